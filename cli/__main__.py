@@ -1,0 +1,3 @@
+from traforetto.cli.main import main
+
+main()

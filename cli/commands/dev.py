@@ -1,0 +1,162 @@
+"""`traforetto dev`: a controller and one worker in one process."""
+
+import asyncio
+import json
+import shutil
+import sys
+import tempfile
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+from pydantic import Field
+
+from traforetto.cli.running import run_until_signalled
+from traforetto.cli.setting_flags import setting_flags
+from traforetto.common.errors import StartupError
+from traforetto.common.fleet import Offer, PoolKey
+from traforetto.common.logs import configure_logging
+from traforetto.common.models import Virtualization
+from traforetto.common.server import listen, url_of
+from traforetto.common.settings import LogLevel, UserPath, load_settings
+from traforetto.controller.config import LiveConfig
+from traforetto.controller.service import running_controller
+from traforetto.controller.settings import ControllerSettings, PoolTable
+from traforetto.worker.capacity import host_cores
+from traforetto.worker.service import opened_host, running_worker
+from traforetto.worker.settings import HostSettings, WorkerSettings, default_state_dir
+
+LEAST_CONTAINER_CORES = 8
+# QEMU comes late: it may have to emulate, and it needs an image built first.
+_BEST_FIRST: tuple[Virtualization, ...] = ("vetu", "tart", "container", "qemu")
+
+
+class DevSettings(HostSettings, ControllerSettings):
+    default_virtualization: Virtualization = Field(
+        default_factory=lambda: _BEST_FIRST[0], description="Default: the best that works here."
+    )
+    log_level: LogLevel = Field("warning", description="The least level that is logged.")
+    state_dir: UserPath | None = Field(None, description="Where guests, images and records live.")
+
+
+@click.command()
+@setting_flags(DevSettings)
+@click.option(
+    "--embedded", is_flag=True, hidden=True, help="Print the URL as JSON; stop at the end of input."
+)
+def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
+    """Run a controller and a worker on this machine. Ctrl-C removes their sandboxes."""
+    settings = load_settings(DevSettings, flags, config)
+    configure_logging(settings.log_level)
+
+    async def serve() -> None:
+        async with AsyncExitStack() as stack:
+            listener = stack.enter_context(listen(settings.host, settings.port))
+            worker_listener = stack.enter_context(listen(settings.host, settings.port and settings.port + 1))
+            url = url_of(settings, settings.host, listener.getsockname()[1])
+            worker = _worker_settings(settings, url, settings.state_dir or _state_dir(settings.port, stack))
+            named = "default_virtualization" in settings.model_fields_set
+            host = await stack.enter_async_context(
+                opened_host(worker, settings.default_virtualization if named else None)
+            )
+            default = settings.default_virtualization if named else _best_of(host.offers)
+            image = settings.default_image or host.offers[default].default_image
+            stretched = default in ("container", "process") and not worker.cpu_cores
+            if stretched := stretched and host_cores() < LEAST_CONTAINER_CORES:
+                worker.cpu_cores = LEAST_CONTAINER_CORES
+                worker.max_live_sandboxes = worker.max_live_sandboxes or LEAST_CONTAINER_CORES
+            live = LiveConfig(
+                lambda: _with_warm_default(load_settings(DevSettings, flags, config), default, image), config
+            )
+            await stack.enter_async_context(running_controller(live, listener, expects_old_workers=False))
+            running = await stack.enter_async_context(
+                running_worker(worker, host, worker_listener, delete_on_exit=True)
+            )
+            await _first_of(running.reporting, running.registered.wait())
+            if embedded:
+                click.echo(json.dumps({"url": url}))
+                await _first_of(running.reporting, _end_of_input())
+            else:
+                click.echo(_welcome(url, default, image, stretched, bool(settings.secrets())))
+                await running.reporting
+
+    run_until_signalled(serve())
+
+
+def _worker_settings(settings: DevSettings, controller_url: str, state_dir: Path) -> WorkerSettings:
+    shared = {name: value for name, value in settings if name in WorkerSettings.model_fields}
+    return WorkerSettings(
+        **shared | {"controller": controller_url, "hostname": "dev", "state_dir": state_dir}
+    )
+
+
+def _state_dir(port: int, stack: AsyncExitStack) -> Path:
+    """One folder for each port, so that images stay cached and a killed run's guests are found again."""
+    if port:
+        return default_state_dir(f"dev-{port}")
+    parent = default_state_dir("embedded")
+    with suppress(OSError):
+        parent.mkdir(parents=True, exist_ok=True)
+    folder = tempfile.mkdtemp(dir=parent if parent.is_dir() else None)
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _best_of(offers: dict[Virtualization, Offer]) -> Virtualization:
+    for name in _BEST_FIRST:
+        if name in offers:
+            return name
+    raise StartupError(
+        "only the process driver is on offer; ask for it with --default-virtualization process"
+    )
+
+
+def _with_warm_default(
+    settings: DevSettings, default: Virtualization, image: str | None
+) -> ControllerSettings:
+    settings.default_virtualization = default
+    if image is not None:
+        table = settings.pools().get(PoolKey(default, image, 1))
+        if table is None:
+            settings.pool = [*settings.pool, PoolTable(image=image, min_count=1)]
+        elif "min_count" not in table.model_fields_set:
+            table.min_count = 1
+    return settings
+
+
+async def _first_of(lasting: asyncio.Task[None], other: Any) -> None:
+    waiting = asyncio.ensure_future(other)
+    try:
+        await asyncio.wait([lasting, waiting], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        waiting.cancel()
+    if lasting.done():
+        lasting.result()
+
+
+async def _end_of_input() -> None:
+    reader = asyncio.StreamReader()
+    await asyncio.get_running_loop().connect_read_pipe(
+        lambda: asyncio.StreamReaderProtocol(reader), sys.stdin
+    )
+    await reader.read()
+
+
+def _welcome(url: str, default: str, image: str | None, stretched: bool, production: bool) -> str:
+    curl = 'curl -sL -H "Authorization: Bearer $TOKEN"' if production else "curl -sL"
+    lines = [
+        f"\nTraforetto is serving at {url}, with its console at {url}/console",
+        f"Sandboxes are of the kind {default!r}" + (f", from the image {image!r}." if image else "."),
+    ]
+    if stretched:
+        lines.append(f"It offers {LEAST_CONTAINER_CORES} cores, sharing this machine's {host_cores()}.")
+    lines.append("\nCreate a sandbox and run a command (output comes back as base64):\n")
+    if production:
+        lines.append("  TOKEN=$(traforetto token --client-id me --reusable)")
+    lines += [
+        f"""  ID=$({curl} -X POST {url}/sandboxes | cut -d'"' -f4)""",
+        f"""  {curl} "{url}/sandboxes/$ID/exec?wait=10" -d '{{"command": "echo hello"}}'""",
+        "\nCtrl-C stops it and removes its sandboxes.",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""What the controller, the worker and the client share."""

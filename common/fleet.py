@@ -1,0 +1,186 @@
+"""What the controller and its workers say to each other. Unknown fields are ignored, for upgrades."""
+
+import hashlib
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import BaseModel, Field
+
+from traforetto.common.models import ListQuery, Sandbox, Virtualization
+
+HEARTBEAT_PATH = "/fleet/heartbeat"
+PLACE_PATH = "/fleet/place"
+LIST_PATH = "/fleet/sandboxes"
+CLEANUP_PATH = "/fleet/cleanup"
+CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
+
+Count = Annotated[int, Field(ge=0, le=10**9)]
+Positive = Annotated[int, Field(ge=1, le=10**9)]
+
+
+class PoolKey(NamedTuple):
+    virtualization: Virtualization
+    image: str
+    cpu: Positive
+
+
+class Usage(NamedTuple):
+    """An amount of the three things that a worker has a hard cap on."""
+
+    cpu: Count = 0
+    memory_mib: Count = 0
+    live: Count = 0
+
+    def plus(self, other: "Usage") -> "Usage":
+        return Usage(self.cpu + other.cpu, self.memory_mib + other.memory_mib, self.live + other.live)
+
+    def minus(self, other: "Usage") -> "Usage":
+        return Usage(self.cpu - other.cpu, self.memory_mib - other.memory_mib, self.live - other.live)
+
+    def within(self, limit: "Usage") -> bool:
+        return self.cpu <= limit.cpu and self.memory_mib <= limit.memory_mib and self.live <= limit.live
+
+
+def usage_of(cpu: int, total: Usage) -> Usage:
+    """What a guest of `cpu` cores takes on a worker that offers `total`."""
+    return Usage(cpu, cpu * (total.memory_mib // max(total.cpu, 1)), 1)
+
+
+class Warmup(NamedTuple):
+    script: str
+    timeout_seconds: float
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.script.encode()).hexdigest()[:16]
+
+
+class Target(BaseModel):
+    virtualization: Virtualization
+    image: str
+    cpu: int
+    target_count: int
+    warmup_script: str
+    warmup_timeout_seconds: float
+
+    @property
+    def key(self) -> PoolKey:
+        return PoolKey(self.virtualization, self.image, self.cpu)
+
+    @property
+    def warmup(self) -> Warmup:
+        return Warmup(self.warmup_script, self.warmup_timeout_seconds)
+
+
+class Offer(BaseModel):
+    """One driver that works on a worker."""
+
+    default_image: str | None
+    enforces_network: bool
+    allowed_images: list[str] = Field(description="Shell-style patterns.")
+    cached_images: list[str] = []
+
+
+class PoolReport(BaseModel):
+    key: PoolKey
+    target_count: Count = 0
+    ready: Count = 0
+    booting: Count = 0
+    demand: float = Field(0, ge=0, le=1e12)
+    failing: bool = False
+    failed_warmup: str | None = Field(None, description="The digest of the script that was in use.")
+    last_error: str | None = None
+
+
+class SandboxReport(BaseModel):
+    sandbox_id: str
+    client_id: str
+    cpu: Count
+    idempotency: str | None = None
+
+
+class Event(BaseModel):
+    event_id: str
+    type: str
+    timestamp: str
+    data: dict[str, object]
+
+
+class Heartbeat(BaseModel):
+    """The whole truth about one worker. The first one is its registration."""
+
+    hostname: str = Field(min_length=1, max_length=253)
+    url: str = Field(pattern=r"^https?://[!-~]+$")
+    instance_id: str = Field(description="The same for as long as the state folder lives.")
+    boot_id: str
+    sequence: int
+    clock: float = Field(allow_inf_nan=False, description="The worker's monotonic clock.")
+    ticket_salt: str
+    auth_mode: Literal["production", "development"]
+    draining: bool = False
+    stopping: bool = False
+    total: Usage
+    leased: Usage
+    allocated: Usage = Field(description="Leased, warm and booting guests together.")
+    max_warm: Count | None = None
+    offers: dict[Virtualization, Offer]
+    pools: list[PoolReport] = []
+    sandboxes: list[SandboxReport] = []
+    settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
+    events: list[Event] = []
+
+
+class HeartbeatReply(BaseModel):
+    epoch: str = Field(description="Changes when the controller restarts.")
+    heartbeat_seconds: float
+    draining: bool
+    targets: list[Target]
+    warmups: dict[str, Warmup] = Field(description="Every script that a ticket may name, by digest.")
+    console_origins: list[str] = []
+
+
+class Demand(BaseModel):
+    """What placement needs to know of a create."""
+
+    client_id: str
+    virtualization: Virtualization
+    image: str | None
+    cpu: Positive
+    needs_network_policy: bool = False
+    idempotency: str | None = None
+    body_digest: str = ""
+    refused_by: list[str] = []
+    only_worker: str | None = Field(None, description="A fork has to stay beside its parent's disk.")
+    hops: int = 0
+
+
+class Ticket(BaseModel):
+    """The controller's word that a create belongs on this worker."""
+
+    sandbox_id: str
+    demand: Demand
+    key: PoolKey
+    warmup_digest: str
+    warmup_timeout_seconds: float
+    epoch: str
+    boot_id: str
+    deadline: float = Field(description="On the worker's own clock, so that skew cannot matter.")
+
+
+class Placement(BaseModel):
+    worker_id: str
+    url: str
+    sealed_ticket: str
+
+
+class ListRequest(BaseModel):
+    client_id: str | None = Field(description="None lists everyone's.")
+    query: ListQuery
+
+
+class ListReply(BaseModel):
+    sandboxes: list[Sandbox]
+
+
+def list_position(sandbox_id: str) -> str:
+    """Lists are ordered by the id's ULID, which is the order of creation."""
+    return sandbox_id[-26:]

@@ -1,0 +1,382 @@
+"""The public wire format: request bodies, query strings and answers."""
+
+import base64
+import binascii
+import re
+from datetime import datetime
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
+
+from traforetto.common import limits
+
+Virtualization = Literal["vetu", "tart", "qemu", "container", "process"]
+VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
+SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
+StartType = Literal["warm", "cold"]
+Kept = Literal["disk", "processes"]
+SIGNALS = ("HUP", "INT", "QUIT", "ABRT", "KILL", "USR1", "USR2", "ALRM", "TERM", "CONT", "STOP", "WINCH")
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+def _without_nul(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("must not contain a NUL character")
+    return text
+
+
+def _shaped(pattern: str, advice: str) -> Any:
+    """A string that fits `pattern`, refused in words rather than with the pattern."""
+    compiled = re.compile(pattern)
+
+    def check(text: str) -> str:
+        if not compiled.fullmatch(text):
+            raise ValueError(advice)
+        return text
+
+    return AfterValidator(check)
+
+
+def _scalar_as_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return str(value) if isinstance(value, int) else value
+
+
+def decode_base64(text: Any) -> bytes:
+    """Standard base64, also as `base64` wraps it into lines or with its padding left off."""
+    if isinstance(text, str):
+        compact = "".join(text.split())
+        try:
+            return base64.b64decode(compact + "=" * (-len(compact) % 4), validate=True)
+        except (binascii.Error, ValueError):
+            pass
+    raise ValueError("must be standard base64 text")
+
+
+def _signal_name(name: Any) -> Any:
+    return name.upper().removeprefix("SIG") if isinstance(name, str) else name
+
+
+def _known_signal(name: str) -> str:
+    if name not in SIGNALS:
+        raise ValueError(f"must be one of {', '.join(SIGNALS)}")
+    return name
+
+
+Number = BeforeValidator(_not_boolean)
+Text = Annotated[str, AfterValidator(_without_nul)]
+Scalar = Annotated[Text, BeforeValidator(_scalar_as_text)]
+GuestPath = Annotated[
+    str, Field(min_length=1, max_length=limits.MAX_PATH_CHARS), AfterValidator(_without_nul)
+]
+Image = Annotated[
+    str,
+    Field(max_length=512),
+    _shaped(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
+]
+Name = Annotated[
+    str, _shaped(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
+]
+UserName = Annotated[Scalar, _shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be an account name or uid")]
+EnvName = Annotated[
+    str, _shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
+]
+Env = Annotated[dict[EnvName, Scalar], Field(max_length=limits.MAX_ENV_ENTRIES)]
+TagName = Annotated[str, _shaped(r"[^:\0]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
+Tags = Annotated[dict[TagName, Annotated[Scalar, Field(max_length=512)]], Field(max_length=limits.MAX_TAGS)]
+Cpu = Annotated[int, Field(ge=1, le=limits.MAX_CPU), Number]
+Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
+Seconds = Annotated[float, Field(gt=0, le=limits.MAX_TTL_SECONDS), Number]
+Wait = Annotated[float, Field(ge=0, le=limits.MAX_WAIT_SECONDS)]
+Cells = Annotated[int, Field(ge=1, le=9999), Number]
+Base64 = Annotated[
+    bytes, BeforeValidator(decode_base64), WithJsonSchema({"type": "string", "contentEncoding": "base64"})
+]
+Command = Annotated[
+    Annotated[str, Field(min_length=1), AfterValidator(_without_nul), Tag("text")]
+    | Annotated[list[Scalar], Field(min_length=1), Tag("list")],
+    Discriminator(lambda value: "list" if isinstance(value, list) else "text"),
+]
+HostPattern = Annotated[
+    str,
+    _shaped(
+        r"(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63}){0,20}\.?",
+        "must be a host name such as example.org or *.example.org",
+    ),
+]
+
+
+class Input(BaseModel):
+    """What a caller sends. Unknown fields are refused, and null means absent."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, data: Any) -> Any:
+        if isinstance(data, dict) and None in data.values():
+            return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+        return data
+
+
+class AllowList(Input):
+    allow: list[HostPattern] = Field(max_length=256, description="Hosts that the guest may reach.")
+
+
+Network = Annotated[
+    Annotated[Literal["none", "public"], Tag("text")] | Annotated[AllowList, Tag("object")],
+    Discriminator(lambda value: "object" if isinstance(value, dict | AllowList) else "text"),
+]
+
+
+class ForkRequest(Input):
+    ttl_seconds: Ttl = Field(4 * 3600, description="The lease: the sandbox is deleted when it ends.")
+    name: Name | None = Field(None, description="A label for people. It need not be unique.")
+    tags: Tags = Field(default_factory=dict)
+
+
+class CreateRequest(ForkRequest):
+    image: Image | None = None
+    cpu: Cpu = 1
+    virtualization: Virtualization | None = None
+    env: Env = Field(default_factory=dict, description="Set for every exec. Never shown again.")
+    network: Network | None = None
+    idle_timeout_seconds: Seconds | None = Field(None, description="Hibernate after this long unused.")
+    command: Command | None = Field(None, description="The main process.")
+    workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
+    repo: Annotated[GuestPath, _shaped(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[GuestPath, _shaped(r"[^-].*", "must be a branch or tag name")] | None = None
+
+    @model_validator(mode="after")
+    def _branch_needs_repo(self) -> "CreateRequest":
+        if self.branch and not self.repo:
+            raise ValueError("branch needs repo")
+        return self
+
+
+class Sandbox(BaseModel):
+    sandbox_id: str
+    expires_at: datetime
+    cpu: int
+    memory_mib: int
+    virtualization: str
+    image: str
+    state: SandboxState
+    start_type: StartType
+    created_at: datetime
+    tags: dict[str, str]
+    url: str
+    name: str | None = None
+    network: Literal["none", "public", "unrestricted"] | AllowList
+    idle_timeout_seconds: float | None = None
+    kept: list[Kept] | None = Field(None, description="What a hibernating or stopped sandbox has kept.")
+    exit_code: int | None = Field(None, description="Of the main process, once it has ended.")
+    error: str | None = Field(None, description="Why the state is `error`.")
+
+
+class SandboxPage(BaseModel):
+    sandboxes: list[Sandbox]
+    next_cursor: str | None
+    unreachable_workers: list[str]
+
+
+class ListQuery(Input):
+    tag: list[Annotated[str, _shaped(r"(?s)[^:]+:.*", "must be name:value")]] = Field(
+        default_factory=list, max_length=limits.MAX_TAGS
+    )
+    limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
+    cursor: Annotated[str, _shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+
+
+class LeaseQuery(Input):
+    ttl_seconds: Ttl
+
+
+class ExecRequest(Input):
+    command: Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
+    env: Env = Field(default_factory=dict)
+    workdir: GuestPath | None = None
+    user: UserName | None = Field(None, description="Run as this account, through the guest's sudo.")
+    stdin: Base64 | None = None
+    interactive: bool = Field(False, description="Keep standard input open.")
+    tty: bool = False
+    rows: Cells = 24
+    cols: Cells = 80
+    timeout_seconds: Seconds | None = None
+
+
+class ExecQuery(Input):
+    wait: Wait | None = None
+
+
+class SocketQuery(Input):
+    command: Command | None = Field(None, description="Once for `sh -c`; repeated for a list.")
+    env: Env = Field(default_factory=dict)
+    workdir: GuestPath | None = None
+    user: UserName | None = None
+    interactive: bool = False
+    stdin: bool = Field(False, description="Another name for `interactive`.")
+    tty: bool = False
+    rows: Cells = 24
+    cols: Cells = 80
+    timeout_seconds: Seconds | None = None
+    session: Name | None = None
+
+
+class Exec(BaseModel):
+    exec_id: str
+    state: Literal["running", "exited", "failed"] = "running"
+    exit_code: int | None = None
+    signal: str | None = None
+    timed_out: bool = False
+    started_at: datetime
+    finished_at: datetime | None = None
+    reason: Literal["out_of_memory"] | None = None
+    error: str | None = Field(None, description="Why the state is `failed`.")
+
+
+class FramesQuery(Input):
+    cursor: int = Field(0, ge=0)
+    wait: Wait = 0
+
+
+class StdinQuery(Input):
+    eof: bool = False
+
+
+class SignalQuery(Input):
+    signal: Annotated[str, BeforeValidator(_signal_name), AfterValidator(_known_signal)] = "TERM"
+
+
+class FileQuery(Input):
+    path: GuestPath
+    user: UserName | None = None
+
+
+class UploadQuery(FileQuery):
+    mode: Annotated[str, _shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
+
+
+class DirectoryQuery(FileQuery):
+    path: GuestPath = "."
+
+
+class RemoveQuery(FileQuery):
+    recursive: bool = False
+
+
+class Upload(BaseModel):
+    path: str
+    size: int
+    sha256: str
+
+
+class FileEntry(BaseModel):
+    name: str
+    type: Literal["file", "directory", "symlink", "other"]
+    size: int
+    mode: str = Field(description="Octal, such as 644.")
+    modified_at: datetime
+
+
+class Directory(BaseModel):
+    entries: list[FileEntry]
+
+
+class SessionRequest(Input):
+    timeout_seconds: Seconds = Field(3600, description="The session closes by itself after this long.")
+
+
+class Session(BaseModel):
+    session_id: str
+    created_at: datetime
+    expires_at: datetime
+
+
+class SessionList(BaseModel):
+    sessions: list[Session]
+
+
+class Stats(BaseModel):
+    """A figure that cannot be read for this guest is null."""
+
+    cpu_seconds: float | None = None
+    memory_used_bytes: int | None = None
+    memory_limit_bytes: int
+    disk_used_bytes: int | None = None
+    uptime_seconds: float
+
+
+class LogsQuery(Input):
+    tail: int | None = Field(None, ge=0, le=1_000_000)
+    timestamps: bool = False
+    follow: bool = False
+
+
+class TokenRequest(Input):
+    ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
+
+
+class SandboxToken(BaseModel):
+    token: str | None = Field(description="Null in development mode, which needs none.")
+    expires_at: datetime
+
+
+class WarmPool(BaseModel):
+    virtualization: str
+    image: str
+    cpu: int
+    target_count: int
+    ready: int
+    booting: int = 0
+    demand: float = Field(0, description="The fleet's recent creates of this key, weighted by age.")
+    last_error: str | None = Field(None, description="Why the last boot failed, with the script's output.")
+
+
+class Worker(BaseModel):
+    worker_id: str
+    hostname: str
+    url: str
+    state: Literal["ready", "draining", "unavailable"]
+    virtualizations: list[str]
+    cpu_total: int
+    cpu_allocated: int
+    memory_mib_total: int
+    memory_mib_allocated: int
+    live: int
+    max_live_sandboxes: int
+    sandboxes: int = Field(description="Leased guests in any state. A drained worker has none.")
+    reserved: int = Field(description="Placements that their clients have not followed yet.")
+    warm: list[WarmPool]
+
+
+class WorkerList(BaseModel):
+    workers: list[Worker]
+
+
+class Cleanup(BaseModel):
+    sandboxes: list[str] = Field(description="Sandboxes that were expired or had lost their guest.")
+    guests: list[str] = Field(description="Guests that no record owned.")
+    unreachable_workers: list[str] = Field(default_factory=list)
+
+
+class Health(BaseModel):
+    status: Literal["ok", "degraded", "down"]
+    auth_mode: Literal["production", "development"]
+    components: dict[str, Literal["ok", "degraded", "down"]]

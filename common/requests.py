@@ -1,0 +1,146 @@
+"""Reading queries and bodies into models."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncIterator
+from typing import Any, NamedTuple, TypeVar, get_origin
+from urllib.parse import parse_qsl
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json
+from starlette.requests import HTTPConnection, Request
+
+from traforetto.common import limits
+from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.models import Input
+from traforetto.common.sealing import split_last_parameter
+from traforetto.common.text import decode_text
+from traforetto.common.validation import explain
+
+M = TypeVar("M", bound=BaseModel)
+APPENDED_KEY = "traforetto.query"
+
+
+class Appended(NamedTuple):
+    """A query string, with what a redirect appended to it taken apart."""
+
+    query: bytes
+    query_under_handoff: bytes
+    handoff: bytes | None
+    ticket: bytes | None
+    traceparent: bytes | None
+    redirected: bool
+
+    @classmethod
+    def split(cls, raw: bytes) -> "Appended":
+        under_handoff, handoff = split_last_parameter(raw, b"handoff")
+        query, redirected = split_last_parameter(under_handoff, b"redirected")
+        query, traceparent = split_last_parameter(query, b"traceparent")
+        query, ticket = split_last_parameter(query, b"placement")
+        return cls(query, under_handoff, handoff, ticket, traceparent, bool(handoff or redirected))
+
+
+def appended(connection: HTTPConnection) -> Appended:
+    found: Appended = connection.scope[APPENDED_KEY]
+    return found
+
+
+def read_query(connection: HTTPConnection, model: type[M]) -> M:
+    try:
+        pairs = parse_qsl(appended(connection).query.decode(), keep_blank_values=True, errors="strict")
+    except ValueError:
+        raise invalid_request("the query string must be percent-encoded UTF-8") from None
+    fields = model.model_fields
+    values: dict[str, Any] = {}
+    env: dict[str, str] = {}
+    for name, value in pairs:
+        if name.startswith("env[") and name.endswith("]"):
+            env[name[4:-1]] = value
+        elif name == "sandbox_id" or (not value and name in fields and name != "command"):
+            continue
+        else:
+            values.setdefault(name, []).append(value)
+    for name, given in values.items():
+        if len(given) == 1 and not (name in fields and get_origin(fields[name].annotation) is list):
+            values[name] = given[0]
+        elif name not in ("command", "tag"):
+            raise invalid_request(f"{name[:80]}: is given {len(given)} times; give it once")
+    return _validate(model, values | ({"env": env} if env else {}))
+
+
+def refuse_query(connection: HTTPConnection) -> None:
+    if appended(connection).query:
+        read_query(connection, Input)
+
+
+async def body_chunks(request: Request) -> AsyncIterator[bytes]:
+    """The body as it arrives. Raises if the client stalls, or lost the body in a redirect."""
+    chunks = request.stream()
+    empty = True
+    while True:
+        try:
+            async with asyncio.timeout(limits.BODY_SILENCE_SECONDS):
+                chunk = await anext(chunks, None)
+        except TimeoutError:
+            message = f"the body stalled for {limits.BODY_SILENCE_SECONDS} s; send it again"
+            raise ApiError(408, "body_timeout", message) from None
+        if chunk is None:
+            break
+        if chunk:
+            empty = False
+            yield chunk
+    if empty and appended(request).redirected and "transfer-encoding" in request.headers:
+        raise ApiError(
+            400,
+            "body_not_resent",
+            "the client did not send its streamed body again after the redirect; send it to the sandbox's url",
+        )
+
+
+async def read_bytes(request: Request, limit: int = limits.JSON_BODY_BYTES) -> bytes:
+    too_large = ApiError(413, "body_too_large", f"the body is over this route's limit of {limit:,} bytes")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    parts, size = [], 0
+    async for chunk in body_chunks(request):
+        size += len(chunk)
+        if size > limit:
+            raise too_large
+        parts.append(chunk)
+    return b"".join(parts)
+
+
+def parse_body(body: bytes, model: type[M]) -> M:
+    try:
+        text = decode_text(body).strip()
+        document = from_json(text, allow_inf_nan=False) if text else {}
+    except ValueError as error:
+        raise invalid_request(f"the body is not valid JSON: {error}") from None
+    if not isinstance(document, dict):
+        raise invalid_request("the body must be a JSON object")
+    return _validate(model, document)
+
+
+async def read_body(request: Request, model: type[M], limit: int = limits.JSON_BODY_BYTES) -> M:
+    return parse_body(await read_bytes(request, limit), model)
+
+
+def idempotency_of(request: Request, scope: str) -> str | None:
+    """A digest of the Idempotency-Key, so that keys of different scopes never meet."""
+    key = request.headers.get("idempotency-key")
+    if key is None:
+        return None
+    if not 0 < len(key) <= 255:
+        raise invalid_request("Idempotency-Key: must be 1 to 255 characters")
+    return digest(f"{scope}\0{key}".encode())
+
+
+def digest(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=16).hexdigest()
+
+
+def _validate(model: type[M], values: dict[str, Any]) -> M:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise invalid_request(explain(error, model)) from None

@@ -1,0 +1,47 @@
+"""Background tasks with an owner, which sees their errors and cancels them."""
+
+import asyncio
+import contextvars
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+import structlog
+
+from traforetto.common.errors import ApiError
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+
+class Tasks:
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[Any]] = set()
+        self._home = contextvars.copy_context()
+
+    def spawn(self, work: Coroutine[Any, Any, T], *, detached: bool = False) -> asyncio.Task[T]:
+        """A detached task leaves behind the log fields and the trace of the request that started it."""
+        task = asyncio.create_task(
+            work, name=getattr(work, "__qualname__", None), context=self._home.copy() if detached else None
+        )
+        self._running.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    async def finish(self, work: Coroutine[Any, Any, T]) -> T:
+        """Wait for work that must run to its end even if the waiter is cancelled."""
+        return await asyncio.shield(self.spawn(work))
+
+    async def drain(self) -> None:
+        while running := self._running - {asyncio.current_task()}:
+            await asyncio.wait(running)
+
+    async def close(self) -> None:
+        for task in self._running - {asyncio.current_task()}:
+            task.cancel()
+        await self.drain()
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        self._running.discard(task)
+        # An ApiError is an answer for whoever awaits the task.
+        if not task.cancelled() and (error := task.exception()) and not isinstance(error, ApiError):
+            log.error("task_failed", task=task.get_name(), exc_info=error)

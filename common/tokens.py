@@ -1,0 +1,99 @@
+"""Minting and checking JWTs."""
+
+import hashlib
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jwt
+
+from traforetto.common.errors import ApiError
+
+CLOCK_SKEW_SECONDS = 30
+_REQUIRED_CLAIMS = ["client_id", "iss", "aud", "exp", "iat", "jti"]
+_LONGEST_LIFE_SECONDS = 100 * 365 * 86400
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    client_id: str
+    admin: bool = False
+    only_sandbox: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Claims:
+    caller: Caller
+    token_id: bytes
+    expires_at: float
+    reusable: bool
+
+
+def mint_token(
+    secret: bytes, issuer: str, audience: str, client_id: str, ttl_seconds: float, **extra: Any
+) -> str:
+    now = int(time.time())
+    claims = {
+        "client_id": client_id,
+        "iss": issuer,
+        "aud": audience,
+        "iat": now,
+        "exp": now + int(ttl_seconds),
+        "jti": os.urandom(16).hex(),
+    }
+    return jwt.encode(claims | {name: value for name, value in extra.items() if value}, secret, "HS256")
+
+
+def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> Claims:
+    claims = _decode(token, secrets, issuer, audience)
+    client_id, jti, expires_at = claims["client_id"], claims["jti"], claims["exp"]
+    only_sandbox = claims.get("sandbox_id")
+    if not isinstance(client_id, str) or not 0 < len(client_id) <= 256 or not client_id.isprintable():
+        raise _invalid("its client_id must be 1 to 256 printable characters")
+    if not isinstance(jti, str) or not jti:
+        raise _invalid("its jti must be a string that is unique to the token")
+    if not isinstance(only_sandbox, str | None):
+        raise _invalid("its sandbox_id must be a string")
+    now = time.time()
+    if not isinstance(expires_at, int | float) or not expires_at < now + _LONGEST_LIFE_SECONDS:
+        raise _invalid("its exp must be a time in seconds since 1970")
+    if expires_at <= now:
+        raise _expired()
+    token_id = hashlib.blake2b(f"{client_id}\0{jti}".encode(errors="surrogatepass"), digest_size=16).digest()
+    caller = Caller(client_id, claims.get("admin") is True, only_sandbox)
+    return Claims(caller, token_id, expires_at, claims.get("reusable") is True)
+
+
+def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> dict[str, Any]:
+    for secret in secrets:
+        try:
+            return jwt.decode(
+                token,
+                secret,
+                algorithms=["HS256"],
+                issuer=issuer,
+                audience=audience,
+                leeway=CLOCK_SKEW_SECONDS,
+                options={"require": _REQUIRED_CLAIMS},
+            )
+        except jwt.InvalidSignatureError:
+            continue
+        except jwt.ExpiredSignatureError:
+            raise _expired() from None
+        except (jwt.MissingRequiredClaimError, jwt.InvalidAudienceError, jwt.InvalidIssuerError) as error:
+            raise _invalid(str(error)) from None
+        except jwt.ImmatureSignatureError:
+            raise _invalid("it was issued in the future; check the issuer's clock") from None
+        except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
+            raise _invalid("it is not a well-formed HS256 JWT") from None
+    raise _invalid("its signature does not match this service's secret")
+
+
+def _invalid(reason: str) -> ApiError:
+    return ApiError(401, "invalid_token", f"the token was refused: {reason}")
+
+
+def _expired() -> ApiError:
+    return ApiError(401, "token_expired", "the token has expired; get a new one")

@@ -1,0 +1,1 @@
+"""The router: it places creates and redirects everything else."""

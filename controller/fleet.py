@@ -1,0 +1,165 @@
+"""The controller's whole state, as rules that take the time as an argument."""
+
+from collections import deque
+
+from traforetto.common import limits
+from traforetto.common.errors import idempotency_conflict, no_capacity
+from traforetto.common.fleet import Demand, Heartbeat, PoolKey, SandboxReport, Ticket
+from traforetto.common.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
+from traforetto.controller.accounts import Accounts
+from traforetto.controller.config import LiveConfig
+from traforetto.controller.placement import Choice, Placer, key_on, unsatisfiable
+from traforetto.controller.registry import Registry, Reservation, WorkerEntry
+from traforetto.controller.targets import Targets
+
+
+class Fleet:
+    def __init__(self, config: LiveConfig, registry: Registry) -> None:
+        self.epoch = new_id("epoch")
+        self.registry = registry
+        self.targets = Targets(config, registry)
+        self._config = config
+        self._placer = Placer()
+        self._accounts = Accounts()
+        self._lapsing: deque[tuple[WorkerEntry, Reservation]] = deque()
+
+    def heartbeat(self, report: Heartbeat, now: float) -> WorkerEntry:
+        worker = self.registry.workers.get(worker_id_for(report.hostname))
+        if worker is None or worker.report.boot_id != report.boot_id:
+            worker = self._register(report, now)
+        elif report.sequence <= worker.report.sequence:
+            return worker
+        before = worker.sandboxes
+        if (report.leased, report.stopping) != (
+            worker.report.leased,
+            worker.report.stopping,
+        ) or report.settled:
+            self.targets.mark_stale()
+        worker.update(report, now)
+        for sandbox_id in (*before.keys() - worker.sandboxes.keys(), *report.settled):
+            if sandbox_id not in worker.sandboxes:
+                worker.release(sandbox_id)
+                self._accounts.remove(sandbox_id)
+        for sandbox in report.sandboxes:
+            worker.release(sandbox.sandbox_id)
+            self._accounts.add(sandbox)
+        self._placer.refile(worker)
+        return worker
+
+    def place(self, demand: Demand, now: float) -> tuple[WorkerEntry, Ticket]:
+        """Choose a worker and hold room on it, in one step."""
+        self._lapse(now)
+        if (earlier := self._accounts.made_with(demand.idempotency)) is not None:
+            return self._place_again(earlier, demand, now)
+        quota = self._config.quota_for(demand.client_id)
+        if now < self.registry.settled_at and (quota or not self.registry.workers):
+            raise self.registry.unavailable("the controller has just started and is waiting for its workers")
+        if quota is not None:
+            self._accounts.check(demand.client_id, demand.cpu, quota)
+        worker, key = self._choose(demand, now)
+        sandbox_id = new_sandbox_id(worker.worker_id)
+        self._reserve(worker, sandbox_id, key, demand, now)
+        return worker, self._ticket(worker, sandbox_id, key, demand, now)
+
+    def set_draining(self, worker: WorkerEntry, draining: bool) -> None:
+        worker.draining = draining
+        self._placer.refile(worker)
+        self.targets.mark_stale()
+
+    def sweep(self, now: float) -> list[WorkerEntry]:
+        """Drop lapsed reservations and long-silent workers, and return those workers."""
+        self._lapse(now)
+        gone = [worker for worker in self.registry.workers.values() if self.registry.forgotten(worker, now)]
+        for worker in gone:
+            self._forget(worker)
+        return gone
+
+    def _register(self, report: Heartbeat, now: float) -> WorkerEntry:
+        worker = self.registry.entry_for_new_boot(report, now)
+        if (previous := self.registry.workers.get(worker.worker_id)) is not None:
+            if previous.report.instance_id == report.instance_id:
+                worker.draining = previous.draining
+            self._forget(previous)
+        self.registry.workers[worker.worker_id] = worker
+        self.targets.mark_stale()
+        return worker
+
+    def _forget(self, worker: WorkerEntry) -> None:
+        for sandbox_id in (*worker.sandboxes, *worker.reservations):
+            worker.release(sandbox_id)
+            self._accounts.remove(sandbox_id)
+        self._placer.remove(worker)
+        del self.registry.workers[worker.worker_id]
+
+    def _choose(self, demand: Demand, now: float) -> Choice:
+        if demand.hops >= limits.MAX_PLACEMENT_HOPS:
+            raise no_capacity(f"{demand.hops} workers in a row turned out to be full; try again")
+        if demand.only_worker is not None:
+            worker = self.registry.route(demand.only_worker, now)
+            if not worker.draining and worker.fits(demand.cpu) and (key := key_on(worker, demand)):
+                return worker, key
+            raise no_capacity("a fork runs beside its parent, and that worker has no room; try again")
+        if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now)):
+            return choice
+        workers = self.registry.workers.values()
+        if not workers:
+            raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
+        if now < self.registry.settled_at or any(key_on(worker, demand) for worker in workers):
+            raise no_capacity(
+                f"no {demand.virtualization} worker has room for cpu={demand.cpu}; try again, or delete a sandbox"
+            )
+        raise unsatisfiable(demand, workers)
+
+    def _place_again(self, sandbox_id: str, demand: Demand, now: float) -> tuple[WorkerEntry, Ticket]:
+        """A repeated Idempotency-Key goes where the first went, and that worker answers for both."""
+        worker = self.registry.route(worker_id_in(sandbox_id), now)
+        key = key_on(worker, demand) or PoolKey(demand.virtualization, demand.image or "", demand.cpu)
+        ticket = self._ticket(worker, sandbox_id, key, demand, now)
+        reservation = worker.reservations.get(sandbox_id)
+        if reservation is None:
+            # No room is held for this request, so its ticket may find the sandbox but never make one.
+            ticket.deadline = 0
+        elif reservation.key != key:
+            raise idempotency_conflict()
+        else:
+            worker.release(sandbox_id)
+            self._reserve(worker, sandbox_id, key, demand, now)
+        return worker, ticket
+
+    def _reserve(
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: Demand, now: float
+    ) -> None:
+        sandbox = SandboxReport(
+            sandbox_id=sandbox_id, client_id=demand.client_id, cpu=key.cpu, idempotency=demand.idempotency
+        )
+        reservation = Reservation(sandbox, key, now + self._config.settings.reservation_seconds)
+        worker.reserve(reservation)
+        self._accounts.add(sandbox)
+        self._lapsing.append((worker, reservation))
+        self._placer.refile(worker)
+
+    def _ticket(
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: Demand, now: float
+    ) -> Ticket:
+        warmup = self._config.warmup_for(key)
+        # The ticket dies well before its reservation, so that a heartbeat has time to report its use.
+        life = self._config.settings.reservation_seconds * 2 / 3
+        return Ticket(
+            sandbox_id=sandbox_id,
+            demand=demand,
+            key=key,
+            warmup_digest=warmup.digest,
+            warmup_timeout_seconds=warmup.timeout_seconds,
+            epoch=self.epoch,
+            boot_id=worker.report.boot_id,
+            deadline=worker.report.clock + (now - worker.heard_at) + life,
+        )
+
+    def _lapse(self, now: float) -> None:
+        while self._lapsing and self._lapsing[0][1].lapses_at <= now:
+            worker, reservation = self._lapsing.popleft()
+            sandbox_id = reservation.sandbox.sandbox_id
+            if worker.reservations.get(sandbox_id) is reservation:
+                worker.release(sandbox_id)
+                self._accounts.remove(sandbox_id)
+                self._placer.refile(worker)

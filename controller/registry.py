@@ -1,0 +1,116 @@
+"""The table of workers, which heartbeats rebuild from nothing."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from traforetto.common.errors import ApiError
+from traforetto.common.fleet import Heartbeat, PoolKey, SandboxReport, Usage, usage_of
+from traforetto.common.ids import worker_id_for
+from traforetto.common.sealing import fleet_sealer
+
+MISSED_HEARTBEATS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Reservation:
+    sandbox: SandboxReport
+    key: PoolKey
+    lapses_at: float
+
+
+class WorkerEntry:
+    """A worker's last report, with the placements that it has not seen yet."""
+
+    def __init__(self, report: Heartbeat, now: float, secrets: Sequence[bytes]) -> None:
+        self.worker_id = worker_id_for(report.hostname)
+        self.sealer = fleet_sealer(secrets, report.ticket_salt)
+        self.draining = report.draining
+        self.reservations: dict[str, Reservation] = {}
+        self._reserved_keys: Counter[PoolKey] = Counter()
+        self._reserved = Usage()
+        self.update(report, now)
+
+    def update(self, report: Heartbeat, now: float) -> None:
+        self.report = report
+        self.heard_at = now
+        self.http_base = report.url.encode()
+        self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
+        self.pools = {pool.key: pool for pool in report.pools}
+        self.sandboxes = {sandbox.sandbox_id: sandbox for sandbox in report.sandboxes}
+
+    @property
+    def free(self) -> Usage:
+        return self.report.total.minus(self.report.leased).minus(self._reserved)
+
+    def unreserved_ready(self, key: PoolKey) -> int:
+        pool = self.pools.get(key)
+        return pool.ready - self._reserved_keys[key] if pool else 0
+
+    def fits(self, cpu: int) -> bool:
+        return usage_of(cpu, self.report.total).within(self.free)
+
+    def serves(self, key: PoolKey) -> bool:
+        offer = self.report.offers.get(key.virtualization)
+        return (
+            offer is not None
+            and key.cpu <= self.report.total.cpu
+            and any(fnmatchcase(key.image, pattern) for pattern in offer.allowed_images)
+        )
+
+    def reserve(self, reservation: Reservation) -> None:
+        self.reservations[reservation.sandbox.sandbox_id] = reservation
+        self._reserved_keys[reservation.key] += 1
+        self._reserved = self._reserved.plus(usage_of(reservation.key.cpu, self.report.total))
+
+    def release(self, sandbox_id: str) -> Reservation | None:
+        reservation = self.reservations.pop(sandbox_id, None)
+        if reservation is not None:
+            self._reserved_keys -= Counter([reservation.key])
+            self._reserved = self._reserved.minus(usage_of(reservation.key.cpu, self.report.total))
+        return reservation
+
+
+class Registry:
+    def __init__(
+        self, heartbeat_seconds: float, forget_seconds: float, secrets: Sequence[bytes], settled_at: float
+    ) -> None:
+        """Until `settled_at`, workers of an earlier controller may still be about to register."""
+        self.workers: dict[str, WorkerEntry] = {}
+        self.settled_at = settled_at
+        self.retry_after = math.ceil(heartbeat_seconds)
+        self._silence_seconds = MISSED_HEARTBEATS * heartbeat_seconds
+        self._forget_seconds = forget_seconds
+        self._secrets = secrets
+
+    def available(self, worker: WorkerEntry, now: float) -> bool:
+        return now - worker.heard_at <= self._silence_seconds and not worker.report.stopping
+
+    def forgotten(self, worker: WorkerEntry, now: float) -> bool:
+        return now - worker.heard_at > self._forget_seconds
+
+    def route(self, worker_id: str, now: float) -> WorkerEntry:
+        worker = self.workers.get(worker_id)
+        if worker is not None and self.available(worker, now):
+            return worker
+        if worker is None and now < self.settled_at:
+            raise self.unavailable("the controller has just started, and this worker has not registered yet")
+        if worker is None or self.forgotten(worker, now):
+            raise ApiError(404, "unknown_worker", "no worker with this id is registered; check the id")
+        raise self.unavailable("this sandbox's worker is not reporting")
+
+    def unavailable(self, reason: str) -> ApiError:
+        return ApiError(503, "worker_unavailable", f"{reason}; try again", retry_after=self.retry_after)
+
+    def entry_for_new_boot(self, report: Heartbeat, now: float) -> WorkerEntry:
+        known = self.workers.get(worker_id_for(report.hostname))
+        if known and known.report.instance_id != report.instance_id and self.available(known, now):
+            raise ApiError(
+                409,
+                "duplicate_hostname",
+                f"a live worker at {known.report.url} already has the hostname {known.report.hostname!r}; "
+                "give this one another --hostname",
+            )
+        return WorkerEntry(report, now, self._secrets)

@@ -1,0 +1,74 @@
+"""Puts the controller together and runs it."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import httpx
+import structlog
+
+from traforetto.common.auth import Authenticator
+from traforetto.common.edge import build_app
+from traforetto.common.origins import OriginGuard
+from traforetto.common.server import fleet_client, serving, url_of
+from traforetto.common.tasks import Tasks
+from traforetto.common.telemetry import Telemetry
+from traforetto.controller.config import LiveConfig
+from traforetto.controller.fan_out import FanOut
+from traforetto.controller.fleet import Fleet
+from traforetto.controller.metrics import ControllerMetrics
+from traforetto.controller.redirect import Redirector
+from traforetto.controller.registry import MISSED_HEARTBEATS, Registry
+from traforetto.controller.routes import ControllerRoutes
+from traforetto.controller.webhooks import Webhooks
+
+log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def running_controller(
+    config: LiveConfig, listener: socket.socket, *, expects_old_workers: bool = True
+) -> AsyncIterator[str]:
+    """Serves for as long as the block runs, and gives its URL."""
+    settings = config.settings
+    auth = Authenticator(settings)
+    telemetry = Telemetry("controller", auth.mode)
+    structlog.contextvars.bind_contextvars(**telemetry.log_fields)
+    tasks = Tasks()
+    grace = MISSED_HEARTBEATS * settings.heartbeat_seconds if expects_old_workers else 0
+    registry = Registry(
+        settings.heartbeat_seconds, settings.forget_worker_seconds, auth.secrets, time.monotonic() + grace
+    )
+    fleet = Fleet(config, registry)
+    metrics = ControllerMetrics(telemetry, registry)
+    guard = None if auth.production else OriginGuard(settings.host, settings.allowed_origins)
+
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(asyncio.to_thread, telemetry.close)
+        to_workers = await stack.enter_async_context(fleet_client(settings, timeout_seconds=5))
+        to_receivers = await stack.enter_async_context(httpx.AsyncClient(timeout=None))
+        stack.push_async_callback(tasks.close)
+        webhooks = Webhooks(settings.webhook, to_receivers, tasks)
+        routes = ControllerRoutes(
+            config, auth, fleet, FanOut(registry, to_workers), webhooks, telemetry, metrics
+        )
+        app = Redirector(build_app(routes.table(), telemetry, guard), registry, auth, guard)
+        metrics.watch_redirects(app.answers)
+        await stack.enter_async_context(serving(app, listener, settings))
+        tasks.spawn(_sweep(fleet, settings.heartbeat_seconds))
+        url = url_of(settings, settings.host, listener.getsockname()[1])
+        if not auth.production:
+            log.warning(
+                "development_mode", detail="no JWT secret is set: whoever reaches this port has access"
+            )
+        log.info("controller_started", url=url)
+        yield url
+
+
+async def _sweep(fleet: Fleet, period_seconds: float) -> None:
+    while True:
+        await asyncio.sleep(period_seconds)
+        for worker in fleet.sweep(time.monotonic()):
+            log.warning("worker_forgotten", worker_id=worker.worker_id, hostname=worker.report.hostname)

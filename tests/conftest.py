@@ -1,0 +1,56 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.contract", "tests.harness")
+
+from tests.harness.cluster import Cluster  # noqa: E402
+from tests.harness.tools import REQUIRED  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-tools", action="store_true", help="fail where a missing tool would skip")
+    parser.addoption(
+        "--real-hypervisor", choices=["vetu", "tart"], help="use this real CLI, not its stand-in"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--require-tools"):
+        os.environ[REQUIRED] = "1"
+
+
+@pytest.fixture
+def make_cluster(tmp_path_factory):
+    """For tests that need settings of their own, or that kill services."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(Cluster(tmp_path_factory.mktemp("cluster"), **options))
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Shared, in production mode, with one worker."""
+    with Cluster(tmp_path_factory.mktemp("shared"), heartbeat_seconds=2) as shared:
+        shared.add_worker(cpu_cores=32, memory_mib=32 * 512, websocket_ping_seconds=0.5)
+        shared.wait_until_settled()
+        yield shared
+
+
+@pytest.fixture(scope="session")
+def open_cluster(tmp_path_factory):
+    """Shared, in development mode, with one worker."""
+    with Cluster(tmp_path_factory.mktemp("open"), production=False, heartbeat_seconds=2) as shared:
+        shared.add_worker(drivers="container,process")
+        shared.wait_until_settled()
+        yield shared
+
+
+@pytest.fixture
+def box(cluster):
+    with cluster.api.create() as sandbox:
+        yield sandbox

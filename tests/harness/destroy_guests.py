@@ -1,0 +1,23 @@
+"""Ends a stopped worker's guests, which are meant to outlive it. Takes its settings as JSON."""
+
+import asyncio
+import json
+import sys
+
+from traforetto.common.settings import load_settings
+from traforetto.worker.drivers.catalog import build_drivers
+from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.store import Store
+
+
+async def main():
+    settings = load_settings(WorkerSettings, json.loads(sys.argv[1]))
+    store = Store(settings.state_dir)
+    drivers = build_drivers(settings, settings.state_dir, store.instance_id)
+    for spec in store.guests():
+        await drivers[spec.virtualization].destroy(spec.guest_id)
+    for driver in drivers.values():
+        await driver.close()
+
+
+asyncio.run(main())

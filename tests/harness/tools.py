@@ -1,0 +1,24 @@
+"""System packages that some tests need."""
+
+import os
+import shutil
+
+import pytest
+
+REQUIRED = "TRAFORETTO_TEST_REQUIRE_TOOLS"
+
+
+def missing(reason):
+    """Skip, or fail where every tool is meant to be there."""
+    (pytest.fail if os.environ.get(REQUIRED) else pytest.skip)(reason)
+
+
+def need(program, package):
+    """The program's path."""
+    found = shutil.which(program, path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
+    return found or missing(f"needs {program}: install the package {package}")
+
+
+def need_root(why):
+    if os.geteuid() != 0:
+        missing(f"needs root, {why}")

@@ -1,0 +1,1 @@
+"""Warm-pool policy as pure functions."""

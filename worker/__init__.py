@@ -1,0 +1,1 @@
+"""The owner of sandboxes: guests, the warm pool, execs and files."""

@@ -1,0 +1,29 @@
+"""Every driver, by name."""
+
+from pathlib import Path
+
+from traforetto.common.models import Virtualization
+from traforetto.worker.drivers.base import Driver
+from traforetto.worker.drivers.container.driver import ContainerDriver
+from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.process import ProcessDriver
+from traforetto.worker.drivers.qemu import build as qemu
+from traforetto.worker.drivers.qemu.settings import QemuSettings
+from traforetto.worker.drivers.vm_cli import build as vm_cli
+from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
+
+
+class DriverSettings(ContainerSettings, QemuSettings, VmCliSettings):
+    """Every driver's settings together."""
+
+
+def build_drivers(
+    settings: DriverSettings, state_dir: Path, instance_id: str
+) -> dict[Virtualization, Driver]:
+    """Building one touches nothing. Each keeps its files in the folder of its name under `state_dir`."""
+    return {
+        **vm_cli.build(settings, state_dir, instance_id),
+        **qemu.build(settings, state_dir, instance_id),
+        "container": ContainerDriver(settings, state_dir / "container"),
+        "process": ProcessDriver(state_dir / "process"),
+    }

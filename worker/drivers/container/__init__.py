@@ -1,0 +1,1 @@
+"""Guests in Linux namespaces on a copy-on-write root."""

@@ -1,0 +1,19 @@
+"""Starts the zygote from an interpreter that no guest can change.
+
+A guest's first process is a fork of the zygote, and so can name the host's interpreter as
+/proc/self/exe. Where the worker's user owns that file, the zygote runs from a read-only mount of it.
+"""
+
+import os
+import sys
+
+from traforetto.worker.drivers.container import enter
+
+if __name__ == "__main__":
+    if sys.argv[2] == "container":
+        try:
+            enter.shield_interpreter()
+        except OSError as error:
+            sys.exit(str(error))
+    zygote = "traforetto.worker.drivers.guest_server.zygote"
+    os.execv(sys.executable, [sys.executable, "-P", "-m", zygote, sys.argv[1]])

@@ -1,0 +1,72 @@
+"""An SSH server on an inherited Unix socket. Only the worker can reach that socket, so it asks for no key."""
+
+import asyncio
+import socket
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import asyncssh
+
+from traforetto.worker.drivers.guest_server.session import Children, ProcessSession
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_LOOPBACK = ("127.0.0.1", "::1")
+PACKET_BYTES = 256 * 1024
+
+
+class _Server(asyncssh.SSHServer):
+    def __init__(self, children: Children, environment: Mapping[str, str]) -> None:
+        self._children = children
+        self._environment = environment
+
+    def begin_auth(self, username: str) -> bool:
+        return False
+
+    def session_requested(self) -> ProcessSession:
+        return ProcessSession(self._children, self._environment)
+
+    def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
+        return dest_host in _LOOPBACK
+
+    def server_requested(self, listen_host: str, listen_port: int) -> bool:
+        return listen_host in _LOOPBACK
+
+
+class _InlineExecutor(ThreadPoolExecutor):
+    """asyncssh hands quick work to threads, which would cost each guest memory and a process slot."""
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def without_threads() -> None:
+    asyncio.get_running_loop().set_default_executor(_InlineExecutor())
+
+
+async def accept_on(listener: socket.socket, environment: Mapping[str, str]) -> asyncssh.SSHAcceptor:
+    children = Children()
+    options: dict[str, Any] = {
+        "server_factory": lambda: _Server(children, environment),
+        "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
+        "config": None,
+        "gss_host": None,
+        "x509_trusted_certs": None,
+        "encoding": None,
+        "line_editor": False,
+        "agent_forwarding": False,
+        "max_pktsize": PACKET_BYTES,
+    }
+    return await asyncssh.listen(sock=listener, **options)
+
+
+async def serve(listener: socket.socket, environment: Mapping[str, str]) -> None:
+    without_threads()
+    await accept_on(listener, environment)
+    await asyncio.Event().wait()

@@ -1,0 +1,101 @@
+"""A preloaded parent that forks one SSH server for each guest, so that no guest starts an interpreter.
+
+The worker sends two sockets for each guest: the one to listen on, and one over which only the child
+reads its plan. So this process, which every guest is a copy of, never holds anything about a guest.
+"""
+
+import asyncio
+import gc
+import json
+import os
+import signal
+import socket
+import sys
+import tempfile
+from typing import Any, NoReturn
+
+import asyncssh
+
+from traforetto.worker.drivers.container import enter, syscalls
+from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
+
+
+def main() -> None:
+    requests = socket.socket(fileno=int(sys.argv[1]))
+    asyncio.run(_rehearse())
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    syscalls.adopt_orphans()
+    # Frozen objects are never written to by the collector, so guests keep sharing their pages.
+    gc.collect()
+    gc.freeze()
+    requests.sendall(b"!")
+    while True:
+        message, descriptors, _, _ = socket.recv_fds(requests, 1, 2)
+        if not message:
+            return
+        if len(descriptors) == 2 and os.fork() == 0:
+            requests.close()
+            _become_guest(socket.socket(fileno=descriptors[0]), socket.socket(fileno=descriptors[1]))
+        for descriptor in descriptors:
+            os.close(descriptor)
+
+
+def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
+    def tell(**news: Any) -> None:
+        control.sendall(json.dumps(news).encode() + b"\n")
+
+    try:
+        with control.makefile("rb") as lines:
+            plan = json.loads(lines.readline())
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stderr.fileno())
+        if walls := plan.get("container"):
+            enter.new_namespaces(walls)
+            if pid := os.fork():
+                tell(pid=pid)
+                os._exit(0)
+            enter.build_root(walls)
+        else:
+            syscalls.adopt_orphans()
+            tell(pid=os.getpid())
+        os.setsid()
+        os.umask(0o022)
+        os.chdir(plan["workdir"])
+        sys.path.clear()
+        tell(ready=True)
+        # A worker that dies before it has recorded the pid must leave no process behind.
+        if control.recv(1):
+            control.close()
+            # Not asyncio.run, whose SIGINT handler would let a guest's `kill -INT 1` end the server.
+            asyncio.new_event_loop().run_until_complete(serve(listener, plan["environment"]))
+    except Exception as error:
+        tell(error=str(error) or type(error).__name__)
+    finally:
+        os._exit(0)
+
+
+async def _rehearse() -> None:
+    """Use every feature once. Past its new root, a guest's server can import nothing."""
+    without_threads()
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder, socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(f"{folder}/ssh")
+        sock = socket.socket(socket.AF_UNIX)
+        async with await accept_on(listener, {"PATH": os.defpath}):
+            sock.connect(f"{folder}/ssh")
+            async with asyncssh.run_client(
+                sock,
+                config=None,
+                username="guest",
+                known_hosts=None,
+                client_keys=None,
+                agent_path=None,
+                gss_host=None,
+            ) as connection:
+                await connection.run("read line; echo $line", input="hello\n")
+    "127.0.0.1".encode("idna")
+
+
+if __name__ == "__main__":
+    main()

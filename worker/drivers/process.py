@@ -1,0 +1,52 @@
+"""The `process` driver: a child process with a home of its own, and no isolation."""
+
+import asyncio
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import structlog
+
+from traforetto.worker.drivers.base import GuestSpec, ImageError, Probe, Traits
+from traforetto.worker.drivers.forked import ForkedGuests
+
+log = structlog.get_logger()
+_NO_WALLS = "commands run as the worker's user, with its files and network"
+
+
+class ProcessDriver(ForkedGuests):
+    traits = Traits(own_kernel=False, enforces_network=False, isolated=False, builtin_server=True)
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "process")
+        self._warned = False
+
+    async def probe(self) -> Probe:
+        return Probe(True, f"no isolation: {_NO_WALLS}", default_image="host")
+
+    async def resolve(self, image: str) -> str:
+        if image != "host":
+            raise ImageError(f"the process driver has no image {image!r}; its only one is 'host'")
+        return image
+
+    async def start(self, spec: GuestSpec) -> None:
+        if not self._warned:
+            self._warned = True
+            log.warning("no_isolation", detail=f"a process guest is starting: {_NO_WALLS}")
+        disk = self.folder_of(spec.guest_id) / "disk"
+        for name in ("home", "tmp"):
+            (disk / name).mkdir(parents=True, exist_ok=True)
+        environment = {
+            "HOME": str(disk / "home"),
+            "TMPDIR": str(disk / "tmp"),
+            "PATH": os.environ.get("PATH", os.defpath),
+            "LANG": "C.UTF-8",
+        }
+        await self.launch(spec, {"workdir": environment["HOME"], "environment": environment})
+
+    async def end_processes(self, guest_id: str) -> None:
+        for process in reversed(await asyncio.to_thread(self.stop_processes, guest_id)):
+            with suppress(psutil.Error):
+                process.kill()
+        await self.pid_file(guest_id).kill()

@@ -1,0 +1,1 @@
+"""Virtual machines run by QEMU."""

@@ -1,0 +1,11 @@
+"""Builds the `qemu` driver from settings."""
+
+from pathlib import Path
+
+from traforetto.common.models import Virtualization
+from traforetto.worker.drivers.base import Driver
+from traforetto.worker.drivers.qemu.settings import QemuSettings
+
+
+def build(settings: QemuSettings, state_dir: Path, instance_id: str) -> dict[Virtualization, Driver]:
+    return {}

@@ -1,0 +1,25 @@
+"""SSH connections that take nothing from the host user's own SSH set-up."""
+
+import socket
+from typing import Any
+
+import asyncssh
+
+
+async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncssh.SSHClientConnection:
+    """Run SSH over a connected socket, which it takes over. `options` must say whom to trust."""
+    hermetic: dict[str, Any] = {
+        "config": None,
+        "client_keys": None,
+        "agent_path": None,
+        "gss_host": None,
+        "x509_trusted_certs": None,
+        "compression_algs": ["none"],
+        "encryption_algs": "^aes128-gcm@openssh.com",
+        "encoding": None,
+    }
+    try:
+        return await asyncssh.run_client(sock, username=username, **(hermetic | options))
+    except BaseException:
+        sock.close()
+        raise

@@ -1,0 +1,1 @@
+"""Virtual machines run by the vetu and tart command lines."""

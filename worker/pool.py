@@ -1,0 +1,313 @@
+"""The warm pool: converges on the controller's targets, and gives way to real requests."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from traforetto.common.edge import as_api_error
+from traforetto.common.errors import ApiError, no_capacity
+from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup, usage_of
+from traforetto.common.models import StartType
+from traforetto.warmup.demand import DemandModel
+from traforetto.worker.capacity import Ledger
+from traforetto.worker.context import WorkerContext
+from traforetto.worker.guests import Guest, Guests
+
+_REFILL_DELAY_SECONDS = 0.025  # lets a claimed guest's first command go ahead of the next boot
+_SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
+_LIVENESS_SECONDS = 2
+_ROOM_SECONDS = 30
+_QUICK_FAILURE_SECONDS = 10
+_LONGEST_BACKOFF_SECONDS = 300
+_TROUBLE_SHOWN_SECONDS = 3600
+_MOST_TROUBLES = 256
+
+
+@dataclass(eq=False)
+class _Warm:
+    guest: Guest
+    warmup: Warmup
+    readying: asyncio.Task[None]
+    keeper: asyncio.Task[None] = field(init=False)
+    ready: bool = False
+
+
+@dataclass
+class _Trouble:
+    failures: int
+    retry_at: float
+    reason: str
+    warmup_digest: str
+
+
+class Pool:
+    def __init__(self, context: WorkerContext, guests: Guests) -> None:
+        self.leases = Ledger(guests.machines.total)
+        self.demand = DemandModel()
+        self._context = context
+        self._guests = guests
+        self._machines = guests.machines
+        self._targets: dict[PoolKey, Target] = {}
+        self._versions: dict[PoolKey, str] = {}
+        self._checking: set[PoolKey] = set()
+        self._warm: dict[PoolKey, list[_Warm]] = {}
+        self._troubles: dict[PoolKey, _Trouble] = {}
+        self._surplus_since: dict[PoolKey, float] = {}
+        self._waiting = Usage()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def set_targets(self, targets: Iterable[Target]) -> None:
+        self._targets = {target.key: target for target in targets if target.target_count}
+        self._versions = {key: version for key, version in self._versions.items() if key in self._targets}
+        for key, target in self._targets.items():
+            if key in self._troubles and self._troubles[key].warmup_digest != target.warmup.digest:
+                del self._troubles[key]
+            if key not in self._checking and not self._backing_off(key):
+                self._checking.add(key)
+                self._context.tasks.spawn(self._check_image(target), detached=True)
+        self._converge()
+
+    def converge_soon(self) -> None:
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(_REFILL_DELAY_SECONDS, self._converge)
+
+    async def acquire(self, key: PoolKey, warmup: Warmup) -> tuple[Guest, StartType]:
+        """A ready guest for a lease that is already in the ledger."""
+        try:
+            version = await self._guests.resolve(key)
+        except ApiError as error:
+            self._guests.note_failure(key, error)
+            raise
+        self._drop_outdated(key, warmup, version)
+        while warm := self._take(key):
+            try:
+                if warm.ready and await warm.guest.link.answers(_LIVENESS_SECONDS):
+                    return warm.guest, "warm"
+                if not warm.ready:
+                    await warm.readying
+                    return warm.guest, "cold"
+                self._discard(warm)
+            except BaseException as error:
+                self._discard(warm)
+                if not isinstance(error, ApiError):
+                    raise
+                self._note_trouble(key, warmup, error)
+                break
+        began = time.monotonic()
+        try:
+            return await self._boot_cold(key, version, warmup), "cold"
+        except ApiError as error:
+            if error.status != 502 or time.monotonic() - began > _QUICK_FAILURE_SECONDS:
+                raise
+        await asyncio.sleep(0.2)
+        return await self._boot_cold(key, version, warmup), "cold"
+
+    async def take_room(self, guest: Guest) -> None:
+        """Hold a machine's worth of room for a leased guest, evicting warm ones to get it."""
+        guest_id = guest.spec.guest_id
+        needed = guest.usage.minus(self._machines.held_by(guest_id))
+        self._waiting = self._waiting.plus(needed)
+        try:
+            async with asyncio.timeout(_ROOM_SECONDS):
+                while not self._machines.fits(guest_id, guest.usage):
+                    while not self._room_is_coming() and self._evict(self._warm):
+                        pass
+                    await self._machines.wait_for_release()
+        except TimeoutError:
+            raise no_capacity("the guests that have to make room are slow to go; try again") from None
+        finally:
+            self._waiting = self._waiting.minus(needed)
+        self._machines.hold(guest_id, guest.usage)
+
+    def empty(self) -> None:
+        self._targets.clear()
+        while self._evict(self._warm):
+            pass
+
+    def reports(self, *, with_demand: bool = True) -> list[PoolReport]:
+        """Without demand it changes nothing, and another thread may call it."""
+        now = time.monotonic()
+        demand = self.demand.weights(now) if with_demand else {}
+        targets, pools, troubles = dict(self._targets), dict(self._warm), dict(self._troubles)
+        troubled = [
+            key for key, trouble in troubles.items() if now - trouble.retry_at < _TROUBLE_SHOWN_SECONDS
+        ]
+        reports = []
+        for key in dict.fromkeys((*targets, *pools, *troubled, *demand)):
+            states = [warm.ready for warm in list(pools.get(key, ()))]
+            trouble = troubles.get(key)
+            reports.append(
+                PoolReport(
+                    key=key,
+                    target_count=targets[key].target_count if key in targets else 0,
+                    ready=states.count(True),
+                    booting=states.count(False),
+                    demand=demand.get(key, 0),
+                    failing=trouble is not None and trouble.failures > 1 and now < trouble.retry_at,
+                    failed_warmup=trouble.warmup_digest if trouble else None,
+                    last_error=trouble.reason if trouble else None,
+                )
+            )
+        return reports
+
+    def _converge(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        now = time.monotonic()
+        for key, target in self._targets.items():
+            self._drop_outdated(key, target.warmup, self._versions.get(key))
+        surplus = [key for key in self._warm if self._deficit(key) < 0]
+        self._surplus_since = {key: self._surplus_since.get(key, now) for key in surplus}
+        for key, since in self._surplus_since.items():
+            while now - since >= _SURPLUS_SECONDS and self._deficit(key) < 0:
+                self._evict([key])
+        booting = sum(not warm.ready for pool in self._warm.values() for warm in pool)
+        wanted = [key for key in self._targets if key in self._versions and not self._backing_off(key)]
+        while booting < self._context.settings.concurrent_boots:
+            wanted = [key for key in wanted if self._wants_boot(key)]
+            if not wanted:
+                break
+            key = min(wanted, key=lambda key: len(self._warm.get(key, ())))
+            if self._has_spare_room(key):
+                self._boot_warm(key)
+                booting += 1
+            else:
+                wanted.remove(key)
+                if not self._guests.dying:
+                    self._evict([other for other in self._warm if self._deficit(other) < 0])
+
+    def _deficit(self, key: PoolKey) -> int:
+        return (self._targets[key].target_count if key in self._targets else 0) - len(self._warm.get(key, ()))
+
+    def _wants_boot(self, key: PoolKey) -> bool:
+        """A key that has been failing gets one trial at a time."""
+        on_trial = key in self._troubles and any(not warm.ready for warm in self._warm.get(key, ()))
+        return self._deficit(key) > 0 and not on_trial
+
+    def _backing_off(self, key: PoolKey) -> bool:
+        return key in self._troubles and time.monotonic() < self._troubles[key].retry_at
+
+    def _has_spare_room(self, key: PoolKey) -> bool:
+        total = self._machines.total
+        usage = usage_of(key.cpu, total)
+        promised = self.leases.used.plus(usage)
+        for pool in self._warm.values():
+            for warm in pool:
+                promised = promised.plus(warm.guest.usage)
+        return promised.within(total) and self._machines.used.plus(self._waiting).plus(usage).within(total)
+
+    def _room_is_coming(self) -> bool:
+        staying = self._machines.used.plus(self._waiting)
+        for guest_id in self._guests.dying:
+            staying = staying.minus(self._machines.held_by(guest_id))
+        return staying.within(self._machines.total)
+
+    async def _check_image(self, target: Target) -> None:
+        try:
+            version = await self._guests.resolve(target.key)
+        except ApiError as error:
+            self._versions.pop(target.key, None)
+            self._note_trouble(target.key, target.warmup, error)
+        else:
+            if self._versions.get(target.key) != version:
+                self._versions[target.key] = version
+                self._converge()
+        finally:
+            self._checking.discard(target.key)
+
+    async def _boot_cold(self, key: PoolKey, version: str, warmup: Warmup) -> Guest:
+        guest = self._guests.new(key, version)
+        try:
+            await self.take_room(guest)
+            await self._guests.boot(guest, warmup)
+        except BaseException as error:
+            self._guests.discard(guest)
+            if isinstance(error, ApiError) and error.code != "no_capacity":
+                self._note_trouble(key, warmup, error)
+            raise
+        self._troubles.pop(key, None)
+        return guest
+
+    def _boot_warm(self, key: PoolKey) -> None:
+        guest, warmup = self._guests.new(key, self._versions[key]), self._targets[key].warmup
+        self._machines.hold(guest.spec.guest_id, guest.usage)
+        warm = _Warm(
+            guest, warmup, self._context.tasks.spawn(self._guests.boot(guest, warmup), detached=True)
+        )
+        warm.keeper = self._context.tasks.spawn(self._keep(warm), detached=True)
+        self._warm.setdefault(key, []).append(warm)
+
+    async def _keep(self, warm: _Warm) -> None:
+        """Follows one guest for as long as it is the pool's."""
+        guest, key = warm.guest, warm.guest.spec.key
+        while True:
+            try:
+                await asyncio.shield(warm.readying)
+            except Exception as error:
+                self._remove(warm)
+                self._discard(warm)
+                return self._note_trouble(key, warm.warmup, as_api_error(error))
+            self._troubles.pop(key, None)
+            self._mark(warm, ready=True)
+            await guest.link.until_lost()
+            self._context.metrics.ssh_dropped(key)
+            warm.readying = self._context.tasks.spawn(self._guests.make_ready(guest, warm.warmup))
+            self._mark(warm, ready=False)
+
+    def _mark(self, warm: _Warm, *, ready: bool) -> None:
+        warm.ready = ready
+        self._context.news.changed()
+        self._converge()
+
+    def _take(self, key: PoolKey) -> _Warm | None:
+        """A ready guest, or else the one that has been booting for longest."""
+        warm = max(self._warm.get(key, ()), key=lambda warm: warm.ready, default=None)
+        if warm is not None:
+            self._remove(warm)
+            self.converge_soon()
+        return warm
+
+    def _drop_outdated(self, key: PoolKey, warmup: Warmup, version: str | None) -> None:
+        if version is not None and key in self._versions:
+            self._versions[key] = version
+        for warm in list(self._warm.get(key, ())):
+            if warm.warmup.script != warmup.script or version not in (None, warm.guest.spec.image_version):
+                self._remove(warm)
+                self._discard(warm)
+
+    def _evict(self, keys: Iterable[PoolKey]) -> bool:
+        """Give up the guest that will be missed least: of the key with most to spare, and not yet ready."""
+        key = min(keys, key=lambda key: (min(self._deficit(key), 0), -len(self._warm[key])), default=None)
+        if key is None:
+            return False
+        warm = min(reversed(self._warm[key]), key=lambda warm: warm.ready)
+        self._remove(warm)
+        self._discard(warm)
+        return True
+
+    def _remove(self, warm: _Warm) -> None:
+        key = warm.guest.spec.key
+        self._warm[key].remove(warm)
+        if not self._warm[key]:
+            del self._warm[key]
+        if warm.keeper is not asyncio.current_task():
+            warm.keeper.cancel()
+        self._context.news.changed()
+
+    def _discard(self, warm: _Warm) -> None:
+        warm.readying.cancel()
+        self._guests.discard(warm.guest, after=warm.readying).add_done_callback(
+            lambda _: self.converge_soon()
+        )
+
+    def _note_trouble(self, key: PoolKey, warmup: Warmup, error: ApiError) -> None:
+        earlier = self._troubles.pop(key, None)
+        failures = earlier.failures + 1 if earlier else 1
+        pause = min(0.25 * 2 ** min(failures, 20), _LONGEST_BACKOFF_SECONDS)
+        reason = self._guests.note_failure(key, error)
+        self._troubles[key] = _Trouble(failures, time.monotonic() + pause, reason, warmup.digest)
+        if len(self._troubles) > _MOST_TROUBLES:
+            del self._troubles[next(iter(self._troubles))]
+        self._context.news.changed()

@@ -1,0 +1,141 @@
+"""An exec over a WebSocket."""
+
+import asyncio
+import sqlite3
+from contextlib import suppress
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from traforetto.common import frames, models
+from traforetto.common.edge import as_api_error
+from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.requests import read_query
+from traforetto.worker.execs.execution import Execution
+from traforetto.worker.lifecycle import Lifecycle
+from traforetto.worker.routes.access import accepted_subprotocol
+from traforetto.worker.sandbox import Sandbox
+
+# A client that reattaches has this long to ask for history before live frames begin.
+_HISTORY_GRACE_SECONDS = 0.25
+_ENDED_HISTORY_GRACE_SECONDS = 2
+
+
+async def serve_exec_socket(websocket: WebSocket, lifecycle: Lifecycle) -> None:
+    query = read_query(websocket, models.SocketQuery)
+    if query.command is None and query.session is None:
+        raise invalid_request("command: is required, unless session names one to reattach to")
+    async with lifecycle.use() as sandbox:
+        await websocket.accept(accepted_subprotocol(websocket))
+        # A client that has gone shows as one of these, depending on who notices first.
+        with suppress(WebSocketDisconnect, RuntimeError):
+            try:
+                execution, reattached = await _attach(sandbox, query)
+                await _Attachment(websocket, sandbox, execution, query.session is not None).run(reattached)
+            except (ApiError, OSError, sqlite3.Error) as error:
+                await websocket.send_text(frames.error_frame(as_api_error(error).message).decode())
+            await websocket.close(1000)
+
+
+async def _attach(sandbox: Sandbox, query: models.SocketQuery) -> tuple[Execution, bool]:
+    if query.session and (execution := await sandbox.execs.session(query.session)):
+        return execution, True
+    if query.command is None:
+        raise ApiError(
+            404, "session_not_found", f"no session is named {query.session}; give a command to start it"
+        )
+    request = models.ExecRequest(
+        **query.model_dump(exclude={"session", "stdin", "interactive"}),
+        interactive=query.interactive or query.stdin,
+    )
+    return await sandbox.start_exec(request, session=query.session, tied_to_socket=not query.session), False
+
+
+class _Attachment:
+    def __init__(self, websocket: WebSocket, sandbox: Sandbox, execution: Execution, named: bool) -> None:
+        self._websocket = websocket
+        self._sandbox = sandbox
+        self._execution = execution
+        self._named = named
+        self._history_from: int | None = None
+        self._spoke = asyncio.Event()
+
+    async def run(self, reattached: bool) -> None:
+        sending, receiving = asyncio.create_task(self._send(reattached)), asyncio.create_task(self._receive())
+        try:
+            done, _ = await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+        finally:
+            sending.cancel()
+            receiving.cancel()
+            await asyncio.gather(sending, receiving, return_exceptions=True)
+            if not self._named:
+                await self._execution.kill()
+
+    async def _send(self, reattached: bool) -> None:
+        execution = self._execution
+        reader = execution.add_reader(execution.spool.last if reattached else 0)
+        history_end: int | None = None
+        try:
+            if reattached:
+                with suppress(TimeoutError):
+                    grace = _ENDED_HISTORY_GRACE_SECONDS if execution.done else _HISTORY_GRACE_SECONDS
+                    await asyncio.wait_for(self._spoke.wait(), grace)
+            while True:
+                if self._history_from is not None:
+                    history_end = execution.last_watermark
+                    execution.move_reader(reader, min(self._history_from, history_end))
+                    self._history_from = None
+                page = execution.page(reader.cursor, watermarks=self._named)
+                for frame in page.frames:
+                    await self._websocket.send_text(frame.decode())
+                execution.move_reader(reader, page.next_cursor)
+                if history_end is not None and page.next_cursor >= history_end:
+                    history_end = None
+                    await self._websocket.send_text(frames.no_more_history_frame(page.next_cursor).decode())
+                if self._history_from is None:
+                    if page.done:
+                        return
+                    if reader.cursor == execution.last_watermark:
+                        await execution.changed()
+                    else:
+                        await asyncio.sleep(0)
+        finally:
+            execution.remove_reader(reader)
+
+    async def _receive(self) -> None:
+        while (message := await self._websocket.receive())["type"] == "websocket.receive":
+            try:
+                if await self._obey(
+                    frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
+                ):
+                    return
+            except ValueError as error:
+                raise invalid_request(str(error)) from None
+            self._spoke.set()
+        raise WebSocketDisconnect
+
+    async def _obey(self, frame: frames.ClientFrame) -> bool:
+        """True if the client is done with this socket."""
+        execution = self._execution
+        if isinstance(frame, frames.StdinFrame):
+            if not execution.record.interactive:
+                if frame.data:
+                    raise ValueError("a stdin frame needs interactive=true")
+            else:
+                await (execution.write(frame.data) if frame.data else execution.end_input())
+        elif isinstance(frame, frames.ResizeFrame):
+            if not execution.record.tty:
+                raise ValueError("a resize frame needs tty=true")
+            execution.resize(frame.terminal.rows, frame.terminal.cols)
+        elif not self._named:
+            raise ValueError(f"a {frame.type} frame needs session=NAME")
+        elif isinstance(frame, frames.LeaveFrame):
+            if frame.type == "close":
+                self._sandbox.execs.end_session(execution)
+                self._named = False
+            return True
+        elif frame.type == "history":
+            self._history_from = frame.watermark
+            execution.notify()
+        return False

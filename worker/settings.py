@@ -1,0 +1,66 @@
+"""The worker's settings."""
+
+import os
+import socket
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from traforetto.common.models import Virtualization
+from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
+from traforetto.worker.drivers.catalog import DriverSettings
+from traforetto.worker.egress.rules import Destination
+
+
+def default_state_dir(name: str) -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "traforetto" / name
+
+
+class HostSettings(DriverSettings):
+    """What a worker offers and how it treats guests. `dev` has these too."""
+
+    cpu_cores: int | None = Field(None, ge=1, le=100_000, description="Cores on offer. Default: the host's.")
+    memory_mib: int | None = Field(None, ge=16, le=10**9, description="Memory on offer. Default: the host's.")
+    max_live_sandboxes: int | None = Field(
+        None, ge=1, le=100_000, description="Guests at once. Default: 2 on macOS, else the cores."
+    )
+    max_warm_guests: int | None = Field(
+        None, ge=0, description="Warm guests at once. Default: all free room."
+    )
+    drivers: Annotated[list[Virtualization], CommaSeparated] = Field(
+        [], description="The drivers to offer. Default: all that work here."
+    )
+    allowed_images: Annotated[list[str], CommaSeparated] = Field(
+        ["*"], description="Shell-style patterns of the images that callers may name."
+    )
+    default_network: Literal["none", "public"] | None = Field(
+        None, description="For creates that name none. Default: public, where the driver can enforce it."
+    )
+    egress_allow: Annotated[list[Destination], CommaSeparated] = Field(
+        [], description="Private ranges that guests may reach after all, as CIDR or CIDR:port."
+    )
+    concurrent_boots: int = Field(4, ge=1, description="Warm guests that boot at once.")
+    boot_timeout_seconds: float = Field(300, gt=0, description="The most that a driver may take for a step.")
+    pull_timeout_seconds: float = Field(1800, gt=0, description="The most that fetching an image may take.")
+    keepalive_seconds: float = Field(5, gt=0, description="The time between checks on a silent guest.")
+    idle_after_seconds: float = Field(60, gt=0, description="How long unused until a sandbox shows as idle.")
+    max_concurrent_execs: int = Field(256, ge=1, description="Running execs in one sandbox.")
+    max_concurrent_streams: int = Field(512, ge=1, description="Open requests and sockets on one sandbox.")
+    exec_output_mib: int = Field(256, ge=1, description="The output that is kept of one exec.")
+    sandbox_output_mib: int = Field(1024, ge=1, description="The output that is kept of one sandbox.")
+
+
+class WorkerSettings(HostSettings, ServiceSettings):
+    port: Port = Field(8081, description="The port to listen on; 0 picks a free one.")
+    controller: HttpUrl = Field(description="The controller's URL.")
+    hostname: str = Field(
+        default_factory=socket.gethostname,
+        min_length=1,
+        max_length=253,
+        description="This worker's lasting name, whose hash is in its sandboxes' ids. Default: the host's.",
+    )
+    advertise_url: HttpUrl | None = Field(None, description="Where clients reach this worker.")
+    state_dir: UserPath = Field(
+        default_factory=lambda: default_state_dir("worker"), description="Where guests and records live."
+    )
