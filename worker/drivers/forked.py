@@ -57,7 +57,7 @@ class Zygote:
             requests.close()
             with suppress(ProcessLookupError):
                 process.kill()
-            await process.wait()
+            await process.communicate()
 
     async def _requests(self) -> socket.socket:
         async with self._starting:
