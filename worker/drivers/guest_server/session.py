@@ -13,6 +13,8 @@ from functools import partial
 
 import asyncssh
 
+from traforetto.worker.drivers.guest_server.sftp import become_sftp_server
+
 _READ_BYTES = 256 * 1024
 _DRAIN_BYTES = 1024 * 1024  # the most that a pipe can be made to hold
 
@@ -57,6 +59,9 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
     def exec_requested(self, command: str) -> bool:
         return True
 
+    def subsystem_requested(self, subsystem: str) -> bool:
+        return subsystem == "sftp" and self._channel.get_terminal_type() is None
+
     def session_started(self) -> None:
         command = self._channel.get_command()
         login_shell = self._environment.get("SHELL", "/bin/sh")
@@ -86,6 +91,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
                     ours, write_end = os.pipe()
                     theirs.append(write_end)
                     self._outputs[ours] = datatype
+                sftp = partial(become_sftp_server, self._channel) if self._channel.get_subsystem() else None
                 process = subprocess.Popen(
                     argv,
                     env=environment,
@@ -93,6 +99,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
                     stdout=theirs[1],
                     stderr=theirs[2],
                     start_new_session=True,
+                    preexec_fn=sftp,
                 )
         finally:
             for descriptor in theirs:
