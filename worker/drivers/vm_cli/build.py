@@ -5,7 +5,15 @@ from pathlib import Path
 from traforetto.common.models import Virtualization
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
+from traforetto.worker.drivers.vm_cli.tart import TartDriver
+from traforetto.worker.drivers.vm_cli.tool import Tool
+from traforetto.worker.drivers.vm_cli.vetu import VetuDriver
 
 
 def build(settings: VmCliSettings, state_dir: Path, instance_id: str) -> dict[Virtualization, Driver]:
-    return {}
+    vetu = Tool("vetu", settings.vetu_path, settings.vm_command_timeout_seconds)
+    tart = Tool("tart", settings.tart_path, settings.vm_command_timeout_seconds)
+    return {
+        "vetu": VetuDriver(vetu, settings, state_dir / "vetu", instance_id),
+        "tart": TartDriver(tart, settings, state_dir / "tart", instance_id),
+    }

@@ -1,0 +1,103 @@
+"""The `tart` driver: virtual machines on Apple's hypervisor."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import TypeVar
+
+import asyncssh
+import structlog
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from traforetto.worker.drivers.base import DriverError, GuestSpec, Hibernation, Probe
+from traforetto.worker.drivers.vm_cli import login
+from traforetto.worker.drivers.vm_cli.driver import VmCliDriver
+from traforetto.worker.drivers.vm_cli.machine import Machine
+from traforetto.worker.drivers.vm_cli.tool import Refused
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+_SUSPEND_SECONDS = 180
+
+
+class _Listed(BaseModel):
+    name: str = Field(alias="Name")
+
+
+class _Described(BaseModel):
+    os: str = Field(alias="OS")
+    state: str = Field(alias="State")
+
+    @property
+    def suspendable(self) -> bool:
+        return self.os == "darwin"
+
+
+_LISTING, _DESCRIPTION = TypeAdapter(list[_Listed]), TypeAdapter(_Described)
+
+
+class TartDriver(VmCliDriver):
+    hypervisor = "Virtualization.framework"
+    set_flags = ("--random-mac",)  # a clone may keep its image's, and with it a sibling's address
+
+    def obstacle(self, program: str | None) -> Probe | None:
+        if program is not None:
+            return None
+        if sys.platform == "darwin":
+            return Probe(False, "tart is not on PATH", "brew install cirruslabs/cli/tart")
+        return Probe(False, "tart runs only on macOS", "use vetu or qemu on this host")
+
+    async def local_names(self) -> set[str]:
+        return {vm.name for vm in await self._ask(_LISTING, "list", "--source", "local", "--format", "json")}
+
+    async def run_flags(self, machine: Machine) -> Sequence[str]:
+        suspendable = ["--suspendable"] if (await self._describe(machine)).suspendable else []
+        return ["--no-graphics", *suspendable, *self.settings.tart_run_flags]
+
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        """A guest that cannot be suspended is stopped, and keeps its disk."""
+        machine = self.machine(spec.guest_id)
+        if machine.running and not machine.suspending.exists():
+            # Also before a suspend: a later stop throws the saved memory away.
+            await self._try_as_root(spec, "sync", "flush the guest's disk")
+            if (await self._describe(machine)).suspendable:
+                with suppress(Refused):
+                    await self.tool.run("suspend", machine.name)
+                    machine.suspending.touch()
+        # `tart suspend` only asks. `tart run` saves the memory and then ends, and must not be asked twice.
+        ended = await machine.run.wait_gone(_SUSPEND_SECONDS if machine.suspending.exists() else 0)
+        suspended = ended and (await self._describe(machine)).state == "suspended"
+        if not suspended:
+            if machine.suspending.exists():
+                log.warning("guest_not_suspended", guest_id=spec.guest_id, reason=machine.last_words())
+            await self.halt(machine)
+        return Hibernation(keeps_processes=suspended, holds_memory=False)
+
+    async def wake(self, spec: GuestSpec) -> None:
+        await self.boot(self.machine(spec.guest_id))
+        await self._try_as_root(spec, "date -u {now:%m%d%H%M%Y.%S}", "set the guest's clock")
+
+    async def _try_as_root(self, spec: GuestSpec, script: str, doing: str) -> None:
+        """A guest that has broken its own sudo is still worth keeping."""
+        try:
+            connection = await self.connect(spec)
+            try:
+                await login.as_root(connection, script.format(now=datetime.now(UTC)), doing)
+            finally:
+                connection.abort()
+        except (DriverError, asyncssh.Error, OSError) as error:
+            log.warning("guest_step_skipped", guest_id=spec.guest_id, step=doing, reason=str(error)[:500])
+
+    async def _describe(self, machine: Machine) -> _Described:
+        return await self._ask(_DESCRIPTION, "get", "--format", "json", machine.name)
+
+    async def _ask(self, shape: TypeAdapter[T], *words: str) -> T:
+        said = await self.tool.run(*words)
+        try:
+            return shape.validate_json(said)
+        except ValidationError:
+            raise DriverError(
+                f"cannot read what `tart {words[0]}` said; upgrade tart: {said[:200]!r}"
+            ) from None
