@@ -10,6 +10,9 @@ import sys
 from traforetto.worker.drivers.container import enter
 
 if __name__ == "__main__":
+    # uvloop passes on copies of its pipes, which every guest would inherit and hold open.
+    os.closerange(3, int(sys.argv[1]))
+    os.closerange(int(sys.argv[1]) + 1, os.sysconf("SC_OPEN_MAX"))
     if sys.argv[2] == "container":
         try:
             enter.shield_interpreter()
