@@ -41,7 +41,7 @@ def build_app(
     on_refusal: Callable[[ApiError], None] = lambda error: None,
     is_guest_page: Callable[[str], bool] = lambda path: False,
 ) -> ASGIApp:
-    """`guard` is for development mode. A guest's pages do their own CORS, and may have any origin."""
+    """`guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS."""
     app = Starlette(
         routes=routes,
         middleware=[Middleware(_Errors, on_refusal=on_refusal)],
@@ -95,16 +95,17 @@ class _Edge:
             await send(message)
 
         headers = dict(scope["headers"])
-        origin = None if self._is_guest_page(scope["path"]) else headers.get(b"origin")
+        origin, guest_page = headers.get(b"origin"), self._is_guest_page(scope["path"])
         try:
             head_bytes = sum(len(name) + len(value) for name, value in scope["headers"])
             if head_bytes + len(scope["raw_path"]) + len(scope["query_string"]) > limits.REQUEST_HEAD_BYTES:
                 raise head_too_large()
             if self._guard is not None:
-                self._guard.check(scope["scheme"], headers.get(b"host", b""), origin)
+                judged = None if guest_page and origin == b"null" else origin
+                self._guard.check(scope["scheme"], headers.get(b"host", b""), judged)
         except ApiError as error:
             return await send_error(scope, send_with_headers, error, request_id)
-        if origin is not None:
+        if origin is not None and not guest_page:
             # The API takes no cookies, so a page that passed the guard gains nothing without a token.
             added += [(b"access-control-allow-origin", b"*"), (b"access-control-expose-headers", b"*")]
             if scope.get("method") == "OPTIONS" and b"access-control-request-method" in headers:

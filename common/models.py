@@ -40,16 +40,23 @@ def _without_nul(text: str) -> str:
     return text
 
 
-def _shaped(pattern: str, advice: str) -> Any:
+class _Shaped:
     """A string that fits `pattern`, refused in words rather than with the pattern."""
-    compiled = re.compile(pattern)
 
-    def check(text: str) -> str:
-        if not compiled.fullmatch(text):
-            raise ValueError(advice)
+    def __init__(self, pattern: str, advice: str) -> None:
+        self._pattern = re.compile(pattern)
+        self._advice = advice
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return AfterValidator(self._check).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        return handler(schema) | {"pattern": f"^(?:{self._pattern.pattern})$"}
+
+    def _check(self, text: str) -> str:
+        if not self._pattern.fullmatch(text):
+            raise ValueError(self._advice)
         return text
-
-    return AfterValidator(check)
 
 
 def _scalar_as_text(value: Any) -> Any:
@@ -88,17 +95,17 @@ GuestPath = Annotated[
 Image = Annotated[
     str,
     Field(max_length=512),
-    _shaped(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
+    _Shaped(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
 ]
 Name = Annotated[
-    str, _shaped(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
+    str, _Shaped(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
 ]
-UserName = Annotated[Scalar, _shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be an account name or uid")]
+UserName = Annotated[Scalar, _Shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be an account name or uid")]
 EnvName = Annotated[
-    str, _shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
+    str, _Shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
 ]
 Env = Annotated[dict[EnvName, Scalar], Field(max_length=limits.MAX_ENV_ENTRIES)]
-TagName = Annotated[str, _shaped(r"[^:\0]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
+TagName = Annotated[str, _Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
 Tags = Annotated[dict[TagName, Annotated[Scalar, Field(max_length=512)]], Field(max_length=limits.MAX_TAGS)]
 Cpu = Annotated[int, Field(ge=1, le=limits.MAX_CPU), Number]
 Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
@@ -115,7 +122,7 @@ Command = Annotated[
 ]
 HostPattern = Annotated[
     str,
-    _shaped(
+    _Shaped(
         r"(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63}){0,20}\.?",
         "must be a host name such as example.org or *.example.org",
     ),
@@ -160,8 +167,8 @@ class CreateRequest(ForkRequest):
     idle_timeout_seconds: Seconds | None = Field(None, description="Hibernate after this long unused.")
     command: Command | None = Field(None, description="The main process.")
     workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
-    repo: Annotated[GuestPath, _shaped(r"[^-].*", "must be a Git URL")] | None = None
-    branch: Annotated[GuestPath, _shaped(r"[^-].*", "must be a branch or tag name")] | None = None
+    repo: Annotated[GuestPath, _Shaped(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[GuestPath, _Shaped(r"[^-].*", "must be a branch or tag name")] | None = None
 
     @model_validator(mode="after")
     def _branch_needs_repo(self) -> "CreateRequest":
@@ -197,11 +204,11 @@ class SandboxPage(BaseModel):
 
 
 class ListQuery(Input):
-    tag: list[Annotated[str, _shaped(r"(?s)[^:]+:.*", "must be name:value")]] = Field(
+    tag: list[Annotated[str, _Shaped(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
         default_factory=list, max_length=limits.MAX_TAGS
     )
     limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
-    cursor: Annotated[str, _shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+    cursor: Annotated[str, _Shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
 
 
 class LeaseQuery(Input):
@@ -261,7 +268,9 @@ class StdinQuery(Input):
 
 
 class SignalQuery(Input):
-    signal: Annotated[str, BeforeValidator(_signal_name), AfterValidator(_known_signal)] = "TERM"
+    signal: Annotated[str, BeforeValidator(_signal_name), AfterValidator(_known_signal)] = Field(
+        "TERM", json_schema_extra={"enum": [*SIGNALS]}
+    )
 
 
 class FileQuery(Input):
@@ -270,7 +279,7 @@ class FileQuery(Input):
 
 
 class UploadQuery(FileQuery):
-    mode: Annotated[str, _shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
+    mode: Annotated[str, _Shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
 
 
 class DirectoryQuery(FileQuery):

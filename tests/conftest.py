@@ -6,7 +6,7 @@ from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.contract", "tests.harness")
 
-from tests.harness.cluster import Cluster  # noqa: E402
+from tests.harness.cluster import NO_REGISTRIES, Cluster  # noqa: E402
 from tests.harness.tools import REQUIRED  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -21,6 +21,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    os.environ.update(NO_REGISTRIES)
     if config.getoption("--require-tools"):
         os.environ[REQUIRED] = "1"
 

@@ -62,13 +62,15 @@ class Link:
         if self._primary is not None:
             await self._primary.connection.wait_closed()
 
-    async def start(self, command_line: str, terminal: tuple[int, int] | None = None) -> Channel:
-        """`terminal` is rows and columns."""
+    async def start(
+        self, command_line: str, terminal: tuple[int, int] | None = None, *, subsystem: bool = False
+    ) -> Channel:
+        """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
         refused: set[_Line] = set()
         while True:
             line = await self._line_with_room(refused)
             try:
-                return await self._open_session(line, command_line, terminal)
+                return await self._open_session(line, command_line, terminal, subsystem)
             except asyncssh.ChannelOpenError as error:
                 if not line.channels and line in self._extra and not line.connection.is_closed():
                     raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
@@ -97,14 +99,15 @@ class Link:
         self._lingering.clear()
 
     async def _open_session(
-        self, line: _Line, command_line: str, terminal: tuple[int, int] | None
+        self, line: _Line, command_line: str, terminal: tuple[int, int] | None, subsystem: bool
     ) -> Channel:
         channel = Channel(line.connection, line.channels.discard)
         line.channels.add(channel)
         try:
             await line.connection.create_session(
                 lambda: channel,
-                command_line,
+                None if subsystem else command_line,
+                subsystem=command_line if subsystem else None,
                 term_type="xterm-256color" if terminal else None,
                 term_size=(terminal[1], terminal[0]) if terminal else (),
                 window=WINDOW_BYTES,

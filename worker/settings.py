@@ -47,6 +47,9 @@ class HostSettings(DriverSettings):
     idle_after_seconds: float = Field(60, gt=0, description="How long unused until a sandbox shows as idle.")
     max_concurrent_execs: int = Field(256, ge=1, description="Running execs in one sandbox.")
     max_concurrent_streams: int = Field(512, ge=1, description="Open requests and sockets on one sandbox.")
+    port_timeout_seconds: float = Field(
+        300, gt=0, description="How long traffic to a guest's port may stall."
+    )
     exec_output_mib: int = Field(256, ge=1, description="The output that is kept of one exec.")
     sandbox_output_mib: int = Field(1024, ge=1, description="The output that is kept of one sandbox.")
 

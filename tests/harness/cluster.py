@@ -18,6 +18,7 @@ from traforetto.common.ids import worker_id_for
 
 TRAFORETTO = [sys.executable, "-P", "-m", "traforetto.cli"]
 HEARTBEAT_SECONDS = 1
+NO_REGISTRIES = {"TRAFORETTO_CONTAINER_REGISTRIES": ""}  # a mistyped image must not send a test abroad
 _handed_out = set()
 
 
@@ -38,7 +39,7 @@ def clean_env(**extra):
     kept = {
         name: value for name, value in os.environ.items() if not name.startswith(("TRAFORETTO_", "OTEL_"))
     }
-    return kept | {name: str(value) for name, value in extra.items()}
+    return kept | NO_REGISTRIES | {name: str(value) for name, value in extra.items()}
 
 
 def flags_of(settings):

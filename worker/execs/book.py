@@ -66,7 +66,8 @@ class ExecBook:
         return self._all[exec_id]
 
     async def session(self, name: str) -> Execution | None:
-        return await self._named(f"session {name}")
+        """An exec's id works as a name too, so that a socket can follow an exec that a POST started."""
+        return await self._named(f"session {name}") or self._all.get(name)
 
     def end_session(self, execution: Execution) -> None:
         self._by_name.pop(f"session {execution.record.session}", None)
