@@ -4,8 +4,9 @@ from pathlib import Path
 
 from traforetto.common.models import Virtualization
 from traforetto.worker.drivers.base import Driver
+from traforetto.worker.drivers.qemu.driver import QemuDriver
 from traforetto.worker.drivers.qemu.settings import QemuSettings
 
 
 def build(settings: QemuSettings, state_dir: Path, instance_id: str) -> dict[Virtualization, Driver]:
-    return {}
+    return {"qemu": QemuDriver(settings, state_dir / "qemu")}

@@ -1,0 +1,35 @@
+"""The VM image that tests boot, built once for each recipe and kept outside the checkout."""
+
+import fcntl
+import hashlib
+import os
+import platform
+import subprocess
+from pathlib import Path
+
+from tests.harness.cluster import TRAFORETTO, clean_env
+from tests.harness.tools import need
+from traforetto.worker.drivers.qemu.recipe.builder import RECIPE
+
+
+def vm_images_dir():
+    """A value for `qemu_images_dir`. The first call takes minutes, so give its test a long timeout."""
+    arm = platform.machine() in ("aarch64", "arm64")
+    need(*(("qemu-system-aarch64", "qemu-system-arm") if arm else ("qemu-system-x86_64", "qemu-system-x86")))
+    need("qemu-img", "qemu-utils")
+    recipe = b"".join(path.read_bytes() for path in sorted(RECIPE.iterdir()) if path.is_file())
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "traforetto/test-images"
+    folder = cache / hashlib.sha256(recipe).hexdigest()[:16]
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "debian").exists():
+            need("mmdebstrap", "mmdebstrap")
+            need("mke2fs", "e2fsprogs")
+            if os.geteuid() != 0:
+                need("fakeroot", "fakeroot")
+                need("newuidmap", "uidmap")
+            command = [*TRAFORETTO, "image", "build", f"--qemu-images-dir={folder}"]
+            built = subprocess.run(command, env=clean_env(), capture_output=True, text=True)
+            assert built.returncode == 0, built.stderr
+    return folder

@@ -1,0 +1,133 @@
+"""The `qemu` driver."""
+
+import asyncio
+from pathlib import Path
+
+from asyncssh import SSHClientConnection
+
+from traforetto.worker.drivers.base import DriverError, GuestSpec, Hibernation, ImageError, Probe, Traits
+from traforetto.worker.drivers.qemu.booting import boot
+from traforetto.worker.drivers.qemu.disks import BASE, DISK, Bases, copy_live_disk, copy_resting_disk
+from traforetto.worker.drivers.qemu.emulator import (
+    INSTALL,
+    NATIVE,
+    Accelerator,
+    Emulator,
+    Hardware,
+    find_emulator,
+    missing_program,
+)
+from traforetto.worker.drivers.qemu.images import DEFAULT_IMAGE, Image, find_image, image_names, read_image
+from traforetto.worker.drivers.qemu.machine import Machine
+from traforetto.worker.drivers.qemu.memory import SavedMemory
+from traforetto.worker.drivers.qemu.settings import QemuSettings
+from traforetto.worker.drivers.trees import remove_tree
+
+_PROBE_SECONDS = 30
+_BOOT_SECONDS = 240  # below the worker's usual deadline, so that the error can show the console
+_BUILD = "traforetto image build"
+
+
+class QemuDriver:
+    traits = Traits(own_kernel=True, enforces_network=True)
+
+    def __init__(self, settings: QemuSettings, folder: Path) -> None:
+        self._settings = settings
+        self._guests = folder / "guests"
+        self._bases = Bases(settings.qemu_images_dir, folder / "bases")
+        self._emulator: Emulator | None = None
+        self._choice: tuple[Accelerator, str | None] | None = None
+
+    async def probe(self) -> Probe:
+        images_dir = self._settings.qemu_images_dir
+        if program := missing_program():
+            return Probe(False, f"{program} is not installed", f"{INSTALL} && {_BUILD}")
+        try:
+            if not (names := image_names(images_dir)):
+                return Probe(False, f"there is no VM image in {images_dir}", _BUILD)
+            default = DEFAULT_IMAGE if DEFAULT_IMAGE in names else names[0]
+            async with asyncio.timeout(_PROBE_SECONDS):
+                accelerator, why_emulated = await self._accelerator(find_image(images_dir, default))
+                emulator = await self._find_emulator()
+        except ImageError as error:
+            return Probe(False, str(error), _BUILD)
+        except TimeoutError:
+            return Probe(False, f"QEMU did not answer in {_PROBE_SECONDS} s", INSTALL)
+        except (DriverError, OSError) as error:
+            required = self._settings.qemu_acceleration == "required" and self._emulator is not None
+            return Probe(False, str(error), "set qemu_acceleration to auto" if required else INSTALL)
+        warnings = []
+        if why_emulated:
+            warnings.append(f"guests are emulated, which is slow and a weaker wall: {why_emulated}")
+        if not emulator.sandboxed:
+            warnings.append("QEMU runs without a seccomp filter here")
+        how = "emulation" if accelerator == "tcg" else accelerator.upper()
+        return Probe(True, f"QEMU {emulator.release} with {how}", None, tuple(warnings), default)
+
+    async def resolve(self, image: str) -> str:
+        return await self._bases.pin(image)
+
+    async def start(self, spec: GuestSpec) -> None:
+        machine = self._new_machine(spec)
+        await self.stop(spec)
+        if not (machine.folder / DISK).exists():
+            await self._bases.make_disk(spec.image, spec.image_version, machine.folder)
+        emulator = await self._find_emulator()
+        accelerator, _ = await self._accelerator(read_image(machine.folder / BASE))
+        machine.set_up(Hardware(board=emulator.board, accelerator=accelerator))
+        await boot(machine, emulator, spec, _BOOT_SECONDS)
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        return await self._machine(spec.guest_id).connect()
+
+    async def stop(self, spec: GuestSpec) -> None:
+        machine = self._machine(spec.guest_id)
+        await machine.end()
+        SavedMemory(machine).discard()
+
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        return await SavedMemory(self._machine(spec.guest_id)).save()
+
+    async def wake(self, spec: GuestSpec) -> None:
+        await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
+
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+        source, copy = self._machine(parent.guest_id), self._new_machine(child)
+        if source.live and not SavedMemory(source).exists:
+            async with source.monitor() as monitor:
+                await copy_live_disk(monitor, source.folder, copy.folder)
+        else:
+            await copy_resting_disk(source.folder, copy.folder)
+
+    async def destroy(self, guest_id: str) -> None:
+        machine = self._machine(guest_id)
+        await machine.kill()
+        await remove_tree(machine.folder)
+
+    async def close(self) -> None:
+        """It holds nothing open between calls."""
+
+    def _machine(self, guest_id: str) -> Machine:
+        return Machine(self._guests / guest_id)
+
+    def _new_machine(self, spec: GuestSpec) -> Machine:
+        machine = self._machine(spec.guest_id)
+        machine.folder.mkdir(0o700, parents=True, exist_ok=True)
+        return machine
+
+    async def _find_emulator(self) -> Emulator:
+        self._emulator = self._emulator or await find_emulator()
+        return self._emulator
+
+    async def _accelerator(self, image: Image) -> tuple[Accelerator, str | None]:
+        """With the reason, if it is emulation. The trial boots `image`'s kernel, once for each worker."""
+        if self._choice is None:
+            wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
+            reason = "qemu_acceleration is off" if wish == "off" else await emulator.why_not_native(image)
+            if reason and wish == "required":
+                raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
+            self._choice = ("tcg" if reason else NATIVE, reason)
+        return self._choice
+
+    async def list(self) -> dict[str, bool]:
+        return {folder.name: Machine(folder).live for folder in self._guests.glob("*")}

@@ -1,0 +1,1 @@
+"""How the Debian VM image is made."""

@@ -1,0 +1,38 @@
+"""Short runs of the host's programs."""
+
+import asyncio
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from traforetto.worker.drivers.base import DriverError
+
+
+async def run_tool(program: str, *arguments: str | Path, cwd: Path | None = None) -> str:
+    """Its standard output. The caller sets the deadline, and the program does not outlast a cancel."""
+    if (path := shutil.which(program)) is None:
+        raise DriverError(f"{program} is not installed")
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        path, *arguments, cwd=cwd, env={}, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe
+    )
+    try:
+        output, complaint = await process.communicate()
+    except BaseException:
+        with suppress(ProcessLookupError):
+            process.kill()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(process.communicate(), 5)
+        raise
+    if process.returncode != 0:
+        words = complaint[-500:].decode(errors="replace").strip()
+        raise DriverError(words or f"{os.path.basename(program)} exited with {process.returncode}")
+    return output.decode(errors="replace")
+
+
+async def put_in_place(draft: Path, path: Path) -> None:
+    """Rename a file once it is on the disk, so that after a power cut `path` is whole or absent."""
+    with draft.open("rb") as file:
+        await asyncio.to_thread(os.fsync, file.fileno())
+    draft.replace(path)
