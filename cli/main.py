@@ -3,11 +3,14 @@
 import pkgutil
 import sys
 from importlib import import_module
+from typing import NoReturn
 
 import click
 
 from traforetto.cli import commands
+from traforetto.cli.printing import one_line
 from traforetto.common.errors import StartupError
+from traforetto.errors import ConfigurationError, TraforettoError
 
 
 class _Commands(click.Group):
@@ -31,7 +34,25 @@ def traforetto() -> None:
 
 def main() -> None:
     try:
-        traforetto(prog_name="traforetto")
-    except StartupError as error:
-        click.echo(f"traforetto: {error}", err=True)
+        sys.exit(traforetto(prog_name="traforetto", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
         sys.exit(2)
+    except click.UsageError as error:
+        hint = f" See `{error.ctx.command_path} --help`." if error.ctx else ""
+        _fail(error.format_message().rstrip(".") + "." * (error.format_message()[-1:] != "?") + hint, 2)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        sys.exit(130)
+    except (StartupError, ConfigurationError) as error:
+        _fail(str(error), 2)
+    except TraforettoError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    click.echo(f"traforetto: {one_line(message)}", err=True)
+    sys.exit(code)

@@ -1,0 +1,161 @@
+"""A command in a sandbox, joined to this process's input, output, terminal and signals."""
+
+import os
+import select
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from traforetto import errors
+
+if TYPE_CHECKING:
+    from traforetto import Exec, Sandbox
+
+_TIMED_OUT, _NOT_FOUND = 124, 127
+
+
+def run_attached(
+    box: "Sandbox",
+    command: str | list[str],
+    *,
+    env: dict[str, str],
+    tty: bool,
+    no_stdin: bool,
+    **options: Any,
+) -> int:
+    """Gives the code to exit with."""
+    if tty:
+        env = {"TERM": os.environ.get("TERM") or "xterm"} | env
+        options |= _terminal_size()
+    with ExitStack() as stack:
+        # From before the start, so that no signal falls between it and the first byte of output.
+        signals = stack.enter_context(_caught_signals(tty))
+        try:
+            running = box.exec(command, env=env, tty=tty, interactive=not no_stdin, **options)
+        except errors.CommandNotFoundError as error:
+            click.echo(f"traforetto: {error}", err=True)
+            return _NOT_FOUND
+        try:
+            _in_background(_pass_signals, running, signals)
+            if not no_stdin:
+                if tty and os.isatty(0):
+                    stack.enter_context(_raw_terminal())
+                _in_background(_pass_input, running)
+            with closing(running.stream()) as outputs:
+                for output in outputs:
+                    _write(1 if output.stream == "stdout" else 2, output.data)
+        except BaseException as error:
+            if not isinstance(error, errors.UnavailableError):
+                with suppress(errors.TraforettoError):
+                    running.kill()
+            if isinstance(error, BrokenPipeError):
+                return 128 + signal.SIGPIPE
+            raise
+    ended = running.info()
+    if ended.timed_out or ended.reason:
+        click.echo(
+            f"traforetto: the command {'timed out' if ended.timed_out else 'ran out of memory'}", err=True
+        )
+    return _TIMED_OUT if ended.timed_out else ended.exit_code or 0
+
+
+def _in_background(work: Callable[..., None], *arguments: object) -> None:
+    threading.Thread(target=work, args=arguments, daemon=True).start()
+
+
+def _write(descriptor: int, data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(descriptor, rest) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+
+
+def _read_input() -> bytes:
+    while True:
+        try:
+            return os.read(0, 1 << 20)
+        except BlockingIOError:
+            select.select([0], [], [])
+        except OSError:
+            return b""
+
+
+def _pass_input(running: "Exec") -> None:
+    try:
+        while data := _read_input():
+            running.write(data)
+        running.close_stdin()
+    except errors.InvalidStateError:
+        pass  # the command has ended
+    except errors.TraforettoError as error:
+        # Closing its input would pass a part off as the whole.
+        with suppress(errors.TraforettoError):
+            if running.info().state == "running":
+                _write(2, f"traforetto: input was lost, so the command is killed: {error}\n".encode())
+                running.kill()
+
+
+def _pass_signals(running: "Exec", signals: "SimpleQueue[str]") -> None:
+    while name := signals.get():
+        with suppress(errors.TraforettoError):
+            if name == "WINCH":
+                running.resize(**_terminal_size())
+            else:
+                running.signal(name)
+
+
+@contextmanager
+def _caught_signals(tty: bool) -> Iterator["SimpleQueue[str]"]:
+    caught: SimpleQueue[str] = SimpleQueue()
+    endings = 0
+
+    def catch(number: int, frame: object) -> None:
+        nonlocal endings
+        name = signal.Signals(number).name.removeprefix("SIG")
+        endings += name != "WINCH"
+        if endings >= 3:
+            raise KeyboardInterrupt
+        # An interactive shell ignores TERM, and ends when its terminal goes.
+        caught.put("HUP" if tty and name == "TERM" else name)
+
+    names = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", *["SIGWINCH"] * tty]
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = {n: signal.signal(n, catch) for n in numbers if signal.getsignal(n) is not signal.SIG_IGN}
+    try:
+        yield caught
+    finally:
+        caught.put("")
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _terminal_size() -> dict[str, int]:
+    for descriptor in (1, 0, 2):
+        with suppress(OSError):
+            size = os.get_terminal_size(descriptor)
+            return {"rows": size.lines or 24, "cols": size.columns or 80}
+    return {"rows": 24, "cols": 80}
+
+
+@contextmanager
+def _raw_terminal() -> Iterator[None]:
+    try:
+        import termios
+        import tty
+    except ImportError:
+        raise errors.ConfigurationError("a terminal needs Linux or macOS; on Windows use WSL") from None
+
+    before = termios.tcgetattr(0)
+    tty.setraw(0, termios.TCSANOW)
+    try:
+        yield
+    finally:
+        with suppress(termios.error):
+            termios.tcsetattr(0, termios.TCSADRAIN, before)

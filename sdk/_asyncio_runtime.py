@@ -1,0 +1,101 @@
+"""Waiting on asyncio. Each event loop has connections of its own, which close when it shuts down."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import aclosing, asynccontextmanager
+from typing import Any
+
+import httpx
+
+from traforetto._network import transport_options
+from traforetto._runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T
+
+_Idle = dict[tuple[str, str | None], list[httpx.AsyncHTTPTransport]]
+
+
+class AsyncioRuntime:
+    def __init__(self) -> None:
+        self._loops: dict[asyncio.AbstractEventLoop, tuple[_Idle, AsyncGenerator[None, None]]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @asynccontextmanager
+    async def exchange(self, request: Request) -> AsyncIterator[Reply]:
+        idle = (await self._idle()).setdefault(request.service, [])
+        transport = (
+            idle.pop()
+            if idle
+            else httpx.AsyncHTTPTransport(**transport_options(request.url, request.ca_file))
+        )
+        try:
+            response = await transport.handle_async_request(request.for_httpx(request.content))
+            async with aclosing(response):
+                yield Reply(response.status_code, response.headers, response.aiter_bytes())
+        except BaseException:
+            await transport.aclose()
+            raise
+        if len(idle) < KEPT_CONNECTIONS:
+            idle.append(transport)
+        else:
+            await transport.aclose()
+
+    @asynccontextmanager
+    async def socket(self, options: dict[str, Any]) -> AsyncIterator[Socket]:
+        from websockets.asyncio.client import connect
+
+        async with connect(**options) as connection:
+
+            async def receive(seconds: float) -> str | bytes:
+                async with asyncio.timeout(seconds):
+                    return await connection.recv()
+
+            yield Socket(connection.send, receive)
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        return await asyncio.to_thread(work)
+
+    async def resolve(self, token: Awaitable[str]) -> str:
+        return await token
+
+    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
+        await asyncio.shield(self._spawn(work))
+
+    def repeat(self, seconds: float, step: Callable[[], Coroutine[Any, Any, bool]]) -> Callable[[], object]:
+        async def run() -> None:
+            await asyncio.sleep(seconds)
+            while await step():
+                await asyncio.sleep(seconds)
+
+        return self._spawn(run()).cancel
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _idle(self) -> _Idle:
+        loop = asyncio.get_running_loop()
+        if loop not in self._loops:
+            for other in list(self._loops):
+                if other.is_closed():
+                    self._loops.pop(other, None)
+            idle: _Idle = {}
+            self._loops[loop] = idle, _closing(idle)
+            await anext(self._loops[loop][1])
+        return self._loops[loop][0]
+
+
+async def _closing(idle: _Idle) -> AsyncGenerator[None, None]:
+    """A loop has no hook for its end, but it does close the generators that were started on it."""
+    try:
+        yield
+    finally:
+        while idle:
+            for transport in idle.popitem()[1]:
+                await transport.aclose()
+
+
+ASYNCIO = AsyncioRuntime()

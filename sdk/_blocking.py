@@ -1,0 +1,150 @@
+"""The blocking client: the asynchronous one, run to its end on the caller's thread."""
+
+import builtins
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, Unpack
+
+from traforetto._blocking_runtime import BLOCKING
+from traforetto._client import Client
+from traforetto._execs import AsyncExec, Command, ExecOptions
+from traforetto._files import AsyncFiles
+from traforetto._runtime import T, finish, iterate
+from traforetto._sandbox import AsyncSandbox, CreateOptions, ForkOptions
+from traforetto.common import models
+
+P = ParamSpec("P")
+
+
+def _blocking(
+    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[Any, P], T]:
+    @wraps(method)
+    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return finish(method(self._core, *args, **kwargs))
+
+    return call
+
+
+def _iterating(
+    method: Callable[Concatenate[Any, P], AsyncGenerator[T, None]],
+) -> Callable[Concatenate[Any, P], Generator[T, None, None]]:
+    @wraps(method)
+    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T, None, None]:
+        return iterate(method(self._core, *args, **kwargs))
+
+    return call
+
+
+class _Core(AsyncSandbox):
+    _runtime = BLOCKING
+
+
+class Exec:
+    """A command in a sandbox. It runs on whether or not anybody follows it."""
+
+    def __init__(self, core: AsyncExec) -> None:
+        self.id = core.id
+        self._core = core
+
+    def __repr__(self) -> str:
+        return f"<Exec {self.id}>"
+
+    info = _blocking(AsyncExec.info)
+    stream = _iterating(AsyncExec.stream)
+    wait = _blocking(AsyncExec.wait)
+    write = _blocking(AsyncExec.write)
+    close_stdin = _blocking(AsyncExec.close_stdin)
+    signal = _blocking(AsyncExec.signal)
+    kill = _blocking(AsyncExec.kill)
+    resize = _blocking(AsyncExec.resize)
+
+
+class Files:
+    """A relative path starts at the guest user's home."""
+
+    def __init__(self, core: AsyncFiles) -> None:
+        self._core = core
+
+    write = _blocking(AsyncFiles.write)
+    read = _blocking(AsyncFiles.read)
+    read_bytes = _blocking(AsyncFiles.read_bytes)
+    stream = _iterating(AsyncFiles.stream)
+    list = _blocking(AsyncFiles.list)
+    remove = _blocking(AsyncFiles.remove)
+    upload = _blocking(AsyncFiles.upload)
+    download = _blocking(AsyncFiles.download)
+
+
+class Sandbox:
+    """Get one from `create`, `connect` or `list`. Leaving a `with` block deletes it."""
+
+    def __init__(self, core: AsyncSandbox) -> None:
+        self.id = core.id
+        self.files = Files(core.files)
+        self._core = core
+
+    def __repr__(self) -> str:
+        return f"<Sandbox {self.id}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, failure: BaseException | None, traceback: object) -> None:
+        finish(self._core.__aexit__(kind, failure, traceback))
+
+    @classmethod
+    def create(
+        cls, image: str | None = None, *, client: Client | None = None, **options: Unpack[CreateOptions]
+    ) -> Self:
+        """A new sandbox, ready for use."""
+        return cls(finish(_Core.create(image, client=client, **options)))
+
+    @classmethod
+    def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
+        """A sandbox that exists already. This neither wakes nor renews it."""
+        return cls(finish(_Core.connect(sandbox_id, client=client)))
+
+    @classmethod
+    def list(
+        cls, *, tags: Mapping[str, str] | None = None, client: Client | None = None
+    ) -> builtins.list[Self]:
+        """The caller's sandboxes that have all these tags. A worker that does not answer is logged."""
+        return [cls(core) for core in finish(_Core.list(tags=tags, client=client))]
+
+    @property
+    def info(self) -> models.Sandbox:
+        """As it was last seen; `refresh` asks again."""
+        return self._core.info
+
+    def exec(self, command: Command, *, interactive: bool = False, **options: Unpack[ExecOptions]) -> Exec:
+        """Start a command in the background. With `interactive` or `tty` its input stays open."""
+        return Exec(finish(self._core.exec(command, interactive=interactive, **options)))
+
+    def attach(self, exec_id: str) -> Exec:
+        """A command that was started earlier, perhaps by another process."""
+        return Exec(self._core.attach(exec_id))
+
+    def fork(self, **options: Unpack[ForkOptions]) -> Self:
+        """A new sandbox from this one's disk."""
+        return type(self)(finish(self._core.fork(**options)))
+
+    def port_url(self, port: int) -> str:
+        """Where the HTTP server on this port of the guest answers."""
+        return self._core.port_url(port)
+
+    run = _blocking(AsyncSandbox.run)
+    refresh = _blocking(AsyncSandbox.refresh)
+    renew = _blocking(AsyncSandbox.renew)
+    delete = _blocking(AsyncSandbox.delete)
+    hibernate = _blocking(AsyncSandbox.hibernate)
+    wake = _blocking(AsyncSandbox.wake)
+    stop = _blocking(AsyncSandbox.stop)
+    start = _blocking(AsyncSandbox.start)
+    restart = _blocking(AsyncSandbox.restart)
+    stats = _blocking(AsyncSandbox.stats)
+    logs = _iterating(AsyncSandbox.logs)
+    open_session = _blocking(AsyncSandbox.open_session)
+    sessions = _blocking(AsyncSandbox.sessions)
+    close_session = _blocking(AsyncSandbox.close_session)
+    token = _blocking(AsyncSandbox.token)

@@ -1,0 +1,221 @@
+"""A sandbox's files and folders."""
+
+import builtins
+import os
+import stat
+import tempfile
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from contextlib import aclosing, suppress
+from functools import partial
+from pathlib import Path
+
+from traforetto import _archive, _execs, errors
+from traforetto._wire import SLOW_SECONDS, Call, Wire
+from traforetto.common import limits, models
+
+AnyPath = str | os.PathLike[str]
+Progress = Callable[[int, int | None], object]
+"""Hears the bytes moved so far, and their total if that is known."""
+
+MAX_READ_BYTES = 256 * limits.MIB
+MAX_DOWNLOAD_BYTES = 16 * 1024 * limits.MIB
+_IN_FOLDER = 'case $1 in "~" | "~/"*) d=$HOME${1#"~"} ;; /*) d=$1 ;; *) d=./$1 ;; esac; unset TAR_OPTIONS; '
+_UNPACK = _IN_FOLDER + 'mkdir -p "$d" && cd "$d" && exec tar -xpof -'
+_PACK = _IN_FOLDER + 'cd "$d" && COPYFILE_DISABLE=1 exec tar -cf - .'
+
+
+class AsyncFiles:
+    """A relative path starts at the guest user's home."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
+
+    async def write(
+        self,
+        path: AnyPath,
+        data: str | bytes | Iterable[bytes],
+        *,
+        mode: int | None = None,
+        user: str | None = None,
+    ) -> models.Upload:
+        """Replace the file in one step, making its parents. An iterable, such as an open file, is streamed."""
+        if isinstance(data, str | bytes | bytearray | memoryview):
+            content = data.encode() if isinstance(data, str) else bytes(data)
+            return await self._wire.model(models.Upload, _put(path, mode, user, content))
+        chunks = iter(partial(data.read, _archive.CHUNK_BYTES), b"") if hasattr(data, "read") else iter(data)
+        call = _put(path, mode, user, lambda: self._pulled(chunks))
+        call.patient = False  # what has been taken from the iterable cannot be sent again
+        return await self._wire.model(models.Upload, call)
+
+    async def read(self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES) -> str:
+        """The file as UTF-8 text, with its line ends as they are."""
+        return (await self.read_bytes(path, user=user, max_bytes=max_bytes)).decode()
+
+    async def read_bytes(
+        self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES
+    ) -> bytes:
+        return b"".join([chunk async for chunk in _metered(self.stream(path, user=user), path, max_bytes)])
+
+    def stream(self, path: AnyPath, *, user: str | None = None) -> AsyncGenerator[bytes, None]:
+        return self._wire.stream(Call("GET", "/files", {"path": os.fspath(path), "user": user}))
+
+    async def list(self, path: AnyPath = ".", *, user: str | None = None) -> builtins.list[models.FileEntry]:
+        call = Call("GET", "/files/list", {"path": os.fspath(path), "user": user})
+        return (await self._wire.model(models.Directory, call)).entries
+
+    async def remove(self, path: AnyPath, *, recursive: bool = False, user: str | None = None) -> None:
+        query = {"path": os.fspath(path), "recursive": recursive, "user": user}
+        await self._wire.fetch(
+            Call("DELETE", "/files", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        )
+
+    async def upload(
+        self, local: AnyPath, path: AnyPath, *, user: str | None = None, progress: Progress | None = None
+    ) -> None:
+        """Copy a file or a folder, with modes and links, to be `path`. A folder merges into one that is there."""
+        source = Path(local)
+        facts = source.stat()
+        if stat.S_ISDIR(facts.st_mode):
+            return await self._upload_folder(source, path, user, progress)
+        # A pipe, or a file in /proc, does not know its size.
+        if not (size := facts.st_size) or not stat.S_ISREG(facts.st_mode):
+            with source.open("rb") as file:
+                await self.write(path, file, mode=stat.S_IMODE(facts.st_mode), user=user)
+            return None
+
+        def content() -> AsyncGenerator[bytes, None]:
+            return self._pulled(_archive.file_chunks(source, size), progress, size)
+
+        call = _put(path, stat.S_IMODE(facts.st_mode), user, content)
+        call.headers["content-length"] = str(size)
+        await self._wire.fetch(call)
+        return None
+
+    async def download(
+        self,
+        path: AnyPath,
+        local: AnyPath,
+        *,
+        user: str | None = None,
+        progress: Progress | None = None,
+        max_bytes: int = MAX_DOWNLOAD_BYTES,
+    ) -> None:
+        """Copy a file or a folder, with modes and links, to be `local`. Nothing is written outside that."""
+        target = Path(local)
+        script = _IN_FOLDER + 'stat -L -c "%a %s" "$d" 2>/dev/null || stat -L -f "%Lp %z" "$d"'
+        facts = await _execs.run(self._wire, ["/bin/sh", "-c", script, "sh", path], None, 100, {"user": user})
+        try:
+            mode, size = int(facts.stdout.split()[0], 8) & 0o777, int(facts.stdout.split()[1])
+        except (ValueError, IndexError):
+            mode, size = 0o644, None
+        try:
+            chunks = _metered(self.stream(path, user=user), path, max_bytes, progress, size)
+            return await self._download_file(chunks, target, mode)
+        except errors.PathIsDirectoryError:
+            pass
+        chunks = _metered(self._packed(path, user), path, max_bytes, progress)
+        # Beside the target, as the system's temporary folder may be small or in memory.
+        beside = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
+        with tempfile.TemporaryFile(dir=beside) as archive:
+            async with aclosing(chunks):
+                async for chunk in chunks:
+                    archive.write(chunk)
+            archive.seek(0)
+            return await self._wire.runtime.offload(partial(_archive.unpack, archive, target, max_bytes))
+
+    async def _download_file(self, chunks: AsyncGenerator[bytes, None], target: Path, mode: int) -> None:
+        async with aclosing(chunks):
+            first = await anext(chunks, b"")
+            if target.is_dir():
+                raise IsADirectoryError(f"{target} is a folder; name the file to write")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            special = target.exists() and not target.is_file() and not target.is_symlink()
+            draft = target if special else target.with_name(f".traforetto-{os.urandom(8).hex()}")
+            try:
+                with draft.open("wb" if special else "xb") as file:
+                    if not special:
+                        draft.chmod(mode)
+                    file.write(first)
+                    async for chunk in chunks:
+                        file.write(chunk)
+                if not special:
+                    draft.replace(target)
+            finally:
+                if not special:
+                    draft.unlink(missing_ok=True)
+
+    async def _upload_folder(
+        self, source: Path, path: AnyPath, user: str | None, progress: Progress | None
+    ) -> None:
+        entries = await self._wire.runtime.offload(partial(_archive.entries_of, source))
+        total = sum(512 + entry.size + -entry.size % 512 for entry in entries) + 1024
+        tar = await _execs.start(self._wire, ["/bin/sh", "-c", _UNPACK, "sh", path], True, {"user": user})
+        try:
+            # If tar has already given up, its own complaint says more.
+            with suppress(errors.InvalidStateError):
+                content = _archive.packed(source, entries)
+                await tar._send_input(lambda: self._pulled(content, progress, total), eof=True)
+            result = await tar.wait(max_output_bytes=1000)
+        except BaseException:
+            await self._wire.runtime.shielded(tar._abandon())
+            raise
+        if result.exit_code != 0:
+            raise errors.FileError(f"cannot unpack into {os.fspath(path)!r}: {result.stderr.strip()}")
+
+    async def _packed(self, path: AnyPath, user: str | None) -> AsyncGenerator[bytes, None]:
+        options: _execs.ExecOptions = {"user": user, "timeout_seconds": 6 * 3600}
+        tar = await _execs.start(self._wire, ["/bin/sh", "-c", _PACK, "sh", path], False, options)
+        complaint = ""
+        try:
+            async with aclosing(tar.stream()) as outputs:
+                async for output in outputs:
+                    if output.stream == "stdout":
+                        yield output.data
+                    else:
+                        complaint = (complaint + output.text)[:1000]
+        except BaseException:
+            await self._wire.runtime.shielded(tar._abandon())
+            raise
+        if (await tar.info()).exit_code != 0:
+            raise errors.FileError(f"cannot pack {os.fspath(path)!r}: {complaint.strip()}")
+
+    async def _pulled(
+        self, chunks: Iterator[bytes], progress: Progress | None = None, total: int = 0
+    ) -> AsyncGenerator[bytes, None]:
+        done = 0
+        while (chunk := await self._wire.runtime.offload(lambda: next(chunks, None))) is not None:
+            if isinstance(chunk, str):
+                raise TypeError("a stream must give bytes; open the file with 'rb'")
+            yield chunk
+            done += len(chunk)
+            if progress:
+                progress(min(done, total), total)
+
+
+def _put(
+    path: AnyPath,
+    mode: int | None,
+    user: str | None,
+    content: bytes | Callable[[], AsyncGenerator[bytes, None]],
+) -> Call:
+    query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
+    return Call("PUT", "/files", query, content)
+
+
+async def _metered(
+    chunks: AsyncGenerator[bytes, None],
+    path: AnyPath,
+    max_bytes: int,
+    progress: Progress | None = None,
+    total: int | None = None,
+) -> AsyncGenerator[bytes, None]:
+    done = 0
+    async with aclosing(chunks):
+        async for chunk in chunks:
+            if (done := done + len(chunk)) > max_bytes:
+                error = errors.LimitError(f"{os.fspath(path)!r} is over {max_bytes:,} bytes; raise max_bytes")
+                error.code = "file_too_large"
+                raise error
+            yield chunk
+            if progress:
+                progress(done, total)

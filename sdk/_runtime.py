@@ -1,0 +1,85 @@
+"""The two ways to wait.
+
+The client is written once, as coroutines that wait only through a `Runtime`. On the blocking runtime they
+never suspend, so `finish` runs one to its end on the caller's own thread, with no event loop.
+"""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator
+from contextlib import AbstractAsyncContextManager
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import httpx
+
+T = TypeVar("T")
+KEPT_CONNECTIONS = 64  # idle ones, for each service
+
+
+class Request(NamedTuple):
+    method: str
+    url: str
+    headers: dict[str, str]
+    content: bytes | AsyncGenerator[bytes, None] | None
+    timeouts: dict[str, float]
+    ca_file: str | None
+
+    @property
+    def service(self) -> tuple[str, str | None]:
+        return "/".join(self.url.split("/", 3)[:3]), self.ca_file
+
+    def for_httpx(self, content: Any) -> httpx.Request:
+        extensions = {"timeout": self.timeouts}
+        return httpx.Request(
+            self.method, self.url, headers=self.headers, content=content, extensions=extensions
+        )
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: httpx.Headers
+    chunks: AsyncIterator[bytes]
+
+
+class Socket(NamedTuple):
+    send: Callable[[str], Awaitable[None]]
+    receive: Callable[[float], Awaitable[str | bytes]]
+
+
+class Runtime(Protocol):
+    """Each keeps a stack of one-connection transports: httpx's pool walks all it holds for every request."""
+
+    def exchange(self, request: Request) -> AbstractAsyncContextManager[Reply]: ...
+
+    def socket(self, options: dict[str, Any]) -> AbstractAsyncContextManager[Socket]: ...
+
+    async def sleep(self, seconds: float) -> None: ...
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        """For work on the local disk."""
+
+    async def resolve(self, token: Awaitable[str]) -> str: ...
+
+    async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
+        """For clearing up, which goes on even if the caller is cancelled."""
+
+    def repeat(self, seconds: float, step: Callable[[], Coroutine[Any, Any, bool]]) -> Callable[[], object]:
+        """Run `step` in the background until it gives False, or what this returns is called."""
+
+
+def finish(work: Coroutine[Any, Any, T]) -> T:
+    try:
+        work.send(None)
+    except StopIteration as done:
+        result: T = done.value
+        return result
+    work.close()
+    raise RuntimeError("the blocking client waited on an event loop")
+
+
+def iterate(items: AsyncGenerator[T, None]) -> Generator[T, None, None]:
+    try:
+        while True:
+            yield finish(items.__anext__())
+    except StopAsyncIteration:
+        return
+    finally:
+        finish(items.aclose())

@@ -1,0 +1,262 @@
+"""A sandbox, from its create to its delete."""
+
+import builtins
+import logging
+import os
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from contextlib import aclosing, suppress
+from typing import Any, Literal, Self, TypedDict, Unpack
+from urllib.parse import quote
+
+from traforetto import _execs, errors
+from traforetto._asyncio_runtime import ASYNCIO
+from traforetto._client import Client, default_client
+from traforetto._execs import MAX_OUTPUT_BYTES, AsyncExec, Command, ExecOptions
+from traforetto._files import AsyncFiles
+from traforetto._results import Result
+from traforetto._runtime import Runtime
+from traforetto._wire import SLOW_SECONDS, Call, Wire
+from traforetto.common import limits, models
+from traforetto.common.errors import ApiError
+from traforetto.common.ids import worker_id_in
+
+log = logging.getLogger("traforetto")
+_AUTO_RENEWED_TTL_SECONDS = 300
+
+
+class ForkOptions(TypedDict, total=False):
+    name: str | None
+    tags: Mapping[str, str] | None
+    ttl_seconds: int | None
+    auto_renew: bool
+
+
+class CreateOptions(ForkOptions, total=False):
+    cpu: int | None
+    virtualization: models.Virtualization | None
+    env: Mapping[str, str] | None
+    network: Literal["none", "public"] | Sequence[str] | None
+    idle_timeout_seconds: float | None
+    command: Command | None
+    workdir: str | None
+    repo: str | None
+    branch: str | None
+
+
+class AsyncSandbox:
+    """Get one from `create`, `connect` or `list`. Leaving an `async with` block deletes it."""
+
+    _runtime: Runtime = ASYNCIO
+
+    def __init__(self, wire: Wire, info: models.Sandbox) -> None:
+        self.id = info.sandbox_id
+        self.info = info
+        """As it was last seen; `refresh` asks again."""
+        self._wire = wire.to_sandbox(info.sandbox_id, info.url)
+        self.files = AsyncFiles(self._wire)
+        self._stop_renewing: Callable[[], object] = lambda: None
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.id}>"
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, failure: BaseException | None, traceback: object) -> None:
+        try:
+            await self._runtime.shielded(self.delete())
+        except errors.TraforettoError as error:
+            if failure is None:
+                raise
+            failure.add_note(f"{self.id} could not be deleted, and stays until its lease ends: {error}")
+
+    @classmethod
+    async def create(
+        cls, image: str | None = None, *, client: Client | None = None, **options: Unpack[CreateOptions]
+    ) -> Self:
+        """A new sandbox, ready for use."""
+        wire, body = Wire(client or default_client(), cls._runtime), _body_of(options, CreateOptions)
+        key = {"idempotency-key": os.urandom(16).hex()}
+        call = Call.post("/sandboxes", body | {"image": image}, headers=key, silence_seconds=SLOW_SECONDS)
+
+        async def undo() -> None:
+            with suppress(errors.TraforettoError):
+                await cls(wire, await wire.model(models.Sandbox, call.in_haste())).delete()
+
+        try:
+            sandbox = cls(wire, await wire.model(models.Sandbox, call))
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                await cls._runtime.shielded(undo())
+            raise
+        if options.get("auto_renew"):
+            sandbox._keep_renewing(body["ttl_seconds"])
+        return sandbox
+
+    @classmethod
+    async def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
+        """A sandbox that exists already. This neither wakes nor renews it."""
+        try:
+            worker_id_in(sandbox_id := sandbox_id.strip())
+        except ApiError as error:
+            raise errors._from_envelope(
+                error.status, {"code": error.code, "message": error.message}
+            ) from None
+        wire = Wire(client or default_client(), cls._runtime)
+        return cls(wire, await wire.model(models.Sandbox, Call("GET", f"/sandboxes/{sandbox_id}")))
+
+    @classmethod
+    async def list(
+        cls, *, tags: Mapping[str, str] | None = None, client: Client | None = None
+    ) -> builtins.list[Self]:
+        """The caller's sandboxes that have all these tags. A worker that does not answer is logged."""
+        wire, found = Wire(client or default_client(), cls._runtime), []
+        query = {
+            "tag": [f"{name}:{value}" for name, value in (tags or {}).items()],
+            "limit": limits.MAX_LIST_PAGE,
+        }
+        while True:
+            page = await wire.model(models.SandboxPage, Call("GET", "/sandboxes", query))
+            found += [cls(wire, info) for info in page.sandboxes]
+            if page.unreachable_workers:
+                log.warning(
+                    "the list lacks the sandboxes of unreachable workers: %s", page.unreachable_workers
+                )
+            if page.next_cursor is None:
+                return found
+            query["cursor"] = page.next_cursor
+
+    async def run(
+        self,
+        command: Command,
+        *,
+        stdin: str | bytes | None = None,
+        check: bool = False,
+        max_output_bytes: int = MAX_OUTPUT_BYTES,
+        **options: Unpack[ExecOptions],
+    ) -> Result:
+        """Run a string with `sh -c`, or a list as it is, and wait for its end."""
+        result = await _execs.run(self._wire, command, stdin, max_output_bytes, options)
+        return result.check() if check else result
+
+    async def exec(
+        self, command: Command, *, interactive: bool = False, **options: Unpack[ExecOptions]
+    ) -> AsyncExec:
+        """Start a command in the background. With `interactive` or `tty` its input stays open."""
+        return await _execs.start(self._wire, command, interactive or options.get("tty", False), options)
+
+    def attach(self, exec_id: str) -> AsyncExec:
+        """A command that was started earlier, perhaps by another process."""
+        return AsyncExec(self._wire, exec_id)
+
+    async def refresh(self) -> models.Sandbox:
+        return await self._update(Call("GET"))
+
+    async def renew(self, ttl_seconds: int, *, auto: bool = False) -> models.Sandbox:
+        """End the lease this long from now. With `auto`, keep doing so until the next `renew` or `delete`."""
+        await self._update(Call("PATCH", "/lease", {"ttl_seconds": ttl_seconds}))
+        self._stop_renewing()
+        if auto:
+            self._keep_renewing(ttl_seconds)
+        return self.info
+
+    async def delete(self) -> None:
+        """It is no error if the sandbox has gone already."""
+        self._stop_renewing()
+        with suppress(errors.SandboxNotFoundError):
+            await self._wire.fetch(Call("DELETE"))
+
+    async def hibernate(self) -> models.Sandbox:
+        """Pause it until its next use. `kept` in the answer says whether its processes survive."""
+        return await self._move("hibernate")
+
+    async def wake(self) -> models.Sandbox:
+        return await self._move("wake")
+
+    async def stop(self) -> models.Sandbox:
+        """End its processes and keep its disk."""
+        return await self._move("stop")
+
+    async def start(self) -> models.Sandbox:
+        return await self._move("start")
+
+    async def restart(self) -> models.Sandbox:
+        return await self._move("restart")
+
+    async def fork(self, **options: Unpack[ForkOptions]) -> Self:
+        """A new sandbox from this one's disk."""
+        body = _body_of(options, ForkOptions)
+        call = Call.post("/fork", body, silence_seconds=SLOW_SECONDS, repeatable=False)
+        child = type(self)(self._wire, await self._wire.model(models.Sandbox, call))
+        if options.get("auto_renew"):
+            child._keep_renewing(body["ttl_seconds"])
+        return child
+
+    async def stats(self) -> models.Stats:
+        return await self._wire.model(models.Stats, Call("GET", "/stats"))
+
+    async def logs(
+        self, *, tail: int | None = None, timestamps: bool = False, follow: bool = False
+    ) -> AsyncGenerator[str, None]:
+        """The lines that the main process has printed. With `follow`, also those to come."""
+        call = Call("GET", "/logs", {"tail": tail, "timestamps": timestamps, "follow": follow})
+        pending = b""
+        async with aclosing(self._wire.stream(call)) as chunks:
+            async for chunk in chunks:
+                *events, pending = (pending + chunk).split(b"\n\n")
+                for event in events:
+                    if event.startswith(b"data: "):
+                        yield event[6:].replace(b"\ndata: ", b"\r").decode(errors="replace")
+
+    async def open_session(self, timeout_seconds: float | None = None) -> models.Session:
+        """Keep the sandbox from hibernating by itself, until the session is closed or times out."""
+        body = {"timeout_seconds": timeout_seconds}
+        call = Call.post("/sessions", body, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._wire.model(models.Session, call)
+
+    async def sessions(self) -> builtins.list[models.Session]:
+        return (await self._wire.model(models.SessionList, Call("GET", "/sessions"))).sessions
+
+    async def close_session(self, session_id: str) -> None:
+        if not session_id.strip("."):
+            raise errors.InvalidRequestError(f"{session_id!r} is not the id of a session")
+        await self._wire.fetch(Call("DELETE", f"/sessions/{quote(session_id, safe='')}", repeatable=False))
+
+    async def token(self, ttl_seconds: int | None = None) -> models.SandboxToken:
+        """A short-lived token for this one sandbox, to hand to a browser or another program."""
+        return await self._wire.model(models.SandboxToken, Call.post("/tokens", {"ttl_seconds": ttl_seconds}))
+
+    def port_url(self, port: int) -> str:
+        """Where the HTTP server on this port of the guest answers."""
+        return f"{self._wire.base}/ports/{port:d}/"
+
+    async def _move(self, action: str) -> models.Sandbox:
+        return await self._update(Call("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False))
+
+    async def _update(self, call: Call) -> models.Sandbox:
+        self.info = await self._wire.model(models.Sandbox, call)
+        return self.info
+
+    def _keep_renewing(self, ttl_seconds: int) -> None:
+        async def step() -> bool:
+            try:
+                await self._update(Call("PATCH", "/lease", {"ttl_seconds": ttl_seconds}))
+            except errors.SandboxNotFoundError:
+                return False
+            except Exception as error:  # a token function may raise anything, and work the next time
+                log.warning("could not renew the lease of %s: %s", self.id, error)
+            return True
+
+        self._stop_renewing = self._runtime.repeat(int(ttl_seconds) / 3, step)
+
+
+def _body_of(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    if unknown := options.keys() - kind.__annotations__.keys():
+        known = ", ".join(kind.__annotations__)
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}; the options are {known}")
+    body: dict[str, Any] = {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
+    if body.pop("auto_renew", False) and body.get("ttl_seconds") is None:
+        body["ttl_seconds"] = _AUTO_RENEWED_TTL_SECONDS
+    if isinstance(body.get("network"), list | tuple):
+        body["network"] = {"allow": body["network"]}
+    return body | {"command": _execs.words_of(body.get("command"))}

@@ -1,0 +1,201 @@
+"""Requests to the controller or to one sandbox: tokens, redirects, retries and errors."""
+
+import json
+import random
+import ssl
+import time
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+from urllib.parse import urlencode
+
+import httpx
+from pydantic import BaseModel, ValidationError
+
+from traforetto import errors
+from traforetto._client import Client, bearer
+from traforetto._network import CONNECT_SECONDS, socket_options
+from traforetto._runtime import Reply, Request, Runtime, Socket
+from traforetto.common import limits
+
+M = TypeVar("M", bound=BaseModel)
+SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
+_ANSWER_BYTES = 128 * limits.MIB
+_UNSENT = (httpx.ConnectError, httpx.ConnectTimeout)
+
+# A controller that has answered before may be restarting. One that never has is not worth the wait.
+_controllers_seen: set[str] = set()
+
+
+@dataclass(slots=True)
+class Call:
+    method: str
+    path: str = ""
+    query: Mapping[str, Any] = field(default_factory=dict)
+    content: bytes | Callable[[], AsyncGenerator[bytes, None]] | None = None
+    headers: dict[str, str] = field(default_factory=dict)
+    silence_seconds: float = 120
+    repeatable: bool = True
+    """Whether doing it twice is as good as doing it once."""
+    patient: bool = True
+
+    @classmethod
+    def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "Call":
+        try:
+            content = json.dumps({k: v for k, v in body.items() if v is not None}, allow_nan=False).encode()
+        except (TypeError, ValueError) as error:
+            raise errors.InvalidRequestError(f"an argument cannot be sent: {error}") from None
+        headers = {"content-type": "application/json"} | options.pop("headers", {})
+        return cls("POST", path, content=content, headers=headers, **options)
+
+    def in_haste(self) -> "Call":
+        """For clearing up after an interruption."""
+        return replace(self, silence_seconds=5, patient=False)
+
+
+class Wire:
+    def __init__(self, client: Client, runtime: Runtime, *, admin: bool = False) -> None:
+        self.client = client
+        self.runtime = runtime
+        self.base = client.url
+        self._admin = admin
+        self._sandbox_id: str | None = None
+
+    def to_sandbox(self, sandbox_id: str, url: str) -> "Wire":
+        wire = Wire(self.client, self.runtime)
+        wire.base, wire._sandbox_id = url, sandbox_id
+        return wire
+
+    async def auth_headers(self) -> dict[str, str]:
+        token = self.client._fresh_token(self._admin)
+        return bearer(token if isinstance(token, str | None) else await self.runtime.resolve(token))
+
+    async def fetch(self, call: Call) -> bytes:
+        return b"".join([chunk async for chunk in self.stream(call, whole=True)])
+
+    async def model(self, kind: type[M], call: Call) -> M:
+        try:
+            return kind.model_validate_json(await self.fetch(call))
+        except ValidationError:
+            raise self.not_ours() from None
+
+    def not_ours(self) -> errors.TraforettoError:
+        return errors.TraforettoError(f"{self.base} did not answer as Traforetto does; check the URL")
+
+    async def socket(self, path: str) -> AbstractAsyncContextManager[Socket]:
+        options = socket_options(self.base + path, self.client._ca_file)
+        return self.runtime.socket(options | {"additional_headers": await self.auth_headers()})
+
+    async def stream(self, call: Call, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
+        """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
+        deadline, backoff = None, 0.05
+        while True:
+            url, begun, asked_wait = self._url_of(call), False, 0.0
+            headers = call.headers | await self.auth_headers()
+            try:
+                for _ in range(limits.MAX_PLACEMENT_HOPS + 2):
+                    async with self.runtime.exchange(self._request(call, url, headers)) as reply:
+                        _controllers_seen.add(self.client.url)
+                        if reply.status < 300 and not whole:
+                            async for chunk in reply.chunks:
+                                begun = True
+                                yield chunk
+                            return
+                        body = await self._read(reply)
+                    location = reply.headers.get("location", "")
+                    if (
+                        reply.status != 307
+                        or self._sandbox_id
+                        or not location.startswith(("http:", "https:"))
+                    ):
+                        break
+                    # The token stays behind: the controller has sealed it into the query for that one worker.
+                    url, headers = location, call.headers
+                if reply.status < 300:
+                    yield body
+                    return
+                error, asked_wait = self._refusal(reply, body), _retry_after(reply)
+                # These two come before any work is done. A gateway's failure may come after it.
+                untouched = reply.status == 429 or error.code in ("no_capacity", "worker_unavailable")
+                passing = asked_wait > 0 or (error.code is None and reply.status in (502, 503, 504))
+                again = passing and (call.repeatable or untouched)
+            except httpx.TransportError as failure:
+                error = self._unreachable(url, failure)
+                known = self._sandbox_id is not None or self.client.url in _controllers_seen
+                safe = call.repeatable or isinstance(failure, _UNSENT)
+                again = known and safe and not begun and not _is_distrust(failure)
+                if again and call.patient:
+                    await self._find_again()
+            pause = max(asked_wait, backoff) * random.uniform(1, 1.25)
+            deadline = deadline or time.monotonic() + self.client.retry_seconds
+            if not (again and call.patient) or time.monotonic() + pause > deadline:
+                raise error
+            await self.runtime.sleep(pause)
+            backoff = min(2 * backoff, 1)
+
+    def _url_of(self, call: Call) -> str:
+        given = {name: value for name, value in call.query.items() if value is not None}
+        return (
+            self.base + call.path + (f"?{urlencode(given, True, errors='surrogateescape')}" if given else "")
+        )
+
+    def _request(self, call: Call, url: str, headers: dict[str, str]) -> Request:
+        silence = call.silence_seconds
+        timeouts = {"connect": min(CONNECT_SECONDS, silence), "read": silence, "write": silence}
+        content = call.content() if callable(call.content) else call.content
+        if len(url) > limits.REQUEST_HEAD_BYTES - limits.KIB:
+            raise errors.InvalidRequestError("a path or a tag is far too long")
+        return Request(call.method, url, headers, content, timeouts, self.client._ca_file)
+
+    async def _read(self, reply: Reply) -> bytes:
+        parts, size = [], 0
+        async for chunk in reply.chunks:
+            parts.append(chunk)
+            if (size := size + len(chunk)) > _ANSWER_BYTES:
+                raise self.not_ours()
+        return b"".join(parts)
+
+    async def _find_again(self) -> None:
+        """Ask the controller where the sandbox is now, which takes no token."""
+        if self._sandbox_id is None:
+            return
+        url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
+        with suppress(httpx.TransportError):
+            async with self.runtime.exchange(self._request(Call("GET").in_haste(), url, {})) as reply:
+                body = await self._read(reply)
+            location = reply.headers.get("location", "")
+            if reply.status == 307 and location.startswith(("http:", "https:")):
+                self.base = location
+            elif (error := self._refusal(reply, body)).code == "unknown_worker":
+                raise error from None
+
+    def _refusal(self, reply: Reply, body: bytes) -> errors.TraforettoError:
+        try:
+            return errors._from_envelope(reply.status, json.loads(body)["error"])
+        except (ValueError, LookupError, TypeError):
+            kind = errors.UnavailableError if reply.status >= 500 else errors.TraforettoError
+            error = kind(f"{self.base} answered {reply.status}, and not as Traforetto does; check the URL")
+            error.status = reply.status
+            return error
+
+    def _unreachable(self, url: str, failure: httpx.TransportError) -> errors.TraforettoError:
+        if self.client._url_is_default and url.startswith(self.client.url) and isinstance(failure, _UNSENT):
+            return errors.UnavailableError(
+                f"nothing is listening at {self.client.url}; start a server with `traforetto dev`, "
+                "set TRAFORETTO_URL to yours, or in Python use `with traforetto.local():`"
+            )
+        advice = "; set TRAFORETTO_TLS_CA_FILE to the CA that signed it" if _is_distrust(failure) else ""
+        service = "/".join(url.split("/", 3)[:3])
+        return errors.UnavailableError(f"no answer from {service}: {str(failure) or 'it timed out'}{advice}")
+
+
+def _retry_after(reply: Reply) -> float:
+    seconds = reply.headers.get("retry-after", "")
+    return max(float(seconds), 0.01) if seconds.isascii() and seconds.isdigit() else 0
+
+
+def _is_distrust(failure: BaseException | None) -> bool:
+    while failure is not None and not isinstance(failure, ssl.SSLCertVerificationError):
+        failure = failure.__cause__ or failure.__context__
+    return failure is not None

@@ -1,0 +1,132 @@
+"""What the client raises. An answer's code picks a class from a fixed table, and never names one."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from traforetto._results import Result
+
+
+class TraforettoError(Exception):
+    """The base of them all. `code`, `status`, `request_id` and `details` are the service's, if it answered."""
+
+    code: str | None = None
+    status: int | None = None
+    request_id: str | None = None
+    details: dict[str, Any] = {}
+
+
+class ConfigurationError(TraforettoError):
+    """The client's own settings are wrong, or an embedded cluster cannot start."""
+
+
+class UnavailableError(TraforettoError, ConnectionError):
+    """The controller, the worker or the guest did not answer, also after retries."""
+
+
+class AuthenticationError(TraforettoError):
+    """The token is missing, wrong, expired or used up."""
+
+
+class ForbiddenError(TraforettoError):
+    """The token is good, but not for this."""
+
+
+class InvalidRequestError(TraforettoError, ValueError):
+    """An argument is wrong, or no worker could ever serve it."""
+
+
+class CommandNotFoundError(InvalidRequestError):
+    """The guest has no program by the first word of a list."""
+
+
+class NotFoundError(TraforettoError, LookupError):
+    """No such sandbox, exec, session or worker."""
+
+
+class SandboxNotFoundError(NotFoundError):
+    """The sandbox was deleted, or its lease ended."""
+
+
+class InvalidStateError(TraforettoError):
+    """The state of the sandbox or the exec forbids this."""
+
+
+class NoCapacityError(TraforettoError):
+    """The fleet stayed full for as long as the client retried."""
+
+
+class LimitError(TraforettoError):
+    """A quota, a rate or a size was exceeded."""
+
+
+class OutputExpiredError(TraforettoError):
+    """The worker no longer keeps the output that comes next."""
+
+
+class ExecFailedError(TraforettoError):
+    """The worker lost the command, so its outcome is unknown."""
+
+
+class CommandError(TraforettoError):
+    """A command that was run with `check=True` did not exit with 0."""
+
+    result: "Result"
+
+
+class FileError(TraforettoError, OSError):
+    """The guest refused a file operation."""
+
+
+class PathNotFoundError(FileError, FileNotFoundError):
+    pass
+
+
+class PathIsDirectoryError(FileError, IsADirectoryError):
+    pass
+
+
+class PathNotDirectoryError(FileError, NotADirectoryError):
+    pass
+
+
+class PathPermissionError(FileError, PermissionError):
+    pass
+
+
+_BY_CODE: dict[str, type[TraforettoError]] = {
+    "command_not_found": CommandNotFoundError,
+    "directory_not_empty": FileError,
+    "disk_full": FileError,
+    "file_error": FileError,
+    "file_not_found": PathNotFoundError,
+    "is_a_directory": PathIsDirectoryError,
+    "no_capacity": NoCapacityError,
+    "not_a_directory": PathNotDirectoryError,
+    "not_a_regular_file": FileError,
+    "output_expired": OutputExpiredError,
+    "permission_denied": PathPermissionError,
+    "sandbox_not_found": SandboxNotFoundError,
+    "unknown_worker": SandboxNotFoundError,
+}
+_BY_STATUS: dict[int, type[TraforettoError]] = {
+    400: InvalidRequestError,
+    401: AuthenticationError,
+    403: ForbiddenError,
+    404: NotFoundError,
+    409: InvalidStateError,
+    413: LimitError,
+    429: LimitError,
+    431: LimitError,
+    502: UnavailableError,
+    503: UnavailableError,
+    504: UnavailableError,
+}
+
+
+def _from_envelope(status: int, fields: dict[str, Any]) -> TraforettoError:
+    details = dict(fields)
+    code = str(details.pop("code"))
+    error = (_BY_CODE.get(code) or _BY_STATUS.get(status, TraforettoError))(str(details.pop("message")))
+    error.code, error.status, error.request_id = code, status, details.pop("request_id", None)
+    error.details = details
+    return error
