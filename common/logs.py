@@ -1,13 +1,18 @@
 """JSON log lines on standard error, from this project and from its libraries."""
 
 import logging
+import re
 import sys
+import time
 
 import structlog
 from opentelemetry import trace
 from structlog.typing import EventDict, Processor, WrappedLogger
 
 _ALWAYS_PRESENT = ("request_id", "trace_id", "span_id", "worker_id", "sandbox_id", "exec_id", "auth_mode")
+_EXPORTER_QUIET_SECONDS = 300
+# What an exception or a library may quote: a JWT, a query, or the input that pydantic refused.
+_QUOTED_SECRETS = re.compile(r"eyJ[\w-]+\.[\w.-]+|(?<=\?)\S+=\S+|(?<=input_value=).*")
 
 
 def configure_logging(level: str) -> None:
@@ -16,7 +21,7 @@ def configure_logging(level: str) -> None:
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
         _add_ids,
-        structlog.processors.format_exc_info,
+        _add_exception,
     ]
     render = structlog.processors.JSONRenderer()
     structlog.configure(
@@ -28,8 +33,11 @@ def configure_logging(level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     strip_meta = structlog.stdlib.ProcessorFormatter.remove_processors_meta
     handler.setFormatter(
-        structlog.stdlib.ProcessorFormatter(foreign_pre_chain=enrich, processors=[strip_meta, render])
+        structlog.stdlib.ProcessorFormatter(
+            foreign_pre_chain=[*enrich, _name_library], processors=[strip_meta, render]
+        )
     )
+    handler.addFilter(_QuietExporters())
     # Below this level uvicorn, httpx and asyncssh log URLs and commands, which hold secrets.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
@@ -53,4 +61,37 @@ def _add_ids(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
         event["span_id"] = trace.format_span_id(span.span_id)
     for name in _ALWAYS_PRESENT:
         event.setdefault(name, None)
+    return event
+
+
+class _QuietExporters(logging.Filter):
+    """A dead collector makes the exporters complain at every retry. Each gets a line now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._quiet_until: dict[str, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith(("opentelemetry.", "urllib3.")):
+            return True
+        now = time.monotonic()
+        if now < self._quiet_until.get(record.name, now):
+            return False
+        self._quiet_until[record.name] = now + _EXPORTER_QUIET_SECONDS
+        if record.name == "opentelemetry.util.re":  # it quotes the header, which is a collector's key
+            record.msg, record.args = "an OTEL_*_HEADERS entry is not name=value, and was left out", ()
+        return True
+
+
+def _add_exception(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
+    if "exc_info" in event:
+        event = structlog.processors.format_exc_info(logger, method, event)
+        if "exception" in event:
+            event["exception"] = _QUOTED_SECRETS.sub("[hidden]", event["exception"])
+    return event
+
+
+def _name_library(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
+    event["logger"] = event["_record"].name
+    event["event"] = _QUOTED_SECRETS.sub("[hidden]", event["event"])
     return event

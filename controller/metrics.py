@@ -16,7 +16,6 @@ class ControllerMetrics:
         self.no_capacity = telemetry.counter(
             "controller.no_capacity.total", "Creates refused for want of room"
         )
-        self.no_capacity.add(0)
 
         def liveness() -> list[tuple[float, Labels]]:
             now = time.monotonic()
@@ -26,6 +25,7 @@ class ControllerMetrics:
         telemetry.gauge("controller.worker.up", "1 while a known worker reports, else 0", liveness)
 
     def watch_redirects(self, answers: Counter[int]) -> None:
+        answers.setdefault(307, 0)
         self._telemetry.tally(
             "controller.redirects.total",
             "Answers to requests that name a sandbox",

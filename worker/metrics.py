@@ -6,12 +6,11 @@ from collections.abc import Callable, Sequence
 
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PoolKey, PoolReport
+from traforetto.common.label_lint import MOST_IMAGE_FAMILIES
 from traforetto.common.models import Exec, StartType
 from traforetto.common.telemetry import Labels, Telemetry
 from traforetto.worker.capacity import Ledger
 from traforetto.worker.drivers.base import GuestSpec
-
-MOST_IMAGE_FAMILIES = 20
 
 
 class ImageFamilies:

@@ -1,0 +1,1 @@
+"""Tests of metrics, traces and logs, and the tools that receive them."""
