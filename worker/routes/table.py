@@ -7,6 +7,8 @@ from traforetto.worker.routes.access import Access
 from traforetto.worker.routes.execs import ExecRoutes
 from traforetto.worker.routes.files import FileRoutes
 from traforetto.worker.routes.logs import LogRoutes
+from traforetto.worker.routes.ports import PortRoutes
+from traforetto.worker.routes.tunnels import TunnelRoutes
 
 
 def data_routes(context: WorkerContext, access: Access) -> list[BaseRoute]:
@@ -14,7 +16,9 @@ def data_routes(context: WorkerContext, access: Access) -> list[BaseRoute]:
     return [
         *ExecRoutes(access).table(),
         *FileRoutes(access, context.telemetry).table(),
+        *PortRoutes(context, access).table(),
         *LogRoutes(access).table(),
+        *TunnelRoutes(context, access).table(),
     ]
 
 

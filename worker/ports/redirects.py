@@ -1,0 +1,50 @@
+"""Keeps a guest's redirects under its own prefix."""
+
+import re
+from urllib.parse import urlsplit
+
+from traforetto.common.origins import is_loopback
+from traforetto.worker.ports.address import Address, url_safe
+
+_URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*:)?(//[^/?#]*)?([^?#]*)(.*)")
+
+
+def target_in_guest(location: bytes, address: Address, public_host: bytes) -> bytes | None:
+    """Where a Location points, from the guest's root and unable to climb out of it. None for another site."""
+    found = _URL.fullmatch(url_safe(location).decode())
+    assert found is not None
+    scheme, authority, path, rest = found.groups()
+    if scheme or authority:
+        if (scheme or "http:").lower() not in ("http:", "https:", "ws:", "wss:") or not authority:
+            return None
+        if authority[2:].lower() != public_host.decode("latin-1").lower() and not _is_own(authority, address):
+            return None
+        path = path or "/"
+    path, current = path.replace("\\", "/"), address.target.decode().partition("?")[0]
+    if not path.startswith("/"):
+        path = current.rpartition("/")[0] + "/" + path if path else current
+    elif f"{path}/".startswith(f"{address.prefix.decode()}/"):
+        path = path[len(address.prefix) :]  # the server has heeded X-Forwarded-Prefix
+    return (_without_dot_segments(path) + rest).encode()
+
+
+def _is_own(authority: str, address: Address) -> bool:
+    try:
+        parts = urlsplit(authority)
+        host, port = parts.hostname or "", parts.port or 80
+    except ValueError:
+        return False
+    return port == address.port and (is_loopback(host) or host in ("0.0.0.0", "::"))
+
+
+def _without_dot_segments(path: str) -> str:
+    """Browsers take %2e for a dot. Proxies in front may take %2f for a slash, so that is not left beside one."""
+    kept: list[str] = []
+    dots = ""
+    for segment in path.split("/")[1:]:
+        dots = segment.lower().replace("%2e", ".")
+        if dots == "..":
+            del kept[-1:]
+        elif dots != "." and ".." not in re.split("%2f|%5c|;", dots):
+            kept.append(segment)
+    return "/" + "/".join([*kept, ""] if dots in (".", "..") else kept)

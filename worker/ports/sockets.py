@@ -1,0 +1,36 @@
+"""What the WebSockets that carry a guest's bytes have in common."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+from websockets.frames import CloseCode
+
+from traforetto.common.errors import ApiError, invalid_request
+
+_REASON_BYTES = 123
+_CLOSE_SECONDS = 10
+
+
+@asynccontextmanager
+async def closing_with_reason(websocket: WebSocket) -> AsyncIterator[None]:
+    """For an accepted socket, whose close is the only place left for an error."""
+    # A client that has gone shows as one of these, depending on who notices first.
+    with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
+        code, reason = CloseCode.NORMAL_CLOSURE, ""
+        try:
+            yield
+        except ApiError as error:
+            code = CloseCode.UNSUPPORTED_DATA if error.status == 400 else CloseCode.INTERNAL_ERROR
+            reason = error.message.encode()[:_REASON_BYTES].decode(errors="ignore")
+        async with asyncio.timeout(_CLOSE_SECONDS):
+            await websocket.close(code, reason)
+
+
+async def binary_messages(websocket: WebSocket) -> AsyncIterator[bytes]:
+    """Ends when the client leaves."""
+    while (message := await websocket.receive())["type"] == "websocket.receive":
+        if message.get("bytes") is None:
+            raise invalid_request("this socket takes binary messages only")
+        yield message["bytes"]

@@ -1,0 +1,131 @@
+"""An SSH server on a WebSocket whose caller is already known. It runs nothing itself: all goes to the guest."""
+
+import asyncio
+from collections.abc import Coroutine
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import asyncssh
+from starlette.websockets import WebSocket
+
+from traforetto.common.errors import ApiError
+from traforetto.common.tasks import Tasks
+from traforetto.worker.channel import PACKET_BYTES, guest_unreachable
+from traforetto.worker.ports.pipe import LOOPBACK, Pipe, dial
+from traforetto.worker.ports.sockets import closing_with_reason
+from traforetto.worker.ports.ssh_session import Session
+from traforetto.worker.ports.ssh_wire import Wire
+from traforetto.worker.ports.waiting import first_to_end
+from traforetto.worker.routes.access import accepted_subprotocol
+from traforetto.worker.sandbox import Sandbox
+
+_LOGIN_SECONDS = 60
+_MOST_CHANNELS = 128
+
+
+async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> None:
+    async def watch_guest() -> None:
+        await sandbox.guest.link.until_lost()
+        raise guest_unreachable("the connection to the guest was lost; the sandbox may have been stopped")
+
+    await sandbox.guest.link.primary()
+    await websocket.accept(accepted_subprotocol(websocket))
+    wire = Wire(websocket)
+    options = asyncssh.SSHServerConnectionOptions(
+        server_factory=lambda: _Server(sandbox, wire, tasks),
+        server_host_keys=[_host_key()],
+        config=None,
+        gss_host=None,
+        x509_trusted_certs=None,
+        compression_algs=["none"],
+        encoding=None,
+        line_editor=False,
+        agent_forwarding=False,
+        login_timeout=_LOGIN_SECONDS,
+        max_pktsize=PACKET_BYTES,
+    )
+    connection = asyncssh.SSHServerConnection(asyncio.get_running_loop(), options)
+    connection.connection_made(wire)
+    async with closing_with_reason(websocket):
+        try:
+            await first_to_end(watch_guest(), wire.send_all(), wire.receive_into(connection))
+        finally:
+            connection.abort()
+
+
+@cache
+def _host_key() -> asyncssh.SSHKey:
+    """SSH needs one, but the worker is known by its URL and TLS, so the key is not kept."""
+    return asyncssh.generate_private_key("ssh-ed25519")
+
+
+class _Server(asyncssh.SSHServer):
+    def __init__(self, sandbox: Sandbox, wire: Wire, tasks: Tasks) -> None:
+        self._sandbox = sandbox
+        self._wire = wire
+        self._tasks = tasks
+        self._channels = 0
+        self._forwards: set[asyncio.Task[None]] = set()
+        self._lost = False
+
+    def begin_auth(self, username: str) -> bool:
+        return False
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lost = True
+        for forward in self._forwards:
+            forward.cancel()
+
+    def session_requested(self) -> Session:
+        self._take_room()
+        return Session(self._sandbox, self._wire, self._spawn)
+
+    def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> Any:
+        """Never True, which would make asyncssh connect from the worker."""
+        if dest_host.lower() not in ("localhost", *LOOPBACK) or not 0 < dest_port < 65536:
+            reason = "only ports on the sandbox's localhost can be forwarded"
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED, reason)
+        self._take_room()
+        return self._forward(dest_port)
+
+    async def _forward(self, port: int) -> Pipe:
+        try:
+            guest = await dial(self._sandbox.guest.link, port)
+        except ApiError as error:
+            self._channels -= 1
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, error.message) from None
+        client = Pipe()
+        forward = self._spawn(self._join(client, guest))
+        self._forwards.add(forward)
+        forward.add_done_callback(self._forwards.discard)
+        forward.add_done_callback(lambda _: guest.abort())
+        if self._lost:
+            forward.cancel()
+        return client
+
+    async def _join(self, client: Pipe, guest: Pipe) -> None:
+        async def one_way(source: Pipe, sink: Pipe) -> None:
+            while data := await source.read():
+                await self._wire.room()
+                await sink.write(data)
+            sink.end_output()
+            await source.until_closed()
+
+        with suppress(ApiError), self._sandbox.visit():
+            await first_to_end(one_way(client, guest), one_way(guest, client))
+        await asyncio.gather(client.finish(), guest.finish())
+
+    def _take_room(self) -> None:
+        if self._channels >= _MOST_CHANNELS:
+            reason = f"this connection already has {_MOST_CHANNELS} channels; close some"
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, reason)
+        self._channels += 1
+
+    def _spawn(self, channel: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        def give_room_back(task: object) -> None:
+            self._channels -= 1
+
+        task = self._tasks.spawn(channel)
+        task.add_done_callback(give_room_back)
+        return task

@@ -1,0 +1,42 @@
+"""One TCP connection over a WebSocket. An empty message ends its sender's direction."""
+
+import asyncio
+
+from starlette.websockets import WebSocket
+
+from traforetto.worker.link import Link
+from traforetto.worker.ports.pipe import dial
+from traforetto.worker.ports.sockets import binary_messages, closing_with_reason
+from traforetto.worker.ports.waiting import first_to_end, patience
+from traforetto.worker.routes.access import accepted_subprotocol
+
+
+async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seconds: float) -> None:
+    client_ended = asyncio.Event()
+
+    async def to_guest() -> None:
+        async for data in binary_messages(websocket):
+            if data:
+                async with patience(port, timeout_seconds):
+                    await pipe.write(data)
+            else:
+                pipe.end_output()
+                client_ended.set()
+
+    async def from_guest() -> None:
+        while True:
+            data = await pipe.read()
+            async with patience(port, timeout_seconds):
+                await websocket.send_bytes(data)
+            if not data:
+                return await first_to_end(client_ended.wait(), pipe.until_closed())
+
+    pipe = await dial(link, port)
+    try:
+        await websocket.accept(accepted_subprotocol(websocket))
+        async with closing_with_reason(websocket):
+            await first_to_end(from_guest(), to_guest())
+            async with patience(port, timeout_seconds):
+                await pipe.finish()
+    finally:
+        pipe.abort()
