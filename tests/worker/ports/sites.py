@@ -12,12 +12,12 @@ from tests.harness.waiting import eventually
 
 
 @contextmanager
-def site_on(cluster):
+def site_on(cluster, **wanted):
     library, archive = Path(websockets.__file__).parent, io.BytesIO()
     with zipfile.ZipFile(archive, "w") as packed:
         for source in library.rglob("*.py"):
             packed.write(source, source.relative_to(library.parent))
-    with cluster.api.create() as box:
+    with cluster.api.create(**wanted) as box:
         box.write("websockets.zip", archive.getvalue())
         box.write("guest_site.py", Path(__file__).with_name("guest_site.py").read_bytes())
         box.sh("python3 guest_site.py >site.log 2>&1 &")
