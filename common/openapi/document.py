@@ -1,0 +1,184 @@
+"""Builds the OpenAPI 3.1 document, and serves it."""
+
+import json
+import re
+from functools import cache
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from traforetto.common import models
+from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
+from traforetto.common.ids import SANDBOX_ID_PATTERN
+from traforetto.common.openapi.answers import ErrorEnvelope
+from traforetto.common.openapi.operation import Content, Operation
+from traforetto.common.openapi.responses import shared_responses, shared_responses_of
+from traforetto.common.openapi.table import OPERATIONS, TOPICS
+from traforetto.common.responses import json_response
+
+Json = dict[str, Any]
+
+_SCHEMAS = "#/components/schemas/{model}"
+_INTRODUCTION = (
+    "Send every request to the controller and follow its `307`, or send those that name a sandbox straight to "
+    "the sandbox's `url`. A worker also answers `/health` and `/metrics` for itself. "
+    "In development mode no route asks for a token."
+)
+_WEBSOCKET_NOTE = (
+    f"A WebSocket. A browser, which follows no redirect here, connects to the sandbox's `url` and offers the "
+    f"subprotocols `{SUBPROTOCOL}` and `{TOKEN_SUBPROTOCOL_PREFIX}<token>`."
+)
+_SECURITY_SCHEMES = {
+    "bearer": {
+        "type": "http",
+        "scheme": "bearer",
+        "bearerFormat": "JWT",
+        "description": "HS256, as `traforetto token` makes it. Good for one request, unless it is `reusable`.",
+    },
+    "header": {
+        "type": "apiKey",
+        "in": "header",
+        "name": "X-Traforetto-Token",
+        "description": "The same token, in a header that clients keep across a redirect.",
+    },
+}
+_PATH_PARAMETERS: dict[str, Json] = {
+    "sandbox_id": {"schema": {"type": "string", "pattern": f"^{SANDBOX_ID_PATTERN}$"}},
+    "exec_id": {"schema": {"type": "string"}},
+    "session_id": {"schema": {"type": "string"}},
+    "worker_id": {"schema": {"type": "string"}, "description": "A worker's id or hostname."},
+}
+_IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "description": "A repeat with the same key and body gives the first one's result.",
+    "schema": {"type": "string", "minLength": 1, "maxLength": 255},
+}
+
+
+class _WithoutFieldTitles(GenerateJsonSchema):
+    """Client generators make a type of each title."""
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+
+def build_document() -> Json:
+    paths: dict[str, Json] = {}
+    for topic, operations in TOPICS.items():
+        for operation in operations:
+            paths.setdefault(operation.path, {})[operation.method.lower()] = _describe(operation, topic)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Traforetto", "version": version("traforetto"), "description": _INTRODUCTION},
+        "tags": [{"name": topic} for topic in TOPICS],
+        "security": [{name: []} for name in _SECURITY_SCHEMES],
+        "paths": paths,
+        "components": {
+            "schemas": _schemas(),
+            "responses": shared_responses(_content(ErrorEnvelope)),
+            "securitySchemes": _SECURITY_SCHEMES,
+        },
+    }
+
+
+def _schemas() -> Json:
+    named = [part for each in OPERATIONS for part in (each.body, each.answer, *(each.messages or ()))]
+    used = dict.fromkeys(part for part in (*named, ErrorEnvelope) if isinstance(part, type))
+    _, found = models_json_schema(
+        [(model, "validation") for model in used], ref_template=_SCHEMAS, schema_generator=_WithoutFieldTitles
+    )
+    return dict(found["$defs"])
+
+
+def _describe(operation: Operation, topic: str) -> Json:
+    notes = [
+        _WEBSOCKET_NOTE if operation.is_websocket else "",
+        operation.description,
+        "Needs an admin token." if operation.access == "operator" else "",
+    ]
+    described: Json = {
+        "operationId": operation.name,
+        "tags": [topic],
+        "summary": operation.summary,
+        "description": " ".join(filter(None, notes)),
+        "parameters": _parameters(operation),
+        "responses": _own_responses(operation) | shared_responses_of(operation),
+    }
+    described = {key: value for key, value in described.items() if value}
+    if operation.body is not None:
+        fields = operation.body.model_fields.values() if isinstance(operation.body, type) else ()
+        required = any(field.is_required() for field in fields)
+        described["requestBody"] = {"required": required, "content": _content(operation.body)}
+    if operation.access == "anyone":
+        described["security"] = []
+    if operation.is_websocket:
+        described["x-websocket"] = dict(
+            zip(("client", "worker"), map(_content, operation.messages or ("*/*", "*/*")), strict=True)
+        )
+    return described
+
+
+def _own_responses(operation: Operation) -> Json:
+    status = operation.status
+    answer: Json = {"description": "The guest's answer" if status == "default" else HTTPStatus(status).phrase}
+    if operation.answer is not None:
+        answer["content"] = _content(operation.answer)
+    responses = {str(status): answer}
+    if operation.answer is models.Health:
+        responses["503"] = answer | {"description": "A critical component is down"}
+    return responses
+
+
+def _parameters(operation: Operation) -> list[Json]:
+    parameters = [
+        {"name": name, "in": "path", "required": True, **_PATH_PARAMETERS[name]}
+        for name in re.findall(r"{(\w+)}", operation.path)
+    ]
+    if operation.query is not None:
+        parameters += _query_parameters(operation.query)
+    return [*parameters, _IDEMPOTENCY_KEY] if operation.idempotent else parameters
+
+
+def _query_parameters(model: type[BaseModel]) -> list[Json]:
+    whole = model.model_json_schema(schema_generator=_WithoutFieldTitles)
+    parameters = []
+    for name, schema in whole["properties"].items():
+        # A query has no null: an optional parameter is left out.
+        if schema.get("default", "") is None:
+            del schema["default"]
+            (kept,) = (choice for choice in schema.pop("anyOf") if choice != {"type": "null"})
+            schema |= kept
+        parameter = {"name": name, "in": "query", "required": name in whole.get("required", ())}
+        if "description" in schema:
+            parameter["description"] = schema.pop("description")
+        if schema.get("type") == "object":
+            parameter |= {"style": "deepObject", "explode": True}
+        parameters.append(parameter | {"schema": schema})
+    return parameters
+
+
+def _content(content: Content) -> Json:
+    if isinstance(content, type):
+        return {"application/json": {"schema": {"$ref": _SCHEMAS.format(model=content.__name__)}}}
+    if content == "application/octet-stream":
+        return {content: {"schema": {"type": "string", "format": "binary"}}}
+    return {str(content): {}}
+
+
+@cache
+def _encoded() -> bytes:
+    return json.dumps(build_document(), indent=1).encode()
+
+
+async def _serve(request: Request) -> Response:
+    return json_response(_encoded())
+
+
+OPENAPI_ROUTE = Route("/openapi.json", _serve, methods=["GET"])

@@ -1,0 +1,227 @@
+import asyncio
+import json
+import re
+import socket
+from contextlib import closing
+
+import jsonschema
+import pytest
+import schemathesis
+from hypothesis import HealthCheck, Phase, given, settings
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks, definitions
+from starlette.routing import WebSocketRoute
+
+from tests.harness.cluster import Cluster
+from tests.harness.waiting import eventually
+from traforetto.common.models import Sandbox
+from traforetto.common.openapi.table import OPERATIONS
+from traforetto.controller import service as controller_service
+from traforetto.controller.config import LiveConfig
+from traforetto.controller.settings import ControllerSettings
+from traforetto.worker import service as worker_service
+from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.store import Store
+
+CONFORMANCE = [
+    checks.status_code_conformance,
+    checks.content_type_conformance,
+    checks.response_headers_conformance,
+    checks.response_schema_conformance,
+]
+FUZZED = [each for each in OPERATIONS if not each.is_websocket and each.status != "default"]
+# Whatever is generated, nothing but `true` runs, and nothing names a registry, a repository or a host.
+PINNED = {"command": "true", "image": "host", "virtualization": "container", "network": "none"}
+LEFT_OUT = ("repo", "branch")
+EXAMPLES = 20
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("openapi"), heartbeat_seconds=2) as cluster:
+        cluster.add_worker(allowed_images="host", default_network="none", cpu_cores=600, memory_mib=600 * 256)
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def document(fleet):
+    return fleet.api.http.get(f"{fleet.url}/openapi.json").raise_for_status().json()
+
+
+@pytest.fixture(scope="module")
+def schema(document):
+    return schemathesis.openapi.from_dict(document)
+
+
+class Built(Exception):
+    """Carries a service's routes out of it, before it starts to serve."""
+
+
+def routes_of(module, running, monkeypatch):
+    def build_app(routes, *_, **__):
+        raise Built(routes)
+
+    async def start():
+        with socket.socket() as listener:
+            async with running(listener):
+                pass
+
+    monkeypatch.setattr(module, "build_app", build_app)
+    with pytest.raises(Built) as built:
+        asyncio.run(start())
+    return built.value.args[0]
+
+
+def test_the_table_has_exactly_the_public_routes_of_both_services(tmp_path, monkeypatch):
+    worker = WorkerSettings(controller="http://127.0.0.1:1", state_dir=tmp_path)
+    with closing(Store(tmp_path)) as store:
+        host = worker_service.Host(store, {}, {})
+        routes = routes_of(
+            worker_service, lambda at: worker_service.running_worker(worker, host, at), monkeypatch
+        )
+    config = LiveConfig(ControllerSettings)
+    routes += routes_of(
+        controller_service, lambda at: controller_service.running_controller(config, at), monkeypatch
+    )
+    served = {
+        (method, route.path_format)
+        for route in routes
+        if not route.path.startswith(("/fleet/", "/console"))
+        for method in (["WEBSOCKET"] if isinstance(route, WebSocketRoute) else route.methods - {"HEAD"})
+    }
+    assert served == {("WEBSOCKET" if each.is_websocket else each.method, each.path) for each in OPERATIONS}
+
+
+def test_the_document_is_valid_openapi_and_needs_no_token(document):
+    definitions.OPENAPI_31_VALIDATOR.validate(document)
+    for described in document["components"]["schemas"].values():
+        jsonschema.Draft202012Validator.check_schema(described)
+    names = [each["operationId"] for path in document["paths"].values() for each in path.values()]
+    assert len(set(names)) == len(OPERATIONS)
+    referred = set(re.findall(r'"#/components/(\w+)/(\w+)"', json.dumps(document)))
+    components = document["components"]
+    assert referred == {(kind, name) for kind in ("schemas", "responses") for name in components[kind]}
+
+
+def test_the_frames_of_a_websocket_fit_their_schemas(fleet, document):
+    def check(frame, name):
+        jsonschema.validate(frame, document | {"$ref": f"#/components/schemas/{name}"})
+
+    sent = [{"type": "history", "watermark": 0}, {"type": "stdin", "data": "aGk="}, {"type": "stdin"}]
+    with fleet.api.create() as box:
+        with box.socket(command="cat; echo >&2", interactive=True, session="one") as connection:
+            received = []
+            for frame in sent:
+                check(frame, "ClientFrame")
+                connection.send(json.dumps(frame))
+                received.append(json.loads(connection.recv(30)))
+            received += map(json.loads, connection)
+        with box.socket(command="true", workdir="/nowhere") as connection:
+            received += map(json.loads, connection)
+    assert {frame["type"] for frame in received} == {"stdout", "stderr", "exit", "error", "no_more_history"}
+    for frame in received:
+        check(frame, "WorkerFrame")
+
+
+@pytest.mark.parametrize(
+    "operation", [each for each in FUZZED if each.access != "anyone"], ids=lambda o: o.name
+)
+def test_a_request_without_a_token_gets_the_documented_refusal(fleet, schema, operation):
+    ids = {"sandbox_id": f"sbx_{fleet.workers[0].worker_id}_{'0' * 26}"}
+    ids = {name: ids.get(name, "x") for name in re.findall(r"{(\w+)}", operation.path)}
+    case = schema[operation.path][operation.method].Case(path_parameters=ids)
+    answer = fleet.api.http.request(operation.method, fleet.url + case.formatted_path)
+    assert answer.status_code == 401
+    answer.request.read()
+    case.validate_response(answer, checks=CONFORMANCE)
+
+
+class Subject:
+    """A real sandbox, put into the state in which an operation has something to do."""
+
+    def __init__(self, fleet):
+        self.fleet = fleet
+        # A worker learns that its drain is over from its next heartbeat.
+        self.box = eventually(lambda: fleet.api.create(command="echo hello"))
+
+    def ids_for(self, operation):
+        box = self.box
+        if before := {"wake_sandbox": "hibernate", "start_sandbox": "stop"}.get(operation.name):
+            box("POST", f"/{before}")
+        if "/files" in operation.path:
+            box.write("folder/file", b"content")
+        makers = {
+            "sandbox_id": lambda: box.id,
+            "worker_id": lambda: self.fleet.workers[0].worker_id,
+            "session_id": lambda: box.ok("POST", "/sessions")["session_id"],
+            "exec_id": lambda: box.start("echo hello; cat >/dev/null", interactive=True),
+        }
+        return {name: makers[name]() for name in re.findall(r"{(\w+)}", operation.path)}
+
+    def close(self):
+        for sandbox in self.fleet.admin.ok("GET", "/sandboxes")["sandboxes"]:
+            self.fleet.admin("DELETE", sandbox["url"])
+        self.fleet.admin.ok("DELETE", f"/workers/{self.fleet.workers[0].worker_id}/drain")
+
+
+def tame(case):
+    if isinstance(case.body, dict):
+        case.body = {
+            name: PINNED.get(name, value) for name, value in case.body.items() if name not in LEFT_OUT
+        }
+    query = case.query
+    if isinstance(query.get("path"), str) and query["path"]:
+        query["path"] = "folder/" + query["path"].replace("..", "_")
+    elif "path" in query:
+        query["path"] = ""
+    if isinstance(query.get("wait"), int | float) and 0.1 < query["wait"] <= 60:
+        query["wait"] = 0.1
+    if isinstance(query.get("ttl_seconds"), int) and 0 < query["ttl_seconds"] < 600:
+        query["ttl_seconds"] = 600
+
+
+def plain_case(described, operation):
+    """One request that has to succeed, so that the answer's schema is checked whatever else is generated."""
+    required = {"path": "folder" if operation.name == "list_directory" else "folder/file", "ttl_seconds": 600}
+    fields = operation.query.model_fields if operation.query else ()
+    query = {name: value for name, value in required.items() if name in fields}
+    if operation.name == "start_exec":
+        return described.Case(query={"wait": 30}, body={"command": "true"}, media_type="application/json")
+    return described.Case(query=query)
+
+
+@pytest.mark.parametrize(
+    "operation", [each for each in FUZZED if each.name != "fork_sandbox"], ids=lambda each: each.name
+)
+def test_generated_requests_get_documented_answers(fleet, schema, operation):
+    described = schema[operation.path][operation.method]
+
+    def send(case):
+        """Checks the controller's answer, and the worker's after a redirect."""
+        case.path_parameters = ids
+        answer = case.call(fleet.url, headers=fleet.admin.headers(), allow_redirects=False, timeout=120)
+        case.validate_response(answer, checks=[not_a_server_error, *CONFORMANCE])
+        if answer.status_code == 307:
+            location, sent = answer.headers["location"][0], answer.request
+            assert location.startswith(f"{fleet.workers[0].url}/")
+            kept = {name: value for name, value in sent.headers.items() if name.lower() != "authorization"}
+            encoded = {name: value.encode("latin-1").strip() for name, value in kept.items()}
+            answer = fleet.api.http.request(sent.method, location, content=sent.body, headers=encoded)
+            case.validate_response(answer, checks=[not_a_server_error, *CONFORMANCE])
+            if answer.status_code == 201 and operation.answer is Sandbox:
+                fleet.admin("DELETE", answer.json()["url"])
+        return answer.status_code
+
+    with closing(Subject(fleet)) as subject:
+        ids = subject.ids_for(operation)
+        assert send(plain_case(described, operation)) == operation.status
+        takes_input = operation.query or operation.body
+        for mode in schemathesis.GenerationMode if takes_input else ():
+
+            @settings(max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+            @given(described.as_strategy(generation_mode=mode, path_parameters=ids))
+            def fuzz(case):
+                tame(case)
+                send(case)
+
+            fuzz()
