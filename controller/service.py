@@ -11,11 +11,13 @@ import structlog
 
 from traforetto.common.auth import Authenticator
 from traforetto.common.edge import build_app
+from traforetto.common.openapi import OPENAPI_ROUTE
 from traforetto.common.origins import OriginGuard
 from traforetto.common.server import fleet_client, serving, url_of
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry import Telemetry
 from traforetto.controller.config import LiveConfig
+from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.metrics import ControllerMetrics
@@ -54,7 +56,8 @@ async def running_controller(
         routes = ControllerRoutes(
             config, auth, fleet, FanOut(registry, to_workers), webhooks, telemetry, metrics
         )
-        app = Redirector(build_app(routes.table(), telemetry, guard), registry, auth, guard)
+        table = [*routes.table(), OPENAPI_ROUTE, *console_routes()]
+        app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
         metrics.watch_redirects(app.answers)
         await stack.enter_async_context(serving(app, listener, settings))
         tasks.spawn(_sweep(fleet, settings.heartbeat_seconds))

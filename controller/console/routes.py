@@ -1,0 +1,54 @@
+"""Serves the console's files. They hold no data, so they need no token."""
+
+from functools import partial
+from importlib.resources import files
+
+from starlette.requests import Request
+from starlette.responses import RedirectResponse, Response
+from starlette.routing import BaseRoute, Route
+
+from traforetto.common.requests import digest
+
+_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_POLICY = (
+    "default-src 'none'",
+    "script-src 'self'",
+    "style-src 'self'",
+    "img-src 'self'",
+    # Workers join while a page is open, and their addresses are not for callers without a token.
+    "connect-src http: https: ws: wss:",
+    "base-uri 'none'",
+    "form-action 'none'",
+    "frame-ancestors 'none'",
+    "require-trusted-types-for 'script'",
+    "trusted-types 'none'",
+)
+_HEADERS = {
+    "content-security-policy": "; ".join(_POLICY),
+    "x-frame-options": "DENY",
+    "x-content-type-options": "nosniff",
+    "cross-origin-opener-policy": "same-origin",
+    "referrer-policy": "strict-origin",
+    "cache-control": "no-cache",
+}
+
+
+def console_routes() -> list[BaseRoute]:
+    routes: list[BaseRoute] = [Route("/console/", _without_slash, methods=["GET"])]
+    for file in files("traforetto.controller.console").iterdir():
+        if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
+            path = "/console" if file.name == "index.html" else f"/console/{file.name}"
+            routes.append(Route(path, partial(_serve, file.read_bytes(), media_type), methods=["GET"]))
+    return routes
+
+
+async def _serve(content: bytes, media_type: str, request: Request) -> Response:
+    headers = _HEADERS | {"etag": f'"{digest(content)}"'}
+    if request.headers.get("if-none-match") == headers["etag"]:
+        return Response(status_code=304, headers=headers)
+    return Response(content, headers=headers, media_type=media_type)
+
+
+async def _without_slash(request: Request) -> Response:
+    # The page's links are relative, so that it also works under a proxy's path prefix.
+    return RedirectResponse("../console")
