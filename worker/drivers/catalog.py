@@ -24,6 +24,6 @@ def build_drivers(
     return {
         **vm_cli.build(settings, state_dir, instance_id),
         **qemu.build(settings, state_dir, instance_id),
-        "container": ContainerDriver(settings, state_dir / "container"),
+        "container": ContainerDriver(settings, state_dir / "container", instance_id),
         "process": ProcessDriver(state_dir / "process"),
     }

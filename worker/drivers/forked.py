@@ -69,6 +69,7 @@ class Zygote:
     async def _start(self) -> tuple[asyncio.subprocess.Process, socket.socket]:
         ours, theirs = socket.socketpair()
         ours.setblocking(False)
+        process = None
         try:
             with theirs:
                 process = await asyncio.create_subprocess_exec(
@@ -87,6 +88,9 @@ class Zygote:
                 raise DriverError(complaint.rpartition("\n")[2] or "the guests' SSH server did not load")
         except BaseException:
             ours.close()
+            if process is not None and process.returncode is None:
+                process.kill()
+                await process.communicate()
             raise
         return process, ours
 
@@ -137,14 +141,18 @@ class ForkedGuests(ABC):
                 process.send_signal(signal.SIGCONT)
 
     async def measure(self, spec: GuestSpec) -> Consumption:
-        cpu_seconds, memory_bytes = 0.0, 0
-        for process in await asyncio.to_thread(self.processes, spec.guest_id):
-            with suppress(psutil.Error):
-                cpu_seconds += sum(process.cpu_times()[:4])
-                memory_bytes += process.memory_info().rss
+        cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
         return Consumption(
             cpu_seconds, memory_bytes, await disk_usage(self.folder_of(spec.guest_id) / "disk")
         )
+
+    def sum_processes(self, guest_id: str) -> tuple[float, int]:
+        cpu_seconds, memory_bytes = 0.0, 0
+        for process in self.processes(guest_id):
+            with suppress(psutil.Error):
+                cpu_seconds += sum(process.cpu_times()[:4])
+                memory_bytes += process.memory_info().rss
+        return cpu_seconds, memory_bytes
 
     def oom_kills(self, spec: GuestSpec) -> int:
         return 0

@@ -2,125 +2,234 @@
 
 import asyncio
 import os
+import signal
 import sys
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
+import structlog
+from asyncssh import SSHClientConnection
+
 from traforetto.common.ids import new_id
-from traforetto.worker.drivers.base import DriverError, GuestSpec, ImageError, Probe, Traits
-from traforetto.worker.drivers.container import host_image
-from traforetto.worker.drivers.container.enter import Walls
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Consumption, DriverError, GuestSpec, Hibernation, Probe, Traits
+from traforetto.worker.drivers.container import disk_budget, host, host_image
+from traforetto.worker.drivers.container.cgroup import Cgroup
+from traforetto.worker.drivers.container.enter import SPARE_PROCESSES, Walls
+from traforetto.worker.drivers.container.hierarchies import Place, find_parents
+from traforetto.worker.drivers.container.images import Images, make_passable
+from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.forked import ForkedGuests
 from traforetto.worker.drivers.trees import remove_tree
 
-_UNUSED_UID = 1_900_000_000  # in the range that systemd leaves unassigned
-_NOBODY = 65534
+log = structlog.get_logger()
+
 _PROBE_SECONDS = 30
-_NO_ISOLATION = "or, with no isolation at all: traforetto dev --default-virtualization process"
+_DISK_CHECK_SECONDS = 1
+_COLLECT_SECONDS = 600
+_PAUSED = "paused-for-fork"
 
 
 class ContainerDriver(ForkedGuests):
     traits = Traits(own_kernel=False, enforces_network=True, builtin_server=True)
 
-    def __init__(self, settings: ContainerSettings, folder: Path) -> None:
+    def __init__(self, settings: ContainerSettings, folder: Path, instance_id: str) -> None:
         super().__init__(folder, "container")
-        self._images = folder / "images"
-        self._host_id = (settings.container_uid or _default_host_id()) if os.geteuid() == 0 else None
-        self._building = asyncio.Lock()
+        self._settings = settings
+        self._instance_id = instance_id
+        self._host_id = (settings.container_uid or host.default_host_id()) if os.geteuid() == 0 else None
+        self._tasks = Tasks()
+        self._images = Images(settings, folder, self._host_id, self._tasks)
+        self._budget = disk_budget.DiskBudget(folder, settings.container_disk_mib, self._end_commands)
+        self._cgroup_parents: list[Place] = []
+        self._being_copied: set[str] = set()
+        self._upkeep_began = False
 
     async def probe(self) -> Probe:
         if sys.platform != "linux":
-            return Probe(False, "containers need Linux namespaces", f"install tart or qemu, {_NO_ISOLATION}")
-        if self.folder.resolve().parts[1] in host_image.shares():
+            fix = f"install tart or qemu, {host.NO_ISOLATION}"
+            return Probe(False, "containers need Linux namespaces", fix)
+        if any(self.folder.resolve().is_relative_to(f"/{share}") for share in host_image.shares()):
             return Probe(False, "guests could read a state folder there", "choose a --state-dir outside /usr")
-        guest_id = new_id("probe")
-        try:
-            async with asyncio.timeout(_PROBE_SECONDS):
-                version = await self.resolve("host")
-                await self.start(
-                    GuestSpec(
-                        guest_id=guest_id,
-                        virtualization="container",
-                        image="host",
-                        image_version=version,
-                        cpu=1,
-                        memory_mib=128,
-                    )
-                )
-        except (DriverError, OSError) as error:
-            return Probe(False, f"a trial container did not start: {error}", _fix_for(str(error)))
-        finally:
-            await self.destroy(guest_id)
-        return Probe(True, "Linux namespaces on a copy-on-write root", default_image="host")
+        self._cgroup_parents, warnings = find_parents(self._settings.container_cgroup), []
+        if (failure := await self._trial()) and self._cgroup_parents:
+            warnings.append(f"a trial container did not start in a cgroup: {failure}")
+            self._cgroup_parents = []
+            failure = await self._trial()
+        if failure:
+            return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
+        await self._begin_upkeep()
+        warnings += host.shortfalls(self._cgroup_parents, self._settings.container_disk_mib)
+        detail = "Linux namespaces on a copy-on-write root"
+        return Probe(True, detail, warnings=tuple(warnings), default_image="host")
 
     async def resolve(self, image: str) -> str:
-        if image != "host":
-            raise ImageError(f"there is no container image {image!r}; the one on offer is 'host'")
-        version = host_image.version()
-        async with self._building:
-            if not (self._images / version).exists():
-                self._make_passable(self._images)
-                await asyncio.to_thread(host_image.build, self._images / version, self._host_id)
-        return version
+        return await self._images.resolve(image)
 
     async def start(self, spec: GuestSpec) -> None:
-        folder = self.folder_of(spec.guest_id)
-        shares = host_image.shares()
-        if (folder / "work").exists():
+        folder, image = self.folder_of(spec.guest_id), self._images.facts(spec.image_version)
+        if has_disk := folder.exists():
+            await self.end_processes(spec.guest_id)
             await remove_tree(folder / "work")  # a volatile overlay will not mount on a used one
-        for passable in (folder.parent, folder, folder / "disk", folder / "work"):
-            self._make_passable(passable)
-        for name in (
-            "root",
-            *(f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *shares)),
-        ):
+        self._make_folder(spec)
+        layers = [f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *image.shares)]
+        for name in ("root", *layers):
             (folder / name).mkdir(exist_ok=True)
             if self._host_id is not None:
                 os.chown(folder / name, self._host_id, self._host_id)
+        cgroup, processes = self._cgroup(spec.guest_id), self._settings.container_processes
+        name = f"traforetto-{self._instance_id}-{spec.guest_id}"
+        cgroup.create(self._cgroup_parents, name, spec, processes + SPARE_PROCESSES)
         walls = Walls(
             base=str(self.folder),
             guest=str(folder.relative_to(self.folder)),
-            image=f"images/{spec.image_version}",
-            shares=shares,
+            image=f"images/{spec.image_version}/root",
+            shares=image.shares,
             host_id=self._host_id,
-            guest_id=host_image.GUEST_UID,
-            shm_mib=spec.memory_mib // 2,
+            guest_id=image.uid,
+            cgroup_entrances=cgroup.entrances,
+            memory_mib=spec.memory_mib,
+            processes=processes,
+            disk_mib=self._settings.container_disk_mib,
+            over_budget=str((folder / disk_budget.FLAG).relative_to(self.folder)),
         )
         await self.launch(
-            spec, {"container": walls, "workdir": host_image.HOME, "environment": host_image.ENVIRONMENT}
+            spec, {"container": walls, "workdir": image.workdir, "environment": image.environment}
         )
+        self._budget.watch(folder, empty=not has_disk)
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
+            await self.wake(spec)  # an earlier worker died during a fork
+        return await super().connect(spec)
 
     async def end_processes(self, guest_id: str) -> None:
-        # The kernel ends a namespace's processes with its first one.
-        await self.pid_file(guest_id).kill()
+        self._budget.forget(self.folder_of(guest_id))
+        cgroup, pid_file = self._cgroup(guest_id), self.pid_file(guest_id)
+        # The kernel ends a namespace's processes with its first one. Under version 1 they must thaw to die.
+        pid_file.signal(signal.SIGKILL)
+        cgroup.thaw()
+        await pid_file.kill()
+        await cgroup.remove()
 
-    def _make_passable(self, folder: Path) -> None:
-        """The guest's user walks down from the driver's folder. The state folder above it stays private."""
-        folder.mkdir(parents=True, exist_ok=True)
-        folder.chmod(0o711)
-        self.folder.chmod(0o711)
+    async def close(self) -> None:
+        await self._tasks.close()
+        await super().close()
+
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        cgroup = self._cgroup(spec.guest_id)
+        if not cgroup.has("freezer") or self.pid_file(spec.guest_id).live_pid() is None:
+            return await super().hibernate(spec)
+        await cgroup.freeze()
+        return Hibernation(keeps_processes=True, holds_memory=True)
+
+    async def wake(self, spec: GuestSpec) -> None:
+        if (cgroup := self._cgroup(spec.guest_id)).has("freezer"):
+            cgroup.thaw()
+        else:
+            await super().wake(spec)
+        (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
+
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+        source, target = self.folder_of(parent.guest_id), self._make_folder(child)
+        running = self._is_running(parent.guest_id)
+        self._being_copied.add(parent.guest_id)
+        try:
+            if running:
+                (source / _PAUSED).touch()
+                await self.hibernate(parent)
+            copied = await run_program(*own_program("layers"), "copy", source / "disk", target / "disk")
+        finally:
+            self._being_copied.discard(parent.guest_id)
+            if running:
+                await self.wake(parent)
+        if copied.code != 0:
+            raise DriverError(copied.complaint)
+
+    async def measure(self, spec: GuestSpec) -> Consumption:
+        cgroup = self._cgroup(spec.guest_id)
+        if cgroup.has("cpuacct") and cgroup.has("memory"):
+            cpu_seconds, memory_bytes = cgroup.cpu_seconds(), cgroup.memory_bytes()
+        else:
+            cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
+        disk_bytes = await disk_budget.layer_bytes(self.folder_of(spec.guest_id))
+        return Consumption(cpu_seconds, memory_bytes, disk_bytes)
+
+    def oom_kills(self, spec: GuestSpec) -> int:
+        return self._cgroup(spec.guest_id).oom_kills()
+
+    def _cgroup(self, guest_id: str) -> Cgroup:
+        return Cgroup(self.folder_of(guest_id) / "cgroup.json")
+
+    def _make_folder(self, spec: GuestSpec) -> Path:
+        folder = self.folder_of(spec.guest_id)
+        make_passable(folder.parent, folder, folder / "disk", folder / "work")
+        if not (folder / "image").is_symlink():
+            (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
+        (folder / disk_budget.FLAG).touch()
+        return folder
+
+    def _is_running(self, guest_id: str) -> bool:
+        if (pid := self.pid_file(guest_id).live_pid()) is None or self._cgroup(guest_id).frozen:
+            return False
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(pid).status() != psutil.STATUS_STOPPED
+        return False
+
+    async def _trial(self) -> str | None:
+        """Why a container does not start, if it does not."""
+        guest_id = new_id("probe")
+        try:
+            try:
+                async with asyncio.timeout(_PROBE_SECONDS):
+                    spec = GuestSpec(
+                        guest_id=guest_id,
+                        virtualization="container",
+                        image="host",
+                        image_version=await self.resolve("host"),
+                        cpu=1,
+                        memory_mib=128,
+                    )
+                    await self.start(spec)
+            finally:
+                await self.destroy(guest_id)
+        except (DriverError, OSError) as error:
+            return str(error) or f"it took over {_PROBE_SECONDS} s"
+        return None
+
+    async def _begin_upkeep(self) -> None:
+        if not self._upkeep_began:
+            self._upkeep_began = True
+            for guest_id, live in (await self.list()).items():
+                if live:
+                    self._budget.watch(self.folder_of(guest_id), empty=False)
+            collect_seconds = min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds)
+            self._tasks.spawn(_repeat(self._budget.check, _DISK_CHECK_SECONDS), detached=True)
+            self._tasks.spawn(_repeat(self._collect_images, collect_seconds), detached=True)
+
+    async def _collect_images(self) -> None:
+        links = [folder / "image" for folder in self.folder.glob("guests/*")]
+        await self._images.collect({link.readlink().name for link in links if link.is_symlink()})
+
+    async def _end_commands(self, guest_folder: Path) -> None:
+        log.warning("commands_killed", guest_id=guest_folder.name, reason="the disk grew on past its budget")
+        for process in (await asyncio.to_thread(self.processes, guest_folder.name))[1:]:
+            with suppress(psutil.Error):
+                process.kill()
 
 
-def _default_host_id() -> int:
-    """A root that is itself in a user namespace has only a few ids to give out."""
-    try:
-        ranges = [
-            list(map(int, line.split())) for line in Path("/proc/self/uid_map").read_text().splitlines()
-        ]
-    except FileNotFoundError:
-        return _NOBODY
-    return _UNUSED_UID if any(first <= _UNUSED_UID < first + count for first, _, count in ranges) else _NOBODY
-
-
-def _fix_for(failure: str) -> str:
-    for setting, blocking, allowing in (
-        ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
-        ("kernel.unprivileged_userns_clone", "0", "1"),
-        ("user.max_user_namespaces", "0", "15000"),
-    ):
-        path = Path("/proc/sys", *setting.split("."))
-        if path.exists() and path.read_text().strip() == blocking:
-            return f"allow user namespaces: sudo sysctl -w {setting}={allowing}; {_NO_ISOLATION}"
-    if "overlay" in failure:
-        return "use Linux 5.12 or later, and a --state-dir on a local file system such as ext4 or xfs"
-    return f"allow user namespaces (in Docker: --privileged), {_NO_ISOLATION}"
+async def _repeat(step: Callable[[], Awaitable[None]], seconds: float) -> None:
+    """A step that is slow gets a longer rest, and so never takes more than half of a core."""
+    took = 0.0
+    while True:
+        await asyncio.sleep(max(seconds, took))
+        began = time.monotonic()
+        try:
+            await step()
+        except (DriverError, OSError) as error:
+            log.warning("container_upkeep_failed", reason=str(error))
+        took = time.monotonic() - began

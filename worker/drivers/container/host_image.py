@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shutil
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,12 +49,12 @@ def shares() -> list[str]:
 def version() -> str:
     """Changes when packages on the host change what the generated files are made from."""
     sources = [path for path in (*_PUBLIC_INDEXES, "/etc/alternatives") if os.path.exists(path)]
-    facts = (_GENERATED, [os.stat(path).st_mtime_ns for path in sources], os.path.exists("/usr/bin/python"))
+    times = [os.stat(path).st_mtime_ns for path in sources]
+    facts = (_GENERATED, ENVIRONMENT, shares(), times, os.path.exists("/usr/bin/python"))
     return "host-" + hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
-def build(target: Path, owner: int | None) -> None:
-    root = Path(tempfile.mkdtemp(dir=target.parent, prefix=".building-"))
+def build(root: Path, owner: int | None) -> None:
     for folder in (*_EMPTY_FOLDERS, *shares(), *(f"usr/local/{name}" for name in _INSTALL_FOLDERS)):
         (root / folder).mkdir(parents=True, exist_ok=True)
     (root / "etc/alternatives").mkdir(parents=True)
@@ -72,7 +71,6 @@ def build(target: Path, owner: int | None) -> None:
             path.chmod(0o1777 if path.name == "tmp" else 0o755 if path.is_dir() else 0o644)
         if owner is not None:
             os.lchown(path, owner, owner)
-    root.rename(target)
 
 
 def _links() -> dict[str, str]:

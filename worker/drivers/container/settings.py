@@ -1,11 +1,51 @@
 """Settings of the `container` driver."""
 
-from pydantic import Field
+import re
+from typing import Annotated
 
-from traforetto.common.settings import Settings
+from pydantic import AfterValidator, Field
+
+from traforetto.common.settings import CommaSeparated, Settings, UserPath
+
+_PUBLIC_REGISTRIES = ["docker.io", "ghcr.io", "quay.io", "gcr.io", "mcr.microsoft.com", "public.ecr.aws"]
+
+
+def _registry(text: str) -> str:
+    text = text.strip().lower().removeprefix("https://").rstrip("/")
+    if not re.fullmatch(r"(http://)?[a-z0-9][a-z0-9.-]*(:[0-9]{1,5})?", text):
+        raise ValueError("must be a registry such as ghcr.io, or http://10.0.0.5:5000 for one without TLS")
+    return text
+
+
+def _cgroup(path: str) -> str:
+    if not path.startswith("/") or ".." in path.split("/") or path.startswith("/sys/fs/cgroup"):
+        raise ValueError("must be a cgroup's path as /proc/self/cgroup spells it, such as /sandboxes")
+    return path
 
 
 class ContainerSettings(Settings):
     container_uid: int | None = Field(
         None, ge=1, lt=2**31, description="Whom containers run as on the host when the worker is root."
+    )
+    container_cgroup: Annotated[str, AfterValidator(_cgroup)] | None = Field(
+        None, description="An existing cgroup to make containers' cgroups in. Default: the worker's own."
+    )
+    container_processes: int = Field(
+        1024, ge=8, le=1_000_000, description="Processes and threads at once in one container."
+    )
+    container_disk_mib: int = Field(
+        10240, ge=1, le=10**9, description="What one container may write to disk. A soft limit."
+    )
+    container_registries: Annotated[list[Annotated[str, AfterValidator(_registry)]], CommaSeparated] = Field(
+        _PUBLIC_REGISTRIES, description="Registries to pull from. Write http://HOST for one without TLS."
+    )
+    container_archive_dir: UserPath | None = Field(
+        None, description="A folder of image archives, which callers name as archive:FILE."
+    )
+    container_image_mib: int = Field(20480, ge=1, description="The most that one image may hold, unpacked.")
+    container_tag_check_seconds: float = Field(
+        600, gt=0, description="How long until a registry is asked again whether a tag has moved."
+    )
+    container_image_keep_seconds: float = Field(
+        86400, ge=1, description="How long an image that nothing uses is kept."
     )

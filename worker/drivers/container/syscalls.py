@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import struct
 import sys
 
 CLONE_NEWNS = 0x00020000
@@ -21,11 +22,13 @@ MS_REC = 0x4000
 MS_PRIVATE = 0x40000
 
 PR_SET_DUMPABLE = 4
+PR_SET_SECCOMP = 22
 PR_CAPBSET_DROP = 24
 PR_SET_CHILD_SUBREAPER = 36
 PR_SET_NO_NEW_PRIVS = 38
 
 _MNT_DETACH = 2
+_SECCOMP_MODE_FILTER = 2
 _CAPABILITY_VERSION_3 = 0x20080522
 _SYS_MOUNT_SETATTR = 442  # the same on every architecture
 _AT_FDCWD = -100
@@ -74,6 +77,21 @@ def pivot_into(root: str) -> None:
 def prctl(option: int, *values: int) -> None:
     padded = (*values, 0, 0, 0, 0)[:4]
     _checked(_libc.prctl(option, *map(ctypes.c_ulong, padded)), f"prctl {option}")
+
+
+def install_filter(program: bytes) -> None:
+    steps = ctypes.create_string_buffer(program)
+    header = ctypes.create_string_buffer(struct.pack("HP", len(program) // 8, ctypes.addressof(steps)))
+    prctl(PR_SET_SECCOMP, _SECCOMP_MODE_FILTER, ctypes.addressof(header))
+
+
+def blank_command_line() -> None:
+    """And the first environment. Python has its own copies, and /proc shows these to others."""
+    with open("/proc/self/stat", "rb") as file:
+        bounds = list(map(int, file.read().rpartition(b") ")[2].split()[45:49]))
+    for start, end in (bounds[:2], bounds[2:]):
+        ctypes.memset(start, 0, end - start)
+    ctypes.memmove(bounds[0], b"sandbox-init", len(b"sandbox-init"))
 
 
 def adopt_orphans() -> None:

@@ -2,13 +2,14 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import asyncssh
 
 from traforetto.worker.drivers.guest_server.session import Children, ProcessSession
+from traforetto.worker.drivers.guest_server.shells import Shells
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -17,15 +18,15 @@ PACKET_BYTES = 256 * 1024
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, children: Children, environment: Mapping[str, str]) -> None:
+    def __init__(self, children: Children, shells: Shells) -> None:
         self._children = children
-        self._environment = environment
+        self._shells = shells
 
     def begin_auth(self, username: str) -> bool:
         return False
 
     def session_requested(self) -> ProcessSession:
-        return ProcessSession(self._children, self._environment)
+        return ProcessSession(self._children, self._shells)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
         return dest_host in _LOOPBACK
@@ -50,10 +51,10 @@ def without_threads() -> None:
     asyncio.get_running_loop().set_default_executor(_InlineExecutor())
 
 
-async def accept_on(listener: socket.socket, environment: Mapping[str, str]) -> asyncssh.SSHAcceptor:
+async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcceptor:
     children = Children()
     options: dict[str, Any] = {
-        "server_factory": lambda: _Server(children, environment),
+        "server_factory": lambda: _Server(children, shells),
         "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
         "config": None,
         "gss_host": None,
@@ -66,7 +67,7 @@ async def accept_on(listener: socket.socket, environment: Mapping[str, str]) -> 
     return await asyncssh.listen(sock=listener, **options)
 
 
-async def serve(listener: socket.socket, environment: Mapping[str, str]) -> None:
+async def serve(listener: socket.socket, shells: Shells) -> None:
     without_threads()
-    await accept_on(listener, environment)
+    await accept_on(listener, shells)
     await asyncio.Event().wait()

@@ -7,13 +7,13 @@ import signal
 import struct
 import subprocess
 import termios
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 
 import asyncssh
 
 from traforetto.worker.drivers.guest_server.sftp import become_sftp_server
+from traforetto.worker.drivers.guest_server.shells import Shells
 
 _READ_BYTES = 256 * 1024
 _DRAIN_BYTES = 1024 * 1024  # the most that a pipe can be made to hold
@@ -37,10 +37,10 @@ class Children:
 
 
 class ProcessSession(asyncssh.SSHServerSession[bytes]):
-    def __init__(self, children: Children, environment: Mapping[str, str]) -> None:
+    def __init__(self, children: Children, shells: Shells) -> None:
         self._loop = asyncio.get_running_loop()
         self._children = children
-        self._environment = environment
+        self._shells = shells
         self._process: subprocess.Popen[bytes] | None = None
         self._outputs: dict[int, int | None] = {}
         self._input: int | None = None
@@ -63,9 +63,8 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         return subsystem == "sftp" and self._channel.get_terminal_type() is None
 
     def session_started(self) -> None:
-        command = self._channel.get_command()
-        login_shell = self._environment.get("SHELL", "/bin/sh")
-        argv = [login_shell, "-l"] if command is None else ["/bin/sh", "-c", command]
+        argv = self._shells.argv(self._channel.get_command())
+        self._shells.enter_workdir()
         try:
             self._spawn(argv)
         except (OSError, subprocess.SubprocessError) as error:
@@ -73,7 +72,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             self._channel.exit(126)
 
     def _spawn(self, argv: list[str]) -> None:
-        environment = dict(self._environment)
+        environment = dict(self._shells.environment)
         theirs: list[int] = []
         try:
             if term := self._channel.get_terminal_type():
@@ -91,7 +90,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
                     ours, write_end = os.pipe()
                     theirs.append(write_end)
                     self._outputs[ours] = datatype
-                sftp = partial(become_sftp_server, self._channel) if self._channel.get_subsystem() else None
+                sftp = partial(become_sftp_server, self._channel, self._shells)
                 process = subprocess.Popen(
                     argv,
                     env=environment,
@@ -99,7 +98,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
                     stdout=theirs[1],
                     stderr=theirs[2],
                     start_new_session=True,
-                    preexec_fn=sftp,
+                    preexec_fn=sftp if self._channel.get_subsystem() else None,
                 )
         finally:
             for descriptor in theirs:

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 import asyncssh
 from asyncssh.sftp import SFTPServerHandler
 
+from traforetto.worker.drivers.guest_server.shells import Shells
+
 _PROTOCOL_VERSION = 3
 _LARGEST_PACKET_BYTES = 8 * 1024 * 1024
 
@@ -53,11 +55,13 @@ class _StandardStreams:
         os.close(1)
 
 
-def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes]) -> NoReturn:
+def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes], shells: Shells) -> NoReturn:
     """Takes the place of `exec` in a new child, as an image need not have an SFTP server."""
     code = 1
     try:
+        shells.limit_this_process()
         signal.set_wakeup_fd(-1)
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         os.closerange(3, os.sysconf("SC_OPEN_MAX"))
         gc.enable()
         streams: Any = _StandardStreams(channel)

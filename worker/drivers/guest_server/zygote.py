@@ -18,6 +18,7 @@ import asyncssh
 
 from traforetto.worker.drivers.container import enter, syscalls
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
+from traforetto.worker.drivers.guest_server.shells import Shells
 
 
 def main() -> None:
@@ -26,6 +27,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     syscalls.adopt_orphans()
+    enter.preload()
     # Frozen objects are never written to by the collector, so guests keep sharing their pages.
     gc.collect()
     gc.freeze()
@@ -51,8 +53,9 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
+        limits = None
         if walls := plan.get("container"):
-            enter.new_namespaces(walls)
+            limits = enter.new_namespaces(walls)
             if pid := os.fork():
                 tell(pid=pid)
                 os._exit(0)
@@ -62,14 +65,14 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             tell(pid=os.getpid())
         os.setsid()
         os.umask(0o022)
-        os.chdir(plan["workdir"])
+        shells = Shells(plan["environment"], plan["workdir"], limits)
         sys.path.clear()
         tell(ready=True)
         # A worker that dies before it has recorded the pid must leave no process behind.
         if control.recv(1):
             control.close()
             # Not asyncio.run, whose SIGINT handler would let a guest's `kill -INT 1` end the server.
-            asyncio.new_event_loop().run_until_complete(serve(listener, plan["environment"]))
+            asyncio.new_event_loop().run_until_complete(serve(listener, shells))
     except Exception as error:
         tell(error=str(error) or type(error).__name__)
     finally:
@@ -82,7 +85,7 @@ async def _rehearse() -> None:
     with tempfile.TemporaryDirectory(dir="/tmp") as folder, socket.socket(socket.AF_UNIX) as listener:
         listener.bind(f"{folder}/ssh")
         sock = socket.socket(socket.AF_UNIX)
-        async with await accept_on(listener, {"PATH": os.defpath}):
+        async with await accept_on(listener, Shells({"PATH": os.defpath}, "/")):
             sock.connect(f"{folder}/ssh")
             async with asyncssh.run_client(
                 sock,

@@ -1,0 +1,190 @@
+"""The images on this worker: each unpacked once, under its version, and collected when unused."""
+
+import asyncio
+import hashlib
+import os
+import tempfile
+import time
+from collections.abc import AsyncIterator, Set
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Literal
+from weakref import WeakValueDictionary
+
+import structlog
+from pydantic import BaseModel, ValidationError
+
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.container import host_image, skopeo, unpack
+from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.container.sources import Archive, Remote, source_of
+from traforetto.worker.drivers.trees import remove_tree
+
+log = structlog.get_logger()
+
+_PATIENCE_SECONDS = 2
+_REFRESH_SECONDS = 3600
+
+
+class ImageFacts(BaseModel):
+    version: Literal[1] = 1
+    uid: int
+    workdir: str
+    environment: dict[str, str]
+    shares: list[str] = []  # top-level folders of the host that lie under the image
+
+
+class _Pointer(BaseModel):
+    """What a reference stood for when it was last looked up."""
+
+    version: Literal[1] = 1
+    image_version: str
+    stamp: str
+
+
+class Images:
+    """An image is a folder with `root` and `facts.json`. The folder's time is that of its last use."""
+
+    def __init__(self, settings: ContainerSettings, folder: Path, owner: int | None, tasks: Tasks) -> None:
+        self.folder = folder / "images"
+        self._pointers = folder / "references"
+        self._settings = settings
+        self._owner = owner
+        self._tasks = tasks
+        self._checked_at: dict[Path, float] = {}
+        self._building: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._scratches: set[Path] = set()
+
+    async def resolve(self, image: str) -> str:
+        version = await (self._host() if image == "host" else self._oci(source_of(image, self._settings)))
+        os.utime(self.folder / version)
+        return version
+
+    def facts(self, version: str) -> ImageFacts:
+        try:
+            return ImageFacts.model_validate_json((self.folder / version / "facts.json").read_bytes())
+        except FileNotFoundError:
+            raise DriverError(f"its image {version} is no longer on this worker; create it again") from None
+
+    async def collect(self, in_use: Set[str]) -> None:
+        """`in_use` must be fresh: all that goes is renamed before anything else can run."""
+        doomed = []
+        for path in set(self.folder.glob("*")) - self._scratches:
+            if path.name in in_use:
+                os.utime(path)
+            elif path.name.startswith("."):
+                doomed.append(path)
+            elif time.time() - path.stat().st_mtime > self._settings.container_image_keep_seconds:
+                doomed.append(path.rename(path.with_name(f".{path.name}-{time.time_ns()}")))
+                log.info("image_collected", image_version=path.name)
+        for pointer in self._pointers.glob("*"):
+            if self._follow(pointer) is None:
+                pointer.unlink()
+                self._checked_at.pop(pointer, None)
+        for path in doomed:
+            await remove_tree(path)
+
+    async def _host(self) -> str:
+        version = host_image.version()
+        async with self._building.setdefault(version, asyncio.Lock()):
+            if not (self.folder / version).exists():
+                async with self._scratch() as scratch:
+                    (scratch / "image").mkdir()
+                    await asyncio.to_thread(host_image.build, scratch / "image/root", self._owner)
+                    facts = ImageFacts(
+                        uid=host_image.GUEST_UID,
+                        workdir=host_image.HOME,
+                        environment=host_image.ENVIRONMENT,
+                        shares=host_image.shares(),
+                    )
+                    self._publish(scratch / "image", facts, version)
+        return version
+
+    async def _oci(self, source: Remote | Archive) -> str:
+        pointer = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
+        stamp = source.stamp() if isinstance(source, Archive) else ""
+        known = self._follow(pointer)
+        if known is None or known.stamp != stamp:
+            return await self._fetch(source, pointer, stamp)
+        age = time.monotonic() - self._checked_at.get(pointer, -float("inf"))
+        if (
+            isinstance(source, Remote)
+            and not source.pinned
+            and age > self._settings.container_tag_check_seconds
+        ):
+            os.utime(self.folder / known.image_version)
+            self._checked_at[pointer] = float("inf")  # until this check ends
+            refresh = self._tasks.spawn(self._refresh(source, pointer), detached=True)
+            await asyncio.wait([refresh], timeout=_PATIENCE_SECONDS)
+            known = self._follow(pointer) or known
+        return known.image_version
+
+    async def _refresh(self, source: Remote, pointer: Path) -> None:
+        try:
+            async with asyncio.timeout(_REFRESH_SECONDS):
+                await self._fetch(source, pointer, "")
+        except (DriverError, OSError) as error:
+            log.warning("image_not_refreshed", image=str(source), reason=str(error) or "it took too long")
+        finally:
+            self._checked_at[pointer] = time.monotonic()
+
+    async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str) -> str:
+        async with self._scratch() as scratch:
+            digest = await skopeo.digest_of(source, scratch)
+            version = digest.replace(":", "-")
+            async with self._building.setdefault(version, asyncio.Lock()):
+                if not (self.folder / version).exists():
+                    facts = await self._unpack(source, digest, scratch)
+                    if isinstance(source, Archive) and source.stamp() != stamp:
+                        raise DriverError(f"{source} changed while it was read; try again")
+                    self._publish(scratch / "image", facts, version)
+                    log.info("image_pulled", image=str(source), image_version=version)
+            os.utime(self.folder / version)
+            self._pointers.mkdir(mode=0o700, exist_ok=True)
+            (scratch / "pointer").write_text(_Pointer(image_version=version, stamp=stamp).model_dump_json())
+            (scratch / "pointer").replace(pointer)
+            self._checked_at[pointer] = time.monotonic()
+        return version
+
+    async def _unpack(self, source: Remote | Archive, digest: str, scratch: Path) -> ImageFacts:
+        most_mib = self._settings.container_image_mib
+        blobs = await skopeo.download(source, digest, scratch, most_mib)
+        (scratch / "image").mkdir()
+        limits = (skopeo.architecture(), str(most_mib), str(self._owner or ""))
+        ran = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
+        if ran.code != 0:
+            failure = ImageError if ran.code == unpack.REFUSED else DriverError
+            raise failure(f"{source} cannot be unpacked: {ran.complaint}")
+        return ImageFacts.model_validate_json(ran.stdout)
+
+    def _publish(self, built: Path, facts: ImageFacts, version: str) -> None:
+        (built / "facts.json").write_text(facts.model_dump_json())
+        built.chmod(0o711)
+        built.rename(self.folder / version)
+
+    def _follow(self, pointer: Path) -> _Pointer | None:
+        with suppress(FileNotFoundError, ValidationError):
+            known = _Pointer.model_validate_json(pointer.read_bytes())
+            if (self.folder / known.image_version).exists():
+                return known
+        return None
+
+    @asynccontextmanager
+    async def _scratch(self) -> AsyncIterator[Path]:
+        make_passable(self.folder.parent, self.folder)
+        scratch = Path(tempfile.mkdtemp(dir=self.folder, prefix=".building-"))
+        self._scratches.add(scratch)
+        try:
+            yield scratch
+        finally:
+            await remove_tree(scratch)
+            self._scratches.discard(scratch)
+
+
+def make_passable(*folders: Path) -> None:
+    """The guest's user walks down from the driver's folder. The state folder above it stays private."""
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+        folder.chmod(0o711)

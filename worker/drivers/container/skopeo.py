@@ -1,0 +1,111 @@
+"""Reading images with skopeo, which checks each blob against its digest."""
+
+import asyncio
+import hashlib
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from pydantic import BaseModel, Field, ValidationError
+
+from traforetto.common.limits import MIB
+from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.container.programs import run_program
+from traforetto.worker.drivers.container.sources import DIGEST, Archive, Remote
+
+MISSING = "images other than 'host' need skopeo on the worker: install the package skopeo"
+_ASK_SECONDS = 60
+_WATCH_SECONDS = 0.5
+_REFUSALS = ("manifest unknown", "name unknown", "denied", "unauthorized", "authentication required")
+
+
+class _Descriptor(BaseModel):
+    digest: str = Field(pattern=f"^{DIGEST}$")
+    urls: list[str] = []
+    platform: dict[str, object] = {}
+
+
+class _Manifest(BaseModel):
+    """An image's, or an index of them."""
+
+    manifests: list[_Descriptor] | None = None
+    layers: list[_Descriptor] = []
+
+
+def architecture() -> str:
+    machine = os.uname().machine
+    return {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
+
+
+async def digest_of(source: Remote | Archive, scratch: Path) -> str:
+    """Of the manifest for this host's platform."""
+    raw, manifest = await _manifest(source, scratch)
+    if manifest.manifests is not None and isinstance(source, Remote):
+        ours = {"os": "linux", "architecture": architecture()}
+        entry = next((one for one in manifest.manifests if ours.items() <= one.platform.items()), None)
+        if entry is None:
+            raise ImageError(f"{source} has no build for linux/{architecture()}")
+        return entry.digest
+    return f"sha256:{hashlib.sha256(raw).hexdigest()}"
+
+
+async def download(source: Remote | Archive, digest: str, scratch: Path, most_mib: int) -> Path:
+    """Gives a folder in `scratch` with `manifest.json`, and each blob, uncompressed, under its digest."""
+    name, blobs = str(source), scratch / "blobs"
+    if isinstance(source, Remote):
+        source = Remote(source.repository, f"@{digest}", source.plain_http)
+        manifest = (await _manifest(source, scratch))[1]
+        if manifest.manifests is not None or any(layer.urls for layer in manifest.layers):
+            raise ImageError(f"{name} has layers outside its registry, or nests its indexes; rebuild it")
+    options = ("--quiet", "--remove-signatures", "--dest-decompress", "--retry-times=2")
+    copying = asyncio.create_task(_skopeo(source, scratch, ("copy", *options), f"dir:{blobs}"))
+    try:
+        while not copying.done():
+            await asyncio.wait([copying], timeout=_WATCH_SECONDS)
+            if _bytes_in(blobs) > most_mib * MIB:
+                raise ImageError(f"{name} is over {most_mib:,} MiB, the worker's container_image_mib")
+        copying.result()
+    finally:
+        copying.cancel()
+        await asyncio.gather(copying, return_exceptions=True)
+    return blobs
+
+
+async def _manifest(source: Remote | Archive, scratch: Path) -> tuple[bytes, _Manifest]:
+    try:
+        async with asyncio.timeout(_ASK_SECONDS if isinstance(source, Remote) else None):
+            raw = await _skopeo(source, scratch, ("inspect", "--raw"))
+        return raw, _Manifest.model_validate_json(raw)
+    except TimeoutError:
+        raise DriverError(f"{source}: its registry did not answer in {_ASK_SECONDS} s") from None
+    except ValidationError:
+        raise ImageError(f"{source} has a manifest that is not an OCI or Docker image's") from None
+
+
+async def _skopeo(source: Remote | Archive, scratch: Path, command: tuple[str, ...], *rest: str) -> bytes:
+    if shutil.which("skopeo") is None:
+        raise ImageError(f"{source}: {MISSING}")
+    if isinstance(source, Remote):
+        flag = "--src-tls-verify" if command[0] == "copy" else "--tls-verify"
+        words, folder = [f"{flag}={str(not source.plain_http).lower()}", f"docker://{source}"], None
+    else:
+        # By its name alone, as skopeo would cut a path at a colon.
+        words, folder = (
+            [f"{await asyncio.to_thread(source.transport)}:{source.path.name}"],
+            source.path.parent,
+        )
+    ran = await run_program("skopeo", f"--tmpdir={scratch}", *command, *words, *rest, cwd=folder)
+    if ran.code != 0:
+        cause = ran.complaint.rpartition('msg="')[2].rstrip('" ').replace('\\"', '"')
+        refused = isinstance(source, Archive) or any(word in cause.lower() for word in _REFUSALS)
+        raise (ImageError if refused else DriverError)(f"{source}: {cause}")
+    return ran.stdout
+
+
+def _bytes_in(folder: Path) -> int:
+    total = 0
+    for path in folder.glob("*"):
+        with suppress(FileNotFoundError):
+            total += path.stat().st_size
+    return total

@@ -1,0 +1,82 @@
+"""What a caller's name for an image stands for. Only what is parsed here is ever given to skopeo."""
+
+import re
+import tarfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from traforetto.worker.drivers.base import ImageError
+from traforetto.worker.drivers.container.settings import ContainerSettings
+
+DIGEST = r"sha256:[0-9a-f]{64}"
+_PART = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
+_REFERENCE = re.compile(
+    rf"(?P<path>{_PART}(?:/{_PART})*)(?::(?P<tag>\w[\w.-]{{0,127}}))?(?:@(?P<digest>{DIGEST}))?", re.ASCII
+)
+_ARCHIVE_NAME = re.compile(r"\w[\w.+-]{0,200}", re.ASCII)
+_HUB = "docker.io"
+
+
+@dataclass(frozen=True)
+class Remote:
+    repository: str
+    suffix: str  # `:tag` or `@digest`
+    plain_http: bool
+
+    def __str__(self) -> str:
+        return self.repository + self.suffix
+
+    @property
+    def pinned(self) -> bool:
+        return self.suffix.startswith("@")
+
+
+@dataclass(frozen=True)
+class Archive:
+    path: Path
+
+    def __str__(self) -> str:
+        return f"archive:{self.path.name}"
+
+    def stamp(self) -> str:
+        """Changes with the file."""
+        if not self.path.is_file():
+            raise ImageError(f"{self}: the worker's container_archive_dir has no such file")
+        facts = self.path.stat()
+        return f"{facts.st_ino} {facts.st_size} {facts.st_ctime_ns}"
+
+    def transport(self) -> str:
+        try:
+            with tarfile.open(self.path) as archive:
+                from_docker = any(member.name.removeprefix("./") == "manifest.json" for member in archive)
+        except (tarfile.TarError, EOFError):
+            raise ImageError(f"{self} is not a whole tar file; make one with docker save or skopeo") from None
+        return "docker-archive" if from_docker else "oci-archive"
+
+
+def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:
+    if image.startswith("archive:"):
+        return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
+    registry, slash, rest = image.partition("/")
+    if not slash or not (registry == "localhost" or {".", ":"} & set(registry)):
+        registry, rest = _HUB, image
+    registry = registry.lower().replace("index.docker.io", _HUB)
+    if not (parts := _REFERENCE.fullmatch(rest)):
+        raise ImageError(f"{image!r} is not 'host', archive:FILE or a reference such as python:3.12-slim")
+    plain_http = f"http://{registry}" in settings.container_registries
+    if not plain_http and registry not in settings.container_registries:
+        raise ImageError(
+            f"{image!r} would come from {registry}, which is not among the worker's container_registries; "
+            "the image 'host' needs no registry"
+        )
+    path = f"library/{parts['path']}" if registry == _HUB and "/" not in parts["path"] else parts["path"]
+    suffix = f"@{parts['digest']}" if parts["digest"] else f":{parts['tag'] or 'latest'}"
+    return Remote(f"{registry}/{path}", suffix, plain_http)
+
+
+def _archive(name: str, folder: Path | None) -> Archive:
+    if not _ARCHIVE_NAME.fullmatch(name):
+        raise ImageError(f"archive: takes a file's plain name, such as archive:tools.tar, and not {name!r}")
+    if folder is None:
+        raise ImageError(f"archive:{name} needs the worker's setting container_archive_dir")
+    return Archive(folder / name)

@@ -1,0 +1,188 @@
+"""A program that unpacks an image's layers into one root: `BLOBS FOLDER ARCHITECTURE MOST_MIB [OWNER]`.
+
+An image is hostile. Its links are followed by hand, as if that root were the real one, and never by the kernel.
+"""
+
+import json
+import os
+import posixpath
+import re
+import resource
+import shutil
+import stat
+import sys
+import tarfile
+from typing import Any
+
+REFUSED = 3  # the exit code for a fault of the image
+MOST_ENTRIES = 2_000_000
+_MOST_LINK_HOPS = 40
+_DEEPEST = 200
+_MEMORY_BYTES = 4 * 1024**3  # a tar header can claim any length
+_WHITEOUT = ".wh."
+_OPAQUE = ".wh..wh..opq"
+_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+class Root:
+    def __init__(self, path: str, most_bytes: int, most_entries: int = MOST_ENTRIES) -> None:
+        self._path = path
+        self._most_bytes, self._most_entries = most_bytes, most_entries
+        self._bytes = self._entries = 0
+        os.mkdir(path)
+
+    def apply(self, layer: str) -> None:
+        with tarfile.open(layer, "r:") as archive:
+            members = []
+            for member in archive:
+                self._count(member.size)
+                if ".." in member.name.split("/"):
+                    raise ValueError(f"the entry {member.name[:200]!r} leads out of the image")
+                members.append((member, *posixpath.split(posixpath.normpath(f"/{member.name}"))))
+            # Whiteouts hide only what earlier layers made, wherever they stand in this one.
+            for _, folder, name in members:
+                if name.startswith(_WHITEOUT):
+                    self._hide(self.locate(folder), name)
+            for member, folder, name in members:
+                if name and f"/{_WHITEOUT}" not in f"{folder}/{name}":
+                    self._add(archive, member, f"{self.make_folder(folder)}/{name}")
+
+    def locate(self, path: str, *, make: bool = False) -> str:
+        """Where a path of the image really is. No part of the answer is a link."""
+        found: list[str] = []
+        ahead, hops = path.split("/")[::-1], 0
+        while ahead:
+            part = ahead.pop()
+            if part == "..":
+                del found[-1:]
+            elif part not in ("", "."):
+                here = "/".join((self._path, *found, part))
+                if hops > _MOST_LINK_HOPS or len(found) > _DEEPEST:
+                    raise ValueError(f"the path {path[:200]!r} is too deep, or its links form a loop")
+                if os.path.islink(here):
+                    destination, hops = os.readlink(here), hops + 1
+                    found = [] if destination.startswith("/") else found
+                    ahead += destination.split("/")[::-1]
+                    continue
+                if make and not os.path.isdir(here):
+                    self._count(0)
+                    os.mkdir(here, 0o755)
+                found.append(part)
+        if len(located := "/".join((self._path, *found))) > 2048:
+            # Past the kernel's own limit on a path, a link would no longer be seen for one.
+            raise ValueError(f"the path {path[:200]!r} is too long")
+        return located
+
+    def make_folder(self, path: str) -> str:
+        return self.locate(path, make=True)
+
+    def write(self, path: str, text: str) -> None:
+        target = f"{self.make_folder(posixpath.dirname(path))}/{posixpath.basename(path)}"
+        _remove(target)
+        with open(target, "x") as file:
+            file.write(text)
+
+    def give_to(self, owner: int) -> None:
+        for folder, folders, files in os.walk(self._path):
+            for name in (".", *folders, *files):
+                os.lchown(f"{folder}/{name}", owner, owner)
+
+    def _count(self, size: int) -> None:
+        self._bytes, self._entries = self._bytes + max(size, 0), self._entries + 1
+        if self._bytes > self._most_bytes:
+            raise ValueError(f"it is over {self._most_bytes >> 20:,} MiB, the worker's container_image_mib")
+        if self._entries > self._most_entries:
+            raise ValueError(f"it has over {self._most_entries:,} entries")
+
+    def _hide(self, folder: str, whiteout: str) -> None:
+        if os.path.isdir(folder):
+            for name in os.listdir(folder) if whiteout == _OPAQUE else [whiteout.removeprefix(_WHITEOUT)]:
+                if name not in ("", ".", ".."):
+                    _remove(f"{folder}/{name}")
+
+    def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo, target: str) -> None:
+        """A guest's one user owns everything and has no capability, so the owner gets to read and write."""
+        if member.isdir():
+            if os.path.islink(target) or not os.path.isdir(target):
+                _remove(target)
+                os.mkdir(target)
+            os.chmod(target, member.mode & 0o1777 | 0o700)
+            return
+        _remove(target)
+        if member.issym():
+            os.symlink(member.linkname, target)
+        elif member.islnk():
+            folder, name = posixpath.split(posixpath.normpath(f"/{member.linkname}"))
+            if not os.path.lexists(original := f"{self.locate(folder)}/{name}"):
+                raise ValueError(f"{member.name[:200]!r} is a hard link to a file that the image lacks")
+            os.link(original, target, follow_symlinks=False)
+        elif member.isreg() and (content := archive.extractfile(member)):
+            with open(target, "xb") as file:
+                shutil.copyfileobj(content, file)
+            os.chmod(target, member.mode & 0o777 | 0o600)
+            os.utime(target, (member.mtime, member.mtime))
+
+
+def _remove(path: str) -> None:
+    if os.path.lexists(path):
+        if stat.S_ISDIR(os.lstat(path).st_mode):
+            shutil.rmtree(path)
+        else:
+            os.unlink(path)
+
+
+def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owner: int | None) -> dict[str, Any]:
+    """Gives what a guest needs to know of the image."""
+
+    def blob(descriptor: dict[str, str]) -> str:
+        if not re.fullmatch(r"sha256:[0-9a-f]{64}", descriptor["digest"]):
+            raise ValueError("it names a blob by something other than a SHA-256")
+        return f"{blobs}/{descriptor['digest'].removeprefix('sha256:')}"
+
+    manifest = _read_json(f"{blobs}/manifest.json")
+    image = _read_json(blob(manifest["config"]))
+    if (platform := f"{image.get('os')}/{image.get('architecture')}") != f"linux/{architecture}":
+        raise ValueError(f"it is for {platform[:100]}, and this worker runs linux/{architecture}")
+    config = image.get("config") or {}
+    environment = {"PATH": _PATH, "HOME": "/root"} | dict(
+        pair.split("=", 1) for pair in config.get("Env") or () if pair.find("=") > 0 and "\0" not in pair
+    )
+    workdir = posixpath.join("/", config.get("WorkingDir") or "/root")
+
+    root = Root(f"{folder}/root", most_mib << 20)
+    for layer in manifest["layers"]:
+        root.apply(blob(layer))
+    if not os.path.isfile(root.locate("/bin/sh")):
+        raise ValueError("it has no /bin/sh, which every command and file transfer needs")
+    for needed in ("/tmp", "/root", workdir):
+        root.make_folder(needed)
+    root.write("/etc/hostname", "sandbox\n")
+    root.write("/etc/hosts", "127.0.0.1 localhost sandbox\n::1 localhost\n")
+    if os.path.isdir(root.locate("/etc/apt/apt.conf.d")):
+        # apt would download as a user of its own, and a guest has only one.
+        root.write("/etc/apt/apt.conf.d/00traforetto", 'APT::Sandbox::User "root";\n')
+    if owner is not None:
+        root.give_to(owner)
+    return {"uid": 0, "workdir": workdir, "environment": environment}
+
+
+def _read_json(path: str) -> Any:
+    with open(path, "rb") as file:
+        return json.load(file)
+
+
+def main(blobs: str, folder: str, architecture: str, most_mib: str, owner: str = "") -> None:
+    os.umask(0o022)
+    if resource.getrlimit(resource.RLIMIT_AS)[1] == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
+    try:
+        print(json.dumps(unpack(blobs, folder, architecture, int(most_mib), int(owner) if owner else None)))
+    except OSError as error:
+        sys.exit(error.strerror)
+    except Exception as error:
+        print(error if type(error) is ValueError else f"it is malformed ({error!r})", file=sys.stderr)
+        sys.exit(REFUSED)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,50 @@
+"""How the server starts each command: where, with what environment, and under which limits."""
+
+import os
+import resource
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Tighter than the server's own, so that it outlives its commands and can always start one more."""
+
+    processes: int | None
+    over_budget: int  # an open file, which the worker fills while the guest's disk is over its budget
+
+    @property
+    def disk_is_full(self) -> bool:
+        return os.fstat(self.over_budget).st_size > 0
+
+    def as_script(self) -> str:
+        """The shell applies them to itself, which leaves the server free to use the quicker vfork."""
+        steps = ["echo 1000 >/proc/self/oom_score_adj", "trap '' XFSZ"]
+        if self.processes is not None:
+            steps.append(f"ulimit -u {self.processes} || ulimit -p {self.processes}")  # dash has only -p
+        if self.disk_is_full:
+            steps.append("ulimit -f 0")
+        return f"{{ {'; '.join(steps)}; }} 2>/dev/null; "
+
+
+@dataclass(frozen=True)
+class Shells:
+    environment: Mapping[str, str]
+    workdir: str
+    limits: Limits | None = None
+
+    def argv(self, command: str | None) -> list[str]:
+        prelude = self.limits.as_script() if self.limits else ""
+        if command is None:
+            return ["/bin/sh", "-c", f'{prelude}exec "${{SHELL:-/bin/sh}}" -l']
+        return ["/bin/sh", "-c", prelude + command]
+
+    def enter_workdir(self) -> None:
+        """Anew for each command, as the last one may have replaced the folder."""
+        with suppress(OSError):
+            os.chdir(self.workdir)
+
+    def limit_this_process(self) -> None:
+        if self.limits and self.limits.disk_is_full:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
