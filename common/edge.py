@@ -4,6 +4,7 @@ import errno
 import sqlite3
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import structlog
 from starlette.applications import Starlette
@@ -14,6 +15,7 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Match, Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
+from uvicorn.protocols.utils import ClientDisconnected
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
@@ -61,6 +63,8 @@ def head_too_large() -> ApiError:
 def as_api_error(error: Exception) -> ApiError:
     if isinstance(error, ApiError):
         return error
+    if isinstance(error, ClientDisconnect | WebSocketDisconnect | ClientDisconnected):
+        return ApiError(400, "client_left", "the client closed the connection")
     disk_full = (isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)) or (
         isinstance(error, sqlite3.Error) and getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
     )
@@ -140,17 +144,14 @@ class _Errors:
 
         try:
             await self._app(scope, receive, send_and_note)
-        except (ClientDisconnect, WebSocketDisconnect):
-            code = "client_left"
-            if status is None:
-                await send_plain(scope, send_and_note, 400, [])
         except Exception as failure:
             error = as_api_error(failure)
             code = error.code
             self._on_refusal(error)
             # Past the start of an answer, returning breaks the connection: the client sees that it is cut.
             if status is None:
-                await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
+                with suppress(ClientDisconnected):
+                    await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
         emit = log.debug if scope["path"] in _ROUTINE_PATHS and code is None else log.info
         emit(
             "request",

@@ -14,6 +14,8 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--chaos-kills", type=int, default=20, help="how many kills the chaos run makes")
+    parser.addoption("--chaos-seed", type=int, default=1, help="the chaos run's seed")
     parser.addoption("--require-tools", action="store_true", help="fail where a missing tool would skip")
     parser.addoption(
         "--real-hypervisor", choices=["vetu", "tart"], help="use this real CLI, not its stand-in"

@@ -57,6 +57,8 @@ class Admission:
     ) -> Admitted | Lifecycle | Placement:
         """A new sandbox on its way, the one that the same Idempotency-Key made, or another worker to try."""
         while True:
+            if self._heartbeats.draining:
+                await self._heartbeats.flush()  # the controller placed this here, so the drain may be over
             await self._learn_warmup(ticket)
             if (earlier := await self._sandboxes.made_earlier(ticket)) is not None:
                 return earlier

@@ -17,6 +17,7 @@ from traforetto.common.errors import StartupError
 from traforetto.common.fleet import Offer
 from traforetto.common.ids import worker_id_for
 from traforetto.common.models import Virtualization
+from traforetto.common.openapi import OPENAPI_ROUTE
 from traforetto.common.origins import OriginGuard
 from traforetto.common.sealing import fleet_sealer
 from traforetto.common.server import fleet_client, serving, url_of
@@ -121,6 +122,7 @@ async def running_worker(
             *data_routes(context, access),
             *SandboxRoutes(context, access, admission, sandboxes, heartbeats).table(),
             *OperationRoutes(context, auth, admission, sandboxes, pool, heartbeats).table(),
+            OPENAPI_ROUTE,
         ]
         app = build_app(routes, telemetry, None if auth.production else guard, metrics.refused, is_guest_page)
 

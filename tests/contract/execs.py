@@ -171,8 +171,11 @@ class ExecContract:
     def test_25_commands_run_side_by_side(self, guest):
         """Each waits for all the others, so this ends only if none is queued."""
         name = unique()
-        guest.sh(f"mkdir {name}")
-        meet = "cd {name}; touch {n}; while set -- *; [ $# -lt 25 ]; do sleep 1; done; echo {n}"
+        guest.sh(f"mkdir {name}; mkfifo {name}/.gate")
+        meet = (
+            "cd {name}; exec 3<>.gate; : > {n}; set -- *; "
+            '[ $# -lt 25 ] || printf "%s\\n" * >&3; read -r _ <&3; echo {n}'
+        )
         with ThreadPoolExecutor(25) as threads:
             outputs = list(threads.map(lambda n: guest.sh(meet.format(name=name, n=n)), range(25)))
         assert outputs == [str(n) for n in range(25)]

@@ -15,6 +15,7 @@ import httpx
 from tests.harness.api import SECRET, Api
 from tests.harness.waiting import eventually
 from traforetto.common.ids import worker_id_for
+from traforetto.worker.drivers.pid_file import PidFile
 
 TRAFORETTO = [sys.executable, "-P", "-m", "traforetto.cli"]
 HEARTBEAT_SECONDS = 1
@@ -101,6 +102,17 @@ class Service:
 
     def guest_folders(self):
         return sorted(self.state_dir.glob("*/guests/*"))
+
+    def kill_guest(self, pid=None):
+        """Its only guest, unless `pid` names one."""
+        (pid,) = [one for one in self.guest_pids() if pid in (None, one)]
+        os.kill(pid, signal.SIGKILL)
+        eventually(lambda: pid not in self.guest_pids())
+
+    def guest_pids(self):
+        """The live first processes of its `container` and `process` guests."""
+        pids = (PidFile(folder / "pid").live_pid() for folder in self.guest_folders())
+        return [pid for pid in pids if pid is not None]
 
     def metric(self, name):
         """The sum over the series of a Prometheus name."""

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import sys
+from pathlib import Path
 
 from traforetto.common.settings import load_settings
 from traforetto.worker.drivers.catalog import build_drivers
@@ -11,7 +12,9 @@ from traforetto.worker.store import Store
 
 
 async def main():
-    settings = load_settings(WorkerSettings, json.loads(sys.argv[1]))
+    flags = json.loads(sys.argv[1])
+    config = flags.pop("config", None)
+    settings = load_settings(WorkerSettings, flags, config and Path(config))
     store = Store(settings.state_dir)
     drivers = build_drivers(settings, settings.state_dir, store.instance_id)
     for spec in store.guests():

@@ -56,9 +56,10 @@ def test_one_idempotency_key_makes_one_sandbox_for_each_client(cluster):
         409,
         "idempotency_conflict",
     )
-    assert (other := cluster.api.ok("POST", "/sandboxes", **options)["url"]) != url
+    other = cluster.api.ok("POST", "/sandboxes", **options)["url"]
     api.ok("DELETE", url)
-    assert (again := api.ok("POST", "/sandboxes", **options)["url"]) != url
+    again = api.ok("POST", "/sandboxes", **options)["url"]
+    assert len({url, other, again}) == 3
     for made in (other, again):
         cluster.admin.ok("DELETE", made)
 

@@ -42,7 +42,6 @@ class ExecBook:
         self._all: dict[str, Execution] = {}
         self._by_name: dict[str, Execution] = {}
         self._starting: dict[str, asyncio.Task[Execution]] = {}
-        self._orphans: list[int] = []
         self._disk_bytes = 0
         self._closed = False
 
@@ -126,13 +125,25 @@ class ExecBook:
         self.fail_running(reason)
 
     def forget_orphans(self) -> None:
-        self._orphans.clear()
+        """For a guest that has booted again, where their pids mean nothing."""
+        for execution in self._orphans():
+            self._release_orphan(execution)
 
     async def kill_orphans(self) -> None:
         """End the commands whose timeout or socket was lost with their connection."""
-        while self._orphans:
+        for execution in self._orphans():
             with suppress(ApiError):
-                await signal_tree(self._guest.link, self._orphans.pop(), "KILL")
+                # Without isolation, the pid may by now be a stranger's.
+                if execution.record.pid and self._guest.link.traits.isolated:
+                    await signal_tree(self._guest.link, execution.record.pid, "KILL")
+                self._release_orphan(execution)
+
+    def _orphans(self) -> list[Execution]:
+        return [one for one in self._all.values() if one.info.state == "failed" and one.record.supervised]
+
+    def _release_orphan(self, execution: Execution) -> None:
+        execution.record.supervised = False
+        self._save(execution)
 
     async def _named(self, name: str) -> Execution | None:
         while name in self._starting and not self._starting[name].done():
@@ -204,16 +215,13 @@ class ExecBook:
 
     def _conclude(self, execution: Execution, oom_kills_before: int | None = None) -> None:
         execution.conclude()
-        info, record = execution.info, execution.record
+        info = execution.info
         if (
             info.exit_code == 137
             and oom_kills_before is not None
             and self._guest.oom_kills() > oom_kills_before
         ):
             info.reason = "out_of_memory"
-        # Without isolation, the pid may by now be a stranger's.
-        if info.state == "failed" and record.supervised and record.pid and self._guest.link.traits.isolated:
-            self._orphans.append(record.pid)
         self.running.discard(execution)
         self._save(execution)
         self._on_end()

@@ -31,7 +31,7 @@ from traforetto.worker.routes.access import SANDBOX, Access
 from traforetto.worker.routes.streaming import client_left
 from traforetto.worker.sandbox import describe
 from traforetto.worker.sandboxes import Sandboxes, created
-from traforetto.worker.states import ACTIONS, Action
+from traforetto.worker.states import ACTIONS, Action, check_move
 from traforetto.worker.stats import stats_of
 
 
@@ -118,7 +118,10 @@ class SandboxRoutes:
         return json_response(sandbox.describe())
 
     async def move(self, action: Action, request: Request) -> Response:
-        lifecycle = self._access.lifecycle(request)
+        caller = self._access.auth.caller(request)
+        if self._access.record(request, caller).state == "provisioning":
+            check_move("provisioning", action)
+        lifecycle = self._access.lifecycle(request, caller)
         refuse_query(request)
         await read_body(request, models.Input)
         await lifecycle.perform(action)

@@ -1,0 +1,214 @@
+"""Many clients work while services are killed. Each checks the fleet against what was acknowledged to it.
+
+The seed fixes what each client and the killer do. How they interleave is up to the machine.
+"""
+
+import random
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import httpx
+import psutil
+import pytest
+
+from tests.harness.api import stream_of
+from tests.harness.waiting import eventually
+
+CLIENTS = 6
+ROOM_PER_WORKER = 7
+SANDBOXES_PER_CLIENT = 2
+PATIENCE_SECONDS = 120
+
+
+@dataclass
+class Acknowledged:
+    expires_at: str
+    files: dict = field(default_factory=dict)
+    runs: dict = field(default_factory=dict)  # each marker's possible counts
+    outputs: dict = field(default_factory=dict)
+    background_pid: str = ""
+
+
+class Client:
+    def __init__(self, api, seed):
+        self.api, self.random = api, random.Random(seed)
+        self.sandboxes, self.deleted, self.done = {}, [], Counter()
+
+    def attempt(self, method, path, **options):
+        """None if the outcome is unknown."""
+        with suppress(httpx.TransportError):
+            if (answer := self.api(method, path, **options)).status_code != 503:
+                return answer
+        self.done["interrupted"] += 1
+
+    def insist(self, method, path, expected=(200,), **options):
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while (answer := self.attempt(method, path, **options)) is None:
+            assert time.monotonic() < deadline, f"{method} {path} never got an answer"
+            time.sleep(0.1)
+        assert answer.status_code in expected, (method, path, answer.text)
+        return answer
+
+    def unique(self):
+        return f"{self.random.getrandbits(64):x}"
+
+    def run(self, path, command):
+        """Gives the exec once it has ended. The key makes asking again safe."""
+        options = {"json": {"command": command}, "headers": {"Idempotency-Key": self.unique()}}
+        ended = self.insist("POST", f"{path}/exec?wait=60", (202,), **options).json()
+        assert ended["done"], ended
+        return ended
+
+    def output(self, path, command):
+        while (ended := self.run(path, command))["state"] == "failed":
+            pass
+        assert ended["exit_code"] == 0, ended
+        return stream_of(ended["frames"], "stdout").decode().strip()
+
+    def create(self):
+        created = self.insist("POST", "/sandboxes", (201,), headers={"Idempotency-Key": self.unique()}).json()
+        path = f"/sandboxes/{created['sandbox_id']}"
+        assert self.output(path, "ls -A") == "", "this guest was given out before"
+        self.sandboxes[path] = known = Acknowledged(created["expires_at"])
+        known.background_pid = self.output(path, "touch runs; sleep 100000 & echo $!")
+
+    def execute(self, path, known):
+        marker = self.unique()
+        ended = self.run(
+            path, f"echo {marker} >> runs; echo {marker}; sleep {self.random.choice([0, 0, 0.3])}"
+        )
+        known.runs[marker] = (1,) if ended["state"] == "exited" else (0, 1)
+        known.outputs = dict(list(known.outputs.items())[-4:]) | {ended["exec_id"]: ended["frames"]}
+
+    def upload(self, path, known):
+        url, content = (
+            f"{path}/files?path=f{self.random.randrange(3)}",
+            self.random.randbytes(self.random.choice([9, 900_000])),
+        )
+        if (answer := self.attempt("PUT", url, content=content)) is not None:
+            assert answer.status_code == 201, answer.text
+        else:
+            found = self.insist("GET", url, (200, 404))
+            assert (found.content if found.is_success else None) in (known.files.get(url), content), (
+                "a torn file"
+            )
+            self.insist("PUT", url, (201,), content=content)
+        known.files[url] = content
+
+    def renew(self, path, known):
+        renewed = self.insist("PATCH", f"{path}/lease?ttl_seconds={self.random.randrange(20_000, 90_000)}")
+        known.expires_at = renewed.json()["expires_at"]
+
+    def verify(self, path, known):
+        assert self.insist("GET", path).json()["expires_at"] == known.expires_at
+        for url, content in known.files.items():
+            assert self.insist("GET", url).content == content
+        for exec_id, frames in known.outputs.items():
+            assert self.insist("GET", f"{path}/exec/{exec_id}/frames").json()["frames"] == frames
+        counts = Counter(self.output(path, f"kill -0 {known.background_pid} && cat runs").split())
+        assert all(counts[marker] in possible for marker, possible in known.runs.items())
+        if self.deleted:
+            self.insist("GET", self.random.choice(self.deleted), (404,))
+
+    def delete(self, path, known):
+        self.verify(path, known)
+        first = self.attempt("DELETE", path)
+        assert first is None or first.status_code == 204, first.text
+        self.insist("DELETE", path, (204, 404) if first is None else (404,))
+        del self.sandboxes[path]
+        self.deleted.append(path)
+
+    def work(self, stop):
+        try:
+            while not stop.is_set():
+                if len(self.sandboxes) < SANDBOXES_PER_CLIENT:
+                    step, arguments = self.create, ()
+                else:
+                    steps = [self.execute, self.upload, self.renew, self.verify, self.delete]
+                    step = self.random.choices(steps, [4, 4, 2, 2, 1])[0]
+                    arguments = self.random.choice(list(self.sandboxes.items()))
+                step(*arguments)
+                self.done[step.__name__] += 1
+                stop.wait(0.03)
+        finally:
+            stop.set()
+
+    def finish(self):
+        listed = self.api.ok("GET", "/sandboxes")["sandboxes"]
+        assert {f"/sandboxes/{one['sandbox_id']}" for one in listed} == set(self.sandboxes)
+        for path, known in list(self.sandboxes.items()):
+            self.delete(path, known)
+
+
+def cgroups_of(pid):
+    lines = [line.split(":", 2) for line in Path(f"/proc/{pid}/cgroup").read_text().splitlines()]
+    return {Path("/sys/fs/cgroup", kind, path[1:]) for _, kind, path in lines}
+
+
+def watch_guests(workers, stop):
+    """Holds the caps against the processes that really exist, and gives every guest and cgroup seen."""
+    guests, cgroups = set(), set()
+    try:
+        while not stop.wait(0.1):
+            for worker in workers:
+                with suppress(OSError, psutil.Error):
+                    # Those in both listings were all alive at one moment.
+                    pids = set(worker.guest_pids()) & set(worker.guest_pids())
+                    assert len(pids) <= ROOM_PER_WORKER
+                    guests |= {psutil.Process(pid) for pid in pids}
+                    cgroups = cgroups.union(*map(cgroups_of, pids))
+    finally:
+        stop.set()
+    return guests, cgroups - cgroups_of("self")
+
+
+@pytest.mark.timeout(0)
+def test_nothing_acknowledged_is_lost_and_nothing_is_left(make_cluster, pytestconfig, capsys):
+    seed, kills = pytestconfig.getoption("--chaos-seed"), Counter()
+    cluster = make_cluster(log_level="warning")
+    room = {"cpu_cores": ROOM_PER_WORKER, "memory_mib": 512 * ROOM_PER_WORKER, "max_warm_guests": None}
+    workers = cluster.add_workers(2, log_level="warning", **room)
+    clients = [Client(cluster.api_for(f"client-{n}"), f"{seed}/{n}") for n in range(CLIENTS)]
+    killer, stop = random.Random(seed), threading.Event()
+
+    with ThreadPoolExecutor(CLIENTS + 1) as threads:
+        working = [threads.submit(client.work, stop) for client in clients]
+        watching = threads.submit(watch_guests, workers, stop)
+        try:
+            while kills.total() < pytestconfig.getoption("--chaos-kills") and not stop.wait(
+                killer.uniform(0.1, 1.5)
+            ):
+                victim = killer.choice([*workers, *workers, cluster.controller])
+                victim.kill()
+                kills[victim.kind] += 1
+                victim.launch()
+                if killer.random() < 0.75:  # otherwise it may be killed again while it starts
+                    victim.wait_until_serving()
+        finally:
+            stop.set()
+        for future in working:
+            future.result()
+        guests, cgroups = watching.result()
+
+    cluster.controller.wait_until_serving()
+    for worker in workers:
+        cluster.wait_until_registered(worker.wait_until_serving())
+    for client in clients:
+        client.finish()
+    for worker in workers:
+        eventually(lambda worker=worker: cluster.report(worker)["sandboxes"] == 0)
+        assert worker.stop() == 0
+        assert [*worker.guest_folders(), *worker.state_dir.glob("output/*")] == []
+    eventually(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in guests))
+    assert str(cluster.folder) not in Path("/proc/self/mountinfo").read_text()
+    assert [path for path in cgroups if path.exists()] == []
+
+    done = sum((client.done for client in clients), Counter())
+    assert all(done[step] for step in ("create", "execute", "upload", "renew", "delete", "interrupted"))
+    with capsys.disabled():
+        print(f"\nchaos: seed {seed}, kills {dict(kills)}, {len(guests)} guests, steps {dict(done)}")

@@ -1,0 +1,88 @@
+import json
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.harness.api import SECRET, Api, stream_of
+from tests.harness.cluster import TRAFORETTO, clean_env, free_port
+from tests.harness.tools import need
+from tests.harness.waiting import eventually
+from traforetto.common.tokens import verify_token
+
+OPTIONS = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+
+def traforetto(*arguments, prefix=(), **env):
+    return subprocess.run(
+        [*prefix, *TRAFORETTO, *map(str, arguments)], env=clean_env(**env), timeout=90, **OPTIONS
+    )
+
+
+@contextmanager
+def running_dev(state_dir, port):
+    command = [*TRAFORETTO, "dev", f"--port={port}", f"--state-dir={state_dir}"]
+    with subprocess.Popen(command, env=clean_env(), **OPTIONS) as dev:
+        try:
+            printed = []
+            while not printed or "Ctrl-C" not in printed[-1]:
+                printed.append(dev.stdout.readline() or pytest.fail(dev.stderr.read()))
+            yield dev, printed
+        finally:
+            dev.terminate()
+
+
+def test_the_printed_lines_work_and_control_c_leaves_nothing(tmp_path):
+    need("curl", "curl")
+    port, state_dir = free_port(), tmp_path / "a folder, with: odd characters"
+    with running_dev(state_dir, port) as (dev, printed):
+        api = Api(f"http://127.0.0.1:{port}")
+        (worker,) = eventually(lambda: (all_ := api.ok("GET", "/workers")["workers"])[0]["warm"] and all_)
+        assert worker["url"] == f"http://127.0.0.1:{port + 1}" and worker["cpu_total"] >= 8
+        eventually(lambda: api.ok("GET", "/workers")["workers"][0]["warm"][0]["ready"])
+        script = "".join(line for line in printed if line.startswith("  "))
+        answer = json.loads(subprocess.run(["sh", "-ec", script], check=True, **OPTIONS).stdout)
+        assert stream_of(answer["frames"], "stdout") == b"hello\n"
+        assert [one["start_type"] for one in api.ok("GET", "/sandboxes")["sandboxes"]] == ["warm"]
+        api.create().sh("sleep 600 &")
+
+        started = psutil.Process(dev.pid).children(recursive=True)
+        dev.send_signal(signal.SIGINT)
+        assert dev.wait(90) == 0
+        assert [json.loads(line)["event"] for line in dev.stderr].count("development_mode") == 2
+    assert len(started) >= 4
+    eventually(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in started))
+    assert [*state_dir.glob("*/guests/*"), *state_dir.glob("output/*")] == []
+
+
+def test_where_namespaces_are_forbidden_it_says_why_and_does_not_drop_isolation(tmp_path):
+    forbid = ["sh", "-c", 'echo 0 > /proc/sys/user/max_user_namespaces && exec "$@"', "sh"]
+    prefix = [need("unshare", "util-linux"), "--map-root-user", *forbid]
+    done = traforetto("dev", "--port=0", f"--state-dir={tmp_path}", prefix=prefix, HOME=tmp_path)
+    assert done.returncode == 2
+    assert "container does not work here" in done.stderr and "user.max_user_namespaces" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "env", "message"),
+    [
+        (["controller", "--prot=1"], {}, "Did you mean"),
+        (["controller", "--port=x"], {}, "(from --port): port: should be a valid integer"),
+        (["controller", "--port=0"], {"TRAFORETTO_JWT_SECRET": "short"}, "needs at least 32"),
+        (["token", "--client-id=a"], {}, "set TRAFORETTO_JWT_SECRET"),
+    ],
+)
+def test_a_bad_start_names_the_cause_without_a_traceback(arguments, env, message):
+    done = traforetto(*arguments, **env)
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_token_has_what_was_asked_for_and_can_read_a_services_config(tmp_path):
+    config = Path(tmp_path, "controller.toml")
+    config.write_text(f'port = 1\njwt_secret = "{SECRET}"\njwt_issuer = "us"\n')
+    printed = traforetto("token", "--client-id=é", "--admin", "--reusable", "--config", config).stdout
+    claims = verify_token(printed.strip(), [SECRET.encode()], "us", "traforetto")
+    assert (claims.caller.client_id, claims.caller.admin, claims.reusable) == ("é", True, True)
