@@ -1,10 +1,8 @@
 """The route into a guest's web servers, and the ways in which a caller may open it."""
 
-import re
 import time
 from urllib.parse import urlsplit
 
-from opentelemetry import trace
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import HTTPConnection, Request
 from starlette.routing import BaseRoute, Route, WebSocketRoute
@@ -26,7 +24,6 @@ from traforetto.worker.ports.socket_proxy import proxy_socket
 from traforetto.worker.routes.access import SANDBOX, Access
 
 _PORTS = f"{SANDBOX}/ports/{{port_and_path:anything}}"
-_AFTER_PORT = re.compile(r"(/ports/\d+).*", re.DOTALL)
 
 
 class _Anything(PathConvertor):
@@ -49,7 +46,6 @@ class PortRoutes:
         return [Route(_PORTS, self, name="ports"), WebSocketRoute(_PORTS, self, name="ports")]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        _keep_path_out_of_span()
         connection = Request(scope, receive) if scope["type"] == "http" else WebSocket(scope, receive, send)
         query, token = take_token(self._own_query(connection))
         address = Address.parse(self._mount, scope["raw_path"], query)
@@ -140,11 +136,3 @@ class PortRoutes:
         return address._replace(
             grant=self._grants.seal(grant, connection.path_params["sandbox_id"], address.port)
         )
-
-
-def _keep_path_out_of_span() -> None:
-    """The tracing layer has recorded the path, which holds a grant."""
-    span = trace.get_current_span()
-    for name, value in dict(getattr(span, "attributes", None) or {}).items():
-        if isinstance(value, str) and _AFTER_PORT.search(value):
-            span.set_attribute(name, _AFTER_PORT.sub(r"\1", value))
