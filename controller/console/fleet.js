@@ -32,7 +32,8 @@ function show({ workers }) {
   const up = workers.filter((worker) => worker.state !== "unavailable");
   const cores = `${sum(up, "cpu_allocated")} of ${counted(sum(up, "cpu_total"), "core")} allocated`;
   render(byId("workers-error"), drainError);
-  render(byId("workers-summary"), up.length > 0 && `${counted(sum(up, "sandboxes"), "sandbox", "sandboxes")} · ${cores}`);
+  const sandboxes = counted(sum(up, "sandboxes"), "sandbox", "sandboxes");
+  render(byId("workers-summary"), up.length > 0 && `${sandboxes} · ${cores}`);
   render(
     byId("workers"),
     workers.length
@@ -81,6 +82,7 @@ function poolRows(key, shares) {
   const failures = shares.filter((share) => share.last_error);
   const summary = h("summary", {}, `The last boot failed on ${counted(failures.length, "worker")}`);
   const reasons = failures.map((share) => h("pre", {}, `${share.hostname}: ${share.last_error}`));
+  const cell = h("td", { colspan: 3 }, h("details", {}, summary, reasons));
   return [
     h(
       "tr",
@@ -89,8 +91,7 @@ function poolRows(key, shares) {
       h("td", {}, gauge("Ready", ready, target, `${ready} / ${target}${booting ? ` · ${booting} booting` : ""}`)),
       h("td", { class: "end", title: "Recent creates, weighted by their age" }, demand.toFixed(1)),
     ),
-    failures.length > 0 &&
-      h("tr", { "data-key": `${key} failure`, class: "failure" }, h("td", { colspan: 3 }, h("details", {}, summary, reasons))),
+    failures.length > 0 && h("tr", { "data-key": `${key} failure`, class: "failure" }, cell),
   ];
 }
 

@@ -44,10 +44,8 @@ function show(answer) {
   page = answer;
   if (!page.sandboxes.length && cursors.length) return turnTo(cursors.slice(0, -1));
   const silent = page.unreachable_workers.map((id) => hostnameOf(id) ?? id.slice(0, 8));
-  render(
-    byId("sandboxes-notice"),
-    silent.length > 0 && `${counted(silent.length, "worker")} did not answer, so sandboxes may be missing: ${silent.join(", ")}`,
-  );
+  const warning = `${counted(silent.length, "worker")} did not answer, so sandboxes may be missing`;
+  render(byId("sandboxes-notice"), silent.length > 0 && `${warning}: ${silent.join(", ")}`);
   const nothing = filter.length
     ? empty("No sandbox has these tags", "Remove a tag to see more.")
     : empty("No sandboxes", "Create one here, or with the API, the SDK or the command line.");
@@ -61,6 +59,7 @@ function show(answer) {
 function row(sandbox) {
   const link = `#${sandbox.sandbox_id}`;
   const tags = tagsOf(sandbox);
+  const more = tags.length > SHOWN_TAGS && h("small", {}, `+${tags.length - SHOWN_TAGS}`);
   const chip = (tag) => h("button", { class: "tag", "data-tag": tag, title: `Filter by ${tag}` }, tag);
   return h(
     "li",
@@ -69,8 +68,7 @@ function row(sandbox) {
     badge(sandbox.state),
     h("small", {}, `${sandbox.image} · ${sandbox.virtualization} · ${counted(sandbox.cpu, "core")}`),
     h("small", { class: "end" }, `${duration(secondsUntil(sandbox.expires_at))} left`),
-    tags.length > 0 &&
-      h("div", { class: "tags" }, tags.slice(0, SHOWN_TAGS).map(chip), tags.length > SHOWN_TAGS && h("small", {}, `+${tags.length - SHOWN_TAGS}`)),
+    h("div", { class: "tags" }, tags.slice(0, SHOWN_TAGS).map(chip), more),
   );
 }
 
