@@ -1,0 +1,19 @@
+FROM python:3.11.13-slim-bookworm AS build
+COPY . /source
+RUN python -m venv /opt/traforetto \
+    && /opt/traforetto/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+
+FROM python:3.11.13-slim-bookworm
+# Guests of the image `host` see this /usr, so what is installed here is theirs too.
+# skopeo fetches other images, and tini reaps guests, which are nobody's children.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends ca-certificates curl git procps skopeo tini \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 10001 --no-log-init traforetto \
+    && install --directory --owner traforetto --mode 700 /var/lib/traforetto-secret
+COPY --from=build /opt/traforetto /opt/traforetto
+ENV PATH=/opt/traforetto/bin:$PATH
+# A worker needs --user 0, --privileged, and a volume for its state folder.
+USER 10001
+ENTRYPOINT ["tini", "--", "traforetto"]
+CMD ["--help"]
