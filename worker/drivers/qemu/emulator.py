@@ -21,6 +21,8 @@ _ARM = host_architecture() == "arm64"
 _PROGRAM, _BOARD = ("qemu-system-aarch64", "virt") if _ARM else ("qemu-system-x86_64", "q35")
 _PACKAGE = "qemu-system-arm" if _ARM else "qemu-system-x86"
 INSTALL = "brew install qemu" if sys.platform == "darwin" else f"sudo apt-get install {_PACKAGE} qemu-utils"
+# These lack what is slow to emulate: pointer authentication, bytewise string copies, five-level paging.
+_EMULATED_CPU = "cortex-a72" if _ARM else "max,erms=off,fsrm=off,la57=off"
 _NOBODY = "65534:65534"
 _TRIAL_SECONDS = 5
 
@@ -34,14 +36,17 @@ class Hardware(BaseModel):
 
     def arguments(self) -> list[str]:
         emulated = self.accelerator == "tcg"
-        # Emulated pointer authentication slows an arm64 guest severalfold, and this model has none.
-        cpu = ("cortex-a72" if _ARM else "max") if emulated else "host"
         return [
             *("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot"),
             *("-machine", self.board + (",gic-version=max" if _ARM else ",smm=off,sata=off,smbus=off")),
             *("-accel", "tcg,tb-size=256" if emulated else self.accelerator),
-            *("-cpu", cpu),
+            *("-cpu", _EMULATED_CPU if emulated else "host"),
         ]
+
+    def kernel_options(self) -> str:
+        # On a busy host the kernel's test of its timer fails, and it would panic.
+        # With random addresses, an emulator translates the C library afresh for every process.
+        return "panic=-1 no_timer_check" + (" norandmaps" if self.accelerator == "tcg" else "")
 
 
 @dataclass(frozen=True)

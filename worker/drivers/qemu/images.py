@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from traforetto.common.errors import StartupError
 from traforetto.common.text import read_text_file
@@ -19,7 +19,16 @@ DEFAULT_IMAGE = "debian"
 SPEC_FILE = "image.toml"
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 
-_FileName = Annotated[str, Field(pattern=f"^{NAME.pattern}$")]
+
+def _file_name(name: str) -> str:
+    if not NAME.fullmatch(name):
+        raise ValueError(
+            "must be the name of a file in the image's folder, of letters, digits, '.', '_' or '-'"
+        )
+    return name
+
+
+_FileName = Annotated[str, AfterValidator(_file_name)]
 
 
 def host_architecture() -> str:

@@ -100,8 +100,7 @@ class Machine:
     def _command(self, emulator: Emulator, spec: GuestSpec, monitor_fd: int) -> list[str]:
         """Paths are relative to the folder, since QEMU would read a comma in one as another option."""
         image, hardware = self.image, Hardware.model_validate_json(self._hardware.read_bytes())
-        # On a busy host the kernel's test of its timer fails, and it would panic.
-        command_line = f"{image.command_line} panic=-1 no_timer_check"
+        command_line = f"{image.command_line} {hardware.kernel_options()}"
         return [
             emulator.program,
             *hardware.arguments(),

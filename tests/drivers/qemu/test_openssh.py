@@ -1,0 +1,21 @@
+"""The exec and file contract, against real OpenSSH in one real VM."""
+
+import pytest
+
+from tests.contract.execs import ExecContract
+from tests.contract.files import FileContract
+from tests.harness.cluster import Cluster
+
+pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
+
+
+@pytest.fixture(scope="module")
+def guest(tmp_path_factory, images_dir):
+    with Cluster(tmp_path_factory.mktemp("openssh"), default_virtualization="qemu") as cluster:
+        cluster.add_worker(drivers="qemu", qemu_images_dir=images_dir, qemu_acceleration="off")
+        with cluster.api.create(ttl_seconds=3600) as box:
+            yield box
+
+
+class TestOpenSsh(ExecContract, FileContract):
+    repeats = 20
