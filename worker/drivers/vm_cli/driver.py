@@ -202,7 +202,7 @@ class VmCliDriver(ABC):
 
     async def _address_of(self, machine: Machine) -> str:
         # `--wait` looks only once a second, and would not notice a VM that has ended.
-        said = await self.tool.run("ip", machine.name)
+        said = await self.tool.run("ip", machine.name, pid_file=machine.step)
         try:
             return str(ipaddress.ip_address(said))
         except ValueError:

@@ -32,7 +32,7 @@ class Machine:
         self.name = name
         self.folder = folder
         self.run = PidFile(folder / "run.pid")
-        self.step = PidFile(folder / "step.pid")  # the latest command that changes the VM
+        self.step = PidFile(folder / "step.pid")  # the latest command of its boot
         self.suspending = folder / "suspending"
         self._console = folder / "console.log"
         self._access = folder / "access.json"

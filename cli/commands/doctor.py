@@ -1,0 +1,102 @@
+"""`traforetto doctor`."""
+
+import asyncio
+import json
+import secrets
+import sys
+import tempfile
+from contextlib import AsyncExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+from pydantic import Field
+
+from traforetto.cli.running import run_until_signalled
+from traforetto.cli.setting_flags import setting_flags
+from traforetto.common.errors import StartupError
+from traforetto.common.logs import configure_logging
+from traforetto.common.settings import UserPath, load_settings
+from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
+from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.settings import default_state_dir
+
+Finding = dict[str, Any]
+_INTERRUPTED = 130
+
+
+class DoctorSettings(DriverSettings):
+    state_dir: UserPath = Field(
+        default_factory=lambda: default_state_dir("worker"), description="The worker's, which may be in use."
+    )
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+@setting_flags(DoctorSettings)
+def doctor(as_json: bool, config: Path | None, **flags: str | None) -> None:
+    """Show which drivers work here, and how to fix the others.
+
+    Exits with 1 if no driver can isolate a guest.
+    """
+    settings = load_settings(DoctorSettings, flags, config, other_keys_allowed=True)
+    configure_logging("error")
+    findings: list[Finding] = []
+
+    async def examine() -> None:
+        findings.extend(await _probe_all(settings))
+
+    run_until_signalled(examine())
+    if not findings:
+        sys.exit(_INTERRUPTED)
+    isolating = [one["virtualization"] for one in findings if one["usable"] and one["isolated"]]
+    if as_json:
+        click.echo(json.dumps({"ok": bool(isolating), "drivers": findings}, indent=2))
+    else:
+        click.echo("\n".join(line for finding in findings for line in _lines_for(finding)))
+        verdict = f"Ready to run sandboxes with: {', '.join(isolating)}."
+        click.echo(
+            "\n" + (verdict if isolating else "No driver can isolate a guest here; apply a fix above.")
+        )
+    sys.exit(0 if isolating else 1)
+
+
+async def _probe_all(settings: DoctorSettings) -> list[Finding]:
+    """With a folder and an instance id of its own, it cannot disturb a live worker."""
+    async with AsyncExitStack() as stack:
+        scratch = _scratch_near(settings.state_dir)
+        stack.push_async_callback(remove_tree, scratch)
+        drivers = build_drivers(settings, scratch, secrets.token_hex(6))
+        for driver in drivers.values():
+            stack.push_async_callback(driver.close)
+        async with asyncio.TaskGroup() as group:
+            probes = {name: group.create_task(driver.probe()) for name, driver in drivers.items()}
+    return [
+        {"virtualization": name, "isolated": drivers[name].traits.isolated, **asdict(probe.result())}
+        for name, probe in probes.items()
+    ]
+
+
+def _scratch_near(state_dir: Path) -> Path:
+    """On the file system that the worker would use, since what works depends on it."""
+    try:
+        nearest = next(folder for folder in (state_dir, *state_dir.parents) if folder.exists())
+        return Path(tempfile.mkdtemp(prefix="traforetto-doctor-", dir=nearest))
+    except OSError as error:
+        raise StartupError(
+            f"cannot use the state folder {state_dir}: {error.strerror}; "
+            "run this as the worker's user, or give another --state-dir"
+        ) from None
+
+
+def _lines_for(finding: Finding) -> list[str]:
+    def line(name: str, label: str, colour: str, text: str) -> str:
+        return f"{click.style(f'{name:<10}', bold=True)} {click.style(f'{label:<9}', fg=colour)} {text}"
+
+    status = ("works", "green") if finding["usable"] else ("unusable", "red")
+    return [
+        line(finding["virtualization"], *status, finding["detail"]),
+        *(line("", "warning", "yellow", warning) for warning in finding["warnings"]),
+        *([line("", "fix", "cyan", finding["fix"])] if finding["fix"] else []),
+    ]
