@@ -1,0 +1,39 @@
+"""Lets a test that is root start a worker as an ordinary user, who owns the interpreter."""
+
+import os
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+UID = 54321
+_REPOSITORY = Path(__file__).parents[3]
+# Root's Python may lie where no one else can walk, so it is lent by mounts that only the worker sees.
+_SCRIPT = f"""
+mount --bind "$2" "$1/prefix" && mount --bind "$3" "$1/packages" || exit
+home=$1; shift 4
+exec setpriv --reuid={UID} --regid={UID} --clear-groups "$home/python" "$@"
+"""
+
+
+def worker_options(home):
+    """For `Cluster.add_worker`. `home` is an empty folder that anyone can walk to."""
+    for name in ("prefix", "packages"):
+        (home / name).mkdir()
+    shutil.copy(os.path.realpath(sys.executable), home / "python")
+    shutil.copytree(_REPOSITORY / "sdk", home / "source/traforetto")
+    for part in ("cli", "common", "controller", "warmup", "worker"):
+        shutil.copytree(_REPOSITORY / part, home / "source/traforetto" / part)
+    for path in (home, *home.rglob("*")):
+        os.chown(path, UID, UID)
+    lent = (sys.base_prefix, sysconfig.get_path("purelib"))
+    return {
+        "prefix": ("unshare", "--mount", "sh", "-c", _SCRIPT, "sh", home, *lent),
+        "state_dir": home / "state",
+        "env": {
+            "HOME": str(home),
+            "PYTHONHOME": f"{home}/prefix",
+            "PYTHONPATH": f"{home}/source:{home}/packages",
+            "LD_LIBRARY_PATH": f"{home}/prefix/lib",
+        },
+    }
