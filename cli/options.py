@@ -121,7 +121,4 @@ def exec_options(command: F) -> F:
 
 def command_of(words: Sequence[str]) -> str | list[str]:
     """A single word with a space in it is a line for `sh -c`, as with ssh."""
-    words = words[1:] if words[0] == "--" else words
-    if not words:
-        raise click.UsageError("Missing argument 'COMMAND...'.")
     return words[0] if len(words) == 1 and len(words[0].split()) > 1 else list(words)

@@ -93,16 +93,16 @@ class AsyncExec:
 
         try:
             async with await self._wire.socket(f"/exec/ws?session={self.id}") as socket:
+                # A resize has no answer, so an empty history is asked for behind it.
                 with suppress(ConnectionClosed):
-                    await socket.send(
-                        json.dumps({"type": "resize", "terminal": {"rows": rows, "cols": cols}})
-                    )
-                    await socket.send('{"type":"detach"}')
-                with suppress(ConnectionClosed):
-                    while True:
-                        frame = json.loads(await socket.receive(_WAIT_SECONDS))
-                        if frame["type"] == "error" and "watermark" not in frame:
-                            raise errors.InvalidRequestError(frame["error"])
+                    size = {"rows": rows, "cols": cols}
+                    await socket.send(json.dumps({"type": "resize", "terminal": size}))
+                    await socket.send(json.dumps({"type": "history", "watermark": 2**53}))
+                frame: Frame = {}
+                while frame.get("type") not in ("no_more_history", "exit"):
+                    frame = json.loads(await socket.receive(_WAIT_SECONDS))
+                    if frame["type"] == "error":
+                        raise errors.InvalidRequestError(frame["error"])
         except (OSError, WebSocketException) as failure:
             raise errors.UnavailableError(f"cannot resize the terminal: {failure}") from None
 

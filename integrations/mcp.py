@@ -1,0 +1,125 @@
+"""An MCP server whose tools reach only the sandboxes that it made."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from importlib.metadata import version
+from typing import Annotated, Unpack
+
+import anyio
+from mcp.server.mcpserver import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
+from mcp.types import ToolAnnotations
+from pydantic import BaseModel, Field
+
+from traforetto import errors
+from traforetto._sandbox import AsyncSandbox, CreateOptions
+
+# What a tool returns goes into a model's context.
+_OUTPUT_BYTES = 50_000
+_FILE_BYTES = 250_000
+
+SandboxId = Annotated[str, Field(description="From create_sandbox.")]
+GuestPath = Annotated[str, Field(description="A relative path starts at the home folder.")]
+
+
+class Created(BaseModel):
+    sandbox_id: str
+    image: str
+    network: str
+
+
+class Ran(BaseModel):
+    exit_code: int
+    stdout: str
+    stderr: str
+    timed_out: bool
+    truncated: bool = Field(description="Only the end of the output is shown.")
+
+
+def build_server(default_image: str | None = None, **options: Unpack[CreateOptions]) -> MCPServer[None]:
+    """`options` apply to every sandbox, so a model cannot widen its own network or isolation."""
+    made: dict[str, AsyncSandbox] = {}
+    options["auto_renew"] = True
+
+    @asynccontextmanager
+    async def lifespan(server: MCPServer[None]) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:
+            with anyio.CancelScope(shield=True):
+                await asyncio.gather(*(box.delete() for box in made.values()), return_exceptions=True)
+
+    @contextmanager
+    def using(sandbox_id: str) -> Iterator[AsyncSandbox]:
+        if sandbox_id not in made:
+            raise ToolError(f"no such sandbox; call create_sandbox, or use one of {list(made)}")
+        with _as_tool_error():
+            yield made[sandbox_id]
+
+    server = MCPServer("traforetto", version=version("traforetto"), lifespan=lifespan, log_level="WARNING")
+
+    @server.tool(annotations=ToolAnnotations(destructive_hint=False))
+    async def create_sandbox(
+        image: Annotated[str | None, Field(description="Leave out for the default.")] = None,
+    ) -> Created:
+        """Create an isolated machine. Its files and processes last until it is deleted or this session ends."""
+        with _as_tool_error():
+            box = await AsyncSandbox.create(image or default_image, **options)
+        made[box.id], network = box, box.info.network
+        reach = network if isinstance(network, str) else f"only {', '.join(network.allow)}"
+        return Created(sandbox_id=box.id, image=box.info.image, network=reach)
+
+    @server.tool()
+    async def run_command(
+        sandbox_id: SandboxId,
+        command: Annotated[str, Field(description="A line or a script for POSIX `sh -c`.")],
+        workdir: GuestPath | None = None,
+        timeout_seconds: float = 120,
+    ) -> Ran:
+        """Run a command and wait for its end. Each gets a new shell; what it starts with `&` lives on."""
+        with using(sandbox_id) as box:
+            result = await box.run(
+                command, workdir=workdir, timeout_seconds=timeout_seconds, max_output_bytes=_OUTPUT_BYTES
+            )
+        return Ran.model_validate(result, from_attributes=True)
+
+    @server.tool(annotations=ToolAnnotations(read_only_hint=True), structured_output=False)
+    async def read_file(sandbox_id: SandboxId, path: GuestPath) -> str:
+        """Read a UTF-8 text file."""
+        with using(sandbox_id) as box:
+            try:
+                return await box.files.read(path, max_bytes=_FILE_BYTES)
+            except UnicodeDecodeError:
+                raise ToolError(f"{path!r} is not UTF-8 text; look at it with run_command") from None
+            except errors.LimitError as error:
+                if error.code != "file_too_large":
+                    raise
+                raise ToolError(
+                    f"{path!r} is over {_FILE_BYTES:,} bytes; read a part with run_command"
+                ) from None
+
+    @server.tool(annotations=ToolAnnotations(idempotent_hint=True), structured_output=False)
+    async def write_file(sandbox_id: SandboxId, path: GuestPath, content: str) -> str:
+        """Create or replace a text file, making its folders."""
+        with using(sandbox_id) as box:
+            written = await box.files.write(path, content)
+        return f"wrote {written.size} bytes to {written.path}"
+
+    @server.tool(structured_output=False)
+    async def delete_sandbox(sandbox_id: SandboxId) -> str:
+        """Delete a sandbox with all its files and processes."""
+        with using(sandbox_id) as box:
+            await box.delete()
+        made.pop(sandbox_id, None)
+        return "deleted"
+
+    return server
+
+
+@contextmanager
+def _as_tool_error() -> Iterator[None]:
+    try:
+        yield
+    except errors.TraforettoError as error:
+        raise ToolError(str(error)) from None
