@@ -30,12 +30,8 @@ class Fleet:
         elif report.sequence <= worker.report.sequence:
             return worker
         before = worker.sandboxes
-        if (report.leased, report.stopping) != (
-            worker.report.leased,
-            worker.report.stopping,
-        ) or report.settled:
-            self.targets.mark_stale()
         worker.update(report, now)
+        self.targets.hear(worker)
         for sandbox_id in (*before.keys() - worker.sandboxes.keys(), *report.settled):
             if sandbox_id not in worker.sandboxes:
                 worker.release(sandbox_id)
@@ -81,7 +77,6 @@ class Fleet:
                 worker.draining = previous.draining
             self._forget(previous)
         self.registry.workers[worker.worker_id] = worker
-        self.targets.mark_stale()
         return worker
 
     def _forget(self, worker: WorkerEntry) -> None:
@@ -89,6 +84,7 @@ class Fleet:
             worker.release(sandbox_id)
             self._accounts.remove(sandbox_id)
         self._placer.remove(worker)
+        self.targets.forget(worker)
         del self.registry.workers[worker.worker_id]
 
     def _choose(self, demand: Demand, now: float) -> Choice:
@@ -101,7 +97,7 @@ class Fleet:
             raise no_capacity("a fork runs beside its parent, and that worker has no room; try again")
         if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now)):
             return choice
-        workers = self.registry.workers.values()
+        workers = self._placer.one_of_each_kind()
         if not workers:
             raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
         if now < self.registry.settled_at or any(key_on(worker, demand) for worker in workers):
@@ -136,7 +132,7 @@ class Fleet:
         worker.reserve(reservation)
         self._accounts.add(sandbox)
         self._lapsing.append((worker, reservation))
-        self._placer.refile(worker)
+        self._placer.restock(worker, key)
 
     def _ticket(
         self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: Demand, now: float
@@ -162,4 +158,4 @@ class Fleet:
             if worker.reservations.get(sandbox_id) is reservation:
                 worker.release(sandbox_id)
                 self._accounts.remove(sandbox_id)
-                self._placer.refile(worker)
+                self._placer.restock(worker, reservation.key)

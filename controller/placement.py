@@ -1,59 +1,113 @@
 """Choosing the worker on which a create starts fastest."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 
+from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Demand, PoolKey
 from traforetto.controller.registry import WorkerEntry
+from traforetto.warmup.packing import spare_cores
+from traforetto.warmup.worker_sets import WorkerSet, first_of
 
 Choice = tuple[WorkerEntry, PoolKey]
-_Shelf = tuple[object, ...]
+_Label = tuple[object, ...]
+
+
+@dataclass(slots=True)
+class _Seat:
+    bit: WorkerSet
+    labels: set[_Label] = field(default_factory=set)
+    kind: _Label = ()
+    largest_cpu: int = 0
 
 
 class Placer:
-    """Keeps workers on shelves by what they have, so that a choice does not look at the whole fleet.
+    """Keeps the set of workers that have each thing, so that a choice intersects sets and visits no worker.
 
-    A shelf is a queue: the worker that was just chosen goes to its back, which spreads a burst.
+    Workers that are equally good take turns, which spreads a burst.
     """
 
     def __init__(self) -> None:
-        self._shelves: dict[_Shelf, dict[str, WorkerEntry]] = {}
-        self._shelved_on: dict[str, set[_Shelf]] = {}
+        self._workers: dict[int, WorkerEntry] = {}
+        self._seats: dict[str, _Seat] = {}
+        self._seated: WorkerSet = 0
+        self._kinds: dict[_Label, WorkerSet] = {}  # of workers that can serve the very same requests
+        self._having: dict[_Label, WorkerSet] = {}
+        self._fitting: list[WorkerSet] = [0] * (limits.MAX_CPU + 1)
+        self._turn = 0
 
     def refile(self, worker: WorkerEntry) -> None:
-        """Call after any change to the worker's room or pools."""
-        self._shelve(worker, set() if worker.draining or not worker.fits(1) else set(_shelves_of(worker)))
+        """Call after a report, and when the worker starts or stops draining."""
+        if (seat := self._seats.get(worker.worker_id)) is None:
+            seat = self._seats[worker.worker_id] = _Seat(1 << first_of(~self._seated))
+            self._seated |= seat.bit
+        self._workers[first_of(seat.bit)] = worker
+        offers = sorted(worker.report.offers.items())
+        kind = (worker.serves, *((offer.default_image, offer.enforces_network) for _, offer in offers))
+        if kind != seat.kind:
+            _flip(self._kinds, filter(None, (seat.kind, kind)), seat.bit)
+            seat.kind = kind
+        labels: set[_Label] = {
+            ("cached", name, image) for name, offer in offers for image in offer.cached_images
+        }
+        labels.update(label for key in worker.warm for label in _stock_of(worker, key))
+        _flip(self._having, labels ^ seat.labels, seat.bit)
+        seat.labels = labels
+        self._resize(seat, _largest_cpu(worker))
+
+    def restock(self, worker: WorkerEntry, key: PoolKey) -> None:
+        """Call after a change to the worker's room and to no pool but this key's."""
+        seat = self._seats[worker.worker_id]
+        changed = (seat.labels & {("ready", key), ("warm", key)}) ^ set(_stock_of(worker, key))
+        _flip(self._having, changed, seat.bit)
+        seat.labels ^= changed
+        self._resize(seat, _largest_cpu(worker))
 
     def remove(self, worker: WorkerEntry) -> None:
-        self._shelve(worker, set())
-        del self._shelved_on[worker.worker_id]
+        seat = self._seats.pop(worker.worker_id)
+        _flip(self._kinds, [seat.kind], seat.bit)
+        _flip(self._having, seat.labels, seat.bit)
+        self._resize(seat, 0)
+        self._seated ^= seat.bit
+        del self._workers[first_of(seat.bit)]
+
+    def one_of_each_kind(self) -> list[WorkerEntry]:
+        return [self._workers[first_of(workers)] for workers in self._kinds.values()]
 
     def choose(self, demand: Demand, available: Callable[[WorkerEntry], bool]) -> Choice | None:
-        """A worker with the key ready, else one with the image cached, else one with room."""
-        virtualization, image = demand.virtualization, demand.image
-        for shelf in (
-            ("ready", virtualization, image, demand.cpu),
-            ("cached", virtualization, image),
-            ("room", virtualization),
-        ):
-            workers = self._shelves.get(shelf, {})
-            for worker in workers.values():
-                if worker.worker_id in demand.refused_by or not worker.fits(demand.cpu):
-                    continue
-                if available(worker) and (key := key_on(worker, demand)):
-                    workers[worker.worker_id] = workers.pop(worker.worker_id)
-                    return worker, key
+        """A worker with the key ready, else with it booting, else with the image cached, else with room."""
+        fitting = self._fitting[demand.cpu] if demand.cpu <= limits.MAX_CPU else 0
+        for worker_id in demand.refused_by:
+            if worker_id in self._seats:
+                fitting &= ~self._seats[worker_id].bit
+        serving = [
+            (key, workers & fitting)
+            for workers in self._kinds.values()
+            if workers & fitting and (key := key_on(self._workers[first_of(workers)], demand))
+        ]
+        ready = warm = cached = roomy = 0
+        for key, workers in serving:
+            ready |= workers & self._having.get(("ready", key), 0)
+            warm |= workers & self._having.get(("warm", key), 0)
+            cached |= workers & self._having.get(("cached", key.virtualization, key.image), 0)
+            roomy |= workers
+        for candidates in (ready, warm, cached, roomy):
+            while candidates := candidates & self._fitting[demand.cpu] if candidates else 0:
+                index = first_of(candidates >> self._turn << self._turn or candidates)
+                worker = self._workers[index]
+                if available(worker):
+                    self._turn = index + 1
+                    return worker, next(key for key, workers in serving if workers >> index & 1)
+                # It counts as full until its next report, so that no later create meets it.
+                self._resize(self._seats[worker.worker_id], 0)
         return None
 
-    def _shelve(self, worker: WorkerEntry, shelves: set[_Shelf]) -> None:
-        before = self._shelved_on.get(worker.worker_id, set())
-        for shelf in before - shelves:
-            del self._shelves[shelf][worker.worker_id]
-            if not self._shelves[shelf]:
-                del self._shelves[shelf]
-        for shelf in shelves - before:
-            self._shelves.setdefault(shelf, {})[worker.worker_id] = worker
-        self._shelved_on[worker.worker_id] = shelves
+    def _resize(self, seat: _Seat, largest_cpu: int) -> None:
+        low, high = sorted((seat.largest_cpu, largest_cpu))
+        for cpu in range(low + 1, high + 1):
+            self._fitting[cpu] ^= seat.bit
+        seat.largest_cpu = largest_cpu
 
 
 def key_on(worker: WorkerEntry, demand: Demand) -> PoolKey | None:
@@ -91,17 +145,18 @@ def unsatisfiable(demand: Demand, workers: Iterable[WorkerEntry]) -> ApiError:
     return ApiError(400, "unsatisfiable", reason)
 
 
-def _shelves_of(worker: WorkerEntry) -> Iterator[_Shelf]:
-    # A create that names no image gets the worker's default, so that image is also filed under None.
-    for virtualization, offer in worker.report.offers.items():
-        yield ("room", virtualization)
-        for image in offer.cached_images:
-            yield ("cached", virtualization, image)
-            if image == offer.default_image:
-                yield ("cached", virtualization, None)
-    for key in worker.pools:
-        if worker.unreserved_ready(key) > 0:
-            yield ("ready", *key)
-            serving = worker.report.offers.get(key.virtualization)
-            if serving and key.image == serving.default_image:
-                yield ("ready", key.virtualization, None, key.cpu)
+def _largest_cpu(worker: WorkerEntry) -> int:
+    return 0 if worker.draining else min(spare_cores(worker.free, worker.report.total), limits.MAX_CPU)
+
+
+def _stock_of(worker: WorkerEntry, key: PoolKey) -> Iterator[_Label]:
+    if worker.unreserved_ready(key) > 0:
+        yield ("ready", key)
+    if worker.unreserved_warm(key) > 0:
+        yield ("warm", key)
+
+
+def _flip(sets: dict[_Label, WorkerSet], labels: Iterable[_Label], bit: WorkerSet) -> None:
+    for label in labels:
+        if workers := sets.pop(label, 0) ^ bit:
+            sets[label] = workers

@@ -21,6 +21,22 @@ class Reservation:
     lapses_at: float
 
 
+@dataclass(frozen=True, slots=True)
+class Menu:
+    """The keys that a worker could ever serve. Workers that are set up alike have equal menus."""
+
+    cores: int
+    images: tuple[tuple[str, tuple[str, ...]], ...]  # the allowed patterns of each virtualization
+
+    def __call__(self, key: PoolKey) -> bool:
+        return key.cpu <= self.cores and any(
+            fnmatchcase(key.image, pattern)
+            for virtualization, patterns in self.images
+            if virtualization == key.virtualization
+            for pattern in patterns
+        )
+
+
 class WorkerEntry:
     """A worker's last report, with the placements that it has not seen yet."""
 
@@ -38,7 +54,11 @@ class WorkerEntry:
         self.heard_at = now
         self.http_base = report.url.encode()
         self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
+        images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
+        self.serves = Menu(report.total.cpu, tuple(images))
         self.pools = {pool.key: pool for pool in report.pools}
+        self.warm = {pool.key: count for pool in report.pools if (count := pool.ready + pool.booting)}
+        self.failing = {pool.key: pool.failed_warmup for pool in report.pools if pool.failing}
         self.sandboxes = {sandbox.sandbox_id: sandbox for sandbox in report.sandboxes}
 
     @property
@@ -49,16 +69,12 @@ class WorkerEntry:
         pool = self.pools.get(key)
         return pool.ready - self._reserved_keys[key] if pool else 0
 
+    def unreserved_warm(self, key: PoolKey) -> int:
+        """Ready or booting."""
+        return self.warm.get(key, 0) - self._reserved_keys[key]
+
     def fits(self, cpu: int) -> bool:
         return usage_of(cpu, self.report.total).within(self.free)
-
-    def serves(self, key: PoolKey) -> bool:
-        offer = self.report.offers.get(key.virtualization)
-        return (
-            offer is not None
-            and key.cpu <= self.report.total.cpu
-            and any(fnmatchcase(key.image, pattern) for pattern in offer.allowed_images)
-        )
 
     def reserve(self, reservation: Reservation) -> None:
         self.reservations[reservation.sandbox.sandbox_id] = reservation
@@ -68,7 +84,9 @@ class WorkerEntry:
     def release(self, sandbox_id: str) -> Reservation | None:
         reservation = self.reservations.pop(sandbox_id, None)
         if reservation is not None:
-            self._reserved_keys -= Counter([reservation.key])
+            self._reserved_keys[reservation.key] -= 1
+            if not self._reserved_keys[reservation.key]:
+                del self._reserved_keys[reservation.key]
             self._reserved = self._reserved.minus(usage_of(reservation.key.cpu, self.report.total))
         return reservation
 

@@ -1,14 +1,17 @@
 """The fleet's warm targets, recomputed when what they rest on has changed."""
 
-from collections import defaultdict
+from collections import Counter
 
-from traforetto.common.fleet import PoolKey, Target
+from traforetto.common.fleet import Heartbeat, PoolKey, Target
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.registry import Registry, WorkerEntry
-from traforetto.warmup.allocation import Room, allocate
+from traforetto.warmup.allocation import allocate
+from traforetto.warmup.packing import Room
 
 # Allocation looks at the whole fleet, so a larger fleet waits longer between runs.
 _PAUSE_SECONDS_PER_WORKER = 0.002
+# Demand is summed in whole millionths, so that taking a report out again leaves exactly nothing.
+_PARTS = 10**6
 
 
 class Targets:
@@ -17,12 +20,29 @@ class Targets:
         self._config = config
         self._registry = registry
         self._counts: dict[str, dict[PoolKey, int]] = {}
+        self._heard: dict[str, Heartbeat] = {}
+        self._demand_parts: Counter[PoolKey] = Counter()
         self._stale = True
         self._computed_at = float("-inf")
         self._config_revision = 0
 
     def mark_stale(self) -> None:
         self._stale = True
+
+    def hear(self, worker: WorkerEntry) -> None:
+        """Workers keep the history of their own creates, so a new controller starts with the old demand."""
+        report, before = worker.report, self._heard.get(worker.worker_id)
+        self._heard[worker.worker_id] = report
+        self._count_demand(report, 1)
+        if before is not None:
+            self._count_demand(before, -1)
+        if before is None or report.settled or _grounds(before) != _grounds(report):
+            self.mark_stale()
+
+    def forget(self, worker: WorkerEntry) -> None:
+        self._count_demand(self._heard.pop(worker.worker_id), -1)
+        self._counts.pop(worker.worker_id, None)
+        self.mark_stale()
 
     def of(self, worker: WorkerEntry, now: float) -> list[Target]:
         age = now - self._computed_at
@@ -48,20 +68,21 @@ class Targets:
             warmup_timeout_seconds=warmup.timeout_seconds,
         )
 
+    def _count_demand(self, report: Heartbeat, sign: int) -> None:
+        for pool in report.pools:
+            if parts := round(pool.demand * _PARTS):
+                self._demand_parts[pool.key] += sign * parts
+
     def _recompute(self, now: float) -> None:
-        # Workers keep the history of their own creates, so a new controller starts with the old demand.
-        demand: dict[PoolKey, float] = defaultdict(float)
-        for worker in self._registry.workers.values():
-            for key, pool in worker.pools.items():
-                demand[key] += pool.demand
+        self._demand_parts = +self._demand_parts
+        self.demand = {key: parts / _PARTS for key, parts in self._demand_parts.items()}
         workers = [
             worker
             for worker in self._registry.workers.values()
             if self._registry.available(worker, now) and not worker.draining
         ]
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
-        counts = allocate([self._room_of(worker) for worker in workers], demand, floors)
-        self.demand = dict(demand)
+        counts = allocate([self._room_of(worker) for worker in workers], self.demand, floors).targets
         self._counts = {worker.worker_id: count for worker, count in zip(workers, counts, strict=True)}
         self._stale = False
         self._computed_at = now
@@ -72,10 +93,17 @@ class Targets:
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
             free = free._replace(live=min(free.live, report.max_warm))
-        current = {key: pool.ready + pool.booting for key, pool in worker.pools.items()}
-        failing = {
-            key
-            for key, pool in worker.pools.items()
-            if pool.failing and pool.failed_warmup == self._config.warmup_for(key).digest
-        }
-        return Room(report.total, free, lambda key: key not in failing and worker.serves(key), current)
+        # A script that has been edited since it failed deserves a new try.
+        failing = [
+            key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest
+        ]
+        return Room(report.total, free, worker.serves, worker.warm, failing)
+
+
+def _grounds(report: Heartbeat) -> object:
+    """What cannot wait for the next periodic run. Mere decay can."""
+    return (
+        report.leased,
+        report.stopping,
+        {(pool.key, pool.failing) for pool in report.pools if pool.demand or pool.failing},
+    )

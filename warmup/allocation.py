@@ -1,52 +1,107 @@
-"""How many guests of each key each worker should keep warm."""
+"""How many guests of each key each worker should keep warm.
 
-from collections.abc import Callable, Mapping, Sequence
+The operator's floors come first. The rest is divided into shares (see shares.py), and each key gets the floor
+or the ceiling of its own. It never gets more. It gets less only when none of its workers has room for another
+of its guests, which takes keys of different `cpu`, or two keys whose homes overlap without one containing the
+other.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from traforetto.common.fleet import PoolKey, Usage, usage_of
+from traforetto.common.fleet import PoolKey
+from traforetto.warmup.packing import Packing, Room
+from traforetto.warmup.shares import Division, tightest_divisions
+from traforetto.warmup.worker_sets import WorkerSet
+
+# How much stronger another key's case has to be before a guest that exists is given up for it.
+_INCUMBENT_ADVANTAGE = 2
 
 
 @dataclass(frozen=True, slots=True)
-class Room:
-    """One worker, as allocation sees it."""
-
-    total: Usage
-    free: Usage  # what leases leave over
-    serves: Callable[[PoolKey], bool]
-    current: Mapping[PoolKey, int]  # its warm guests now: keeping them costs no boot
+class Allocation:
+    targets: list[dict[PoolKey, int]]  # for each room, in order
+    shares: dict[PoolKey, float]  # across the fleet, with the part of the floor that had room
 
 
 def allocate(
     rooms: Sequence[Room], demand: Mapping[PoolKey, float], floors: Mapping[PoolKey, int]
-) -> list[dict[PoolKey, int]]:
-    """Targets for each room, in order. Floors count across the fleet and come first."""
-    free = [room.free for room in rooms]
-    targets: list[dict[PoolKey, int]] = [{} for _ in rooms]
+) -> Allocation:
+    """Floors count across the fleet."""
+    demand = {key: demand[key] for key in sorted(demand) if demand[key] > 0}
+    return _allocate(rooms, demand, floors, hottest_first=False)
 
-    def place(key: PoolKey) -> bool:
-        fitting = [
-            i
-            for i, room in enumerate(rooms)
-            if room.serves(key) and usage_of(key.cpu, room.total).within(free[i])
-        ]
-        if not fitting:
-            return False
-        best = max(
-            fitting, key=lambda i: (rooms[i].current.get(key, 0) > targets[i].get(key, 0), free[i].cpu)
-        )
-        free[best] = free[best].minus(usage_of(key.cpu, rooms[best].total))
-        targets[best][key] = targets[best].get(key, 0) + 1
-        return True
 
-    for key, floor in floors.items():
-        for _ in range(floor):
-            if not place(key):
-                break
-    given = {key: 0 for key, weight in demand.items() if weight > 0}
-    while given:
-        key = max(given, key=lambda key: demand[key] / (2 * given[key] + 1))
-        if place(key):
-            given[key] += 1
-        else:
-            del given[key]
-    return targets
+def _allocate(
+    rooms: Sequence[Room],
+    demand: Mapping[PoolKey, float],
+    floors: Mapping[PoolKey, int],
+    *,
+    hottest_first: bool,
+) -> Allocation:
+    packing = Packing(rooms, [*floors, *demand])
+    for key in floors.keys() - demand.keys():
+        packing.hold_only(key, floors[key])
+    for key in _hardest_first(packing.homes(floors)):
+        packing.give(key, floors[key])
+    homes = packing.homes(demand)
+    hottest = max(homes, key=demand.__getitem__, default=None)
+    if hottest and hottest_first:
+        packing.give(hottest, 1)
+        homes = packing.homes(demand)
+    shares: dict[PoolKey, float] = {key: count for key, count in packing.given.items() if count}
+    while homes:
+        for division in tightest_divisions(demand, homes, packing.sizes()):
+            for key, share in division.shares.items():
+                shares[key] = shares.get(key, 0) + share
+            _give_out(packing, division, {key: homes.pop(key) for key in division.shares}, hottest)
+        homes = packing.homes(homes) if homes else {}
+    if hottest and not packing.given[hottest]:
+        return _allocate(rooms, demand, floors, hottest_first=True)
+    return Allocation(packing.targets, shares)
+
+
+def _give_out(
+    packing: Packing, division: Division, homes: Mapping[PoolKey, WorkerSet], hottest: PoolKey | None
+) -> None:
+    whole = {key: math.floor(share) for key, share in division.shares.items()}
+    ceilings = {key: packing.given[key] + math.ceil(share) for key, share in division.shares.items()}
+
+    def case_for_one_more(key: PoolKey) -> float:
+        if key == hottest and not whole[key] + packing.given[key]:
+            return math.inf
+        # A key's first guest saves far more waits than its tenth.
+        case = (division.shares[key] - whole[key]) / (packing.given[key] + whole[key] + 1)
+        return case * _INCUMBENT_ADVANTAGE if packing.held(key) > whole[key] else case
+
+    hopeful = sorted(
+        (key for key in whole if division.shares[key] > whole[key]), key=case_for_one_more, reverse=True
+    )
+    cores = division.cores - sum(key.cpu * count for key, count in whole.items())
+    slots = division.slots - sum(whole.values())
+    counts = dict(whole)
+    for key in hopeful:
+        if key.cpu <= cores and slots > 0:
+            counts[key] += 1
+            cores, slots = cores - key.cpu, slots - 1
+    for key, count in counts.items():
+        packing.hold_only(key, count)
+
+    # A large guest has to be placed before small ones split the room up, even if it may have to go again.
+    rounded_up: list[PoolKey] = []
+    for key in _hardest_first(homes):
+        missing = whole[key] - packing.give(key, whole[key])
+        for other in reversed(list(rounded_up)) if missing else ():
+            if missing and packing.take_back(other, homes[key]):
+                rounded_up.remove(other)
+                missing -= packing.give(key, missing)
+        if counts[key] > whole[key] and packing.give(key, 1):
+            rounded_up.append(key)
+    for key in hopeful:
+        if packing.given[key] < ceilings[key]:
+            packing.give(key, 1)
+
+
+def _hardest_first(homes: Mapping[PoolKey, WorkerSet]) -> list[PoolKey]:
+    return sorted(homes, key=lambda key: (homes[key].bit_count(), -key.cpu))

@@ -21,32 +21,48 @@ class _Bucket:
     weight: float  # as of opened_at, so that each create in it decays exactly
 
 
+class _History:
+    """One key's creates, with their sum kept ready: every heartbeat asks for it."""
+
+    def __init__(self) -> None:
+        self.buckets: deque[_Bucket] = deque()
+        self._sum = 0.0  # as of the first bucket's opening
+
+    def add(self, now: float) -> None:
+        self.drop_old(now)
+        if not self.buckets or now - self.buckets[-1].opened_at >= BUCKET_SECONDS:
+            self.buckets.append(_Bucket(now, 0.0))
+        self.buckets[-1].weight += 1 / weight_at_age(now - self.buckets[-1].opened_at)
+        self._sum += 1 / weight_at_age(now - self.buckets[0].opened_at)
+
+    def weight(self, now: float) -> float:
+        return self._sum * weight_at_age(now - self.buckets[0].opened_at)
+
+    def drop_old(self, now: float) -> None:
+        buckets = self.buckets
+        if buckets and now - buckets[0].opened_at > WINDOW_SECONDS:
+            while buckets and now - buckets[0].opened_at > WINDOW_SECONDS:
+                buckets.popleft()
+            self._sum = sum(
+                one.weight / weight_at_age(one.opened_at - buckets[0].opened_at) for one in buckets
+            )
+
+
 class DemandModel:
     """Creates leave the window with their bucket: up to BUCKET_SECONDS early, and never late."""
 
     def __init__(self) -> None:
-        self._buckets: dict[PoolKey, deque[_Bucket]] = {}
+        self._histories: dict[PoolKey, _History] = {}
 
     def record(self, key: PoolKey, now: float) -> None:
         # Put back last, so that the first key is always the one unused for longest.
-        buckets = self._buckets[key] = self._buckets.pop(key, deque())
-        if not buckets or now - buckets[-1].opened_at >= BUCKET_SECONDS:
-            buckets.append(_Bucket(now, 0.0))
-        buckets[-1].weight += 1 / weight_at_age(now - buckets[-1].opened_at)
-        _drop_old(buckets, now)
-        if len(self._buckets) > MAX_KEYS:
-            del self._buckets[next(iter(self._buckets))]
+        self._histories[key] = self._histories.pop(key, None) or _History()
+        self._histories[key].add(now)
+        if len(self._histories) > MAX_KEYS:
+            del self._histories[next(iter(self._histories))]
 
     def weights(self, now: float) -> dict[PoolKey, float]:
-        for buckets in self._buckets.values():
-            _drop_old(buckets, now)
-        self._buckets = {key: buckets for key, buckets in self._buckets.items() if buckets}
-        return {
-            key: sum(bucket.weight * weight_at_age(now - bucket.opened_at) for bucket in buckets)
-            for key, buckets in self._buckets.items()
-        }
-
-
-def _drop_old(buckets: deque[_Bucket], now: float) -> None:
-    while buckets and now - buckets[0].opened_at > WINDOW_SECONDS:
-        buckets.popleft()
+        for history in self._histories.values():
+            history.drop_old(now)
+        self._histories = {key: history for key, history in self._histories.items() if history.buckets}
+        return {key: history.weight(now) for key, history in self._histories.items()}

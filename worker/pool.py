@@ -1,6 +1,7 @@
 """The warm pool: converges on the controller's targets, and gives way to real requests."""
 
 import asyncio
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from traforetto.common.errors import ApiError, no_capacity
 from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup, usage_of
 from traforetto.common.models import StartType
 from traforetto.warmup.demand import DemandModel
+from traforetto.worker.backoff import Backoff
 from traforetto.worker.capacity import Ledger
 from traforetto.worker.context import WorkerContext
 from traforetto.worker.guests import Guest, Guests
@@ -19,9 +21,8 @@ _SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
 _LIVENESS_SECONDS = 2
 _ROOM_SECONDS = 30
 _QUICK_FAILURE_SECONDS = 10
-_LONGEST_BACKOFF_SECONDS = 300
-_TROUBLE_SHOWN_SECONDS = 3600
-_MOST_TROUBLES = 256
+_IMAGE_CHECK_SECONDS = 2
+_RECHECK_SECONDS = 0.5
 
 
 @dataclass(eq=False)
@@ -33,14 +34,6 @@ class _Warm:
     ready: bool = False
 
 
-@dataclass
-class _Trouble:
-    failures: int
-    retry_at: float
-    reason: str
-    warmup_digest: str
-
-
 class Pool:
     def __init__(self, context: WorkerContext, guests: Guests) -> None:
         self.leases = Ledger(guests.machines.total)
@@ -50,27 +43,25 @@ class Pool:
         self._machines = guests.machines
         self._targets: dict[PoolKey, Target] = {}
         self._versions: dict[PoolKey, str] = {}
-        self._checking: set[PoolKey] = set()
+        self._next_image_check: dict[PoolKey, float] = {}
         self._warm: dict[PoolKey, list[_Warm]] = {}
-        self._troubles: dict[PoolKey, _Trouble] = {}
+        self._backoff = Backoff()
         self._surplus_since: dict[PoolKey, float] = {}
         self._waiting = Usage()
         self._timer: asyncio.TimerHandle | None = None
+        self._timer_delay = 0.0
 
     def set_targets(self, targets: Iterable[Target]) -> None:
         self._targets = {target.key: target for target in targets if target.target_count}
+        for key in self._next_image_check.keys() - self._targets.keys():
+            del self._next_image_check[key]
         self._versions = {key: version for key, version in self._versions.items() if key in self._targets}
         for key, target in self._targets.items():
-            if key in self._troubles and self._troubles[key].warmup_digest != target.warmup.digest:
-                del self._troubles[key]
-            if key not in self._checking and not self._backing_off(key):
-                self._checking.add(key)
-                self._context.tasks.spawn(self._check_image(target), detached=True)
+            self._backoff.forgive_other_scripts(key, target.warmup.digest)
         self._converge()
 
     def converge_soon(self) -> None:
-        if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(_REFILL_DELAY_SECONDS, self._converge)
+        self._converge_in(_REFILL_DELAY_SECONDS)
 
     async def acquire(self, key: PoolKey, warmup: Warmup) -> tuple[Guest, StartType]:
         """A ready guest for a lease that is already in the ledger."""
@@ -86,6 +77,7 @@ class Pool:
                     return warm.guest, "warm"
                 if not warm.ready:
                     await warm.readying
+                    self._backoff.clear(key)
                     return warm.guest, "cold"
                 self._discard(warm)
             except BaseException as error:
@@ -129,12 +121,9 @@ class Pool:
         """Without demand it changes nothing, and another thread may call it."""
         now = time.monotonic()
         demand = self.demand.weights(now) if with_demand else {}
-        targets, pools, troubles = dict(self._targets), dict(self._warm), dict(self._troubles)
-        troubled = [
-            key for key, trouble in troubles.items() if now - trouble.retry_at < _TROUBLE_SHOWN_SECONDS
-        ]
+        targets, pools, troubles = dict(self._targets), dict(self._warm), self._backoff.recent(now)
         reports = []
-        for key in dict.fromkeys((*targets, *pools, *troubled, *demand)):
+        for key in dict.fromkeys((*targets, *pools, *troubles, *demand)):
             states = [warm.ready for warm in list(pools.get(key, ()))]
             trouble = troubles.get(key)
             reports.append(
@@ -144,12 +133,19 @@ class Pool:
                     ready=states.count(True),
                     booting=states.count(False),
                     demand=demand.get(key, 0),
-                    failing=trouble is not None and trouble.failures > 1 and now < trouble.retry_at,
+                    failing=trouble is not None and trouble.failing(now),
                     failed_warmup=trouble.warmup_digest if trouble else None,
                     last_error=trouble.reason if trouble else None,
                 )
             )
         return reports
+
+    def _converge_in(self, seconds: float) -> None:
+        if self._timer is None or seconds < self._timer_delay:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._converge)
+            self._timer_delay = seconds
 
     def _converge(self) -> None:
         if self._timer is not None:
@@ -158,13 +154,28 @@ class Pool:
         now = time.monotonic()
         for key, target in self._targets.items():
             self._drop_outdated(key, target.warmup, self._versions.get(key))
+            if now >= self._next_image_check.get(key, 0) and not self._backoff.pausing(key, now):
+                self._next_image_check[key] = math.inf
+                self._context.tasks.spawn(self._check_image(target), detached=True)
+        self._drop_surplus(now)
+        self._start_boots(now)
+        # Pauses run out with no word from the controller, which may be down.
+        if self._surplus_since or any(self._deficit(key) > 0 for key in self._targets):
+            self._converge_in(_RECHECK_SECONDS)
+
+    def _drop_surplus(self, now: float) -> None:
         surplus = [key for key in self._warm if self._deficit(key) < 0]
         self._surplus_since = {key: self._surplus_since.get(key, now) for key in surplus}
+        # A failing key has its share back for each new trial. Others keep their guests until it has passed.
+        if any(key in self._backoff and self._deficit(key) > 0 for key in self._targets):
+            return
         for key, since in self._surplus_since.items():
             while now - since >= _SURPLUS_SECONDS and self._deficit(key) < 0:
                 self._evict([key])
+
+    def _start_boots(self, now: float) -> None:
         booting = sum(not warm.ready for pool in self._warm.values() for warm in pool)
-        wanted = [key for key in self._targets if key in self._versions and not self._backing_off(key)]
+        wanted = [key for key in self._targets if key in self._versions and not self._backoff.pausing(key, now)]
         while booting < self._context.settings.concurrent_boots:
             wanted = [key for key in wanted if self._wants_boot(key)]
             if not wanted:
@@ -183,14 +194,14 @@ class Pool:
 
     def _wants_boot(self, key: PoolKey) -> bool:
         """A key that has been failing gets one trial at a time."""
-        on_trial = key in self._troubles and any(not warm.ready for warm in self._warm.get(key, ()))
+        on_trial = key in self._backoff and any(not warm.ready for warm in self._warm.get(key, ()))
         return self._deficit(key) > 0 and not on_trial
-
-    def _backing_off(self, key: PoolKey) -> bool:
-        return key in self._troubles and time.monotonic() < self._troubles[key].retry_at
 
     def _has_spare_room(self, key: PoolKey) -> bool:
         total = self._machines.total
+        most_warm = self._context.settings.max_warm_guests
+        if most_warm is not None and sum(map(len, self._warm.values())) >= most_warm:
+            return False
         usage = usage_of(key.cpu, total)
         promised = self.leases.used.plus(usage)
         for pool in self._warm.values():
@@ -211,11 +222,12 @@ class Pool:
             self._versions.pop(target.key, None)
             self._note_trouble(target.key, target.warmup, error)
         else:
-            if self._versions.get(target.key) != version:
+            if target.key in self._targets and self._versions.get(target.key) != version:
                 self._versions[target.key] = version
                 self._converge()
         finally:
-            self._checking.discard(target.key)
+            if target.key in self._next_image_check:
+                self._next_image_check[target.key] = time.monotonic() + _IMAGE_CHECK_SECONDS
 
     async def _boot_cold(self, key: PoolKey, version: str, warmup: Warmup) -> Guest:
         guest = self._guests.new(key, version)
@@ -227,7 +239,7 @@ class Pool:
             if isinstance(error, ApiError) and error.code != "no_capacity":
                 self._note_trouble(key, warmup, error)
             raise
-        self._troubles.pop(key, None)
+        self._backoff.clear(key)
         return guest
 
     def _boot_warm(self, key: PoolKey) -> None:
@@ -249,7 +261,7 @@ class Pool:
                 self._remove(warm)
                 self._discard(warm)
                 return self._note_trouble(key, warm.warmup, as_api_error(error))
-            self._troubles.pop(key, None)
+            self._backoff.clear(key)
             self._mark(warm, ready=True)
             await guest.link.until_lost()
             self._context.metrics.ssh_dropped(key)
@@ -303,11 +315,6 @@ class Pool:
         )
 
     def _note_trouble(self, key: PoolKey, warmup: Warmup, error: ApiError) -> None:
-        earlier = self._troubles.pop(key, None)
-        failures = earlier.failures + 1 if earlier else 1
-        pause = min(0.25 * 2 ** min(failures, 20), _LONGEST_BACKOFF_SECONDS)
-        reason = self._guests.note_failure(key, error)
-        self._troubles[key] = _Trouble(failures, time.monotonic() + pause, reason, warmup.digest)
-        if len(self._troubles) > _MOST_TROUBLES:
-            del self._troubles[next(iter(self._troubles))]
+        self._backoff.fail(key, self._guests.note_failure(key, error), warmup.digest, time.monotonic())
         self._context.news.changed()
+        self.converge_soon()

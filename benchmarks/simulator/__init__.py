@@ -1,0 +1,1 @@
+"""Runs the warm-pool policy against made-up demand, in virtual time."""

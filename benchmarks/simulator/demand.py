@@ -1,0 +1,91 @@
+"""Seeded streams of creates."""
+
+import math
+import random
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Literal, NamedTuple
+
+from traforetto.common.fleet import PoolKey
+
+Pattern = Literal["steady", "daily", "bursty", "shifting"]
+
+HOUR = 3600
+WORKER_CORES = 16
+_MEAN_LOAD = 0.5  # the part of the fleet's cores that is leased
+_MEAN_LEASE_SECONDS = 300
+_DAILY_SWING = 0.6
+_SHIFT_SECONDS = 2 * HOUR
+_BURST_SECONDS = 10
+_BURST_GAP_SECONDS = 600
+_BURSTY_PART = 0.4
+
+
+class Create(NamedTuple):
+    at: float
+    key: PoolKey
+    lease_seconds: float
+
+
+@dataclass(frozen=True)
+class Scenario:
+    pattern: Pattern
+    workers: int
+    boot_seconds: float
+    hours: float = 8
+    lead_in_hours: float = 1  # simulated first, and not measured
+    seed: int = 1
+
+    @property
+    def start(self) -> float:
+        return self.lead_in_hours * HOUR
+
+    @property
+    def end(self) -> float:
+        return self.start + self.hours * HOUR
+
+    @property
+    def keys(self) -> list[PoolKey]:
+        """A larger fleet serves more images. Every fourth one takes two cores."""
+        count = round(10 * self.workers**0.6)
+        return [PoolKey("container", f"image-{n}", 2 if n % 4 == 3 else 1) for n in range(count)]
+
+
+def creates_of(scenario: Scenario) -> list[Create]:
+    """Poisson arrivals over keys with Zipf popularity, in order of time. The boot time plays no part."""
+    chance = random.Random(f"{scenario.seed} {scenario.pattern} {scenario.workers}")
+    keys, pattern = scenario.keys, scenario.pattern
+    popularity = list(accumulate(1 / rank for rank in range(1, len(keys) + 1)))
+    mean_cpu = sum(key.cpu for key in keys) / len(keys)
+    rate = _MEAN_LOAD * scenario.workers * WORKER_CORES / mean_cpu / _MEAN_LEASE_SECONDS
+    rankings = [keys, *(chance.sample(keys, len(keys)) for _ in range(int(scenario.end / _SHIFT_SECONDS) + 1))]
+
+    def arrivals(per_second: float) -> list[float]:
+        times = [chance.expovariate(per_second)]
+        while times[-1] < scenario.end:
+            times.append(times[-1] + chance.expovariate(per_second))
+        return times[:-1]
+
+    def key_at(at: float) -> PoolKey:
+        shifts = int(max(at - scenario.start, 0) / _SHIFT_SECONDS) if pattern == "shifting" else 0
+        return chance.choices(rankings[shifts], cum_weights=popularity)[0]
+
+    if pattern == "daily":
+        times = [
+            at
+            for at in arrivals(rate * (1 + _DAILY_SWING))
+            if chance.uniform(0, 1 + _DAILY_SWING) < 1 + _DAILY_SWING * math.sin(at / (24 * HOUR) * math.tau)
+        ]
+    else:
+        times = arrivals(rate * (1 - _BURSTY_PART) if pattern == "bursty" else rate)
+    wanted = [(at, key_at(at)) for at in times]
+    if pattern == "bursty":
+        size = round(rate * _BURSTY_PART * _BURST_GAP_SECONDS)
+        for at in arrivals(1 / _BURST_GAP_SECONDS):
+            key = key_at(at)
+            wanted += [(at + chance.uniform(0, _BURST_SECONDS), key) for _ in range(size)]
+    return [
+        Create(at, key, chance.expovariate(1 / _MEAN_LEASE_SECONDS))
+        for at, key in sorted(wanted)
+        if at < scenario.end
+    ]

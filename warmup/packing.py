@@ -1,0 +1,190 @@
+"""Which worker each warm guest goes on. A guest that exists stays where it is, if it can."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from traforetto.common.fleet import PoolKey, Usage, usage_of
+from traforetto.warmup.worker_sets import WorkerSet, members
+
+
+@dataclass(frozen=True, slots=True)
+class Room:
+    """One worker, as allocation sees it."""
+
+    total: Usage
+    free: Usage  # what leases leave over
+    serves: Callable[[PoolKey], bool]  # asked once a key for all rooms that have an equal one
+    current: Mapping[PoolKey, int]  # its warm guests now: keeping them costs no boot
+    failing: Collection[PoolKey] = ()
+
+
+def spare_cores(free: Usage, total: Usage) -> int:
+    """Memory goes with cores at a fixed rate, so too little of it is the same as fewer cores."""
+    mib_per_cpu = usage_of(1, total).memory_mib
+    cores = min(free.cpu, free.memory_mib // mib_per_cpu) if mib_per_cpu else free.cpu
+    return max(cores, 0) if free.live > 0 else 0
+
+
+class Packing:
+    """Guests are given out one key at a time. Until then an existing one has only a weak hold on its place."""
+
+    def __init__(self, rooms: Sequence[Room], keys: Iterable[PoolKey]) -> None:
+        self.targets: list[dict[PoolKey, int]] = [{} for _ in rooms]
+        self.given = dict.fromkeys(keys, 0)
+        self._cores = [spare_cores(room.free, room.total) for room in rooms]
+        self._slots = [max(room.free.live, 0) for room in rooms]
+        self._serving = _serving(rooms, self.given)
+        self._held: dict[PoolKey, dict[int, int]] = {key: {} for key in self.given}
+        self._held_cores = [0] * len(rooms)
+        self._held_slots = [0] * len(rooms)
+        self._vacant: deque[int] | None = None
+        self._full: set[tuple[WorkerSet, int]] = set()
+        for index, room in enumerate(rooms):
+            cores = slots = 0
+            for key, count in room.current.items():
+                if (held := self._held.get(key)) is not None:
+                    held[index] = count
+                    cores += count * key.cpu
+                    slots += count
+            self._held_cores[index], self._held_slots[index] = cores, slots
+        for key, held in self._held.items():
+            unserved = ~self._serving[key] & ((1 << len(rooms)) - 1)
+            for index in [index for index in held if unserved >> index & 1] if unserved else ():
+                self._let_go(key, index, held[index])
+
+    def sizes(self) -> dict[tuple[int, int], WorkerSet]:
+        """The workers with room left, by their cores and slots."""
+        sizes: dict[tuple[int, int], WorkerSet] = defaultdict(int)
+        for index, size in enumerate(zip(self._cores, self._slots, strict=True)):
+            if all(size):
+                sizes[size] |= 1 << index
+        return sizes
+
+    def homes(self, keys: Collection[PoolKey]) -> dict[PoolKey, WorkerSet]:
+        """For each key that has any, the workers that serve it and have room for one more."""
+        sizes = self.sizes()
+        fitting = {
+            cpu: sum(workers for (cores, _), workers in sizes.items() if cores >= cpu)
+            for cpu in {key.cpu for key in keys}
+        }
+        return {key: homes for key in keys if (homes := self._serving[key] & fitting[key.cpu])}
+
+    def held(self, key: PoolKey) -> int:
+        return sum(self._held[key].values())
+
+    def hold_only(self, key: PoolKey, count: int) -> None:
+        """Vacate the places of the key's other guests, from the workers that have most of them."""
+        held, surplus = self._held[key], self.held(key) - count
+        while surplus > 0:
+            each = max(surplus // len(held), 1)
+            for index in sorted(held, key=held.__getitem__, reverse=True)[:surplus]:
+                dropped = min(each, held[index])
+                self._let_go(key, index, dropped)
+                surplus -= dropped
+            self._vacant = None
+
+    def give(self, key: PoolKey, count: int) -> int:
+        """Up to `count` more: where they already are, else in vacant room, else in another's place."""
+        missing = count - self._keep(key, count)
+        if missing and (self._serving[key], key.cpu) not in self._full:
+            missing -= self._fill_vacant(key, missing)
+            missing -= self._displace(key, missing)
+            if missing:
+                self._full.add((self._serving[key], key.cpu))
+        self.given[key] += count - missing
+        return count - missing
+
+    def take_back(self, key: PoolKey, among: WorkerSet) -> bool:
+        """Undo one guest of the key on one of these workers."""
+        for index in members(among & self._serving[key]):
+            if key in self.targets[index]:
+                self._put(key, index, -1)
+                if not self.targets[index][key]:
+                    del self.targets[index][key]
+                self.given[key] -= 1
+                self._vacant = None
+                self._full.clear()
+                return True
+        return False
+
+    def _keep(self, key: PoolKey, count: int) -> int:
+        # Nearly every guest of a steady fleet passes through this loop, so it calls nothing.
+        cpu, held, missing = key.cpu, self._held[key], count
+        cores, slots, held_cores, held_slots = self._cores, self._slots, self._held_cores, self._held_slots
+        while missing and held:
+            index, kept = held.popitem()
+            if kept > missing:
+                held[index], kept = kept - missing, missing
+            held_cores[index] -= kept * cpu
+            held_slots[index] -= kept
+            if kept > slots[index] or kept * cpu > cores[index]:
+                kept, self._vacant = min(slots[index], cores[index] // cpu), None
+            if kept:
+                cores[index] -= kept * cpu
+                slots[index] -= kept
+                targets = self.targets[index]
+                targets[key] = targets.get(key, 0) + kept
+                missing -= kept
+        return count - missing
+
+    def _fill_vacant(self, key: PoolKey, count: int) -> int:
+        """Workers take turns, so that a key's guests and their boots are spread out."""
+        if self._vacant is None:
+            self._vacant = deque(i for i in range(len(self._cores)) if self._vacancies(i, 1) > 0)
+        queue, serving, missing, passed = self._vacant, self._serving[key], count, 0
+        each = max(count // max(min(len(queue), serving.bit_count()), 1), 1)
+        while missing and passed < len(queue):
+            index = queue.popleft()
+            vacancies = self._vacancies(index, key.cpu)
+            if vacancies > 0 and serving >> index & 1:
+                added, passed = min(each, missing, vacancies), 0
+                self._put(key, index, added)
+                missing -= added
+                queue.append(index)
+            elif self._vacancies(index, 1) > 0:
+                passed += 1
+                queue.append(index)
+        return count - missing
+
+    def _displace(self, key: PoolKey, count: int) -> int:
+        if not count:
+            return 0
+        cores, slots, serving, missing = self._cores, self._slots, self._serving[key], count
+        fitting = [i for i in range(len(cores)) if cores[i] >= key.cpu and slots[i] and serving >> i & 1]
+        for index in sorted(fitting, key=lambda index: self._held_cores[index] - cores[index]):
+            added = min(missing, slots[index], cores[index] // key.cpu)
+            self._put(key, index, added)
+            missing -= added
+            if not missing:
+                break
+        return count - missing
+
+    def _vacancies(self, index: int, cpu: int) -> int:
+        cores = self._cores[index] - self._held_cores[index]
+        return min(cores // cpu, self._slots[index] - self._held_slots[index])
+
+    def _put(self, key: PoolKey, index: int, count: int) -> None:
+        self._cores[index] -= count * key.cpu
+        self._slots[index] -= count
+        self.targets[index][key] = self.targets[index].get(key, 0) + count
+
+    def _let_go(self, key: PoolKey, index: int, count: int) -> None:
+        self._held_cores[index] -= count * key.cpu
+        self._held_slots[index] -= count
+        self._held[key][index] -= count
+        if not self._held[key][index]:
+            del self._held[key][index]
+
+
+def _serving(rooms: Sequence[Room], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
+    alike: dict[Callable[[PoolKey], bool], WorkerSet] = defaultdict(int)
+    failing: dict[PoolKey, WorkerSet] = defaultdict(int)
+    for index, room in enumerate(rooms):
+        alike[room.serves] |= 1 << index
+        for key in room.failing:
+            failing[key] |= 1 << index
+    return {
+        key: sum(workers for serves, workers in alike.items() if serves(key)) & ~failing.get(key, 0)
+        for key in keys
+    }
