@@ -40,7 +40,7 @@ async def carry_standard_streams(box: "traforetto.Sandbox", route: str) -> None:
             data = data[os.write(_STDOUT, data) :]
 
     with suppress(BrokenPipeError):
-        await _carry(box, route, read, partial(asyncio.to_thread, write_all))
+        await _carry(box, route, read, lambda data: asyncio.to_thread(write_all, data))
 
 
 async def forward_ports(box: "traforetto.Sandbox", pairs: Sequence[tuple[int, int]]) -> None:
@@ -117,8 +117,10 @@ async def _carry(
 
 
 async def _open(box: "traforetto.Sandbox", route: str) -> ClientConnection:
+    options = socket_options(box, route)
+    options["open_timeout"] = _OPEN_SECONDS
     try:
-        return await connect(**socket_options(box, route) | {"open_timeout": _OPEN_SECONDS})
+        return await connect(**options)
     except InvalidStatus as refusal:
         status = refusal.response.status_code
         try:

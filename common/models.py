@@ -338,6 +338,10 @@ class LogsQuery(Input):
     follow: bool = False
 
 
+class TunnelQuery(Input):
+    port: int = Field(ge=1, le=65535)
+
+
 class TokenRequest(Input):
     ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
 

@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager, contextmanager
 
 import httpx
 import uvicorn
+import websockets.http11
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -49,6 +50,8 @@ def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.Asy
 
 @asynccontextmanager
 async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettings) -> AsyncIterator[None]:
+    # A socket's command and env are in its URL. The library's own limit on a line is 8 KiB.
+    websockets.http11.MAX_LINE_LENGTH = 2 * limits.REQUEST_HEAD_BYTES
     config = uvicorn.Config(
         app,
         http=_BoundedHttp,

@@ -56,7 +56,7 @@ class DemandModel:
 
     def record(self, key: PoolKey, now: float) -> None:
         # Put back last, so that the first key is always the one unused for longest.
-        self._histories[key] = self._histories.pop(key, None) or _History()
+        self._histories[key] = self._histories.pop(key) if key in self._histories else _History()
         self._histories[key].add(now)
         if len(self._histories) > MAX_KEYS:
             del self._histories[next(iter(self._histories))]

@@ -68,7 +68,9 @@ def tightest_divisions(
         seen |= workers
 
 
-def _usable(cpus: set[int], workers: WorkerSet, sizes: Mapping[tuple[int, int], WorkerSet]) -> tuple[int, int]:
+def _usable(
+    cpus: set[int], workers: WorkerSet, sizes: Mapping[tuple[int, int], WorkerSet]
+) -> tuple[int, int]:
     """The most cores and the most slots that guests of these sizes could take up."""
     step, smallest, largest = math.gcd(*cpus), min(cpus), max(cpus)
     usable_cores = usable_slots = 0

@@ -113,9 +113,13 @@ class Link:
                 window=WINDOW_BYTES,
                 max_pktsize=PACKET_BYTES,
             )
-        except BaseException:
+        except BaseException as error:
+            lost = channel not in line.channels
             channel.close()
             line.channels.discard(channel)
+            # asyncssh trips over a channel that closes between the server's answer and its own next step.
+            if lost and isinstance(error, AttributeError | AssertionError):
+                raise guest_unreachable("the guest closed the session as it began") from None
             raise
         return channel
 

@@ -74,7 +74,8 @@ class MainProcess:
             yield None
             if cursor >= self._spool.last and following():
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self._grew.wait(), 15)
+                    async with asyncio.timeout(15):
+                        await self._grew.wait()
         if partial:
             yield Line(stamp, partial.decode(errors="replace"))
 

@@ -175,7 +175,9 @@ class Pool:
 
     def _start_boots(self, now: float) -> None:
         booting = sum(not warm.ready for pool in self._warm.values() for warm in pool)
-        wanted = [key for key in self._targets if key in self._versions and not self._backoff.pausing(key, now)]
+        wanted = [
+            key for key in self._targets if key in self._versions and not self._backoff.pausing(key, now)
+        ]
         while booting < self._context.settings.concurrent_boots:
             wanted = [key for key in wanted if self._wants_boot(key)]
             if not wanted:

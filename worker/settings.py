@@ -65,5 +65,6 @@ class WorkerSettings(HostSettings, ServiceSettings):
     )
     advertise_url: HttpUrl | None = Field(None, description="Where clients reach this worker.")
     state_dir: UserPath = Field(
-        default_factory=lambda: default_state_dir("worker"), description="Where guests and records live."
+        default_factory=lambda: default_state_dir("worker"),
+        description="Where guests and records live. Default: ~/.local/state/traforetto/worker.",
     )

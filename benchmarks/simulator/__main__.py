@@ -24,7 +24,9 @@ _COLUMNS = "Demand,Workers,Boot (s),Creates,Warm hits (%),p95 wait (s),Idle core
 
 @click.command()
 @click.option("--seed", default=1, show_default=True)
-@click.option("--pattern", type=click.Choice(["steady", "daily", "bursty", "shifting"]), help="Run only these.")
+@click.option(
+    "--pattern", type=click.Choice(["steady", "daily", "bursty", "shifting"]), help="Run only these."
+)
 @click.option("--max-workers", type=click.IntRange(1), default=1000, help="Leave out larger fleets.")
 @click.option("--chart", type=click.Path(dir_okay=False, path_type=Path), help="Also draw this PNG file.")
 def main(seed: int, pattern: str | None, max_workers: int, chart: Path | None) -> None:

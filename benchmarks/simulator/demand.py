@@ -58,7 +58,10 @@ def creates_of(scenario: Scenario) -> list[Create]:
     popularity = list(accumulate(1 / rank for rank in range(1, len(keys) + 1)))
     mean_cpu = sum(key.cpu for key in keys) / len(keys)
     rate = _MEAN_LOAD * scenario.workers * WORKER_CORES / mean_cpu / _MEAN_LEASE_SECONDS
-    rankings = [keys, *(chance.sample(keys, len(keys)) for _ in range(int(scenario.end / _SHIFT_SECONDS) + 1))]
+    rankings = [
+        keys,
+        *(chance.sample(keys, len(keys)) for _ in range(int(scenario.end / _SHIFT_SECONDS) + 1)),
+    ]
 
     def arrivals(per_second: float) -> list[float]:
         times = [chance.expovariate(per_second)]

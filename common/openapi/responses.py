@@ -30,12 +30,15 @@ ERRORS = {
         "`too_many_sessions`",
     ),
     431: ("HeadersTooLarge", "`headers_too_large`"),
-    502: ("GuestFailed", "`driver_failed`, `warmup_failed`"),
+    502: (
+        "GuestFailed",
+        "`driver_failed`, `warmup_failed`, `port_unreachable`, `bad_port_answer`, `redirect_refused`",
+    ),
     503: (
         "Unavailable",
         "`no_capacity`, `worker_unavailable`, `guest_unreachable`, `controller_unreachable`",
     ),
-    504: ("GuestTimeout", "`driver_timeout`"),
+    504: ("GuestTimeout", "`driver_timeout`, `port_timeout`"),
     507: ("DiskFull", "`disk_full`"),
 }
 _REDIRECT = {

@@ -85,6 +85,17 @@ TOPICS: dict[str, list[Operation]] = {
         Operation("list_directory", "GET", _SANDBOX + "/files/list", "List a directory",
                   200, models.Directory, models.DirectoryQuery, errors=(413, *_GUEST)),
     ],
+    "Ports": [
+        *(Operation(f"{method.lower()}_port", method, _SANDBOX + "/ports/{port}/{path}",
+                    "Pass a request to the HTTP server on a port of the guest", "default", "*/*", errors=_GUEST,
+                    description="Any method works, and so does a WebSocket. Query and body go as they are.")
+          for method in ("GET", "POST", "PUT", "PATCH", "DELETE")),
+        Operation("open_tunnel", "GET", _SANDBOX + "/tunnel", "Carry TCP to a port of the guest",
+                  101, None, models.TunnelQuery, errors=_GUEST,
+                  description="Binary messages hold the bytes, and an empty one ends its sender's direction."),
+        Operation("open_ssh", "GET", _SANDBOX + "/ssh", "Carry SSH to the guest", 101, errors=_GUEST,
+                  description="Binary messages hold the bytes. The token is the login."),
+    ],
     "Operators": [
         Operation("list_workers", "GET", "/workers", "List workers with their capacity and warm pools",
                   200, models.WorkerList, access="operator"),

@@ -147,7 +147,8 @@ class Client:
 
 def cgroups_of(pid):
     lines = [line.split(":", 2) for line in Path(f"/proc/{pid}/cgroup").read_text().splitlines()]
-    return {Path("/sys/fs/cgroup", kind, path[1:]) for _, kind, path in lines}
+    # Version 1 shows a process that is exiting in the root, which no guest made.
+    return {Path("/sys/fs/cgroup", kind, path[1:]) for _, kind, path in lines if path != "/"}
 
 
 def watch_guests(workers, stop):
@@ -159,7 +160,7 @@ def watch_guests(workers, stop):
                 with suppress(OSError, psutil.Error):
                     # Those in both listings were all alive at one moment.
                     pids = set(worker.guest_pids()) & set(worker.guest_pids())
-                    assert len(pids) <= ROOM_PER_WORKER
+                    assert len(pids) <= ROOM_PER_WORKER, [one.name for one in worker.guest_folders()]
                     guests |= {psutil.Process(pid) for pid in pids}
                     cgroups = cgroups.union(*map(cgroups_of, pids))
     finally:

@@ -72,6 +72,9 @@ def routes_of(module, running, monkeypatch):
     return built.value.args[0]
 
 
+ANY = {"GET", "POST", "PUT", "PATCH", "DELETE"}
+
+
 def test_the_table_has_exactly_the_public_routes_of_both_services(tmp_path, monkeypatch):
     worker = WorkerSettings(controller="http://127.0.0.1:1", state_dir=tmp_path)
     with closing(Store(tmp_path)) as store:
@@ -84,11 +87,14 @@ def test_the_table_has_exactly_the_public_routes_of_both_services(tmp_path, monk
         controller_service, lambda at: controller_service.running_controller(config, at), monkeypatch
     )
     served = {
-        (method, route.path_format)
+        (method, route.path_format.replace("{port_and_path}", "{port}/{path}"))
         for route in routes
         if not route.path.startswith(("/fleet/", "/console"))
-        for method in (["WEBSOCKET"] if isinstance(route, WebSocketRoute) else route.methods - {"HEAD"})
+        for method in (
+            ["WEBSOCKET"] if isinstance(route, WebSocketRoute) else (route.methods or ANY) - {"HEAD"}
+        )
     }
+    served.remove(("WEBSOCKET", "/sandboxes/{sandbox_id}/ports/{port}/{path}"))  # it shares the entry of GET
     assert served == {("WEBSOCKET" if each.is_websocket else each.method, each.path) for each in OPERATIONS}
 
 

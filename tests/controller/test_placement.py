@@ -57,7 +57,9 @@ def test_a_burst_between_heartbeats_is_spread_evenly():
 
 @given(
     st.lists(st.tuples(st.integers(1, 12), st.integers(1, 12)), min_size=1, max_size=5),
-    st.lists(st.tuples(st.sampled_from(["create", "create", "follow", "delete"]), st.integers(1, 4)), max_size=60),
+    st.lists(
+        st.tuples(st.sampled_from(["create", "create", "follow", "delete"]), st.integers(1, 4)), max_size=60
+    ),
 )
 def test_no_cap_is_passed_and_no_create_is_refused_while_a_worker_has_room(sizes, steps):
     fleet = fleet_with()

@@ -49,6 +49,11 @@ def pki(tmp_path_factory):
     )
 
 
+@pytest.fixture(autouse=True)
+def client_that_follows_long_redirects(monkeypatch):
+    monkeypatch.setattr("websockets.http11.MAX_LINE_LENGTH", 65536)
+
+
 def use_every_kind_of_route(url, worker_url, pki):
     api = Api(url, "alice", verify=pki.context)
     with api.http, api.create() as box:

@@ -1,6 +1,9 @@
+import inspect
 import shutil
+import socket
 import subprocess
 import tarfile
+import time
 import zipfile
 from functools import partial
 from http.server import SimpleHTTPRequestHandler
@@ -188,3 +191,54 @@ def test_a_driver_that_cannot_enforce_a_policy_refuses_it(open_cluster):
     with open_cluster.api.create(virtualization="process") as box:
         assert box.created["network"] == "unrestricted"
         assert open_cluster.workers[0].logs("no_isolation")
+
+
+CONNECTING = """
+import socket, sys, time
+link = socket.socket()
+link.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
+link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32768)
+link.connect(("127.0.0.1", 3128))
+link.sendall(b"CONNECT %s HTTP/1.1\\r\\n\\r\\n" % sys.argv[1].encode())
+link.recv(100)
+"""
+
+
+def sip(link):
+    taken = 0
+    while taken < 24 << 20:
+        taken += len(link.recv(1 << 16))
+        time.sleep(0.002)
+
+
+def flood(link):
+    """How many MiB went out before the reader had stopped for good."""
+    link.settimeout(3)
+    for mib in range(400):
+        try:
+            link.sendall(bytes(1 << 20))
+        except TimeoutError:
+            return mib
+    return 400
+
+
+@pytest.mark.parametrize("sender", ["guest", "server"])
+def test_a_slow_reader_slows_the_sender_instead_of_filling_memory(make_cluster, sender):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        # As on a real network. Loopback's own buffers would swallow a whole SSH window at a time.
+        server.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32768)
+        server.settimeout(60)
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+        cluster = make_cluster()
+        cluster.add_worker(egress_allow=address)
+        script = CONNECTING + inspect.getsource(sip) + inspect.getsource(flood)
+        script += "print(flood(link))" if sender == "guest" else "sip(link); time.sleep(600)"
+        with cluster.api.create() as box:
+            exec_id = box.start(["python3", "-c", script, address])
+            with server.accept()[0] as link:
+                if sender == "guest":
+                    sip(link)
+                sent_mib = int(box.finish(exec_id).text) if sender == "guest" else flood(link)
+    # What was read, and what the sockets and windows on the way can hold.
+    assert 23 <= sent_mib < 24 + 40

@@ -47,7 +47,8 @@ def logs(box, query=""):
 def test_the_table_has_every_pair_of_state_and_action(state):
     for action, expected in zip(ACTIONS, EXPECTED[state], strict=True):
         if expected is None:
-            pytest.raises(ApiError, check_move, state, action)
+            with pytest.raises(ApiError):
+                check_move(state, action)
         else:
             check_move(state, action)
     assert state == "provisioning" or {(state, True), (state, False)} <= RECOVERY.keys()

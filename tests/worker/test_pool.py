@@ -32,7 +32,9 @@ def configure(fleet, **table):
     """A floor of MOST_WARM leaves no room for the demand of earlier tests."""
     table = {"image": "host", "min_count": MOST_WARM} | table
     draft = fleet.config.with_suffix(".new")
-    draft.write_text("[[pool]]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in table.items()))
+    draft.write_text(
+        "[[pool]]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in table.items())
+    )
     draft.replace(fleet.config)
 
 
@@ -43,7 +45,10 @@ def pool_of(fleet, virtualization="container", cpu=1):
 
 
 def guest_pids(fleet):
-    return {path.parent.name: int(path.read_text().split()[0]) for path in fleet.workers[0].state_dir.glob("*/guests/*/pid")}
+    return {
+        path.parent.name: int(path.read_text().split()[0])
+        for path in fleet.workers[0].state_dir.glob("*/guests/*/pid")
+    }
 
 
 def wait_until_full(fleet, virtualization="container"):
@@ -180,7 +185,10 @@ def test_warm_guests_give_way_to_a_request_for_another_key_and_come_back(fleet, 
     ("table", "words"),
     [
         ({"warmup_script": "echo no disk >&2; exit 7"}, "exited with 7: no disk"),
-        ({"warmup_script": "echo stuck; sleep 600", "warmup_timeout_seconds": 1}, "did not end in 1 s: stuck"),
+        (
+            {"warmup_script": "echo stuck; sleep 600", "warmup_timeout_seconds": 1},
+            "did not end in 1 s: stuck",
+        ),
     ],
 )
 def test_a_failing_script_yields_no_sandbox_and_shows_its_output_to_the_operator_alone(fleet, table, words):
@@ -216,12 +224,15 @@ def test_an_image_that_does_not_exist_keeps_no_share(fleet):
     configure(fleet, image="no-such-image")
     with fleet.api.create():
         pass
-    assert error_of(fleet.api("POST", "/sandboxes", json={"image": "no-such-image"})) == (400, "image_unavailable")
+    assert error_of(fleet.api("POST", "/sandboxes", json={"image": "no-such-image"})) == (
+        400,
+        "image_unavailable",
+    )
 
     def others_have_its_room():
         pools = fleet.report(fleet.workers[0])["warm"]
         missing = [pool for pool in pools if pool["image"] == "no-such-image"]
-        assert missing and "no container image" in (missing[0]["last_error"] or "")
+        assert missing and "not among the worker's container_registries" in (missing[0]["last_error"] or "")
         return missing[0]["target_count"] == 0 and any(pool["target_count"] for pool in pools)
 
     eventually(others_have_its_room)

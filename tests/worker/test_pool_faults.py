@@ -104,7 +104,8 @@ async def test_a_failing_key_is_tried_one_guest_at_a_time_at_growing_intervals(p
     await until(lambda: len(driver.refused_at) >= 5)
     trials = driver.refused_at[1:5]  # the first round is two boots at once
     assert all(
-        later - earlier >= pause for (earlier, later), pause in zip(pairwise(trials), (0.5, 1, 2), strict=True)
+        later - earlier >= pause
+        for (earlier, later), pause in zip(pairwise(trials), (0.5, 1, 2), strict=True)
     )
     assert "it will not boot" in pool.reports()[0].last_error
 

@@ -63,7 +63,8 @@ def test_guests_that_were_booting_or_died_meanwhile_are_removed_or_shown(make_cl
         creating = threads.submit(cluster.api, "POST", "/sandboxes", json={"cpu": 2})
         eventually(lambda: len(worker.guest_pids()) == 2)
         worker.kill()
-        pytest.raises(httpx.TransportError, creating.result)
+        with pytest.raises(httpx.TransportError):
+            creating.result()
     worker.kill_guest(leased)
     (worker.state_dir / "container/guests/g_stray").mkdir()
 

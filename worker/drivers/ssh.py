@@ -1,9 +1,21 @@
 """SSH connections that take nothing from the host user's own SSH set-up."""
 
+import getpass
+import os
 import socket
+from functools import cache
 from typing import Any
 
 import asyncssh
+
+
+@cache
+def name_the_local_user() -> None:
+    """asyncssh insists on a name that it never uses here, and a uid need not have one."""
+    try:
+        getpass.getuser()
+    except (KeyError, OSError):
+        os.environ["LOGNAME"] = str(os.getuid())
 
 
 async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncssh.SSHClientConnection:
@@ -18,6 +30,7 @@ async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncs
         "encryption_algs": "^aes128-gcm@openssh.com",
         "encoding": None,
     }
+    name_the_local_user()
     try:
         return await asyncssh.run_client(sock, username=username, **(hermetic | options))
     except BaseException:

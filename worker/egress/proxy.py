@@ -13,9 +13,11 @@ import asyncssh
 import psutil
 
 from traforetto.common import limits
+from traforetto.common.errors import ApiError
 from traforetto.common.models import AllowList
 from traforetto.common.tasks import Tasks
 from traforetto.worker.egress.rules import Address, address_allowed, name_allowed, parse_exemption
+from traforetto.worker.ports.pipe import Pipe
 from traforetto.worker.records import NetworkPolicy
 
 PROXY_PORT = 3128
@@ -32,9 +34,16 @@ _CONNECT_SECONDS = 10
 _HALF_CLOSED_SECONDS = 300
 _WINDOW_BYTES = 256 * limits.KIB
 _HOP_HEADERS = (b"connection:", b"keep-alive:", b"proxy-", b"host:")
+_BROKEN = (asyncssh.Error, ApiError, OSError, RuntimeError)  # the last is uvloop's word for a closed socket
 
-_Reader = asyncssh.SSHReader[bytes] | asyncio.StreamReader
-_Writer = asyncssh.SSHWriter[bytes] | asyncio.StreamWriter
+
+class _Caller(Pipe):
+    def __init__(self, on_open: Callable[[Pipe], None]) -> None:
+        super().__init__()
+        self._on_open = on_open
+
+    def session_started(self) -> None:
+        self._on_open(self)
 
 
 class _Refused(Exception):
@@ -59,21 +68,19 @@ class Egress:
     ) -> None:
         open_now: set[asyncio.Task[None]] = set()
 
-        def accepted(reader: asyncssh.SSHReader[bytes], writer: asyncssh.SSHWriter[bytes]) -> None:
-            task = self._tasks.spawn(self._serve(reader, writer, policy()), detached=True)
+        def admit(host: str, port: int) -> Pipe:
+            if len(open_now) >= CONNECTIONS_PER_GUEST:
+                raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
+            return _Caller(accepted)
+
+        def accepted(guest: Pipe) -> None:
+            task = self._tasks.spawn(self._serve(guest, policy()), detached=True)
             open_now.add(task)
             task.add_done_callback(open_now.discard)
 
-        def admit(
-            host: str, port: int
-        ) -> Callable[[asyncssh.SSHReader[bytes], asyncssh.SSHWriter[bytes]], None]:
-            if len(open_now) >= CONNECTIONS_PER_GUEST:
-                raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
-            return accepted
-
         async def listen() -> bool:
             with suppress(asyncssh.ChannelListenError):
-                await connection.start_server(admit, "127.0.0.1", PROXY_PORT, window=_WINDOW_BYTES)
+                await connection.create_server(admit, "127.0.0.1", PROXY_PORT, window=_WINDOW_BYTES)
                 return True
             return False
 
@@ -93,22 +100,20 @@ class Egress:
     def close(self) -> None:
         self._resolvers.shutdown(wait=False, cancel_futures=True)
 
-    async def _serve(
-        self, reader: asyncssh.SSHReader[bytes], writer: asyncssh.SSHWriter[bytes], policy: NetworkPolicy
-    ) -> None:
+    async def _serve(self, guest: Pipe, policy: NetworkPolicy) -> None:
         try:
             async with asyncio.timeout(_HEAD_SECONDS):
-                host, port, forwarded_head = _parse(await reader.readuntil(b"\r\n\r\n"))
+                head, early = await _read_head(guest)
+                host, port, forwarded_head = _parse(head)
                 far_reader, far_writer = await self._connect(host, port, policy)
             relays = []
             try:
+                far_writer.write((forwarded_head or b"") + early)
                 if forwarded_head is None:
-                    writer.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
-                else:
-                    far_writer.write(forwarded_head)
-                for source, sink in ((reader, far_writer), (far_reader, writer)):
-                    relays.append(self._tasks.spawn(_relay(source, sink)))
-                relays.append(closed := self._tasks.spawn(writer.channel.wait_closed()))
+                    await guest.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
+                for side in (_outward(guest, far_writer), _inward(far_reader, guest)):
+                    relays.append(self._tasks.spawn(side))
+                relays.append(closed := self._tasks.spawn(guest.until_closed()))
                 await asyncio.wait(relays[1:], return_when=asyncio.FIRST_COMPLETED)
                 # The other direction may still have something to deliver.
                 await asyncio.wait(relays[:1], timeout=1 if closed.done() else _HALF_CLOSED_SECONDS)
@@ -117,12 +122,11 @@ class Egress:
                     relay.cancel()
                 far_writer.close()
         except _Refused as refusal:
-            with suppress(OSError):
-                writer.write(refusal.answer)
-        except (asyncssh.Error, OSError, asyncio.IncompleteReadError):
+            await guest.write(refusal.answer)
+        except _BROKEN:
             pass
         finally:
-            writer.close()
+            guest.close()
 
     async def _connect(
         self, host: str, port: int, policy: NetworkPolicy
@@ -161,7 +165,7 @@ def _look_up(host: str) -> tuple[list[Address], set[Address]]:
 
 def _parse(head: bytes) -> tuple[str, int, bytes | None]:
     """The destination, and for plain HTTP the head to send there."""
-    request_line, *headers = head.removesuffix(b"\r\n\r\n").split(b"\r\n")
+    request_line, *headers = head.split(b"\r\n")
     try:
         method, target, version = request_line.decode("ascii").split(" ")
         url = urlsplit(f"//{target}" if method == "CONNECT" else target)
@@ -179,9 +183,27 @@ def _parse(head: bytes) -> tuple[str, int, bytes | None]:
     return host, port or 80, b"\r\n".join([*(line.encode() for line in ours), *kept, b"", b""])
 
 
-async def _relay(source: _Reader, sink: _Writer) -> None:
-    with suppress(asyncssh.Error, OSError, RuntimeError):  # uvloop's word for a closed socket
-        while data := await source.read(_WINDOW_BYTES):
-            sink.write(data)
-            await sink.drain()
-        sink.write_eof()
+async def _read_head(guest: Pipe) -> tuple[bytes, bytes]:
+    """The request's head, and what came behind it."""
+    received = bytearray()
+    while len(received) <= limits.REQUEST_HEAD_BYTES and (data := await guest.read()):
+        searched = max(len(received) - 3, 0)
+        received += data
+        if (end := received.find(b"\r\n\r\n", searched)) >= 0:
+            return bytes(received[:end]), bytes(received[end + 4 :])
+    raise _Refused(b"400 Bad Request", "the request's head is cut short, or too long")
+
+
+async def _outward(guest: Pipe, far: asyncio.StreamWriter) -> None:
+    with suppress(*_BROKEN):
+        while data := await guest.read():
+            far.write(data)
+            await far.drain()
+        far.write_eof()
+
+
+async def _inward(far: asyncio.StreamReader, guest: Pipe) -> None:
+    with suppress(*_BROKEN):
+        while (data := await far.read(_WINDOW_BYTES)) and await guest.write(data):
+            pass
+        guest.end_output()

@@ -60,9 +60,12 @@ class Pipe(asyncssh.SSHTCPSession[bytes]):
     async def until_closed(self) -> None:
         await self._channel.wait_closed()
 
-    async def finish(self) -> None:
-        """Close once all that was written has gone out."""
+    def close(self) -> None:
+        """Once all that was written has gone out."""
         self._channel.close()
+
+    async def finish(self) -> None:
+        self.close()
         await self.until_closed()
 
     def abort(self) -> None:

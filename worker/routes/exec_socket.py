@@ -80,7 +80,8 @@ class _Attachment:
             if reattached:
                 with suppress(TimeoutError):
                     grace = _ENDED_HISTORY_GRACE_SECONDS if execution.done else _HISTORY_GRACE_SECONDS
-                    await asyncio.wait_for(self._spoke.wait(), grace)
+                    async with asyncio.timeout(grace):
+                        await self._spoke.wait()
             while True:
                 if self._history_from is not None:
                     history_end = execution.last_watermark

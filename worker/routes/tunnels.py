@@ -1,19 +1,14 @@
 """WebSockets that carry raw TCP and SSH."""
 
-from pydantic import Field
 from starlette.routing import BaseRoute, WebSocketRoute
 from starlette.websockets import WebSocket
 
-from traforetto.common.models import Input
+from traforetto.common.models import TunnelQuery
 from traforetto.common.requests import read_query, refuse_query
 from traforetto.worker.context import WorkerContext
 from traforetto.worker.ports.ssh_server import serve_ssh
 from traforetto.worker.ports.tunnel import serve_tunnel
 from traforetto.worker.routes.access import SANDBOX, Access
-
-
-class TunnelQuery(Input):
-    port: int = Field(ge=1, le=65535)
 
 
 class TunnelRoutes:

@@ -75,12 +75,12 @@ class TestQemu(DriverContract):
 
     async def test_a_guest_that_cannot_boot_shows_its_console(self, bench):
         change_image(bench, initrd=None)
-        with pytest.raises(DriverError, match="stopped while it booted.*Unable to mount root fs"):
+        with pytest.raises(DriverError, match=r"stopped while it booted.*Unable to mount root fs"):
             await bench.started()
         assert not any((await bench.driver.list()).values())
 
     async def test_an_error_carries_qemus_own_words(self, bench):
         folder = change_image(bench, kernel="empty")
         (folder / "empty").touch()
-        with pytest.raises(DriverError, match="qemu.*(could not load|too old|invalid) kernel"):
+        with pytest.raises(DriverError, match=r"qemu.*(could not load|too old|invalid) kernel"):
             await bench.started()

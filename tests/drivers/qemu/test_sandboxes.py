@@ -8,6 +8,7 @@ import socket
 import subprocess
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -60,7 +61,12 @@ def vm(fleet):
 
 def qemu_processes(worker):
     pids = [int(path.read_text().split()[0]) for path in worker.state_dir.glob("qemu/guests/*/pid")]
-    return [psutil.Process(pid) for pid in pids if psutil.pid_exists(pid)]
+    found = []
+    for pid in pids:
+        # One that an earlier worker started is reaped by the host's init, in its own time.
+        with suppress(psutil.NoSuchProcess):
+            found += [one for one in [psutil.Process(pid)] if one.status() != psutil.STATUS_ZOMBIE]
+    return found
 
 
 def fetch(box, site, host="localhost"):

@@ -46,6 +46,10 @@ class Cgroup:
             if error.errno != errno.EINVAL:  # version 1 refuses a quota above the parent's, which then holds
                 raise
 
+    @property
+    def parents(self) -> list[Place]:
+        return [place._replace(path=os.path.dirname(place.path)) for place in self._places]
+
     def has(self, controller: str) -> bool:
         return self._place(controller) is not None
 

@@ -182,6 +182,10 @@ class ContainerDriver(ForkedGuests):
 
     async def _trial(self) -> str | None:
         """Why a container does not start, if it does not."""
+        # A guest that is running is proof enough, and its worker may have no room for one more.
+        for guest_id, live in (await self.list()).items():
+            if live and self._cgroup(guest_id).parents == self._cgroup_parents:
+                return None
         guest_id = new_id("probe")
         try:
             try:

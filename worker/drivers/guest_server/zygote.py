@@ -17,12 +17,16 @@ from typing import Any, NoReturn
 import asyncssh
 
 from traforetto.worker.drivers.container import enter, syscalls
+from traforetto.worker.drivers.guest_server.forwarding import bound_forwarders
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
 from traforetto.worker.drivers.guest_server.shells import Shells
+from traforetto.worker.drivers.ssh import name_the_local_user
 
 
 def main() -> None:
     requests = socket.socket(fileno=int(sys.argv[1]))
+    name_the_local_user()
+    bound_forwarders()
     asyncio.run(_rehearse())
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)

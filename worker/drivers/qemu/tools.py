@@ -23,7 +23,8 @@ async def run_tool(program: str, *arguments: str | Path, cwd: Path | None = None
         with suppress(ProcessLookupError):
             process.kill()
         with suppress(TimeoutError):
-            await asyncio.wait_for(process.communicate(), 5)
+            async with asyncio.timeout(5):
+                await process.communicate()
         raise
     if process.returncode != 0:
         words = complaint[-500:].decode(errors="replace").strip()

@@ -1,0 +1,57 @@
+"""scripts/bench"""
+
+import json
+import os
+import platform
+from pathlib import Path
+
+import click
+
+from benchmarks.suite import execs, footprint, redirects, startup, transfers
+from benchmarks.suite.results import HEADING
+
+PARTS = {
+    "startup": startup.containers,
+    "execs": execs.execs,
+    "redirects": redirects.redirects,
+    "throughput": transfers.throughput,
+    "placement": redirects.placement,
+    "rest": footprint.at_rest,
+    "large-files": transfers.large_files,
+    "cycles": footprint.cycles,
+    "tenfold": footprint.tenfold,
+    "qemu": startup.virtual_machines,
+}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, and not a Markdown table.")
+@click.option(
+    "--chart", type=click.Path(dir_okay=False, path_type=Path), help="Draw startup as this PNG file."
+)
+def main(parts: tuple[str, ...], as_json: bool, chart: Path | None) -> None:
+    """Measure Traforetto beside its baselines. With no part named, all run. Keep the machine quiet."""
+    if chart and ((parts and "startup" not in parts) or not chart.parent.is_dir()):
+        raise click.UsageError("--chart needs the part startup, and a folder that exists")
+    click.echo(HEADING, err=as_json)
+    rows = []
+    for part in parts or PARTS:
+        for row in PARTS[part]():
+            rows.append(row)
+            click.echo(row.as_markdown(), err=as_json)
+    if as_json:
+        machine = {
+            "cores": os.cpu_count(),
+            "system": platform.platform(),
+            "python": platform.python_version(),
+        }
+        click.echo(json.dumps({"machine": machine, "rows": [row.as_json() for row in rows]}, indent=2))
+    if chart:
+        from benchmarks.suite.chart import draw  # matplotlib is slow to load
+
+        draw(rows, chart)
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/bench")

@@ -1,0 +1,80 @@
+"""Time to interactive: a create through the controller, and the result of a first command."""
+
+import asyncio
+from collections.abc import Iterator
+from time import perf_counter
+
+from benchmarks.suite.peer import Peer
+from benchmarks.suite.results import Row, milliseconds, summary
+from benchmarks.suite.rig import COMMAND, Rig, deployed, say_hi
+from tests.harness.vm_image import vm_images_dir
+from traforetto import AsyncSandbox
+
+_ROUNDS = 10
+_BURST = 100
+
+
+def _tti(rig: Rig, pool: int) -> float:
+    rig.wait_for_pool(pool)
+    began = perf_counter()
+    with rig.create() as box:
+        say_hi(box)
+        took = (perf_counter() - began) * 1000
+        if box.info.start_type != ("warm" if pool else "cold"):
+            raise RuntimeError(f"a start was {box.info.start_type}")
+    return took
+
+
+async def _burst(rig: Rig) -> float:
+    async def one() -> AsyncSandbox:
+        box = await AsyncSandbox.create(client=rig.client)
+        if (await box.run(COMMAND)).stdout != "hi\n" or box.info.start_type != "warm":
+            raise RuntimeError("a sandbox of the burst failed, or was cold")
+        return box
+
+    began = perf_counter()
+    boxes = await asyncio.gather(*(one() for _ in range(_BURST)))
+    took = (perf_counter() - began) * 1000
+    await asyncio.gather(*(box.delete() for box in boxes))
+    return took
+
+
+def containers() -> Iterator[Row]:
+    peer: list[float] = []
+    warm: list[float] = []
+    cold: list[float] = []
+    bursts: list[float] = []
+    with deployed(8, 4) as pooled, deployed(8, 0) as empty, deployed(_BURST, _BURST) as large:
+        for _ in range(_ROUNDS):
+            with Peer() as server:
+                peer.append(milliseconds(server.start))
+            warm += [_tti(pooled, 4) for _ in range(10)]
+            cold += [_tti(empty, 0) for _ in range(4)]
+            if len(peer) % 2:
+                large.wait_for_pool(_BURST)
+                bursts.append(asyncio.run(_burst(large)))
+                large.wait_for_pool(_BURST)
+    started = "SWE-ReX's start and first command"
+    yield Row("Warm TTI", "ms", warm, started, peer, at_most=1 / 60)
+    yield Row("Warm TTI's p95", "ms", warm, "Its p50", warm, at_most=3, compared=("p95", "p50"))
+    yield Row("Cold TTI", "ms", cold, started, peer, at_most=1 / 8)
+    yield Row("Warm TTI", "ms", warm, "Cold TTI", cold, at_most=1 / 5)
+    serial = [_BURST * summary(warm)["p50"]]
+    yield Row(
+        f"{_BURST} at once, each with a command", "ms", bursts, f"{_BURST} warm TTIs", serial, at_most=1
+    )
+
+
+def virtual_machines() -> Iterator[Row]:
+    images = vm_images_dir()
+    with (
+        deployed(1, 1, "qemu", qemu_images_dir=images) as pooled,
+        deployed(1, 0, "qemu", qemu_images_dir=images) as empty,
+    ):
+        (driver,) = pooled.worker.logs("driver_ready")
+        warm, cold = [], []
+        for _ in range(3):
+            warm.append(_tti(pooled, 1))
+            pooled.wait_for_pool(1)
+            cold.append(_tti(empty, 0))
+    yield Row(f"Warm TTI on {driver['detail']}", "ms", warm, "Cold TTI there", cold)
