@@ -28,4 +28,5 @@ def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
 
     # What the imports made lives for good, so the collector need not pause requests to walk it.
     gc.freeze()
+    gc.set_threshold(10_000)  # most of what a request makes is gone before the collector need look
     uvloop.run(supervise())

@@ -1,9 +1,9 @@
 """The frames of an exec's stream, as JSON text."""
 
-import binascii
 import json
 from typing import Annotated, Any, Literal
 
+import pybase64
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from traforetto.common.models import Base64, Cells, Exec
@@ -51,7 +51,7 @@ def parse_client_frame(text: str | bytes) -> ClientFrame:
 def output_frame(stream: Stream, data: bytes, watermark: int | None) -> bytes:
     # Base64 needs no escaping, and a JSON encoder would scan it all again.
     ending = b'"}' if watermark is None else b'","watermark":%d}' % watermark
-    encoded = binascii.b2a_base64(data, newline=False)
+    encoded = pybase64.b64encode(data)
     return b"".join((b'{"type":"', stream.encode(), b'","data":"', encoded, ending))
 
 

@@ -95,22 +95,18 @@ class _Server(uvicorn.Server):
 class _BoundedHttp(HttpToolsProtocol):
     """Uvicorn's parser collects headers without end, and refuses bad HTTP in plain text."""
 
-    _head_bytes: int | None = None
-
-    def on_message_begin(self) -> None:
-        super().on_message_begin()
-        self._head_bytes = 0
-
-    def on_headers_complete(self) -> None:
-        self._head_bytes = None
-        super().on_headers_complete()
+    _head_bytes = 0
 
     def data_received(self, data: bytes) -> None:
-        if self._head_bytes is not None:
+        earlier = self.scope
+        super().data_received(data)
+        # A scope is made as a head begins, and a cycle for it as the head ends.
+        if earlier is not self.scope:
+            self._head_bytes = 0
+        elif self.cycle is None or self.cycle.scope is not earlier:
             self._head_bytes += len(data)
             if self._head_bytes > 2 * limits.REQUEST_HEAD_BYTES:
-                return self._refuse(head_too_large())
-        return super().data_received(data)
+                self._refuse(head_too_large())
 
     def send_400_response(self, msg: str) -> None:
         too_long = len(getattr(self, "url", b"")) >= limits.REQUEST_HEAD_BYTES

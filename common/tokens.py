@@ -1,18 +1,25 @@
-"""Minting and checking JWTs."""
+"""Minting and checking JWTs.
 
+Every request has a token of its own, and PyJWT is slow beside a warm start. So a good token in the one spelling
+that is minted here is accepted directly. PyJWT judges every other token, and words every refusal.
+"""
+
+import base64
 import hashlib
+import hmac
+import json
 import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jwt
-
 from traforetto.common.errors import ApiError
 
 CLOCK_SKEW_SECONDS = 30
 _REQUIRED_CLAIMS = ["client_id", "iss", "aud", "exp", "iat", "jti"]
+_OPTIONAL_CLAIMS = {"admin", "reusable", "sandbox_id"}
+_HEADER = base64.urlsafe_b64encode(b'{"alg":"HS256","typ":"JWT"}')
 _LONGEST_LIFE_SECONDS = 100 * 365 * 86400
 
 
@@ -43,11 +50,13 @@ def mint_token(
         "exp": now + int(ttl_seconds),
         "jti": os.urandom(16).hex(),
     }
-    return jwt.encode(claims | {name: value for name, value in extra.items() if value}, secret, "HS256")
+    claims |= {name: value for name, value in extra.items() if value}
+    signed = _HEADER + b"." + _encoded(json.dumps(claims, separators=(",", ":")).encode())
+    return (signed + b"." + _signature(signed, secret)).decode()
 
 
 def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> Claims:
-    claims = _decode(token, secrets, issuer, audience)
+    claims = _plainly_good(token, secrets[0], issuer, audience) or _decode(token, secrets, issuer, audience)
     client_id, jti, expires_at = claims["client_id"], claims["jti"], claims["exp"]
     only_sandbox = claims.get("sandbox_id")
     if not isinstance(client_id, str) or not 0 < len(client_id) <= 256 or not client_id.isprintable():
@@ -66,7 +75,38 @@ def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: st
     return Claims(caller, token_id, expires_at, claims.get("reusable") is True)
 
 
+def _plainly_good(token: str, secret: bytes, issuer: str, audience: str) -> dict[str, Any] | None:
+    signed, _, signature = token.encode(errors="replace").rpartition(b".")
+    header, _, payload = signed.partition(b".")
+    if header != _HEADER or not hmac.compare_digest(signature, _signature(signed, secret)):
+        return None
+    try:
+        text = base64.urlsafe_b64decode(payload + b"==")
+        claims = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    good = (
+        _encoded(text) == payload
+        and isinstance(claims, dict)
+        and claims.keys() - _OPTIONAL_CLAIMS == set(_REQUIRED_CLAIMS)
+        and (claims["iss"], claims["aud"]) == (issuer, audience)
+        and type(claims["iat"]) is type(claims["exp"]) is int
+        and claims["iat"] <= time.time() < claims["exp"]
+    )
+    return claims if good else None
+
+
+def _encoded(data: bytes) -> bytes:
+    return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+
+def _signature(signed: bytes, secret: bytes) -> bytes:
+    return _encoded(hmac.digest(secret, signed, "sha256"))
+
+
 def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> dict[str, Any]:
+    import jwt  # it loads slowly, and a client only mints
+
     for secret in secrets:
         try:
             return jwt.decode(

@@ -50,9 +50,8 @@ class Redirector:
             query += b"&redirected=1" if query else b"redirected=1"
         location = (worker.http_base if scope["type"] == "http" else worker.socket_base) + path
         self.answers[307] += 1
-        return await send_plain(
-            scope, send, 307, [(b"location", location + b"?" + query if query else location)]
-        )
+        answer = [(b"location", location + b"?" + query if query else location)]
+        return await send_plain(scope, send, 307, answer)
 
 
 def sandbox_id_in(path: str, query: bytes) -> str | None:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import aclosing, asynccontextmanager
-from typing import Any
+from typing import Any, cast
 
 import httpx
 
@@ -29,7 +29,11 @@ class AsyncioRuntime:
         try:
             response = await transport.handle_async_request(request.for_httpx(request.content))
             async with aclosing(response):
-                yield Reply(response.status_code, response.headers, response.aiter_bytes())
+                yield Reply(
+                    response.status_code,
+                    response.headers,
+                    aiter(cast(httpx.AsyncByteStream, response.stream)),
+                )
         except BaseException:
             await transport.aclose()
             raise

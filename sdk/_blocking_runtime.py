@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, closing, suppress
-from typing import Any
+from typing import Any, cast
 
 import httpx
 
@@ -30,7 +30,11 @@ class BlockingRuntime:
         content = body if body is None or isinstance(body, bytes) else iterate(body)
         try:
             with closing(transport.handle_request(request.for_httpx(content))) as response:
-                yield Reply(response.status_code, response.headers, _Chunks(response.iter_bytes()))
+                yield Reply(
+                    response.status_code,
+                    response.headers,
+                    _Chunks(iter(cast(httpx.SyncByteStream, response.stream))),
+                )
         except BaseException:
             transport.close()
             raise

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from traforetto.common.errors import StartupError
 from traforetto.common.text import read_text_file
+from traforetto.common.tokens import mint_token
 from traforetto.errors import ConfigurationError
 
 DEFAULT_URL = "http://127.0.0.1:8080"
@@ -61,9 +62,6 @@ class Client:
             raise ConfigurationError(
                 "a JWT secret is set but no client id; set TRAFORETTO_CLIENT_ID to a name for yourself"
             )
-        # PyJWT loads slowly, and development mode has no use for it.
-        from traforetto.common.tokens import mint_token
-
         return mint_token(self._secret, self._issuer, self._audience, client_id, _TOKEN_SECONDS, admin=admin)
 
 

@@ -3,11 +3,13 @@
 import codecs
 import json
 import os
-from base64 import b64decode, b64encode
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
 from typing import Any, TypedDict
+
+from pybase64 import b64decode, b64encode
+from pydantic_core import from_json
 
 from traforetto import errors
 from traforetto._results import Output, Result
@@ -60,7 +62,7 @@ class AsyncExec:
                     raise errors.ExecFailedError(frame["error"])
                 self._cursor = frame["watermark"]
                 if frame["type"] in self._decoders:
-                    data = b64decode(frame["data"])
+                    data = b64decode(frame["data"], validate=True)
                     yield Output(frame["type"], data, self._decoders[frame["type"]].decode(data))
         for name in ("stdout", "stderr"):
             if unfinished := self._decoders[name].decode(b"", final=True):
@@ -143,7 +145,7 @@ class AsyncExec:
             async with await self._wire.socket(f"/exec/ws?session={self.id}") as socket:
                 await socket.send(json.dumps({"type": "history", "watermark": self._cursor}))
                 while True:
-                    frame = json.loads(await socket.receive(10 * _WAIT_SECONDS))
+                    frame = from_json(await socket.receive(10 * _WAIT_SECONDS))
                     # Live frames can overtake the history, which then repeats them.
                     if frame.get("watermark") == self._cursor + 1 and frame["type"] != "no_more_history":
                         yield frame
@@ -153,7 +155,7 @@ class AsyncExec:
         while True:
             for frame in page["frames"]:
                 if (output := kept.get(frame["type"])) is not None:
-                    output += b64decode(frame["data"])
+                    output += b64decode(frame["data"], validate=True)
                     if len(output) > keep_bytes:
                         del output[: len(output) - keep_bytes]
                         truncated = True
@@ -225,8 +227,9 @@ def _start_call(command: Command, options: ExecOptions, **more: Any) -> Call:
 
 
 async def _document(wire: Wire, call: Call) -> Frame:
+    body = await wire.fetch(call)
     try:
-        document: Frame = json.loads(await wire.fetch(call))
-    except json.JSONDecodeError:
+        document: Frame = from_json(body)
+    except ValueError:
         raise wire.not_ours() from None
     return document

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import httpx
 
 T = TypeVar("T")
+_AS_IT_IS = {"accept-encoding": "identity"}
 KEPT_CONNECTIONS = 64  # idle ones, for each service
 
 
@@ -29,14 +30,14 @@ class Request(NamedTuple):
     def for_httpx(self, content: Any) -> httpx.Request:
         extensions = {"timeout": self.timeouts}
         return httpx.Request(
-            self.method, self.url, headers=self.headers, content=content, extensions=extensions
+            self.method, self.url, headers=self.headers | _AS_IT_IS, content=content, extensions=extensions
         )
 
 
 class Reply(NamedTuple):
     status: int
     headers: httpx.Headers
-    chunks: AsyncIterator[bytes]
+    chunks: AsyncIterator[bytes]  # as they came: no request accepts an encoding
 
 
 class Socket(NamedTuple):

@@ -47,7 +47,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._connection = connection
         self._on_closed = on_closed
         self._channel: asyncssh.SSHClientChannel[bytes] | None = None
-        self._chunks: deque[tuple[Stream, bytearray]] = deque()
+        self._chunks: deque[tuple[Stream, bytes | bytearray]] = deque()
         self._buffered = 0
         self._resuming = False
         self._output_ended = False
@@ -149,8 +149,11 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         if self._discarding:
             return
         stream: Stream = "stdout" if datatype is None else "stderr"
-        if self._chunks and self._chunks[-1][0] == stream and len(self._chunks[-1][1]) < _CHUNK_BYTES:
-            self._chunks[-1][1].extend(data)
+        last = self._chunks[-1][1] if self._chunks and self._chunks[-1][0] == stream else None
+        if len(data) >= _CHUNK_BYTES:
+            self._chunks.append((stream, data))  # it is a chunk as it is, and is never copied
+        elif isinstance(last, bytearray) and len(last) < _CHUNK_BYTES:
+            last.extend(data)
         else:
             self._chunks.append((stream, bytearray(data)))
         self._buffered += len(data)

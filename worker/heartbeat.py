@@ -24,7 +24,7 @@ from traforetto.worker.sandboxes import Sandboxes
 log = structlog.get_logger()
 M = TypeVar("M", bound=BaseModel)
 
-_GATHER_SECONDS = 0.03  # changes that come close together share a report
+_GATHER_SECONDS = 0.1  # changes that come close together share a report
 _FLUSH_SECONDS = 0.5
 _EVENTS_PER_REPORT = 200
 

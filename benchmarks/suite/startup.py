@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import ExitStack
 from time import perf_counter
 
 from benchmarks.suite.peer import Peer
@@ -11,18 +12,23 @@ from tests.harness.vm_image import vm_images_dir
 from traforetto import AsyncSandbox
 
 _ROUNDS = 10
+_ROW = 20
 _BURST = 100
 
 
-def _tti(rig: Rig, pool: int) -> float:
+def _in_a_row(rig: Rig, pool: int, count: int) -> list[float]:
+    """The sandboxes are deleted after the last, and the machine is at rest again before the next measure."""
     rig.wait_for_pool(pool)
-    began = perf_counter()
-    with rig.create() as box:
-        say_hi(box)
-        took = (perf_counter() - began) * 1000
-        if box.info.start_type != ("warm" if pool else "cold"):
-            raise RuntimeError(f"a start was {box.info.start_type}")
-    return took
+    samples = []
+    with ExitStack() as stack:
+        for _ in range(count):
+            began = perf_counter()
+            say_hi(box := stack.enter_context(rig.create()))
+            samples.append((perf_counter() - began) * 1000)
+            if box.info.start_type != ("warm" if pool else "cold"):
+                raise RuntimeError(f"a start was {box.info.start_type}")
+    rig.wait_for_pool(pool)
+    return samples
 
 
 async def _burst(rig: Rig) -> float:
@@ -44,12 +50,14 @@ def containers() -> Iterator[Row]:
     warm: list[float] = []
     cold: list[float] = []
     bursts: list[float] = []
-    with deployed(8, 4) as pooled, deployed(8, 0) as empty, deployed(_BURST, _BURST) as large:
+    rested: list[float] = []
+    with deployed(_ROW, _ROW) as pooled, deployed(_ROW, 0) as empty, deployed(_BURST, _BURST) as large:
         for _ in range(_ROUNDS):
             with Peer() as server:
                 peer.append(milliseconds(server.start))
-            warm += [_tti(pooled, 4) for _ in range(10)]
-            cold += [_tti(empty, 0) for _ in range(4)]
+            warm += _in_a_row(pooled, _ROW, _ROW)
+            cold += _in_a_row(empty, 0, _ROW)
+            rested += [*_in_a_row(pooled, _ROW, 1), *_in_a_row(pooled, _ROW, 1)]
             if len(peer) % 2:
                 large.wait_for_pool(_BURST)
                 bursts.append(asyncio.run(_burst(large)))
@@ -57,6 +65,7 @@ def containers() -> Iterator[Row]:
     started = "SWE-ReX's start and first command"
     yield Row("Warm TTI", "ms", warm, started, peer, at_most=1 / 60)
     yield Row("Warm TTI's p95", "ms", warm, "Its p50", warm, at_most=3, compared=("p95", "p50"))
+    yield Row("Warm TTI on a machine that was idle", "ms", rested, started, peer)
     yield Row("Cold TTI", "ms", cold, started, peer, at_most=1 / 8)
     yield Row("Warm TTI", "ms", warm, "Cold TTI", cold, at_most=1 / 5)
     serial = [_BURST * summary(warm)["p50"]]
@@ -74,7 +83,6 @@ def virtual_machines() -> Iterator[Row]:
         (driver,) = pooled.worker.logs("driver_ready")
         warm, cold = [], []
         for _ in range(3):
-            warm.append(_tti(pooled, 1))
-            pooled.wait_for_pool(1)
-            cold.append(_tti(empty, 0))
+            warm += _in_a_row(pooled, 1, 1)
+            cold += _in_a_row(empty, 0, 1)
     yield Row(f"Warm TTI on {driver['detail']}", "ms", warm, "Cold TTI there", cold)

@@ -1,15 +1,14 @@
 """Files and output through the worker, against a plain SSH channel to the same guest."""
 
-import asyncio
-import json
 import os
 import threading
-from base64 import b64decode
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import perf_counter
 
 import uvloop
+from pybase64 import b64decode
+from pydantic_core import from_json
 from websockets.asyncio.client import connect
 
 from benchmarks.suite.results import MIB, Row, milliseconds
@@ -50,7 +49,7 @@ async def _by_socket(rig: Rig, box: Sandbox) -> float:
     began, size = perf_counter(), 0
     async with connect(url, additional_headers=rig.cluster.api.headers(), proxy=None) as socket:
         async for text in socket:
-            size += len(b64decode(json.loads(text).get("data", "")))
+            size += len(b64decode(from_json(text).get("data", ""), validate=True))
     _check(size)
     return (perf_counter() - began) * 1000
 
@@ -78,7 +77,7 @@ def throughput() -> Iterator[Row]:
             note("up", milliseconds(lambda: _upload(box)))
             note("raw down", uvloop.run(_by_channel(guest, "exec cat big", 0)))
             note("down", milliseconds(lambda: _download(box)))
-            note("socket", asyncio.run(_by_socket(rig, box)))
+            note("socket", uvloop.run(_by_socket(rig, box)))
     raw = "A raw asyncssh channel"
     yield Row(f"Upload of {_SIZE_MIB} MiB", "MiB/s", rates["up"], raw, rates["raw up"], at_least=0.7)
     yield Row(f"Download of {_SIZE_MIB} MiB", "MiB/s", rates["down"], raw, rates["raw down"], at_least=0.7)

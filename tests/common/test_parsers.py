@@ -3,7 +3,9 @@
 import base64
 import hashlib
 import json
+import time
 from contextlib import suppress
+from unittest import mock
 
 import jwt
 import pytest
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 from starlette.requests import HTTPConnection
 
 from tests.harness.api import SECRET, token
-from traforetto.common import frames
+from traforetto.common import frames, tokens
 from traforetto.common.auth import Authenticator
 from traforetto.common.errors import ApiError
 from traforetto.common.ids import new_sandbox_id, worker_id_for, worker_id_in
@@ -111,6 +113,28 @@ def test_a_signed_token_with_an_odd_claim_gets_401_or_no_more_rights(claim, valu
         assert error.status == 401
     else:
         assert (caller.client_id, caller.admin) == (claims["client_id"], claims.get("admin") is True)
+
+
+@given(
+    st.sampled_from(["client_id", "iss", "aud", "exp", "iat", "jti", "admin", "nbf", "sub"]),
+    JSON | st.sampled_from([-3600, -1, 3600]).map(lambda seconds: int(time.time()) + seconds),
+    st.sampled_from([SECRET, SECRET[::-1]]),
+    st.sampled_from(["", "=", ".", "A", "é"]),
+)
+def test_the_direct_check_of_a_token_and_pyjwt_always_agree(claim, value, secret, suffix):
+    def verdict(text):
+        try:
+            return verify_token(text, KEYS, "traforetto", "traforetto")
+        except ApiError as error:
+            return error.code
+
+    minted = token()
+    claims = jwt.decode(minted, SECRET, ["HS256"], audience="traforetto")
+    changed = jwt.api_jws.encode(json.dumps(claims | {claim: value}).encode(), secret, "HS256")
+    for text in (minted + suffix, changed):
+        with mock.patch.object(tokens, "_plainly_good", return_value=None):
+            by_pyjwt = verdict(text)
+        assert verdict(text) == by_pyjwt
 
 
 @given(st.binary(), st.binary(), st.floats(0, 59.9))

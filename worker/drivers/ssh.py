@@ -8,6 +8,13 @@ from typing import Any
 
 import asyncssh
 
+from traforetto.worker.drivers.streamline import streamline
+
+
+class _Client(asyncssh.SSHClient):
+    def connection_made(self, conn: asyncssh.SSHClientConnection) -> None:
+        streamline(conn)
+
 
 @cache
 def name_the_local_user() -> None:
@@ -32,7 +39,9 @@ async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncs
     }
     name_the_local_user()
     try:
-        return await asyncssh.run_client(sock, username=username, **(hermetic | options))
+        return await asyncssh.run_client(
+            sock, username=username, client_factory=_Client, **(hermetic | options)
+        )
     except BaseException:
         sock.close()
         raise

@@ -193,8 +193,10 @@ class ExecBook:
     async def _run(self, execution: Execution, request: ExecRequest, oom_kills: int) -> None:
         context, began = self._context, time.monotonic()
         sides = []
-        if request.stdin or not request.interactive:
+        if request.stdin:
             sides.append(context.tasks.spawn(_feed(execution, request)))
+        elif not request.interactive:
+            await execution.end_input()
         if request.timeout_seconds is not None:
             sides.append(context.tasks.spawn(_time_out(execution, request.timeout_seconds)))
         with context.telemetry.span("exec.run"):
@@ -211,7 +213,10 @@ class ExecBook:
                 for side in sides if not execution.info.timed_out else ():
                     side.cancel()
                 self._conclude(execution, oom_kills)
-        context.metrics.exec_ended(self._guest.spec, execution.info, time.monotonic() - began)
+        # Behind the answer, which is already on its way.
+        asyncio.get_running_loop().call_soon(
+            context.metrics.exec_ended, self._guest.spec, execution.info, time.monotonic() - began
+        )
 
     def _conclude(self, execution: Execution, oom_kills_before: int | None = None) -> None:
         execution.conclude()

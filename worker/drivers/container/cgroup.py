@@ -15,6 +15,7 @@ from traforetto.worker.drivers.container.hierarchies import Place
 
 _PERIOD_MICROSECONDS = 100_000
 _SETTLE_SECONDS = 20
+_FILE_BYTES = 16384
 
 
 class Cgroup:
@@ -119,8 +120,9 @@ class Cgroup:
 
     def _read(self, controller: str, v1: str, v2: str) -> str:
         if place := self._place(controller):
-            with suppress(OSError):  # the guest has just been stopped
-                return Path(place.path, v1 if place.version == 1 else v2).read_text()
+            path = f"{place.path}/{v1 if place.version == 1 else v2}"
+            with suppress(OSError), open(path, "rb", buffering=0) as file:  # it may have just been stopped
+                return file.read(_FILE_BYTES).decode()
         return ""
 
 

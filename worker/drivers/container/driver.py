@@ -46,6 +46,7 @@ class ContainerDriver(ForkedGuests):
         self._images = Images(settings, folder, self._host_id, self._tasks)
         self._budget = disk_budget.DiskBudget(folder, settings.container_disk_mib, self._end_commands)
         self._cgroup_parents: list[Place] = []
+        self._cgroups: dict[str, Cgroup] = {}
         self._being_copied: set[str] = set()
         self._upkeep_began = False
 
@@ -115,6 +116,7 @@ class ContainerDriver(ForkedGuests):
         cgroup.thaw()
         await pid_file.kill()
         await cgroup.remove()
+        self._cgroups.pop(guest_id, None)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -163,7 +165,9 @@ class ContainerDriver(ForkedGuests):
         return self._cgroup(spec.guest_id).oom_kills()
 
     def _cgroup(self, guest_id: str) -> Cgroup:
-        return Cgroup(self.folder_of(guest_id) / "cgroup.json")
+        if guest_id not in self._cgroups:
+            self._cgroups[guest_id] = Cgroup(self.folder_of(guest_id) / "cgroup.json")
+        return self._cgroups[guest_id]
 
     def _make_folder(self, spec: GuestSpec) -> Path:
         folder = self.folder_of(spec.guest_id)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import shutil
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 GUEST_UID = 1000
@@ -48,9 +49,16 @@ def shares() -> list[str]:
 
 def version() -> str:
     """Changes when packages on the host change what the generated files are made from."""
-    sources = [path for path in (*_PUBLIC_INDEXES, "/etc/alternatives") if os.path.exists(path)]
-    times = [os.stat(path).st_mtime_ns for path in sources]
-    facts = (_GENERATED, ENVIRONMENT, shares(), times, os.path.exists("/usr/bin/python"))
+    times = []
+    for path in (*_PUBLIC_INDEXES, "/etc/alternatives"):
+        with suppress(FileNotFoundError):
+            times.append(os.stat(path).st_mtime_ns)
+    return _version_of(tuple(times), os.path.exists("/usr/bin/python"))
+
+
+@lru_cache(maxsize=1)
+def _version_of(times: tuple[int, ...], has_python: bool) -> str:
+    facts = (_GENERATED, ENVIRONMENT, shares(), times, has_python)
     return "host-" + hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 

@@ -10,6 +10,7 @@ import asyncssh
 
 from traforetto.worker.drivers.guest_server.session import Children, ProcessSession
 from traforetto.worker.drivers.guest_server.shells import Shells
+from traforetto.worker.drivers.streamline import streamline
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,6 +22,9 @@ class _Server(asyncssh.SSHServer):
     def __init__(self, children: Children, shells: Shells) -> None:
         self._children = children
         self._shells = shells
+
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        streamline(conn)
 
     def begin_auth(self, username: str) -> bool:
         return False

@@ -15,8 +15,11 @@ import asyncssh
 from traforetto.worker.drivers.guest_server.sftp import become_sftp_server
 from traforetto.worker.drivers.guest_server.shells import Shells
 
+_USUAL_PIPE_BYTES = 64 * 1024
 _READ_BYTES = 256 * 1024
 _DRAIN_BYTES = 1024 * 1024  # the most that a pipe can be made to hold
+# Output waits this long at first, so that all of a short command's goes out together with its exit.
+_SHORT_COMMAND_SECONDS = 0.002
 
 
 class Children:
@@ -49,6 +52,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         self._resuming = False
         self._terminal: int | None = None
         self._forwarding = True
+        self._first_read: asyncio.TimerHandle | None = None
 
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
         self._channel = chan
@@ -106,7 +110,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             for kept in (*self._outputs, self._input):
                 if kept is not None:
                     os.set_blocking(kept, False)
-            self.resume_writing()
+            self._first_read = self._loop.call_later(_SHORT_COMMAND_SECONDS, self.resume_writing)
         self._process = process
         self._children.watch(process.pid, self)
 
@@ -142,6 +146,9 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
                 self._loop.remove_reader(descriptor)
 
     def resume_writing(self) -> None:
+        if self._first_read is not None:
+            self._first_read.cancel()
+            self._first_read = None
         for descriptor in self._outputs:
             self._loop.add_reader(descriptor, self._forward, descriptor)
 
@@ -155,6 +162,11 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if not data:
             self._close_output(descriptor)
         elif self._forwarding:
+            if len(data) == _USUAL_PIPE_BYTES:
+                # Only for a busy pipe, as all guests share the kernel's allowance for one user.
+                with suppress(OSError, AttributeError):
+                    if fcntl.fcntl(descriptor, fcntl.F_GETPIPE_SZ) < _READ_BYTES:
+                        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _READ_BYTES)
             with suppress(BrokenPipeError):
                 self._channel.write(data, self._outputs[descriptor])
         return len(data)
