@@ -1,4 +1,4 @@
-"""python -m benchmarks.simulator"""
+"""scripts/simulate"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,15 +11,18 @@ from benchmarks.simulator.policies import compare
 SCENARIOS = [
     Scenario("steady", 1, 5),
     *(Scenario("steady", 4, boot_seconds) for boot_seconds in (0.2, 5, 30)),
+    Scenario("steady", 4, 5, crowding=5),
     Scenario("steady", 100, 5, hours=1),
     Scenario("steady", 1000, 5, hours=0.25, lead_in_hours=0.5),
     Scenario("daily", 4, 5, hours=24),
     *(Scenario("bursty", 4, boot_seconds) for boot_seconds in (0.2, 30)),
     Scenario("shifting", 1, 5),
     *(Scenario("shifting", 4, boot_seconds) for boot_seconds in (0.2, 5, 30)),
+    Scenario("shifting", 4, 5, crowding=5),
     Scenario("shifting", 100, 5, hours=4),
+    Scenario("shifting", 100, 5, hours=4, crowding=5),
 ]
-_COLUMNS = "Demand,Workers,Boot (s),Creates,Warm hits (%),p95 wait (s),Idle core-hours an hour,Boots a create"
+_COLUMNS = "Demand,Workers,Images,Boot (s),Warm hits (%),p95 wait (s),Idle core-hours an hour,Boots a create"
 
 
 @click.command()
@@ -43,7 +46,7 @@ def main(seed: int, pattern: str | None, max_workers: int, chart: Path | None) -
         results[scenario] = compare(replace(scenario, seed=seed))
         outcomes = list(results[scenario].values())
         cells = [
-            f"{scenario.pattern} | {scenario.workers:,} | {scenario.boot_seconds:g} | {outcomes[0].served:,}",
+            f"{scenario.pattern} | {scenario.workers:,} | {len(scenario.keys)} | {scenario.boot_seconds:g}",
             " / ".join(f"{one.hit_rate * 100:.1f}" for one in outcomes),
             " / ".join(f"{round(one.p95_wait_seconds, 1):g}" for one in outcomes),
             " / ".join(f"{one.idle_core_hours:.0f}" for one in outcomes),
@@ -57,4 +60,4 @@ def main(seed: int, pattern: str | None, max_workers: int, chart: Path | None) -
 
 
 if __name__ == "__main__":
-    main()
+    main(prog_name="scripts/simulate")

@@ -26,7 +26,8 @@ def draw(results: Mapping[Scenario, Mapping[str, Outcome]], path: Path) -> None:
         rates = [outcomes[policy].hit_rate for outcomes in results.values()]
         axes.scatter(rates, rows, label=policy, zorder=3, clip_on=False, **mark)
     labels = [
-        f"{one.pattern}, {one.workers:,} worker{'s' * (one.workers > 1)}, {one.boot_seconds:g} s boots"
+        f"{one.pattern}, {one.workers:,} worker{'s' * (one.workers > 1)}, {len(one.keys)} images, "
+        f"{one.boot_seconds:g} s boots"
         for one in results
     ]
     axes.set_yticks(rows, labels)

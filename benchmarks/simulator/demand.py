@@ -34,6 +34,7 @@ class Scenario:
     boot_seconds: float
     hours: float = 8
     lead_in_hours: float = 1  # simulated first, and not measured
+    crowding: int = 1  # at 1 there is about room for a guest of every image
     seed: int = 1
 
     @property
@@ -47,7 +48,7 @@ class Scenario:
     @property
     def keys(self) -> list[PoolKey]:
         """A larger fleet serves more images. Every fourth one takes two cores."""
-        count = round(10 * self.workers**0.6)
+        count = round(10 * self.workers**0.6) * self.crowding
         return [PoolKey("container", f"image-{n}", 2 if n % 4 == 3 else 1) for n in range(count)]
 
 

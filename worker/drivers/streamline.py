@@ -13,7 +13,8 @@ _GATHERED_BYTES = 16 * 1024
 
 def streamline(connection: Any) -> None:
     loop, transport = asyncio.get_running_loop(), connection._transport
-    send_packet, gathered = connection.send_packet, []
+    send_packet = connection.send_packet
+    gathered: list[bytes] = []
 
     def flush() -> None:
         if gathered and not transport.is_closing():
