@@ -21,7 +21,7 @@ export const gauge = (label, value, max, text = `${value} / ${max}`) =>
     "div",
     { class: "gauge", "data-label": label },
     h("span", {}, text),
-    h("meter", { "aria-label": label, max: max || 1, value }),
+    h("progress", { "aria-label": label, max: max || 1, value }),
   );
 
 export function table(headings, rows) {
