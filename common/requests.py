@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import ClientDisconnect, HTTPConnection, Request
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError, invalid_request
@@ -75,18 +75,18 @@ def refuse_query(connection: HTTPConnection) -> None:
 
 async def body_chunks(request: Request) -> AsyncIterator[bytes]:
     """The body as it arrives. Raises if the client stalls, or lost the body in a redirect."""
-    chunks = request.stream()
-    empty = True
-    while True:
+    empty = more = True
+    while more:
         try:
             async with asyncio.timeout(limits.BODY_SILENCE_SECONDS):
-                chunk = await anext(chunks, None)
+                event = await request.receive()
         except TimeoutError:
             message = f"the body stalled for {limits.BODY_SILENCE_SECONDS} s; send it again"
             raise ApiError(408, "body_timeout", message) from None
-        if chunk is None:
-            break
-        if chunk:
+        if event["type"] == "http.disconnect":
+            raise ClientDisconnect
+        more = event.get("more_body", False)
+        if chunk := event.get("body"):
             empty = False
             yield chunk
     if empty and appended(request).redirected and "transfer-encoding" in request.headers:
@@ -98,14 +98,16 @@ async def body_chunks(request: Request) -> AsyncIterator[bytes]:
 
 
 async def read_bytes(request: Request, limit: int = limits.JSON_BODY_BYTES) -> bytes:
-    too_large = ApiError(413, "body_too_large", f"the body is over this route's limit of {limit:,} bytes")
+    def too_large() -> ApiError:
+        return ApiError(413, "body_too_large", f"the body is over this route's limit of {limit:,} bytes")
+
     if int(request.headers.get("content-length", 0)) > limit:
-        raise too_large
+        raise too_large()
     parts, size = [], 0
     async for chunk in body_chunks(request):
         size += len(chunk)
         if size > limit:
-            raise too_large
+            raise too_large()
         parts.append(chunk)
     return b"".join(parts)
 

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 import structlog
 from opentelemetry import trace
 from opentelemetry.exporter.prometheus import PrometheusMetricReader
-from opentelemetry.metrics import CallbackOptions, Counter, Histogram, Observation
+from opentelemetry.metrics import CallbackOptions, Histogram, Observation
 from opentelemetry.sdk.metrics import AlwaysOffExemplarFilter, MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
@@ -29,6 +29,20 @@ SECONDS_BUCKETS = (
     1, 2.5, 5, 10, 20, 30, 45, 60, 90, 120, 300, 900, 3600,
 )  # fmt: skip
 _LAST_EXPORT_SECONDS = 2
+
+
+class Counter:
+    """Plain numbers that the SDK reads when it collects, since its own counters are slow beside a warm start."""
+
+    def __init__(self) -> None:
+        self._sums: dict[frozenset[tuple[str, str | int]], int] = {}
+
+    def add(self, labels: Labels, amount: int = 1) -> None:
+        series = frozenset(labels.items())
+        self._sums[series] = self._sums.get(series, 0) + amount
+
+    def readings(self) -> list[tuple[float, Labels]]:
+        return [(total, dict(series)) for series, total in dict(self._sums).items()]
 
 
 class Telemetry:
@@ -63,8 +77,9 @@ class Telemetry:
 
     def counter(self, name: str, description: str) -> Counter:
         """It starts with a series at 0, so that the first event shows as a rise of the sum."""
-        counter = self._meter.create_counter(name, description=description)
-        counter.add(0, self.labels)
+        counter = Counter()
+        counter.add(self.labels, 0)
+        self.tally(name, description, counter.readings)
         return counter
 
     def histogram(self, name: str, description: str) -> Histogram:
@@ -77,7 +92,7 @@ class Telemetry:
         self._meter.create_observable_gauge(name, [self._observer(read)], description=description)
 
     def tally(self, name: str, description: str, read: Readings) -> None:
-        """A counter that its owner keeps as plain numbers, for paths too hot for the SDK."""
+        """A counter that its owner keeps."""
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
     async def metrics_route(self, request: Request) -> Response:

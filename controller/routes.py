@@ -175,7 +175,7 @@ class ControllerRoutes:
         except ApiError as error:
             result = error.code
             if error.code == "no_capacity":
-                self._metrics.no_capacity.add(1)
+                self._metrics.no_capacity.add({})
             raise
         finally:
             self._metrics.placement_seconds.record(time.monotonic() - started_at, {"result": result})

@@ -29,14 +29,14 @@ def tls_context(ca_file: str | None) -> ssl.SSLContext:
 
 def transport_options(url: str, ca_file: str | None) -> dict[str, Any]:
     trust = tls_context(ca_file) if url.startswith("https:") else _unused_context()
-    return {"verify": trust, "proxy": _proxy_for(url), "limits": _ONE_CONNECTION}
+    return {"verify": trust, "proxy": proxy_for(url), "limits": _ONE_CONNECTION}
 
 
 def socket_options(url: str, ca_file: str | None) -> dict[str, Any]:
     return {
         "uri": "ws" + url.removeprefix("http"),
         "ssl": tls_context(ca_file) if url.startswith("https:") else None,
-        "proxy": _proxy_for(url),
+        "proxy": proxy_for(url),
         "compression": None,
         "max_size": 16 << 20,
         "open_timeout": CONNECT_SECONDS,
@@ -52,7 +52,7 @@ def _unused_context() -> ssl.SSLContext:
     return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
-def _proxy_for(url: str) -> str | None:
+def proxy_for(url: str) -> str | None:
     parts = urlsplit(url)
     with suppress(ValueError):
         if parts.hostname == "localhost" or ipaddress.ip_address(parts.hostname or "").is_loopback:

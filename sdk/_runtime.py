@@ -10,8 +10,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import httpx
 
+from traforetto._network import proxy_for
+
 T = TypeVar("T")
 _AS_IT_IS = {"accept-encoding": "identity"}
+_LONG_URL = 500
 KEPT_CONNECTIONS = 64  # idle ones, for each service
 
 
@@ -28,10 +31,13 @@ class Request(NamedTuple):
         return "/".join(self.url.split("/", 3)[:3]), self.ca_file
 
     def for_httpx(self, content: Any) -> httpx.Request:
-        extensions = {"timeout": self.timeouts}
-        return httpx.Request(
-            self.method, self.url, headers=self.headers | _AS_IT_IS, content=content, extensions=extensions
-        )
+        url, origin = self.url, self.service[0]
+        extensions: dict[str, Any] = {"timeout": self.timeouts}
+        # httpx checks a URL one character at a time, and a placement's is long. A proxy needs it whole.
+        if len(url) > _LONG_URL and url.isascii() and proxy_for(origin) is None:
+            url, extensions["target"] = origin, url.removeprefix(origin).encode()
+        headers = self.headers | _AS_IT_IS
+        return httpx.Request(self.method, url, headers=headers, content=content, extensions=extensions)
 
 
 class Reply(NamedTuple):

@@ -72,7 +72,9 @@ def _give_out(
         if key == hottest and not whole[key] + packing.given[key]:
             return math.inf
         # A key's first guest saves far more waits than its second, and a small guest saves them for less.
-        case = (division.shares[key] - whole[key]) / key.cpu / 100.0 ** min(packing.given[key] + whole[key], 2)
+        case = (
+            (division.shares[key] - whole[key]) / key.cpu / 100.0 ** min(packing.given[key] + whole[key], 2)
+        )
         return case * _INCUMBENT_ADVANTAGE if packing.held(key) > whole[key] else case
 
     hopeful = sorted(

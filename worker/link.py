@@ -35,6 +35,7 @@ class Link:
     ) -> None:
         self.traits = traits
         self.on_primary: Callable[[Connection], Awaitable[None]] | None = None
+        self.waiting_shell: Channel | None = None
         self._connect = connect
         self._keepalive_seconds = keepalive_seconds
         self._primary: _Line | None = None
@@ -94,7 +95,7 @@ class Link:
         self._generation += 1
         for line in filter(None, (self._primary, *self._extra)):
             line.connection.abort()
-        self._primary = None
+        self._primary = self.waiting_shell = None
         self._extra.clear()
         self._lingering.clear()
 

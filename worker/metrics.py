@@ -80,11 +80,11 @@ class WorkerMetrics:
 
     def sandbox_ready(self, guest: GuestSpec, start_type: StartType, seconds: float) -> None:
         self._ready.record(seconds, self._labels(guest.key, start_type=start_type))
-        (self._hits if start_type == "warm" else self._misses).add(1, self._labels(guest.key))
+        (self._hits if start_type == "warm" else self._misses).add(self._labels(guest.key))
         self.count_sandbox("created", guest.key)
 
     def count_sandbox(self, outcome: str, key: PoolKey) -> None:
-        self._sandboxes[outcome].add(1, self._labels(key))
+        self._sandboxes[outcome].add(self._labels(key))
 
     def first_exec(self, guest: GuestSpec, start_type: StartType, seconds: float) -> None:
         self._tti.record(seconds, self._labels(guest.key, start_type=start_type))
@@ -101,15 +101,15 @@ class WorkerMetrics:
         self._exec.record(seconds, labels)
 
     def warmup_failed(self, key: PoolKey, reason: str) -> None:
-        self._warmup_failures.add(1, self._labels(key, reason=reason))
+        self._warmup_failures.add(self._labels(key, reason=reason))
 
     def ssh_dropped(self, key: PoolKey) -> None:
-        self._reconnects.add(1, self._labels(key))
+        self._reconnects.add(self._labels(key))
 
     def refused(self, error: ApiError) -> None:
         if error.status in (401, 403) and error.code != "permission_denied":
             labels = {**self._telemetry.labels, "reason": error.code, "status_code": error.status}
-            self._auth_failures.add(1, labels)
+            self._auth_failures.add(labels)
 
     def _labels(self, key: PoolKey, **more: str) -> Labels:
         family = self._families.of(key.image)

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 
 from traforetto.common.edge import as_api_error
@@ -15,6 +15,7 @@ from traforetto.worker.backoff import Backoff
 from traforetto.worker.capacity import Ledger
 from traforetto.worker.context import WorkerContext
 from traforetto.worker.guests import Guest, Guests
+from traforetto.worker.shell import keep_shell_waiting
 
 _REFILL_DELAY_SECONDS = 0.025  # lets a claimed guest's first command go ahead of the next boot
 _SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
@@ -247,11 +248,18 @@ class Pool:
     def _boot_warm(self, key: PoolKey) -> None:
         guest, warmup = self._guests.new(key, self._versions[key]), self._targets[key].warmup
         self._machines.hold(guest.spec.guest_id, guest.usage)
-        warm = _Warm(
-            guest, warmup, self._context.tasks.spawn(self._guests.boot(guest, warmup), detached=True)
-        )
+        warm = _Warm(guest, warmup, self._make_warm(self._guests.boot, guest, warmup))
         warm.keeper = self._context.tasks.spawn(self._keep(warm), detached=True)
         self._warm.setdefault(key, []).append(warm)
+
+    def _make_warm(
+        self, make_ready: Callable[[Guest, Warmup], Awaitable[None]], guest: Guest, warmup: Warmup
+    ) -> asyncio.Task[None]:
+        async def steps() -> None:
+            await make_ready(guest, warmup)
+            await keep_shell_waiting(guest.link)
+
+        return self._context.tasks.spawn(steps(), detached=True)
 
     async def _keep(self, warm: _Warm) -> None:
         """Follows one guest for as long as it is the pool's."""
@@ -267,7 +275,7 @@ class Pool:
             self._mark(warm, ready=True)
             await guest.link.until_lost()
             self._context.metrics.ssh_dropped(key)
-            warm.readying = self._context.tasks.spawn(self._guests.make_ready(guest, warm.warmup))
+            warm.readying = self._make_warm(self._guests.make_ready, guest, warm.warmup)
             self._mark(warm, ready=False)
 
     def _mark(self, warm: _Warm, *, ready: bool) -> None:

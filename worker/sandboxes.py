@@ -46,6 +46,7 @@ class Sandboxes:
         self._provisioner = Provisioner(context, guests, pool)
         self._live: dict[str, Lifecycle] = {}
         self._pending: dict[str, _Pending] = {}
+        self._made_with: dict[str, str] = {}  # ids, by their Idempotency-Key
 
     async def adopt(self) -> None:
         """Take over the stored sandboxes, and remove every other guest that an earlier run left."""
@@ -66,6 +67,7 @@ class Sandboxes:
             spec = record.guest
             sandbox = Sandbox(self._context, record, self._guests.track(spec))
             self._live[sandbox.id] = lifecycle = Lifecycle(self._context, sandbox, self._guests, self._pool)
+            self._index(record)
             sandbox.execs.load()
             # Where the driver cannot say, the health check finds out.
             listed = live_guests.get(spec.virtualization)
@@ -85,12 +87,7 @@ class Sandboxes:
                 lifecycle.check_idleness()
 
     def record_of(self, sandbox_id: str, caller: Caller) -> SandboxRecord:
-        lifecycle = self._live.get(sandbox_id)
-        if lifecycle is not None and lifecycle.sandbox.deadline > steady_now():
-            record = lifecycle.sandbox.record
-        elif sandbox_id in self._pending:
-            record = self._pending[sandbox_id].draft
-        else:
+        if (record := self._current(sandbox_id)) is None:
             raise sandbox_not_found()
         owns = caller.admin or caller.client_id == record.client_id
         if not owns or caller.only_sandbox not in (None, sandbox_id):
@@ -108,11 +105,7 @@ class Sandboxes:
     async def made_earlier(self, ticket: Ticket) -> Lifecycle | None:
         """The sandbox of an earlier create with the same Idempotency-Key."""
         demand = ticket.demand
-        if demand.idempotency is None:
-            return None
-        record = next(
-            (record for record in self._records() if record.idempotency == demand.idempotency), None
-        )
+        record = self._current(self._made_with.get(demand.idempotency or "", ""))
         if record is None:
             return None
         if record.body_digest != demand.body_digest:
@@ -132,6 +125,7 @@ class Sandboxes:
         draft = self._provisioner.draft(order)
         task = self._context.tasks.spawn(self._provision(order, draft))
         self._pending[sandbox_id] = _Pending(draft, task)
+        self._index(draft)
         task.add_done_callback(lambda _: self._clear_pending(draft))
         return task
 
@@ -187,6 +181,16 @@ class Sandboxes:
             for record in self._records()
         ]
 
+    def _current(self, sandbox_id: str) -> SandboxRecord | None:
+        lifecycle = self._live.get(sandbox_id)
+        if lifecycle is not None and lifecycle.sandbox.deadline > steady_now():
+            return lifecycle.sandbox.record
+        return self._pending[sandbox_id].draft if sandbox_id in self._pending else None
+
+    def _index(self, record: SandboxRecord) -> None:
+        if record.idempotency is not None:
+            self._made_with[record.idempotency] = record.sandbox_id
+
     def _records(self) -> Iterator[SandboxRecord]:
         now = steady_now()
         yield from (each.sandbox.record for each in self._live.values() if each.sandbox.deadline > now)
@@ -209,7 +213,7 @@ class Sandboxes:
 
     def _clear_pending(self, draft: SandboxRecord) -> None:
         if self._pending.pop(draft.sandbox_id, None) is not None:
-            self._release(draft.sandbox_id)
+            self._release(draft)
             self._context.tasks.spawn(
                 remove_tree(self._context.settings.state_dir / "output" / draft.sandbox_id)
             )
@@ -234,7 +238,7 @@ class Sandboxes:
             f"the sandbox was {reason}" if reason == "deleted" else "the sandbox's lease ended"
         )
         destroying = self._guests.discard(sandbox.guest, after=lifecycle.abandon())
-        self._release(sandbox.id)
+        self._release(sandbox.record)
         self._context.metrics.count_sandbox(reason, sandbox.guest.spec.key)
         sandbox.announce("sandbox.deleted", reason=reason)
 
@@ -258,9 +262,11 @@ class Sandboxes:
             return False
         return True
 
-    def _release(self, sandbox_id: str) -> None:
-        self._pool.leases.release(sandbox_id)
-        self._context.news.settle(sandbox_id)
+    def _release(self, record: SandboxRecord) -> None:
+        if record.idempotency is not None and self._made_with.get(record.idempotency) == record.sandbox_id:
+            del self._made_with[record.idempotency]
+        self._pool.leases.release(record.sandbox_id)
+        self._context.news.settle(record.sandbox_id)
 
 
 async def created(task: asyncio.Task[Lifecycle]) -> Lifecycle:

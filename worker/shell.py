@@ -88,6 +88,12 @@ async def start_command(
     raise guest_unreachable("the guest's shell gave an answer that makes no sense")
 
 
+async def keep_shell_waiting(link: Link) -> None:
+    """Spares a warm guest's first script the start of a session. Later ones must see what came before them."""
+    async with answering_within(START_SECONDS):
+        link.waiting_shell = await link.start("exec /bin/sh -s")
+
+
 async def start_script(
     link: Link,
     script: str,
@@ -103,8 +109,15 @@ async def start_script(
             raise ApiError(413, "command_too_large", "the command and env are too large; upload a script")
         # Nothing else is sent until the script has spoken, so `head` cannot read too far.
         line = _command_line(link, f'eval "$(head -c {len(piped)})"', user)
+    channel, link.waiting_shell = link.waiting_shell, None
+    if channel is not None and (piped or user or terminal or not channel.held_open):
+        channel.close()
+        channel = None
+    elif channel is not None:
+        # In braces, the shell reads all of it before it runs any.
+        piped = f"{{ {script}\n}}; exit\n".encode()
     async with answering_within(seconds):
-        channel = await link.start(line, terminal)
+        channel = channel or await link.start(line, terminal)
         try:
             await channel.write(piped)
             return await _first_word(channel, user)

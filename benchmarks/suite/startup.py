@@ -1,13 +1,16 @@
 """Time to interactive: a create through the controller, and the result of a first command."""
 
 import asyncio
+import json
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection, HTTPResponse
 from time import perf_counter
 
 from benchmarks.suite.peer import Peer
 from benchmarks.suite.results import Row, milliseconds, summary
 from benchmarks.suite.rig import COMMAND, Rig, deployed, say_hi
+from tests.harness.api import bearer, stream_of
 from tests.harness.vm_image import vm_images_dir
 from traforetto import AsyncSandbox
 
@@ -31,6 +34,38 @@ def _in_a_row(rig: Rig, pool: int, count: int) -> list[float]:
     return samples
 
 
+def _by_plain_client(rig: Rig, pool: int) -> list[float]:
+    """The same requests by `http.client`, which adds least to the services' own time."""
+
+    def post(url: str, body: bytes, headers: dict[str, str]) -> tuple[HTTPResponse, bytes]:
+        _, _, address, path = url.split("/", 3)
+        connections[address].request("POST", f"/{path}", body, headers)
+        answer = connections[address].getresponse()
+        return answer, answer.read()
+
+    rig.wait_for_pool(pool)
+    addresses = [url.removeprefix("http://") for url in (rig.cluster.url, rig.worker.url)]
+    samples, command = [], json.dumps({"command": COMMAND}).encode()
+    with ExitStack() as stack:
+        connections = {
+            address: stack.enter_context(closing(HTTPConnection(address))) for address in addresses
+        }
+        for _ in range(_ROW):
+            began = perf_counter()
+            placed, _ = post(f"{rig.cluster.url}/sandboxes", b"", bearer())
+            box = json.loads(post(placed.headers["location"], b"", {})[1])
+            result = json.loads(post(f"{box['url']}/exec?wait=30", command, bearer())[1])
+            samples.append((perf_counter() - began) * 1000)
+            stack.callback(rig.cluster.api.ok, "DELETE", box["url"])
+            if (stream_of(result["frames"], "stdout"), box["start_type"]) != (
+                b"hi\n",
+                "warm" if pool else "cold",
+            ):
+                raise RuntimeError("a start was of the wrong kind, or its command failed")
+    rig.wait_for_pool(pool)
+    return samples
+
+
 async def _burst(rig: Rig) -> float:
     async def one() -> AsyncSandbox:
         box = await AsyncSandbox.create(client=rig.client)
@@ -46,11 +81,7 @@ async def _burst(rig: Rig) -> float:
 
 
 def containers() -> Iterator[Row]:
-    peer: list[float] = []
-    warm: list[float] = []
-    cold: list[float] = []
-    bursts: list[float] = []
-    rested: list[float] = []
+    peer, warm, cold, rested, plain_warm, plain_cold, bursts = (list[float]() for _ in range(7))
     with deployed(_ROW, _ROW) as pooled, deployed(_ROW, 0) as empty, deployed(_BURST, _BURST) as large:
         for _ in range(_ROUNDS):
             with Peer() as server:
@@ -58,6 +89,8 @@ def containers() -> Iterator[Row]:
             warm += _in_a_row(pooled, _ROW, _ROW)
             cold += _in_a_row(empty, 0, _ROW)
             rested += [*_in_a_row(pooled, _ROW, 1), *_in_a_row(pooled, _ROW, 1)]
+            plain_warm += _by_plain_client(pooled, _ROW)
+            plain_cold += _by_plain_client(empty, 0)
             if len(peer) % 2:
                 large.wait_for_pool(_BURST)
                 bursts.append(asyncio.run(_burst(large)))
@@ -68,6 +101,9 @@ def containers() -> Iterator[Row]:
     yield Row("Warm TTI on a machine that was idle", "ms", rested, started, peer)
     yield Row("Cold TTI", "ms", cold, started, peer, at_most=1 / 8)
     yield Row("Warm TTI", "ms", warm, "Cold TTI", cold, at_most=1 / 5)
+    yield Row(
+        "Warm TTI by `http.client`", "ms", plain_warm, "Cold TTI by the same", plain_cold, at_most=1 / 5
+    )
     serial = [_BURST * summary(warm)["p50"]]
     yield Row(
         f"{_BURST} at once, each with a command", "ms", bursts, f"{_BURST} warm TTIs", serial, at_most=1

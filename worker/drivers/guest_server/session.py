@@ -123,6 +123,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             while left > 0 and (count := self._forward(descriptor)):
                 left -= count
         if self._forwarding:
+            self._channel.write_eof()  # or the worker would ask whether more is coming
             if code >= 0:
                 self._channel.exit(code)
             else:
