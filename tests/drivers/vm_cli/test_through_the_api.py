@@ -29,6 +29,7 @@ def fleet(tmp_path_factory):
             allowed = f"{DEFAULT_IMAGE},registry.test/*,traforetto-*"
             settings = vetu.worker_settings(drivers="vetu,tart", tart_path=tart.path, allowed_images=allowed)
             worker = cluster.add_worker(**settings)
+            cluster.wait_until_settled()
             yield SimpleNamespace(cluster=cluster, api=cluster.api, worker=worker, vetu=vetu, tart=tart)
         assert vetu.password not in worker.log_path.read_text()
 
