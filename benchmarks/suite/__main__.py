@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.suite import execs, footprint, redirects, startup, transfers
+from benchmarks.suite import execs, footprint, large_fleet, redirects, startup, transfers
 from benchmarks.suite.results import HEADING
 
 PARTS = {
@@ -15,11 +15,12 @@ PARTS = {
     "execs": execs.execs,
     "redirects": redirects.redirects,
     "throughput": transfers.throughput,
-    "placement": redirects.placement,
+    "placement": large_fleet.placement,
     "rest": footprint.at_rest,
     "large-files": transfers.large_files,
     "cycles": footprint.cycles,
     "tenfold": footprint.tenfold,
+    "heartbeats": large_fleet.heartbeats,
     "qemu": startup.virtual_machines,
 }
 

@@ -1,4 +1,4 @@
-"""The controller's two jobs: redirects, and placement."""
+"""The rate at which the controller redirects."""
 
 import re
 import shutil
@@ -6,20 +6,16 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from time import perf_counter
 
 import click
 
 from benchmarks.suite.results import Row
 from benchmarks.suite.rig import deployed
-from tests.controller.reports import HOST, Reporter, fleet_with, pool
 from tests.harness.api import token
 from tests.harness.cluster import free_port
 from tests.telemetry.receivers import running
-from traforetto.common.fleet import Demand
 
 _ROUNDS = 5
-_PLACEMENTS = 500
 
 
 def _rate(url: str) -> float:
@@ -50,24 +46,3 @@ def redirects() -> Iterator[Row]:
             ours.append(_rate(f"{rig.cluster.url}/sandboxes/{box.id}"))
             bare.append(_rate(f"http://127.0.0.1:{port}/sandboxes/{box.id}"))
     yield Row("Redirects with a handoff", "a second", ours, "A bare ASGI 307", bare, at_least=0.6)
-
-
-def _placements(workers: int) -> list[float]:
-    fleet, samples = fleet_with(), []
-    for number in range(workers):
-        Reporter(fleet, f"worker-{number}", cores=64, pools=[pool(ready=32)])
-    demand = Demand(client_id="alice", **HOST._asdict())
-    for _ in range(_PLACEMENTS):
-        began = perf_counter()
-        fleet.place(demand, 0)
-        samples.append((perf_counter() - began) * 1e6)
-    return samples
-
-
-def placement() -> Iterator[Row]:
-    many: list[float] = []
-    few: list[float] = []
-    for _ in range(_ROUNDS):
-        many += _placements(1000)
-        few += _placements(10)
-    yield Row("Placement among 1,000 workers", "µs", many, "Among 10", few, at_most=2)

@@ -8,8 +8,18 @@ import subprocess
 from pathlib import Path
 
 from tests.harness.cluster import TRAFORETTO, clean_env
-from tests.harness.tools import need
-from traforetto.worker.drivers.qemu.recipe.builder import RECIPE
+from tests.harness.tools import missing, need
+from traforetto.worker.drivers.qemu.recipe.builder import RECIPE, has_subordinate_ids
+
+
+def need_image_tools():
+    need("mmdebstrap", "mmdebstrap")
+    need("mke2fs", "e2fsprogs")
+    if os.geteuid() != 0:
+        need("fakeroot", "fakeroot")
+        need("newuidmap", "uidmap")
+        if not has_subordinate_ids():
+            missing("needs root, or a range for this user in /etc/subuid and /etc/subgid")
 
 
 def vm_images_dir():
@@ -24,11 +34,7 @@ def vm_images_dir():
     with (folder / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "debian").exists():
-            need("mmdebstrap", "mmdebstrap")
-            need("mke2fs", "e2fsprogs")
-            if os.geteuid() != 0:
-                need("fakeroot", "fakeroot")
-                need("newuidmap", "uidmap")
+            need_image_tools()
             command = [*TRAFORETTO, "image", "build", f"--qemu-images-dir={folder}"]
             built = subprocess.run(command, env=clean_env(), capture_output=True, text=True)
             assert built.returncode == 0, built.stderr

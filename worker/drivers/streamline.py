@@ -4,6 +4,7 @@ This reaches into the library, which is why pyproject.toml holds it to the versi
 """
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 from asyncssh.constants import MSG_IGNORE
@@ -17,8 +18,10 @@ def streamline(connection: Any) -> None:
     gathered: list[bytes] = []
 
     def flush() -> None:
-        if gathered and not transport.is_closing():
-            transport.write(gathered[0] if len(gathered) == 1 else b"".join(gathered))
+        # uvloop raises the second for a socket that has just broken. The connection hears of that by itself.
+        with suppress(ConnectionError, RuntimeError):
+            if gathered and not transport.is_closing():
+                transport.write(gathered[0] if len(gathered) == 1 else b"".join(gathered))
         gathered.clear()
 
     def send_together(data: bytes) -> None:

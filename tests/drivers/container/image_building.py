@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import io
 import json
+import os
 import subprocess
 import tarfile
 from functools import cache
@@ -45,7 +46,7 @@ def digest(content):
     return f"sha256:{hashlib.sha256(content).hexdigest()}"
 
 
-def write_archive(path, *builds):
+def write_archive(path, *builds, for_skopeo=False):
     """Each build is its layers, its config and its architecture. Several go behind an index."""
     blobs = {}
 
@@ -70,7 +71,10 @@ def write_archive(path, *builds):
         index = {"schemaVersion": 2, "manifests": [blob("index.v1+json", index)]}
     files = {f"blobs/{name.replace(':', '/')}": content for name, content in blobs.items()}
     files |= {"oci-layout": b'{"imageLayoutVersion": "1.0.0"}', "index.json": json.dumps(index).encode()}
-    path.write_bytes(tar_of(*(entry(name, content) for name, content in files.items())))
+    entries = [entry(name, content) for name, content in files.items()]
+    for info, _ in entries:
+        info.uid, info.gid = (os.getuid(), os.getgid()) if for_skopeo else (0, 0)
+    path.write_bytes(tar_of(*entries))
     return path
 
 

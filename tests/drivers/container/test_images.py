@@ -38,7 +38,7 @@ class Registry:
             return httpx.get(f"http://{self.host}/v2/", trust_env=False).is_success
 
     def push(self, name, *builds):
-        archive = write_archive(self.folder / "pushed.tar", *builds)
+        archive = write_archive(self.folder / "pushed.tar", *builds, for_skopeo=True)
         copy("--all", "--dest-tls-verify=false", f"oci-archive:{archive}", f"docker://{self.host}/{name}")
         return f"{self.host}/{name}"
 
@@ -120,7 +120,7 @@ def test_an_image_runs_with_its_env_and_workdir_and_this_platforms_build(fleet, 
 def test_both_kinds_of_archive_run_and_a_replaced_one_is_read_again(fleet, archives):
     oci = write_archive(archives / "oci.tar", build(entry("note", b"first")))
     copy(
-        f"oci-archive:{write_archive(fleet.folder / 'a.tar', build(entry('note', b'saved')))}",
+        f"oci-archive:{write_archive(fleet.folder / 'a.tar', build(entry('note', b'saved')), for_skopeo=True)}",
         f"docker-archive:{fleet.folder}/b.tar",
     )
     (fleet.folder / "b.tar").rename(archives / "docker.tar")

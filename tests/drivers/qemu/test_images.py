@@ -7,6 +7,7 @@ import pytest
 
 from tests.harness.cluster import TRAFORETTO, clean_env
 from tests.harness.tools import need
+from tests.harness.vm_image import need_image_tools
 from traforetto.worker.drivers.base import ImageError
 from traforetto.worker.drivers.qemu.driver import QemuDriver
 from traforetto.worker.drivers.qemu.images import host_architecture
@@ -107,10 +108,7 @@ def test_a_build_refuses_bad_input_at_once(tmp_path, arguments, complaint):
 
 
 def test_a_build_that_fails_says_why_and_keeps_the_old_image(tmp_path, image):
-    need("mmdebstrap", "mmdebstrap")
-    if os.geteuid() != 0:
-        need("fakeroot", "fakeroot")
-        need("newuidmap", "uidmap")
+    need_image_tools()
     failed = build(tmp_path, "mine", f"--mirror=copy://{tmp_path}/no-mirror")
     assert failed.returncode == 2 and "mmdebstrap failed" in failed.stderr and "no-mirror" in failed.stderr
     assert os.listdir(image.parent) == ["mine"] and (image / "disk.raw").read_text() == "first"

@@ -90,11 +90,8 @@ async def _skopeo(source: Remote | Archive, scratch: Path, command: tuple[str, .
         flag = "--src-tls-verify" if command[0] == "copy" else "--tls-verify"
         words, folder = [f"{flag}={str(not source.plain_http).lower()}", f"docker://{source}"], None
     else:
-        # By its name alone, as skopeo would cut a path at a colon.
-        words, folder = (
-            [f"{await asyncio.to_thread(source.transport)}:{source.path.name}"],
-            source.path.parent,
-        )
+        name, folder = await asyncio.to_thread(source.for_skopeo, scratch)
+        words = [name]
     ran = await run_program("skopeo", f"--tmpdir={scratch}", *command, *words, *rest, cwd=folder)
     if ran.code != 0:
         cause = ran.complaint.rpartition('msg="')[2].rstrip('" ').replace('\\"', '"')

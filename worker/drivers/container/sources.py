@@ -1,6 +1,7 @@
 """What a caller's name for an image stands for. Only what is parsed here is ever given to skopeo."""
 
 import re
+import shutil
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ _REFERENCE = re.compile(
     rf"(?P<path>{_PART}(?:/{_PART})*)(?::(?P<tag>\w[\w.-]{{0,127}}))?(?:@(?P<digest>{DIGEST}))?", re.ASCII
 )
 _ARCHIVE_NAME = re.compile(r"\w[\w.+-]{0,200}", re.ASCII)
+_LAYOUT_FILE = re.compile(r"oci-layout|index\.json|blobs/sha256/[0-9a-f]{64}")
 _HUB = "docker.io"
 
 
@@ -45,13 +47,24 @@ class Archive:
         facts = self.path.stat()
         return f"{facts.st_ino} {facts.st_size} {facts.st_ctime_ns}"
 
-    def transport(self) -> str:
-        try:
-            with tarfile.open(self.path) as archive:
-                from_docker = any(member.name.removeprefix("./") == "manifest.json" for member in archive)
-        except (tarfile.TarError, EOFError):
-            raise ImageError(f"{self} is not a whole tar file; make one with docker save or skopeo") from None
-        return "docker-archive" if from_docker else "oci-archive"
+    def for_skopeo(self, scratch: Path) -> tuple[str, Path]:
+        """A name, and the folder that it is in, as skopeo would cut a path at a colon."""
+        if not (scratch / "layout").exists():
+            try:
+                with tarfile.open(self.path) as archive:
+                    members = {member.name.removeprefix("./"): member for member in archive}
+                    if "manifest.json" in members:
+                        return f"docker-archive:{self.path.name}", self.path.parent
+                    # skopeo would unpack it with its owners, which only root may do.
+                    for name in filter(_LAYOUT_FILE.fullmatch, members):
+                        if members[name].isreg() and (content := archive.extractfile(members[name])):
+                            (scratch / "layout" / name).parent.mkdir(parents=True, exist_ok=True)
+                            with (scratch / "layout" / name).open("wb") as file:
+                                shutil.copyfileobj(content, file)
+            except (tarfile.TarError, EOFError):
+                message = f"{self} is not a whole tar file; make one with docker save or skopeo"
+                raise ImageError(message) from None
+        return "oci:layout", scratch
 
 
 def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pwd
 import shutil
 import signal
 import subprocess
@@ -71,6 +72,20 @@ def _check(target: Path) -> None:
         tools |= {"fakeroot": "fakeroot", "newuidmap": "uidmap"}
     if missing := [package for tool, package in tools.items() if not shutil.which(tool, path=_PATH)]:
         raise StartupError(f"building an image needs more tools: sudo apt-get install {' '.join(missing)}")
+    if os.geteuid() != 0 and not has_subordinate_ids():
+        raise StartupError(
+            "building an image without root needs a range in /etc/subuid and /etc/subgid: "
+            'sudo usermod --add-subuids 1000000-1065535 --add-subgids 1000000-1065535 "$USER"'
+        )
+
+
+def has_subordinate_ids() -> bool:
+    try:
+        name = pwd.getpwuid(os.geteuid()).pw_name
+        tables = [Path("/etc", table).read_text().splitlines() for table in ("subuid", "subgid")]
+    except (KeyError, OSError):
+        return False
+    return all(any(line.startswith(f"{name}:") for line in table) for table in tables)
 
 
 def _bootstrap_command(scratch: Path, mirrors: Sequence[str], packages: Sequence[str]) -> list[str]:
