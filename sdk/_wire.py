@@ -163,12 +163,11 @@ class Wire:
         url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
         with suppress(httpx.TransportError):
             async with self.runtime.exchange(self._request(Call("GET").in_haste(), url, {})) as reply:
-                body = await self._read(reply)
+                await self._read(reply)
+            # A 404 proves nothing: a new controller does not know a worker that is restarting too.
             location = reply.headers.get("location", "")
             if reply.status == 307 and location.startswith(("http:", "https:")):
                 self.base = location
-            elif (error := self._refusal(reply, body)).code == "unknown_worker":
-                raise error from None
 
     def _refusal(self, reply: Reply, body: bytes) -> errors.TraforettoError:
         try:

@@ -35,14 +35,18 @@ class Acknowledged:
 
 
 class Client:
-    def __init__(self, api, seed):
-        self.api, self.random = api, random.Random(seed)
+    def __init__(self, api, seed, both_down):
+        self.api, self.random, self.both_down = api, random.Random(seed), both_down
         self.sandboxes, self.deleted, self.done = {}, [], Counter()
 
     def attempt(self, method, path, **options):
         """None if the outcome is unknown."""
+        both_were_down = self.both_down.is_set()
         with suppress(httpx.TransportError):
-            if (answer := self.api(method, path, **options)).status_code != 503:
+            answer = self.api(method, path, **options)
+            if answer.status_code == 404 and answer.json()["error"]["code"] == "unknown_worker":
+                assert both_were_down or self.both_down.is_set(), "the controller denied a live worker"
+            elif answer.status_code != 503:
                 return answer
         self.done["interrupted"] += 1
 
@@ -145,6 +149,13 @@ class Client:
             self.delete(path, known)
 
 
+def all_registered(cluster):
+    with suppress(httpx.TransportError):
+        parts = [cluster.admin("GET", f"{one.url}/health", timeout=0.3).json() for one in cluster.workers]
+        known = cluster.admin("GET", "/workers", timeout=0.3).json()["workers"]
+        return len(known) == len(parts) and all(one["components"]["controller"] == "ok" for one in parts)
+
+
 def cgroups_of(pid):
     lines = [line.split(":", 2) for line in Path(f"/proc/{pid}/cgroup").read_text().splitlines()]
     # Version 1 shows a process that is exiting in the root, which no guest made.
@@ -174,8 +185,9 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_left(make_cluster, pytestco
     cluster = make_cluster(log_level="warning")
     room = {"cpu_cores": ROOM_PER_WORKER, "memory_mib": 512 * ROOM_PER_WORKER, "max_warm_guests": None}
     workers = cluster.add_workers(2, log_level="warning", **room)
-    clients = [Client(cluster.api_for(f"client-{n}"), f"{seed}/{n}") for n in range(CLIENTS)]
-    killer, stop = random.Random(seed), threading.Event()
+    # A new controller cannot know a worker that has been down all its life. Only then may it say 404.
+    killer, stop, both_down, unsettled = random.Random(seed), threading.Event(), threading.Event(), set()
+    clients = [Client(cluster.api_for(f"client-{n}"), f"{seed}/{n}", both_down) for n in range(CLIENTS)]
 
     with ThreadPoolExecutor(CLIENTS + 1) as threads:
         working = [threads.submit(client.work, stop) for client in clients]
@@ -185,6 +197,12 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_left(make_cluster, pytestco
                 killer.uniform(0.1, 1.5)
             ):
                 victim = killer.choice([*workers, *workers, cluster.controller])
+                if all_registered(cluster):
+                    unsettled.clear()
+                    both_down.clear()
+                unsettled.add(victim.kind)
+                if len(unsettled) == 2:
+                    both_down.set()
                 victim.kill()
                 kills[victim.kind] += 1
                 victim.launch()

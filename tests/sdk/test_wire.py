@@ -199,3 +199,17 @@ def test_a_worker_that_comes_back_at_another_address_is_found_again(relayed, rel
     worker.launch()
     assert box.run("cat note").stdout == "still here"
     assert box.port_url(80).startswith(worker.url)
+
+
+def test_a_sandbox_is_not_given_up_while_a_new_controller_has_yet_to_meet_its_worker(make_cluster):
+    cluster = make_cluster()
+    worker = cluster.add_worker()
+    box = Sandbox.create(client=client_of(cluster, retry_seconds=1))
+    for service in (worker, cluster.controller):
+        service.kill()
+    cluster.controller.start()
+    cluster.wait_until_settled()
+    with pytest.raises(errors.UnavailableError):
+        box.renew(600)
+    worker.start()
+    assert box.run("echo back").stdout == "back\n"

@@ -21,8 +21,18 @@ async def disk_usage(path: Path) -> int:
     return int(done.stdout.split()[0]) * 1024 if done.stdout else 0
 
 
+def _open_folders(path: Path) -> None:
+    """Even an untouched overlay leaves some with no permissions. Nothing runs in them any more."""
+    for parent, names, _ in os.walk(path):
+        for folder in (os.path.join(parent, name) for name in names):
+            if not os.path.islink(folder):
+                os.chmod(folder, 0o700)
+
+
 def _remove_tree(path: Path) -> None:
     try:
+        if os.geteuid() != 0:
+            _open_folders(path)
         shutil.rmtree(path)
     except (OSError, RecursionError):
         if not os.path.lexists(path):

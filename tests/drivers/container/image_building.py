@@ -71,7 +71,8 @@ def write_archive(path, *builds, for_skopeo=False):
         index = {"schemaVersion": 2, "manifests": [blob("index.v1+json", index)]}
     files = {f"blobs/{name.replace(':', '/')}": content for name, content in blobs.items()}
     files |= {"oci-layout": b'{"imageLayoutVersion": "1.0.0"}', "index.json": json.dumps(index).encode()}
-    entries = [entry(name, content) for name, content in files.items()]
+    entries = [entry(name, kind=tarfile.DIRTYPE, mode=0o755) for name in ("blobs", "blobs/sha256")]
+    entries += [entry(name, content) for name, content in files.items()]
     for info, _ in entries:
         info.uid, info.gid = (os.getuid(), os.getgid()) if for_skopeo else (0, 0)
     path.write_bytes(tar_of(*entries))

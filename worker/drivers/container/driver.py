@@ -115,7 +115,6 @@ class ContainerDriver(ForkedGuests):
         pid_file.signal(signal.SIGKILL)
         cgroup.thaw()
         await pid_file.kill()
-        self._open_work_folders(guest_id)
         await cgroup.remove()
         self._cgroups.pop(guest_id, None)
 
@@ -164,12 +163,6 @@ class ContainerDriver(ForkedGuests):
 
     def oom_kills(self, spec: GuestSpec) -> int:
         return self._cgroup(spec.guest_id).oom_kills()
-
-    def _open_work_folders(self, guest_id: str) -> None:
-        """An overlay leaves these with no permissions, which would make their removal take the slow way."""
-        for layer in self.folder_of(guest_id).glob("work/*"):
-            with suppress(FileNotFoundError):
-                (layer / "work").chmod(0o700)
 
     def _cgroup(self, guest_id: str) -> Cgroup:
         if guest_id not in self._cgroups:
