@@ -4,6 +4,7 @@ import gzip
 import importlib.util
 import socket
 import subprocess
+import sysconfig
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -100,7 +101,8 @@ def running(command, port, log_path):
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    with log_path.open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log, env={}) as process:
+    env = {"LD_LIBRARY_PATH": sysconfig.get_config_var("LIBDIR") or ""}  # rotel links to this Python
+    with log_path.open("wb") as log, subprocess.Popen(command, stdout=log, stderr=log, env=env) as process:
         try:
             eventually(listening, 60)
             yield
