@@ -70,7 +70,7 @@ HEADING = "| Measure | p50 (p95) | Baseline | p50 (p95) | Ratio | Aim |\n" + "|-
 
 
 def ratio_text(ratio: float) -> str:
-    return f"1/{1 / ratio:.3g}" if 0 < ratio <= 0.25 else f"{ratio:.2f}"
+    return f"1/{_number(1 / ratio)}" if 0 < ratio <= 0.25 else f"{ratio:.2f}"
 
 
 def _number(value: float) -> str:
