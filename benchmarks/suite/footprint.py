@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import psutil
 
@@ -12,7 +13,7 @@ from benchmarks.suite.rig import Rig, deployed, say_hi
 from traforetto import Sandbox
 
 _REST_SECONDS = 10
-_CYCLES = 5000
+_CYCLES = (500, 5000, 10_000)
 
 
 def _pss_mib(pid: int) -> float:
@@ -87,13 +88,14 @@ def cycles() -> Iterator[Row]:
         with rig.create() as box:
             say_hi(box)
 
-    memory, files = [], []
+    memory, files = {}, {}
     with deployed(8, 4) as rig, ThreadPoolExecutor(2) as threads:
-        for count in (_CYCLES // 10, _CYCLES - _CYCLES // 10):
-            list(threads.map(cycle, range(count)))
+        for done, total in pairwise((0, *_CYCLES)):
+            list(threads.map(cycle, range(total - done)))
             rig.wait_for_pool(4)
-            memory.append(rig.worker_process.memory_info().rss / MIB)
-            files.append(rig.worker_process.num_fds())
-    after, before = f"after {_CYCLES:,} sandboxes", f"After {_CYCLES // 10}"
-    yield Row(f"The worker's memory {after}", "MiB", memory[1:], before, memory[:1], at_most=1.1)
-    yield Row(f"Its open files {after}", "files", files[1:], before, files[:1], at_most=1.1)
+            memory[total] = [rig.worker_process.memory_info().rss / MIB]
+            files[total] = [rig.worker_process.num_fds()]
+    for earlier, later in pairwise(_CYCLES):
+        after, before = f"after {later:,} sandboxes", f"After {earlier:,}"
+        yield Row(f"The worker's memory {after}", "MiB", memory[later], before, memory[earlier], at_most=1.1)
+        yield Row(f"Its open files {after}", "files", files[later], before, files[earlier], at_most=1.1)
