@@ -223,8 +223,12 @@ for made in range(40):
 print(made)
 """
         assert python(limited, fill_system_v).text == "8"
-        small = "for i in $(seq 10); do (x=$(head -c 4M /dev/zero | tr '\\0' x); sleep 1; exit 0) & p=\"$p $!\"; done"
-        limited.run(f"{small}; wait")
+        # Two processes for each, or the process limit would end the loop and leave them running.
+        small = "(x=xxxx; while [ ${#x} -lt 4000000 ]; do x=$x$x; done; sleep 2; exit 0)"
+        codes = limited.sh(
+            f'for i in $(seq 10); do {small} & p="$p $!"; done; for i in $p; do wait $i; echo $?; done'
+        ).split()
+        assert len(codes) == 10 and "137" in codes
         assert python(limited, "held = b'x' * (60 << 20)").info["reason"] == "out_of_memory"
         assert limited.sh("rm /dev/shm/*; echo serving") == "serving"
         assert not is_gone(server)
