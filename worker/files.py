@@ -1,6 +1,5 @@
 """A guest's files, moved with its own `cat`: as fast as the channel, and as any user that sudo allows."""
 
-import hashlib
 import os
 import posixpath
 import stat
@@ -15,6 +14,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.models import DirectoryQuery, FileEntry, FileQuery, RemoveQuery, Upload, UploadQuery
 from traforetto.worker import shell
 from traforetto.worker.channel import Channel, guest_unreachable
+from traforetto.worker.checksum import Checksum
 from traforetto.worker.link import Link
 
 _STALL_SECONDS = 60
@@ -110,10 +110,10 @@ async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], siz
     # The first chunk comes first, so that a body that was lost on the way changes nothing.
     chunk = await anext(body, None)
     channel, path = await _start(link, query, _UPLOAD, variables)
-    checksum, written = hashlib.sha256(), 0
+    checksum, written = Checksum(), 0
     try:
         while chunk is not None:
-            checksum.update(chunk)
+            await checksum.add(chunk)
             written += len(chunk)
             async with shell.answering_within(_STALL_SECONDS):
                 if not await channel.write(chunk):
@@ -132,7 +132,7 @@ async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], siz
                 script = _script(query, f'{_FIND_TARGET}\nrm -f "$temporary"', variables)
                 await shell.run_script(link, script, 5, query.user)
         raise
-    return Upload(path=posixpath.normpath(path), size=written, sha256=checksum.hexdigest())
+    return Upload(path=posixpath.normpath(path), size=written, sha256=await checksum.finish())
 
 
 async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
