@@ -7,6 +7,7 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import pybase64
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -15,7 +16,6 @@ from traforetto.common.errors import ApiError
 HANDOFF_SECONDS = 60
 _NONCE_BYTES = 12
 _EXPIRY = struct.Struct("!d")
-_TO_URL = bytes.maketrans(b"+/", b"-_")
 _FROM_URL = bytes.maketrans(b"-_", b"+/")
 
 
@@ -29,7 +29,7 @@ class Sealer:
     def seal(self, plain: bytes, context: bytes) -> bytes:
         nonce = os.urandom(_NONCE_BYTES)
         sealed = nonce + self._ciphers[0].encrypt(nonce, plain, context)
-        return binascii.b2a_base64(sealed, newline=False).translate(_TO_URL, b"=")
+        return pybase64.b64encode(sealed, b"-_").rstrip(b"=")
 
     def open(self, text: bytes, context: bytes) -> tuple[bytes, bytes] | None:
         """The plain bytes and the nonce, or None unless it was sealed for this very context."""
