@@ -54,8 +54,11 @@ class Result:
         return self.info["exit_code"]
 
 
+_TRUST = httpx.create_ssl_context(trust_env=False)  # once, since loading certificates is slow
+
+
 class Api:
-    def __init__(self, url, client_id=None, secret=SECRET, verify=True, **claims):
+    def __init__(self, url, client_id=None, secret=SECRET, verify=_TRUST, **claims):
         """With a `client_id`, each request gets a token of its own."""
         self.url = url
         self.headers = lambda: bearer(client_id, secret, **claims) if client_id else {}
