@@ -21,9 +21,7 @@ def worker_options(home):
     for name in ("prefix", "packages"):
         (home / name).mkdir()
     shutil.copy(os.path.realpath(sys.executable), home / "python")
-    shutil.copytree(_REPOSITORY / "sdk", home / "source/traforetto")
-    for part in ("cli", "common", "controller", "warmup", "worker"):
-        shutil.copytree(_REPOSITORY / part, home / "source/traforetto" / part)
+    shutil.copytree(_REPOSITORY / "src", home / "source")
     for path in (home, *home.rglob("*")):
         os.chown(path, UID, UID)
     lent = (sys.base_prefix, sysconfig.get_path("purelib"))
