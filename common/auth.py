@@ -5,18 +5,18 @@ from typing import Literal
 
 from starlette.requests import HTTPConnection
 
+from traforetto.common.callers import LOCAL_DEVELOPER, REMOTE_DEVELOPER, Caller, Scope, fleet_member
 from traforetto.common.errors import ApiError
 from traforetto.common.origins import is_loopback
 from traforetto.common.rate_limit import RateLimit
 from traforetto.common.replay import ReplayGuard
 from traforetto.common.requests import appended
-from traforetto.common.sealing import Handoff
+from traforetto.common.sealing import Handoff, OpenedHandoff
 from traforetto.common.settings import ServiceSettings
-from traforetto.common.tokens import Caller, mint_token, verify_token
+from traforetto.common.tokens import Claims, mint_token, verify_token
 
 SUBPROTOCOL = "traforetto"
 TOKEN_SUBPROTOCOL_PREFIX = "traforetto.token."
-DEVELOPMENT_CALLER = Caller("development", admin=True)
 _WORKER_TOKEN_SECONDS = 300
 
 
@@ -35,49 +35,23 @@ class Authenticator:
 
     def caller(self, connection: HTTPConnection) -> Caller:
         if not self.production:
-            self._rate.admit(connection.client.host if connection.client else "", time.monotonic())
-            return DEVELOPMENT_CALLER
-        return self.caller_with_token(self.token_of(connection))
+            host = connection.client.host if connection.client else ""
+            self._rate.admit(host, time.monotonic())
+            return LOCAL_DEVELOPER if is_loopback(host) else REMOTE_DEVELOPER
+        return self._spend(*self._credentials(connection))
 
     def caller_with_token(self, token: str) -> Caller:
-        claims = verify_token(token, self.secrets, self._issuer, self._audience)
-        self._rate.admit(claims.caller.client_id, time.monotonic())
-        if not claims.reusable and not self._first_use(claims.token_id, claims.expires_at):
-            raise ApiError(
-                401,
-                "token_replayed",
-                "this token was already used; mint one for each request, or a reusable one",
-            )
-        return claims.caller
-
-    def fleet_caller(self, connection: HTTPConnection) -> Caller:
-        """The caller of a route that is about no one sandbox."""
-        caller = self.caller(connection)
-        if caller.only_sandbox is not None:
-            raise ApiError(403, "forbidden", "this token is good for one sandbox only")
-        return caller
-
-    def lister(self, connection: HTTPConnection) -> Caller:
-        """The caller of a route that shows ids, which are access in development mode."""
-        if not self.production and not (connection.client and is_loopback(connection.client.host)):
-            raise ApiError(
-                403, "forbidden", "in development mode this route answers loopback only; set a secret"
-            )
-        return self.fleet_caller(connection)
-
-    def operator(self, connection: HTTPConnection) -> Caller:
-        caller = self.lister(connection)
-        if not caller.admin:
-            raise ApiError(403, "forbidden", "this route needs an admin token: traforetto token --admin")
-        return caller
+        return self._spend(token, None)
 
     def token_of(self, connection: HTTPConnection) -> str:
-        if token := connection.headers.get("x-traforetto-token"):
-            return token.strip()
-        for protocol in connection.scope.get("subprotocols", ()):
-            if protocol.startswith(TOKEN_SUBPROTOCOL_PREFIX):
-                return str(protocol.removeprefix(TOKEN_SUBPROTOCOL_PREFIX))
-        return _bearer(connection.headers.get("authorization") or self._handed_off(connection))
+        """As it came, for a request whose caller is already known."""
+        return self._credentials(connection)[0]
+
+    def unspent_token(self, connection: HTTPConnection) -> str:
+        """For handing on once more. Only the handoff that brought it is used up."""
+        token, handoff = self._credentials(connection)
+        self._checked(token, handoff)
+        return token
 
     def sandbox_token(self, client_id: str, sandbox_id: str, ttl_seconds: int) -> str:
         return mint_token(
@@ -98,26 +72,29 @@ class Authenticator:
         )
         return {"authorization": f"Bearer {token}"}
 
-    def calling_worker(self, connection: HTTPConnection) -> str | None:
-        """The id of the worker whose token this is; None in development mode."""
+    def calling_worker(self, connection: HTTPConnection) -> Caller:
         if not self.production:
-            return None
+            return fleet_member("worker", Scope.REPORT)
         header = connection.headers.get("authorization")
         if header is None:
             raise ApiError(
-                401,
                 "auth_mode_mismatch",
                 "the controller is in production mode and this worker is not; give it the same JWT secret",
             )
         claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
-        return claims.caller.client_id
+        return fleet_member(claims.caller.client_id, Scope.REPORT)
 
-    def _handed_off(self, connection: HTTPConnection) -> str:
-        added = appended(connection)
-        if added.handoff is None or self._worker_id is None:
-            return ""
+    def _credentials(self, connection: HTTPConnection) -> tuple[str, OpenedHandoff | None]:
+        if token := connection.headers.get("x-traforetto-token"):
+            return token.strip(), None
+        for protocol in connection.scope.get("subprotocols", ()):
+            if protocol.startswith(TOKEN_SUBPROTOCOL_PREFIX):
+                return str(protocol.removeprefix(TOKEN_SUBPROTOCOL_PREFIX)), None
+        header, added = connection.headers.get("authorization", ""), appended(connection)
+        if header or added.handoff is None or self._worker_id is None:
+            return _bearer(header), None
         scope = connection.scope
-        opened = self.handoff.open(
+        handoff = self.handoff.open(
             added.handoff,
             self._worker_id,
             scope.get("method", "GET"),
@@ -125,18 +102,32 @@ class Authenticator:
             added.query_under_handoff,
             time.time(),
         )
-        if not self._first_use(opened.use_id, opened.expires_at):
-            raise ApiError(401, "token_replayed", "this handoff was already used; ask the controller again")
-        return opened.authorization.decode("latin-1")
+        return _bearer(handoff.authorization.decode("latin-1")), handoff
 
-    def _first_use(self, use_id: bytes, expires_at: float) -> bool:
-        return self._replays.first_use(use_id, expires_at, time.time(), time.monotonic())
+    def _checked(self, token: str, handoff: OpenedHandoff | None) -> Claims:
+        claims = verify_token(token, self.secrets, self._issuer, self._audience)
+        self._rate.admit(claims.caller.client_id, time.monotonic())
+        # Anyone can get a handoff, so one is remembered only once there is a client to count it against.
+        if handoff is not None and not self._first_use(claims, handoff.use_id, handoff.expires_at):
+            raise ApiError("token_replayed", "this handoff was already used; ask the controller again")
+        return claims
+
+    def _spend(self, token: str, handoff: OpenedHandoff | None) -> Caller:
+        claims = self._checked(token, handoff)
+        if not claims.reusable and not self._first_use(claims, claims.token_id, claims.expires_at):
+            message = "this token was already used; mint one for each request, or a reusable one"
+            raise ApiError("token_replayed", message)
+        return claims.caller
+
+    def _first_use(self, claims: Claims, use_id: bytes, expires_at: float) -> bool:
+        client_id = claims.caller.client_id
+        return self._replays.first_use(client_id, use_id, expires_at, time.time(), time.monotonic())
 
 
 def _bearer(header: str) -> str:
     scheme, _, token = header.strip().partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise ApiError(
-            401, "missing_token", "send a token as 'Authorization: Bearer ...'; traforetto token makes one"
+            "missing_token", "send a token as 'Authorization: Bearer ...'; traforetto token makes one"
         )
     return token.strip()

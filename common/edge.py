@@ -15,13 +15,15 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Match, Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
-from uvicorn.protocols.utils import ClientDisconnected
 
 from traforetto.common import limits
-from traforetto.common.errors import ApiError
+from traforetto.common.errors import ApiError, head_too_large
 from traforetto.common.origins import OriginGuard
+from traforetto.common.rate_limit import RateLimit
 from traforetto.common.requests import APPENDED_KEY, Appended
 from traforetto.common.responses import Headers, new_request_id, send_error, send_plain
+from traforetto.common.routing import OperationRoute
+from traforetto.common.serving.uvicorn_internals import ClientDisconnected
 from traforetto.common.telemetry import Telemetry
 
 log = structlog.get_logger()
@@ -29,6 +31,7 @@ log = structlog.get_logger()
 _REQUEST_ID_KEY = "traforetto.request_id"
 _RESPONSE_STARTS = ("http.response.start", "websocket.http.response.start", "websocket.accept")
 _ROUTINE_PATHS = ("/health", "/metrics", "/fleet/heartbeat")
+_UNMETERED_LINES_PER_SECOND = 50
 _PREFLIGHT: Headers = [
     (b"access-control-allow-methods", b"GET, POST, PUT, PATCH, DELETE"),
     (b"access-control-allow-headers", b"authorization, content-type, idempotency-key, x-traforetto-token, *"),
@@ -44,6 +47,9 @@ def build_app(
     is_guest_page: Callable[[str], bool] = lambda path: False,
 ) -> ASGIApp:
     """`guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS."""
+    for route in routes:
+        if not isinstance(getattr(route, "endpoint", None), OperationRoute):
+            raise TypeError(f"{route!r} declares no scope; add it to common/operations.py")
     app = Starlette(
         routes=routes,
         middleware=[Middleware(_Errors, on_refusal=on_refusal)],
@@ -55,23 +61,18 @@ def build_app(
     return _Edge(app, telemetry.log_fields, guard, is_guest_page)
 
 
-def head_too_large() -> ApiError:
-    message = f"the URL and headers are over {limits.REQUEST_HEAD_BYTES:,} bytes; send less in them"
-    return ApiError(431, "headers_too_large", message)
-
-
 def as_api_error(error: Exception) -> ApiError:
     if isinstance(error, ApiError):
         return error
     if isinstance(error, ClientDisconnect | WebSocketDisconnect | ClientDisconnected):
-        return ApiError(400, "client_left", "the client closed the connection")
+        return ApiError("client_left", "the client closed the connection")
     disk_full = (isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)) or (
         isinstance(error, sqlite3.Error) and getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
     )
     if disk_full:
-        return ApiError(507, "disk_full", "the worker's disk is full; delete sandboxes or free space on it")
+        return ApiError("disk_full", "the worker's disk is full; delete sandboxes or free space on it")
     log.error("unexpected_error", exc_info=error)
-    return ApiError(500, "internal_error", "the service failed; its log has the cause under this request_id")
+    return ApiError("internal_error", "the service failed; its log has the cause under this request_id")
 
 
 class _Edge:
@@ -130,6 +131,7 @@ class _Errors:
     def __init__(self, app: ASGIApp, on_refusal: Callable[[ApiError], None]) -> None:
         self._app = app
         self._on_refusal = on_refusal
+        self._unmetered_lines = RateLimit(_UNMETERED_LINES_PER_SECOND)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started_at = time.monotonic()
@@ -152,6 +154,10 @@ class _Errors:
             if status is None:
                 with suppress(ClientDisconnected):
                     await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
+        # No client's rate limit has counted these, so their lines have one of their own.
+        unmetered = status in (401, 429) or code in ("route_not_found", "method_not_allowed")
+        if unmetered and not self._unmetered_lines.allows(code or "", time.monotonic()):
+            return
         emit = log.debug if scope["path"] in _ROUTINE_PATHS and code is None else log.info
         emit(
             "request",
@@ -164,7 +170,7 @@ class _Errors:
 
 
 async def _not_found(scope: Scope, receive: Receive, send: Send) -> None:
-    raise ApiError(404, "route_not_found", "no such route; the controller's /openapi.json lists them")
+    raise ApiError("route_not_found", "no such route; the controller's /openapi.json lists them")
 
 
 async def _no_such_route(request: Request, error: Exception) -> Response:
@@ -172,4 +178,4 @@ async def _no_such_route(request: Request, error: Exception) -> Response:
     allowed = sorted(
         {method for route in matching if isinstance(route, Route) for method in route.methods or ()}
     )
-    raise ApiError(405, "method_not_allowed", f"this route takes {', '.join(allowed)}", allowed=allowed)
+    raise ApiError("method_not_allowed", f"this route takes {', '.join(allowed)}", allowed=allowed)

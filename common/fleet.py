@@ -1,11 +1,15 @@
-"""What the controller and its workers say to each other. Unknown fields are ignored, for upgrades."""
+"""What the controller and its workers say to each other.
+
+Either may be the newer one. So unknown fields are passed over, a driver's name is any text, and a new field has a
+default that is right for a peer without it. A named tuple travels as a list, and so can never get another field.
+"""
 
 import hashlib
 from typing import Annotated, Literal, NamedTuple
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
-from traforetto.common.models import ListQuery, Sandbox, Virtualization
+from traforetto.common.models import ListQuery
 
 HEARTBEAT_PATH = "/fleet/heartbeat"
 PLACE_PATH = "/fleet/place"
@@ -15,10 +19,11 @@ CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
 
 Count = Annotated[int, Field(ge=0, le=10**9)]
 Positive = Annotated[int, Field(ge=1, le=10**9)]
+Weight = Annotated[float, Field(ge=0, le=1e12)]
 
 
 class PoolKey(NamedTuple):
-    virtualization: Virtualization
+    virtualization: str
     image: str
     cpu: Positive
 
@@ -55,7 +60,7 @@ class Warmup(NamedTuple):
 
 
 class Target(BaseModel):
-    virtualization: Virtualization
+    virtualization: str
     image: str
     cpu: int
     target_count: int
@@ -85,7 +90,8 @@ class PoolReport(BaseModel):
     target_count: Count = 0
     ready: Count = 0
     booting: Count = 0
-    demand: float = Field(0, ge=0, le=1e12)
+    demand: Weight = 0
+    demand_by_client: dict[str, Weight] = Field({}, description="Its parts.")
     failing: bool = False
     failed_warmup: str | None = Field(None, description="The digest of the script that was in use.")
     last_error: str | None = None
@@ -98,11 +104,22 @@ class SandboxReport(BaseModel):
     idempotency: str | None = None
 
 
+class DiskReport(BaseModel):
+    total_mib: int
+    used_mib: int
+    full: bool = False
+    full_for: list[str] = Field([], description="The clients that have used up their share.")
+
+
 class Event(BaseModel):
     event_id: str
     type: str
     timestamp: str
     data: dict[str, object]
+
+    @property
+    def client_id(self) -> str:
+        return str(self.data.get("client_id", ""))
 
 
 class Heartbeat(BaseModel):
@@ -112,6 +129,9 @@ class Heartbeat(BaseModel):
     url: str = Field(pattern=r"^https?://[!-~]+$")
     instance_id: str = Field(description="The same for as long as the state folder lives.")
     boot_id: str
+    first_epoch: str | None = Field(
+        None, description="Of the first controller that it met; empty before that."
+    )
     sequence: int
     clock: float = Field(allow_inf_nan=False, description="The worker's monotonic clock.")
     ticket_salt: str
@@ -122,7 +142,8 @@ class Heartbeat(BaseModel):
     leased: Usage
     allocated: Usage = Field(description="Leased, warm and booting guests together.")
     max_warm: Count | None = None
-    offers: dict[Virtualization, Offer]
+    disk: DiskReport | None = None
+    offers: dict[str, Offer]
     pools: list[PoolReport] = []
     sandboxes: list[SandboxReport] = []
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
@@ -138,11 +159,11 @@ class HeartbeatReply(BaseModel):
     console_origins: list[str] = []
 
 
-class Demand(BaseModel):
+class PlacementRequest(BaseModel):
     """What placement needs to know of a create."""
 
     client_id: str
-    virtualization: Virtualization
+    virtualization: str
     image: str | None
     cpu: Positive
     needs_network_policy: bool = False
@@ -157,7 +178,7 @@ class Ticket(BaseModel):
     """The controller's word that a create belongs on this worker."""
 
     sandbox_id: str
-    demand: Demand
+    demand: PlacementRequest
     key: PoolKey
     warmup_digest: str
     warmup_timeout_seconds: float
@@ -172,13 +193,27 @@ class Placement(BaseModel):
     sealed_ticket: str
 
 
+class ListFilter(ListQuery):
+    model_config = ConfigDict(extra="ignore")
+
+
 class ListRequest(BaseModel):
     client_id: str | None = Field(description="None lists everyone's.")
-    query: ListQuery
+    query: ListFilter
+    most_bytes: int | None = Field(None, description="Given by a controller that reads `cut_short`.")
+
+
+class ListedSandbox(BaseModel):
+    """The controller passes it on as it is."""
+
+    model_config = ConfigDict(extra="allow")
+
+    sandbox_id: str
 
 
 class ListReply(BaseModel):
-    sandboxes: list[Sandbox]
+    sandboxes: list[ListedSandbox]
+    cut_short: bool = Field(False, description="More follow, which did not fit.")
 
 
 def list_position(sandbox_id: str) -> str:

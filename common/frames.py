@@ -10,6 +10,7 @@ from traforetto.common.models import Base64, Cells, Exec
 from traforetto.common.validation import explain
 
 Stream = Literal["stdout", "stderr"]
+_MOST_VALUES = 10_000
 
 
 class StdinFrame(BaseModel):
@@ -42,6 +43,9 @@ _CLIENT_FRAME: TypeAdapter[ClientFrame] = TypeAdapter(Annotated[ClientFrame, Fie
 
 def parse_client_frame(text: str | bytes) -> ClientFrame:
     """Raises ValueError with what is wrong."""
+    marks = (b",", b"[", b"{") if isinstance(text, bytes) else (",", "[", "{")
+    if sum(map(text.count, marks)) > _MOST_VALUES:  # type: ignore[arg-type]
+        raise ValueError(f"bad frame: it has over {_MOST_VALUES:,} values")
     try:
         return _CLIENT_FRAME.validate_json(text)
     except ValidationError as error:

@@ -28,7 +28,6 @@ def worker_id_in(sandbox_id: str) -> str:
     match = _SANDBOX_ID.fullmatch(sandbox_id)
     if match is None:
         raise ApiError(
-            400,
             "invalid_sandbox_id",
             "sandbox_id must look like sbx_<32 hex digits>_<ULID>; use the id that the create returned",
         )

@@ -1,11 +1,12 @@
 """The public wire format: request bodies, query strings and answers."""
 
-import base64
-import binascii
 import re
+from contextlib import suppress
 from datetime import datetime
+from itertools import islice
 from typing import Annotated, Any, Literal, get_args
 
+import pybase64
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -14,7 +15,9 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    ValidatorFunctionWrapHandler,
     WithJsonSchema,
+    WrapValidator,
     model_validator,
 )
 
@@ -25,6 +28,8 @@ VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
 StartType = Literal["warm", "cold"]
 Kept = Literal["disk", "processes"]
+BASE64_BLANKS = b" \t\n\r\v\f"
+_MOST_FIELDS = 64
 SIGNALS = ("HUP", "INT", "QUIT", "ABRT", "KILL", "USR1", "USR2", "ALRM", "TERM", "CONT", "STOP", "WINCH")
 
 
@@ -68,12 +73,29 @@ def _scalar_as_text(value: Any) -> Any:
 def decode_base64(text: Any) -> bytes:
     """Standard base64, also as `base64` wraps it into lines or with its padding left off."""
     if isinstance(text, str):
-        compact = "".join(text.split())
-        try:
-            return base64.b64decode(compact + "=" * (-len(compact) % 4), validate=True)
-        except (binascii.Error, ValueError):
-            pass
+        with suppress(ValueError):
+            compact = text.encode("ascii").translate(None, BASE64_BLANKS)
+            return pybase64.b64decode(compact + b"=" * (-len(compact) % 4), validate=True)
     raise ValueError("must be standard base64 text")
+
+
+def _at_most(count: int) -> BeforeValidator:
+    """Pydantic would first word an error for each entry."""
+
+    def check(value: Any) -> Any:
+        if isinstance(value, dict | list) and len(value) > count:
+            raise ValueError(f"must have at most {count:,} entries")
+        return value
+
+    return BeforeValidator(check)
+
+
+def _plain_words(words: Any, check_each: ValidatorFunctionWrapHandler) -> Any:
+    """A long list is checked in one step, if it is all text."""
+    with suppress(TypeError):
+        if words and "\0" not in "".join(words):
+            return words
+    return check_each(words)
 
 
 def _signal_name(name: Any) -> Any:
@@ -104,9 +126,15 @@ UserName = Annotated[Scalar, _Shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must 
 EnvName = Annotated[
     str, _Shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
 ]
-Env = Annotated[dict[EnvName, Scalar], Field(max_length=limits.MAX_ENV_ENTRIES)]
+Env = Annotated[
+    dict[EnvName, Scalar], Field(max_length=limits.MAX_ENV_ENTRIES), _at_most(limits.MAX_ENV_ENTRIES)
+]
 TagName = Annotated[str, _Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
-Tags = Annotated[dict[TagName, Annotated[Scalar, Field(max_length=512)]], Field(max_length=limits.MAX_TAGS)]
+Tags = Annotated[
+    dict[TagName, Annotated[Scalar, Field(max_length=512)]],
+    Field(max_length=limits.MAX_TAGS),
+    _at_most(limits.MAX_TAGS),
+]
 Cpu = Annotated[int, Field(ge=1, le=limits.MAX_CPU), Number]
 Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
 Seconds = Annotated[float, Field(gt=0, le=limits.MAX_TTL_SECONDS), Number]
@@ -117,7 +145,7 @@ Base64 = Annotated[
 ]
 Command = Annotated[
     Annotated[str, Field(min_length=1), AfterValidator(_without_nul), Tag("text")]
-    | Annotated[list[Scalar], Field(min_length=1), Tag("list")],
+    | Annotated[list[Scalar], Field(min_length=1, fail_fast=True), WrapValidator(_plain_words), Tag("list")],
     Discriminator(lambda value: "list" if isinstance(value, list) else "text"),
 ]
 HostPattern = Annotated[
@@ -137,13 +165,17 @@ class Input(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, data: Any) -> Any:
+        if isinstance(data, dict) and len(data) > _MOST_FIELDS:
+            data = dict(islice(data.items(), _MOST_FIELDS))  # enough unknown ones to be refused for
         if isinstance(data, dict) and None in data.values():
             return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
         return data
 
 
 class AllowList(Input):
-    allow: list[HostPattern] = Field(max_length=256, description="Hosts that the guest may reach.")
+    allow: Annotated[list[HostPattern], Field(max_length=256), _at_most(256)] = Field(
+        description="Hosts that the guest may reach."
+    )
 
 
 Network = Annotated[
@@ -372,6 +404,8 @@ class Worker(BaseModel):
     cpu_allocated: int
     memory_mib_total: int
     memory_mib_allocated: int
+    disk_mib_total: int | None = Field(None, description="Null for a worker that does not count its disk.")
+    disk_mib_used: int | None = Field(None, description="By sandboxes, output and cached images.")
     live: int
     max_live_sandboxes: int
     sandboxes: int = Field(description="Leased guests in any state. A drained worker has none.")

@@ -43,7 +43,6 @@ class OriginGuard:
         own = _site(f"{'https' if scheme in ('https', 'wss') else 'http'}://{host.decode('latin-1')}")
         if self._loopback_listener and host and (own is None or own[0] not in self._hosts):
             raise ApiError(
-                403,
                 "foreign_host",
                 "development mode refuses this Host; use 127.0.0.1, or set allowed_origins",
             )
@@ -51,5 +50,5 @@ class OriginGuard:
             site = _site(origin.decode("latin-1"))
             if site is None or (site != own and site not in self._sites):
                 raise ApiError(
-                    403, "foreign_origin", "development mode refuses this Origin; add it to allowed_origins"
+                    "foreign_origin", "development mode refuses this Origin; add it to allowed_origins"
                 )

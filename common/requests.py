@@ -9,9 +9,11 @@ from urllib.parse import parse_qsl
 from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json
 from starlette.requests import ClientDisconnect, HTTPConnection, Request
+from starlette.types import Receive
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.gate import Call
 from traforetto.common.models import Input
 from traforetto.common.sealing import split_last_parameter
 from traforetto.common.text import decode_text
@@ -19,6 +21,7 @@ from traforetto.common.validation import explain
 
 M = TypeVar("M", bound=BaseModel)
 APPENDED_KEY = "traforetto.query"
+_SMALL_BODY_BYTES = 16 * limits.KIB
 
 
 class Appended(NamedTuple):
@@ -82,7 +85,7 @@ async def body_chunks(request: Request) -> AsyncIterator[bytes]:
                 event = await request.receive()
         except TimeoutError:
             message = f"the body stalled for {limits.BODY_SILENCE_SECONDS} s; send it again"
-            raise ApiError(408, "body_timeout", message) from None
+            raise ApiError("body_timeout", message) from None
         if event["type"] == "http.disconnect":
             raise ClientDisconnect
         more = event.get("more_body", False)
@@ -91,25 +94,37 @@ async def body_chunks(request: Request) -> AsyncIterator[bytes]:
             yield chunk
     if empty and appended(request).redirected and "transfer-encoding" in request.headers:
         raise ApiError(
-            400,
             "body_not_resent",
             "the client did not send its streamed body again after the redirect; send it to the sandbox's url",
         )
 
 
-async def read_bytes(request: Request, limit: int = limits.JSON_BODY_BYTES) -> bytes:
+async def client_left(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
+
+
+async def limited_chunks(request: Request, limit: int) -> AsyncIterator[bytes]:
     def too_large() -> ApiError:
-        return ApiError(413, "body_too_large", f"the body is over this route's limit of {limit:,} bytes")
+        return ApiError("body_too_large", f"the body is over this route's limit of {limit:,} bytes")
 
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large()
-    parts, size = [], 0
+    size = 0
     async for chunk in body_chunks(request):
-        size += len(chunk)
-        if size > limit:
+        if (size := size + len(chunk)) > limit:
             raise too_large()
-        parts.append(chunk)
-    return b"".join(parts)
+        yield chunk
+
+
+async def read_bytes(request: Request, call: Call | None, limit: int = limits.JSON_BODY_BYTES) -> bytes:
+    """A large body waits its turn for the client's memory, and holds that until the call ends."""
+    body = bytearray()
+    async for chunk in limited_chunks(request, limit):
+        if call is not None and len(body) <= _SMALL_BODY_BYTES < len(body) + len(chunk):
+            await call.hold_body(int(request.headers.get("content-length", limit)))
+        body += chunk
+    return bytes(body)
 
 
 def parse_body(body: bytes, model: type[M]) -> M:
@@ -123,10 +138,6 @@ def parse_body(body: bytes, model: type[M]) -> M:
     return _validate(model, document)
 
 
-async def read_body(request: Request, model: type[M], limit: int = limits.JSON_BODY_BYTES) -> M:
-    return parse_body(await read_bytes(request, limit), model)
-
-
 def idempotency_of(request: Request, scope: str) -> str | None:
     """A digest of the Idempotency-Key, so that keys of different scopes never meet."""
     key = request.headers.get("idempotency-key")
@@ -137,8 +148,12 @@ def idempotency_of(request: Request, scope: str) -> str | None:
     return digest(f"{scope}\0{key}".encode())
 
 
+def new_digest(data: bytes = b"") -> "hashlib.blake2b":
+    return hashlib.blake2b(data, digest_size=16)
+
+
 def digest(data: bytes) -> str:
-    return hashlib.blake2b(data, digest_size=16).hexdigest()
+    return new_digest(data).hexdigest()
 
 
 def _validate(model: type[M], values: dict[str, Any]) -> M:

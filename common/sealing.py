@@ -79,12 +79,12 @@ class Handoff:
         opened = self._sealer.open(sealed, _request_line(worker_id, method, path, query))
         if opened is None:
             raise ApiError(
-                401, "invalid_handoff", "the handoff is not for this request; follow the Location unchanged"
+                "invalid_handoff", "the handoff is not for this request; follow the Location unchanged"
             )
         plain, nonce = opened
         (expires_at,) = _EXPIRY.unpack_from(plain)
         if expires_at <= now:
-            raise ApiError(401, "invalid_handoff", "the handoff has expired; ask the controller again")
+            raise ApiError("invalid_handoff", "the handoff has expired; ask the controller again")
         return OpenedHandoff(plain[_EXPIRY.size :], nonce, expires_at)
 
 

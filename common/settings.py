@@ -73,7 +73,9 @@ class ServiceSettings(AuthSettings):
     requests_per_second: float = Field(
         2000, gt=0, description="For each client, with bursts of twice as many."
     )
-    replay_cache_size: int = Field(500_000, ge=1, description="Unexpired one-use tokens to remember.")
+    replay_cache_size: int = Field(
+        500_000, ge=1, description="Unexpired one-use tokens to remember of one client."
+    )
     websocket_ping_seconds: float = Field(15, gt=0, description="The time between pings on a WebSocket.")
     log_level: LogLevel = Field("info", description="The least level that is logged.")
 

@@ -14,7 +14,6 @@ from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetr
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
 from prometheus_client import CollectorRegistry, generate_latest
 from starlette.applications import Starlette
-from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common import otel_variables
@@ -95,7 +94,7 @@ class Telemetry:
         """A counter that its owner keeps."""
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
-    async def metrics_route(self, request: Request) -> Response:
+    def metrics_page(self) -> Response:
         return Response(generate_latest(self._registry), media_type="text/plain; version=0.0.4")
 
     def close(self) -> None:

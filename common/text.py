@@ -17,13 +17,15 @@ _MARKS = (
 
 def decode_text(data: bytes) -> str:
     """Decode UTF-8, UTF-16 or UTF-32. A legacy code page cannot be told from another, so it is refused."""
-    encoding = _encoding_of(data)
+    encoding = encoding_of(data)
     try:
         return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        name = encoding.removesuffix("-sig").upper()
-        raise ValueError(f"line {line} is not valid {name}; save it as UTF-8") from None
+        raise ValueError(not_text(data.count(b"\n", 0, error.start) + 1, encoding)) from None
+
+
+def not_text(line: int, encoding: str) -> str:
+    return f"line {line} is not valid {encoding.removesuffix('-sig').upper()}; save it as UTF-8"
 
 
 def read_text_file(path: Path, what: str) -> str:
@@ -36,7 +38,7 @@ def read_text_file(path: Path, what: str) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding_of(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

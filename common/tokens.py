@@ -1,8 +1,4 @@
-"""Minting and checking JWTs.
-
-Every request has a token of its own, and PyJWT is slow beside a warm start. So a good token in the one spelling
-that is minted here is accepted directly. PyJWT judges every other token, and words every refusal.
-"""
+"""Minting and checking JWTs."""
 
 import base64
 import hashlib
@@ -14,20 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from traforetto.common.callers import Caller, token_holder
 from traforetto.common.errors import ApiError
 
 CLOCK_SKEW_SECONDS = 30
 _REQUIRED_CLAIMS = ["client_id", "iss", "aud", "exp", "iat", "jti"]
-_OPTIONAL_CLAIMS = {"admin", "reusable", "sandbox_id"}
 _HEADER = base64.urlsafe_b64encode(b'{"alg":"HS256","typ":"JWT"}')
 _LONGEST_LIFE_SECONDS = 100 * 365 * 86400
-
-
-@dataclass(frozen=True, slots=True)
-class Caller:
-    client_id: str
-    admin: bool = False
-    only_sandbox: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +30,7 @@ class Claims:
 def mint_token(
     secret: bytes, issuer: str, audience: str, client_id: str, ttl_seconds: float, **extra: Any
 ) -> str:
+    """Without PyJWT, which loads slowly and which a client would need for nothing else."""
     now = int(time.time())
     claims = {
         "client_id": client_id,
@@ -56,7 +46,7 @@ def mint_token(
 
 
 def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> Claims:
-    claims = _plainly_good(token, secrets[0], issuer, audience) or _decode(token, secrets, issuer, audience)
+    claims = _decode(token, secrets, issuer, audience)
     client_id, jti, expires_at = claims["client_id"], claims["jti"], claims["exp"]
     only_sandbox = claims.get("sandbox_id")
     if not isinstance(client_id, str) or not 0 < len(client_id) <= 256 or not client_id.isprintable():
@@ -71,29 +61,8 @@ def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: st
     if expires_at <= now:
         raise _expired()
     token_id = hashlib.blake2b(f"{client_id}\0{jti}".encode(errors="surrogatepass"), digest_size=16).digest()
-    caller = Caller(client_id, claims.get("admin") is True, only_sandbox)
+    caller = token_holder(client_id, claims.get("admin") is True, only_sandbox)
     return Claims(caller, token_id, expires_at, claims.get("reusable") is True)
-
-
-def _plainly_good(token: str, secret: bytes, issuer: str, audience: str) -> dict[str, Any] | None:
-    signed, _, signature = token.encode(errors="replace").rpartition(b".")
-    header, _, payload = signed.partition(b".")
-    if header != _HEADER or not hmac.compare_digest(signature, _signature(signed, secret)):
-        return None
-    try:
-        text = base64.urlsafe_b64decode(payload + b"==")
-        claims = json.loads(text)
-    except (ValueError, RecursionError):
-        return None
-    good = (
-        _encoded(text) == payload
-        and isinstance(claims, dict)
-        and claims.keys() - _OPTIONAL_CLAIMS == set(_REQUIRED_CLAIMS)
-        and (claims["iss"], claims["aud"]) == (issuer, audience)
-        and type(claims["iat"]) is type(claims["exp"]) is int
-        and claims["iat"] <= time.time() < claims["exp"]
-    )
-    return claims if good else None
 
 
 def _encoded(data: bytes) -> bytes:
@@ -105,7 +74,7 @@ def _signature(signed: bytes, secret: bytes) -> bytes:
 
 
 def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> dict[str, Any]:
-    import jwt  # it loads slowly, and a client only mints
+    import jwt
 
     for secret in secrets:
         try:
@@ -132,8 +101,8 @@ def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) ->
 
 
 def _invalid(reason: str) -> ApiError:
-    return ApiError(401, "invalid_token", f"the token was refused: {reason}")
+    return ApiError("invalid_token", f"the token was refused: {reason}")
 
 
 def _expired() -> ApiError:
-    return ApiError(401, "token_expired", "the token has expired; get a new one")
+    return ApiError("token_expired", "the token has expired; get a new one")

@@ -41,7 +41,6 @@ class Accounts:
         ):
             if limit is not None and held + wanted > limit:
                 raise ApiError(
-                    429,
                     "quota_exceeded",
                     f"this client holds {held} of its {limit} {what} and asked for {wanted} more; "
                     "delete a sandbox first",

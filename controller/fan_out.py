@@ -1,14 +1,17 @@
 """Questions that only the workers can answer, put to all of them at once."""
 
 import asyncio
+import json
 import time
+from collections.abc import Callable
+from itertools import accumulate
 from typing import TypeVar
 
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from traforetto.common import fleet
-from traforetto.common.models import Cleanup, ListQuery, SandboxPage
+from traforetto.common import fleet, limits
+from traforetto.common.models import Cleanup, ListQuery
 from traforetto.controller.registry import Registry, WorkerEntry
 
 M = TypeVar("M", bound=BaseModel)
@@ -22,29 +25,34 @@ class FanOut:
         self._registry = registry
         self._client = client
 
-    async def sandboxes(self, client_id: str | None, query: ListQuery) -> SandboxPage:
-        request = fleet.ListRequest(client_id=client_id, query=query).model_dump_json().encode()
-        replies, unreachable = await self._ask(fleet.LIST_PATH, request, fleet.ListReply, _LIST_SECONDS)
-        found = [sandbox for reply in replies for sandbox in reply.sandboxes]
-        found.sort(key=lambda sandbox: fleet.list_position(sandbox.sandbox_id))
-        page = found[: query.limit]
-        next_cursor = fleet.list_position(page[-1].sandbox_id) if len(found) > len(page) else None
-        return SandboxPage(sandboxes=page, next_cursor=next_cursor, unreachable_workers=unreachable)
+    async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
+        """A `SandboxPage`, as JSON."""
+        wanted = fleet.ListFilter(**query.model_dump())
+        request = fleet.ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
+        page = _Page(query.limit)
+        unreachable = await self._ask(
+            fleet.LIST_PATH, request.model_dump_json().encode(), fleet.ListReply, _LIST_SECONDS, page.add
+        )
+        return page.encoded(unreachable)
 
     async def cleanup(self) -> Cleanup:
-        replies, unreachable = await self._ask(fleet.CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS)
+        replies: list[Cleanup] = []
+        unreachable = await self._ask(fleet.CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS, replies.append)
         return Cleanup(
             sandboxes=[sandbox_id for reply in replies for sandbox_id in reply.sandboxes],
             guests=[guest_id for reply in replies for guest_id in reply.guests],
             unreachable_workers=unreachable,
         )
 
-    async def _ask(self, path: str, body: bytes, model: type[M], seconds: float) -> tuple[list[M], list[str]]:
+    async def _ask(
+        self, path: str, body: bytes, model: type[M], seconds: float, on_reply: Callable[[M], None]
+    ) -> list[str]:
+        """Gives the workers that did not answer."""
         turns = asyncio.Semaphore(_AT_ONCE)
 
-        async def ask(worker: WorkerEntry) -> M | None:
+        async def ask(worker: WorkerEntry) -> bool:
             if not self._registry.available(worker, time.monotonic()):
-                return None
+                return False
             async with turns:
                 clock = worker.report.clock + time.monotonic() - worker.heard_at
                 proof = worker.sealer.seal(b"%f" % clock, path.encode() + body)
@@ -56,13 +64,44 @@ class FanOut:
                             headers={fleet.CONTROLLER_PROOF_HEADER: proof.decode()},
                             timeout=None,
                         )
-                    return model.model_validate_json(answer.raise_for_status().content)
+                    on_reply(model.model_validate_json(answer.raise_for_status().content))
                 except (httpx.HTTPError, httpx.InvalidURL, TimeoutError, ValidationError):
-                    return None
+                    return False
+                return True
 
         workers = list(self._registry.workers.values())
-        replies = await asyncio.gather(*map(ask, workers))
-        unreachable = [
-            worker.worker_id for worker, reply in zip(workers, replies, strict=True) if reply is None
-        ]
-        return [reply for reply in replies if reply is not None], unreachable
+        answered = await asyncio.gather(*map(ask, workers))
+        return [worker.worker_id for worker, good in zip(workers, answered, strict=True) if not good]
+
+
+class _Page:
+    """The oldest sandboxes of all replies so far. The rest are dropped as they come, whatever the fleet's size."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._kept: list[tuple[str, bytes]] = []
+        self._last: str | None = None  # past this position, some are known to be missing
+
+    def add(self, reply: fleet.ListReply) -> None:
+        found = [(fleet.list_position(one.sandbox_id), one) for one in reply.sandboxes]
+        if reply.cut_short and found:
+            self._end_at(found[-1][0])
+        self._kept += [(at, one.model_dump_json().encode()) for at, one in found if self._reaches(at)]
+        self._kept = sorted(entry for entry in self._kept if self._reaches(entry[0]))
+        sizes = accumulate(len(encoded) for _, encoded in self._kept[: self._limit])
+        count = max(sum(size <= limits.LIST_PAGE_BYTES for size in sizes), 1)
+        if count < len(self._kept):
+            del self._kept[count:]
+            self._end_at(self._kept[-1][0])
+
+    def encoded(self, unreachable: list[str]) -> bytes:
+        rest = json.dumps(
+            {"next_cursor": self._last, "unreachable_workers": unreachable}, separators=(",", ":")
+        )
+        return b'{"sandboxes":[%b],%b' % (b",".join(encoded for _, encoded in self._kept), rest[1:].encode())
+
+    def _reaches(self, position: str) -> bool:
+        return self._last is None or position <= self._last
+
+    def _end_at(self, position: str) -> None:
+        self._last = min(position, self._last or position)

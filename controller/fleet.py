@@ -3,8 +3,8 @@
 from collections import deque
 
 from traforetto.common import limits
-from traforetto.common.errors import idempotency_conflict, no_capacity
-from traforetto.common.fleet import Demand, Heartbeat, PoolKey, SandboxReport, Ticket
+from traforetto.common.errors import ApiError, idempotency_conflict, no_capacity
+from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Ticket
 from traforetto.common.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
 from traforetto.controller.accounts import Accounts
 from traforetto.controller.config import LiveConfig
@@ -42,14 +42,15 @@ class Fleet:
         self._placer.refile(worker)
         return worker
 
-    def place(self, demand: Demand, now: float) -> tuple[WorkerEntry, Ticket]:
+    def place(self, demand: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
         """Choose a worker and hold room on it, in one step."""
         self._lapse(now)
         if (earlier := self._accounts.made_with(demand.idempotency)) is not None:
             return self._place_again(earlier, demand, now)
         quota = self._config.quota_for(demand.client_id)
-        if now < self.registry.settled_at and (quota or not self.registry.workers):
-            raise self.registry.unavailable("the controller has just started and is waiting for its workers")
+        if now < self.registry.settled_at and (quota or demand.idempotency or not self.registry.workers):
+            # A worker that has yet to register may hold this client's sandboxes, or the one that this key made.
+            raise self.registry.still_starting()
         if quota is not None:
             self._accounts.check(demand.client_id, demand.cpu, quota)
         worker, key = self._choose(demand, now)
@@ -87,7 +88,7 @@ class Fleet:
         self.targets.forget(worker)
         del self.registry.workers[worker.worker_id]
 
-    def _choose(self, demand: Demand, now: float) -> Choice:
+    def _choose(self, demand: PlacementRequest, now: float) -> Choice:
         if demand.hops >= limits.MAX_PLACEMENT_HOPS:
             raise no_capacity(f"{demand.hops} workers in a row turned out to be full; try again")
         if demand.only_worker is not None:
@@ -100,13 +101,24 @@ class Fleet:
         workers = self._placer.one_of_each_kind()
         if not workers:
             raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
-        if now < self.registry.settled_at or any(key_on(worker, demand) for worker in workers):
+        full, serving = self._placer.lacking_disk(demand)
+        if full and full == serving:
+            raise ApiError(
+                "disk_full",
+                f"no {demand.virtualization} worker has disk left for this client; delete sandboxes, "
+                "stopped ones too, or raise disk_mib",
+            )
+        if now < self.registry.settled_at or serving:
+            disks = f", and {full} of {serving} lack the disk" if full else ""
             raise no_capacity(
-                f"no {demand.virtualization} worker has room for cpu={demand.cpu}; try again, or delete a sandbox"
+                f"no {demand.virtualization} worker has room for cpu={demand.cpu}{disks}; "
+                "try again, or delete a sandbox"
             )
         raise unsatisfiable(demand, workers)
 
-    def _place_again(self, sandbox_id: str, demand: Demand, now: float) -> tuple[WorkerEntry, Ticket]:
+    def _place_again(
+        self, sandbox_id: str, demand: PlacementRequest, now: float
+    ) -> tuple[WorkerEntry, Ticket]:
         """A repeated Idempotency-Key goes where the first went, and that worker answers for both."""
         worker = self.registry.route(worker_id_in(sandbox_id), now)
         key = key_on(worker, demand) or PoolKey(demand.virtualization, demand.image or "", demand.cpu)
@@ -123,7 +135,7 @@ class Fleet:
         return worker, ticket
 
     def _reserve(
-        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: Demand, now: float
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: PlacementRequest, now: float
     ) -> None:
         sandbox = SandboxReport(
             sandbox_id=sandbox_id, client_id=demand.client_id, cpu=key.cpu, idempotency=demand.idempotency
@@ -135,7 +147,7 @@ class Fleet:
         self._placer.restock(worker, key)
 
     def _ticket(
-        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: Demand, now: float
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: PlacementRequest, now: float
     ) -> Ticket:
         warmup = self._config.warmup_for(key)
         # The ticket dies well before its reservation, so that a heartbeat has time to report its use.

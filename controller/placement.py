@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Demand, PoolKey
+from traforetto.common.fleet import PlacementRequest, PoolKey
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.packing import spare_cores
 from traforetto.warmup.worker_sets import WorkerSet, first_of
@@ -52,6 +52,8 @@ class Placer:
             ("cached", name, image) for name, offer in offers for image in offer.cached_images
         }
         labels.update(label for key in worker.warm for label in _stock_of(worker, key))
+        labels.update(("no disk", client_id) for client_id in worker.disk_full_for)
+        labels.update([("no disk",)] if worker.disk_full else [])
         _flip(self._having, labels ^ seat.labels, seat.bit)
         seat.labels = labels
         self._resize(seat, _largest_cpu(worker))
@@ -75,9 +77,10 @@ class Placer:
     def one_of_each_kind(self) -> list[WorkerEntry]:
         return [self._workers[first_of(workers)] for workers in self._kinds.values()]
 
-    def choose(self, demand: Demand, available: Callable[[WorkerEntry], bool]) -> Choice | None:
+    def choose(self, demand: PlacementRequest, available: Callable[[WorkerEntry], bool]) -> Choice | None:
         """A worker with the key ready, else with it booting, else with the image cached, else with room."""
         fitting = self._fitting[demand.cpu] if demand.cpu <= limits.MAX_CPU else 0
+        fitting &= ~self._without_disk(demand)
         for worker_id in demand.refused_by:
             if worker_id in self._seats:
                 fitting &= ~self._seats[worker_id].bit
@@ -103,6 +106,16 @@ class Placer:
                 self._resize(self._seats[worker.worker_id], 0)
         return None
 
+    def lacking_disk(self, demand: PlacementRequest) -> tuple[int, int]:
+        """How many workers could serve it but for their disks, and how many could serve it at all."""
+        serving = sum(
+            workers for workers in self._kinds.values() if key_on(self._workers[first_of(workers)], demand)
+        )
+        return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
+
+    def _without_disk(self, demand: PlacementRequest) -> WorkerSet:
+        return self._having.get(("no disk",), 0) | self._having.get(("no disk", demand.client_id), 0)
+
     def _resize(self, seat: _Seat, largest_cpu: int) -> None:
         low, high = sorted((seat.largest_cpu, largest_cpu))
         for cpu in range(low + 1, high + 1):
@@ -110,7 +123,7 @@ class Placer:
         seat.largest_cpu = largest_cpu
 
 
-def key_on(worker: WorkerEntry, demand: Demand) -> PoolKey | None:
+def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
     """The key that this worker would serve the demand with, if it ever could."""
     offer = worker.report.offers.get(demand.virtualization)
     if offer is None or (demand.needs_network_policy and not offer.enforces_network):
@@ -122,7 +135,7 @@ def key_on(worker: WorkerEntry, demand: Demand) -> PoolKey | None:
     return key if worker.serves(key) else None
 
 
-def unsatisfiable(demand: Demand, workers: Iterable[WorkerEntry]) -> ApiError:
+def unsatisfiable(demand: PlacementRequest, workers: Iterable[WorkerEntry]) -> ApiError:
     """Says which part of the request nobody can serve, and what is on offer."""
     reports = [worker.report for worker in workers]
     name = demand.virtualization
@@ -142,7 +155,7 @@ def unsatisfiable(demand: Demand, workers: Iterable[WorkerEntry]) -> ApiError:
         reason = (
             f"image: no {name} worker with {demand.cpu} cores allows {demand.image}; on offer: {patterns}"
         )
-    return ApiError(400, "unsatisfiable", reason)
+    return ApiError("unsatisfiable", reason)
 
 
 def _largest_cpu(worker: WorkerEntry) -> int:

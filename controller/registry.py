@@ -22,8 +22,8 @@ class Reservation:
 
 
 @dataclass(frozen=True, slots=True)
-class Menu:
-    """The keys that a worker could ever serve. Workers that are set up alike have equal menus."""
+class ServedKeys:
+    """The keys that a worker could ever serve. Workers that are set up alike have equal ones."""
 
     cores: int
     images: tuple[tuple[str, tuple[str, ...]], ...]  # the allowed patterns of each virtualization
@@ -55,11 +55,19 @@ class WorkerEntry:
         self.http_base = report.url.encode()
         self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
         images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
-        self.serves = Menu(report.total.cpu, tuple(images))
+        self.serves = ServedKeys(report.total.cpu, tuple(images))
         self.pools = {pool.key: pool for pool in report.pools}
         self.warm = {pool.key: count for pool in report.pools if (count := pool.ready + pool.booting)}
         self.failing = {pool.key: pool.failed_warmup for pool in report.pools if pool.failing}
         self.sandboxes = {sandbox.sandbox_id: sandbox for sandbox in report.sandboxes}
+
+    @property
+    def disk_full(self) -> bool:
+        return self.report.disk is not None and self.report.disk.full
+
+    @property
+    def disk_full_for(self) -> list[str]:
+        return self.report.disk.full_for if self.report.disk else []
 
     @property
     def free(self) -> Usage:
@@ -116,17 +124,25 @@ class Registry:
         if worker is None and now < self.settled_at:
             raise self.unavailable("the controller has just started, and this worker has not registered yet")
         if worker is None or self.forgotten(worker, now):
-            raise ApiError(404, "unknown_worker", "no worker with this id is registered; check the id")
+            raise ApiError("unknown_worker", "no worker with this id is registered; check the id")
         raise self.unavailable("this sandbox's worker is not reporting")
 
+    def still_starting(self) -> ApiError:
+        return self.unavailable("the controller has just started and is waiting for its workers")
+
+    def is_new_fleet(self, epoch: str) -> bool:
+        """Whether there are workers, and none of them has ever known another controller."""
+        return bool(self.workers) and all(
+            one.report.first_epoch in ("", epoch) for one in self.workers.values()
+        )
+
     def unavailable(self, reason: str) -> ApiError:
-        return ApiError(503, "worker_unavailable", f"{reason}; try again", retry_after=self.retry_after)
+        return ApiError("worker_unavailable", f"{reason}; try again", retry_after=self.retry_after)
 
     def entry_for_new_boot(self, report: Heartbeat, now: float) -> WorkerEntry:
         known = self.workers.get(worker_id_for(report.hostname))
         if known and known.report.instance_id != report.instance_id and self.available(known, now):
             raise ApiError(
-                409,
                 "duplicate_hostname",
                 f"a live worker at {known.report.url} already has the hostname {known.report.hostname!r}; "
                 "give this one another --hostname",

@@ -1,25 +1,25 @@
 """The routes that name no sandbox."""
 
+import asyncio
 import time
 
 import structlog
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
 from traforetto.common import fleet as wire
 from traforetto.common import limits
 from traforetto.common.auth import Authenticator
 from traforetto.common.errors import ApiError
-from traforetto.common.health import health_response
+from traforetto.common.gate import Call
 from traforetto.common.ids import worker_id_for
 from traforetto.common.models import CreateRequest, ListQuery, WarmPool, Worker, WorkerList
 from traforetto.common.placing import TICKET_CONTEXT, redirect_to
+from traforetto.common.public_routes import Status
 from traforetto.common.requests import (
     digest,
     idempotency_of,
     parse_body,
-    read_body,
     read_bytes,
     read_query,
     refuse_query,
@@ -34,7 +34,7 @@ from traforetto.controller.registry import WorkerEntry
 from traforetto.controller.webhooks import Webhooks
 
 log = structlog.get_logger()
-_HEARTBEAT_BYTES = 16 * limits.MIB
+_HEARTBEAT_BYTES = 64 * limits.MIB
 
 
 class ControllerRoutes:
@@ -56,28 +56,15 @@ class ControllerRoutes:
         self._telemetry = telemetry
         self._metrics = metrics
 
-    def table(self) -> list[BaseRoute]:
-        return [
-            Route("/sandboxes", self.create, methods=["POST"]),
-            Route("/sandboxes", self.list_sandboxes, methods=["GET"]),
-            Route("/workers", self.list_workers, methods=["GET"]),
-            Route("/workers/{worker_id}/drain", self.drain, methods=["POST", "DELETE"]),
-            Route("/cleanup", self.cleanup, methods=["POST"]),
-            Route("/health", self.health, methods=["GET"]),
-            Route("/metrics", self._telemetry.metrics_route, methods=["GET"]),
-            Route(wire.HEARTBEAT_PATH, self.heartbeat, methods=["POST"]),
-            Route(wire.PLACE_PATH, self.place_for_worker, methods=["POST"]),
-        ]
-
-    async def create(self, request: Request) -> Response:
-        caller = self._auth.fleet_caller(request)
+    async def create_sandbox(self, request: Request, call: Call) -> Response:
+        caller = call.caller
         refuse_query(request)
-        body = await read_bytes(request)
+        body = await read_bytes(request, call)
         wanted = parse_body(body, CreateRequest)
         settings = self._config.settings
         virtualization = wanted.virtualization or settings.default_virtualization
         default_image = settings.default_image if virtualization == settings.default_virtualization else None
-        demand = wire.Demand(
+        demand = wire.PlacementRequest(
             client_id=caller.client_id,
             virtualization=virtualization,
             image=wanted.image or default_image,
@@ -86,72 +73,65 @@ class ControllerRoutes:
             idempotency=idempotency_of(request, caller.client_id),
             body_digest=digest(body),
         )
-        with self._telemetry.span("placement", virtualization=virtualization, cpu=wanted.cpu):
+        if demand.idempotency:
+            await self._wait_if_new_fleet()
+        with self._telemetry.span("placement", virtualization=virtualization, cpu=demand.cpu):
             return redirect_to(self._place(demand), self._auth, request.headers.get("authorization"))
 
-    async def place_for_worker(self, request: Request) -> Response:
+    async def place_for_worker(self, request: Request, call: Call) -> Response:
         """For a worker that turned out full, or that is about to fork."""
-        self._auth.calling_worker(request)
-        demand = await read_body(request, wire.Demand)
+        demand = parse_body(await read_bytes(request, None), wire.PlacementRequest)
         with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
             return json_response(self._place(demand))
 
-    async def list_sandboxes(self, request: Request) -> Response:
-        caller = self._auth.lister(request)
-        query = read_query(request, ListQuery)
-        registry = self._fleet.registry
-        if not registry.workers and time.monotonic() < registry.settled_at:
-            raise registry.unavailable("the controller has just started and is waiting for its workers")
+    async def list_sandboxes(self, request: Request, call: Call) -> Response:
+        query, caller = read_query(request, ListQuery), call.caller
+        await self._wait_if_new_fleet()
+        if time.monotonic() < self._fleet.registry.settled_at:
+            raise self._fleet.registry.still_starting()
+        await call.enter_async_context(call.budget.scans)  # until its answer has been read
         return json_response(await self._fan_out.sandboxes(None if caller.admin else caller.client_id, query))
 
-    async def list_workers(self, request: Request) -> Response:
-        self._auth.operator(request)
+    async def list_workers(self, request: Request, call: Call) -> Response:
         refuse_query(request)
         self._fleet.sweep(time.monotonic())
         workers = sorted(self._fleet.registry.workers.values(), key=lambda worker: worker.report.hostname)
         return json_response(WorkerList(workers=[self._describe(worker) for worker in workers]))
 
-    async def drain(self, request: Request) -> Response:
-        self._auth.operator(request)
+    async def drain_worker(self, request: Request, call: Call) -> Response:
         refuse_query(request)
-        name, workers = request.path_params["worker_id"], self._fleet.registry.workers
+        name, workers = call.path["worker_id"], self._fleet.registry.workers
         worker = workers.get(name) or workers.get(worker_id_for(name))
         if worker is None:
-            raise ApiError(
-                404, "unknown_worker", "no worker has this id or hostname; GET /workers lists them"
-            )
+            raise ApiError("unknown_worker", "no worker has this id or hostname; GET /workers lists them")
         self._fleet.set_draining(worker, request.method == "POST")
         return json_response(self._describe(worker))
 
-    async def cleanup(self, request: Request) -> Response:
-        self._auth.operator(request)
+    resume_worker = drain_worker
+
+    async def clean_up(self, request: Request, call: Call) -> Response:
         refuse_query(request)
         return json_response(await self._fan_out.cleanup())
 
-    async def health(self, request: Request) -> Response:
+    def health(self) -> dict[str, Status]:
         registry, now = self._fleet.registry, time.monotonic()
         reporting = [registry.available(worker, now) for worker in registry.workers.values()]
-        return health_response(
-            self._auth,
-            {
-                "api": "ok",
-                "config": "degraded" if self._config.broken else "ok",
-                "workers": "ok" if reporting and all(reporting) else "degraded",
-            },
-        )
+        return {
+            "api": "ok",
+            "config": "degraded" if self._config.broken else "ok",
+            "workers": "ok" if reporting and all(reporting) else "degraded",
+        }
 
-    async def heartbeat(self, request: Request) -> Response:
-        token_worker_id = self._auth.calling_worker(request)
-        report = await read_body(request, wire.Heartbeat, _HEARTBEAT_BYTES)
+    async def hear_heartbeat(self, request: Request, call: Call) -> Response:
+        report = parse_body(await read_bytes(request, None, _HEARTBEAT_BYTES), wire.Heartbeat)
         if report.auth_mode != self._auth.mode:
             raise ApiError(
-                409,
                 "auth_mode_mismatch",
                 f"the controller is in {self._auth.mode} mode and this worker is in {report.auth_mode} mode; "
                 "give both the same JWT secret, or neither",
             )
-        if token_worker_id not in (None, worker_id_for(report.hostname)):
-            raise ApiError(403, "forbidden", "this token belongs to a worker with another hostname")
+        if self._auth.production and call.caller.client_id != worker_id_for(report.hostname):
+            raise ApiError("forbidden", "this token belongs to a worker with another hostname")
         self._config.refresh()
         now = time.monotonic()
         worker = self._fleet.heartbeat(report, now)
@@ -166,7 +146,13 @@ class ControllerRoutes:
         )
         return json_response(reply)
 
-    def _place(self, demand: wire.Demand) -> wire.Placement:
+    async def _wait_if_new_fleet(self) -> None:
+        """A script that has just started a fleet is kept waiting. After a restart, callers are told to try again."""
+        registry = self._fleet.registry
+        while time.monotonic() < registry.settled_at and registry.is_new_fleet(self._fleet.epoch):
+            await asyncio.sleep(0.05)
+
+    def _place(self, demand: wire.PlacementRequest) -> wire.Placement:
         self._config.refresh()
         started_at = time.monotonic()
         result = "placed"
@@ -198,6 +184,8 @@ class ControllerRoutes:
             cpu_allocated=report.allocated.cpu,
             memory_mib_total=report.total.memory_mib,
             memory_mib_allocated=report.allocated.memory_mib,
+            disk_mib_total=report.disk.total_mib if report.disk else None,
+            disk_mib_used=report.disk.used_mib if report.disk else None,
             live=report.allocated.live,
             max_live_sandboxes=report.total.live,
             sandboxes=len(report.sandboxes),

@@ -10,10 +10,14 @@ import httpx
 import structlog
 
 from traforetto.common.auth import Authenticator
+from traforetto.common.budgets import Budgets
 from traforetto.common.edge import build_app
-from traforetto.common.openapi import OPENAPI_ROUTE
+from traforetto.common.gate import Gate
+from traforetto.common.operations import operations_of
 from traforetto.common.origins import OriginGuard
-from traforetto.common.server import fleet_client, serving, url_of
+from traforetto.common.public_routes import PublicRoutes
+from traforetto.common.routing import Router
+from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry import Telemetry
 from traforetto.controller.config import LiveConfig
@@ -35,6 +39,7 @@ async def running_controller(
 ) -> AsyncIterator[str]:
     """Serves for as long as the block runs, and gives its URL."""
     settings = config.settings
+    raise_open_file_limit()
     auth = Authenticator(settings)
     telemetry = Telemetry("controller", auth.mode)
     structlog.contextvars.bind_contextvars(**telemetry.log_fields)
@@ -56,7 +61,11 @@ async def running_controller(
         routes = ControllerRoutes(
             config, auth, fleet, FanOut(registry, to_workers), webhooks, telemetry, metrics
         )
-        table = [*routes.table(), OPENAPI_ROUTE, *console_routes()]
+        router, handlers = (
+            Router(auth, Gate(Budgets()), {}),
+            [routes, PublicRoutes(auth, telemetry, routes.health)],
+        )
+        table = [*router.routes(operations_of("controller"), handlers, []), *console_routes(router)]
         app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
         metrics.watch_redirects(app.answers)
         await stack.enter_async_context(serving(app, listener, settings))

@@ -1,11 +1,13 @@
 """The fleet's warm targets, recomputed when what they rest on has changed."""
 
+import math
 from collections import Counter
 
 from traforetto.common.fleet import Heartbeat, PoolKey, Target
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.registry import Registry, WorkerEntry
 from traforetto.warmup.allocation import allocate
+from traforetto.warmup.fairness import Quota, fair_demand
 from traforetto.warmup.packing import Room
 
 # Allocation looks at the whole fleet, so a larger fleet waits longer between runs.
@@ -21,7 +23,7 @@ class Targets:
         self._registry = registry
         self._counts: dict[str, dict[PoolKey, int]] = {}
         self._heard: dict[str, Heartbeat] = {}
-        self._demand_parts: Counter[PoolKey] = Counter()
+        self._demand_parts: Counter[tuple[str, PoolKey]] = Counter()
         self._stale = True
         self._computed_at = float("-inf")
         self._config_revision = 0
@@ -70,29 +72,43 @@ class Targets:
 
     def _count_demand(self, report: Heartbeat, sign: int) -> None:
         for pool in report.pools:
-            if parts := round(pool.demand * _PARTS):
-                self._demand_parts[pool.key] += sign * parts
+            # An older worker does not say whose its demand is.
+            for client_id, demand in (pool.demand_by_client or {"": pool.demand}).items():
+                if parts := round(demand * _PARTS):
+                    self._demand_parts[client_id, pool.key] += sign * parts
 
     def _recompute(self, now: float) -> None:
         self._demand_parts = +self._demand_parts
-        self.demand = {key: parts / _PARTS for key, parts in self._demand_parts.items()}
+        by_client: dict[str, dict[PoolKey, float]] = {}
+        for (client_id, key), parts in self._demand_parts.items():
+            by_client.setdefault(client_id, {})[key] = parts / _PARTS
+        fair = fair_demand(by_client, self._quota_of)
+        self.demand = fair.weights
         workers = [
             worker
             for worker in self._registry.workers.values()
             if self._registry.available(worker, now) and not worker.draining
         ]
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
-        counts = allocate([self._room_of(worker) for worker in workers], self.demand, floors).targets
+        rooms = [self._room_of(worker) for worker in workers]
+        counts = allocate(rooms, fair.weights, floors, fair.wishes, fair.ceilings).targets
         self._counts = {worker.worker_id: count for worker, count in zip(workers, counts, strict=True)}
         self._stale = False
         self._computed_at = now
         self._config_revision = self._config.revision
+
+    def _quota_of(self, client_id: str) -> Quota:
+        table = self._config.quota_for(client_id) if client_id else None
+        limits = (table.max_sandboxes, table.max_cpu) if table else ()
+        return Quota(*(math.inf if limit is None else limit for limit in limits))
 
     def _room_of(self, worker: WorkerEntry) -> Room:
         report = worker.report
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
             free = free._replace(live=min(free.live, report.max_warm))
+        if worker.disk_full:
+            free = free._replace(live=0)
         # A script that has been edited since it failed deserves a new try.
         failing = [
             key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest

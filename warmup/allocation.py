@@ -4,9 +4,13 @@ The operator's floors come first. The rest is divided into shares (see shares.py
 or the ceiling of its own. It never gets more. It gets less only when none of its workers has room for another
 of its guests, which takes keys of different `cpu`, or two keys whose homes overlap without one containing the
 other.
+
+Where that would leave a client's hottest key with nothing, each such key is given one guest before the division.
 """
 
+import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +21,7 @@ from traforetto.warmup.worker_sets import WorkerSet
 
 # How much stronger another key's case has to be before a guest that exists is given up for it.
 _INCUMBENT_ADVANTAGE = 2
+_MOST_ROUNDS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,17 +31,36 @@ class Allocation:
 
 
 def allocate(
-    rooms: Sequence[Room], demand: Mapping[PoolKey, float], floors: Mapping[PoolKey, int]
+    rooms: Sequence[Room],
+    demand: Mapping[PoolKey, float],
+    floors: Mapping[PoolKey, int],
+    wishes: Sequence[Sequence[PoolKey]] = (),
+    ceilings: Mapping[PoolKey, int] | None = None,
 ) -> Allocation:
-    """Floors count across the fleet."""
+    """Floors count across the fleet, and a ceiling is on top of its floor. See fairness.py for the last two."""
     demand = {key: demand[key] for key in sorted(demand) if demand[key] > 0}
-    return _allocate(rooms, demand, floors, hottest_first=False)
+    most = {key: floors.get(key, 0) + ceiling for key, ceiling in (ceilings or {}).items()}
+    for rounds in itertools.count(1):
+        allocation = _allocate(rooms, demand, floors, wishes, hottest_first=False)
+        given = Counter[PoolKey]()
+        for targets in allocation.targets if most else ():
+            given.update(targets)
+        over = [key for key in most if given[key] > most[key]]
+        if not over:
+            break
+        # Keys that are held to their ceilings count as floors, and the others share what that frees.
+        held = {
+            key: min(given[key], most.pop(key)) for key in (over if rounds < _MOST_ROUNDS else list(most))
+        }
+        floors, demand = {**floors, **held}, {key: demand[key] for key in demand if key not in held}
+    return allocation
 
 
 def _allocate(
     rooms: Sequence[Room],
     demand: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
+    wishes: Sequence[Sequence[PoolKey]],
     *,
     hottest_first: bool,
 ) -> Allocation:
@@ -47,8 +71,17 @@ def _allocate(
         packing.give(key, floors[key])
     homes = packing.homes(demand)
     hottest = max(homes, key=demand.__getitem__, default=None)
-    if hottest and hottest_first:
-        packing.give(hottest, 1)
+    favourites = {
+        next((key for key in keys if key in homes or packing.given.get(key)), None) for keys in wishes
+    }
+    # Small guests go first, since more clients then have one.
+    firsts = [
+        *filter(None, [hottest]),
+        *sorted(homes.keys() & favourites, key=lambda key: (key.cpu, -demand[key], key)),
+    ]
+    if hottest_first:
+        for key in firsts:
+            packing.give(key, int(not packing.given[key]))
         homes = packing.homes(demand)
     shares: dict[PoolKey, float] = {key: count for key, count in packing.given.items() if count}
     while homes:
@@ -57,8 +90,8 @@ def _allocate(
                 shares[key] = shares.get(key, 0) + share
             _give_out(packing, division, {key: homes.pop(key) for key in division.shares}, hottest)
         homes = packing.homes(homes) if homes else {}
-    if hottest and not packing.given[hottest]:
-        return _allocate(rooms, demand, floors, hottest_first=True)
+    if not hottest_first and not all(packing.given[key] for key in firsts):
+        return _allocate(rooms, demand, floors, wishes, hottest_first=True)
     return Allocation(packing.targets, shares)
 
 

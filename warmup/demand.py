@@ -54,15 +54,43 @@ class DemandModel:
     def __init__(self) -> None:
         self._histories: dict[PoolKey, _History] = {}
 
+    def __len__(self) -> int:
+        return len(self._histories)
+
     def record(self, key: PoolKey, now: float) -> None:
         # Put back last, so that the first key is always the one unused for longest.
         self._histories[key] = self._histories.pop(key) if key in self._histories else _History()
         self._histories[key].add(now)
         if len(self._histories) > MAX_KEYS:
-            del self._histories[next(iter(self._histories))]
+            self.forget_oldest()
+
+    def forget_oldest(self) -> None:
+        del self._histories[next(iter(self._histories))]
 
     def weights(self, now: float) -> dict[PoolKey, float]:
         for history in self._histories.values():
             history.drop_old(now)
         self._histories = {key: history for key, history in self._histories.items() if history.buckets}
         return {key: history.weight(now) for key, history in self._histories.items()}
+
+
+class ClientDemand:
+    """Each client's own. Past MAX_KEYS in all, the client with most keys loses one."""
+
+    def __init__(self) -> None:
+        self._models: dict[str, DemandModel] = {}
+
+    def record(self, client_id: str, key: PoolKey, now: float) -> None:
+        model = self._models[client_id] = self._models.pop(client_id, DemandModel())
+        known = len(model)
+        model.record(key, now)
+        if len(model) > known and sum(map(len, self._models.values())) > MAX_KEYS:
+            max(self._models.values(), key=len).forget_oldest()
+
+    def weights(self, now: float) -> dict[PoolKey, dict[str, float]]:
+        found: dict[PoolKey, dict[str, float]] = {}
+        for client_id, model in self._models.items():
+            for key, weight in model.weights(now).items():
+                found.setdefault(key, {})[client_id] = weight
+        self._models = {client_id: model for client_id, model in self._models.items() if model}
+        return found

@@ -3,13 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+
+from opentelemetry.trace import Span
 
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import PoolKey, PoolReport
+from traforetto.common.fleet import DiskReport, PoolKey, PoolReport, Usage
 from traforetto.common.label_lint import MOST_IMAGE_FAMILIES
 from traforetto.common.models import Exec, StartType
 from traforetto.common.telemetry import Labels, Telemetry
-from traforetto.worker.capacity import Ledger
 from traforetto.worker.drivers.base import GuestSpec
 
 
@@ -48,7 +50,16 @@ class WorkerMetrics:
             for outcome in ("created", "deleted", "expired", "failed")
         }
 
-    def watch(self, machines: Ledger, pools: Callable[[], Sequence[PoolReport]]) -> None:
+    def span(self, name: str, **attributes: str | int) -> AbstractContextManager[Span]:
+        return self._telemetry.span(name, **attributes)
+
+    def watch(
+        self,
+        total: Usage,
+        allocated: Callable[[], Usage],
+        disk: Callable[[], DiskReport],
+        pools: Callable[[], Sequence[PoolReport]],
+    ) -> None:
         def single(name: str, description: str, read: Callable[[], int]) -> None:
             self._telemetry.gauge(name, description, lambda: [(read(), {})])
 
@@ -61,11 +72,13 @@ class WorkerMetrics:
 
             self._telemetry.gauge(name, description, readings)
 
-        single("worker.cpu.total_cores", "Cores on offer", lambda: machines.total.cpu)
-        single("worker.cpu.allocated_cores", "Cores that guests hold", lambda: machines.used.cpu)
-        single("worker.memory.total_mib", "Memory on offer", lambda: machines.total.memory_mib)
-        single("worker.memory.allocated_mib", "Memory that guests hold", lambda: machines.used.memory_mib)
-        single("worker.sandboxes.live", "Leased, warm and booting guests", lambda: machines.used.live)
+        single("worker.cpu.total_cores", "Cores on offer", lambda: total.cpu)
+        single("worker.cpu.allocated_cores", "Cores that guests hold", lambda: allocated().cpu)
+        single("worker.memory.total_mib", "Memory on offer", lambda: total.memory_mib)
+        single("worker.memory.allocated_mib", "Memory that guests hold", lambda: allocated().memory_mib)
+        single("worker.disk.total_mib", "Disk on offer", lambda: disk().total_mib)
+        single("worker.disk.used_mib", "Disk that sandboxes and images take", lambda: disk().used_mib)
+        single("worker.sandboxes.live", "Leased, warm and booting guests", lambda: allocated().live)
         by_key("worker.sandboxes.warm.ready", "Warm guests that are ready", lambda pool: pool.ready)
         by_key("worker.sandboxes.warm.target", "Warm guests that are wanted", lambda pool: pool.target_count)
         by_key(

@@ -1,53 +1,32 @@
-"""Puts the worker together and runs it."""
+"""Starts a worker, and stops it."""
 
 import asyncio
 import ipaddress
-import resource
 import socket
 import sqlite3
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 
 import structlog
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.edge import build_app
 from traforetto.common.errors import StartupError
 from traforetto.common.fleet import Offer
 from traforetto.common.ids import worker_id_for
 from traforetto.common.models import Virtualization
-from traforetto.common.openapi import OPENAPI_ROUTE
-from traforetto.common.origins import OriginGuard
-from traforetto.common.sealing import fleet_sealer
-from traforetto.common.server import fleet_client, serving, url_of
-from traforetto.common.tasks import Tasks
-from traforetto.common.telemetry import Telemetry
-from traforetto.worker.admission import Admission
-from traforetto.worker.capacity import offered_capacity
-from traforetto.worker.context import WorkerContext
+from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.worker.assembly import Worker
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
-from traforetto.worker.egress.proxy import Egress
-from traforetto.worker.guests import Guests
-from traforetto.worker.heartbeat import Heartbeats
-from traforetto.worker.metrics import WorkerMetrics
-from traforetto.worker.news import News
-from traforetto.worker.offers import probe_drivers
-from traforetto.worker.pool import Pool
-from traforetto.worker.routes.access import Access
-from traforetto.worker.routes.operations import OperationRoutes
-from traforetto.worker.routes.sandboxes import SandboxRoutes
-from traforetto.worker.routes.table import data_routes, is_guest_page
-from traforetto.worker.sandboxes import Sandboxes
+from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.store import Store
+from traforetto.worker.supply.offers import probe_drivers
 
 log = structlog.get_logger()
 
 _CHECKPOINT_SECONDS = 2
-_DESTROY_ON_EXIT_SECONDS = 60
-_MOST_OPEN_FILES = 65536
+_THREADS = 256  # most wait for a program, and one client's slow deletes must not take them all
 
 
 @dataclass(frozen=True)
@@ -55,8 +34,8 @@ class Host:
     """A locked state folder and the drivers that were probed in it."""
 
     store: Store
-    drivers: dict[Virtualization, Driver]
-    offers: dict[Virtualization, Offer]
+    drivers: dict[str, Driver]
+    offers: dict[str, Offer]
 
 
 @dataclass(frozen=True)
@@ -71,7 +50,7 @@ async def opened_host(
     settings: WorkerSettings, required: Virtualization | None = None
 ) -> AsyncIterator[Host]:
     production = bool(settings.secrets())
-    _raise_open_file_limit()
+    raise_open_file_limit()
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(Store(settings.state_dir)))
         _claim_hostname(store, settings)
@@ -86,54 +65,35 @@ async def running_worker(
     settings: WorkerSettings, host: Host, listener: socket.socket, *, delete_on_exit: bool = False
 ) -> AsyncIterator[RunningWorker]:
     """Serves for as long as the block runs. Leased guests go on after it, unless `delete_on_exit`."""
-    worker_id = worker_id_for(settings.hostname)
-    auth = Authenticator(settings, worker_id)
-    telemetry = Telemetry("worker", auth.mode, worker_id)
-    structlog.contextvars.bind_contextvars(**telemetry.log_fields)
     url = settings.advertise_url or url_of(settings, _reachable_host(settings), listener.getsockname()[1])
-    tasks, metrics = Tasks(), WorkerMetrics(telemetry)
-    context = WorkerContext(worker_id, url, settings, host.store, tasks, News(), telemetry, metrics)
-    egress = Egress(settings.egress_allow, tasks)
-    guests = Guests(context, host.drivers, offered_capacity(settings), egress)
-    pool = Pool(context, guests)
-    sandboxes = Sandboxes(context, guests, pool)
-    metrics.watch(guests.machines, lambda: pool.reports(with_demand=False))
-    guard = OriginGuard(settings.host, [url, settings.controller, *settings.allowed_origins])
-
-    async def wind_down() -> None:
-        pool.empty()
-        await sandboxes.wind_down(delete_all=delete_on_exit)
-        if guests.dying:
-            await asyncio.wait(guests.dying.values(), timeout=_DESTROY_ON_EXIT_SECONDS)
-
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
     async with AsyncExitStack() as stack:
-        stack.push_async_callback(asyncio.to_thread, telemetry.close)
-        stack.callback(egress.close)
-        client = await stack.enter_async_context(
-            fleet_client(settings, max(2 * settings.heartbeat_seconds, 4))
-        )
-        stack.push_async_callback(tasks.close)
-        heartbeats = Heartbeats(context, auth, client, host.offers, guests, pool, sandboxes, guard.trust)
-        admission = Admission(
-            context, fleet_sealer(auth.secrets, host.store.ticket_salt), heartbeats, sandboxes
-        )
-        access = Access(auth, sandboxes)
-        routes = [
-            *data_routes(context, access),
-            *SandboxRoutes(context, access, admission, sandboxes, heartbeats).table(),
-            *OperationRoutes(context, auth, admission, sandboxes, pool, heartbeats).table(),
-            OPENAPI_ROUTE,
-        ]
-        app = build_app(routes, telemetry, None if auth.production else guard, metrics.refused, is_guest_page)
+        http = await stack.enter_async_context(fleet_client(settings, max(2 * settings.heartbeat_seconds, 4)))
+        worker = Worker(settings, url, host.store, host.drivers, host.offers, http)
+        supply, sandboxes, heartbeats = worker.supply, worker.sandboxes, worker.heartbeats
+        stack.push_async_callback(asyncio.to_thread, worker.telemetry.close)
+        stack.callback(supply.close)
+        stack.push_async_callback(worker.tasks.close)
+
+        async def wind_down() -> None:
+            supply.pool.empty()
+            await sandboxes.wind_down(delete_all=delete_on_exit)
+            await supply.wait_for_destruction()
 
         await sandboxes.adopt()
         stack.push_async_callback(wind_down)
-        await stack.enter_async_context(serving(app, listener, settings))
-        for chore in (sandboxes.keep_time(), guests.sweep_strays(), _checkpoint(host.store)):
-            tasks.spawn(chore)
-        if not auth.production:
+        await stack.enter_async_context(serving(worker.app, listener, settings))
+        for chore in (
+            sandboxes.keep_time(),
+            supply.guests.sweep_strays(),
+            supply.watch_disk(),
+            supply.trim_caches(),
+            _checkpoint(host.store),
+        ):
+            worker.tasks.spawn(chore)
+        if not worker.auth.production:
             log.warning("development_mode", detail="no JWT secret is set: holding a sandbox's id is access")
-        log.info("worker_started", url=url, hostname=settings.hostname, **guests.machines.total._asdict())
+        log.info("worker_started", url=url, hostname=settings.hostname, **supply.capacity.total._asdict())
         reporting = asyncio.create_task(heartbeats.run())
         try:
             yield RunningWorker(url, heartbeats.registered, reporting)
@@ -166,11 +126,3 @@ def _reachable_host(settings: WorkerSettings) -> str:
         if ipaddress.ip_address(settings.host).is_unspecified:
             return socket.gethostname()
     return settings.host
-
-
-def _raise_open_file_limit() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _MOST_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_OPEN_FILES)
-    if 0 <= soft < wanted:
-        with suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

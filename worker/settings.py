@@ -22,6 +22,12 @@ class HostSettings(DriverSettings):
 
     cpu_cores: int | None = Field(None, ge=1, le=100_000, description="Cores on offer. Default: the host's.")
     memory_mib: int | None = Field(None, ge=16, le=10**9, description="Memory on offer. Default: the host's.")
+    disk_mib: int | None = Field(
+        None,
+        ge=16,
+        le=10**12,
+        description="Disk for sandboxes, output and cached images. Default: what the file system can spare.",
+    )
     max_live_sandboxes: int | None = Field(
         None, ge=1, le=100_000, description="Guests at once. Default: 2 on macOS, else the cores."
     )
@@ -41,6 +47,7 @@ class HostSettings(DriverSettings):
         [], description="Private ranges that guests may reach after all, as CIDR or CIDR:port."
     )
     concurrent_boots: int = Field(4, ge=1, description="Warm guests that boot at once.")
+    concurrent_pulls: int = Field(8, ge=1, description="Images fetched at once. One client gets half.")
     boot_timeout_seconds: float = Field(300, gt=0, description="The most that a driver may take for a step.")
     pull_timeout_seconds: float = Field(1800, gt=0, description="The most that fetching an image may take.")
     keepalive_seconds: float = Field(5, gt=0, description="The time between checks on a silent guest.")

@@ -22,7 +22,7 @@ SCENARIOS = [
     Scenario("shifting", 100, 5, hours=4),
     Scenario("shifting", 100, 5, hours=4, crowding=5),
 ]
-_COLUMNS = "Demand,Workers,Images,Boot (s),Warm hits (%),p95 wait (s),Idle core-hours an hour,Boots a create"
+_COLUMNS = "PlacementRequest,Workers,Images,Boot (s),Warm hits (%),p95 wait (s),Idle core-hours an hour,Boots a create"
 
 
 @click.command()

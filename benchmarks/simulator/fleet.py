@@ -8,7 +8,7 @@ from typing import Any, Protocol, cast
 
 from benchmarks.simulator.demand import HOUR, Create, Scenario
 from benchmarks.simulator.worker import ModelWorker
-from traforetto.common.fleet import Demand, PoolKey
+from traforetto.common.fleet import PlacementRequest, PoolKey
 from traforetto.controller.placement import Placer
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.allocation import allocate
@@ -43,7 +43,7 @@ class Simulation:
         self._placer = Placer()
         for worker in self._workers:
             self._placer.refile(cast(WorkerEntry, worker))
-        self._demands = {key: Demand(client_id="", **key._asdict()) for key in scenario.keys}
+        self._demands = {key: PlacementRequest(client_id="", **key._asdict()) for key in scenario.keys}
         self._agenda: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
         self._now = 0.0

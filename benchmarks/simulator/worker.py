@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 from benchmarks.simulator.demand import WORKER_CORES
 from traforetto.common.fleet import Offer, PoolKey, Usage, usage_of
-from traforetto.controller.registry import Menu
+from traforetto.controller.registry import ServedKeys
 from traforetto.warmup.packing import Room
 from traforetto.worker.settings import HostSettings
 
@@ -18,7 +18,7 @@ class ModelWorker:
 
     draining = False
     report = SimpleNamespace(total=_TOTAL, offers={"container": _OFFER})
-    serves = Menu(WORKER_CORES, (("container", ("*",)),))
+    serves = ServedKeys(WORKER_CORES, (("container", ("*",)),))
 
     def __init__(self, number: int) -> None:
         self.number = number

@@ -15,7 +15,7 @@ from tests.harness.api import SECRET
 from tests.harness.cluster import Cluster
 from traforetto.common import fleet as wire
 from traforetto.common.auth import Authenticator
-from traforetto.common.fleet import Demand, SandboxReport, Usage
+from traforetto.common.fleet import PlacementRequest, SandboxReport, Usage
 from traforetto.common.ids import new_sandbox_id, worker_id_for
 from traforetto.common.settings import ServiceSettings
 
@@ -28,7 +28,7 @@ def _placements(workers: int) -> list[float]:
     fleet, samples = fleet_with(), []
     for number in range(workers):
         Reporter(fleet, f"worker-{number}", cores=64, pools=[pool(ready=32)])
-    demand = Demand(client_id="alice", **HOST._asdict())
+    demand = PlacementRequest(client_id="alice", **HOST._asdict())
     for _ in range(_PLACEMENTS):
         began = perf_counter()
         fleet.place(demand, 0)

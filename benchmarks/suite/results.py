@@ -49,7 +49,7 @@ class Row:
     def as_markdown(self) -> str:
         aim = ""
         if self.reached is not None:
-            aim = f"≤ {ratio_text(self.at_most)}" if self.at_most else f"≥ {self.at_least}"
+            aim = f"≤ {ratio_text(self.at_most)}" if self.at_most is not None else f"≥ {self.at_least}"
             aim += "" if self.reached else ", **missed**"
         cells = (
             self._text(self.product),

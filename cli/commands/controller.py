@@ -9,7 +9,7 @@ import click
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.logs import configure_logging
-from traforetto.common.server import listen
+from traforetto.common.serving.server import listen
 from traforetto.common.settings import load_settings
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller

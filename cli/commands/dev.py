@@ -18,14 +18,14 @@ from traforetto.common.errors import StartupError
 from traforetto.common.fleet import Offer, PoolKey
 from traforetto.common.logs import configure_logging
 from traforetto.common.models import Virtualization
-from traforetto.common.server import listen, url_of
+from traforetto.common.serving.server import listen, url_of
 from traforetto.common.settings import LogLevel, UserPath, load_settings
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings, PoolTable
-from traforetto.worker.capacity import host_cores
 from traforetto.worker.service import opened_host, running_worker
 from traforetto.worker.settings import HostSettings, WorkerSettings, default_state_dir
+from traforetto.worker.supply.host import host_cores
 
 LEAST_CONTAINER_CORES = 8
 # QEMU comes late: it may have to emulate, and it needs an image built first.
@@ -103,7 +103,7 @@ def _state_dir(port: int, stack: AsyncExitStack) -> Path:
     return Path(folder)
 
 
-def _best_of(offers: dict[Virtualization, Offer]) -> Virtualization:
+def _best_of(offers: dict[str, Offer]) -> Virtualization:
     for name in _BEST_FIRST:
         if name in offers:
             return name

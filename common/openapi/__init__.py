@@ -1,5 +1,1 @@
-"""The OpenAPI document: one table of operations, and the schemas of the models that they name."""
-
-from traforetto.common.openapi.document import OPENAPI_ROUTE
-
-__all__ = ["OPENAPI_ROUTE"]
+"""The OpenAPI document, made from the list of operations and the schemas of the models that they name."""

@@ -1,7 +1,9 @@
-"""Builds the OpenAPI 3.1 document, and serves it."""
+"""Builds the OpenAPI 3.1 document."""
 
 import json
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from http import HTTPStatus
 from importlib.metadata import version
@@ -9,18 +11,15 @@ from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import Route
 
 from traforetto.common import models
+from traforetto.common.answers import ErrorEnvelope
 from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
+from traforetto.common.callers import Scope
 from traforetto.common.ids import SANDBOX_ID_PATTERN
-from traforetto.common.openapi.answers import ErrorEnvelope
-from traforetto.common.openapi.operation import Content, Operation
 from traforetto.common.openapi.responses import shared_responses, shared_responses_of
-from traforetto.common.openapi.table import OPERATIONS, TOPICS
-from traforetto.common.responses import json_response
+from traforetto.common.operation import ANY_METHOD, Content, Operation
+from traforetto.common.operations import TOPICS
 
 Json = dict[str, Any]
 
@@ -71,10 +70,22 @@ class _WithoutFieldTitles(GenerateJsonSchema):
         return False
 
 
+def _by_method(operations: list[Operation]) -> Iterator[Operation]:
+    for operation in operations:
+        if operation.method == ANY_METHOD:
+            for method in ("GET", "POST", "PUT", "PATCH", "DELETE"):
+                yield replace(operation, name=f"{method.lower()}_port", method=method)
+        else:
+            yield operation
+
+
+DOCUMENTED = [operation for operations in TOPICS.values() for operation in _by_method(operations)]
+
+
 def build_document() -> Json:
     paths: dict[str, Json] = {}
     for topic, operations in TOPICS.items():
-        for operation in operations:
+        for operation in _by_method(operations):
             paths.setdefault(operation.path, {})[operation.method.lower()] = _describe(operation, topic)
     return {
         "openapi": "3.1.0",
@@ -91,8 +102,10 @@ def build_document() -> Json:
 
 
 def _schemas() -> Json:
-    named = [part for each in OPERATIONS for part in (each.body, each.answer, *(each.messages or ()))]
-    used = dict.fromkeys(part for part in (*named, ErrorEnvelope) if isinstance(part, type))
+    named = [part for each in DOCUMENTED for part in (each.body, each.answer, *(each.messages or ()))]
+    used = dict.fromkeys(
+        part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.Input
+    )
     _, found = models_json_schema(
         [(model, "validation") for model in used], ref_template=_SCHEMAS, schema_generator=_WithoutFieldTitles
     )
@@ -103,7 +116,7 @@ def _describe(operation: Operation, topic: str) -> Json:
     notes = [
         _WEBSOCKET_NOTE if operation.is_websocket else "",
         operation.description,
-        "Needs an admin token." if operation.access == "operator" else "",
+        "Needs an admin token." if operation.scope is Scope.OPERATE else "",
     ]
     described: Json = {
         "operationId": operation.name,
@@ -114,11 +127,11 @@ def _describe(operation: Operation, topic: str) -> Json:
         "responses": _own_responses(operation) | shared_responses_of(operation),
     }
     described = {key: value for key, value in described.items() if value}
-    if operation.body is not None:
+    if operation.body not in (None, models.Input):
         fields = operation.body.model_fields.values() if isinstance(operation.body, type) else ()
         required = any(field.is_required() for field in fields)
         described["requestBody"] = {"required": required, "content": _content(operation.body)}
-    if operation.access == "anyone":
+    if operation.scope is Scope.PUBLIC:
         described["security"] = []
     if operation.is_websocket:
         described["x-websocket"] = dict(
@@ -175,12 +188,5 @@ def _content(content: Content) -> Json:
 
 
 @cache
-def _encoded() -> bytes:
+def encoded_document() -> bytes:
     return json.dumps(build_document(), indent=1).encode()
-
-
-async def _serve(request: Request) -> Response:
-    return json_response(_encoded())
-
-
-OPENAPI_ROUTE = Route("/openapi.json", _serve, methods=["GET"])

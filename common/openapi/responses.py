@@ -2,45 +2,15 @@
 
 from typing import Any
 
-from traforetto.common.openapi.operation import Operation
+from traforetto.common.callers import Scope
+from traforetto.common.errors import CODES
+from traforetto.common.operation import Operation
 
-# A status's name among the components, and the codes that come with it.
-ERRORS = {
-    400: (
-        "BadRequest",
-        "`invalid_request`, `invalid_sandbox_id`, `unsatisfiable`, or a code that names a cause",
-    ),
-    401: (
-        "Unauthorized",
-        "`missing_token`, `invalid_token`, `token_expired`, `token_replayed`, `invalid_handoff`",
-    ),
-    403: ("Forbidden", "`forbidden`, `permission_denied`, `not_placed`, `foreign_host`, `foreign_origin`"),
-    404: (
-        "NotFound",
-        "`sandbox_not_found`, `unknown_worker`, `exec_not_found`, `file_not_found`, `session_not_found`, "
-        "`route_not_found`",
-    ),
-    408: ("Timeout", "`body_timeout`"),
-    409: ("Conflict", "`invalid_state`, `idempotency_conflict`, `stdin_closed`, `directory_not_empty`"),
-    410: ("Gone", "`output_expired`"),
-    413: ("TooLarge", "`body_too_large`, `command_too_large`, `directory_too_large`"),
-    429: (
-        "TooMany",
-        "`rate_limited`, `quota_exceeded`, `replay_cache_full`, `too_many_execs`, `too_many_streams`, "
-        "`too_many_sessions`",
-    ),
-    431: ("HeadersTooLarge", "`headers_too_large`"),
-    502: (
-        "GuestFailed",
-        "`driver_failed`, `warmup_failed`, `port_unreachable`, `bad_port_answer`, `redirect_refused`",
-    ),
-    503: (
-        "Unavailable",
-        "`no_capacity`, `worker_unavailable`, `guest_unreachable`, `controller_unreachable`",
-    ),
-    504: ("GuestTimeout", "`driver_timeout`, `port_timeout`"),
-    507: ("DiskFull", "`disk_full`"),
-}
+_NAMES = {
+    400: "BadRequest", 401: "Unauthorized", 403: "Forbidden", 404: "NotFound", 408: "Timeout", 409: "Conflict",
+    410: "Gone", 413: "TooLarge", 429: "TooMany", 431: "HeadersTooLarge", 502: "GuestFailed", 503: "Unavailable",
+    504: "GuestTimeout", 507: "DiskFull",
+}  # fmt: skip
 _REDIRECT = {
     "description": "From the controller: send the same request to the sandbox's worker. `Location` carries the "
     "`Authorization` header in a sealed form, so a client may drop that header.",
@@ -53,7 +23,8 @@ _RETRY_AFTER = {
 
 def shared_responses(envelope: dict[str, Any]) -> dict[str, Any]:
     responses: dict[str, Any] = {"Redirect": _REDIRECT}
-    for status, (name, codes) in ERRORS.items():
+    for status, name in _NAMES.items():
+        codes = ", ".join(f"`{code}`" for code in CODES[status])
         responses[name] = {"description": codes, "content": envelope}
         if status in (429, 503):
             responses[name]["headers"] = _RETRY_AFTER
@@ -61,12 +32,12 @@ def shared_responses(envelope: dict[str, Any]) -> dict[str, Any]:
 
 
 def shared_responses_of(operation: Operation) -> dict[str, Any]:
-    statuses = {403, 431, *operation.errors}
-    if operation.access != "anyone":
-        statuses |= {400, 401, 429}
+    statuses = {403, 429, 431, *operation.errors}
+    if operation.scope is not Scope.PUBLIC:
+        statuses |= {400, 401}
     if operation.names_sandbox:
         statuses |= {307, 404, 503}
     if operation.body is not None:
         statuses |= {408} if isinstance(operation.body, str) else {408, 413}
-    names = {status: "Redirect" if status == 307 else ERRORS[status][0] for status in sorted(statuses)}
+    names = {status: "Redirect" if status == 307 else _NAMES[status] for status in sorted(statuses)}
     return {str(status): {"$ref": f"#/components/responses/{name}"} for status, name in names.items()}

@@ -5,9 +5,13 @@ from importlib.resources import files
 
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
-from starlette.routing import BaseRoute, Route
+from starlette.routing import BaseRoute
 
+from traforetto.common.callers import Scope
+from traforetto.common.gate import Call
+from traforetto.common.operation import Operation
 from traforetto.common.requests import digest
+from traforetto.common.routing import Handler, Router
 
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _POLICY = (
@@ -33,22 +37,28 @@ _HEADERS = {
 }
 
 
-def console_routes() -> list[BaseRoute]:
-    routes: list[BaseRoute] = [Route("/console/", _without_slash, methods=["GET"])]
+def console_routes(router: Router) -> list[BaseRoute]:
+    handlers: dict[str, Handler] = {"/console/": _without_slash}
     for file in files("traforetto.controller.console").iterdir():
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
             path = "/console" if file.name == "index.html" else f"/console/{file.name}"
-            routes.append(Route(path, partial(_serve, file.read_bytes(), media_type), methods=["GET"]))
-    return routes
+            handlers[path] = partial(_serve, file.read_bytes(), media_type)
+    return [
+        route
+        for path, handler in handlers.items()
+        for route in router.bind(
+            Operation("get_console", Scope.PUBLIC, "GET", path, "A file of the console"), handler
+        )
+    ]
 
 
-async def _serve(content: bytes, media_type: str, request: Request) -> Response:
+async def _serve(content: bytes, media_type: str, request: Request, call: Call) -> Response:
     headers = _HEADERS | {"etag": f'"{digest(content)}"'}
     if request.headers.get("if-none-match") == headers["etag"]:
         return Response(status_code=304, headers=headers)
     return Response(content, headers=headers, media_type=media_type)
 
 
-async def _without_slash(request: Request) -> Response:
+async def _without_slash(request: Request, call: Call) -> Response:
     # The page's links are relative, so that it also works under a proxy's path prefix.
     return RedirectResponse("../console")

@@ -115,7 +115,7 @@ class AsyncExec:
 
     async def _abandon(self) -> None:
         with suppress(errors.TraforettoError):
-            await self._wire.fetch(Call("DELETE", self._path, {"signal": "KILL"}).in_haste())
+            await self._wire.fetch(Call("DELETE", self._path, {"signal": "KILL"}).without_retries())
 
     async def _page(self, cursor: int, wait: float) -> Frame:
         return await _document(
@@ -204,7 +204,7 @@ async def run(
 async def _abandon_unnamed(wire: Wire, call: Call) -> None:
     """The id had not come back yet, and the same Idempotency-Key asks for it."""
     with suppress(errors.TraforettoError):
-        await AsyncExec(wire, (await _document(wire, call.in_haste()))["exec_id"])._abandon()
+        await AsyncExec(wire, (await _document(wire, call.without_retries()))["exec_id"])._abandon()
 
 
 def words_of(command: Command | None) -> Any:

@@ -44,7 +44,7 @@ class AsyncFiles:
             return await self._wire.model(models.Upload, _put(path, mode, user, content))
         chunks = iter(partial(data.read, _archive.CHUNK_BYTES), b"") if hasattr(data, "read") else iter(data)
         call = _put(path, mode, user, lambda: self._pulled(chunks))
-        call.patient = False  # what has been taken from the iterable cannot be sent again
+        call.retry = False  # what has been taken from the iterable cannot be sent again
         return await self._wire.model(models.Upload, call)
 
     async def read(self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES) -> str:
@@ -149,12 +149,15 @@ class AsyncFiles:
     ) -> None:
         entries = await self._wire.runtime.offload(partial(_archive.entries_of, source))
         total = sum(512 + entry.size + -entry.size % 512 for entry in entries) + 1024
+
+        def content() -> AsyncGenerator[bytes, None]:
+            return self._pulled(_archive.packed(source, entries), progress, total)
+
         tar = await _execs.start(self._wire, ["/bin/sh", "-c", _UNPACK, "sh", path], True, {"user": user})
         try:
             # If tar has already given up, its own complaint says more.
             with suppress(errors.InvalidStateError):
-                content = _archive.packed(source, entries)
-                await tar._send_input(lambda: self._pulled(content, progress, total), eof=True)
+                await tar._send_input(content, eof=True)
             result = await tar.wait(max_output_bytes=1000)
         except BaseException:
             await self._wire.runtime.shielded(tar._abandon())

@@ -81,7 +81,7 @@ class AsyncSandbox:
 
         async def undo() -> None:
             with suppress(errors.TraforettoError):
-                await cls(wire, await wire.model(models.Sandbox, call.in_haste())).delete()
+                await cls(wire, await wire.model(models.Sandbox, call.without_retries())).delete()
 
         try:
             sandbox = cls(wire, await wire.model(models.Sandbox, call))

@@ -38,7 +38,7 @@ class Call:
     silence_seconds: float = 120
     repeatable: bool = True
     """Whether doing it twice is as good as doing it once."""
-    patient: bool = True
+    retry: bool = True
 
     @classmethod
     def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "Call":
@@ -49,9 +49,9 @@ class Call:
         headers = {"content-type": "application/json"} | options.pop("headers", {})
         return cls("POST", path, content=content, headers=headers, **options)
 
-    def in_haste(self) -> "Call":
+    def without_retries(self) -> "Call":
         """For clearing up after an interruption."""
-        return replace(self, silence_seconds=5, patient=False)
+        return replace(self, silence_seconds=5, retry=False)
 
 
 class Wire:
@@ -125,11 +125,11 @@ class Wire:
                 known = self._sandbox_id is not None or self.client.url in _controllers_seen
                 safe = call.repeatable or isinstance(failure, _UNSENT)
                 again = known and safe and not begun and not _is_distrust(failure)
-                if again and call.patient:
+                if again and call.retry:
                     await self._find_again()
             pause = max(asked_wait, backoff) * random.uniform(1, 1.25)
             deadline = deadline or time.monotonic() + self.client.retry_seconds
-            if not (again and call.patient) or time.monotonic() + pause > deadline:
+            if not (again and call.retry) or time.monotonic() + pause > deadline:
                 raise error
             await self.runtime.sleep(pause)
             backoff = min(2 * backoff, 1)
@@ -162,7 +162,7 @@ class Wire:
             return
         url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
         with suppress(httpx.TransportError):
-            async with self.runtime.exchange(self._request(Call("GET").in_haste(), url, {})) as reply:
+            async with self.runtime.exchange(self._request(Call("GET").without_retries(), url, {})) as reply:
                 await self._read(reply)
             # A 404 proves nothing: a new controller does not know a worker that is restarting too.
             location = reply.headers.get("location", "")

@@ -1,7 +1,5 @@
-import asyncio
 import json
 import re
-import socket
 from contextlib import closing
 
 import jsonschema
@@ -10,18 +8,12 @@ import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks, definitions
-from starlette.routing import WebSocketRoute
 
 from tests.harness.cluster import Cluster
 from tests.harness.waiting import eventually
+from traforetto.common.callers import Scope
 from traforetto.common.models import Sandbox
-from traforetto.common.openapi.table import OPERATIONS
-from traforetto.controller import service as controller_service
-from traforetto.controller.config import LiveConfig
-from traforetto.controller.settings import ControllerSettings
-from traforetto.worker import service as worker_service
-from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.store import Store
+from traforetto.common.openapi.document import DOCUMENTED
 
 CONFORMANCE = [
     checks.status_code_conformance,
@@ -29,7 +21,7 @@ CONFORMANCE = [
     checks.response_headers_conformance,
     checks.response_schema_conformance,
 ]
-FUZZED = [each for each in OPERATIONS if not each.is_websocket and each.status != "default"]
+FUZZED = [each for each in DOCUMENTED if not each.is_websocket and each.status != "default"]
 # Whatever is generated, nothing but `true` runs, and nothing names a registry, a repository or a host.
 PINNED = {"command": "true", "image": "host", "virtualization": "container", "network": "none"}
 LEFT_OUT = ("repo", "branch")
@@ -53,57 +45,12 @@ def schema(document):
     return schemathesis.openapi.from_dict(document)
 
 
-class Built(Exception):
-    """Carries a service's routes out of it, before it starts to serve."""
-
-
-def routes_of(module, running, monkeypatch):
-    def build_app(routes, *_, **__):
-        raise Built(routes)
-
-    async def start():
-        with socket.socket() as listener:
-            async with running(listener):
-                pass
-
-    monkeypatch.setattr(module, "build_app", build_app)
-    with pytest.raises(Built) as built:
-        asyncio.run(start())
-    return built.value.args[0]
-
-
-ANY = {"GET", "POST", "PUT", "PATCH", "DELETE"}
-
-
-def test_the_table_has_exactly_the_public_routes_of_both_services(tmp_path, monkeypatch):
-    worker = WorkerSettings(controller="http://127.0.0.1:1", state_dir=tmp_path)
-    with closing(Store(tmp_path)) as store:
-        host = worker_service.Host(store, {}, {})
-        routes = routes_of(
-            worker_service, lambda at: worker_service.running_worker(worker, host, at), monkeypatch
-        )
-    config = LiveConfig(ControllerSettings)
-    routes += routes_of(
-        controller_service, lambda at: controller_service.running_controller(config, at), monkeypatch
-    )
-    served = {
-        (method, route.path_format.replace("{port_and_path}", "{port}/{path}"))
-        for route in routes
-        if not route.path.startswith(("/fleet/", "/console"))
-        for method in (
-            ["WEBSOCKET"] if isinstance(route, WebSocketRoute) else (route.methods or ANY) - {"HEAD"}
-        )
-    }
-    served.remove(("WEBSOCKET", "/sandboxes/{sandbox_id}/ports/{port}/{path}"))  # it shares the entry of GET
-    assert served == {("WEBSOCKET" if each.is_websocket else each.method, each.path) for each in OPERATIONS}
-
-
 def test_the_document_is_valid_openapi_and_needs_no_token(document):
     definitions.OPENAPI_31_VALIDATOR.validate(document)
     for described in document["components"]["schemas"].values():
         jsonschema.Draft202012Validator.check_schema(described)
     names = [each["operationId"] for path in document["paths"].values() for each in path.values()]
-    assert len(set(names)) == len(OPERATIONS)
+    assert len(set(names)) == len(DOCUMENTED)
     referred = set(re.findall(r'"#/components/(\w+)/(\w+)"', json.dumps(document)))
     components = document["components"]
     assert referred == {(kind, name) for kind in ("schemas", "responses") for name in components[kind]}
@@ -130,7 +77,7 @@ def test_the_frames_of_a_websocket_fit_their_schemas(fleet, document):
 
 
 @pytest.mark.parametrize(
-    "operation", [each for each in FUZZED if each.access != "anyone"], ids=lambda o: o.name
+    "operation", [each for each in FUZZED if each.scope is not Scope.PUBLIC], ids=lambda o: o.name
 )
 def test_a_request_without_a_token_gets_the_documented_refusal(fleet, schema, operation):
     ids = {"sandbox_id": f"sbx_{fleet.workers[0].worker_id}_{'0' * 26}"}

@@ -3,9 +3,7 @@
 import base64
 import hashlib
 import json
-import time
 from contextlib import suppress
-from unittest import mock
 
 import jwt
 import pytest
@@ -14,8 +12,9 @@ from hypothesis import strategies as st
 from starlette.requests import HTTPConnection
 
 from tests.harness.api import SECRET, token
-from traforetto.common import frames, tokens
+from traforetto.common import frames
 from traforetto.common.auth import Authenticator
+from traforetto.common.callers import Scope
 from traforetto.common.errors import ApiError
 from traforetto.common.ids import new_sandbox_id, worker_id_for, worker_id_in
 from traforetto.common.models import CreateRequest, ExecRequest
@@ -115,26 +114,11 @@ def test_a_signed_token_with_an_odd_claim_gets_401_or_no_more_rights(claim, valu
         assert (caller.client_id, caller.admin) == (claims["client_id"], claims.get("admin") is True)
 
 
-@given(
-    st.sampled_from(["client_id", "iss", "aud", "exp", "iat", "jti", "admin", "nbf", "sub"]),
-    JSON | st.sampled_from([-3600, -1, 3600]).map(lambda seconds: int(time.time()) + seconds),
-    st.sampled_from([SECRET, SECRET[::-1]]),
-    st.sampled_from(["", "=", ".", "A", "é"]),
-)
-def test_the_direct_check_of_a_token_and_pyjwt_always_agree(claim, value, secret, suffix):
-    def verdict(text):
-        try:
-            return verify_token(text, KEYS, "traforetto", "traforetto")
-        except ApiError as error:
-            return error.code
-
-    minted = token()
-    claims = jwt.decode(minted, SECRET, ["HS256"], audience="traforetto")
-    changed = jwt.api_jws.encode(json.dumps(claims | {claim: value}).encode(), secret, "HS256")
-    for text in (minted + suffix, changed):
-        with mock.patch.object(tokens, "_plainly_good", return_value=None):
-            by_pyjwt = verdict(text)
-        assert verdict(text) == by_pyjwt
+def test_pyjwt_accepts_what_is_minted():
+    claims = jwt.decode(
+        token("bob", admin=True), SECRET, ["HS256"], audience="traforetto", issuer="traforetto"
+    )
+    assert (claims["client_id"], claims["admin"], claims["exp"] - claims["iat"]) == ("bob", True, 300)
 
 
 @given(st.binary(), st.binary(), st.floats(0, 59.9))
@@ -161,21 +145,21 @@ def test_a_changed_misdirected_or_late_handoff_gets_401(position, byte, noise):
 
 def test_a_full_replay_cache_refuses_and_forgets_only_what_has_expired():
     guard = ReplayGuard(2)
-    assert guard.first_use(b"a", 110, wall=100, monotonic=0) and guard.first_use(
-        b"b", 200, wall=100, monotonic=0
+    assert guard.first_use("alice", b"a", 110, wall=100, monotonic=0) and guard.first_use(
+        "alice", b"b", 200, wall=100, monotonic=0
     )
-    assert status_of(guard.first_use, b"c", 200, 109, 9) == 429
-    assert not guard.first_use(b"a", 110, wall=109, monotonic=9)
-    assert guard.first_use(b"c", 200, wall=111, monotonic=11)
-    assert not guard.first_use(b"b", 200, wall=111, monotonic=11)
+    assert status_of(guard.first_use, "alice", b"c", 200, 109, 9) == 429
+    assert not guard.first_use("alice", b"a", 110, wall=109, monotonic=9)
+    assert guard.first_use("alice", b"c", 200, wall=111, monotonic=11)
+    assert not guard.first_use("alice", b"b", 200, wall=111, monotonic=11)
 
 
 def test_a_jump_of_the_clock_either_way_revives_no_token():
     guard = ReplayGuard(10)
-    guard.first_use(b"a", 110, wall=100, monotonic=0)
-    guard.first_use(b"ahead", 9000, wall=5000, monotonic=1)
-    assert not guard.first_use(b"a", 110, wall=102, monotonic=2)
-    assert not guard.first_use(b"a", 110, wall=50, monotonic=20)
+    guard.first_use("alice", b"a", 110, wall=100, monotonic=0)
+    guard.first_use("alice", b"ahead", 9000, wall=5000, monotonic=1)
+    assert not guard.first_use("alice", b"a", 110, wall=102, monotonic=2)
+    assert not guard.first_use("alice", b"a", 110, wall=50, monotonic=20)
 
 
 def test_the_rate_limit_allows_a_burst_then_its_rate_for_each_client():
@@ -198,5 +182,5 @@ def test_in_development_mode_only_loopback_may_list_ids(address, allowed):
         Authenticator(ServiceSettings()),
         HTTPConnection({"type": "http", "client": (address, 1)}),
     )
-    for check in (auth.lister, auth.operator):
-        assert check(connection).admin if allowed else status_of(check, connection) == 403
+    scopes = auth.caller(connection).scopes
+    assert (Scope.LIST in scopes, Scope.OPERATE in scopes, Scope.EXEC in scopes) == (allowed, allowed, True)

@@ -11,7 +11,7 @@ from tests.harness.api import Box, token
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
-from traforetto.worker.states import ACTIONS, MOVES
+from traforetto.worker.sandboxes.states import ACTIONS, MOVES
 
 CHROMIUM_FLAGS = [
     "--disable-background-networking",

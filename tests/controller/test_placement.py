@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from tests.controller.reports import HOST, Reporter, fleet_with, offer, pool
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Demand, Usage
+from traforetto.common.fleet import PlacementRequest, Usage
 
 
 def demand(**changes):
-    return Demand(**{"client_id": "alice", **HOST._asdict()} | changes)
+    return PlacementRequest(**{"client_id": "alice", **HOST._asdict()} | changes)
 
 
 def place(fleet, now=0, **changes):

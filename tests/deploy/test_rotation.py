@@ -36,6 +36,7 @@ def test_no_request_fails_at_any_stage_of_a_rotation(make_cluster):
                 name: value for name, value in service.env.items() if "_JWT_" not in name
             } | settings
             cluster.restart(service, signal.SIGTERM)
+            cluster.wait_until_settled()
             for secret in clients_use:
                 everything_works(secret)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from traforetto.common.settings import load_settings
 from traforetto.worker.drivers.catalog import build_drivers
+from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.store import Store
 
 
 async def main():

@@ -25,7 +25,7 @@ from traforetto.worker.drivers.pid_file import PidFile
 
 GAUGES = """worker.cpu.total_cores worker.cpu.allocated_cores worker.memory.total_mib worker.memory.allocated_mib
     worker.sandboxes.live worker.sandboxes.warm.ready worker.sandboxes.warm.target worker.sandboxes.warm.deficit
-    service.auth.mode controller.worker.up"""
+    worker.disk.total_mib worker.disk.used_mib service.auth.mode controller.worker.up"""
 HISTOGRAMS = """worker.sandbox.ready.duration_seconds worker.sandbox.first_exec.tti_seconds
     worker.exec.start.duration_seconds worker.exec.duration_seconds controller.placement.duration_seconds"""
 COUNTERS = """controller.no_capacity.total worker.warmup.failures.total worker.ssh.reconnects.total

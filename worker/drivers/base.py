@@ -1,5 +1,7 @@
 """The seam between the worker and whatever makes its guests."""
 
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from typing import Literal, Protocol, runtime_checkable
 
@@ -16,6 +18,24 @@ class DriverError(Exception):
 
 class ImageError(DriverError):
     """The image does not exist or cannot be used, so trying again will not help."""
+
+
+class DiskShortage(DriverError):
+    """The worker cannot spare the disk for this."""
+
+
+ClaimDisk = Callable[[int], Awaitable[None]]
+"""Says how many bytes a pull takes by now. Raises DiskShortage, or makes room for them."""
+PullPermit = Callable[[], AbstractAsyncContextManager[ClaimDisk]]
+"""Waits for a turn to fetch an image. One that is already here needs none."""
+
+
+@asynccontextmanager
+async def unlimited_pull() -> AsyncIterator[ClaimDisk]:
+    async def claim(size: int) -> None:
+        pass
+
+    yield claim
 
 
 class GuestSpec(BaseModel):
@@ -41,7 +61,7 @@ class Probe:
     usable: bool
     detail: str  # how it runs here, or why it cannot
     fix: str | None = None
-    warnings: tuple[str, ...] = ()  # walls that this host cannot enforce, and the like
+    warnings: tuple[str, ...] = ()  # limits that this host cannot enforce, and the like
     default_image: str | None = None
 
 
@@ -53,6 +73,14 @@ class Traits:
     builtin_server: bool = False  # its SSH server runs /bin/sh and has no session limit
 
 
+@dataclass(frozen=True)
+class Stored:
+    """What a guest takes of the state folder, without its image."""
+
+    total_bytes: int
+    unnamed_bytes: int = 0  # the part in deleted files that its processes keep open
+
+
 class Driver(Protocol):
     """Every method may be cancelled, and `destroy` then clears up whatever was left."""
 
@@ -61,7 +89,7 @@ class Driver(Protocol):
     async def probe(self) -> Probe:
         """Whether guests can run here. Never raises, and has a deadline."""
 
-    async def resolve(self, image: str) -> str:
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         """Fetch the image if need be, and name its version. Every create asks, so a cached one is quick."""
 
     async def start(self, spec: GuestSpec) -> None:
@@ -75,6 +103,9 @@ class Driver(Protocol):
 
     async def destroy(self, guest_id: str) -> None:
         """Leave nothing of the guest, in whatever state it is, even if it never started."""
+
+    async def stored(self, guest_id: str) -> Stored:
+        """In any state. It may take as long as reading all of the guest's folders."""
 
     async def list(self) -> dict[str, bool]:
         """This worker's guests by id, each with whether it has a live process."""
@@ -108,7 +139,7 @@ class Forking(Protocol):
 class Consumption:
     cpu_seconds: float | None = None
     memory_bytes: int | None = None
-    disk_bytes: int | None = None
+    disk_bytes: int | None = None  # for a guest that measures itself
 
 
 @runtime_checkable
@@ -119,3 +150,32 @@ class Measuring(Protocol):
 
     def oom_kills(self, spec: GuestSpec) -> int:
         """How many of its processes were killed for want of memory. Asked on every exec."""
+
+
+@runtime_checkable
+class LimitingWrites(Protocol):
+    """For guests that write straight to the host's file system, and so have no size of their own."""
+
+    disk_limit_bytes: int
+
+    def block_writes(self, guest_id: str, blocked: bool) -> bool:
+        """Holds for the commands that start from now on. Tells whether they were blocked before."""
+
+    async def end_commands(self, guest_id: str, *, only_holding_unnamed: bool) -> None: ...
+
+
+@dataclass(frozen=True)
+class CachedImage:
+    version: str
+    size_bytes: int
+    used_at: float
+
+
+@runtime_checkable
+class CachingImages(Protocol):
+    """For a driver that keeps images in the state folder."""
+
+    async def cached_images(self) -> list[CachedImage]: ...
+
+    async def evict_image(self, version: str) -> None:
+        """No guest rests on it. It must be out of reach before the first wait."""

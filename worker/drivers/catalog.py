@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from traforetto.common.models import Virtualization
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.container.driver import ContainerDriver
 from traforetto.worker.drivers.container.settings import ContainerSettings
@@ -17,9 +16,7 @@ class DriverSettings(ContainerSettings, QemuSettings, VmCliSettings):
     """Every driver's settings together."""
 
 
-def build_drivers(
-    settings: DriverSettings, state_dir: Path, instance_id: str
-) -> dict[Virtualization, Driver]:
+def build_drivers(settings: DriverSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
     """Building one touches nothing. Each keeps its files in the folder of its name under `state_dir`."""
     return {
         **vm_cli.build(settings, state_dir, instance_id),

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import Consumption, DriverError, GuestSpec, Hibernation
+from traforetto.worker.drivers.base import Consumption, DriverError, GuestSpec, Hibernation, Stored
 from traforetto.worker.drivers.pid_file import PidFile
 from traforetto.worker.drivers.ssh import open_ssh
 from traforetto.worker.drivers.trees import disk_usage, remove_tree
@@ -40,12 +40,12 @@ class Zygote:
         reader, writer = await asyncio.open_connection(sock=ours)
         try:
             writer.write(json.dumps(plan).encode() + b"\n")
-            news: dict[str, Any] = {}
-            while not {"pid", "ready"} <= news.keys():
-                news |= json.loads(await reader.readline() or '{"error": "its server ended while starting"}')
-                if "error" in news:
-                    raise DriverError(news["error"])
-            pid_file.write(news["pid"])
+            said: dict[str, Any] = {}
+            while not {"pid", "ready"} <= said.keys():
+                said |= json.loads(await reader.readline() or '{"error": "its server ended while starting"}')
+                if "error" in said:
+                    raise DriverError(said["error"])
+            pid_file.write(said["pid"])
             writer.write(b"!")
         finally:
             writer.close()
@@ -141,10 +141,10 @@ class ForkedGuests(ABC):
                 process.send_signal(signal.SIGCONT)
 
     async def measure(self, spec: GuestSpec) -> Consumption:
-        cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return Consumption(
-            cpu_seconds, memory_bytes, await disk_usage(self.folder_of(spec.guest_id) / "disk")
-        )
+        return Consumption(*await asyncio.to_thread(self.sum_processes, spec.guest_id))
+
+    async def stored(self, guest_id: str) -> Stored:
+        return Stored(await disk_usage(self.folder_of(guest_id) / "disk"))
 
     def sum_processes(self, guest_id: str) -> tuple[float, int]:
         cpu_seconds, memory_bytes = 0.0, 0

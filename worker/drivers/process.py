@@ -8,11 +8,11 @@ from pathlib import Path
 import psutil
 import structlog
 
-from traforetto.worker.drivers.base import GuestSpec, ImageError, Probe, Traits
+from traforetto.worker.drivers.base import GuestSpec, ImageError, Probe, PullPermit, Traits, unlimited_pull
 from traforetto.worker.drivers.forked import ForkedGuests
 
 log = structlog.get_logger()
-_NO_WALLS = "commands run as the worker's user, with its files and network"
+_NO_ISOLATION = "commands run as the worker's user, with its files and network"
 
 
 class ProcessDriver(ForkedGuests):
@@ -23,9 +23,9 @@ class ProcessDriver(ForkedGuests):
         self._warned = False
 
     async def probe(self) -> Probe:
-        return Probe(True, f"no isolation: {_NO_WALLS}", default_image="host")
+        return Probe(True, f"no isolation: {_NO_ISOLATION}", default_image="host")
 
-    async def resolve(self, image: str) -> str:
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         if image != "host":
             raise ImageError(f"the process driver has no image {image!r}; its only one is 'host'")
         return image
@@ -33,7 +33,7 @@ class ProcessDriver(ForkedGuests):
     async def start(self, spec: GuestSpec) -> None:
         if not self._warned:
             self._warned = True
-            log.warning("no_isolation", detail=f"a process guest is starting: {_NO_WALLS}")
+            log.warning("no_isolation", detail=f"a process guest is starting: {_NO_ISOLATION}")
         disk = self.folder_of(spec.guest_id) / "disk"
         for name in ("home", "tmp"):
             (disk / name).mkdir(parents=True, exist_ok=True)

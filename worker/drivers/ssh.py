@@ -8,7 +8,7 @@ from typing import Any
 
 import asyncssh
 
-from traforetto.worker.drivers.streamline import streamline
+from traforetto.worker.drivers.asyncssh_internals import streamline
 
 
 class _Client(asyncssh.SSHClient):

@@ -5,20 +5,26 @@ import socket
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from ipaddress import ip_address
-from urllib.parse import urlsplit
 
 import asyncssh
 import psutil
 
 from traforetto.common import limits
+from traforetto.common.budgets import ClientBudget
 from traforetto.common.errors import ApiError
 from traforetto.common.models import AllowList
 from traforetto.common.tasks import Tasks
-from traforetto.worker.egress.rules import Address, address_allowed, name_allowed, parse_exemption
-from traforetto.worker.ports.pipe import Pipe
-from traforetto.worker.records import NetworkPolicy
+from traforetto.worker.egress.request import Refused, read_request
+from traforetto.worker.egress.rules import (
+    Address,
+    NetworkPolicy,
+    address_allowed,
+    name_allowed,
+    parse_exemption,
+)
+from traforetto.worker.guest_io.link import Connection, Link
+from traforetto.worker.guest_io.pipe import Pipe
 
 PROXY_PORT = 3128
 PROXY_ENV = {
@@ -32,28 +38,37 @@ CONNECTIONS_PER_GUEST = 128
 _HEAD_SECONDS = 30
 _CONNECT_SECONDS = 10
 _HALF_CLOSED_SECONDS = 300
-_WINDOW_BYTES = 256 * limits.KIB
-_HOP_HEADERS = (b"connection:", b"keep-alive:", b"proxy-", b"host:")
+_WINDOW_BYTES = 64 * limits.KIB
+_CONNECTION_COST_BYTES = 128 * limits.KIB  # opening one takes about as long as moving this
 _BROKEN = (asyncssh.Error, ApiError, OSError, RuntimeError)  # the last is uvloop's word for a closed socket
 
 
 class _Caller(Pipe):
-    def __init__(self, on_open: Callable[[Pipe], None]) -> None:
-        super().__init__()
+    def __init__(self, link: Link, on_open: Callable[[Pipe], None]) -> None:
+        super().__init__(link, _WINDOW_BYTES)
         self._on_open = on_open
 
     def session_started(self) -> None:
         self._on_open(self)
 
 
-class _Refused(Exception):
-    def __init__(self, status: bytes, reason: str) -> None:
-        body = f"traforetto: {reason}\n".encode()
-        self.answer = b"HTTP/1.1 %b\r\nconnection: close\r\ncontent-length: %d\r\n\r\n%b" % (
-            status,
-            len(body),
-            body,
-        )
+class Gateway:
+    """One guest's way out. It refuses all until it is given its policy, which it then keeps."""
+
+    def __init__(self, egress: "Egress") -> None:
+        self._egress = egress
+        self._policy: NetworkPolicy | None = None
+
+    @property
+    def policy(self) -> NetworkPolicy:
+        return self._policy or "none"
+
+    def open(self, policy: NetworkPolicy) -> None:
+        assert self._policy is None
+        self._policy = policy
+
+    async def attach(self, link: Link, connection: Connection) -> None:
+        await self._egress.attach(link, connection, self)
 
 
 class Egress:
@@ -61,22 +76,20 @@ class Egress:
         self._exemptions = [parse_exemption(text) for text in exemptions]
         self._tasks = tasks
         # Threads of its own, so that a guest's slow look-ups hold up none of the worker's other work.
-        self._resolvers = ThreadPoolExecutor(16, "egress-dns")
+        self._resolvers = ThreadPoolExecutor(64, "egress-dns")
 
-    async def attach(
-        self, connection: asyncssh.SSHClientConnection, policy: Callable[[], NetworkPolicy]
-    ) -> None:
-        open_now: set[asyncio.Task[None]] = set()
+    async def attach(self, link: Link, connection: Connection, gateway: Gateway) -> None:
+        open_now: set[Pipe] = set()
 
         def admit(host: str, port: int) -> Pipe:
             if len(open_now) >= CONNECTIONS_PER_GUEST:
                 raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
-            return _Caller(accepted)
+            open_now.add(guest := _Caller(link, accepted))
+            return guest
 
         def accepted(guest: Pipe) -> None:
-            task = self._tasks.spawn(self._serve(guest, policy()), detached=True)
-            open_now.add(task)
-            task.add_done_callback(open_now.discard)
+            serving = self._tasks.spawn(self._serve(guest, gateway.policy, link.budget), detached=True)
+            serving.add_done_callback(lambda _: open_now.discard(guest))
 
         async def listen() -> bool:
             with suppress(asyncssh.ChannelListenError):
@@ -100,12 +113,12 @@ class Egress:
     def close(self) -> None:
         self._resolvers.shutdown(wait=False, cancel_futures=True)
 
-    async def _serve(self, guest: Pipe, policy: NetworkPolicy) -> None:
+    async def _serve(self, guest: Pipe, policy: NetworkPolicy, budget: ClientBudget) -> None:
         try:
             async with asyncio.timeout(_HEAD_SECONDS):
-                head, early = await _read_head(guest)
-                host, port, forwarded_head = _parse(head)
-                far_reader, far_writer = await self._connect(host, port, policy)
+                await budget.pacer.stream_turn(_CONNECTION_COST_BYTES)
+                host, port, forwarded_head, early = await read_request(guest)
+                far_reader, far_writer = await self._connect(host, port, policy, budget)
             relays = []
             try:
                 far_writer.write((forwarded_head or b"") + early)
@@ -121,7 +134,7 @@ class Egress:
                 for relay in relays:
                     relay.cancel()
                 far_writer.close()
-        except _Refused as refusal:
+        except Refused as refusal:
             await guest.write(refusal.answer)
         except _BROKEN:
             pass
@@ -129,27 +142,35 @@ class Egress:
             guest.close()
 
     async def _connect(
-        self, host: str, port: int, policy: NetworkPolicy
+        self, host: str, port: int, policy: NetworkPolicy, budget: ClientBudget
     ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
         # Names are judged before they are looked up: a look-up can itself carry data out.
         if policy == "none" or (isinstance(policy, AllowList) and not name_allowed(host, policy.allow)):
-            raise _Refused(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
+            raise Refused(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
         try:
-            found, own = await asyncio.get_running_loop().run_in_executor(
-                self._resolvers, partial(_look_up, host)
-            )
+            found, own = await self._resolve(host, budget)
         except (OSError, ValueError):
-            raise _Refused(b"502 Bad Gateway", f"cannot resolve {host}") from None
+            raise Refused(b"502 Bad Gateway", f"cannot resolve {host}") from None
         allowed = [address for address in found if address_allowed(address, port, self._exemptions, own)]
         if not allowed:
-            raise _Refused(
+            raise Refused(
                 b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow"
             )
         for address in allowed:
             with suppress(OSError):
                 async with asyncio.timeout(_CONNECT_SECONDS):
                     return await asyncio.open_connection(str(address), port)
-        raise _Refused(b"502 Bad Gateway", f"cannot connect to {host}:{port}")
+        raise Refused(b"502 Bad Gateway", f"cannot connect to {host}:{port}")
+
+    async def _resolve(self, host: str, budget: ClientBudget) -> tuple[list[Address], set[Address]]:
+        """A thread cannot be cancelled, so it counts against its client until it has really ended."""
+        await budget.look_ups.acquire()
+        looking = asyncio.get_running_loop().run_in_executor(self._resolvers, _look_up, host)
+        looking.add_done_callback(lambda _: budget.look_ups.release())
+        looking.add_done_callback(
+            lambda done: done.cancelled() or done.exception()
+        )  # its caller may have left
+        return await asyncio.shield(looking)
 
 
 def _look_up(host: str) -> tuple[list[Address], set[Address]]:
@@ -163,37 +184,6 @@ def _look_up(host: str) -> tuple[list[Address], set[Address]]:
     return found, own
 
 
-def _parse(head: bytes) -> tuple[str, int, bytes | None]:
-    """The destination, and for plain HTTP the head to send there."""
-    request_line, *headers = head.split(b"\r\n")
-    try:
-        method, target, version = request_line.decode("ascii").split(" ")
-        url = urlsplit(f"//{target}" if method == "CONNECT" else target)
-        host, port = url.hostname, url.port
-        if not host or "\0" in host or (method != "CONNECT" and url.scheme != "http"):
-            raise ValueError
-    except ValueError:
-        raise _Refused(b"400 Bad Request", "this is an HTTP proxy; send CONNECT or an http:// URL") from None
-    if method == "CONNECT":
-        return host, port or 443, None
-    path = (url.path or "/") + (f"?{url.query}" if url.query else "")
-    kept = [header for header in headers if not header.lower().startswith(_HOP_HEADERS)]
-    # One request to a connection, or the next could be for a host that nobody judged.
-    ours = [f"{method} {path} {version}", f"Host: {url.netloc.rpartition('@')[2]}", "Connection: close"]
-    return host, port or 80, b"\r\n".join([*(line.encode() for line in ours), *kept, b"", b""])
-
-
-async def _read_head(guest: Pipe) -> tuple[bytes, bytes]:
-    """The request's head, and what came behind it."""
-    received = bytearray()
-    while len(received) <= limits.REQUEST_HEAD_BYTES and (data := await guest.read()):
-        searched = max(len(received) - 3, 0)
-        received += data
-        if (end := received.find(b"\r\n\r\n", searched)) >= 0:
-            return bytes(received[:end]), bytes(received[end + 4 :])
-    raise _Refused(b"400 Bad Request", "the request's head is cut short, or too long")
-
-
 async def _outward(guest: Pipe, far: asyncio.StreamWriter) -> None:
     with suppress(*_BROKEN):
         while data := await guest.read():
@@ -204,6 +194,6 @@ async def _outward(guest: Pipe, far: asyncio.StreamWriter) -> None:
 
 async def _inward(far: asyncio.StreamReader, guest: Pipe) -> None:
     with suppress(*_BROKEN):
-        while (data := await far.read(_WINDOW_BYTES)) and await guest.write(data):
+        while (data := await far.read(guest.step_bytes)) and await guest.write(data):
             pass
         guest.end_output()

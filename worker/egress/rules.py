@@ -2,10 +2,13 @@
 
 from collections.abc import Collection, Iterable
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator
 
+from traforetto.common.models import AllowList
+
+NetworkPolicy = Literal["none", "public", "unrestricted"] | AllowList
 Address = IPv4Address | IPv6Address
 Exemption = tuple[IPv4Network | IPv6Network, int | None]
 

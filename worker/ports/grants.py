@@ -28,5 +28,5 @@ class Grants:
         if grant is None or grant.expires_at <= now:
             reason = "is not for this port" if grant is None else "has expired"
             fix = f"open /ports/{port}/?traforetto_token=... with a new sandbox token"
-            raise ApiError(401, "invalid_grant", f"this link {reason}; {fix}")
+            raise ApiError("invalid_grant", f"this link {reason}; {fix}")
         return grant

@@ -8,9 +8,9 @@ import h11
 from traforetto.common.errors import ApiError, invalid_request
 from traforetto.common.limits import KIB
 from traforetto.common.responses import Headers
-from traforetto.worker.link import Link
+from traforetto.worker.guest_io.link import Link
+from traforetto.worker.guest_io.pipe import Pipe, dial
 from traforetto.worker.ports.address import Address
-from traforetto.worker.ports.pipe import Pipe, dial
 
 _HEAD_BYTES = 64 * KIB
 _MOST_INTERIM_ANSWERS = 16
@@ -18,7 +18,7 @@ _MOST_INTERIM_ANSWERS = 16
 
 def bad_answer(port: int, fault: str) -> ApiError:
     message = f"the server on port {port} {fault}; for anything but plain HTTP use traforetto forward"
-    return ApiError(502, "bad_port_answer", message, port=port)
+    return ApiError("bad_port_answer", message, port=port)
 
 
 class GuestHttp:

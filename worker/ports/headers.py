@@ -38,7 +38,7 @@ _SANDBOX = b"sandbox allow-scripts allow-forms allow-modals allow-popups allow-d
 
 
 @dataclass(frozen=True)
-class Passage:
+class ProxyRequest:
     """One request's way to a port and back."""
 
     connection: HTTPConnection
@@ -99,7 +99,7 @@ class Passage:
             message = (
                 f"port {port} redirects to another site, which could get your token; go there without it"
             )
-            raise ApiError(502, "redirect_refused", message, port=port, location=elsewhere)
+            raise ApiError("redirect_refused", message, port=port, location=elsewhere)
         return location
 
 

@@ -1,33 +1,36 @@
 """Streams one HTTP request into a guest and its answer back."""
 
-import asyncio
 from collections.abc import Callable
 
 import h11
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Send
 
-from traforetto.common.requests import body_chunks
-from traforetto.worker.link import Link
+from traforetto.common.pacing import Pacer
+from traforetto.common.requests import body_chunks, client_left
+from traforetto.worker.guest_io.link import Link
 from traforetto.worker.ports.guest_http import GuestHttp, requesting
-from traforetto.worker.ports.headers import Passage
-from traforetto.worker.ports.waiting import first_to_end, patience
-from traforetto.worker.routes.streaming import client_left
+from traforetto.worker.ports.headers import ProxyRequest
+from traforetto.worker.ports.timeouts import first_to_end, stall_timeout
 
 _PIECES_BETWEEN_TURNS = 64
 
 
-async def proxy_http(request: Request, send: Send, passage: Passage, link: Link) -> None:
-    headers = [*passage.request_headers(), (b"connection", b"close")]
+async def proxy_http(request: Request, send: Send, proxied: ProxyRequest, link: Link) -> None:
+    headers = [*proxied.request_headers(), (b"connection", b"close")]
     if "transfer-encoding" in request.headers:
         headers.append((b"transfer-encoding", b"chunked"))
     elif "content-length" in request.headers:
         headers.append((b"content-length", b"%d" % int(request.headers["content-length"])))
     async with (
-        patience(passage.address.port, passage.timeout_seconds) as progressed,
-        requesting(link, passage.address, request.method, headers) as guest,
+        stall_timeout(proxied.address.port, proxied.timeout_seconds) as progressed,
+        requesting(link, proxied.address, request.method, headers) as guest,
     ):
-        await first_to_end(_download(guest, send, passage, progressed), _upload(request, guest, progressed))
+        pacer = link.budget.pacer
+        await first_to_end(
+            pacer.metered(_download, guest, send, proxied, progressed, pacer),
+            _upload(request, guest, progressed),
+        )
 
 
 async def _upload(request: Request, guest: GuestHttp, progressed: Callable[[], None]) -> None:
@@ -42,9 +45,11 @@ async def _upload(request: Request, guest: GuestHttp, progressed: Callable[[], N
     raise ClientDisconnect
 
 
-async def _download(guest: GuestHttp, send: Send, passage: Passage, progressed: Callable[[], None]) -> None:
+async def _download(
+    guest: GuestHttp, send: Send, proxied: ProxyRequest, progressed: Callable[[], None], pacer: Pacer
+) -> None:
     head = await guest.head()
-    headers = passage.response_headers(head.headers)
+    headers = proxied.response_headers(head.headers)
     if head.status_code in (204, 304) or any(name == b"transfer-encoding" for name, _ in head.headers):
         headers = [header for header in headers if header[0] != b"content-length"]
     await send({"type": "http.response.start", "status": head.status_code, "headers": headers})
@@ -55,5 +60,5 @@ async def _download(guest: GuestHttp, send: Send, passage: Passage, progressed: 
         progressed()
         # A buffer full of tiny chunks would otherwise hold the event loop.
         if (pieces := pieces + 1) % _PIECES_BETWEEN_TURNS == 0:
-            await asyncio.sleep(0)
+            await pacer.stream_turn()
     await send({"type": "http.response.body"})

@@ -1,6 +1,5 @@
 """Joins a client's WebSocket to one that a server in the guest accepts."""
 
-import asyncio
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -11,28 +10,29 @@ from websockets.utils import accept_key, generate_key
 
 from traforetto.common import limits
 from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
+from traforetto.common.budgets import ClientBudget, MessageRoom
 from traforetto.common.responses import send_plain
-from traforetto.worker.link import Link
+from traforetto.common.serving.connection import connection_of
+from traforetto.worker.guest_io.link import Link
+from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.guest_http import GuestHttp, bad_answer, requesting
-from traforetto.worker.ports.headers import Passage
-from traforetto.worker.ports.pipe import Pipe
-from traforetto.worker.ports.sockets import closing_with_reason
-from traforetto.worker.ports.waiting import first_to_end, patience
-from traforetto.worker.routes.access import accepted_subprotocol
+from traforetto.worker.ports.headers import ProxyRequest
+from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
+from traforetto.worker.ports.timeouts import first_to_end, stall_timeout
 
 _REFUSAL_BYTES = 64 * limits.KIB
 _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must not hold the event loop
 
 
-async def proxy_socket(websocket: WebSocket, passage: Passage, link: Link) -> None:
-    port, key = passage.address.port, generate_key()
+async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, link: Link) -> None:
+    port, key = proxied.address.port, generate_key()
     offered = [
         name
         for name in websocket.scope["subprotocols"]
         if name != SUBPROTOCOL and not name.startswith(TOKEN_SUBPROTOCOL_PREFIX)
     ]
     headers = [
-        *passage.request_headers(),
+        *proxied.request_headers(),
         (b"connection", b"Upgrade"),
         (b"upgrade", b"websocket"),
         (b"sec-websocket-version", b"13"),
@@ -40,33 +40,33 @@ async def proxy_socket(websocket: WebSocket, passage: Passage, link: Link) -> No
     ]
     if offered:
         headers.append((b"sec-websocket-protocol", ", ".join(offered).encode()))
-    async with requesting(link, passage.address, "GET", headers) as guest:
-        async with patience(port, passage.timeout_seconds):
+    async with requesting(link, proxied.address, "GET", headers) as guest:
+        async with stall_timeout(port, proxied.timeout_seconds):
             head = await guest.head()
             if head.status_code != 101:
-                return await _pass_refusal(websocket, passage, guest, head.status_code, head.headers)
+                return await _pass_refusal(websocket, proxied, guest, head.status_code, head.headers)
         answered = {name: value.decode("latin-1") for name, value in head.headers}
         chosen = answered.get(b"sec-websocket-protocol")
         if answered.get(b"sec-websocket-accept") != accept_key(key) or chosen not in (None, *offered):
             raise bad_answer(port, "sent a faulty WebSocket handshake")
-        cookies = [header for header in passage.response_headers(head.headers) if header[0] == b"set-cookie"]
+        cookies = [header for header in proxied.response_headers(head.headers) if header[0] == b"set-cookie"]
         await websocket.accept(chosen or accepted_subprotocol(websocket), cookies)
-        relay = _Relay(websocket, guest.pipe, port, passage.timeout_seconds)
+        relay = _Relay(websocket, guest.pipe, port, proxied.timeout_seconds, link.budget)
         async with closing_with_reason(websocket):
-            await first_to_end(relay.from_guest(guest.unread), relay.to_guest())
+            await first_to_end(link.budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
             await relay.close()
         return None
 
 
 async def _pass_refusal(
     websocket: WebSocket,
-    passage: Passage,
+    proxied: ProxyRequest,
     guest: GuestHttp,
     status: int,
     given: Iterable[tuple[bytes, bytes]],
 ) -> None:
     # Uvicorn takes each name only once here.
-    headers = dict(passage.response_headers(given))
+    headers = dict(proxied.response_headers(given))
     headers.pop(b"content-length", None)
     body = bytearray()
     while len(body) < _REFUSAL_BYTES and (piece := await guest.body()) is not None:
@@ -77,8 +77,12 @@ async def _pass_refusal(
 
 
 class _Relay:
-    def __init__(self, websocket: WebSocket, pipe: Pipe, port: int, timeout_seconds: float) -> None:
+    def __init__(
+        self, websocket: WebSocket, pipe: Pipe, port: int, timeout_seconds: float, budget: ClientBudget
+    ) -> None:
         self._websocket = websocket
+        self._pacer = budget.pacer
+        self._room = MessageRoom(budget)
         self._pipe = pipe
         self._port = port
         self._timeout_seconds = timeout_seconds
@@ -89,30 +93,40 @@ class _Relay:
             if self._guest.state is not State.OPEN:
                 continue
             if message.get("text") is None:
-                self._guest.send_binary(message["bytes"])
+                self._guest.send_binary(message.pop("bytes"))
             else:
-                self._guest.send_text(message["text"].encode())
+                self._guest.send_text(message.pop("text").encode())
             await self._flush()
         if self._guest.state is State.OPEN:
             self._guest.send_close(_sendable(message["code"]), message.get("reason") or "")
 
     async def from_guest(self, data: bytes) -> None:
-        guest, message, is_text = self._guest, bytearray(), False
+        try:
+            await self._pass_messages(data)
+        finally:
+            self._room.release()
+
+    async def _pass_messages(self, data: bytes) -> None:
+        guest, message, is_text, unframed_bytes = self._guest, bytearray(), False, 0
         while True:
             guest.receive_data(data)
+            unframed_bytes += len(data)
             for frame in guest.events_received():
+                unframed_bytes = 0
                 if isinstance(frame, Frame) and frame.opcode in DATA_OPCODES:
                     is_text = is_text if frame.opcode is Opcode.CONT else frame.opcode is Opcode.TEXT
                     message += frame.data
                     if frame.fin:
                         await self._deliver(message, is_text)
-                        message.clear()
+                        message = bytearray()
+                        self._room.release()
             if guest.close_rcvd is not None:
                 return
             if guest.parser_exc is not None:
                 raise bad_answer(self._port, "sent a faulty or oversized frame")
             await self._flush()
-            await asyncio.sleep(0)
+            await self._room.grow(len(message) + unframed_bytes)
+            await self._pacer.stream_turn()
             if not (data := await self._pipe.read(_PARSE_BYTES)):
                 raise bad_answer(self._port, "broke off")
 
@@ -120,10 +134,10 @@ class _Relay:
         """Pass on the close of whichever side began it."""
         if (close := self._guest.close_rcvd) is not None:
             with suppress(RuntimeError):
-                async with patience(self._port, self._timeout_seconds):
+                async with stall_timeout(self._port, self._timeout_seconds):
                     await self._websocket.close(_sendable(close.code), close.reason)
         await self._flush()
-        async with patience(self._port, self._timeout_seconds):
+        async with stall_timeout(self._port, self._timeout_seconds):
             await self._pipe.finish()
 
     async def _deliver(self, message: bytearray, is_text: bool) -> None:
@@ -131,16 +145,17 @@ class _Relay:
             text = message.decode() if is_text else None
         except UnicodeDecodeError:
             raise bad_answer(self._port, "sent text that is not UTF-8") from None
-        async with patience(self._port, self._timeout_seconds):
+        async with stall_timeout(self._port, self._timeout_seconds):
             await (
                 self._websocket.send_bytes(bytes(message))
                 if text is None
                 else self._websocket.send_text(text)
             )
+            await connection_of(self._websocket.scope).drained()
 
     async def _flush(self) -> None:
         if data := b"".join(self._guest.data_to_send()):
-            async with patience(self._port, self._timeout_seconds):
+            async with stall_timeout(self._port, self._timeout_seconds):
                 await self._pipe.write(data)
 
 

@@ -4,9 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from starlette.requests import HTTPConnection
 from starlette.websockets import WebSocket, WebSocketDisconnect
 from websockets.frames import CloseCode
 
+from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
 from traforetto.common.errors import ApiError, invalid_request
 
 _REASON_BYTES = 123
@@ -22,7 +24,7 @@ async def closing_with_reason(websocket: WebSocket) -> AsyncIterator[None]:
         try:
             yield
         except ApiError as error:
-            code = CloseCode.UNSUPPORTED_DATA if error.status == 400 else CloseCode.INTERNAL_ERROR
+            code = CloseCode.UNSUPPORTED_DATA if error.code == "invalid_request" else CloseCode.INTERNAL_ERROR
             reason = error.message.encode()[:_REASON_BYTES].decode(errors="ignore")
         async with asyncio.timeout(_CLOSE_SECONDS):
             await websocket.close(code, reason)
@@ -33,4 +35,12 @@ async def binary_messages(websocket: WebSocket) -> AsyncIterator[bytes]:
     while (message := await websocket.receive())["type"] == "websocket.receive":
         if message.get("bytes") is None:
             raise invalid_request("this socket takes binary messages only")
-        yield message["bytes"]
+        yield message.pop("bytes")
+
+
+def accepted_subprotocol(connection: HTTPConnection) -> str | None:
+    """A browser drops the socket unless one of the subprotocols that it offered comes back."""
+    offered: list[str] = connection.scope.get("subprotocols", [])
+    if SUBPROTOCOL in offered:
+        return SUBPROTOCOL
+    return next((name for name in offered if name.startswith(TOKEN_SUBPROTOCOL_PREFIX)), None)

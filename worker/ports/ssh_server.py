@@ -11,14 +11,13 @@ from starlette.websockets import WebSocket
 
 from traforetto.common.errors import ApiError
 from traforetto.common.tasks import Tasks
-from traforetto.worker.channel import PACKET_BYTES, guest_unreachable
-from traforetto.worker.ports.pipe import LOOPBACK, Pipe, dial
-from traforetto.worker.ports.sockets import closing_with_reason
-from traforetto.worker.ports.ssh_session import Session
+from traforetto.worker.guest_io.channel import PACKET_BYTES, guest_unreachable
+from traforetto.worker.guest_io.pipe import LOOPBACK, Pipe, dial
+from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
+from traforetto.worker.ports.ssh_session import SshSession
 from traforetto.worker.ports.ssh_wire import Wire
-from traforetto.worker.ports.waiting import first_to_end
-from traforetto.worker.routes.access import accepted_subprotocol
-from traforetto.worker.sandbox import Sandbox
+from traforetto.worker.ports.timeouts import first_to_end
+from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _LOGIN_SECONDS = 60
 _MOST_CHANNELS = 128
@@ -31,7 +30,7 @@ async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> Non
 
     await sandbox.guest.link.primary()
     await websocket.accept(accepted_subprotocol(websocket))
-    wire = Wire(websocket)
+    wire = Wire(websocket, sandbox.budget.pacer)
     options = asyncssh.SSHServerConnectionOptions(
         server_factory=lambda: _Server(sandbox, wire, tasks),
         server_host_keys=[_host_key()],
@@ -39,6 +38,7 @@ async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> Non
         gss_host=None,
         x509_trusted_certs=None,
         compression_algs=["none"],
+        kex_algs="-diffie-hellman-*-sha512,diffie-hellman-group-exchange-*",  # large groups stall the loop
         encoding=None,
         line_editor=False,
         agent_forwarding=False,
@@ -49,7 +49,9 @@ async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> Non
     connection.connection_made(wire)
     async with closing_with_reason(websocket):
         try:
-            await first_to_end(watch_guest(), wire.send_all(), wire.receive_into(connection))
+            await first_to_end(
+                watch_guest(), wire.send_all(), sandbox.budget.pacer.metered(wire.receive_into, connection)
+            )
         finally:
             connection.abort()
 
@@ -69,6 +71,9 @@ class _Server(asyncssh.SSHServer):
         self._forwards: set[asyncio.Task[None]] = set()
         self._lost = False
 
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        self._connection = conn
+
     def begin_auth(self, username: str) -> bool:
         return False
 
@@ -77,9 +82,11 @@ class _Server(asyncssh.SSHServer):
         for forward in self._forwards:
             forward.cancel()
 
-    def session_requested(self) -> Session:
+    def session_requested(self) -> tuple[asyncssh.SSHServerChannel[bytes], SshSession]:
         self._take_room()
-        return Session(self._sandbox, self._wire, self._spawn)
+        session = SshSession(self._sandbox, self._wire, self._spawn)
+        session.count_as_open()
+        return self._connection.create_server_channel(None, window=session.window_bytes), session
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> Any:
         """Never True, which would make asyncssh connect from the worker."""
@@ -87,15 +94,16 @@ class _Server(asyncssh.SSHServer):
             reason = "only ports on the sandbox's localhost can be forwarded"
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED, reason)
         self._take_room()
-        return self._forward(dest_port)
+        window = self._sandbox.guest.link.next_window()
+        return self._connection.create_tcp_channel(window=window), self._forward(dest_port)
 
     async def _forward(self, port: int) -> Pipe:
         try:
             guest = await dial(self._sandbox.guest.link, port)
         except ApiError as error:
-            self._channels -= 1
+            self._give_room_back()
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, error.message) from None
-        client = Pipe()
+        client = Pipe(self._sandbox.guest.link)
         forward = self._spawn(self._join(client, guest))
         self._forwards.add(forward)
         forward.add_done_callback(self._forwards.discard)
@@ -112,7 +120,7 @@ class _Server(asyncssh.SSHServer):
             sink.end_output()
             await source.until_closed()
 
-        with suppress(ApiError), self._sandbox.visit():
+        with suppress(ApiError):
             await first_to_end(one_way(client, guest), one_way(guest, client))
         await asyncio.gather(client.finish(), guest.finish())
 
@@ -120,12 +128,17 @@ class _Server(asyncssh.SSHServer):
         if self._channels >= _MOST_CHANNELS:
             reason = f"this connection already has {_MOST_CHANNELS} channels; close some"
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, reason)
+        try:
+            self._sandbox.streams.take()
+        except ApiError as error:
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, error.message) from None
         self._channels += 1
 
-    def _spawn(self, channel: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        def give_room_back(task: object) -> None:
-            self._channels -= 1
+    def _give_room_back(self, task: object = None) -> None:
+        self._sandbox.streams.give_back()
+        self._channels -= 1
 
+    def _spawn(self, channel: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = self._tasks.spawn(channel)
-        task.add_done_callback(give_room_back)
+        task.add_done_callback(self._give_room_back)
         return task

@@ -11,29 +11,28 @@ import asyncssh
 from asyncssh.channel import SSHChannel
 
 from traforetto.common.errors import ApiError
-from traforetto.worker import shell
-from traforetto.worker.channel import Channel, guest_unreachable
-from traforetto.worker.execs.signals import signal_tree
-from traforetto.worker.ports.pipe import Pipe
+from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.channel import Channel, guest_unreachable
+from traforetto.worker.guest_io.execs.signals import signal_tree
+from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.ssh_wire import Wire
-from traforetto.worker.ports.waiting import first_to_end
-from traforetto.worker.sandbox import Sandbox
+from traforetto.worker.ports.timeouts import first_to_end
+from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _LOGIN_SHELL = 'exec "${SHELL:-/bin/sh}"'
 _SSH_FAILED = 255
 _MOST_PENDING_SIGNALS = 8
 
 
-class Session(Pipe, asyncssh.SSHServerSession[bytes]):
+class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
     _channel: asyncssh.SSHServerChannel[bytes]
 
     def __init__(
         self, sandbox: Sandbox, wire: Wire, spawn: Callable[[Coroutine[Any, Any, None]], object]
     ) -> None:
-        super().__init__()
+        super().__init__(sandbox.guest.link)
         self._spawn = spawn
         self._sandbox = sandbox
-        self._link = sandbox.guest.link
         self._wire = wire
         self._requested = asyncio.Event()
         self._signals: asyncio.Queue[str] = asyncio.Queue(_MOST_PENDING_SIGNALS)
@@ -46,8 +45,7 @@ class Session(Pipe, asyncssh.SSHServerSession[bytes]):
         if self._channel.is_closing():
             return
         try:
-            with self._sandbox.visit():
-                await self._relay(await self._start())
+            await self._relay(await self._start())
         except ApiError as error:
             await self.write(f"traforetto: {error.message}\r\n".encode(), asyncssh.EXTENDED_DATA_STDERR)
             self._channel.exit(_SSH_FAILED)
@@ -70,7 +68,7 @@ class Session(Pipe, asyncssh.SSHServerSession[bytes]):
 
     async def _start(self) -> Channel:
         if (subsystem := self._channel.get_subsystem()) is not None:
-            async with shell.answering_within(shell.START_SECONDS):
+            async with self._link.answering_within(shell.START_SECONDS):
                 return await self._link.start(subsystem, subsystem=True)
         wanted, env, terminal = self._channel.get_command(), self._sandbox.env, None
         command = f"{_LOGIN_SHELL} -l" if wanted is None else f"{_LOGIN_SHELL} -c {quote(wanted)}"

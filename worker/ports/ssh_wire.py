@@ -5,16 +5,19 @@ import asyncio
 from starlette.websockets import WebSocket
 
 from traforetto.common.limits import KIB
+from traforetto.common.pacing import Pacer
 from traforetto.worker.ports.sockets import binary_messages
 
 _MESSAGE_BYTES = 256 * KIB
+_PARSE_BYTES = 32 * KIB  # at a time, since a flood of tiny packets must not hold the event loop
 
 
 class Wire(asyncio.Transport):
     """asyncssh writes as much as the client's window allows, so whatever feeds it waits for `room` first."""
 
-    def __init__(self, websocket: WebSocket) -> None:
+    def __init__(self, websocket: WebSocket, pacer: Pacer) -> None:
         super().__init__()
+        self._pacer = pacer
         self._websocket = websocket
         self._backlog = bytearray()
         self._closed = False
@@ -29,8 +32,11 @@ class Wire(asyncio.Transport):
         async for message in binary_messages(self._websocket):
             if not message:
                 return
-            protocol.data_received(message)
-            await self.room()
+            for start in range(0, len(message), _PARSE_BYTES):
+                protocol.data_received(message[start : start + _PARSE_BYTES])
+                await self._pacer.stream_turn()
+                await self.room()
+            del message  # it may be large, and the next may be long in coming
 
     async def send_all(self) -> None:
         """Ends when asyncssh has closed the connection."""
@@ -49,6 +55,9 @@ class Wire(asyncio.Transport):
         self._changed.set()
         if len(self._backlog) > _MESSAGE_BYTES:
             self._has_room.clear()
+
+    def get_write_buffer_size(self) -> int:
+        return len(self._backlog)
 
     def abort(self) -> None:
         self._closed = True

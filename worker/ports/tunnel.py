@@ -4,11 +4,10 @@ import asyncio
 
 from starlette.websockets import WebSocket
 
-from traforetto.worker.link import Link
-from traforetto.worker.ports.pipe import dial
-from traforetto.worker.ports.sockets import binary_messages, closing_with_reason
-from traforetto.worker.ports.waiting import first_to_end, patience
-from traforetto.worker.routes.access import accepted_subprotocol
+from traforetto.worker.guest_io.link import Link
+from traforetto.worker.guest_io.pipe import dial
+from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
+from traforetto.worker.ports.timeouts import first_to_end, stall_timeout
 
 
 async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seconds: float) -> None:
@@ -17,16 +16,17 @@ async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seco
     async def to_guest() -> None:
         async for data in binary_messages(websocket):
             if data:
-                async with patience(port, timeout_seconds):
+                async with stall_timeout(port, timeout_seconds):
                     await pipe.write(data)
             else:
                 pipe.end_output()
                 client_ended.set()
+            del data  # it may be large, and the next may be long in coming
 
     async def from_guest() -> None:
         while True:
             data = await pipe.read()
-            async with patience(port, timeout_seconds):
+            async with stall_timeout(port, timeout_seconds):
                 await websocket.send_bytes(data)
             if not data:
                 return await first_to_end(client_ended.wait(), pipe.until_closed())
@@ -36,7 +36,7 @@ async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seco
         await websocket.accept(accepted_subprotocol(websocket))
         async with closing_with_reason(websocket):
             await first_to_end(from_guest(), to_guest())
-            async with patience(port, timeout_seconds):
+            async with stall_timeout(port, timeout_seconds):
                 await pipe.finish()
     finally:
         pipe.abort()

@@ -9,49 +9,48 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from traforetto.common import frames, models
 from traforetto.common.edge import as_api_error
 from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.gate import Call
 from traforetto.common.requests import read_query
-from traforetto.worker.execs.execution import Execution
-from traforetto.worker.lifecycle import Lifecycle
-from traforetto.worker.routes.access import accepted_subprotocol
-from traforetto.worker.sandbox import Sandbox
+from traforetto.common.serving.connection import connection_of
+from traforetto.worker.guest_io.execs.execution import Execution
+from traforetto.worker.operations.execs import exec_for_socket
+from traforetto.worker.operations.guest import GuestOperations
+from traforetto.worker.ports.sockets import accepted_subprotocol
+from traforetto.worker.sandboxes.sandbox import Sandbox
 
 # A client that reattaches has this long to ask for history before live frames begin.
 _HISTORY_GRACE_SECONDS = 0.25
 _ENDED_HISTORY_GRACE_SECONDS = 2
 
 
-async def serve_exec_socket(websocket: WebSocket, lifecycle: Lifecycle) -> None:
-    query = read_query(websocket, models.SocketQuery)
-    if query.command is None and query.session is None:
-        raise invalid_request("command: is required, unless session names one to reattach to")
-    async with lifecycle.use() as sandbox:
-        await websocket.accept(accepted_subprotocol(websocket))
-        # A client that has gone shows as one of these, depending on who notices first.
-        with suppress(WebSocketDisconnect, RuntimeError):
-            try:
-                execution, reattached = await _attach(sandbox, query)
-                await _Attachment(websocket, sandbox, execution, query.session is not None).run(reattached)
-            except (ApiError, OSError, sqlite3.Error) as error:
-                await websocket.send_text(frames.error_frame(as_api_error(error).message).decode())
-            await websocket.close(1000)
+class ExecSocketRoute:
+    def __init__(self, operations: GuestOperations) -> None:
+        self._operations = operations
 
-
-async def _attach(sandbox: Sandbox, query: models.SocketQuery) -> tuple[Execution, bool]:
-    if query.session and (execution := await sandbox.execs.session(query.session)):
-        return execution, True
-    if query.command is None:
-        raise ApiError(
-            404, "session_not_found", f"no session is named {query.session}; give a command to start it"
-        )
-    request = models.ExecRequest(
-        **query.model_dump(exclude={"session", "stdin", "interactive"}),
-        interactive=query.interactive or query.stdin,
-    )
-    return await sandbox.start_exec(request, session=query.session, tied_to_socket=not query.session), False
+    async def exec_socket(self, websocket: WebSocket, call: Call) -> None:
+        query = read_query(websocket, models.SocketQuery)
+        if query.command is None and query.session is None:
+            raise invalid_request("command: is required, unless session names one to reattach to")
+        async with self._operations.awake(call) as sandbox:
+            await websocket.accept(accepted_subprotocol(websocket))
+            # A client that has gone shows as one of these, depending on who notices first.
+            with suppress(WebSocketDisconnect, RuntimeError):
+                try:
+                    execution, reattached = await exec_for_socket(sandbox, query)
+                    await _Attachment(websocket, call, sandbox, execution, query.session is not None).run(
+                        reattached
+                    )
+                except (ApiError, OSError, sqlite3.Error) as error:
+                    await websocket.send_text(frames.error_frame(as_api_error(error).message).decode())
+                await websocket.close(1000)
 
 
 class _Attachment:
-    def __init__(self, websocket: WebSocket, sandbox: Sandbox, execution: Execution, named: bool) -> None:
+    def __init__(
+        self, websocket: WebSocket, call: Call, sandbox: Sandbox, execution: Execution, named: bool
+    ) -> None:
+        self._pacer = call.budget.pacer
+        self._page_bytes = call.buffer_bytes // 2
         self._websocket = websocket
         self._sandbox = sandbox
         self._execution = execution
@@ -60,7 +59,8 @@ class _Attachment:
         self._spoke = asyncio.Event()
 
     async def run(self, reattached: bool) -> None:
-        sending, receiving = asyncio.create_task(self._send(reattached)), asyncio.create_task(self._receive())
+        sending = asyncio.create_task(self._pacer.metered(self._send, reattached))
+        receiving = asyncio.create_task(self._pacer.metered(self._receive))
         try:
             done, _ = await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
             for task in done:
@@ -87,9 +87,8 @@ class _Attachment:
                     history_end = execution.last_watermark
                     execution.move_reader(reader, min(self._history_from, history_end))
                     self._history_from = None
-                page = execution.page(reader.cursor, watermarks=self._named)
-                for frame in page.frames:
-                    await self._websocket.send_text(frame.decode())
+                page = execution.page(reader.cursor, self._page_bytes, watermarks=self._named)
+                await self._send_all(page.frames)
                 execution.move_reader(reader, page.next_cursor)
                 if history_end is not None and page.next_cursor >= history_end:
                     history_end = None
@@ -100,21 +99,29 @@ class _Attachment:
                     if reader.cursor == execution.last_watermark:
                         await execution.changed()
                     else:
-                        await asyncio.sleep(0)
+                        await self._pacer.stream_turn()
         finally:
             execution.remove_reader(reader)
 
+    async def _send_all(self, encoded: list[bytes]) -> None:
+        """Each is let go as it is sent, since a slow reader may keep this waiting for good."""
+        encoded.reverse()
+        while encoded:
+            await self._websocket.send_text(encoded.pop().decode())
+            await connection_of(self._websocket.scope).drained()
+
     async def _receive(self) -> None:
-        while (message := await self._websocket.receive())["type"] == "websocket.receive":
-            try:
-                if await self._obey(
-                    frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
-                ):
-                    return
-            except ValueError as error:
-                raise invalid_request(str(error)) from None
-            self._spoke.set()
-        raise WebSocketDisconnect
+        try:
+            while not await self._obey(await self._next_frame()):
+                self._spoke.set()
+        except ValueError as error:
+            raise invalid_request(str(error)) from None
+
+    async def _next_frame(self) -> frames.ClientFrame:
+        await self._pacer.request_turn()
+        if (message := await self._websocket.receive())["type"] != "websocket.receive":
+            raise WebSocketDisconnect
+        return frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
 
     async def _obey(self, frame: frames.ClientFrame) -> bool:
         """True if the client is done with this socket."""
@@ -133,7 +140,7 @@ class _Attachment:
             raise ValueError(f"a {frame.type} frame needs session=NAME")
         elif isinstance(frame, frames.LeaveFrame):
             if frame.type == "close":
-                self._sandbox.execs.end_session(execution)
+                self._sandbox.execs.history.end_session(execution)
                 self._named = False
             return True
         elif frame.type == "history":

@@ -3,72 +3,44 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
+from pydantic import TypeAdapter
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
 from traforetto.common import models
+from traforetto.common.gate import Call
 from traforetto.common.requests import body_chunks, read_query
-from traforetto.common.responses import json_response, no_content
-from traforetto.common.telemetry import Telemetry
-from traforetto.worker import files
-from traforetto.worker.routes.access import SANDBOX, Access
+from traforetto.common.responses import json_response
+from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.routes.streaming import Streamed
 
 # A guest's file must never be shown as a page of this origin.
 _DOWNLOAD_HEADERS = {"content-type": "application/octet-stream", "x-content-type-options": "nosniff"}
+_ENTRIES = TypeAdapter(list[models.FileEntry])
 
 
 class FileRoutes:
-    def __init__(self, access: Access, telemetry: Telemetry) -> None:
-        self._access = access
-        self._telemetry = telemetry
+    def __init__(self, operations: GuestOperations) -> None:
+        self._operations = operations
 
-    def table(self) -> list[BaseRoute]:
-        return [
-            Route(f"{SANDBOX}/files", self.upload, methods=["PUT"]),
-            Route(f"{SANDBOX}/files", self.download, methods=["GET"]),
-            Route(f"{SANDBOX}/files", self.remove, methods=["DELETE"]),
-            Route(f"{SANDBOX}/files/list", self.list_directory, methods=["GET"]),
-        ]
+    async def upload_file(self, request: Request, call: Call) -> Response:
+        query, headers = read_query(request, models.UploadQuery), request.headers
+        size = None if "transfer-encoding" in headers else int(headers.get("content-length", 0))
+        return json_response(await self._operations.upload(call, query, body_chunks(request), size), 201)
 
-    async def upload(self, request: Request) -> Response:
-        lifecycle = self._access.lifecycle(request)
-        query = read_query(request, models.UploadQuery)
-        size = (
-            None if "transfer-encoding" in request.headers else int(request.headers.get("content-length", 0))
-        )
-        async with lifecycle.use() as sandbox:
-            with self._telemetry.span("upload") as span:
-                upload = await files.upload(sandbox.guest.link, query, body_chunks(request), size)
-                span.set_attribute("size", upload.size)
-        return json_response(upload, 201)
+    async def download_file(self, request: Request, call: Call) -> Response:
+        content = self._operations.download(call, read_query(request, models.FileQuery))
+        return Streamed(content, _DOWNLOAD_HEADERS, call.budget.pacer)
 
-    async def download(self, request: Request) -> Response:
-        lifecycle = self._access.lifecycle(request)
-        query = read_query(request, models.FileQuery)
+    async def list_directory(self, request: Request, call: Call) -> Response:
+        batches = self._operations.entries(call, read_query(request, models.DirectoryQuery))
+        return Streamed(_as_json(batches), {"content-type": "application/json"}, call.budget.pacer)
 
-        async def chunks() -> AsyncGenerator[bytes, None]:
-            async with (
-                lifecycle.use() as sandbox,
-                aclosing(files.download(sandbox.guest.link, query)) as content,
-            ):
-                async for chunk in content:
-                    yield chunk
 
-        return Streamed(chunks(), _DOWNLOAD_HEADERS)
-
-    async def list_directory(self, request: Request) -> Response:
-        lifecycle = self._access.lifecycle(request)
-        query = read_query(request, models.DirectoryQuery)
-        async with lifecycle.use() as sandbox:
-            return json_response(
-                models.Directory(entries=await files.list_directory(sandbox.guest.link, query))
-            )
-
-    async def remove(self, request: Request) -> Response:
-        lifecycle = self._access.lifecycle(request)
-        query = read_query(request, models.RemoveQuery)
-        async with lifecycle.use() as sandbox:
-            await files.remove(sandbox.guest.link, query)
-        return no_content()
+async def _as_json(batches: AsyncGenerator[list[models.FileEntry], None]) -> AsyncGenerator[bytes, None]:
+    opening = b'{"entries":['
+    async with aclosing(batches):
+        async for batch in batches:
+            yield (opening or b",") + _ENTRIES.dump_json(batch)[1:-1]
+            opening = b""
+    yield opening + b"]}"

@@ -1,66 +1,52 @@
 """The main process's output, as server-sent events."""
 
-from collections import deque
 from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from datetime import UTC, datetime
 
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
-from traforetto.common import limits
+from traforetto.common.gate import Call
 from traforetto.common.models import LogsQuery
 from traforetto.common.requests import read_query
-from traforetto.worker.main_process import Line
-from traforetto.worker.routes.access import SANDBOX, Access
+from traforetto.worker.guest_io.log_reader import Lines
+from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.routes.streaming import Streamed
-from traforetto.worker.sandbox import Sandbox
 
 _HEADERS = {"content-type": "text/event-stream", "cache-control": "no-cache", "x-accel-buffering": "no"}
 _KEEP_ALIVE = b":\n\n"
-_BATCH_BYTES = 64 * limits.KIB
 
 
 class LogRoutes:
-    def __init__(self, access: Access) -> None:
-        self._access = access
+    def __init__(self, operations: GuestOperations) -> None:
+        self._operations = operations
 
-    def table(self) -> list[BaseRoute]:
-        return [Route(f"{SANDBOX}/logs", self.logs, methods=["GET"])]
-
-    async def logs(self, request: Request) -> Response:
-        sandbox = self._access.lifecycle(request).sandbox
-        return Streamed(_events(sandbox, read_query(request, LogsQuery)), _HEADERS)
-
-
-async def _events(sandbox: Sandbox, query: LogsQuery) -> AsyncGenerator[bytes, None]:
-    def following() -> bool:
-        record = sandbox.record
-        may_print = record.command is not None and record.exit_code is None
-        return query.follow and may_print and not sandbox.gone and record.state not in ("stopped", "error")
-
-    backlog: deque[Line] | None = None if query.tail is None else deque(maxlen=query.tail)
-    batch = bytearray()
-    with sandbox.visit(counts_as_use=False):
-        async for line in sandbox.main.lines(following):
-            if line is None:
-                batch += b"".join(_event(kept, query) for kept in backlog or ())
-                backlog = None
-            elif backlog is not None:
-                backlog.append(line)
-            else:
-                batch += _event(line, query)
-            if line is None or len(batch) > _BATCH_BYTES:
-                yield bytes(batch) or _KEEP_ALIVE
-                batch.clear()
-        batch += b"".join(_event(kept, query) for kept in backlog or ())
-        if sandbox.record.exit_code is not None:
-            batch += b'event: exit\ndata: {"exit_code":%d}\n\n' % sandbox.record.exit_code
-        yield bytes(batch)
+    async def read_logs(self, request: Request, call: Call) -> Response:
+        query = read_query(request, LogsQuery)
+        return Streamed(
+            _events(self._operations.log(call, query), query.timestamps), _HEADERS, call.budget.pacer
+        )
 
 
-def _event(line: Line, query: LogsQuery) -> bytes:
-    stamp = f"{datetime.fromtimestamp(line.time, UTC):%Y-%m-%dT%H:%M:%S.%fZ} " if query.timestamps else ""
+async def _events(
+    log: AsyncGenerator[Lines | int | None, None], timestamps: bool
+) -> AsyncGenerator[bytes, None]:
+    quiet = True
+    async with aclosing(log):
+        async for item in log:
+            if isinstance(item, Lines):
+                yield _encoded(item, timestamps)
+            elif item is not None:
+                yield b'event: exit\ndata: {"exit_code":%d}\n\n' % item
+            elif quiet:
+                yield _KEEP_ALIVE
+            quiet = item is None
+
+
+def _encoded(lines: Lines, timestamps: bool) -> bytes:
+    stamp = f"{datetime.fromtimestamp(lines.time, UTC):%Y-%m-%dT%H:%M:%S.%fZ} " if timestamps else ""
+    text = lines.text.decode(errors="replace").replace("\r\n", "\n")[:-1].replace("\n", f"\n\ndata: {stamp}")
     # A bare CR ends a field too, and would let the guest write events of its own.
-    text = line.text.replace("\r", "\ndata: ")
+    text = text.replace("\r", "\ndata: ")
     return f"data: {stamp}{text}\n\n".encode()

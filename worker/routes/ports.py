@@ -1,57 +1,62 @@
-"""The route into a guest's web servers, and the ways in which a caller may open it."""
+"""The routes into a guest's ports, and the ways in which a caller may open them."""
 
 import time
 from urllib.parse import urlsplit
 
-from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import HTTPConnection, Request
-from starlette.routing import BaseRoute, Route, WebSocketRoute
-from starlette.types import Receive, Scope, Send
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
+from traforetto.common.auth import Authenticator
+from traforetto.common.callers import Caller, grant_holder
 from traforetto.common.errors import ApiError
-from traforetto.common.requests import appended
-from traforetto.common.responses import send_plain
+from traforetto.common.gate import Call
+from traforetto.common.models import TunnelQuery
+from traforetto.common.requests import appended, read_query, refuse_query
+from traforetto.common.responses import Headers
 from traforetto.common.sealing import HANDOFF_SECONDS, split_last_parameter
-from traforetto.common.tokens import Caller, verify_token
-from traforetto.worker.context import WorkerContext
-from traforetto.worker.lifecycle import Lifecycle
+from traforetto.common.tasks import Tasks
+from traforetto.common.tokens import verify_token
+from traforetto.worker.operations.gate import WorkerGate
+from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.ports.address import Address, take_token
 from traforetto.worker.ports.grants import Grant, Grants
-from traforetto.worker.ports.headers import Passage, page_headers, preflight_headers
+from traforetto.worker.ports.headers import ProxyRequest, page_headers, preflight_headers
 from traforetto.worker.ports.http_proxy import proxy_http
 from traforetto.worker.ports.socket_proxy import proxy_socket
-from traforetto.worker.routes.access import SANDBOX, Access
-
-_PORTS = f"{SANDBOX}/ports/{{port_and_path:anything}}"
-
-
-class _Anything(PathConvertor):
-    regex = "(?s:.*)"  # Starlette's own stops at an encoded newline
-
-
-register_url_convertor("anything", _Anything())
+from traforetto.worker.ports.ssh_server import serve_ssh
+from traforetto.worker.ports.tunnel import serve_tunnel
+from traforetto.worker.settings import WorkerSettings
 
 
 class PortRoutes:
-    def __init__(self, context: WorkerContext, access: Access) -> None:
-        self._context = context
-        self._access = access
-        self._auth = access.auth
-        self._grants = Grants(access.auth.secrets)
-        self._mount = urlsplit(context.url).path.encode()
+    def __init__(
+        self,
+        settings: WorkerSettings,
+        worker_id: str,
+        url: str,
+        auth: Authenticator,
+        gate: WorkerGate,
+        operations: GuestOperations,
+        tasks: Tasks,
+    ) -> None:
+        self._settings = settings
+        self._worker_id = worker_id
+        self._mount = urlsplit(url).path.encode()
+        self._auth = auth
+        self._gate = gate
+        self._operations = operations
+        self._tasks = tasks
+        self._grants = Grants(auth.secrets)
 
-    def table(self) -> list[BaseRoute]:
-        # Given an ASGI app, a Route takes every method.
-        return [Route(_PORTS, self, name="ports"), WebSocketRoute(_PORTS, self, name="ports")]
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        connection = Request(scope, receive) if scope["type"] == "http" else WebSocket(scope, receive, send)
+    async def identify(self, connection: HTTPConnection) -> Caller | Response:
+        """A preflight, and a URL that is not yet in its proper form, are answered without reaching the guest."""
         query, token = take_token(self._own_query(connection))
-        address = Address.parse(self._mount, scope["raw_path"], query)
+        address = Address.parse(self._mount, connection.scope["raw_path"], query)
         if isinstance(connection, Request):
             if connection.method == "OPTIONS" and "access-control-request-method" in connection.headers:
-                return await send_plain(scope, send, 200, preflight_headers(connection))
+                return _empty(200, preflight_headers(connection))
             if token is not None or not address.path:
                 location = self._proper_location(connection, address, token)
                 headers = [
@@ -59,14 +64,32 @@ class PortRoutes:
                     (b"cache-control", b"no-store"),
                     *page_headers(connection),
                 ]
-                return await send_plain(scope, send, 307, headers)
+                return _empty(307, headers)
+        caller, sends_token = self._caller(connection, address, token)
+        connection.state.proxied = self._proxied(connection, address, sends_token)
+        return caller
 
-        lifecycle, sends_token = self._admit(connection, address, token)
-        passage = self._passage(connection, address, sends_token)
-        async with lifecycle.use() as sandbox:
-            if isinstance(connection, Request):
-                return await proxy_http(connection, send, passage, sandbox.guest.link)
-            return await proxy_socket(connection, passage, sandbox.guest.link)
+    async def proxy_port(self, connection: Request | WebSocket, call: Call) -> ASGIApp:
+        proxied: ProxyRequest = connection.state.proxied
+        del connection.state.proxied  # it refers to the connection
+
+        async def relay(scope: Scope, receive: Receive, send: Send) -> None:
+            async with self._operations.awake(call) as sandbox:
+                if isinstance(connection, Request):
+                    return await proxy_http(connection, send, proxied, sandbox.guest.link)
+                return await proxy_socket(connection, proxied, sandbox.guest.link)
+
+        return relay
+
+    async def open_tunnel(self, websocket: WebSocket, call: Call) -> None:
+        port = read_query(websocket, TunnelQuery).port
+        async with self._operations.awake(call) as sandbox:
+            await serve_tunnel(websocket, sandbox.guest.link, port, self._settings.port_timeout_seconds)
+
+    async def open_ssh(self, websocket: WebSocket, call: Call) -> None:
+        refuse_query(websocket)
+        async with self._operations.awake(call) as sandbox:
+            await serve_ssh(websocket, sandbox, self._tasks)
 
     def _own_query(self, connection: HTTPConnection) -> bytes:
         """The query as the client wrote it. A guest's server may use names that our other routes reserve."""
@@ -79,51 +102,49 @@ class PortRoutes:
             return split_last_parameter(added.query_under_handoff, b"redirected")[0]
         return added.query_under_handoff
 
-    def _admit(
-        self, connection: HTTPConnection, address: Address, token: str | None
-    ) -> tuple[Lifecycle, bool]:
+    def _caller(self, connection: HTTPConnection, address: Address, token: str | None) -> tuple[Caller, bool]:
         """Also tells whether the client is one that sends a token along by itself."""
         production, sandbox_id = self._auth.production, connection.path_params["sandbox_id"]
         if production and token is not None:
-            return self._access.lifecycle(connection, self._url_caller(token)), False
+            return self._url_caller(token), False
         if production and address.grant is not None:
             grant = self._grants.open(address.grant, sandbox_id, address.port, time.time())
-            holder = Caller("grant", admin=True, only_sandbox=sandbox_id)
-            return self._access.lifecycle(connection, holder), grant.holder_sends_token
-        return self._access.lifecycle(connection), production
+            owner = self._gate.record_for(None, sandbox_id).client_id
+            return grant_holder(owner, sandbox_id), grant.holder_sends_token
+        return self._auth.caller(connection), production
 
     def _url_caller(self, token: str) -> Caller:
         caller = self._auth.caller_with_token(token)
         if caller.only_sandbox is None:
             message = "only a sandbox's own token may be in a URL; POST /sandboxes/{id}/tokens makes one"
-            raise ApiError(403, "forbidden", message)
+            raise ApiError("forbidden", message)
         return caller
 
     def _proper_location(self, request: Request, address: Address, token: str | None) -> bytes:
         """The same URL with its slash, and with a grant where it had a token."""
-        auth, settings = self._auth, self._context.settings
+        auth, settings = self._auth, self._settings
         address = address._replace(path=address.path or b"/")
         if auth.production and token is not None:
-            self._access.record(request, self._url_caller(token))
+            self._gate.record_for(self._url_caller(token), request.path_params["sandbox_id"])
             claims = verify_token(token, auth.secrets, settings.jwt_issuer, settings.jwt_audience)
             address = self._granted(request, address, Grant(claims.expires_at, holder_sends_token=False))
         elif auth.production and appended(request).handoff is not None:
             # The client has dropped its Authorization, so the unspent token is handed on once more.
-            authorization = f"Bearer {auth.token_of(request)}".encode("latin-1")
+            authorization = f"Bearer {auth.unspent_token(request)}".encode("latin-1")
             path = address.prefix.removeprefix(self._mount) + address.path
             query = auth.handoff.append(
-                authorization, self._context.worker_id, request.method, path, address.query, time.time()
+                authorization, self._worker_id, request.method, path, address.query, time.time()
             )
             address = address._replace(query=query)
         return address.prefix + address.target
 
-    def _passage(self, connection: HTTPConnection, address: Address, sends_token: bool) -> Passage:
-        settings, onward = self._context.settings, address
+    def _proxied(self, connection: HTTPConnection, address: Address, sends_token: bool) -> ProxyRequest:
+        settings, onward = self._settings, address
         if sends_token and address.grant is None and appended(connection).handoff is not None:
             # With its Authorization dropped, the client could not follow the guest's redirect otherwise.
             grant = Grant(time.time() + HANDOFF_SECONDS, holder_sends_token=True)
             onward = self._granted(connection, address, grant)
-        return Passage(
+        return ProxyRequest(
             connection,
             address,
             settings.port_timeout_seconds,
@@ -136,3 +157,9 @@ class PortRoutes:
         return address._replace(
             grant=self._grants.seal(grant, connection.path_params["sandbox_id"], address.port)
         )
+
+
+def _empty(status: int, headers: Headers) -> Response:
+    response = Response(status_code=status)
+    response.raw_headers += headers
+    return response

@@ -6,16 +6,16 @@ from collections.abc import AsyncGenerator
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-
-async def client_left(receive: Receive) -> None:
-    while (await receive())["type"] != "http.disconnect":
-        pass
+from traforetto.common.pacing import Pacer
+from traforetto.common.requests import client_left
+from traforetto.common.serving.connection import connection_of
 
 
 class Streamed(Response):
     """Closes its generator when the client leaves, so that whatever that holds is let go at once."""
 
-    def __init__(self, chunks: AsyncGenerator[bytes, None], headers: dict[str, str]) -> None:
+    def __init__(self, chunks: AsyncGenerator[bytes, None], headers: dict[str, str], pacer: Pacer) -> None:
+        self._pacer = pacer
         self._chunks = chunks
         self.raw_headers = [(name.encode(), value.encode()) for name, value in headers.items()]
 
@@ -27,9 +27,11 @@ class Streamed(Response):
             await send({"type": "http.response.body", "body": first, "more_body": True})
             async for chunk in self._chunks:
                 await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                await connection_of(scope).drained()
             await send({"type": "http.response.body"})
 
-        sending, leaving = asyncio.create_task(stream()), asyncio.create_task(client_left(receive))
+        sending = asyncio.create_task(self._pacer.metered(stream))
+        leaving = asyncio.create_task(client_left(receive))
         try:
             await asyncio.wait([sending, leaving], return_when=asyncio.FIRST_COMPLETED)
             if sending.done():

@@ -196,7 +196,7 @@ def test_a_new_worker_adopts_a_running_vm(fleet, vm, site):
 
 def test_a_counter_in_memory_goes_on_after_hibernation_and_the_clock_is_right(fleet, vm, site):
     worker = fleet.workers[0]
-    counter = "n=0; while read -r _ </tmp/ask; do n=$((n + 1)); echo $n >/tmp/answer; done"
+    counter = "exec 3<>/tmp/ask; n=0; while read -r _ <&3; do n=$((n + 1)); echo $n >/tmp/answer; done"
     vm.sh(f"mkfifo /tmp/ask /tmp/answer; ({counter}) >/dev/null 2>&1 &")
     count = partial(vm.sh, "echo >/tmp/ask; cat /tmp/answer")
     assert [count(), count()] == ["1", "2"]

@@ -4,8 +4,6 @@ import asyncio
 import os
 import signal
 import sys
-import time
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,11 +12,23 @@ import structlog
 from asyncssh import SSHClientConnection
 
 from traforetto.common.ids import new_id
+from traforetto.common.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Consumption, DriverError, GuestSpec, Hibernation, Probe, Traits
-from traforetto.worker.drivers.container import disk_budget, host, host_image
+from traforetto.worker.drivers.base import (
+    CachedImage,
+    Consumption,
+    DriverError,
+    GuestSpec,
+    Hibernation,
+    Probe,
+    PullPermit,
+    Stored,
+    Traits,
+    unlimited_pull,
+)
+from traforetto.worker.drivers.container import host, host_image, usage
 from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.enter import SPARE_PROCESSES, Walls
+from traforetto.worker.drivers.container.enter import SPARE_PROCESSES, Isolation
 from traforetto.worker.drivers.container.hierarchies import Place, find_parents
 from traforetto.worker.drivers.container.images import Images, make_passable
 from traforetto.worker.drivers.container.programs import own_program, run_program
@@ -29,8 +39,8 @@ from traforetto.worker.drivers.trees import remove_tree
 log = structlog.get_logger()
 
 _PROBE_SECONDS = 30
-_DISK_CHECK_SECONDS = 1
 _COLLECT_SECONDS = 600
+_OVER_BUDGET = "over-budget"
 _PAUSED = "paused-for-fork"
 
 
@@ -44,7 +54,7 @@ class ContainerDriver(ForkedGuests):
         self._host_id = (settings.container_uid or host.default_host_id()) if os.geteuid() == 0 else None
         self._tasks = Tasks()
         self._images = Images(settings, folder, self._host_id, self._tasks)
-        self._budget = disk_budget.DiskBudget(folder, settings.container_disk_mib, self._end_commands)
+        self.disk_limit_bytes = settings.container_disk_mib * MIB
         self._cgroup_parents: list[Place] = []
         self._cgroups: dict[str, Cgroup] = {}
         self._being_copied: set[str] = set()
@@ -63,17 +73,17 @@ class ContainerDriver(ForkedGuests):
             failure = await self._trial()
         if failure:
             return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
-        await self._begin_upkeep()
+        self._begin_upkeep()
         warnings += host.shortfalls(self._cgroup_parents, self._settings.container_disk_mib)
         detail = "Linux namespaces on a copy-on-write root"
         return Probe(True, detail, warnings=tuple(warnings), default_image="host")
 
-    async def resolve(self, image: str) -> str:
-        return await self._images.resolve(image)
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        return await self._images.resolve(image, permit)
 
     async def start(self, spec: GuestSpec) -> None:
         folder, image = self.folder_of(spec.guest_id), self._images.facts(spec.image_version)
-        if has_disk := folder.exists():
+        if folder.exists():
             await self.end_processes(spec.guest_id)
             await remove_tree(folder / "work")  # a volatile overlay will not mount on a used one
         self._make_folder(spec)
@@ -85,7 +95,7 @@ class ContainerDriver(ForkedGuests):
         cgroup, processes = self._cgroup(spec.guest_id), self._settings.container_processes
         name = f"traforetto-{self._instance_id}-{spec.guest_id}"
         cgroup.create(self._cgroup_parents, name, spec, processes + SPARE_PROCESSES)
-        walls = Walls(
+        isolation = Isolation(
             base=str(self.folder),
             guest=str(folder.relative_to(self.folder)),
             image=f"images/{spec.image_version}/root",
@@ -96,12 +106,11 @@ class ContainerDriver(ForkedGuests):
             memory_mib=spec.memory_mib,
             processes=processes,
             disk_mib=self._settings.container_disk_mib,
-            over_budget=str((folder / disk_budget.FLAG).relative_to(self.folder)),
+            over_budget=str((folder / _OVER_BUDGET).relative_to(self.folder)),
         )
         await self.launch(
-            spec, {"container": walls, "workdir": image.workdir, "environment": image.environment}
+            spec, {"container": isolation, "workdir": image.workdir, "environment": image.environment}
         )
-        self._budget.watch(folder, empty=not has_disk)
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
@@ -109,7 +118,6 @@ class ContainerDriver(ForkedGuests):
         return await super().connect(spec)
 
     async def end_processes(self, guest_id: str) -> None:
-        self._budget.forget(self.folder_of(guest_id))
         cgroup, pid_file = self._cgroup(guest_id), self.pid_file(guest_id)
         # The kernel ends a namespace's processes with its first one. Under version 1 they must thaw to die.
         pid_file.signal(signal.SIGKILL)
@@ -158,8 +166,33 @@ class ContainerDriver(ForkedGuests):
             cpu_seconds, memory_bytes = cgroup.cpu_seconds(), cgroup.memory_bytes()
         else:
             cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        disk_bytes = await disk_budget.layer_bytes(self.folder_of(spec.guest_id))
-        return Consumption(cpu_seconds, memory_bytes, disk_bytes)
+        return Consumption(cpu_seconds, memory_bytes)
+
+    async def stored(self, guest_id: str) -> Stored:
+        named = await usage.tree_bytes(self.folder_of(guest_id) / "disk")
+        unnamed = (await asyncio.to_thread(lambda: usage.unnamed_files(self._commands(guest_id)))).size_bytes
+        return Stored(named + unnamed, unnamed)
+
+    def block_writes(self, guest_id: str, blocked: bool) -> bool:
+        flag = self.folder_of(guest_id) / _OVER_BUDGET
+        if (before := flag.stat().st_size > 0) != blocked:
+            os.truncate(flag, int(blocked))  # a hole, which even a full disk has room for
+        return before
+
+    async def end_commands(self, guest_id: str, *, only_holding_unnamed: bool) -> None:
+        def end() -> None:
+            commands = self._commands(guest_id)
+            for process in usage.unnamed_files(commands).holders if only_holding_unnamed else commands:
+                with suppress(psutil.Error):
+                    process.kill()
+
+        await asyncio.to_thread(end)
+
+    async def cached_images(self) -> list[CachedImage]:
+        return await self._images.cached()
+
+    async def evict_image(self, version: str) -> None:
+        await self._images.evict(version)
 
     def oom_kills(self, spec: GuestSpec) -> int:
         return self._cgroup(spec.guest_id).oom_kills()
@@ -174,7 +207,7 @@ class ContainerDriver(ForkedGuests):
         make_passable(folder.parent, folder, folder / "disk", folder / "work")
         if not (folder / "image").is_symlink():
             (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
-        (folder / disk_budget.FLAG).touch()
+        (folder / _OVER_BUDGET).touch()
         return folder
 
     def _is_running(self, guest_id: str) -> bool:
@@ -209,35 +242,19 @@ class ContainerDriver(ForkedGuests):
             return str(error) or f"it took over {_PROBE_SECONDS} s"
         return None
 
-    async def _begin_upkeep(self) -> None:
+    def _commands(self, guest_id: str) -> list[psutil.Process]:
+        return self.processes(guest_id)[1:]
+
+    def _begin_upkeep(self) -> None:
         if not self._upkeep_began:
             self._upkeep_began = True
-            for guest_id, live in (await self.list()).items():
-                if live:
-                    self._budget.watch(self.folder_of(guest_id), empty=False)
-            collect_seconds = min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds)
-            self._tasks.spawn(_repeat(self._budget.check, _DISK_CHECK_SECONDS), detached=True)
-            self._tasks.spawn(_repeat(self._collect_images, collect_seconds), detached=True)
+            self._tasks.spawn(self._collect_images(), detached=True)
 
     async def _collect_images(self) -> None:
-        links = [folder / "image" for folder in self.folder.glob("guests/*")]
-        await self._images.collect({link.readlink().name for link in links if link.is_symlink()})
-
-    async def _end_commands(self, guest_folder: Path) -> None:
-        log.warning("commands_killed", guest_id=guest_folder.name, reason="the disk grew on past its budget")
-        for process in (await asyncio.to_thread(self.processes, guest_folder.name))[1:]:
-            with suppress(psutil.Error):
-                process.kill()
-
-
-async def _repeat(step: Callable[[], Awaitable[None]], seconds: float) -> None:
-    """A step that is slow gets a longer rest, and so never takes more than half of a core."""
-    took = 0.0
-    while True:
-        await asyncio.sleep(max(seconds, took))
-        began = time.monotonic()
-        try:
-            await step()
-        except (DriverError, OSError) as error:
-            log.warning("container_upkeep_failed", reason=str(error))
-        took = time.monotonic() - began
+        while True:
+            await asyncio.sleep(min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds))
+            try:
+                links = [folder / "image" for folder in self.folder.glob("guests/*")]
+                await self._images.collect({link.readlink().name for link in links if link.is_symlink()})
+            except (DriverError, OSError) as error:
+                log.warning("container_upkeep_failed", reason=str(error))

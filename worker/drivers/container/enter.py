@@ -28,7 +28,7 @@ _MIB = 1024 * 1024
 SPARE_PROCESSES = 64  # for the commands that end or inspect the others
 
 
-class Walls(TypedDict):
+class Isolation(TypedDict):
     base: str
     guest: str
     image: str
@@ -56,13 +56,13 @@ def shield_interpreter() -> None:
         linux.bind_read_only(interpreter, interpreter)
 
 
-def new_namespaces(walls: Walls) -> Limits:
+def new_namespaces(isolation: Isolation) -> Limits:
     """The caller's next child is the first process in them."""
-    for entrance in walls["cgroup_entrances"]:
+    for entrance in isolation["cgroup_entrances"]:
         _write(entrance, "0")
-    os.chdir(walls["base"])
-    over_budget = os.open(walls["over_budget"], os.O_RDONLY)
-    if (host_id := walls["host_id"]) is not None:
+    os.chdir(isolation["base"])
+    over_budget = os.open(isolation["over_budget"], os.O_RDONLY)
+    if (host_id := isolation["host_id"]) is not None:
         os.setgroups([])
         os.setresgid(host_id, host_id, host_id)
         os.setresuid(host_id, host_id, host_id)
@@ -70,15 +70,15 @@ def new_namespaces(walls: Walls) -> Limits:
     # System V memory outlives its processes, so no kill would free it. Only a root may set its limit.
     unshare_as(0, 0, linux.CLONE_NEWIPC)
     with suppress(OSError):  # before Linux 5.19, only the host's root
-        _write("/proc/sys/kernel/shmall", str(walls["memory_mib"] * _MIB // 4 // resource.getpagesize()))
+        _write("/proc/sys/kernel/shmall", str(isolation["memory_mib"] * _MIB // 4 // resource.getpagesize()))
     kinds = linux.CLONE_NEWNS | linux.CLONE_NEWPID | linux.CLONE_NEWNET | linux.CLONE_NEWUTS
-    unshare_as(walls["guest_id"], walls["guest_id"], kinds | linux.CLONE_NEWCGROUP)
+    unshare_as(isolation["guest_id"], isolation["guest_id"], kinds | linux.CLONE_NEWCGROUP)
     _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
-    _lower(resource.RLIMIT_FSIZE, walls["disk_mib"] * _MIB)
+    _lower(resource.RLIMIT_FSIZE, isolation["disk_mib"] * _MIB)
     if not counts_processes_by_namespace():
         return Limits(None, over_budget)
-    _lower(resource.RLIMIT_NPROC, walls["processes"] + SPARE_PROCESSES)
-    return Limits(walls["processes"], over_budget)
+    _lower(resource.RLIMIT_NPROC, isolation["processes"] + SPARE_PROCESSES)
+    return Limits(isolation["processes"], over_budget)
 
 
 @cache
@@ -87,19 +87,19 @@ def counts_processes_by_namespace() -> bool:
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14)
 
 
-def build_root(walls: Walls) -> None:
-    guest, image = walls["guest"], walls["image"]
+def build_root(isolation: Isolation) -> None:
+    guest, image = isolation["guest"], isolation["image"]
     root = f"{guest}/root"
     linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
     _overlay(image, guest, "root", root)
-    for share in walls["shares"]:
+    for share in isolation["shares"]:
         target = _mount_point(root, share)
         try:
             _overlay(f"{image}/{share}:/{share}", guest, share, target)
         except OSError:
             # A folder with mounts inside it cannot be an overlay's layer in a user namespace.
             linux.bind_read_only(f"/{share}", target)
-    _mount_devices(_mount_point(root, "dev"), walls["memory_mib"])
+    _mount_devices(_mount_point(root, "dev"), isolation["memory_mib"])
     linux.mount("proc", _mount_point(root, "proc"), "proc", MS_NOSUID | MS_NODEV | MS_NOEXEC)
     linux.pivot_into(root)
 
@@ -118,7 +118,7 @@ def build_root(walls: Walls) -> None:
     linux.prctl(linux.PR_SET_NO_NEW_PRIVS, 1)
     linux.prctl(linux.PR_SET_DUMPABLE, 0)
     if seccomp.supported():
-        linux.install_filter(seccomp.program(os.uname().machine, walls["guest_id"] == 0))
+        linux.install_filter(seccomp.program(os.uname().machine, isolation["guest_id"] == 0))
 
 
 def unshare_as(uid: int, gid: int, kinds: int = 0) -> None:

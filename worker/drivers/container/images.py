@@ -15,8 +15,15 @@ import structlog
 from pydantic import BaseModel, ValidationError
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import DriverError, ImageError
-from traforetto.worker.drivers.container import host_image, skopeo, unpack
+from traforetto.worker.drivers.base import (
+    CachedImage,
+    ClaimDisk,
+    DriverError,
+    ImageError,
+    PullPermit,
+    unlimited_pull,
+)
+from traforetto.worker.drivers.container import host_image, skopeo, unpack, usage
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.sources import Archive, Remote, source_of
@@ -24,7 +31,7 @@ from traforetto.worker.drivers.trees import remove_tree
 
 log = structlog.get_logger()
 
-_PATIENCE_SECONDS = 2
+_REFRESH_WAIT_SECONDS = 2
 _REFRESH_SECONDS = 3600
 
 
@@ -45,7 +52,7 @@ class _Pointer(BaseModel):
 
 
 class Images:
-    """An image is a folder with `root` and `facts.json`. The folder's time is that of its last use."""
+    """An image is a folder with `root`, `facts.json` and `size`. The folder's time is that of its last use."""
 
     def __init__(self, settings: ContainerSettings, folder: Path, owner: int | None, tasks: Tasks) -> None:
         self.folder = folder / "images"
@@ -57,8 +64,10 @@ class Images:
         self._building: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._scratches: set[Path] = set()
 
-    async def resolve(self, image: str) -> str:
-        version = await (self._host() if image == "host" else self._oci(source_of(image, self._settings)))
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        version = await (
+            self._host() if image == "host" else self._oci(source_of(image, self._settings), permit)
+        )
         os.utime(self.folder / version)
         return version
 
@@ -67,6 +76,23 @@ class Images:
             return ImageFacts.model_validate_json((self.folder / version / "facts.json").read_bytes())
         except FileNotFoundError:
             raise DriverError(f"its image {version} is no longer on this worker; create it again") from None
+
+    async def cached(self) -> list[CachedImage]:
+        """An image never changes, so it is measured once, and the size is kept beside it."""
+        found = []
+        for path in self.folder.glob("[!.]*"):
+            with suppress(FileNotFoundError):
+                used_at = path.stat().st_mtime
+                found.append(CachedImage(path.name, await _size_of(path), used_at))
+        return found
+
+    async def evict(self, version: str) -> None:
+        with suppress(FileNotFoundError):
+            self._scratches.add(doomed := _put_away(self.folder / version))
+            try:
+                await remove_tree(doomed)
+            finally:
+                self._scratches.discard(doomed)
 
     async def collect(self, in_use: Set[str]) -> None:
         """`in_use` must be fresh: all that goes is renamed before anything else can run."""
@@ -77,7 +103,7 @@ class Images:
             elif path.name.startswith("."):
                 doomed.append(path)
             elif time.time() - path.stat().st_mtime > self._settings.container_image_keep_seconds:
-                doomed.append(path.rename(path.with_name(f".{path.name}-{time.time_ns()}")))
+                doomed.append(_put_away(path))
                 log.info("image_collected", image_version=path.name)
         for pointer in self._pointers.glob("*"):
             if self._follow(pointer) is None:
@@ -102,12 +128,12 @@ class Images:
                     self._publish(scratch / "image", facts, version)
         return version
 
-    async def _oci(self, source: Remote | Archive) -> str:
+    async def _oci(self, source: Remote | Archive, permit: PullPermit) -> str:
         pointer = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
         stamp = source.stamp() if isinstance(source, Archive) else ""
         known = self._follow(pointer)
         if known is None or known.stamp != stamp:
-            return await self._fetch(source, pointer, stamp)
+            return await self._fetch(source, pointer, stamp, permit)
         age = time.monotonic() - self._checked_at.get(pointer, -float("inf"))
         if (
             isinstance(source, Remote)
@@ -116,27 +142,27 @@ class Images:
         ):
             os.utime(self.folder / known.image_version)
             self._checked_at[pointer] = float("inf")  # until this check ends
-            refresh = self._tasks.spawn(self._refresh(source, pointer), detached=True)
-            await asyncio.wait([refresh], timeout=_PATIENCE_SECONDS)
+            refresh = self._tasks.spawn(self._refresh(source, pointer, permit), detached=True)
+            await asyncio.wait([refresh], timeout=_REFRESH_WAIT_SECONDS)
             known = self._follow(pointer) or known
         return known.image_version
 
-    async def _refresh(self, source: Remote, pointer: Path) -> None:
+    async def _refresh(self, source: Remote, pointer: Path, permit: PullPermit) -> None:
         try:
             async with asyncio.timeout(_REFRESH_SECONDS):
-                await self._fetch(source, pointer, "")
+                await self._fetch(source, pointer, "", permit)
         except (DriverError, OSError) as error:
             log.warning("image_not_refreshed", image=str(source), reason=str(error) or "it took too long")
         finally:
             self._checked_at[pointer] = time.monotonic()
 
-    async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str) -> str:
-        async with self._scratch() as scratch:
+    async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str, permit: PullPermit) -> str:
+        async with permit() as claim, self._scratch() as scratch:
             digest = await skopeo.digest_of(source, scratch)
             version = digest.replace(":", "-")
             async with self._building.setdefault(version, asyncio.Lock()):
                 if not (self.folder / version).exists():
-                    facts = await self._unpack(source, digest, scratch)
+                    facts = await self._unpack(source, digest, scratch, claim)
                     if isinstance(source, Archive) and source.stamp() != stamp:
                         raise DriverError(f"{source} changed while it was read; try again")
                     self._publish(scratch / "image", facts, version)
@@ -148,9 +174,12 @@ class Images:
             self._checked_at[pointer] = time.monotonic()
         return version
 
-    async def _unpack(self, source: Remote | Archive, digest: str, scratch: Path) -> ImageFacts:
+    async def _unpack(
+        self, source: Remote | Archive, digest: str, scratch: Path, claim: ClaimDisk
+    ) -> ImageFacts:
         most_mib = self._settings.container_image_mib
-        blobs = await skopeo.download(source, digest, scratch, most_mib)
+        blobs = await skopeo.download(source, digest, scratch, most_mib, claim)
+        await claim(2 * skopeo.bytes_in(blobs))  # the layers, and what they unpack to
         (scratch / "image").mkdir()
         limits = (skopeo.architecture(), str(most_mib), str(self._owner or ""))
         ran = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
@@ -181,6 +210,20 @@ class Images:
         finally:
             await remove_tree(scratch)
             self._scratches.discard(scratch)
+
+
+async def _size_of(image: Path) -> int:
+    with suppress(FileNotFoundError, ValueError):
+        return int((image / "size").read_text())
+    size, facts = await usage.tree_bytes(image), image.stat()
+    with suppress(OSError):
+        (image / "size").write_text(str(size))
+        os.utime(image, ns=(facts.st_atime_ns, facts.st_mtime_ns))
+    return size
+
+
+def _put_away(image: Path) -> Path:
+    return image.rename(image.with_name(f".{image.name}-{time.time_ns()}"))
 
 
 def make_passable(*folders: Path) -> None:

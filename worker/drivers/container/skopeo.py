@@ -10,13 +10,13 @@ from pathlib import Path
 from pydantic import BaseModel, Field, ValidationError
 
 from traforetto.common.limits import MIB
-from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.base import ClaimDisk, DriverError, ImageError
 from traforetto.worker.drivers.container.programs import run_program
 from traforetto.worker.drivers.container.sources import DIGEST, Archive, Remote
 
 MISSING = "images other than 'host' need skopeo on the worker: install the package skopeo"
 _ASK_SECONDS = 60
-_WATCH_SECONDS = 0.5
+_WATCH_SECONDS = 0.1
 _REFUSALS = ("manifest unknown", "name unknown", "denied", "unauthorized", "authentication required")
 
 
@@ -50,7 +50,9 @@ async def digest_of(source: Remote | Archive, scratch: Path) -> str:
     return f"sha256:{hashlib.sha256(raw).hexdigest()}"
 
 
-async def download(source: Remote | Archive, digest: str, scratch: Path, most_mib: int) -> Path:
+async def download(
+    source: Remote | Archive, digest: str, scratch: Path, most_mib: int, claim: ClaimDisk
+) -> Path:
     """Gives a folder in `scratch` with `manifest.json`, and each blob, uncompressed, under its digest."""
     name, blobs = str(source), scratch / "blobs"
     if isinstance(source, Remote):
@@ -63,8 +65,9 @@ async def download(source: Remote | Archive, digest: str, scratch: Path, most_mi
     try:
         while not copying.done():
             await asyncio.wait([copying], timeout=_WATCH_SECONDS)
-            if _bytes_in(blobs) > most_mib * MIB:
+            if (size := bytes_in(blobs)) > most_mib * MIB:
                 raise ImageError(f"{name} is over {most_mib:,} MiB, the worker's container_image_mib")
+            await claim(size)
         copying.result()
     finally:
         copying.cancel()
@@ -100,7 +103,7 @@ async def _skopeo(source: Remote | Archive, scratch: Path, command: tuple[str, .
     return ran.stdout
 
 
-def _bytes_in(folder: Path) -> int:
+def bytes_in(folder: Path) -> int:
     total = 0
     for path in folder.glob("*"):
         with suppress(FileNotFoundError):

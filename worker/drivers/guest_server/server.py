@@ -8,9 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import asyncssh
 
+from traforetto.worker.drivers.asyncssh_internals import streamline
 from traforetto.worker.drivers.guest_server.session import Children, ProcessSession
 from traforetto.worker.drivers.guest_server.shells import Shells
-from traforetto.worker.drivers.streamline import streamline
 
 P = ParamSpec("P")
 T = TypeVar("T")

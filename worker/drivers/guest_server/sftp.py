@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 import asyncssh
-from asyncssh.sftp import SFTPServerHandler
 
+from traforetto.worker.drivers.asyncssh_internals import SFTPServerHandler
 from traforetto.worker.drivers.guest_server.shells import Shells
 
 _PROTOCOL_VERSION = 3

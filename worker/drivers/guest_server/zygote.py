@@ -16,8 +16,8 @@ from typing import Any, NoReturn
 
 import asyncssh
 
+from traforetto.worker.drivers.asyncssh_internals import bound_forwarders
 from traforetto.worker.drivers.container import enter, syscalls
-from traforetto.worker.drivers.guest_server.forwarding import bound_forwarders
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
 from traforetto.worker.drivers.guest_server.shells import Shells
 from traforetto.worker.drivers.ssh import name_the_local_user
@@ -48,8 +48,8 @@ def main() -> None:
 
 
 def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
-    def tell(**news: Any) -> None:
-        control.sendall(json.dumps(news).encode() + b"\n")
+    def tell(**fields: Any) -> None:
+        control.sendall(json.dumps(fields).encode() + b"\n")
 
     try:
         with control.makefile("rb") as lines:
@@ -58,12 +58,12 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
         limits = None
-        if walls := plan.get("container"):
-            limits = enter.new_namespaces(walls)
+        if isolation := plan.get("container"):
+            limits = enter.new_namespaces(isolation)
             if pid := os.fork():
                 tell(pid=pid)
                 os._exit(0)
-            enter.build_root(walls)
+            enter.build_root(isolation)
         else:
             syscalls.adopt_orphans()
             tell(pid=os.getpid())

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from traforetto.common.models import Virtualization
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.qemu.driver import QemuDriver
 from traforetto.worker.drivers.qemu.settings import QemuSettings
 
 
-def build(settings: QemuSettings, state_dir: Path, instance_id: str) -> dict[Virtualization, Driver]:
+def build(settings: QemuSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
     return {"qemu": QemuDriver(settings, state_dir / "qemu")}

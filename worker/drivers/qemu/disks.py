@@ -6,14 +6,15 @@ A guest holds hard links to its image's files, so they last as long as it does, 
 import asyncio
 import os
 import shutil
+import time
 from contextlib import suppress
 from pathlib import Path
 
-from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.base import CachedImage, DriverError, ImageError, PullPermit, unlimited_pull
 from traforetto.worker.drivers.qemu.images import Image, find_image, read_image
 from traforetto.worker.drivers.qemu.monitor import Monitor
 from traforetto.worker.drivers.qemu.tools import put_in_place, run_tool
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.drivers.trees import file_bytes, remove_tree
 
 BASE = "base"
 DISK = "disk.qcow2"
@@ -29,13 +30,28 @@ class Bases:
         self._folder = folder
         self._changing = asyncio.Lock()
 
-    async def pin(self, name: str) -> str:
+    async def pin(self, name: str, permit: PullPermit = unlimited_pull) -> str:
         """Keep the image as it is now, and give its version."""
         image = find_image(self._images_dir, name)
         if not (self._folder / name / image.version).exists():
-            async with self._changing:
+            async with permit() as claim, self._changing:
+                await claim(file_bytes(image.folder / file for file in image.spec.files))
                 await self._pin(name, image)
+        os.utime(self._folder / name / image.version)
         return image.version
+
+    def cached(self) -> list[CachedImage]:
+        return [
+            CachedImage(pinned.name, file_bytes(pinned.iterdir()), pinned.stat().st_mtime)
+            for pinned in self._folder.glob("[!.]*/*")
+        ]
+
+    async def evict(self, version: str) -> None:
+        evicted = self._folder / ".evicted"
+        for pinned in list(self._folder.glob(f"[!.]*/{version}")):
+            evicted.mkdir(exist_ok=True)
+            pinned.rename(evicted / str(time.time_ns()))
+        await remove_tree(evicted)
 
     async def make_disk(self, name: str, version: str, guest: Path) -> None:
         if not (self._folder / name / version).exists():
@@ -55,7 +71,7 @@ class Bases:
             raise DriverError(f"the image {name} changed while it was being read; try again")
         (self._folder / name).mkdir(exist_ok=True)
         draft.rename(self._folder / name / image.version)
-        for pinned in list(self._folder.glob("*/*")):
+        for pinned in list(self._folder.glob("[!.]*/*")):
             if not self._is_current(pinned):
                 pinned.rename(draft)  # at one stroke, so that no guest starts from half of it
                 await remove_tree(draft)

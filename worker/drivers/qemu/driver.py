@@ -5,7 +5,18 @@ from pathlib import Path
 
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import DriverError, GuestSpec, Hibernation, ImageError, Probe, Traits
+from traforetto.worker.drivers.base import (
+    CachedImage,
+    DriverError,
+    GuestSpec,
+    Hibernation,
+    ImageError,
+    Probe,
+    PullPermit,
+    Stored,
+    Traits,
+    unlimited_pull,
+)
 from traforetto.worker.drivers.qemu.booting import boot
 from traforetto.worker.drivers.qemu.disks import BASE, DISK, Bases, copy_live_disk, copy_resting_disk
 from traforetto.worker.drivers.qemu.emulator import (
@@ -21,7 +32,7 @@ from traforetto.worker.drivers.qemu.images import DEFAULT_IMAGE, Image, find_ima
 from traforetto.worker.drivers.qemu.machine import Machine
 from traforetto.worker.drivers.qemu.memory import SavedMemory
 from traforetto.worker.drivers.qemu.settings import QemuSettings
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.drivers.trees import file_bytes, remove_tree
 
 _PROBE_SECONDS = 30
 _BOOT_SECONDS = 240  # below the worker's usual deadline, so that the error can show the console
@@ -64,8 +75,17 @@ class QemuDriver:
         how = "emulation" if accelerator == "tcg" else accelerator.upper()
         return Probe(True, f"QEMU {emulator.release} with {how}", None, tuple(warnings), default)
 
-    async def resolve(self, image: str) -> str:
-        return await self._bases.pin(image)
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        return await self._bases.pin(image, permit)
+
+    async def cached_images(self) -> list[CachedImage]:
+        return self._bases.cached()
+
+    async def evict_image(self, version: str) -> None:
+        await self._bases.evict(version)
+
+    async def stored(self, guest_id: str) -> Stored:
+        return Stored(file_bytes(self._machine(guest_id).folder.glob("*")))
 
     async def start(self, spec: GuestSpec) -> None:
         machine = self._new_machine(spec)

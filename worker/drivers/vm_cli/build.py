@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from traforetto.common.models import Virtualization
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm_cli.tart import TartDriver
@@ -10,7 +9,7 @@ from traforetto.worker.drivers.vm_cli.tool import Tool
 from traforetto.worker.drivers.vm_cli.vetu import VetuDriver
 
 
-def build(settings: VmCliSettings, state_dir: Path, instance_id: str) -> dict[Virtualization, Driver]:
+def build(settings: VmCliSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
     vetu = Tool("vetu", settings.vetu_path, settings.vm_command_timeout_seconds)
     tart = Tool("tart", settings.tart_path, settings.vm_command_timeout_seconds)
     return {

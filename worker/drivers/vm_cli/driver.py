@@ -13,8 +13,16 @@ from typing import TypeVar
 import asyncssh
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import DriverError, GuestSpec, Probe, Traits
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.drivers.base import (
+    DriverError,
+    GuestSpec,
+    Probe,
+    PullPermit,
+    Stored,
+    Traits,
+    unlimited_pull,
+)
+from traforetto.worker.drivers.trees import file_bytes, remove_tree
 from traforetto.worker.drivers.vm_cli import login
 from traforetto.worker.drivers.vm_cli.images import TRANSFER_SECONDS, VM_PREFIX, Images
 from traforetto.worker.drivers.vm_cli.machine import Access, Machine
@@ -74,8 +82,12 @@ class VmCliDriver(ABC):
             default_image=DEFAULT_IMAGE,
         )
 
-    async def resolve(self, image: str) -> str:
-        return await self._images.resolve(image)
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        return await self._images.resolve(image, permit)
+
+    async def stored(self, guest_id: str) -> Stored:
+        """The tool keeps disks and images in a home of its own."""
+        return Stored(file_bytes((self._guests_folder / guest_id).glob("*")))
 
     async def start(self, spec: GuestSpec) -> None:
         machine = self.machine(spec.guest_id)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import structlog
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.base import DriverError, ImageError, PullPermit
 from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm_cli.tool import Refused, Tool
 
@@ -18,7 +18,7 @@ log = structlog.get_logger()
 VM_PREFIX = "traforetto-"  # of every worker's guests
 TRANSFER_SECONDS = 6 * 3600  # the worker's own deadlines usually come first
 _REFRESH_SECONDS = 3600
-_PATIENCE_SECONDS = 3
+_REFRESH_WAIT_SECONDS = 3
 
 _LABEL = r"[A-Za-z0-9]+(?:-+[A-Za-z0-9]+)*"
 _PART = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
@@ -51,15 +51,15 @@ class Images:
         self._known: dict[str, _Known] = {}
         self._tasks = Tasks()
 
-    async def resolve(self, image: str) -> str:
-        known = self._known.get(image) or self._known.setdefault(image, await self._first_look(image))
+    async def resolve(self, image: str, permit: PullPermit) -> str:
+        known = self._known.get(image) or self._known.setdefault(image, await self._first_look(image, permit))
         interval, age = self._settings.vm_image_refresh_seconds, time.monotonic() - known.checked_at
         movable = "/" in image and "@" not in image
         if movable and age > interval and known.refresh is None:
-            known.refresh = self._tasks.spawn(self._refresh(image, known), detached=True)
+            known.refresh = self._tasks.spawn(self._refresh(image, known, permit), detached=True)
             # An image in steady use is refreshed behind its callers' backs. A neglected one is worth a wait.
             if age > 2 * interval:
-                await asyncio.wait([known.refresh], timeout=_PATIENCE_SECONDS)
+                await asyncio.wait([known.refresh], timeout=_REFRESH_WAIT_SECONDS)
         return known.version
 
     def registry_flags(self, image: str) -> list[str]:
@@ -68,14 +68,14 @@ class Images:
     async def close(self) -> None:
         await self._tasks.close()
 
-    async def _first_look(self, image: str) -> _Known:
+    async def _first_look(self, image: str, permit: PullPermit) -> _Known:
         if not _REFERENCE.fullmatch(image):
             await self._check_local(image)
             return _Known(image, time.monotonic())
         try:
             return _Known(await self._cached_version(image), float("-inf"))
         except Refused:
-            return _Known(await self._pull(image, TRANSFER_SECONDS), time.monotonic())
+            return _Known(await self._pull(image, TRANSFER_SECONDS, permit), time.monotonic())
 
     async def _check_local(self, image: str) -> None:
         listed = any(table.image == image for table in self._settings.vm_image)
@@ -87,17 +87,18 @@ class Images:
         if image not in await self._local_names():
             raise ImageError(f"{self._tool.name} has no local VM {image!r}")
 
-    async def _refresh(self, image: str, known: _Known) -> None:
+    async def _refresh(self, image: str, known: _Known, permit: PullPermit) -> None:
         try:
-            known.version = await self._pull(image, _REFRESH_SECONDS)
+            known.version = await self._pull(image, _REFRESH_SECONDS, permit)
         except (DriverError, OSError) as error:
             log.warning("image_not_refreshed", image=image, in_use=known.version, reason=str(error))
         finally:
             known.checked_at, known.refresh = time.monotonic(), None
 
-    async def _pull(self, image: str, seconds: float) -> str:
+    async def _pull(self, image: str, seconds: float, permit: PullPermit) -> str:
         try:
-            await self._tool.run("pull", *self.registry_flags(image), _with_tag(image), seconds=seconds)
+            async with permit():
+                await self._tool.run("pull", *self.registry_flags(image), _with_tag(image), seconds=seconds)
         except Refused as error:
             kind = ImageError if _NO_SUCH_IMAGE.search(str(error)) else DriverError
             raise kind(f"{image}: {error}") from None

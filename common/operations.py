@@ -1,0 +1,132 @@
+"""Every operation of the controller and the worker. The routes and the OpenAPI document are made from this."""
+
+from traforetto.common import answers, fleet, models
+from traforetto.common.callers import Scope
+from traforetto.common.operation import ANY_METHOD, Operation, Service
+
+BYTES = "application/octet-stream"
+_SANDBOX = "/sandboxes/{sandbox_id}"
+_EXEC = _SANDBOX + "/exec/{exec_id}"
+_SESSION = _SANDBOX + "/sessions/{session_id}"
+_DRAIN = "/workers/{worker_id}/drain"
+# What may go wrong in waking or moving a guest.
+_GUEST = (409, 502, 504, 507)
+
+_MOVES = {
+    "hibernate": "Put a sandbox to sleep, with its processes where the driver can keep them",
+    "wake": "Wake a hibernating sandbox",
+    "stop": "End a sandbox's processes, keep its disk and free its capacity",
+    "start": "Boot a stopped sandbox from its disk",
+    "restart": "Stop and start a sandbox without giving up its capacity",
+}
+
+# fmt: off
+TOPICS: dict[str, list[Operation]] = {
+    "Sandboxes": [
+        Operation("create_sandbox", Scope.CREATE, "POST", "/sandboxes", "Create a sandbox", 201, models.Sandbox,
+                  body=models.CreateRequest, errors=(307, 503, *_GUEST), idempotent=True, both_services=True,
+                  description="The controller places it and redirects. The worker answers once it is ready."),
+        Operation("list_sandboxes", Scope.LIST, "GET", "/sandboxes", "List the caller's sandboxes, oldest first",
+                  200, models.SandboxPage, models.ListQuery, errors=(503,),
+                  description="An admin sees everyone's. Each `tag` is `name:value`, and all must match."),
+        Operation("get_sandbox", Scope.READ, "GET", _SANDBOX, "Show a sandbox", 200, models.Sandbox),
+        Operation("delete_sandbox", Scope.MANAGE, "DELETE", _SANDBOX, "Delete a sandbox, in any state",
+                  204, errors=(507,)),
+        Operation("renew_lease", Scope.MANAGE, "PATCH", _SANDBOX + "/lease",
+                  "Set the expiry to `ttl_seconds` from now", 200, models.Sandbox, models.LeaseQuery, errors=(507,)),
+        Operation("get_stats", Scope.READ, "GET", _SANDBOX + "/stats",
+                  "Show what a sandbox consumes, without waking it", 200, models.Stats, errors=(502, 504), stream=True),
+        Operation("read_logs", Scope.READ, "GET", _SANDBOX + "/logs", "Stream the main process's output",
+                  200, "text/event-stream", models.LogsQuery, stream=True,
+                  description="One event for each line. If the process has ended, the last is an `exit` event "
+                              'whose data is `{"exit_code": N}`. Reading does not wake the sandbox.'),
+        Operation("create_token", Scope.MANAGE, "POST", _SANDBOX + "/tokens",
+                  "Make a short-lived token for this one sandbox", 201, models.SandboxToken, body=models.TokenRequest,
+                  description="It is reusable, and cannot delete, renew, fork or make tokens."),
+    ],
+    "Lifecycle": [
+        *(Operation(f"{action}_sandbox", Scope.STATE, "POST", f"{_SANDBOX}/{action}", summary, 200, models.Sandbox,
+                    body=models.Input, errors=_GUEST) for action, summary in _MOVES.items()),
+        Operation("fork_sandbox", Scope.MANAGE, "POST", _SANDBOX + "/fork", "Create a sandbox from this one's disk",
+                  201, models.Sandbox, body=models.ForkRequest, errors=_GUEST,
+                  description="For `container` and `qemu`. Without `tags` the fork has its parent's."),
+        Operation("open_session", Scope.STATE, "POST", _SANDBOX + "/sessions", "Keep a sandbox awake for a while",
+                  201, models.Session, body=models.SessionRequest, errors=_GUEST, stream=True),
+        Operation("list_sessions", Scope.READ, "GET", _SANDBOX + "/sessions", "List open sessions",
+                  200, models.SessionList),
+        Operation("get_session", Scope.READ, "GET", _SESSION, "Show a session", 200, models.Session),
+        Operation("close_session", Scope.STATE, "DELETE", _SESSION, "Close a session", 204, errors=(507,)),
+    ],
+    "Execs": [
+        Operation("start_exec", Scope.EXEC, "POST", _SANDBOX + "/exec", "Run a command", 202, answers.StartedExec,
+                  models.ExecQuery, models.ExecRequest, errors=_GUEST, stream=True, idempotent=True,
+                  description="`wait` holds the answer up to that many seconds for the command's end."),
+        Operation("get_exec", Scope.EXEC, "GET", _EXEC, "Show an exec", 200, models.Exec),
+        Operation("signal_exec", Scope.EXEC, "DELETE", _EXEC, "Signal a command and its children",
+                  204, None, models.SignalQuery, stream=True),
+        Operation("read_frames", Scope.EXEC, "GET", _EXEC + "/frames", "Read a page of the frames after `cursor`",
+                  200, answers.FramePage, models.FramesQuery, errors=(410,), stream=True,
+                  description="Waits up to `wait` seconds for the first. Reading consumes nothing."),
+        Operation("write_stdin", Scope.EXEC, "POST", _EXEC + "/stdin", "Write to an interactive exec's standard input",
+                  204, None, models.StdinQuery, BYTES, errors=(409,), stream=True),
+        Operation("exec_socket", Scope.EXEC, "GET", _SANDBOX + "/exec/ws", "Run a command over a WebSocket",
+                  101, None, models.SocketQuery, errors=_GUEST, stream=True,
+                  messages=(answers.ClientFrame, answers.WorkerFrame),
+                  description="The client sends `ClientFrame` and the worker `WorkerFrame`, as JSON text. After "
+                              "`exit` or `error` the socket closes with 1000. Leaving kills the command, unless "
+                              "it has a `session`: then the same name reattaches."),
+    ],
+    "Files": [
+        Operation("upload_file", Scope.FILES, "PUT", _SANDBOX + "/files", "Write a file, and make its parents",
+                  201, models.Upload, models.UploadQuery, BYTES, errors=_GUEST, stream=True,
+                  description="A broken upload leaves the old file. A relative path starts at the user's home."),
+        Operation("download_file", Scope.FILES, "GET", _SANDBOX + "/files", "Read a file",
+                  200, BYTES, models.FileQuery, errors=_GUEST, stream=True),
+        Operation("remove_file", Scope.FILES, "DELETE", _SANDBOX + "/files", "Remove a file or a directory",
+                  204, None, models.RemoveQuery, errors=_GUEST, stream=True),
+        Operation("list_directory", Scope.FILES, "GET", _SANDBOX + "/files/list", "List a directory",
+                  200, models.Directory, models.DirectoryQuery, errors=(413, *_GUEST), stream=True),
+    ],
+    "Ports": [
+        Operation("proxy_port", Scope.PORTS, ANY_METHOD, _SANDBOX + "/ports/{port}/{path}",
+                  "Pass a request to the HTTP server on a port of the guest", "default", "*/*",
+                  errors=_GUEST, stream=True,
+                  description="Any method works, and so does a WebSocket. Query and body go as they are."),
+        Operation("open_tunnel", Scope.TUNNELS, "GET", _SANDBOX + "/tunnel", "Carry TCP to a port of the guest",
+                  101, None, models.TunnelQuery, errors=_GUEST, stream=True,
+                  description="Binary messages hold the bytes, and an empty one ends its sender's direction."),
+        Operation("open_ssh", Scope.TUNNELS, "GET", _SANDBOX + "/ssh", "Carry SSH to the guest", 101,
+                  errors=_GUEST, stream=True,
+                  description="Binary messages hold the bytes. The token is the login."),
+    ],
+    "Operators": [
+        Operation("list_workers", Scope.OPERATE, "GET", "/workers", "List workers with their capacity and warm pools",
+                  200, models.WorkerList),
+        Operation("drain_worker", Scope.OPERATE, "POST", _DRAIN, "Place no more sandboxes on a worker",
+                  200, models.Worker, errors=(404,)),
+        Operation("resume_worker", Scope.OPERATE, "DELETE", _DRAIN, "Place sandboxes on a drained worker again",
+                  200, models.Worker, errors=(404,)),
+        Operation("clean_up", Scope.OPERATE, "POST", "/cleanup", "Sweep expired sandboxes and stray guests now",
+                  200, models.Cleanup),
+        Operation("get_health", Scope.PUBLIC, "GET", "/health", "Show the state of a service's components",
+                  200, models.Health, both_services=True),
+        Operation("get_metrics", Scope.PUBLIC, "GET", "/metrics", "Read a service's metrics in Prometheus's format",
+                  200, "text/plain", both_services=True),
+        Operation("get_openapi", Scope.PUBLIC, "GET", "/openapi.json", "Read this document",
+                  200, "application/json", both_services=True),
+    ],
+}
+_BETWEEN_SERVICES = [
+    Operation("hear_heartbeat", Scope.REPORT, "POST", fleet.HEARTBEAT_PATH, "Take a worker's report"),
+    Operation("place_for_worker", Scope.REPORT, "POST", fleet.PLACE_PATH, "Place a fork, or a create once more"),
+    Operation("list_for_controller", Scope.QUERY, "POST", fleet.LIST_PATH, "List one worker's sandboxes"),
+    Operation("clean_up_for_controller", Scope.QUERY, "POST", fleet.CLEANUP_PATH, "Sweep one worker"),
+]
+# fmt: on
+
+
+def operations_of(service: Service) -> list[Operation]:
+    """Creates and execs come first, since routes are tried in order and they are the busiest."""
+    public = [operation for operations in TOPICS.values() for operation in operations]
+    served = [operation for operation in (*public, *_BETWEEN_SERVICES) if operation.served_by(service)]
+    return sorted(served, key=lambda operation: operation.name not in ("start_exec", "create_sandbox"))

@@ -1,0 +1,97 @@
+"""Shares the event loop's time between clients.
+
+Work is counted as it is done. A client that is past its share then takes its next steps one at a time, and
+while another client is being served it also rests between them. Alone, it has the whole loop.
+"""
+
+import asyncio
+import time
+import types
+from collections.abc import Callable, Coroutine, Generator
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SHARE = 0.5
+_BURST_SECONDS = 0.01
+_ACTIVE_SECONDS = 0.1
+_LONGEST_REST_SECONDS = 1
+# The SSH library works in callbacks, which cannot be timed from outside, so what it moves has a price.
+_SECONDS_PER_CHUNK = 50e-6
+_SECONDS_PER_BYTE = 3e-9
+
+
+class Activity:
+    """When the last two clients to send a request did so."""
+
+    def __init__(self) -> None:
+        self._last = self._before = ("", -_ACTIVE_SECONDS)
+
+    def note(self, client_id: str) -> None:
+        if client_id != self._last[0]:
+            self._before = self._last
+        self._last = (client_id, time.monotonic())
+
+    def others_than(self, client_id: str) -> bool:
+        _, moment = self._before if client_id == self._last[0] else self._last
+        return time.monotonic() - moment < _ACTIVE_SECONDS
+
+
+class Pacer:
+    def __init__(self, contended: Callable[[], bool] = lambda: False) -> None:
+        self._contended = contended
+        self._paid_at = 0.0
+        # Two queues, so that a client's short requests do not wait behind its own streams.
+        self._requests = asyncio.Lock()
+        self._streams = asyncio.Lock()
+
+    @property
+    def owing(self) -> bool:
+        return self._paid_at - time.monotonic() > _BURST_SECONDS
+
+    def add(self, seconds: float) -> None:
+        self._paid_at = max(self._paid_at, time.monotonic()) + seconds / _SHARE
+
+    async def request_turn(self) -> None:
+        if self.owing or self._requests.locked():
+            await self._take_turn(self._requests)
+
+    async def stream_turn(self, moved_bytes: int = 0) -> None:
+        """Call between the steps of anything long."""
+        if self.owing or self._streams.locked():
+            await self._take_turn(self._streams)
+        self.add(_SECONDS_PER_CHUNK + moved_bytes * _SECONDS_PER_BYTE)
+
+    async def metered(
+        self, work: Callable[P, Coroutine[Any, Any, T]], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Count the processor time of `work`, but not its waits."""
+        return await _stepped(work(*args, **kwargs), self.add)
+
+    async def _take_turn(self, queue: asyncio.Lock) -> None:
+        async with queue:
+            now = time.monotonic()
+            most_debt = _LONGEST_REST_SECONDS if self._contended() else 0
+            self._paid_at = min(self._paid_at, now + _BURST_SECONDS + most_debt)
+            await asyncio.sleep(max(self._paid_at - now - _BURST_SECONDS, 0) if most_debt else 0)
+
+
+@types.coroutine
+def _stepped(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Generator[Any, Any, T]:
+    step: Callable[[Any], Any] = work.send
+    given = None
+    while True:
+        began = time.thread_time()
+        try:
+            awaited = step(given)
+        except StopIteration as done:
+            result: T = done.value
+            return result
+        finally:
+            given = None
+            spent(time.thread_time() - began)
+        try:
+            step, given = work.send, (yield awaited)
+        except BaseException as error:
+            step, given = work.throw, error

@@ -1,0 +1,137 @@
+import os
+import signal
+import time
+from pathlib import Path
+
+import httpx
+import pytest
+
+from tests.harness.api import error_of
+from tests.harness.tools import missing, need, need_root
+from tests.harness.waiting import eventually
+
+
+def test_signals_to_its_own_ssh_server_leave_a_container_serving(box):
+    assert box.sh("echo $PPID") == "1"
+    for name in ("TERM", "INT", "HUP", "STOP", "KILL"):
+        box.sh(f"kill -s {name} 1")
+        assert box.sh("echo still") == "still"
+
+
+def test_a_frozen_guest_gives_errors_spares_its_neighbour_and_comes_back(make_cluster):
+    cluster = make_cluster()
+    worker = cluster.add_worker(keepalive_seconds=2)
+    frozen = cluster.api.create()
+    (pid,) = worker.guest_pids()
+    neighbour = cluster.api.create()
+    frozen.write("note", b"kept")
+    running = frozen.start("sleep 600")
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        stuck = frozen("POST", "/exec", json={"command": "true", "timeout_seconds": 3})
+        assert error_of(stuck) == (503, "guest_unreachable")
+        assert neighbour.sh("echo fine") == "fine"
+        assert frozen.finish(running).frames[-1]["type"] == "error"
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    assert frozen.read("note") == b"kept"
+    assert worker.metric("worker_ssh_reconnects_total") >= 1
+    os.kill(pid, signal.SIGSTOP)
+    frozen.ok("DELETE")
+    assert pid not in worker.guest_pids()
+
+
+def test_a_failed_warmup_and_a_client_that_leaves_yield_no_sandbox(make_cluster):
+    scripts = {1: "echo private detail; exit 9", 2: "sleep 50"}
+    tables = "".join(
+        f'[[pool]]\nimage = "host"\ncpu = {cpu}\nwarmup_script = "{text}"\n' for cpu, text in scripts.items()
+    )
+    cluster = make_cluster(config=tables)
+    worker = cluster.add_worker()
+    failed = cluster.api("POST", "/sandboxes")
+    assert error_of(failed) == (502, "warmup_failed")
+    assert "exited with 9" in failed.text and "private detail" not in failed.text
+    with pytest.raises(httpx.ReadTimeout):
+        cluster.api("POST", "/sandboxes", json={"cpu": 2}, timeout=2)
+    eventually(lambda: not worker.guest_folders() and cluster.report(worker)["cpu_allocated"] == 0, 20)
+    assert cluster.api.ok("GET", "/sandboxes")["sandboxes"] == []
+
+
+def test_a_worker_cut_off_from_its_controller_serves_on_and_is_found_again(make_cluster):
+    cluster = make_cluster()
+    worker = cluster.add_worker()
+    box, doomed = cluster.api.create(), cluster.api.create()
+    cluster.controller.process.send_signal(signal.SIGSTOP)
+    eventually(
+        lambda: cluster.api.ok("GET", f"{worker.url}/health")["components"]["controller"] == "degraded"
+    )
+    assert (
+        cluster.api.ok("POST", f"{box.created['url']}/exec?wait=30", json={"command": "true"})["exit_code"]
+        == 0
+    )
+    cluster.api.ok("DELETE", doomed.created["url"])
+    assert error_of(cluster.api("POST", f"{box.created['url']}/fork")) == (503, "controller_unreachable")
+    cluster.controller.process.send_signal(signal.SIGCONT)
+    eventually(
+        lambda: cluster.report(worker).items() >= {"state": "ready", "sandboxes": 1, "reserved": 0}.items(),
+        60,
+    )
+    assert box.sh("echo back") == "back"
+
+
+def test_a_jump_of_the_workers_clock_neither_ends_nor_stretches_a_lease(make_cluster, tmp_path):
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or missing(
+        "needs the package libfaketime"
+    )
+    offset = tmp_path / "offset"
+    offset.write_text("+0")
+    faked = {
+        "LD_PRELOAD": str(library),
+        "FAKETIME_TIMESTAMP_FILE": str(offset),
+        "FAKETIME_CACHE_DURATION": "1",
+    }
+    cluster = make_cluster(production=False)
+    cluster.add_worker(env=faked | {"FAKETIME_DONT_FAKE_MONOTONIC": "1"})
+    box = cluster.api.create(ttl_seconds=600)
+
+    offset.write_text("+30d")
+    eventually(lambda: box.run("true").info["started_at"] > box.created["expires_at"])
+    time.sleep(1)
+    assert box.sh("echo alive") == "alive"
+    brief = cluster.api.create(ttl_seconds=3)
+    offset.write_text("-30d")
+    eventually(lambda: box.run("true").info["started_at"] < box.created["created_at"])
+    eventually(lambda: brief("GET").status_code == 404)
+
+
+def test_a_full_disk_gives_clear_errors_and_a_delete_cures_it(make_cluster):
+    need_root("to mount a small disk")
+    cluster = make_cluster()
+    state = cluster.folder / "small"
+    state.mkdir()
+    mount = ["sh", "-c", 'mount -t tmpfs -o size=24m tmpfs "$0" && exec "$@"', state]
+    worker = cluster.add_worker(state_dir=state, prefix=[need("unshare", "util-linux"), "--mount", *mount])
+    with cluster.api.create() as box:
+        with cluster.api.create() as hog:
+            box.write("note", b"old")
+            assert error_of(box("PUT", "/files?path=note", content=bytes(32 * 2**20))) == (507, "disk_full")
+            assert box.read("note") == b"old"
+            flood = hog.start("read -r _; head -c 100000000 /dev/zero", interactive=True)
+            # The worker keeps its own files within the disk, so one that it does not know of has to fill it.
+            filler = Path(f"/proc/{worker.process.pid}/root{state}/output/{hog.id}/filler")
+            filler.parent.mkdir(parents=True)
+            with pytest.raises(OSError, match="No space left"):
+                filler.write_bytes(bytes(32 * 2**20))
+            hog.ok("POST", f"/exec/{flood}/stdin", content=b"\n")
+            eventually(lambda: hog.ok("GET", f"/exec/{flood}")["state"] == "failed")
+            assert "No space left" in hog.ok("GET", f"/exec/{flood}")["error"]
+            assert cluster.api("GET", f"{worker.url}/health").status_code == 503
+            # The database's log has a little room of its own, which renewals use up.
+            refused = eventually(
+                lambda: (one := box("PATCH", "/lease?ttl_seconds=999")).is_error and one, 60, 0
+            )
+            assert error_of(refused) == (507, "disk_full")
+            assert error_of(cluster.api("POST", "/sandboxes")) == (507, "disk_full")
+        assert box.sh("cat note") == "old"
+        with cluster.api.create():
+            assert cluster.api("GET", f"{worker.url}/health").status_code == 200

@@ -1,0 +1,118 @@
+"""The pool in this process, over real guests whose driver changes its image or fails on request."""
+
+import asyncio
+import time
+from contextlib import closing
+from itertools import pairwise
+
+import pytest
+
+from traforetto.common.fleet import PoolKey, Target
+from traforetto.common.tasks import Tasks
+from traforetto.common.telemetry import Telemetry
+from traforetto.warmup.scripts import STOCK_WARMUP
+from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.process import ProcessDriver
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.supply.sources import FreshImage
+from traforetto.worker.supply.supply import Supply
+
+GOOD, BROKEN = PoolKey("process", "good", 1), PoolKey("process", "broken", 1)
+
+
+class FickleDriver(ProcessDriver):
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.version = "old"
+        self.started = []
+        self.refused_at = []
+
+    async def resolve(self, image, permit):
+        return self.version
+
+    async def start(self, spec):
+        if spec.key == BROKEN:
+            self.refused_at.append(time.monotonic())
+            raise DriverError("it will not boot")
+        self.started.append(spec)
+        await super().start(spec)
+
+
+@pytest.fixture
+def driver(tmp_path):
+    return FickleDriver(tmp_path / "process")
+
+
+@pytest.fixture
+async def pool(driver, tmp_path):
+    """It has four cores and no controller."""
+    settings = HostSettings(cpu_cores=4, memory_mib=2048, concurrent_boots=2)
+    tasks, telemetry = Tasks(), Telemetry("worker", "development", "w")
+    with closing(Store(tmp_path)) as store, closing(telemetry):
+        supply = Supply(
+            settings, tmp_path, {"process": driver}, store, tasks, WorkerMetrics(telemetry), lambda: None
+        )
+        yield supply.pool
+        supply.pool.empty()
+        await asyncio.gather(*map(supply.guests.discard, list(supply.guests.known.values())))
+        await tasks.close()
+        await driver.close()
+
+
+def want(pool, counts):
+    script, seconds = STOCK_WARMUP
+    pool.set_targets(
+        Target(**key._asdict(), target_count=count, warmup_script=script, warmup_timeout_seconds=seconds)
+        for key, count in counts.items()
+    )
+
+
+def ready(pool):
+    return sum(report.ready for report in pool.reports())
+
+
+async def until(check):
+    async with asyncio.timeout(60):
+        while not check():
+            await asyncio.sleep(0.05)
+
+
+async def test_a_create_straight_after_the_image_changed_gets_the_new_version(pool, driver):
+    want(pool, {GOOD: 2})
+    await until(lambda: ready(pool) == 2)
+    driver.version = "new"
+    guest, _ = await pool.acquire(FreshImage(GOOD, STOCK_WARMUP), "alice")
+    assert guest.spec.image_version == "new"
+
+
+async def test_guests_of_an_old_image_are_replaced_with_no_create(pool, driver):
+    want(pool, {GOOD: 2})
+    await until(lambda: ready(pool) == 2)
+    driver.version = "new"
+    await until(lambda: want(pool, {GOOD: 2}) or (len(driver.started) == 4 and ready(pool) == 2))
+    guest, start_type = await pool.acquire(FreshImage(GOOD, STOCK_WARMUP), "alice")
+    assert (guest.spec.image_version, start_type) == ("new", "warm")
+
+
+async def test_a_failing_key_is_tried_one_guest_at_a_time_at_growing_intervals(pool, driver):
+    want(pool, {BROKEN: 4})
+    await until(lambda: len(driver.refused_at) >= 5)
+    trials = driver.refused_at[1:5]  # the first round is two boots at once
+    assert all(
+        later - earlier >= pause
+        for (earlier, later), pause in zip(pairwise(trials), (0.5, 1, 2), strict=True)
+    )
+    assert "it will not boot" in pool.reports()[0].last_error
+
+
+async def test_a_failing_keys_trials_cost_the_others_no_guests_where_there_is_room(pool, driver):
+    want(pool, {GOOD: 2, BROKEN: 1})
+    await until(lambda: ready(pool) == 2 and driver.refused_at)
+    want(pool, {GOOD: 1, BROKEN: 3})
+    surplus_since = time.monotonic()
+    await until(lambda: driver.refused_at[-1] > surplus_since + 3.1)
+    assert ready(pool) == 2
+    want(pool, {GOOD: 1})
+    assert ready(pool) == 1

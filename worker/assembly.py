@@ -1,0 +1,160 @@
+"""Puts the worker's rooms together."""
+
+from collections.abc import Mapping
+
+import httpx
+import structlog
+from starlette.routing import BaseRoute
+
+from traforetto.common.auth import Authenticator
+from traforetto.common.budgets import Budgets
+from traforetto.common.callers import Scope
+from traforetto.common.edge import build_app
+from traforetto.common.fleet import HeartbeatReply, Offer
+from traforetto.common.ids import worker_id_for
+from traforetto.common.limits import MIB
+from traforetto.common.operations import operations_of
+from traforetto.common.origins import OriginGuard
+from traforetto.common.public_routes import PublicRoutes, Status
+from traforetto.common.replay import ReplayGuard
+from traforetto.common.routing import Router
+from traforetto.common.sealing import fleet_sealer
+from traforetto.common.tasks import Tasks
+from traforetto.common.telemetry import Telemetry
+from traforetto.worker.drivers.base import Driver
+from traforetto.worker.fleet.admission import Admission
+from traforetto.worker.fleet.controller_client import ControllerClient
+from traforetto.worker.fleet.heartbeat import Heartbeats
+from traforetto.worker.fleet.outbox import Outbox
+from traforetto.worker.fleet.report import Reporter
+from traforetto.worker.guest_io.execs.history import OutputLimits
+from traforetto.worker.guest_io.execs.registry import ExecServices
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.operations.execs import ExecOperations
+from traforetto.worker.operations.gate import WorkerGate
+from traforetto.worker.operations.guest import GuestOperations
+from traforetto.worker.operations.sandboxes import SandboxOperations
+from traforetto.worker.routes.exec_body import ExecBodies
+from traforetto.worker.routes.exec_socket import ExecSocketRoute
+from traforetto.worker.routes.execs import ExecRoutes
+from traforetto.worker.routes.files import FileRoutes
+from traforetto.worker.routes.fleet import FleetRoutes
+from traforetto.worker.routes.logs import LogRoutes
+from traforetto.worker.routes.ports import PortRoutes
+from traforetto.worker.routes.sandboxes import SandboxRoutes
+from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.supply.supply import Supply, file_system_of
+
+_LEAST_FREE_BYTES = 1 * MIB
+_LOW_FREE_BYTES = 1024 * MIB
+
+
+class Worker:
+    """Building one starts nothing."""
+
+    def __init__(
+        self,
+        settings: WorkerSettings,
+        url: str,
+        store: Store,
+        drivers: Mapping[str, Driver],
+        offers: Mapping[str, Offer],
+        http: httpx.AsyncClient,
+    ) -> None:
+        self._settings, self._url, self._id = settings, url, worker_id_for(settings.hostname)
+        self.auth = Authenticator(settings, self._id)
+        self.telemetry = Telemetry("worker", self.auth.mode, self._id)
+        structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
+        self.tasks, self._metrics, self._budgets = Tasks(), WorkerMetrics(self.telemetry), Budgets()
+        self._guard = OriginGuard(settings.host, [url, settings.controller, *settings.allowed_origins])
+        outbox, controller = Outbox(), ControllerClient(settings.controller, self.auth, http)
+
+        self.supply = Supply(
+            settings, settings.state_dir, drivers, store, self.tasks, self._metrics, outbox.changed
+        )
+        self.sandboxes = Sandboxes(self._sandbox_services(store, outbox), self.supply)
+        reporter = Reporter(settings, url, store, offers, self.supply, self.sandboxes)
+        self.heartbeats = Heartbeats(
+            controller, reporter, outbox, store, settings.heartbeat_seconds, self._obey
+        )
+        sealer, used_tickets = (
+            fleet_sealer(self.auth.secrets, store.ticket_salt),
+            ReplayGuard(settings.replay_cache_size),
+        )
+        admission = Admission(
+            self._id, sealer, used_tickets, controller, self.heartbeats, outbox, self.sandboxes
+        )
+
+        capacity, pool = self.supply.capacity, self.supply.pool
+        self._metrics.watch(
+            capacity.total,
+            lambda: capacity.allocated,
+            capacity.disk.totals,
+            lambda: pool.reports(with_demand=False),
+        )
+        guard = None if self.auth.production else self._guard
+        self.routes = self._routes(admission)
+        self.app = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
+
+    def _sandbox_services(self, store: Store, outbox: Outbox) -> SandboxServices:
+        settings = self._settings
+        output_limits = OutputLimits(settings.exec_output_mib * MIB, settings.sandbox_output_mib * MIB)
+        return SandboxServices(
+            worker_id=self._id,
+            worker_url=self._url,
+            output_folder=settings.state_dir / "output",
+            default_network=settings.default_network or "public",
+            most_streams=settings.max_concurrent_streams,
+            idle_after_seconds=settings.idle_after_seconds,
+            keepalive_seconds=settings.keepalive_seconds,
+            store=store,
+            events=outbox,
+            budgets=self._budgets,
+            tasks=self.tasks,
+            metrics=self._metrics,
+            execs=ExecServices(
+                store, self.tasks, self._metrics, settings.max_concurrent_execs, output_limits
+            ),
+        )
+
+    def _routes(self, admission: Admission) -> list[BaseRoute]:
+        settings, auth, sandboxes, tasks = self._settings, self.auth, self.sandboxes, self.tasks
+        gate, disk_watch = WorkerGate(self._budgets, sandboxes), self.supply.guests.disk_watch
+        leases = SandboxOperations(auth, sandboxes, admission, self.heartbeats, disk_watch, tasks)
+        execs, guest = ExecOperations(sandboxes), GuestOperations(sandboxes, self._metrics)
+        ports = PortRoutes(settings, self._id, self._url, auth, gate, guest, tasks)
+        fleet = FleetRoutes(admission, sandboxes)
+        handlers = [
+            SandboxRoutes(auth, leases),
+            ExecRoutes(execs, ExecBodies(settings.state_dir, self.supply.capacity.disk)),
+            ExecSocketRoute(guest),
+            FileRoutes(guest),
+            LogRoutes(guest),
+            ports,
+            fleet,
+            PublicRoutes(auth, self.telemetry, self._health),
+        ]
+        router = Router(auth, gate, {Scope.PORTS: ports.identify, Scope.QUERY: fleet.identify})
+        return router.routes(operations_of("worker"), handlers, [leases, execs, guest])
+
+    def _obey(self, reply: HeartbeatReply) -> None:
+        self._guard.trust(reply.console_origins)
+        self.supply.pool.set_targets(reply.targets)
+
+    def _health(self) -> dict[str, Status]:
+        free_bytes = file_system_of(self._settings.state_dir)[1]
+        low = free_bytes < _LOW_FREE_BYTES or self.supply.capacity.disk.totals().full
+        failing = any(pool.failing for pool in self.supply.pool.reports(with_demand=False))
+        return {
+            "api": "ok",
+            "state": "down" if free_bytes < _LEAST_FREE_BYTES else "degraded" if low else "ok",
+            "controller": "ok" if self.heartbeats.connected else "degraded",
+            "warm_pool": "degraded" if failing else "ok",
+        }
+
+
+def _is_guest_page(path: str) -> bool:
+    return path.startswith("/sandboxes/") and path.split("/")[3:4] == ["ports"]

@@ -1,0 +1,71 @@
+"""The request with which a guest opens a connection to the proxy."""
+
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+import h11
+
+from traforetto.common import limits
+from traforetto.worker.guest_io.pipe import Pipe
+
+_HOP_HEADERS = (b"connection", b"keep-alive", b"host")
+
+
+class Refused(Exception):
+    def __init__(self, status: bytes, reason: str) -> None:
+        body = f"traforetto: {reason}\n".encode()
+        head = b"HTTP/1.1 %b\r\nconnection: close\r\ncontent-length: %d\r\n\r\n" % (status, len(body))
+        self.answer = head + body
+
+
+class GuestRequest(NamedTuple):
+    host: str
+    port: int
+    forwarded_head: bytes | None  # None for a CONNECT
+    early: bytes  # what came behind the head
+
+
+async def read_request(guest: Pipe) -> GuestRequest:
+    http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.REQUEST_HEAD_BYTES)
+    try:
+        head, version = await _head(guest, http)
+        target = head.target.decode("ascii")
+        url = urlsplit(f"//{target}" if head.method == b"CONNECT" else target)
+        host, port = url.hostname, url.port
+        if not host or (head.method != b"CONNECT" and url.scheme != "http"):
+            raise ValueError
+    except (ValueError, h11.RemoteProtocolError):
+        reason = "this is an HTTP proxy; send a whole head of up to 64 KiB, with CONNECT or an http:// URL"
+        raise Refused(b"400 Bad Request", reason) from None
+    early = http.trailing_data[0]
+    if head.method == b"CONNECT":
+        return GuestRequest(host, port or 443, None, early)
+    path = (url.path or "/") + (f"?{url.query}" if url.query else "")
+    lines = [
+        b"%b %b HTTP/%b" % (head.method, path.encode(), version),
+        b"Host: " + url.netloc.rpartition("@")[2].encode(),
+        b"Connection: close",  # or the next request could be for a host that nobody judged
+        *(
+            b"%b: %b" % (name, value)
+            for name, value in head.headers.raw_items()
+            if name.lower() not in _HOP_HEADERS and not name.lower().startswith(b"proxy-")
+        ),
+    ]
+    return GuestRequest(host, port or 80, b"\r\n".join([*lines, b"", b""]), early)
+
+
+async def _head(guest: Pipe, http: h11.Connection) -> tuple[h11.Request, bytes]:
+    """With its version of HTTP."""
+    first = b""
+    while b"\n" not in first and len(first) <= limits.REQUEST_HEAD_BYTES and (data := await guest.read()):
+        first += data
+    line, newline, rest = first.partition(b"\n")
+    # The target names the host, and many clients of CONNECT send no Host. h11 wants one of HTTP/1.1 only.
+    if is_modern := line.rstrip().endswith(b" HTTP/1.1"):
+        line = line.rstrip()[:-1] + b"0\r"
+    http.receive_data(line + newline + rest)
+    while (event := http.next_event()) is h11.NEED_DATA:
+        http.receive_data(await guest.read())
+    if not isinstance(event, h11.Request):
+        raise ValueError
+    return event, b"1.1" if is_modern else event.http_version

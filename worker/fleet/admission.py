@@ -1,0 +1,151 @@
+"""Honours the controller's tickets, and sends a create on when this worker cannot take it after all."""
+
+import asyncio
+import time
+
+from pydantic import ValidationError
+
+from traforetto.common import fleet, limits
+from traforetto.common.errors import ApiError, no_capacity
+from traforetto.common.fleet import Placement, PlacementRequest, Ticket, Warmup
+from traforetto.common.models import CreateRequest, ForkRequest
+from traforetto.common.placing import TICKET_CONTEXT
+from traforetto.common.replay import ReplayGuard
+from traforetto.common.sealing import Sealer
+from traforetto.worker.drivers.base import Forking
+from traforetto.worker.fleet.controller_client import ControllerClient
+from traforetto.worker.fleet.heartbeat import Heartbeats
+from traforetto.worker.fleet.outbox import Outbox
+from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.provisioning import Order
+from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.supply.sources import FreshImage, UsedDisk
+
+_PROOF_SECONDS = 60
+
+Admitted = asyncio.Task[Lifecycle]
+
+
+class Admission:
+    def __init__(
+        self,
+        worker_id: str,
+        sealer: Sealer,
+        used_tickets: ReplayGuard,
+        controller: ControllerClient,
+        heartbeats: Heartbeats,
+        outbox: Outbox,
+        sandboxes: Sandboxes,
+    ) -> None:
+        self._worker_id = worker_id
+        self._sealer = sealer
+        self._used_tickets = used_tickets
+        self._controller = controller
+        self._heartbeats = heartbeats
+        self._outbox = outbox
+        self._sandboxes = sandboxes
+
+    def open_ticket(self, sealed: bytes | None) -> Ticket:
+        opened = self._sealer.open(sealed or b"", TICKET_CONTEXT)
+        try:
+            return Ticket.model_validate_json(opened[0] if opened else b"")
+        except ValidationError:
+            raise self.not_placed() from None
+
+    def not_placed(self) -> ApiError:
+        controller = self._controller.url
+        return ApiError("not_placed", f"send this create to the controller, {controller}, and follow its 307")
+
+    def check_controller_proof(self, proof: str, context: bytes) -> None:
+        opened = self._sealer.open(proof.encode("latin-1"), context)
+        if opened is None or abs(float(opened[0]) - time.monotonic()) > _PROOF_SECONDS:
+            raise ApiError("forbidden", "only the controller may call this route")
+
+    async def create(
+        self, ticket: Ticket, request: CreateRequest, requested_at: float
+    ) -> Admitted | Lifecycle | Placement:
+        """A new sandbox on its way, the one that the same Idempotency-Key made, or another worker to try."""
+        while True:
+            if self._heartbeats.draining:
+                await self._heartbeats.flush()  # the controller placed this here, so the drain may be over
+            await self._learn_warmup(ticket)
+            if (earlier := await self._sandboxes.made_earlier(ticket)) is not None:
+                return earlier
+            demand = ticket.demand.model_copy(update={"hops": ticket.demand.hops + 1})
+            refusal = None
+            try:
+                if (warmup := self._redeem(ticket)) is not None:
+                    demand.refused_by = [*demand.refused_by, self._worker_id]
+                    order = Order(ticket, request, FreshImage(ticket.key, warmup), requested_at)
+                    if not self._heartbeats.draining and (admitted := self._sandboxes.admit(order)):
+                        return admitted
+            except ApiError as error:
+                refusal = error
+            finally:
+                self._settle_unless_admitted(ticket)
+            try:
+                placement = await self._place(demand)
+            except ApiError as error:
+                # The controller knows that nobody has room, but not why this worker had none.
+                raise (refusal if refusal and error.code == "no_capacity" else error) from None
+            if placement.worker_id != self._worker_id:
+                return placement
+            ticket = self.open_ticket(placement.sealed_ticket.encode())
+
+    async def fork(
+        self, parent: Lifecycle, request: ForkRequest, disk_bytes: int, requested_at: float
+    ) -> Admitted:
+        """The controller places a fork too, so that quotas count it."""
+        record = parent.sandbox.record
+        if not isinstance(parent.sandbox.guest.driver, Forking):
+            message = f"{record.guest.virtualization} sandboxes cannot fork; container and qemu ones can"
+            raise ApiError("unsupported", message)
+        demand = PlacementRequest(
+            client_id=record.client_id, **record.guest.key._asdict(), only_worker=self._worker_id
+        )
+        ticket = self.open_ticket((await self._place(demand)).sealed_ticket.encode())
+        await self._learn_warmup(ticket)
+        inherited = CreateRequest.model_construct(
+            ttl_seconds=request.ttl_seconds,
+            name=request.name,
+            tags=request.tags if "tags" in request.model_fields_set else record.tags,
+            env=record.env,
+            network=None if record.network == "unrestricted" else record.network,
+            idle_timeout_seconds=record.idle_timeout_seconds,
+        )
+        order = Order(
+            ticket, inherited, UsedDisk(record.guest, disk_bytes, parent.copy_disk_to), requested_at
+        )
+        try:
+            if self._redeem(ticket) and (admitted := self._sandboxes.admit(order)):
+                return admitted
+        finally:
+            self._settle_unless_admitted(ticket)
+        raise no_capacity("a fork runs beside its parent, and that worker has no room; try again")
+
+    async def _place(self, demand: PlacementRequest) -> Placement:
+        if demand.hops > limits.MAX_PLACEMENT_HOPS:
+            raise no_capacity("the fleet kept changing under this create; try again")
+        await self._heartbeats.flush(surely=True)
+        return await self._controller.post(fleet.PLACE_PATH, demand, Placement)
+
+    def _settle_unless_admitted(self, ticket: Ticket) -> None:
+        if not self._sandboxes.has(ticket.sandbox_id):
+            self._outbox.settle(ticket.sandbox_id)
+
+    async def _learn_warmup(self, ticket: Ticket) -> None:
+        reply = self._heartbeats.reply
+        if reply is None or reply.epoch != ticket.epoch or ticket.warmup_digest not in reply.warmups:
+            await self._heartbeats.flush(surely=True)
+
+    def _redeem(self, ticket: Ticket) -> Warmup | None:
+        """The ticket's warmup, if the controller still holds room for it and it has not been used."""
+        reply, now = self._heartbeats.reply, time.monotonic()
+        if reply is None or (ticket.epoch, ticket.boot_id) != (reply.epoch, self._heartbeats.boot_id):
+            return None
+        if now > ticket.deadline or ticket.warmup_digest not in reply.warmups:
+            return None
+        client_id, use_id = ticket.demand.client_id, ticket.sandbox_id.encode()
+        if not self._used_tickets.first_use(client_id, use_id, now + _PROOF_SECONDS, now, now):
+            return None
+        return Warmup(reply.warmups[ticket.warmup_digest].script, ticket.warmup_timeout_seconds)

@@ -1,0 +1,137 @@
+"""Reports to the controller, and obeys its replies."""
+
+import asyncio
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import structlog
+
+from traforetto.common import fleet
+from traforetto.common.errors import ApiError, StartupError
+from traforetto.worker.fleet.controller_client import ControllerClient
+from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, Waiting
+from traforetto.worker.fleet.report import Reporter
+from traforetto.worker.sandboxes.store import Store
+
+log = structlog.get_logger()
+
+_GATHER_SECONDS = 0.1  # changes that come close together share a report
+_FLUSH_SECONDS = 0.5
+
+
+class Heartbeats:
+    def __init__(
+        self,
+        controller: ControllerClient,
+        reporter: Reporter,
+        outbox: Outbox,
+        store: Store,
+        period_seconds: float,
+        on_reply: Callable[[fleet.HeartbeatReply], None],
+    ) -> None:
+        self.boot_id = reporter.boot_id
+        self.reply: fleet.HeartbeatReply | None = None
+        self.connected = False
+        self.registered = asyncio.Event()
+        self.draining = store.fact("draining", "no") == "yes"
+        self._first_epoch = store.fact("first_epoch", "")
+        self._controller = controller
+        self._reporter = reporter
+        self._outbox = outbox
+        self._store = store
+        self._period_seconds = period_seconds
+        self._on_reply = on_reply
+        self._urgent = asyncio.Event()
+        self._next_report = asyncio.Event()
+        self._event_bytes = BYTES_PER_REPORT
+        self._last_complaint: str | None = None
+
+    async def run(self) -> None:
+        """Raises if the controller turns this worker away before it has ever accepted it."""
+        while True:
+            self._outbox.fresh.clear()
+            self._urgent.clear()
+            reported, self._next_report = self._next_report, asyncio.Event()
+            began = time.monotonic()
+            try:
+                self._on_reply(await self._beat())
+            except ApiError as error:
+                self._complain(error)
+            reported.set()
+            period = self.reply.heartbeat_seconds if self.reply else self._period_seconds
+            rest = period - (time.monotonic() - began)
+            if not self.connected:
+                await _wait(self._urgent, min(rest, 0.5))
+            elif await _wait(self._outbox.fresh, rest):
+                await _wait(self._urgent, _GATHER_SECONDS)
+
+    async def flush(self, *, surely: bool = False) -> None:
+        """Wait for the controller to know what this worker knows now. Unless `surely`, briefly and if it is up."""
+        self._urgent.set()
+        self._outbox.changed()
+        if self.connected or surely:
+            await _wait(self._next_report, self._period_seconds + 2 if surely else _FLUSH_SECONDS)
+
+    async def say_goodbye(self) -> None:
+        if self.connected:
+            with suppress(ApiError):
+                await self._beat(stopping=True)
+
+    async def _beat(self, *, stopping: bool = False) -> fleet.HeartbeatReply:
+        # After a failure, liveness goes first and alone.
+        events = self._outbox.next_events(self._event_bytes) if self.connected else []
+        try:
+            reply = await self._send(events, stopping)
+        except ApiError as error:
+            if error.code != "body_too_large" or not events:
+                raise
+            self._event_bytes = sum(waiting.size for waiting in events) // 2
+            if len(events) == 1:
+                self._outbox.drop(events[0], error.message)
+            reply = await self._send([], stopping)
+        if self._outbox.pending:
+            self._outbox.changed()
+        else:
+            self._event_bytes = BYTES_PER_REPORT
+        if not self.connected:
+            log.info("registered", controller=self._controller.url)
+        self.reply, self.connected, self._last_complaint = reply, True, None
+        self.registered.set()
+        self._remember(reply)
+        return reply
+
+    async def _send(self, events: list[Waiting], stopping: bool) -> fleet.HeartbeatReply:
+        report = self._reporter.report()
+        report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
+        report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
+        reply = await self._controller.post(fleet.HEARTBEAT_PATH, report, fleet.HeartbeatReply)
+        self._outbox.delivered(report.settled, events)
+        return reply
+
+    def _remember(self, reply: fleet.HeartbeatReply) -> None:
+        try:
+            if reply.draining != self.draining:
+                self.draining = reply.draining
+                self._store.set_fact("draining", "yes" if self.draining else "no")
+            if not self._first_epoch:
+                self._first_epoch = reply.epoch
+                self._store.set_fact("first_epoch", reply.epoch)
+        except sqlite3.Error as error:
+            log.error("fact_not_stored", reason=str(error))
+
+    def _complain(self, error: ApiError) -> None:
+        self.connected = False
+        if error.status < 500 and not self.registered.is_set():
+            raise StartupError(f"the controller refused this worker: {error.message}")
+        if error.message != self._last_complaint:
+            self._last_complaint = error.message
+            log.warning("heartbeat_failed", reason=error.message)
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

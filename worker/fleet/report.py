@@ -1,0 +1,57 @@
+"""The whole truth about this worker, as a heartbeat tells it."""
+
+import time
+from collections.abc import Mapping
+from itertools import count
+
+from traforetto.common import fleet
+from traforetto.common.ids import new_id
+from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.supply.supply import Supply
+
+
+class Reporter:
+    def __init__(
+        self,
+        settings: WorkerSettings,
+        url: str,
+        store: Store,
+        offers: Mapping[str, fleet.Offer],
+        supply: Supply,
+        sandboxes: Sandboxes,
+    ) -> None:
+        self.boot_id = new_id("boot")
+        self._settings = settings
+        self._url = url
+        self._store = store
+        self._offers = offers
+        self._supply = supply
+        self._sandboxes = sandboxes
+        self._production = bool(settings.secrets())
+        self._sequence = count(1)
+
+    def report(self) -> fleet.Heartbeat:
+        capacity = self._supply.capacity
+        return fleet.Heartbeat(
+            hostname=self._settings.hostname,
+            url=self._url,
+            instance_id=self._store.instance_id,
+            boot_id=self.boot_id,
+            sequence=next(self._sequence),
+            clock=time.monotonic(),
+            ticket_salt=self._store.ticket_salt,
+            auth_mode="production" if self._production else "development",
+            total=capacity.total,
+            leased=capacity.leased,
+            allocated=capacity.allocated,
+            max_warm=self._settings.max_warm_guests,
+            disk=capacity.disk.report(),
+            offers={
+                name: offer.model_copy(update={"cached_images": self._supply.images.cached(name)})
+                for name, offer in self._offers.items()
+            },
+            pools=self._supply.pool.reports(),
+            sandboxes=self._sandboxes.reports(),
+        )

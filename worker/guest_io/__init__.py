@@ -1,0 +1,1 @@
+"""Doing things inside one guest."""

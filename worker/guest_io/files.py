@@ -1,0 +1,217 @@
+"""A guest's files, moved with its own `cat`: as fast as the channel, and as any user that sudo allows."""
+
+import os
+import posixpath
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import AsyncExitStack, suppress
+from shlex import quote
+
+from traforetto.common import limits
+from traforetto.common.errors import ApiError, Code
+from traforetto.common.models import DirectoryQuery, FileEntry, FileQuery, RemoveQuery, Upload, UploadQuery
+from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.channel import Channel, guest_unreachable
+from traforetto.worker.guest_io.checksum import Checksum
+from traforetto.worker.guest_io.link import Link
+from traforetto.worker.guest_io.listing import Listing
+
+_STALL_SECONDS = 60
+_REMOVE_SECONDS = 600
+_SMALL_LISTING_BYTES = 32 * limits.KIB
+_REFUSALS: dict[str, tuple[Code, str]] = {
+    "missing": ("file_not_found", "does not exist"),
+    "directory": ("is_a_directory", "is a folder"),
+    "not_directory": ("not_a_directory", "is not a folder, or lies below a file"),
+    "special": ("not_a_regular_file", "is not a regular file"),
+    "denied": ("permission_denied", "is not open to the guest's user"),
+    "not_empty": ("directory_not_empty", "is a folder with entries; add recursive=true"),
+    "full": ("disk_full", "cannot be written: the guest's disk is full"),
+}
+_COMPLAINTS = {
+    "Permission denied": "denied",
+    "not permitted": "denied",
+    "Read-only": "denied",
+    "Not a directory": "not_directory",
+    "File exists": "not_directory",
+    "not empty": "not_empty",
+    "No space": "full",
+    "uota exceeded": "full",
+    "File too large": "full",
+}
+
+# A path behind a folder that cannot be entered looks missing, so its nearest ancestor is asked.
+_ABSENT = """
+absent() {
+    while [ ! -e "$p" ] && [ "${p%/*}" != "$p" ]; do p=${p%/*}; done
+    [ -d "$p" ] && [ ! -x "$p" ] && refuse denied
+    refuse missing
+}"""
+_DOWNLOAD = f"""{_ABSENT}
+[ -e "$p" ] || absent
+[ ! -d "$p" ] || refuse directory
+[ -f "$p" ] || refuse special
+[ -r "$p" ] || refuse denied
+say ok
+exec cat "$p"
+"""
+_FIND_TARGET = """
+case $p in /*) ;; *) p=${PWD%/}/${p#./} ;; esac
+asked=$p
+if [ -L "$p" ] && target=$(readlink -f "$p" && echo .); then p=${target%??}; fi
+temporary=${p%/*}/$name
+commit() {
+    [ -n "$mode" ] || [ ! -e "$p" ] || mode=$(stat -c %a "$p" 2>/dev/null || stat -f %Lp "$p")
+    { [ -z "$mode" ] || chmod "$mode" "$temporary"; } && mv -f "$temporary" "$p" && exit 0
+    rm -f "$temporary"
+    exit 1
+}"""
+# A broken connection also ends `cat`'s input, so only the right size or a second script may commit.
+_UPLOAD = f"""{_FIND_TARGET}
+case $p in */) refuse directory ;; esac
+[ ! -d "$p" ] || refuse directory
+[ ! -e "$p" ] || [ -f "$p" ] || refuse special
+[ ! -e "$p" ] || [ -w "$p" ] || refuse denied
+[ -d "${{p%/*}}/" ] || problem=$(mkdir -p "${{p%/*}}" 2>&1) || refuse failed "$problem"
+{{ true >"$temporary"; }} 2>/dev/null || refuse failed "$({{ true >"$temporary"; }} 2>&1)"
+say ok "$asked"
+if cat >"$temporary"; then
+    [ -n "$size" ] || exit 0
+    [ $(wc -c <"$temporary") -ne "$size" ] || commit
+fi
+rm -f "$temporary"
+exit 1
+"""
+# No name can hold a slash, so slashes frame the entries whatever else the names hold.
+_LIST = f"""{_ABSENT}
+[ -e "$p" ] || absent
+[ -d "$p" ] || refuse not_directory
+[ -r "$p" ] && cd "$p" 2>/dev/null || refuse denied
+say ok
+if [ -d /proc/self ]; then set -- -c '%n/%f %s %Y '; else set -- -f '%N/%Xp %z %m '; fi
+exec find . ! -name . -prune -exec stat "$@" {{}} +
+"""
+_REMOVE = f"""{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent
+say ok
+if [ -n "$recursive" ]; then exec rm -rf "$p"; fi
+if [ -d "$p" ] && [ ! -L "$p" ]; then exec rmdir "$p"; fi
+exec rm -f "$p"
+"""
+
+
+async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
+    variables = {
+        "name": f".traforetto-{os.urandom(8).hex()}",
+        "mode": f"{int(query.mode, 8):04o}" if query.mode else "",
+        "size": "" if size is None else str(size),
+    }
+    # The first chunk comes first, so that a body that was lost on the way changes nothing.
+    chunk = await anext(body, None)
+    channel, path = await _start(link, query, _UPLOAD, variables)
+    checksum, written = Checksum(channel.window_bytes), 0
+    try:
+        while chunk is not None:
+            await checksum.add(chunk)
+            written += len(chunk)
+            async with link.answering_within(_STALL_SECONDS):
+                if not await channel.write(chunk):
+                    break
+            chunk = await anext(body, None)
+        await _succeed(link, channel, query, _STALL_SECONDS)
+        if chunk is not None:
+            raise guest_unreachable("the guest stopped taking the file")
+        if size is None:
+            channel, _ = await _start(link, query, f"{_FIND_TARGET}\nsay ok\ncommit", variables)
+            await _succeed(link, channel, query, _STALL_SECONDS)
+    except BaseException as error:
+        channel.close()
+        if isinstance(error, Exception):
+            with suppress(ApiError):
+                script = _script(query, f'{_FIND_TARGET}\nrm -f "$temporary"', variables)
+                await shell.run_script(link, script, 5, query.user)
+        raise
+    return Upload(path=posixpath.normpath(path), size=written, sha256=await checksum.finish())
+
+
+async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
+    """Yields nothing once, as soon as the file is known to be there, and then its bytes."""
+    channel, _ = await _start(link, query, _DOWNLOAD)
+    try:
+        yield b""
+        async for data in _output(link, channel):
+            yield data
+        if channel.outcome is None or channel.outcome.code != 0:
+            raise guest_unreachable("the guest did not send the whole file")
+    finally:
+        if channel.outcome is None:
+            channel.request_kill()
+        channel.close()
+
+
+async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
+    """Yields in batches, by name, and only once the guest has listed all."""
+    channel, _ = await _start(link, query, _LIST)
+    listing = Listing()
+    async with AsyncExitStack() as stack:
+        try:
+            large = False
+            async with link.answering_within(_REMOVE_SECONDS):
+                async for data in _output(link, channel):
+                    if not large and (large := listing.size + len(data) > _SMALL_LISTING_BYTES):
+                        await stack.enter_async_context(link.budget.listings)
+                    listing.add(data)
+        finally:
+            if channel.outcome is None:
+                channel.request_kill()
+            channel.close()
+        # `stat` fails for an entry that has just gone, which is no reason to refuse the rest.
+        if channel.outcome is None or channel.outcome.code > 1:
+            raise guest_unreachable("the guest did not list the whole folder; it needs find and stat")
+        for batch in listing.batches():
+            yield batch
+            await link.budget.pacer.stream_turn()
+
+
+async def remove(link: Link, query: RemoveQuery) -> None:
+    channel, _ = await _start(link, query, _REMOVE, {"recursive": "yes" if query.recursive else ""})
+    await _succeed(link, channel, query, _REMOVE_SECONDS)
+
+
+def _script(query: FileQuery, body: str, variables: dict[str, str]) -> str:
+    settings = "".join(f"{name}={quote(value)}\n" for name, value in variables.items())
+    return f"export LC_ALL=C\np={shell.path_word(query.path)}\n{settings}{body}"
+
+
+async def _start(
+    link: Link, query: FileQuery, body: str, variables: dict[str, str] | None = None
+) -> tuple[Channel, str]:
+    channel, word, detail = await shell.start_script(link, _script(query, body, variables or {}), query.user)
+    if word != "ok":
+        channel.close()
+        raise refusal(query.path, word, detail)
+    return channel, detail
+
+
+async def _succeed(link: Link, channel: Channel, query: FileQuery, seconds: float) -> None:
+    async with link.answering_within(seconds):
+        finished = await shell.finish(link, channel)
+    if finished.code != 0:
+        raise refusal(query.path, "failed", finished.complaint)
+
+
+async def _output(link: Link, channel: Channel) -> AsyncIterator[bytes]:
+    channel.end_input()
+    while True:
+        async with link.answering_within(_STALL_SECONDS):
+            chunk = await channel.read()
+        if chunk is None:
+            return
+        if chunk[0] == "stdout":
+            yield chunk[1]
+
+
+def refusal(path: str, word: str, complaint: str = "") -> ApiError:
+    cause = complaint.strip().rpartition(": ")[2][:200]
+    word = next((known for text, known in _COMPLAINTS.items() if text in cause), word)
+    code, meaning = _REFUSALS.get(word, ("file_error", f"was refused by the guest: {cause}"))
+    return ApiError(code, f"path: {path!r} {meaning}")

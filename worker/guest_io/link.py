@@ -1,0 +1,231 @@
+"""The worker's SSH connections to one guest."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+
+import asyncssh
+
+from traforetto.common.budgets import ClientBudget
+from traforetto.common.errors import ApiError
+from traforetto.common.shares import buffer_share
+from traforetto.worker.drivers.asyncssh_internals import round_trip
+from traforetto.worker.drivers.base import DriverError, Traits
+from traforetto.worker.guest_io.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
+
+Connection = asyncssh.SSHClientConnection
+SSH_FAILURES = (asyncssh.Error, DriverError, OSError)
+
+CONNECT_SECONDS = 30
+_OPENSSH_SESSIONS = 10
+_MISSED_KEEPALIVES = 3
+_MOST_CONNECTIONS = 96
+_MOST_LINGERING = 64
+
+
+@dataclass(eq=False)
+class _Line:
+    connection: Connection
+    channels: set[object] = field(default_factory=set)
+
+
+class Link:
+    """One lasting connection, and more while OpenSSH's limit on sessions calls for them."""
+
+    def __init__(
+        self,
+        connect: Callable[[], Awaitable[Connection]],
+        traits: Traits,
+        keepalive_seconds: float,
+        on_primary: Callable[["Link", Connection], Awaitable[None]] | None = None,
+    ) -> None:
+        self.traits = traits
+        self.budget = ClientBudget()  # its client's, once the guest is leased
+        self.open_pipes = 0
+        self._on_primary = on_primary
+        self._running = asyncio.Event()
+        self._running.set()
+        self._deadlines: dict[asyncio.Timeout, float] = {}
+        self.waiting_shell: Channel | None = None
+        self._connect = connect
+        self._keepalive_seconds = keepalive_seconds
+        self._primary: _Line | None = None
+        self._extra: list[_Line] = []
+        self._lingering: deque[Channel] = deque()
+        self._dialing = asyncio.Lock()
+        self._generation = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._primary is not None and not self._primary.connection.is_closed()
+
+    async def primary(self) -> Connection:
+        """The lasting connection, opened again if it has dropped."""
+        return (await self._primary_line()).connection
+
+    async def answers(self, seconds: float) -> bool:
+        try:
+            async with asyncio.timeout(seconds):
+                return self._primary is not None and await round_trip(self._primary.connection)
+        except TimeoutError:
+            return False
+
+    def next_window(self, largest: int = WINDOW_BYTES) -> int:
+        """For one more channel. However many are open, their windows add up to little."""
+        sessions = sum(len(line.channels) for line in self._lines())
+        return buffer_share(sessions + self.open_pipes, largest)
+
+    @asynccontextmanager
+    async def answering_within(self, seconds: float) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(seconds if self._running.is_set() else None) as deadline:
+                self._deadlines[deadline] = seconds
+                try:
+                    yield
+                finally:
+                    del self._deadlines[deadline]
+        except TimeoutError:
+            raise guest_unreachable(f"the guest did not answer in {seconds:g} s") from None
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For a guest that the worker itself holds still, whose silence is then no fault."""
+        self._running.clear()
+        self._set_clocks()
+        try:
+            yield
+        finally:
+            self._running.set()
+            self._set_clocks()
+
+    async def until_lost(self) -> None:
+        if self._primary is not None:
+            await self._primary.connection.wait_closed()
+
+    async def start(
+        self, command_line: str, terminal: tuple[int, int] | None = None, *, subsystem: bool = False
+    ) -> Channel:
+        """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
+        refused: set[_Line] = set()
+        while True:
+            line = await self._line_with_room(refused)
+            try:
+                return await self._open_session(line, command_line, terminal, subsystem)
+            except asyncssh.ChannelOpenError as error:
+                if not line.channels and line in self._extra and not line.connection.is_closed():
+                    raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
+                refused.add(line)
+            except SSH_FAILURES as error:
+                raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
+
+    def retire(self, channel: Channel) -> None:
+        """Be done with a channel whose command has ended."""
+        if not channel.held_open or self.traits.builtin_server:
+            return channel.close()
+        channel.discard_output()
+        self._lingering = deque(other for other in self._lingering if other.held_open)
+        self._lingering.append(channel)
+        if len(self._lingering) > _MOST_LINGERING:
+            self._lingering.popleft().close()
+        return None
+
+    def close(self) -> None:
+        """Drop every connection. The next use opens a new one."""
+        self._generation += 1
+        for line in self._lines():
+            line.connection.abort()
+        self._primary = self.waiting_shell = None
+        self._extra.clear()
+        self._lingering.clear()
+
+    def _lines(self) -> list[_Line]:
+        return [self._primary, *self._extra] if self._primary else self._extra
+
+    def _set_clocks(self) -> None:
+        running, now = self._running.is_set(), asyncio.get_running_loop().time()
+        for line in self._lines():
+            if not line.connection.is_closed():
+                line.connection.set_keepalive(self._keepalive_seconds if running else 0)
+        for deadline, seconds in self._deadlines.items():
+            if not deadline.expired():
+                deadline.reschedule(now + seconds if running else None)
+
+    async def _open_session(
+        self, line: _Line, command_line: str, terminal: tuple[int, int] | None, subsystem: bool
+    ) -> Channel:
+        channel = Channel(
+            line.connection, self.next_window(), lambda: self.budget.pacer, line.channels.discard
+        )
+        line.channels.add(channel)
+        try:
+            await line.connection.create_session(
+                lambda: channel,
+                None if subsystem else command_line,
+                subsystem=command_line if subsystem else None,
+                term_type="xterm-256color" if terminal else None,
+                term_size=(terminal[1], terminal[0]) if terminal else (),
+                window=channel.window_bytes,
+                max_pktsize=PACKET_BYTES,
+            )
+        except BaseException as error:
+            lost = channel not in line.channels
+            channel.close()
+            line.channels.discard(channel)
+            # asyncssh trips over a channel that closes between the server's answer and its own next step.
+            if lost and isinstance(error, AttributeError | AssertionError):
+                raise guest_unreachable("the guest closed the session as it began") from None
+            raise
+        return channel
+
+    async def _line_with_room(self, refused: set[_Line]) -> _Line:
+        def with_room() -> _Line | None:
+            self._extra = [line for line in self._extra if not line.connection.is_closed()]
+            for line in (primary, *self._extra):
+                if line not in refused and (
+                    self.traits.builtin_server or len(line.channels) < _OPENSSH_SESSIONS
+                ):
+                    return line
+            return None
+
+        primary = await self._primary_line()
+        if line := with_room():
+            return line
+        # One at a time, since OpenSSH drops handshakes when many overlap.
+        async with self._dialing:
+            if line := with_room():
+                return line
+            if len(self._extra) >= _MOST_CONNECTIONS or len(refused) > _MOST_CONNECTIONS:
+                raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
+            self._extra.append(line := await self._dial(None))
+            return line
+
+    async def _primary_line(self) -> _Line:
+        if self._primary is None or not self.connected:
+            async with self._dialing:
+                if self._primary is None or not self.connected:
+                    self._primary = await self._dial(self._on_primary)
+        return self._primary
+
+    async def _dial(self, prepare: Callable[["Link", Connection], Awaitable[None]] | None) -> _Line:
+        await self._running.wait()
+        generation = self._generation
+        try:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                connection = await self._connect()
+                try:
+                    connection.set_keepalive(self._keepalive_seconds, _MISSED_KEEPALIVES)
+                    if prepare is not None:
+                        await prepare(self, connection)
+                    if generation != self._generation:
+                        raise DriverError("it was closed meanwhile")
+                except BaseException:
+                    connection.abort()
+                    raise
+        except TimeoutError:
+            raise guest_unreachable(f"the guest's SSH server did not answer in {CONNECT_SECONDS} s") from None
+        except SSH_FAILURES as error:
+            reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+            raise guest_unreachable(f"cannot connect to the guest's SSH server: {reason[:200]}") from None
+        return _Line(connection)

@@ -1,0 +1,153 @@
+"""An SSH channel as a stream of bytes, and opening one to a guest's port."""
+
+import asyncio
+from typing import Any
+
+import asyncssh
+from asyncssh.channel import SSHChannel
+
+from traforetto.common.errors import ApiError
+from traforetto.common.limits import KIB, MIB
+from traforetto.worker.guest_io.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
+from traforetto.worker.guest_io.link import CONNECT_SECONDS, SSH_FAILURES, Link
+
+LOOPBACK = ("127.0.0.1", "::1")
+_WINDOW_BYTES = 1 * MIB
+_READ_BYTES = 256 * KIB
+
+
+class Pipe(asyncssh.SSHTCPSession[bytes]):
+    """asyncssh's own streams reopen the window on every read, so a slow reader makes them grow without end."""
+
+    def __init__(self, link: Link, largest_window: int = _WINDOW_BYTES) -> None:
+        self.window_bytes = link.next_window(largest_window)
+        self.step_bytes = min(self.window_bytes, _READ_BYTES)
+        self._link = link
+        self._moved_bytes = 0
+        self._counted = False
+        self._input = bytearray()
+        self._input_ended = False
+        self._resuming = False
+        self._changed = asyncio.Event()
+        self._writable = asyncio.Event()
+        self._writable.set()
+
+    async def read(self, most: int = _READ_BYTES) -> bytes:
+        """Empty at the end. Raises if the connection under the channel is lost before that."""
+        while not self._input:
+            self._resuming = True
+            self._channel.resume_reading()
+            self._resuming = False
+            if self._input:
+                break
+            if self._input_ended:
+                if self._connection.is_closed():
+                    raise guest_unreachable("the connection to the guest was lost")
+                return b""
+            self._changed.clear()
+            await self._changed.wait()
+        most = min(most, self.step_bytes)
+        await self._pace(min(most, len(self._input)))
+        data = bytes(self._input[:most])
+        del self._input[:most]
+        return data
+
+    async def write(self, data: bytes, datatype: asyncssh.DataType = None) -> bool:
+        """False if the other end no longer takes data."""
+        for start in range(0, len(data), self.step_bytes):
+            await self._pace(min(len(data) - start, self.step_bytes))
+            await until_sendable(self._connection)
+            if self._channel.is_closing():
+                return False
+            self._channel.write(data[start : start + self.step_bytes], datatype)
+            await self._writable.wait()
+        return True
+
+    def end_output(self) -> None:
+        self._channel.write_eof()
+
+    async def until_closed(self) -> None:
+        await self._channel.wait_closed()
+
+    def close(self) -> None:
+        """Once all that was written has gone out."""
+        self._channel.close()
+
+    async def finish(self) -> None:
+        self.close()
+        await self.until_closed()
+
+    def abort(self) -> None:
+        self._channel.abort()
+
+    def count_as_open(self) -> None:
+        """From before its channel opens, so that a burst of them does not all get large windows."""
+        self._link.open_pipes += not self._counted
+        self._counted = True
+
+    def stop_counting(self) -> None:
+        self._link.open_pipes -= self._counted
+        self._counted = False
+
+    async def _pace(self, size: int) -> None:
+        self._moved_bytes += size
+        if self._moved_bytes > UNPACED_BYTES:
+            await self._link.budget.pacer.stream_turn(size)
+
+    def connection_made(self, chan: SSHChannel[bytes]) -> None:
+        self.count_as_open()
+        self._channel = chan
+        self._connection: Any = chan.get_extra_info("connection")
+
+    def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
+        self._input += data
+        if len(self._input) > self.window_bytes // 4 and not self._resuming:
+            self._channel.pause_reading()
+        self._changed.set()
+
+    def eof_received(self) -> bool:
+        self._input_ended = True
+        self._changed.set()
+        return True
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.stop_counting()
+        self.eof_received()
+        self._writable.set()
+
+
+async def dial(link: Link, port: int) -> Pipe:
+    """Connect to a port on the guest's own loopback."""
+    async with link.answering_within(CONNECT_SECONDS):
+        connection = await link.primary()
+        for host in LOOPBACK:
+            try:
+                return await _connect(connection, Pipe(link), host, port)
+            except SSH_FAILURES as error:
+                if connection.is_closed() or not isinstance(error, asyncssh.ChannelOpenError):
+                    raise guest_unreachable("the connection to the guest was lost") from None
+                if error.code == asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED:
+                    fix = "its SSH server forbids forwarding; set AllowTcpForwarding in the image"
+                    raise ApiError(
+                        "port_unreachable", f"cannot reach port {port} in the guest: {fix}", port=port
+                    ) from None
+    message = f"nothing listens on port {port} in the guest; start a server there, on 127.0.0.1 or 0.0.0.0"
+    raise ApiError("port_unreachable", message, port=port)
+
+
+async def _connect(connection: asyncssh.SSHClientConnection, pipe: Pipe, host: str, port: int) -> Pipe:
+    pipe.count_as_open()
+    try:
+        await connection.create_connection(
+            lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
+        )
+    except BaseException:
+        pipe.stop_counting()
+        raise
+    return pipe

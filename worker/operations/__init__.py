@@ -1,0 +1,1 @@
+"""The one way in: what callers may do, with no HTTP in it."""

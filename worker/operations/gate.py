@@ -1,0 +1,37 @@
+"""The worker's gate, which also knows whose each sandbox is."""
+
+import structlog
+
+from traforetto.common.budgets import Budgets
+from traforetto.common.callers import Caller
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call, Gate
+from traforetto.common.ids import worker_id_in
+from traforetto.common.operation import Operation
+from traforetto.common.shares import buffer_share
+from traforetto.worker.sandboxes.records import SandboxRecord
+from traforetto.worker.sandboxes.registry import Sandboxes
+
+
+class WorkerGate(Gate):
+    def __init__(self, budgets: Budgets, sandboxes: Sandboxes) -> None:
+        super().__init__(budgets)
+        self._sandboxes = sandboxes
+
+    def record_for(self, caller: Caller | None, sandbox_id: str) -> SandboxRecord:
+        worker_id_in(sandbox_id)
+        structlog.contextvars.bind_contextvars(sandbox_id=sandbox_id)
+        record = self._sandboxes.record_of(sandbox_id)
+        if caller is not None and not caller.reaches(sandbox_id, record.client_id):
+            raise ApiError("forbidden", "this sandbox is not this token's to use")
+        return record
+
+    def _charge(self, operation: Operation, call: Call) -> None:
+        if operation.names_sandbox:
+            self.record_for(call.caller, call.sandbox_id)
+        if not operation.stream:
+            return super()._charge(operation, call)
+        streams = self._sandboxes.get(call.sandbox_id).sandbox.streams
+        call.buffer_bytes = buffer_share(streams.taken)
+        call.enter_context(streams.held())
+        return None

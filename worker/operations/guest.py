@@ -1,0 +1,75 @@
+"""A sandbox's files, its log, and its guest for a stream to use."""
+
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import AbstractAsyncContextManager, aclosing
+
+from traforetto.common import models
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.worker.guest_io import files
+from traforetto.worker.guest_io.log_reader import Lines
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.sandbox import Sandbox
+
+
+class GuestOperations:
+    def __init__(self, sandboxes: Sandboxes, metrics: WorkerMetrics) -> None:
+        self._sandboxes = sandboxes
+        self._metrics = metrics
+
+    def awake(self, call: Call) -> AbstractAsyncContextManager[Sandbox]:
+        """The sandbox, woken if need be, and kept awake for as long as the block runs."""
+        return self._sandboxes.get(call.sandbox_id).use()
+
+    async def upload(
+        self, call: Call, query: models.UploadQuery, chunks: AsyncIterator[bytes], size: int | None
+    ) -> models.Upload:
+        async with self.awake(call) as sandbox:
+            with self._metrics.span("upload") as span:
+                try:
+                    upload = await files.upload(sandbox.guest.link, query, chunks, size)
+                except ApiError as error:
+                    if error.code == "file_error" and sandbox.guest.writes_blocked:  # its writer was killed
+                        raise files.refusal(query.path, "full") from None
+                    raise
+                span.set_attribute("size", upload.size)
+        return upload
+
+    async def download(self, call: Call, query: models.FileQuery) -> AsyncGenerator[bytes, None]:
+        async with (
+            self.awake(call) as sandbox,
+            aclosing(files.download(sandbox.guest.link, query)) as content,
+        ):
+            async for chunk in content:
+                yield chunk
+
+    async def entries(
+        self, call: Call, query: models.DirectoryQuery
+    ) -> AsyncGenerator[list[models.FileEntry], None]:
+        async with (
+            self.awake(call) as sandbox,
+            aclosing(files.list_directory(sandbox.guest.link, query)) as batches,
+        ):
+            async for batch in batches:
+                yield batch
+
+    async def remove_file(self, call: Call, query: models.RemoveQuery) -> None:
+        async with self.awake(call) as sandbox:
+            await files.remove(sandbox.guest.link, query)
+
+    async def log(self, call: Call, query: models.LogsQuery) -> AsyncGenerator[Lines | int | None, None]:
+        """Lines, None each time that it has caught up, and last the exit code if there is one."""
+        sandbox = self._sandboxes.get(call.sandbox_id).sandbox
+
+        def following() -> bool:
+            record = sandbox.record
+            may_print = record.command is not None and record.exit_code is None
+            return (
+                query.follow and may_print and not sandbox.gone and record.state not in ("stopped", "error")
+            )
+
+        async for lines in sandbox.main.lines(following, query.tail):
+            yield lines
+        if sandbox.record.exit_code is not None:
+            yield sandbox.record.exit_code

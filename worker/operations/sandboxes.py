@@ -1,0 +1,158 @@
+"""Making, showing, moving and deleting sandboxes."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from datetime import UTC, datetime, timedelta
+from functools import partialmethod
+from typing import Any
+
+import structlog
+
+from traforetto.common import limits, models
+from traforetto.common.auth import Authenticator
+from traforetto.common.errors import ApiError
+from traforetto.common.fleet import Placement
+from traforetto.common.gate import Call
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Consumption
+from traforetto.worker.fleet.admission import Admission, Admitted
+from traforetto.worker.fleet.heartbeat import Heartbeats
+from traforetto.worker.guest_io.stats import ask_consumption
+from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.registry import Sandboxes, created
+from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
+from traforetto.worker.supply.disk_watch import DiskWatch
+
+ClientLeft = Callable[[], Coroutine[Any, Any, None]]
+
+
+class SandboxOperations:
+    def __init__(
+        self,
+        auth: Authenticator,
+        sandboxes: Sandboxes,
+        admission: Admission,
+        heartbeats: Heartbeats,
+        disk_watch: DiskWatch,
+        tasks: Tasks,
+    ) -> None:
+        self._auth = auth
+        self._sandboxes = sandboxes
+        self._admission = admission
+        self._heartbeats = heartbeats
+        self._disk_watch = disk_watch
+        self._tasks = tasks
+
+    async def create(
+        self,
+        call: Call,
+        sealed_ticket: bytes | None,
+        body_digest: str,
+        parse: Callable[[], models.CreateRequest],
+        client_left: ClientLeft,
+    ) -> models.Sandbox | Placement:
+        """The body is parsed only once it is known to be the one that was placed."""
+        requested_at, ticket = time.monotonic(), self._admission.open_ticket(sealed_ticket)
+        structlog.contextvars.bind_contextvars(sandbox_id=ticket.sandbox_id)
+        if (ticket.demand.client_id, ticket.demand.body_digest) != (call.caller.client_id, body_digest):
+            raise self._admission.not_placed()
+        outcome = await self._admission.create(ticket, parse(), requested_at)
+        if isinstance(outcome, Placement):
+            return outcome
+        if not isinstance(outcome, Lifecycle):
+            # With an Idempotency-Key, a client that left can come back for its sandbox.
+            if ticket.demand.idempotency is None:
+                await self._unless_client_leaves(outcome, client_left)
+            outcome = await created(outcome)
+        return outcome.sandbox.describe()
+
+    async def fork(self, call: Call, request: models.ForkRequest, client_left: ClientLeft) -> models.Sandbox:
+        requested_at, parent = time.monotonic(), self._sandboxes.get(call.sandbox_id)
+        async with call.budget.scans:
+            stored = await self._disk_watch.measure(parent.sandbox.guest)
+        admitted = await self._admission.fork(
+            parent, request, stored.total_bytes if stored else 0, requested_at
+        )
+        await self._unless_client_leaves(admitted, client_left)
+        return (await created(admitted)).sandbox.describe()
+
+    async def get_sandbox(self, call: Call) -> models.Sandbox:
+        return self._sandboxes.describe(call.sandbox_id)
+
+    async def delete_sandbox(self, call: Call) -> None:
+        await self._sandboxes.delete(call.sandbox_id)
+        # The caller's next create may need the very room or quota that this one frees.
+        await self._heartbeats.flush()
+
+    async def renew_lease(self, call: Call, query: models.LeaseQuery) -> models.Sandbox:
+        sandbox = self._sandboxes.get(call.sandbox_id).sandbox
+        sandbox.renew(query.ttl_seconds)
+        return sandbox.describe()
+
+    async def _move(self, action: Action, call: Call) -> models.Sandbox:
+        if self._sandboxes.record_of(call.sandbox_id).state == "provisioning":
+            check_move("provisioning", action)
+        lifecycle = self._sandboxes.get(call.sandbox_id)
+        await lifecycle.perform(action)
+        moved = lifecycle.sandbox.describe()
+        await self._heartbeats.flush()
+        return moved
+
+    hibernate_sandbox = partialmethod(_move, "hibernate")
+    wake_sandbox = partialmethod(_move, "wake")
+    stop_sandbox = partialmethod(_move, "stop")
+    start_sandbox = partialmethod(_move, "start")
+    restart_sandbox = partialmethod(_move, "restart")
+
+    async def get_stats(self, call: Call) -> models.Stats:
+        """Asking never wakes a sandbox."""
+        sandbox = self._sandboxes.get(call.sandbox_id).sandbox
+        guest, record = sandbox.guest, sandbox.record
+        awake = record.state in AWAKE
+        if guest.measuring is not None:
+            async with call.budget.scans:
+                used, stored = (
+                    await guest.measuring.measure(guest.spec),
+                    await self._disk_watch.measure(guest),
+                )
+            disk_bytes = stored.total_bytes if stored else None
+        else:
+            used = await ask_consumption(guest.link) if awake else Consumption()
+            disk_bytes = used.disk_bytes
+        return models.Stats(
+            cpu_seconds=used.cpu_seconds,
+            memory_used_bytes=used.memory_bytes,
+            memory_limit_bytes=guest.spec.memory_mib * limits.MIB,
+            disk_used_bytes=disk_bytes,
+            uptime_seconds=max((datetime.now(UTC) - record.started_at).total_seconds(), 0) if awake else 0,
+        )
+
+    async def create_token(self, call: Call, request: models.TokenRequest) -> models.SandboxToken:
+        record, auth, seconds = self._sandboxes.record_of(call.sandbox_id), self._auth, request.ttl_seconds
+        expires_at = datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=seconds)
+        token = auth.sandbox_token(record.client_id, record.sandbox_id, seconds) if auth.production else None
+        return models.SandboxToken(token=token, expires_at=expires_at)
+
+    async def open_session(self, call: Call, request: models.SessionRequest) -> models.Session:
+        async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
+            return sandbox.open_session(request.timeout_seconds)
+
+    async def list_sessions(self, call: Call) -> models.SessionList:
+        return models.SessionList(sessions=self._sandboxes.get(call.sandbox_id).sandbox.sessions())
+
+    async def get_session(self, call: Call) -> models.Session:
+        return self._sandboxes.get(call.sandbox_id).sandbox.session(call.path["session_id"])
+
+    async def close_session(self, call: Call) -> None:
+        self._sandboxes.get(call.sandbox_id).sandbox.close_session(call.path["session_id"])
+
+    async def _unless_client_leaves(self, admitted: Admitted, client_left: ClientLeft) -> None:
+        """Nobody else would ever learn the id, so a create whose client left is undone."""
+        leaving = self._tasks.spawn(client_left())
+        await asyncio.wait([admitted, leaving], return_when=asyncio.FIRST_COMPLETED)
+        if leaving.cancel():
+            return
+        admitted.cancel()
+        await self._sandboxes.delete((await created(admitted)).sandbox.id)
+        raise ApiError("client_left", "the client closed the connection")

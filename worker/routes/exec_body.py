@@ -1,0 +1,85 @@
+"""Reads an exec's body. A large one waits on disk, and its `stdin` stays there until the command reads it."""
+
+import io
+import tempfile
+from contextlib import AsyncExitStack, closing
+from pathlib import Path
+from typing import IO
+
+from starlette.requests import Request
+
+from traforetto.common import limits
+from traforetto.common.gate import Call
+from traforetto.common.models import ExecRequest
+from traforetto.common.requests import idempotency_of, limited_chunks, new_digest, parse_body
+from traforetto.worker.guest_io.execs.registry import ExecOrder
+from traforetto.worker.routes.stdin_splitter import StdinSplitter
+from traforetto.worker.supply.disk import DiskAccount, DiskLedger
+
+_IN_MEMORY_BYTES = 32 * limits.KIB
+_STEP_BYTES = 64 * limits.KIB
+_PARSED_TIMES_LARGER = 4
+
+
+class _ChargedFile(io.BufferedRandom):
+    """A file with no name, which counts against its client's share of the disk until it is closed."""
+
+    def __init__(self, folder: Path, account: DiskAccount) -> None:
+        self._account = account
+        super().__init__(tempfile.TemporaryFile(dir=folder, buffering=0), 512)  # noqa: SIM115
+
+    def append(self, data: bytes) -> None:
+        self._account.claim(self._account.stored_bytes + len(data))
+        self.write(data)
+
+    def close(self) -> None:
+        self._account.close()
+        super().close()
+
+
+class ExecBodies:
+    def __init__(self, folder: Path, disk: DiskLedger) -> None:
+        self._folder = folder
+        self._disk = disk
+
+    async def read(self, request: Request, call: Call, holding: AsyncExitStack) -> ExecOrder:
+        """What it takes of the client's budget goes on `holding`."""
+        idempotency = idempotency_of(request, "exec")
+        start, file, digest = bytearray(), None, new_digest()
+        async for chunk in limited_chunks(request, limits.EXEC_BODY_BYTES):
+            if idempotency:
+                digest.update(chunk)
+            if file is None and len(start) + len(chunk) > _IN_MEMORY_BYTES:
+                file = holding.enter_context(self._new_file(call))
+                file.append(bytes(start))
+                start.clear()
+            if file is None:
+                start += chunk
+            else:
+                file.append(chunk)
+        order = ExecOrder(
+            None, idempotency=idempotency, body_digest=digest.hexdigest() if idempotency else ""
+        )
+        if file is None:
+            order.request = parse_body(bytes(start), ExecRequest)
+        else:
+            order.stdin = stdin = self._new_file(call)
+            holding.callback(lambda: order.stdin and order.stdin.close())  # unless an exec has taken it over
+            with closing(file):
+                size = min(file.tell(), limits.COMMAND_BYTES)
+                await holding.enter_async_context(call.budget.bodies.hold(_PARSED_TIMES_LARGER * size))
+                order.request = parse_body(await _split(file, stdin, call), ExecRequest)
+            stdin.seek(0)
+        return order
+
+    def _new_file(self, call: Call) -> _ChargedFile:
+        return _ChargedFile(self._folder, self._disk.open(call.caller.client_id))
+
+
+async def _split(body: IO[bytes], stdin: _ChargedFile, call: Call) -> bytes:
+    splitter = StdinSplitter(stdin.append)
+    body.seek(0)
+    while data := body.read(_STEP_BYTES):
+        splitter.feed(data)
+        await call.budget.pacer.stream_turn()
+    return splitter.finish()

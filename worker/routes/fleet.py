@@ -1,0 +1,43 @@
+"""What the controller asks of a worker."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from traforetto.common import fleet, limits
+from traforetto.common.callers import Caller, Scope, fleet_member
+from traforetto.common.gate import Call
+from traforetto.common.requests import parse_body, read_bytes
+from traforetto.common.responses import json_response
+from traforetto.worker.fleet.admission import Admission
+from traforetto.worker.sandboxes.registry import Sandboxes
+
+_BODY_BYTES = 4 * limits.REQUEST_HEAD_BYTES  # a list's query, with its escapes
+
+
+class FleetRoutes:
+    def __init__(self, admission: Admission, sandboxes: Sandboxes) -> None:
+        self._admission = admission
+        self._sandboxes = sandboxes
+
+    async def identify(self, request: Request) -> Caller:
+        """The proof covers the body, so that is read first."""
+        request.state.body = body = await read_bytes(request, None, _BODY_BYTES)
+        proof = request.headers.get(fleet.CONTROLLER_PROOF_HEADER, "")
+        self._admission.check_controller_proof(proof, request.scope["path"].encode() + body)
+        return fleet_member("controller", Scope.QUERY)
+
+    async def list_for_controller(self, request: Request, call: Call) -> Response:
+        wanted = parse_body(request.state.body, fleet.ListRequest)
+        encoded, size, cut_short = [], 0, b"false"
+        for sandbox in self._sandboxes.matching(wanted):
+            if wanted.most_bytes is not None and size > wanted.most_bytes:
+                cut_short = b"true"
+                break
+            encoded.append(sandbox.model_dump_json().encode())
+            size += len(encoded[-1])
+            if not len(encoded) % 20:
+                await call.budget.pacer.stream_turn()
+        return json_response(b'{"sandboxes":[%b],"cut_short":%b}' % (b",".join(encoded), cut_short))
+
+    async def clean_up_for_controller(self, request: Request, call: Call) -> Response:
+        return json_response(await self._sandboxes.cleanup())

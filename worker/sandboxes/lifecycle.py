@@ -1,0 +1,282 @@
+"""Moves one sandbox between its states, and watches its guest's health."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, nullcontext, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from traforetto.common.errors import ApiError, no_capacity
+from traforetto.common.fleet import Usage
+from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation
+from traforetto.worker.guest_io import shell
+from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
+from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.states import AWAKE, RECOVERY, Action, check_move, wrong_state
+from traforetto.worker.supply.supply import Supply
+
+_RECONNECT_KEEPALIVES = 2
+_FLUSH_SECONDS = 60
+
+
+class Lifecycle:
+    """The intent of a move is stored before the driver acts, so a new worker can finish it."""
+
+    def __init__(self, services: SandboxServices, supply: Supply, sandbox: Sandbox) -> None:
+        self.sandbox = sandbox
+        self._services = services
+        self._guest = sandbox.guest
+        self._capacity = supply.capacity
+        self._guests = supply.guests
+        self._pool = supply.pool
+        self._move: tuple[str, asyncio.Task[None]] | None = None
+        self._watchers: list[asyncio.Task[None]] = []
+
+    @asynccontextmanager
+    async def use(self) -> AsyncIterator[Sandbox]:
+        """The sandbox, awake, and kept so for as long as the block runs."""
+        sandbox = self.sandbox
+        with sandbox.in_use():
+            if sandbox.record.state not in (*AWAKE, "stopping"):
+                await self._settled(unless="wake")
+                if sandbox.record.state == "hibernating":
+                    await self.perform("wake")
+            if sandbox.record.state not in AWAKE:
+                raise wrong_state(sandbox.record.state, "this", [*AWAKE, "hibernating"], sandbox.record.error)
+            yield sandbox
+
+    async def perform(self, action: Action) -> None:
+        """Callers who ask for the move that is under way share it."""
+        if self._moving != action and self.sandbox.record.state != "stopping":
+            await self._settled(unless=action)
+        if self._moving != action:
+            check_move(self.sandbox.record.state, action)
+            self._begin(action, getattr(self, f"_{action}")())
+        await self._outcome()
+
+    async def copy_disk_to(self, child: GuestSpec) -> None:
+        await self._settled()
+        self._begin("fork", self._fork(child))
+        await self._outcome()
+
+    def check_idleness(self) -> None:
+        sandbox = self.sandbox
+        if sandbox.record.state not in AWAKE or self._moving:
+            return sandbox.execs.history.unload_if_unused()
+        unused, timeout = sandbox.unused_seconds(), sandbox.record.idle_timeout_seconds or float("inf")
+        if unused >= timeout:
+            self._begin("hibernate", self._hibernate(only_if_unused=True))
+        elif unused >= min(self._services.idle_after_seconds, timeout / 2):
+            sandbox.record.state = "idle"
+        return None
+
+    def recover(self, live: bool) -> None:
+        """Take over from an earlier run of the worker."""
+        recovery = RECOVERY[self.sandbox.record.state, live]
+        frozen_or_running = live or recovery in ("fail", "keep")
+        self._hold(self._guest.usage if frozen_or_running else Usage())
+        self._guests.disk_watch.watch(self._guest)
+        if recovery == "adopt":
+            self.watch()
+        elif recovery == "fail":
+            self._fail("its guest ended while the worker was down; restart it to boot from its disk")
+        elif recovery == "hibernate":
+            self._begin("hibernate", self._suspend())
+        elif recovery == "stop":
+            self._begin("stop", self._halt())
+
+    async def start_main(self) -> None:
+        sandbox = self.sandbox
+        if sandbox.record.command is not None:
+            await sandbox.main.launch(sandbox.record.command, sandbox.env, sandbox.record.workdir)
+
+    def watch(self) -> None:
+        spawn, record = self._services.tasks.spawn, self.sandbox.record
+        self._watchers.append(spawn(self._watch_health(), detached=True))
+        if record.command is not None and record.exit_code is None:
+            self._watchers.append(
+                spawn(self.sandbox.budget.pacer.metered(self.sandbox.main.follow), detached=True)
+            )
+
+    def abandon(self) -> asyncio.Task[None] | None:
+        """Stop everything for a delete. Gives the move that was cut short, if any."""
+        self._disconnect("the sandbox was deleted")
+        if self._move is None:
+            return None
+        self._move[1].cancel()
+        return self._move[1]
+
+    @property
+    def _moving(self) -> str | None:
+        return self._move[0] if self._move and not self._move[1].done() else None
+
+    def _begin(self, name: str, work: Coroutine[Any, Any, None]) -> None:
+        self._move = (name, self._services.tasks.spawn(work))
+
+    async def _outcome(self) -> None:
+        assert self._move is not None
+        task = self._move[1]
+        await asyncio.wait([task])
+        if task.cancelled():
+            raise sandbox_not_found()
+        task.result()
+
+    async def _settled(self, unless: str | None = None) -> None:
+        while self._move is not None and self._moving not in (None, unless):
+            await asyncio.wait([self._move[1]])
+        if self.sandbox.gone:
+            raise sandbox_not_found()
+
+    async def _hibernate(self, *, only_if_unused: bool = False) -> None:
+        sandbox = self.sandbox
+        if only_if_unused and sandbox.unused_seconds() < (sandbox.record.idle_timeout_seconds or 0):
+            return
+        sandbox.commit(state="hibernating", kept=None)
+        if not isinstance(self._guest.driver, Hibernating):
+            await self._flush_disk()
+        self._disconnect("the sandbox was hibernated")
+        await self._suspend()
+        sandbox.announce("sandbox.hibernated")
+
+    async def _suspend(self) -> None:
+        driver, spec = self._guest.driver, self._guest.spec
+        async with self._or_fail("hibernate the guest"):
+            if isinstance(driver, Hibernating):
+                kept = await driver.hibernate(spec)
+            else:
+                await driver.stop(spec)
+                kept = Hibernation(keeps_processes=False, holds_memory=False)
+        await self._guests.disk_watch.come_to_rest(self._guest)
+        self._hold(Usage(memory_mib=spec.memory_mib if kept.holds_memory else 0))
+        self.sandbox.note(kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
+
+    async def _wake(self) -> None:
+        await self._take_room()
+        driver = self._guest.driver
+        if isinstance(driver, Hibernating) and "processes" in (self.sandbox.record.kept or ()):
+            async with self._or_fail("wake the guest"):
+                await driver.wake(self._guest.spec)
+                await self._guest.link.primary()
+            self._resume()
+        else:
+            await self._boot()
+        self.sandbox.announce("sandbox.woken")
+
+    async def _stop(self, keep_room: bool = False) -> None:
+        self.sandbox.commit(state="stopping")
+        await self._flush_disk()
+        self._disconnect("the sandbox was stopped")
+        await self._halt(keep_room)
+
+    async def _halt(self, keep_room: bool = False) -> None:
+        async with self._or_fail("stop the guest"):
+            await self._guest.driver.stop(self._guest.spec)
+        if not keep_room:
+            await self._guests.disk_watch.come_to_rest(self._guest)
+            self._hold(Usage())
+            self.sandbox.note(state="stopped", kept=["disk"], error=None)
+            self.sandbox.main.close()
+
+    async def _start(self) -> None:
+        await self._take_room()
+        await self._boot()
+
+    async def _restart(self) -> None:
+        await self._take_room()
+        await self._stop(keep_room=True)
+        await self._boot()
+
+    async def _boot(self) -> None:
+        self.sandbox.execs.forget_orphans()
+        async with self._or_fail("start the guest"):
+            await self._guest.driver.start(self._guest.spec)
+            await self._guest.link.primary()
+            await self.start_main()
+        self._resume(started_at=datetime.now(UTC), exit_code=None)
+
+    async def _fork(self, child: GuestSpec) -> None:
+        driver, state = self._guest.driver, self.sandbox.record.state
+        if state not in (*AWAKE, "hibernating", "stopped"):
+            raise wrong_state(state, "fork", [*AWAKE, "hibernating", "stopped"])
+        assert isinstance(driver, Forking)
+        await self._flush_disk()
+        # A guest on the host's kernel is held still while its files are copied.
+        with nullcontext() if driver.traits.own_kernel else self._guest.link.paused():
+            async with self._guests.driver_step("copy the guest's disk"):
+                await driver.fork(self._guest.spec, child)
+
+    def _resume(self, **changes: Any) -> None:
+        self.sandbox.note(state="running", kept=None, error=None, **changes)
+        self.sandbox.touch()
+        self._guests.disk_watch.watch(self._guest)
+        self.watch()
+
+    def _disconnect(self, reason: str) -> None:
+        for watcher in self._watchers:
+            watcher.cancel()
+        self._watchers.clear()
+        self.sandbox.execs.fail_running(reason)
+        self._guest.link.close()
+
+    async def _flush_disk(self) -> None:
+        """A VM holds recent writes in its own memory."""
+        if self._guest.driver.traits.own_kernel and self._guest.link.connected:
+            with suppress(ApiError):
+                await shell.run_script(self._guest.link, "sync", _FLUSH_SECONDS)
+
+    async def _take_room(self) -> None:
+        if not self._capacity.lease(self.sandbox.id, self._guest.usage):
+            raise no_capacity("this sandbox's worker has no room for it now; nothing is lost, so try again")
+        try:
+            await self._pool.take_room(self._guest)
+        except ApiError:
+            self._hold(self._capacity.held_by(self._guest.spec.guest_id))
+            raise
+
+    def _hold(self, usage: Usage) -> None:
+        record = self.sandbox.record
+        self._capacity.settle(record.sandbox_id, record.guest.guest_id, usage)
+        if not usage.live:
+            self._capacity.note_resting(record.sandbox_id, record.client_id, len(record.model_dump_json()))
+
+    @asynccontextmanager
+    async def _or_fail(self, doing: str) -> AsyncIterator[None]:
+        try:
+            async with self._guests.driver_step(doing):
+                yield
+        except ApiError as error:
+            self._fail(error.message)
+            raise
+
+    def _fail(self, reason: str) -> None:
+        self.sandbox.note(state="error", error=reason, kept=None)
+        self._services.metrics.count_sandbox("failed", self._guest.spec.key)
+        self.sandbox.announce("sandbox.failed")
+        self.sandbox.main.notify()
+
+    async def _watch_health(self) -> None:
+        """Reconnects for as long as it takes. Past a short while, the sandbox shows the error meanwhile."""
+        link, sandbox = self._guest.link, self.sandbox
+        keepalive_seconds = self._services.keepalive_seconds
+        while True:
+            lost_at, pause = time.monotonic(), 0.05
+            while reason := await _failure_of(link.primary):
+                overdue = time.monotonic() - lost_at > _RECONNECT_KEEPALIVES * keepalive_seconds
+                if overdue and sandbox.record.state in AWAKE:
+                    self._fail(f"the health check failed: {reason}")
+                await asyncio.sleep(pause := min(pause * 2, keepalive_seconds))
+            if sandbox.record.state == "error":
+                sandbox.note(state="running", error=None)
+            await sandbox.execs.kill_orphans()
+            await link.until_lost()
+            self._services.metrics.ssh_dropped(self._guest.spec.key)
+            await asyncio.sleep(0.05)  # a guest that drops every connection must not keep the worker busy
+
+
+async def _failure_of(attempt: Callable[[], Coroutine[Any, Any, object]]) -> str | None:
+    try:
+        await attempt()
+    except ApiError as error:
+        return error.message
+    return None

@@ -1,0 +1,103 @@
+"""Turns a ticket into a sandbox that is ready for use."""
+
+import re
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from traforetto.common.errors import ApiError
+from traforetto.common.fleet import Ticket, usage_of
+from traforetto.common.models import CreateRequest
+from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.egress.rules import NetworkPolicy
+from traforetto.worker.guest_io import shell
+from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.records import SandboxRecord
+from traforetto.worker.sandboxes.sandbox import Sandbox
+from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.supply.sources import FreshImage, Source
+from traforetto.worker.supply.supply import Supply
+
+_CLONE_SECONDS = 900
+
+
+@dataclass(frozen=True)
+class Order:
+    ticket: Ticket
+    request: CreateRequest
+    source: Source
+    requested_at: float
+
+
+class Provisioner:
+    def __init__(self, services: SandboxServices, supply: Supply) -> None:
+        self._services = services
+        self._supply = supply
+
+    def draft(self, order: Order) -> SandboxRecord:
+        """The record as it shows while there is no guest yet."""
+        ticket, request, now = order.ticket, order.request, datetime.now(UTC)
+        memory_mib = usage_of(ticket.key.cpu, self._supply.capacity.total).memory_mib
+        return SandboxRecord(
+            sandbox_id=ticket.sandbox_id,
+            client_id=ticket.demand.client_id,
+            guest=GuestSpec(guest_id="", **ticket.key._asdict(), image_version="", memory_mib=memory_mib),
+            state="provisioning",
+            start_type="cold",
+            created_at=now,
+            started_at=now,
+            expires_at=now + timedelta(seconds=request.ttl_seconds),
+            network=self._network_for(order),
+            name=request.name,
+            tags=request.tags,
+            env=request.env,
+            idle_timeout_seconds=request.idle_timeout_seconds,
+            command=request.command,
+            workdir=request.workdir or (_folder_for(request.repo) if request.repo else None),
+            idempotency=ticket.demand.idempotency,
+            body_digest=ticket.demand.body_digest,
+        )
+
+    async def provision(self, order: Order, draft: SandboxRecord) -> Lifecycle:
+        guest, start_type = await self._supply.acquire(order.source, draft.client_id)
+        record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
+        sandbox = Sandbox(self._services, record, guest, order.requested_at)
+        lifecycle = Lifecycle(self._services, self._supply, sandbox)
+        try:
+            if order.request.repo is not None:
+                await _clone(sandbox, order.request.repo, order.request.branch)
+            await lifecycle.start_main()
+            # The lease runs from when the sandbox can be used, however long its boot took.
+            sandbox.record.state = "running"
+            sandbox.renew(order.request.ttl_seconds)
+        except BaseException:
+            sandbox.main.close()
+            self._supply.guests.discard(guest)
+            raise
+        sandbox.touch()
+        lifecycle.watch()
+        if isinstance(order.source, FreshImage):
+            self._supply.pool.demand.record(record.client_id, guest.spec.key, time.monotonic())
+        self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
+        return lifecycle
+
+    def _network_for(self, order: Order) -> NetworkPolicy:
+        if not self._supply.guests.drivers[order.ticket.key.virtualization].traits.enforces_network:
+            return "unrestricted"
+        return order.request.network or self._services.default_network
+
+
+def _folder_for(repo: str) -> str:
+    name = re.split(r"[/:]", repo.rstrip("/"))[-1].removesuffix(".git")
+    return name if re.fullmatch(r"\w[\w.-]*", name) else "repo"
+
+
+async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
+    words = ["git", "clone", "--quiet", *(["--branch", branch] if branch else []), "--", repo]
+    launcher = f"{{}} {shell.path_word(sandbox.record.workdir or '.')}"
+    script = shell.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None, launcher)
+    channel, _ = await shell.start_command(sandbox.guest.link, script, words, None)
+    async with sandbox.guest.link.answering_within(_CLONE_SECONDS):
+        finished = await shell.finish(sandbox.guest.link, channel)
+    if finished.code != 0:
+        raise ApiError("clone_failed", f"repo: git could not clone it: {finished.complaint}")

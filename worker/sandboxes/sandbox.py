@@ -1,0 +1,179 @@
+"""One leased guest: its record, its lease, and who is using it."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import structlog
+
+from traforetto.common import models
+from traforetto.common.budgets import Slots
+from traforetto.common.errors import ApiError
+from traforetto.common.ids import new_id
+from traforetto.worker.guest_io.execs.execution import Execution
+from traforetto.worker.guest_io.execs.registry import ExecOrder, Execs
+from traforetto.worker.guest_io.main_process import MainProcess
+from traforetto.worker.sandboxes.clock import steady_deadline, steady_now
+from traforetto.worker.sandboxes.records import SandboxRecord
+from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.supply.guest import Guest
+
+log = structlog.get_logger()
+MOST_SESSIONS = 256
+
+
+def sandbox_not_found() -> ApiError:
+    return ApiError("sandbox_not_found", "no such sandbox: it was deleted, or its lease ended")
+
+
+class Sandbox:
+    def __init__(
+        self,
+        services: SandboxServices,
+        record: SandboxRecord,
+        guest: Guest,
+        requested_at: float | None = None,
+    ) -> None:
+        self.id = record.sandbox_id
+        self.record = record
+        self.guest = guest
+        self.budget = services.budgets.of(record.client_id)
+        guest.lease_to(self.budget, record.network)
+        self.folder = services.output_folder / self.id
+        self.execs = Execs(
+            services.execs,
+            self.id,
+            guest.spec,
+            guest.link,
+            self.folder,
+            guest.disk,
+            guest.oom_kills,
+            self.touch,
+        )
+        self.streams = Slots(
+            self.budget, services.most_streams, "too_many_streams", "open requests and sockets", "close some"
+        )
+        self.deadline = steady_deadline(record.expires_at)
+        self.gone = False
+        self._services = services
+        self._requested_at = requested_at
+        self._users = 0
+        self._used_at = steady_now()
+
+    @cached_property
+    def main(self) -> MainProcess:
+        return MainProcess(
+            self.folder, self.guest.link, lambda code: self.note(exit_code=code), self.guest.disk
+        )
+
+    @property
+    def env(self) -> dict[str, str]:
+        network_env = self.guest.env_for(self.record.network)
+        return {**network_env, "TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
+
+    def describe(self) -> models.Sandbox:
+        return describe(self.record, self._services.worker_url)
+
+    def commit(self, **changes: Any) -> None:
+        """Change the record on disk and then in memory: a change that cannot be stored does not happen."""
+        if self.gone:
+            raise sandbox_not_found()
+        changed = self.record.model_copy(update=changes)
+        if changed.state != "provisioning":
+            self._services.store.save_sandbox(changed)
+        self.record = changed
+
+    def note(self, **changes: Any) -> None:
+        """Record what has already happened, in memory even if the disk refuses."""
+        try:
+            if not self.gone:
+                self.commit(**changes)
+        except sqlite3.Error as error:
+            log.error("sandbox_not_stored", sandbox_id=self.id, reason=str(error))
+            self.record = self.record.model_copy(update=changes)
+
+    def announce(self, kind: str, **details: object) -> None:
+        sandbox = self.describe().model_dump(mode="json")
+        self._services.events.publish(kind, {**sandbox, "client_id": self.record.client_id, **details})
+        log.info(kind.replace(".", "_"), sandbox_id=self.id, **details)
+
+    def renew(self, ttl_seconds: int) -> None:
+        self.commit(expires_at=datetime.now(UTC) + timedelta(seconds=ttl_seconds))
+        self.deadline = steady_now() + ttl_seconds
+
+    async def start_exec(self, order: ExecOrder) -> Execution:
+        execution = await self.execs.start(order, self.env)
+        if self._requested_at is not None:
+            seconds, self._requested_at = time.monotonic() - self._requested_at, None
+            self._services.metrics.first_exec(self.guest.spec, self.record.start_type, seconds)
+        return execution
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Keeps it from going idle, which only watching it does not."""
+        self._users += 1
+        self.touch()
+        try:
+            yield
+        finally:
+            self._users -= 1
+            self.touch()
+
+    def touch(self) -> None:
+        self._used_at = steady_now()
+        if self.record.state == "idle":
+            self.record.state = "running"
+
+    def unused_seconds(self) -> float:
+        if self._users or self.execs.running or self.sessions():
+            self.touch()
+        return steady_now() - self._used_at
+
+    def sessions(self) -> list[models.Session]:
+        return [session for session in self.record.sessions if session.expires_at > datetime.now(UTC)]
+
+    def session(self, session_id: str) -> models.Session:
+        for session in self.sessions():
+            if session.session_id == session_id:
+                return session
+        raise ApiError("session_not_found", "no such session: it was closed, or it timed out")
+
+    def open_session(self, timeout_seconds: float) -> models.Session:
+        if len(sessions := self.sessions()) >= MOST_SESSIONS:
+            raise ApiError("too_many_sessions", f"this sandbox has {MOST_SESSIONS} sessions; close one")
+        now = datetime.now(UTC)
+        expires_at = now + timedelta(seconds=timeout_seconds)
+        session = models.Session(session_id=new_id("ses"), created_at=now, expires_at=expires_at)
+        self.commit(sessions=[*sessions, session])
+        return session
+
+    def close_session(self, session_id: str) -> None:
+        closing = self.session(session_id)
+        self.commit(sessions=[session for session in self.sessions() if session is not closing])
+
+
+def describe(record: SandboxRecord, worker_url: str) -> models.Sandbox:
+    guest = record.guest
+    return models.Sandbox(
+        sandbox_id=record.sandbox_id,
+        expires_at=record.expires_at,
+        cpu=guest.cpu,
+        memory_mib=guest.memory_mib,
+        virtualization=guest.virtualization,
+        image=guest.image,
+        state=record.state,
+        start_type=record.start_type,
+        created_at=record.created_at,
+        tags=record.tags,
+        url=f"{worker_url}/sandboxes/{record.sandbox_id}",
+        name=record.name,
+        network=record.network,
+        idle_timeout_seconds=record.idle_timeout_seconds,
+        kept=record.kept,
+        exit_code=record.exit_code,
+        error=record.error,
+    )

@@ -1,0 +1,138 @@
+"""The worker's records, in SQLite.
+
+A commit reaches the kernel before the request is answered, so it outlasts any end of the worker. It is
+not flushed to the device each time: a power cut ends the guests too, and cannot corrupt the log.
+"""
+
+import asyncio
+import fcntl
+import secrets
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from traforetto.common.errors import StartupError
+from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.guest_io.execs.record import ExecRecord
+from traforetto.worker.sandboxes.records import SandboxRecord
+
+# Script N takes the state from format N to N + 1. Add to the end; never edit one.
+MIGRATIONS: Sequence[str] = (
+    """
+    CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE guests (guest_id TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE sandboxes (sandbox_id TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE execs (
+        sandbox_id TEXT, exec_id TEXT, record TEXT NOT NULL, PRIMARY KEY (sandbox_id, exec_id)
+    ) WITHOUT ROWID;
+    """,
+)
+
+
+class Store:
+    def __init__(self, state_dir: Path, migrations: Sequence[str] = MIGRATIONS) -> None:
+        self._path = state_dir / "worker.db"
+        try:
+            state_dir.mkdir(parents=True, exist_ok=True)
+            self._lock = (state_dir / "lock").open("a")
+        except OSError as error:
+            raise StartupError(f"cannot use the state folder {state_dir}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._db = self._open(migrations)
+            state_dir.chmod(0o700)
+            self.instance_id = self.fact("instance_id", secrets.token_hex(6))
+            self.ticket_salt = self.fact("ticket_salt", secrets.token_hex(16))
+        except BaseException as error:
+            self._lock.close()
+            if isinstance(error, BlockingIOError):
+                message = f"another worker is using {state_dir}; give this one its own --state-dir"
+                raise StartupError(message) from None
+            if isinstance(error, sqlite3.Error | OSError):
+                raise StartupError(f"cannot open {self._path}: {error}") from None
+            raise
+
+    def _open(self, migrations: Sequence[str]) -> sqlite3.Connection:
+        if self._path.exists():
+            with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
+                found = reader.execute("PRAGMA user_version").fetchone()[0]
+            if found > len(migrations):
+                raise StartupError(
+                    f"{self._path} has format {found}, and this version reads up to {len(migrations)}; "
+                    "run the newer Traforetto that wrote it"
+                )
+        db = sqlite3.connect(self._path, isolation_level=None)
+        try:
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("PRAGMA synchronous = NORMAL")
+            # `checkpoint` does this work off the event loop. The automatic one is only a backstop.
+            db.execute("PRAGMA wal_autocheckpoint = 20000")
+            for version in range(db.execute("PRAGMA user_version").fetchone()[0], len(migrations)):
+                db.executescript(
+                    f"BEGIN; {migrations[version]}; PRAGMA user_version = {version + 1}; COMMIT;"
+                )
+        except BaseException:
+            db.close()
+            raise
+        return db
+
+    def fact(self, name: str, default: str) -> str:
+        """The stored value. The first call stores its default."""
+        self._db.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
+        return str(self._db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()[0])
+
+    def set_fact(self, name: str, value: str) -> None:
+        self._db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
+
+    def save_guest(self, spec: GuestSpec) -> None:
+        self._db.execute("REPLACE INTO guests VALUES (?, ?)", (spec.guest_id, spec.model_dump_json()))
+
+    def delete_guest(self, guest_id: str) -> None:
+        self._db.execute("DELETE FROM guests WHERE guest_id = ?", (guest_id,))
+
+    def guests(self) -> list[GuestSpec]:
+        return [
+            GuestSpec.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM guests")
+        ]
+
+    def save_sandbox(self, record: SandboxRecord) -> None:
+        self._db.execute(
+            "REPLACE INTO sandboxes VALUES (?, ?)", (record.sandbox_id, record.model_dump_json())
+        )
+
+    def delete_sandbox(self, sandbox_id: str) -> None:
+        with self._db:
+            self._db.execute("BEGIN")
+            self._db.execute("DELETE FROM sandboxes WHERE sandbox_id = ?", (sandbox_id,))
+            self._db.execute("DELETE FROM execs WHERE sandbox_id = ?", (sandbox_id,))
+
+    def sandboxes(self) -> list[SandboxRecord]:
+        rows = self._db.execute("SELECT record FROM sandboxes")
+        return [SandboxRecord.model_validate_json(row) for (row,) in rows]
+
+    def save_exec(self, sandbox_id: str, record: ExecRecord) -> None:
+        row = (sandbox_id, record.exec.exec_id, record.model_dump_json())
+        self._db.execute("REPLACE INTO execs VALUES (?, ?, ?)", row)
+
+    def delete_exec(self, sandbox_id: str, exec_id: str) -> None:
+        self._db.execute("DELETE FROM execs WHERE sandbox_id = ? AND exec_id = ?", (sandbox_id, exec_id))
+
+    def execs(self, sandbox_id: str) -> list[ExecRecord]:
+        rows = self._db.execute(
+            "SELECT record FROM execs WHERE sandbox_id = ? ORDER BY exec_id", (sandbox_id,)
+        )
+        return [ExecRecord.model_validate_json(row) for (row,) in rows]
+
+    async def checkpoint(self) -> None:
+        """Move the log into the database and flush both to the device."""
+
+        def run() -> None:
+            with closing(sqlite3.connect(self._path)) as db:
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+        await asyncio.to_thread(run)
+
+    def close(self) -> None:
+        self._db.close()
+        self._lock.close()

@@ -1,0 +1,1 @@
+"""Having a ready guest, within capacity."""

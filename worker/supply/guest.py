@@ -1,0 +1,56 @@
+"""One machine, with the worker's ways into it and its way out."""
+
+from collections.abc import Mapping
+
+from traforetto.common.budgets import ClientBudget
+from traforetto.common.fleet import Usage
+from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring
+from traforetto.worker.egress.proxy import PROXY_ENV, Egress, Gateway
+from traforetto.worker.egress.rules import NetworkPolicy
+from traforetto.worker.guest_io.link import Link
+from traforetto.worker.supply.disk import DiskAccount
+
+
+class Guest:
+    def __init__(
+        self, spec: GuestSpec, driver: Driver, disk: DiskAccount, egress: Egress, keepalive_seconds: float
+    ) -> None:
+        self.spec = spec
+        self.driver = driver
+        self.disk = disk
+        self.writes_blocked = False
+        self.measuring = driver if isinstance(driver, Measuring) else None
+        self.limiting = driver if isinstance(driver, LimitingWrites) else None
+        self._egress = egress
+        self._keepalive_seconds = keepalive_seconds
+        self._gateway = Gateway(egress)
+        self.link = self._link_through(self._gateway)
+
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.spec.cpu, self.spec.memory_mib, 1)
+
+    def lease_to(self, budget: ClientBudget, network: NetworkPolicy) -> None:
+        """Once. Until then the guest reaches nothing through its link."""
+        self.link.budget = budget
+        self.disk.give_to(budget.client_id)
+        self._gateway.open(network)
+
+    def side_link(self, network: NetworkPolicy) -> Link:
+        """Its network ends with it, and is never that of the guest's own link."""
+        if network == "none":
+            return self._link_through(None)
+        gateway = Gateway(self._egress)
+        gateway.open(network)
+        return self._link_through(gateway)
+
+    def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
+        return PROXY_ENV if self.driver.traits.enforces_network and network != "none" else {}
+
+    def oom_kills(self) -> int:
+        return self.measuring.oom_kills(self.spec) if self.measuring else 0
+
+    def _link_through(self, gateway: Gateway | None) -> Link:
+        driver, spec = self.driver, self.spec
+        attach = gateway.attach if gateway and driver.traits.enforces_network else None
+        return Link(lambda: driver.connect(spec), driver.traits, self._keepalive_seconds, attach)

@@ -1,0 +1,146 @@
+"""Guests, from the record that precedes a boot to their end."""
+
+import asyncio
+import sqlite3
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Protocol
+
+import structlog
+
+from traforetto.common.errors import ApiError
+from traforetto.common.fleet import PoolKey, Warmup, usage_of
+from traforetto.common.ids import new_id
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Driver, GuestSpec
+from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.supply.capacity import Capacity
+from traforetto.worker.supply.disk import NOBODY
+from traforetto.worker.supply.disk_watch import DiskWatch
+from traforetto.worker.supply.guest import Guest
+from traforetto.worker.supply.steps import driver_step
+from traforetto.worker.supply.warmup import run_warmup
+
+log = structlog.get_logger()
+
+
+class GuestStore(Protocol):
+    def save_guest(self, spec: GuestSpec) -> None: ...
+
+    def delete_guest(self, guest_id: str) -> None: ...
+
+
+class Guests:
+    def __init__(
+        self,
+        settings: HostSettings,
+        drivers: Mapping[str, Driver],
+        capacity: Capacity,
+        disk_watch: DiskWatch,
+        egress: Egress,
+        store: GuestStore,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+    ) -> None:
+        self.drivers = drivers
+        self.disk_watch = disk_watch
+        self.known: dict[str, Guest] = {}
+        self.dying: dict[str, asyncio.Task[None]] = {}
+        self._settings = settings
+        self._capacity = capacity
+        self._egress = egress
+        self._store = store
+        self._tasks = tasks
+        self._metrics = metrics
+
+    def new(self, key: PoolKey, image_version: str) -> Guest:
+        memory_mib = usage_of(key.cpu, self._capacity.total).memory_mib
+        guest_id = new_id("g").lower()
+        return self.track(
+            GuestSpec(guest_id=guest_id, **key._asdict(), image_version=image_version, memory_mib=memory_mib)
+        )
+
+    def track(self, spec: GuestSpec) -> Guest:
+        disk = self._capacity.disk.open(NOBODY, (spec.virtualization, spec.image_version))
+        guest = Guest(
+            spec, self.drivers[spec.virtualization], disk, self._egress, self._settings.keepalive_seconds
+        )
+        self.known[spec.guest_id] = guest
+        return guest
+
+    def record(self, guest: Guest) -> None:
+        self._store.save_guest(guest.spec)
+
+    async def boot_fresh(self, guest: Guest, warmup: Warmup) -> None:
+        """The guest must already hold its room. After a failure, the caller discards it."""
+        await self._start(guest, empty=True)
+        await self.make_ready(guest, warmup)
+
+    async def boot_used(self, guest: Guest) -> None:
+        """The same, for one that has been given a disk."""
+        await self._start(guest, empty=False)
+        await guest.link.primary()
+
+    async def make_ready(self, guest: Guest, warmup: Warmup) -> None:
+        with self._metrics.span("warmup", virtualization=guest.spec.virtualization):
+            guest.link.close()
+            await run_warmup(guest, warmup)
+            # A fresh connection sees what the script changed, such as the user's groups.
+            await guest.link.primary()
+
+    def discard(self, guest: Guest, after: asyncio.Task[None] | None = None) -> asyncio.Task[None]:
+        """Its room stays taken until it is gone. `after` is a cancelled step that has to unwind first."""
+        guest_id = guest.spec.guest_id
+        if guest_id not in self.dying:
+            self._capacity.mark_leaving(guest_id)
+            self.dying[guest_id] = self._tasks.spawn(self._destroy(guest, after), detached=True)
+        return self.dying[guest_id]
+
+    async def sweep_strays(self) -> list[str]:
+        """Destroy what the drivers have and no record owns."""
+        swept = []
+        for driver in self.drivers.values():
+            before = set(self.known)
+            try:
+                async with self.driver_step("sweep its guests"):
+                    for guest_id in (await driver.list()).keys() - before - self.known.keys():
+                        await driver.destroy(guest_id)
+                        swept.append(guest_id)
+            except ApiError as error:
+                log.warning("sweep_failed", reason=error.message)
+        return swept
+
+    def driver_step(self, doing: str) -> AbstractAsyncContextManager[None]:
+        return driver_step(doing, self._settings.boot_timeout_seconds)
+
+    async def _start(self, guest: Guest, *, empty: bool) -> None:
+        spec = guest.spec
+        with self._metrics.span("provisioning", virtualization=spec.virtualization, cpu=spec.cpu):
+            self.record(guest)
+            async with self.driver_step("start the guest"):
+                await guest.driver.start(spec)
+        self.disk_watch.watch(guest, empty=empty)
+
+    async def _destroy(self, guest: Guest, after: asyncio.Task[None] | None) -> None:
+        if after is not None and not after.done():
+            await asyncio.wait([after])
+        guest.link.close()
+        self.disk_watch.forget(guest)
+        guest_id, pause = guest.spec.guest_id, 1
+        while True:
+            try:
+                async with self.driver_step("destroy the guest"):
+                    await guest.driver.destroy(guest_id)
+                break
+            except ApiError as error:
+                log.error("guest_not_destroyed", guest_id=guest_id, reason=error.message, retry_seconds=pause)
+                await asyncio.sleep(pause)
+                pause = min(pause * 2, 60)
+        with suppress(sqlite3.Error):  # a record that is left is cleared at the next start
+            self._store.delete_guest(guest_id)
+        self.known.pop(guest_id, None)
+        del self.dying[guest_id]
+        guest.disk.close()
+        self._capacity.release(guest_id)

@@ -1,0 +1,344 @@
+"""The warm pool: converges on the controller's targets, and gives way to real requests."""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+from functools import reduce
+
+import structlog
+
+from traforetto.common.edge import as_api_error
+from traforetto.common.errors import ApiError
+from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup, usage_of
+from traforetto.common.models import StartType
+from traforetto.common.tasks import Tasks
+from traforetto.warmup.demand import ClientDemand
+from traforetto.worker.guest_io.shell import keep_shell_waiting
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.supply.backoff import Backoff
+from traforetto.worker.supply.capacity import Capacity
+from traforetto.worker.supply.disk import NOBODY
+from traforetto.worker.supply.guest import Guest
+from traforetto.worker.supply.guests import Guests
+from traforetto.worker.supply.images import Images
+from traforetto.worker.supply.sources import FreshImage
+from traforetto.worker.supply.warmup import WarmupFailed
+
+log = structlog.get_logger()
+
+_REFILL_DELAY_SECONDS = 0.025  # lets a claimed guest's first command go ahead of the next boot
+_SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
+_LIVENESS_SECONDS = 2
+_LONGEST_REASON_CHARS = 2100
+_WORTH_A_RETRY = ("driver_failed", "warmup_failed")
+_QUICK_FAILURE_SECONDS = 10
+_IMAGE_CHECK_SECONDS = 2
+_RECHECK_SECONDS = 0.5
+
+
+@dataclass(eq=False)
+class _Warm:
+    guest: Guest
+    warmup: Warmup
+    readying: asyncio.Task[None]
+    keeper: asyncio.Task[None] = field(init=False)
+    ready: bool = False
+
+
+class Pool:
+    def __init__(
+        self,
+        settings: HostSettings,
+        capacity: Capacity,
+        guests: Guests,
+        images: Images,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.demand = ClientDemand()
+        self._settings = settings
+        self._capacity = capacity
+        self._guests = guests
+        self._images = images
+        self._tasks = tasks
+        self._metrics = metrics
+        self._on_change = on_change
+        self._targets: dict[PoolKey, Target] = {}
+        self._versions: dict[PoolKey, str] = {}
+        self._next_image_check: dict[PoolKey, float] = {}
+        self._warm: dict[PoolKey, list[_Warm]] = {}
+        self._backoff = Backoff()
+        self._surplus_since: dict[PoolKey, float] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_delay = 0.0
+
+    def set_targets(self, targets: Iterable[Target]) -> None:
+        self._targets = {
+            target.key: target
+            for target in targets
+            if target.target_count and target.virtualization in self._guests.drivers
+        }
+        for key in self._next_image_check.keys() - self._targets.keys():
+            del self._next_image_check[key]
+        self._versions = {key: version for key, version in self._versions.items() if key in self._targets}
+        for key, target in self._targets.items():
+            self._backoff.forgive_other_scripts(key, target.warmup.digest)
+        self._converge()
+
+    def converge_soon(self) -> None:
+        self._converge_in(_REFILL_DELAY_SECONDS)
+
+    async def acquire(self, source: FreshImage, client_id: str) -> tuple[Guest, StartType]:
+        """A ready guest for a lease that already holds its room."""
+        key, warmup = source.key, source.warmup
+        try:
+            version = await self._images.resolve(key, client_id)
+        except ApiError as error:
+            self._count_failure(key, error)
+            raise
+        self._drop_outdated(key, warmup, version)
+        while warm := self._take(key):
+            try:
+                if warm.ready and await warm.guest.link.answers(_LIVENESS_SECONDS):
+                    return warm.guest, "warm"
+                if not warm.ready:
+                    await warm.readying
+                    self._backoff.clear(key)
+                    return warm.guest, "cold"
+                self._discard(warm)
+            except BaseException as error:
+                self._discard(warm)
+                if not isinstance(error, ApiError):
+                    raise
+                self._note_failure(key, warmup, error)
+                break
+        began = time.monotonic()
+        try:
+            return await self._boot_cold(key, version, warmup), "cold"
+        except ApiError as error:
+            if error.code not in _WORTH_A_RETRY or time.monotonic() - began > _QUICK_FAILURE_SECONDS:
+                raise
+        await asyncio.sleep(0.2)
+        return await self._boot_cold(key, version, warmup), "cold"
+
+    async def take_room(self, guest: Guest) -> None:
+        """For a leased guest, which warm ones give way to."""
+        await self._capacity.seat(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
+
+    def empty(self) -> None:
+        self._targets.clear()
+        while self._evict(self._warm):
+            pass
+
+    def reports(self, *, with_demand: bool = True) -> list[PoolReport]:
+        """Without demand it changes nothing, and another thread may call it."""
+        now = time.monotonic()
+        demand = self.demand.weights(now) if with_demand else {}
+        targets, pools, failures = dict(self._targets), dict(self._warm), self._backoff.recent(now)
+        reports = []
+        for key in dict.fromkeys((*targets, *pools, *failures, *demand)):
+            states = [warm.ready for warm in list(pools.get(key, ()))]
+            failure = failures.get(key)
+            reports.append(
+                PoolReport(
+                    key=key,
+                    target_count=targets[key].target_count if key in targets else 0,
+                    ready=states.count(True),
+                    booting=states.count(False),
+                    demand=sum(demand.get(key, {}).values()),
+                    demand_by_client=demand.get(key, {}),
+                    failing=failure is not None and failure.failing(now),
+                    failed_warmup=failure.warmup_digest if failure else None,
+                    last_error=failure.reason if failure else None,
+                )
+            )
+        return reports
+
+    def _converge_in(self, seconds: float) -> None:
+        if self._timer is None or seconds < self._timer_delay:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._converge)
+            self._timer_delay = seconds
+
+    def _converge(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        now = time.monotonic()
+        for key, target in self._targets.items():
+            self._drop_outdated(key, target.warmup, self._versions.get(key))
+            if now >= self._next_image_check.get(key, 0) and not self._backoff.pausing(key, now):
+                self._next_image_check[key] = math.inf
+                self._tasks.spawn(self._check_image(target), detached=True)
+        self._drop_surplus(now)
+        self._start_boots(now)
+        # Pauses run out with no word from the controller, which may be down.
+        if self._surplus_since or any(self._deficit(key) > 0 for key in self._targets):
+            self._converge_in(_RECHECK_SECONDS)
+
+    def _drop_surplus(self, now: float) -> None:
+        surplus = [key for key in self._warm if self._deficit(key) < 0]
+        self._surplus_since = {key: self._surplus_since.get(key, now) for key in surplus}
+        # A failing key has its share back for each new trial. Others keep their guests until it has passed.
+        if any(key in self._backoff and self._deficit(key) > 0 for key in self._targets):
+            return
+        for key, since in self._surplus_since.items():
+            while now - since >= _SURPLUS_SECONDS and self._deficit(key) < 0:
+                self._evict([key])
+
+    def _start_boots(self, now: float) -> None:
+        booting = sum(not warm.ready for pool in self._warm.values() for warm in pool)
+        wanted = [
+            key for key in self._targets if key in self._versions and not self._backoff.pausing(key, now)
+        ]
+        while booting < self._settings.concurrent_boots:
+            wanted = [key for key in wanted if self._wants_boot(key)]
+            if not wanted:
+                break
+            key = min(wanted, key=lambda key: len(self._warm.get(key, ())))
+            if self._has_spare_room(key):
+                self._boot_warm(key)
+                booting += 1
+            else:
+                wanted.remove(key)
+                if not self._guests.dying:
+                    self._evict([other for other in self._warm if self._deficit(other) < 0])
+
+    def _deficit(self, key: PoolKey) -> int:
+        return (self._targets[key].target_count if key in self._targets else 0) - len(self._warm.get(key, ()))
+
+    def _wants_boot(self, key: PoolKey) -> bool:
+        """A key that has been failing gets one trial at a time."""
+        on_trial = key in self._backoff and any(not warm.ready for warm in self._warm.get(key, ()))
+        return self._deficit(key) > 0 and not on_trial
+
+    def _has_spare_room(self, key: PoolKey) -> bool:
+        warm = [warm.guest.usage for pool in self._warm.values() for warm in pool]
+        if (most := self._settings.max_warm_guests) is not None and len(warm) >= most:
+            return False
+        return self._capacity.can_spare(
+            usage_of(key.cpu, self._capacity.total), reduce(Usage.plus, warm, Usage())
+        )
+
+    async def _check_image(self, target: Target) -> None:
+        try:
+            version = await self._images.resolve(target.key, NOBODY)
+        except ApiError as error:
+            self._versions.pop(target.key, None)
+            self._note_failure(target.key, target.warmup, error)
+        else:
+            if target.key in self._targets and self._versions.get(target.key) != version:
+                self._versions[target.key] = version
+                self._converge()
+        finally:
+            if target.key in self._next_image_check:
+                self._next_image_check[target.key] = time.monotonic() + _IMAGE_CHECK_SECONDS
+
+    async def _boot_cold(self, key: PoolKey, version: str, warmup: Warmup) -> Guest:
+        guest = self._guests.new(key, version)
+        try:
+            await self.take_room(guest)
+            await self._guests.boot_fresh(guest, warmup)
+        except BaseException as error:
+            self._guests.discard(guest)
+            if isinstance(error, ApiError) and error.code != "no_capacity":
+                self._note_failure(key, warmup, error)
+            raise
+        self._backoff.clear(key)
+        return guest
+
+    def _boot_warm(self, key: PoolKey) -> None:
+        guest, warmup = self._guests.new(key, self._versions[key]), self._targets[key].warmup
+        self._capacity.hold(guest.spec.guest_id, guest.usage)
+        warm = _Warm(guest, warmup, self._make_warm(self._guests.boot_fresh, guest, warmup))
+        warm.keeper = self._tasks.spawn(self._keep(warm), detached=True)
+        self._warm.setdefault(key, []).append(warm)
+
+    def _make_warm(
+        self, make_ready: Callable[[Guest, Warmup], Awaitable[None]], guest: Guest, warmup: Warmup
+    ) -> asyncio.Task[None]:
+        async def steps() -> None:
+            await make_ready(guest, warmup)
+            await keep_shell_waiting(guest.link)
+
+        return self._tasks.spawn(steps(), detached=True)
+
+    async def _keep(self, warm: _Warm) -> None:
+        """Follows one guest for as long as it is the pool's."""
+        guest, key = warm.guest, warm.guest.spec.key
+        while True:
+            try:
+                await asyncio.shield(warm.readying)
+            except Exception as error:
+                self._remove(warm)
+                self._discard(warm)
+                return self._note_failure(key, warm.warmup, as_api_error(error))
+            self._backoff.clear(key)
+            self._mark(warm, ready=True)
+            await guest.link.until_lost()
+            self._metrics.ssh_dropped(key)
+            warm.readying = self._make_warm(self._guests.make_ready, guest, warm.warmup)
+            self._mark(warm, ready=False)
+
+    def _mark(self, warm: _Warm, *, ready: bool) -> None:
+        warm.ready = ready
+        self._on_change()
+        self._converge()
+
+    def _take(self, key: PoolKey) -> _Warm | None:
+        """A ready guest, or else the one that has been booting for longest."""
+        warm = max(self._warm.get(key, ()), key=lambda warm: warm.ready, default=None)
+        if warm is not None:
+            self._remove(warm)
+            self.converge_soon()
+        return warm
+
+    def _drop_outdated(self, key: PoolKey, warmup: Warmup, version: str | None) -> None:
+        if version is not None and key in self._versions:
+            self._versions[key] = version
+        for warm in list(self._warm.get(key, ())):
+            if warm.warmup.script != warmup.script or version not in (None, warm.guest.spec.image_version):
+                self._remove(warm)
+                self._discard(warm)
+
+    def _evict(self, keys: Iterable[PoolKey]) -> bool:
+        """Give up the guest that will be missed least: of the key with most to spare, and not yet ready."""
+        key = min(keys, key=lambda key: (min(self._deficit(key), 0), -len(self._warm[key])), default=None)
+        if key is None:
+            return False
+        warm = min(reversed(self._warm[key]), key=lambda warm: warm.ready)
+        self._remove(warm)
+        self._discard(warm)
+        return True
+
+    def _remove(self, warm: _Warm) -> None:
+        key = warm.guest.spec.key
+        self._warm[key].remove(warm)
+        if not self._warm[key]:
+            del self._warm[key]
+        if warm.keeper is not asyncio.current_task():
+            warm.keeper.cancel()
+        self._on_change()
+
+    def _discard(self, warm: _Warm) -> None:
+        warm.readying.cancel()
+        self._guests.discard(warm.guest, after=warm.readying).add_done_callback(
+            lambda _: self.converge_soon()
+        )
+
+    def _note_failure(self, key: PoolKey, warmup: Warmup, error: ApiError) -> None:
+        self._backoff.fail(key, self._count_failure(key, error), warmup.digest, time.monotonic())
+        self._on_change()
+        self.converge_soon()
+
+    def _count_failure(self, key: PoolKey, error: ApiError) -> str:
+        """Gives the words for the operator."""
+        reason = error.for_operator if isinstance(error, WarmupFailed) else error.message
+        self._metrics.warmup_failed(key, error.code)
+        log.warning("guest_not_ready", **key._asdict(), reason=reason)
+        return reason[:_LONGEST_REASON_CHARS]

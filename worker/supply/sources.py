@@ -1,0 +1,29 @@
+"""What a new guest starts from."""
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any
+
+from traforetto.common.fleet import PoolKey, Warmup
+from traforetto.worker.drivers.base import GuestSpec
+
+
+@dataclass(frozen=True)
+class FreshImage:
+    """The only source that the operator's warmup script runs on, and that a warm guest can stand in for."""
+
+    key: PoolKey
+    warmup: Warmup
+    size_bytes = 0  # of the guest's own disk, at first
+
+
+@dataclass(frozen=True)
+class UsedDisk:
+    """A copy of another guest's, which is its client's own and boots as it is."""
+
+    parent: GuestSpec
+    size_bytes: int
+    copy_to: Callable[[GuestSpec], Coroutine[Any, Any, None]]
+
+
+Source = FreshImage | UsedDisk

@@ -1,0 +1,24 @@
+"""Calls into a driver."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from traforetto.common.errors import ApiError
+from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError
+
+
+@asynccontextmanager
+async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
+    """Gives the call its deadline, and turns its failures into answers."""
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except ImageError as error:
+        raise ApiError("image_unavailable", f"image: {error}") from None
+    except DiskShortage as error:
+        raise ApiError("disk_full", f"cannot {doing}: {error}") from None
+    except TimeoutError:
+        raise ApiError("driver_timeout", f"the driver did not {doing} in {seconds:g} s") from None
+    except (DriverError, OSError) as error:
+        raise ApiError("driver_failed", f"the driver could not {doing}: {error}") from None

@@ -1,0 +1,108 @@
+"""Puts this room together, and gives a ready guest from any source."""
+
+import asyncio
+import shutil
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from traforetto.common.models import StartType
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Driver, DriverError
+from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.supply.capacity import Capacity
+from traforetto.worker.supply.disk import DiskLedger
+from traforetto.worker.supply.disk_watch import DiskWatch
+from traforetto.worker.supply.guest import Guest
+from traforetto.worker.supply.guests import Guests, GuestStore
+from traforetto.worker.supply.host import offered_capacity
+from traforetto.worker.supply.image_cache import ImageCache
+from traforetto.worker.supply.images import Images
+from traforetto.worker.supply.pool import Pool
+from traforetto.worker.supply.sources import FreshImage, Source, UsedDisk
+
+_DISK_CHECK_SECONDS = 0.25
+_CHECKS_BETWEEN_REFRESHES = 40  # drivers also fetch and drop images by themselves
+_DESTROY_ON_EXIT_SECONDS = 60
+
+
+class Supply:
+    def __init__(
+        self,
+        settings: HostSettings,
+        state_dir: Path,
+        drivers: Mapping[str, Driver],
+        store: GuestStore,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+        on_change: Callable[[], None],
+    ) -> None:
+        """`on_change` hears of all that the controller should soon know."""
+        self._tasks = tasks
+        self._on_change = on_change
+        self._egress = Egress(settings.egress_allow, tasks)
+        disk = DiskLedger(settings.disk_mib, lambda: file_system_of(state_dir)[1])
+        watch = DiskWatch(disk, lambda: file_system_of(state_dir)[0], tasks)
+        self._cache = ImageCache(drivers, disk)
+        self.capacity = Capacity(offered_capacity(settings), disk, on_change)
+        self.images = Images(settings, drivers, self._cache, disk, tasks, metrics)
+        self.guests = Guests(settings, drivers, self.capacity, watch, self._egress, store, tasks, metrics)
+        self.pool = Pool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
+
+    async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
+        """For a lease that already holds its room."""
+        if isinstance(source, FreshImage):
+            return await self.pool.acquire(source, client_id)
+        return await self._boot_copy(source, client_id), "cold"
+
+    async def watch_disk(self) -> None:
+        refusing: object = None
+        while True:
+            await asyncio.sleep(_DISK_CHECK_SECONDS)
+            self.guests.disk_watch.check()
+            report = self.capacity.disk.report()
+            if refusing != (refusing := (report.full, report.full_for)):
+                self._on_change()
+
+    async def trim_caches(self) -> None:
+        for check in count():
+            if not check % _CHECKS_BETWEEN_REFRESHES:
+                with suppress(DriverError, OSError):  # a create that needs the image reports it
+                    await self._cache.refresh()
+            await self._cache.make_room()
+            await asyncio.sleep(_DISK_CHECK_SECONDS)
+
+    async def wait_for_destruction(self) -> None:
+        if self.guests.dying:
+            await asyncio.wait(self.guests.dying.values(), timeout=_DESTROY_ON_EXIT_SECONDS)
+
+    def close(self) -> None:
+        self._egress.close()
+
+    async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
+        guest = self.guests.new(source.parent.key, source.parent.image_version)
+        guest.disk.give_to(client_id)
+        copying = None
+        try:
+            guest.disk.claim(source.size_bytes)
+            await self.pool.take_room(guest)
+            self.guests.record(guest)
+            # A copy that was cut short could leave the parent paused, so it is left to finish.
+            copying = self._tasks.spawn(source.copy_to(guest.spec))
+            await asyncio.shield(copying)
+            await self.guests.boot_used(guest)
+        except BaseException:
+            self.guests.discard(guest, after=copying)
+            raise
+        return guest
+
+
+def file_system_of(folder: Path) -> tuple[int, int]:
+    """Its used and its free bytes. One that cannot be asked has no room."""
+    try:
+        return shutil.disk_usage(folder)[1:]
+    except OSError:
+        return 0, 0
