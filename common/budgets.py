@@ -1,6 +1,7 @@
 """What one client may hold of a service at once. Only that client ever waits on it, or is refused by it."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -64,6 +65,15 @@ class ClientBudget:
     def scans(self) -> asyncio.Semaphore:
         """For work that reads all of something: a guest's disk, a log, or the fleet."""
         return asyncio.Semaphore(2)
+
+    @asynccontextmanager
+    async def scanning_aside(self) -> AsyncIterator[None]:
+        """For a scan in a thread or a program. It still competes with the loop, so its time is counted."""
+        async with self.scans:
+            await self.pacer.next_step()
+            began = time.monotonic()
+            yield
+            self.pacer.add(time.monotonic() - began)
 
     @cached_property
     def look_ups(self) -> asyncio.Semaphore:

@@ -3,6 +3,7 @@
 import errno
 import sqlite3
 import time
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -154,6 +155,9 @@ class _Errors:
             if status is None:
                 with suppress(ClientDisconnected):
                     await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
+            # Its frames may hold a large body, in a cycle that only a full collection would free.
+            traceback.clear_frames(failure.__traceback__)
+            del error
         # No client's rate limit has counted these, so their lines have one of their own.
         unmetered = status in (401, 429) or code in ("route_not_found", "method_not_allowed")
         if unmetered and not self._unmetered_lines.allows(code or "", time.monotonic()):

@@ -5,9 +5,12 @@ while another client is being served it also rests between them. Alone, it has t
 """
 
 import asyncio
+import gc
+import threading
 import time
 import types
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Iterator
+from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -15,11 +18,29 @@ T = TypeVar("T")
 
 _SHARE = 0.5
 _BURST_SECONDS = 0.01
-_ACTIVE_SECONDS = 0.1
-_LONGEST_REST_SECONDS = 1
+_ACTIVE_SECONDS = 0.25
+_LONGEST_REST_SECONDS = 2
+_LONG_STEP_SURCHARGE = 5
 # The SSH library works in callbacks, which cannot be timed from outside, so what it moves has a price.
 _SECONDS_PER_CHUNK = 50e-6
 _SECONDS_PER_BYTE = 3e-9
+
+
+class _Collector(threading.local):
+    """The time that a thread has spent collecting garbage, which is no one client's doing."""
+
+    seconds = 0.0
+
+    def note(self, phase: str, details: object) -> None:
+        self.seconds += time.thread_time() * (-1 if phase == "start" else 1)
+
+
+_collector = _Collector()
+gc.callbacks.append(_collector.note)
+
+
+def busy_seconds() -> float:
+    return time.thread_time() - _collector.seconds
 
 
 class Activity:
@@ -57,17 +78,30 @@ class Pacer:
         if self.owing or self._requests.locked():
             await self._take_turn(self._requests)
 
-    async def stream_turn(self, moved_bytes: int = 0) -> None:
-        """Call between the steps of anything long."""
+    async def stream_turn(self, moved_bytes: int) -> None:
         if self.owing or self._streams.locked():
             await self._take_turn(self._streams)
         self.add(_SECONDS_PER_CHUNK + moved_bytes * _SECONDS_PER_BYTE)
 
+    async def next_step(self) -> None:
+        """Call between the steps of anything long."""
+        await asyncio.sleep(0)  # a step is counted as it ends
+        await self.stream_turn(0)
+
+    @contextmanager
+    def long_step(self) -> Iterator[None]:
+        """For work that cannot be split. All others wait it out, so it costs several times its length."""
+        began = busy_seconds()
+        try:
+            yield
+        finally:
+            self.add(_LONG_STEP_SURCHARGE * (busy_seconds() - began))
+
     async def metered(
         self, work: Callable[P, Coroutine[Any, Any, T]], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Count the processor time of `work`, but not its waits."""
-        return await _stepped(work(*args, **kwargs), self.add)
+        """For a task of its own. A request's is counted by its connection."""
+        return await timed(work(*args, **kwargs), self.add)
 
     async def _take_turn(self, queue: asyncio.Lock) -> None:
         async with queue:
@@ -78,11 +112,12 @@ class Pacer:
 
 
 @types.coroutine
-def _stepped(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Generator[Any, Any, T]:
+def timed(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Generator[Any, Any, T]:
+    """Runs `work`, and tells `spent` the processor time of each of its steps."""
     step: Callable[[Any], Any] = work.send
     given = None
     while True:
-        began = time.thread_time()
+        began = busy_seconds()
         try:
             awaited = step(given)
         except StopIteration as done:
@@ -90,7 +125,7 @@ def _stepped(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Ge
             return result
         finally:
             given = None
-            spent(time.thread_time() - began)
+            spent(busy_seconds() - began)
         try:
             step, given = work.send, (yield awaited)
         except BaseException as error:

@@ -49,16 +49,15 @@ class OperationRoute:
             return await caller(scope, receive, send)
         async with self._gate.enter(self.operation, caller, scope["path_params"]) as call:
             connection, pacer = connection_of(scope), call.budget.pacer
-            if self.operation.scope is not Scope.PUBLIC:
-                connection.charge_to(call.budget, call.buffer_bytes)
+            connection.charge_to(
+                call.budget, call.buffer_bytes, known=self.operation.scope is not Scope.PUBLIC
+            )
             await pacer.request_turn()
-            await pacer.metered(self._answer, request, call, receive, send)
+            if (response := await self._handler(request, call)) is not None:
+                await response(scope, receive, send)
+            del response
             # An answer that its client does not read is still held for that client.
             return await connection.drained()
-
-    async def _answer(self, request: HTTPConnection, call: Call, receive: Receive, send: Send) -> None:
-        if (response := await self._handler(request, call)) is not None:
-            await response(request.scope, receive, send)
 
 
 class Router:

@@ -1,7 +1,7 @@
 """Stands between a socket and uvicorn, and decides how much is read from it, and when."""
 
 import asyncio
-import time
+from collections.abc import Coroutine
 from functools import partial
 from typing import Any, cast
 
@@ -9,14 +9,20 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common import limits
 from traforetto.common.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageRoom
+from traforetto.common.pacing import busy_seconds, timed
 from traforetto.common.serving.idle import KEEP_ALIVE_SECONDS, LEAST_WEIGHT, IdleConnections
+from traforetto.common.serving.intake import Intake
 from traforetto.common.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
 
 _KEY = "traforetto.connection"
-_HEAD_READ_BYTES = 16 * limits.KIB
-_SOCKET_READ_BYTES = 32 * limits.KIB  # which may be thousands of tiny frames
+_HEAD_READ_BYTES = 8 * limits.KIB
+_SOCKET_READ_BYTES = (
+    4 * limits.KIB,
+    64 * limits.KIB,
+)  # it may be all tiny frames, so it grows with the message
 _OWING_READ_BYTES = 256
 _UNPACED_BYTES = 64 * limits.KIB
+_NOBODY = asyncio.Protocol()
 _BUFFER = memoryview(bytearray(256 * limits.KIB))  # shared, since each read is copied out at once
 
 
@@ -26,7 +32,7 @@ def connection_of(scope: Scope) -> "Connection":
 
 
 def tracking(app: ASGIApp) -> ASGIApp:
-    """Tells each connection when its request is over."""
+    """Tells each connection what its request costs, and when it is over."""
 
     async def tracked(scope: Scope, receive: Receive, send: Send) -> None:
         connection = connection_of(scope)
@@ -34,7 +40,7 @@ def tracking(app: ASGIApp) -> ASGIApp:
         if scope["type"] == "websocket":
             receive = partial(connection.next_message, receive)
         try:
-            await app(scope, receive, send)
+            await timed(cast(Coroutine[Any, Any, None], app(scope, receive, send)), connection.spent)
         finally:
             if connection.request is scope:  # or a pipelined one has begun
                 connection.rest()
@@ -43,28 +49,43 @@ def tracking(app: ASGIApp) -> ASGIApp:
 
 
 class Connection(asyncio.BufferedProtocol):
-    def __init__(self, idle: IdleConnections, app_state: object, **for_uvicorn: Any) -> None:
+    def __init__(self, idle: IdleConnections, intake: Intake, app_state: object, **for_uvicorn: Any) -> None:
         self.request: Scope | None = None
         self._idle = idle
-        self._inner: asyncio.Protocol = BoundedHttp(app_state={_KEY: self}, **for_uvicorn)
+        self._intake = intake
+        self._for_uvicorn = for_uvicorn
+        self._inner = _NOBODY  # made at the first request, so that a burst of connections is cheap to accept
+        self._unread = b""
         self._budget: ClientBudget | None = None  # kept between requests, with what its client owes
         self._room: MessageRoom | None = None  # there while a client is charged
         self._read_bytes = _HEAD_READ_BYTES
         self._received = 0
-        self._resting = self._lost = self._inner_paused = self._has_turn = False
+        self._uncharged_seconds = 0.0
+        self._charging = self._resting = self._lost = self._inner_paused = self._has_turn = False
         self._waiting: asyncio.Task[None] | None = None
         self._wants_message = asyncio.Event()
         self._writable = asyncio.Event()
         self._writable.set()
 
-    def charge_to(self, budget: ClientBudget, read_bytes: int) -> None:
-        """Until the request is over. The client's own limits now bound this connection."""
+    def charge_to(self, budget: ClientBudget, read_bytes: int, *, known: bool) -> None:
+        """Until the request is over. Where its caller is `known`, that one's own limits now bound the connection."""
+        self._budget, self._charging = budget, True
+        if not known:
+            return
         self._idle.remove(self)
-        self._budget, self._room, self._received, self._resting = budget, MessageRoom(budget), 0, False
-        self._read_bytes = _SOCKET_READ_BYTES if isinstance(self._inner, BoundedWebSocket) else read_bytes
+        self._room, self._received, self._resting = MessageRoom(budget), 0, False
+        self._read_bytes = read_bytes
+
+    def spent(self, seconds: float) -> None:
+        """What a request costs before its caller is known is charged afterwards."""
+        self._uncharged_seconds += seconds
+        if self._budget is not None and self._charging:
+            self._budget.pacer.add(self._uncharged_seconds)
+            self._uncharged_seconds = 0
 
     def rest(self) -> None:
         self._let_go()
+        self._charging, self._uncharged_seconds = False, 0
         self.request, self._read_bytes, self._received, self._resting = None, _HEAD_READ_BYTES, 0, True
         if not self._lost:
             self._idle.add(self, KEEP_ALIVE_SECONDS + 1)
@@ -88,33 +109,40 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._idle.add(self, limits.HEAD_SECONDS)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return _BUFFER[: _OWING_READ_BYTES if self._owes_turn() else self._read_bytes]
+        size = self._read_bytes
+        if self._owes_turn():
+            size = _OWING_READ_BYTES
+        elif isinstance(self._inner, BoundedWebSocket):
+            size = min(max(self._inner.unfinished_bytes, _SOCKET_READ_BYTES[0]), _SOCKET_READ_BYTES[1])
+        return _BUFFER[:size]
 
     def buffer_updated(self, nbytes: int) -> None:
-        began = time.thread_time()
         self._received += nbytes
-        self._has_turn = False
-        self._inner.data_received(bytes(_BUFFER[:nbytes]))
-        if self._room is None or self._budget is None:
-            return self._count_as_idle()
-        self._budget.pacer.add(time.thread_time() - began)
-        if self._waiting is None and (self._owes_turn() or self._lacks_room(self._room)):
-            self._waiting = asyncio.create_task(self._wait(self._budget, self._room))
+        self._has_turn, queued = False, bool(self._unread)
+        self._unread += _BUFFER[:nbytes]
+        if self._room is None:
+            self._count_as_idle()
+        if queued:
             self._update_reading()
-        return None
+        elif self._room is not None or self._intake.admits():
+            self._pass_on()
+        else:
+            source = self._budget or (self._transport.get_extra_info("peername") or [""])[0]
+            self._intake.wait(source, self._after_queueing)
 
     def eof_received(self) -> bool | None:
+        self._pass_on()
         return self._inner.eof_received()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._lost = True
+        self._lost, self._unread = True, b""
         self._idle.remove(self)
         self._writable.set()
         self._inner.connection_lost(exc)
+        self._inner = _NOBODY  # which breaks a cycle
 
     def pause_writing(self) -> None:
         self._writable.clear()
@@ -131,6 +159,24 @@ class Connection(asyncio.BufferedProtocol):
     def pause_for_inner(self, paused: bool) -> None:
         self._inner_paused = paused
         self._update_reading()
+
+    def _after_queueing(self) -> None:
+        self._pass_on()
+        self._update_reading()
+
+    def _pass_on(self) -> None:
+        began, data, self._unread = busy_seconds(), self._unread, b""
+        if not data or self._transport.is_closing():
+            return
+        if self._inner is _NOBODY:
+            self._inner = BoundedHttp(app_state={_KEY: self}, **self._for_uvicorn)
+            self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
+        self._inner.data_received(data)
+        self.spent(busy_seconds() - began)
+        budget, room = self._budget, self._room
+        if budget and room and self._waiting is None and (self._owes_turn() or self._lacks_room(room)):
+            self._waiting = asyncio.create_task(self._wait(budget, room))
+            self._update_reading()
 
     def _count_as_idle(self) -> None:
         if self._resting:
@@ -159,7 +205,7 @@ class Connection(asyncio.BufferedProtocol):
                 await self._wants_message.wait()
                 room.release()
             await room.grow(self._unfinished_bytes())
-        await budget.pacer.stream_turn()
+        await budget.pacer.stream_turn(0)
         self._waiting, self._has_turn = None, True
         self._update_reading()
 
@@ -175,7 +221,7 @@ class Connection(asyncio.BufferedProtocol):
     def _update_reading(self) -> None:
         if self._lost or self._transport.is_closing():
             return
-        if self._inner_paused or self._waiting is not None:
+        if self._inner_paused or self._unread or self._waiting is not None:
             self._transport.pause_reading()
         else:
             self._transport.resume_reading()

@@ -39,8 +39,8 @@ class IdleConnections:
         if (entry := self._entries.get(connection)) is not None and weight > entry.weight:
             self._weight += weight - entry.weight
             entry.weight = weight
-            while self._weight > _MOST_WEIGHT:
-                self._close(max(self._entries.items(), key=lambda item: item[1].weight)[0])
+            if self._weight > _MOST_WEIGHT:
+                self._lighten()
 
     def remove(self, connection: Abortable) -> None:
         if (entry := self._entries.pop(connection, None)) is not None:
@@ -54,6 +54,13 @@ class IdleConnections:
         while True:
             await asyncio.sleep(_SWEEP_SECONDS)
             self.sweep(time.monotonic())
+
+    def _lighten(self) -> None:
+        """By a good part at once, since sorting them for each new one would be slow."""
+        for connection, _ in sorted(self._entries.items(), key=lambda item: -item[1].weight):
+            if self._weight < _MOST_WEIGHT * 7 // 8:
+                break
+            self._close(connection)
 
     def _close(self, connection: Abortable) -> None:
         self.remove(connection)

@@ -1,6 +1,8 @@
 """Serving an ASGI app on uvicorn."""
 
 import asyncio
+import gc
+import math
 import resource
 import socket
 import ssl
@@ -18,6 +20,7 @@ from traforetto.common.errors import StartupError
 from traforetto.common.serving import uvicorn_internals
 from traforetto.common.serving.connection import Connection, tracking
 from traforetto.common.serving.idle import KEEP_ALIVE_SECONDS, IdleConnections
+from traforetto.common.serving.intake import Intake
 from traforetto.common.settings import ServiceSettings
 
 _MOST_OPEN_FILES = 65536
@@ -55,7 +58,7 @@ def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.Asy
 async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettings) -> AsyncIterator[None]:
     uvicorn_internals.allow_long_socket_urls()
     idle = IdleConnections()
-    protocol: Any = partial(Connection, idle)
+    protocol: Any = partial(Connection, idle, Intake())
     config = uvicorn.Config(
         tracking(app),
         http=protocol,
@@ -80,6 +83,7 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettin
         config.load()
     except OSError as error:
         raise StartupError(f"cannot load tls_cert_file and tls_key_file: {error}") from None
+    gc.freeze()  # or each full collection would stall the loop to walk every loaded module
     server = uvicorn_internals.ServerWithoutSignals(config)
     running, sweeping = (
         asyncio.create_task(server.serve([listener])),
@@ -90,6 +94,7 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettin
     finally:
         server.should_exit = True
         sweeping.cancel()
+        idle.sweep(math.inf)
         await running
 
 

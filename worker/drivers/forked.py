@@ -17,7 +17,7 @@ from asyncssh import SSHClientConnection
 from traforetto.worker.drivers.base import Consumption, DriverError, GuestSpec, Hibernation, Stored
 from traforetto.worker.drivers.pid_file import PidFile
 from traforetto.worker.drivers.ssh import open_ssh
-from traforetto.worker.drivers.trees import disk_usage, remove_tree
+from traforetto.worker.drivers.trees import TRASH, disk_usage, remove_tree
 from traforetto.worker.drivers.unix_sockets import connect_to, listen_at
 
 _PASSED_TO_ZYGOTE = ("HOME", "PYTHONPATH", "PYTHONHOME", "PYTHONUSERBASE", "LD_LIBRARY_PATH")
@@ -125,7 +125,7 @@ class ForkedGuests(ABC):
 
     async def destroy(self, guest_id: str) -> None:
         await self.end_processes(guest_id)
-        await remove_tree(self.folder_of(guest_id))
+        await remove_tree(self.folder_of(guest_id), self.folder.parent / TRASH)
 
     async def close(self) -> None:
         await self._zygote.close()

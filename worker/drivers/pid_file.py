@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.freeing import unlink_aside
 
 
 class PidFile:
@@ -18,6 +19,7 @@ class PidFile:
         self._path = path
 
     def write(self, pid: int) -> None:
+        unlink_aside(self._path)
         self._path.write_text(f"{pid} {_birth_of(pid)}")
 
     def live_pid(self) -> int | None:

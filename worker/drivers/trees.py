@@ -6,16 +6,23 @@ import shutil
 import subprocess
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from uuid import uuid4
 
 from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.freeing import aside
 
 _SMALL_TREE_ENTRIES = 200
+_SMALL_TREE_BYTES = 1024 * 1024
+TRASH = "trash"  # a folder in the state folder, which is emptied at each start
 _TOOL_SECONDS = 600
+NICELY = ("nice", "-n", "10")  # for work on one client's files, which must not slow the others' commands
 
 
-async def remove_tree(path: Path) -> None:
-    await asyncio.to_thread(_remove_tree, path)
+async def remove_tree(path: Path, trash: Path | None = None) -> None:
+    """A small tree may move to the folder `trash` and go a moment later, so that its caller waits for no device."""
+    await asyncio.to_thread(_remove_tree, path, trash)
 
 
 async def disk_usage(*paths: Path) -> int:
@@ -33,39 +40,44 @@ def file_bytes(paths: Iterable[Path]) -> int:
     return total
 
 
-def _remove_tree(path: Path) -> None:
-    if _remove_if_small(path):
-        return
+def _remove_tree(path: Path, trash: Path | None = None) -> None:
+    try:
+        if _is_small(path):
+            if trash is None:
+                return shutil.rmtree(path)
+            trash.mkdir(0o700, exist_ok=True)
+            return aside(partial(shutil.rmtree, path.rename(trash / uuid4().hex), ignore_errors=True))
+    except OSError:
+        if not os.path.lexists(path):
+            return None
     # These tools walk any depth, follow no link on the way down, and do not hold the interpreter's lock.
     if os.geteuid() != 0:
         _run("chmod", "-R", "u+rwX", path)
     if (done := _run("rm", "-rf", path)).returncode != 0:
         raise DriverError(f"cannot remove {path}: {done.stderr[:300].decode(errors='replace')}")
+    return None
 
 
-def _remove_if_small(path: Path) -> bool:
-    """Most are, and then need no process. Nothing runs in the folders any more."""
-    folders, left = [str(path)], _SMALL_TREE_ENTRIES
-    try:
-        for folder in folders:
-            with os.scandir(folder) as entries:
-                for entry in entries:
-                    if (left := left - 1) < 0:
-                        return False
-                    if entry.is_dir(follow_symlinks=False):
-                        folders.append(entry.path)
-                        if os.geteuid() != 0:
-                            os.chmod(
-                                entry.path, 0o700
-                            )  # even an untouched overlay leaves some with no permissions
-        shutil.rmtree(path)
-    except OSError:
-        return not os.path.lexists(path)
+def _is_small(path: Path) -> bool:
+    """Most are, and then need no process. It opens their folders on the way; nothing runs in them any more."""
+    folders, count, size = [str(path)], 0, 0
+    for folder in folders:
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                count, size = count + 1, size + entry.stat(follow_symlinks=False).st_size
+                if count > _SMALL_TREE_ENTRIES or size > _SMALL_TREE_BYTES:
+                    return False
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                    if os.geteuid() != 0:
+                        os.chmod(
+                            entry.path, 0o700
+                        )  # even an untouched overlay leaves some with no permissions
     return True
 
 
 def _run(*argv: str | Path) -> subprocess.CompletedProcess[bytes]:
     try:
-        return subprocess.run(argv, capture_output=True, timeout=_TOOL_SECONDS)
+        return subprocess.run([*NICELY, *argv], capture_output=True, timeout=_TOOL_SECONDS)
     except subprocess.TimeoutExpired:
         raise DriverError(f"{argv[0]} did not end in {_TOOL_SECONDS} s") from None

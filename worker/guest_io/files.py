@@ -169,7 +169,7 @@ async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[li
             raise guest_unreachable("the guest did not list the whole folder; it needs find and stat")
         for batch in listing.batches():
             yield batch
-            await link.budget.pacer.stream_turn()
+            await link.budget.pacer.next_step()
 
 
 async def remove(link: Link, query: RemoveQuery) -> None:

@@ -19,6 +19,7 @@ Connection = asyncssh.SSHClientConnection
 SSH_FAILURES = (asyncssh.Error, DriverError, OSError)
 
 CONNECT_SECONDS = 30
+_SESSION_SECONDS = 0.0005  # what opening and closing one costs the loop in the SSH library's callbacks
 _OPENSSH_SESSIONS = 10
 _MISSED_KEEPALIVES = 3
 _MOST_CONNECTIONS = 96
@@ -109,6 +110,7 @@ class Link:
     ) -> Channel:
         """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
         refused: set[_Line] = set()
+        self.budget.pacer.add(_SESSION_SECONDS)
         while True:
             line = await self._line_with_room(refused)
             try:

@@ -52,7 +52,7 @@ class LogReader:
                 total += sum(lines.text.count(b"\n") for lines in self._next_page())
                 while len(places) > 1 and total - places[1].lines_before >= count:
                     places.popleft()
-                await self._budget.pacer.stream_turn()
+                await self._budget.pacer.next_step()
         total += bool(unfinished_counts and self._unfinished)
         self._cursor, self._unfinished, before = places[0]
         self._skipping = max(total - before - count, 0)
@@ -63,7 +63,7 @@ class LogReader:
             for lines in self._next_page():
                 if kept := self._after_skipping(lines):
                     yield kept
-                await self._budget.pacer.stream_turn()
+                await self._budget.pacer.next_step()
 
     def unfinished(self) -> Lines | None:
         return self._after_skipping(Lines(self._time, self._unfinished + b"\n")) if self._unfinished else None

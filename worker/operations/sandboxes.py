@@ -69,7 +69,7 @@ class SandboxOperations:
 
     async def fork(self, call: Call, request: models.ForkRequest, client_left: ClientLeft) -> models.Sandbox:
         requested_at, parent = time.monotonic(), self._sandboxes.get(call.sandbox_id)
-        async with call.budget.scans:
+        async with call.budget.scanning_aside():
             stored = await self._disk_watch.measure(parent.sandbox.guest)
         admitted = await self._admission.fork(
             parent, request, stored.total_bytes if stored else 0, requested_at
@@ -111,7 +111,7 @@ class SandboxOperations:
         guest, record = sandbox.guest, sandbox.record
         awake = record.state in AWAKE
         if guest.measuring is not None:
-            async with call.budget.scans:
+            async with call.budget.scanning_aside():
                 used, stored = (
                     await guest.measuring.measure(guest.spec),
                     await self._disk_watch.measure(guest),

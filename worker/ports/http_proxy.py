@@ -60,5 +60,5 @@ async def _download(
         progressed()
         # A buffer full of tiny chunks would otherwise hold the event loop.
         if (pieces := pieces + 1) % _PIECES_BETWEEN_TURNS == 0:
-            await pacer.stream_turn()
+            await pacer.next_step()
     await send({"type": "http.response.body"})

@@ -126,7 +126,7 @@ class _Relay:
                 raise bad_answer(self._port, "sent a faulty or oversized frame")
             await self._flush()
             await self._room.grow(len(message) + unframed_bytes)
-            await self._pacer.stream_turn()
+            await self._pacer.next_step()
             if not (data := await self._pipe.read(_PARSE_BYTES)):
                 raise bad_answer(self._port, "broke off")
 

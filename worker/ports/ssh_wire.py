@@ -34,7 +34,7 @@ class Wire(asyncio.Transport):
                 return
             for start in range(0, len(message), _PARSE_BYTES):
                 protocol.data_received(message[start : start + _PARSE_BYTES])
-                await self._pacer.stream_turn()
+                await self._pacer.next_step()
                 await self.room()
             del message  # it may be large, and the next may be long in coming
 

@@ -1,6 +1,7 @@
 """Reads an exec's body. A large one waits on disk, and its `stdin` stays there until the command reads it."""
 
 import io
+import os
 import tempfile
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -12,6 +13,7 @@ from traforetto.common import limits
 from traforetto.common.gate import Call
 from traforetto.common.models import ExecRequest
 from traforetto.common.requests import idempotency_of, limited_chunks, new_digest, parse_body
+from traforetto.worker.drivers.freeing import close_aside
 from traforetto.worker.guest_io.execs.registry import ExecOrder
 from traforetto.worker.routes.stdin_splitter import StdinSplitter
 from traforetto.worker.supply.disk import DiskAccount, DiskLedger
@@ -33,8 +35,13 @@ class _ChargedFile(io.BufferedRandom):
         self.write(data)
 
     def close(self) -> None:
-        self._account.close()
-        super().close()
+        if not self.closed:
+            self._account.close()
+            last = os.dup(self.fileno())
+            try:
+                super().close()
+            finally:
+                close_aside(last)
 
 
 class ExecBodies:
@@ -68,7 +75,9 @@ class ExecBodies:
             with closing(file):
                 size = min(file.tell(), limits.COMMAND_BYTES)
                 await holding.enter_async_context(call.budget.bodies.hold(_PARSED_TIMES_LARGER * size))
-                order.request = parse_body(await _split(file, stdin, call), ExecRequest)
+                rest = await _split(file, stdin, call)
+                with call.budget.pacer.long_step():
+                    order.request = parse_body(rest, ExecRequest)
             stdin.seek(0)
         return order
 
@@ -81,5 +90,5 @@ async def _split(body: IO[bytes], stdin: _ChargedFile, call: Call) -> bytes:
     body.seek(0)
     while data := body.read(_STEP_BYTES):
         splitter.feed(data)
-        await call.budget.pacer.stream_turn()
+        await call.budget.pacer.next_step()
     return splitter.finish()

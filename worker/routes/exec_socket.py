@@ -99,7 +99,7 @@ class _Attachment:
                     if reader.cursor == execution.last_watermark:
                         await execution.changed()
                     else:
-                        await self._pacer.stream_turn()
+                        await self._pacer.next_step()
         finally:
             execution.remove_reader(reader)
 
@@ -118,6 +118,7 @@ class _Attachment:
             raise invalid_request(str(error)) from None
 
     async def _next_frame(self) -> frames.ClientFrame:
+        await asyncio.sleep(0)  # many may have come in one read
         await self._pacer.request_turn()
         if (message := await self._websocket.receive())["type"] != "websocket.receive":
             raise WebSocketDisconnect

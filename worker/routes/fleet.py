@@ -36,7 +36,7 @@ class FleetRoutes:
             encoded.append(sandbox.model_dump_json().encode())
             size += len(encoded[-1])
             if not len(encoded) % 20:
-                await call.budget.pacer.stream_turn()
+                await call.budget.pacer.next_step()
         return json_response(b'{"sandboxes":[%b],"cut_short":%b}' % (b",".join(encoded), cut_short))
 
     async def clean_up_for_controller(self, request: Request, call: Call) -> Response:

@@ -16,7 +16,9 @@ from traforetto.common.models import BASE64_BLANKS
 from traforetto.common.text import encoding_of, not_text
 
 _MOST_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes
-_JSON_BLANKS = b" \t\r\n"
+_STDIN_BEGINS = re.compile(rb'"stdin"\s{0,100}:\s{0,100}"')
+_QUOTE = re.compile(b'"')
+_CARRIED_BYTES = 256
 _CUT_ESCAPE = re.compile(rb"\\(u[0-9A-Fa-f]{0,3})?\Z")
 
 
@@ -32,32 +34,37 @@ class StdinSplitter:
         self._in_string = self._in_stdin = self._stdin_seen = self._padded = False
         self._base64 = b""
 
-    def feed(self, data: bytes) -> None:
-        text = self._carried + self._as_utf8(data)
+    def feed(self, data: bytes, *, last: bool = False) -> None:
+        text = self._carried + self._as_utf8(data, last)
         # With their escapes masked, quotes only begin and end strings.
-        masked = text.replace(b"\\\\", b"__").replace(b'\\"', b"__")
-        cut = _CUT_ESCAPE.search(masked, max(len(masked) - 5, 0))
-        end = cut.start() if cut else len(masked)
-        self._carried, position = text[end:], 0
-        for number, part in enumerate(masked[:end].split(b'"')):
-            if number:
-                self._quote()
-            self._piece(text[position : position + len(part)])
-            position += len(part) + 1
-        if len(self._rest) > _MOST_REST_BYTES:
-            message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
-            raise ApiError("command_too_large", message)
-        if self._values > limits.JSON_VALUES:
-            raise ApiError(
-                "body_too_large", f"the body has over {limits.JSON_VALUES:,} values; upload a script"
-            )
+        masked = text.replace(b"\\\\", b"__").replace(b'\\"', b"__") if b"\\" in text else text
+        position = 0
+        while found := (_QUOTE if self._in_stdin else _STDIN_BEGINS).search(masked, position):
+            if self._in_stdin:
+                self._decode(_unescaped(text[position : found.start()]), last=True)
+                self._in_stdin, position = False, found.start()
+            else:
+                self._keep(text[position : found.end()], masked[position : found.end()])
+                self._begin_stdin_if_top()
+                position = found.end()
+        # An escape, or the start of `stdin`, may be cut in two, so the end waits for the next piece.
+        end = (
+            len(text)
+            if last
+            else _whole_until(text, masked, max(len(text) - _CARRIED_BYTES, position), position)
+        )
+        if self._in_stdin:
+            self._decode(_unescaped(text[position:end]))
+        else:
+            self._keep(text[position:end], masked[position:end])
+        self._carried = text[end:]
 
     def finish(self) -> bytes:
         """The body in UTF-8, with an empty `stdin`."""
-        self._as_utf8(b"", final=True)
-        return bytes(self._rest + self._carried)
+        self.feed(b"", last=True)
+        return bytes(self._rest)
 
-    def _as_utf8(self, data: bytes, final: bool = False) -> bytes:
+    def _as_utf8(self, data: bytes, final: bool) -> bytes:
         if self._decoder is None:
             self._encoding = encoding_of(data)
             self._decoder = codecs.getincrementaldecoder(self._encoding)()
@@ -69,41 +76,31 @@ class StdinSplitter:
         self._lines += text.count("\n")
         return text.encode()
 
-    def _quote(self) -> None:
-        if self._in_stdin:
-            self._decode(b"=" * (-len(self._base64) % 4))
-            self._in_stdin = False
-        elif not self._in_string and self._depth == 1 and self._rest.endswith(b'"stdin":'):
+    def _keep(self, text: bytes, masked: bytes) -> None:
+        parts = masked.split(b'"')
+        outside = b"".join(parts[self._in_string :: 2])
+        opened = outside.count(b"[") + outside.count(b"{")
+        self._depth += opened - outside.count(b"]") - outside.count(b"}")
+        self._values += opened + outside.count(b",")
+        self._in_string ^= len(parts) % 2 == 0
+        self._rest += text
+        if len(self._rest) > _MOST_REST_BYTES:
+            message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
+            raise ApiError("command_too_large", message)
+        if self._values > limits.JSON_VALUES:
+            raise ApiError(
+                "body_too_large", f"the body has over {limits.JSON_VALUES:,} values; upload a script"
+            )
+
+    def _begin_stdin_if_top(self) -> None:
+        if self._in_string and self._depth == 1:
             if self._stdin_seen:
                 raise invalid_request("stdin: is given twice; give it once")
             self._in_stdin = self._stdin_seen = True
-        self._in_string = not self._in_string
-        self._values += self._in_string and self._rest.endswith(b'"')  # with no comma, which is not JSON
-        self._rest += b'"'
 
-    def _piece(self, piece: bytes) -> None:
-        if self._in_stdin:
-            self._decode(_unescaped(piece).translate(None, BASE64_BLANKS))
-        elif self._in_string:
-            self._rest += piece
-        elif piece:
-            opened = piece.count(b"[") + piece.count(b"{")
-            self._depth += opened - piece.count(b"]") - piece.count(b"}")
-            self._values += opened + piece.count(b",")
-            self._between_strings(piece)
-
-    def _between_strings(self, piece: bytes) -> None:
-        """Blanks go where they cannot matter, which is beside a quote or a colon."""
-        if self._rest.endswith((b'"', b":")):
-            piece = piece.lstrip(_JSON_BLANKS)
-        trimmed = piece.rstrip(_JSON_BLANKS)
-        keeps_apart = (
-            trimmed != piece and not trimmed.endswith(b":") and (trimmed or not self._rest.endswith(b" "))
-        )
-        self._rest += trimmed + b" " if keeps_apart else trimmed
-
-    def _decode(self, more: bytes) -> None:
-        text = self._base64 + more
+    def _decode(self, more: bytes, *, last: bool = False) -> None:
+        text = self._base64 + more.translate(None, BASE64_BLANKS)
+        text += b"=" * (-len(text) % 4 if last else 0)
         whole = len(text) - len(text) % 4
         try:
             if text and self._padded:
@@ -113,6 +110,14 @@ class StdinSplitter:
             raise _not_base64() from None
         self._padded = self._padded or text.endswith(b"=", 0, whole)
         self._base64 = text[whole:]
+
+
+def _whole_until(text: bytes, masked: bytes, end: int, start: int) -> int:
+    """`end`, or just before it if it would cut an escape."""
+    if cut := _CUT_ESCAPE.search(masked, max(end - 5, start), end):
+        return cut.start()
+    backslashes = end - start - len(text[start:end].rstrip(b"\\")) if text.endswith(b"\\", start, end) else 0
+    return end - backslashes % 2
 
 
 def _unescaped(piece: bytes) -> bytes:

@@ -14,7 +14,8 @@ from traforetto.common import models
 from traforetto.common.edge import as_api_error
 from traforetto.common.errors import ApiError, idempotency_conflict
 from traforetto.common.fleet import ListRequest, SandboxReport, Ticket, list_position, usage_of
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.trees import TRASH, remove_tree
 from traforetto.worker.guest_io.execs.spool import segments_in
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
@@ -40,6 +41,7 @@ class _Pending:
 class Sandboxes:
     def __init__(self, services: SandboxServices, supply: Supply) -> None:
         self._services = services
+        self._trash = services.output_folder.parent / TRASH
         self._supply = supply
         self._capacity = supply.capacity
         self._guests = supply.guests
@@ -81,6 +83,8 @@ class Sandboxes:
         for folder in list(self._services.output_folder.glob("*")):
             if folder.name not in self._live:
                 await remove_tree(folder)
+        with suppress(DriverError):  # it may be filling again already
+            await remove_tree(self._trash)
 
     async def keep_time(self) -> None:
         while True:
@@ -244,7 +248,7 @@ class Sandboxes:
             await asyncio.wait([destroying])
             if sandbox.record.command is not None:
                 sandbox.main.close()
-            await remove_tree(sandbox.folder)
+            await remove_tree(sandbox.folder, self._trash)
             if not stored:
                 self._unstore(sandbox.id)
             self._supply.pool.converge_soon()

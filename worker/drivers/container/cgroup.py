@@ -12,6 +12,7 @@ from pathlib import Path
 from traforetto.common.limits import MIB
 from traforetto.worker.drivers.base import DriverError, GuestSpec
 from traforetto.worker.drivers.container.hierarchies import Place
+from traforetto.worker.drivers.freeing import unlink_aside
 
 _PERIOD_MICROSECONDS = 100_000
 _SETTLE_SECONDS = 20
@@ -76,6 +77,13 @@ class Cgroup:
         with suppress(FileNotFoundError):
             self._write("freezer", ("freezer.state", "THAWED"), ("cgroup.freeze", 0))
 
+    def pids(self) -> list[int] | None:
+        """None if it has no folder to ask. 0 stands for a process in a namespace out of sight."""
+        for place in self._places[:1]:
+            with suppress(OSError):
+                return [pid for pid in map(int, Path(place.path, "cgroup.procs").read_text().split()) if pid]
+        return None
+
     def oom_kills(self) -> int:
         return _field(self._read("memory", "memory.oom_control", "memory.events"), "oom_kill")
 
@@ -91,7 +99,7 @@ class Cgroup:
     async def remove(self) -> None:
         """With whatever still runs in it, such as a server whose start was cut short."""
         await _until(self._try_removing, "its cgroup did not empty")
-        self._record.unlink(missing_ok=True)
+        unlink_aside(self._record)
 
     def _try_removing(self) -> bool:
         busy = False

@@ -243,7 +243,16 @@ class ContainerDriver(ForkedGuests):
         return None
 
     def _commands(self, guest_id: str) -> list[psutil.Process]:
-        return self.processes(guest_id)[1:]
+        """Its cgroup names them at once. Otherwise all of the host's processes have to be read."""
+        if (server := self.pid_file(guest_id).live_pid()) is None:
+            return []
+        if (pids := Cgroup(self.folder_of(guest_id) / "cgroup.json").pids()) is None:
+            return self.processes(guest_id)[1:]
+        found = []
+        for pid in set(pids) - {server}:
+            with suppress(psutil.NoSuchProcess):
+                found.append(psutil.Process(pid))
+        return found
 
     def _begin_upkeep(self) -> None:
         if not self._upkeep_began:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from traforetto.common.settings import ENV_PREFIX
+from traforetto.worker.drivers.trees import NICELY
 
 
 class Ran(NamedTuple):
@@ -22,6 +23,7 @@ def own_program(module: str) -> tuple[str, ...]:
 
 async def run_program(*argv: str | Path, cwd: Path | None = None) -> Ran:
     process = await asyncio.create_subprocess_exec(
+        *NICELY,
         *argv,
         cwd=cwd,
         env={name: value for name, value in os.environ.items() if not name.startswith(ENV_PREFIX)},

@@ -4,7 +4,7 @@ import asyncio
 import io
 import time
 from collections.abc import Callable, Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -195,10 +195,12 @@ class Execs:
         async with AsyncExitStack() as stack:
             if (size := _size_of(request.command, env)) > _SMALL_COMMAND_BYTES:
                 await stack.enter_async_context(self._link.budget.commands.hold(size))
-                await self._link.budget.pacer.stream_turn()
+                await self._link.budget.pacer.next_step()
+            with self._link.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
+                script = shell.command_script(request.command, env, request.workdir)
             channel, pid = await shell.start_command(
                 self._link,
-                shell.command_script(request.command, env, request.workdir),
+                script,
                 request.command,
                 request.workdir,
                 request.user,

@@ -12,6 +12,7 @@ from typing import Protocol
 from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
 from traforetto.common.limits import KIB, MIB
+from traforetto.worker.drivers.freeing import unlink_aside
 
 _HEADER = struct.Struct("<BI")
 _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
@@ -127,7 +128,7 @@ class Spool:
         oldest = self._segments.pop(0)
         self._scanned = self._scanned if self._segments else None
         self._grow(-oldest.size)
-        Path(self._path(oldest)).unlink(missing_ok=True)
+        unlink_aside(self._path(oldest))
         return True
 
     def shed(self, needed_after: int | None = None) -> None:

@@ -1,0 +1,33 @@
+"""Gives blocks back beside the event loop. That can wait on the device, behind every other writer."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+_threads = ThreadPoolExecutor(2, "freeing")
+_backlog = threading.Semaphore(1024)
+
+
+def aside(free: Callable[[], object]) -> None:
+    if _backlog.acquire(blocking=False):
+        _threads.submit(free).add_done_callback(lambda _: _backlog.release())
+    else:
+        free()
+
+
+def close_aside(descriptor: int) -> None:
+    aside(partial(os.close, descriptor))
+
+
+def unlink_aside(path: str | Path) -> None:
+    """The name goes at once."""
+    with suppress(FileNotFoundError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.unlink(path)
+        finally:
+            close_aside(descriptor)
