@@ -7,13 +7,14 @@ from pathlib import Path
 
 import click
 
-from benchmarks.suite import execs, footprint, large_fleet, redirects, sharing, startup, transfers
+from benchmarks.suite import execs, footprint, large_fleet, redirects, release, sharing, startup, transfers
 from benchmarks.suite.results import HEADING
 
 PARTS = {
     "startup": startup.containers,
     "execs": execs.execs,
     "sharing": sharing.sharing,
+    "release": release.against_release,
     "redirects": redirects.redirects,
     "throughput": transfers.throughput,
     "placement": large_fleet.placement,

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,16 +45,24 @@ def say_hi(box: Sandbox) -> None:
 
 @contextmanager
 def deployed(
-    room: int, warm: int, virtualization: str = "container", **worker_settings: object
+    room: int,
+    warm: int,
+    virtualization: str = "container",
+    env: Mapping[str, str] | None = None,
+    **worker_settings: object,
 ) -> Iterator[Rig]:
     image = "host" if virtualization == "container" else "debian"
     config = f'[[pool]]\nimage = "{image}"\nmin_count = {warm}\n'
     with tempfile.TemporaryDirectory() as folder, collector(Path(folder)) as (variables, _):
-        env = {name: variables[name] for name in ("OTEL_EXPORTER_OTLP_ENDPOINT", "no_proxy")}
+        env = {
+            **(env or {}),
+            **{name: variables[name] for name in ("OTEL_EXPORTER_OTLP_ENDPOINT", "no_proxy")},
+        }
         settings = {"heartbeat_seconds": 2, "default_virtualization": virtualization}
         with Cluster(folder, config=config, env=env, **settings) as cluster:
             sizes = {"cpu_cores": room, "memory_mib": room * 1024, "max_warm_guests": warm}
             worker = cluster.add_worker(drivers=virtualization, **sizes, **worker_settings)
             rig = Rig(cluster, worker, Client(cluster.url, jwt_secret=SECRET, client_id="alice"))
+            cluster.wait_until_settled()
             rig.wait_for_pool(warm)
             yield rig

@@ -19,7 +19,7 @@ _ROW = 20
 _BURST = 100
 
 
-def _in_a_row(rig: Rig, pool: int, count: int) -> list[float]:
+def in_a_row(rig: Rig, pool: int, count: int) -> list[float]:
     """The sandboxes are deleted after the last, and the machine is at rest again before the next measure."""
     rig.wait_for_pool(pool)
     samples = []
@@ -86,9 +86,9 @@ def containers() -> Iterator[Row]:
         for _ in range(_ROUNDS):
             with Peer() as server:
                 peer.append(milliseconds(server.start))
-            warm += _in_a_row(pooled, _ROW, _ROW)
-            cold += _in_a_row(empty, 0, _ROW)
-            rested += [*_in_a_row(pooled, _ROW, 1), *_in_a_row(pooled, _ROW, 1)]
+            warm += in_a_row(pooled, _ROW, _ROW)
+            cold += in_a_row(empty, 0, _ROW)
+            rested += [*in_a_row(pooled, _ROW, 1), *in_a_row(pooled, _ROW, 1)]
             plain_warm += _by_plain_client(pooled, _ROW)
             plain_cold += _by_plain_client(empty, 0)
             if len(peer) % 2:
@@ -119,6 +119,6 @@ def virtual_machines() -> Iterator[Row]:
         (driver,) = pooled.worker.logs("driver_ready")
         warm, cold = [], []
         for _ in range(3):
-            warm += _in_a_row(pooled, 1, 1)
-            cold += _in_a_row(empty, 0, 1)
+            warm += in_a_row(pooled, 1, 1)
+            cold += in_a_row(empty, 0, 1)
     yield Row(f"Warm TTI on {driver['detail']}", "ms", warm, "Cold TTI there", cold)

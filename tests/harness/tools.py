@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -22,3 +23,9 @@ def need(program, package):
 def need_root(why):
     if os.geteuid() != 0:
         missing(f"needs root, {why}")
+
+
+def cache_folder(name):
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "traforetto" / name
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder

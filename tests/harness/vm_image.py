@@ -5,10 +5,9 @@ import hashlib
 import os
 import platform
 import subprocess
-from pathlib import Path
 
 from tests.harness.cluster import TRAFORETTO, clean_env
-from tests.harness.tools import missing, need
+from tests.harness.tools import cache_folder, missing, need
 from traforetto.worker.drivers.qemu.recipe.builder import RECIPE, has_subordinate_ids
 
 
@@ -28,9 +27,7 @@ def vm_images_dir():
     need(*(("qemu-system-aarch64", "qemu-system-arm") if arm else ("qemu-system-x86_64", "qemu-system-x86")))
     need("qemu-img", "qemu-utils")
     recipe = b"".join(path.read_bytes() for path in sorted(RECIPE.iterdir()) if path.is_file())
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "traforetto/test-images"
-    folder = cache / hashlib.sha256(recipe).hexdigest()[:16]
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = cache_folder(f"test-images/{hashlib.sha256(recipe).hexdigest()[:16]}")
     with (folder / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "debian").exists():

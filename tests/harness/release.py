@@ -1,0 +1,38 @@
+"""The last release, installed from git history once and kept outside the checkout."""
+
+import fcntl
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from tests.harness.tools import cache_folder, missing, need
+
+RELEASE = "7e022b7"
+_ROOT = Path(__file__).parents[2]
+
+
+@cache
+def release_env():
+    """With these variables, a new Python process imports the release in place of the checkout."""
+    folder = cache_folder("releases")
+    with (folder / ".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / RELEASE).exists():
+            _install(folder / RELEASE)
+    env = {"PYTHONPATH": str(folder / RELEASE)}
+    asking = [sys.executable, "-P", "-c", "import traforetto.worker.service as one; print(one.__file__)"]
+    assert subprocess.check_output(asking, env=env, text=True).startswith(env["PYTHONPATH"])
+    return env
+
+
+def _install(target):
+    packed = subprocess.run([need("git", "git"), "-C", _ROOT, "archive", RELEASE], capture_output=True)
+    if packed.returncode != 0:
+        missing(f"needs the commit {RELEASE}: run git fetch --unshallow")
+    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
+        subprocess.run(["tar", "-xC", scratch], input=packed.stdout, check=True)
+        pip = [sys.executable, "-m", "pip", "install", "-qq", "--disable-pip-version-check", "--no-deps"]
+        subprocess.run([*pip, "--target", f"{scratch}/installed", scratch], check=True)
+        Path(scratch, "installed").rename(target)
