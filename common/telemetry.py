@@ -1,5 +1,7 @@
 """One service's traces and metrics. Nothing is global, since `dev` runs two services in a process."""
 
+import asyncio
+import contextvars
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -8,7 +10,7 @@ from contextlib import AbstractContextManager
 import structlog
 from opentelemetry import trace
 from opentelemetry.exporter.prometheus import PrometheusMetricReader
-from opentelemetry.metrics import CallbackOptions, Histogram, Observation
+from opentelemetry.metrics import CallbackOptions, Observation
 from opentelemetry.sdk.metrics import AlwaysOffExemplarFilter, MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
@@ -28,6 +30,7 @@ SECONDS_BUCKETS = (
     1, 2.5, 5, 10, 20, 30, 45, 60, 90, 120, 300, 900, 3600,
 )  # fmt: skip
 _LAST_EXPORT_SECONDS = 2
+_BATCH_SECONDS = 0.25
 
 
 class Counter:
@@ -44,6 +47,24 @@ class Counter:
         return [(total, dict(series)) for series, total in dict(self._sums).items()]
 
 
+class Histogram:
+    """Hands its values to the SDK in batches, which costs far less than one now and then."""
+
+    def __init__(self, record: Callable[[float, Labels], None]) -> None:
+        self._record = record
+        self._batch: list[tuple[float, Labels]] = []
+
+    def record(self, value: float, labels: Labels) -> None:
+        if not self._batch:
+            asyncio.get_running_loop().call_later(_BATCH_SECONDS, self.flush, context=contextvars.Context())
+        self._batch.append((value, labels))
+
+    def flush(self) -> None:
+        batch, self._batch = self._batch, []
+        for value, labels in batch:
+            self._record(value, labels)
+
+
 class Telemetry:
     def __init__(self, service: str, auth_mode: str, worker_id: str | None = None) -> None:
         self.log_fields: dict[str, str | None] = {"auth_mode": auth_mode, "worker_id": worker_id}
@@ -55,6 +76,7 @@ class Telemetry:
         identity = {"service.name": f"traforetto-{service}", "service.instance.id": worker_id or service}
         resource = Resource.create(identity).merge(OTELResourceDetector().detect())
         self._tracing = Tracing(resource, otel_variables.sampling())
+        self._histograms: list[Histogram] = []
         self._registry = CollectorRegistry()
         readers: list[MetricReader] = [
             PrometheusMetricReader(
@@ -82,9 +104,11 @@ class Telemetry:
         return counter
 
     def histogram(self, name: str, description: str) -> Histogram:
-        return self._meter.create_histogram(
+        instrument = self._meter.create_histogram(
             name, description=description, explicit_bucket_boundaries_advisory=SECONDS_BUCKETS
         )
+        self._histograms.append(Histogram(instrument.record))
+        return self._histograms[-1]
 
     def gauge(self, name: str, description: str, read: Readings) -> None:
         """`read` is also called from the exporter's thread, so it must copy what it walks."""
@@ -95,10 +119,12 @@ class Telemetry:
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
     def metrics_page(self) -> Response:
+        self._flush()
         return Response(generate_latest(self._registry), media_type="text/plain; version=0.0.4")
 
     def close(self) -> None:
         """Sends what is left. The SDK would wait out its retries on a dead collector; this does not."""
+        self._flush()
         deadline = time.monotonic() + _LAST_EXPORT_SECONDS
         closing = [
             threading.Thread(target=part.shutdown, daemon=True) for part in (self._tracing, self._metrics)
@@ -107,6 +133,10 @@ class Telemetry:
             thread.start()
         for thread in closing:
             thread.join(max(deadline - time.monotonic(), 0))
+
+    def _flush(self) -> None:
+        for histogram in self._histograms:
+            histogram.flush()
 
     def _start_exports(self, readers: list[MetricReader]) -> None:
         try:

@@ -8,6 +8,7 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from traforetto.common.callers import Caller, token_holder
@@ -73,6 +74,16 @@ def _signature(signed: bytes, secret: bytes) -> bytes:
     return _encoded(hmac.digest(secret, signed, "sha256"))
 
 
+@cache
+def _key(secret: bytes) -> Any:
+    """PyJWT examines a key anew for each token, which is a quarter of its work. Here that is remembered."""
+    import jwt
+
+    key = jwt.PyJWK({"kty": "oct", "alg": "HS256", "k": _encoded(secret).decode()})
+    key.Algorithm.prepare_key = cache(key.Algorithm.prepare_key)  # type: ignore[method-assign]
+    return key
+
+
 def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> dict[str, Any]:
     import jwt
 
@@ -80,7 +91,7 @@ def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) ->
         try:
             return jwt.decode(
                 token,
-                secret,
+                _key(secret),
                 algorithms=["HS256"],
                 issuer=issuer,
                 audience=audience,

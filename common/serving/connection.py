@@ -9,7 +9,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common import limits
 from traforetto.common.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageRoom
-from traforetto.common.pacing import busy_seconds, timed
+from traforetto.common.pacing import Stopwatch, timed
 from traforetto.common.serving.idle import KEEP_ALIVE_SECONDS, LEAST_WEIGHT, IdleConnections
 from traforetto.common.serving.intake import Intake
 from traforetto.common.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
@@ -165,14 +165,14 @@ class Connection(asyncio.BufferedProtocol):
         self._update_reading()
 
     def _pass_on(self) -> None:
-        began, data, self._unread = busy_seconds(), self._unread, b""
+        watch, data, self._unread = Stopwatch(), self._unread, b""
         if not data or self._transport.is_closing():
             return
         if self._inner is _NOBODY:
             self._inner = BoundedHttp(app_state={_KEY: self}, **self._for_uvicorn)
             self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._inner.data_received(data)
-        self.spent(busy_seconds() - began)
+        self.spent(watch.seconds())
         budget, room = self._budget, self._room
         if budget and room and self._waiting is None and (self._owes_turn() or self._lacks_room(room)):
             self._waiting = asyncio.create_task(self._wait(budget, room))

@@ -84,6 +84,7 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettin
     except OSError as error:
         raise StartupError(f"cannot load tls_cert_file and tls_key_file: {error}") from None
     gc.freeze()  # or each full collection would stall the loop to walk every loaded module
+    gc.set_threshold(5000, 10, 5)  # by default, each request would set off a collection
     server = uvicorn_internals.ServerWithoutSignals(config)
     running, sweeping = (
         asyncio.create_task(server.serve([listener])),

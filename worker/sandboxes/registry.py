@@ -273,7 +273,8 @@ class Sandboxes:
 
 
 async def created(task: asyncio.Task[Lifecycle]) -> Lifecycle:
-    await asyncio.wait([task])
+    if not task.done():
+        await asyncio.wait([task])
     if task.cancelled():
         raise sandbox_not_found()
     return task.result()

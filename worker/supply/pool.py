@@ -34,6 +34,7 @@ _SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
 _LIVENESS_SECONDS = 2
 _LONGEST_REASON_CHARS = 2100
 _WORTH_A_RETRY = ("driver_failed", "warmup_failed")
+_CHECK_FRESH_SECONDS = 0.05
 _QUICK_FAILURE_SECONDS = 10
 _IMAGE_CHECK_SECONDS = 2
 _RECHECK_SECONDS = 0.5
@@ -46,6 +47,7 @@ class _Warm:
     readying: asyncio.Task[None]
     keeper: asyncio.Task[None] = field(init=False)
     ready: bool = False
+    check: tuple[float, asyncio.Task[bool]] | None = None  # of its liveness, and when that began
 
 
 class Pool:
@@ -95,6 +97,7 @@ class Pool:
     async def acquire(self, source: FreshImage, client_id: str) -> tuple[Guest, StartType]:
         """A ready guest for a lease that already holds its room."""
         key, warmup = source.key, source.warmup
+        await self._check_ahead(key)
         try:
             version = await self._images.resolve(key, client_id)
         except ApiError as error:
@@ -103,7 +106,7 @@ class Pool:
         self._drop_outdated(key, warmup, version)
         while warm := self._take(key):
             try:
-                if warm.ready and await warm.guest.link.answers(_LIVENESS_SECONDS):
+                if warm.ready and await self._liveness(warm):
                     return warm.guest, "warm"
                 if not warm.ready:
                     await warm.readying
@@ -225,6 +228,17 @@ class Pool:
             usage_of(key.cpu, self._capacity.total), reduce(Usage.plus, warm, Usage())
         )
 
+    async def _check_ahead(self, key: PoolKey) -> None:
+        """The guest that is next in line can be answering while its image is looked up."""
+        if warm := next((warm for warm in self._warm.get(key, ()) if warm.ready), None):
+            self._liveness(warm)
+            await asyncio.sleep(0)  # which sends the question
+
+    def _liveness(self, warm: _Warm) -> asyncio.Task[bool]:
+        if warm.check is None or time.monotonic() - warm.check[0] > _CHECK_FRESH_SECONDS:
+            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.link.answers(_LIVENESS_SECONDS))
+        return warm.check[1]
+
     async def _check_image(self, target: Target) -> None:
         try:
             version = await self._images.resolve(target.key, NOBODY)
@@ -286,7 +300,7 @@ class Pool:
             self._mark(warm, ready=False)
 
     def _mark(self, warm: _Warm, *, ready: bool) -> None:
-        warm.ready = ready
+        warm.ready, warm.check = ready, None
         self._on_change()
         self._converge()
 

@@ -235,10 +235,7 @@ class Execs:
                 for side in sides if not execution.info.timed_out else ():
                     side.cancel()
                 self._conclude(execution, oom_kills)
-        # Behind the answer, which is already on its way.
-        asyncio.get_running_loop().call_soon(
-            metrics.exec_ended, self._spec, execution.info, time.monotonic() - began
-        )
+        metrics.exec_ended(self._spec, execution.info, time.monotonic() - began)
 
     def _conclude(self, execution: Execution, oom_kills_before: int | None = None) -> None:
         execution.conclude()
