@@ -13,7 +13,21 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# These boot emulated VMs, drive a browser, fuzz, or run another project's suite.
+SLOW = (
+    "tests/chaos/",
+    "tests/common/test_openapi.py::test_generated",
+    "tests/controller/test_console.py",
+    "tests/deploy/test_rotation.py",
+    "tests/drivers/qemu/",
+    "tests/drivers/vm_cli/test_through_the_api.py",
+    "tests/integrations/test_inspect",
+    "tests/integrations/test_langchain_suite.py",
+)
+
+
 def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the slow tests")
     parser.addoption("--chaos-kills", type=int, default=20, help="how many kills the chaos run makes")
     parser.addoption("--chaos-seed", type=int, default=1, help="the chaos run's seed")
     parser.addoption("--require-tools", action="store_true", help="fail where a missing tool would skip")
@@ -26,6 +40,13 @@ def pytest_configure(config):
     os.environ.update(NO_REGISTRIES)
     if config.getoption("--require-tools"):
         os.environ[REQUIRED] = "1"
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests that are asked for by their path run in any case."""
+    if not config.getoption("--all") and config.args == config.getini("testpaths"):
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(SLOW)])
+        items[:] = [item for item in items if not item.nodeid.startswith(SLOW)]
 
 
 @pytest.fixture

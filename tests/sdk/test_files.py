@@ -4,7 +4,8 @@ import stat
 
 import pytest
 
-from traforetto import AsyncSandbox, errors
+from tests.harness.sdk import client_of
+from traforetto import AsyncSandbox, Sandbox, errors
 
 ODD_NAME = "-a b'\"$(x)&=?#%41\n€"
 
@@ -112,3 +113,16 @@ def test_a_link_from_one_download_does_not_redirect_the_next(sandbox, tmp_path):
     sandbox.run("rm trap/door; mkdir trap/door; echo x > trap/door/file", check=True)
     sandbox.files.download("trap", tmp_path / "copy")
     assert (list(outside.iterdir()), (tmp_path / "copy/door/file").read_text()) == ([], "x\n")
+
+
+def test_a_folder_upload_that_meets_a_429_is_sent_again(make_cluster, tmp_path):
+    cluster = make_cluster()
+    worker = cluster.add_worker(requests_per_second=0.5)  # which leaves a burst of one
+    cluster.wait_until_settled()
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder/note").write_text("whole")
+    box = Sandbox.create(client=client_of(cluster))
+    box.files.upload(tmp_path / "folder", "copy")
+    assert box.files.read("copy/note") == "whole"
+    stdin = [line["status"] for line in worker.logs("request") if line["route"].endswith("/stdin")]
+    assert stdin[0] == 429 and stdin[-1] == 204

@@ -141,6 +141,30 @@ time.sleep(120)
         assert box.run(writer).code == 137
         assert box.sh("chmod 700 d; rm -r d; echo serving") == "serving"
 
+    @pytest.mark.parametrize(
+        "hold",
+        [
+            "held.append(file)",
+            "held.append(libc.mmap(None, 10**6, 1, 1, file.fileno(), 0)); file.close()",
+        ],
+        ids=["open", "mapped"],
+    )
+    def test_files_with_no_name_count_against_the_budget(self, box, hold):
+        program = f"""
+import ctypes, tempfile, time
+libc, held = ctypes.CDLL(None), []
+for count in range(300):
+    file = tempfile.TemporaryFile(dir=".")
+    file.write(bytes(10**6))
+    file.flush()
+    {hold}
+    print(count, flush=True)
+    time.sleep(0.05)
+"""
+        result = python(box, program)
+        assert result.code == 137 and 15 <= int(result.text.split()[-1]) < 150
+        eventually(lambda: box.run("echo more > file").code == 0)
+
     def test_a_hibernating_guest_stands_still_and_then_counts_on(self, box):
         box.sh(COUNTER)
         eventually(lambda: box.run("cat count").text)
