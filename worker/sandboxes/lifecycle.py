@@ -147,9 +147,9 @@ class Lifecycle:
             else:
                 await driver.stop(spec)
                 kept = Hibernation(keeps_processes=False, holds_memory=False)
-        await self._guests.disk_watch.come_to_rest(self._guest)
         self._hold(Usage(memory_mib=spec.memory_mib if kept.holds_memory else 0))
         self.sandbox.note(kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
+        await self._guests.disk_watch.come_to_rest(self._guest)
 
     async def _wake(self) -> None:
         await self._take_room()
@@ -173,10 +173,10 @@ class Lifecycle:
         async with self._or_fail("stop the guest"):
             await self._guest.driver.stop(self._guest.spec)
         if not keep_room:
-            await self._guests.disk_watch.come_to_rest(self._guest)
             self._hold(Usage())
             self.sandbox.note(state="stopped", kept=["disk"], error=None)
             self.sandbox.main.close()
+            await self._guests.disk_watch.come_to_rest(self._guest)
 
     async def _start(self) -> None:
         await self._take_room()

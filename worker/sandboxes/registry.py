@@ -92,7 +92,8 @@ class Sandboxes:
             self._expire()
             for lifecycle in self._live.values():
                 lifecycle.check_idleness()
-                lifecycle.sandbox.execs.trim_output()
+                with suppress(OSError, sqlite3.Error):  # leases must end whatever becomes of the disk
+                    lifecycle.sandbox.execs.trim_output()
 
     def record_of(self, sandbox_id: str) -> SandboxRecord:
         if (record := self._current(sandbox_id)) is None:

@@ -61,7 +61,8 @@ class DiskWatch:
     async def come_to_rest(self, guest: Guest) -> None:
         """For a guest that can write no more until it is watched again."""
         self.forget(guest)
-        await self.measure(guest)
+        async with guest.link.budget.scans:
+            await self.measure(guest)
 
     def check(self) -> None:
         """One client's slow folders hold up no other's."""
