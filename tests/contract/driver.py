@@ -5,6 +5,8 @@ import asyncio
 import asyncssh
 import pytest
 
+from tests.harness.tools import files_under
+from tests.harness.waiting import eventually
 from traforetto.common.ids import new_id
 from traforetto.worker.drivers.base import DriverError, Forking, GuestSpec, Hibernating
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
@@ -82,7 +84,11 @@ class DriverContract:
         for _ in range(2):
             await bench.driver.destroy(spec.guest_id)
         assert await bench.driver.list() == {}
-        assert not list(bench.folder.rglob(f"*{spec.guest_id}*"))
+        assert not [path for path in files_under(bench.folder) if spec.guest_id in path.name]
+        await asyncio.to_thread(
+            eventually,
+            lambda: not [path for path in files_under(bench.folder) if path.parent.name == "trash"],
+        )
 
     async def test_a_second_guest_has_its_own_files_or_a_forks_copy(self, bench):
         first, second = await bench.started(), await bench.spec()

@@ -29,3 +29,8 @@ def cache_folder(name):
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "traforetto" / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def files_under(folder):
+    """Folders too. Unlike `rglob`, it passes over one that is removed meanwhile."""
+    return [Path(parent, name) for parent, folders, files in os.walk(folder) for name in folders + files]

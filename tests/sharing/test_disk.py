@@ -1,11 +1,12 @@
 import os
+from contextlib import suppress
 
 import pytest
 
 from tests.controller.reports import Reporter, fleet_with
 from tests.drivers.container.image_building import build, entry, write_archive
 from tests.harness.api import error_of
-from tests.harness.tools import need
+from tests.harness.tools import files_under, need
 from tests.harness.waiting import eventually
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import DiskReport, PlacementRequest, Usage
@@ -15,10 +16,12 @@ from traforetto.worker.supply.disk import DiskLedger
 
 
 def stored_mib(worker, folder=""):
-    files = (
-        path for path in (worker.state_dir / folder).rglob("*") if not path.is_symlink() and path.is_file()
-    )
-    return sum(path.stat().st_size for path in files if not path.name.startswith("worker.db")) / MIB
+    total = 0
+    for path in files_under(worker.state_dir / folder):
+        with suppress(FileNotFoundError):
+            if path.is_file() and not path.is_symlink() and not path.name.startswith("worker.db"):
+                total += path.stat().st_size
+    return total / MIB
 
 
 def fill(api):

@@ -69,10 +69,8 @@ def _is_small(path: Path) -> bool:
                     return False
                 if entry.is_dir(follow_symlinks=False):
                     folders.append(entry.path)
-                    if os.geteuid() != 0:
-                        os.chmod(
-                            entry.path, 0o700
-                        )  # even an untouched overlay leaves some with no permissions
+                    if os.geteuid() != 0:  # even an untouched overlay leaves some with no permissions
+                        os.chmod(entry.path, 0o700)
     return True
 
 

@@ -123,6 +123,7 @@ class DiskLedger:
         return DiskReport(total_mib=self.total_bytes // MIB, used_mib=self._used // MIB, full=full)
 
     def report(self) -> DiskReport:
+        self.recount()  # files go a moment after their account closes
         report = self.totals()
         if not report.full:
             clients = (self._held.keys() | self._resting_on.keys()) - {NOBODY}
