@@ -335,8 +335,7 @@ class Pool:
         self._warm[key].remove(warm)
         if not self._warm[key]:
             del self._warm[key]
-        if warm.keeper is not asyncio.current_task():
-            warm.keeper.cancel()
+        warm.keeper.cancel()  # even from within it, where marking a guest ready can drop that guest
         self._on_change()
 
     def _discard(self, warm: _Warm) -> None:

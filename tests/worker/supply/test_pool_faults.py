@@ -116,3 +116,18 @@ async def test_a_failing_keys_trials_cost_the_others_no_guests_where_there_is_ro
     assert ready(pool) == 2
     want(pool, {GOOD: 1})
     assert ready(pool) == 1
+
+
+async def test_a_guest_that_is_dropped_the_moment_it_is_ready_is_followed_no_further(pool, driver):
+    def keepers():
+        return [task for task in asyncio.all_tasks() if task.get_name() == "Pool._keep"]
+
+    want(pool, {GOOD: 1})
+    async with asyncio.timeout(60):
+        while not keepers():
+            await asyncio.sleep(0)
+    [keeper] = keepers()
+    pool._versions[GOOD] = driver.version = "new"  # which the pool first acts on when the guest is ready
+    await until(keeper.done)
+    assert keeper.cancelled()
+    await until(lambda: len(driver.started) == 2 and ready(pool) == 1)
