@@ -25,7 +25,7 @@ from traforetto.worker.supply.offers import probe_drivers
 
 log = structlog.get_logger()
 
-_CHECKPOINT_SECONDS = 2
+_FLUSH_SECONDS = 2
 _THREADS = 256  # most wait for a program, and one client's slow deletes must not take them all
 
 
@@ -88,7 +88,7 @@ async def running_worker(
             supply.guests.sweep_strays(),
             supply.watch_disk(),
             supply.trim_caches(),
-            _checkpoint(host.store),
+            _keep_flushing(host.store),
         ):
             worker.tasks.spawn(chore)
         if not worker.auth.production:
@@ -103,11 +103,11 @@ async def running_worker(
             await heartbeats.say_goodbye()
 
 
-async def _checkpoint(store: Store) -> None:
+async def _keep_flushing(store: Store) -> None:
     while True:
-        await asyncio.sleep(_CHECKPOINT_SECONDS)
-        with suppress(sqlite3.Error):  # a full disk shows in the requests that it fails
-            await store.checkpoint()
+        await asyncio.sleep(_FLUSH_SECONDS)
+        with suppress(OSError, sqlite3.Error):  # a full disk shows in the requests that it fails
+            await store.flush()
 
 
 def _claim_hostname(store: Store, settings: WorkerSettings) -> None:

@@ -6,16 +6,19 @@ not flushed to the device each time: a power cut ends the guests too, and cannot
 
 import asyncio
 import fcntl
+import os
 import secrets
 import sqlite3
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from traforetto.common.errors import StartupError
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.guest_io.execs.record import ExecRecord
 from traforetto.worker.sandboxes.records import SandboxRecord
+
+_CHANGES_PER_CHECKPOINT = 2000
 
 # Script N takes the state from format N to N + 1. Add to the end; never edit one.
 MIGRATIONS: Sequence[str] = (
@@ -33,6 +36,7 @@ MIGRATIONS: Sequence[str] = (
 class Store:
     def __init__(self, state_dir: Path, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = state_dir / "worker.db"
+        self._checkpointed_at = 0
         try:
             state_dir.mkdir(parents=True, exist_ok=True)
             self._lock = (state_dir / "lock").open("a")
@@ -66,7 +70,7 @@ class Store:
         try:
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA synchronous = NORMAL")
-            # `checkpoint` does this work off the event loop. The automatic one is only a backstop.
+            # `flush` does this work off the event loop. The automatic one is only a backstop.
             db.execute("PRAGMA wal_autocheckpoint = 20000")
             for version in range(db.execute("PRAGMA user_version").fetchone()[0], len(migrations)):
                 db.executescript(
@@ -124,12 +128,21 @@ class Store:
         )
         return [ExecRecord.model_validate_json(row) for (row,) in rows]
 
-    async def checkpoint(self) -> None:
-        """Move the log into the database and flush both to the device."""
+    async def flush(self) -> None:
+        """Bring what is committed to the device.
+
+        The first commit after a checkpoint waits for the device too, and on the event loop, so those are rare.
+        """
+        due = self._db.total_changes - self._checkpointed_at >= _CHANGES_PER_CHECKPOINT
+        if due:
+            self._checkpointed_at = self._db.total_changes
 
         def run() -> None:
-            with closing(sqlite3.connect(self._path)) as db:
-                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            with suppress(FileNotFoundError), open(f"{self._path}-wal", "rb") as wal:
+                os.fsync(wal.fileno())
+            if due:
+                with closing(sqlite3.connect(self._path)) as db:
+                    db.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
         await asyncio.to_thread(run)
 
