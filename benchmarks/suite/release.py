@@ -7,15 +7,24 @@ from benchmarks.suite.results import Row, milliseconds
 from benchmarks.suite.rig import deployed, say_hi
 from benchmarks.suite.startup import in_a_row
 from tests.harness.release import RELEASE, release_env
+from traforetto import Sandbox
 
-_ROUNDS = 20
+_DEPLOYMENTS = 4  # two of the same code can differ by a twelfth, for as long as they run
+_ROUNDS = 6
 _ROW = 10
-_EXECS = 50
+_EXEC_ROUNDS = 30  # short ones, since the machine's speed drifts
+_NAMES = ("Warm TTI", "Cold TTI", "A short exec", "A short exec beside a flood")
 
 
 def against_release() -> Iterator[Row]:
-    names = ("Warm TTI", "Cold TTI", "A short exec", "A short exec beside a flood")
-    samples: list[dict[str, list[float]]] = [{name: [] for name in names} for _ in range(2)]
+    samples: list[dict[str, list[float]]] = [{name: [] for name in _NAMES} for _ in range(2)]
+    for _ in range(_DEPLOYMENTS):
+        _take_turns(samples)
+    for name in _NAMES:
+        yield Row(name, "ms", samples[0][name], f"At {RELEASE}", samples[1][name], at_most=1.05)
+
+
+def _take_turns(samples: list[dict[str, list[float]]]) -> None:
     with ExitStack() as stack:
         sides = [
             (
@@ -25,18 +34,22 @@ def against_release() -> Iterator[Row]:
             for env in ({}, release_env())
         ]
         boxes = [[stack.enter_context(empty.create()) for _ in range(2)] for _, empty in sides]
-        for turn in range(2 * _ROUNDS):
-            side = (turn + turn // 2) % 2  # each goes first in every other round
-            (pooled, empty), (box, neighbour), (warm, cold, alone, beside) = (
-                sides[side],
-                boxes[side],
-                samples[side].values(),
-            )
+        for side in _turns(_ROUNDS):
+            (pooled, empty), (warm, cold, _, _) = sides[side], samples[side].values()
             warm += in_a_row(pooled, _ROW, _ROW)
             cold += in_a_row(empty, 0, _ROW)
-            alone += [milliseconds(lambda: say_hi(box)) for _ in range(_EXECS)]  # noqa: B023
-            flood = neighbour.exec("yes")
-            beside += [milliseconds(lambda: say_hi(box)) for _ in range(_EXECS)]  # noqa: B023
+        for side in _turns(_EXEC_ROUNDS):
+            samples[side][_NAMES[2]] += _time_execs(boxes[side][0])
+        for side in _turns(_EXEC_ROUNDS):
+            flood = boxes[side][1].exec("yes")
+            samples[side][_NAMES[3]] += _time_execs(boxes[side][0])
             flood.kill()
-    for name in names:
-        yield Row(name, "ms", samples[0][name], f"At {RELEASE}", samples[1][name], at_most=1.05)
+
+
+def _turns(rounds: int) -> Iterator[int]:
+    """Each side goes first in every other round."""
+    return ((turn + turn // 2) % 2 for turn in range(2 * rounds))
+
+
+def _time_execs(box: Sandbox) -> list[float]:
+    return [milliseconds(lambda: say_hi(box)) for _ in range(_ROW)]

@@ -1,5 +1,6 @@
 """Turns a ticket into a sandbox that is ready for use."""
 
+import asyncio
 import re
 import time
 from dataclasses import dataclass
@@ -76,6 +77,8 @@ class Provisioner:
             raise
         sandbox.touch()
         lifecycle.watch()
+        # Once the answer is out, and before the first command can have come.
+        asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
         if isinstance(order.source, FreshImage):
             self._supply.pool.demand.record(record.client_id, guest.spec.key, time.monotonic())
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)

@@ -1,9 +1,10 @@
 """One leased guest: its record, its lease, and who is using it."""
 
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any
@@ -74,6 +75,12 @@ class Sandbox:
     def env(self) -> dict[str, str]:
         network_env = self.guest.env_for(self.record.network)
         return {**network_env, "TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
+
+    def make_folder(self) -> None:
+        """Ahead of its first output, which would otherwise wait for it."""
+        if not self.gone:
+            with suppress(OSError):
+                os.mkdir(self.folder)
 
     def describe(self) -> models.Sandbox:
         return describe(self.record, self._services.worker_url)

@@ -114,6 +114,8 @@ class Images:
 
     async def _host(self) -> str:
         version = host_image.version()
+        if os.path.exists(f"{self.folder}/{version}"):
+            return version
         async with self._building.setdefault(version, asyncio.Lock()):
             if not (self.folder / version).exists():
                 async with self._scratch() as scratch:

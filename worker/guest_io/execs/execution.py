@@ -42,6 +42,7 @@ class Execution:
     def __init__(self, record: ExecRecord, spool: Spool, link: Link) -> None:
         self.record = record
         self.spool = spool
+        self.oom_kills_before: int | None = None
         self._link = link
         self._channel: Channel | None = None
         self._readers: list[Reader] = []

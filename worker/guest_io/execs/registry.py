@@ -162,7 +162,8 @@ class Execs:
         try:
             # Stored before it runs: a retry after a crash must find it, and not run it again.
             services.store.save_exec(self._sandbox_id, execution.record)
-            oom_kills = self._oom_kills()
+            # Read while the guest is starting the command, when the worker has nothing else to do for it.
+            asyncio.get_running_loop().call_later(0.001, self._note_oom_kills, execution)
             with services.metrics.span("exec.start"):
                 await self._start_command(execution, request, env)
         except BaseException as error:
@@ -183,7 +184,7 @@ class Execs:
             self.history.save(execution)
         services.metrics.exec_started(self._spec, time.monotonic() - began)
         metered = self._link.budget.pacer.metered
-        services.tasks.spawn(metered(self._run, execution, stdin, request.timeout_seconds, oom_kills))
+        services.tasks.spawn(metered(self._run, execution, stdin, request.timeout_seconds))
         return execution
 
     async def _start_command(
@@ -210,7 +211,7 @@ class Execs:
         execution.attach_channel(channel, pid)
 
     async def _run(
-        self, execution: Execution, stdin: IO[bytes] | None, timeout_seconds: float | None, oom_kills: int
+        self, execution: Execution, stdin: IO[bytes] | None, timeout_seconds: float | None
     ) -> None:
         tasks, metrics, began = self._services.tasks, self._services.metrics, time.monotonic()
         sides = []
@@ -234,13 +235,16 @@ class Execs:
                 # A timeout's kill is left to finish: the command's children may still be there.
                 for side in sides if not execution.info.timed_out else ():
                     side.cancel()
-                self._conclude(execution, oom_kills)
+                self._conclude(execution)
         metrics.exec_ended(self._spec, execution.info, time.monotonic() - began)
 
-    def _conclude(self, execution: Execution, oom_kills_before: int | None = None) -> None:
+    def _note_oom_kills(self, execution: Execution) -> None:
+        execution.oom_kills_before = self._oom_kills()
+
+    def _conclude(self, execution: Execution) -> None:
         execution.conclude()
-        info = execution.info
-        if info.exit_code == 137 and oom_kills_before is not None and self._oom_kills() > oom_kills_before:
+        info, before = execution.info, execution.oom_kills_before
+        if info.exit_code == 137 and before is not None and self._oom_kills() > before:
             info.reason = "out_of_memory"
         self._stop_counting(execution)
         self.history.finished(execution, len(self.running))

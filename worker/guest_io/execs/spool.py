@@ -158,9 +158,9 @@ class Spool:
 
     def _begin_segment(self) -> int:
         self.close()
-        if not self._segments:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        elif self._segments[-1].first > self.last:
+        if not self._segments and not os.path.isdir(self._folder):
+            self._folder.mkdir(parents=True)
+        elif self._segments and self._segments[-1].first > self.last:
             self._grow(-self._segments.pop().size)  # it holds only a torn frame
         segment = _Segment(self.last + 1, 0)
         writer = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
