@@ -26,9 +26,6 @@ Handler = Callable[[Any, Call], Coroutine[Any, Any, ASGIApp | None]]
 Identify = Callable[[Any], Awaitable[Caller | Response]]
 
 
-_TRIED_FIRST = ("start_exec", "create_sandbox")  # each route that is passed over costs a match
-
-
 class _Anything(PathConvertor):
     regex = "(?s:.*)"  # Starlette's own stops at an encoded newline
 
@@ -79,7 +76,7 @@ class Router:
         query and the body that the operation declares, and returns its answer as a model.
         """
         routes: list[BaseRoute] = []
-        for operation in sorted(operations, key=lambda each: each.name not in _TRIED_FIRST):
+        for operation in operations:
             if handler := _method(handlers, operation):
                 routes += self.bind(operation, handler)
             elif serve := _method(services, operation):

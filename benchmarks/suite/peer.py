@@ -1,13 +1,13 @@
 """SWE-ReX's server, on loopback. It runs commands with no isolation."""
 
+import http.client
+import json
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import Self
-
-import httpx
 
 from benchmarks.suite.rig import COMMAND
 from tests.harness.cluster import free_port
@@ -18,9 +18,7 @@ _START_SECONDS = 60
 class Peer:
     def __init__(self) -> None:
         self._port = free_port()
-        self._http = httpx.Client(
-            base_url=f"http://127.0.0.1:{self._port}", headers={"x-api-key": "bench"}, trust_env=False
-        )
+        self._http = http.client.HTTPConnection("127.0.0.1", self._port)  # as the SDK sends small requests
         self.process: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:
@@ -47,7 +45,11 @@ class Peer:
         self.say_hi()
 
     def say_hi(self) -> None:
-        if self._http.post("/execute", json={"command": COMMAND, "shell": True}).json()["stdout"] != "hi\n":
+        body = json.dumps({"command": COMMAND, "shell": True}).encode()
+        self._http.request(
+            "POST", "/execute", body, {"x-api-key": "bench", "content-type": "application/json"}
+        )
+        if json.load(self._http.getresponse())["stdout"] != "hi\n":
             raise RuntimeError("SWE-ReX gave the wrong output")
 
     def _listening(self) -> bool:

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-_PER_TURN = 8
+_PER_TURN = 2
 
 
 class Intake:

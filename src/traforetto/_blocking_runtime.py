@@ -5,12 +5,13 @@ import os
 import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
 from typing import Any, cast
 
 import httpx
 
 from traforetto._network import transport_options
+from traforetto._plain_http import PlainConnection, is_plain
 from traforetto._runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T, finish, iterate
 from traforetto.errors import ConfigurationError
 
@@ -18,9 +19,33 @@ from traforetto.errors import ConfigurationError
 class BlockingRuntime:
     def __init__(self) -> None:
         self._idle: dict[tuple[str, str | None], list[httpx.HTTPTransport]] = {}
+        self._idle_plain: dict[tuple[str, str | None], list[PlainConnection]] = {}
+
+    def exchange(self, request: Request) -> AbstractAsyncContextManager[Reply]:
+        if is_plain(request):
+            idle = self._idle_plain.setdefault(request.service, [])
+            try:
+                return self._plainly(request, idle.pop(), idle)
+            except IndexError:
+                if connection := PlainConnection.to(request):
+                    return self._plainly(request, connection, idle)
+        return self._by_httpx(request)
 
     @asynccontextmanager
-    async def exchange(self, request: Request) -> AsyncIterator[Reply]:
+    async def _plainly(
+        self, request: Request, connection: PlainConnection, idle: list[PlainConnection]
+    ) -> AsyncIterator[Reply]:
+        reusable = False
+        try:
+            with connection.send(request) as response:
+                headers = {name.lower(): value for name, value in response.getheaders()}
+                yield Reply(response.status, headers, _Chunks(connection.chunks(response)))
+                reusable = response.closed and len(idle) < KEPT_CONNECTIONS
+        finally:
+            idle.append(connection) if reusable else connection.close()
+
+    @asynccontextmanager
+    async def _by_httpx(self, request: Request) -> AsyncIterator[Reply]:
         idle = self._idle.setdefault(request.service, [])
         try:
             transport = idle.pop()
@@ -83,8 +108,9 @@ class BlockingRuntime:
         return stopped.set
 
     def close_idle(self) -> None:
-        services, self._idle = self._idle, {}
-        for idle in list(services.values()):
+        stacks: list[list[Any]] = [*self._idle.values(), *self._idle_plain.values()]
+        self._idle, self._idle_plain = {}, {}
+        for idle in stacks:
             with suppress(IndexError):
                 while True:
                     idle.pop().close()

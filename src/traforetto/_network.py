@@ -13,8 +13,8 @@ import httpx
 from traforetto.errors import ConfigurationError
 
 CONNECT_SECONDS = 10
-# The services close a connection that has been idle for 75 s.
-_ONE_CONNECTION = httpx.Limits(max_connections=1, keepalive_expiry=60)
+KEEP_ALIVE_SECONDS = 60  # the services close a connection that has been idle for 75 s
+_ONE_CONNECTION = httpx.Limits(max_connections=1, keepalive_expiry=KEEP_ALIVE_SECONDS)
 
 
 @cache

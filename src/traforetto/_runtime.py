@@ -4,7 +4,7 @@ The client is written once, as coroutines that wait only through a `Runtime`. On
 never suspend, so `finish` runs one to its end on the caller's own thread, with no event loop.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -42,7 +42,7 @@ class Request(NamedTuple):
 
 class Reply(NamedTuple):
     status: int
-    headers: httpx.Headers
+    headers: Mapping[str, str]  # by lower-case names
     chunks: AsyncIterator[bytes]  # as they came: no request accepts an encoding
 
 

@@ -24,6 +24,8 @@ from traforetto.worker.sandboxes.registry import Sandboxes, created
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
 from traforetto.worker.supply.disk_watch import DiskWatch
 
+_BOOT_SECONDS = 0.05  # what one takes of the cores that the event loop needs too
+
 ClientLeft = Callable[[], Coroutine[Any, Any, None]]
 
 
@@ -69,6 +71,7 @@ class SandboxOperations:
 
     async def fork(self, call: Call, request: models.ForkRequest, client_left: ClientLeft) -> models.Sandbox:
         requested_at, parent = time.monotonic(), self._sandboxes.get(call.sandbox_id)
+        call.budget.pacer.add(2 * _BOOT_SECONDS)  # and a copy
         async with call.budget.scanning_aside():
             stored = await self._disk_watch.measure(parent.sandbox.guest)
         admitted = await self._admission.fork(
@@ -94,6 +97,8 @@ class SandboxOperations:
         if self._sandboxes.record_of(call.sandbox_id).state == "provisioning":
             check_move("provisioning", action)
         lifecycle = self._sandboxes.get(call.sandbox_id)
+        if action in ("start", "restart"):
+            call.budget.pacer.add(_BOOT_SECONDS)
         await lifecycle.perform(action)
         moved = lifecycle.sandbox.describe()
         await self._heartbeats.flush()

@@ -69,7 +69,8 @@ class _Attachment:
             sending.cancel()
             receiving.cancel()
             await asyncio.gather(sending, receiving, return_exceptions=True)
-            if not self._named:
+            if not self._named and not self._execution.done:
+                await self._pacer.next_step()  # all of a client's sockets may go at once
                 await self._execution.kill()
 
     async def _send(self, reattached: bool) -> None:

@@ -6,6 +6,7 @@ not flushed to the device each time: a power cut ends the guests too, and cannot
 
 import asyncio
 import fcntl
+import mmap
 import os
 import secrets
 import sqlite3
@@ -18,7 +19,8 @@ from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.guest_io.execs.record import ExecRecord
 from traforetto.worker.sandboxes.records import SandboxRecord
 
-_CHANGES_PER_CHECKPOINT = 2000
+_CHANGES_PER_CHECKPOINT = 1000
+_RESIDENT_LOG_BYTES = 8 * 1024 * 1024  # what those usually fill
 
 # Script N takes the state from format N to N + 1. Add to the end; never edit one.
 MIGRATIONS: Sequence[str] = (
@@ -37,6 +39,7 @@ class Store:
     def __init__(self, state_dir: Path, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = state_dir / "worker.db"
         self._checkpointed_at = 0
+        self._resident: mmap.mmap | None = None
         try:
             state_dir.mkdir(parents=True, exist_ok=True)
             self._lock = (state_dir / "lock").open("a")
@@ -48,6 +51,8 @@ class Store:
             state_dir.chmod(0o700)
             self.instance_id = self.fact("instance_id", secrets.token_hex(6))
             self.ticket_salt = self.fact("ticket_salt", secrets.token_hex(16))
+            if os.path.getsize(log_path := f"{self._path}-wal") < _RESIDENT_LOG_BYTES:
+                os.truncate(log_path, _RESIDENT_LOG_BYTES)  # SQLite passes over the zeros
         except BaseException as error:
             self._lock.close()
             if isinstance(error, BlockingIOError):
@@ -140,6 +145,8 @@ class Store:
         def run() -> None:
             with suppress(FileNotFoundError), open(f"{self._path}-wal", "rb") as wal:
                 os.fsync(wal.fileno())
+                if due or self._resident is None:
+                    self._resident = _mapped(wal.fileno())
             if due:
                 with closing(sqlite3.connect(self._path)) as db:
                     db.execute("PRAGMA wal_checkpoint(PASSIVE)")
@@ -149,3 +156,9 @@ class Store:
     def close(self) -> None:
         self._db.close()
         self._lock.close()
+
+
+def _mapped(log: int) -> mmap.mmap:
+    """A commit writes part of a page, so it waits on the device if that has left the cache. Mapped pages stay."""
+    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+    return mmap.mmap(log, min(os.fstat(log).st_size, _RESIDENT_LOG_BYTES), flags, mmap.PROT_READ)
