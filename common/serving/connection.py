@@ -140,6 +140,13 @@ class Connection(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost, self._unread = True, b""
         self._idle.remove(self)
+        # Ending a request costs as much as beginning one, and a client's hundreds can all go at once.
+        if self.request is None or self._intake.admits():
+            self._tell_lost(exc)
+        else:
+            self._intake.wait(self._budget, partial(self._tell_lost, exc))
+
+    def _tell_lost(self, exc: Exception | None) -> None:
         self._writable.set()
         self._inner.connection_lost(exc)
         self._inner = _NOBODY  # which breaks a cycle
@@ -232,10 +239,14 @@ class _InnerTransport:
 
     def __init__(self, transport: asyncio.Transport, connection: Connection) -> None:
         self._transport = transport
-        self.write, self.is_closing = transport.write, transport.is_closing
+        self.is_closing = transport.is_closing
         self.set_protocol = connection.hand_to
         self.pause_reading = partial(connection.pause_for_inner, True)
         self.resume_reading = partial(connection.pause_for_inner, False)
+
+    def write(self, data: bytes) -> None:
+        if not self._transport.is_closing():  # uvicorn may not have been told yet
+            self._transport.write(data)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)

@@ -1,6 +1,7 @@
 """Making, showing, moving and deleting sandboxes."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime, timedelta
@@ -24,7 +25,8 @@ from traforetto.worker.sandboxes.registry import Sandboxes, created
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
 from traforetto.worker.supply.disk_watch import DiskWatch
 
-_BOOT_SECONDS = 0.05  # what one takes of the cores that the event loop needs too
+# What a boot takes of the cores, which matters less the more there are beside the event loop's.
+_BOOT_SECONDS = 0.05 / max((os.cpu_count() or 1) - 1, 1)
 
 ClientLeft = Callable[[], Coroutine[Any, Any, None]]
 
@@ -67,6 +69,8 @@ class SandboxOperations:
             if ticket.demand.idempotency is None:
                 await self._unless_client_leaves(outcome, client_left)
             outcome = await created(outcome)
+            if outcome.sandbox.record.start_type == "cold":
+                call.budget.pacer.add(_BOOT_SECONDS)
         return outcome.sandbox.describe()
 
     async def fork(self, call: Call, request: models.ForkRequest, client_left: ClientLeft) -> models.Sandbox:
