@@ -136,6 +136,7 @@ class Execution:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await self._ended.wait()
+            await self._after_others()
         return self.done
 
     async def write(self, data: bytes) -> None:
@@ -191,6 +192,7 @@ class Execution:
 
     async def changed(self) -> None:
         await self._changed.wait()
+        await self._after_others()
 
     def notify(self) -> None:
         self._changed.set()
@@ -208,6 +210,11 @@ class Execution:
     def remove_reader(self, reader: Reader) -> None:
         self._readers.remove(reader)
         self._reader_moved.set()
+
+    async def _after_others(self) -> None:
+        """A delete fails all of a sandbox's execs at once, and their readers must not all wake in one turn."""
+        if self.info.state == "failed":
+            await self._link.budget.pacer.stream_turn(0)
 
     def _reader_lags(self, frames: int) -> bool:
         if self._ending or not self._readers:
