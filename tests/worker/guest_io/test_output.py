@@ -13,6 +13,7 @@ from tests.harness.api import error_of, stream_of
 from tests.harness.cluster import free_port
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
+from traforetto.common.errors import ApiError
 from traforetto.worker.guest_io.execs import spool as spooling
 
 MIB = 2**20
@@ -123,3 +124,13 @@ def test_a_spool_cut_at_any_byte_reopens_with_its_whole_frames_and_goes_on(tmp_p
             read += page
         spool.close()
     assert read == [(mark, *frame) for mark, frame in enumerate([*written, ("stdout", b"more")], 1)]
+
+
+def test_a_reader_that_outlasts_the_output_is_told_that_the_sandbox_is_gone(tmp_path):
+    spool = spooling.Spool(tmp_path, "exec", MIB)
+    spool.append("stdout", b"x")
+    spool.close()
+    (tmp_path / "exec.1").unlink()
+    with pytest.raises(ApiError) as gone:
+        spool.read(0, 100, 1)
+    assert gone.value.code == "sandbox_not_found"

@@ -107,6 +107,12 @@ class Spool:
                 f"the output after cursor {cursor} is no longer kept; read on from cursor {self.first - 1}",
                 first_cursor=self.first - 1,
             )
+        try:
+            return self._read(cursor, most_bytes, most_frames)
+        except FileNotFoundError:  # a slow reader can outlast its sandbox
+            raise ApiError("sandbox_not_found", "the sandbox was deleted, and its output with it") from None
+
+    def _read(self, cursor: int, most_bytes: int, most_frames: int) -> list[tuple[int, Stream, bytes]]:
         segment = self._segments[bisect_right(self._segments, cursor + 1, key=lambda each: each.first) - 1]
         offsets = self._offsets(segment)
         start = cursor + 1 - segment.first
