@@ -1,7 +1,6 @@
 """Making, showing, moving and deleting sandboxes."""
 
 import asyncio
-import os
 import time
 from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime, timedelta
@@ -24,9 +23,10 @@ from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.registry import Sandboxes, created
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
 from traforetto.worker.supply.disk_watch import DiskWatch
+from traforetto.worker.supply.host import host_cores
 
 # What a boot takes of the cores, which matters less the more there are beside the event loop's.
-_BOOT_SECONDS = 0.05 / max((os.cpu_count() or 1) - 1, 1)
+_BOOT_SECONDS = 0.05 / max(host_cores() - 1, 1)
 
 ClientLeft = Callable[[], Coroutine[Any, Any, None]]
 
