@@ -17,8 +17,10 @@ _MAX_HEADER_BYTES = limits.MIB
 
 
 def entries_of(folder: Path) -> list[tarfile.TarInfo]:
-    """Files, folders and links, parents first. Links are not followed; sockets and devices are left out."""
-    entries, pending = [], [""]
+    """Files, folders and links, from the top down. Links are not followed; sockets and devices are left out."""
+    top = tarfile.TarInfo(".")
+    top.type, top.mode = tarfile.DIRTYPE, stat.S_IMODE(folder.stat().st_mode)
+    entries, pending = [top], [""]
     while pending:
         prefix = pending.pop()
         for name in sorted(os.listdir(folder / prefix)):
@@ -62,7 +64,10 @@ def packed(folder: Path, entries: list[tarfile.TarInfo]) -> Iterator[bytes]:
 
 def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
     """Links are made as they are, wherever they point, and nothing is ever written through one."""
+    new = not target.is_dir()
     target.mkdir(parents=True, exist_ok=True)
+    # A folder that was there keeps its own mode: it may be the current one, or a home.
+    top_mode = _opened(target)
     folders: list[tuple[Path, int]] = []
     files: set[Path] = set()
     try:
@@ -73,11 +78,13 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
                     raise LimitError(f"the folder is over max_bytes, or over {_MAX_ENTRIES:,} entries")
                 path = _place(target, entry.name)
                 if path == target:
+                    top_mode = entry.mode & 0o777 if new and entry.isdir() else top_mode
                     continue
                 if entry.isdir():
                     if path.is_symlink() or not path.is_dir():
                         path.unlink(missing_ok=True)
-                        path.mkdir()
+                        path.mkdir(0o700)
+                    _opened(path)
                     folders.append((path, entry.mode))
                 elif entry.isreg() or entry.issym() or entry.islnk():
                     files.discard(path)
@@ -88,6 +95,16 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
     # Last, since a read-only folder could not have been filled. No entry can replace a folder.
     for path, mode in reversed(folders):
         path.chmod(mode & 0o777)
+    if top_mode != stat.S_IMODE(target.stat().st_mode):
+        target.chmod(top_mode)
+
+
+def _opened(folder: Path) -> int:
+    """Makes one that an earlier copy left read-only writable, and gives the mode that it had."""
+    mode = stat.S_IMODE(folder.stat().st_mode)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        folder.chmod(mode | 0o700)
+    return mode
 
 
 def _create(tar: tarfile.TarFile, entry: tarfile.TarInfo, target: Path, path: Path, files: set[Path]) -> None:

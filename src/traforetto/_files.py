@@ -5,11 +5,11 @@ import os
 import stat
 import tempfile
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from functools import partial
 from pathlib import Path
 
-from traforetto import _archive, _execs, errors
+from traforetto import _archive, _execs, _folders, errors
 from traforetto._wire import SLOW_SECONDS, Call, Wire
 from traforetto.common import limits, models
 
@@ -19,9 +19,6 @@ Progress = Callable[[int, int | None], object]
 
 MAX_READ_BYTES = 256 * limits.MIB
 MAX_DOWNLOAD_BYTES = 16 * 1024 * limits.MIB
-_IN_FOLDER = 'case $1 in "~" | "~/"*) d=$HOME${1#"~"} ;; /*) d=$1 ;; *) d=./$1 ;; esac; unset TAR_OPTIONS; '
-_UNPACK = _IN_FOLDER + 'mkdir -p "$d" && cd "$d" && exec tar -xpof -'
-_PACK = _IN_FOLDER + 'cd "$d" && COPYFILE_DISABLE=1 exec tar -cf - .'
 
 
 class AsyncFiles:
@@ -102,7 +99,7 @@ class AsyncFiles:
     ) -> None:
         """Copy a file or a folder, with modes and links, to be `local`. Nothing is written outside that."""
         target = Path(local)
-        script = _IN_FOLDER + 'stat -L -c "%a %s" "$d" 2>/dev/null || stat -L -f "%Lp %z" "$d"'
+        script = _folders.IN_FOLDER + 'stat -L -c "%a %s" "$d" 2>/dev/null || stat -L -f "%Lp %z" "$d"'
         facts = await _execs.run(self._wire, ["/bin/sh", "-c", script, "sh", path], None, 100, {"user": user})
         try:
             mode, size = int(facts.stdout.split()[0], 8) & 0o777, int(facts.stdout.split()[1])
@@ -113,7 +110,7 @@ class AsyncFiles:
             return await self._download_file(chunks, target, mode)
         except errors.PathIsDirectoryError:
             pass
-        chunks = _metered(self._packed(path, user), path, max_bytes, progress)
+        chunks = _metered(_folders.packed(self._wire, path, user), path, max_bytes, progress)
         # Beside the target, as the system's temporary folder may be small or in memory.
         beside = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
         with tempfile.TemporaryFile(dir=beside) as archive:
@@ -148,39 +145,10 @@ class AsyncFiles:
         self, source: Path, path: AnyPath, user: str | None, progress: Progress | None
     ) -> None:
         entries = await self._wire.runtime.offload(partial(_archive.entries_of, source))
-        total = sum(512 + entry.size + -entry.size % 512 for entry in entries) + 1024
-
-        def content() -> AsyncGenerator[bytes, None]:
-            return self._pulled(_archive.packed(source, entries), progress, total)
-
-        tar = await _execs.start(self._wire, ["/bin/sh", "-c", _UNPACK, "sh", path], True, {"user": user})
-        try:
-            # If tar has already given up, its own complaint says more.
-            with suppress(errors.InvalidStateError):
-                await tar._send_input(content, eof=True)
-            result = await tar.wait(max_output_bytes=1000)
-        except BaseException:
-            await self._wire.runtime.shielded(tar._abandon())
-            raise
-        if result.exit_code != 0:
-            raise errors.FileError(f"cannot unpack into {os.fspath(path)!r}: {result.stderr.strip()}")
-
-    async def _packed(self, path: AnyPath, user: str | None) -> AsyncGenerator[bytes, None]:
-        options: _execs.ExecOptions = {"user": user, "timeout_seconds": 6 * 3600}
-        tar = await _execs.start(self._wire, ["/bin/sh", "-c", _PACK, "sh", path], False, options)
-        complaint = ""
-        try:
-            async with aclosing(tar.stream()) as outputs:
-                async for output in outputs:
-                    if output.stream == "stdout":
-                        yield output.data
-                    else:
-                        complaint = (complaint + output.text)[:1000]
-        except BaseException:
-            await self._wire.runtime.shielded(tar._abandon())
-            raise
-        if (await tar.info()).exit_code != 0:
-            raise errors.FileError(f"cannot pack {os.fspath(path)!r}: {complaint.strip()}")
+        upload = _folders.Upload(self._wire, path, user, entries)
+        await upload.prepare()
+        total = sum(512 + entry.size + -entry.size % 512 for entry in upload.entries) + 1024
+        await upload.send(lambda: self._pulled(_archive.packed(source, upload.entries), progress, total))
 
     async def _pulled(
         self, chunks: Iterator[bytes], progress: Progress | None = None, total: int = 0

@@ -93,9 +93,14 @@ exec find . ! -name . -prune -exec stat "$@" {{}} +
 _REMOVE = f"""{_ABSENT}
 [ -e "$p" ] || [ -L "$p" ] || absent
 say ok
-if [ -n "$recursive" ]; then exec rm -rf "$p"; fi
-if [ -d "$p" ] && [ ! -L "$p" ]; then exec rmdir "$p"; fi
-exec rm -f "$p"
+# With a slash at its end, a link's name means the folder that it points to.
+while [ "$p" != / ] && [ "${{p%/}}" != "$p" ]; do p=${{p%/}}; done
+if [ -L "$p" ] || [ ! -d "$p" ]; then exec rm -f "$p"; fi
+[ -n "$recursive" ] || exec rmdir "$p"
+rm -rf "$p" 2>/dev/null && exit
+# Read-only folders, as in Go's module cache, have to be opened first.
+case $p in / | */. | */..) ;; *) find "$p" -type d ! -perm -700 -exec chmod u+rwx {{}} ';' 2>/dev/null ;; esac
+exec rm -rf "$p"
 """
 
 
@@ -144,7 +149,7 @@ async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
             raise guest_unreachable("the guest did not send the whole file")
     finally:
         if channel.outcome is None:
-            channel.request_kill()
+            channel.send_signal("KILL")
         channel.close()
 
 
@@ -162,7 +167,7 @@ async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[li
                     listing.add(data)
         finally:
             if channel.outcome is None:
-                channel.request_kill()
+                channel.send_signal("KILL")
             channel.close()
         # `stat` fails for an entry that has just gone, which is no reason to refuse the rest.
         if channel.outcome is None or channel.outcome.code > 1:

@@ -39,7 +39,8 @@ def test_whiteouts_hide_earlier_layers_only(unpack):
 
 def test_links_are_followed_as_if_the_image_were_the_root(unpack, outside):
     links = [link("absolute", outside), link("relative", "../outside"), link("file", outside / "file")]
-    whiteouts = [entry("absolute/.wh.file"), entry("relative/.wh..wh..opq")]
+    links.append(link("opaque", outside))
+    whiteouts = [entry("absolute/.wh.file"), entry("relative/.wh.file"), entry("opaque/.wh..wh..opq")]
     writes = [entry("absolute/a", b"1"), entry("relative/b", b"2"), entry("file", b"3"), entry("/c", b"4")]
     root = unpack(links, whiteouts, writes)
     inside = [f"{str(outside)[1:]}/a", "outside/b", "file", "c"]
@@ -69,3 +70,16 @@ def test_a_hard_link_shares_a_file_and_devices_and_setuid_are_dropped(unpack):
 def test_a_bad_layer_is_refused_with_its_fault(unpack, outside, entries, complaint):
     with pytest.raises(ValueError, match=complaint):
         unpack(entries)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        [entry("cur", kind=tarfile.DIRTYPE), entry("cur/.wh..wh..opq")],
+        [entry("cur/.wh..wh..opq")],
+        [entry("cur/.wh.keep"), entry("cur", kind=tarfile.DIRTYPE)],
+    ],
+)
+def test_a_folder_that_replaces_a_link_hides_nothing_of_its_target(unpack, second):
+    root = unpack([entry("data/keep"), link("cur", "data")], [*second, entry("cur/new")])
+    assert (os.listdir(root / "data"), os.listdir(root / "cur")) == (["keep"], ["new"])

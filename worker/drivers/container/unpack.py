@@ -39,6 +39,10 @@ class Root:
                 if ".." in member.name.split("/"):
                     raise ValueError(f"the entry {member.name[:200]!r} leads out of the image")
                 members.append((member, *posixpath.split(posixpath.normpath(f"/{member.name}"))))
+            # A folder takes the place of an earlier link, so what it hides is never what that points to.
+            for member, folder, name in members:
+                if member.isdir() or name == _OPAQUE:
+                    self._unlink(folder if name == _OPAQUE else posixpath.join(folder, name))
             # Whiteouts hide only what earlier layers made, wherever they stand in this one.
             for _, folder, name in members:
                 if name.startswith(_WHITEOUT):
@@ -93,6 +97,12 @@ class Root:
             raise ValueError(f"it is over {self._most_bytes >> 20:,} MiB, the worker's container_image_mib")
         if self._entries > self._most_entries:
             raise ValueError(f"it has over {self._most_entries:,} entries")
+
+    def _unlink(self, path: str) -> None:
+        folder, name = posixpath.split(path)
+        if name and os.path.islink(link := f"{self.locate(folder)}/{name}"):
+            os.unlink(link)
+            os.mkdir(link, 0o755)
 
     def _hide(self, folder: str, whiteout: str) -> None:
         if os.path.isdir(folder):
