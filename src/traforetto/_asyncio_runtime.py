@@ -18,6 +18,9 @@ class AsyncioRuntime:
         self._loops: dict[asyncio.AbstractEventLoop, tuple[_Idle, AsyncGenerator[None, None]]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
+    def __reduce__(self) -> str:
+        return "ASYNCIO"  # another process has its own, with its own connections
+
     @asynccontextmanager
     async def exchange(self, request: Request) -> AsyncIterator[Reply]:
         idle = (await self._idle()).setdefault(request.service, [])

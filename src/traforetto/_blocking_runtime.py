@@ -31,6 +31,9 @@ class BlockingRuntime:
                     return self._plainly(request, connection, idle)
         return self._by_httpx(request)
 
+    def __reduce__(self) -> str:
+        return "BLOCKING"  # another process has its own, with its own connections
+
     @asynccontextmanager
     async def _plainly(
         self, request: Request, connection: PlainConnection, idle: list[PlainConnection]

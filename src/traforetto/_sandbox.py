@@ -43,6 +43,10 @@ class CreateOptions(ForkOptions, total=False):
     branch: str | None
 
 
+def _nothing() -> None:
+    pass
+
+
 class AsyncSandbox:
     """Get one from `create`, `connect` or `list`. Leaving an `async with` block deletes it."""
 
@@ -54,10 +58,14 @@ class AsyncSandbox:
         """As it was last seen; `refresh` asks again."""
         self._wire = wire.to_sandbox(info.sandbox_id, info.url)
         self.files = AsyncFiles(self._wire)
-        self._stop_renewing: Callable[[], object] = lambda: None
+        self._stop_renewing: Callable[[], object] = _nothing
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.id}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the original renews the lease."""
+        return self.__dict__ | {"_stop_renewing": _nothing}
 
     async def __aenter__(self) -> Self:
         return self

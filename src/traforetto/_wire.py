@@ -22,6 +22,7 @@ from traforetto.common import limits
 M = TypeVar("M", bound=BaseModel)
 SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
 _ANSWER_BYTES = 128 * limits.MIB
+_HELD_SECONDS = 2
 _UNSENT = (httpx.ConnectError, httpx.ConnectTimeout)
 
 # A controller that has answered before may be restarting. One that never has is not worth the wait.
@@ -92,6 +93,7 @@ class Wire:
         deadline, backoff = None, 0.05
         while True:
             url, begun, asked_wait = self._url_of(call), False, 0.0
+            sent_at = time.monotonic()
             headers = call.headers | await self.auth_headers()
             try:
                 for _ in range(limits.MAX_PLACEMENT_HOPS + 2):
@@ -125,6 +127,9 @@ class Wire:
                 known = self._sandbox_id is not None or self.client.url in _controllers_seen
                 safe = call.repeatable or isinstance(failure, _UNSENT)
                 again = known and safe and not begun and not _is_distrust(failure)
+                # A service that held the request for a while was back, so this is a new outage.
+                if not isinstance(failure, (*_UNSENT, httpx.TimeoutException)):
+                    deadline = None if time.monotonic() - sent_at > _HELD_SECONDS else deadline
                 if again and call.retry:
                     await self._find_again()
             pause = max(asked_wait, backoff) * random.uniform(1, 1.25)
