@@ -117,6 +117,14 @@ class ContainerDriver(ForkedGuests):
             await self.wake(spec)  # an earlier worker died during a fork
         return await super().connect(spec)
 
+    async def stop(self, spec: GuestSpec) -> None:
+        await super().stop(spec)
+        # Its overlay is volatile, so neither the guest's fsync nor the unmount has brought anything to the device.
+        if (disk := self.folder_of(spec.guest_id) / "disk").exists():
+            flushed = await run_program(*own_program("layers"), "flush", disk)
+            if flushed.code != 0:
+                raise DriverError(f"its files may not have reached the disk: {flushed.complaint}")
+
     async def end_processes(self, guest_id: str) -> None:
         cgroup, pid_file = self._cgroup(guest_id), self.pid_file(guest_id)
         # The kernel ends a namespace's processes with its first one. Under version 1 they must thaw to die.

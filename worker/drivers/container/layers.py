@@ -1,4 +1,4 @@
-"""A program that copies or sizes a guest's upper layers: `copy SOURCE TARGET`, or `size FOLDER`.
+"""A program that works on a guest's upper layers: `copy SOURCE TARGET`, `size FOLDER`, or `flush FOLDER`.
 
 It is a process of its own so that, in a user namespace, a worker that is not root can read what a
 guest has made unreadable. Each name is opened relative to its open folder, and never through a link.
@@ -8,10 +8,13 @@ import errno
 import os
 import stat
 import sys
+from contextlib import suppress
+from itertools import islice
 
 from traforetto.worker.drivers.container.enter import unshare_as
 
 _DEEPEST = 400
+_MOST_FLUSHED = 500  # past this many, one by one is slower than the whole file system
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _FOLDER = _READING | os.O_DIRECTORY
 
@@ -83,14 +86,39 @@ def _copy_attributes(old: int, new: int, facts: os.stat_result) -> None:
     os.utime(new, ns=(facts.st_atime_ns, facts.st_mtime_ns))
 
 
+def _flush(top: str) -> None:
+    """Only its own files where they are few, so that it does not wait for what other guests have written."""
+    paths = [top]
+    with suppress(OSError):
+        for folder in paths:
+            if len(paths) > _MOST_FLUSHED:
+                break
+            if os.path.isdir(folder):
+                with os.scandir(folder) as entries:
+                    wanted = (
+                        e
+                        for e in entries
+                        if e.is_file(follow_symlinks=False) or e.is_dir(follow_symlinks=False)
+                    )
+                    paths += [entry.path for entry in islice(wanted, _MOST_FLUSHED)]
+        else:
+            for path in paths:
+                os.fsync(descriptor := os.open(path, _READING))
+                os.close(descriptor)
+            return
+    os.execvp("sync", ["sync", "-f", top])
+
+
 def main(action: str, *paths: str) -> None:
     if os.geteuid() != 0:
         unshare_as(0, 0)
     if action == "size":
         os.execvp("du", ["du", "-skx", *paths])
+    if action == "flush":
+        return _flush(*paths)
     os.umask(0)
     source, target = (os.open(path, _FOLDER) for path in paths)
-    _Copy(target).folder(source, target, "")
+    return _Copy(target).folder(source, target, "")
 
 
 if __name__ == "__main__":
