@@ -15,7 +15,7 @@ from pydantic import Field
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.errors import StartupError
-from traforetto.common.fleet import Offer, PoolKey
+from traforetto.common.fleet import PoolKey
 from traforetto.common.logs import configure_logging
 from traforetto.common.models import Virtualization
 from traforetto.common.serving.server import listen, url_of
@@ -23,9 +23,10 @@ from traforetto.common.settings import LogLevel, UserPath, load_settings
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings, PoolTable
-from traforetto.worker.service import opened_host, running_worker
+from traforetto.worker.service import Host, opened_host, running_worker
 from traforetto.worker.settings import HostSettings, WorkerSettings, default_state_dir
 from traforetto.worker.supply.host import host_cores
+from traforetto.worker.supply.trial import try_driver
 
 LEAST_CONTAINER_CORES = 8
 # QEMU comes late: it may have to emulate, and it needs an image built first.
@@ -60,7 +61,9 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
             host = await stack.enter_async_context(
                 opened_host(worker, settings.default_virtualization if named else None)
             )
-            default = settings.default_virtualization if named else _best_of(host.offers)
+            default = (
+                settings.default_virtualization if named else await _best_of(host, settings.default_image)
+            )
             image = settings.default_image or host.offers[default].default_image
             stretched = default in ("container", "process") and not worker.cpu_cores
             if stretched := stretched and host_cores() < LEAST_CONTAINER_CORES:
@@ -103,13 +106,23 @@ def _state_dir(port: int, stack: AsyncExitStack) -> Path:
     return Path(folder)
 
 
-def _best_of(offers: dict[str, Offer]) -> Virtualization:
-    for name in _BEST_FIRST:
-        if name in offers:
+async def _best_of(host: Host, image: str | None) -> Virtualization:
+    """A hypervisor's tool can be there and still not boot, so one is tried before others are given up for it."""
+    offered = [name for name in _BEST_FIRST if name in host.offers]
+    if not offered:
+        raise StartupError(
+            "only the process driver is on offer; ask for it with --default-virtualization process"
+        )
+    for name in offered[:-1]:
+        if not host.drivers[name].traits.own_kernel:
             return name
-    raise StartupError(
-        "only the process driver is on offer; ask for it with --default-virtualization process"
-    )
+        tried = image or host.offers[name].default_image or ""
+        skip = f"--default-virtualization {offered[offered.index(name) + 1]}"
+        click.echo(f"Trying {name} with {tried}, which it may have to pull. To skip this: {skip}", err=True)
+        if (failure := (await try_driver(name, host.drivers[name], tried)).failure) is None:
+            return name
+        click.echo(f"Passed over {name}: {failure}", err=True)
+    return offered[-1]
 
 
 def _with_warm_default(

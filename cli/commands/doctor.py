@@ -18,9 +18,11 @@ from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.errors import StartupError
 from traforetto.common.logs import configure_logging
 from traforetto.common.settings import UserPath, load_settings
+from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
 from traforetto.worker.drivers.trees import remove_tree
 from traforetto.worker.settings import default_state_dir
+from traforetto.worker.supply.trial import try_driver
 
 Finding = dict[str, Any]
 _INTERRUPTED = 130
@@ -34,35 +36,39 @@ class DoctorSettings(DriverSettings):
 
 @click.command()
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+@click.option(
+    "--boot", is_flag=True, help="Also boot a guest on each usable driver, which may pull its image."
+)
 @setting_flags(DoctorSettings)
-def doctor(as_json: bool, config: Path | None, **flags: str | None) -> None:
+def doctor(as_json: bool, boot: bool, config: Path | None, **flags: str | None) -> None:
     """Show which drivers work here, and how to fix the others.
 
-    Exits with 1 if no driver can isolate a guest.
+    Exits with 1 if no driver can isolate a guest, or with --boot if one does not boot.
     """
     settings = load_settings(DoctorSettings, flags, config, other_keys_allowed=True)
     configure_logging("error")
     findings: list[Finding] = []
 
     async def examine() -> None:
-        findings.extend(await _probe_all(settings))
+        findings.extend(await _probe_all(settings, boot))
 
     run_until_signalled(examine())
     if not findings:
         sys.exit(_INTERRUPTED)
     isolating = [one["virtualization"] for one in findings if one["usable"] and one["isolated"]]
+    ok = bool(isolating) and not any(step["error"] for one in findings for step in one.get("steps", ()))
     if as_json:
-        click.echo(json.dumps({"ok": bool(isolating), "drivers": findings}, indent=2))
+        click.echo(json.dumps({"ok": ok, "drivers": findings}, indent=2))
     else:
         click.echo("\n".join(line for finding in findings for line in _lines_for(finding)))
         verdict = f"Ready to run sandboxes with: {', '.join(isolating)}."
         click.echo(
             "\n" + (verdict if isolating else "No driver can isolate a guest here; apply a fix above.")
         )
-    sys.exit(0 if isolating else 1)
+    sys.exit(0 if ok else 1)
 
 
-async def _probe_all(settings: DoctorSettings) -> list[Finding]:
+async def _probe_all(settings: DoctorSettings, boot: bool) -> list[Finding]:
     """With a folder and an instance id of its own, it cannot disturb a live worker."""
     async with AsyncExitStack() as stack:
         scratch = _scratch_near(settings.state_dir)
@@ -72,10 +78,23 @@ async def _probe_all(settings: DoctorSettings) -> list[Finding]:
             stack.push_async_callback(driver.close)
         async with asyncio.TaskGroup() as group:
             probes = {name: group.create_task(driver.probe()) for name, driver in drivers.items()}
-    return [
-        {"virtualization": name, "isolated": drivers[name].traits.isolated, **asdict(probe.result())}
-        for name, probe in probes.items()
-    ]
+        findings = [
+            {"virtualization": name, "isolated": drivers[name].traits.isolated, **asdict(probe.result())}
+            for name, probe in probes.items()
+        ]
+        for finding in findings:
+            if boot and finding["usable"] and finding["default_image"]:
+                await _boot(drivers[finding["virtualization"]], finding)
+    return findings
+
+
+async def _boot(driver: Driver, finding: Finding) -> None:
+    name, image = finding["virtualization"], finding["default_image"]
+    click.echo(f"Booting {image} with {name} ...", err=True)
+    trial = await try_driver(name, driver, image)
+    finding["steps"] = [asdict(step) for step in trial.steps]
+    finding["warnings"] = [*finding["warnings"], *trial.warnings]
+    finding["usable"] = trial.failure is None
 
 
 def _scratch_near(state_dir: Path) -> Path:
@@ -97,6 +116,15 @@ def _lines_for(finding: Finding) -> list[str]:
     status = ("works", "green") if finding["usable"] else ("unusable", "red")
     return [
         line(finding["virtualization"], *status, finding["detail"]),
+        *(
+            line(
+                "",
+                step["name"],
+                "red" if step["error"] else "green",
+                step["error"] or f"{step['seconds']:.2f} s",
+            )
+            for step in finding.get("steps", ())
+        ),
         *(line("", "warning", "yellow", warning) for warning in finding["warnings"]),
         *([line("", "fix", "cyan", finding["fix"])] if finding["fix"] else []),
     ]

@@ -23,9 +23,9 @@ def traforetto(*arguments, prefix=(), **env):
 
 
 @contextmanager
-def running_dev(state_dir, port):
+def running_dev(state_dir, port, **env):
     command = [*TRAFORETTO, "dev", f"--port={port}", f"--state-dir={state_dir}"]
-    with subprocess.Popen(command, env=clean_env(), **OPTIONS) as dev:
+    with subprocess.Popen(command, env=clean_env(**env), **OPTIONS) as dev:
         try:
             printed = []
             while not printed or "Ctrl-C" not in printed[-1]:

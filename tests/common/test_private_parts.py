@@ -5,6 +5,7 @@ import tarfile
 
 import asyncssh
 import jwt
+import psutil
 import pytest
 import uvicorn
 import websockets.http11
@@ -46,6 +47,9 @@ PARTS = {
     "common/tracing.py": {
         StarletteInstrumentor: ["app.add_middleware("],
         OpenTelemetryMiddleware: ["exclude_spans", "http_capture_headers_sanitize_fields"],
+    },
+    "worker/drivers/pid_file.py": {
+        psutil.Process: ["self._proc = ", "self._proc.create_time(monotonic=True)"]
     },
     "common/tokens.py": {jwt.PyJWK: ["self.Algorithm = "]},
     "src/traforetto/_archive.py": {tarfile.TarInfo: ["def _proc_member(", "obj._proc_member("]},

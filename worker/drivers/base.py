@@ -20,6 +20,10 @@ class ImageError(DriverError):
     """The image does not exist or cannot be used, so trying again will not help."""
 
 
+class Unsatisfiable(DriverError):
+    """No guest of this image can have the size that was asked for."""
+
+
 class DiskShortage(DriverError):
     """The worker cannot spare the disk for this."""
 

@@ -51,14 +51,17 @@ class PidFile:
 
 
 def _birth_of(pid: int) -> str | None:
-    """None for a process that has ended. On Linux the value does not move when the clock is set."""
+    """None for a process that has ended. The value does not move when the clock is set."""
     try:
         if sys.platform == "linux":
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b") ")[2].split()
             ended = not fields or (fields[0] in b"ZX" and fields[17] in (b"0", b"1"))
             return None if ended else f"{_boot_id()}:{fields[19].decode()}"
         process = psutil.Process(pid)
-        return None if process.status() == psutil.STATUS_ZOMBIE else str(process.create_time())
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        # The public call shifts the kernel's value by each step of the clock since psutil was loaded.
+        return str(process._proc.create_time(monotonic=True))
     except (FileNotFoundError, ProcessLookupError, psutil.Error):
         return None
 

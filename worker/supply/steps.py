@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from traforetto.common.errors import ApiError
-from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError
+from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError, Unsatisfiable
 
 
 @asynccontextmanager
@@ -16,6 +16,8 @@ async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
             yield
     except ImageError as error:
         raise ApiError("image_unavailable", f"image: {error}") from None
+    except Unsatisfiable as error:
+        raise ApiError("unsatisfiable", str(error)) from None
     except DiskShortage as error:
         raise ApiError("disk_full", f"cannot {doing}: {error}") from None
     except TimeoutError:

@@ -18,6 +18,8 @@ DETACH, DROP_CAPABILITY = 2, 24
 KEPT_CAPABILITIES = {0, 1, 3, 4, 5, 6, 7, 18, 24, 29}
 SHARED = ("usr", "bin", "sbin", "lib", "lib64", "etc/alternatives")
 
+BUSYBOX_TOOLS = ("cat", "dd", "head", "mkfifo", "setsid", "sleep", "tail", "tee", "tr", "wc")
+
 # The guest lasts for as long as some `run` holds the other end of its standard input.
 INIT = 'exec 3<&0 </dev/null; /usr/sbin/sshd -o "ListenAddress $1" -E /var/sshd.log && { cat <&3 & wait $!; }'
 # A clock of the guest's own, for `date +%s` and `date -u MMDDhhmmYYYY.ss`.
@@ -85,6 +87,11 @@ def make_disk(disk, image):
     for name, mode in modes.items():
         (disk / name).chmod(mode)
     (disk / "var/run").symlink_to("/run")
+    if image["sh"]:
+        (disk / "opt/sh").symlink_to(image["sh"])
+    if "busybox" in (image["sh"] or ""):
+        for tool in BUSYBOX_TOOLS:
+            (disk / "opt/bin" / tool).symlink_to(image["sh"])
     for name in SHARED:
         if os.path.islink(f"/{name}"):
             (disk / name).symlink_to(os.readlink(f"/{name}"))
@@ -107,7 +114,7 @@ def boot(disk, address, lifeline):
         for number in (signal.SIGPIPE, signal.SIGXFSZ):
             signal.signal(number, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        os.execve("/bin/sh", ["init", "-c", INIT, "init", address], {"PATH": "/usr/bin:/bin"})
+        os.execve("/bin/sh", ["sh", "-c", INIT, "init", address], {"PATH": "/usr/bin:/bin"})
     except OSError as error:
         os.write(2, f"{error}\n".encode())
     finally:
@@ -137,6 +144,12 @@ def enter(disk):
     mount("devpts", "dev/pts", "devpts", options="newinstance,ptmxmode=666,mode=620,gid=5")
     os.symlink("pts/ptmx", "dev/ptmx")
     os.symlink("/proc/self/fd", "dev/fd")
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        os.symlink(f"/proc/self/fd/{number}", f"dev/{name}")
+    os.mkdir("dev/shm")
+    mount("tmpfs", "dev/shm", "tmpfs", options="mode=1777,size=256m")
+    if os.path.lexists("opt/sh"):  # the link `sh` leads to dash, so that is what has to be covered
+        share(os.readlink("opt/sh"), os.path.realpath("/bin/sh")[1:])
     call("sethostname", "guest", 5)
     call("pivot_root", ".", ".")
     call("umount2", ".", DETACH)

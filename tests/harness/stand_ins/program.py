@@ -13,10 +13,12 @@ import signal
 import struct
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 VETU_NAME = r"[\w-]([\w.-]*[\w-])?"
 CLOCK_LAG_SECONDS = 3600
+ARCH = {"x86_64": "amd64"}.get(os.uname().machine, "arm64")
 
 
 class Failure(Exception):
@@ -54,12 +56,43 @@ class Program:
             calls.write(json.dumps({"words": words, "pid": os.getpid(), "env": sorted(os.environ)}) + "\n")
         try:
             options = self.parse(words[0], words[1:])
+            if not self.tart:
+                self.begin_as_vetu()
             self.misbehave(self.home / "faults" / words[0])
             getattr(self, words[0])(options)
         except Failure as failure:
             print(f"Error: {failure}" if self.tart else failure, file=sys.stderr)
             return failure.tart_code if self.tart else 1
         return 0
+
+    def begin_as_vetu(self):
+        """Its downloads go where vetu's would. VMs stay in the stand-in's folder, whatever the home."""
+        if not (os.environ.get("VETU_HOME") or os.environ.get("HOME")):
+            raise Failure("$HOME is not defined")
+        with self.global_lock():
+            for download in (self.home / "tmp").glob("vetu-binary-file-*"):
+                download.unlink(missing_ok=True)
+
+    @contextmanager
+    def global_lock(self):
+        with (self.home / "lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def fetch_binary(self, name):
+        """Only on a host that lacks it, which a file `lacks/NAME` stands for."""
+        if (self.home / "lacks" / name).exists() and not (cached := self.home / "cache/bin" / name).exists():
+            print(f'no "{name}" binary found in PATH, downloading it...', flush=True)
+            draft = self.home / "tmp" / f"vetu-binary-file-{os.getpid()}"
+            with draft.open("wb", buffering=0) as file:
+                for _ in range(20):
+                    file.write(b".")
+                    time.sleep(0.1)
+            cached.parent.mkdir(exist_ok=True)
+            try:
+                draft.rename(cached)
+            except FileNotFoundError:
+                raise Failure(f"rename {draft} {cached}: no such file or directory") from None
 
     def parse(self, command, words):
         switch, number, text = {"action": "store_true"}, {"type": int}, {}
@@ -129,6 +162,10 @@ class Program:
             raise Failure(f"failed to get manifest {options.name}: not found [http 404]")
         if image["plain_http"] != options.insecure:
             raise Failure("the server speaks another protocol than the one that was asked for")
+        if not self.tart:
+            self.fetch_binary("CLOUDHV_EFI.fd")
+            if entry.exists() and (before := read(entry)["fqn"]) != image["fqn"]:
+                self.cache_entry(before).unlink(missing_ok=True)
         write(self.cache_entry(image["fqn"]), image)
         write(entry, image)
 
@@ -161,6 +198,9 @@ class Program:
             raise Failure(f'VM "{options.name}" is running')
         if not self.tart and (options.cpu or 0) > 255:
             raise Failure(f'invalid argument "{options.cpu}" for "--cpu" flag: value out of range')
+        least = read(folder / "config")["least_cpu"]
+        if self.tart and (options.cpu or least) < least:
+            raise Failure(f"VM should have {least} CPU cores at minimum (requested {options.cpu})")
         changes = {"cpu": options.cpu, "memory": options.memory}
         changes["mac"] = self.tart and options.random_mac and random_mac()
         write(folder / "config", read(folder / "config") | {k: v for k, v in changes.items() if v})
@@ -184,6 +224,12 @@ class Program:
                 fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError:
                 raise Failure(f'VM "{options.name}" is already running', 2) from None
+            if not self.tart:
+                if (arch := read(folder / "config")["arch"]) != ARCH:
+                    raise Failure(f'this VM is built to run on "{arch}", but you\'re running "{ARCH}"')
+                with self.global_lock():
+                    time.sleep(1)
+                self.fetch_binary("cloud-hypervisor")
             if (folder / "memory").exists():
                 running = guest.Running(*read(folder / "memory"))
                 (folder / "memory").unlink()
@@ -267,7 +313,7 @@ class Program:
                 {"Source": "local", "Name": vm.name, **self.describe(vm)} for vm in self.home.glob("vms/*")
             ]
         if options.source != "local":
-            names = [entry.name.replace("%", "/") for entry in self.home.glob("cache/*")]
+            names = [entry.name.replace("%", "/") for entry in self.home.glob("cache/*%*")]
             rows += [{"Source": "oci", "Name": name, "Running": False, "State": "stopped"} for name in names]
         if self.tart and options.format == "json":
             return print(json.dumps(rows, indent=2))

@@ -12,7 +12,7 @@ import asyncssh
 
 from tests.harness.cluster import free_port
 from tests.harness.stand_ins.guest import state_of
-from tests.harness.stand_ins.program import read, write
+from tests.harness.stand_ins.program import ARCH, read, write
 from tests.harness.tools import need, need_root
 from traforetto.worker.drivers.vm_cli.driver import DEFAULT_IMAGE
 
@@ -33,7 +33,7 @@ class StandIn:
             need("sshd", "openssh-server")
             need("sudo", "sudo")
         self.name, self.home = name, Path(home)
-        for folder in ("vms", "cache", "tmp", "faults"):
+        for folder in ("vms", "cache", "tmp", "faults", "lacks"):
             (self.home / folder).mkdir(parents=True)
         self.home.chmod(0o700)
         (self.home / "calls").touch()
@@ -68,6 +68,9 @@ class StandIn:
             "port": self.port,
             "sudo": True,
             "os": "linux",
+            "arch": "arm64" if reference.startswith("ghcr.io/cirruslabs/ubuntu:") else ARCH,
+            "least_cpu": 1,
+            "sh": None,
             "release": "1",
             "sshd_config": "",
             "plain_http": False,
@@ -94,7 +97,7 @@ class StandIn:
                 for table in self.tables.values()
             )
         )
-        env = {"TRAFORETTO_CONFIG": str(config)}
+        env = {"TRAFORETTO_CONFIG": str(config), "VETU_HOME": str(self.home)}
         return {"drivers": self.name, f"{self.name}_path": self.path, "env": env} | more
 
     @contextmanager

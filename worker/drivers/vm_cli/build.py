@@ -7,10 +7,11 @@ from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm_cli.tart import TartDriver
 from traforetto.worker.drivers.vm_cli.tool import Tool
 from traforetto.worker.drivers.vm_cli.vetu import VetuDriver
+from traforetto.worker.drivers.vm_cli.vetu_tool import VetuTool
 
 
 def build(settings: VmCliSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
-    vetu = Tool("vetu", settings.vetu_path, settings.vm_command_timeout_seconds)
+    vetu = VetuTool(settings.vetu_path, settings.vm_command_timeout_seconds)
     tart = Tool("tart", settings.tart_path, settings.vm_command_timeout_seconds)
     return {
         "vetu": VetuDriver(vetu, settings, state_dir / "vetu", instance_id),

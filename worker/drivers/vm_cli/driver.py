@@ -2,7 +2,9 @@
 
 import asyncio
 import ipaddress
+import platform
 import re
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
@@ -20,6 +22,7 @@ from traforetto.worker.drivers.base import (
     PullPermit,
     Stored,
     Traits,
+    Unsatisfiable,
     unlimited_pull,
 )
 from traforetto.worker.drivers.trees import file_bytes, remove_tree
@@ -31,10 +34,13 @@ from traforetto.worker.drivers.vm_cli.tool import Refused, Tool, last_words
 
 T = TypeVar("T")
 
-DEFAULT_IMAGE = "ghcr.io/cirruslabs/ubuntu:latest"
+# The plain name is for arm64 alone. On a Mac it is right even where Python runs translated.
+_FOR_X86 = sys.platform == "linux" and platform.machine() == "x86_64"
+DEFAULT_IMAGE = f"ghcr.io/cirruslabs/ubuntu{'-amd64' if _FOR_X86 else ''}:latest"
 _PROBE_SECONDS = 20
 _STOP_SECONDS = 10
 _DENIED_SECONDS = 30  # a booting guest may turn everyone away for a while
+_TOO_SMALL = re.compile(r"should have (.{1,80} at minimum)")
 
 
 class VmCliDriver(ABC):
@@ -53,6 +59,10 @@ class VmCliDriver(ABC):
     @abstractmethod
     def obstacle(self, program: str | None) -> Probe | None:
         """What this host lacks. `program` is None if the tool is not installed."""
+
+    @abstractmethod
+    def warnings(self) -> Sequence[str]:
+        """What may keep a guest from booting, and only the operator can mend."""
 
     @abstractmethod
     async def local_names(self) -> set[str]:
@@ -78,7 +88,10 @@ class VmCliDriver(ABC):
         return Probe(
             True,
             f"{self.hypervisor} virtual machines, by {program}",
-            warnings=("it enforces no network policy, so creates that name one are refused",),
+            warnings=(
+                "it enforces no network policy, so creates that name one are refused",
+                *self.warnings(),
+            ),
             default_image=DEFAULT_IMAGE,
         )
 
@@ -98,11 +111,19 @@ class VmCliDriver(ABC):
         if machine.folder.exists():
             await self._remove_vm(machine)
         machine.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        clone = ("clone", *self._images.registry_flags(spec.image), spec.image_version, machine.name)
+        source = await self._images.still_here(spec.image, spec.image_version)
+        clone = ("clone", *self._images.registry_flags(spec.image), source, machine.name)
         await self.tool.run(*clone, seconds=TRANSFER_SECONDS, pid_file=machine.step)
         size = ("--cpu", str(spec.cpu), "--memory", str(spec.memory_mib))
-        await self.tool.run("set", *size, *self.set_flags, machine.name, pid_file=machine.step)
-        await self._launch(machine)
+        try:
+            await self.tool.run("set", *size, *self.set_flags, machine.name, pid_file=machine.step)
+        except Refused as error:
+            if least := _TOO_SMALL.search(str(error)):
+                raise Unsatisfiable(
+                    f"{spec.image} needs {least[1]}; raise cpu, which memory comes with"
+                ) from None
+            raise
+        await self.launch(machine)
         machine.save(await self._take_over(machine, self.settings.vm_image_table(spec.image)))
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
@@ -138,7 +159,7 @@ class VmCliDriver(ABC):
             (await login.with_key(access)).abort()
 
         if not machine.running:
-            await self._launch(machine)
+            await self.launch(machine)
         await self._until_reached(machine, log_in, "its key; it may have changed its sshd_config")
         machine.save(access)
 
@@ -160,7 +181,7 @@ class VmCliDriver(ABC):
             if machine.name in await self.local_names():
                 raise
 
-    async def _launch(self, machine: Machine) -> None:
+    async def launch(self, machine: Machine) -> None:
         machine.launch(self.tool.command_line("run", *await self.run_flags(machine), machine.name))
 
     async def _take_over(self, machine: Machine, table: VmImageTable) -> Access:

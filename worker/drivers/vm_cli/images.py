@@ -4,6 +4,7 @@ import asyncio
 import re
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
@@ -61,6 +62,18 @@ class Images:
             if age > 2 * interval:
                 await asyncio.wait([known.refresh], timeout=_REFRESH_WAIT_SECONDS)
         return known.version
+
+    async def still_here(self, image: str, version: str) -> str:
+        """vetu deletes a digest when its tag moves on, and a clone of it would then pull it again."""
+        if "/" in image and "@" not in image:
+            try:
+                await self._cached_version(version)
+            except Refused:
+                with suppress(Refused):
+                    version = await self._cached_version(image)
+                    if image in self._known:
+                        self._known[image].version = version
+        return version
 
     def registry_flags(self, image: str) -> list[str]:
         return ["--insecure"] if self._settings.vm_image_table(image).insecure else []

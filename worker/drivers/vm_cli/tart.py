@@ -46,8 +46,17 @@ class TartDriver(VmCliDriver):
         if program is not None:
             return None
         if sys.platform == "darwin":
-            return Probe(False, "tart is not on PATH", "brew install cirruslabs/cli/tart")
+            return Probe(False, "tart is not on PATH", "brew install openai/tools/tart")
         return Probe(False, "tart runs only on macOS", "use vetu or qemu on this host")
+
+    def warnings(self) -> Sequence[str]:
+        return (
+            "macOS leases each guest's address for a day, so about 253 guests a day use them all up; shorten it: "
+            "sudo defaults write /Library/Preferences/SystemConfiguration/com.apple.InternetSharing.default.plist "
+            "bootpd -dict DHCPLeaseTimeSecs -int 600",
+            "from macOS 15 on, guests need an unlocked login keychain, and the worker needs the Local Network "
+            "permission to reach them; `traforetto doctor --boot` shows whether it has both",
+        )
 
     async def local_names(self) -> set[str]:
         return {vm.name for vm in await self._ask(_LISTING, "list", "--source", "local", "--format", "json")}

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import pwd
 import shutil
 import signal
 import subprocess
@@ -82,11 +83,16 @@ class Tool:
 
 def tool_environment() -> dict[str, str]:
     """What the tools need of the worker's environment, and none of its secrets."""
-    return {
+    passed = {
         name: value
         for name, value in os.environ.items()
         if name.upper() in _PASSED_NAMES or name.startswith(_PASSED_PREFIXES)
     }
+    # systemd sets no HOME for a unit with no user, and vetu does not look for the account's own.
+    if not passed.get("HOME"):
+        with suppress(KeyError):
+            passed["HOME"] = pwd.getpwuid(os.geteuid()).pw_dir
+    return passed
 
 
 def kill_group(leader: int) -> None:

@@ -1,6 +1,7 @@
 """The `vetu` driver: Cloud Hypervisor virtual machines on Linux."""
 
 import os
+import shutil
 import struct
 import sys
 from collections.abc import Sequence
@@ -11,12 +12,14 @@ from shlex import quote
 from traforetto.worker.drivers.base import Probe
 from traforetto.worker.drivers.vm_cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm_cli.machine import Machine
+from traforetto.worker.drivers.vm_cli.vetu_tool import HYPERVISOR, VetuTool
 
 _CAPABILITIES = {"cap_net_bind_service": 10, "cap_net_admin": 12, "cap_net_raw": 13}
 
 
 class VetuDriver(VmCliDriver):
     hypervisor = "Cloud Hypervisor"
+    tool: VetuTool
 
     def obstacle(self, program: str | None) -> Probe | None:
         if program is None and sys.platform != "linux":
@@ -29,6 +32,18 @@ class VetuDriver(VmCliDriver):
             if file.read(2) == b"#!":
                 return None  # a wrapper may run vetu with other rights than the worker's
         return kvm_obstacle(Path("/dev/kvm")) or (capability_obstacle(program) if os.geteuid() else None)
+
+    def warnings(self) -> Sequence[str]:
+        if shutil.which(HYPERVISOR):
+            return ()
+        return (
+            f"{HYPERVISOR} is not on PATH, so vetu downloads the newest, and from v52 on that deprecates "
+            "the disk detection which vetu relies on; put v51 on PATH",
+        )
+
+    async def launch(self, machine: Machine) -> None:
+        line = self.tool.command_line("run", *await self.run_flags(machine), machine.name)
+        await self.tool.launch(machine, lambda: machine.launch(line))
 
     async def local_names(self) -> set[str]:
         return set((await self.tool.run("list", "--source", "local", "--quiet")).split())
