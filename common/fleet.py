@@ -157,6 +157,7 @@ class HeartbeatReply(BaseModel):
     targets: list[Target]
     warmups: dict[str, Warmup] = Field(description="Every script that a ticket may name, by digest.")
     console_origins: list[str] = []
+    delivered_events: list[str] | None = Field(None, description="Those that the worker may now forget.")
 
 
 class PlacementRequest(BaseModel):

@@ -135,7 +135,7 @@ class ControllerRoutes:
         self._config.refresh()
         now = time.monotonic()
         worker = self._fleet.heartbeat(report, now)
-        self._webhooks.publish(report.events)
+        self._webhooks.publish(report.instance_id, report.events)
         reply = wire.HeartbeatReply(
             epoch=self._fleet.epoch,
             heartbeat_seconds=self._config.settings.heartbeat_seconds,
@@ -143,6 +143,7 @@ class ControllerRoutes:
             targets=self._fleet.targets.of(worker, now),
             warmups=self._config.warmups,
             console_origins=self._config.settings.allowed_origins,
+            delivered_events=self._webhooks.take_delivered(report.instance_id),
         )
         return json_response(reply)
 

@@ -2,8 +2,9 @@
 
 import asyncio
 import hmac
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Iterable
+from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
 import httpx
@@ -24,19 +25,53 @@ _ATTEMPT_SECONDS = 10
 _WAITING_BYTES = 80 * MIB
 _LEAST_EVENT_BYTES = 4 * KIB  # with its task
 _AT_ONCE = 8
+_MOST_OPEN = 100_000
+
+
+@dataclass(slots=True)
+class _Open:
+    """An event that some receiver lacks. Its worker keeps the body, and sends it again."""
+
+    lacking: set["_Receiver"]
+    trying: set["_Receiver"]
 
 
 class Webhooks:
     def __init__(self, tables: Iterable[WebhookTable], client: httpx.AsyncClient, tasks: Tasks) -> None:
         self._receivers = [_Receiver(number, table, client) for number, table in enumerate(tables, 1)]
         self._tasks = tasks
+        self._open: OrderedDict[str, _Open] = OrderedDict()
+        self._delivered: dict[str, list[str]] = {}  # by worker, until its next heartbeat
 
-    def publish(self, events: Iterable[Event]) -> None:
-        for event in events if self._receivers else ():
+    def publish(self, worker: str, events: Iterable[Event]) -> None:
+        for event in events:
+            if (state := self._open.get(event.event_id)) is None:
+                wanting = {receiver for receiver in self._receivers if receiver.wants(event)}
+                if not wanting:
+                    self._delivered.setdefault(worker, []).append(event.event_id)
+                    continue
+                state = self._open[event.event_id] = _Open(wanting, set())
+                if len(self._open) > _MOST_OPEN:  # forgetting one costs only a repeat
+                    self._open.popitem(last=False)
             body = event.model_dump_json().encode()
-            for receiver in self._receivers:
+            for receiver in state.lacking - state.trying:
                 if receiver.admit(event, len(body)):
-                    self._tasks.spawn(receiver.deliver(event.event_id, event.client_id, body), detached=True)
+                    state.trying.add(receiver)
+                    work = self._deliver(worker, state, receiver, event.event_id, event.client_id, body)
+                    self._tasks.spawn(work, detached=True)
+
+    def take_delivered(self, worker: str) -> list[str]:
+        return self._delivered.pop(worker, [])
+
+    async def _deliver(
+        self, worker: str, state: _Open, receiver: "_Receiver", event_id: str, client_id: str, body: bytes
+    ) -> None:
+        if await receiver.deliver(event_id, client_id, body):
+            state.lacking.remove(receiver)
+        state.trying.remove(receiver)
+        if not state.lacking:
+            self._open.pop(event_id, None)
+            self._delivered.setdefault(worker, []).append(event_id)
 
 
 class _Receiver:
@@ -54,16 +89,17 @@ class _Receiver:
         self._client_turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._waiting: Counter[str] = Counter()  # bytes, by client
 
+    def wants(self, event: Event) -> bool:
+        return event.type in self._table.events
+
     def admit(self, event: Event, size: int) -> bool:
-        if event.type not in self._table.events:
-            return False
         if not within_share(self._waiting[event.client_id], _WAITING_BYTES - self._waiting.total()):
-            log.error("webhook_dropped", webhook=self._number, event_id=event.event_id, reason="queue full")
+            log.warning("webhook_put_off", webhook=self._number, event_id=event.event_id, reason="queue full")
             return False
         self._waiting[event.client_id] += max(size, _LEAST_EVENT_BYTES)
         return True
 
-    async def deliver(self, event_id: str, client_id: str, body: bytes) -> None:
+    async def deliver(self, event_id: str, client_id: str, body: bytes) -> bool:
         # A client queues for only so many turns at once, so another's event is never far from the front.
         own_turns = self._client_turns.setdefault(client_id, asyncio.Semaphore(_AT_ONCE))
         try:
@@ -76,7 +112,8 @@ class _Receiver:
         finally:
             self._waiting -= Counter({client_id: max(len(body), _LEAST_EVENT_BYTES)})
         if failure is not None:
-            log.error("webhook_dropped", webhook=self._number, event_id=event_id, reason=failure)
+            log.warning("webhook_put_off", webhook=self._number, event_id=event_id, reason=failure)
+        return failure is None
 
     async def _attempt(self, body: bytes) -> str | None:
         signature = "sha256=" + hmac.new(self._secret, body, "sha256").hexdigest()

@@ -70,7 +70,7 @@ class Worker:
         structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
         self.tasks, self._metrics, self._budgets = Tasks(), WorkerMetrics(self.telemetry), Budgets()
         self._guard = OriginGuard(settings.host, [url, settings.controller, *settings.allowed_origins])
-        outbox, controller = Outbox(), ControllerClient(settings.controller, self.auth, http)
+        outbox, controller = Outbox(store), ControllerClient(settings.controller, self.auth, http)
 
         self.supply = Supply(
             settings, settings.state_dir, drivers, store, self.tasks, self._metrics, outbox.changed

@@ -10,6 +10,7 @@ from traforetto.common import fleet
 from traforetto.common.limits import MIB
 from traforetto.warmup.demand import MAX_KEYS
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
+from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.supply.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
 
 LARGEST_TAGS = {f"{number:\x01>128}": "\x01" * 512 for number in range(64)}
@@ -70,8 +71,8 @@ def test_a_proxy_that_takes_only_small_bodies_loses_large_events_and_not_the_wor
         worker.stop()
 
 
-def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other():
-    outbox = Outbox()
+def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other(tmp_path):
+    outbox = Outbox(store := Store(tmp_path))
 
     def flood():
         for _ in range(200):
@@ -83,10 +84,13 @@ def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other()
     assert [one.event.type for one in sent] == ["large", "first", "large"]
     flood()
     outbox.publish("second", {"client_id": "quiet"})
-    outbox.delivered([], sent)
+    outbox.handed_over([], sent, 0)
+    outbox.delivered(one.event.event_id for one in sent)
     waiting = outbox.next_events(10**9)
     assert [one.event.type for one in waiting if one.client_id == "quiet"] == ["second"]
     assert 30 * MIB < sum(one.size for one in waiting) <= 32 * MIB
+    assert len(store.events()) == len(waiting)
+    store.close()
 
 
 def test_the_largest_report_that_clients_can_cause_fits_the_last_releases_controller():

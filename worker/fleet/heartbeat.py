@@ -1,6 +1,7 @@
 """Reports to the controller, and obeys its replies."""
 
 import asyncio
+import math
 import sqlite3
 import time
 from collections.abc import Callable
@@ -19,6 +20,7 @@ log = structlog.get_logger()
 
 _GATHER_SECONDS = 0.1  # changes that come close together share a report
 _FLUSH_SECONDS = 0.5
+_RESEND_SECONDS = 300  # a little over the controller's own round of tries
 
 
 class Heartbeats:
@@ -107,7 +109,13 @@ class Heartbeats:
         report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
         reply = await self._controller.post(fleet.HEARTBEAT_PATH, report, fleet.HeartbeatReply)
-        self._outbox.delivered(report.settled, events)
+        # What a controller had is lost with it, and what it said is lost with its reply.
+        now, same = time.monotonic(), self.connected and self.reply and self.reply.epoch == reply.epoch
+        self._outbox.send_again(now - _RESEND_SECONDS if same else math.inf)
+        self._outbox.handed_over(report.settled, events, now)
+        # An older controller does not say when, so there it is enough to have handed them over.
+        sent_ids = [event.event_id for event in report.events]
+        self._outbox.delivered(sent_ids if reply.delivered_events is None else reply.delivered_events)
         return reply
 
     def _remember(self, reply: fleet.HeartbeatReply) -> None:

@@ -1,10 +1,11 @@
 """What the worker has yet to tell the controller. It goes a little at a time, so that a heartbeat always fits."""
 
 import asyncio
-from collections import Counter, deque
-from collections.abc import Iterator, Mapping
-from datetime import UTC, datetime
-from itertools import islice, zip_longest
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import UTC, datetime, timedelta
+from itertools import islice, takewhile, zip_longest
 from typing import NamedTuple
 
 import structlog
@@ -12,6 +13,7 @@ import structlog
 from traforetto.common.fleet import Event
 from traforetto.common.ids import new_id
 from traforetto.common.limits import KIB, MIB
+from traforetto.worker.sandboxes.store import Store
 
 log = structlog.get_logger()
 
@@ -20,6 +22,7 @@ SETTLED_PER_REPORT = 2000
 _KEPT_BYTES = 32 * MIB
 _LEAST_EVENT_BYTES = 2 * KIB  # what a small one takes in memory
 BYTES_PER_REPORT = 512 * KIB
+_LONGEST_WAIT = timedelta(days=3)
 
 
 class Waiting(NamedTuple):
@@ -29,15 +32,22 @@ class Waiting(NamedTuple):
 
 
 class Outbox:
-    def __init__(self) -> None:
+    """An event stays, here and on disk, until the controller says that every receiver has it."""
+
+    def __init__(self, store: Store) -> None:
         self.fresh = asyncio.Event()
+        self._store = store
         self._settled: dict[str, None] = {}
-        self._queues: dict[str, deque[Waiting]] = {}
+        self._kept: dict[str, dict[str, Waiting]] = {}  # by client, the oldest first
+        self._unsent: dict[str, dict[str, Waiting]] = {}
+        self._sent: dict[str, tuple[Waiting, float]] = {}  # with when
         self._bytes: Counter[str] = Counter()
+        for record in store.events():
+            self._keep(Event.model_validate_json(record), record)
 
     @property
     def pending(self) -> bool:
-        return bool(self._settled or self._queues)
+        return bool(self._settled or self._unsent)
 
     def changed(self) -> None:
         self.fresh.set()
@@ -52,12 +62,12 @@ class Outbox:
         """When too many wait, the client with most loses its oldest."""
         timestamp = datetime.now(UTC).isoformat().replace("+00:00", "Z")
         event = Event(event_id=new_id("evt"), type=kind, timestamp=timestamp, data=dict(data))
-        size = max(len(event.model_dump_json().encode()), _LEAST_EVENT_BYTES)
-        self._queues.setdefault(event.client_id, deque()).append(Waiting(event.client_id, event, size))
-        self._bytes[event.client_id] += size
-        while self._bytes.total() > _KEPT_BYTES:
-            self.drop(self._queues[max(self._bytes, key=self._bytes.__getitem__)][0], "too many wait")
+        self._keep(event, record := event.model_dump_json())
         self.changed()
+        self._store.save_event(event.event_id, record)
+        while self._bytes.total() > _KEPT_BYTES:
+            most = self._kept[max(self._bytes, key=self._bytes.__getitem__)]
+            self.drop(next(iter(most.values())), "too many wait")
 
     def next_settled(self) -> list[str]:
         return list(islice(self._settled, SETTLED_PER_REPORT))
@@ -71,27 +81,62 @@ class Outbox:
             batch.append(waiting)
         return batch
 
-    def delivered(self, settled: list[str], events: list[Waiting]) -> None:
+    def handed_over(self, settled: list[str], events: list[Waiting], now: float) -> None:
         for sandbox_id in settled:
             self._settled.pop(sandbox_id, None)
         for waiting in events:
-            self._remove(waiting)
+            if _take(self._unsent, waiting):  # it may have been dropped while it was on its way
+                self._sent[waiting.event.event_id] = waiting, now
+                if waiting.client_id in self._unsent:
+                    self._unsent[waiting.client_id] = self._unsent.pop(waiting.client_id)  # behind the others
+
+    def delivered(self, event_ids: Iterable[str]) -> None:
+        kept = [self._find(event_id) for event_id in event_ids]
+        self._remove([waiting for waiting in kept if waiting is not None])
+
+    def send_again(self, sent_before: float = math.inf) -> None:
+        """The controller may have lost them, or given up for now."""
+        for waiting, _ in list(takewhile(lambda sent: sent[1] < sent_before, self._sent.values())):
+            if datetime.now(UTC) - datetime.fromisoformat(waiting.event.timestamp) > _LONGEST_WAIT:
+                self.drop(waiting, "a receiver has not taken it in 3 days")
+            else:
+                del self._sent[waiting.event.event_id]
+                self._unsent.setdefault(waiting.client_id, {})[waiting.event.event_id] = waiting
 
     def drop(self, waiting: Waiting, reason: str) -> None:
         log.error("event_dropped", event_id=waiting.event.event_id, reason=reason)
-        self._remove(waiting)
+        self._remove([waiting])
+
+    def _keep(self, event: Event, record: str) -> None:
+        waiting = Waiting(event.client_id, event, max(len(record.encode()), _LEAST_EVENT_BYTES))
+        for table in (self._kept, self._unsent):
+            table.setdefault(waiting.client_id, {})[event.event_id] = waiting
+        self._bytes[waiting.client_id] += waiting.size
+
+    def _find(self, event_id: str) -> Waiting | None:
+        if event_id in self._sent:
+            return self._sent[event_id][0]
+        return next((events[event_id] for events in self._unsent.values() if event_id in events), None)
 
     def _in_turns(self) -> Iterator[Waiting]:
-        for turn in zip_longest(*self._queues.values()):
+        for turn in zip_longest(*(events.values() for events in self._unsent.values())):
             yield from filter(None, turn)
 
-    def _remove(self, waiting: Waiting) -> None:
-        """It may have been dropped while it was on its way."""
-        client_id = waiting.client_id
-        if client_id in self._queues and self._queues[client_id][0] is waiting:
-            queue = self._queues.pop(client_id)
-            self._bytes[client_id] -= queue.popleft().size
-            if queue:
-                self._queues[client_id] = queue  # behind the others
-            else:
-                del self._bytes[client_id]
+    def _remove(self, events: list[Waiting]) -> None:
+        for waiting in events:
+            _take(self._unsent, waiting)
+            self._sent.pop(waiting.event.event_id, None)
+            if _take(self._kept, waiting):
+                self._bytes[waiting.client_id] -= waiting.size
+                if waiting.client_id not in self._kept:
+                    del self._bytes[waiting.client_id]
+        if events:
+            self._store.delete_events(waiting.event.event_id for waiting in events)
+
+
+def _take(table: dict[str, dict[str, Waiting]], waiting: Waiting) -> bool:
+    events = table.get(waiting.client_id, {})
+    found = events.pop(waiting.event.event_id, None) is not None
+    if found and not events:
+        del table[waiting.client_id]
+    return found

@@ -71,7 +71,6 @@ class Sandboxes:
             sandbox = Sandbox(self._services, record, self._guests.track(spec))
             self._live[sandbox.id] = lifecycle = Lifecycle(self._services, self._supply, sandbox)
             self._index(record)
-            sandbox.execs.history.load()
             output = segments_in(sandbox.folder).values()
             sandbox.guest.disk.grew(sum(size for segments in output for _, size in segments))
             # Where the driver cannot say, the health check finds out.
@@ -217,7 +216,6 @@ class Sandboxes:
             raise error from None
         del self._pending[draft.sandbox_id]
         self._live[draft.sandbox_id] = lifecycle
-        lifecycle.sandbox.announce("sandbox.created")
         return lifecycle
 
     def _clear_pending(self, draft: SandboxRecord) -> None:
@@ -234,7 +232,7 @@ class Sandboxes:
 
     def _remove(self, lifecycle: Lifecycle, reason: str) -> asyncio.Task[None]:
         sandbox = lifecycle.sandbox
-        stored = self._unstore(sandbox.id)
+        stored = self._unstore(sandbox, reason)
         sandbox.gone = True
         del self._live[sandbox.id]
         sandbox.execs.close(
@@ -243,7 +241,6 @@ class Sandboxes:
         destroying = self._guests.discard(sandbox.guest, after=lifecycle.abandon())
         self._release(sandbox.record)
         self._services.metrics.count_sandbox(reason, sandbox.guest.spec.key)
-        sandbox.announce("sandbox.deleted", reason=reason)
 
         async def clear_up() -> None:
             await asyncio.wait([destroying])
@@ -251,17 +248,20 @@ class Sandboxes:
                 sandbox.main.close()
             await remove_tree(sandbox.folder, self._trash)
             if not stored:
-                self._unstore(sandbox.id)
+                self._unstore(sandbox)
             self._supply.pool.converge_soon()
 
         return self._services.tasks.spawn(clear_up())
 
-    def _unstore(self, sandbox_id: str) -> bool:
+    def _unstore(self, sandbox: Sandbox, announced_as: str | None = None) -> bool:
         """A delete has to work on a full disk, since it is what frees the disk."""
         try:
-            self._services.store.delete_sandbox(sandbox_id)
+            with self._services.store.together():
+                if announced_as is not None:
+                    sandbox.announce("sandbox.deleted", reason=announced_as)
+                self._services.store.delete_sandbox(sandbox.id)
         except sqlite3.Error as error:
-            log.error("delete_not_stored", sandbox_id=sandbox_id, reason=str(error))
+            log.error("delete_not_stored", sandbox_id=sandbox.id, reason=str(error))
             return False
         return True
 

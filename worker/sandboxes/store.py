@@ -10,14 +10,18 @@ import mmap
 import os
 import secrets
 import sqlite3
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+
+import structlog
 
 from traforetto.common.errors import StartupError
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.guest_io.execs.record import ExecRecord
 from traforetto.worker.sandboxes.records import SandboxRecord
+
+log = structlog.get_logger()
 
 _CHANGES_PER_CHECKPOINT = 1000
 _RESIDENT_LOG_BYTES = 8 * 1024 * 1024  # what those usually fill
@@ -32,6 +36,7 @@ MIGRATIONS: Sequence[str] = (
         sandbox_id TEXT, exec_id TEXT, record TEXT NOT NULL, PRIMARY KEY (sandbox_id, exec_id)
     ) WITHOUT ROWID;
     """,
+    "CREATE TABLE events (event_id TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID",
 )
 
 
@@ -86,6 +91,16 @@ class Store:
             raise
         return db
 
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """All that the block writes is stored, or none of it. The block must not wait."""
+        if self._db.in_transaction:
+            yield
+            return
+        with self._db:
+            self._db.execute("BEGIN")
+            yield
+
     def fact(self, name: str, default: str) -> str:
         """The stored value. The first call stores its default."""
         self._db.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
@@ -111,8 +126,7 @@ class Store:
         )
 
     def delete_sandbox(self, sandbox_id: str) -> None:
-        with self._db:
-            self._db.execute("BEGIN")
+        with self.together():
             self._db.execute("DELETE FROM sandboxes WHERE sandbox_id = ?", (sandbox_id,))
             self._db.execute("DELETE FROM execs WHERE sandbox_id = ?", (sandbox_id,))
 
@@ -132,6 +146,24 @@ class Store:
             "SELECT record FROM execs WHERE sandbox_id = ? ORDER BY exec_id", (sandbox_id,)
         )
         return [ExecRecord.model_validate_json(row) for (row,) in rows]
+
+    def save_event(self, event_id: str, record: str) -> None:
+        """Alone, it is only logged if the disk refuses."""
+        part_of_more = self._db.in_transaction
+        try:
+            self._db.execute("INSERT INTO events VALUES (?, ?)", (event_id, record))
+        except sqlite3.Error as error:
+            if part_of_more:
+                raise
+            log.error("event_not_stored", event_id=event_id, reason=str(error))
+
+    def delete_events(self, event_ids: Iterable[str]) -> None:
+        """Those that stay are only sent once more."""
+        with suppress(sqlite3.Error), self.together():
+            self._db.executemany("DELETE FROM events WHERE event_id = ?", zip(event_ids))
+
+    def events(self) -> list[str]:
+        return [row for (row,) in self._db.execute("SELECT record FROM events ORDER BY event_id")]
 
     async def flush(self) -> None:
         """Bring what is committed to the device.
