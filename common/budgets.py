@@ -119,8 +119,12 @@ class Slots:
                 else "this client's sandboxes have over"
             )
             raise ApiError(self._code, f"{who} {self._most} {self._what}; {self._fix}", retry_after=1)
+        self.take_anyway()
+
+    def take_anyway(self) -> None:
+        """For what was let in before a restart."""
+        self._shared[self._code] += self.taken >= UNSHARED_SLOTS
         self.taken += 1
-        self._shared[self._code] += shared
 
     def give_back(self) -> None:
         self.taken -= 1

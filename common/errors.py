@@ -22,8 +22,9 @@ _NotFound = Literal[
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
 _Conflict = Literal[
-    "invalid_state", "idempotency_conflict", "stdin_closed", "directory_not_empty", "duplicate_hostname"
-]
+    "invalid_state", "idempotency_conflict", "session_conflict", "stdin_closed", "directory_not_empty",
+    "duplicate_hostname",
+]  # fmt: skip
 _Gone = Literal["output_expired"]
 _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"]
 _TooMany = Literal[

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import pybase64
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from traforetto.common.models import Base64, Cells, Exec
+from traforetto.common.models import Base64, CellsOrUnknown, Exec
 from traforetto.common.validation import explain
 
 Stream = Literal["stdout", "stderr"]
@@ -19,8 +19,8 @@ class StdinFrame(BaseModel):
 
 
 class TerminalSize(BaseModel):
-    rows: Cells
-    cols: Cells
+    rows: CellsOrUnknown
+    cols: CellsOrUnknown
 
 
 class ResizeFrame(BaseModel):

@@ -17,6 +17,7 @@ MAX_TTL_SECONDS = 48 * 3600
 MAX_WAIT_SECONDS = 60
 MAX_CPU = 255
 MAX_ENV_ENTRIES = 1024
+ENV_ENTRY_BYTES = 128 * KIB - 2  # a name and its value, without the `=` and the NUL that Linux counts
 MAX_TAGS = 64
 MAX_PATH_CHARS = 4096
 MAX_DIRECTORY_ENTRIES = 100_000

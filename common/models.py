@@ -126,8 +126,23 @@ UserName = Annotated[Scalar, _Shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must 
 EnvName = Annotated[
     str, _Shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
 ]
+
+
+def _passable(env: dict[str, str]) -> dict[str, str]:
+    for name, value in env.items():
+        if len(name) + len(value.encode(errors="replace")) > limits.ENV_ENTRY_BYTES:
+            limit = f"{limits.ENV_ENTRY_BYTES:,}"
+            raise ValueError(
+                f"{name[:100]} with its value is over the {limit} bytes that Linux allows; use a file"
+            )
+    return env
+
+
 Env = Annotated[
-    dict[EnvName, Scalar], Field(max_length=limits.MAX_ENV_ENTRIES), _at_most(limits.MAX_ENV_ENTRIES)
+    dict[EnvName, Scalar],
+    Field(max_length=limits.MAX_ENV_ENTRIES),
+    _at_most(limits.MAX_ENV_ENTRIES),
+    AfterValidator(_passable),
 ]
 TagName = Annotated[str, _Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
 Tags = Annotated[
@@ -140,6 +155,7 @@ Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
 Seconds = Annotated[float, Field(gt=0, le=limits.MAX_TTL_SECONDS), Number]
 Wait = Annotated[float, Field(ge=0, le=limits.MAX_WAIT_SECONDS)]
 Cells = Annotated[int, Field(ge=1, le=9999), Number]
+CellsOrUnknown = Annotated[int, Field(ge=0, le=9999), Number]  # 0 is a client with no terminal of its own
 Base64 = Annotated[
     bytes, BeforeValidator(decode_base64), WithJsonSchema({"type": "string", "contentEncoding": "base64"})
 ]
@@ -271,11 +287,14 @@ class SocketQuery(Input):
     user: UserName | None = None
     interactive: bool = False
     stdin: bool = Field(False, description="Another name for `interactive`.")
-    tty: bool = False
-    rows: Cells = 24
-    cols: Cells = 80
+    tty: bool = Field(False, description="Implies `interactive`.")
+    rows: CellsOrUnknown = 24
+    cols: CellsOrUnknown = 80
     timeout_seconds: Seconds | None = None
     session: Name | None = None
+    wait: float | None = Field(
+        None, ge=0, description="For Orchard's clients. A sandbox needs no waiting for."
+    )
 
 
 class Exec(BaseModel):

@@ -68,7 +68,7 @@ TOPICS: dict[str, list[Operation]] = {
                   200, answers.FramePage, models.FramesQuery, errors=(410,), stream=True,
                   description="Waits up to `wait` seconds for the first. Reading consumes nothing."),
         Operation("write_stdin", Scope.EXEC, "POST", _EXEC + "/stdin", "Write to an interactive exec's standard input",
-                  204, None, models.StdinQuery, BYTES, errors=(409,), stream=True),
+                  204, None, models.StdinQuery, BYTES, errors=(409, 507), stream=True, idempotent=True),
         Operation("exec_socket", Scope.EXEC, "GET", _SANDBOX + "/exec/ws", "Run a command over a WebSocket",
                   101, None, models.SocketQuery, errors=_GUEST, stream=True,
                   messages=(answers.ClientFrame, answers.WorkerFrame),

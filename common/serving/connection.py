@@ -22,6 +22,7 @@ _SOCKET_READ_BYTES = (
 )  # it may be all tiny frames, so it grows with the message
 _OWING_READ_BYTES = 256
 _UNPACED_BYTES = 64 * limits.KIB
+_EMPTY_PONG = b"\x8a\x00"  # RFC 6455 allows one unasked, and it takes no answer
 _NOBODY = asyncio.Protocol()
 _BUFFER = memoryview(bytearray(256 * limits.KIB))  # shared, since each read is copied out at once
 
@@ -41,6 +42,9 @@ def tracking(app: ASGIApp) -> ASGIApp:
             receive = partial(connection.next_message, receive)
         try:
             await timed(cast(Coroutine[Any, Any, None], app(scope, receive, send)), connection.spent)
+        except asyncio.CancelledError:
+            # The service is stopping. uvicorn would answer 500, where a client tries a cut connection again.
+            connection.cut()
         finally:
             if connection.request is scope:  # or a pipelined one has begun
                 connection.rest()
@@ -104,8 +108,21 @@ class Connection(asyncio.BufferedProtocol):
         finally:
             self._wants_message.clear()
 
+    def ping(self) -> bool:
+        """For a WebSocket that is not being read. False once a ping has found its client gone."""
+        if self._lost or self._transport.is_closing():
+            return False
+        if self._writable.is_set():  # or what waits to be sent does the same
+            self._transport.write(_EMPTY_PONG)
+        return True
+
     def abort(self) -> None:
         self._transport.abort()
+
+    def cut(self) -> None:
+        self._transport.abort()
+        self._lost = True
+        self._tell_lost(None)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)

@@ -110,7 +110,8 @@ class AsyncExec:
 
     async def _send_input(self, content: Any, eof: bool = False) -> None:
         # As with a pipe, the answer comes when the command has read it.
-        call = Call("POST", f"{self._path}/stdin", {"eof": eof}, content, repeatable=not content)
+        key = {"idempotency-key": os.urandom(16).hex()}  # with it, a retry adds only what had not arrived
+        call = Call("POST", f"{self._path}/stdin", {"eof": eof}, content, key)
         await self._wire.fetch(replace(call, silence_seconds=limits.MAX_TTL_SECONDS))
 
     async def _abandon(self) -> None:

@@ -9,7 +9,7 @@ from asyncssh import SSHForwarder
 from asyncssh.constants import MSG_IGNORE
 from asyncssh.sftp import SFTPServerHandler
 
-__all__ = ["SFTPServerHandler", "bound_forwarders", "round_trip", "streamline", "unsent_bytes"]
+__all__ = ["SFTPServerHandler", "bound_forwarders", "is_ending", "round_trip", "streamline", "unsent_bytes"]
 
 _GATHERED_BYTES = 16 * 1024
 
@@ -19,6 +19,11 @@ async def round_trip(connection: asyncssh.SSHClientConnection) -> bool:
     with suppress(asyncssh.Error, OSError):
         await connection._make_global_request(b"keepalive@openssh.com")
     return not connection.is_closed()
+
+
+def is_ending(connection: Any) -> bool:
+    """True from before its channels are told, which `is_closed` is not."""
+    return connection._transport is None
 
 
 def unsent_bytes(connection: Any) -> int:

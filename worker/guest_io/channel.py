@@ -1,7 +1,6 @@
 """One SSH session as a stream that ends when its command does."""
 
 import asyncio
-import signal
 import time
 from collections import deque
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
 from traforetto.common.limits import KIB, MIB
 from traforetto.common.pacing import Pacer
-from traforetto.worker.drivers.asyncssh_internals import round_trip, unsent_bytes
+from traforetto.worker.drivers.asyncssh_internals import is_ending, round_trip, unsent_bytes
 
 WINDOW_BYTES = 2 * MIB
 PACKET_BYTES = 256 * KIB
@@ -23,6 +22,40 @@ UNPACED_BYTES = 16 * KIB  # a short command does not queue behind its client's l
 # What an exited command can have left on the way: the window, and two pipes at their largest.
 _TRAILING_BYTES = WINDOW_BYTES + WINDOW_BYTES // 4 + 2 * MIB
 _TRAILING_SECONDS = 3
+# Linux's, from 1 on. The host's own numbers would be wrong for a Linux guest on a Mac.
+_SIGNALS = [
+    "HUP",
+    "INT",
+    "QUIT",
+    "ILL",
+    "TRAP",
+    "ABRT",
+    "BUS",
+    "FPE",
+    "KILL",
+    "USR1",
+    "SEGV",
+    "USR2",
+    "PIPE",
+    "ALRM",
+    "TERM",
+    "STKFLT",
+    "CHLD",
+    "CONT",
+    "STOP",
+    "TSTP",
+    "TTIN",
+    "TTOU",
+    "URG",
+    "XCPU",
+    "XFSZ",
+    "VTALRM",
+    "PROF",
+    "WINCH",
+    "IO",
+    "PWR",
+    "SYS",
+]
 
 
 def guest_unreachable(reason: str) -> ApiError:
@@ -57,7 +90,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._chunks: deque[tuple[Stream, bytes | bytearray]] = deque()
         self._buffered = 0
         self._resuming = False
-        self._output_ended = False
+        self.output_ended = False
         self._closed = False
         self._discarding = False
         self._trailing_bytes = 0
@@ -79,7 +112,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
                 self._buffered -= len(data)
                 self._trailing_bytes += len(data) if self.outcome else 0
                 return stream, bytes(data)
-            if self._closed or (self.outcome and self._output_ended):
+            if self._closed or (self.outcome and self.output_ended):
                 break
             if self.outcome is None:
                 self._changed.clear()
@@ -121,17 +154,17 @@ class Channel(asyncssh.SSHClientSession[bytes]):
             self._channel.write_eof()
 
     def resize(self, rows: int, cols: int) -> None:
-        if self._channel is not None and not self._channel.is_closing():
+        if self._channel is not None and not self._closed:
             self._channel.change_terminal_size(cols, rows)
 
-    def request_kill(self) -> None:
+    def send_signal(self, name: str) -> None:
         """Needs no new process in the guest, but OpenSSH may ignore it."""
-        if self._channel is not None and not self._channel.is_closing():
-            self._channel.send_signal("KILL")
+        if self._channel is not None and not self._closed:
+            self._channel.send_signal(name)
 
     @property
     def held_open(self) -> bool:
-        return not (self._closed or self._output_ended)
+        return not (self._closed or self.output_ended)
 
     def discard_output(self) -> None:
         """Stay open for the background children, whom a closed channel would send SIGPIPE."""
@@ -179,7 +212,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._changed.set()
 
     def eof_received(self) -> bool:
-        self._output_ended = True
+        self.output_ended = True
         self._changed.set()
         return True
 
@@ -187,10 +220,9 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._ended(Outcome(status))
 
     def exit_signal_received(self, signal_name: str, core_dumped: bool, msg: str, lang: str) -> None:
-        known = signal.Signals.__members__.get(f"SIG{signal_name}")
-        if known is not None:
-            self._ended(Outcome(128 + known.value, signal_name))
-        elif signal_name.isdigit() and len(signal_name) <= 2:
+        if signal_name in _SIGNALS:
+            self._ended(Outcome(129 + _SIGNALS.index(signal_name), signal_name))
+        elif signal_name.isascii() and signal_name.isdigit() and len(signal_name) <= 2:
             self._ended(Outcome(128 + int(signal_name), signal_name))
         else:
             self._ended(Outcome(255, "UNKNOWN"))  # OpenSSH names only the signals that its RFC lists
@@ -208,6 +240,8 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._writable.set()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        # asyncssh does not pass on an end of output that a close overtakes in its buffer.
+        self.output_ended |= not (self._closed or is_ending(self._connection))
         self._channel = None
         self.close()
         self._on_closed(self)

@@ -106,7 +106,12 @@ class Link:
             await self._primary.connection.wait_closed()
 
     async def start(
-        self, command_line: str, terminal: tuple[int, int] | None = None, *, subsystem: bool = False
+        self,
+        command_line: str,
+        terminal: tuple[int, int] | None = None,
+        *,
+        subsystem: bool = False,
+        window_bytes: int = WINDOW_BYTES,
     ) -> Channel:
         """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
         refused: set[_Line] = set()
@@ -114,7 +119,7 @@ class Link:
         while True:
             line = await self._line_with_room(refused)
             try:
-                return await self._open_session(line, command_line, terminal, subsystem)
+                return await self._open_session(line, command_line, terminal, subsystem, window_bytes)
             except asyncssh.ChannelOpenError as error:
                 if not line.channels and line in self._extra and not line.connection.is_closed():
                     raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
@@ -155,10 +160,15 @@ class Link:
                 deadline.reschedule(now + seconds if running else None)
 
     async def _open_session(
-        self, line: _Line, command_line: str, terminal: tuple[int, int] | None, subsystem: bool
+        self,
+        line: _Line,
+        command_line: str,
+        terminal: tuple[int, int] | None,
+        subsystem: bool,
+        window_bytes: int,
     ) -> Channel:
         channel = Channel(
-            line.connection, self.next_window(), lambda: self.budget.pacer, line.channels.discard
+            line.connection, self.next_window(window_bytes), lambda: self.budget.pacer, line.channels.discard
         )
         line.channels.add(channel)
         try:
@@ -168,6 +178,7 @@ class Link:
                 subsystem=command_line if subsystem else None,
                 term_type="xterm-256color" if terminal else None,
                 term_size=(terminal[1], terminal[0]) if terminal else (),
+                term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
                 window=channel.window_bytes,
                 max_pktsize=PACKET_BYTES,
             )

@@ -9,9 +9,8 @@ from traforetto.common.budgets import ClientBudget
 from traforetto.common.limits import KIB
 from traforetto.worker.guest_io.execs.spool import Spool
 
-STAMP = struct.Struct(
-    "<dQ"
-)  # leads each frame: when it arrived, and how far into the guest's file it reaches
+# Leads each frame: when it arrived, and how far into the process's output it reaches.
+STAMP = struct.Struct("<dQ")
 _LONGEST_LINE_BYTES = 64 * KIB
 _PAGE_BYTES = 32 * KIB
 _PAGE_FRAMES = 256

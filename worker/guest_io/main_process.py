@@ -1,53 +1,100 @@
-"""A sandbox's main process. It writes to a file in the guest, so it outlives any connection."""
+"""A sandbox's main process: a kept command, as an exec is, whose output goes to a log."""
 
 import asyncio
-import re
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from traforetto.common import limits
-from traforetto.common.errors import ApiError
+from traforetto.common.ids import new_id
 from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.commands.command import Command
+from traforetto.worker.guest_io.commands.keeper import Launch, Place
+from traforetto.worker.guest_io.commands.keepers import Keepers
 from traforetto.worker.guest_io.execs.spool import OutputDisk, Spool, segments_in
-from traforetto.worker.guest_io.link import Link
 from traforetto.worker.guest_io.log_reader import STAMP, Lines, LogReader
+from traforetto.worker.guest_io.old_main_log import copy_old_log
 
 KEPT_LOG_BYTES = 16 * limits.MIB
+NOT_STARTED, NOT_FOUND, LOST = 126, 127, 255  # exit codes, as a shell and ssh give them
 _FRAME_BYTES = 32 * limits.KIB
-_FIND_LOG = 'log=${TMPDIR:-/var/tmp}; [ -w "$log" ] || log=/tmp; log=$log/.traforetto-main.log'
-_LAUNCHER = r"""exec </dev/null >>"$log" 2>&1; ({}); printf '\000traforetto exit %s\000' $?"""
-_TRAILER = re.compile(rb"\0traforetto exit (\d{1,3})\0")
-_TRAILER_BYTES = 21
+UNKEPT = Place(name="")  # for one whose guest could not keep it
 
 
 class MainProcess:
-    def __init__(self, folder: Path, link: Link, on_exit: Callable[[int], None], disk: OutputDisk) -> None:
+    def __init__(
+        self, folder: Path, keepers: Keepers, on_exit: Callable[[int], None], disk: OutputDisk
+    ) -> None:
         self._spool = Spool(folder, "main", KEPT_LOG_BYTES, disk.grew, segments_in(folder).get("main", ()))
         self._disk = disk
-        self._link = link
+        self._keepers = keepers
+        self._link = keepers.link
         self._on_exit = on_exit
+        self._command: Command | None = None
+        self._left: Command | None = None
         self._grew = asyncio.Event()
         self._offset = 0
         if self._spool.last >= self._spool.first:
             self._offset = STAMP.unpack_from(self._spool.read(self._spool.last - 1, 1, 1)[0][2])[1]
 
-    async def launch(self, command: str | list[str], env: Mapping[str, str], workdir: str | None) -> None:
-        script = f'{_FIND_LOG}\n: >"$log"\n' + shell.command_script(command, env, workdir, _LAUNCHER)
-        channel, _ = await shell.start_command(self._link, script, command, workdir)
-        channel.close()
+    async def launch(self, words: str | list[str], env: Mapping[str, str], workdir: str | None) -> Place:
+        if self._left is not None:  # that of the guest's last boot
+            self._left.release()
         self._offset = 0
         self._store(b"")
+        launch = Launch("exec 2>&1\n" + shell.command_script(words, env, workdir))
+        command = Command(self._keepers)
+        try:
+            async with self._link.answering_within(shell.START_SECONDS):
+                said = await command.start(new_id("main"), launch, lambda: None)
+            if command.pid is None:
+                raise shell.refusal_of(said.word, words, workdir)
+        except BaseException:
+            command.release()
+            raise
+        self._command = command
+        return command.place or UNKEPT
 
-    async def follow(self) -> None:
-        """Copy the guest's log from where the last copy ended, until the process exits."""
-        while True:
-            with suppress(ApiError, OSError):
-                if (code := await self._copy()) is not None:
-                    self._on_exit(code)
-                    return self.notify()
-            await asyncio.sleep(1)
+    def follow(self, place: Place | None) -> Coroutine[Any, Any, None]:
+        """Copies its output from where the last copy ended, until it exits. With no place, it is an old one."""
+        if place is None:
+            return self._follow_old()
+        if self._command is None and place != UNKEPT:
+            self._command = Command(self._keepers, None, place, (self._offset, 0))
+        return self._link.budget.pacer.metered(self._follow, self._command)
+
+    def leave(self) -> None:
+        """The guest keeps it."""
+        if self._command is not None:
+            self._command.leave()
+            self._left, self._command = self._command, None
+
+    def note(self, reason: str) -> None:
+        """A line of the worker's own, for one that is not running."""
+        self._store(b"")
+        self._store(f"traforetto: {reason}\n".encode())
+
+    async def _follow(self, command: Command | None) -> None:
+        while command is not None and (chunk := await command.read()):
+            if chunk[0] == "stdout":  # the other has only what a login script said
+                self._store(chunk[1])
+        if command is not self._command:
+            return
+        if command is None or command.outcome is None:
+            self.note("the guest lost the main process")
+        self._on_exit(command.outcome.code if command and command.outcome else LOST)
+        self._command = None
+        if command is not None:
+            command.release()
+        self.notify()
+
+    async def _follow_old(self) -> None:
+        self._on_exit(
+            await self._link.budget.pacer.metered(copy_old_log, self._link, self._offset, self._store)
+        )
+        self.notify()
 
     async def lines(self, following: Callable[[], bool], tail: int | None) -> AsyncIterator[Lines | None]:
         """Gives None each time that it has caught up, and then waits for more while `following`."""
@@ -75,33 +122,13 @@ class MainProcess:
         self._spool.close()
         self.notify()
 
-    async def _copy(self) -> int | None:
-        # Standard input closes with the channel, which is how `tail` comes to an end.
-        script = f'{_FIND_LOG}\nsay ok\ntail -c +{self._offset + 1} -f "$log" &\nread -r _; kill $!'
-        channel = (await shell.start_script(self._link, script)).channel
-        pending = b""
-        try:
-            while chunk := await channel.read():
-                pending += chunk[1] if chunk[0] == "stdout" else b""
-                trailer = _TRAILER.search(pending)
-                # What may be the start of the trailer waits for the next piece.
-                held = pending.find(b"\0", -_TRAILER_BYTES)
-                end = trailer.start() if trailer else held if held >= 0 else len(pending)
-                if end:
-                    self._store(pending[:end])
-                if trailer:
-                    return int(trailer[1])
-                pending = pending[end:]
-        finally:
-            channel.close()
-        return None
-
     def _store(self, data: bytes) -> None:
         # In small frames, since a reader holds a whole one for as long as its client takes.
         for start in range(0, len(data) or 1, _FRAME_BYTES):
             piece = data[start : start + _FRAME_BYTES]
-            self._spool.append("stdout", STAMP.pack(time.time(), self._offset + len(piece)) + piece)
             self._offset += len(piece)
+            with suppress(OSError):  # a full disk costs lines, and must not hold up a server
+                self._spool.append("stdout", STAMP.pack(time.time(), self._offset) + piece)
         if self._disk.short:
             self._spool.shed()
         self.notify()

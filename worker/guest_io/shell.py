@@ -3,21 +3,42 @@
 A script first says one word, on standard output between NULs: that it is going ahead, or why it is not.
 """
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from shlex import quote
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
-from traforetto.worker.guest_io.channel import Channel, guest_unreachable
+from traforetto.worker.guest_io.channel import WINDOW_BYTES, Channel, Outcome, guest_unreachable
 from traforetto.worker.guest_io.link import Link
 
 START_SECONDS = 30
 _MARK = b"\0traforetto "
-_PRELUDE = r"""say() { printf '\000traforetto %s\000' "$*"; }; refuse() { say "$@"; exit 0; }"""
+PRELUDE = r"""say() { printf '\000traforetto %s\000' "$*"; }; refuse() { say "$@"; exit 0; }"""
 _PREAMBLE_BYTES = limits.MIB
 ARGUMENT_BYTES = 96 * limits.KIB  # Linux allows 128 KiB
+# Some shell holds each of these read-only, checks its value, or sets it anew.
+_SHELLS_OWN = re.compile(
+    r"BASH\w*|_|COMP_\w+|DIRSTACK|EPOCH\w+|E?UID|FUNCNAME|GROUPS|HISTCMD|IFS|LINENO|OPTERR|OPTIND|PIPESTATUS|"
+    r"POSIXLY_CORRECT|PPID|S?RANDOM|SECONDS|SHELLOPTS|SHLVL"
+)
+
+
+class Output(Protocol):
+    @property
+    def outcome(self) -> Outcome | None: ...
+
+    async def read(self) -> tuple[Stream, bytes] | None: ...
+
+    def unread(self, chunks: list[tuple[Stream, bytes]]) -> None: ...
+
+
+class Said(NamedTuple):
+    word: str
+    detail: str
+    stdout_bytes: int  # up to its end
 
 
 class Started(NamedTuple):
@@ -43,46 +64,58 @@ def path_word(path: str) -> str:
     return quote(path if path.startswith("/") else f"./{path}")
 
 
-def command_script(
-    command: str | Sequence[str], env: Mapping[str, str], workdir: str | None, launcher: str = "{}"
-) -> str:
-    """Says `ok` and its session's id, then becomes the command. `launcher` can wrap that last step."""
+def command_script(command: str | Sequence[str], env: Mapping[str, str], workdir: str | None) -> str:
+    """Says `ok` and its session's id, then becomes the command. It has no variable that `env` could replace."""
     lines = []
     if workdir is not None:
         lines.append(f"cd {path_word(workdir)} 2>/dev/null || refuse workdir")
-    if env:
-        lines.append("export " + " ".join(f"{name}={quote(value)}" for name, value in env.items()))
+    settings = {name: f"{name}={quote(value)}" for name, value in env.items()}
+    passed = [settings.pop(name) for name in env if _SHELLS_OWN.fullmatch(name)]
+    if settings:
+        lines.append(f"export {' '.join(settings.values())} 2>/dev/null")  # bash warns of an unknown locale
+    become = " ".join(["exec", "/usr/bin/env", *passed]) if passed else "exec"
     if not isinstance(command, str):
         lines.append(f"command -v -- {quote(command[0])} >/dev/null || refuse program")
         # All words at one stroke, as there may be very many. None holds a NUL.
-        run = "exec '" + "\0".join(command).replace("'", "'\\''").replace("\0", "' '") + "'"
+        run = f"{become} '" + "\0".join(command).replace("'", "'\\''").replace("\0", "' '") + "'"
     elif len(command.encode()) > ARGUMENT_BYTES:
-        run = f"set --; eval {quote(command)}"
+        tried = "".join(f"command export {setting} 2>/dev/null; " for setting in passed)
+        run = f"set --; {tried}eval {quote(command)}"
     else:
-        run = f"exec /bin/sh -c {quote(command)} sh"
-    return "\n".join([*lines, 'say ok "${1:-$$}"', launcher.replace("{}", run, 1)])
+        run = f"{become} /bin/sh -c {quote(command)} sh"
+    return "\n".join([*lines, 'say ok "${1:-$$}"', run])
+
+
+def number_in(text: str) -> int | None:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
+
+
+def session_in(said: Said | Started) -> int | None:
+    """The guest chose this number. Below 2 it would mean every process to `kill`."""
+    number = number_in(said.detail) if said.word == "ok" else None
+    return number if number is not None and 1 < number < 2**31 else None
+
+
+def refusal_of(word: str, command: str | Sequence[str], workdir: str | None) -> ApiError:
+    if word == "workdir":
+        return ApiError("invalid_workdir", f"workdir: {workdir!r} is not a folder that the guest can enter")
+    if word == "program":
+        return ApiError("command_not_found", f"command: the guest has no program {command[0][:200]!r}")
+    return guest_unreachable("the guest's shell gave an answer that makes no sense")
 
 
 async def start_command(
     link: Link,
-    script: str,
     command: str | Sequence[str],
-    workdir: str | None,
-    user: str | None = None,
+    env: Mapping[str, str],
     terminal: tuple[int, int] | None = None,
-    seconds: float = START_SECONDS,
 ) -> tuple[Channel, int]:
-    """Start a `command_script`, and give its channel and its session's id."""
-    channel, word, detail = await start_script(link, script, user, terminal, seconds)
-    # The guest chose this number. Below 2 it would mean every process to `kill`.
-    if word == "ok" and detail.isascii() and detail.isdigit() and len(detail) < 10 and int(detail) > 1:
-        return channel, int(detail)
-    channel.close()
-    if word == "workdir":
-        raise ApiError("invalid_workdir", f"workdir: {workdir!r} is not a folder that the guest can enter")
-    if word == "program":
-        raise ApiError("command_not_found", f"command: the guest has no program {command[0][:200]!r}")
-    raise guest_unreachable("the guest's shell gave an answer that makes no sense")
+    """One that ends with its channel. Gives that, and its session's id."""
+    started = await start_script(link, command_script(command, env, None), None, terminal)
+    if (session := session_in(started)) is None:
+        started.channel.close()
+        raise refusal_of(started.word, command, None)
+    return started.channel, session
 
 
 async def keep_shell_waiting(link: Link) -> None:
@@ -97,30 +130,63 @@ async def start_script(
     user: str | None = None,
     terminal: tuple[int, int] | None = None,
     seconds: float = START_SECONDS,
+    window_bytes: int = WINDOW_BYTES,
 ) -> Started:
-    script = f"{_PRELUDE}\n{script}"
-    line, piped = _command_line(link, script[: ARGUMENT_BYTES + 1], user), b""
-    if len(line.encode()) > ARGUMENT_BYTES:
-        piped = script.encode()
-        if terminal or len(piped) > 5 * limits.COMMAND_BYTES:
-            raise ApiError("command_too_large", "the command and env are too large; upload a script")
-        # Nothing else is sent until the script has spoken, so `head` cannot read too far.
-        line = _command_line(link, f'eval "$(head -c {len(piped)})"', user)
-    channel, link.waiting_shell = link.waiting_shell, None
-    if channel is not None and (piped or user or terminal or not channel.held_open):
-        channel.close()
-        channel = None
-    elif channel is not None:
-        # In braces, the shell reads all of it before it runs any.
-        piped = f"{{ {script}\n}}; exit\n".encode()
     async with link.answering_within(seconds):
-        channel = channel or await link.start(line, terminal)
+        channel = await send_script(link, script, user, terminal, None, window_bytes)
         try:
-            await channel.write(piped)
-            return await _first_word(channel, user)
+            return Started(channel, *(await first_word(channel, user))[:2])
         except BaseException:
             channel.close()
             raise
+
+
+async def send_script(
+    link: Link,
+    script: str,
+    user: str | None,
+    terminal: tuple[int, int] | None,
+    order: Callable[[int], str] | None = None,
+    window_bytes: int = WINDOW_BYTES,
+) -> Channel:
+    """`order` words an order for the built-in server, given how much of the input is the script."""
+    line, piped = line_for(link, script, user, terminal)
+    channel, link.waiting_shell = link.waiting_shell, None
+    if channel is not None and (
+        piped or user or terminal or not channel.held_open or channel.window_bytes > window_bytes
+    ):
+        channel.close()
+        channel = None
+    if channel is None:
+        line = f"{order(len(piped))}\n{line}" if order else line
+        channel = await link.start(line, terminal, window_bytes=window_bytes)
+    else:
+        # In braces, the shell reads all of it before it runs any.
+        piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
+        if order:
+            channel.send_signal(order(len(piped)))
+    try:
+        await channel.write(piped)
+    except BaseException:
+        channel.close()
+        raise
+    return channel
+
+
+def line_for(
+    link: Link, script: str, user: str | None, terminal: tuple[int, int] | None
+) -> tuple[str, bytes]:
+    """A line for the login shell, and what has to follow as its input."""
+    script = f"{PRELUDE}\n{script}"
+    line = _command_line(link, script[: ARGUMENT_BYTES + 1], user)
+    if len(line.encode()) <= ARGUMENT_BYTES:
+        return line, b""
+    piped = script.encode()
+    if terminal or len(piped) > 5 * limits.COMMAND_BYTES:
+        raise ApiError("command_too_large", "the command and env are too large; upload a script")
+    # Nothing else is sent until the script has spoken, so `head` cannot read too far. Half of one must not run.
+    piped = b"{ %b\n}" % piped
+    return _command_line(link, f'eval "$(head -c {len(piped)})"', user), piped
 
 
 async def finish(link: Link, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> Finished:
@@ -157,7 +223,7 @@ def _command_line(link: Link, script: str, user: str | None) -> str:
     )
 
 
-async def _first_word(channel: Channel, user: str | None) -> Started:
+async def first_word(channel: Output, user: str | None) -> Said:
     """Output before the word comes from the login shell's start-up files, and is dropped."""
     stdout = stderr = b""
     while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):
@@ -169,7 +235,7 @@ async def _first_word(channel: Channel, user: str | None) -> Started:
         if ended:
             channel.unread([("stdout", rest), ("stderr", stderr)])
             word, _, detail = said.decode(errors="replace").partition(" ")
-            return Started(channel, word, detail)
+            return Said(word, detail, len(stdout) - len(rest))
     complaint = (stderr or stdout)[-300:].decode(errors="replace").strip()
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")

@@ -1,5 +1,6 @@
 """Starting commands, and following them."""
 
+import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 import structlog
@@ -8,7 +9,7 @@ from traforetto.common import models
 from traforetto.common.errors import ApiError
 from traforetto.common.gate import Call
 from traforetto.worker.guest_io.execs.execution import Execution, Page
-from traforetto.worker.guest_io.execs.registry import ExecOrder
+from traforetto.worker.guest_io.execs.registry import ExecOrder, session_conflict
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
@@ -44,14 +45,18 @@ class ExecOperations:
             await execution.wait_for_frames(query.cursor, query.wait)
         return execution.page(query.cursor, call.buffer_bytes)
 
-    async def write(self, call: Call, query: models.StdinQuery, chunks: AsyncIterator[bytes]) -> None:
+    async def write(
+        self, call: Call, query: models.StdinQuery, chunks: AsyncIterator[bytes], key: str | None
+    ) -> None:
         sandbox, execution = self._find(call)
-        execution.require_open_input()
+        exec_input, position = execution.open_input(key), 0
         with sandbox.in_use():
             async for chunk in chunks:
-                await execution.write(chunk)
-            if query.eof:
-                await execution.end_input()
+                if exec_input is not None:
+                    await exec_input.write(chunk, key, position)
+                position += len(chunk)
+            if query.eof and exec_input is not None:
+                await exec_input.end(key, position)
 
     def _find(self, call: Call) -> tuple[Sandbox, Execution]:
         sandbox = self._sandboxes.get(call.sandbox_id).sandbox
@@ -60,17 +65,28 @@ class ExecOperations:
         return sandbox, execution
 
 
-async def exec_for_socket(sandbox: Sandbox, query: models.SocketQuery) -> tuple[Execution, bool]:
-    """Also tells whether it was there already."""
-    if query.session and (execution := await sandbox.execs.session(query.session)):
-        return execution, True
+async def known_session(sandbox: Sandbox, query: models.SocketQuery) -> Execution | None:
+    execution = await sandbox.execs.session(query.session) if query.session else None
+    other = execution is not None and execution.record.body_digest not in ("", _digest_of(query))
+    if execution and other and query.command is not None and (name := execution.record.session):
+        raise session_conflict(name)
+    return execution
+
+
+async def start_for_socket(sandbox: Sandbox, query: models.SocketQuery) -> Execution:
     if query.command is None:
         message = f"no session is named {query.session}; give a command to start it"
         raise ApiError("session_not_found", message)
     request = models.ExecRequest(
-        **query.model_dump(exclude={"session", "stdin", "interactive"}),
-        interactive=query.interactive or query.stdin,
+        **query.model_dump(exclude={"session", "stdin", "interactive", "wait", "rows", "cols"}),
+        **{name: cells for name in ("rows", "cols") if (cells := getattr(query, name))},
+        interactive=query.interactive or query.stdin or query.tty,
     )
+    digest = _digest_of(query) if query.session else ""
     return await sandbox.start_exec(
-        ExecOrder(request, session=query.session, tied_to_socket=not query.session)
-    ), False
+        ExecOrder(request, body_digest=digest, session=query.session, tied_to_socket=not query.session)
+    )
+
+
+def _digest_of(query: models.SocketQuery) -> str:
+    return hashlib.sha256(repr(query.command).encode()).hexdigest()

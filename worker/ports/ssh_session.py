@@ -13,7 +13,7 @@ from asyncssh.channel import SSHChannel
 from traforetto.common.errors import ApiError
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.channel import Channel, guest_unreachable
-from traforetto.worker.guest_io.execs.signals import signal_tree
+from traforetto.worker.guest_io.commands.signals import signal_tree
 from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.ssh_wire import Wire
 from traforetto.worker.ports.timeouts import first_to_end
@@ -76,8 +76,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             cols, rows, *_ = self._channel.get_terminal_size()
             terminal = (rows, cols)
             env = {**env, "TERM": term or "dumb"}
-        script = shell.command_script(command, env, None)
-        guest, self._leader = await shell.start_command(self._link, script, command, None, terminal=terminal)
+        guest, self._leader = await shell.start_command(self._link, command, env, terminal)
         return guest
 
     async def _from_guest(self, guest: Channel) -> None:

@@ -2,7 +2,9 @@
 
 import asyncio
 import sqlite3
+from collections.abc import Coroutine
 from contextlib import suppress
+from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
@@ -13,7 +15,7 @@ from traforetto.common.gate import Call
 from traforetto.common.requests import read_query
 from traforetto.common.serving.connection import connection_of
 from traforetto.worker.guest_io.execs.execution import Execution
-from traforetto.worker.operations.execs import exec_for_socket
+from traforetto.worker.operations.execs import known_session, start_for_socket
 from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.ports.sockets import accepted_subprotocol
 from traforetto.worker.sandboxes.sandbox import Sandbox
@@ -21,6 +23,7 @@ from traforetto.worker.sandboxes.sandbox import Sandbox
 # A client that reattaches has this long to ask for history before live frames begin.
 _HISTORY_GRACE_SECONDS = 0.25
 _ENDED_HISTORY_GRACE_SECONDS = 2
+_PROBE_SECONDS = 0.5
 
 
 class ExecSocketRoute:
@@ -32,13 +35,14 @@ class ExecSocketRoute:
         if query.command is None and query.session is None:
             raise invalid_request("command: is required, unless session names one to reattach to")
         async with self._operations.awake(call) as sandbox:
+            known = await known_session(sandbox, query)
             await websocket.accept(accepted_subprotocol(websocket))
             # A client that has gone shows as one of these, depending on who notices first.
             with suppress(WebSocketDisconnect, RuntimeError):
                 try:
-                    execution, reattached = await exec_for_socket(sandbox, query)
+                    execution = known or await start_for_socket(sandbox, query)
                     await _Attachment(websocket, call, sandbox, execution, query.session is not None).run(
-                        reattached
+                        known is not None
                     )
                 except (ApiError, OSError, sqlite3.Error) as error:
                     await websocket.send_text(frames.error_frame(as_api_error(error).message).decode())
@@ -60,11 +64,12 @@ class _Attachment:
 
     async def run(self, reattached: bool) -> None:
         sending = asyncio.create_task(self._pacer.metered(self._send, reattached))
-        receiving = asyncio.create_task(self._pacer.metered(self._receive))
+        receiving = self._receiving = asyncio.create_task(self._pacer.metered(self._receive))
         try:
             done, _ = await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
             for task in done:
-                task.result()
+                if not task.cancelled():
+                    task.result()
         finally:
             sending.cancel()
             receiving.cancel()
@@ -125,6 +130,23 @@ class _Attachment:
             raise WebSocketDisconnect
         return frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
 
+    async def _while_probing(self, writing: Coroutine[Any, Any, None]) -> None:
+        """A client's goodbye waits behind the input that nobody reads, so only a ping shows that it has left."""
+        connection, loop = connection_of(self._websocket.scope), asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
+
+        def probe() -> None:
+            nonlocal timer
+            if not connection.ping():
+                self._receiving.cancel()
+            timer = loop.call_later(_PROBE_SECONDS, probe)
+
+        timer = loop.call_later(_PROBE_SECONDS, probe)
+        try:
+            await writing
+        finally:
+            timer.cancel()
+
     async def _obey(self, frame: frames.ClientFrame) -> bool:
         """True if the client is done with this socket."""
         execution = self._execution
@@ -132,12 +154,13 @@ class _Attachment:
             if not execution.record.interactive:
                 if frame.data:
                     raise ValueError("a stdin frame needs interactive=true")
-            else:
-                await (execution.write(frame.data) if frame.data else execution.end_input())
+            elif (exec_input := execution.input) is not None:
+                await self._while_probing(exec_input.write(frame.data) if frame.data else exec_input.end())
         elif isinstance(frame, frames.ResizeFrame):
             if not execution.record.tty:
                 raise ValueError("a resize frame needs tty=true")
-            execution.resize(frame.terminal.rows, frame.terminal.cols)
+            if frame.terminal.rows and frame.terminal.cols:
+                await execution.resize(frame.terminal.rows, frame.terminal.cols)
         elif not self._named:
             raise ValueError(f"a {frame.type} frame needs session=NAME")
         elif isinstance(frame, frames.LeaveFrame):

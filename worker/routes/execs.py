@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from traforetto.common import models
 from traforetto.common.gate import Call
-from traforetto.common.requests import body_chunks, read_query
+from traforetto.common.requests import body_chunks, idempotency_of, read_query
 from traforetto.common.responses import json_response, no_content
 from traforetto.worker.guest_io.execs.execution import Page
 from traforetto.worker.operations.execs import ExecOperations
@@ -33,7 +33,8 @@ class ExecRoutes:
         return json_response(b"{" + _fields(page))
 
     async def write_stdin(self, request: Request, call: Call) -> Response:
-        await self._operations.write(call, read_query(request, models.StdinQuery), body_chunks(request))
+        query, key = read_query(request, models.StdinQuery), idempotency_of(request, "stdin")
+        await self._operations.write(call, query, body_chunks(request), key)
         return no_content()
 
 

@@ -11,6 +11,8 @@ from traforetto.common.errors import ApiError, no_capacity
 from traforetto.common.fleet import Usage
 from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation
 from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.commands.keeper import Place
+from traforetto.worker.guest_io.main_process import NOT_FOUND, NOT_STARTED
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import AWAKE, RECOVERY, Action, check_move, wrong_state
@@ -18,6 +20,11 @@ from traforetto.worker.supply.supply import Supply
 
 _RECONNECT_KEEPALIVES = 2
 _FLUSH_SECONDS = 60
+_MAIN_REFUSALS = {
+    "invalid_workdir": NOT_STARTED,
+    "command_not_started": NOT_STARTED,
+    "command_not_found": NOT_FOUND,
+}
 
 
 class Lifecycle:
@@ -77,8 +84,9 @@ class Lifecycle:
         frozen_or_running = live or recovery in ("fail", "keep")
         self._hold(self._guest.usage if frozen_or_running else Usage())
         self._guests.disk_watch.watch(self._guest)
+        self.sandbox.execs.recover(recovery == "adopt")
         if recovery == "adopt":
-            self.watch()
+            self.watch(fresh=False)
         elif recovery == "fail":
             self._fail("its guest ended while the worker was down; restart it to boot from its disk")
         elif recovery == "hibernate":
@@ -86,18 +94,18 @@ class Lifecycle:
         elif recovery == "stop":
             self._begin("stop", self._halt())
 
-    async def start_main(self) -> None:
+    async def start_main(self) -> Place | None:
         sandbox = self.sandbox
-        if sandbox.record.command is not None:
-            await sandbox.main.launch(sandbox.record.command, sandbox.env, sandbox.record.workdir)
+        if sandbox.record.command is None:
+            return None
+        return await sandbox.main.launch(sandbox.record.command, sandbox.env, sandbox.record.workdir)
 
-    def watch(self) -> None:
+    def watch(self, *, fresh: bool) -> None:
+        """A `fresh` guest has just booted, and has no commands left over."""
         spawn, record = self._services.tasks.spawn, self.sandbox.record
-        self._watchers.append(spawn(self._watch_health(), detached=True))
         if record.command is not None and record.exit_code is None:
-            self._watchers.append(
-                spawn(self.sandbox.budget.pacer.metered(self.sandbox.main.follow), detached=True)
-            )
+            self._watchers.append(spawn(self.sandbox.main.follow(record.main), detached=True))
+        self._watchers.append(spawn(self._watch_health(fresh), detached=True))
 
     def abandon(self) -> asyncio.Task[None] | None:
         """Stop everything for a delete. Gives the move that was cut short, if any."""
@@ -137,7 +145,6 @@ class Lifecycle:
             await self._flush_disk()
         self._disconnect("the sandbox was hibernated")
         await self._suspend()
-        sandbox.announce("sandbox.hibernated")
 
     async def _suspend(self) -> None:
         driver, spec = self._guest.driver, self._guest.spec
@@ -148,7 +155,8 @@ class Lifecycle:
                 await driver.stop(spec)
                 kept = Hibernation(keeps_processes=False, holds_memory=False)
         self._hold(Usage(memory_mib=spec.memory_mib if kept.holds_memory else 0))
-        self.sandbox.note(kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
+        event = "sandbox.hibernated" if self.sandbox.record.kept is None else None  # a new worker asks again
+        self.sandbox.note(event, kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
         await self._guests.disk_watch.come_to_rest(self._guest)
 
     async def _wake(self) -> None:
@@ -158,10 +166,9 @@ class Lifecycle:
             async with self._or_fail("wake the guest"):
                 await driver.wake(self._guest.spec)
                 await self._guest.link.primary()
-            self._resume()
+            self._resume("sandbox.woken")
         else:
-            await self._boot()
-        self.sandbox.announce("sandbox.woken")
+            await self._boot("sandbox.woken")
 
     async def _stop(self, keep_room: bool = False) -> None:
         self.sandbox.commit(state="stopping")
@@ -187,13 +194,21 @@ class Lifecycle:
         await self._stop(keep_room=True)
         await self._boot()
 
-    async def _boot(self) -> None:
+    async def _boot(self, event: str | None = None) -> None:
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest"):
             await self._guest.driver.start(self._guest.spec)
             await self._guest.link.primary()
-            await self.start_main()
-        self._resume(started_at=datetime.now(UTC), exit_code=None)
+            place = exit_code = None
+            try:
+                place = await self.start_main()
+            except ApiError as error:
+                if error.code not in _MAIN_REFUSALS:
+                    raise
+                # The guest is sound, and its files are what the client needs to mend this.
+                self.sandbox.main.note(error.message)
+                exit_code = _MAIN_REFUSALS[error.code]
+        self._resume(event, started_at=datetime.now(UTC), main=place, exit_code=exit_code)
 
     async def _fork(self, child: GuestSpec) -> None:
         driver, state = self._guest.driver, self.sandbox.record.state
@@ -206,17 +221,19 @@ class Lifecycle:
             async with self._guests.driver_step("copy the guest's disk"):
                 await driver.fork(self._guest.spec, child)
 
-    def _resume(self, **changes: Any) -> None:
-        self.sandbox.note(state="running", kept=None, error=None, **changes)
+    def _resume(self, event: str | None, **changes: Any) -> None:
+        self.sandbox.note(event, state="running", kept=None, error=None, **changes)
         self.sandbox.touch()
         self._guests.disk_watch.watch(self._guest)
-        self.watch()
+        self.watch(fresh="started_at" in changes)
 
     def _disconnect(self, reason: str) -> None:
         for watcher in self._watchers:
             watcher.cancel()
         self._watchers.clear()
         self.sandbox.execs.fail_running(reason)
+        if self.sandbox.record.command is not None:
+            self.sandbox.main.leave()
         self._guest.link.close()
 
     async def _flush_disk(self) -> None:
@@ -250,12 +267,12 @@ class Lifecycle:
             raise
 
     def _fail(self, reason: str) -> None:
-        self.sandbox.note(state="error", error=reason, kept=None)
+        self.sandbox.note("sandbox.failed", state="error", error=reason, kept=None)
         self._services.metrics.count_sandbox("failed", self._guest.spec.key)
-        self.sandbox.announce("sandbox.failed")
+        self.sandbox.execs.fail_running(reason)
         self.sandbox.main.notify()
 
-    async def _watch_health(self) -> None:
+    async def _watch_health(self, fresh: bool) -> None:
         """Reconnects for as long as it takes. Past a short while, the sandbox shows the error meanwhile."""
         link, sandbox = self._guest.link, self.sandbox
         keepalive_seconds = self._services.keepalive_seconds
@@ -268,7 +285,11 @@ class Lifecycle:
                 await asyncio.sleep(pause := min(pause * 2, keepalive_seconds))
             if sandbox.record.state == "error":
                 sandbox.note(state="running", error=None)
-            await sandbox.execs.kill_orphans()
+            if not fresh:
+                await sandbox.execs.kill_orphans()
+                with suppress(ApiError):
+                    await (await self._guest.keepers.current()).sweep()
+            fresh = False
             await link.until_lost()
             self._services.metrics.ssh_dropped(self._guest.spec.key)
             await asyncio.sleep(0.05)  # a guest that drops every connection must not keep the worker busy

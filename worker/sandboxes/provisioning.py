@@ -67,16 +67,19 @@ class Provisioner:
         try:
             if order.request.repo is not None:
                 await _clone(sandbox, order.request.repo, order.request.branch)
-            await lifecycle.start_main()
+            sandbox.record.main = await lifecycle.start_main()
             # The lease runs from when the sandbox can be used, however long its boot took.
             sandbox.record.state = "running"
-            sandbox.renew(order.request.ttl_seconds)
+            with self._services.store.together():
+                sandbox.renew(order.request.ttl_seconds)
+                sandbox.announce("sandbox.created")
         except BaseException:
+            sandbox.main.leave()
             sandbox.main.close()
             self._supply.guests.discard(guest)
             raise
         sandbox.touch()
-        lifecycle.watch()
+        lifecycle.watch(fresh=True)
         # Once the answer is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
         if isinstance(order.source, FreshImage):
@@ -97,9 +100,13 @@ def _folder_for(repo: str) -> str:
 
 async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     words = ["git", "clone", "--quiet", *(["--branch", branch] if branch else []), "--", repo]
-    launcher = f"{{}} {shell.path_word(sandbox.record.workdir or '.')}"
-    script = shell.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None, launcher)
-    channel, _ = await shell.start_command(sandbox.guest.link, script, words, None)
+    # The folder is one more word, which is worked out before `env` can change HOME.
+    script = shell.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
+    script = f'set -- "$$" {shell.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
+    channel, word, _ = await shell.start_script(sandbox.guest.link, script)
+    if word != "ok":
+        channel.close()
+        raise shell.refusal_of(word, words, None)
     async with sandbox.guest.link.answering_within(_CLONE_SECONDS):
         finished = await shell.finish(sandbox.guest.link, channel)
     if finished.code != 0:

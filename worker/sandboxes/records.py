@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from traforetto.common.models import Kept, SandboxState, Session, StartType
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
+from traforetto.worker.guest_io.commands.keeper import Place
 
 
 class SandboxRecord(BaseModel):
@@ -25,6 +26,7 @@ class SandboxRecord(BaseModel):
     idle_timeout_seconds: float | None = None
     command: str | list[str] | None = None
     workdir: str | None = None
+    main: Place | None = None  # where the guest keeps `command`
     exit_code: int | None = None
     kept: list[Kept] | None = None
     error: str | None = None

@@ -49,7 +49,7 @@ class Sandbox:
             services.execs,
             self.id,
             guest.spec,
-            guest.link,
+            guest.keepers,
             self.folder,
             guest.disk,
             guest.oom_kills,
@@ -68,7 +68,7 @@ class Sandbox:
     @cached_property
     def main(self) -> MainProcess:
         return MainProcess(
-            self.folder, self.guest.link, lambda code: self.note(exit_code=code), self.guest.disk
+            self.folder, self.guest.keepers, lambda code: self.note(exit_code=code), self.guest.disk
         )
 
     @property
@@ -94,14 +94,19 @@ class Sandbox:
             self._services.store.save_sandbox(changed)
         self.record = changed
 
-    def note(self, **changes: Any) -> None:
-        """Record what has already happened, in memory even if the disk refuses."""
+    def note(self, event: str | None = None, /, **changes: Any) -> None:
+        """Record what has already happened, in memory even if the disk refuses. Its `event` is stored with it."""
+        if self.gone:
+            return
+        self.record, store = self.record.model_copy(update=changes), self._services.store
         try:
-            if not self.gone:
-                self.commit(**changes)
+            with store.together():
+                if event is not None:
+                    self.announce(event)
+                if self.record.state != "provisioning":
+                    store.save_sandbox(self.record)
         except sqlite3.Error as error:
             log.error("sandbox_not_stored", sandbox_id=self.id, reason=str(error))
-            self.record = self.record.model_copy(update=changes)
 
     def announce(self, kind: str, **details: object) -> None:
         sandbox = self.describe().model_dump(mode="json")

@@ -37,6 +37,10 @@ class DiskAccount:
     def short(self) -> bool:
         return not self._ledger.within(self.client_id, _OUTPUT_RATIO)
 
+    @property
+    def full(self) -> bool:
+        return not self._ledger.within(self.client_id)
+
     def grew(self, change_bytes: int) -> None:
         if self._open:
             self.output_bytes += change_bytes

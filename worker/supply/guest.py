@@ -4,16 +4,24 @@ from collections.abc import Mapping
 
 from traforetto.common.budgets import ClientBudget
 from traforetto.common.fleet import Usage
+from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring
 from traforetto.worker.egress.proxy import PROXY_ENV, Egress, Gateway
 from traforetto.worker.egress.rules import NetworkPolicy
+from traforetto.worker.guest_io.commands.keepers import Keepers
 from traforetto.worker.guest_io.link import Link
 from traforetto.worker.supply.disk import DiskAccount
 
 
 class Guest:
     def __init__(
-        self, spec: GuestSpec, driver: Driver, disk: DiskAccount, egress: Egress, keepalive_seconds: float
+        self,
+        spec: GuestSpec,
+        driver: Driver,
+        disk: DiskAccount,
+        egress: Egress,
+        keepalive_seconds: float,
+        tasks: Tasks,
     ) -> None:
         self.spec = spec
         self.driver = driver
@@ -25,6 +33,7 @@ class Guest:
         self._keepalive_seconds = keepalive_seconds
         self._gateway = Gateway(egress)
         self.link = self._link_through(self._gateway)
+        self.keepers = Keepers(self.link, tasks)
 
     @property
     def usage(self) -> Usage:

@@ -65,7 +65,12 @@ class Guests:
     def track(self, spec: GuestSpec) -> Guest:
         disk = self._capacity.disk.open(NOBODY, (spec.virtualization, spec.image_version))
         guest = Guest(
-            spec, self.drivers[spec.virtualization], disk, self._egress, self._settings.keepalive_seconds
+            spec,
+            self.drivers[spec.virtualization],
+            disk,
+            self._egress,
+            self._settings.keepalive_seconds,
+            self._tasks,
         )
         self.known[spec.guest_id] = guest
         return guest

@@ -15,7 +15,6 @@ from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup, 
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import ClientDemand
-from traforetto.worker.guest_io.shell import keep_shell_waiting
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.supply.backoff import Backoff
@@ -278,7 +277,7 @@ class Pool:
     ) -> asyncio.Task[None]:
         async def steps() -> None:
             await make_ready(guest, warmup)
-            await keep_shell_waiting(guest.link)
+            await guest.keepers.warm_up()
 
         return self._tasks.spawn(steps(), detached=True)
 

@@ -25,8 +25,7 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
     network: NetworkPolicy = "none" if warmup.script == STOCK_WARMUP.script else "public"
     link, output = guest.side_link(network), b""
     try:
-        script = shell.command_script(warmup.script, guest.env_for(network), None)
-        channel, _ = await shell.start_command(link, script, warmup.script, None)
+        channel, _ = await shell.start_command(link, warmup.script, guest.env_for(network))
         channel.end_input()
         async with asyncio.timeout(warmup.timeout_seconds):
             while chunk := await channel.read():

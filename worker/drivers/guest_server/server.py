@@ -9,7 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 import asyncssh
 
 from traforetto.worker.drivers.asyncssh_internals import streamline
-from traforetto.worker.drivers.guest_server.session import Children, ProcessSession
+from traforetto.worker.drivers.guest_server.child import Children
+from traforetto.worker.drivers.guest_server.keeping import SERVER_VERSION
+from traforetto.worker.drivers.guest_server.kept import Kept
+from traforetto.worker.drivers.guest_server.session import ProcessSession
 from traforetto.worker.drivers.guest_server.shells import Shells
 
 P = ParamSpec("P")
@@ -19,8 +22,9 @@ PACKET_BYTES = 256 * 1024
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, children: Children, shells: Shells) -> None:
+    def __init__(self, children: Children, shells: Shells, kept: dict[str, Kept]) -> None:
         self._children = children
+        self._kept = kept
         self._shells = shells
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
@@ -30,7 +34,7 @@ class _Server(asyncssh.SSHServer):
         return False
 
     def session_requested(self) -> ProcessSession:
-        return ProcessSession(self._children, self._shells)
+        return ProcessSession(self._children, self._shells, self._kept)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
         return dest_host in _LOOPBACK
@@ -57,8 +61,10 @@ def without_threads() -> None:
 
 async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcceptor:
     children = Children()
+    kept: dict[str, Kept] = {}
     options: dict[str, Any] = {
-        "server_factory": lambda: _Server(children, shells),
+        "server_factory": lambda: _Server(children, shells, kept),
+        "server_version": SERVER_VERSION,
         "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
         "config": None,
         "gss_host": None,

@@ -5,24 +5,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from traforetto.common import frames
 from traforetto.common.errors import ApiError
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.limits import MIB
 from traforetto.common.models import Exec
-from traforetto.worker.guest_io.channel import Channel
+from traforetto.worker.guest_io.commands.command import Command
+from traforetto.worker.guest_io.commands.signals import signal_tree
+from traforetto.worker.guest_io.execs.exec_input import ExecInput
 from traforetto.worker.guest_io.execs.record import ExecRecord
-from traforetto.worker.guest_io.execs.signals import signal_tree
 from traforetto.worker.guest_io.execs.spool import OutputDisk, Spool
 from traforetto.worker.guest_io.link import Link
 
 _PAGE_BYTES = 1 * MIB
-_FRAME_BYTES = 64 * KIB  # a slow reader makes the worker hold a whole frame
+_FRAME_BYTES = 24_000  # as JSON, within the 32,768 that Orchard's Go client reads in one message
 _PAGE_FRAMES = 1024
-_READER_LAG_FRAMES = 64
+_READER_LAG_FRAMES = 128
 _KILL_GRACE_SECONDS = 5
-_END_OF_TERMINAL_INPUT = b"\x04"
 
 
 class Page(NamedTuple):
@@ -42,15 +42,13 @@ class Execution:
     def __init__(self, record: ExecRecord, spool: Spool, link: Link) -> None:
         self.record = record
         self.spool = spool
-        self.oom_kills_before: int | None = None
+        self.command: Command | None = None
+        self.input: ExecInput | None = None
         self._link = link
-        self._channel: Channel | None = None
         self._readers: list[Reader] = []
         self._changed = asyncio.Event()
         self._reader_moved = asyncio.Event()
         self._ended = asyncio.Event()
-        self._writing = asyncio.Lock()
-        self._input_open = record.interactive
         self._failure: str | None = None
         self._ending = False
         if self.done:
@@ -72,19 +70,11 @@ class Execution:
     def has_readers(self) -> bool:
         return bool(self._readers)
 
-    def attach_channel(self, channel: Channel, pid: int) -> None:
-        self._channel = channel
-        self.record.pid = pid
-
     async def pump(self, disk: OutputDisk, spooled: Callable[[], None]) -> None:
         """Move output to the spool until the command ends."""
-        assert self._channel is not None
-        while chunk := await self._channel.read():
-            if self._failure is not None:
-                break
-            stream, data = chunk
-            for start in range(0, len(data), _FRAME_BYTES):
-                self.spool.append(stream, data[start : start + _FRAME_BYTES])
+        assert self.command is not None
+        while self._failure is None and (chunk := await self.command.read()):
+            self.spool.append(*chunk, _FRAME_BYTES)
             if short := disk.short:
                 self.spool.shed(self._readers[-1].cursor if self._readers else None)
             spooled()
@@ -94,18 +84,18 @@ class Execution:
                 await self._reader_moved.wait()
 
     def conclude(self) -> None:
-        info, channel = self.info, self._channel
-        if channel is not None and channel.outcome is not None and self._failure is None:
-            info.state, (info.exit_code, info.signal) = "exited", channel.outcome
-            self._link.retire(channel)
+        info, outcome = self.info, self.command.outcome if self.command else None
+        if outcome is not None and self._failure is None:
+            info.state, (info.exit_code, info.signal) = "exited", outcome
         else:
-            info.state, info.error = "failed", self._failure or "the connection to the guest was lost"
-            if channel is not None:
-                channel.close()
+            info.state, info.error = "failed", self._failure or "the guest lost the command"
         info.finished_at = datetime.now(UTC)
-        self.record.frames = self.spool.last
+        self.record.frames, self.record.place = self.spool.last, None
+        self.spool.on_turn = lambda: None
         self.spool.close()
-        self._channel = None
+        if self.input is not None:
+            self.input.close()
+        self.command = self.input = None
         self._ended.set()
         self.notify()
 
@@ -114,8 +104,8 @@ class Execution:
         if not self.done and self._failure is None:
             self._failure = reason
             self._stop_waiting_for_readers()
-            if self._channel is not None:
-                self._channel.close()
+            if self.command is not None:
+                self.command.leave()
 
     async def signal(self, name: str) -> None:
         if not self.done and self.record.pid is not None:
@@ -126,8 +116,8 @@ class Execution:
         self._stop_waiting_for_readers()
         with suppress(ApiError):
             await self.signal("KILL")
-        if self._channel is not None:
-            self._channel.request_kill()
+        if self.command is not None:
+            self.command.request_kill()
         if not await self.wait(_KILL_GRACE_SECONDS):
             self.fail("the guest did not answer when the command was killed")
 
@@ -139,36 +129,20 @@ class Execution:
             await self._after_others()
         return self.done
 
-    async def write(self, data: bytes) -> None:
-        """Input that the command no longer reads is dropped, as a pipe would drop it."""
-        async with self._writing:
-            if self._channel is not None:
-                await self._channel.write(data)
-
-    async def write_from(self, file: IO[bytes]) -> None:
-        async with self._writing:
-            while (channel := self._channel) and (data := file.read(channel.window_bytes // 8)):
-                if not await channel.write(data):
-                    break
-
-    async def end_input(self) -> None:
-        if self.record.tty:
-            return await self.write(_END_OF_TERMINAL_INPUT)
-        async with self._writing:
-            self._input_open = False
-            if self._channel is not None:
-                self._channel.end_input()
-        return None
-
-    def require_open_input(self) -> None:
+    def open_input(self, key: str | None = None) -> ExecInput | None:
+        """None for a write that was made before, to a command that takes no more."""
+        noted = self.record.input
         if not self.record.interactive:
             raise ApiError("stdin_closed", "this exec takes no input; start it with interactive=true")
-        if self.done or not self._input_open:
+        if self.input is not None and noted is not None and not noted.ended:
+            return self.input
+        if noted is None or key not in noted.written:
             raise ApiError("stdin_closed", "this exec's input has already ended")
+        return None
 
-    def resize(self, rows: int, cols: int) -> None:
-        if self._channel is not None:
-            self._channel.resize(rows, cols)
+    async def resize(self, rows: int, cols: int) -> None:
+        if self.command is not None:
+            await self.command.resize(rows, cols)
 
     def page(self, cursor: int, most_bytes: int, *, watermarks: bool = True) -> Page:
         if cursor > self.last_watermark:

@@ -52,18 +52,25 @@ class History:
         self._trimmed_to = 0
         self._closed = False
 
-    def load(self) -> None:
-        """Read what is stored. An exec that was still running then has been lost."""
+    def load(self) -> list[Execution]:
+        """Read what is stored. Gives the execs that were still running then, which the caller must see to."""
         self._loaded, self._disk_bytes, stored = _Index(), 0, segments_in(self._folder)
         for record in self._store.execs(self._sandbox_id):
             execution = self.new(record, stored.get(record.exec.exec_id, ()))
             self._disk_bytes += execution.spool.disk_bytes
             self.add(execution)
-            if not execution.done:
-                execution.fail("the worker restarted, and lost the rest of this command's output")
-                execution.conclude()
-                self.save(execution)
-            self._loaded.note_output(execution)
+            if execution.done:
+                self._loaded.note_output(execution)
+        return [execution for execution in self._loaded.by_id.values() if not execution.done]
+
+    def lose(self, execution: Execution, reason: str) -> None:
+        command = execution.command
+        execution.fail(reason)
+        execution.conclude()
+        self.save(execution)
+        if command is not None:
+            command.release()
+        self._index.note_output(execution)
 
     def unload_if_unused(self) -> None:
         """For a sandbox at rest, of which a client may have thousands. The next use reads them again."""
@@ -105,7 +112,12 @@ class History:
         except sqlite3.Error as error:
             log.error("exec_not_stored", reason=str(error))
 
-    def unstore(self, execution: Execution) -> None:
+    def forget(self, execution: Execution) -> None:
+        index = self._index
+        index.by_id.pop(execution.info.exec_id, None)
+        if index.by_name.get(name := name_of(execution.record) or "") is execution:
+            del index.by_name[name]
+        index.finished_with_output.pop(execution, None)
         with suppress(sqlite3.Error):
             self._store.delete_exec(self._sandbox_id, execution.info.exec_id)
 
@@ -115,10 +127,7 @@ class History:
         index.note_output(execution)
         if len(index.by_id) > KEPT_EXECS + still_running:
             oldest = next(other for other in index.by_id.values() if other.done)
-            del index.by_id[oldest.info.exec_id]
-            index.by_name.pop(name_of(oldest.record) or "", None)
-            index.finished_with_output.pop(oldest, None)
-            self.unstore(oldest)
+            self.forget(oldest)
             while oldest.spool.drop_oldest():
                 pass
 
@@ -156,7 +165,8 @@ class History:
     def _index(self) -> "_Index":
         self._used_at = time.monotonic()
         if self._loaded is None:
-            self.load()
+            for unstored in self.load():
+                self.lose(unstored, "the worker could not store this command's end")
         assert self._loaded is not None
         return self._loaded
 

@@ -1,10 +1,22 @@
 """What is stored of an exec. A change to this shape needs a default, or a migration in the store."""
 
+from datetime import datetime
 from typing import Protocol
 
 from pydantic import BaseModel
 
 from traforetto.common.models import Exec
+from traforetto.worker.guest_io.commands.keeper import Place
+from traforetto.worker.guest_io.execs.spool import Tally
+
+
+class InputRecord(BaseModel):
+    """The input itself is in a journal. This has how much each of the last few keyed writes added to it."""
+
+    ended: bool = False
+    written: dict[str, int] = {}  # without what the latest writer has added since `writer_from`
+    writer: str | None = None
+    writer_from: int = 0
 
 
 class ExecRecord(BaseModel):
@@ -16,7 +28,14 @@ class ExecRecord(BaseModel):
     supervised: bool = False  # it has a timeout or a socket that is meant to end it
     session: str | None = None
     idempotency: str | None = None
-    body_digest: str = ""
+    body_digest: str = ""  # of a session, its command's
+    # For taking it up again while it runs. One with no place ends with its connection.
+    place: Place | None = None
+    tally: Tally = Tally()
+    input: InputRecord | None = None
+    deadline: datetime | None = None
+    tied_to_socket: bool = False
+    oom_kills_before: int | None = None
 
 
 class ExecStore(Protocol):

@@ -3,12 +3,13 @@
 import asyncio
 import io
 import time
-from collections.abc import Callable, Mapping
-from contextlib import AsyncExitStack, nullcontext, suppress
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import structlog
 
@@ -19,17 +20,18 @@ from traforetto.common.ids import new_id
 from traforetto.common.models import Exec, ExecRequest
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.commands.keepers import Keepers
+from traforetto.worker.guest_io.commands.signals import signal_tree
 from traforetto.worker.guest_io.execs.execution import Execution
 from traforetto.worker.guest_io.execs.history import History, OutputLimits, name_of
 from traforetto.worker.guest_io.execs.record import ExecRecord, ExecStore
-from traforetto.worker.guest_io.execs.signals import signal_tree
+from traforetto.worker.guest_io.execs.run import Run, size_of
 from traforetto.worker.guest_io.execs.spool import OutputDisk
-from traforetto.worker.guest_io.link import Link
 from traforetto.worker.metrics import WorkerMetrics
 
-_START_MARGIN_SECONDS = 2
-_SMALL_COMMAND_BYTES = 16 * limits.KIB
+
+def session_conflict(name: str) -> ApiError:
+    return ApiError("session_conflict", f"the session {name} has another command; leave it out to reattach")
 
 
 @dataclass(frozen=True)
@@ -61,18 +63,21 @@ class Execs:
         services: ExecServices,
         sandbox_id: str,
         spec: GuestSpec,
-        link: Link,
+        keepers: Keepers,
         folder: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],
         on_end: Callable[[], None],
     ) -> None:
+        link = keepers.link
         self.running: set[Execution] = set()
         self.history = History(sandbox_id, folder, link, services.store, disk, services.output_limits)
         self._services = services
         self._sandbox_id = sandbox_id
         self._spec = spec
         self._link = link
+        self._keepers = keepers
+        self._folder = folder
         self._disk = disk
         self._oom_kills = oom_kills
         self._on_end = on_end
@@ -93,6 +98,7 @@ class Execs:
             interactive=request.interactive,
             tty=request.tty,
             supervised=order.tied_to_socket or request.timeout_seconds is not None,
+            tied_to_socket=order.tied_to_socket,
             session=order.session,
             idempotency=order.idempotency,
             body_digest=order.body_digest,
@@ -101,9 +107,9 @@ class Execs:
             await self._started(name)
             if earlier := self.history.find(name):
                 if earlier.record.body_digest != order.body_digest:
-                    raise idempotency_conflict()
+                    raise session_conflict(order.session) if order.session else idempotency_conflict()
                 return earlier
-        if _size_of(request.command, request.env) > limits.COMMAND_BYTES:
+        if size_of(request.command, request.env) > limits.COMMAND_BYTES:
             message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
             raise ApiError("command_too_large", message)
         self._slots.take()
@@ -114,10 +120,7 @@ class Execs:
         arguments = (execution, request, {**base_env, **request.env}, stdin)
         if name is None:
             return await self._launch(*arguments)
-        starting = self._services.tasks.spawn(self._link.budget.pacer.metered(self._launch, *arguments))
-        self._starting[name] = starting
-        starting.add_done_callback(lambda _: self._starting.pop(name))
-        return await asyncio.shield(starting)
+        return await asyncio.shield(self._begin(execution, self._launch, *arguments))
 
     def trim_output(self) -> None:
         self.history.trim(self.running)
@@ -130,13 +133,24 @@ class Execs:
         self.history.close()
         self.fail_running(reason)
 
+    def recover(self, guest_runs: bool) -> None:
+        """Take up the execs that an earlier worker left running."""
+        for execution in self.history.load():
+            self._run_of(execution).recover()
+            if guest_runs and execution.record.place is not None:
+                self._slots.take_anyway()
+                self.running.add(execution)
+                self._begin(execution, self._resume, execution)
+            else:
+                self.history.lose(execution, "the worker restarted, and its guest had not kept this command")
+
     def forget_orphans(self) -> None:
         """For a guest that has booted again, where their pids mean nothing."""
         for execution in self._orphans():
             self._release_orphan(execution)
 
     async def kill_orphans(self) -> None:
-        """End the commands whose timeout or socket was lost with their connection."""
+        """End the commands whose timeout or socket was lost with them."""
         for execution in self._orphans():
             with suppress(ApiError):
                 # Without isolation, the pid may by now be a stranger's.
@@ -155,118 +169,94 @@ class Execs:
         while name in self._starting:
             await asyncio.wait([self._starting[name]])
 
+    def _begin(
+        self, execution: Execution, start: Callable[..., Coroutine[Any, Any, Execution]], *arguments: Any
+    ) -> asyncio.Task[Execution]:
+        """Whoever asks for the exec by its name meanwhile waits for this."""
+        starting = self._services.tasks.spawn(self._link.budget.pacer.metered(start, *arguments))
+        if name := name_of(execution.record):
+            self._starting[name] = starting
+            starting.add_done_callback(lambda _: self._starting.pop(name))
+        return starting
+
+    def _run_of(self, execution: Execution) -> Run:
+        save = partial(self.history.save, execution)
+        return Run(execution, self._keepers, self._folder, self._disk, self._oom_kills, save)
+
     async def _launch(
         self, execution: Execution, request: ExecRequest, env: Mapping[str, str], stdin: IO[bytes] | None
     ) -> Execution:
-        services, began = self._services, time.monotonic()
+        services, began, run = self._services, time.monotonic(), self._run_of(execution)
         try:
-            # Stored before it runs: a retry after a crash must find it, and not run it again.
-            services.store.save_exec(self._sandbox_id, execution.record)
-            # Read while the guest is starting the command, when the worker has nothing else to do for it.
-            asyncio.get_running_loop().call_later(0.001, self._note_oom_kills, execution)
             with services.metrics.span("exec.start"):
-                await self._start_command(execution, request, env)
+                # Stored before it runs: a retry after a crash must find it, and not run it again.
+                store = partial(services.store.save_exec, self._sandbox_id, execution.record)
+                await run.start(request, env, stdin, store)
         except BaseException as error:
-            if stdin is not None:
-                stdin.close()
-            unsure = isinstance(error, ApiError) and error.code == "guest_unreachable"
-            if unsure and execution.record.idempotency:
-                execution.fail(f"the command may or may not have started: {error}")
-                self.history.add(execution)
-                self._conclude(execution)
-            else:
-                self._stop_counting(execution)
-                if isinstance(error, Exception):
-                    self.history.unstore(execution)
+            self._not_started(execution, error)
             raise
         self.history.add(execution)
-        if execution.record.supervised:
-            self.history.save(execution)
         services.metrics.exec_started(self._spec, time.monotonic() - began)
-        metered = self._link.budget.pacer.metered
-        services.tasks.spawn(metered(self._run, execution, stdin, request.timeout_seconds))
+        services.tasks.spawn(self._link.budget.pacer.metered(self._follow, run, request.timeout_seconds))
         return execution
 
-    async def _start_command(
-        self, execution: Execution, request: ExecRequest, env: Mapping[str, str]
-    ) -> None:
-        seconds = min(
-            shell.START_SECONDS, (request.timeout_seconds or shell.START_SECONDS) + _START_MARGIN_SECONDS
-        )
-        async with AsyncExitStack() as stack:
-            if (size := _size_of(request.command, env)) > _SMALL_COMMAND_BYTES:
-                await stack.enter_async_context(self._link.budget.commands.hold(size))
-                await self._link.budget.pacer.next_step()
-            with self._link.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
-                script = shell.command_script(request.command, env, request.workdir)
-            channel, pid = await shell.start_command(
-                self._link,
-                script,
-                request.command,
-                request.workdir,
-                request.user,
-                (request.rows, request.cols) if request.tty else None,
-                seconds,
-            )
-        execution.attach_channel(channel, pid)
+    async def _resume(self, execution: Execution) -> Execution:
+        run = self._run_of(execution)
+        try:
+            await run.confirm_start()
+        except BaseException as error:
+            self._not_started(execution, error)
+            raise
+        self._services.tasks.spawn(self._link.budget.pacer.metered(self._follow, run, run.seconds_left()))
+        if execution.record.tied_to_socket:
+            self._services.tasks.spawn(execution.kill())
+        return execution
 
-    async def _run(
-        self, execution: Execution, stdin: IO[bytes] | None, timeout_seconds: float | None
-    ) -> None:
-        tasks, metrics, began = self._services.tasks, self._services.metrics, time.monotonic()
-        sides = []
-        if stdin is not None:
-            sides.append(tasks.spawn(_feed(execution, stdin)))
-            sides[-1].add_done_callback(lambda _: stdin.close())
-        elif not execution.record.interactive:
-            await execution.end_input()
-        if timeout_seconds is not None:
-            sides.append(tasks.spawn(_time_out(execution, timeout_seconds)))
+    def _not_started(self, execution: Execution, error: BaseException) -> None:
+        command = execution.command
+        if not isinstance(error, Exception):  # the worker is stopping, and the next one finds out
+            return self._stop_counting(execution)
+        unsure = isinstance(error, ApiError) and error.code == "guest_unreachable"
+        if unsure and execution.record.idempotency and command is not None and command.may_have_run:
+            execution.fail(f"the command may or may not have started: {error}")
+            self.history.add(execution)
+            return self._conclude(execution)
+        self._stop_counting(execution)
+        execution.conclude()
+        self.history.forget(execution)
+        return None if command is None else command.release()
+
+    async def _follow(self, run: Run, timeout_seconds: float | None) -> None:
+        metrics, execution = self._services.metrics, run.execution
         with metrics.span("exec.run"):
             try:
-                await execution.pump(self._disk, self.trim_output)
-            except OSError as error:
-                execution.fail(f"the worker could not store the output: {error.strerror}")
-                await asyncio.wait([tasks.spawn(execution.signal("KILL"))])
+                await run.follow(timeout_seconds, self.trim_output)
             except asyncio.CancelledError:
-                execution.fail("the worker stopped, and lost the rest of this command's output")
+                if execution.record.place is None:
+                    execution.fail("the worker stopped, and its guest could not keep this command")
+                    self._conclude(execution)
                 raise
-            finally:
-                # A timeout's kill is left to finish: the command's children may still be there.
-                for side in sides if not execution.info.timed_out else ():
-                    side.cancel()
+            except BaseException:
                 self._conclude(execution)
-        metrics.exec_ended(self._spec, execution.info, time.monotonic() - began)
-
-    def _note_oom_kills(self, execution: Execution) -> None:
-        execution.oom_kills_before = self._oom_kills()
+                raise
+            self._conclude(execution)
+        seconds = (datetime.now(UTC) - execution.info.started_at).total_seconds()
+        metrics.exec_ended(self._spec, execution.info, max(seconds, 0))
 
     def _conclude(self, execution: Execution) -> None:
+        command, info, record = execution.command, execution.info, execution.record
         execution.conclude()
-        info, before = execution.info, execution.oom_kills_before
-        if info.exit_code == 137 and before is not None and self._oom_kills() > before:
-            info.reason = "out_of_memory"
+        if info.exit_code == 137:
+            if record.oom_kills_before is not None and self._oom_kills() > record.oom_kills_before:
+                info.reason = "out_of_memory"
+            elif record.deadline is not None and record.deadline <= datetime.now(UTC):
+                info.timed_out = True  # the guest saw to it while the worker was away
         self._stop_counting(execution)
         self.history.finished(execution, len(self.running))
+        if command is not None:
+            command.release()
         self._on_end()
 
     def _stop_counting(self, execution: Execution) -> None:
         self.running.remove(execution)
         self._slots.give_back()
-
-
-def _size_of(command: str | list[str], env: Mapping[str, str]) -> int:
-    words = [command] if isinstance(command, str) else command
-    return sum(map(len, words)) + sum(map(len, env)) + sum(map(len, env.values()))
-
-
-async def _feed(execution: Execution, stdin: IO[bytes]) -> None:
-    await execution.write_from(stdin)
-    if not execution.record.interactive:
-        await execution.end_input()
-
-
-async def _time_out(execution: Execution, seconds: float) -> None:
-    if not await execution.wait(seconds):
-        execution.info.timed_out = True
-        await execution.kill()

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
@@ -27,9 +27,21 @@ class OutputDisk(Protocol):
 
     @property
     def short(self) -> bool:
+        """Whether old output should give way."""
+
+    @property
+    def full(self) -> bool:
         """Whether its client has used up its share."""
 
     def grew(self, change_bytes: int) -> None: ...
+
+
+class Tally(NamedTuple):
+    """How many frames there have been, and how many bytes of each stream."""
+
+    frames: int = 0
+    stdout: int = 0
+    stderr: int = 0
 
 
 @dataclass(slots=True)
@@ -58,7 +70,9 @@ class Spool:
         last: int = 0,
     ) -> None:
         """`on_growth` hears of each change to the bytes on disk, but not of those that are `stored`."""
+        self.on_turn: Callable[[], None] = lambda: None  # before a file is dropped, or another is begun
         self._on_growth = on_growth
+        self._totals = [0, 0]
         self._folder = folder
         self._name = name
         self._keep_bytes = keep_bytes
@@ -75,25 +89,43 @@ class Spool:
     def first(self) -> int:
         return self._segments[0].first if self._segments else self.last + 1
 
-    def append(self, stream: Stream, data: bytes) -> None:
+    @property
+    def tally(self) -> Tally:
+        return Tally(self.last, *self._totals)
+
+    def count_on_from(self, known: Tally) -> None:
+        """For one that goes on after a restart. `known` is its tally at its last turn."""
+        self.last, cursor, self._totals = max(self.last, known.frames), known.frames, list(known[1:])
+        while page := self.read(cursor, MIB, _SEGMENT_FRAMES):
+            cursor = page[-1][0]
+            for _, stream, data in page:
+                self._totals[_STREAMS.index(stream)] += len(data)
+
+    def append(self, stream: Stream, data: bytes, frame_bytes: int = _SEGMENT_BYTES) -> None:
         if (
             self._writer is None
             or self._written[-1] >= _SEGMENT_BYTES
             or len(self._written) > _SEGMENT_FRAMES
         ):
             self._writer = self._begin_segment()
-        record = memoryview(_HEADER.pack(_STREAMS.index(stream), len(data)) + data)
-        size = len(record)
+        number, whole, parts, ends = _STREAMS.index(stream), memoryview(data), [], [self._written[-1]]
+        for start in range(0, len(data) or 1, frame_bytes):
+            piece = whole[start : start + frame_bytes]
+            parts += [memoryview(_HEADER.pack(number, len(piece))), piece]
+            ends.append(ends[-1] + _HEADER.size + len(piece))
+        size = ends[-1] - ends[0]
         try:
-            while record:
-                record = record[os.write(self._writer, record) :]
+            done = os.writev(self._writer, parts)
+            while done < size:
+                done += os.write(self._writer, b"".join(parts)[done:])
         except OSError:
             self.close()  # readers ignore the torn frame, and nothing may follow it in this file
             raise
-        self._written.append(self._written[-1] + size)
+        self._written.extend(ends[1:])
         self._segments[-1].size += size
         self._grow(size)
-        self.last += 1
+        self.last += len(ends) - 1
+        self._totals[number] += len(data)
         while len(self._segments) > 1 and self._payload_after_oldest() >= self._keep_bytes:
             self.drop_oldest()
 
@@ -131,6 +163,7 @@ class Spool:
         """False if nothing is left but the file that is being written."""
         if len(self._segments) <= (self._writer is not None):
             return False
+        self.on_turn()
         oldest = self._segments.pop(0)
         self._scanned = self._scanned if self._segments else None
         self._grow(-oldest.size)
@@ -164,6 +197,8 @@ class Spool:
 
     def _begin_segment(self) -> int:
         self.close()
+        if self._segments:
+            self.on_turn()
         if not self._segments and not os.path.isdir(self._folder):
             self._folder.mkdir(parents=True)
         elif self._segments and self._segments[-1].first > self.last:

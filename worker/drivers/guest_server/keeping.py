@@ -1,0 +1,15 @@
+"""How the worker asks the built-in server to keep a command. Guests outlive upgrades, so only add to this.
+
+An order is the first line of an exec request, or the name in a signal request on a command's channel.
+
+| Order | As | Does |
+|---|---|---|
+| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | both | Keeps the command, and releases those that are done |
+| `stored STDOUT STDERR` | signal | Frees its output up to these offsets |
+| `attach NAME STDOUT STDERR` | exec | Says `ok` and the input taken, and goes on from these offsets |
+| `release [DONE...]` | exec | Releases these, and says `ok` and the names of all others |
+"""
+
+SERVER_VERSION = "Traforetto_2"  # the first that keeps commands
+PREFIX = "#traforetto "
+KEPT_BYTES = 1024 * 1024

@@ -1,0 +1,32 @@
+"""One guest's means of keeping commands, chosen by its SSH server."""
+
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.guest_server.keeping import SERVER_VERSION
+from traforetto.worker.guest_io import shell
+from traforetto.worker.guest_io.commands.keeper import Keeper, Place
+from traforetto.worker.guest_io.commands.lane_keeper import LaneKeeper
+from traforetto.worker.guest_io.commands.server_keeper import ServerKeeper
+from traforetto.worker.guest_io.link import Link
+
+
+class Keepers:
+    def __init__(self, link: Link, tasks: Tasks) -> None:
+        self.link = link
+        self.tasks = tasks
+        self._server = ServerKeeper(link, tasks)
+        self._lanes = LaneKeeper(link, tasks)
+
+    async def current(self) -> Keeper:
+        """A guest that an older worker started has that one's server."""
+        version = (await self.link.primary()).get_extra_info("server_version")
+        keeps = self.link.traits.builtin_server and version == f"SSH-2.0-{SERVER_VERSION}"
+        return self._server if keeps else self._lanes
+
+    def of(self, place: Place) -> Keeper:
+        return self._server if place.lane is None else self._lanes
+
+    async def warm_up(self) -> None:
+        """Does ahead what a first command or file would wait for."""
+        if await self.current() is self._lanes:
+            await self._lanes.keep_one_ready()
+        await shell.keep_shell_waiting(self.link)
