@@ -20,6 +20,7 @@ SLOW = (
     "tests/controller/test_console.py",
     "tests/deploy/test_rotation.py",
     "tests/drivers/qemu/",
+    "tests/drivers/vm_cli/test_survival.py",
     "tests/drivers/vm_cli/test_through_the_api.py",
     "tests/integrations/test_inspect",
     "tests/integrations/test_langchain_suite.py",

@@ -7,7 +7,17 @@ from pathlib import Path
 
 import click
 
-from benchmarks.suite import execs, footprint, large_fleet, redirects, release, sharing, startup, transfers
+from benchmarks.suite import (
+    deletes,
+    execs,
+    footprint,
+    large_fleet,
+    redirects,
+    release,
+    sharing,
+    startup,
+    transfers,
+)
 from benchmarks.suite.results import HEADING
 
 PARTS = {
@@ -15,6 +25,8 @@ PARTS = {
     "execs": execs.execs,
     "sharing": sharing.sharing,
     "release": release.against_release,
+    "release-openssh": release.under_openssh,
+    "deletes": deletes.beside_a_writer,
     "redirects": redirects.redirects,
     "throughput": transfers.throughput,
     "placement": large_fleet.placement,

@@ -1,5 +1,6 @@
 """This checkout's services beside the last release's, taking turns under one client."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 
@@ -7,6 +8,7 @@ from benchmarks.suite.results import Row, milliseconds
 from benchmarks.suite.rig import deployed, say_hi
 from benchmarks.suite.startup import in_a_row
 from tests.harness.release import RELEASE, release_env
+from tests.harness.stand_ins.stand_in import StandIn
 from traforetto import Sandbox
 
 _DEPLOYMENTS = 4  # two of the same code can differ by a twelfth, for as long as they run
@@ -22,6 +24,26 @@ def against_release() -> Iterator[Row]:
         _take_turns(samples)
     for name in _NAMES:
         yield Row(name, "ms", samples[0][name], f"At {RELEASE}", samples[1][name], at_most=1.05)
+
+
+def under_openssh() -> Iterator[Row]:
+    """Real OpenSSH with bash as the login shell, behind the stand-in for vetu. It needs root."""
+    samples: list[list[float]] = [[], []]
+    for _ in range(_DEPLOYMENTS):
+        with ExitStack() as stack:
+            boxes = []
+            for env in ({}, release_env()):
+                tool = stack.enter_context(
+                    StandIn("vetu", stack.enter_context(tempfile.TemporaryDirectory()))
+                )
+                tool.publish(image := "registry.test/plain:1")
+                rig = stack.enter_context(
+                    deployed(2, 0, "vetu", env, worker_env=tool.worker_settings()["env"], vetu_path=tool.path)
+                )
+                boxes.append(stack.enter_context(Sandbox.create(image, client=rig.client)))
+            for side in _turns(_EXEC_ROUNDS):
+                samples[side] += _time_execs(boxes[side])
+    yield Row("A short exec under OpenSSH", "ms", samples[0], f"At {RELEASE}", samples[1], at_most=1.1)
 
 
 def _take_turns(samples: list[dict[str, list[float]]]) -> None:

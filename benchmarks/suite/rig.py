@@ -49,6 +49,7 @@ def deployed(
     warm: int,
     virtualization: str = "container",
     env: Mapping[str, str] | None = None,
+    worker_env: Mapping[str, str] | None = None,
     **worker_settings: object,
 ) -> Iterator[Rig]:
     image = "host" if virtualization == "container" else "debian"
@@ -61,7 +62,7 @@ def deployed(
         settings = {"heartbeat_seconds": 2, "default_virtualization": virtualization}
         with Cluster(folder, config=config, env=env, **settings) as cluster:
             sizes = {"cpu_cores": room, "memory_mib": room * 1024, "max_warm_guests": warm}
-            worker = cluster.add_worker(drivers=virtualization, **sizes, **worker_settings)
+            worker = cluster.add_worker(drivers=virtualization, env=worker_env, **sizes, **worker_settings)
             rig = Rig(cluster, worker, Client(cluster.url, jwt_secret=SECRET, client_id="alice"))
             cluster.wait_until_settled()
             rig.wait_for_pool(warm)

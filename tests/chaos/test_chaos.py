@@ -16,7 +16,9 @@ import httpx
 import psutil
 import pytest
 
+from tests.chaos.long_command import LongCommand
 from tests.harness.api import stream_of
+from tests.harness.vm_image import vm_images_dir
 from tests.harness.waiting import eventually
 
 CLIENTS = 6
@@ -29,12 +31,16 @@ PATIENCE_SECONDS = 120
 class Acknowledged:
     expires_at: str
     files: dict = field(default_factory=dict)
-    runs: dict = field(default_factory=dict)  # each marker's possible counts
+    runs: list = field(default_factory=list)
+    long: LongCommand | None = None
     outputs: dict = field(default_factory=dict)
     background_pid: str = ""
 
 
 class Client:
+    bursts = (1, 100, 50_000)
+    most_sandboxes = SANDBOXES_PER_CLIENT
+
     def __init__(self, api, seed, both_down):
         self.api, self.random, self.both_down = api, random.Random(seed), both_down
         self.sandboxes, self.deleted, self.done = {}, [], Counter()
@@ -69,15 +75,14 @@ class Client:
         return ended
 
     def output(self, path, command):
-        while (ended := self.run(path, command))["state"] == "failed":
-            pass
+        ended = self.run(path, command)
         assert ended["exit_code"] == 0, ended
         return stream_of(ended["frames"], "stdout").decode().strip()
 
     def create(self):
         created = self.insist("POST", "/sandboxes", (201,), headers={"Idempotency-Key": self.unique()}).json()
         path = f"/sandboxes/{created['sandbox_id']}"
-        assert self.output(path, "ls -A") == "", "this guest was given out before"
+        assert self.output(path, "ls") == "", "this guest was given out before"
         self.sandboxes[path] = known = Acknowledged(created["expires_at"])
         known.background_pid = self.output(path, "touch runs; sleep 100000 & echo $!")
 
@@ -86,8 +91,22 @@ class Client:
         ended = self.run(
             path, f"echo {marker} >> runs; echo {marker}; sleep {self.random.choice([0, 0, 0.3])}"
         )
-        known.runs[marker] = (1,) if ended["state"] == "exited" else (0, 1)
+        assert (stream_of(ended["frames"], "stdout"), ended["exit_code"]) == (f"{marker}\n".encode(), 0), (
+            ended
+        )
+        known.runs.append(marker)
         known.outputs = dict(list(known.outputs.items())[-4:]) | {ended["exec_id"]: ended["frames"]}
+
+    def talk(self, path, known):
+        known.long = known.long or LongCommand(self, path)
+        known.long.ask(self.random.choice(self.bursts))
+        if self.random.random() < 0.1:
+            self.end_long(known)
+
+    def end_long(self, known):
+        self.done["long commands"] += 1
+        self.done["bytes checked"] += known.long.end(self.random.randrange(256))
+        known.long = None
 
     def upload(self, path, known):
         url, content = (
@@ -114,13 +133,14 @@ class Client:
             assert self.insist("GET", url).content == content
         for exec_id, frames in known.outputs.items():
             assert self.insist("GET", f"{path}/exec/{exec_id}/frames").json()["frames"] == frames
-        counts = Counter(self.output(path, f"kill -0 {known.background_pid} && cat runs").split())
-        assert all(counts[marker] in possible for marker, possible in known.runs.items())
+        assert self.output(path, f"kill -0 {known.background_pid} && cat runs").split() == known.runs
         if self.deleted:
             self.insist("GET", self.random.choice(self.deleted), (404,))
 
     def delete(self, path, known):
         self.verify(path, known)
+        if known.long is not None:
+            self.end_long(known)
         first = self.attempt("DELETE", path)
         assert first is None or first.status_code == 204, first.text
         self.insist("DELETE", path, (204, 404) if first is None else (404,))
@@ -130,11 +150,11 @@ class Client:
     def work(self, stop):
         try:
             while not stop.is_set():
-                if len(self.sandboxes) < SANDBOXES_PER_CLIENT:
+                if len(self.sandboxes) < self.most_sandboxes:
                     step, arguments = self.create, ()
                 else:
-                    steps = [self.execute, self.upload, self.renew, self.verify, self.delete]
-                    step = self.random.choices(steps, [4, 4, 2, 2, 1])[0]
+                    steps = [self.execute, self.upload, self.renew, self.verify, self.talk, self.delete]
+                    step = self.random.choices(steps, [4, 4, 2, 2, 6, 1])[0]
                     arguments = self.random.choice(list(self.sandboxes.items()))
                 step(*arguments)
                 self.done[step.__name__] += 1
@@ -143,7 +163,7 @@ class Client:
             stop.set()
 
     def finish(self):
-        listed = self.api.ok("GET", "/sandboxes")["sandboxes"]
+        listed = self.insist("GET", "/sandboxes").json()["sandboxes"]
         assert {f"/sandboxes/{one['sandbox_id']}" for one in listed} == set(self.sandboxes)
         for path, known in list(self.sandboxes.items()):
             self.delete(path, known)
@@ -228,6 +248,42 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_left(make_cluster, pytestco
     assert [path for path in cgroups if path.exists()] == []
 
     done = sum((client.done for client in clients), Counter())
-    assert all(done[step] for step in ("create", "execute", "upload", "renew", "delete", "interrupted"))
+    assert all(
+        done[step]
+        for step in ("create", "execute", "upload", "renew", "delete", "long commands", "interrupted")
+    )
     with capsys.disabled():
         print(f"\nchaos: seed {seed}, kills {dict(kills)}, {len(guests)} guests, steps {dict(done)}")
+
+
+@pytest.mark.timeout(900)
+def test_long_commands_in_a_vm_lose_nothing(make_cluster, capsys):
+    cluster = make_cluster(default_virtualization="qemu", log_level="warning")
+    worker = cluster.add_worker(drivers="qemu", qemu_images_dir=vm_images_dir(), qemu_acceleration="off")
+    client, stop, killer = Client(cluster.api, "vm", threading.Event()), threading.Event(), random.Random(1)
+    client.bursts = (1, 100, 5000)
+    client.create()
+    [(path, known)] = client.sandboxes.items()
+
+    def work():
+        try:
+            while not stop.is_set():
+                client.talk(path, known)
+                client.execute(path, known)
+        finally:
+            stop.set()
+
+    with ThreadPoolExecutor(1) as threads:
+        working = threads.submit(work)
+        try:
+            for _ in range(5):
+                if not stop.wait(killer.uniform(2, 5)):
+                    cluster.restart(worker)
+        finally:
+            stop.set()
+        working.result()
+    client.talk(path, known)
+    client.finish()
+    assert client.done["long commands"] and client.done["interrupted"]
+    with capsys.disabled():
+        print(f"\nchaos in a VM: 5 kills, steps {dict(client.done)}")

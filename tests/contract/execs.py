@@ -6,7 +6,7 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from websockets.exceptions import ConnectionClosedOK
+from websockets.exceptions import ConnectionClosedOK, InvalidStatus
 
 from tests.harness.api import error_of, stream_of
 from tests.harness.waiting import eventually
@@ -146,6 +146,96 @@ class ExecContract:
         value = "a  b'c\"$d\n`e`\\ é\n"
         assert guest.run('printf %s "$V"', env={"V": value}).stdout.decode() == value
         assert guest.sh("echo $UID", env={"UID": "x", "PATH": "/nowhere"}) == "x"
+
+    def test_no_name_in_env_touches_the_script_that_starts_the_command(self, guest):
+        names = [
+            "log",
+            "p",
+            "tf_lane",
+            "OPTIND",
+            "IFS",
+            "UID",
+            "PPID",
+            "SHELLOPTS",
+            "BASHOPTS",
+            "RANDOM",
+            "LINENO",
+        ]
+        names += [
+            "_",
+            "SHLVL",
+            "ENV",
+            "PS4",
+            "CDPATH",
+            "HOME",
+            "LC_ALL",
+            "TMPDIR",
+            "POSIXLY_CORRECT",
+            "GROUPS",
+        ]
+        result = guest.run(["env"], env=dict.fromkeys(names, "a b"))
+        assert (result.stderr, result.code) == (b"", 0)
+        assert {f"{name}=a b" for name in names} <= set(result.text.split("\n"))
+
+    def test_a_value_is_refused_if_linux_would_refuse_it(self, guest):
+        assert guest.sh("echo ${#V}", env={"V": "x" * 131_069}) == "131069"
+        refused = guest("POST", "/exec", json={"command": "true", "env": {"V": "é" * 65_535}})
+        assert error_of(refused) == (400, "invalid_request") and "131,070 bytes" in refused.text
+
+    def test_a_signal_has_the_guests_number(self, guest):
+        result = guest.run("kill -s USR1 $$")
+        assert (result.code, result.info["signal"]) == (138, "USR1")
+
+    def test_a_command_may_end_its_whole_group_and_reopen_its_streams(self, guest):
+        result = guest.run("echo one; echo two >/dev/stderr; echo three >/dev/stdout; kill -s KILL -- -$$")
+        assert (result.stdout, result.stderr, result.code) == (b"one\nthree\n", b"two\n", 137)
+
+    def test_binary_output_that_ends_like_a_mark_is_not_held_back(self, guest):
+        with guest.socket(command=r"printf 'a\377'; read -r _", interactive="true") as socket:
+            read_until(socket, b"a\xff")
+
+    def test_a_backspace_takes_a_whole_character(self, guest):
+        with guest.socket(command='echo up; read -r line; printf "<%s>" "$line"', tty="true") as socket:
+            read_until(socket, b"up")
+            send_input(socket, "é\x7fa\n".encode())
+            assert stream_of(frames_until_closed(socket), "stdout").endswith(b"<a>")
+
+    def test_a_socket_is_as_orchards_clients_expect(self, guest):
+        name, command = unique(), "read -r _; stty size; head -c 300000 /dev/zero"
+        with guest.socket(command=command, tty="true", rows=0, cols=0, wait=60, session=name) as socket:
+            send(socket, "resize", terminal={"rows": 0, "cols": 0})
+            send_input(socket, b"\n")
+            messages = list(socket)
+        assert max(map(len, messages)) <= 32_768
+        assert stream_of(map(json.loads, messages), "stdout") == b"\r\n24 80\r\n" + bytes(300_000)
+        with pytest.raises(InvalidStatus) as refusal, guest.socket(command="echo other", session=name):
+            pass
+        assert refusal.value.response.status_code == 409
+        with guest.socket(command=command, session=name) as socket:
+            send(socket, "history", watermark=len(messages) - 1)
+            assert frames_until_closed(socket)[0]["exit"] == {"code": 0}
+
+    def test_a_write_that_is_made_again_with_its_key_adds_only_what_it_lacked(self, guest):
+        exec_id = guest.start("cat", interactive=True)
+        for key, content, eof in [
+            ("a", b"12", 0),
+            ("b", b"x", 0),
+            ("a", b"123", 0),
+            ("c", b".", 1),
+            ("c", b".", 1),
+        ]:
+            guest.ok(
+                "POST", f"/exec/{exec_id}/stdin?eof={eof}", content=content, headers={"Idempotency-Key": key}
+            )
+        assert guest.finish(exec_id).stdout == b"12x3."
+
+    def test_leaving_a_plain_socket_kills_a_command_that_does_not_read_its_input(self, guest):
+        name = unique()
+        with guest.socket(command=f"echo $$ > {name}; echo up; sleep 600", interactive="true") as socket:
+            read_until(socket, b"up")
+            send_input(socket, bytes(8 * 2**20))
+            socket.close_timeout = 1
+        wait_until_gone(guest, name)
 
     def test_the_default_workdir_is_home_and_relative_ones_start_there(self, guest):
         name = unique()

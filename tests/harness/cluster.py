@@ -1,10 +1,12 @@
 """Controllers and workers as real processes on loopback."""
 
+import ctypes
 import json
 import os
 import random
 import signal
 import socket
+import stat
 import subprocess
 import sys
 from contextlib import suppress
@@ -19,6 +21,7 @@ from traforetto.worker.drivers.pid_file import PidFile
 
 TRAFORETTO = [sys.executable, "-P", "-m", "traforetto.cli"]
 HEARTBEAT_SECONDS = 1
+PIDFD_GETFD = 438
 NO_REGISTRIES = {"TRAFORETTO_CONTAINER_REGISTRIES": ""}  # a mistyped image must not send a test abroad
 _handed_out = set()
 
@@ -113,6 +116,24 @@ class Service:
         """The live first processes of its `container` and `process` guests."""
         pids = (PidFile(folder / "pid").live_pid() for folder in self.guest_folders())
         return [pid for pid in pids if pid is not None]
+
+    def cut_connections_to_guests(self):
+        """As a network fault would, under both ends. Gives how many there were."""
+        libc, handle, count = ctypes.CDLL(None), os.pidfd_open(self.process.pid), 0
+        own_ports = (self.settings["port"], int(self.settings["controller"].rpartition(":")[2]))
+        for name in os.listdir(f"/proc/{self.process.pid}/fd"):
+            if (copy := libc.syscall(PIDFD_GETFD, handle, int(name), 0)) < 0:
+                continue
+            if not stat.S_ISSOCK(os.fstat(copy).st_mode):
+                os.close(copy)
+                continue
+            with suppress(OSError), socket.socket(fileno=copy) as end:
+                here, there = end.getsockname(), end.getpeername()
+                if there and (isinstance(there, str) or not {here[1], there[1]} & set(own_ports)):
+                    end.shutdown(socket.SHUT_RDWR)
+                    count += 1
+        os.close(handle)
+        return count
 
     def metric(self, name):
         """The sum over the series of a Prometheus name."""

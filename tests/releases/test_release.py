@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.contract.survival import numbers, started
 from tests.harness.api import Box
 from tests.harness.cluster import clean_env
 from tests.harness.release import release_env
@@ -71,6 +72,35 @@ def test_its_state_folder_opens_whole(make_cluster):
         again = box.ok("POST", "/exec", json={"command": "seq 300000"}, headers={"Idempotency-Key": "k"})
         assert again["exec_id"] == execs[move]["exec_id"]
         assert Box(cluster.api, box.ok("POST", "/fork")).read("note") == b"kept"
+
+
+def test_a_busy_worker_is_upgraded_twice_and_the_second_time_no_command_is_lost(make_cluster):
+    cluster = make_cluster(env=release_env())
+    worker = cluster.add_worker()
+    main = "echo one; until [ -e go ]; do sleep 0.1; done; echo two; exit 4"
+    old = cluster.api.create(command=main)
+    lost = started(old, "echo $$ > pid; echo up; sleep 600")
+    on_release(worker, False)
+    cluster.restart(worker, signal.SIGTERM)
+    assert old.finish(lost).info["state"] == "failed"
+    old.sh("kill -0 $(cat pid)")
+
+    boxes = [old, cluster.api.create(command=main)]
+    command = "seq 500000; read -r code; seq 500001 1000000; exit $code"
+    running = [started(box, command, interactive=True) for box in boxes]
+    cluster.restart(worker, signal.SIGTERM)
+    for box, exec_id in zip(boxes, running, strict=True):
+        box.ok("POST", f"/exec/{exec_id}/stdin", content=b"6\n")
+        result = box.finish(exec_id)
+        assert result.stdout == numbers(1_000_000) and result.code == 6
+        box.sh("touch go")
+        assert box("GET", "/logs?follow=1").text.replace(": \n\n", "").split()[:4] == [
+            "data:",
+            "one",
+            "data:",
+            "two",
+        ]
+        assert box.ok("GET")["exit_code"] == 4
 
 
 def test_its_client_and_its_commands_work_against_these_services(cluster):

@@ -115,11 +115,11 @@ def test_a_create_whose_answer_is_lost_makes_one_sandbox(relay, client):
     assert relay.cuts == 1
 
 
-def test_input_whose_answer_is_lost_is_not_sent_again(relay, box):
+def test_input_whose_answer_is_lost_arrives_once(relay, box):
     running = box.exec("cat", interactive=True)
     relay.lose_answer_to = "/stdin"
-    with pytest.raises(errors.UnavailableError):
-        running.write("once")
+    running.write("once")
+    assert sum("/stdin" in request for request in relay.requests) == 2
     running.close_stdin()
     assert running.wait().stdout == "once"
 

@@ -25,17 +25,18 @@ def test_a_frozen_guest_gives_errors_spares_its_neighbour_and_comes_back(make_cl
     (pid,) = worker.guest_pids()
     neighbour = cluster.api.create()
     frozen.write("note", b"kept")
-    running = frozen.start("sleep 600")
+    running = frozen.start("cat", interactive=True)
     os.kill(pid, signal.SIGSTOP)
     try:
         stuck = frozen("POST", "/exec", json={"command": "true", "timeout_seconds": 3})
         assert error_of(stuck) == (503, "guest_unreachable")
         assert neighbour.sh("echo fine") == "fine"
-        assert frozen.finish(running).frames[-1]["type"] == "error"
+        eventually(lambda: worker.metric("worker_ssh_reconnects_total") >= 1)
     finally:
         os.kill(pid, signal.SIGCONT)
+    frozen.ok("POST", f"/exec/{running}/stdin?eof=1", content=b"went on")
+    assert frozen.finish(running).text == "went on"
     assert frozen.read("note") == b"kept"
-    assert worker.metric("worker_ssh_reconnects_total") >= 1
     os.kill(pid, signal.SIGSTOP)
     frozen.ok("DELETE")
     assert pid not in worker.guest_pids()
@@ -85,7 +86,12 @@ def test_a_jump_of_the_workers_clock_neither_ends_nor_stretches_a_lease(make_clu
     )
     offset = tmp_path / "offset"
     offset.write_text("+0")
+    # Under this library, Python's own sleep fails with EINVAL.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import select, time\ntime.sleep = lambda seconds: select.select([], [], [], seconds)\n"
+    )
     faked = {
+        "PYTHONPATH": str(tmp_path),
         "LD_PRELOAD": str(library),
         "FAKETIME_TIMESTAMP_FILE": str(offset),
         "FAKETIME_CACHE_DURATION": "1",
@@ -116,13 +122,15 @@ def test_a_full_disk_gives_clear_errors_and_a_delete_cures_it(make_cluster):
             box.write("note", b"old")
             assert error_of(box("PUT", "/files?path=note", content=bytes(32 * 2**20))) == (507, "disk_full")
             assert box.read("note") == b"old"
-            flood = hog.start("read -r _; head -c 100000000 /dev/zero", interactive=True)
+            flood = hog.start("kill -s STOP $$; head -c 100000000 /dev/zero", interactive=True)
+            eventually(lambda: hog.run("grep -q stopped /proc/*/status").code == 0)
             # The worker keeps its own files within the disk, so one that it does not know of has to fill it.
             filler = Path(f"/proc/{worker.process.pid}/root{state}/output/{hog.id}/filler")
-            filler.parent.mkdir(parents=True)
+            filler.parent.mkdir(parents=True, exist_ok=True)
             with pytest.raises(OSError, match="No space left"):
                 filler.write_bytes(bytes(32 * 2**20))
-            hog.ok("POST", f"/exec/{flood}/stdin", content=b"\n")
+            assert error_of(hog("POST", f"/exec/{flood}/stdin", content=b"\n")) == (507, "disk_full")
+            hog.ok("DELETE", f"/exec/{flood}?signal=CONT")
             eventually(lambda: hog.ok("GET", f"/exec/{flood}")["state"] == "failed")
             assert "No space left" in hog.ok("GET", f"/exec/{flood}")["error"]
             assert cluster.api("GET", f"{worker.url}/health").status_code == 503

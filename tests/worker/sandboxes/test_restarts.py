@@ -6,7 +6,6 @@ from contextlib import closing
 import httpx
 import pytest
 
-from tests.contract.execs import wait_until_gone
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
 from traforetto.common.errors import StartupError
@@ -27,10 +26,8 @@ def test_a_restarted_worker_has_everything_that_it_acknowledged(make_cluster, ho
     printing = box.run("(while echo x; do sleep 0.1; done) & echo $! > printer")
     keyed = {"json": {"command": "echo x >> once"}, "headers": {"Idempotency-Key": "k"}}
     once = box.ok("POST", "/exec?wait=30", **keyed)
-    running = box.start("echo partial; sleep 600")
-    timed = box.start("echo $$ > timed; echo; sleep 600", timeout_seconds=500)
-    for exec_id in (running, timed):
-        box.ok("GET", f"/exec/{exec_id}/frames?wait=30")
+    running = box.start("echo partial; until [ -e go ]; do sleep 0.1; done; echo whole")
+    box.ok("GET", f"/exec/{running}/frames?wait=30")
     brief.ok("PATCH", "/lease?ttl_seconds=1")
 
     cluster.restart(worker, how)
@@ -39,10 +36,9 @@ def test_a_restarted_worker_has_everything_that_it_acknowledged(make_cluster, ho
     assert box.sh("sleep 0.3; kill -0 $(cat printer) && echo $K $(cat note)") == "v kept"
     assert box.finish(printing.info["exec_id"]).frames == printing.frames
     assert box.ok("POST", "/exec?wait=30", **keyed) == once and box.read("once") == b"x\n"
-    cut = box.finish(running)
-    assert (cut.text, cut.frames[-1]["type"], cut.info["state"]) == ("partial", "error", "failed")
-    wait_until_gone(box, "timed")
     box.sh("touch go")
+    result = box.finish(running)
+    assert (result.text, result.code) == ("partial\nwhole", 0)
     events = [line for line in box("GET", "/logs?follow=1").text.split("\n") if line.startswith("data")]
     assert events == ["data: before", "data: after", 'data: {"exit_code":4}']
 

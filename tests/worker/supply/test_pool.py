@@ -54,7 +54,10 @@ def guest_pids(fleet):
 def wait_until_full(fleet, virtualization="container"):
     def full():
         ready = pool_of(fleet, virtualization)["ready"]
-        return ready == len(fleet.workers[0].guest_folders()) == MOST_WARM
+        worker = fleet.workers[0]  # the controller's count may be of guests that have since gone
+        return (
+            ready == len(worker.guest_folders()) == worker.metric("worker_sandboxes_warm_ready") == MOST_WARM
+        )
 
     eventually(full, 60)
 
