@@ -267,7 +267,7 @@ class ExecRequest(Input):
     command: Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
     env: Env = Field(default_factory=dict)
     workdir: GuestPath | None = None
-    user: UserName | None = Field(None, description="Run as this account, through the guest's sudo.")
+    user: UserName | None = Field(None, description="Run as this account. In a VM that takes sudo.")
     stdin: Base64 | None = None
     interactive: bool = Field(False, description="Keep standard input open.")
     tty: bool = False

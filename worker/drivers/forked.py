@@ -32,7 +32,8 @@ class Zygote:
         self._starting = asyncio.Lock()
         self._running: tuple[asyncio.subprocess.Process, socket.socket] | None = None
 
-    async def fork(self, listener: socket.socket, plan: dict[str, Any], pid_file: PidFile) -> None:
+    async def fork(self, listener: socket.socket, plan: dict[str, Any], pid_file: PidFile) -> dict[str, Any]:
+        """Gives what the guest said of its start."""
         requests = await self._requests()
         ours, theirs = socket.socketpair()
         with theirs:
@@ -47,6 +48,7 @@ class Zygote:
                     raise DriverError(said["error"])
             pid_file.write(said["pid"])
             writer.write(b"!")
+            return said
         finally:
             writer.close()
 
@@ -111,9 +113,9 @@ class ForkedGuests(ABC):
     def pid_file(self, guest_id: str) -> PidFile:
         return PidFile(self.folder_of(guest_id) / "pid")
 
-    async def launch(self, spec: GuestSpec, plan: dict[str, Any]) -> None:
+    async def launch(self, spec: GuestSpec, plan: dict[str, Any]) -> dict[str, Any]:
         with listen_at(self.folder_of(spec.guest_id) / "ssh") as listener:
-            await self._zygote.fork(listener, plan, self.pid_file(spec.guest_id))
+            return await self._zygote.fork(listener, plan, self.pid_file(spec.guest_id))
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         sock = await connect_to(self.folder_of(spec.guest_id) / "ssh")

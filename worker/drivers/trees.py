@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from uuid import uuid4
 
+from traforetto.worker.drivers.as_owner import AS_OWNER, subordinate_ids
 from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.freeing import aside
 
@@ -51,9 +52,9 @@ def _remove_tree(path: Path, trash: Path | None = None) -> None:
         if not os.path.lexists(path):
             return None
     # These tools walk any depth, follow no link on the way down, and do not hold the interpreter's lock.
-    if os.geteuid() != 0:
+    if os.geteuid() != 0 and not subordinate_ids():
         _run("chmod", "-R", "u+rwX", path)
-    if (done := _run("rm", "-rf", path)).returncode != 0:
+    if (done := _run(*(AS_OWNER if subordinate_ids() else ()), "rm", "-rf", path)).returncode != 0:
         raise DriverError(f"cannot remove {path}: {done.stderr[:300].decode(errors='replace')}")
     return None
 

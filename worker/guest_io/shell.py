@@ -11,10 +11,12 @@ from typing import NamedTuple, Protocol
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
+from traforetto.worker.drivers.guest_server.keeping import AS_USER, SWITCHED
 from traforetto.worker.guest_io.channel import WINDOW_BYTES, Channel, Outcome, guest_unreachable
 from traforetto.worker.guest_io.link import Link
 
 START_SECONDS = 30
+MOST_PRIVILEGED = "(root)"  # as a user: root where that takes no sudo, and else the usual one
 _MARK = b"\0traforetto "
 PRELUDE = r"""say() { printf '\000traforetto %s\000' "$*"; }; refuse() { say "$@"; exit 0; }"""
 _PREAMBLE_BYTES = limits.MIB
@@ -216,9 +218,13 @@ def _command_line(link: Link, script: str, user: str | None) -> str:
     # OpenSSH hands the line to the user's login shell, which may not be `sh`.
     if user is None:
         return script if link.traits.builtin_server else f"exec /bin/sh -c {quote(script)}"
+    if user == MOST_PRIVILEGED:
+        return (f"{AS_USER}0\n" if link.traits.builtin_server else "") + _command_line(link, script, None)
+    order = f"{AS_USER}{user}\n" if link.traits.builtin_server else ""
     whoami, account = ("id -u", f"#{user}") if user.isdigit() else ("id -un", user)
     return (
-        f'set -- /bin/sh -c {quote(script)} sh "$$"; [ "$({whoami})" != {quote(user)} ] || exec "$@"; '
+        f'{order}set -- /bin/sh -c {quote(script)} sh "$$"; '
+        f'[ "$0" != {SWITCHED} ] && [ "$({whoami})" != {quote(user)} ] || exec "$@"; '
         f'exec sudo -n -H -u {quote(account)} -- "$@"'
     )
 
@@ -239,6 +245,6 @@ async def first_word(channel: Output, user: str | None) -> Said:
     complaint = (stderr or stdout)[-300:].decode(errors="replace").strip()
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")
-    if user is not None:
-        raise ApiError("invalid_user", f"user: cannot act as {user!r}, which takes sudo: {complaint}")
+    if user not in (None, MOST_PRIVILEGED):
+        raise ApiError("invalid_user", f"user: cannot act as {user!r}: {complaint}")
     raise ApiError("command_not_started", f"the guest's shell did not start: {complaint}")

@@ -49,6 +49,10 @@ class Cgroup:
                 raise
 
     @property
+    def places(self) -> list[Place]:
+        return self._places
+
+    @property
     def parents(self) -> list[Place]:
         return [place._replace(path=os.path.dirname(place.path)) for place in self._places]
 

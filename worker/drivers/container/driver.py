@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -26,11 +27,13 @@ from traforetto.worker.drivers.base import (
     Traits,
     unlimited_pull,
 )
-from traforetto.worker.drivers.container import host, host_image, usage
+from traforetto.worker.drivers.container import host, host_image, ids, usage
 from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.enter import SPARE_PROCESSES, Isolation
+from traforetto.worker.drivers.container.cores import Cores
+from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
 from traforetto.worker.drivers.container.hierarchies import Place, find_parents
 from traforetto.worker.drivers.container.images import Images, make_passable
+from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.forked import ForkedGuests
@@ -51,9 +54,11 @@ class ContainerDriver(ForkedGuests):
         super().__init__(folder, "container")
         self._settings = settings
         self._instance_id = instance_id
-        self._host_id = (settings.container_uid or host.default_host_id()) if os.geteuid() == 0 else None
+        self._owners = ids.candidates(settings.container_uid)
+        self._cores = Cores()
+        self._network_failure: str | None = None
         self._tasks = Tasks()
-        self._images = Images(settings, folder, self._host_id, self._tasks)
+        self._images = Images(settings, folder, self._owners[0], self._tasks)
         self.disk_limit_bytes = settings.container_disk_mib * MIB
         self._cgroup_parents: list[Place] = []
         self._cgroups: dict[str, Cgroup] = {}
@@ -66,15 +71,25 @@ class ContainerDriver(ForkedGuests):
             return Probe(False, "containers need Linux namespaces", fix)
         if any(self.folder.resolve().is_relative_to(f"/{share}") for share in host_image.shares()):
             return Probe(False, "guests could read a state folder there", "choose a --state-dir outside /usr")
-        self._cgroup_parents, warnings = find_parents(self._settings.container_cgroup), []
-        if (failure := await self._trial()) and self._cgroup_parents:
-            warnings.append(f"a trial container did not start in a cgroup: {failure}")
-            self._cgroup_parents = []
-            failure = await self._trial()
-        if failure:
+        parents, failures = find_parents(self._settings.container_cgroup), {}
+        for choice in product(
+            [parents, []] if parents else [[]], self._owners
+        ):
+            self._cgroup_parents, self._images.owners = choice
+            if (failure := await self._trial()) is None:
+                break
+            failures[bool(self._cgroup_parents), self._images.owners.scheme] = failure
+        else:
             return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
         self._begin_upkeep()
-        warnings += host.shortfalls(self._cgroup_parents, self._settings.container_disk_mib)
+        await self._find_cores_in_use()
+        scheme, warnings = self._images.owners.scheme, []
+        if failure := failures.get((True, "single")):
+            warnings.append(f"a trial container did not start in a cgroup: {failure}")
+        failure = failures.get((bool(self._cgroup_parents), self._owners[0].scheme))
+        warnings += host.about_accounts(scheme, self._settings.container_uid, failure)
+        warnings += host.about_network(self._network_failure)
+        warnings += host.shortfalls(self._cgroup_parents, self._settings.container_disk_mib, scheme)
         detail = "Linux namespaces on a copy-on-write root"
         return Probe(True, detail, warnings=tuple(warnings), default_image="host")
 
@@ -86,12 +101,16 @@ class ContainerDriver(ForkedGuests):
         if folder.exists():
             await self.end_processes(spec.guest_id)
             await remove_tree(folder / "work")  # a volatile overlay will not mount on a used one
+        if image.scheme not in (owners.scheme for owners in self._owners):
+            needed = "root, with no container_uid" if image.scheme == "own" else "a user with subordinate ids"
+            raise DriverError(f"its files have several owners, so its worker has to run as {needed} again")
         self._make_folder(spec)
+        fresh, host_id = not (folder / "disk/root").exists(), self._owners[-1].only
         layers = [f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *image.shares)]
         for name in ("root", *layers):
             (folder / name).mkdir(exist_ok=True)
-            if self._host_id is not None:
-                os.chown(folder / name, self._host_id, self._host_id)
+            if image.scheme == "single" and host_id is not None:
+                os.chown(folder / name, host_id, host_id)
         cgroup, processes = self._cgroup(spec.guest_id), self._settings.container_processes
         name = f"traforetto-{self._instance_id}-{spec.guest_id}"
         cgroup.create(self._cgroup_parents, name, spec, processes + SPARE_PROCESSES)
@@ -100,17 +119,22 @@ class ContainerDriver(ForkedGuests):
             guest=str(folder.relative_to(self.folder)),
             image=f"images/{spec.image_version}/root",
             shares=image.shares,
-            host_id=self._host_id,
+            fresh=fresh,
+            scheme=image.scheme,
+            host_id=host_id,
             guest_id=image.uid,
             cgroup_entrances=cgroup.entrances,
+            cgroups=list(cgroup.places),
+            cores=self._cores.give(spec.guest_id, spec.cpu),
             memory_mib=spec.memory_mib,
             processes=processes,
             disk_mib=self._settings.container_disk_mib,
             over_budget=str((folder / _OVER_BUDGET).relative_to(self.folder)),
         )
-        await self.launch(
+        said = await self.launch(
             spec, {"container": isolation, "workdir": image.workdir, "environment": image.environment}
         )
+        self._network_failure = said["network_failure"]
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
@@ -133,6 +157,7 @@ class ContainerDriver(ForkedGuests):
         await pid_file.kill()
         await cgroup.remove()
         self._cgroups.pop(guest_id, None)
+        self._cores.take_back(guest_id)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -178,7 +203,9 @@ class ContainerDriver(ForkedGuests):
 
     async def stored(self, guest_id: str) -> Stored:
         named = await usage.tree_bytes(self.folder_of(guest_id) / "disk")
-        unnamed = (await asyncio.to_thread(lambda: usage.unnamed_files(self._commands(guest_id)))).size_bytes
+        unnamed = (
+            await self._unnamed(guest_id, await asyncio.to_thread(self._commands, guest_id))
+        ).size_bytes
         return Stored(named + unnamed, unnamed)
 
     def block_writes(self, guest_id: str, blocked: bool) -> bool:
@@ -188,13 +215,16 @@ class ContainerDriver(ForkedGuests):
         return before
 
     async def end_commands(self, guest_id: str, *, only_holding_unnamed: bool) -> None:
-        def end() -> None:
-            commands = self._commands(guest_id)
-            for process in usage.unnamed_files(commands).holders if only_holding_unnamed else commands:
+        def end(processes: list[psutil.Process]) -> None:
+            for process in processes:
                 with suppress(psutil.Error):
                     process.kill()
 
-        await asyncio.to_thread(end)
+        commands = await asyncio.to_thread(self._commands, guest_id)
+        if only_holding_unnamed:
+            holders = set((await self._unnamed(guest_id, commands)).holders)
+            commands = [process for process in commands if process.pid in holders]
+        await asyncio.to_thread(end, commands)
 
     async def cached_images(self) -> list[CachedImage]:
         return await self._images.cached()
@@ -212,7 +242,13 @@ class ContainerDriver(ForkedGuests):
 
     def _make_folder(self, spec: GuestSpec) -> Path:
         folder = self.folder_of(spec.guest_id)
-        make_passable(folder.parent, folder, folder / "disk", folder / "work")
+        make_passable(folder.parent, folder)
+        private = (
+            self._images.facts(spec.image_version).scheme == "own"
+        )  # its set-id programs are truly root's
+        for name in ("disk", "work"):
+            (folder / name).mkdir(exist_ok=True)
+            (folder / name).chmod(0o700 if private else 0o711)
         if not (folder / "image").is_symlink():
             (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
         (folder / _OVER_BUDGET).touch()
@@ -230,7 +266,10 @@ class ContainerDriver(ForkedGuests):
         # A guest that is running is proof enough, and its worker may have no room for one more.
         for guest_id, live in (await self.list()).items():
             if live and self._cgroup(guest_id).parents == self._cgroup_parents:
-                return None
+                with suppress(OSError, DriverError):
+                    version = (self.folder_of(guest_id) / "image").readlink().name
+                    if self._images.facts(version).scheme == self._images.owners.scheme:
+                        return None
         guest_id = new_id("probe")
         try:
             try:
@@ -261,6 +300,18 @@ class ContainerDriver(ForkedGuests):
             with suppress(psutil.NoSuchProcess):
                 found.append(psutil.Process(pid))
         return found
+
+    async def _unnamed(self, guest_id: str, commands: list[psutil.Process]) -> usage.Unnamed:
+        pids, server = [process.pid for process in commands], self.pid_file(guest_id).live_pid()
+        if pids and server is not None and self._owners[0].scheme == "subordinate":
+            return await usage.unnamed_files_within(server, pids)
+        return await asyncio.to_thread(usage.unnamed_files, pids)
+
+    async def _find_cores_in_use(self) -> None:
+        for guest_id in await self.list():
+            with suppress(ProcessLookupError):
+                if (pid := self.pid_file(guest_id).live_pid()) is not None:
+                    self._cores.note(guest_id, list(os.sched_getaffinity(pid)))
 
     def _begin_upkeep(self) -> None:
         if not self._upkeep_began:

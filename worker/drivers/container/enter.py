@@ -1,8 +1,4 @@
-"""Turns a fork of the zygote into the first process of a container.
-
-Paths are relative to the driver's folder. The guest's user may not be able to walk down to that
-folder, and an overlay's options have no way to hold every character of a path.
-"""
+"""Turns a fork of the zygote into the first process of a container."""
 
 import fcntl
 import os
@@ -12,73 +8,88 @@ import socket
 import struct
 import sys
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
-from typing import TypedDict
 
-from traforetto.worker.drivers.container import seccomp
+from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner, subordinate_ids
+from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
 from traforetto.worker.drivers.container import syscalls as linux
-from traforetto.worker.drivers.container.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID
+from traforetto.worker.drivers.container.isolation import Isolation
+from traforetto.worker.drivers.container.size_view import SizeView
+from traforetto.worker.drivers.guest_network import netlink, plan
+from traforetto.worker.drivers.guest_network.sockets import Sockets
 from traforetto.worker.drivers.guest_server.shells import Limits
 
-_DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _ABOUT_THE_HOST = ("cmdline", "keys", "key-users", "sched_debug", "timer_list")
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
 _MIB = 1024 * 1024
 SPARE_PROCESSES = 64  # for the commands that end or inspect the others
+# chown, dac_override, fowner, fsetid, kill, setgid, setuid, setpcap, net_bind_service, sys_chroot and setfcap
+ROOT_CAPABILITIES = sum(1 << number for number in (0, 1, 3, 4, 5, 6, 7, 8, 10, 18, 31))
+# Nobody may trace a process that has a capability which they lack. This one, wake_alarm, does nothing here.
+_SERVER_CAPABILITIES = ROOT_CAPABILITIES | 1 << 35
+_redirect_rules = cache(netlink.rules_for)
 
 
-class Isolation(TypedDict):
-    base: str
-    guest: str
-    image: str
-    shares: list[str]  # top-level folders of the host that lie under the image
-    host_id: int | None  # whom a root worker's guest is on the host
-    guest_id: int
-    cgroup_entrances: list[str]
-    memory_mib: int
-    processes: int
-    disk_mib: int
-    over_budget: str
+@dataclass(frozen=True)
+class Inside:
+    view: SizeView
+    sockets: Sockets | None
+    network_failure: str | None
 
 
 def preload() -> None:
     """Work that is the same for every guest, done once in the zygote."""
     counts_processes_by_namespace()
-    for as_root in (False, True) if seccomp.supported() else ():
-        seccomp.program(os.uname().machine, as_root)
+    if sys.platform == "linux":
+        _redirect_rules()
+        size_view.host_facts()
+    for fakes_chown in (False, True) if seccomp.supported() else ():
+        seccomp.program(os.uname().machine, fakes_chown)
 
 
-def shield_interpreter() -> None:
+def prepare_zygote() -> None:
+    """An ordinary user's gets its subordinate ids, and an interpreter that is read-only."""
     interpreter = os.path.realpath(sys.executable)
-    if os.geteuid() != 0 and (os.stat(interpreter).st_uid == os.geteuid() or os.access(interpreter, os.W_OK)):
-        unshare_as(os.geteuid(), os.getegid(), linux.CLONE_NEWNS)
+    exposed = os.stat(interpreter).st_uid == os.geteuid() or os.access(interpreter, os.W_OK)
+    if os.geteuid() != 0 and (exposed or subordinate_ids()):
+        become_owner(linux.CLONE_NEWNS)
         linux.bind_read_only(interpreter, interpreter)
 
 
 def new_namespaces(isolation: Isolation) -> Limits:
     """The caller's next child is the first process in them."""
     for entrance in isolation["cgroup_entrances"]:
-        _write(entrance, "0")
+        linux.write(entrance, "0")
     os.chdir(isolation["base"])
     over_budget = os.open(isolation["over_budget"], os.O_RDONLY)
-    if (host_id := isolation["host_id"]) is not None:
-        os.setgroups([])
-        os.setresgid(host_id, host_id, host_id)
-        os.setresuid(host_id, host_id, host_id)
-        linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
+    if isolation["scheme"] == "single":
+        if (host_id := isolation["host_id"]) is not None:
+            _become(host_id)
+            linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
+        linux.unshare_as(0, 0)
+    else:
+        _enter_range(isolation)
     # System V memory outlives its processes, so no kill would free it. Only a root may set its limit.
-    unshare_as(0, 0, linux.CLONE_NEWIPC)
+    linux.unshare(linux.CLONE_NEWIPC)
     with suppress(OSError):  # before Linux 5.19, only the host's root
-        _write("/proc/sys/kernel/shmall", str(isolation["memory_mib"] * _MIB // 4 // resource.getpagesize()))
-    kinds = linux.CLONE_NEWNS | linux.CLONE_NEWPID | linux.CLONE_NEWNET | linux.CLONE_NEWUTS
-    unshare_as(isolation["guest_id"], isolation["guest_id"], kinds | linux.CLONE_NEWCGROUP)
+        pages = isolation["memory_mib"] * _MIB // 4 // resource.getpagesize()
+        linux.write("/proc/sys/kernel/shmall", str(pages))
+    kinds = (
+        linux.CLONE_NEWNS
+        | linux.CLONE_NEWPID
+        | linux.CLONE_NEWNET
+        | linux.CLONE_NEWUTS
+        | linux.CLONE_NEWCGROUP
+    )
+    if isolation["scheme"] == "single":
+        linux.unshare_as(isolation["guest_id"], isolation["guest_id"], kinds)
+    else:
+        linux.unshare(kinds)
     _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
     _lower(resource.RLIMIT_FSIZE, isolation["disk_mib"] * _MIB)
-    if not counts_processes_by_namespace():
-        return Limits(None, over_budget)
-    _lower(resource.RLIMIT_NPROC, isolation["processes"] + SPARE_PROCESSES)
-    return Limits(isolation["processes"], over_budget)
+    return Limits(_limit_processes(isolation), over_budget)
 
 
 @cache
@@ -87,86 +98,90 @@ def counts_processes_by_namespace() -> bool:
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14)
 
 
-def build_root(isolation: Isolation) -> None:
-    guest, image = isolation["guest"], isolation["image"]
-    root = f"{guest}/root"
-    linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
-    _overlay(image, guest, "root", root)
-    for share in isolation["shares"]:
-        target = _mount_point(root, share)
-        try:
-            _overlay(f"{image}/{share}:/{share}", guest, share, target)
-        except OSError:
-            # A folder with mounts inside it cannot be an overlay's layer in a user namespace.
-            linux.bind_read_only(f"/{share}", target)
-    _mount_devices(_mount_point(root, "dev"), isolation["memory_mib"])
-    linux.mount("proc", _mount_point(root, "proc"), "proc", MS_NOSUID | MS_NODEV | MS_NOEXEC)
+def build_root(isolation: Isolation) -> Inside:
+    root = mounts.mount_root(isolation)
+    view = SizeView(root, isolation)
     linux.pivot_into(root)
-
     socket.sethostname("sandbox")
-    with socket.socket() as handle:
-        fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
-    _write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0")
-    _write("/proc/sys/user/max_user_namespaces", "0")
+    inside = Inside(view, *_raise_network())
+    linux.write("/proc/sys/user/max_user_namespaces", "0")
     linux.bind_read_only("/proc/sys", "/proc/sys")
     for name in _ABOUT_THE_HOST:
         with suppress(FileNotFoundError):
-            linux.mount("/dev/null", f"/proc/{name}", flags=MS_BIND)
+            linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
     linux.blank_command_line()
-    with open("/proc/sys/kernel/cap_last_cap", "rb") as last:
-        linux.drop_capabilities(int(last.read()))
-    linux.prctl(linux.PR_SET_NO_NEW_PRIVS, 1)
-    linux.prctl(linux.PR_SET_DUMPABLE, 0)
+    single = isolation["scheme"] == "single"
     if seccomp.supported():
-        linux.install_filter(seccomp.program(os.uname().machine, isolation["guest_id"] == 0))
+        linux.install_filter(seccomp.program(os.uname().machine, single and isolation["guest_id"] == 0))
+    if single:
+        linux.keep_capabilities(0, 0)
+        linux.prctl(linux.PR_SET_NO_NEW_PRIVS, 1)
+    else:
+        linux.keep_capabilities(_SERVER_CAPABILITIES, ROOT_CAPABILITIES)
+    linux.prctl(linux.PR_SET_DUMPABLE, 0)
+    return inside
 
 
-def unshare_as(uid: int, gid: int, kinds: int = 0) -> None:
-    outer_uid, outer_gid = os.geteuid(), os.getegid()
-    linux.unshare(linux.CLONE_NEWUSER | kinds)
-    _write("/proc/self/setgroups", "deny")
-    _write("/proc/self/uid_map", f"{uid} {outer_uid} 1")
-    _write("/proc/self/gid_map", f"{gid} {outer_gid} 1")
+def _enter_range(isolation: Isolation) -> None:
+    """Returns in a child, as the root of a new user namespace. Its parent has to write the maps, from outside."""
+    mounts.give_layers(isolation)
+    first_id = FIRST_SUBORDINATE
+    if own := isolation["scheme"] == "own":
+        first_id, claim = ids.claim_range()
+        claim.detach()
+        _limit_processes(isolation)  # a namespace's users together get what its maker had
+        linux.unshare(linux.CLONE_NEWNS)
+        linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
+    inner, outer = socket.socketpair()
+    if child := os.fork():
+        inner.close()
+        if outer.recv(1):
+            for table in ("uid_map", "gid_map"):
+                linux.write(f"/proc/{child}/{table}", f"0 {first_id} {GUEST_IDS}")
+            if own:
+                mounts.mount_mapped_root(isolation, os.open(f"/proc/{child}/ns/user", os.O_RDONLY), first_id)
+            outer.send(b"!")
+        os._exit(0)
+    outer.close()
+    # The kernel counts allowances, such as inotify's, against the user who made the namespace.
+    _become(first_id)
+    linux.unshare(linux.CLONE_NEWUSER)
+    with inner:
+        inner.send(b"!")
+        if not inner.recv(1):
+            os._exit(0)
+
+
+def _raise_network() -> tuple[Sockets | None, str | None]:
+    with socket.socket() as handle:
+        fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
+    linux.write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0")
+    if not os.path.lexists("/etc/resolv.conf"):  # in an image that an older worker unpacked
+        with suppress(OSError):
+            linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
+    try:
+        sockets = Sockets()
+        netlink.redirect(_redirect_rules())
+        netlink.route_all_to_loopback()
+    except OSError as error:
+        return None, error.strerror
+    return sockets, None
+
+
+def _become(host_id: int) -> None:
+    os.setgroups([])
+    os.setresgid(host_id, host_id, host_id)
+    os.setresuid(host_id, host_id, host_id)
+
+
+def _limit_processes(isolation: Isolation) -> int | None:
+    if not counts_processes_by_namespace():
+        return None
+    _lower(resource.RLIMIT_NPROC, isolation["processes"] + SPARE_PROCESSES)
+    return isolation["processes"]
 
 
 def _lower(limit: int, most: int) -> None:
     hard = resource.getrlimit(limit)[1]
     most = most if hard == resource.RLIM_INFINITY else min(most, hard)
     resource.setrlimit(limit, (most, most))
-
-
-def _overlay(lower: str, guest: str, name: str, target: str) -> None:
-    # Without `volatile`, unmounting would flush the host's whole file system.
-    options = f"lowerdir={lower},upperdir={guest}/disk/{name},workdir={guest}/work/{name},userxattr,volatile"
-    linux.mount("overlay", target, "overlay", MS_NOSUID | MS_NODEV, options)
-
-
-def _mount_point(root: str, name: str) -> str:
-    """The old root is still in reach here, so an image's link must not be followed."""
-    path = f"{root}/{name}"
-    if os.path.islink(path) or not os.path.isdir(path):
-        with suppress(FileNotFoundError):
-            os.unlink(path)
-        os.mkdir(path)
-    return path
-
-
-def _mount_devices(dev: str, memory_mib: int) -> None:
-    # No kill frees these files either, so they must never fill the guest's memory.
-    options = f"mode=755,size={memory_mib * 512}k,nr_inodes={memory_mib * 32}"
-    linux.mount("tmpfs", dev, "tmpfs", MS_NOSUID | MS_NODEV, options)
-    for name in _DEVICES:
-        os.close(os.open(f"{dev}/{name}", os.O_CREAT | os.O_WRONLY))
-        linux.mount(f"/dev/{name}", f"{dev}/{name}", flags=MS_BIND)
-    os.mkdir(f"{dev}/shm")
-    os.mkdir(f"{dev}/pts")
-    linux.mount("devpts", f"{dev}/pts", "devpts", MS_NOSUID | MS_NOEXEC, "ptmxmode=0666,mode=620,max=256")
-    os.symlink("pts/ptmx", f"{dev}/ptmx")
-    os.symlink("/proc/self/fd", f"{dev}/fd")
-    for number, name in enumerate(("stdin", "stdout", "stderr")):
-        os.symlink(f"/proc/self/fd/{number}", f"{dev}/{name}")
-
-
-def _write(path: str, text: str) -> None:
-    with open(path, "wb") as file:
-        file.write(text.encode())

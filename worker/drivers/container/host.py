@@ -1,24 +1,62 @@
 """What this host lets containers have, and what to tell an operator where it falls short."""
 
+import os
 import shutil
 from pathlib import Path
 
-from traforetto.worker.drivers.container import enter, seccomp, skopeo
+from traforetto.worker.drivers.container import enter, host_image, seccomp, skopeo
 from traforetto.worker.drivers.container.hierarchies import Place
+from traforetto.worker.drivers.container.ids import Scheme
 
 NO_ISOLATION = "or, with no isolation at all: traforetto dev --default-virtualization process"
-_UNUSED_UID = 1_900_000_000  # in the range that systemd leaves unassigned
-_NOBODY = 65534
+_ONE_ACCOUNT = (
+    "containers have one account, so sudo, su, useradd and an exec's user do not work, nor do packages such as "
+    "postgresql, and all share the kernel's allowances"
+)
+_SUBORDINATE_IDS = (
+    "install the package uidmap, and give this user 65,536 subordinate ids: "
+    'sudo usermod --add-subuids 1000000-1065535 --add-subgids 1000000-1065535 "$USER"'
+)
 _DELEGATE = (
     "run the worker in a cgroup delegated to it (systemd-run --scope -p Delegate=yes, with --user "
     "unless root), or name one in container_cgroup"
 )
 
 
-def shortfalls(parents: list[Place], disk_mib: int) -> list[str]:
+def about_accounts(scheme: Scheme, container_uid: int | None, failure: str | None) -> list[str]:
+    """`failure` is why a trial with a range of ids did not start."""
+    if scheme != "single":
+        no_sudo = ["the image host has no sudo: install util-linux's setpriv"] * (
+            host_image.setpriv() is None
+        )
+        sharing = (
+            "containers share this user's subordinate ids, and so the kernel's allowances, such as inotify's"
+        )
+        return no_sudo + [f"{sharing}: a root worker gives each its own"] * (scheme == "subordinate")
+    if os.geteuid() != 0:
+        fix = "see that newuidmap works, which NoNewPrivileges prevents" if failure else _SUBORDINATE_IDS
+    elif container_uid is not None:
+        fix = "unset container_uid"
+    elif failure:
+        fix = "use Linux 5.19 or later, and a --state-dir on ext4, xfs or btrfs"
+    else:
+        fix = "run the worker outside any user namespace"
+    return [f"{_ONE_ACCOUNT}: {fix}" + (f" (a trial with more failed: {failure})" if failure else "")]
+
+
+def about_network(failure: str | None) -> list[str]:
+    if failure is None:
+        return []
+    return [
+        f"only programs that heed HTTP_PROXY have a network, since nftables refused a redirect ({failure}): "
+        "sudo modprobe -a nft_chain_nat nft_redir"
+    ]
+
+
+def shortfalls(parents: list[Place], disk_mib: int, scheme: Scheme) -> list[str]:
     controllers = {name for parent in parents for name in parent.controllers}
-    if enter.counts_processes_by_namespace():
-        controllers.add("pids")  # RLIMIT_NPROC does that job
+    if enter.counts_processes_by_namespace() and scheme != "subordinate":
+        controllers.add("pids")  # RLIMIT_NPROC does that job, but under `subordinate` only for each account
     limits = {"memory": "memory", "cpu": "CPU", "pids": "processes"}
     found = []
     if unlimited := [word for name, word in limits.items() if name not in controllers]:
@@ -32,17 +70,6 @@ def shortfalls(parents: list[Place], disk_mib: int) -> list[str]:
     if shutil.which("skopeo") is None:
         found.append(skopeo.MISSING)
     return found
-
-
-def default_host_id() -> int:
-    """A root that is itself in a user namespace has only a few ids to give out."""
-    try:
-        ranges = [
-            list(map(int, line.split())) for line in Path("/proc/self/uid_map").read_text().splitlines()
-        ]
-    except FileNotFoundError:
-        return _NOBODY
-    return _UNUSED_UID if any(first <= _UNUSED_UID < first + count for first, _, count in ranges) else _NOBODY
 
 
 def fix_for(failure: str) -> str:

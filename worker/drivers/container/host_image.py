@@ -1,98 +1,177 @@
-"""The image `host`: the host's programs, under a generated /etc and an empty home."""
+"""The image `host`: the host's programs, under an /etc of its own and an empty home.
+
+As a program, it builds that: `ROOT SCHEME [OWNER]`.
+"""
 
 import hashlib
 import os
 import shutil
+import stat
+import sys
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from typing import cast
+
+from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.drivers.container import host_files
+from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.guest_network.plan import RESOLV_CONF
 
 GUEST_UID = 1000
 HOME = "/home/sandbox"
+_SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 ENVIRONMENT = {
     "HOME": HOME,
     "USER": "sandbox",
     "LOGNAME": "sandbox",
     "SHELL": "/bin/bash" if os.path.exists("/bin/bash") else "/bin/sh",
     "LANG": "C.UTF-8",
-    "PATH": f"{HOME}/.local/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
+    "PATH": f"{HOME}/.local/bin:/.sandbox/bin:{_SYSTEM_PATH}",
 }
 
+_SUDO_GID = 27
+_SUDO = Path(__file__).with_name("sudo.sh")
 _PROGRAM_FOLDERS = ("usr", "bin", "sbin", "lib", "lib32", "lib64", "libx32")
-_EMPTY_FOLDERS = ("dev", "proc", "run", "opt", "mnt", "srv", "workspace", "tmp", "var/tmp", HOME[1:])
+_EMPTY_FOLDERS = (
+    *("dev", "proc", "sys", "run", "opt", "mnt", "srv", "workspace", "tmp", "root", HOME[1:]),
+    *("var/tmp", "var/log", "var/lib", "var/cache", "var/mail"),
+)
 # Folders of the image lend their owner to the host's below them, which lets the guest install there.
-_INSTALL_FOLDERS = ("bin", "sbin", "lib", "include", "share")
-# Public indexes of what is in /usr. Without them its libraries and TLS clients do not work.
-_PUBLIC_INDEXES = (
+_INSTALL_FOLDERS = ("bin", "sbin", "etc", "include", "lib/node_modules", "share/man/man1")
+_CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
+# These change with the host's packages.
+_WATCHED = (
     "/etc/ld.so.cache",
-    "/etc/ssl/certs/ca-certificates.crt",
+    _CERTIFICATES,
     "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/alternatives",
+    "/usr/bin",
+)
+_PAM = "auth sufficient pam_rootok.so\n" + "".join(
+    f"{step} required pam_unix.so\n" for step in ("auth", "account", "password", "session")
 )
 _GENERATED = {
     "etc/passwd": (
-        "root:x:0:0:root:/root:/bin/sh\n"
+        f"root:x:0:0:root:/root:{ENVIRONMENT['SHELL']}\n"
+        "www-data:x:33:33:www-data:/var/www:/bin/false\n"
         f"sandbox:x:{GUEST_UID}:{GUEST_UID}:sandbox:{HOME}:{ENVIRONMENT['SHELL']}\n"
         "nobody:x:65534:65534:nobody:/nonexistent:/bin/false\n"
     ),
-    "etc/group": f"root:x:0:\nsandbox:x:{GUEST_UID}:\nnogroup:x:65534:\n",
+    "etc/group": (
+        f"root:x:0:\ntty:x:5:\nmail:x:8:\nsudo:x:{_SUDO_GID}:sandbox\nwww-data:x:33:\nshadow:x:42:\nusers:x:100:\n"
+        f"sandbox:x:{GUEST_UID}:\nnogroup:x:65534:\n"
+    ),
     "etc/hostname": "sandbox\n",
     "etc/hosts": "127.0.0.1 localhost sandbox\n::1 localhost\n",
-    "etc/nsswitch.conf": "passwd: files\ngroup: files\nhosts: files\n",
+    "etc/resolv.conf": RESOLV_CONF,
+    "etc/nsswitch.conf": "passwd: files\ngroup: files\nshadow: files\nhosts: files dns\n",
+    "etc/pam.d/other": _PAM,
     "etc/pip.conf": "[global]\nbreak-system-packages = true\n",
     "etc/profile": "PS1='sandbox:$PWD\\$ '\n",
+    "etc/npmrc": "prefix=/usr/local\n",
+    "usr/etc/npmrc": "prefix=/usr/local\n",
 }
+_SHADOW = "".join(f"{name}:*:19000::::::\n" for name in ("root", "www-data", "sandbox", "nobody"))
 
 
 def shares() -> list[str]:
     return [name for name in _PROGRAM_FOLDERS if os.path.isdir(f"/{name}") and not os.path.islink(f"/{name}")]
 
 
+def setpriv() -> str | None:
+    """busybox's cannot change users."""
+    found = shutil.which("setpriv", path=_SYSTEM_PATH)
+    return found if found and os.path.basename(os.path.realpath(found)) == "setpriv" else None
+
+
 def version() -> str:
-    """Changes when packages on the host change what the generated files are made from."""
     times = []
-    for path in (*_PUBLIC_INDEXES, "/etc/alternatives"):
+    for path in _WATCHED:
         with suppress(FileNotFoundError):
             times.append(os.stat(path).st_mtime_ns)
-    return _version_of(tuple(times), os.path.exists("/usr/bin/python"))
+    return _version_of(tuple(times))
 
 
 @lru_cache(maxsize=1)
-def _version_of(times: tuple[int, ...], has_python: bool) -> str:
-    facts = (_GENERATED, ENVIRONMENT, shares(), times, has_python)
-    return "host-" + hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+def _version_of(times: tuple[int, ...]) -> str:
+    recipe = [Path(path).read_bytes() for path in (__file__, host_files.__file__, _SUDO)]
+    return "host-" + hashlib.sha256(repr((recipe, ENVIRONMENT, shares(), times)).encode()).hexdigest()[:16]
 
 
-def build(root: Path, owner: int | None) -> None:
+def build(root: Path, owners: Owners) -> None:
+    os.umask(0o022)
     for folder in (*_EMPTY_FOLDERS, *shares(), *(f"usr/local/{name}" for name in _INSTALL_FOLDERS)):
         (root / folder).mkdir(parents=True, exist_ok=True)
-    (root / "etc/alternatives").mkdir(parents=True)
+    for path, facts in host_files.public_etc():
+        if stat.S_ISDIR(facts.st_mode):
+            _placed(root, path).mkdir(exist_ok=True)
+        elif stat.S_ISLNK(facts.st_mode) or stat.S_ISREG(facts.st_mode):
+            shutil.copy(path, _placed(root, path), follow_symlinks=False)
     for name, text in _GENERATED.items():
-        (root / name).write_text(text)
-    for index in filter(os.path.exists, _PUBLIC_INDEXES):
-        (root / index[1:]).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(index, root / index[1:])
+        _placed(root, name).write_text(text)
     for link, destination in _links().items():
-        (root / link).parent.mkdir(parents=True, exist_ok=True)
-        (root / link).symlink_to(destination)
-    for path in (root, *root.rglob("*")):
-        if not path.is_symlink():
-            path.chmod(0o1777 if path.name == "tmp" else 0o755 if path.is_dir() else 0o644)
-        if owner is not None:
-            os.lchown(path, owner, owner)
+        _placed(root, link).symlink_to(destination)
+    for name in ("tmp", "var/tmp"):
+        (root / name).chmod(0o1777)
+    for folder, folders, files in os.walk(root):
+        for name in (".", *folders, *files):
+            inside = os.path.relpath(f"{folder}/{name}", root)
+            # All but the host's programs is the user's, who then needs no sudo to write in /opt or /etc.
+            theirs = inside.split("/")[0] in (*_PROGRAM_FOLDERS, "root") and not inside.startswith(
+                "usr/local"
+            )
+            _give(f"{folder}/{name}", owners, 0 if theirs else GUEST_UID)
+    if owners.scheme != "single":
+        _add_root(root, owners)
+    if owners.scheme == "own":
+        for path in host_files.private_under_usr():
+            if not os.path.lexists(hidden := _placed(root, path)):
+                os.mknod(hidden, stat.S_IFCHR)  # an overlay's mark for a deleted file
+            elif hidden.is_dir():
+                os.setxattr(hidden, "trusted.overlay.opaque", b"y")
+
+
+def _add_root(root: Path, owners: Owners) -> None:
+    (root / "root").chmod(0o700)
+    (root / "etc/shadow").write_text(_SHADOW)
+    _give(root / "etc/shadow", owners, 0, 0o600)
+    if (program := setpriv()) is not None:
+        _give(shutil.copyfile(_SUDO, _placed(root, ".sandbox/bin/sudo")), owners, 0, 0o755)
+        _give(shutil.copyfile(program, root / ".sandbox/setpriv"), owners, 0, 0o4750, _SUDO_GID)
+        _placed(root, "usr/bin/sudo").symlink_to("/.sandbox/bin/sudo")
+        for name in (".sandbox", ".sandbox/bin", "usr/bin", "usr/bin/sudo"):
+            _give(root / name, owners, 0)
+
+
+def _give(
+    path: str | Path, owners: Owners, uid: int, mode: int | None = None, gid: int | None = None
+) -> None:
+    os.lchown(path, owners.on_disk(uid), owners.on_disk(uid if gid is None else gid))
+    if mode is not None:
+        os.chmod(path, mode)
+
+
+def _placed(root: Path, path: str) -> Path:
+    (placed := root / path.lstrip("/")).parent.mkdir(parents=True, exist_ok=True)
+    if not placed.parent.resolve().is_relative_to(root.resolve()):
+        raise OSError(f"{path} lies behind a link")
+    return placed
 
 
 def _links() -> dict[str, str]:
     links = {name: os.readlink(f"/{name}") for name in _PROGRAM_FOLDERS if os.path.islink(f"/{name}")}
-    links |= {"etc/os-release": "/usr/lib/os-release", "etc/mtab": "/proc/self/mounts"}
-    with suppress(FileNotFoundError):
-        for entry in os.scandir("/etc/alternatives"):
-            if entry.is_symlink():
-                links[entry.path[1:]] = os.readlink(entry.path)
+    links |= {"etc/os-release": "/usr/lib/os-release", "etc/mtab": "/proc/self/mounts", "var/run": "/run"}
     if os.path.isdir("/usr/lib/ssl") and not os.path.lexists("/usr/lib/ssl/cert.pem"):
-        links["usr/lib/ssl/cert.pem"] = _PUBLIC_INDEXES[1]
-    system_path = "/usr/local/bin:/usr/bin"
-    if not shutil.which("python", path=system_path) and (
-        python3 := shutil.which("python3", path=system_path)
+        links["usr/lib/ssl/cert.pem"] = _CERTIFICATES
+    if not shutil.which("python", path=_SYSTEM_PATH) and (
+        python3 := shutil.which("python3", path=_SYSTEM_PATH)
     ):
         links["usr/local/bin/python"] = python3
     return links
+
+
+if __name__ == "__main__":
+    if sys.argv[2] == "subordinate":
+        become_owner()
+    build(Path(sys.argv[1]), Owners(cast(Scheme, sys.argv[2]), int(sys.argv[3]) if sys.argv[3] else None))

@@ -24,6 +24,7 @@ from traforetto.worker.drivers.base import (
     unlimited_pull,
 )
 from traforetto.worker.drivers.container import host_image, skopeo, unpack, usage
+from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.sources import Archive, Remote, source_of
@@ -41,6 +42,7 @@ class ImageFacts(BaseModel):
     workdir: str
     environment: dict[str, str]
     shares: list[str] = []  # top-level folders of the host that lie under the image
+    scheme: Scheme = "single"
 
 
 class _Pointer(BaseModel):
@@ -54,11 +56,11 @@ class _Pointer(BaseModel):
 class Images:
     """An image is a folder with `root`, `facts.json` and `size`. The folder's time is that of its last use."""
 
-    def __init__(self, settings: ContainerSettings, folder: Path, owner: int | None, tasks: Tasks) -> None:
+    def __init__(self, settings: ContainerSettings, folder: Path, owners: Owners, tasks: Tasks) -> None:
         self.folder = folder / "images"
         self._pointers = folder / "references"
         self._settings = settings
-        self._owner = owner
+        self.owners = owners
         self._tasks = tasks
         self._checked_at: dict[Path, float] = {}
         self._building: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -113,14 +115,18 @@ class Images:
             await remove_tree(path)
 
     async def _host(self) -> str:
-        version = host_image.version()
+        version = host_image.version() + self.owners.suffix
         if os.path.exists(f"{self.folder}/{version}"):
             return version
         async with self._building.setdefault(version, asyncio.Lock()):
             if not (self.folder / version).exists():
                 async with self._scratch() as scratch:
                     (scratch / "image").mkdir()
-                    await asyncio.to_thread(host_image.build, scratch / "image/root", self._owner)
+                    ran = await run_program(
+                        *own_program("host_image"), scratch / "image/root", *self._owner_words
+                    )
+                    if ran.code != 0:
+                        raise DriverError(f"the image host cannot be built: {ran.complaint}")
                     facts = ImageFacts(
                         uid=host_image.GUEST_UID,
                         workdir=host_image.HOME,
@@ -131,11 +137,19 @@ class Images:
         return version
 
     async def _oci(self, source: Remote | Archive, permit: PullPermit) -> str:
-        pointer = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
+        single = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
+        pointer = single.with_name(single.name + self.owners.suffix)
         stamp = source.stamp() if isinstance(source, Archive) else ""
         known = self._follow(pointer)
         if known is None or known.stamp != stamp:
-            return await self._fetch(source, pointer, stamp, permit)
+            try:
+                return await self._fetch(source, pointer, stamp, permit)
+            except DriverError as error:
+                # What was unpacked for one account still serves, as any cached image does while its registry is down.
+                if (older := self._follow(single)) is None or older.stamp != stamp:
+                    raise
+                log.warning("image_not_refreshed", image=str(source), reason=str(error))
+                return older.image_version
         age = time.monotonic() - self._checked_at.get(pointer, -float("inf"))
         if (
             isinstance(source, Remote)
@@ -161,7 +175,7 @@ class Images:
     async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str, permit: PullPermit) -> str:
         async with permit() as claim, self._scratch() as scratch:
             digest = await skopeo.digest_of(source, scratch)
-            version = digest.replace(":", "-")
+            version = digest.replace(":", "-") + self.owners.suffix
             async with self._building.setdefault(version, asyncio.Lock()):
                 if not (self.folder / version).exists():
                     facts = await self._unpack(source, digest, scratch, claim)
@@ -183,16 +197,21 @@ class Images:
         blobs = await skopeo.download(source, digest, scratch, most_mib, claim)
         await claim(2 * skopeo.bytes_in(blobs))  # the layers, and what they unpack to
         (scratch / "image").mkdir()
-        limits = (skopeo.architecture(), str(most_mib), str(self._owner or ""))
+        limits = (skopeo.architecture(), str(most_mib), *self._owner_words)
         ran = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
         if ran.code != 0:
             failure = ImageError if ran.code == unpack.REFUSED else DriverError
             raise failure(f"{source} cannot be unpacked: {ran.complaint}")
         return ImageFacts.model_validate_json(ran.stdout)
 
+    @property
+    def _owner_words(self) -> tuple[str, str]:
+        return self.owners.scheme, str(self.owners.only or "")
+
     def _publish(self, built: Path, facts: ImageFacts, version: str) -> None:
+        facts.scheme = self.owners.scheme
         (built / "facts.json").write_text(facts.model_dump_json())
-        built.chmod(0o711)
+        built.chmod(0o700 if facts.scheme == "own" else 0o711)  # its set-id programs are truly root's
         built.rename(self.folder / version)
 
     def _follow(self, pointer: Path) -> _Pointer | None:

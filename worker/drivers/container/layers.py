@@ -11,10 +11,12 @@ import sys
 from contextlib import suppress
 from itertools import islice
 
-from traforetto.worker.drivers.container.enter import unshare_as
+from traforetto.worker.drivers.as_owner import become_owner
 
 _DEEPEST = 400
 _MOST_FLUSHED = 500  # past this many, one by one is slower than the whole file system
+# An overlay's own marks are under the first, or the second where root mounts it.
+_COPIED_ATTRIBUTES = ("user.", "trusted.overlay.", "system.posix_acl_", "security.capability")
 _READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _FOLDER = _READING | os.O_DIRECTORY
 
@@ -80,7 +82,7 @@ def _copy_node(name: str, facts: os.stat_result, source: int, target: int) -> No
 def _copy_attributes(old: int, new: int, facts: os.stat_result) -> None:
     os.chown(new, facts.st_uid, facts.st_gid)
     for name in os.listxattr(old):
-        if name.startswith(("user.", "system.posix_acl_")):  # the overlay's own marks are under `user.`
+        if name.startswith(_COPIED_ATTRIBUTES):
             os.setxattr(new, name, os.getxattr(old, name))
     os.chmod(new, stat.S_IMODE(facts.st_mode))
     os.utime(new, ns=(facts.st_atime_ns, facts.st_mtime_ns))
@@ -111,7 +113,7 @@ def _flush(top: str) -> None:
 
 def main(action: str, *paths: str) -> None:
     if os.geteuid() != 0:
-        unshare_as(0, 0)
+        become_owner()
     if action == "size":
         os.execvp("du", ["du", "-skx", *paths])
     if action == "flush":

@@ -60,7 +60,7 @@ ABSENT: Calls = {
     "keyctl": (250, 219),
     "request_key": (249, 218),
 }
-# A guest has one user, so these could only fail, and with them tar and package managers that run as root.
+# Where a guest has one account these could only fail, and with them tar and package managers that run as root.
 CHANGING_OWNERS: Calls = {
     "chown": (92, None),
     "fchown": (93, 55),
@@ -85,7 +85,7 @@ def supported() -> bool:
 
 
 @cache
-def program(machine: str, as_root: bool) -> bytes:
+def program(machine: str, fakes_chown: bool) -> bytes:
     """Classic BPF. A jump counts the steps that it skips."""
     column = list(ARCHITECTURES).index(machine)
 
@@ -107,7 +107,7 @@ def program(machine: str, as_root: bool) -> bytes:
             _answer(errno.ENOSYS),
             *when(FORBIDDEN, _answer(errno.EPERM)),
             *when(ABSENT, _answer(errno.ENOSYS)),
-            *(when(CHANGING_OWNERS, _answer(0)) if as_root else ()),
+            *(when(CHANGING_OWNERS, _answer(0)) if fakes_chown else ()),
             *when(
                 MAKING_NAMESPACES,
                 first_argument,

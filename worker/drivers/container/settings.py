@@ -25,7 +25,10 @@ def _cgroup(path: str) -> str:
 
 class ContainerSettings(Settings):
     container_uid: int | None = Field(
-        None, ge=1, lt=2**31, description="Whom containers run as on the host when the worker is root."
+        None,
+        ge=1,
+        lt=2**31,
+        description="Give containers one account only, this one of the host's. For a root worker.",
     )
     container_cgroup: Annotated[str, AfterValidator(_cgroup)] | None = Field(
         None, description="An existing cgroup to make containers' cgroups in. Default: the worker's own."

@@ -24,16 +24,22 @@ MS_PRIVATE = 0x40000
 PR_SET_DUMPABLE = 4
 PR_SET_SECCOMP = 22
 PR_CAPBSET_DROP = 24
+PR_SET_SECUREBITS = 28
 PR_SET_CHILD_SUBREAPER = 36
 PR_SET_NO_NEW_PRIVS = 38
+SECBIT_NO_SETUID_FIXUP = 4
 
 _MNT_DETACH = 2
 _SECCOMP_MODE_FILTER = 2
 _CAPABILITY_VERSION_3 = 0x20080522
-_SYS_MOUNT_SETATTR = 442  # the same on every architecture
+_OPEN_TREE, _MOVE_MOUNT, _MOUNT_SETATTR = 428, 429, 442  # the same on every architecture
 _AT_FDCWD = -100
 _AT_RECURSIVE = 0x8000
+_AT_EMPTY_PATH = 0x1000
+_OPEN_TREE_CLONE = 1
+_MOVE_MOUNT_F_EMPTY_PATH = 4
 _MOUNT_ATTR_RDONLY = 1
+_MOUNT_ATTR_IDMAP = 0x100000
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -48,6 +54,30 @@ def unshare(flags: int) -> None:
     _checked(_libc.unshare(flags), "creating namespaces")
 
 
+def unshare_as(uid: int, gid: int, kinds: int = 0) -> None:
+    """Into a user namespace whose only account is the caller's."""
+    outer_uid, outer_gid = os.geteuid(), os.getegid()
+    unshare(CLONE_NEWUSER | kinds)
+    map_own_id("uid_map", uid, outer_uid)
+    map_own_id("gid_map", gid, outer_gid)
+
+
+def map_own_id(table: str, inner: int, outer: int) -> None:
+    if table == "gid_map":
+        write("/proc/self/setgroups", "deny")
+    write(f"/proc/self/{table}", f"{inner} {outer} 1")
+
+
+def join_user_namespace(pid: int) -> None:
+    with open(f"/proc/{pid}/ns/user", "rb") as namespace:
+        _checked(_libc.setns(namespace.fileno(), CLONE_NEWUSER), "joining a namespace")
+
+
+def write(path: str, text: str) -> None:
+    with open(path, "wb", buffering=0) as file:
+        file.write(text.encode())
+
+
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
     arguments = (os.fsencode(source), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags))
     _checked(_libc.mount(*arguments, os.fsencode(options)), f"mounting {kind or source}")
@@ -55,16 +85,31 @@ def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str
 
 def bind_read_only(source: str, target: str) -> None:
     mount(source, target, flags=MS_BIND | MS_REC)
-    attributes = (ctypes.c_uint64 * 4)(_MOUNT_ATTR_RDONLY)
-    result = _libc.syscall(
-        ctypes.c_long(_SYS_MOUNT_SETATTR),
-        _AT_FDCWD,
-        os.fsencode(target),
-        _AT_RECURSIVE,
-        attributes,
-        ctypes.c_size_t(ctypes.sizeof(attributes)),
+    _checked(
+        _set_attributes(_AT_FDCWD, target, _AT_RECURSIVE, _MOUNT_ATTR_RDONLY), f"making {source} read-only"
     )
-    _checked(result, f"making {source} read-only")
+
+
+def shift_ids(folder: str, user_namespace: int) -> None:
+    """Covers it with a view in which each file's owner on disk is that id of the namespace."""
+    path, what = os.fsencode(folder), "making an id-mapped mount"
+    _checked(tree := _libc.syscall(ctypes.c_long(_OPEN_TREE), _AT_FDCWD, path, _OPEN_TREE_CLONE), what)
+    try:
+        _checked(_set_attributes(tree, "", _AT_EMPTY_PATH, _MOUNT_ATTR_IDMAP, user_namespace), what)
+        moved = _libc.syscall(
+            ctypes.c_long(_MOVE_MOUNT), tree, b"", _AT_FDCWD, path, _MOVE_MOUNT_F_EMPTY_PATH
+        )
+        _checked(moved, what)
+    finally:
+        os.close(tree)
+
+
+def _set_attributes(start: int, path: str, flags: int, added: int, user_namespace: int = 0) -> int:
+    attributes = (ctypes.c_uint64 * 4)(added, 0, 0, user_namespace)
+    size = ctypes.c_size_t(ctypes.sizeof(attributes))
+    return int(
+        _libc.syscall(ctypes.c_long(_MOUNT_SETATTR), start, os.fsencode(path), flags, attributes, size)
+    )
 
 
 def pivot_into(root: str) -> None:
@@ -99,8 +144,11 @@ def adopt_orphans() -> None:
         prctl(PR_SET_CHILD_SUBREAPER, 1)
 
 
-def drop_capabilities(last_capability: int) -> None:
-    for capability in range(last_capability + 1):
-        prctl(PR_CAPBSET_DROP, capability)
-    header = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0)
-    _checked(_libc.capset(header, (ctypes.c_uint32 * 6)()), "dropping capabilities")
+def keep_capabilities(own: int, obtainable: int) -> None:
+    """Each is a set of bits: what this process keeps, and the most that any program it starts can get."""
+    with open("/proc/sys/kernel/cap_last_cap", "rb") as last:
+        for capability in range(int(last.read()) + 1):
+            if not obtainable >> capability & 1:
+                prctl(PR_CAPBSET_DROP, capability)
+    header, low, high = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), own & 0xFFFFFFFF, own >> 32
+    _checked(_libc.capset(header, (ctypes.c_uint32 * 6)(low, low, 0, high, high, 0)), "dropping capabilities")

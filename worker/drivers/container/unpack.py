@@ -1,4 +1,4 @@
-"""A program that unpacks an image's layers into one root: `BLOBS FOLDER ARCHITECTURE MOST_MIB [OWNER]`.
+"""A program that unpacks an image's layers into one root: `BLOBS FOLDER ARCHITECTURE MOST_MIB SCHEME OWNER`.
 
 An image is hostile. Its links are followed by hand, as if that root were the real one, and never by the kernel.
 """
@@ -12,7 +12,11 @@ import shutil
 import stat
 import sys
 import tarfile
-from typing import Any
+from typing import Any, cast
+
+from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.guest_network.plan import RESOLV_CONF
 
 REFUSED = 3  # the exit code for a fault of the image
 MOST_ENTRIES = 2_000_000
@@ -25,11 +29,12 @@ _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 
 class Root:
-    def __init__(self, path: str, most_bytes: int, most_entries: int = MOST_ENTRIES) -> None:
+    def __init__(self, path: str, owners: Owners, most_bytes: int, most_entries: int = MOST_ENTRIES) -> None:
         self._path = path
+        self._owners = owners
         self._most_bytes, self._most_entries = most_bytes, most_entries
         self._bytes = self._entries = 0
-        os.mkdir(path)
+        self._mkdir(path)
 
     def apply(self, layer: str) -> None:
         with tarfile.open(layer, "r:") as archive:
@@ -70,7 +75,7 @@ class Root:
                     continue
                 if make and not os.path.isdir(here):
                     self._count(0)
-                    os.mkdir(here, 0o755)
+                    self._mkdir(here)
                 found.append(part)
         if len(located := "/".join((self._path, *found))) > 2048:
             # Past the kernel's own limit on a path, a link would no longer be seen for one.
@@ -85,11 +90,20 @@ class Root:
         _remove(target)
         with open(target, "x") as file:
             file.write(text)
+        self._give(target)
 
-    def give_to(self, owner: int) -> None:
-        for folder, folders, files in os.walk(self._path):
-            for name in (".", *folders, *files):
-                os.lchown(f"{folder}/{name}", owner, owner)
+    def _give(self, path: str, uid: int = 0, gid: int = 0) -> None:
+        os.lchown(path, self._owners.on_disk(uid), self._owners.on_disk(gid))
+
+    def _mkdir(self, path: str) -> None:
+        os.mkdir(path, 0o755)
+        self._give(path)
+
+    def _mode_of(self, member: tarfile.TarInfo) -> int:
+        """A single account owns everything and has no capability, so the owner gets to read and write."""
+        if self._owners.scheme != "single":
+            return member.mode & 0o7777
+        return member.mode & 0o1777 | 0o700 if member.isdir() else member.mode & 0o777 | 0o600
 
     def _count(self, size: int) -> None:
         self._bytes, self._entries = self._bytes + max(size, 0), self._entries + 1
@@ -102,7 +116,7 @@ class Root:
         folder, name = posixpath.split(path)
         if name and os.path.islink(link := f"{self.locate(folder)}/{name}"):
             os.unlink(link)
-            os.mkdir(link, 0o755)
+            self._mkdir(link)
 
     def _hide(self, folder: str, whiteout: str) -> None:
         if os.path.isdir(folder):
@@ -111,16 +125,17 @@ class Root:
                     _remove(f"{folder}/{name}")
 
     def _add(self, archive: tarfile.TarFile, member: tarfile.TarInfo, target: str) -> None:
-        """A guest's one user owns everything and has no capability, so the owner gets to read and write."""
         if member.isdir():
             if os.path.islink(target) or not os.path.isdir(target):
                 _remove(target)
                 os.mkdir(target)
-            os.chmod(target, member.mode & 0o1777 | 0o700)
+            self._give(target, member.uid, member.gid)
+            os.chmod(target, self._mode_of(member))
             return
         _remove(target)
         if member.issym():
             os.symlink(member.linkname, target)
+            self._give(target, member.uid, member.gid)
         elif member.islnk():
             folder, name = posixpath.split(posixpath.normpath(f"/{member.linkname}"))
             if not os.path.lexists(original := f"{self.locate(folder)}/{name}"):
@@ -129,7 +144,8 @@ class Root:
         elif member.isreg() and (content := archive.extractfile(member)):
             with open(target, "xb") as file:
                 shutil.copyfileobj(content, file)
-            os.chmod(target, member.mode & 0o777 | 0o600)
+            self._give(target, member.uid, member.gid)
+            os.chmod(target, self._mode_of(member))
             os.utime(target, (member.mtime, member.mtime))
 
 
@@ -141,7 +157,7 @@ def _remove(path: str) -> None:
             os.unlink(path)
 
 
-def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owner: int | None) -> dict[str, Any]:
+def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Owners) -> dict[str, Any]:
     """Gives what a guest needs to know of the image."""
 
     def blob(descriptor: dict[str, str]) -> str:
@@ -159,20 +175,21 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owner: int
     )
     workdir = posixpath.join("/", config.get("WorkingDir") or "/root")
 
-    root = Root(f"{folder}/root", most_mib << 20)
+    root = Root(f"{folder}/root", owners, most_mib << 20)
     for layer in manifest["layers"]:
         root.apply(blob(layer))
     if not os.path.isfile(root.locate("/bin/sh")):
         raise ValueError("it has no /bin/sh, which every command and file transfer needs")
-    for needed in ("/tmp", "/root", workdir):
+    if not os.path.isdir(root.locate("/tmp")):
+        os.chmod(root.make_folder("/tmp"), 0o1777)
+    for needed in ("/root", workdir):
         root.make_folder(needed)
     root.write("/etc/hostname", "sandbox\n")
     root.write("/etc/hosts", "127.0.0.1 localhost sandbox\n::1 localhost\n")
-    if os.path.isdir(root.locate("/etc/apt/apt.conf.d")):
-        # apt would download as a user of its own, and a guest has only one.
+    root.write("/etc/resolv.conf", RESOLV_CONF)
+    if owners.scheme == "single" and os.path.isdir(root.locate("/etc/apt/apt.conf.d")):
+        # apt would download as a user of its own, and this guest has only one.
         root.write("/etc/apt/apt.conf.d/00traforetto", 'APT::Sandbox::User "root";\n')
-    if owner is not None:
-        root.give_to(owner)
     return {"uid": 0, "workdir": workdir, "environment": environment}
 
 
@@ -181,12 +198,15 @@ def _read_json(path: str) -> Any:
         return json.load(file)
 
 
-def main(blobs: str, folder: str, architecture: str, most_mib: str, owner: str = "") -> None:
+def main(blobs: str, folder: str, architecture: str, most_mib: str, scheme: str, owner: str) -> None:
+    owners = Owners(cast(Scheme, scheme), int(owner) if owner else None)
+    if scheme == "subordinate":
+        become_owner()
     os.umask(0o022)
     if resource.getrlimit(resource.RLIMIT_AS)[1] == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
     try:
-        print(json.dumps(unpack(blobs, folder, architecture, int(most_mib), int(owner) if owner else None)))
+        print(json.dumps(unpack(blobs, folder, architecture, int(most_mib), owners)))
     except OSError as error:
         sys.exit(error.strerror)
     except Exception as error:

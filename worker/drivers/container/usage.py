@@ -1,15 +1,19 @@
-"""How much of the host's disk a container takes."""
+"""How much of the host's disk a container takes.
 
+As a program, it prints what `unnamed_files` finds from inside a guest's user namespace: `SERVER PID...`.
+"""
+
+import json
 import os
 import stat
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
 from traforetto.common.limits import KIB
+from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.trees import disk_usage
 
@@ -19,7 +23,7 @@ _IN_MEMORY = ("/dev/", "/memfd:", "/SYSV", "/[")  # which the memory limit count
 
 class Unnamed(NamedTuple):
     size_bytes: int
-    holders: list[psutil.Process]
+    holders: list[int]
 
 
 async def tree_bytes(folder: Path) -> int:
@@ -29,16 +33,22 @@ async def tree_bytes(folder: Path) -> int:
     return int(stdout.split()[0]) * KIB if stdout else 0
 
 
-def unnamed_files(processes: Iterable[psutil.Process]) -> Unnamed:
+async def unnamed_files_within(server: int, pids: list[int]) -> Unnamed:
+    """For a guest on subordinate ids, whose open files are closed to the worker's user."""
+    ran = await run_program(*own_program("usage"), *map(str, (server, *pids)))
+    return Unnamed(*json.loads(ran.stdout)) if ran.code == 0 else Unnamed(0, [])
+
+
+def unnamed_files(pids: Iterable[int]) -> Unnamed:
     """Deleted files that these keep open or mapped, which no walk of the folders finds."""
     sizes: dict[int, int] = {}
     holders = []
-    for process in processes:
+    for pid in pids:
         with suppress(OSError):
-            held = [found for found in (*_open(process.pid), *_mapped(process.pid)) if found[1]]
+            held = [found for found in (*_open(pid), *_mapped(pid)) if found[1]]
             for inode, size in held:
                 sizes[inode] = max(size, sizes.get(inode, 0))
-            holders += [process] if held else []
+            holders += [pid] if held else []
     return Unnamed(sum(sizes.values()), holders)
 
 
@@ -66,3 +76,8 @@ def _mapped(pid: int) -> Iterator[tuple[int, int]]:
 
 def _is_unnamed(name: str) -> bool:
     return name.endswith(_DELETED) and not name.startswith(_IN_MEMORY)
+
+
+if __name__ == "__main__":
+    linux.join_user_namespace(int(sys.argv[1]))
+    print(json.dumps(unnamed_files(map(int, sys.argv[2:]))))

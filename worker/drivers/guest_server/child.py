@@ -96,6 +96,8 @@ class Child:
                 for stream in (STDOUT, STDERR):
                     ours, write_end = os.pipe()
                     theirs.append(write_end)
+                    with suppress(OSError):
+                        os.fchmod(write_end, 0o666)  # so that /dev/stdout still opens after su
                     self._outputs[ours] = stream
                 process = subprocess.Popen(
                     argv,

@@ -8,8 +8,13 @@ An order is the first line of an exec request, or the name in a signal request o
 | `stored STDOUT STDERR` | signal | Frees its output up to these offsets |
 | `attach NAME STDOUT STDERR` | exec | Says `ok` and the input taken, and goes on from these offsets |
 | `release [DONE...]` | exec | Releases these, and says `ok` and the names of all others |
+| `as USER` | exec, also after `keep` | Runs the rest as that account, with `SWITCHED` as its `$0` |
+
+To a server that cannot change users, the last is a comment.
 """
 
 SERVER_VERSION = "Traforetto_2"  # the first that keeps commands
 PREFIX = "#traforetto "
+AS_USER = f"{PREFIX}as "
+SWITCHED = "switched"
 KEPT_BYTES = 1024 * 1024

@@ -15,7 +15,7 @@ if __name__ == "__main__":
     os.closerange(int(sys.argv[1]) + 1, os.sysconf("SC_OPEN_MAX"))
     if sys.argv[2] == "container":
         try:
-            enter.shield_interpreter()
+            enter.prepare_zygote()
         except OSError as error:
             sys.exit(str(error))
     zygote = "traforetto.worker.drivers.guest_server.zygote"

@@ -9,6 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 import asyncssh
 
 from traforetto.worker.drivers.asyncssh_internals import streamline
+from traforetto.worker.drivers.guest_network.relay import Relay
+from traforetto.worker.drivers.guest_network.sockets import Sockets
 from traforetto.worker.drivers.guest_server.child import Children
 from traforetto.worker.drivers.guest_server.keeping import SERVER_VERSION
 from traforetto.worker.drivers.guest_server.kept import Kept
@@ -77,7 +79,9 @@ async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcce
     return await asyncssh.listen(sock=listener, **options)
 
 
-async def serve(listener: socket.socket, shells: Shells) -> None:
+async def serve(listener: socket.socket, shells: Shells, network: Sockets | None) -> None:
     without_threads()
+    if network is not None:
+        Relay(network)
     await accept_on(listener, shells)
     await asyncio.Event().wait()

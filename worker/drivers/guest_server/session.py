@@ -7,8 +7,9 @@ from functools import partial
 
 import asyncssh
 
+from traforetto.worker.drivers.guest_server.accounts import acting_as
 from traforetto.worker.drivers.guest_server.child import STDERR, STDOUT, Child, Children
-from traforetto.worker.drivers.guest_server.keeping import PREFIX
+from traforetto.worker.drivers.guest_server.keeping import AS_USER, PREFIX, SWITCHED
 from traforetto.worker.drivers.guest_server.kept import Kept
 from traforetto.worker.drivers.guest_server.sftp import become_sftp_server
 from traforetto.worker.drivers.guest_server.shells import Shells
@@ -36,7 +37,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
 
     def session_started(self) -> None:
         command = self._channel.get_command()
-        if command is None or not command.startswith(PREFIX):
+        if command is None or not command.startswith(PREFIX) or command.startswith(AS_USER):
             return self._spawn(command, None)
         order, _, command = command.removeprefix(PREFIX).partition("\n")
         verb, *words = order.split()
@@ -50,18 +51,32 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
 
     def _spawn(self, command: str | None, keep: list[str] | None) -> None:
         argv, environment, size = self._shells.argv(command), self._shells.environment, None
+        account = None
+        if (accounts := self._shells.accounts) is not None:
+            account = accounts.usual
+            if command is not None and command.startswith(AS_USER):
+                if (wanted := accounts.named(command.removeprefix(AS_USER).partition("\n")[0])) is None:
+                    self.output(STDERR, b"the guest has no such account\n")
+                    return self.ended(126)
+                environment = (
+                    environment if wanted.uid == account.uid else {**environment, **wanted.environment}
+                )
+                account, argv = wanted, [*argv, SWITCHED]
         if term := self._channel.get_terminal_type():
             environment, size = {**environment, "TERM": term}, self._channel.get_terminal_size()[:2]
         sftp = partial(become_sftp_server, self._channel, self._shells)
         self._shells.enter_workdir()
         self._child = Child(self)
         try:
-            self._child.spawn(
-                self._children, argv, environment, size, sftp if self._channel.get_subsystem() else None
-            )
+            with acting_as(account):
+                self._child.spawn(
+                    self._children, argv, environment, size, sftp if self._channel.get_subsystem() else None
+                )
         except (OSError, subprocess.SubprocessError) as error:
             self.output(STDERR, f"cannot start {argv[0]}: {error}\n".encode())
             return self.ended(126)
+        if self._shells.on_start is not None:
+            self._shells.on_start()
         return None if keep is None else self._keep(keep)
 
     def _keep(self, words: list[str]) -> None:

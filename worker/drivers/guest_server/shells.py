@@ -2,9 +2,11 @@
 
 import os
 import resource
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+
+from traforetto.worker.drivers.guest_server.accounts import Accounts
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Shells:
     environment: Mapping[str, str]
     workdir: str
     limits: Limits | None = None
+    accounts: Accounts | None = None  # None where the server cannot change users
+    on_start: Callable[[], None] | None = None
 
     def argv(self, command: str | None) -> list[str]:
         prelude = self.limits.as_script() if self.limits else ""
@@ -46,5 +50,8 @@ class Shells:
             os.chdir(self.workdir)
 
     def limit_this_process(self) -> None:
+        """For a child that runs no program, and so still has all of the server's rights."""
+        if self.accounts is not None:
+            os.setresuid(*[os.geteuid()] * 3)
         if self.limits and self.limits.disk_is_full:
             resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))

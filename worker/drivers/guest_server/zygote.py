@@ -18,6 +18,7 @@ import asyncssh
 
 from traforetto.worker.drivers.asyncssh_internals import bound_forwarders
 from traforetto.worker.drivers.container import enter, syscalls
+from traforetto.worker.drivers.guest_server.accounts import Accounts
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
 from traforetto.worker.drivers.guest_server.shells import Shells
 from traforetto.worker.drivers.ssh import name_the_local_user
@@ -55,28 +56,31 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
         with control.makefile("rb") as lines:
             plan = json.loads(lines.readline())
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        os.umask(0o022)
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
-        limits = None
+        limits = inside = accounts = None
         if isolation := plan.get("container"):
             limits = enter.new_namespaces(isolation)
             if pid := os.fork():
                 tell(pid=pid)
                 os._exit(0)
-            enter.build_root(isolation)
+            inside = enter.build_root(isolation)
+            accounts = None if isolation["scheme"] == "single" else Accounts(isolation["guest_id"])
         else:
             syscalls.adopt_orphans()
             tell(pid=os.getpid())
         os.setsid()
-        os.umask(0o022)
-        shells = Shells(plan["environment"], plan["workdir"], limits)
+        shells = Shells(
+            plan["environment"], plan["workdir"], limits, accounts, inside and inside.view.keep_fresh
+        )
         sys.path.clear()
-        tell(ready=True)
+        tell(ready=True, network_failure=inside and inside.network_failure)
         # A worker that dies before it has recorded the pid must leave no process behind.
         if control.recv(1):
             control.close()
             # Not asyncio.run, whose SIGINT handler would let a guest's `kill -INT 1` end the server.
-            asyncio.new_event_loop().run_until_complete(serve(listener, shells))
+            asyncio.new_event_loop().run_until_complete(serve(listener, shells, inside and inside.sockets))
     except Exception as error:
         tell(error=str(error) or type(error).__name__)
     finally:

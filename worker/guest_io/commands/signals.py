@@ -2,10 +2,10 @@
 
 from traforetto.worker.drivers.signal_tree import signal_script
 from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.shell import run_script
+from traforetto.worker.guest_io.shell import MOST_PRIVILEGED, run_script
 
 SIGNAL_SECONDS = 10
 
 
 async def signal_tree(link: Link, leader: int, name: str) -> None:
-    await run_script(link, signal_script(leader, name), SIGNAL_SECONDS)
+    await run_script(link, signal_script(leader, name), SIGNAL_SECONDS, MOST_PRIVILEGED)

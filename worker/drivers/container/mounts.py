@@ -1,0 +1,100 @@
+"""A container's file systems."""
+
+import os
+from contextlib import suppress
+
+from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE
+from traforetto.worker.drivers.container import syscalls as linux
+from traforetto.worker.drivers.container.isolation import Isolation
+from traforetto.worker.drivers.container.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_REC
+
+_DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
+_TTY_GROUP = 5
+
+
+def give_layers(isolation: Isolation) -> None:
+    """The top of an overlay has the owner of its upper layer. Call as the owner of all ids."""
+    guest, root_id = isolation["guest"], FIRST_SUBORDINATE if isolation["scheme"] == "subordinate" else 0
+    for layer in ("root", *isolation["shares"]):
+        os.chown(f"{guest}/work/{layer}", root_id, root_id)
+        if isolation["fresh"]:
+            below = os.stat(isolation["image"] + ("" if layer == "root" else f"/{layer}"))
+            os.chown(f"{guest}/disk/{layer}", below.st_uid, below.st_gid)
+
+
+def mount_mapped_root(isolation: Isolation, user_namespace: int, first_id: int) -> None:
+    """As the host's root, who alone may shift a mount's ids, or let an overlay rename its lower folders."""
+    linux.shift_ids(isolation["image"], user_namespace)
+    linux.shift_ids(isolation["guest"], user_namespace)
+    for share in isolation["shares"]:
+        with suppress(OSError):  # as inside Docker. The host's files then stay nobody's.
+            linux.shift_ids(f"/{share}", user_namespace)
+    # The overlay makes files as its mounter, who must be somebody in the shifted folders.
+    linux.prctl(linux.PR_SET_SECUREBITS, linux.SECBIT_NO_SETUID_FIXUP)
+    os.setegid(first_id)
+    os.seteuid(first_id)
+    _mount_layers(isolation, "redirect_dir=on,index=off,metacopy=off")
+
+
+def mount_root(isolation: Isolation) -> str:
+    """In the guest's own namespaces. Gives the folder that is to be its root."""
+    root = f"{isolation['guest']}/root"
+    linux.mount("", "/", flags=MS_REC | linux.MS_PRIVATE)
+    if isolation["scheme"] == "own":
+        linux.mount(root, root, flags=MS_BIND | MS_REC)  # an inherited mount cannot become the root
+    else:
+        _mount_layers(isolation, "userxattr")
+    _mount_devices(mount_point(root, "dev"), isolation)
+    linux.mount("proc", mount_point(root, "proc"), "proc", MS_NOSUID | MS_NODEV | MS_NOEXEC)
+    return root
+
+
+def mount_point(root: str, name: str) -> str:
+    """The old root is still in reach here, so an image's link must not be followed."""
+    path = f"{root}/{name}"
+    if os.path.islink(path) or not os.path.isdir(path):
+        with suppress(FileNotFoundError):
+            os.unlink(path)
+        os.mkdir(path)
+    return path
+
+
+def _mount_layers(isolation: Isolation, options: str) -> None:
+    guest, image = isolation["guest"], isolation["image"]
+    flags = MS_NODEV | (MS_NOSUID if isolation["scheme"] == "single" else 0)
+
+    def overlay(lower: str, name: str, target: str) -> None:
+        # Without `volatile`, unmounting would flush the host's whole file system.
+        layers = f"lowerdir={lower},upperdir={guest}/disk/{name},workdir={guest}/work/{name}"
+        linux.mount("overlay", target, "overlay", flags, f"{layers},{options},volatile")
+
+    overlay(image, "root", f"{guest}/root")
+    for share in isolation["shares"]:
+        target = mount_point(f"{guest}/root", share)
+        try:
+            overlay(f"{image}/{share}:/{share}", share, target)
+        except OSError:
+            if isolation["scheme"] == "own":
+                raise
+            # A folder with mounts inside it cannot be an overlay's layer in a user namespace.
+            linux.bind_read_only(f"/{share}", target)
+
+
+def _mount_devices(dev: str, isolation: Isolation) -> None:
+    # No kill frees these files, so they must never fill the guest's memory.
+    options = f"mode=755,size={isolation['memory_mib'] * 512}k,nr_inodes={isolation['memory_mib'] * 32}"
+    linux.mount("tmpfs", dev, "tmpfs", MS_NOSUID | MS_NODEV, options)
+    for name in _DEVICES:
+        os.close(os.open(f"{dev}/{name}", os.O_CREAT | os.O_WRONLY))
+        linux.mount(f"/dev/{name}", f"{dev}/{name}", flags=MS_BIND)
+    os.mkdir(f"{dev}/shm")
+    os.chmod(f"{dev}/shm", 0o1777)
+    os.mkdir(f"{dev}/pts")
+    group = "" if isolation["scheme"] == "single" else f",gid={_TTY_GROUP}"
+    linux.mount(
+        "devpts", f"{dev}/pts", "devpts", MS_NOSUID | MS_NOEXEC, f"ptmxmode=0666,mode=620,max=256{group}"
+    )
+    os.symlink("pts/ptmx", f"{dev}/ptmx")
+    os.symlink("/proc/self/fd", f"{dev}/fd")
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        os.symlink(f"/proc/self/fd/{number}", f"{dev}/{name}")
