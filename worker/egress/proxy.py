@@ -1,32 +1,23 @@
 """An HTTP proxy on the guest's loopback, served by the worker over SSH's remote forwarding."""
 
 import asyncio
-import socket
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from ipaddress import ip_address
 
 import asyncssh
-import psutil
 
 from traforetto.common import limits
 from traforetto.common.budgets import ClientBudget
 from traforetto.common.errors import ApiError
-from traforetto.common.models import AllowList
 from traforetto.common.tasks import Tasks
-from traforetto.worker.egress.request import Refused, read_request
-from traforetto.worker.egress.rules import (
-    Address,
-    NetworkPolicy,
-    address_allowed,
-    name_allowed,
-    parse_exemption,
-)
+from traforetto.worker.drivers.guest_network.plan import MOST_CONNECTIONS, MOST_LOOK_UPS, PROXY_PORT
+from traforetto.worker.egress.gateway import Gateway
+from traforetto.worker.egress.outside import Outside
+from traforetto.worker.egress.request import GuestRequest, Refused, read_request
+from traforetto.worker.egress.upstream import UpstreamRefused
 from traforetto.worker.guest_io.link import Connection, Link
 from traforetto.worker.guest_io.pipe import Pipe
 
-PROXY_PORT = 3128
 PROXY_ENV = {
     **dict.fromkeys(
         ("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"), f"http://127.0.0.1:{PROXY_PORT}"
@@ -34,9 +25,9 @@ PROXY_ENV = {
     **dict.fromkeys(("NO_PROXY", "no_proxy"), "localhost,127.0.0.1,::1"),
     "NODE_USE_ENV_PROXY": "1",
 }
-CONNECTIONS_PER_GUEST = 128
+# A few more than its relay opens, whose closed ones take a moment to end here.
+_CONNECTIONS_PER_GUEST = MOST_CONNECTIONS + MOST_LOOK_UPS + 32
 _HEAD_SECONDS = 30
-_CONNECT_SECONDS = 10
 _HALF_CLOSED_SECONDS = 300
 _WINDOW_BYTES = 64 * limits.KIB
 _CONNECTION_COST_BYTES = 128 * limits.KIB  # opening one takes about as long as moving this
@@ -52,43 +43,25 @@ class _Caller(Pipe):
         self._on_open(self)
 
 
-class Gateway:
-    """One guest's way out. It refuses all until it is given its policy, which it then keeps."""
-
-    def __init__(self, egress: "Egress") -> None:
-        self._egress = egress
-        self._policy: NetworkPolicy | None = None
-
-    @property
-    def policy(self) -> NetworkPolicy:
-        return self._policy or "none"
-
-    def open(self, policy: NetworkPolicy) -> None:
-        assert self._policy is None
-        self._policy = policy
-
-    async def attach(self, link: Link, connection: Connection) -> None:
-        await self._egress.attach(link, connection, self)
-
-
 class Egress:
-    def __init__(self, exemptions: list[str], tasks: Tasks) -> None:
-        self._exemptions = [parse_exemption(text) for text in exemptions]
+    def __init__(self, outside: Outside, tasks: Tasks) -> None:
+        self._outside = outside
         self._tasks = tasks
-        # Threads of its own, so that a guest's slow look-ups hold up none of the worker's other work.
-        self._resolvers = ThreadPoolExecutor(64, "egress-dns")
 
-    async def attach(self, link: Link, connection: Connection, gateway: Gateway) -> None:
+    def new_gateway(self) -> Gateway:
+        return Gateway(bool(self._outside.exemptions))
+
+    async def attach(self, gateway: Gateway, link: Link, connection: Connection) -> None:
         open_now: set[Pipe] = set()
 
         def admit(host: str, port: int) -> Pipe:
-            if len(open_now) >= CONNECTIONS_PER_GUEST:
+            if len(open_now) >= _CONNECTIONS_PER_GUEST:
                 raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
             open_now.add(guest := _Caller(link, accepted))
             return guest
 
         def accepted(guest: Pipe) -> None:
-            serving = self._tasks.spawn(self._serve(guest, gateway.policy, link.budget), detached=True)
+            serving = self._tasks.spawn(self._serve(guest, gateway, link.budget), detached=True)
             serving.add_done_callback(lambda _: open_now.discard(guest))
 
         async def listen() -> bool:
@@ -109,31 +82,27 @@ class Egress:
         # The guest's end of the last connection may hold the port for a moment yet.
         if not await listen():
             await asyncio.wait([self._tasks.spawn(keep_trying(), detached=True)], timeout=0.5)
+        if not gateway.is_as_at_boot:
+            await gateway.tell_guest(connection, anew=True)
+        elif gateway.has_policy:  # an earlier worker may have told it otherwise
+            self._tasks.spawn(gateway.tell_guest(connection, anew=True), detached=True)
 
     def close(self) -> None:
-        self._resolvers.shutdown(wait=False, cancel_futures=True)
+        self._outside.close()
 
-    async def _serve(self, guest: Pipe, policy: NetworkPolicy, budget: ClientBudget) -> None:
+    async def _serve(self, guest: Pipe, gateway: Gateway, budget: ClientBudget) -> None:
         try:
             async with asyncio.timeout(_HEAD_SECONDS):
                 await budget.pacer.stream_turn(_CONNECTION_COST_BYTES)
-                host, port, forwarded_head, early = await read_request(guest)
-                far_reader, far_writer = await self._connect(host, port, policy, budget)
-            relays = []
-            try:
-                far_writer.write((forwarded_head or b"") + early)
-                if forwarded_head is None:
-                    await guest.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
-                for side in (_outward(guest, far_writer), _inward(far_reader, guest)):
-                    relays.append(self._tasks.spawn(side))
-                relays.append(closed := self._tasks.spawn(guest.until_closed()))
-                await asyncio.wait(relays[1:], return_when=asyncio.FIRST_COMPLETED)
-                # The other direction may still have something to deliver.
-                await asyncio.wait(relays[:1], timeout=1 if closed.done() else _HALF_CLOSED_SECONDS)
-            finally:
-                for relay in relays:
-                    relay.cancel()
-                far_writer.close()
+                request = await read_request(guest)
+                if request.method == b"RESOLVE":
+                    records = await self._outside.records(request.host, request.port, gateway, budget)
+                    await guest.write(b"HTTP/1.1 200 OK\r\n\r\n" + " ".join(records).encode())
+                    return
+            if request.method == b"REFUSED":
+                gateway.check(request.host, request.port)
+                raise gateway.refuse(request.host, request.port, "not_public")
+            await self._carry(guest, request, gateway, budget)
         except Refused as refusal:
             await guest.write(refusal.answer)
         except _BROKEN:
@@ -141,47 +110,42 @@ class Egress:
         finally:
             guest.close()
 
-    async def _connect(
-        self, host: str, port: int, policy: NetworkPolicy, budget: ClientBudget
-    ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-        # Names are judged before they are looked up: a look-up can itself carry data out.
-        if policy == "none" or (isinstance(policy, AllowList) and not name_allowed(host, policy.allow)):
-            raise Refused(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
-        try:
-            found, own = await self._resolve(host, budget)
-        except (OSError, ValueError):
-            raise Refused(b"502 Bad Gateway", f"cannot resolve {host}") from None
-        allowed = [address for address in found if address_allowed(address, port, self._exemptions, own)]
-        if not allowed:
-            raise Refused(
-                b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow"
-            )
-        for address in allowed:
-            with suppress(OSError):
-                async with asyncio.timeout(_CONNECT_SECONDS):
-                    return await asyncio.open_connection(str(address), port)
-        raise Refused(b"502 Bad Gateway", f"cannot connect to {host}:{port}")
+    async def _carry(
+        self, guest: Pipe, request: GuestRequest, gateway: Gateway, budget: ClientBudget
+    ) -> None:
+        serving, relays, far = asyncio.current_task(), list[asyncio.Task[None]](), None
 
-    async def _resolve(self, host: str, budget: ClientBudget) -> tuple[list[Address], set[Address]]:
-        """A thread cannot be cancelled, so it counts against its client until it has really ended."""
-        await budget.look_ups.acquire()
-        looking = asyncio.get_running_loop().run_in_executor(self._resolvers, _look_up, host)
-        looking.add_done_callback(lambda _: budget.look_ups.release())
-        looking.add_done_callback(
-            lambda done: done.cancelled() or done.exception()
-        )  # its caller may have left
-        return await asyncio.shield(looking)
+        def end() -> None:
+            """Nothing more gets through, not even what waits in a buffer."""
+            guest.abort()
+            if far is not None:
+                far.writer.transport.abort()
+            if serving is not None:
+                serving.cancel()
 
-
-def _look_up(host: str) -> tuple[list[Address], set[Address]]:
-    found = [ip_address(info[4][0]) for info in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
-    own = {
-        ip_address(entry.address.partition("%")[0])
-        for entries in psutil.net_if_addrs().values()
-        for entry in entries
-        if entry.family in (socket.AF_INET, socket.AF_INET6)
-    }
-    return found, own
+        with gateway.passage(request.host, request.port, end):
+            try:
+                async with asyncio.timeout(_HEAD_SECONDS):
+                    far = await self._outside.connect(request, gateway, budget)
+            except UpstreamRefused:
+                gateway.refusals.note(request.host, request.port, "upstream")
+                raise
+            try:
+                if not far.request_sent:
+                    far.writer.write((request.forwarded_head or b"") + request.early)
+                if request.forwarded_head is None:
+                    await guest.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
+                if not far.request_sent:
+                    relays.append(self._tasks.spawn(_outward(guest, far.writer)))
+                relays.append(self._tasks.spawn(_inward(far.reader, guest)))
+                relays.append(closed := self._tasks.spawn(guest.until_closed()))
+                await asyncio.wait(relays[-2:], return_when=asyncio.FIRST_COMPLETED)
+                # The other direction may still have something to deliver.
+                await asyncio.wait(relays[:1], timeout=1 if closed.done() else _HALF_CLOSED_SECONDS)
+            finally:
+                for relay in relays:
+                    relay.cancel()
+                far.writer.close()
 
 
 async def _outward(guest: Pipe, far: asyncio.StreamWriter) -> None:
@@ -196,4 +160,5 @@ async def _inward(far: asyncio.StreamReader, guest: Pipe) -> None:
     with suppress(*_BROKEN):
         while (data := await far.read(guest.step_bytes)) and await guest.write(data):
             pass
+    with suppress(*_BROKEN):
         guest.end_output()

@@ -8,6 +8,8 @@ import h11
 from traforetto.common import limits
 from traforetto.worker.guest_io.pipe import Pipe
 
+_NAMING_ONLY_A_HOST = (b"CONNECT", b"RESOLVE", b"REFUSED")
+_MORE_FOLLOWS = (b"content-length", b"transfer-encoding", b"upgrade")
 _HOP_HEADERS = (b"connection", b"keep-alive", b"host")
 
 
@@ -19,10 +21,12 @@ class Refused(Exception):
 
 
 class GuestRequest(NamedTuple):
+    method: bytes
     host: str
     port: int
-    forwarded_head: bytes | None  # None for a CONNECT
+    forwarded_head: bytes | None  # None for a CONNECT, and for a relay's questions
     early: bytes  # what came behind the head
+    is_whole: bool = False  # it has no body, and asks for no other protocol
 
 
 async def read_request(guest: Pipe) -> GuestRequest:
@@ -30,16 +34,17 @@ async def read_request(guest: Pipe) -> GuestRequest:
     try:
         head, version = await _head(guest, http)
         target = head.target.decode("ascii")
-        url = urlsplit(f"//{target}" if head.method == b"CONNECT" else target)
+        bare = head.method in _NAMING_ONLY_A_HOST
+        url = urlsplit(f"//{target}" if bare else target)
         host, port = url.hostname, url.port
-        if not host or (head.method != b"CONNECT" and url.scheme != "http"):
+        if not host or (not bare and url.scheme != "http"):
             raise ValueError
     except (ValueError, h11.RemoteProtocolError):
         reason = "this is an HTTP proxy; send a whole head of up to 64 KiB, with CONNECT or an http:// URL"
         raise Refused(b"400 Bad Request", reason) from None
     early = http.trailing_data[0]
-    if head.method == b"CONNECT":
-        return GuestRequest(host, port or 443, None, early)
+    if bare:
+        return GuestRequest(head.method, host, port or 443, None, early)
     path = (url.path or "/") + (f"?{url.query}" if url.query else "")
     lines = [
         b"%b %b HTTP/%b" % (head.method, path.encode(), version),
@@ -51,7 +56,8 @@ async def read_request(guest: Pipe) -> GuestRequest:
             if name.lower() not in _HOP_HEADERS and not name.lower().startswith(b"proxy-")
         ),
     ]
-    return GuestRequest(host, port or 80, b"\r\n".join([*lines, b"", b""]), early)
+    is_whole = not any(name in _MORE_FOLLOWS for name, _ in head.headers)
+    return GuestRequest(head.method, host, port or 80, b"\r\n".join([*lines, b"", b""]), early, is_whole)
 
 
 async def _head(guest: Pipe, http: h11.Connection) -> tuple[h11.Request, bytes]:

@@ -50,14 +50,31 @@ def name_allowed(host: str, patterns: Iterable[str]) -> bool:
     )
 
 
+def host_allowed(host: str, policy: NetworkPolicy) -> bool:
+    return name_allowed(host, policy.allow) if isinstance(policy, AllowList) else policy != "none"
+
+
+def doors_for(policy: NetworkPolicy, has_exemptions: bool) -> set[str]:
+    """Those of a guest's relay through which something could be allowed."""
+    if policy == "none":
+        return set()
+    # A list can hold addresses too, and no name ends in a number.
+    if isinstance(policy, AllowList) and not any(host.rpartition(".")[2].isdigit() for host in policy.allow):
+        return {"named"}
+    return {"named", "public", *["private"] * has_exemptions}
+
+
 def address_allowed(
-    address: Address, port: int, exemptions: Iterable[Exemption], own: Collection[Address] = ()
+    address: Address, port: int | None, exemptions: Iterable[Exemption], own: Collection[Address] = ()
 ) -> bool:
-    """`own` are the host's addresses, which are closed even when they are public."""
+    """`own` are the host's addresses, which are closed even when they are public. No `port` is any."""
     if isinstance(address, IPv6Address):
         inner = IPv4Address(int(address) & 0xFFFFFFFF) if address in _NAT64 else address.ipv4_mapped
         address = inner or address
-    if any(address in network and only_port in (None, port) for network, only_port in exemptions):
+    if any(
+        address in network and (port is None or only_port in (None, port))
+        for network, only_port in exemptions
+    ):
         return True
     if address in own or address.is_multicast or not address.is_global:
         return False

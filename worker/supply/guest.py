@@ -1,12 +1,14 @@
 """One machine, with the worker's ways into it and its way out."""
 
 from collections.abc import Mapping
+from functools import partial
 
 from traforetto.common.budgets import ClientBudget
 from traforetto.common.fleet import Usage
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring
-from traforetto.worker.egress.proxy import PROXY_ENV, Egress, Gateway
+from traforetto.worker.egress.gateway import Gateway
+from traforetto.worker.egress.proxy import PROXY_ENV, Egress
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io.commands.keepers import Keepers
 from traforetto.worker.guest_io.link import Link
@@ -17,6 +19,7 @@ class Guest:
     def __init__(
         self,
         spec: GuestSpec,
+        usage: Usage,
         driver: Driver,
         disk: DiskAccount,
         egress: Egress,
@@ -24,6 +27,7 @@ class Guest:
         tasks: Tasks,
     ) -> None:
         self.spec = spec
+        self.usage = usage
         self.driver = driver
         self.disk = disk
         self.writes_blocked = False
@@ -31,26 +35,27 @@ class Guest:
         self.limiting = driver if isinstance(driver, LimitingWrites) else None
         self._egress = egress
         self._keepalive_seconds = keepalive_seconds
-        self._gateway = Gateway(egress)
-        self.link = self._link_through(self._gateway)
+        self.gateway = egress.new_gateway()
+        self.link = self._link_through(self.gateway)
         self.keepers = Keepers(self.link, tasks)
-
-    @property
-    def usage(self) -> Usage:
-        return Usage(self.spec.cpu, self.spec.memory_mib, 1)
 
     def lease_to(self, budget: ClientBudget, network: NetworkPolicy) -> None:
         """Once. Until then the guest reaches nothing through its link."""
         self.link.budget = budget
         self.disk.give_to(budget.client_id)
-        self._gateway.open(network)
+        self.gateway.set_policy(network)
+
+    async def tell_network(self) -> None:
+        """One that is not connected now is told when it is."""
+        if self.driver.traits.enforces_network and self.link.connected:
+            await self.gateway.tell_guest(await self.link.primary())
 
     def side_link(self, network: NetworkPolicy) -> Link:
         """Its network ends with it, and is never that of the guest's own link."""
         if network == "none":
             return self._link_through(None)
-        gateway = Gateway(self._egress)
-        gateway.open(network)
+        gateway = self._egress.new_gateway()
+        gateway.set_policy(network)
         return self._link_through(gateway)
 
     def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
@@ -61,5 +66,5 @@ class Guest:
 
     def _link_through(self, gateway: Gateway | None) -> Link:
         driver, spec = self.driver, self.spec
-        attach = gateway.attach if gateway and driver.traits.enforces_network else None
+        attach = partial(self._egress.attach, gateway) if gateway and driver.traits.enforces_network else None
         return Link(lambda: driver.connect(spec), driver.traits, self._keepalive_seconds, attach)

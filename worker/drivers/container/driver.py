@@ -72,14 +72,13 @@ class ContainerDriver(ForkedGuests):
         if any(self.folder.resolve().is_relative_to(f"/{share}") for share in host_image.shares()):
             return Probe(False, "guests could read a state folder there", "choose a --state-dir outside /usr")
         parents, failures = find_parents(self._settings.container_cgroup), {}
-        for choice in product(
-            [parents, []] if parents else [[]], self._owners
-        ):
+        for choice in product([parents, []] if parents else [[]], self._owners):
             self._cgroup_parents, self._images.owners = choice
             if (failure := await self._trial()) is None:
                 break
             failures[bool(self._cgroup_parents), self._images.owners.scheme] = failure
         else:
+            failure = failures[False, "single"]
             return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
         self._begin_upkeep()
         await self._find_cores_in_use()
@@ -104,7 +103,7 @@ class ContainerDriver(ForkedGuests):
         if image.scheme not in (owners.scheme for owners in self._owners):
             needed = "root, with no container_uid" if image.scheme == "own" else "a user with subordinate ids"
             raise DriverError(f"its files have several owners, so its worker has to run as {needed} again")
-        self._make_folder(spec)
+        self._make_folder(spec, image.scheme)
         fresh, host_id = not (folder / "disk/root").exists(), self._owners[-1].only
         layers = [f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *image.shares)]
         for name in ("root", *layers):
@@ -178,7 +177,8 @@ class ContainerDriver(ForkedGuests):
         (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        source, target = self.folder_of(parent.guest_id), self._make_folder(child)
+        source = self.folder_of(parent.guest_id)
+        target = self._make_folder(child, self._images.facts(child.image_version).scheme)
         running = self._is_running(parent.guest_id)
         self._being_copied.add(parent.guest_id)
         try:
@@ -202,11 +202,11 @@ class ContainerDriver(ForkedGuests):
         return Consumption(cpu_seconds, memory_bytes)
 
     async def stored(self, guest_id: str) -> Stored:
-        named = await usage.tree_bytes(self.folder_of(guest_id) / "disk")
-        unnamed = (
-            await self._unnamed(guest_id, await asyncio.to_thread(self._commands, guest_id))
-        ).size_bytes
-        return Stored(named + unnamed, unnamed)
+        commands = await asyncio.to_thread(self._commands, guest_id)
+        named, unnamed = await asyncio.gather(
+            usage.tree_bytes(self.folder_of(guest_id) / "disk"), self._unnamed(guest_id, commands)
+        )
+        return Stored(named + unnamed.size_bytes, unnamed.size_bytes)
 
     def block_writes(self, guest_id: str, blocked: bool) -> bool:
         flag = self.folder_of(guest_id) / _OVER_BUDGET
@@ -240,15 +240,12 @@ class ContainerDriver(ForkedGuests):
             self._cgroups[guest_id] = Cgroup(self.folder_of(guest_id) / "cgroup.json")
         return self._cgroups[guest_id]
 
-    def _make_folder(self, spec: GuestSpec) -> Path:
+    def _make_folder(self, spec: GuestSpec, scheme: ids.Scheme) -> Path:
         folder = self.folder_of(spec.guest_id)
         make_passable(folder.parent, folder)
-        private = (
-            self._images.facts(spec.image_version).scheme == "own"
-        )  # its set-id programs are truly root's
         for name in ("disk", "work"):
             (folder / name).mkdir(exist_ok=True)
-            (folder / name).chmod(0o700 if private else 0o711)
+            (folder / name).chmod(0o700 if scheme == "own" else 0o711)  # its set-id programs are truly root's
         if not (folder / "image").is_symlink():
             (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
         (folder / _OVER_BUDGET).touch()
@@ -302,10 +299,8 @@ class ContainerDriver(ForkedGuests):
         return found
 
     async def _unnamed(self, guest_id: str, commands: list[psutil.Process]) -> usage.Unnamed:
-        pids, server = [process.pid for process in commands], self.pid_file(guest_id).live_pid()
-        if pids and server is not None and self._owners[0].scheme == "subordinate":
-            return await usage.unnamed_files_within(server, pids)
-        return await asyncio.to_thread(usage.unnamed_files, pids)
+        server = self.pid_file(guest_id).live_pid() if self._owners[0].scheme == "subordinate" else None
+        return await usage.unnamed_of([process.pid for process in commands], server)
 
     async def _find_cores_in_use(self) -> None:
         for guest_id in await self.list():

@@ -7,9 +7,10 @@ import resource
 import socket
 import struct
 import sys
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from typing import NamedTuple
 
 from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner, subordinate_ids
 from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
@@ -21,6 +22,7 @@ from traforetto.worker.drivers.guest_network.sockets import Sockets
 from traforetto.worker.drivers.guest_server.shells import Limits
 
 _ABOUT_THE_HOST = ("cmdline", "keys", "key-users", "sched_debug", "timer_list")
+_KINDS = linux.CLONE_NEWNET | linux.CLONE_NEWUTS | linux.CLONE_NEWCGROUP
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
 _MIB = 1024 * 1024
@@ -32,8 +34,8 @@ _SERVER_CAPABILITIES = ROOT_CAPABILITIES | 1 << 35
 _redirect_rules = cache(netlink.rules_for)
 
 
-@dataclass(frozen=True)
-class Inside:
+class Inside(NamedTuple):
+    limits: Limits
     view: SizeView
     sockets: Sockets | None
     network_failure: str | None
@@ -58,38 +60,27 @@ def prepare_zygote() -> None:
         linux.bind_read_only(interpreter, interpreter)
 
 
-def new_namespaces(isolation: Isolation) -> Limits:
-    """The caller's next child is the first process in them."""
+def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> Inside:
+    """Returns in a child, which is the container's first process. The caller tells its pid, and ends."""
     for entrance in isolation["cgroup_entrances"]:
         linux.write(entrance, "0")
     os.chdir(isolation["base"])
     over_budget = os.open(isolation["over_budget"], os.O_RDONLY)
-    if isolation["scheme"] == "single":
-        if (host_id := isolation["host_id"]) is not None:
-            _become(host_id)
-            linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
-        linux.unshare_as(0, 0)
-    else:
-        _enter_range(isolation)
-    # System V memory outlives its processes, so no kill would free it. Only a root may set its limit.
-    linux.unshare(linux.CLONE_NEWIPC)
-    with suppress(OSError):  # before Linux 5.19, only the host's root
-        pages = isolation["memory_mib"] * _MIB // 4 // resource.getpagesize()
-        linux.write("/proc/sys/kernel/shmall", str(pages))
-    kinds = (
-        linux.CLONE_NEWNS
-        | linux.CLONE_NEWPID
-        | linux.CLONE_NEWNET
-        | linux.CLONE_NEWUTS
-        | linux.CLONE_NEWCGROUP
-    )
-    if isolation["scheme"] == "single":
-        linux.unshare_as(isolation["guest_id"], isolation["guest_id"], kinds)
-    else:
-        linux.unshare(kinds)
-    _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
-    _lower(resource.RLIMIT_FSIZE, isolation["disk_mib"] * _MIB)
-    return Limits(_limit_processes(isolation), over_budget)
+    with (_single_account if isolation["scheme"] == "single" else _range_of_ids)(isolation, tell_pid):
+        socket.sethostname("sandbox")
+        sockets, network_failure = _raise_network()
+        _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
+        _lower(resource.RLIMIT_FSIZE, isolation["disk_mib"] * _MIB)
+        limits = Limits(_limit_processes(isolation), over_budget)
+        linux.blank_command_line()
+    root = mounts.mount_root(isolation)
+    view = SizeView(root, isolation)
+    linux.pivot_into(root)
+    if not os.path.lexists("/etc/resolv.conf"):  # in an image that an older worker unpacked
+        with suppress(OSError):
+            linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
+    _seal(isolation)
+    return Inside(limits, view, sockets, network_failure)
 
 
 @cache
@@ -98,18 +89,12 @@ def counts_processes_by_namespace() -> bool:
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14)
 
 
-def build_root(isolation: Isolation) -> Inside:
-    root = mounts.mount_root(isolation)
-    view = SizeView(root, isolation)
-    linux.pivot_into(root)
-    socket.sethostname("sandbox")
-    inside = Inside(view, *_raise_network())
+def _seal(isolation: Isolation) -> None:
     linux.write("/proc/sys/user/max_user_namespaces", "0")
     linux.bind_read_only("/proc/sys", "/proc/sys")
     for name in _ABOUT_THE_HOST:
         with suppress(FileNotFoundError):
             linux.mount("/dev/null", f"/proc/{name}", flags=linux.MS_BIND)
-    linux.blank_command_line()
     single = isolation["scheme"] == "single"
     if seccomp.supported():
         linux.install_filter(seccomp.program(os.uname().machine, single and isolation["guest_id"] == 0))
@@ -119,30 +104,52 @@ def build_root(isolation: Isolation) -> Inside:
     else:
         linux.keep_capabilities(_SERVER_CAPABILITIES, ROOT_CAPABILITIES)
     linux.prctl(linux.PR_SET_DUMPABLE, 0)
-    return inside
 
 
-def _enter_range(isolation: Isolation) -> None:
-    """Returns in a child, as the root of a new user namespace. Its parent has to write the maps, from outside."""
+@contextmanager
+def _single_account(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iterator[None]:
+    if (host_id := isolation["host_id"]) is not None:
+        _become(host_id)
+        linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
+    linux.unshare_as(0, 0, linux.CLONE_NEWIPC)
+    _limit_shared_memory(isolation)
+    linux.unshare_as(
+        isolation["guest_id"], isolation["guest_id"], _KINDS | linux.CLONE_NEWNS | linux.CLONE_NEWPID
+    )
+    if child := os.fork():
+        tell_pid(child)
+        os._exit(0)
+    _mount_own_proc()
+    yield
+
+
+@contextmanager
+def _range_of_ids(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iterator[None]:
+    """The child makes the user namespace. Its parent writes the maps, and mounts while the block runs."""
     mounts.give_layers(isolation)
     first_id = FIRST_SUBORDINATE
     if own := isolation["scheme"] == "own":
         first_id, claim = ids.claim_range()
         claim.detach()
         _limit_processes(isolation)  # a namespace's users together get what its maker had
-        linux.unshare(linux.CLONE_NEWNS)
-        linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
-    inner, outer = socket.socketpair()
+    linux.unshare(linux.CLONE_NEWNS | linux.CLONE_NEWPID)
+    (inner, outer), outer_proc = socket.socketpair(), os.open("/proc", os.O_PATH)
     if child := os.fork():
         inner.close()
         if outer.recv(1):
             for table in ("uid_map", "gid_map"):
-                linux.write(f"/proc/{child}/{table}", f"0 {first_id} {GUEST_IDS}")
-            if own:
-                mounts.mount_mapped_root(isolation, os.open(f"/proc/{child}/ns/user", os.O_RDONLY), first_id)
+                mapping = f"0 {first_id} {GUEST_IDS}".encode()
+                os.write(os.open(f"{child}/{table}", os.O_WRONLY, dir_fd=outer_proc), mapping)
             outer.send(b"!")
+            if own:
+                namespace = os.open(f"{child}/ns/user", os.O_RDONLY, dir_fd=outer_proc)
+                mounts.mount_mapped_root(isolation, namespace, first_id)
+            outer.send(b"!")
+            tell_pid(child)
         os._exit(0)
     outer.close()
+    os.close(outer_proc)
+    _mount_own_proc()
     # The kernel counts allowances, such as inotify's, against the user who made the namespace.
     _become(first_id)
     linux.unshare(linux.CLONE_NEWUSER)
@@ -150,15 +157,31 @@ def _enter_range(isolation: Isolation) -> None:
         inner.send(b"!")
         if not inner.recv(1):
             os._exit(0)
+        linux.unshare(_KINDS | linux.CLONE_NEWIPC)
+        _limit_shared_memory(isolation)
+        yield
+        if not inner.recv(1):
+            os._exit(0)
+    linux.unshare(linux.CLONE_NEWNS)
+
+
+def _mount_own_proc() -> None:
+    linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
+    linux.mount("proc", "/proc", "proc", linux.MS_NOSUID | linux.MS_NODEV | linux.MS_NOEXEC)
+
+
+def _limit_shared_memory(isolation: Isolation) -> None:
+    """System V memory outlives its processes, so no kill would free it. Only a root may set its limit."""
+    with suppress(OSError):  # before Linux 5.19, only the host's root
+        linux.write(
+            "/proc/sys/kernel/shmall", str(isolation["memory_mib"] * _MIB // 4 // resource.getpagesize())
+        )
 
 
 def _raise_network() -> tuple[Sockets | None, str | None]:
     with socket.socket() as handle:
         fcntl.ioctl(handle, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
     linux.write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0")
-    if not os.path.lexists("/etc/resolv.conf"):  # in an image that an older worker unpacked
-        with suppress(OSError):
-            linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
     try:
         sockets = Sockets()
         netlink.redirect(_redirect_rules())

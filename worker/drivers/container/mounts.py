@@ -39,13 +39,12 @@ def mount_mapped_root(isolation: Isolation, user_namespace: int, first_id: int) 
 def mount_root(isolation: Isolation) -> str:
     """In the guest's own namespaces. Gives the folder that is to be its root."""
     root = f"{isolation['guest']}/root"
-    linux.mount("", "/", flags=MS_REC | linux.MS_PRIVATE)
     if isolation["scheme"] == "own":
         linux.mount(root, root, flags=MS_BIND | MS_REC)  # an inherited mount cannot become the root
     else:
         _mount_layers(isolation, "userxattr")
     _mount_devices(mount_point(root, "dev"), isolation)
-    linux.mount("proc", mount_point(root, "proc"), "proc", MS_NOSUID | MS_NODEV | MS_NOEXEC)
+    linux.mount("/proc", mount_point(root, "proc"), flags=MS_BIND)
     return root
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import time
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -70,14 +71,15 @@ class SizeView:
     def keep_fresh(self) -> None:
         """For as long as the guest has a process that could read it."""
         if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_soon(self._tick)
+            wait = self._refreshed_at + _REFRESH_SECONDS - time.monotonic()
+            self._timer = asyncio.get_running_loop().call_later(wait, self._tick)
 
     def _tick(self) -> None:
         self._timer = None
         with suppress(OSError):
             self._refresh()
             os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # raises if there is no child
-            self._timer = asyncio.get_running_loop().call_later(_REFRESH_SECONDS, self._tick)
+            self.keep_fresh()
 
     def _show_cgroups(self, top: str, isolation: Isolation) -> None:
         for path, version, controllers in isolation["cgroups"]:
@@ -87,9 +89,7 @@ class SizeView:
                     self._usage = [os.open(f"{path}/{name}", os.O_RDONLY) for name in names]
                 if version == 2 and "memory" in controllers:
                     linux.mount(path, top, flags=MS_BIND)
-                for name in (
-                    {"memory", "cpu", "cpuacct", "pids"}.intersection(controllers) if version == 1 else ()
-                ):
+                for name in {"memory", "cpu", "cpuacct"}.intersection(controllers) if version == 1 else ():
                     os.mkdir(f"{top}/{name}")
                     linux.mount(path, f"{top}/{name}", flags=MS_BIND)
         if os.path.isdir(f"{top}/memory"):
@@ -100,6 +100,7 @@ class SizeView:
             linux.mount("tmpfs", f"{top}/cpuset", "tmpfs", _PLAIN | MS_RDONLY)
 
     def _refresh(self) -> None:
+        self._refreshed_at = time.monotonic()
         for descriptor, text in ((self._stat, self._stat_text()), (self._meminfo, self._meminfo_text())):
             os.ftruncate(descriptor, os.pwrite(descriptor, text, 0))
 

@@ -7,12 +7,13 @@ The numbers are from linux/netfilter/nf_tables.h and linux/rtnetlink.h.
 import os
 import socket
 import struct
+from contextlib import suppress
 
 from . import plan
 
 _ROUTE, _NETFILTER = 0, 12
 _REQUEST, _ACKNOWLEDGE, _CREATE, _APPEND = 1, 4, 0x400, 0x800
-_ERROR, _BATCH_BEGIN, _BATCH_END, _NEW_ROUTE = 2, 16, 17, 24
+_ERROR, _BATCH_BEGIN, _BATCH_END, _NEW_ADDRESS, _NEW_ROUTE = 2, 16, 17, 20, 24
 _TABLES = 10
 _NEW_TABLE, _NEW_CHAIN, _NEW_RULE = 0, 3, 6
 _EQUAL, _AT_MOST, _AT_LEAST = 0, 3, 5
@@ -29,6 +30,12 @@ def route_all_to_loopback() -> None:
     route = struct.pack("8BI", socket.AF_INET, 0, 0, 0, main_table, by_hand, host_scope, local, 0)
     route += _field(4, struct.pack("I", 1)) + _field(7, socket.inet_aton("127.0.0.1"))  # interface, source
     _send(_ROUTE, _message(_NEW_ROUTE, _CREATE | _ACKNOWLEDGE, route))
+    # Under AI_ADDRCONFIG, glibc looks up nothing of a family that has no address but 127.0.0.1 or ::1.
+    for family, text in ((socket.AF_INET, "127.0.0.2"), (socket.AF_INET6, "fe80::1")):
+        with suppress(OSError):
+            packed = socket.inet_pton(family, text)
+            address = struct.pack("4BI", family, 8 * len(packed), 0, host_scope, 1) + _field(2, packed)
+            _send(_ROUTE, _message(_NEW_ADDRESS, _CREATE | _ACKNOWLEDGE, address))
 
 
 def redirect(batch: bytes) -> None:

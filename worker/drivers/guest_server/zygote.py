@@ -59,28 +59,23 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
         os.umask(0o022)
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
-        limits = inside = accounts = None
+        limits = accounts = on_start = network = network_failure = None
         if isolation := plan.get("container"):
-            limits = enter.new_namespaces(isolation)
-            if pid := os.fork():
-                tell(pid=pid)
-                os._exit(0)
-            inside = enter.build_root(isolation)
+            limits, view, network, network_failure = enter.enter(isolation, lambda pid: tell(pid=pid))
+            on_start = view.keep_fresh
             accounts = None if isolation["scheme"] == "single" else Accounts(isolation["guest_id"])
         else:
             syscalls.adopt_orphans()
             tell(pid=os.getpid())
         os.setsid()
-        shells = Shells(
-            plan["environment"], plan["workdir"], limits, accounts, inside and inside.view.keep_fresh
-        )
+        shells = Shells(plan["environment"], plan["workdir"], limits, accounts, on_start)
         sys.path.clear()
-        tell(ready=True, network_failure=inside and inside.network_failure)
+        tell(ready=True, network_failure=network_failure)
         # A worker that dies before it has recorded the pid must leave no process behind.
         if control.recv(1):
             control.close()
             # Not asyncio.run, whose SIGINT handler would let a guest's `kill -INT 1` end the server.
-            asyncio.new_event_loop().run_until_complete(serve(listener, shells, inside and inside.sockets))
+            asyncio.new_event_loop().run_until_complete(serve(listener, shells, network))
     except Exception as error:
         tell(error=str(error) or type(error).__name__)
     finally:

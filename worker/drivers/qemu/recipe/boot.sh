@@ -25,6 +25,9 @@ if [ -d $given ]; then
     cat $given/authorized_keys/raw >/run/traforetto/authorized_keys
     options='-h /run/traforetto/host_key -o AuthorizedKeysFile=/run/traforetto/authorized_keys'
     options="$options -o AuthenticationMethods=publickey"
+    # QEMU's network leads nowhere, so DNS and TCP are turned towards the worker.
+    /usr/sbin/modprobe -a nft_chain_nat nft_redir && ip route add default dev eth0 &&
+        PYTHONPATH=/usr/lib/traforetto /usr/bin/python3 -S -m guest_network eth0 </dev/null
 elif [ ! -e /etc/ssh/ssh_host_ed25519_key ]; then
     # The first boot under another hypervisor. Later boots must not undo the end of password login.
     read -r words </proc/cmdline

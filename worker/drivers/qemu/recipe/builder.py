@@ -14,9 +14,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from traforetto.common.errors import StartupError
+from traforetto.worker.drivers import guest_network
 from traforetto.worker.drivers.qemu.images import SPEC_FILE, ImageSpec, host_architecture
 
 RECIPE = Path(__file__).parent
+RELAY = Path(guest_network.__file__).parent
 _SUITE = "bookworm"
 _PACKAGES = (
     *("busybox-static", "ca-certificates", "curl", "git", "kmod", "less", "netbase", "openssh-server"),
@@ -90,6 +92,7 @@ def has_subordinate_ids() -> bool:
 
 def _bootstrap_command(scratch: Path, mirrors: Sequence[str], packages: Sequence[str]) -> list[str]:
     scripts = [Path(shutil.copy(script, scratch)).name for script in sorted(RECIPE.glob("*.sh"))]
+    shutil.copytree(RELAY, scratch / RELAY.name, ignore=shutil.ignore_patterns("__pycache__"))
     # In a file, since a proxy's URL may hold a password.
     with (scratch / "apt.conf").open("wb") as options:
         dump = ["apt-config", "dump", "--no-empty", *_HOST_APT_OPTIONS]
@@ -99,6 +102,7 @@ def _bootstrap_command(scratch: Path, mirrors: Sequence[str], packages: Sequence
         "--include=" + ",".join((*_PACKAGES, *packages)),
         *(f"--dpkgopt=path-exclude={pattern}" for pattern in _LEFT_OUT),
         *(f"--customize-hook=upload {script} /tmp/{script}" for script in scripts),
+        f"--customize-hook=copy-in {RELAY.name} /tmp",
         '--customize-hook=sh "$1/tmp/customize.sh" "$1"',
         *("--", _SUITE, "tree.tar"),
         *(os.path.abspath(mirror) if os.path.isfile(mirror) else mirror for mirror in mirrors),

@@ -20,6 +20,8 @@ modprobe --set-version "$release" --show-depends --all \
 
 install -D -m 755 boot.sh /usr/lib/traforetto/boot
 install -D -m 755 dhcp.sh /usr/lib/traforetto/dhcp
+install -D -m 644 -t /usr/lib/traforetto/guest_network guest_network/*.py
+python3 -m compileall -q /usr/lib/traforetto/guest_network
 for name in init halt poweroff reboot; do ln -sf /bin/busybox "/usr/sbin/$name"; done
 cat >/etc/inittab <<'END'
 ::sysinit:/usr/lib/traforetto/boot

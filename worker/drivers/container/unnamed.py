@@ -1,0 +1,60 @@
+"""Deleted files that a guest's processes keep, which no walk of its folders finds.
+
+As a program, it looks from inside the guest's user namespace, and prints the bytes and the holders: `SERVER PID...`.
+"""
+
+import os
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from traforetto.worker.drivers.container import syscalls as linux
+
+_DELETED = " (deleted)"
+_IN_MEMORY = ("/dev/", "/memfd:", "/SYSV", "/[")  # which the memory limit counts
+
+
+def unnamed_files(pids: Iterable[int]) -> tuple[int, list[int]]:
+    """The bytes of those that are open or mapped, and who holds them."""
+    sizes: dict[int, int] = {}
+    holders = []
+    for pid in pids:
+        with suppress(OSError):
+            held = [found for found in (*_open(pid), *_mapped(pid)) if found[1]]
+            for inode, size in held:
+                sizes[inode] = max(size, sizes.get(inode, 0))
+            holders += [pid] if held else []
+    return sum(sizes.values()), holders
+
+
+def _open(pid: int) -> Iterator[tuple[int, int]]:
+    for descriptor in os.listdir(f"/proc/{pid}/fd"):
+        path = f"/proc/{pid}/fd/{descriptor}"
+        with suppress(OSError):
+            if _is_unnamed(os.readlink(path)) and stat.S_ISREG((facts := os.stat(path)).st_mode):
+                yield facts.st_ino, 0 if facts.st_nlink else facts.st_blocks * 512
+
+
+def _mapped(pid: int) -> Iterator[tuple[int, int]]:
+    with open(f"/proc/{pid}/maps", errors="replace") as maps:
+        for line in maps:
+            if line.endswith(f"{_DELETED}\n"):
+                span, _, _, _, inode, name = line[:-1].split(maxsplit=5)
+                if _is_unnamed(name):
+                    start, end = (int(address, 16) for address in span.split("-"))
+                    try:
+                        facts = os.stat(f"/proc/{pid}/map_files/{start:x}-{end:x}")
+                        yield int(inode), 0 if facts.st_nlink else facts.st_blocks * 512
+                    except OSError:  # only root may look, and the mapping's length has to do
+                        yield int(inode), end - start
+
+
+def _is_unnamed(name: str) -> bool:
+    return name.endswith(_DELETED) and not name.startswith(_IN_MEMORY)
+
+
+if __name__ == "__main__":
+    linux.join_user_namespace(int(sys.argv[1]))
+    size_bytes, pids = unnamed_files(map(int, sys.argv[2:]))
+    print(size_bytes, *pids)
