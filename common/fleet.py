@@ -46,8 +46,39 @@ class Usage(NamedTuple):
 
 
 def usage_of(cpu: int, total: Usage) -> Usage:
-    """What a guest of `cpu` cores takes on a worker that offers `total`."""
+    """What a guest of `cpu` cores takes of a worker that offers `total`, as the warm pools are planned."""
     return Usage(cpu, cpu * (total.memory_mib // max(total.cpu, 1)), 1)
+
+
+class Sizing(NamedTuple):
+    """How one worker gives memory to one driver's guests. `asked` is a create's `memory_mib`."""
+
+    mib_per_cpu: int
+    overcommit: float = 1
+
+    def memory_mib(self, cpu: int, asked: int | None) -> int:
+        return asked or cpu * self.mib_per_cpu
+
+    def usage(self, cpu: int, asked: int | None) -> Usage:
+        return Usage(cpu, int(self.memory_mib(cpu, asked) / self.overcommit), 1)
+
+    def quota_cores(self, cpu: int, asked: int | None) -> int:
+        """Memory counts as the cores that it would come with, or a quota would put no bound on it."""
+        return max(cpu, -(-(asked or 0) // max(self.mib_per_cpu, 1)))
+
+
+def limit_met(wanted: Usage, free: Usage, total: Usage) -> str | None:
+    """Which of a worker's caps leaves no room, and what lifts it."""
+    if wanted.live > free.live:
+        return f"it has its {total.live:,} live sandboxes; max_live_sandboxes lifts that"
+    if wanted.cpu > free.cpu:
+        return f"{max(free.cpu, 0):,} of its {total.cpu:,} cores are free; cpu_cores lifts that"
+    if wanted.memory_mib > free.memory_mib:
+        return (
+            f"{max(free.memory_mib, 0):,} of its {total.memory_mib:,} MiB of memory are free; "
+            "memory_mib lifts that, or for containers memory_overcommit"
+        )
+    return None
 
 
 class Warmup(NamedTuple):
@@ -83,6 +114,11 @@ class Offer(BaseModel):
     enforces_network: bool
     allowed_images: list[str] = Field(description="Shell-style patterns.")
     cached_images: list[str] = []
+    mib_per_cpu: Count | None = Field(None, description="None for a worker that takes no `memory_mib`.")
+    memory_overcommit: float = Field(1, ge=1, le=1e6)
+
+    def sizing(self, total: Usage) -> Sizing:
+        return Sizing(self.mib_per_cpu or usage_of(1, total).memory_mib, self.memory_overcommit)
 
 
 class PoolReport(BaseModel):
@@ -100,7 +136,7 @@ class PoolReport(BaseModel):
 class SandboxReport(BaseModel):
     sandbox_id: str
     client_id: str
-    cpu: Count
+    cpu: Count = Field(description="As a quota counts it.")
     idempotency: str | None = None
 
 
@@ -167,6 +203,7 @@ class PlacementRequest(BaseModel):
     virtualization: str
     image: str | None
     cpu: Positive
+    memory_mib: Positive | None = None
     needs_network_policy: bool = False
     idempotency: str | None = None
     body_digest: str = ""

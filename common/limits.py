@@ -15,6 +15,7 @@ HEAD_SECONDS = 30
 MAX_OPEN_REQUESTS = 2048  # of one client at one service, apart from streams
 MAX_TTL_SECONDS = 48 * 3600
 MAX_WAIT_SECONDS = 60
+LEAST_MEMORY_MIB = 32
 MAX_CPU = 255
 MAX_ENV_ENTRIES = 1024
 ENV_ENTRY_BYTES = 128 * KIB - 2  # a name and its value, without the `=` and the NUL that Linux counts

@@ -1,16 +1,19 @@
 """The controller's whole state, as rules that take the time as an argument."""
 
 from collections import deque
+from itertools import islice
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError, idempotency_conflict, no_capacity
-from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Ticket
+from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Ticket, limit_met
 from traforetto.common.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
 from traforetto.controller.accounts import Accounts
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.placement import Choice, Placer, key_on, unsatisfiable
 from traforetto.controller.registry import Registry, Reservation, WorkerEntry
 from traforetto.controller.targets import Targets
+
+_WORKERS_EXPLAINED = 3
 
 
 class Fleet:
@@ -54,6 +57,9 @@ class Fleet:
         if quota is not None:
             self._accounts.check(demand.client_id, demand.cpu, quota)
         worker, key = self._choose(demand, now)
+        if quota is not None and demand.memory_mib is not None:
+            cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
+            self._accounts.check(demand.client_id, cores, quota)
         sandbox_id = new_sandbox_id(worker.worker_id)
         self._reserve(worker, sandbox_id, key, demand, now)
         return worker, self._ticket(worker, sandbox_id, key, demand, now)
@@ -93,13 +99,13 @@ class Fleet:
             raise no_capacity(f"{demand.hops} workers in a row turned out to be full; try again")
         if demand.only_worker is not None:
             worker = self.registry.route(demand.only_worker, now)
-            if not worker.draining and worker.fits(demand.cpu) and (key := key_on(worker, demand)):
+            if (key := key_on(worker, demand)) and not worker.draining and worker.fits(demand):
                 return worker, key
-            raise no_capacity("a fork runs beside its parent, and that worker has no room; try again")
+            cause = self._why_full(worker, demand, now) if key else "it no longer offers that image or size"
+            raise no_capacity(f"a fork runs beside its parent, and that worker has no room: {cause}")
         if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now)):
             return choice
-        workers = self._placer.one_of_each_kind()
-        if not workers:
+        if not self.registry.workers:
             raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
         full, serving = self._placer.lacking_disk(demand)
         if full and full == serving:
@@ -108,13 +114,25 @@ class Fleet:
                 f"no {demand.virtualization} worker has disk left for this client; delete sandboxes, "
                 "stopped ones too, or raise disk_mib",
             )
-        if now < self.registry.settled_at or serving:
+        some = list(islice(self._placer.large_enough(demand), _WORKERS_EXPLAINED))
+        if now < self.registry.settled_at or some:
+            causes = "".join(f"{one.report.hostname}: {self._why_full(one, demand, now)}. " for one in some)
             disks = f", and {full} of {serving} lack the disk" if full else ""
             raise no_capacity(
-                f"no {demand.virtualization} worker has room for cpu={demand.cpu}{disks}; "
-                "try again, or delete a sandbox"
+                f"no {demand.virtualization} worker has room for cpu={demand.cpu}{disks}. "
+                f"{causes}Try again, or delete a sandbox"
             )
-        raise unsatisfiable(demand, workers)
+        # Workers of one kind differ only in their memory.
+        raise unsatisfiable(
+            demand, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
+        )
+
+    def _why_full(self, worker: WorkerEntry, demand: PlacementRequest, now: float) -> str:
+        if worker.draining or not self.registry.available(worker, now):
+            return "it is draining" if worker.draining else "it is not reporting"
+        return (
+            limit_met(worker.usage_of(demand), worker.free, worker.report.total) or "it refused this create"
+        )
 
     def _place_again(
         self, sandbox_id: str, demand: PlacementRequest, now: float
@@ -127,7 +145,7 @@ class Fleet:
         if reservation is None:
             # No room is held for this request, so its ticket may find the sandbox but never make one.
             ticket.deadline = 0
-        elif reservation.key != key:
+        elif reservation.key != key or reservation.usage != worker.usage_of(demand):
             raise idempotency_conflict()
         else:
             worker.release(sandbox_id)
@@ -137,10 +155,12 @@ class Fleet:
     def _reserve(
         self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: PlacementRequest, now: float
     ) -> None:
+        cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
         sandbox = SandboxReport(
-            sandbox_id=sandbox_id, client_id=demand.client_id, cpu=key.cpu, idempotency=demand.idempotency
+            sandbox_id=sandbox_id, client_id=demand.client_id, cpu=cores, idempotency=demand.idempotency
         )
-        reservation = Reservation(sandbox, key, now + self._config.settings.reservation_seconds)
+        lapses_at = now + self._config.settings.reservation_seconds
+        reservation = Reservation(sandbox, key, worker.usage_of(demand), lapses_at)
         worker.reserve(reservation)
         self._accounts.add(sandbox)
         self._lapsing.append((worker, reservation))

@@ -1,13 +1,12 @@
 """Choosing the worker on which a create starts fastest."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PlacementRequest, PoolKey
 from traforetto.controller.registry import WorkerEntry
-from traforetto.warmup.packing import spare_cores
 from traforetto.warmup.worker_sets import WorkerSet, first_of
 
 Choice = tuple[WorkerEntry, PoolKey]
@@ -19,7 +18,24 @@ class _Seat:
     bit: WorkerSet
     labels: set[_Label] = field(default_factory=set)
     kind: _Label = ()
-    largest_cpu: int = 0
+
+
+class _ByCores:
+    """For each number of cores, the workers that have room for that many."""
+
+    def __init__(self) -> None:
+        self._workers: list[WorkerSet] = [0] * (limits.MAX_CPU + 1)
+        self._largest: dict[WorkerSet, int] = {}
+
+    def fitting(self, cpu: int) -> WorkerSet:
+        return self._workers[cpu] if cpu <= limits.MAX_CPU else 0
+
+    def resize(self, bit: WorkerSet, largest: int) -> None:
+        largest = min(max(largest, 0), limits.MAX_CPU)
+        low, high = sorted((self._largest.get(bit, 0), largest))
+        for cpu in range(low + 1, high + 1):
+            self._workers[cpu] ^= bit
+        self._largest[bit] = largest
 
 
 class Placer:
@@ -34,7 +50,8 @@ class Placer:
         self._seated: WorkerSet = 0
         self._kinds: dict[_Label, WorkerSet] = {}  # of workers that can serve the very same requests
         self._having: dict[_Label, WorkerSet] = {}
-        self._fitting: list[WorkerSet] = [0] * (limits.MAX_CPU + 1)
+        self._with_cores = _ByCores()
+        self._with_their_memory = _ByCores()
         self._turn = 0
 
     def refile(self, worker: WorkerEntry) -> None:
@@ -44,7 +61,13 @@ class Placer:
             self._seated |= seat.bit
         self._workers[first_of(seat.bit)] = worker
         offers = sorted(worker.report.offers.items())
-        kind = (worker.serves, *((offer.default_image, offer.enforces_network) for _, offer in offers))
+        kind = (
+            worker.serves,
+            *(
+                (offer.default_image, offer.enforces_network, offer.mib_per_cpu is None)
+                for _, offer in offers
+            ),
+        )
         if kind != seat.kind:
             _flip(self._kinds, filter(None, (seat.kind, kind)), seat.bit)
             seat.kind = kind
@@ -56,7 +79,7 @@ class Placer:
         labels.update([("no disk",)] if worker.disk_full else [])
         _flip(self._having, labels ^ seat.labels, seat.bit)
         seat.labels = labels
-        self._resize(seat, _largest_cpu(worker))
+        self._resize(seat, worker)
 
     def restock(self, worker: WorkerEntry, key: PoolKey) -> None:
         """Call after a change to the worker's room and to no pool but this key's."""
@@ -64,13 +87,13 @@ class Placer:
         changed = (seat.labels & {("ready", key), ("warm", key)}) ^ set(_stock_of(worker, key))
         _flip(self._having, changed, seat.bit)
         seat.labels ^= changed
-        self._resize(seat, _largest_cpu(worker))
+        self._resize(seat, worker)
 
     def remove(self, worker: WorkerEntry) -> None:
         seat = self._seats.pop(worker.worker_id)
         _flip(self._kinds, [seat.kind], seat.bit)
         _flip(self._having, seat.labels, seat.bit)
-        self._resize(seat, 0)
+        self._resize(seat, None)
         self._seated ^= seat.bit
         del self._workers[first_of(seat.bit)]
 
@@ -79,7 +102,8 @@ class Placer:
 
     def choose(self, demand: PlacementRequest, available: Callable[[WorkerEntry], bool]) -> Choice | None:
         """A worker with the key ready, else with it booting, else with the image cached, else with room."""
-        fitting = self._fitting[demand.cpu] if demand.cpu <= limits.MAX_CPU else 0
+        # Only a create that names its memory has to visit workers, until one has that much.
+        fitting = (self._with_cores if demand.memory_mib else self._with_their_memory).fitting(demand.cpu)
         fitting &= ~self._without_disk(demand)
         for worker_id in demand.refused_by:
             if worker_id in self._seats:
@@ -96,31 +120,46 @@ class Placer:
             cached |= workers & self._having.get(("cached", key.virtualization, key.image), 0)
             roomy |= workers
         for candidates in (ready, warm, cached, roomy):
-            while candidates := candidates & self._fitting[demand.cpu] if candidates else 0:
+            while candidates := candidates & fitting:
                 index = first_of(candidates >> self._turn << self._turn or candidates)
                 worker = self._workers[index]
-                if available(worker):
+                if not available(worker):
+                    # It counts as full until its next report, so that no later create meets it.
+                    self._resize(self._seats[worker.worker_id], None)
+                elif worker.fits(demand):
                     self._turn = index + 1
                     return worker, next(key for key, workers in serving if workers >> index & 1)
-                # It counts as full until its next report, so that no later create meets it.
-                self._resize(self._seats[worker.worker_id], 0)
+                fitting ^= 1 << index
         return None
 
     def lacking_disk(self, demand: PlacementRequest) -> tuple[int, int]:
         """How many workers could serve it but for their disks, and how many could serve it at all."""
-        serving = sum(
+        serving = self._serving(demand)
+        return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
+
+    def large_enough(self, demand: PlacementRequest) -> Iterator[WorkerEntry]:
+        """Those that could serve it if they were empty."""
+        serving = self._serving(demand)
+        while serving:
+            serving ^= 1 << (index := first_of(serving))
+            if self._workers[index].has_the_memory(demand):
+                yield self._workers[index]
+
+    def _serving(self, demand: PlacementRequest) -> WorkerSet:
+        return sum(
             workers for workers in self._kinds.values() if key_on(self._workers[first_of(workers)], demand)
         )
-        return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
 
     def _without_disk(self, demand: PlacementRequest) -> WorkerSet:
         return self._having.get(("no disk",), 0) | self._having.get(("no disk", demand.client_id), 0)
 
-    def _resize(self, seat: _Seat, largest_cpu: int) -> None:
-        low, high = sorted((seat.largest_cpu, largest_cpu))
-        for cpu in range(low + 1, high + 1):
-            self._fitting[cpu] ^= seat.bit
-        seat.largest_cpu = largest_cpu
+    def _resize(self, seat: _Seat, worker: WorkerEntry | None) -> None:
+        cores = with_memory = 0
+        if worker is not None and not worker.draining and (free := worker.free).live > 0:
+            cores = free.cpu
+            with_memory = min(cores, int((free.memory_mib + 1) / max(worker.least_mib_per_cpu, 1e-9)))
+        self._with_cores.resize(seat.bit, cores)
+        self._with_their_memory.resize(seat.bit, with_memory)
 
 
 def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
@@ -129,13 +168,13 @@ def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
     if offer is None or (demand.needs_network_policy and not offer.enforces_network):
         return None
     image = demand.image or offer.default_image
-    if image is None:
+    if image is None or (demand.memory_mib is not None and offer.mib_per_cpu is None):
         return None
     key = PoolKey(demand.virtualization, image, demand.cpu)
     return key if worker.serves(key) else None
 
 
-def unsatisfiable(demand: PlacementRequest, workers: Iterable[WorkerEntry]) -> ApiError:
+def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) -> ApiError:
     """Says which part of the request nobody can serve, and what is on offer."""
     reports = [worker.report for worker in workers]
     name = demand.virtualization
@@ -148,6 +187,10 @@ def unsatisfiable(demand: PlacementRequest, workers: Iterable[WorkerEntry]) -> A
         reason = f"cpu: {demand.cpu} is more than any {name} worker has; on offer: up to {most}"
     elif demand.needs_network_policy and not any(offer.enforces_network for offer in offers):
         reason = f"network: {name} cannot enforce a policy; leave it out, or use container or qemu"
+    elif demand.memory_mib is not None and all(offer.mib_per_cpu is None for offer in offers):
+        reason = f"memory_mib: no {name} worker is new enough to take it; leave it out"
+    elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, demand)]:
+        reason = f"memory_mib: that is more than any {name} worker has; on offer: up to {max(sizes)}"
     elif demand.image is None:
         reason = f"image: {name} has no default image here; name one"
     else:
@@ -156,10 +199,6 @@ def unsatisfiable(demand: PlacementRequest, workers: Iterable[WorkerEntry]) -> A
             f"image: no {name} worker with {demand.cpu} cores allows {demand.image}; on offer: {patterns}"
         )
     return ApiError("unsatisfiable", reason)
-
-
-def _largest_cpu(worker: WorkerEntry) -> int:
-    return 0 if worker.draining else min(spare_cores(worker.free, worker.report.total), limits.MAX_CPU)
 
 
 def _stock_of(worker: WorkerEntry, key: PoolKey) -> Iterator[_Label]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Heartbeat, PoolKey, SandboxReport, Usage, usage_of
+from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Sizing, Usage
 from traforetto.common.ids import worker_id_for
 from traforetto.common.sealing import fleet_sealer
 
@@ -18,6 +18,7 @@ MISSED_HEARTBEATS = 3
 class Reservation:
     sandbox: SandboxReport
     key: PoolKey
+    usage: Usage
     lapses_at: float
 
 
@@ -56,6 +57,8 @@ class WorkerEntry:
         self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
         images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
         self.serves = ServedKeys(report.total.cpu, tuple(images))
+        sizings = [offer.sizing(report.total) for offer in report.offers.values()]
+        self.least_mib_per_cpu = min((one.mib_per_cpu / one.overcommit for one in sizings), default=0)
         self.pools = {pool.key: pool for pool in report.pools}
         self.warm = {pool.key: count for pool in report.pools if (count := pool.ready + pool.booting)}
         self.failing = {pool.key: pool.failed_warmup for pool in report.pools if pool.failing}
@@ -81,13 +84,23 @@ class WorkerEntry:
         """Ready or booting."""
         return self.warm.get(key, 0) - self._reserved_keys[key]
 
-    def fits(self, cpu: int) -> bool:
-        return usage_of(cpu, self.report.total).within(self.free)
+    def sizing(self, demand: PlacementRequest) -> Sizing:
+        return self.report.offers[demand.virtualization].sizing(self.report.total)
+
+    def usage_of(self, demand: PlacementRequest) -> Usage:
+        return self.sizing(demand).usage(demand.cpu, demand.memory_mib)
+
+    def has_the_memory(self, demand: PlacementRequest) -> bool:
+        """No overcommit lets one guest have more than there is."""
+        return self.sizing(demand).memory_mib(demand.cpu, demand.memory_mib) <= self.report.total.memory_mib
+
+    def fits(self, demand: PlacementRequest) -> bool:
+        return self.usage_of(demand).within(self.free) and self.has_the_memory(demand)
 
     def reserve(self, reservation: Reservation) -> None:
         self.reservations[reservation.sandbox.sandbox_id] = reservation
         self._reserved_keys[reservation.key] += 1
-        self._reserved = self._reserved.plus(usage_of(reservation.key.cpu, self.report.total))
+        self._reserved = self._reserved.plus(reservation.usage)
 
     def release(self, sandbox_id: str) -> Reservation | None:
         reservation = self.reservations.pop(sandbox_id, None)
@@ -95,7 +108,7 @@ class WorkerEntry:
             self._reserved_keys[reservation.key] -= 1
             if not self._reserved_keys[reservation.key]:
                 del self._reserved_keys[reservation.key]
-            self._reserved = self._reserved.minus(usage_of(reservation.key.cpu, self.report.total))
+            self._reserved = self._reserved.minus(reservation.usage)
         return reservation
 
 

@@ -69,6 +69,7 @@ class ControllerRoutes:
             virtualization=virtualization,
             image=wanted.image or default_image,
             cpu=wanted.cpu,
+            memory_mib=wanted.memory_mib,
             needs_network_policy=wanted.network is not None,
             idempotency=idempotency_of(request, caller.client_id),
             body_digest=digest(body),

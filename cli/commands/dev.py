@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import shutil
 import sys
 import tempfile
 from contextlib import AsyncExitStack, suppress
@@ -23,12 +22,15 @@ from traforetto.common.settings import LogLevel, UserPath, load_settings
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings, PoolTable
+from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.trees import remove_tree
 from traforetto.worker.service import Host, opened_host, running_worker
 from traforetto.worker.settings import HostSettings, WorkerSettings, default_state_dir
-from traforetto.worker.supply.host import host_cores
+from traforetto.worker.supply.host import host_cores, offered_capacity
 from traforetto.worker.supply.trial import try_driver
 
-LEAST_CONTAINER_CORES = 8
+LEAST_CONTAINER_CORES = 64
+_MEMORY_SHARES = 8  # at least. A sandbox of one core gets one.
 # QEMU comes late: it may have to emulate, and it needs an image built first.
 _BEST_FIRST: tuple[Virtualization, ...] = ("vetu", "tart", "container", "qemu")
 
@@ -65,10 +67,7 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
                 settings.default_virtualization if named else await _best_of(host, settings.default_image)
             )
             image = settings.default_image or host.offers[default].default_image
-            stretched = default in ("container", "process") and not worker.cpu_cores
-            if stretched := stretched and host_cores() < LEAST_CONTAINER_CORES:
-                worker.cpu_cores = LEAST_CONTAINER_CORES
-                worker.max_live_sandboxes = worker.max_live_sandboxes or LEAST_CONTAINER_CORES
+            sharing = _share_out(worker) if default in ("container", "process") else None
             live = LiveConfig(
                 lambda: _with_warm_default(load_settings(DevSettings, flags, config), default, image), config
             )
@@ -81,7 +80,7 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
                 click.echo(json.dumps({"url": url}))
                 await _first_of(running.reporting, _end_of_input())
             else:
-                click.echo(_welcome(url, default, image, stretched, bool(settings.secrets())))
+                click.echo(_welcome(url, default, image, sharing, bool(settings.secrets())))
                 await running.reporting
 
     run_until_signalled(serve())
@@ -89,8 +88,27 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
 
 def _worker_settings(settings: DevSettings, controller_url: str, state_dir: Path) -> WorkerSettings:
     shared = {name: value for name, value in settings if name in WorkerSettings.model_fields}
+    if "memory_overcommit" not in settings.model_fields_set:
+        del shared["memory_overcommit"]
     return WorkerSettings(
         **shared | {"controller": controller_url, "hostname": "dev", "state_dir": state_dir}
+    )
+
+
+def _share_out(worker: WorkerSettings) -> str | None:
+    """Most sandboxes on a laptop are idle, so it offers more than it has. Gives a line that says so."""
+    if worker.cpu_cores or host_cores() >= LEAST_CONTAINER_CORES:
+        return None
+    shares = max(host_cores(), _MEMORY_SHARES)
+    worker.cpu_cores = LEAST_CONTAINER_CORES
+    worker.max_live_sandboxes = worker.max_live_sandboxes or LEAST_CONTAINER_CORES
+    worker.memory_mib_per_cpu = worker.memory_mib_per_cpu or offered_capacity(worker).memory_mib // shares
+    if "memory_overcommit" not in worker.model_fields_set:
+        worker.memory_overcommit = LEAST_CONTAINER_CORES / shares
+    return (
+        f"It offers {LEAST_CONTAINER_CORES} cores, sharing this machine's {host_cores()}, "
+        f"and {worker.memory_mib_per_cpu:,} MiB with each. Containers may be promised its memory "
+        f"{worker.memory_overcommit:.2g} times over."
     )
 
 
@@ -101,9 +119,14 @@ def _state_dir(port: int, stack: AsyncExitStack) -> Path:
     parent = default_state_dir("embedded")
     with suppress(OSError):
         parent.mkdir(parents=True, exist_ok=True)
-    folder = tempfile.mkdtemp(dir=parent if parent.is_dir() else None)
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+    folder = Path(tempfile.mkdtemp(dir=parent if parent.is_dir() else None))
+
+    @stack.push_async_callback
+    async def remove() -> None:
+        with suppress(DriverError):
+            await remove_tree(folder)
+
+    return folder
 
 
 async def _best_of(host: Host, image: str | None) -> Virtualization:
@@ -156,14 +179,13 @@ async def _end_of_input() -> None:
     await reader.read()
 
 
-def _welcome(url: str, default: str, image: str | None, stretched: bool, production: bool) -> str:
+def _welcome(url: str, default: str, image: str | None, sharing: str | None, production: bool) -> str:
     curl = 'curl -sL -H "Authorization: Bearer $TOKEN"' if production else "curl -sL"
     lines = [
         f"\nTraforetto is serving at {url}, with its console at {url}/console",
         f"Sandboxes are of the kind {default!r}" + (f", from the image {image!r}." if image else "."),
     ]
-    if stretched:
-        lines.append(f"It offers {LEAST_CONTAINER_CORES} cores, sharing this machine's {host_cores()}.")
+    lines += [sharing] if sharing else []
     lines.append("\nCreate a sandbox and run a command (output comes back as base64):\n")
     if production:
         lines.append("  TOKEN=$(traforetto token --client-id me --reusable)")

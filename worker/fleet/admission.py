@@ -76,7 +76,8 @@ class Admission:
             try:
                 if (warmup := self._redeem(ticket)) is not None:
                     demand.refused_by = [*demand.refused_by, self._worker_id]
-                    order = Order(ticket, request, FreshImage(ticket.key, warmup), requested_at)
+                    memory_mib = self._sandboxes.unusual_memory(ticket.key, request.memory_mib)
+                    order = Order(ticket, request, FreshImage(ticket.key, warmup, memory_mib), requested_at)
                     if not self._heartbeats.draining and (admitted := self._sandboxes.admit(order)):
                         return admitted
             except ApiError as error:
@@ -101,7 +102,10 @@ class Admission:
             message = f"{record.guest.virtualization} sandboxes cannot fork; container and qemu ones can"
             raise ApiError("unsupported", message)
         demand = PlacementRequest(
-            client_id=record.client_id, **record.guest.key._asdict(), only_worker=self._worker_id
+            client_id=record.client_id,
+            **record.guest.key._asdict(),
+            memory_mib=record.guest.memory_mib,
+            only_worker=self._worker_id,
         )
         ticket = self.open_ticket((await self._place(demand)).sealed_ticket.encode())
         await self._learn_warmup(ticket)
@@ -110,6 +114,7 @@ class Admission:
             name=request.name,
             tags=request.tags if "tags" in request.model_fields_set else record.tags,
             env=record.env,
+            memory_mib=record.guest.memory_mib,
             network=None if record.network == "unrestricted" else record.network,
             idle_timeout_seconds=record.idle_timeout_seconds,
         )

@@ -48,10 +48,14 @@ class Reporter:
             allocated=capacity.allocated,
             max_warm=self._settings.max_warm_guests,
             disk=capacity.disk.report(),
-            offers={
-                name: offer.model_copy(update={"cached_images": self._supply.images.cached(name)})
-                for name, offer in self._offers.items()
-            },
+            offers={name: self._offer(name) for name in self._offers},
             pools=self._supply.pool.reports(),
             sandboxes=self._sandboxes.reports(),
+        )
+
+    def _offer(self, name: str) -> fleet.Offer:
+        mib_per_cpu, overcommit = self._supply.guests.sizing(name)
+        cached = self._supply.images.cached(name)
+        return self._offers[name].model_copy(
+            update={"cached_images": cached, "mib_per_cpu": mib_per_cpu, "memory_overcommit": overcommit}
         )

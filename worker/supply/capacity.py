@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from traforetto.common.errors import ApiError, no_capacity
-from traforetto.common.fleet import Usage
+from traforetto.common.fleet import Usage, limit_met
 from traforetto.common.limits import KIB, MIB
 from traforetto.common.shares import within_share
 from traforetto.worker.supply.disk import SHARE_RATIO, DiskLedger
@@ -70,6 +70,9 @@ class Capacity:
         if fits := self._leases.used_with(sandbox_id, usage).within(self.total):
             self._set_lease(sandbox_id, usage)
         return fits
+
+    def why_full(self, sandbox_id: str, usage: Usage) -> str | None:
+        return limit_met(usage, self.total.minus(self._leases.used_with(sandbox_id, Usage())), self.total)
 
     def end_lease(self, sandbox_id: str) -> None:
         self._set_lease(sandbox_id, Usage())

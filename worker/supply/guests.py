@@ -9,7 +9,7 @@ from typing import Protocol
 import structlog
 
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import PoolKey, Warmup, usage_of
+from traforetto.common.fleet import PoolKey, Sizing, Warmup
 from traforetto.common.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, GuestSpec
@@ -20,6 +20,7 @@ from traforetto.worker.supply.capacity import Capacity
 from traforetto.worker.supply.disk import NOBODY
 from traforetto.worker.supply.disk_watch import DiskWatch
 from traforetto.worker.supply.guest import Guest
+from traforetto.worker.supply.host import sizing_for
 from traforetto.worker.supply.steps import driver_step
 from traforetto.worker.supply.warmup import run_warmup
 
@@ -55,8 +56,11 @@ class Guests:
         self._tasks = tasks
         self._metrics = metrics
 
-    def new(self, key: PoolKey, image_version: str) -> Guest:
-        memory_mib = usage_of(key.cpu, self._capacity.total).memory_mib
+    def sizing(self, virtualization: str) -> Sizing:
+        return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].traits)
+
+    def new(self, key: PoolKey, image_version: str, asked_mib: int | None = None) -> Guest:
+        memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
         guest_id = new_id("g").lower()
         return self.track(
             GuestSpec(guest_id=guest_id, **key._asdict(), image_version=image_version, memory_mib=memory_mib)
@@ -66,6 +70,7 @@ class Guests:
         disk = self._capacity.disk.open(NOBODY, (spec.virtualization, spec.image_version))
         guest = Guest(
             spec,
+            self.sizing(spec.virtualization).usage(spec.cpu, spec.memory_mib),
             self.drivers[spec.virtualization],
             disk,
             self._egress,

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import psutil
 
-from traforetto.common.fleet import Usage
+from traforetto.common.fleet import Sizing, Usage, usage_of
 from traforetto.common.limits import MIB
+from traforetto.worker.drivers.base import Traits
 from traforetto.worker.settings import HostSettings
 
 _MACOS_GUEST_LIMIT = 2  # Apple's hypervisor runs no more macOS guests than this
@@ -21,6 +22,12 @@ def offered_capacity(settings: HostSettings) -> Usage:
     memory_mib = settings.memory_mib or host_memory_mib()
     live = settings.max_live_sandboxes or (_MACOS_GUEST_LIMIT if sys.platform == "darwin" else cores)
     return Usage(cores, memory_mib, live)
+
+
+def sizing_for(settings: HostSettings, total: Usage, traits: Traits) -> Sizing:
+    """A VM keeps all the memory that it has once touched, so only the others share."""
+    mib_per_cpu = settings.memory_mib_per_cpu or usage_of(1, total).memory_mib
+    return Sizing(mib_per_cpu, 1 if traits.own_kernel else settings.memory_overcommit)
 
 
 def host_cores() -> int:

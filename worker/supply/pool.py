@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.edge import as_api_error
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup, usage_of
+from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import ClientDemand
@@ -103,7 +103,7 @@ class Pool:
             self._count_failure(key, error)
             raise
         self._drop_outdated(key, warmup, version)
-        while warm := self._take(key):
+        while source.memory_mib is None and (warm := self._take(key)):
             try:
                 if warm.ready and await self._liveness(warm):
                     return warm.guest, "warm"
@@ -120,12 +120,12 @@ class Pool:
                 break
         began = time.monotonic()
         try:
-            return await self._boot_cold(key, version, warmup), "cold"
+            return await self._boot_cold(source, version), "cold"
         except ApiError as error:
             if error.code not in _WORTH_A_RETRY or time.monotonic() - began > _QUICK_FAILURE_SECONDS:
                 raise
         await asyncio.sleep(0.2)
-        return await self._boot_cold(key, version, warmup), "cold"
+        return await self._boot_cold(source, version), "cold"
 
     async def take_room(self, guest: Guest) -> None:
         """For a leased guest, which warm ones give way to."""
@@ -223,9 +223,8 @@ class Pool:
         warm = [warm.guest.usage for pool in self._warm.values() for warm in pool]
         if (most := self._settings.max_warm_guests) is not None and len(warm) >= most:
             return False
-        return self._capacity.can_spare(
-            usage_of(key.cpu, self._capacity.total), reduce(Usage.plus, warm, Usage())
-        )
+        usage = self._guests.sizing(key.virtualization).usage(key.cpu, None)
+        return self._capacity.can_spare(usage, reduce(Usage.plus, warm, Usage()))
 
     async def _check_ahead(self, key: PoolKey) -> None:
         """The guest that is next in line can be answering while its image is looked up."""
@@ -252,14 +251,16 @@ class Pool:
             if target.key in self._next_image_check:
                 self._next_image_check[target.key] = time.monotonic() + _IMAGE_CHECK_SECONDS
 
-    async def _boot_cold(self, key: PoolKey, version: str, warmup: Warmup) -> Guest:
-        guest = self._guests.new(key, version)
+    async def _boot_cold(self, source: FreshImage, version: str) -> Guest:
+        key, warmup = source.key, source.warmup
+        guest = self._guests.new(key, version, source.memory_mib)
         try:
             await self.take_room(guest)
             await self._guests.boot_fresh(guest, warmup)
         except BaseException as error:
             self._guests.discard(guest)
-            if isinstance(error, ApiError) and error.code != "no_capacity":
+            # A size that one client chose badly says nothing about the key.
+            if isinstance(error, ApiError) and error.code != "no_capacity" and source.memory_mib is None:
                 self._note_failure(key, warmup, error)
             raise
         self._backoff.clear(key)

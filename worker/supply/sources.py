@@ -14,6 +14,7 @@ class FreshImage:
 
     key: PoolKey
     warmup: Warmup
+    memory_mib: int | None = None  # where it is not that of the key's warm guests
     size_bytes = 0  # of the guest's own disk, at first
 
 

@@ -10,7 +10,9 @@ from pathlib import Path
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, DriverError
+from traforetto.worker.egress.outside import Outside
 from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.egress.upstream import Upstream
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.supply.capacity import Capacity
@@ -43,7 +45,10 @@ class Supply:
         """`on_change` hears of all that the controller should soon know."""
         self._tasks = tasks
         self._on_change = on_change
-        self._egress = Egress(settings.egress_allow, tasks)
+        upstream = (
+            Upstream(settings.egress_proxy, settings.egress_proxy_resolves) if settings.egress_proxy else None
+        )
+        self._egress = Egress(Outside(settings.egress_allow, upstream), tasks)
         disk = DiskLedger(settings.disk_mib, lambda: file_system_of(state_dir)[1])
         watch = DiskWatch(disk, lambda: file_system_of(state_dir)[0], tasks)
         self._cache = ImageCache(drivers, disk)
@@ -83,7 +88,7 @@ class Supply:
         self._egress.close()
 
     async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
-        guest = self.guests.new(source.parent.key, source.parent.image_version)
+        guest = self.guests.new(source.parent.key, source.parent.image_version, source.parent.memory_mib)
         guest.disk.give_to(client_id)
         copying = None
         try:
