@@ -50,7 +50,10 @@ REMOTE_DEVELOPER = Caller(
 
 def token_holder(client_id: str, admin: bool, only_sandbox: str | None) -> Caller:
     if only_sandbox is not None:
-        denial = "this token is good for one sandbox only, and cannot delete, renew, fork or make tokens"
+        denial = (
+            "this token is good for one sandbox only, and cannot delete, renew, fork, change the network, "
+            "or make tokens or previews"
+        )
         return Caller(client_id, _SANDBOX_TOKEN, denial, admin, only_sandbox)
     denial = "this route needs an admin token: traforetto token --admin"
     return Caller(client_id, _ADMIN if admin else _CLIENT, denial, admin)

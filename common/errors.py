@@ -17,7 +17,7 @@ _Unauthorized = Literal[
 _Forbidden = Literal["forbidden", "permission_denied", "not_placed", "foreign_host", "foreign_origin"]
 _NotFound = Literal[
     "sandbox_not_found", "unknown_worker", "exec_not_found", "file_not_found", "session_not_found",
-    "route_not_found",
+    "preview_not_found", "route_not_found",
 ]
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
@@ -29,7 +29,7 @@ _Gone = Literal["output_expired"]
 _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"]
 _TooMany = Literal[
     "rate_limited", "quota_exceeded", "replay_cache_full", "too_many_requests", "too_many_execs",
-    "too_many_streams", "too_many_sessions", "too_many_sandboxes",
+    "too_many_streams", "too_many_sessions", "too_many_sandboxes", "too_many_previews",
 ]
 _HeadTooLarge = Literal["headers_too_large"]
 _Internal = Literal["internal_error"]

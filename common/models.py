@@ -27,6 +27,7 @@ Virtualization = Literal["vetu", "tart", "qemu", "container", "process"]
 VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
 StartType = Literal["warm", "cold"]
+RefusalReason = Literal["policy", "not_public", "upstream"]
 Kept = Literal["disk", "processes"]
 BASE64_BLANKS = b" \t\n\r\v\f"
 _MOST_FIELDS = 64
@@ -209,6 +210,9 @@ class ForkRequest(Input):
 class CreateRequest(ForkRequest):
     image: Image | None = None
     cpu: Cpu = 1
+    memory_mib: Annotated[int, Field(ge=limits.LEAST_MEMORY_MIB, le=10**9), Number] | None = Field(
+        None, description="Default: the worker's memory for that many cores. Another size is never warm."
+    )
     virtualization: Virtualization | None = None
     env: Env = Field(default_factory=dict, description="Set for every exec. Never shown again.")
     network: Network | None = None
@@ -243,6 +247,39 @@ class Sandbox(BaseModel):
     kept: list[Kept] | None = Field(None, description="What a hibernating or stopped sandbox has kept.")
     exit_code: int | None = Field(None, description="Of the main process, once it has ended.")
     error: str | None = Field(None, description="Why the state is `error`.")
+
+
+class NetworkRequest(Input):
+    network: Network
+
+
+class Refusal(BaseModel):
+    host: str = Field(description="A name or an address, as the guest gave it.")
+    port: int | None = Field(description="Null for a look-up of the name.")
+    reason: str = Field(description="`policy`, `not_public` or `upstream`.")
+    count: int
+    last_at: datetime
+
+
+class NetworkReport(BaseModel):
+    network: Literal["none", "public", "unrestricted"] | AllowList
+    refusals: list[Refusal] = Field(description="The newest first.")
+
+
+class PreviewRequest(Input):
+    port: Annotated[int, Field(ge=1, le=65535), Number]
+    ttl_seconds: Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
+
+
+class Preview(BaseModel):
+    preview_id: str
+    port: int
+    url: str = Field(description="Whoever has it can use the port.")
+    expires_at: datetime
+
+
+class PreviewList(BaseModel):
+    previews: list[Preview]
 
 
 class SandboxPage(BaseModel):

@@ -8,6 +8,7 @@ BYTES = "application/octet-stream"
 _SANDBOX = "/sandboxes/{sandbox_id}"
 _EXEC = _SANDBOX + "/exec/{exec_id}"
 _SESSION = _SANDBOX + "/sessions/{session_id}"
+_PREVIEWS = _SANDBOX + "/previews"
 _DRAIN = "/workers/{worker_id}/drain"
 # What may go wrong in waking or moving a guest.
 _GUEST = (409, 502, 504, 507)
@@ -42,7 +43,8 @@ TOPICS: dict[str, list[Operation]] = {
                               'whose data is `{"exit_code": N}`. Reading does not wake the sandbox.'),
         Operation("create_token", Scope.MANAGE, "POST", _SANDBOX + "/tokens",
                   "Make a short-lived token for this one sandbox", 201, models.SandboxToken, body=models.TokenRequest,
-                  description="It is reusable, and cannot delete, renew, fork or make tokens."),
+                  description="It is reusable, and cannot delete, renew, fork, change the network, or make tokens or "
+                              "previews."),
     ],
     "Lifecycle": [
         *(Operation(f"{action}_sandbox", Scope.STATE, "POST", f"{_SANDBOX}/{action}", summary, 200, models.Sandbox,
@@ -87,7 +89,19 @@ TOPICS: dict[str, list[Operation]] = {
         Operation("list_directory", Scope.FILES, "GET", _SANDBOX + "/files/list", "List a directory",
                   200, models.Directory, models.DirectoryQuery, errors=(413, *_GUEST), stream=True),
     ],
+    "Network": [
+        Operation("get_network", Scope.READ, "GET", _SANDBOX + "/network", "Show the policy, and its recent refusals",
+                  200, models.NetworkReport),
+        Operation("set_network", Scope.MANAGE, "PATCH", _SANDBOX + "/network", "Change the network policy",
+                  200, models.Sandbox, body=models.NetworkRequest, errors=(409, 507),
+                  description="Connections that it no longer allows are ended. For `container` and `qemu`."),
+    ],
     "Ports": [
+        Operation("create_preview", Scope.MANAGE, "POST", _PREVIEWS, "Give a port an address with an origin of its own",
+                  201, models.Preview, body=models.PreviewRequest, errors=(409, 507)),
+        Operation("list_previews", Scope.MANAGE, "GET", _PREVIEWS, "List previews", 200, models.PreviewList),
+        Operation("revoke_preview", Scope.MANAGE, "DELETE", _PREVIEWS + "/{preview_id}",
+                  "End a preview, and its open connections", 204, errors=(507,)),
         Operation("proxy_port", Scope.PORTS, ANY_METHOD, _SANDBOX + "/ports/{port}/{path}",
                   "Pass a request to the HTTP server on a port of the guest", "default", "*/*",
                   errors=_GUEST, stream=True,

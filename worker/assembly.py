@@ -33,7 +33,9 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
+from traforetto.worker.operations.network import NetworkOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
+from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies
 from traforetto.worker.routes.exec_socket import ExecSocketRoute
 from traforetto.worker.routes.execs import ExecRoutes
@@ -41,6 +43,7 @@ from traforetto.worker.routes.files import FileRoutes
 from traforetto.worker.routes.fleet import FleetRoutes
 from traforetto.worker.routes.logs import LogRoutes
 from traforetto.worker.routes.ports import PortRoutes
+from traforetto.worker.routes.previews import PreviewHosts
 from traforetto.worker.routes.sandboxes import SandboxRoutes
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.services import SandboxServices
@@ -97,7 +100,8 @@ class Worker:
         )
         guard = None if self.auth.production else self._guard
         self.routes = self._routes(admission)
-        self.app = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
+        api = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
+        self.app = PreviewHosts(api, self.sandboxes.previews)
 
     def _sandbox_services(self, store: Store, outbox: Outbox) -> SandboxServices:
         settings = self._settings
@@ -107,6 +111,7 @@ class Worker:
             worker_url=self._url,
             output_folder=settings.state_dir / "output",
             default_network=settings.default_network or "public",
+            preview_site=PreviewSite.of_worker(settings.preview_url, self._url),
             most_streams=settings.max_concurrent_streams,
             idle_after_seconds=settings.idle_after_seconds,
             keepalive_seconds=settings.keepalive_seconds,
@@ -125,8 +130,8 @@ class Worker:
         gate, disk_watch = WorkerGate(self._budgets, sandboxes), self.supply.guests.disk_watch
         leases = SandboxOperations(auth, sandboxes, admission, self.heartbeats, disk_watch, tasks)
         execs, guest = ExecOperations(sandboxes), GuestOperations(sandboxes, self._metrics)
-        ports = PortRoutes(settings, self._id, self._url, auth, gate, guest, tasks)
-        fleet = FleetRoutes(admission, sandboxes)
+        ports = PortRoutes(settings, self._id, self._url, auth, gate, guest, sandboxes.previews, tasks)
+        fleet, network = FleetRoutes(admission, sandboxes), NetworkOperations(sandboxes, sandboxes.previews)
         handlers = [
             SandboxRoutes(auth, leases),
             ExecRoutes(execs, ExecBodies(settings.state_dir, self.supply.capacity.disk)),
@@ -138,7 +143,7 @@ class Worker:
             PublicRoutes(auth, self.telemetry, self._health),
         ]
         router = Router(auth, gate, {Scope.PORTS: ports.identify, Scope.QUERY: fleet.identify})
-        return router.routes(operations_of("worker"), handlers, [leases, execs, guest])
+        return router.routes(operations_of("worker"), handlers, [leases, execs, guest, network])
 
     def _obey(self, reply: HeartbeatReply) -> None:
         self._guard.trust(reply.console_origins)

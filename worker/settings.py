@@ -11,6 +11,8 @@ from traforetto.common.models import Virtualization
 from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.egress.rules import Destination
+from traforetto.worker.egress.upstream import ProxyUrl
+from traforetto.worker.preview_site import PreviewPattern
 
 
 def default_state_dir(name: str) -> Path:
@@ -22,6 +24,15 @@ class HostSettings(DriverSettings):
 
     cpu_cores: int | None = Field(None, ge=1, le=100_000, description="Cores on offer. Default: the host's.")
     memory_mib: int | None = Field(None, ge=16, le=10**9, description="Memory on offer. Default: the host's.")
+    memory_mib_per_cpu: int | None = Field(
+        None,
+        ge=16,
+        le=10**9,
+        description="For creates that name no memory. Default: the memory over the cores.",
+    )
+    memory_overcommit: float = Field(
+        1, ge=1, le=1000, description="How many times over containers may be promised the memory."
+    )
     disk_mib: int | None = Field(
         None,
         ge=16,
@@ -45,6 +56,14 @@ class HostSettings(DriverSettings):
     )
     egress_allow: Annotated[list[Destination], CommaSeparated] = Field(
         [], description="Private ranges that guests may reach after all, as CIDR or CIDR:port."
+    )
+    egress_proxy: ProxyUrl | None = Field(None, description="An HTTP proxy for all of guests' traffic.")
+    egress_proxy_resolves: bool = Field(
+        False,
+        description="Give that proxy names, not judged addresses. It must then refuse private ones itself.",
+    )
+    preview_url: PreviewPattern | None = Field(
+        None, description="Such as https://*.w1.preview.example. Default: under .localhost, on loopback."
     )
     concurrent_boots: int = Field(4, ge=1, description="Warm guests that boot at once.")
     concurrent_pulls: int = Field(8, ge=1, description="Images fetched at once. One client gets half.")

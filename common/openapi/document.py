@@ -51,6 +51,7 @@ _PATH_PARAMETERS: dict[str, Json] = {
     "sandbox_id": {"schema": {"type": "string", "pattern": f"^{SANDBOX_ID_PATTERN}$"}},
     "exec_id": {"schema": {"type": "string"}},
     "session_id": {"schema": {"type": "string"}},
+    "preview_id": {"schema": {"type": "string"}},
     "port": {"schema": {"type": "integer", "minimum": 1, "maximum": 65535}},
     "path": {"schema": {"type": "string"}, "description": "The rest of the path, slashes included."},
     "worker_id": {"schema": {"type": "string"}, "description": "A worker's id or hostname."},

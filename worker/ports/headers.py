@@ -13,14 +13,15 @@ from traforetto.worker.ports.address import Address
 from traforetto.worker.ports.cookies import cookie_for_client, cookies_for_guest
 from traforetto.worker.ports.redirects import target_in_guest
 
-_HOP_BY_HOP = rb"connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
+HOP_BY_HOP = rb"connection|keep-alive|proxy-.*|te|trailer|transfer-encoding|upgrade|http2-settings"
+FOR_A_PROXY_IN_FRONT = rb"x-accel-(?!buffering).*|x-sendfile|x-lighttpd-send-file|x-reproxy-url"
 _NOT_FOR_GUEST = re.compile(
-    _HOP_BY_HOP
+    HOP_BY_HOP
     + rb"|host|content-length|expect|referer|ping-from|forwarded|x-forwarded-.*|x-real-ip"
     + rb"|x-original-ur[il]|x-traforetto-.*|sec-websocket-.*"
 )
 _NOT_FOR_CLIENT = re.compile(
-    _HOP_BY_HOP
+    HOP_BY_HOP
     # The worker sets these itself.
     + rb"|date|x-request-id|access-control-.*|referrer-policy|sec-websocket-.*"
     # A browser applies these to the whole origin or host.
@@ -29,8 +30,8 @@ _NOT_FOR_CLIENT = re.compile(
     + rb"|strict-transport-security|use-as-dictionary"
     # With these a browser refuses to load a page that has no origin, or that page's own files.
     + rb"|cross-origin-.*"
-    # A proxy in front would obey these.
-    + rb"|x-accel-(?!buffering).*|x-sendfile|x-lighttpd-send-file|x-reproxy-url"
+    + b"|"
+    + FOR_A_PROXY_IN_FRONT
 )
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 # Without allow-same-origin the page has no origin, so it shares nothing with the API or the console.
@@ -51,7 +52,7 @@ class ProxyRequest:
     def request_headers(self) -> Headers:
         address, scope = self.address, self.connection.scope
         headers = [(b"host", address.guest_host)]
-        for name, value in _end_to_end(scope["headers"], _NOT_FOR_GUEST):
+        for name, value in end_to_end(scope["headers"], _NOT_FOR_GUEST):
             if name == b"cookie":
                 value = cookies_for_guest(value, address)
             elif name == b"origin" and value == b"null":
@@ -68,7 +69,7 @@ class ProxyRequest:
 
     def response_headers(self, from_guest: Iterable[tuple[bytes, bytes]]) -> Headers:
         headers = []
-        for name, value in _end_to_end(from_guest, _NOT_FOR_CLIENT):
+        for name, value in end_to_end(from_guest, _NOT_FOR_CLIENT):
             if name == b"set-cookie":
                 value = cookie_for_client(value, self.address)
             elif name == b"location":
@@ -129,7 +130,7 @@ def preflight_headers(connection: HTTPConnection) -> Headers:
     ]
 
 
-def _end_to_end(
+def end_to_end(
     headers: Iterable[tuple[bytes, bytes]], withheld: re.Pattern[bytes]
 ) -> Iterator[tuple[bytes, bytes]]:
     lowered = [(name.lower(), value) for name, value in headers]

@@ -17,7 +17,9 @@ def target_in_guest(location: bytes, address: Address, public_host: bytes) -> by
     if scheme or authority:
         if (scheme or "http:").lower() not in ("http:", "https:", "ws:", "wss:") or not authority:
             return None
-        if authority[2:].lower() != public_host.decode("latin-1").lower() and not _is_own(authority, address):
+        if authority[2:].lower() != public_host.decode("latin-1").lower() and not is_guests_own(
+            authority, address
+        ):
             return None
         path = path or "/"
     path, current = path.replace("\\", "/"), address.target.decode().partition("?")[0]
@@ -28,7 +30,7 @@ def target_in_guest(location: bytes, address: Address, public_host: bytes) -> by
     return (_without_dot_segments(path) + rest).encode()
 
 
-def _is_own(authority: str, address: Address) -> bool:
+def is_guests_own(authority: str, address: Address) -> bool:
     try:
         parts = urlsplit(authority)
         host, port = parts.hostname or "", parts.port or 80

@@ -24,9 +24,13 @@ from traforetto.worker.ports.address import Address, take_token
 from traforetto.worker.ports.grants import Grant, Grants
 from traforetto.worker.ports.headers import ProxyRequest, page_headers, preflight_headers
 from traforetto.worker.ports.http_proxy import proxy_http
+from traforetto.worker.ports.preview_headers import PreviewRequest
 from traforetto.worker.ports.socket_proxy import proxy_socket
 from traforetto.worker.ports.ssh_server import serve_ssh
+from traforetto.worker.ports.timeouts import first_to_end
 from traforetto.worker.ports.tunnel import serve_tunnel
+from traforetto.worker.routes.previews import VISIT_KEY, Visit
+from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.settings import WorkerSettings
 
 
@@ -39,6 +43,7 @@ class PortRoutes:
         auth: Authenticator,
         gate: WorkerGate,
         operations: GuestOperations,
+        previews: Previews,
         tasks: Tasks,
     ) -> None:
         self._settings = settings
@@ -47,11 +52,14 @@ class PortRoutes:
         self._auth = auth
         self._gate = gate
         self._operations = operations
+        self._previews = previews
         self._tasks = tasks
         self._grants = Grants(auth.secrets)
 
     async def identify(self, connection: HTTPConnection) -> Caller | Response:
         """A preflight, and a URL that is not yet in its proper form, are answered without reaching the guest."""
+        if (visit := connection.scope.get(VISIT_KEY)) is not None:
+            return self._visitor(connection, visit)
         query, token = take_token(self._own_query(connection))
         address = Address.parse(self._mount, connection.scope["raw_path"], query)
         if isinstance(connection, Request):
@@ -79,7 +87,14 @@ class PortRoutes:
                     return await proxy_http(connection, send, proxied, sandbox.guest.link)
                 return await proxy_socket(connection, proxied, sandbox.guest.link)
 
-        return relay
+        if (visit := connection.scope.get(VISIT_KEY)) is None:
+            return relay
+
+        async def relay_while_it_lasts(scope: Scope, receive: Receive, send: Send) -> None:
+            relaying = call.budget.pacer.metered(relay, scope, receive, send)
+            await first_to_end(relaying, self._previews.outlast(visit.preview))
+
+        return relay_while_it_lasts
 
     async def open_tunnel(self, websocket: WebSocket, call: Call) -> None:
         port = read_query(websocket, TunnelQuery).port
@@ -90,6 +105,20 @@ class PortRoutes:
         refuse_query(websocket)
         async with self._operations.awake(call) as sandbox:
             await serve_ssh(websocket, sandbox, self._tasks)
+
+    def _visitor(self, connection: HTTPConnection, visit: Visit) -> Caller:
+        address, settings = Address(b"", visit.preview.port, None, visit.path, visit.query), self._settings
+        connection.state.proxied = PreviewRequest(
+            connection,
+            address,
+            settings.port_timeout_seconds,
+            settings.jwt_issuer,
+            sends_token=False,
+            redirect_prefix=b"",
+            scheme=visit.scheme,
+            given=visit.headers,
+        )
+        return grant_holder(visit.owner, connection.path_params["sandbox_id"])
 
     def _own_query(self, connection: HTTPConnection) -> bytes:
         """The query as the client wrote it. A guest's server may use names that our other routes reserve."""

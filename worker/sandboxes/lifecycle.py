@@ -154,7 +154,7 @@ class Lifecycle:
             else:
                 await driver.stop(spec)
                 kept = Hibernation(keeps_processes=False, holds_memory=False)
-        self._hold(Usage(memory_mib=spec.memory_mib if kept.holds_memory else 0))
+        self._hold(Usage(memory_mib=self._guest.usage.memory_mib if kept.holds_memory else 0))
         event = "sandbox.hibernated" if self.sandbox.record.kept is None else None  # a new worker asks again
         self.sandbox.note(event, kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
         await self._guests.disk_watch.come_to_rest(self._guest)
@@ -244,7 +244,10 @@ class Lifecycle:
 
     async def _take_room(self) -> None:
         if not self._capacity.lease(self.sandbox.id, self._guest.usage):
-            raise no_capacity("this sandbox's worker has no room for it now; nothing is lost, so try again")
+            cause = self._capacity.why_full(self.sandbox.id, self._guest.usage)
+            raise no_capacity(
+                f"this sandbox's worker has no room for it now: {cause}. Nothing is lost, so try again"
+            )
         try:
             await self._pool.take_room(self._guest)
         except ApiError:

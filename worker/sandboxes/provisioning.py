@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Ticket, usage_of
+from traforetto.common.fleet import Ticket
 from traforetto.common.models import CreateRequest
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
@@ -38,7 +38,8 @@ class Provisioner:
     def draft(self, order: Order) -> SandboxRecord:
         """The record as it shows while there is no guest yet."""
         ticket, request, now = order.ticket, order.request, datetime.now(UTC)
-        memory_mib = usage_of(ticket.key.cpu, self._supply.capacity.total).memory_mib
+        sizing = self._supply.guests.sizing(ticket.key.virtualization)
+        memory_mib = sizing.memory_mib(ticket.key.cpu, request.memory_mib)
         return SandboxRecord(
             sandbox_id=ticket.sandbox_id,
             client_id=ticket.demand.client_id,
@@ -65,6 +66,7 @@ class Provisioner:
         sandbox = Sandbox(self._services, record, guest, order.requested_at)
         lifecycle = Lifecycle(self._services, self._supply, sandbox)
         try:
+            await guest.tell_network()
             if order.request.repo is not None:
                 await _clone(sandbox, order.request.repo, order.request.branch)
             sandbox.record.main = await lifecycle.start_main()
@@ -82,7 +84,7 @@ class Provisioner:
         lifecycle.watch(fresh=True)
         # Once the answer is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
-        if isinstance(order.source, FreshImage):
+        if isinstance(order.source, FreshImage) and order.source.memory_mib is None:
             self._supply.pool.demand.record(record.client_id, guest.spec.key, time.monotonic())
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
         return lifecycle

@@ -10,6 +10,13 @@ from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io.commands.keeper import Place
 
 
+class PreviewRecord(BaseModel):
+    preview_id: str
+    secret: str
+    port: int
+    expires_at: datetime | None  # None lasts as long as the sandbox
+
+
 class SandboxRecord(BaseModel):
     sandbox_id: str
     client_id: str
@@ -33,3 +40,4 @@ class SandboxRecord(BaseModel):
     idempotency: str | None = None
     body_digest: str = ""
     sessions: list[Session] = []
+    previews: list[PreviewRecord] = []

@@ -13,12 +13,13 @@ import structlog
 from traforetto.common import models
 from traforetto.common.edge import as_api_error
 from traforetto.common.errors import ApiError, idempotency_conflict
-from traforetto.common.fleet import ListRequest, SandboxReport, Ticket, list_position, usage_of
+from traforetto.common.fleet import ListRequest, PoolKey, SandboxReport, Ticket, list_position
 from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.trees import TRASH, remove_tree
 from traforetto.worker.guest_io.execs.spool import segments_in
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.provisioning import Order, Provisioner
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox, describe, sandbox_not_found
@@ -40,6 +41,7 @@ class _Pending:
 
 class Sandboxes:
     def __init__(self, services: SandboxServices, supply: Supply) -> None:
+        self.previews = Previews(services.preview_site)
         self._services = services
         self._trash = services.output_folder.parent / TRASH
         self._supply = supply
@@ -78,6 +80,7 @@ class Sandboxes:
             lifecycle.recover(listed.get(spec.guest_id, False) if listed is not None else True)
             age = max((datetime.now(UTC) - record.created_at).total_seconds(), 0)
             self._supply.pool.demand.record(record.client_id, spec.key, time.monotonic() - age)
+        self.previews.adopt(lifecycle.sandbox for lifecycle in self._live.values())
         self._expire()
         for folder in list(self._services.output_folder.glob("*")):
             if folder.name not in self._live:
@@ -123,11 +126,20 @@ class Sandboxes:
         pending = self._pending.get(record.sandbox_id)
         return await created(pending.task) if pending else self._live[record.sandbox_id]
 
+    def unusual_memory(self, key: PoolKey, asked_mib: int | None) -> int | None:
+        return (
+            None
+            if asked_mib == self._guests.sizing(key.virtualization).memory_mib(key.cpu, None)
+            else asked_mib
+        )
+
     def admit(self, order: Order) -> asyncio.Task[Lifecycle] | None:
         """Check for room and take it in one step. None if it lacks cores; other wants raise with their cause."""
         sandbox_id, capacity = order.ticket.sandbox_id, self._capacity
         capacity.check_new_sandbox(order.ticket.demand.client_id, order.source.size_bytes)
-        if not capacity.lease(sandbox_id, usage_of(order.ticket.key.cpu, capacity.total)):
+        key = order.ticket.key
+        usage = self._guests.sizing(key.virtualization).usage(key.cpu, order.request.memory_mib)
+        if not capacity.lease(sandbox_id, usage):
             return None
         draft = self._provisioner.draft(order)
         task = self._services.tasks.spawn(
@@ -190,10 +202,11 @@ class Sandboxes:
         return self._pending[sandbox_id].draft if sandbox_id in self._pending else None
 
     def _index(self, record: SandboxRecord) -> None:
+        spec = record.guest
         self._reports[record.sandbox_id] = SandboxReport(
             sandbox_id=record.sandbox_id,
             client_id=record.client_id,
-            cpu=record.guest.cpu,
+            cpu=self._guests.sizing(spec.virtualization).quota_cores(spec.cpu, spec.memory_mib),
             idempotency=record.idempotency,
         )
         if record.idempotency is not None:

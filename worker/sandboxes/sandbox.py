@@ -74,7 +74,8 @@ class Sandbox:
     @property
     def env(self) -> dict[str, str]:
         network_env = self.guest.env_for(self.record.network)
-        return {**network_env, "TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
+        preview_env = site.guest_env if (site := self._services.preview_site) else {}
+        return {**network_env, **preview_env, "TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
 
     def make_folder(self) -> None:
         """Ahead of its first output, which would otherwise wait for it."""

@@ -9,6 +9,7 @@ from traforetto.common.budgets import Budgets
 from traforetto.common.tasks import Tasks
 from traforetto.worker.guest_io.execs.registry import ExecServices
 from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.sandboxes.store import Store
 
 
@@ -26,6 +27,7 @@ class SandboxServices:
     worker_url: str
     output_folder: Path
     default_network: Literal["none", "public"]
+    preview_site: PreviewSite | None
     most_streams: int
     idle_after_seconds: float
     keepalive_seconds: float

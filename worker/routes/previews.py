@@ -1,0 +1,51 @@
+"""Sends every request for a preview's host to its port, so that no such host serves any of the API."""
+
+from typing import NamedTuple
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from traforetto.common.errors import ApiError
+from traforetto.common.responses import Headers, new_request_id, send_error
+from traforetto.worker.sandboxes.previews import Previews
+from traforetto.worker.sandboxes.records import PreviewRecord
+
+VISIT_KEY = "traforetto.preview"
+_NAMING_THE_HOST = (b"host", b"origin", b"referer", b"x-forwarded-host", b"forwarded")
+
+
+class Visit(NamedTuple):
+    """A request as it came. The layers that record URLs never get to see this."""
+
+    owner: str
+    preview: PreviewRecord
+    scheme: str
+    path: bytes
+    query: bytes
+    headers: Headers
+
+
+class PreviewHosts:
+    def __init__(self, app: ASGIApp, previews: Previews) -> None:
+        self._app = app
+        self._previews = previews
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        site, host = (
+            self._previews.site,
+            next((value for name, value in scope["headers"] if name == b"host"), b""),
+        )
+        if site is None or (secret := site.secret_in(host)) is None:
+            return await self._app(scope, receive, send)
+        try:
+            sandbox, preview = self._previews.find(secret)
+        except ApiError as error:
+            return await send_error(scope, send, error, new_request_id())
+        asked = scope["raw_path"], scope["query_string"], scope["headers"]
+        path = f"/sandboxes/{sandbox.id}/ports/{preview.port}/"
+        others = [header for header in scope["headers"] if header[0] not in _NAMING_THE_HOST]
+        scope.update(
+            path=path, raw_path=path.encode(), query_string=b"", headers=[(b"host", b"localhost"), *others]
+        )
+        scope[VISIT_KEY] = Visit(sandbox.record.client_id, preview, site.scheme, *asked)
+        del sandbox
+        return await self._app(scope, receive, send)
