@@ -44,7 +44,9 @@ def _tags(context: click.Context, parameter: click.Parameter, pairs: Sequence[st
     return dict(split) or None
 
 
-def _network(context: click.Context, parameter: click.Parameter, text: str | None) -> str | list[str] | None:
+def network_policy(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> str | list[str] | None:
     if text is None or text in ("none", "public"):
         return text
     hosts = [host.strip() for host in text.split(",") if host.strip()]
@@ -72,9 +74,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 tag_option = click.option(
     "--tag", "tags", multiple=True, callback=_tags, metavar="NAME=VALUE", help="Repeatable."
 )
-user_option = click.option(
-    "-u", "--user", metavar="NAME", help="Act as this account, through the guest's sudo."
-)
+user_option = click.option("-u", "--user", metavar="NAME", help="Act as this account, such as root.")
 workdir_option = click.option("-w", "--workdir", metavar="PATH", help="The guest's folder to start in.")
 
 
@@ -90,9 +90,12 @@ def env_options(command: F) -> F:
 def guest_options(command: F) -> F:
     return _together(
         click.option("--image", metavar="IMAGE", help="Default: the controller's."),
-        click.option("--cpu", type=int, metavar="CORES", help="Memory comes in proportion.  [default: 1]"),
+        click.option("--cpu", type=int, metavar="CORES", help="[default: 1]"),
+        click.option("--memory-mib", type=int, metavar="MIB", help="Default: in proportion to the cores."),
         click.option("--virtualization", metavar="KIND", help="vetu, tart, qemu, container or process."),
-        click.option("--network", callback=_network, metavar="POLICY", help="none, public, or HOST,HOST,..."),
+        click.option(
+            "--network", callback=network_policy, metavar="POLICY", help="none, public, or HOST,HOST,..."
+        ),
     )(command)
 
 

@@ -43,6 +43,7 @@ class TraforettoConfig(BaseModel):
 
     image: str | None = None
     cpu: int | None = None
+    memory_mib: int | None = None
     virtualization: Virtualization | None = None
     network: Literal["none", "public"] | tuple[str, ...] | None = None
 

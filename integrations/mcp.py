@@ -14,10 +14,12 @@ from pydantic import BaseModel, Field
 
 from traforetto import errors
 from traforetto._sandbox import AsyncSandbox, CreateOptions
+from traforetto.common.models import Refusal
 
 # What a tool returns goes into a model's context.
 _OUTPUT_BYTES = 50_000
 _FILE_BYTES = 250_000
+_MOST_REFUSALS = 20
 
 SandboxId = Annotated[str, Field(description="From create_sandbox.")]
 GuestPath = Annotated[str, Field(description="A relative path starts at the home folder.")]
@@ -76,11 +78,16 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         command: Annotated[str, Field(description="A line or a script for POSIX `sh -c`.")],
         workdir: GuestPath | None = None,
         timeout_seconds: float = 120,
+        user: Annotated[str | None, Field(description="Such as root. Leave out for the usual one.")] = None,
     ) -> Ran:
         """Run a command and wait for its end. Each gets a new shell; what it starts with `&` lives on."""
         with using(sandbox_id) as box:
             result = await box.run(
-                command, workdir=workdir, timeout_seconds=timeout_seconds, max_output_bytes=_OUTPUT_BYTES
+                command,
+                workdir=workdir,
+                user=user,
+                timeout_seconds=timeout_seconds,
+                max_output_bytes=_OUTPUT_BYTES,
             )
         return Ran.model_validate(result, from_attributes=True)
 
@@ -105,6 +112,21 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         with using(sandbox_id) as box:
             written = await box.files.write(path, content)
         return f"wrote {written.size} bytes to {written.path}"
+
+    @server.tool(
+        annotations=ToolAnnotations(destructive_hint=False, open_world_hint=True), structured_output=False
+    )
+    async def preview_port(sandbox_id: SandboxId, port: int) -> str:
+        """Get an address at which the user's browser opens the web app on a port. Whoever has it can use that app."""
+        with using(sandbox_id) as box:
+            known = [preview for preview in await box.previews() if preview.port == port]
+            return (known[0] if known else await box.preview(port)).url
+
+    @server.tool(annotations=ToolAnnotations(read_only_hint=True))
+    async def network_refusals(sandbox_id: SandboxId) -> list[Refusal]:
+        """See which hosts the sandbox was lately not allowed to reach, when a download or a connection fails."""
+        with using(sandbox_id) as box:
+            return (await box.network()).refusals[:_MOST_REFUSALS]
 
     @server.tool(structured_output=False)
     async def delete_sandbox(sandbox_id: SandboxId) -> str:

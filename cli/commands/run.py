@@ -22,6 +22,7 @@ def run(
     command: tuple[str, ...],
     image: str | None,
     cpu: int | None,
+    memory_mib: int | None,
     virtualization: Any,
     network: Any,
     env: tuple[str, ...],
@@ -38,7 +39,12 @@ def run(
         if not os.environ.get("TRAFORETTO_URL", "").strip():
             stack.enter_context(traforetto.local(max_warm_guests=0, default_virtualization=virtualization))
         box = traforetto.Sandbox.create(
-            image, cpu=cpu, virtualization=virtualization, network=network, auto_renew=True
+            image,
+            cpu=cpu,
+            memory_mib=memory_mib,
+            virtualization=virtualization,
+            network=network,
+            auto_renew=True,
         )
         code = run_attached(stack.enter_context(box), words, env=variables, **options)
     sys.exit(code)

@@ -6,6 +6,7 @@ import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, render } from "./dom.js";
 import { hostnameOf } from "./fleet.js";
 import * as logs from "./logs.js";
+import * as reach from "./network.js";
 import { Poller } from "./poller.js";
 import { listed } from "./sandboxes.js";
 import { badge, counted, duration, empty, nameOf, rounded, secondsUntil, size, tagsOf } from "./widgets.js";
@@ -39,7 +40,7 @@ export function start() {
 
 export function stop() {
   for (const each of [poller, statsPoller]) each.stop();
-  for (const each of [command, logs]) each.reset();
+  for (const each of [command, logs, reach]) each.reset();
   id = sandbox = stats = null;
   for (const part of ["detail-head", "facts", "action-error", "detail-error"]) render(byId(part));
 }
@@ -65,6 +66,7 @@ function show(latest) {
   draw();
   command.update(sandbox);
   logs.update(sandbox);
+  reach.update(sandbox);
 }
 
 function showStats(latest) {
@@ -147,6 +149,7 @@ const openRenew = formDialog("renew-dialog", (fields, { url }) =>
 const openDelete = formDialog("delete-dialog", async (_, { url, sandbox_id: deleted }) => {
   // Stop looking first, or the page would report its own delete as a loss.
   for (const each of [poller, statsPoller]) each.stop();
+  reach.reset();
   try {
     await change("DELETE", url);
     if (deleted === id) location.hash = "";

@@ -4,6 +4,7 @@ import { change, events, read } from "./api.js";
 import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, onSubmit, render, setEnabled } from "./dom.js";
 import { hostnameOf } from "./fleet.js";
+import { parsePolicy } from "./network.js";
 import { Poller } from "./poller.js";
 import { badge, counted, duration, empty, nameOf, secondsUntil, tagsOf } from "./widgets.js";
 
@@ -97,10 +98,10 @@ function parseTags(text) {
   );
 }
 
-const openCreate = formDialog("create-dialog", async ({ cpu, ttl_seconds, tags, ...texts }) => {
+const openCreate = formDialog("create-dialog", async ({ cpu, memory_mib, ttl_seconds, network, tags, ...texts }) => {
   const given = Object.entries(texts).map(([name, text]) => [name, text.trim() || null]);
-  const numbers = { cpu: Number(cpu), ttl_seconds: Number(ttl_seconds) };
-  const body = { ...Object.fromEntries(given), ...numbers, tags: parseTags(tags) };
+  const numbers = { cpu: Number(cpu), memory_mib: Number(memory_mib) || null, ttl_seconds: Number(ttl_seconds) };
+  const body = { ...Object.fromEntries(given), ...numbers, network: parsePolicy(network), tags: parseTags(tags) };
   location.hash = (await change("POST", "sandboxes", body)).sandbox_id;
 });
 

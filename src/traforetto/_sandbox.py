@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack
 from urllib.parse import quote
 
@@ -22,6 +23,7 @@ from traforetto.common.ids import worker_id_in
 
 log = logging.getLogger("traforetto")
 _AUTO_RENEWED_TTL_SECONDS = 300
+Policy = Literal["none", "public"] | Sequence[str]
 
 
 class ForkOptions(TypedDict, total=False):
@@ -33,9 +35,10 @@ class ForkOptions(TypedDict, total=False):
 
 class CreateOptions(ForkOptions, total=False):
     cpu: int | None
+    memory_mib: int | None
     virtualization: models.Virtualization | None
     env: Mapping[str, str] | None
-    network: Literal["none", "public"] | Sequence[str] | None
+    network: Policy | None
     idle_timeout_seconds: float | None
     command: Command | None
     workdir: str | None
@@ -226,9 +229,28 @@ class AsyncSandbox:
         return (await self._wire.model(models.SessionList, Call("GET", "/sessions"))).sessions
 
     async def close_session(self, session_id: str) -> None:
-        if not session_id.strip("."):
-            raise errors.InvalidRequestError(f"{session_id!r} is not the id of a session")
-        await self._wire.fetch(Call("DELETE", f"/sessions/{quote(session_id, safe='')}", repeatable=False))
+        await self._remove("session", session_id)
+
+    async def set_network(self, network: Policy) -> models.Sandbox:
+        """Change what it may reach, and end the connections that are no longer allowed."""
+        return await self._update(
+            replace(Call.post("/network", {"network": _policy_of(network)}), method="PATCH")
+        )
+
+    async def network(self) -> models.NetworkReport:
+        """Its policy, and what that has lately refused."""
+        return await self._wire.model(models.NetworkReport, Call("GET", "/network"))
+
+    async def preview(self, port: int, *, ttl_seconds: int | None = None) -> models.Preview:
+        """A new address for the web app on this port. Whoever has it can use that port."""
+        call = Call.post("/previews", {"port": port, "ttl_seconds": ttl_seconds}, repeatable=False)
+        return await self._wire.model(models.Preview, call)
+
+    async def previews(self) -> builtins.list[models.Preview]:
+        return (await self._wire.model(models.PreviewList, Call("GET", "/previews"))).previews
+
+    async def revoke_preview(self, preview_id: str) -> None:
+        await self._remove("preview", preview_id)
 
     async def token(self, ttl_seconds: int | None = None) -> models.SandboxToken:
         """A short-lived token for this one sandbox, to hand to a browser or another program."""
@@ -237,6 +259,11 @@ class AsyncSandbox:
     def port_url(self, port: int) -> str:
         """Where the HTTP server on this port of the guest answers."""
         return f"{self._wire.base}/ports/{port:d}/"
+
+    async def _remove(self, kind: str, its_id: str) -> None:
+        if not its_id.strip("."):
+            raise errors.InvalidRequestError(f"{its_id!r} is not the id of a {kind}")
+        await self._wire.fetch(Call("DELETE", f"/{kind}s/{quote(its_id, safe='')}", repeatable=False))
 
     async def _move(self, action: str) -> models.Sandbox:
         return await self._update(Call("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False))
@@ -265,6 +292,11 @@ def _body_of(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
     body: dict[str, Any] = {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
     if body.pop("auto_renew", False) and body.get("ttl_seconds") is None:
         body["ttl_seconds"] = _AUTO_RENEWED_TTL_SECONDS
-    if isinstance(body.get("network"), list | tuple):
-        body["network"] = {"allow": body["network"]}
-    return body | {"command": _execs.words_of(body.get("command"))}
+    return body | {
+        "command": _execs.words_of(body.get("command")),
+        "network": _policy_of(body.get("network")),
+    }
+
+
+def _policy_of(network: Policy | None) -> object:
+    return {"allow": network} if isinstance(network, list | tuple) else network

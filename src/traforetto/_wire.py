@@ -1,6 +1,7 @@
 """Requests to the controller or to one sandbox: tokens, redirects, retries and errors."""
 
 import json
+import logging
 import random
 import ssl
 import time
@@ -19,6 +20,7 @@ from traforetto._network import CONNECT_SECONDS, socket_options
 from traforetto._runtime import Reply, Request, Runtime, Socket
 from traforetto.common import limits
 
+log = logging.getLogger("traforetto")
 M = TypeVar("M", bound=BaseModel)
 SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
 _ANSWER_BYTES = 128 * limits.MIB
@@ -90,7 +92,7 @@ class Wire:
 
     async def stream(self, call: Call, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
         """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
-        deadline, backoff = None, 0.05
+        deadline, backoff, warned = None, 0.05, False
         while True:
             url, begun, asked_wait = self._url_of(call), False, 0.0
             sent_at = time.monotonic()
@@ -136,6 +138,9 @@ class Wire:
             deadline = deadline or time.monotonic() + self.client.retry_seconds
             if not (again and call.retry) or time.monotonic() + pause > deadline:
                 raise error
+            if error.code == "no_capacity" and not warned:
+                warned = True
+                log.warning("waiting up to %g s for room: %s", self.client.retry_seconds, error)
             await self.runtime.sleep(pause)
             backoff = min(2 * backoff, 1)
 

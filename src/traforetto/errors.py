@@ -40,7 +40,7 @@ class CommandNotFoundError(InvalidRequestError):
 
 
 class NotFoundError(TraforettoError, LookupError):
-    """No such sandbox, exec, session or worker."""
+    """No such sandbox, exec, session, preview or worker."""
 
 
 class SandboxNotFoundError(NotFoundError):
