@@ -13,7 +13,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-# These boot emulated VMs, drive a browser, fuzz, or run another project's suite.
+# These boot emulated VMs, drive a browser, install packages, fuzz, or run another project's suite.
 SLOW = (
     "tests/chaos/",
     "tests/common/test_openapi.py::test_generated",
@@ -24,6 +24,9 @@ SLOW = (
     "tests/drivers/vm_cli/test_through_the_api.py",
     "tests/integrations/test_inspect",
     "tests/integrations/test_langchain_suite.py",
+    "tests/machine/test_debian.py",
+    "tests/machine/test_host_image.py",
+    "tests/machine/test_vite.py",
 )
 
 

@@ -28,6 +28,12 @@ def _used(rig: Rig, count: int) -> list[Sandbox]:
     return boxes
 
 
+def idle_mib(rig: Rig, count: int) -> list[float]:
+    """Of each guest, once this many more have run a command."""
+    _used(rig, count)
+    return [_pss_mib(pid) for pid in rig.worker.guest_pids()]
+
+
 def _cpu_percent(*processes: psutil.Process) -> list[float]:
     for process in processes:
         process.cpu_percent()
@@ -40,10 +46,8 @@ def at_rest() -> Iterator[Row]:
         server.start()
         assert server.process is not None
         peer = [_pss_mib(server.process.pid)]
-        _used(rig, 1)
-        alone = [_pss_mib(pid) for pid in rig.worker.guest_pids()]
-        _used(rig, 9)
-        among = [_pss_mib(pid) for pid in rig.worker.guest_pids()]
+        alone = idle_mib(rig, 1)
+        among = idle_mib(rig, 9)
         controller = psutil.Process(rig.cluster.controller.process.pid)
         shares = _cpu_percent(controller, rig.worker_process)
     yield Row("An idle sandbox's memory, one of 10", "MiB", among, "SWE-ReX's server", peer, at_most=1 / 4)

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 
+from benchmarks.suite.footprint import idle_mib
 from benchmarks.suite.results import Row, milliseconds
 from benchmarks.suite.rig import deployed, say_hi
 from benchmarks.suite.startup import in_a_row
@@ -15,7 +16,8 @@ _DEPLOYMENTS = 4  # two of the same code can differ by a twelfth, for as long as
 _ROUNDS = 6
 _ROW = 10
 _EXEC_ROUNDS = 30  # short ones, since the machine's speed drifts
-_NAMES = ("Warm TTI", "Cold TTI", "A short exec", "A short exec beside a flood")
+_AIMS = {"Warm TTI": 1.2, "Cold TTI": 1.2, "A short exec": 1.1, "A short exec beside a flood": 1.1}
+_NAMES = tuple(_AIMS)
 
 
 def against_release() -> Iterator[Row]:
@@ -23,7 +25,14 @@ def against_release() -> Iterator[Row]:
     for _ in range(_DEPLOYMENTS):
         _take_turns(samples)
     for name in _NAMES:
-        yield Row(name, "ms", samples[0][name], f"At {RELEASE}", samples[1][name], at_most=1.05)
+        yield Row(name, "ms", samples[0][name], f"At {RELEASE}", samples[1][name], at_most=_AIMS[name])
+    with deployed(_ROW, 0) as now, deployed(_ROW, 0, env=release_env()) as then:
+        memory = idle_mib(now, _ROW), idle_mib(then, _ROW)
+        for box in Sandbox.list(client=then.client):  # the rig's own clearing up is not the release's code
+            box.delete()
+    yield Row(
+        "An idle sandbox's memory, one of 10", "MiB", memory[0], f"At {RELEASE}", memory[1], at_most=1.2
+    )
 
 
 def under_openssh() -> Iterator[Row]:

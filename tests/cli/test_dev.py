@@ -9,9 +9,11 @@ import pytest
 
 from tests.harness.api import SECRET, Api, stream_of
 from tests.harness.cluster import TRAFORETTO, clean_env, free_port
+from tests.harness.sdk import Cli
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
 from traforetto.common.tokens import verify_token
+from traforetto.worker.supply.host import host_cores
 
 OPTIONS = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
@@ -86,3 +88,16 @@ def test_a_token_has_what_was_asked_for_and_can_read_a_services_config(tmp_path)
     printed = traforetto("token", "--client-id=é", "--admin", "--reusable", "--config", config).stdout
     claims = verify_token(printed.strip(), [SECRET.encode()], "us", "traforetto")
     assert (claims.caller.client_id, claims.caller.admin, claims.reusable) == ("é", True, True)
+
+
+def test_it_holds_64_idle_sandboxes_of_a_useful_size_and_then_names_its_limit(tmp_path):
+    port = free_port()
+    with running_dev(tmp_path, port, TRAFORETTO_DRIVERS="container", TRAFORETTO_MEMORY_MIB=8192):
+        api = Api(f"http://127.0.0.1:{port}")
+        boxes = [api.create() for _ in range(max(host_cores(), 64))]
+        assert {box.created["memory_mib"] for box in boxes} == {8192 // max(host_cores(), 8)}
+        assert boxes[0].sh("echo hi") == "hi"
+        with Cli(TRAFORETTO_URL=api.url).start("create") as waiting:
+            assert b"max_live_sandboxes lifts that" in waiting.stderr.readline()
+            boxes[0].ok("DELETE")
+            assert waiting.wait(60) == 0

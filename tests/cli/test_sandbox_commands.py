@@ -169,3 +169,17 @@ def test_run_needs_no_server(tmp_path):
     assert (done.stdout, done.stderr, done.returncode) == (b"hi\n", b"", 3)
     assert [path.name for path in tmp_path.glob("*/embedded")] == ["embedded"]
     assert list(tmp_path.glob("*/embedded/*")) == []
+
+
+def test_memory_the_network_and_previews(cli, client):
+    with Sandbox.connect(cli.ok("create", "--memory-mib", 200), client=client) as box:
+        assert box.info.memory_mib == 200
+        assert cli.ok("network", box.id, "a.example,*.b.example") == "a.example,*.b.example"
+        box.run("getent ahostsv4 c.example")
+        assert cli.ok("network", box.id).splitlines()[-1].split()[:4] == ["c.example", "dns", "policy", "1"]
+        assert "none, public" in cli.refusal("network", box.id, "nome", code=2)
+        url = cli.ok("preview", box.id, 8000, "--ttl", "10m")
+        preview_id, port, _, listed = cli.ok("preview", box.id).splitlines()[1].split()
+        assert (port, listed) == ("8000", url)
+        cli.ok("preview", box.id, "--revoke", preview_id)
+        assert json.loads(cli.ok("preview", box.id, "--json")) == []

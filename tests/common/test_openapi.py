@@ -106,6 +106,7 @@ class Subject:
         makers = {
             "sandbox_id": lambda: box.id,
             "worker_id": lambda: self.fleet.workers[0].worker_id,
+            "preview_id": lambda: box.ok("POST", "/previews", json={"port": 8000})["preview_id"],
             "session_id": lambda: box.ok("POST", "/sessions")["session_id"],
             "exec_id": lambda: box.start("echo hello; cat >/dev/null", interactive=True),
         }
@@ -140,6 +141,8 @@ def plain_case(described, operation):
     query = {name: value for name, value in required.items() if name in fields}
     if operation.name == "start_exec":
         return described.Case(query={"wait": 30}, body={"command": "true"}, media_type="application/json")
+    if body := {"set_network": {"network": "none"}, "create_preview": {"port": 8000}}.get(operation.name):
+        return described.Case(body=body, media_type="application/json")
     return described.Case(query=query)
 
 

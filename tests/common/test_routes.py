@@ -33,7 +33,14 @@ CONTROLLER = {
 WORKER = {
     "public": PUBLIC,
     "sandboxes:create": ["POST /sandboxes"],
-    "sandbox:read": ["GET ~", "GET ~/stats", "GET ~/logs", "GET ~/sessions", "GET ~/sessions/{session_id}"],
+    "sandbox:read": [
+        "GET ~",
+        "GET ~/stats",
+        "GET ~/logs",
+        "GET ~/network",
+        "GET ~/sessions",
+        "GET ~/sessions/{session_id}",
+    ],
     "sandbox:exec": [
         "POST ~/exec",
         "SOCKET ~/exec/ws",
@@ -50,7 +57,16 @@ WORKER = {
         "POST ~/sessions",
         "DELETE ~/sessions/{session_id}",
     ],
-    "sandbox:manage": ["DELETE ~", "PATCH ~/lease", "POST ~/fork", "POST ~/tokens"],
+    "sandbox:manage": [
+        "DELETE ~",
+        "PATCH ~/lease",
+        "POST ~/fork",
+        "POST ~/tokens",
+        "PATCH ~/network",
+        "POST ~/previews",
+        "GET ~/previews",
+        "DELETE ~/previews/{preview_id}",
+    ],
     "fleet:query": ["POST /fleet/sandboxes", "POST /fleet/cleanup"],
 }
 

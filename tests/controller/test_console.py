@@ -8,19 +8,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.harness.api import Box, token
+from tests.harness.browser import CHROMIUM_FLAGS
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
 from traforetto.worker.sandboxes.states import ACTIONS, MOVES
 
-CHROMIUM_FLAGS = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-    "--no-proxy-server",
-]
 WAIT_MILLISECONDS = 60_000
 MARKUP = "<b id=planted>bold</b><img src=x onerror=alert(1)>"
 POOLS = f"""
@@ -313,3 +306,22 @@ def test_the_page_needs_no_token_and_can_neither_be_framed_nor_run_foreign_scrip
     assert policy["script-src"] == policy["style-src"] == "'self'"
     assert fleet.api("GET", "/console", headers={"if-none-match": page.headers["etag"]}).status_code == 304
     assert fleet.api("GET", "/console/routes.py").status_code == 404
+
+
+def test_a_preview_and_the_network_policy(create, visit, fleet):
+    box = create()
+    console = visit(fleet, box)
+    console.button("Change policy").click()
+    console["#policy"].fill("one.example, *.two.example")
+    console.button("Apply").click()
+    expect(console["#facts [data-key=Network] dd"]).to_have_text("one.example, *.two.example")
+    box.run("getent ahostsv4 three.example")
+    console.button("New preview").click()
+    console.button("Make address").click()
+    expect(console["#reach li"]).to_have_text(
+        [re.compile("Preview of port 8000"), re.compile("Refused three.example")]
+    )
+    [preview] = box.ok("GET", "/previews")["previews"]
+    expect(console["#reach a"]).to_have_attribute("href", preview["url"])
+    console.button("Revoke").click()
+    expect(console["#reach a"]).to_have_count(0)

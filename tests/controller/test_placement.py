@@ -292,3 +292,30 @@ def test_placing_and_refusing_take_no_more_steps_among_a_thousand_workers_than_a
         return lines_run_by(creates)
 
     assert cost(1000) <= cost(10) * 1.1
+
+
+def test_memory_is_placed_by_what_is_asked_and_counts_towards_a_quota():
+    fleet = fleet_with(quota=[{"client_id": "bob", "max_cpu": 2}])
+    Reporter(fleet, "old", cores=64)
+    assert refusal(place, fleet, memory_mib=100) == (400, "unsatisfiable")
+    Reporter(fleet, "small", cores=2, offers={"container": offer(mib_per_cpu=512)})
+    Reporter(fleet, "shared", cores=4, offers={"container": offer(mib_per_cpu=512, memory_overcommit=2)})
+    assert refusal(place, fleet, memory_mib=2049) == (400, "unsatisfiable")
+    assert refusal(place, fleet, memory_mib=1025, client_id="bob") == (429, "quota_exceeded")
+    assert [place(fleet, memory_mib=mib) for mib in (2048, 2048, 900, 124)] == ["shared"] * 2 + ["small"] * 2
+    assert refusal(place, fleet, memory_mib=100) == FULL
+
+
+@pytest.mark.parametrize(
+    ("leased", "setting"),
+    [
+        (Usage(1, 0, 4), "max_live_sandboxes"),
+        (Usage(4, 0, 1), "cpu_cores"),
+        (Usage(1, 2000, 1), "memory_overcommit"),
+    ],
+)
+def test_a_full_fleet_names_the_limit_and_its_setting(leased, setting):
+    fleet = fleet_with()
+    Reporter(fleet, "a", cores=4, leased=leased)
+    with pytest.raises(ApiError, match=f"a: .*{setting}"):
+        place(fleet)

@@ -20,6 +20,13 @@ def need(program, package):
     return found or missing(f"needs {program}: install the package {package}")
 
 
+def in_guest(program, package):
+    """The image `host` has only what is under /usr."""
+    found = shutil.which(program, path="/usr/local/bin:/usr/bin")
+    if not (found and Path(found).resolve().is_relative_to("/usr")):
+        missing(f"needs /usr/bin/{program}: install the package {package}")
+
+
 def need_root(why):
     if os.geteuid() != 0:
         missing(f"needs root, {why}")

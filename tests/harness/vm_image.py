@@ -8,7 +8,7 @@ import subprocess
 
 from tests.harness.cluster import TRAFORETTO, clean_env
 from tests.harness.tools import cache_folder, missing, need
-from traforetto.worker.drivers.qemu.recipe.builder import RECIPE, has_subordinate_ids
+from traforetto.worker.drivers.qemu.recipe.builder import RECIPE, RELAY, has_subordinate_ids
 
 
 def need_image_tools():
@@ -26,7 +26,9 @@ def vm_images_dir():
     arm = platform.machine() in ("aarch64", "arm64")
     need(*(("qemu-system-aarch64", "qemu-system-arm") if arm else ("qemu-system-x86_64", "qemu-system-x86")))
     need("qemu-img", "qemu-utils")
-    recipe = b"".join(path.read_bytes() for path in sorted(RECIPE.iterdir()) if path.is_file())
+    recipe = b"".join(
+        path.read_bytes() for path in sorted([*RECIPE.iterdir(), *RELAY.iterdir()]) if path.is_file()
+    )
     folder = cache_folder(f"test-images/{hashlib.sha256(recipe).hexdigest()[:16]}")
     with (folder / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -5,10 +5,10 @@ from inspect_ai.util._sandbox.self_check import *  # noqa: F403
 
 from tests.harness.cluster import Cluster
 from tests.harness.sdk import client_of
+from tests.harness.tools import missing
 from traforetto import AsyncSandbox, Sandbox
 from traforetto.integrations.inspect import TraforettoEnvironment
-
-NEED_A_SECOND_ACCOUNT = {"test_exec_as_user", "test_read_file_as_user", "test_write_file_as_user"}
+from traforetto.worker.drivers.container.ids import candidates
 
 # The first check on qemu may have to build the image.
 pytestmark = pytest.mark.timeout(900)
@@ -34,6 +34,7 @@ def guest(request, tmp_path_factory):
 @pytest.fixture
 async def sandbox_env(request, guest):
     box, client = guest
-    if box.info.virtualization == "container" and request.node.originalname in NEED_A_SECOND_ACCOUNT:
-        request.applymarker(pytest.mark.xfail(reason="a container has one account and no sudo", strict=True))
+    one_account = box.info.virtualization == "container" and candidates(None)[0].scheme == "single"
+    if one_account and request.node.originalname.endswith("_as_user"):
+        missing("needs root, or subordinate ids, for a second account")
     return TraforettoEnvironment(await AsyncSandbox.connect(box.id, client=client))

@@ -20,7 +20,15 @@ def connected(**variables):
 async def test_a_client_lists_the_tools_and_uses_each(cluster, client, box):
     async with connected(**variables_for(cluster)) as mcp:
         names = {tool.name for tool in (await mcp.list_tools()).tools}
-        assert names == {"create_sandbox", "run_command", "read_file", "write_file", "delete_sandbox"}
+        assert names == {
+            "create_sandbox",
+            "run_command",
+            "read_file",
+            "write_file",
+            "delete_sandbox",
+            "preview_port",
+            "network_refusals",
+        }
         first, left = [
             (await mcp.call_tool("create_sandbox")).structured_content["sandbox_id"] for _ in range(2)
         ]
@@ -40,6 +48,11 @@ async def test_a_client_lists_the_tools_and_uses_each(cluster, client, box):
             (await call("delete_sandbox", box.id), "no such sandbox"),
         ]:
             assert failed.is_error and named in failed.content[0].text
+        urls = {(await call("preview_port", port=8000)).content[0].text for _ in range(2)}
+        assert urls == {preview.url for preview in Sandbox.connect(first, client=client).previews()}
+        Sandbox.connect(first, client=client).set_network("none")
+        await call("run_command", command="getent ahostsv4 example.org")
+        assert (await call("network_refusals")).structured_content["result"][0]["host"] == "example.org"
         await call("delete_sandbox")
         with pytest.raises(errors.SandboxNotFoundError):
             Sandbox.connect(first, client=client)

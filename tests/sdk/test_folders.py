@@ -105,5 +105,8 @@ def test_a_folder_arrives_while_its_log_grows_and_its_files_come_and_go(box, tmp
 
 def test_a_file_that_cannot_be_read_still_fails_the_copy(box, tmp_path):
     sh(box, "mkdir work; touch work/closed; chmod 0 work/closed")
+    user = (
+        "1000" if sh(box, "id -u; cat /proc/self/uid_map")[::3] == ["0", "65536"] else None
+    )  # root reads all
     with pytest.raises(errors.FileError, match="closed"):
-        box.files.download("work", tmp_path)
+        box.files.download("work", tmp_path, user=user)

@@ -1,5 +1,4 @@
 import inspect
-import shutil
 import socket
 import subprocess
 import tarfile
@@ -8,16 +7,17 @@ import zipfile
 from functools import partial
 from http.server import SimpleHTTPRequestHandler
 from ipaddress import ip_address
-from pathlib import Path
 
 import pytest
 
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
-from tests.harness.tools import missing, need
+from tests.harness.tools import in_guest, need
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
-from traforetto.worker.egress.rules import address_allowed, name_allowed, parse_exemption
+from traforetto.common.models import AllowList
+from traforetto.worker.drivers.guest_network.sockets import door_for
+from traforetto.worker.egress.rules import address_allowed, doors_for, name_allowed, parse_exemption
 
 # A guest's own loopback bypasses the proxy, so these tests clear the bypass to reach the host's.
 THROUGH_THE_PROXY = {"NO_PROXY": "", "no_proxy": ""}
@@ -71,6 +71,17 @@ def test_the_operator_can_open_a_range_or_one_port_of_it():
         parse_exemption("example.org")
 
 
+def test_a_connect_to_a_private_address_fails_in_the_guest_unless_the_operator_opened_one():
+    private = ["10.0.0.1", "100.64.0.1", "169.254.169.254", "172.31.255.255", "192.168.0.0"]
+    assert {door_for(address) for address in private} == {"private"}
+    assert {door_for(address) for address in ("9.255.255.255", "11.0.0.0", "172.32.0.0")} == {"public"}
+    assert (
+        doors_for("public", False) == {"named", "public"} == doors_for(AllowList(allow=["11.0.0.1"]), False)
+    )
+    assert "private" in doors_for("public", True)
+    assert doors_for(AllowList(allow=["example.org"]), True) == {"named"}
+
+
 def test_names_match_exactly_or_below_a_wildcard():
     patterns = ["Example.org", "*.files.net."]
     allowed = ["example.org", "EXAMPLE.ORG.", "a.files.net", "a.b.files.net"]
@@ -114,13 +125,6 @@ def gated(tmp_path_factory, site):
     with Cluster(tmp_path_factory.mktemp("gated")) as cluster:
         cluster.add_worker(egress_allow=site[0])
         yield cluster
-
-
-def in_guest(program, package):
-    """The image `host` has only what is under /usr."""
-    found = shutil.which(program, path="/usr/local/bin:/usr/bin")
-    if not (found and Path(found).resolve().is_relative_to("/usr")):
-        missing(f"needs /usr/bin/{program}: install the package {package}")
 
 
 def fetch(box, url, *options):
@@ -190,6 +194,7 @@ def test_a_driver_that_cannot_enforce_a_policy_refuses_it(open_cluster):
         assert error_of(refused) == (400, "unsatisfiable") and "cannot enforce" in refused.text
     with open_cluster.api.create(virtualization="process") as box:
         assert box.created["network"] == "unrestricted"
+        assert error_of(box("PATCH", "/network", json={"network": "none"})) == (400, "unsupported")
         assert open_cluster.workers[0].logs("no_isolation")
 
 

@@ -13,10 +13,11 @@ import pytest
 from tests.drivers.container.image_building import build, entry, link, write_archive
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster, free_port
-from tests.harness.tools import need
+from tests.harness.tools import need, need_root
 from tests.harness.waiting import eventually
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import DriverError, ImageError
+from traforetto.worker.drivers.container.ids import Owners, candidates
 from traforetto.worker.drivers.container.images import Images
 from traforetto.worker.drivers.container.settings import ContainerSettings
 
@@ -84,9 +85,9 @@ def fleet(tmp_path_factory, registry, archives):
 async def images_with(tmp_path, registry):
     tasks = Tasks()
 
-    def make(**settings):
+    def make(scheme="single", **settings):
         settings = {"container_registries": f"http://{registry.host}"} | settings
-        return Images(ContainerSettings(**settings), tmp_path, None, tasks)
+        return Images(ContainerSettings(**settings), tmp_path, Owners(scheme), tasks)
 
     yield make
     await tasks.close()
@@ -108,7 +109,9 @@ def test_an_image_runs_with_its_env_and_workdir_and_this_platforms_build(fleet, 
         assert [one["name"] for one in box.ok("GET", "/files/list", params={"path": "."})["entries"]] == [
             "note"
         ]
-        assert box.sh("chown 5:5 note; grep CapEff /proc/self/status").split() == ["CapEff:", "0" * 16]
+        assert box.sh("chown 5:5 note; stat -c %u note") == (
+            "0" if candidates(None)[0].scheme == "single" else "5"
+        )
         assert box.sh("ulimit -u; cat /proc/self/oom_score_adj").split() == ["1024", "1000"]
         assert box.run("cat /proc/1/environ").code != 0
         box.sh("rm -r /app; mkdir /app; echo new > /app/note")
@@ -188,7 +191,7 @@ async def test_a_cached_image_outlasts_a_silent_registry_and_a_missing_skopeo(
     finally:
         os.kill(registry.process.pid, signal.SIGCONT)
     monkeypatch.setenv("PATH", "/nowhere")
-    assert await images_with().resolve(name) == version
+    assert await images_with().resolve(name) == await images_with("own").resolve(name) == version
     with pytest.raises(ImageError, match="install the package skopeo"):
         await images_with().resolve(f"{name}:other")
 
@@ -196,3 +199,17 @@ async def test_a_cached_image_outlasts_a_silent_registry_and_a_missing_skopeo(
 async def test_plain_http_takes_the_setting(images_with, registry):
     with pytest.raises(DriverError, match="HTTP response to HTTPS"):
         await images_with(container_registries=registry.host).resolve(f"{registry.host}/cached")
+
+
+def test_container_uid_keeps_guests_to_that_one_account(make_cluster, archives):
+    need_root("to choose a guest's account")
+    write_archive(archives / "single.tar", build(entry("note")))
+    cluster = make_cluster()
+    worker = cluster.add_worker(container_uid=1_800_000_001, container_archive_dir=archives)
+    assert "unset container_uid" in str(worker.logs("driver_warning"))
+    with cluster.api.create(image="archive:single.tar") as box:
+        assert box.sh("chown 5:5 /note; stat -c %u /note; grep CapEff /proc/self/status").split()[::2] == [
+            "0",
+            "0" * 16,
+        ]
+        assert (worker.guest_folders()[0] / "image/root/note").stat().st_uid == 1_800_000_001

@@ -10,12 +10,13 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.contract.network import FLUSH_THE_RULES
 from tests.drivers.container import other_user
-from tests.harness.api import SECRET, error_of
+from tests.harness.api import SECRET, Box, error_of
 from tests.harness.cluster import Cluster
 from tests.harness.tools import missing, need, need_root
 from tests.harness.waiting import eventually
-from traforetto.worker.drivers.container import seccomp
+from traforetto.worker.drivers.container import ids, seccomp
 
 MIB = 1024 * 1024
 SETTINGS = {"cpu_cores": 8, "memory_mib": 8 * 128, "container_processes": 24, "container_disk_mib": 16}
@@ -41,7 +42,18 @@ def is_gone(process):
     return True
 
 
+class AsUser(Box):
+    def run(self, command, **body):
+        return super().run(command, user=self.user, **body)
+
+    def start(self, command, **body):
+        return super().start(command, user=self.user, **body)
+
+
 class Isolation:
+    user = None  # who tries the walls
+    single = False  # whether guests have one account
+
     @pytest.fixture(scope="class")
     @classmethod
     def neighbour(cls, walled):
@@ -52,18 +64,52 @@ class Isolation:
     @pytest.fixture
     def box(self, walled, neighbour):
         before = set(walled.workers[0].guest_folders())
-        with walled.api.create() as box:
+        with AsUser(walled.api, walled.api.create().created) as box:
+            box.user = self.user
             (box.folder,) = set(walled.workers[0].guest_folders()) - before
             yield box
             assert neighbour.sh("cat neighbours-file") == "private"
         eventually(lambda: not box.folder.exists())
 
-    def test_a_guest_has_no_privilege_and_is_not_the_hosts_root(self, box):
+    def test_a_guest_has_no_more_privilege_than_it_needs_and_is_not_the_hosts_root(self, box):
         status = dict(line.split(":\t") for line in box.sh("grep ':\t' /proc/self/status").splitlines())
-        assert {int(status[name], 16) for name in ("CapEff", "CapPrm", "CapBnd", "CapAmb")} == {0}
-        assert (status["NoNewPrivs"], status["Seccomp"]) == ("1", "2")
-        assert 0 not in (*server_of(box.folder).uids(), *server_of(box.folder).gids())
-        assert box.run("echo 9 > /proc/sys/user/max_user_namespaces").code != 0
+        capabilities = [int(status[name], 16) for name in ("CapEff", "CapPrm", "CapBnd", "CapAmb")]
+        # chown, dac_override, fowner, fsetid, kill, setgid, setuid, setpcap, net_bind_service, sys_chroot, setfcap
+        most = 0 if self.single else 0x800405FB
+        assert capabilities == [*[most if self.user else 0] * 2, most, 0]
+        assert (status["NoNewPrivs"], status["Seccomp"]) == (str(int(self.single)), "2")
+        assert not {0, other_user.UID * (not self.single)} & {
+            *server_of(box.folder).uids(),
+            *server_of(box.folder).gids(),
+        }
+
+    def test_it_cannot_mount_make_devices_raise_its_limits_or_change_its_network(self, box):
+        for attempt in (
+            "echo 9 > /proc/sys/user/max_user_namespaces",
+            "echo 1 > /proc/sys/net/ipv4/ip_forward",
+            "echo h > /proc/sysrq-trigger",
+            "mount -t tmpfs none /mnt",
+            "umount /proc/sys",
+            "unshare --user true",
+            "unshare --mount true",
+            "unshare --net true",
+            "mknod disk b 8 0",
+            "chmod 666 /dev/null",
+            "ulimit -f unlimited",
+            "prlimit --nproc=100000 true",
+            "echo -500 > /proc/self/oom_score_adj",
+            "chrt -f 1 true",
+            "hostname other",
+            "ip route del local default table main",
+            "echo 1 > /proc/meminfo",
+            "mkdir /sys/fs/cgroup/new || mkdir /sys/fs/cgroup/memory/new",
+            "echo 9G > /sys/fs/cgroup/memory.max || echo 9G > /sys/fs/cgroup/memory/memory.limit_in_bytes",
+        ):
+            assert box.run(attempt).code not in (0, 127), attempt
+        assert python(box, FLUSH_THE_RULES).text == "-1"
+        assert b"PermissionError" in python(box, "import socket; socket.socket(2, socket.SOCK_RAW, 6)").stderr
+        tracing = "import ctypes; print(ctypes.CDLL(None).ptrace(0x4206, 1, 0, 0))"
+        assert python(box, tracing).text == "-1"
 
     def test_the_filter_refuses_calls_that_would_otherwise_get_further(self, box):
         column = list(seccomp.ARCHITECTURES).index(platform.machine())
@@ -88,8 +134,9 @@ threading.Thread(target=print, args=["thread"]).start()
 
     def test_nothing_of_the_host_the_worker_or_a_neighbour_is_in_view(self, box, walled):
         state = str(walled.workers[0].state_dir)
-        for path in (state, __file__, "/etc/shadow", "/sys/fs/cgroup", "neighbours-file"):
+        for path in (state, __file__, "/etc/ssh", "/sys/class", "neighbours-file"):
             assert box.run(["ls", path]).code != 0, path
+        assert box.sh("find /sys/fs/cgroup -mindepth 2 -type d") == ""
         seen = box.run(
             "env; cat /proc/*/cmdline /proc/*/environ /proc/self/mountinfo /proc/self/cgroup"
         ).stdout
@@ -103,7 +150,7 @@ threading.Thread(target=print, args=["thread"]).start()
     def test_signals_to_the_first_process_leave_the_sandbox_serving(self, box):
         server = server_of(box.folder)
         for name in ("TERM", "INT", "HUP", "QUIT", "USR1", "STOP", "KILL"):
-            assert box.sh(f"kill -s {name} 1 && echo sent") == "sent"
+            assert Box.run(box, f"kill -s {name} 1", user=None if self.single else "root").code == 0
         assert box.sh("echo serving") == "serving"
         assert not is_gone(server)
 
@@ -184,7 +231,8 @@ for count in range(300):
             mkdir locked; echo inside > locked/file; chmod 0 locked/file locked
             {COUNTER}""")
         assert python(box, "import os; os.setxattr('first', 'user.note', b'kept')").code == 0
-        with type(box)(box.api, box.ok("POST", "/fork")) as child:
+        with AsUser(box.api, box.ok("POST", "/fork")) as child:
+            child.user = self.user
             assert child.sh("ls -A /etc/alternatives; test ! -e /etc/hostname") == ""
             assert child.sh("echo two >> first; cat second") == "one\ntwo"
             assert child.sh("readlink link; test -p pipe && test ! -e link/host-file") == str(tmp_path)
@@ -210,6 +258,8 @@ for count in range(300):
 
 
 class TestThisUser(Isolation):
+    single = ids.candidates(None)[0].scheme == "single"
+
     @pytest.fixture(scope="class")
     @classmethod
     def walled(cls, tmp_path_factory):
@@ -279,8 +329,29 @@ if child:
         assert 15 * MIB < stats["memory_used_bytes"] < stats["memory_limit_bytes"] == 128 * MIB
 
 
+class TestAsTheGuestsRoot(TestThisUser):
+    user = "root"
+
+    @pytest.fixture(scope="class", autouse=True)
+    @classmethod
+    def as_root(cls):
+        need_root("to give guests ids of their own")
+
+    def test_guests_have_ranges_apart_and_no_user_of_the_host_reaches_a_set_id_program(
+        self, box, neighbour, walled
+    ):
+        ranges = [one.sh("cat /proc/self/uid_map").split() for one in (box, neighbour)]
+        assert ranges[0][::2] == ranges[1][::2] == ["0", "65536"]
+        assert abs(int(ranges[0][1]) - int(ranges[1][1])) >= 65536
+        box.sh("install -m 4755 /usr/bin/id /root/id")
+        for folder in (walled.workers[0].state_dir, box.folder / "disk", box.folder / "image"):
+            assert (folder.stat().st_uid, folder.stat().st_mode & 0o077) == (0, 0)
+
+
 class TestOrdinaryUser(Isolation):
     """No cgroup is delegated to this user, so these also cover the fallbacks."""
+
+    single = True
 
     @pytest.fixture(scope="class")
     @classmethod
@@ -290,15 +361,38 @@ class TestOrdinaryUser(Isolation):
             tempfile.TemporaryDirectory(dir="/tmp") as home,
             Cluster(tmp_path_factory.mktemp("user")) as cluster,
         ):
-            cluster.add_worker(**SETTINGS, **other_user.worker_options(Path(home)))
+            cluster.add_worker(**SETTINGS, **other_user.worker_options(Path(home), not cls.single))
             yield cluster
 
     def test_the_log_says_what_is_not_enforced(self, walled):
         warnings = " ".join(line["detail"] for line in walled.workers[0].logs("driver_warning"))
         assert "nothing limits a container's memory or CPU" in warnings
         assert "disk budget of 16 MiB a container is soft" in warnings
+        assert ("one account" in warnings and "--add-subuids" in warnings) == self.single
+        assert ("share this user's subordinate ids" in warnings) != self.single
 
     def test_the_users_own_interpreter_is_read_only_to_its_guests(self, box):
         interpreter = f"/proc/{server_of(box.folder).pid}/exe"
         assert os.stat(interpreter).st_uid == other_user.UID
         assert os.statvfs(interpreter).f_flag & os.ST_RDONLY
+
+
+class TestRootOnSubordinateIds(TestOrdinaryUser):
+    user, single = "root", False
+
+    @pytest.fixture(scope="class", autouse=True)
+    @classmethod
+    def with_the_tools(cls):
+        need("newuidmap", "uidmap")
+
+    def test_accounts_work_and_their_files_last_through_a_restart_and_a_fork(self, box):
+        box.sh("useradd -m bob; su bob -c 'umask 077; mkdir ~/own; echo his > ~/own/note'")
+        assert Box.run(box, "sudo cat /home/bob/own/note; cat /home/bob/own/note").text == "his"
+        assert (box.folder / "disk/root/home/bob/own").stat().st_uid == other_user.FIRST_SUBORDINATE + 1001
+        box.ok("POST", "/restart")
+        with Box(box.api, box.ok("POST", "/fork")) as child:
+            for one in (box, child):
+                assert (
+                    one.sh("stat -c '%U %a' /home/bob/own/note || sudo stat -c '%U %a' /home/bob/own/note")
+                    == "bob 600"
+                )

@@ -4,6 +4,8 @@ import tarfile
 import pytest
 
 from tests.drivers.container.image_building import entry, link, tar_of
+from tests.harness.tools import need_root
+from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.unpack import Root
 
 
@@ -19,8 +21,8 @@ def outside(tmp_path):
 
 @pytest.fixture
 def unpack(tmp_path):
-    def apply(*layers):
-        root = Root(str(tmp_path / "root"), most_bytes=1 << 20, most_entries=100)
+    def apply(*layers, scheme="single"):
+        root = Root(str(tmp_path / "root"), Owners(scheme), most_bytes=1 << 20, most_entries=100)
         for entries in layers:
             (tmp_path / "layer").write_bytes(tar_of(*entries))
             root.apply(str(tmp_path / "layer"))
@@ -83,3 +85,19 @@ def test_a_bad_layer_is_refused_with_its_fault(unpack, outside, entries, complai
 def test_a_folder_that_replaces_a_link_hides_nothing_of_its_target(unpack, second):
     root = unpack([entry("data/keep"), link("cur", "data")], [*second, entry("cur/new")])
     assert (os.listdir(root / "data"), os.listdir(root / "cur")) == (["keep"], ["new"])
+
+
+def test_a_root_worker_keeps_true_owners_and_modes_but_no_device(unpack):
+    need_root("to give files away")
+    entries = [
+        entry("passwd", mode=0o6751),
+        entry("far"),
+        link("link", "far"),
+        entry("disk", kind=tarfile.BLKTYPE),
+    ]
+    for (member, _), owner in zip(entries, (5, 70_000, 6, 0), strict=True):
+        member.uid, member.gid = owner, owner + 1
+    root = unpack(entries, scheme="own")
+    found = {path.name: (path.lstat().st_uid, path.lstat().st_gid) for path in root.iterdir()}
+    assert found == {"passwd": (5, 6), "far": (65534, 65534), "link": (6, 7)}
+    assert (root / "passwd").stat().st_mode & 0o7777 == 0o6751

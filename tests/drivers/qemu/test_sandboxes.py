@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 from tests.contract.execs import frames_until_closed, unique, wait_until_gone
+from tests.contract.network import FLUSH_THE_RULES
 from tests.harness.api import Box, error_of, stream_of
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
@@ -157,7 +158,7 @@ def test_a_public_vm_gets_out_only_by_the_proxy_and_only_where_the_operator_allo
     with socket.create_server(("127.0.0.1", 0)) as unlisted:
         other = f"http://127.0.0.1:{unlisted.getsockname()[1]}/"
         assert vm.sh(["curl", "-s", "--noproxy", "", "-w", "%{http_code}", other]).endswith("403")
-    assert [line.split()[1] for line in vm.sh("tail -n +2 /proc/net/route").splitlines()] == ["0002000A"]
+    assert vm.sh(["python3", "-c", FLUSH_THE_RULES], user="root") == "0"
     # Without QEMU's restriction, 10.0.2.2 would be the host's loopback, where the site listens.
     direct = vm.run(["curl", "-s", "-m", "3", "--noproxy", "*", f"http://10.0.2.2:{site.server_port}/direct"])
     assert direct.code in (7, 28) and "/direct" not in site.asked

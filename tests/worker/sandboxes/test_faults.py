@@ -14,7 +14,7 @@ from tests.harness.waiting import eventually
 def test_signals_to_its_own_ssh_server_leave_a_container_serving(box):
     assert box.sh("echo $PPID") == "1"
     for name in ("TERM", "INT", "HUP", "STOP", "KILL"):
-        box.sh(f"kill -s {name} 1")
+        box.sh(f"kill -s {name} 1 || sudo kill -s {name} 1")
         assert box.sh("echo still") == "still"
 
 

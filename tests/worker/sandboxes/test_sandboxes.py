@@ -135,7 +135,7 @@ def test_a_bad_request_to_a_sandbox_names_its_cause(box):
         ("POST /exec", {"command": "a\0"}, 400, "NUL"),
         ("POST /exec", {"command": "cat", "stdin": "not base64!"}, 400, "stdin: must be standard base64"),
         ("POST /exec", {"command": "x" * (4 * 2**20 + 1)}, 413, "upload a script"),
-        ("POST /exec", {"command": "id", "user": "root"}, 400, "sudo"),
+        ("POST /exec", {"command": "id", "user": "absent"}, 400, "cannot act as 'absent'"),
         ("POST /exec?wait=61", {"command": "true"}, 400, "wait: "),
         ("POST /exec?wait=nan", {"command": "true"}, 400, "wait: "),
         ("POST /exec?wiat=1", {"command": "true"}, 400, "did you mean wait?"),
