@@ -44,7 +44,7 @@ def test_sudo_asks_for_no_password_and_takes_the_usual_options(box):
         "sudo sh -c 'exit 7' || echo $?": "7",
         "sudo useradd -m bob; sudo su - bob -c 'sudo id 2>&1 || :'": "sudo: bob is not in the group sudo",
         "sudo usermod -aG sudo bob; sudo -u bob sudo id -u": "0",
-        "mkdir /data /opt/mine; touch /etc/mine /usr/local/bin/mine; stat -c %U /data": "sandbox",
+        "mkdir /data /usr/app; touch /etc/mine /usr/local/bin/mine; stat -c %U /data": "sandbox",
     }.items():
         assert " ".join(box.sh(command).split()) == expected, command
     assert not os.path.exists("/usr/bin/made")

@@ -118,10 +118,8 @@ def build(root: Path, owners: Owners) -> None:
         for name in (".", *folders, *files):
             inside = os.path.relpath(f"{folder}/{name}", root)
             # All but the host's programs is the user's, who then needs no sudo to write in /opt or /etc.
-            theirs = inside.split("/")[0] in (*_PROGRAM_FOLDERS, "root") and not inside.startswith(
-                "usr/local"
-            )
-            _give(f"{folder}/{name}", owners, 0 if theirs else GUEST_UID)
+            programs = inside.startswith("usr/") and not inside.startswith("usr/local")
+            _give(f"{folder}/{name}", owners, 0 if programs or inside == "root" else GUEST_UID)
     if owners.scheme != "single":
         _add_root(root, owners)
     if owners.scheme == "own":
