@@ -1,5 +1,6 @@
 """SSH connections that take nothing from the host user's own SSH set-up."""
 
+import errno
 import getpass
 import os
 import socket
@@ -42,6 +43,9 @@ async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncs
         return await asyncssh.run_client(
             sock, username=username, client_factory=_Client, **(hermetic | options)
         )
-    except BaseException:
+    except BaseException as error:
         sock.close()
+        # asyncssh trips over a socket that was reset before it could ask who the peer is.
+        if isinstance(error, TypeError) and "NoneType" in str(error):
+            raise ConnectionResetError(errno.ECONNRESET, os.strerror(errno.ECONNRESET)) from None
         raise

@@ -115,12 +115,17 @@ class Link:
     ) -> Channel:
         """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
         refused: set[_Line] = set()
+        generation = self._generation
         self.budget.pacer.add(_SESSION_SECONDS)
         while True:
             line = await self._line_with_room(refused)
             try:
                 return await self._open_session(line, command_line, terminal, subsystem, window_bytes)
             except asyncssh.ChannelOpenError as error:
+                if (
+                    generation != self._generation
+                ):  # the guest is being stopped, and must not be dialled again
+                    raise guest_unreachable("the connection to the guest was closed") from None
                 if not line.channels and line in self._extra and not line.connection.is_closed():
                     raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
                 refused.add(line)
