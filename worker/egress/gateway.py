@@ -85,7 +85,8 @@ class Gateway:
             if (doors := self._doors) == self._told and not anew:
                 return
             self._told = doors
-            with suppress(asyncssh.Error, OSError):
+            # The last two are how asyncssh trips over a channel that closes just as it has opened.
+            with suppress(asyncssh.Error, OSError, AssertionError, AttributeError):
                 async with asyncio.timeout(_TELL_SECONDS):
                     reader, writer = await connection.open_connection(
                         "127.0.0.1", plan.CONTROL_PORT, window=1024
