@@ -1,7 +1,7 @@
 FROM python:3.11.13-slim-bookworm AS build
 COPY . /source
 RUN python -m venv /opt/traforetto \
-    && /opt/traforetto/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+    && /opt/traforetto/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source[hub]"
 
 FROM python:3.11.13-slim-bookworm
 # Guests of the image `host` see this /usr, so what is installed here is theirs too.

@@ -56,7 +56,7 @@ def network_policy(
     return hosts
 
 
-def environment(pairs: Sequence[str], files: Sequence[Path]) -> dict[str, str]:
+def environment(pairs: Sequence[str], files: Sequence[Path], flag: str = "--env") -> dict[str, str]:
     values: dict[str, str] = {}
     for file in files:
         from traforetto.cli.env_files import read_env_file
@@ -65,7 +65,7 @@ def environment(pairs: Sequence[str], files: Sequence[Path]) -> dict[str, str]:
     for pair in pairs:
         name, has_value, value = pair.partition("=")
         if not has_value and name not in os.environ:
-            raise click.BadParameter(f"{name!r} is not set here; give NAME=VALUE", param_hint="--env")
+            raise click.BadParameter(f"{name!r} is not set here; give NAME=VALUE", param_hint=flag)
         values[name] = value if has_value else os.environ[name]
     return values
 
@@ -87,9 +87,36 @@ def env_options(command: F) -> F:
     )(command)
 
 
+def _mounts(
+    context: click.Context, parameter: click.Parameter, words: Sequence[str]
+) -> dict[str, str] | None:
+    mounts = {}
+    for word in words:
+        if (found := re.fullmatch(r"([^:/]+):(/.*?)(:r[ow])?", word)) is None or found[2] in mounts:
+            raise click.BadParameter("give NAME:PATH or NAME:PATH:ro, such as data:/data, and each path once")
+        mounts[found[2]] = found[1] + (found[3] or "")
+    return mounts or None
+
+
 def guest_options(command: F) -> F:
     return _together(
-        click.option("--image", metavar="IMAGE", help="Default: the controller's."),
+        click.option("--image", metavar="IMAGE", help="Such as saved:NAME. Default: the controller's."),
+        click.option("--image-user", is_flag=True, default=None, help="Act as the image's USER."),
+        click.option(
+            "-v",
+            "--volume",
+            "volumes",
+            multiple=True,
+            callback=_mounts,
+            metavar="NAME:PATH[:ro]",
+            help="Repeatable.",
+        ),
+        machine_options,
+    )(command)
+
+
+def machine_options(command: F) -> F:
+    return _together(
         click.option("--cpu", type=int, metavar="CORES", help="[default: 1]"),
         click.option("--memory-mib", type=int, metavar="MIB", help="Default: in proportion to the cores."),
         click.option("--virtualization", metavar="KIND", help="vetu, tart, qemu, container or process."),

@@ -50,3 +50,13 @@ def duration(seconds: float) -> str:
 
 def time_until(moment: datetime) -> str:
     return duration((moment - datetime.now(UTC)).total_seconds())
+
+
+def time_since(moment: datetime) -> str:
+    seconds = (datetime.now(UTC) - moment).total_seconds()
+    return f"{seconds // 86400:.0f} days ago" if seconds >= 2 * 86400 else f"{duration(seconds)} ago"
+
+
+def size(count: int) -> str:
+    shift, unit = next((one for one in ((30, "GiB"), (20, "MiB")) if count >> one[0]), (10, "KiB"))
+    return f"{count / (1 << shift):,.1f} {unit}"

@@ -1,6 +1,8 @@
 """From what a person typed to a sandbox or to the controller."""
 
-from collections.abc import Callable
+import os
+import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -8,11 +10,17 @@ import click
 
 import traforetto
 from traforetto import errors
+from traforetto.cli.printing import one_line
 
 if TYPE_CHECKING:
     from traforetto._wire import M
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+def names_a_server() -> bool:
+    """A key without its hub counts too, so that the client gets to say what is missing."""
+    return any(os.environ.get(f"TRAFORETTO_{name}", "").strip() for name in ("URL", "HUB_URL", "API_KEY"))
 
 
 def find_sandbox(reference: str) -> "traforetto.Sandbox":
@@ -32,6 +40,18 @@ def find_sandbox(reference: str) -> "traforetto.Sandbox":
             f"{len(found)} sandboxes are called {reference!r}; use an id, such as {found[0].id}"
         )
     return found[0]
+
+
+def each_of(names: Iterable[str], act: Callable[[str], object]) -> None:
+    """One that fails does not stop the rest."""
+    failed = False
+    for name in dict.fromkeys(names):
+        try:
+            act(name)
+        except errors.TraforettoError as error:
+            click.echo(one_line(f"traforetto: {name}: {error}"), err=True)
+            failed = True
+    sys.exit(int(failed))
 
 
 def socket_options(box: "traforetto.Sandbox", path: str) -> dict[str, Any]:

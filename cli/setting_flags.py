@@ -20,7 +20,7 @@ def setting_flags(model: type[Settings]) -> Callable[[F], F]:
                 shown = (
                     not field.is_required()
                     and field.default_factory is None
-                    and field.default not in (None, [])
+                    and field.default not in (None, [], {})
                 )
                 default = ",".join(field.default) if isinstance(field.default, list) else field.default
                 text = f"{field.description}  [default: {default}]" if shown else field.description

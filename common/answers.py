@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field, RootModel
 
 from traforetto.common import frames
-from traforetto.common.models import Base64, Exec, SandboxState
+from traforetto.common.fields import Base64
+from traforetto.common.models import Exec, SandboxState
 
 Watermark = Annotated[
     int | None, Field(description="On polled frames and those of a named session. It is the cursor.")

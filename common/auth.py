@@ -5,7 +5,14 @@ from typing import Literal
 
 from starlette.requests import HTTPConnection
 
-from traforetto.common.callers import LOCAL_DEVELOPER, REMOTE_DEVELOPER, Caller, Scope, fleet_member
+from traforetto.common.callers import (
+    CLIENT_SCOPES,
+    LOCAL_DEVELOPER,
+    REMOTE_DEVELOPER,
+    Caller,
+    Scope,
+    fleet_member,
+)
 from traforetto.common.errors import ApiError
 from traforetto.common.origins import is_loopback
 from traforetto.common.rate_limit import RateLimit
@@ -53,7 +60,8 @@ class Authenticator:
         self._checked(token, handoff)
         return token
 
-    def sandbox_token(self, client_id: str, sandbox_id: str, ttl_seconds: int) -> str:
+    def sandbox_token(self, client_id: str, sandbox_id: str, ttl_seconds: int, maker: Caller) -> str:
+        """It can do nothing that its maker cannot."""
         return mint_token(
             self.secrets[0],
             self._issuer,
@@ -62,6 +70,7 @@ class Authenticator:
             ttl_seconds,
             sandbox_id=sandbox_id,
             reusable=True,
+            scopes=None if maker.scopes >= CLIENT_SCOPES else sorted(maker.scopes),
         )
 
     def worker_headers(self) -> dict[str, str]:

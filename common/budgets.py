@@ -66,6 +66,10 @@ class ClientBudget:
         """For work that reads all of something: a guest's disk, a log, or the fleet."""
         return asyncio.Semaphore(2)
 
+    @cached_property
+    def saves(self) -> asyncio.Semaphore:
+        return asyncio.Semaphore(2)
+
     @asynccontextmanager
     async def scanning_aside(self) -> AsyncIterator[None]:
         """For a scan in a thread or a program. It still competes with the loop, so its time is counted."""

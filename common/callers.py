@@ -1,6 +1,7 @@
 """Who calls, and the scopes of each kind of caller. A caller may do what its scopes list, and nothing else."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 
@@ -15,14 +16,17 @@ class Scope(StrEnum):
     TUNNELS = "sandbox:tunnels"
     STATE = "sandbox:state"
     MANAGE = "sandbox:manage"  # what would let a token outlive or outgrow its sandbox
+    IMAGES = "images:manage"
+    VOLUMES = "volumes:manage"
     OPERATE = "fleet:operate"
+    TRADE = "keys:trade"  # an API key, at the hub
     REPORT = "fleet:report"  # a worker, at the controller
     QUERY = "fleet:query"  # the controller, at a worker
 
 
 _SANDBOX_TOKEN = frozenset({Scope.READ, Scope.EXEC, Scope.FILES, Scope.PORTS, Scope.TUNNELS, Scope.STATE})
-_CLIENT = _SANDBOX_TOKEN | {Scope.CREATE, Scope.LIST, Scope.MANAGE}
-_ADMIN = _CLIENT | {Scope.OPERATE}
+CLIENT_SCOPES = _SANDBOX_TOKEN | {Scope.CREATE, Scope.LIST, Scope.MANAGE, Scope.IMAGES, Scope.VOLUMES}
+_ADMIN = CLIENT_SCOPES | {Scope.OPERATE}
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,12 +41,18 @@ class Caller:
     def reaches(self, sandbox_id: str, owner: str) -> bool:
         return (self.admin or self.client_id == owner) and self.only_sandbox in (None, sandbox_id)
 
+    def narrowed_to(self, names: Collection[str]) -> "Caller":
+        """A name can only keep a scope that the caller has."""
+        scopes = frozenset(scope for scope in self.scopes if scope in names)
+        denial = f"this token or its API key has only these scopes: {', '.join(sorted(scopes)) or 'none'}"
+        return self if scopes == self.scopes else replace(self, scopes=scopes, denial=denial)
+
 
 LOCAL_DEVELOPER = Caller("development", _ADMIN, admin=True)
 # Holding an id is access in development mode, so others may not list them.
 REMOTE_DEVELOPER = Caller(
     "development",
-    _CLIENT - {Scope.LIST},
+    CLIENT_SCOPES - {Scope.LIST, Scope.IMAGES, Scope.VOLUMES},
     "in development mode this route answers loopback only; set a secret",
     admin=True,
 )
@@ -52,11 +62,11 @@ def token_holder(client_id: str, admin: bool, only_sandbox: str | None) -> Calle
     if only_sandbox is not None:
         denial = (
             "this token is good for one sandbox only, and cannot delete, renew, fork, change the network, "
-            "or make tokens or previews"
+            "or make tokens, previews or images"
         )
         return Caller(client_id, _SANDBOX_TOKEN, denial, admin, only_sandbox)
     denial = "this route needs an admin token: traforetto token --admin"
-    return Caller(client_id, _ADMIN if admin else _CLIENT, denial, admin)
+    return Caller(client_id, _ADMIN if admin else CLIENT_SCOPES, denial, admin)
 
 
 def grant_holder(owner: str, sandbox_id: str) -> Caller:

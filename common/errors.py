@@ -12,29 +12,35 @@ _BadRequest = Literal[
 ]
 _Unauthorized = Literal[
     "missing_token", "invalid_token", "token_expired", "token_replayed", "invalid_handoff", "invalid_grant",
-    "auth_mode_mismatch",
+    "auth_mode_mismatch", "invalid_key",
 ]
 _Forbidden = Literal["forbidden", "permission_denied", "not_placed", "foreign_host", "foreign_origin"]
 _NotFound = Literal[
     "sandbox_not_found", "unknown_worker", "exec_not_found", "file_not_found", "session_not_found",
-    "preview_not_found", "route_not_found",
+    "preview_not_found", "route_not_found", "image_not_found", "volume_not_found", "shell_not_found",
+    "context_not_found", "key_not_found",
 ]
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
 _Conflict = Literal[
     "invalid_state", "idempotency_conflict", "session_conflict", "stdin_closed", "directory_not_empty",
-    "duplicate_hostname",
+    "duplicate_hostname", "volume_exists", "volume_in_use", "file_exists", "shell_ended",
 ]  # fmt: skip
 _Gone = Literal["output_expired"]
 _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"]
 _TooMany = Literal[
     "rate_limited", "quota_exceeded", "replay_cache_full", "too_many_requests", "too_many_execs",
-    "too_many_streams", "too_many_sessions", "too_many_sandboxes", "too_many_previews",
+    "too_many_streams", "too_many_sessions", "too_many_sandboxes", "too_many_previews", "too_many_images",
+    "too_many_volumes", "too_many_keys",
 ]
 _HeadTooLarge = Literal["headers_too_large"]
 _Internal = Literal["internal_error"]
-_GuestFailed = Literal["driver_failed", "warmup_failed", "port_unreachable", "bad_port_answer", "redirect_refused"]
-_Unavailable = Literal["no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable"]
+_GuestFailed = Literal[
+    "driver_failed", "warmup_failed", "port_unreachable", "bad_port_answer", "redirect_refused", "registry_failed",
+]
+_Unavailable = Literal[
+    "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable", "database_unavailable",
+]
 _GuestTimeout = Literal["driver_timeout", "port_timeout"]
 _DiskFull = Literal["disk_full"]
 
@@ -100,6 +106,21 @@ def head_too_large() -> ApiError:
 
 def no_capacity(message: str) -> ApiError:
     return ApiError("no_capacity", message, retry_after=1)
+
+
+def volume_not_found(name: str) -> ApiError:
+    return ApiError("volume_not_found", f"you have no volume called {name[:200]!r}; POST /volumes makes one")
+
+
+def volume_exists(name: str) -> ApiError:
+    return ApiError("volume_exists", f"you already have a volume called {name!r}")
+
+
+def volume_in_use(name: str, sandbox_ids: list[str]) -> ApiError:
+    message = (
+        f"the volume {name!r} is mounted in {len(sandbox_ids)} of your sandboxes, such as {sandbox_ids[0]}"
+    )
+    return ApiError("volume_in_use", f"{message}; delete those first", sandboxes=sandbox_ids)
 
 
 def idempotency_conflict() -> ApiError:

@@ -9,6 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from traforetto.common.holdings import Holdings, Stores
 from traforetto.common.models import ListQuery
 
 HEARTBEAT_PATH = "/fleet/heartbeat"
@@ -113,6 +114,7 @@ class Offer(BaseModel):
     default_image: str | None
     enforces_network: bool
     allowed_images: list[str] = Field(description="Shell-style patterns.")
+    mounts_volumes: bool = False
     cached_images: list[str] = []
     mib_per_cpu: Count | None = Field(None, description="None for a worker that takes no `memory_mib`.")
     memory_overcommit: float = Field(1, ge=1, le=1e6)
@@ -138,6 +140,7 @@ class SandboxReport(BaseModel):
     client_id: str
     cpu: Count = Field(description="As a quota counts it.")
     idempotency: str | None = None
+    volumes: list[str] = []
 
 
 class DiskReport(BaseModel):
@@ -184,6 +187,9 @@ class Heartbeat(BaseModel):
     sandboxes: list[SandboxReport] = []
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
     events: list[Event] = []
+    stores: Stores | None = Field(None, description="None for a worker that keeps no images or volumes.")
+    holdings: dict[str, Holdings] = Field({}, description="Of the clients for whom they have changed.")
+    all_holdings: bool = Field(False, description="Those are every client's.")
 
 
 class HeartbeatReply(BaseModel):
@@ -194,6 +200,9 @@ class HeartbeatReply(BaseModel):
     warmups: dict[str, Warmup] = Field(description="Every script that a ticket may name, by digest.")
     console_origins: list[str] = []
     delivered_events: list[str] | None = Field(None, description="Those that the worker may now forget.")
+    wants_all_holdings: bool = False
+    superseded_images: list[str] = Field([], description="Digests that their names no longer stand for.")
+    deleted_images: list[str] = Field([], description="Digests that were deleted while the worker was away.")
 
 
 class PlacementRequest(BaseModel):
@@ -210,6 +219,11 @@ class PlacementRequest(BaseModel):
     refused_by: list[str] = []
     only_worker: str | None = Field(None, description="A fork has to stay beside its parent's disk.")
     hops: int = 0
+    image_asked: str | None = Field(
+        None, description="A saved image as it was named. `image` has its digest."
+    )
+    image_pushed: bool = False
+    volumes: list[str] = []
 
 
 class Ticket(BaseModel):

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 import pybase64
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from traforetto.common.models import Base64, CellsOrUnknown, Exec
+from traforetto.common.fields import Base64, CellsOrUnknown
+from traforetto.common.models import Exec
 from traforetto.common.validation import explain
 
 Stream = Literal["stdout", "stderr"]

@@ -1,12 +1,9 @@
 """The public wire format: request bodies, query strings and answers."""
 
-import re
-from contextlib import suppress
 from datetime import datetime
 from itertools import islice
 from typing import Annotated, Any, Literal, get_args
 
-import pybase64
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -15,13 +12,34 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
-    ValidatorFunctionWrapHandler,
-    WithJsonSchema,
-    WrapValidator,
     model_validator,
 )
 
 from traforetto.common import limits
+from traforetto.common.fields import (
+    SIGNALS,
+    Base64,
+    Cells,
+    CellsOrUnknown,
+    Command,
+    Cpu,
+    Env,
+    GuestPath,
+    HostPattern,
+    Image,
+    Name,
+    Number,
+    PlainName,
+    Seconds,
+    Shaped,
+    Tags,
+    Ttl,
+    UserName,
+    Wait,
+    at_most,
+    known_signal,
+    signal_name,
+)
 
 Virtualization = Literal["vetu", "tart", "qemu", "container", "process"]
 VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
@@ -29,149 +47,8 @@ SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stoppi
 StartType = Literal["warm", "cold"]
 RefusalReason = Literal["policy", "not_public", "upstream"]
 Kept = Literal["disk", "processes"]
-BASE64_BLANKS = b" \t\n\r\v\f"
+FileType = Literal["file", "directory", "symlink", "other"]
 _MOST_FIELDS = 64
-SIGNALS = ("HUP", "INT", "QUIT", "ABRT", "KILL", "USR1", "USR2", "ALRM", "TERM", "CONT", "STOP", "WINCH")
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-def _without_nul(text: str) -> str:
-    if "\0" in text:
-        raise ValueError("must not contain a NUL character")
-    return text
-
-
-class _Shaped:
-    """A string that fits `pattern`, refused in words rather than with the pattern."""
-
-    def __init__(self, pattern: str, advice: str) -> None:
-        self._pattern = re.compile(pattern)
-        self._advice = advice
-
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        return AfterValidator(self._check).__get_pydantic_core_schema__(source, handler)
-
-    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
-        return handler(schema) | {"pattern": f"^(?:{self._pattern.pattern})$"}
-
-    def _check(self, text: str) -> str:
-        if not self._pattern.fullmatch(text):
-            raise ValueError(self._advice)
-        return text
-
-
-def _scalar_as_text(value: Any) -> Any:
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    return str(value) if isinstance(value, int) else value
-
-
-def decode_base64(text: Any) -> bytes:
-    """Standard base64, also as `base64` wraps it into lines or with its padding left off."""
-    if isinstance(text, str):
-        with suppress(ValueError):
-            compact = text.encode("ascii").translate(None, BASE64_BLANKS)
-            return pybase64.b64decode(compact + b"=" * (-len(compact) % 4), validate=True)
-    raise ValueError("must be standard base64 text")
-
-
-def _at_most(count: int) -> BeforeValidator:
-    """Pydantic would first word an error for each entry."""
-
-    def check(value: Any) -> Any:
-        if isinstance(value, dict | list) and len(value) > count:
-            raise ValueError(f"must have at most {count:,} entries")
-        return value
-
-    return BeforeValidator(check)
-
-
-def _plain_words(words: Any, check_each: ValidatorFunctionWrapHandler) -> Any:
-    """A long list is checked in one step, if it is all text."""
-    with suppress(TypeError):
-        if words and "\0" not in "".join(words):
-            return words
-    return check_each(words)
-
-
-def _signal_name(name: Any) -> Any:
-    return name.upper().removeprefix("SIG") if isinstance(name, str) else name
-
-
-def _known_signal(name: str) -> str:
-    if name not in SIGNALS:
-        raise ValueError(f"must be one of {', '.join(SIGNALS)}")
-    return name
-
-
-Number = BeforeValidator(_not_boolean)
-Text = Annotated[str, AfterValidator(_without_nul)]
-Scalar = Annotated[Text, BeforeValidator(_scalar_as_text)]
-GuestPath = Annotated[
-    str, Field(min_length=1, max_length=limits.MAX_PATH_CHARS), AfterValidator(_without_nul)
-]
-Image = Annotated[
-    str,
-    Field(max_length=512),
-    _Shaped(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
-]
-Name = Annotated[
-    str, _Shaped(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
-]
-UserName = Annotated[Scalar, _Shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be an account name or uid")]
-EnvName = Annotated[
-    str, _Shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
-]
-
-
-def _passable(env: dict[str, str]) -> dict[str, str]:
-    for name, value in env.items():
-        if len(name) + len(value.encode(errors="replace")) > limits.ENV_ENTRY_BYTES:
-            limit = f"{limits.ENV_ENTRY_BYTES:,}"
-            raise ValueError(
-                f"{name[:100]} with its value is over the {limit} bytes that Linux allows; use a file"
-            )
-    return env
-
-
-Env = Annotated[
-    dict[EnvName, Scalar],
-    Field(max_length=limits.MAX_ENV_ENTRIES),
-    _at_most(limits.MAX_ENV_ENTRIES),
-    AfterValidator(_passable),
-]
-TagName = Annotated[str, _Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
-Tags = Annotated[
-    dict[TagName, Annotated[Scalar, Field(max_length=512)]],
-    Field(max_length=limits.MAX_TAGS),
-    _at_most(limits.MAX_TAGS),
-]
-Cpu = Annotated[int, Field(ge=1, le=limits.MAX_CPU), Number]
-Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
-Seconds = Annotated[float, Field(gt=0, le=limits.MAX_TTL_SECONDS), Number]
-Wait = Annotated[float, Field(ge=0, le=limits.MAX_WAIT_SECONDS)]
-Cells = Annotated[int, Field(ge=1, le=9999), Number]
-CellsOrUnknown = Annotated[int, Field(ge=0, le=9999), Number]  # 0 is a client with no terminal of its own
-Base64 = Annotated[
-    bytes, BeforeValidator(decode_base64), WithJsonSchema({"type": "string", "contentEncoding": "base64"})
-]
-Command = Annotated[
-    Annotated[str, Field(min_length=1), AfterValidator(_without_nul), Tag("text")]
-    | Annotated[list[Scalar], Field(min_length=1, fail_fast=True), WrapValidator(_plain_words), Tag("list")],
-    Discriminator(lambda value: "list" if isinstance(value, list) else "text"),
-]
-HostPattern = Annotated[
-    str,
-    _Shaped(
-        r"(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63}){0,20}\.?",
-        "must be a host name such as example.org or *.example.org",
-    ),
-]
 
 
 class Input(BaseModel):
@@ -190,7 +67,7 @@ class Input(BaseModel):
 
 
 class AllowList(Input):
-    allow: Annotated[list[HostPattern], Field(max_length=256), _at_most(256)] = Field(
+    allow: Annotated[list[HostPattern], Field(max_length=256), at_most(256)] = Field(
         description="Hosts that the guest may reach."
     )
 
@@ -198,6 +75,40 @@ class AllowList(Input):
 Network = Annotated[
     Annotated[Literal["none", "public"], Tag("text")] | Annotated[AllowList, Tag("object")],
     Discriminator(lambda value: "object" if isinstance(value, dict | AllowList) else "text"),
+]
+
+
+class Mount(Input):
+    name: PlainName
+    read_only: bool = False
+
+
+def _as_mount(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    name, colon, mode = value.partition(":")
+    if colon and mode not in ("ro", "rw"):
+        raise ValueError("must be a volume's name, perhaps with :ro")
+    return {"name": name, "read_only": mode == "ro"}
+
+
+def _mountable(mounts: dict[str, Mount]) -> dict[str, Mount]:
+    """Each path once, and after those that it lies in."""
+    found: dict[str, Mount] = {}
+    for given, mount in mounts.items():
+        parts = [part for part in given.split("/") if part not in ("", ".")]
+        if not given.startswith("/") or not parts or ".." in parts or parts[0] in ("dev", "proc", "sys"):
+            raise ValueError(f"{given[:100]!r} must be a folder such as /data, outside /dev, /proc and /sys")
+        if found.setdefault("/" + "/".join(parts), mount) is not mount:
+            raise ValueError(f"{given[:100]!r} is given twice")
+    return dict(sorted(found.items()))
+
+
+Mounts = Annotated[
+    dict[GuestPath, Annotated[Mount, BeforeValidator(_as_mount, json_schema_input_type=str | Mount)]],
+    Field(max_length=limits.MAX_MOUNTS),
+    at_most(limits.MAX_MOUNTS),
+    AfterValidator(_mountable),
 ]
 
 
@@ -219,14 +130,24 @@ class CreateRequest(ForkRequest):
     idle_timeout_seconds: Seconds | None = Field(None, description="Hibernate after this long unused.")
     command: Command | None = Field(None, description="The main process.")
     workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
-    repo: Annotated[GuestPath, _Shaped(r"[^-].*", "must be a Git URL")] | None = None
-    branch: Annotated[GuestPath, _Shaped(r"[^-].*", "must be a branch or tag name")] | None = None
+    repo: Annotated[GuestPath, Shaped(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[GuestPath, Shaped(r"[^-].*", "must be a branch or tag name")] | None = None
+    volumes: Mounts = Field(default_factory=dict, description="By path: a name, or `NAME:ro` for read-only.")
+    image_command: bool = Field(
+        False, description="Run the image's ENTRYPOINT and CMD as the main process. `command` replaces CMD."
+    )
+    image_user: bool = Field(False, description="Act as the image's USER wherever a request names no user.")
 
     @model_validator(mode="after")
     def _branch_needs_repo(self) -> "CreateRequest":
         if self.branch and not self.repo:
             raise ValueError("branch needs repo")
         return self
+
+
+class Mounted(BaseModel):
+    name: str
+    read_only: bool
 
 
 class Sandbox(BaseModel):
@@ -247,6 +168,7 @@ class Sandbox(BaseModel):
     kept: list[Kept] | None = Field(None, description="What a hibernating or stopped sandbox has kept.")
     exit_code: int | None = Field(None, description="Of the main process, once it has ended.")
     error: str | None = Field(None, description="Why the state is `error`.")
+    volumes: dict[str, Mounted] = {}
 
 
 class NetworkRequest(Input):
@@ -289,11 +211,11 @@ class SandboxPage(BaseModel):
 
 
 class ListQuery(Input):
-    tag: list[Annotated[str, _Shaped(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
+    tag: list[Annotated[str, Shaped(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
         default_factory=list, max_length=limits.MAX_TAGS
     )
     limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
-    cursor: Annotated[str, _Shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+    cursor: Annotated[str, Shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
 
 
 class LeaseQuery(Input):
@@ -310,6 +232,53 @@ class ExecRequest(Input):
     tty: bool = False
     rows: Cells = 24
     cols: Cells = 80
+    timeout_seconds: Seconds | None = None
+    shell_id: Name | None = Field(None, description="Run it in this shell, with that one's state.")
+
+
+def _small(env: dict[str, str]) -> dict[str, str]:
+    if sum(map(len, env)) + sum(map(len, env.values())) > limits.RESIDENT_ENV_BYTES:
+        raise ValueError(f"is over {limits.RESIDENT_ENV_BYTES:,} characters; set the rest with a command")
+    return env
+
+
+class ShellRequest(Input):
+    env: Annotated[Env, AfterValidator(_small)] = Field(default_factory=dict)
+    workdir: GuestPath | None = None
+    user: UserName | None = None
+
+
+class Shell(BaseModel):
+    shell_id: str
+    created_at: datetime
+    user: str | None = None
+
+
+class ShellList(BaseModel):
+    shells: list[Shell]
+
+
+class ContextRequest(ShellRequest):
+    language: PlainName = Field("python", description="Any other takes a Jupyter kernel in the image.")
+    exist_ok: bool = Field(False, description="Leave one that has the name as it is.")
+
+
+class Context(BaseModel):
+    name: str
+    language: str
+    created_at: datetime
+    workdir: str | None = None
+    user: str | None = None
+
+
+class ContextList(BaseModel):
+    contexts: list[Context]
+
+
+class CodeRequest(Input):
+    code: str
+    context: PlainName = Field("default", description="One that is not there is started, for Python.")
+    env: Env = Field(default_factory=dict, description="For this run alone, in Python.")
     timeout_seconds: Seconds | None = None
 
 
@@ -344,6 +313,15 @@ class Exec(BaseModel):
     finished_at: datetime | None = None
     reason: Literal["out_of_memory"] | None = None
     error: str | None = Field(None, description="Why the state is `failed`.")
+    pid: int | None = Field(None, description="In the guest.")
+
+
+class RunningExec(Exec):
+    cursor: int = Field(description="Where its output now ends.")
+
+
+class ExecList(BaseModel):
+    execs: list[RunningExec]
 
 
 class FramesQuery(Input):
@@ -356,7 +334,7 @@ class StdinQuery(Input):
 
 
 class SignalQuery(Input):
-    signal: Annotated[str, BeforeValidator(_signal_name), AfterValidator(_known_signal)] = Field(
+    signal: Annotated[str, BeforeValidator(signal_name), AfterValidator(known_signal)] = Field(
         "TERM", json_schema_extra={"enum": [*SIGNALS]}
     )
 
@@ -367,11 +345,21 @@ class FileQuery(Input):
 
 
 class UploadQuery(FileQuery):
-    mode: Annotated[str, _Shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
+    mode: Annotated[str, Shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
 
 
 class DirectoryQuery(FileQuery):
     path: GuestPath = "."
+    depth: int = Field(1, ge=1, le=1000, description="Links are not followed on the way down.")
+
+
+class MoveQuery(FileQuery):
+    to: GuestPath = Field(description="The new path, whose parents are made. A file there is replaced.")
+
+
+class WatchQuery(FileQuery):
+    recursive: bool = False
+    timeout_seconds: Seconds | None = None
 
 
 class RemoveQuery(FileQuery):
@@ -385,11 +373,19 @@ class Upload(BaseModel):
 
 
 class FileEntry(BaseModel):
-    name: str
-    type: Literal["file", "directory", "symlink", "other"]
+    name: str = Field(description="In a listing, the path from the listed folder.")
+    type: FileType
     size: int
     mode: str = Field(description="Octal, such as 644.")
     modified_at: datetime
+    owner: str = ""
+    group: str = ""
+
+
+class FileInfo(FileEntry):
+    path: str
+    link_target: str | None = None
+    target_type: FileType | None = Field(None, description="Of what a link leads to, unless it is broken.")
 
 
 class Directory(BaseModel):

@@ -1,6 +1,6 @@
 """Every operation of the controller and the worker. The routes and the OpenAPI document are made from this."""
 
-from traforetto.common import answers, fleet, models
+from traforetto.common import answers, fleet, holdings, models, storage
 from traforetto.common.callers import Scope
 from traforetto.common.operation import ANY_METHOD, Operation, Service
 
@@ -9,6 +9,10 @@ _SANDBOX = "/sandboxes/{sandbox_id}"
 _EXEC = _SANDBOX + "/exec/{exec_id}"
 _SESSION = _SANDBOX + "/sessions/{session_id}"
 _PREVIEWS = _SANDBOX + "/previews"
+_SHELLS = _SANDBOX + "/shells"
+_CONTEXTS = _SANDBOX + "/contexts"
+_IMAGE = "/images/{image}"
+_VOLUME = "/volumes/{volume}"
 _DRAIN = "/workers/{worker_id}/drain"
 # What may go wrong in waking or moving a guest.
 _GUEST = (409, 502, 504, 507)
@@ -25,7 +29,7 @@ _MOVES = {
 TOPICS: dict[str, list[Operation]] = {
     "Sandboxes": [
         Operation("create_sandbox", Scope.CREATE, "POST", "/sandboxes", "Create a sandbox", 201, models.Sandbox,
-                  body=models.CreateRequest, errors=(307, 503, *_GUEST), idempotent=True, both_services=True,
+                  body=models.CreateRequest, errors=(307, 404, 503, *_GUEST), idempotent=True, both_services=True,
                   description="The controller places it and redirects. The worker answers once it is ready."),
         Operation("list_sandboxes", Scope.LIST, "GET", "/sandboxes", "List the caller's sandboxes, oldest first",
                   200, models.SandboxPage, models.ListQuery, errors=(503,),
@@ -43,8 +47,8 @@ TOPICS: dict[str, list[Operation]] = {
                               'whose data is `{"exit_code": N}`. Reading does not wake the sandbox.'),
         Operation("create_token", Scope.MANAGE, "POST", _SANDBOX + "/tokens",
                   "Make a short-lived token for this one sandbox", 201, models.SandboxToken, body=models.TokenRequest,
-                  description="It is reusable, and cannot delete, renew, fork, change the network, or make tokens or "
-                              "previews."),
+                  description="It is reusable, and cannot delete, renew, fork, change the network, or make tokens, "
+                              "previews or images."),
     ],
     "Lifecycle": [
         *(Operation(f"{action}_sandbox", Scope.STATE, "POST", f"{_SANDBOX}/{action}", summary, 200, models.Sandbox,
@@ -63,6 +67,8 @@ TOPICS: dict[str, list[Operation]] = {
         Operation("start_exec", Scope.EXEC, "POST", _SANDBOX + "/exec", "Run a command", 202, answers.StartedExec,
                   models.ExecQuery, models.ExecRequest, errors=_GUEST, stream=True, idempotent=True,
                   description="`wait` holds the answer up to that many seconds for the command's end."),
+        Operation("list_execs", Scope.EXEC, "GET", _SANDBOX + "/exec", "List the execs that are running",
+                  200, models.ExecList),
         Operation("get_exec", Scope.EXEC, "GET", _EXEC, "Show an exec", 200, models.Exec),
         Operation("signal_exec", Scope.EXEC, "DELETE", _EXEC, "Signal a command and its children",
                   204, None, models.SignalQuery, stream=True),
@@ -78,6 +84,22 @@ TOPICS: dict[str, list[Operation]] = {
                               "`exit` or `error` the socket closes with 1000. Leaving kills the command, unless "
                               "it has a `session`: then the same name reattaches."),
     ],
+    "Shells and code": [
+        Operation("open_shell", Scope.EXEC, "POST", _SHELLS, "Open a shell that keeps its state between execs",
+                  201, models.Shell, body=models.ShellRequest, errors=_GUEST, stream=True),
+        Operation("list_shells", Scope.EXEC, "GET", _SHELLS, "List shells", 200, models.ShellList),
+        Operation("close_shell", Scope.EXEC, "DELETE", _SHELLS + "/{shell_id}", "End a shell and its jobs",
+                  204, errors=_GUEST, stream=True),
+        Operation("run_code", Scope.EXEC, "POST", _SANDBOX + "/code", "Run code in a context that keeps its state",
+                  202, answers.StartedExec, models.ExecQuery, models.CodeRequest, errors=_GUEST, stream=True,
+                  idempotent=True,
+                  description="It is an exec whose `stdout` has a line of JSON for each event. INT interrupts it."),
+        Operation("open_context", Scope.EXEC, "PUT", _CONTEXTS + "/{context}", "Start a context, or start it anew",
+                  200, models.Context, body=models.ContextRequest, errors=_GUEST, stream=True),
+        Operation("list_contexts", Scope.EXEC, "GET", _CONTEXTS, "List contexts", 200, models.ContextList),
+        Operation("close_context", Scope.EXEC, "DELETE", _CONTEXTS + "/{context}", "End a context",
+                  204, errors=_GUEST, stream=True),
+    ],
     "Files": [
         Operation("upload_file", Scope.FILES, "PUT", _SANDBOX + "/files", "Write a file, and make its parents",
                   201, models.Upload, models.UploadQuery, BYTES, errors=_GUEST, stream=True,
@@ -88,6 +110,15 @@ TOPICS: dict[str, list[Operation]] = {
                   204, None, models.RemoveQuery, errors=_GUEST, stream=True),
         Operation("list_directory", Scope.FILES, "GET", _SANDBOX + "/files/list", "List a directory",
                   200, models.Directory, models.DirectoryQuery, errors=(413, *_GUEST), stream=True),
+        Operation("stat_file", Scope.FILES, "GET", _SANDBOX + "/files/stat", "Show a file, a directory or a link",
+                  200, models.FileInfo, models.FileQuery, errors=_GUEST, stream=True),
+        Operation("make_directory", Scope.FILES, "POST", _SANDBOX + "/files/mkdir", "Make a directory and its parents",
+                  201, models.FileInfo, models.UploadQuery, errors=_GUEST, stream=True),
+        Operation("move_file", Scope.FILES, "POST", _SANDBOX + "/files/move", "Move a file, a directory or a link",
+                  200, models.FileInfo, models.MoveQuery, errors=_GUEST, stream=True),
+        Operation("watch_directory", Scope.EXEC, "POST", _SANDBOX + "/files/watch", "Watch a directory for changes",
+                  202, models.Exec, models.WatchQuery, errors=_GUEST, stream=True,
+                  description="It is an exec whose `stdout` has a line of JSON for each change from now on."),
     ],
     "Network": [
         Operation("get_network", Scope.READ, "GET", _SANDBOX + "/network", "Show the policy, and its recent refusals",
@@ -113,6 +144,28 @@ TOPICS: dict[str, list[Operation]] = {
                   errors=_GUEST, stream=True,
                   description="Binary messages hold the bytes. The token is the login."),
     ],
+    "Images": [
+        Operation("create_snapshot", Scope.MANAGE, "POST", _SANDBOX + "/snapshots", "Save a sandbox as an image",
+                  201, storage.SavedImage, body=storage.SnapshotRequest, errors=_GUEST,
+                  description="For `container` and `qemu`. The sandbox runs on. Its `env` and volumes are left out."),
+        Operation("get_sandbox_image", Scope.READ, "GET", _SANDBOX + "/image", "Show what a sandbox came from",
+                  200, storage.SandboxImage, errors=(502,)),
+        Operation("list_images", Scope.IMAGES, "GET", "/images", "List every version of the caller's saved images",
+                  200, storage.ImageList, errors=(502, 503)),
+        Operation("get_image", Scope.IMAGES, "GET", _IMAGE, "Show a saved image",
+                  200, storage.SavedImage, errors=(404, 502, 503)),
+        Operation("delete_image", Scope.IMAGES, "DELETE", _IMAGE, "Delete one version of a saved image, or all",
+                  204, errors=(404, 502, 503), description="Sandboxes that came from it go on."),
+    ],
+    "Volumes": [
+        Operation("create_volume", Scope.VOLUMES, "POST", "/volumes", "Create a volume",
+                  201, storage.Volume, body=storage.VolumeRequest, errors=(409, 503, 507)),
+        Operation("list_volumes", Scope.VOLUMES, "GET", "/volumes", "List the caller's volumes",
+                  200, storage.VolumeList, errors=(503,)),
+        Operation("get_volume", Scope.VOLUMES, "GET", _VOLUME, "Show a volume", 200, storage.Volume, errors=(404, 503)),
+        Operation("delete_volume", Scope.VOLUMES, "DELETE", _VOLUME, "Delete a volume that no sandbox has",
+                  204, errors=(404, 409, 503)),
+    ],
     "Operators": [
         Operation("list_workers", Scope.OPERATE, "GET", "/workers", "List workers with their capacity and warm pools",
                   200, models.WorkerList),
@@ -135,6 +188,13 @@ _BETWEEN_SERVICES = [
     Operation("place_for_worker", Scope.REPORT, "POST", fleet.PLACE_PATH, "Place a fork, or a create once more"),
     Operation("list_for_controller", Scope.QUERY, "POST", fleet.LIST_PATH, "List one worker's sandboxes"),
     Operation("clean_up_for_controller", Scope.QUERY, "POST", fleet.CLEANUP_PATH, "Sweep one worker"),
+    Operation("permit_save", Scope.REPORT, "POST", holdings.SAVE_PATH, "Give a snapshot its stamp and its quota"),
+    Operation("show_held_image", Scope.QUERY, "POST", holdings.SHOW_IMAGE_PATH, "Show an image, here or pushed"),
+    Operation("list_pushed_images", Scope.QUERY, "POST", holdings.LIST_IMAGES_PATH, "List the registry's images"),
+    Operation("delete_held_image", Scope.QUERY, "POST", holdings.DELETE_IMAGE_PATH, "Delete an image"),
+    Operation("make_volume", Scope.QUERY, "POST", holdings.MAKE_VOLUME_PATH, "Make a volume"),
+    Operation("measure_volume", Scope.QUERY, "POST", holdings.MEASURE_VOLUME_PATH, "Measure a volume"),
+    Operation("delete_held_volume", Scope.QUERY, "POST", holdings.DELETE_VOLUME_PATH, "Delete a volume"),
 ]
 # fmt: on
 

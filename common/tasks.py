@@ -45,3 +45,15 @@ class Tasks:
         # An ApiError is an answer for whoever awaits the task.
         if not task.cancelled() and (error := task.exception()) and not isinstance(error, ApiError):
             log.error("task_failed", task=task.get_name(), exc_info=error)
+
+
+async def first_to_end(*sides: Coroutine[Any, Any, object]) -> None:
+    """Cancels the rest. Of sides that end together, the one given first decides the outcome."""
+    tasks = [asyncio.create_task(side) for side in sides]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        next(task for task in tasks if task in done).result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)

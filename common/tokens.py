@@ -41,7 +41,7 @@ def mint_token(
         "exp": now + int(ttl_seconds),
         "jti": os.urandom(16).hex(),
     }
-    claims |= {name: value for name, value in extra.items() if value}
+    claims |= {name: value for name, value in extra.items() if value or value == []}
     signed = _HEADER + b"." + _encoded(json.dumps(claims, separators=(",", ":")).encode())
     return (signed + b"." + _signature(signed, secret)).decode()
 
@@ -63,6 +63,10 @@ def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: st
         raise _expired()
     token_id = hashlib.blake2b(f"{client_id}\0{jti}".encode(errors="surrogatepass"), digest_size=16).digest()
     caller = token_holder(client_id, claims.get("admin") is True, only_sandbox)
+    if (scopes := claims.get("scopes")) is not None:
+        if not isinstance(scopes, list) or not all(isinstance(name, str) for name in scopes):
+            raise _invalid("its scopes must be a list of strings")
+        caller = caller.narrowed_to(scopes)
     return Claims(caller, token_id, expires_at, claims.get("reusable") is True)
 
 

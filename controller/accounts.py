@@ -10,6 +10,7 @@ class Accounts:
         self._sandboxes: dict[str, SandboxReport] = {}
         self._held: dict[str, tuple[int, int]] = {}
         self._by_idempotency: dict[str, str] = {}
+        self._mounting: dict[tuple[str, str], set[str]] = {}
 
     def add(self, sandbox: SandboxReport) -> None:
         if sandbox.sandbox_id in self._sandboxes:
@@ -17,6 +18,8 @@ class Accounts:
         self._sandboxes[sandbox.sandbox_id] = sandbox
         count, cpu = self._held.get(sandbox.client_id, (0, 0))
         self._held[sandbox.client_id] = (count + 1, cpu + sandbox.cpu)
+        for name in sandbox.volumes:
+            self._mounting.setdefault((sandbox.client_id, name), set()).add(sandbox.sandbox_id)
         if sandbox.idempotency:
             self._by_idempotency.setdefault(sandbox.idempotency, sandbox.sandbox_id)
 
@@ -27,8 +30,15 @@ class Accounts:
         count, cpu = self._held.pop(sandbox.client_id)
         if count > 1:
             self._held[sandbox.client_id] = (count - 1, cpu - sandbox.cpu)
+        for key in ((sandbox.client_id, name) for name in set(sandbox.volumes)):
+            self._mounting[key].discard(sandbox_id)
+            if not self._mounting[key]:
+                del self._mounting[key]
         if sandbox.idempotency and self._by_idempotency.get(sandbox.idempotency) == sandbox_id:
             del self._by_idempotency[sandbox.idempotency]
+
+    def mounting(self, client_id: str, volume: str) -> list[str]:
+        return sorted(self._mounting.get((client_id, volume), ()))
 
     def made_with(self, idempotency: str | None) -> str | None:
         return self._by_idempotency.get(idempotency) if idempotency else None

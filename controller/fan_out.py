@@ -1,4 +1,4 @@
-"""Questions that only the workers can answer, put to all of them at once."""
+"""Questions that only the workers can answer, put to all of them at once or to one."""
 
 import asyncio
 import json
@@ -11,6 +11,7 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from traforetto.common import fleet, limits
+from traforetto.common.errors import RelayedError
 from traforetto.common.models import Cleanup, ListQuery
 from traforetto.controller.registry import Registry, WorkerEntry
 
@@ -18,6 +19,7 @@ M = TypeVar("M", bound=BaseModel)
 _AT_ONCE = 64
 _LIST_SECONDS = 3
 _CLEANUP_SECONDS = 60
+_UNREACHED = (httpx.HTTPError, httpx.InvalidURL, TimeoutError)
 
 
 class FanOut:
@@ -44,6 +46,28 @@ class FanOut:
             unreachable_workers=unreachable,
         )
 
+    async def ask_one(
+        self, worker: WorkerEntry, path: str, question: BaseModel, model: type[M], seconds: float
+    ) -> M:
+        try:
+            answer = await self._post(worker, path, question.model_dump_json().encode(), seconds)
+            if answer.is_success:
+                return model.model_validate_json(answer.content)
+            refusal = answer.json()["error"]
+            retry_after = 1 if "retry-after" in answer.headers else None
+            raise RelayedError(answer.status_code, refusal["code"], refusal["message"], retry_after)
+        except (*_UNREACHED, ValueError, LookupError, TypeError):
+            raise self._registry.unavailable("the worker that has to do this did not answer") from None
+
+    async def _post(self, worker: WorkerEntry, path: str, body: bytes, seconds: float) -> httpx.Response:
+        clock = worker.report.clock + time.monotonic() - worker.heard_at
+        proof = worker.sealer.seal(b"%f" % clock, path.encode() + body)
+        async with asyncio.timeout(seconds):
+            headers = {fleet.CONTROLLER_PROOF_HEADER: proof.decode()}
+            return await self._client.post(
+                worker.report.url + path, content=body, headers=headers, timeout=None
+            )
+
     async def _ask(
         self, path: str, body: bytes, model: type[M], seconds: float, on_reply: Callable[[M], None]
     ) -> list[str]:
@@ -54,18 +78,10 @@ class FanOut:
             if not self._registry.available(worker, time.monotonic()):
                 return False
             async with turns:
-                clock = worker.report.clock + time.monotonic() - worker.heard_at
-                proof = worker.sealer.seal(b"%f" % clock, path.encode() + body)
                 try:
-                    async with asyncio.timeout(seconds):
-                        answer = await self._client.post(
-                            worker.report.url + path,
-                            content=body,
-                            headers={fleet.CONTROLLER_PROOF_HEADER: proof.decode()},
-                            timeout=None,
-                        )
+                    answer = await self._post(worker, path, body, seconds)
                     on_reply(model.model_validate_json(answer.raise_for_status().content))
-                except (httpx.HTTPError, httpx.InvalidURL, TimeoutError, ValidationError):
+                except (*_UNREACHED, ValidationError):
                     return False
                 return True
 

@@ -1,15 +1,20 @@
-"""The controller's whole state, as rules that take the time as an argument."""
+"""The controller's whole state, and the rules that place a create."""
 
+import asyncio
+import time
 from collections import deque
+from collections.abc import Iterable
 from itertools import islice
 
 from traforetto.common import limits
-from traforetto.common.errors import ApiError, idempotency_conflict, no_capacity
+from traforetto.common.errors import ApiError, idempotency_conflict, no_capacity, volume_not_found
 from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Ticket, limit_met
 from traforetto.common.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
+from traforetto.common.storage import without_digest
 from traforetto.controller.accounts import Accounts
+from traforetto.controller.catalog import Catalog, HeldVolume
 from traforetto.controller.config import LiveConfig
-from traforetto.controller.placement import Choice, Placer, key_on, unsatisfiable
+from traforetto.controller.placement import ANYWHERE, Choice, Placer, Where, key_on, unsatisfiable
 from traforetto.controller.registry import Registry, Reservation, WorkerEntry
 from traforetto.controller.targets import Targets
 
@@ -20,10 +25,14 @@ class Fleet:
     def __init__(self, config: LiveConfig, registry: Registry) -> None:
         self.epoch = new_id("epoch")
         self.registry = registry
-        self.targets = Targets(config, registry)
+        self.catalog = Catalog()
+        self.targets = Targets(config, registry, self.catalog)
+        self.with_registry: set[str] = set()
+        self.volumes_going: set[str] = set()  # by their ids
+        self._sharing_volumes: dict[str, str] = {}  # each such worker's store
         self._config = config
         self._placer = Placer()
-        self._accounts = Accounts()
+        self.accounts = Accounts()
         self._lapsing: deque[tuple[WorkerEntry, Reservation]] = deque()
 
     def heartbeat(self, report: Heartbeat, now: float) -> WorkerEntry:
@@ -34,35 +43,60 @@ class Fleet:
             return worker
         before = worker.sandboxes
         worker.update(report, now)
+        self.catalog.hear(worker.worker_id, report)
         self.targets.hear(worker)
         for sandbox_id in (*before.keys() - worker.sandboxes.keys(), *report.settled):
             if sandbox_id not in worker.sandboxes:
                 worker.release(sandbox_id)
-                self._accounts.remove(sandbox_id)
+                self.accounts.remove(sandbox_id)
         for sandbox in report.sandboxes:
             worker.release(sandbox.sandbox_id)
-            self._accounts.add(sandbox)
+            self.accounts.add(sandbox)
         self._placer.refile(worker)
         return worker
 
     def place(self, demand: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
         """Choose a worker and hold room on it, in one step."""
         self._lapse(now)
-        if (earlier := self._accounts.made_with(demand.idempotency)) is not None:
+        if (earlier := self.accounts.made_with(demand.idempotency)) is not None:
             return self._place_again(earlier, demand, now)
         quota = self._config.quota_for(demand.client_id)
         if now < self.registry.settled_at and (quota or demand.idempotency or not self.registry.workers):
             # A worker that has yet to register may hold this client's sandboxes, or the one that this key made.
             raise self.registry.still_starting()
         if quota is not None:
-            self._accounts.check(demand.client_id, demand.cpu, quota)
+            self.accounts.check(demand.client_id, demand.cpu, quota)
         worker, key = self._choose(demand, now)
         if quota is not None and demand.memory_mib is not None:
             cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
-            self._accounts.check(demand.client_id, cores, quota)
+            self.accounts.check(demand.client_id, cores, quota)
         sandbox_id = new_sandbox_id(worker.worker_id)
         self._reserve(worker, sandbox_id, key, demand, now)
         return worker, self._ticket(worker, sandbox_id, key, demand, now)
+
+    def reporting(self, worker_ids: Iterable[str]) -> list[WorkerEntry]:
+        now, workers = time.monotonic(), self.registry.workers
+        return [workers[one] for one in worker_ids if self.registry.available(workers[one], now)]
+
+    def workers_with(self, volume: HeldVolume) -> set[str]:
+        return {
+            *volume.workers,
+            *(one for one, store in self._sharing_volumes.items() if store == volume.report.store),
+        }
+
+    def knows_all(self, now: float) -> bool:
+        """Whether an image or a volume that no worker has reported is truly not there."""
+        return now >= self.registry.settled_at and not self.reporting(self.catalog.incomplete)
+
+    async def wait_if_new(self) -> None:
+        """A script that has just started a fleet is kept waiting. After a restart, callers are told to try again."""
+        while time.monotonic() < self.registry.settled_at and self.registry.is_new_fleet(self.epoch):
+            await asyncio.sleep(0.05)
+
+    async def wait_until_known(self) -> None:
+        await self.wait_if_new()
+        if not self.knows_all(time.monotonic()):
+            raise self.registry.still_starting()
 
     def set_draining(self, worker: WorkerEntry, draining: bool) -> None:
         worker.draining = draining
@@ -84,14 +118,21 @@ class Fleet:
                 worker.draining = previous.draining
             self._forget(previous)
         self.registry.workers[worker.worker_id] = worker
+        if report.stores is not None and report.stores.registry:
+            self.with_registry.add(worker.worker_id)
+        if report.stores is not None and report.stores.shared_volumes and report.stores.volumes:
+            self._sharing_volumes[worker.worker_id] = report.stores.volumes
         return worker
 
     def _forget(self, worker: WorkerEntry) -> None:
         for sandbox_id in (*worker.sandboxes, *worker.reservations):
             worker.release(sandbox_id)
-            self._accounts.remove(sandbox_id)
+            self.accounts.remove(sandbox_id)
         self._placer.remove(worker)
         self.targets.forget(worker)
+        self.catalog.forget(worker.worker_id)
+        self.with_registry.discard(worker.worker_id)
+        self._sharing_volumes.pop(worker.worker_id, None)
         del self.registry.workers[worker.worker_id]
 
     def _choose(self, demand: PlacementRequest, now: float) -> Choice:
@@ -103,18 +144,19 @@ class Fleet:
                 return worker, key
             cause = self._why_full(worker, demand, now) if key else "it no longer offers that image or size"
             raise no_capacity(f"a fork runs beside its parent, and that worker has no room: {cause}")
-        if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now)):
+        where = self._where(demand, now) if demand.volumes or demand.image_asked else ANYWHERE
+        if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now), where):
             return choice
         if not self.registry.workers:
             raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
-        full, serving = self._placer.lacking_disk(demand)
+        full, serving = self._placer.lacking_disk(demand, where)
         if full and full == serving:
             raise ApiError(
                 "disk_full",
                 f"no {demand.virtualization} worker has disk left for this client; delete sandboxes, "
                 "stopped ones too, or raise disk_mib",
             )
-        some = list(islice(self._placer.large_enough(demand), _WORKERS_EXPLAINED))
+        some = list(islice(self._placer.large_enough(demand, where), _WORKERS_EXPLAINED))
         if now < self.registry.settled_at or some:
             causes = "".join(f"{one.report.hostname}: {self._why_full(one, demand, now)}. " for one in some)
             disks = f", and {full} of {serving} lack the disk" if full else ""
@@ -122,10 +164,37 @@ class Fleet:
                 f"no {demand.virtualization} worker has room for cpu={demand.cpu}{disks}. "
                 f"{causes}Try again, or delete a sandbox"
             )
+        if where is not ANYWHERE:
+            workers = self.registry.workers
+            raise unsatisfiable(
+                demand, [one for name, one in workers.items() if self._placer.set_of([name]) & where.among]
+            )
         # Workers of one kind differ only in their memory.
         raise unsatisfiable(
             demand, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
         )
+
+    def _where(self, demand: PlacementRequest, now: float) -> Where:
+        kept, where = self.catalog.of(demand.client_id), ANYWHERE
+        if demand.image_asked and demand.image:
+            held = kept.images.get(demand.image.partition("@")[2])
+            having = self._placer.set_of(held.workers if held else ())
+            where = Where(
+                having | self._placer.set_of(self.with_registry if demand.image_pushed else ()), having
+            )
+            if not where.among:
+                raise ApiError("image_unavailable", f"image: no worker has {demand.image_asked} any more")
+        for name in demand.volumes:
+            if (volume := kept.volumes.get(name)) is None or volume.report.volume_id in self.volumes_going:
+                raise volume_not_found(name) if self.knows_all(now) else self.registry.still_starting()
+            where = where._replace(among=where.among & self._placer.set_of(self.workers_with(volume)))
+            if not where.among:
+                raise ApiError(
+                    "unsatisfiable",
+                    f"volumes: {name} is on another worker than the rest of what this create names. Save the image "
+                    "from a sandbox that has the volume, or set image_registry and shared_volumes_dir",
+                )
+        return where
 
     def _why_full(self, worker: WorkerEntry, demand: PlacementRequest, now: float) -> str:
         if worker.draining or not self.registry.available(worker, now):
@@ -140,8 +209,10 @@ class Fleet:
         """A repeated Idempotency-Key goes where the first went, and that worker answers for both."""
         worker = self.registry.route(worker_id_in(sandbox_id), now)
         key = key_on(worker, demand) or PoolKey(demand.virtualization, demand.image or "", demand.cpu)
-        ticket = self._ticket(worker, sandbox_id, key, demand, now)
         reservation = worker.reservations.get(sandbox_id)
+        if reservation and without_digest(reservation.key.image) == demand.image_asked:
+            key = key._replace(image=reservation.key.image)  # the name may have moved since the first try
+        ticket = self._ticket(worker, sandbox_id, key, demand, now)
         if reservation is None:
             # No room is held for this request, so its ticket may find the sandbox but never make one.
             ticket.deadline = 0
@@ -157,12 +228,16 @@ class Fleet:
     ) -> None:
         cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
         sandbox = SandboxReport(
-            sandbox_id=sandbox_id, client_id=demand.client_id, cpu=cores, idempotency=demand.idempotency
+            sandbox_id=sandbox_id,
+            client_id=demand.client_id,
+            cpu=cores,
+            idempotency=demand.idempotency,
+            volumes=demand.volumes,
         )
         lapses_at = now + self._config.settings.reservation_seconds
         reservation = Reservation(sandbox, key, worker.usage_of(demand), lapses_at)
         worker.reserve(reservation)
-        self._accounts.add(sandbox)
+        self.accounts.add(sandbox)
         self._lapsing.append((worker, reservation))
         self._placer.restock(worker, key)
 
@@ -189,5 +264,5 @@ class Fleet:
             sandbox_id = reservation.sandbox.sandbox_id
             if worker.reservations.get(sandbox_id) is reservation:
                 worker.release(sandbox_id)
-                self._accounts.remove(sandbox_id)
+                self.accounts.remove(sandbox_id)
                 self._placer.restock(worker, reservation.key)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
@@ -18,6 +19,16 @@ class _Seat:
     bit: WorkerSet
     labels: set[_Label] = field(default_factory=set)
     kind: _Label = ()
+
+
+class Where(NamedTuple):
+    """The workers that can get at a create's saved image and volumes, and those that have the image already."""
+
+    among: WorkerSet = -1
+    having_image: WorkerSet = 0
+
+
+ANYWHERE = Where()
 
 
 class _ByCores:
@@ -64,7 +75,7 @@ class Placer:
         kind = (
             worker.serves,
             *(
-                (offer.default_image, offer.enforces_network, offer.mib_per_cpu is None)
+                (offer.default_image, offer.enforces_network, offer.mounts_volumes, offer.mib_per_cpu is None)
                 for _, offer in offers
             ),
         )
@@ -100,11 +111,16 @@ class Placer:
     def one_of_each_kind(self) -> list[WorkerEntry]:
         return [self._workers[first_of(workers)] for workers in self._kinds.values()]
 
-    def choose(self, demand: PlacementRequest, available: Callable[[WorkerEntry], bool]) -> Choice | None:
+    def set_of(self, worker_ids: Iterable[str]) -> WorkerSet:
+        return sum(self._seats[worker_id].bit for worker_id in set(worker_ids))
+
+    def choose(
+        self, demand: PlacementRequest, available: Callable[[WorkerEntry], bool], where: Where = ANYWHERE
+    ) -> Choice | None:
         """A worker with the key ready, else with it booting, else with the image cached, else with room."""
         # Only a create that names its memory has to visit workers, until one has that much.
         fitting = (self._with_cores if demand.memory_mib else self._with_their_memory).fitting(demand.cpu)
-        fitting &= ~self._without_disk(demand)
+        fitting &= where.among & ~self._without_disk(demand)
         for worker_id in demand.refused_by:
             if worker_id in self._seats:
                 fitting &= ~self._seats[worker_id].bit
@@ -117,7 +133,9 @@ class Placer:
         for key, workers in serving:
             ready |= workers & self._having.get(("ready", key), 0)
             warm |= workers & self._having.get(("warm", key), 0)
-            cached |= workers & self._having.get(("cached", key.virtualization, key.image), 0)
+            cached |= workers & self._having.get(
+                ("cached", key.virtualization, key.image), where.having_image
+            )
             roomy |= workers
         for candidates in (ready, warm, cached, roomy):
             while candidates := candidates & fitting:
@@ -132,14 +150,14 @@ class Placer:
                 fitting ^= 1 << index
         return None
 
-    def lacking_disk(self, demand: PlacementRequest) -> tuple[int, int]:
+    def lacking_disk(self, demand: PlacementRequest, where: Where) -> tuple[int, int]:
         """How many workers could serve it but for their disks, and how many could serve it at all."""
-        serving = self._serving(demand)
+        serving = self._serving(demand) & where.among
         return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
 
-    def large_enough(self, demand: PlacementRequest) -> Iterator[WorkerEntry]:
+    def large_enough(self, demand: PlacementRequest, where: Where) -> Iterator[WorkerEntry]:
         """Those that could serve it if they were empty."""
-        serving = self._serving(demand)
+        serving = self._serving(demand) & where.among
         while serving:
             serving ^= 1 << (index := first_of(serving))
             if self._workers[index].has_the_memory(demand):
@@ -167,6 +185,8 @@ def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
     offer = worker.report.offers.get(demand.virtualization)
     if offer is None or (demand.needs_network_policy and not offer.enforces_network):
         return None
+    if demand.volumes and not offer.mounts_volumes:
+        return None
     image = demand.image or offer.default_image
     if image is None or (demand.memory_mib is not None and offer.mib_per_cpu is None):
         return None
@@ -187,6 +207,8 @@ def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) ->
         reason = f"cpu: {demand.cpu} is more than any {name} worker has; on offer: up to {most}"
     elif demand.needs_network_policy and not any(offer.enforces_network for offer in offers):
         reason = f"network: {name} cannot enforce a policy; leave it out, or use container or qemu"
+    elif demand.volumes and not any(offer.mounts_volumes for offer in offers):
+        reason = f"volumes: {name} sandboxes cannot have them here; use container"
     elif demand.memory_mib is not None and all(offer.mib_per_cpu is None for offer in offers):
         reason = f"memory_mib: no {name} worker is new enough to take it; leave it out"
     elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, demand)]:
@@ -195,9 +217,8 @@ def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) ->
         reason = f"image: {name} has no default image here; name one"
     else:
         patterns = ", ".join(sorted({pattern for offer in offers for pattern in offer.allowed_images}))
-        reason = (
-            f"image: no {name} worker with {demand.cpu} cores allows {demand.image}; on offer: {patterns}"
-        )
+        image = demand.image_asked or demand.image
+        reason = f"image: no {name} worker with {demand.cpu} cores allows {image}; on offer: {patterns}"
     return ApiError("unsatisfiable", reason)
 
 

@@ -57,7 +57,7 @@ class Redirector:
 def sandbox_id_in(path: str, query: bytes) -> str | None:
     if path.startswith("/sandboxes/") and len(path) > 11:
         return path[11:].partition("/")[0]
-    if "/sbx_" in path:
+    if "/sbx_" in path and not path.startswith(("/images/", "/volumes/")):  # those may be named for one
         return "sbx_" + path.partition("/sbx_")[2].partition("/")[0]
     if b"sandbox_id=" in query:
         for parameter in query.split(b"&"):

@@ -10,6 +10,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Sizing, Usage
 from traforetto.common.ids import worker_id_for
 from traforetto.common.sealing import fleet_sealer
+from traforetto.common.storage import SAVED, without_digest
 
 MISSED_HEARTBEATS = 3
 
@@ -28,10 +29,13 @@ class ServedKeys:
 
     cores: int
     images: tuple[tuple[str, tuple[str, ...]], ...]  # the allowed patterns of each virtualization
+    saved: frozenset[PoolKey] | None = None  # where only those saved images count that the worker has
 
     def __call__(self, key: PoolKey) -> bool:
+        if self.saved is not None and key.image.startswith(SAVED) and key not in self.saved:
+            return False
         return key.cpu <= self.cores and any(
-            fnmatchcase(key.image, pattern)
+            fnmatchcase(without_digest(key.image), pattern)
             for virtualization, patterns in self.images
             if virtualization == key.virtualization
             for pattern in patterns

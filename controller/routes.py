@@ -1,6 +1,5 @@
 """The routes that name no sandbox."""
 
-import asyncio
 import time
 
 import structlog
@@ -12,6 +11,7 @@ from traforetto.common import limits
 from traforetto.common.auth import Authenticator
 from traforetto.common.errors import ApiError
 from traforetto.common.gate import Call
+from traforetto.common.holdings import SaveRequest
 from traforetto.common.ids import worker_id_for
 from traforetto.common.models import CreateRequest, ListQuery, WarmPool, Worker, WorkerList
 from traforetto.common.placing import TICKET_CONTEXT, redirect_to
@@ -25,10 +25,12 @@ from traforetto.common.requests import (
     refuse_query,
 )
 from traforetto.common.responses import json_response
+from traforetto.common.storage import SAVED, Reference
 from traforetto.common.telemetry import Telemetry
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
+from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.registry import WorkerEntry
 from traforetto.controller.webhooks import Webhooks
@@ -44,6 +46,7 @@ class ControllerRoutes:
         auth: Authenticator,
         fleet: Fleet,
         fan_out: FanOut,
+        images: Images,
         webhooks: Webhooks,
         telemetry: Telemetry,
         metrics: ControllerMetrics,
@@ -52,6 +55,7 @@ class ControllerRoutes:
         self._auth = auth
         self._fleet = fleet
         self._fan_out = fan_out
+        self._images = images
         self._webhooks = webhooks
         self._telemetry = telemetry
         self._metrics = metrics
@@ -73,10 +77,13 @@ class ControllerRoutes:
             needs_network_policy=wanted.network is not None,
             idempotency=idempotency_of(request, caller.client_id),
             body_digest=digest(body),
+            volumes=sorted({mount.name for mount in wanted.volumes.values()}),
         )
         if demand.idempotency:
-            await self._wait_if_new_fleet()
-        with self._telemetry.span("placement", virtualization=virtualization, cpu=demand.cpu):
+            await self._fleet.wait_if_new()
+        if demand.image and demand.image.startswith(SAVED):
+            await self._pin_saved_image(call, demand, wanted.virtualization)
+        with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
             return redirect_to(self._place(demand), self._auth, request.headers.get("authorization"))
 
     async def place_for_worker(self, request: Request, call: Call) -> Response:
@@ -85,9 +92,12 @@ class ControllerRoutes:
         with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
             return json_response(self._place(demand))
 
+    async def permit_save(self, request: Request, call: Call) -> Response:
+        return json_response(self._images.permit(parse_body(await read_bytes(request, None), SaveRequest)))
+
     async def list_sandboxes(self, request: Request, call: Call) -> Response:
         query, caller = read_query(request, ListQuery), call.caller
-        await self._wait_if_new_fleet()
+        await self._fleet.wait_if_new()
         if time.monotonic() < self._fleet.registry.settled_at:
             raise self._fleet.registry.still_starting()
         await call.enter_async_context(call.budget.scans)  # until its answer has been read
@@ -137,6 +147,7 @@ class ControllerRoutes:
         now = time.monotonic()
         worker = self._fleet.heartbeat(report, now)
         self._webhooks.publish(report.instance_id, report.events)
+        superseded, deleted = self._fleet.catalog.news_for(worker.worker_id)
         reply = wire.HeartbeatReply(
             epoch=self._fleet.epoch,
             heartbeat_seconds=self._config.settings.heartbeat_seconds,
@@ -145,14 +156,24 @@ class ControllerRoutes:
             warmups=self._config.warmups,
             console_origins=self._config.settings.allowed_origins,
             delivered_events=self._webhooks.take_delivered(report.instance_id),
+            wants_all_holdings=worker.worker_id in self._fleet.catalog.incomplete,
+            superseded_images=superseded,
+            deleted_images=deleted,
         )
         return json_response(reply)
 
-    async def _wait_if_new_fleet(self) -> None:
-        """A script that has just started a fleet is kept waiting. After a restart, callers are told to try again."""
-        registry = self._fleet.registry
-        while time.monotonic() < registry.settled_at and registry.is_new_fleet(self._fleet.epoch):
-            await asyncio.sleep(0.05)
+    async def _pin_saved_image(
+        self, call: Call, demand: wire.PlacementRequest, asked_kind: str | None
+    ) -> None:
+        """A saved image settles the virtualization, and its digest is part of the pool's key."""
+        reference = Reference.parse(demand.image or "")
+        if reference is None or (image := await self._images.resolve(call, reference)) is None:
+            raise ApiError("image_unavailable", f"image: you have no {demand.image}; GET /images lists yours")
+        if asked_kind not in (None, image.virtualization):
+            message = f"virtualization: {demand.image} was saved from a {image.virtualization} sandbox; leave it out"
+            raise ApiError("unsatisfiable", message)
+        demand.image_asked, demand.image = demand.image, str(image.reference)
+        demand.virtualization, demand.image_pushed = image.virtualization, image.pushed_to is not None
 
     def _place(self, demand: wire.PlacementRequest) -> wire.Placement:
         self._config.refresh()
@@ -202,5 +223,6 @@ class ControllerRoutes:
                     last_error=pool.last_error,
                 )
                 for pool in report.pools
+                if not pool.key.image.startswith(SAVED) or "@" in pool.key.image  # a name has only demand
             ],
         )

@@ -24,10 +24,12 @@ from traforetto.controller.config import LiveConfig
 from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
+from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.redirect import Redirector
 from traforetto.controller.registry import MISSED_HEARTBEATS, Registry
 from traforetto.controller.routes import ControllerRoutes
+from traforetto.controller.volumes import Volumes
 from traforetto.controller.webhooks import Webhooks
 
 log = structlog.get_logger()
@@ -58,14 +60,17 @@ async def running_controller(
         to_receivers = await stack.enter_async_context(httpx.AsyncClient(timeout=None))
         stack.push_async_callback(tasks.close)
         webhooks = Webhooks(settings.webhook, to_receivers, tasks)
-        routes = ControllerRoutes(
-            config, auth, fleet, FanOut(registry, to_workers), webhooks, telemetry, metrics
-        )
+        fan_out = FanOut(registry, to_workers)
+        images, volumes = Images(config, fleet, fan_out, tasks), Volumes(config, fleet, fan_out)
+        routes = ControllerRoutes(config, auth, fleet, fan_out, images, webhooks, telemetry, metrics)
         router, handlers = (
             Router(auth, Gate(Budgets()), {}),
             [routes, PublicRoutes(auth, telemetry, routes.health)],
         )
-        table = [*router.routes(operations_of("controller"), handlers, []), *console_routes(router)]
+        table = [
+            *router.routes(operations_of("controller"), handlers, [images, volumes]),
+            *console_routes(router),
+        ]
         app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
         metrics.watch_redirects(app.answers)
         await stack.enter_async_context(serving(app, listener, settings))

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
+from traforetto.common.fields import Cpu, Image, Text
 from traforetto.common.fleet import PoolKey, Warmup
-from traforetto.common.models import Cpu, Image, Text, Virtualization
+from traforetto.common.models import Virtualization
 from traforetto.common.settings import TABLE, ServiceSettings, Settings, UserPath
 from traforetto.warmup.scripts import STOCK_WARMUP
 
@@ -42,6 +43,7 @@ class QuotaTable(Settings):
     client_id: str = Field(min_length=1, description="'*' is for every client without a table of its own.")
     max_sandboxes: int | None = Field(None, ge=0)
     max_cpu: int | None = Field(None, ge=0)
+    max_storage_mib: int | None = Field(None, ge=0, description="For saved images, and the sizes of volumes.")
 
 
 class WebhookTable(Settings):

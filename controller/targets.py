@@ -2,8 +2,11 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 from traforetto.common.fleet import Heartbeat, PoolKey, Target
+from traforetto.common.storage import SAVED
+from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.registry import Registry, WorkerEntry
 from traforetto.warmup.allocation import allocate
@@ -17,10 +20,11 @@ _PARTS = 10**6
 
 
 class Targets:
-    def __init__(self, config: LiveConfig, registry: Registry) -> None:
+    def __init__(self, config: LiveConfig, registry: Registry, catalog: Catalog) -> None:
         self.demand: dict[PoolKey, float] = {}
         self._config = config
         self._registry = registry
+        self._catalog = catalog
         self._counts: dict[str, dict[PoolKey, int]] = {}
         self._heard: dict[str, Heartbeat] = {}
         self._demand_parts: Counter[tuple[str, PoolKey]] = Counter()
@@ -38,7 +42,7 @@ class Targets:
         self._count_demand(report, 1)
         if before is not None:
             self._count_demand(before, -1)
-        if before is None or report.settled or _grounds(before) != _grounds(report):
+        if before is None or report.settled or report.holdings or _grounds(before) != _grounds(report):
             self.mark_stale()
 
     def forget(self, worker: WorkerEntry) -> None:
@@ -80,8 +84,16 @@ class Targets:
     def _recompute(self, now: float) -> None:
         self._demand_parts = +self._demand_parts
         by_client: dict[str, dict[PoolKey, float]] = {}
+        saved_on: dict[str, set[PoolKey]] = {}
         for (client_id, key), parts in self._demand_parts.items():
-            by_client.setdefault(client_id, {})[key] = parts / _PARTS
+            if key.image.startswith(SAVED):
+                if (found := self._catalog.key_to_warm(client_id, key)) is None:
+                    continue
+                key = found[0]
+                for worker_id in found[1]:
+                    saved_on.setdefault(worker_id, set()).add(key)
+            weights = by_client.setdefault(client_id, {})
+            weights[key] = weights.get(key, 0) + parts / _PARTS
         fair = fair_demand(by_client, self._quota_of)
         self.demand = fair.weights
         workers = [
@@ -90,7 +102,7 @@ class Targets:
             if self._registry.available(worker, now) and not worker.draining
         ]
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
-        rooms = [self._room_of(worker) for worker in workers]
+        rooms = [self._room_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
         counts = allocate(rooms, fair.weights, floors, fair.wishes, fair.ceilings).targets
         self._counts = {worker.worker_id: count for worker, count in zip(workers, counts, strict=True)}
         self._stale = False
@@ -102,7 +114,7 @@ class Targets:
         limits = (table.max_sandboxes, table.max_cpu) if table else ()
         return Quota(*(math.inf if limit is None else limit for limit in limits))
 
-    def _room_of(self, worker: WorkerEntry) -> Room:
+    def _room_of(self, worker: WorkerEntry, saved: set[PoolKey]) -> Room:
         report = worker.report
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
@@ -113,7 +125,7 @@ class Targets:
         failing = [
             key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest
         ]
-        return Room(report.total, free, worker.serves, worker.warm, failing)
+        return Room(report.total, free, replace(worker.serves, saved=frozenset(saved)), worker.warm, failing)
 
 
 def _grounds(report: Heartbeat) -> object:

@@ -1,14 +1,19 @@
 """The `traforetto` sandbox of Inspect AI, which finds it by an entry point."""
 
+import hashlib
 import logging
+import os
+import posixpath
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from shlex import quote
 from typing import Any, Literal, overload
 
 import anyio
 from inspect_ai.util import (
+    ComposeConfig,
     ExecResult,
     OutputLimitExceededError,
     SandboxConnection,
@@ -18,12 +23,15 @@ from inspect_ai.util import (
     SandboxTimeoutError,
     SandboxUnavailableError,
     SandboxUserUnsupportedError,
+    is_compose_yaml,
+    is_dockerfile,
     sandboxenv,
 )
 from pydantic import BaseModel, ConfigDict
 
-from traforetto import AsyncSandbox, errors
+from traforetto import AsyncImages, AsyncSandbox, errors
 from traforetto.common.models import Virtualization
+from traforetto.integrations import _compose
 
 __all__ = ["TraforettoConfig", "TraforettoEnvironment"]
 
@@ -34,10 +42,12 @@ _KEPT_SECONDS = 4 * 3600
 _CANNOT_RUN, _NOT_FOUND = 126, 127
 
 _open: dict[AsyncSandbox, SandboxEnvironmentConfigType | None] = {}
+_built: dict[str, str] = {}
+_building: dict[str, anyio.Lock] = {}
 
 
 class TraforettoConfig(BaseModel):
-    """What each sample's sandbox is made with. A plain string in its place is the image."""
+    """What each sample's sandbox is made with. In its place may stand an image, a Dockerfile or a Compose file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -50,23 +60,35 @@ class TraforettoConfig(BaseModel):
 
 @sandboxenv(name="traforetto")
 class TraforettoEnvironment(SandboxEnvironment):
-    def __init__(self, sandbox: AsyncSandbox) -> None:
+    def __init__(self, sandbox: AsyncSandbox, user: str | None = None, workdir: str | None = None) -> None:
         super().__init__()
         self.sandbox = sandbox
+        self._user = user
+        self._workdir = workdir
+
+    @classmethod
+    def config_files(cls) -> list[str]:
+        return ["compose.yaml", "compose.yml", "docker-compose.yaml", "docker-compose.yml", "Dockerfile"]
 
     @classmethod
     def config_deserialize(cls, config: dict[str, Any]) -> BaseModel:
-        return TraforettoConfig(**config)
+        return ComposeConfig(**config) if "services" in config else TraforettoConfig(**config)
 
     @classmethod
     async def sample_init(
         cls, task_name: str, config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]
     ) -> dict[str, SandboxEnvironment]:
-        wanted = config.model_dump() if isinstance(config, BaseModel) else {"image": config}
+        service = _service_of(config, metadata)
         tags, deadline = _TAG | {"task": task_name[:512]}, time.monotonic() + _QUEUE_SECONDS
         while True:
             try:
-                sandbox = await AsyncSandbox.create(tags=tags, auto_renew=True, **wanted)
+                if service.build:
+                    service.create["image"] = await _build(service.build)
+                sandbox = await AsyncSandbox.create(tags=tags, auto_renew=True, **service.create)
+            except errors.InvalidRequestError as error:
+                if not str(error).startswith("image_command:"):
+                    raise
+                service.create["image_command"] = False  # it has none, and needs none
             except (errors.NoCapacityError, errors.LimitError):
                 # Inspect may run more samples at once than the fleet or the quota holds. They take turns.
                 if time.monotonic() > deadline:
@@ -74,7 +96,7 @@ class TraforettoEnvironment(SandboxEnvironment):
                 await anyio.sleep(1)
             else:
                 _open[sandbox] = config
-                return {"default": cls(sandbox)}
+                return {"default": cls(sandbox, service.user, service.workdir)}
 
     @classmethod
     async def sample_cleanup(
@@ -93,6 +115,7 @@ class TraforettoEnvironment(SandboxEnvironment):
     async def task_cleanup(
         cls, task_name: str, config: SandboxEnvironmentConfigType | None, cleanup: bool
     ) -> None:
+        _built.clear()
         for sandbox in [sandbox for sandbox, its_config in _open.items() if its_config == config]:
             del _open[sandbox]
             with suppress(errors.SandboxNotFoundError):
@@ -118,6 +141,7 @@ class TraforettoEnvironment(SandboxEnvironment):
         timeout_retry: bool = True,
         concurrency: bool = True,
     ) -> ExecResult[str]:
+        cwd, user = self._path(cwd) if cwd else self._workdir, user or self._user
         with _in_inspects_terms():
             try:
                 result = await self.sandbox.run(
@@ -150,7 +174,7 @@ class TraforettoEnvironment(SandboxEnvironment):
 
     async def write_file(self, file: str, contents: str | bytes, *, user: str | None = None) -> None:
         with _in_inspects_terms():
-            await self.sandbox.files.write(file, contents, user=user)
+            await self.sandbox.files.write(self._path(file), contents, user=user or self._user)
 
     @overload
     async def read_file(self, file: str, text: Literal[True] = True, *, user: str | None = None) -> str: ...
@@ -161,7 +185,9 @@ class TraforettoEnvironment(SandboxEnvironment):
     async def read_file(self, file: str, text: bool = True, *, user: str | None = None) -> str | bytes:
         with _in_inspects_terms():
             most = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
-            data = await self.sandbox.files.read_bytes(file, user=user, max_bytes=most)
+            data = await self.sandbox.files.read_bytes(
+                self._path(file), user=user or self._user, max_bytes=most
+            )
         return data.decode() if text else data
 
     async def connection(self, *, user: str | None = None) -> SandboxConnection:
@@ -170,6 +196,37 @@ class TraforettoEnvironment(SandboxEnvironment):
 
     def default_polling_interval(self) -> float:
         return 0.2
+
+    def _path(self, path: str) -> str:
+        return posixpath.join(self._workdir or "", path)
+
+
+def _service_of(config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]) -> _compose.Service:
+    if isinstance(config, ComposeConfig):
+        return _compose.of_document(config.model_dump(exclude_none=True, by_alias=True), Path(), os.environ)
+    if isinstance(config, BaseModel):
+        return _compose.Service(config.model_dump())
+    if config is not None and is_compose_yaml(config):
+        variables = {
+            f"SAMPLE_METADATA_{name.replace(' ', '_').upper()}": str(value)
+            for name, value in metadata.items()
+        }
+        return _compose.of_file(config, variables)
+    return (
+        _compose.of_dockerfile(config)
+        if config and is_dockerfile(config)
+        else _compose.Service({"image": config})
+    )
+
+
+async def _build(arguments: dict[str, Any]) -> str:
+    """Once for all of a task's samples."""
+    name = "inspect-" + hashlib.sha256(repr((os.getcwd(), arguments)).encode()).hexdigest()[:16]
+    async with _building.setdefault(name, anyio.Lock()):
+        if name not in _built:
+            image = await AsyncImages().build(name, **arguments)
+            _built[name] = f"{image.image}@{image.digest}"
+        return _built[name]
 
 
 @contextmanager

@@ -9,16 +9,20 @@ from typing import Annotated, Unpack
 import anyio
 from mcp.server.mcpserver import MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
-from mcp.types import ToolAnnotations
+from mcp.types import ImageContent, TextContent, ToolAnnotations
 from pydantic import BaseModel, Field
 
 from traforetto import errors
+from traforetto._code import CodeResult
 from traforetto._sandbox import AsyncSandbox, CreateOptions
 from traforetto.common.models import Refusal
 
 # What a tool returns goes into a model's context.
 _OUTPUT_BYTES = 50_000
 _FILE_BYTES = 250_000
+_PICTURE_BYTES = 2_000_000
+_MOST_PICTURES = 8
+_MOST_ENTRIES = 1000
 _MOST_REFUSALS = 20
 
 SandboxId = Annotated[str, Field(description="From create_sandbox.")]
@@ -79,17 +83,44 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         workdir: GuestPath | None = None,
         timeout_seconds: float = 120,
         user: Annotated[str | None, Field(description="Such as root. Leave out for the usual one.")] = None,
+        shell_id: Annotated[
+            str | None, Field(description="From open_shell. Then give no workdir or user.")
+        ] = None,
     ) -> Ran:
-        """Run a command and wait for its end. Each gets a new shell; what it starts with `&` lives on."""
+        """Run a command and wait for its end. Without shell_id each gets a new shell. What `&` starts lives on."""
         with using(sandbox_id) as box:
             result = await box.run(
                 command,
                 workdir=workdir,
                 user=user,
+                shell_id=shell_id,
                 timeout_seconds=timeout_seconds,
                 max_output_bytes=_OUTPUT_BYTES,
             )
         return Ran.model_validate(result, from_attributes=True)
+
+    @server.tool(annotations=ToolAnnotations(destructive_hint=False), structured_output=False)
+    async def open_shell(sandbox_id: SandboxId, user: str | None = None) -> str:
+        """Get a shell_id. Commands that name it keep their folder, variables and functions for the next."""
+        with using(sandbox_id) as box:
+            return await box.open_shell(user=user)
+
+    @server.tool(structured_output=False)
+    async def run_code(
+        sandbox_id: SandboxId, code: str, timeout_seconds: float = 120
+    ) -> list[TextContent | ImageContent]:
+        """Run Python as a notebook's cell. Names last between calls. Gives output, the last value, and charts."""
+        with using(sandbox_id) as box:
+            return _content_of(await box.run_code(code, timeout_seconds=timeout_seconds))
+
+    @server.tool(annotations=ToolAnnotations(read_only_hint=True), structured_output=False)
+    async def list_files(sandbox_id: SandboxId, path: GuestPath = ".", depth: int = 1) -> str:
+        """List a folder, with each entry's type and size in bytes."""
+        with using(sandbox_id) as box:
+            entries = await box.files.list(path, depth=depth)
+        lines = [f"{entry.type} {entry.size} {entry.name}" for entry in entries[:_MOST_ENTRIES]]
+        left_out = len(entries) - len(lines)
+        return "\n".join([*lines, *[f"and {left_out:,} more"] * bool(left_out)]) or "it is empty"
 
     @server.tool(annotations=ToolAnnotations(read_only_hint=True), structured_output=False)
     async def read_file(sandbox_id: SandboxId, path: GuestPath) -> str:
@@ -137,6 +168,18 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         return "deleted"
 
     return server
+
+
+def _content_of(ran: CodeResult) -> list[TextContent | ImageContent]:
+    pictures = [str(shown["image/png"]) for shown in ran.results if "image/png" in shown]
+    shown = [f"{each.get('text/plain', '')}\n" for each in ran.results]
+    failure = ran.error and (ran.error.traceback or f"{ran.error.name}: {ran.error.value}")
+    text = "".join([ran.stdout, ran.stderr, *shown, failure or ""])[-_OUTPUT_BYTES:]
+    if failure:
+        raise ToolError(text)
+    small = [picture for picture in pictures if len(picture) <= _PICTURE_BYTES][-_MOST_PICTURES:]
+    images = [ImageContent(type="image", data=picture, mime_type="image/png") for picture in small]
+    return [TextContent(type="text", text=text), *images]
 
 
 @contextmanager

@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import ExitStack
 
 import pytest
@@ -17,16 +18,19 @@ settings.load_profile("seeded")
 SLOW = (
     "tests/chaos/",
     "tests/common/test_openapi.py::test_generated",
-    "tests/controller/test_console.py",
+    "tests/controller/console/",
     "tests/deploy/test_rotation.py",
     "tests/drivers/qemu/",
     "tests/drivers/vm_cli/test_survival.py",
     "tests/drivers/vm_cli/test_through_the_api.py",
+    "tests/hub/e2b/",
     "tests/integrations/test_inspect",
     "tests/integrations/test_langchain_suite.py",
     "tests/machine/test_debian.py",
     "tests/machine/test_host_image.py",
     "tests/machine/test_vite.py",
+    "tests/storage/test_beside_buildah.py",
+    "tests/storage/test_registry.py",
 )
 
 
@@ -42,6 +46,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ.update(NO_REGISTRIES)
+    # A run in a shell's background ignores SIGINT, and so would the commands that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if config.getoption("--require-tools"):
         os.environ[REQUIRED] = "1"
 

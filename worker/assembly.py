@@ -34,7 +34,9 @@ from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.operations.network import NetworkOperations
+from traforetto.worker.operations.residents import ResidentOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
+from traforetto.worker.operations.storage import StorageOperations
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies
 from traforetto.worker.routes.exec_socket import ExecSocketRoute
@@ -99,7 +101,7 @@ class Worker:
             lambda: pool.reports(with_demand=False),
         )
         guard = None if self.auth.production else self._guard
-        self.routes = self._routes(admission)
+        self.routes = self._routes(admission, controller)
         api = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
         self.app = PreviewHosts(api, self.sandboxes.previews)
 
@@ -125,13 +127,17 @@ class Worker:
             ),
         )
 
-    def _routes(self, admission: Admission) -> list[BaseRoute]:
+    def _routes(self, admission: Admission, controller: ControllerClient) -> list[BaseRoute]:
         settings, auth, sandboxes, tasks = self._settings, self.auth, self.sandboxes, self.tasks
         gate, disk_watch = WorkerGate(self._budgets, sandboxes), self.supply.guests.disk_watch
         leases = SandboxOperations(auth, sandboxes, admission, self.heartbeats, disk_watch, tasks)
         execs, guest = ExecOperations(sandboxes), GuestOperations(sandboxes, self._metrics)
         ports = PortRoutes(settings, self._id, self._url, auth, gate, guest, sandboxes.previews, tasks)
-        fleet, network = FleetRoutes(admission, sandboxes), NetworkOperations(sandboxes, sandboxes.previews)
+        storage = StorageOperations(settings, sandboxes, self.supply, controller, self.heartbeats)
+        fleet, network = (
+            FleetRoutes(admission, sandboxes, storage),
+            NetworkOperations(sandboxes, sandboxes.previews),
+        )
         handlers = [
             SandboxRoutes(auth, leases),
             ExecRoutes(execs, ExecBodies(settings.state_dir, self.supply.capacity.disk)),
@@ -143,7 +149,8 @@ class Worker:
             PublicRoutes(auth, self.telemetry, self._health),
         ]
         router = Router(auth, gate, {Scope.PORTS: ports.identify, Scope.QUERY: fleet.identify})
-        return router.routes(operations_of("worker"), handlers, [leases, execs, guest, network])
+        services = [leases, execs, ResidentOperations(sandboxes), guest, network, storage]
+        return router.routes(operations_of("worker"), handlers, services)
 
     def _obey(self, reply: HeartbeatReply) -> None:
         self._guard.trust(reply.console_origins)

@@ -11,6 +11,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.fleet import DiskReport, PoolKey, PoolReport, Usage
 from traforetto.common.label_lint import MOST_IMAGE_FAMILIES
 from traforetto.common.models import Exec, StartType
+from traforetto.common.storage import SAVED
 from traforetto.common.telemetry import Labels, Telemetry
 from traforetto.worker.drivers.base import GuestSpec
 
@@ -22,6 +23,7 @@ class ImageFamilies:
         self._known: set[str] = set()
 
     def of(self, image: str, *, admit: bool = False) -> str:
+        image = "saved" if image.startswith(SAVED) else image  # its name is its client's own
         name = re.split(r"[:@]", image.partition("@")[0].rpartition("/")[2])[0]
         family = re.sub(r"[^a-z0-9_-]", "_", name.lower())[:32]
         if admit and family and len(self._known) < MOST_IMAGE_FAMILIES:

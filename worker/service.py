@@ -86,6 +86,8 @@ async def running_worker(
         for chore in (
             sandboxes.keep_time(),
             supply.guests.sweep_strays(),
+            supply.layers.sweep(),
+            supply.volumes.keep_up(),
             supply.watch_disk(),
             supply.trim_caches(),
             _keep_flushing(host.store),

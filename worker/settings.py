@@ -1,13 +1,15 @@
 """The worker's settings."""
 
 import os
+import re
 import socket
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from traforetto.common.models import Virtualization
+from traforetto.common.origins import is_loopback
 from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.egress.rules import Destination
@@ -17,6 +19,14 @@ from traforetto.worker.preview_site import PreviewPattern
 
 def default_state_dir(name: str) -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "traforetto" / name
+
+
+def _image_registry(text: str) -> str:
+    part = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
+    pattern = rf"(https?://)?(([a-z0-9][a-z0-9.-]*)(?::[0-9]{{1,5}})?(?:/{part})*)"
+    if (found := re.fullmatch(pattern, text.strip().lower().rstrip("/"))) is None:
+        raise ValueError("must be such as registry.example/traforetto, or http://10.0.0.5:5000 without TLS")
+    return (found[1] or ("http://" if is_loopback(found[3]) else "https://")) + found[2]
 
 
 class HostSettings(DriverSettings):
@@ -64,6 +74,13 @@ class HostSettings(DriverSettings):
     )
     preview_url: PreviewPattern | None = Field(
         None, description="Such as https://*.w1.preview.example. Default: under .localhost, on loopback."
+    )
+    image_registry: Annotated[str, AfterValidator(_image_registry)] | None = Field(
+        None,
+        description="Push saved images under this, such as registry.example/traforetto. http:// for no TLS.",
+    )
+    shared_volumes_dir: UserPath | None = Field(
+        None, description="An existing folder for volumes, on a file system that workers share."
     )
     concurrent_boots: int = Field(4, ge=1, description="Warm guests that boot at once.")
     concurrent_pulls: int = Field(8, ge=1, description="Images fetched at once. One client gets half.")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -25,8 +26,8 @@ class Rig:
     worker: Service
     client: Client
 
-    def create(self) -> Sandbox:
-        return Sandbox.create(client=self.client)
+    def create(self, **options: Any) -> Sandbox:
+        return Sandbox.create(client=self.client, **options)
 
     def wait_for_pool(self, count: int) -> None:
         """And for the work that filling it set off to end."""
@@ -62,7 +63,7 @@ def deployed(
         settings = {"heartbeat_seconds": 2, "default_virtualization": virtualization}
         with Cluster(folder, config=config, env=env, **settings) as cluster:
             sizes = {"cpu_cores": room, "memory_mib": room * 1024, "max_warm_guests": warm}
-            worker = cluster.add_worker(drivers=virtualization, env=worker_env, **sizes, **worker_settings)
+            worker = cluster.add_worker(drivers=virtualization, env=worker_env, **sizes | worker_settings)
             rig = Rig(cluster, worker, Client(cluster.url, jwt_secret=SECRET, client_id="alice"))
             cluster.wait_until_settled()
             rig.wait_for_pool(warm)

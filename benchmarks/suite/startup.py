@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection, HTTPResponse
 from time import perf_counter
+from typing import Any
 
 from benchmarks.suite.peer import Peer
 from benchmarks.suite.results import Row, milliseconds, summary
@@ -19,14 +20,14 @@ _ROW = 20
 _BURST = 100
 
 
-def in_a_row(rig: Rig, pool: int, count: int) -> list[float]:
+def in_a_row(rig: Rig, pool: int, count: int, **options: Any) -> list[float]:
     """The sandboxes are deleted after the last, and the machine is at rest again before the next measure."""
     rig.wait_for_pool(pool)
     samples = []
     with ExitStack() as stack:
         for _ in range(count):
             began = perf_counter()
-            say_hi(box := stack.enter_context(rig.create()))
+            say_hi(box := stack.enter_context(rig.create(**options)))
             samples.append((perf_counter() - began) * 1000)
             if box.info.start_type != ("warm" if pool else "cold"):
                 raise RuntimeError(f"a start was {box.info.start_type}")

@@ -20,6 +20,9 @@ from traforetto.cli.printing import print_json
 @click.option("--repo", metavar="URL", help="A Git repository to clone inside the guest.")
 @click.option("--branch", metavar="NAME", help="The branch or tag of --repo.")
 @click.option("-w", "--workdir", metavar="PATH", help="Where --repo is cloned and COMMAND runs.")
+@click.option(
+    "--image-command", is_flag=True, default=None, help="Run its ENTRYPOINT and CMD. COMMAND replaces CMD."
+)
 @shared.json_option
 @click.argument("command", nargs=-1)
 def create(

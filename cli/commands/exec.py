@@ -31,6 +31,7 @@ class _OptionsEitherSide(click.Command):
 
 @click.command(cls=_OptionsEitherSide)
 @exec_options
+@click.option("--shell", "shell_id", metavar="ID", help="Run it in a shell from `traforetto shells open`.")
 @sandbox_argument()
 @click.argument("command", nargs=-1, required=True)
 def exec(

@@ -1,6 +1,5 @@
 """`traforetto mcp`."""
 
-import os
 from contextlib import nullcontext
 from importlib.util import find_spec
 from typing import Any
@@ -9,6 +8,7 @@ import click
 
 import traforetto
 from traforetto.cli.options import guest_options
+from traforetto.cli.remote import names_a_server
 from traforetto.common.errors import StartupError
 
 
@@ -17,12 +17,13 @@ from traforetto.common.errors import StartupError
 def mcp(image: str | None, **options: Any) -> None:
     """Serve sandboxes to an MCP client on standard input and output.
 
-    Without TRAFORETTO_URL it starts a cluster of its own. Its sandboxes go when the client leaves.
+    Without TRAFORETTO_URL or TRAFORETTO_HUB_URL it starts a cluster of its own.
+    Its sandboxes go when the client leaves.
     """
     if find_spec("mcp") is None:
         raise StartupError("this needs the mcp package; install Traforetto with its [mcp] extra")
     from traforetto.integrations.mcp import build_server
 
-    remote = os.environ.get("TRAFORETTO_URL", "").strip()
+    remote = names_a_server()
     with nullcontext() if remote else traforetto.local(default_virtualization=options["virtualization"]):
         build_server(image, **options).run()

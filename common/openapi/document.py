@@ -52,6 +52,13 @@ _PATH_PARAMETERS: dict[str, Json] = {
     "exec_id": {"schema": {"type": "string"}},
     "session_id": {"schema": {"type": "string"}},
     "preview_id": {"schema": {"type": "string"}},
+    "shell_id": {"schema": {"type": "string"}},
+    "context": {"schema": {"type": "string"}},
+    "image": {
+        "schema": {"type": "string"},
+        "description": "`NAME` or `NAME@DIGEST`, with or without `saved:`.",
+    },
+    "volume": {"schema": {"type": "string"}},
     "port": {"schema": {"type": "integer", "minimum": 1, "maximum": 65535}},
     "path": {"schema": {"type": "string"}, "description": "The rest of the path, slashes included."},
     "worker_id": {"schema": {"type": "string"}, "description": "A worker's id or hostname."},
@@ -83,27 +90,27 @@ def _by_method(operations: list[Operation]) -> Iterator[Operation]:
 DOCUMENTED = [operation for operations in TOPICS.values() for operation in _by_method(operations)]
 
 
-def build_document() -> Json:
+def build_document(topics: dict[str, list[Operation]] = TOPICS, introduction: str = _INTRODUCTION) -> Json:
     paths: dict[str, Json] = {}
-    for topic, operations in TOPICS.items():
+    for topic, operations in topics.items():
         for operation in _by_method(operations):
             paths.setdefault(operation.path, {})[operation.method.lower()] = _describe(operation, topic)
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Traforetto", "version": version("traforetto"), "description": _INTRODUCTION},
-        "tags": [{"name": topic} for topic in TOPICS],
+        "info": {"title": "Traforetto", "version": version("traforetto"), "description": introduction},
+        "tags": [{"name": topic} for topic in topics],
         "security": [{name: []} for name in _SECURITY_SCHEMES],
         "paths": paths,
         "components": {
-            "schemas": _schemas(),
+            "schemas": _schemas([each for operations in topics.values() for each in operations]),
             "responses": shared_responses(_content(ErrorEnvelope)),
             "securitySchemes": _SECURITY_SCHEMES,
         },
     }
 
 
-def _schemas() -> Json:
-    named = [part for each in DOCUMENTED for part in (each.body, each.answer, *(each.messages or ()))]
+def _schemas(operations: list[Operation]) -> Json:
+    named = [part for each in operations for part in (each.body, each.answer, *(each.messages or ()))]
     used = dict.fromkeys(
         part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.Input
     )
@@ -154,7 +161,12 @@ def _own_responses(operation: Operation) -> Json:
 
 def _parameters(operation: Operation) -> list[Json]:
     parameters = [
-        {"name": name, "in": "path", "required": True, **_PATH_PARAMETERS[name]}
+        {
+            "name": name,
+            "in": "path",
+            "required": True,
+            **_PATH_PARAMETERS.get(name, {"schema": {"type": "string"}}),
+        }
         for name in re.findall(r"{(\w+)}", operation.path)
     ]
     if operation.query is not None:

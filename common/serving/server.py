@@ -43,12 +43,16 @@ def url_of(settings: ServiceSettings, host: str, port: int) -> str:
     return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
-def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.AsyncClient:
-    """For calls between the services, which never go through the environment's proxy."""
+def fleet_trust(settings: ServiceSettings) -> ssl.SSLContext:
     try:
-        trust = ssl.create_default_context(cafile=settings.tls_ca_file)
+        return ssl.create_default_context(cafile=settings.tls_ca_file)
     except OSError as error:
         raise StartupError(f"cannot load tls_ca_file {settings.tls_ca_file}: {error}") from None
+
+
+def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.AsyncClient:
+    """For calls between the services, which never go through the environment's proxy."""
+    trust = fleet_trust(settings)
     # With a limit here, one client's lists could keep all others waiting. Callers have limits of their own.
     pool = httpx.Limits(max_connections=None, max_keepalive_connections=20)
     return httpx.AsyncClient(verify=trust, timeout=timeout_seconds, trust_env=False, limits=pool)

@@ -8,38 +8,65 @@ from importlib import import_module
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from traforetto import errors
-    from traforetto._blocking import Exec, Files, Sandbox
+    from traforetto._blocking import CodeRun, Contexts, Exec, Files, Images, Sandbox, Volumes, Watch
     from traforetto._client import Client
+    from traforetto._code import AsyncCodeRun, AsyncContexts, CodeResult
     from traforetto._execs import AsyncExec
     from traforetto._files import AsyncFiles
     from traforetto._local import local
     from traforetto._results import Output, Result
     from traforetto._sandbox import AsyncSandbox
+    from traforetto._storage import AsyncImages, AsyncVolumes
+    from traforetto._watch import AsyncWatch, FileEvent
 
 __all__ = [
+    "AsyncCodeRun",
+    "AsyncContexts",
     "AsyncExec",
     "AsyncFiles",
+    "AsyncImages",
     "AsyncSandbox",
+    "AsyncVolumes",
+    "AsyncWatch",
     "Client",
+    "CodeResult",
+    "CodeRun",
+    "Contexts",
     "Exec",
+    "FileEvent",
     "Files",
+    "Images",
     "Output",
     "Result",
     "Sandbox",
+    "Volumes",
+    "Watch",
     "errors",
     "local",
 ]
 
 _HOMES = {
+    "AsyncCodeRun": "_code",
+    "AsyncContexts": "_code",
     "AsyncExec": "_execs",
     "AsyncFiles": "_files",
+    "AsyncImages": "_storage",
     "AsyncSandbox": "_sandbox",
+    "AsyncVolumes": "_storage",
+    "AsyncWatch": "_watch",
     "Client": "_client",
+    "CodeResult": "_code",
+    "CodeRun": "_blocking",
+    "Contexts": "_blocking",
     "Exec": "_blocking",
+    "FileEvent": "_watch",
     "Files": "_blocking",
+    "Images": "_blocking",
     "Output": "_results",
     "Result": "_results",
     "Sandbox": "_blocking",
+    "Volumes": "_blocking",
+    "Watch": "_blocking",
     "local": "_local",
 }
 

@@ -4,7 +4,9 @@ import os
 import shutil
 import stat
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -50,10 +52,16 @@ def file_chunks(path: Path, size: int) -> Iterator[bytes]:
 
 
 def packed(folder: Path, entries: list[tarfile.TarInfo]) -> Iterator[bytes]:
+    return tar_of(
+        (one, partial(file_chunks, folder / one.name, one.size) if one.size else tuple) for one in entries
+    )
+
+
+def tar_of(items: Iterable[tuple[tarfile.TarInfo, Callable[[], Iterable[bytes]]]]) -> Iterator[bytes]:
     batch = bytearray()
-    for entry in entries:
-        batch += entry.tobuf(tarfile.GNU_FORMAT)
-        for chunk in file_chunks(folder / entry.name, entry.size) if entry.size else [b""]:
+    for entry, chunks in items:
+        header = entry.tobuf(tarfile.PAX_FORMAT if entry.pax_headers else tarfile.GNU_FORMAT)
+        for chunk in chain([header], chunks()):
             batch += chunk
             if len(batch) >= CHUNK_BYTES:
                 yield bytes(batch)
@@ -71,7 +79,7 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
     folders: list[tuple[Path, int]] = []
     files: set[Path] = set()
     try:
-        with tarfile.open(fileobj=archive, mode="r:", tarinfo=_BoundedInfo) as tar:
+        with tarfile.open(fileobj=archive, mode="r:", tarinfo=BoundedInfo) as tar:
             for count, entry in enumerate(tar):
                 max_bytes -= max(entry.size, 0)
                 if max_bytes < 0 or count >= _MAX_ENTRIES:
@@ -139,7 +147,7 @@ def _place(target: Path, name: str) -> Path:
     return target / relative
 
 
-class _BoundedInfo(tarfile.TarInfo):
+class BoundedInfo(tarfile.TarInfo):
     """tarfile reads a long name or an extended header into memory, whatever size it claims."""
 
     def _proc_member(self, tar: tarfile.TarFile) -> tarfile.TarInfo:

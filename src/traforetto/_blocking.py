@@ -7,10 +7,14 @@ from typing import Any, Concatenate, ParamSpec, Self, Unpack
 
 from traforetto._blocking_runtime import BLOCKING
 from traforetto._client import Client
+from traforetto._code import AsyncCodeRun, AsyncContexts
 from traforetto._execs import AsyncExec, Command, ExecOptions
 from traforetto._files import AsyncFiles
+from traforetto._results import Result
 from traforetto._runtime import T, finish, iterate
 from traforetto._sandbox import AsyncSandbox, CreateOptions, ForkOptions
+from traforetto._storage import AsyncImages, AsyncVolumes
+from traforetto._watch import AsyncWatch
 from traforetto.common import models
 
 P = ParamSpec("P")
@@ -22,6 +26,16 @@ def _blocking(
     @wraps(method)
     def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return finish(method(self._core, *args, **kwargs))
+
+    return call
+
+
+def _giving(
+    wrapper: Callable[[Any], T], method: Callable[Concatenate[Any, P], Coroutine[Any, Any, Any]]
+) -> Callable[Concatenate[Any, P], T]:
+    @wraps(method)
+    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return wrapper(finish(method(self._core, *args, **kwargs)))
 
     return call
 
@@ -40,17 +54,61 @@ class _Core(AsyncSandbox):
     _runtime = BLOCKING
 
 
+class _ImagesCore(AsyncImages):
+    _sandboxes = _Core
+
+
+class _VolumesCore(AsyncVolumes):
+    _sandboxes = _Core
+
+
+class Images:
+    """The caller's saved images. One is named as `NAME` or `NAME@DIGEST`, with or without `saved:`."""
+
+    def __init__(self, client: Client | None = None) -> None:
+        self._core = _ImagesCore(client)
+
+    list = _blocking(AsyncImages.list)
+    get = _blocking(AsyncImages.get)
+    delete = _blocking(AsyncImages.delete)
+    build = _blocking(AsyncImages.build)
+
+
+class Volumes:
+    """The caller's volumes. A create mounts them, as in `volumes={"/data": "NAME"}`."""
+
+    def __init__(self, client: Client | None = None) -> None:
+        self._core = _VolumesCore(client)
+
+    create = _blocking(AsyncVolumes.create)
+    list = _blocking(AsyncVolumes.list)
+    get = _blocking(AsyncVolumes.get)
+    delete = _blocking(AsyncVolumes.delete)
+
+
 class Exec:
     """A command in a sandbox. It runs on whether or not anybody follows it."""
 
     def __init__(self, core: AsyncExec) -> None:
         self.id = core.id
+        self.pid = core.pid
         self._core = core
 
     def __repr__(self) -> str:
         return f"<Exec {self.id}>"
 
+    @property
+    def cursor(self) -> int:
+        """Where its output has been read to. `attach` can go on from there."""
+        return self._core.cursor
+
+    @property
+    def ending(self) -> Result | None:
+        """How it ended, without its output, once that has been seen."""
+        return self._core.ending
+
     info = _blocking(AsyncExec.info)
+    poll = _blocking(AsyncExec.poll)
     stream = _iterating(AsyncExec.stream)
     wait = _blocking(AsyncExec.wait)
     write = _blocking(AsyncExec.write)
@@ -58,6 +116,45 @@ class Exec:
     signal = _blocking(AsyncExec.signal)
     kill = _blocking(AsyncExec.kill)
     resize = _blocking(AsyncExec.resize)
+
+
+class CodeRun:
+    """Code that is running in a context."""
+
+    def __init__(self, core: AsyncCodeRun) -> None:
+        self._core = core
+
+    events = _iterating(AsyncCodeRun.events)
+    wait = _blocking(AsyncCodeRun.wait)
+    interrupt = _blocking(AsyncCodeRun.interrupt)
+
+
+class Contexts:
+    """A sandbox's interpreters. `run_code` starts one for Python by itself."""
+
+    def __init__(self, core: AsyncContexts) -> None:
+        self._core = core
+
+    start = _blocking(AsyncContexts.start)
+    list = _blocking(AsyncContexts.list)
+    delete = _blocking(AsyncContexts.delete)
+
+
+class Watch:
+    """Changes in a folder. Leaving a `with` block ends it."""
+
+    def __init__(self, core: AsyncWatch) -> None:
+        self.id = core.id
+        self._core = core
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+    events = _iterating(AsyncWatch.events)
+    close = _blocking(AsyncWatch.close)
 
 
 class Files:
@@ -71,6 +168,10 @@ class Files:
     read_bytes = _blocking(AsyncFiles.read_bytes)
     stream = _iterating(AsyncFiles.stream)
     list = _blocking(AsyncFiles.list)
+    stat = _blocking(AsyncFiles.stat)
+    mkdir = _blocking(AsyncFiles.mkdir)
+    move = _blocking(AsyncFiles.move)
+    watch = _giving(Watch, AsyncFiles.watch)
     remove = _blocking(AsyncFiles.remove)
     upload = _blocking(AsyncFiles.upload)
     download = _blocking(AsyncFiles.download)
@@ -82,6 +183,7 @@ class Sandbox:
     def __init__(self, core: AsyncSandbox) -> None:
         self.id = core.id
         self.files = Files(core.files)
+        self.contexts = Contexts(core.contexts)
         self._core = core
 
     def __repr__(self) -> str:
@@ -117,13 +219,22 @@ class Sandbox:
         """As it was last seen; `refresh` asks again."""
         return self._core.info
 
-    def exec(self, command: Command, *, interactive: bool = False, **options: Unpack[ExecOptions]) -> Exec:
+    def exec(
+        self,
+        command: Command,
+        *,
+        interactive: bool = False,
+        wait_seconds: float | None = None,
+        **options: Unpack[ExecOptions],
+    ) -> Exec:
         """Start a command in the background. With `interactive` or `tty` its input stays open."""
-        return Exec(finish(self._core.exec(command, interactive=interactive, **options)))
+        return Exec(
+            finish(self._core.exec(command, interactive=interactive, wait_seconds=wait_seconds, **options))
+        )
 
-    def attach(self, exec_id: str) -> Exec:
+    def attach(self, exec_id: str, *, cursor: int = 0) -> Exec:
         """A command that was started earlier, perhaps by another process."""
-        return Exec(self._core.attach(exec_id))
+        return Exec(self._core.attach(exec_id, cursor=cursor))
 
     def fork(self, **options: Unpack[ForkOptions]) -> Self:
         """A new sandbox from this one's disk."""
@@ -134,6 +245,12 @@ class Sandbox:
         return self._core.port_url(port)
 
     run = _blocking(AsyncSandbox.run)
+    execs = _blocking(AsyncSandbox.execs)
+    open_shell = _blocking(AsyncSandbox.open_shell)
+    shells = _blocking(AsyncSandbox.shells)
+    close_shell = _blocking(AsyncSandbox.close_shell)
+    run_code = _blocking(AsyncSandbox.run_code)
+    start_code = _giving(CodeRun, AsyncSandbox.start_code)
     refresh = _blocking(AsyncSandbox.refresh)
     renew = _blocking(AsyncSandbox.renew)
     delete = _blocking(AsyncSandbox.delete)
@@ -142,6 +259,7 @@ class Sandbox:
     stop = _blocking(AsyncSandbox.stop)
     start = _blocking(AsyncSandbox.start)
     restart = _blocking(AsyncSandbox.restart)
+    snapshot = _blocking(AsyncSandbox.snapshot)
     stats = _blocking(AsyncSandbox.stats)
     logs = _iterating(AsyncSandbox.logs)
     open_session = _blocking(AsyncSandbox.open_session)

@@ -1,5 +1,6 @@
 """Where the controller is, and how to prove who is calling."""
 
+import copy
 import os
 import re
 from collections.abc import Awaitable, Callable
@@ -12,6 +13,7 @@ from traforetto.common.tokens import mint_token
 from traforetto.errors import ConfigurationError
 
 DEFAULT_URL = "http://127.0.0.1:8080"
+_HUB_EXAMPLE = "http://127.0.0.1:8082"
 _TOKEN_SECONDS = 120
 _TOKEN = re.compile(r"[!-~]+")
 
@@ -32,6 +34,8 @@ class Client:
         url: str | None = None,
         *,
         token: TokenSource | None = None,
+        api_key: str | None = None,
+        hub_url: str | None = None,
         jwt_secret: str | None = None,
         client_id: str | None = None,
         jwt_issuer: str | None = None,
@@ -45,14 +49,39 @@ class Client:
         self._url_is_default = not url
         ca_file = tls_ca_file or _variable("TLS_CA_FILE")
         self._ca_file = os.path.expanduser(ca_file) if ca_file else None
-        self._token = token if token is not None or jwt_secret else _variable("TOKEN")
-        self._secret = None if self._token is not None else _secret(jwt_secret)
+        self._token = token if token is not None or api_key or jwt_secret else _variable("TOKEN")
+        self._secret = None if self._token is not None or api_key else _secret(jwt_secret)
+        hub_url = hub_url or _variable("HUB_URL")
+        self._hub_url = hub_url and _checked_url(hub_url, "the hub's URL (TRAFORETTO_HUB_URL)", _HUB_EXAMPLE)
+        self._api_key = None
+        if self._token is None and (api_key or not jwt_secret):
+            self._api_key = _checked_key(api_key or _variable("API_KEY"), self._hub_url)
+        if self._hub_url and not (url or self._api_key or self._secret) and self._token is None:
+            self._api_key = ""  # a hub in development mode names its controller to anybody
         self._client_id = client_id or _variable("CLIENT_ID")
         self._issuer = jwt_issuer or _variable("JWT_ISSUER") or "traforetto"
         self._audience = jwt_audience or _variable("JWT_AUDIENCE") or "traforetto"
 
     def __repr__(self) -> str:
         return f"Client({self.url!r})"
+
+    def _key_for(self, admin: bool) -> str | None:
+        """No key is an admin's, so the secret is used for that where there is one."""
+        return None if admin and self._secret else self._api_key
+
+    def _at_hub(self, token: str | None = None) -> "Client":
+        """For the hub's own routes, with this token or else the same credentials."""
+        if not self._hub_url:
+            raise ConfigurationError(f"set TRAFORETTO_HUB_URL to the hub's URL, such as {_HUB_EXAMPLE}")
+        other = copy.copy(self)
+        other.url, other._url_is_default = self._hub_url, False
+        if token is not None:
+            other._token, other._secret, other._api_key = token, None, None
+        return other
+
+    def _learn_url(self, url: str) -> None:
+        if self._url_is_default:
+            self.url, self._url_is_default = _checked_url(url, "the controller's URL at the hub"), False
 
     def _fresh_token(self, admin: bool = False) -> str | Awaitable[str] | None:
         if self._secret is None:
@@ -82,7 +111,19 @@ def _variable(name: str) -> str | None:
     return os.environ.get(f"TRAFORETTO_{name}", "").strip().lstrip("\ufeff") or None
 
 
-def _checked_url(url: str) -> str:
+def _checked_key(key: str | None, hub_url: str | None) -> str | None:
+    if not key:
+        return None
+    if not re.fullmatch(r"e2b_[0-9a-f]+", key := key.strip()):
+        raise ConfigurationError("an API key (TRAFORETTO_API_KEY) is e2b_ and then hex digits; copy it again")
+    if not hub_url:
+        raise ConfigurationError("an API key needs the URL of the hub that made it; set TRAFORETTO_HUB_URL")
+    return key
+
+
+def _checked_url(
+    url: str, what: str = "the controller's URL (TRAFORETTO_URL)", example: str = DEFAULT_URL
+) -> str:
     url = url.strip().rstrip("/")
     try:
         parts = urlsplit(url)
@@ -92,7 +133,7 @@ def _checked_url(url: str) -> str:
                 return url
     except ValueError:
         pass
-    raise ConfigurationError(f"the controller's URL (TRAFORETTO_URL) must look like {DEFAULT_URL}")
+    raise ConfigurationError(f"{what} must look like {example}")
 
 
 def _secret(given: str | None) -> bytes | None:

@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+from collections import deque
 from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
@@ -31,18 +32,27 @@ class ExecOptions(TypedDict, total=False):
     tty: bool
     rows: int
     cols: int
+    shell_id: str | None
 
 
 class AsyncExec:
     """A command in a sandbox. It runs on whether or not anybody follows it."""
 
-    def __init__(self, wire: Wire, exec_id: str) -> None:
+    def __init__(self, wire: Wire, exec_id: str, pid: int | None = None, cursor: int = 0) -> None:
         if not (exec_id.isascii() and exec_id.replace("_", "").isalnum()):
             raise errors.InvalidRequestError(f"{exec_id!r} is not the id of an exec")
         self.id = exec_id
+        self.pid = pid
+        """In the guest. For one that was attached, `info` has it."""
         self._wire = wire
         self._path = f"/exec/{exec_id}"
-        self._cursor = 0
+        self.cursor = cursor
+        """Where its output has been read to. `attach` can go on from there."""
+        self.ending: Result | None = None
+        """How it ended, without its output, once that has been seen."""
+        self._first_page: Frame | None = None
+        self._lines: deque[bytearray] = deque()
+        self._unfinished = bytearray()
         self._decoders = {
             name: codecs.getincrementaldecoder("utf-8")("replace") for name in ("stdout", "stderr")
         }
@@ -58,15 +68,47 @@ class AsyncExec:
         """Output as it comes, from where the last stream stopped. A slow reader slows the command."""
         async with aclosing(self._frames()) as frames:
             async for frame in frames:
-                if frame["type"] == "error":
-                    raise errors.ExecFailedError(frame["error"])
-                self._cursor = frame["watermark"]
-                if frame["type"] in self._decoders:
-                    data = b64decode(frame["data"], validate=True)
-                    yield Output(frame["type"], data, self._decoders[frame["type"]].decode(data))
+                if (output := self._take(frame)) is not None:
+                    yield output
         for name in ("stdout", "stderr"):
             if unfinished := self._decoders[name].decode(b"", final=True):
                 yield Output(name, b"", unfinished)
+
+    async def poll(self, wait_seconds: float = 0) -> list[Output]:
+        """The next piece of the output that has come, after waiting up to this long for some."""
+        frames = (await self._next_page(wait_seconds))["frames"]
+        return [output for output in map(self._take, frames) if output is not None]
+
+    def _take(self, frame: Frame) -> Output | None:
+        if frame["type"] == "error":
+            raise errors.ExecFailedError(frame["error"])
+        self.cursor = frame["watermark"]
+        if frame["type"] == "exit":
+            self.ending = _result(frame["exit"])
+        if frame["type"] not in self._decoders:
+            return None
+        data = b64decode(frame["data"], validate=True)
+        return Output(frame["type"], data, self._decoders[frame["type"]].decode(data))
+
+    async def _next_page(self, wait: float) -> Frame:
+        page, self._first_page = self._first_page, None
+        return page or await self._page(self.cursor, wait)
+
+    async def _records(self, most_bytes: int = MAX_OUTPUT_BYTES) -> AsyncGenerator[Frame, None]:
+        """For one whose output is lines of JSON. A stream that was left goes on where it stopped."""
+        async with aclosing(self.stream()) as outputs:
+            while True:
+                while self._lines:
+                    yield record_in(self._lines.popleft())
+                if (output := await anext(outputs, None)) is None:
+                    return
+                if output.stream == "stdout":
+                    self._unfinished += output.data
+                    if b"\n" in output.data:
+                        *lines, self._unfinished = self._unfinished.split(b"\n")
+                        self._lines.extend(lines)
+                    if len(self._unfinished) > most_bytes:
+                        raise errors.LimitError(f"one event is over {most_bytes:,} bytes")
 
     async def wait(self, *, check: bool = False, max_output_bytes: int = MAX_OUTPUT_BYTES) -> Result:
         """The outcome, with the last `max_output_bytes` of each stream, streamed before or not."""
@@ -127,7 +169,7 @@ class AsyncExec:
         """A socket gives back-pressure. Whenever it fails, a poll waits, finds the worker, or says why not."""
         wait = 0
         while True:
-            page = await self._page(self._cursor, wait)
+            page = await self._next_page(wait)
             for frame in page["frames"]:
                 yield frame
             if page["done"]:
@@ -144,11 +186,11 @@ class AsyncExec:
 
         with suppress(OSError, WebSocketException):
             async with await self._wire.socket(f"/exec/ws?session={self.id}") as socket:
-                await socket.send(json.dumps({"type": "history", "watermark": self._cursor}))
+                await socket.send(json.dumps({"type": "history", "watermark": self.cursor}))
                 while True:
                     frame = from_json(await socket.receive(10 * _WAIT_SECONDS))
                     # Live frames can overtake the history, which then repeats them.
-                    if frame.get("watermark") == self._cursor + 1 and frame["type"] != "no_more_history":
+                    if frame.get("watermark") == self.cursor + 1 and frame["type"] != "no_more_history":
                         yield frame
 
     async def _collect(self, page: Frame, keep_bytes: int) -> Result:
@@ -163,10 +205,7 @@ class AsyncExec:
                 elif frame["type"] == "error":
                     raise errors.ExecFailedError(frame["error"])
                 elif frame["type"] == "exit":
-                    end = frame["exit"]
-                    outputs = bytes(kept["stdout"]), bytes(kept["stderr"])
-                    flags = end.get("timed_out", False), end.get("reason") == "out_of_memory", truncated
-                    return Result(end["code"], *outputs, end.get("signal"), *flags)
+                    return _result(frame["exit"], bytes(kept["stdout"]), bytes(kept["stderr"]), truncated)
             try:
                 page = await self._page(page["next_cursor"], _WAIT_SECONDS)
             except errors.OutputExpiredError as gap:
@@ -175,9 +214,21 @@ class AsyncExec:
                 page = {"frames": [], "next_cursor": gap.details["first_cursor"]}
 
 
-async def start(wire: Wire, command: Command, interactive: bool, options: ExecOptions) -> AsyncExec:
-    started = await _document(wire, _start_call(command, options, interactive=interactive))
-    return AsyncExec(wire, started["exec_id"])
+def _result(end: Frame, stdout: bytes = b"", stderr: bytes = b"", truncated: bool = False) -> Result:
+    flags = end.get("timed_out", False), end.get("reason") == "out_of_memory", truncated
+    return Result(end["code"], stdout, stderr, end.get("signal"), *flags)
+
+
+async def start(
+    wire: Wire, command: Command, interactive: bool, options: ExecOptions, wait: float | None = None
+) -> AsyncExec:
+    call = _start_call(command, options, interactive=interactive)
+    started = await _document(wire, replace(call, query={"wait": wait}))
+    running = AsyncExec(wire, started["exec_id"], started.get("pid"))
+    if frames := started.get("frames"):
+        running._first_page = started
+        running.ending = _result(frames[-1]["exit"]) if frames[-1]["type"] == "exit" else None
+    return running
 
 
 async def run(
@@ -188,13 +239,18 @@ async def run(
     inline = len(data) <= _INLINE_STDIN_BYTES
     encoded = b64encode(data).decode() if data and inline else None
     call = _start_call(command, options, stdin=encoded, interactive=None if inline else True)
+    return await run_to_end(wire, call, keep_bytes, None if inline else data)
+
+
+async def run_to_end(wire: Wire, call: Call, keep_bytes: int, more_input: bytes | None = None) -> Result:
+    """`call` starts an exec, and has an Idempotency-Key."""
     running: AsyncExec | None = None
     try:
-        page = await _document(wire, replace(call, query={"wait": _WAIT_SECONDS if inline else 0}))
+        page = await _document(wire, replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
         running = AsyncExec(wire, page["exec_id"])
-        if not inline:
+        if more_input:
             with suppress(errors.InvalidStateError):
-                await running._send_input(data, eof=True)
+                await running._send_input(more_input, eof=True)
         return await running._collect(page, keep_bytes)
     except BaseException as error:
         if running is not None or not isinstance(error, Exception):
@@ -206,6 +262,13 @@ async def _abandon_unnamed(wire: Wire, call: Call) -> None:
     """The id had not come back yet, and the same Idempotency-Key asks for it."""
     with suppress(errors.TraforettoError):
         await AsyncExec(wire, (await _document(wire, call.without_retries()))["exec_id"])._abandon()
+
+
+def record_in(line: bytes | bytearray) -> Frame:
+    with suppress(ValueError, RecursionError):
+        if isinstance(record := json.loads(line), dict) and isinstance(record.get("type"), str):
+            return record
+    raise errors.ExecFailedError("the guest sent an event that makes no sense")
 
 
 def words_of(command: Command | None) -> Any:

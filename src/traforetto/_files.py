@@ -4,12 +4,13 @@ import builtins
 import os
 import stat
 import tempfile
-from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
 from contextlib import aclosing
 from functools import partial
 from pathlib import Path
 
 from traforetto import _archive, _execs, _folders, errors
+from traforetto._watch import AsyncWatch
 from traforetto._wire import SLOW_SECONDS, Call, Wire
 from traforetto.common import limits, models
 
@@ -30,7 +31,7 @@ class AsyncFiles:
     async def write(
         self,
         path: AnyPath,
-        data: str | bytes | Iterable[bytes],
+        data: str | bytes | Iterable[bytes] | AsyncIterable[bytes],
         *,
         mode: int | None = None,
         user: str | None = None,
@@ -39,8 +40,13 @@ class AsyncFiles:
         if isinstance(data, str | bytes | bytearray | memoryview):
             content = data.encode() if isinstance(data, str) else bytes(data)
             return await self._wire.model(models.Upload, _put(path, mode, user, content))
-        chunks = iter(partial(data.read, _archive.CHUNK_BYTES), b"") if hasattr(data, "read") else iter(data)
-        call = _put(path, mode, user, lambda: self._pulled(chunks))
+        if isinstance(data, AsyncIterable):
+            call = _put(path, mode, user, lambda: (chunk async for chunk in data))
+        else:
+            chunks = (
+                iter(partial(data.read, _archive.CHUNK_BYTES), b"") if hasattr(data, "read") else iter(data)
+            )
+            call = _put(path, mode, user, lambda: self._pulled(chunks))
         call.retry = False  # what has been taken from the iterable cannot be sent again
         return await self._wire.model(models.Upload, call)
 
@@ -56,9 +62,55 @@ class AsyncFiles:
     def stream(self, path: AnyPath, *, user: str | None = None) -> AsyncGenerator[bytes, None]:
         return self._wire.stream(Call("GET", "/files", {"path": os.fspath(path), "user": user}))
 
-    async def list(self, path: AnyPath = ".", *, user: str | None = None) -> builtins.list[models.FileEntry]:
-        call = Call("GET", "/files/list", {"path": os.fspath(path), "user": user})
+    async def list(
+        self, path: AnyPath = ".", *, depth: int | None = None, user: str | None = None
+    ) -> builtins.list[models.FileEntry]:
+        """With a `depth` over 1, also what is in its folders, named by the path from here."""
+        call = Call("GET", "/files/list", {"path": os.fspath(path), "depth": depth, "user": user})
         return (await self._wire.model(models.Directory, call)).entries
+
+    async def stat(self, path: AnyPath, *, user: str | None = None) -> models.FileInfo:
+        """Of a link itself, with what it leads to."""
+        call = Call("GET", "/files/stat", {"path": os.fspath(path), "user": user})
+        return await self._wire.model(models.FileInfo, call)
+
+    async def mkdir(
+        self, path: AnyPath, *, mode: int | None = None, exist_ok: bool = False, user: str | None = None
+    ) -> models.FileInfo:
+        """With its parents."""
+        query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
+        try:
+            return await self._wire.model(
+                models.FileInfo, Call("POST", "/files/mkdir", query, repeatable=exist_ok)
+            )
+        except errors.PathExistsError:
+            if not exist_ok:
+                raise
+        return await self.stat(path, user=user)
+
+    async def move(self, path: AnyPath, to: AnyPath, *, user: str | None = None) -> models.FileInfo:
+        """`to` is its new path, whose parents are made. A file or an empty folder there is replaced."""
+        query = {"path": os.fspath(path), "to": os.fspath(to), "user": user}
+        call = Call("POST", "/files/move", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._wire.model(models.FileInfo, call)
+
+    async def watch(
+        self,
+        path: AnyPath,
+        *,
+        recursive: bool = False,
+        timeout_seconds: float | None = None,
+        user: str | None = None,
+    ) -> AsyncWatch:
+        """No change in the folder is missed from when this returns."""
+        query = {
+            "path": os.fspath(path),
+            "recursive": recursive,
+            "timeout_seconds": timeout_seconds,
+            "user": user,
+        }
+        started = await self._wire.model(models.Exec, Call("POST", "/files/watch", query, repeatable=False))
+        return AsyncWatch(_execs.AsyncExec(self._wire, started.exec_id))
 
     async def remove(self, path: AnyPath, *, recursive: bool = False, user: str | None = None) -> None:
         query = {"path": os.fspath(path), "recursive": recursive, "user": user}

@@ -17,7 +17,8 @@ _START_SECONDS = 180
 _STOP_SECONDS = 90
 # These describe some other cluster. This one is on loopback, in development mode.
 _NOT_INHERITED = tuple(
-    f"TRAFORETTO_{name}" for name in ("JWT_", "TLS_", "HOST", "PORT", "CONFIG", "STATE_DIR", "ADVERTISE_URL")
+    f"TRAFORETTO_{name}"
+    for name in ("JWT_", "TLS_", "HUB_", "HOST", "PORT", "CONFIG", "STATE_DIR", "ADVERTISE_URL")
 )
 
 

@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack
 from urllib.parse import quote
 
-from traforetto import _execs, errors
+from traforetto import _code, _execs, errors
 from traforetto._asyncio_runtime import ASYNCIO
 from traforetto._client import Client, default_client
+from traforetto._code import AsyncCodeRun, AsyncContexts, CodeResult
 from traforetto._execs import MAX_OUTPUT_BYTES, AsyncExec, Command, ExecOptions
 from traforetto._files import AsyncFiles
 from traforetto._results import Result
@@ -20,6 +21,7 @@ from traforetto._wire import SLOW_SECONDS, Call, Wire
 from traforetto.common import limits, models
 from traforetto.common.errors import ApiError
 from traforetto.common.ids import worker_id_in
+from traforetto.common.storage import SAVED, SavedImage
 
 log = logging.getLogger("traforetto")
 _AUTO_RENEWED_TTL_SECONDS = 300
@@ -44,6 +46,10 @@ class CreateOptions(ForkOptions, total=False):
     workdir: str | None
     repo: str | None
     branch: str | None
+    volumes: Mapping[str, str] | None
+    image_command: bool | None
+    image_user: bool | None
+    idempotency_key: str | None
 
 
 def _nothing() -> None:
@@ -61,6 +67,7 @@ class AsyncSandbox:
         """As it was last seen; `refresh` asks again."""
         self._wire = wire.to_sandbox(info.sandbox_id, info.url)
         self.files = AsyncFiles(self._wire)
+        self.contexts = AsyncContexts(self._wire)
         self._stop_renewing: Callable[[], object] = _nothing
 
     def __repr__(self) -> str:
@@ -87,7 +94,7 @@ class AsyncSandbox:
     ) -> Self:
         """A new sandbox, ready for use."""
         wire, body = Wire(client or default_client(), cls._runtime), _body_of(options, CreateOptions)
-        key = {"idempotency-key": os.urandom(16).hex()}
+        key = {"idempotency-key": quote(body.pop("idempotency_key", None) or os.urandom(16).hex())}
         call = Call.post("/sandboxes", body | {"image": image}, headers=key, silence_seconds=SLOW_SECONDS)
 
         async def undo() -> None:
@@ -151,14 +158,64 @@ class AsyncSandbox:
         return result.check() if check else result
 
     async def exec(
-        self, command: Command, *, interactive: bool = False, **options: Unpack[ExecOptions]
+        self,
+        command: Command,
+        *,
+        interactive: bool = False,
+        wait_seconds: float | None = None,
+        **options: Unpack[ExecOptions],
     ) -> AsyncExec:
-        """Start a command in the background. With `interactive` or `tty` its input stays open."""
-        return await _execs.start(self._wire, command, interactive or options.get("tty", False), options)
+        """Start a command in the background. With `interactive` or `tty` its input stays open.
 
-    def attach(self, exec_id: str) -> AsyncExec:
+        With `wait_seconds` it waits that long for the end, so that a short command takes one request.
+        """
+        interactive = interactive or options.get("tty", False)
+        return await _execs.start(self._wire, command, interactive, options, wait_seconds)
+
+    def attach(self, exec_id: str, *, cursor: int = 0) -> AsyncExec:
         """A command that was started earlier, perhaps by another process."""
-        return AsyncExec(self._wire, exec_id)
+        return AsyncExec(self._wire, exec_id, cursor=cursor)
+
+    async def execs(self) -> builtins.list[models.RunningExec]:
+        """Those that are running."""
+        return (await self._wire.model(models.ExecList, Call("GET", "/exec"))).execs
+
+    async def open_shell(
+        self, *, env: Mapping[str, str] | None = None, workdir: str | None = None, user: str | None = None
+    ) -> str:
+        """A `shell_id`. Commands that name it share their folder, variables and functions."""
+        body = {"env": env and dict(env), "workdir": workdir, "user": user}
+        return (await self._wire.model(models.Shell, Call.post("/shells", body, repeatable=False))).shell_id
+
+    async def shells(self) -> builtins.list[models.Shell]:
+        return (await self._wire.model(models.ShellList, Call("GET", "/shells"))).shells
+
+    async def close_shell(self, shell_id: str) -> None:
+        """Its background jobs end with it."""
+        await self._remove("shell", shell_id)
+
+    async def run_code(
+        self,
+        code: str,
+        *,
+        context: str | None = None,
+        env: Mapping[str, str] | None = None,
+        timeout_seconds: float | None = None,
+    ) -> CodeResult:
+        """Run Python as a notebook's cell: names last from one call to the next."""
+        return await _code.run(self._wire, _code.call_for(code, context, env, timeout_seconds))
+
+    async def start_code(
+        self,
+        code: str,
+        *,
+        context: str | None = None,
+        env: Mapping[str, str] | None = None,
+        timeout_seconds: float | None = None,
+    ) -> AsyncCodeRun:
+        """The same in the background, to follow or to interrupt."""
+        started = await self._wire.model(models.Exec, _code.call_for(code, context, env, timeout_seconds))
+        return AsyncCodeRun(self.attach(started.exec_id))
 
     async def refresh(self) -> models.Sandbox:
         return await self._update(Call("GET"))
@@ -202,6 +259,11 @@ class AsyncSandbox:
         if options.get("auto_renew"):
             child._keep_renewing(body["ttl_seconds"])
         return child
+
+    async def snapshot(self, name: str) -> SavedImage:
+        """Save its files as the image `saved:NAME`, without its `env` and volumes. It runs on."""
+        body = {"name": name.removeprefix(SAVED)}
+        return await self._wire.model(SavedImage, Call.post("/snapshots", body, silence_seconds=SLOW_SECONDS))
 
     async def stats(self) -> models.Stats:
         return await self._wire.model(models.Stats, Call("GET", "/stats"))

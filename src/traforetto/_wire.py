@@ -16,6 +16,7 @@ from pydantic import BaseModel, ValidationError
 
 from traforetto import errors
 from traforetto._client import Client, bearer
+from traforetto._key_tokens import Traded, token_for
 from traforetto._network import CONNECT_SECONDS, socket_options
 from traforetto._runtime import Reply, Request, Runtime, Socket
 from traforetto.common import limits
@@ -61,16 +62,23 @@ class Wire:
     def __init__(self, client: Client, runtime: Runtime, *, admin: bool = False) -> None:
         self.client = client
         self.runtime = runtime
-        self.base = client.url
+        self._sandbox_url: str | None = None
         self._admin = admin
         self._sandbox_id: str | None = None
 
+    @property
+    def base(self) -> str:
+        """A client with a key may learn the controller's URL only with its first token."""
+        return self._sandbox_url or self.client.url
+
     def to_sandbox(self, sandbox_id: str, url: str) -> "Wire":
         wire = Wire(self.client, self.runtime)
-        wire.base, wire._sandbox_id = url, sandbox_id
+        wire._sandbox_url, wire._sandbox_id = url, sandbox_id
         return wire
 
     async def auth_headers(self) -> dict[str, str]:
+        if (key := self.client._key_for(self._admin)) is not None:
+            return bearer(await self._token_for(key))
         token = self.client._fresh_token(self._admin)
         return bearer(token if isinstance(token, str | None) else await self.runtime.resolve(token))
 
@@ -94,9 +102,9 @@ class Wire:
         """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
         deadline, backoff, warned = None, 0.05, False
         while True:
+            headers = call.headers | await self.auth_headers()
             url, begun, asked_wait = self._url_of(call), False, 0.0
             sent_at = time.monotonic()
-            headers = call.headers | await self.auth_headers()
             try:
                 for _ in range(limits.MAX_PLACEMENT_HOPS + 2):
                     async with self.runtime.exchange(self._request(call, url, headers)) as reply:
@@ -144,6 +152,25 @@ class Wire:
             await self.runtime.sleep(pause)
             backoff = min(2 * backoff, 1)
 
+    async def _token_for(self, key: str) -> str:
+        async def trade(retry: bool) -> Traded:
+            call = Call("POST", "/api/tokens", silence_seconds=30)
+            hub = Wire(self.client._at_hub(key), self.runtime)
+            try:
+                return await hub.model(Traded, call if retry else call.without_retries())
+            except errors.TraforettoError as error:
+                if error.code == "route_not_found":
+                    raise errors.ConfigurationError(
+                        f"{hub.base} is no hub; check TRAFORETTO_HUB_URL"
+                    ) from None
+                if error.code == "invalid_key" and not key:
+                    raise errors.ConfigurationError("this hub needs a key; set TRAFORETTO_API_KEY") from None
+                raise
+
+        traded = await token_for(self.client._hub_url or "", key, trade)
+        self.client._learn_url(traded.controller_url)
+        return traded.token
+
     def _url_of(self, call: Call) -> str:
         given = {name: value for name, value in call.query.items() if value is not None}
         return (
@@ -177,7 +204,7 @@ class Wire:
             # A 404 proves nothing: a new controller does not know a worker that is restarting too.
             location = reply.headers.get("location", "")
             if reply.status == 307 and location.startswith(("http:", "https:")):
-                self.base = location
+                self._sandbox_url = location
 
     def _refusal(self, reply: Reply, body: bytes) -> errors.TraforettoError:
         try:

@@ -40,7 +40,7 @@ class CommandNotFoundError(InvalidRequestError):
 
 
 class NotFoundError(TraforettoError, LookupError):
-    """No such sandbox, exec, session, preview or worker."""
+    """No such sandbox, exec, shell, context, session, preview, image, volume or worker."""
 
 
 class SandboxNotFoundError(NotFoundError):
@@ -48,7 +48,7 @@ class SandboxNotFoundError(NotFoundError):
 
 
 class InvalidStateError(TraforettoError):
-    """The state of the sandbox or the exec forbids this."""
+    """The state of the sandbox, the exec, the shell or the volume forbids this."""
 
 
 class NoCapacityError(TraforettoError):
@@ -73,11 +73,28 @@ class CommandError(TraforettoError):
     result: "Result"
 
 
+class BuildError(TraforettoError):
+    """A Dockerfile cannot be built. `line` is the one at fault, and `output` the end of what it printed."""
+
+    def __init__(self, summary: str, line: int | None = None, output: str = "") -> None:
+        super().__init__(summary, line, output)
+        self.summary = summary
+        self.line = line
+        self.output = output
+
+    def __str__(self) -> str:
+        return f"{self.summary}\n{self.output}".rstrip()
+
+
 class FileError(TraforettoError, OSError):
     """The guest refused a file operation."""
 
 
 class PathNotFoundError(FileError, FileNotFoundError):
+    pass
+
+
+class PathExistsError(FileError, FileExistsError):
     pass
 
 
@@ -98,6 +115,7 @@ _BY_CODE: dict[str, type[TraforettoError]] = {
     "directory_not_empty": FileError,
     "disk_full": FileError,
     "file_error": FileError,
+    "file_exists": PathExistsError,
     "file_not_found": PathNotFoundError,
     "is_a_directory": PathIsDirectoryError,
     "no_capacity": NoCapacityError,

@@ -183,3 +183,36 @@ def test_memory_the_network_and_previews(cli, client):
         assert (port, listed) == ("8000", url)
         cli.ok("preview", box.id, "--revoke", preview_id)
         assert json.loads(cli.ok("preview", box.id, "--json")) == []
+
+
+def test_a_shell_and_code_keep_their_state_between_commands(cli, work):
+    shell = cli.ok("shells", "open", "-e", "A=1", "work")
+    cli.ok("exec", "--shell", shell, "work", "cd /tmp; A=$((A + 1))")
+    assert cli.ok("exec", "--shell", shell, "work", "echo $A $PWD; cat", input=b"in") == "2 /tmp\nin"
+    assert shell in cli.ok("shells", "ls", "work")
+    cli.ok("shells", "close", "work", shell)
+    assert "no such shell" in cli.refusal("exec", "--shell", shell, "work", "true")
+    cli.ok("code", "work", input="x = 'é'\r\n".encode("utf-16"))
+    assert cli.ok("code", "work", "print(1); x") == "1\n'é'"
+    failed = cli("code", "work", "y")
+    assert failed.returncode == 1 and b"NameError" in failed.stderr
+    assert cli("code", "--timeout", "0.5", "work", "while True: pass").returncode == 124
+
+
+def test_files_are_made_moved_shown_watched_and_removed(cli, work):
+    cli.ok("files", "mkdir", "work", "tree/a")
+    cli.ok("files", "mv", "work", "tree/a", "tree/b/c")
+    assert [
+        line.split()[-1] for line in cli.ok("files", "ls", "--depth", 2, "work", "tree").splitlines()
+    ] == [
+        "NAME",
+        "b",
+        "b/c",
+    ]
+    assert "/home/sandbox/tree/b" in cli.ok("files", "stat", "work", "tree/b")
+    with cli.start("files", "watch", "work", "tree") as watching:
+        writer = work.exec("while sleep 0.1; do touch tree/seen; done")
+        assert watching.stdout.readline().endswith(b" seen\n")
+        writer.kill()
+        cli.ok("files", "rm", "-r", "work", "tree")
+        assert watching.wait(60) == 0

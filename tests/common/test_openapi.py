@@ -1,6 +1,7 @@
 import json
 import re
 from contextlib import closing
+from uuid import uuid4
 
 import jsonschema
 import pytest
@@ -23,7 +24,7 @@ CONFORMANCE = [
 ]
 FUZZED = [each for each in DOCUMENTED if not each.is_websocket and each.status != "default"]
 # Whatever is generated, nothing but `true` runs, and nothing names a registry, a repository or a host.
-PINNED = {"command": "true", "image": "host", "virtualization": "container", "network": "none"}
+PINNED = {"command": "true", "code": "1", "image": "host", "virtualization": "container", "network": "none"}
 LEFT_OUT = ("repo", "branch")
 EXAMPLES = 20
 
@@ -31,7 +32,9 @@ EXAMPLES = 20
 @pytest.fixture(scope="module")
 def fleet(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("openapi"), heartbeat_seconds=2) as cluster:
-        cluster.add_worker(allowed_images="host", default_network="none", cpu_cores=600, memory_mib=600 * 256)
+        cluster.add_worker(
+            allowed_images="host,saved:*", default_network="none", cpu_cores=600, memory_mib=600 * 256
+        )
         yield cluster
 
 
@@ -105,9 +108,13 @@ class Subject:
             box.write("folder/file", b"content")
         makers = {
             "sandbox_id": lambda: box.id,
+            "image": lambda: self.fleet.admin.create().ok("POST", "/snapshots", json={"name": "env"})["name"],
+            "volume": lambda: self.fleet.admin.ok("POST", "/volumes", json={"name": uuid4().hex})["name"],
             "worker_id": lambda: self.fleet.workers[0].worker_id,
             "preview_id": lambda: box.ok("POST", "/previews", json={"port": 8000})["preview_id"],
             "session_id": lambda: box.ok("POST", "/sessions")["session_id"],
+            "shell_id": lambda: box.ok("POST", "/shells")["shell_id"],
+            "context": lambda: box.ok("PUT", "/contexts/one")["name"],
             "exec_id": lambda: box.start("echo hello; cat >/dev/null", interactive=True),
         }
         return {name: makers[name]() for name in re.findall(r"{(\w+)}", operation.path)}
@@ -128,6 +135,8 @@ def tame(case):
         query["path"] = "folder/" + query["path"].replace("..", "_")
     elif "path" in query:
         query["path"] = ""
+    if isinstance(query.get("to"), str) and query["to"]:
+        query["to"] = "folder/" + query["to"].replace("..", "_")
     if isinstance(query.get("wait"), int | float) and 0.1 < query["wait"] <= 60:
         query["wait"] = 0.1
     if isinstance(query.get("ttl_seconds"), int) and 0 < query["ttl_seconds"] < 600:
@@ -136,12 +145,15 @@ def tame(case):
 
 def plain_case(described, operation):
     """One request that has to succeed, so that the answer's schema is checked whatever else is generated."""
-    required = {"path": "folder" if operation.name == "list_directory" else "folder/file", "ttl_seconds": 600}
+    paths = {"list_directory": "folder", "watch_directory": "folder", "make_directory": "new"}
+    required = {"path": paths.get(operation.name, "folder/file"), "to": "moved", "ttl_seconds": 600}
     fields = operation.query.model_fields if operation.query else ()
     query = {name: value for name, value in required.items() if name in fields}
     if operation.name == "start_exec":
         return described.Case(query={"wait": 30}, body={"command": "true"}, media_type="application/json")
-    if body := {"set_network": {"network": "none"}, "create_preview": {"port": 8000}}.get(operation.name):
+    bodies = {"set_network": {"network": "none"}, "create_preview": {"port": 8000}, "run_code": {"code": "1"}}
+    bodies |= {name: {"name": "plain"} for name in ("create_snapshot", "create_volume")}
+    if body := bodies.get(operation.name):
         return described.Case(body=body, media_type="application/json")
     return described.Case(query=query)
 

@@ -28,7 +28,9 @@ CONTROLLER = {
         "DELETE /workers/{worker_id}/drain",
         "POST /cleanup",
     ],
-    "fleet:report": ["POST /fleet/heartbeat", "POST /fleet/place"],
+    "images:manage": ["GET /images", "GET /images/{image}", "DELETE /images/{image}"],
+    "volumes:manage": ["POST /volumes", "GET /volumes", "GET /volumes/{volume}", "DELETE /volumes/{volume}"],
+    "fleet:report": ["POST /fleet/heartbeat", "POST /fleet/place", "POST /fleet/save"],
 }
 WORKER = {
     "public": PUBLIC,
@@ -38,18 +40,34 @@ WORKER = {
         "GET ~/stats",
         "GET ~/logs",
         "GET ~/network",
+        "GET ~/image",
         "GET ~/sessions",
         "GET ~/sessions/{session_id}",
     ],
     "sandbox:exec": [
         "POST ~/exec",
+        "GET ~/exec",
+        *(f"{method} ~/shells" for method in ("POST", "GET")),
+        "DELETE ~/shells/{shell_id}",
+        "POST ~/code",
+        "GET ~/contexts",
+        *(f"{method} ~/contexts/{{context}}" for method in ("PUT", "DELETE")),
+        "POST ~/files/watch",
         "SOCKET ~/exec/ws",
         "GET ~/exec/{exec_id}",
         "DELETE ~/exec/{exec_id}",
         "GET ~/exec/{exec_id}/frames",
         "POST ~/exec/{exec_id}/stdin",
     ],
-    "sandbox:files": ["PUT ~/files", "GET ~/files", "DELETE ~/files", "GET ~/files/list"],
+    "sandbox:files": [
+        "PUT ~/files",
+        "GET ~/files",
+        "DELETE ~/files",
+        "GET ~/files/list",
+        "GET ~/files/stat",
+        "POST ~/files/mkdir",
+        "POST ~/files/move",
+    ],
     "sandbox:ports": ["ANY ~/ports/{port_and_path}", "SOCKET ~/ports/{port_and_path}"],
     "sandbox:tunnels": ["SOCKET ~/tunnel", "SOCKET ~/ssh"],
     "sandbox:state": [
@@ -61,13 +79,19 @@ WORKER = {
         "DELETE ~",
         "PATCH ~/lease",
         "POST ~/fork",
+        "POST ~/snapshots",
         "POST ~/tokens",
         "PATCH ~/network",
         "POST ~/previews",
         "GET ~/previews",
         "DELETE ~/previews/{preview_id}",
     ],
-    "fleet:query": ["POST /fleet/sandboxes", "POST /fleet/cleanup"],
+    "fleet:query": [
+        "POST /fleet/sandboxes",
+        "POST /fleet/cleanup",
+        *(f"POST /fleet/images/{verb}" for verb in ("show", "list", "delete")),
+        *(f"POST /fleet/volumes/{verb}" for verb in ("make", "measure", "delete")),
+    ],
 }
 
 
@@ -130,7 +154,13 @@ def test_the_document_has_every_public_route(controller_routes, worker_routes):
 
 def test_each_kind_of_caller_has_these_scopes_and_no_more():
     inside = {f"sandbox:{name}" for name in ("read", "exec", "files", "ports", "tunnels", "state")}
-    client = inside | {"sandbox:manage", "sandboxes:create", "sandboxes:list"}
+    client = inside | {
+        "sandbox:manage",
+        "sandboxes:create",
+        "sandboxes:list",
+        "images:manage",
+        "volumes:manage",
+    }
     assert callers.token_holder("a", False, None).scopes == client
     assert callers.token_holder("a", True, None).scopes == client | {"fleet:operate"}
     assert (

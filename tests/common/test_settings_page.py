@@ -4,15 +4,21 @@ from pathlib import Path
 
 from traforetto.common.settings import ServiceSettings, is_table
 from traforetto.controller.settings import ControllerSettings
+from traforetto.hub.settings import HubSettings
 from traforetto.worker.settings import WorkerSettings
 
 PAGE = Path(__file__).parents[2] / "docs/settings.md"
-SECTIONS = {"Both services": ServiceSettings, "Controller": ControllerSettings, "Worker": WorkerSettings}
+SECTIONS = {
+    "All services": ServiceSettings,
+    "Controller": ControllerSettings,
+    "Worker": WorkerSettings,
+    "Hub": HubSettings,
+}
 
 
 def row(name, field):
     default = field.default
-    if field.is_required() or field.default_factory or default in (None, []):
+    if field.is_required() or field.default_factory or default in (None, [], {}):
         shown = "required" if field.is_required() else ""
     else:
         shown = ", ".join(f"`{one}`" for one in (default if isinstance(default, list) else [default]))
@@ -21,7 +27,7 @@ def row(name, field):
 
 def rendered():
     shared = {row(*each) for each in ServiceSettings.model_fields.items()}
-    text = PAGE.read_text().partition("## Both services")[0].rstrip() + "\n"
+    text = PAGE.read_text().partition("## All services")[0].rstrip() + "\n"
     for title, model in SECTIONS.items():
         rows = [row(name, field) for name, field in model.model_fields.items() if not is_table(model, name)]
         text += f"\n## {title}\n\n| Setting | Default | Meaning |\n|---|---|---|\n"

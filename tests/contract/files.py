@@ -74,7 +74,8 @@ class FileContract:
         kinds = {name: entry["type"] for name, entry in entries.items()}
         assert kinds == {"d": "directory", "f": "file", "l": "symlink", "p": "other"}
         assert entries["f"] | {"type": ""} == {
-            "name": "f", "type": "", "size": 3, "mode": "640", "modified_at": "2020-01-02T03:04:05Z"
+            "name": "f", "type": "", "size": 3, "mode": "640", "modified_at": "2020-01-02T03:04:05Z",
+            "owner": guest.sh("id -un"), "group": guest.sh("id -gn"),
         }  # fmt: skip
 
     def test_an_upload_goes_through_a_link(self, guest):
@@ -120,3 +121,28 @@ class FileContract:
             eventually(lambda: len(listing(guest, folder)) == 2)
         eventually(lambda: list(listing(guest, folder)) == ["file"])
         assert guest.read(f"{folder}/file") == b"old"
+
+    def test_folders_are_made_moved_shown_and_listed_to_a_depth(self, guest):
+        top, odd = unique(), "-a b\n'c"
+
+        def ask(method, route, path, **query):
+            return guest(method, f"/files/{route}", params={"path": f"{top}/{path}", **query})
+
+        made = ask("POST", "mkdir", f"{odd}/deep/", mode="700").json()
+        assert (made["name"], made["type"], made["mode"]) == ("deep", "directory", "700")
+        assert made["path"] == f"{guest.sh('pwd')}/{top}/{odd}/deep" and made["owner"] == guest.sh("id -un")
+        assert error_of(ask("POST", "mkdir", odd)) == (409, "file_exists")
+        guest.write(f"{top}/file", b"abc")
+        assert error_of(ask("POST", "mkdir", "file/in")) == (400, "not_a_directory")
+        assert error_of(ask("POST", "move", "file", to=f"{top}/{odd}")) == (409, "file_exists")
+        assert ask("POST", "move", "file", to=f"{top}/new/name").json()["size"] == 3
+        assert error_of(ask("POST", "move", "file", to="x")) == error_of(ask("GET", "stat", "file"))
+        guest.sh(f"cd {top}; ln -s new link; ln -s absent broken")
+        links = [ask("GET", "stat", name).json() for name in ("link/", "broken")]
+        assert [(one["type"], one["link_target"], one["target_type"]) for one in links] == [
+            ("symlink", "new", "directory"),
+            ("symlink", "absent", None),
+        ]
+        names = [entry["name"] for entry in ask("GET", "list", "", depth=2).json()["entries"]]
+        assert names == [odd, f"{odd}/deep", "broken", "link", "new", "new/name"]
+        assert guest.ok("GET", "/files/stat?path=/")["path"] == "/"

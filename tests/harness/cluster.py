@@ -27,14 +27,15 @@ _handed_out = set()
 
 
 def free_port():
-    """This port and the next are free. They are below the ephemeral range, so no client takes them."""
+    """This port and the next two are free. They are below the ephemeral range, so no client takes them."""
     lane = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 8
     while True:
-        port = 10000 + 16 * random.SystemRandom().randrange(1300) + 2 * lane
+        port = 10000 + 24 * random.SystemRandom().randrange(900) + 3 * lane
         if port not in _handed_out:
-            with suppress(OSError), socket.socket() as one, socket.socket() as other:
-                one.bind(("127.0.0.1", port))
-                other.bind(("127.0.0.1", port + 1))
+            with suppress(OSError):
+                for each in range(port, port + 3):
+                    with socket.socket() as probe:
+                        probe.bind(("127.0.0.1", each))
                 _handed_out.add(port)
                 return port
 
@@ -224,6 +225,17 @@ class Cluster:
         ]
         assert found
         return found[0]
+
+    def create_on(self, worker, api=None, **body):
+        """By draining the others for a moment."""
+        others = [f"/workers/{one.worker_id}/drain" for one in self.workers if one is not worker]
+        for path in others:
+            self.admin("POST", path)
+        try:
+            return (api or self.api).create(**body)
+        finally:
+            for path in others:
+                self.admin("DELETE", path)
 
     def warm(self, field="ready", **key):
         """The sum of a field over the fleet's pools that match."""

@@ -38,6 +38,11 @@ def cache_folder(name):
     return folder
 
 
+def cached_tool(path):
+    found = cache_folder("tools") / path
+    return found if found.exists() else missing(f"needs {path}, which .ci/run installs")
+
+
 def files_under(folder):
     """Folders too. Unlike `rglob`, it passes over one that is removed meanwhile."""
     return [Path(parent, name) for parent, folders, files in os.walk(folder) for name in folders + files]

@@ -23,6 +23,9 @@ async def test_a_client_lists_the_tools_and_uses_each(cluster, client, box):
         assert names == {
             "create_sandbox",
             "run_command",
+            "open_shell",
+            "run_code",
+            "list_files",
             "read_file",
             "write_file",
             "delete_sandbox",
@@ -40,10 +43,19 @@ async def test_a_client_lists_the_tools_and_uses_each(cluster, client, box):
         ran = (await call("run_command", command="cat a.json; echo € > b; exit 2")).structured_content
         assert (ran["stdout"], ran["exit_code"]) == ('{"n":  42}', 2)
         assert (await call("read_file", path="b")).content[0].text == "€\n"
+        shell_id = (await call("open_shell")).content[0].text
+        await call("run_command", command="cd /tmp", shell_id=shell_id)
+        assert (await call("run_command", command="pwd", shell_id=shell_id)).structured_content[
+            "stdout"
+        ] == "/tmp\n"
+        await call("run_code", code="class Dot:\n  def _repr_png_(self): return b'dot'")
+        assert (await call("run_code", code="Dot()")).content[1].data == "ZG90"
+        assert (await call("list_files")).content[0].text == "file 10 a.json\nfile 4 b"
         flood = (await call("run_command", command="seq 100000 | tee big")).structured_content
         assert flood["truncated"] and flood["stdout"].endswith("100000\n") and len(flood["stdout"]) == 50_000
         for failed, named in [
             (await call("read_file", path="absent"), "does not exist"),
+            (await call("run_code", code="1 / 0"), "ZeroDivisionError"),
             (await call("read_file", path="big"), "read a part"),
             (await call("delete_sandbox", box.id), "no such sandbox"),
         ]:

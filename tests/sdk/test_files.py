@@ -126,3 +126,26 @@ def test_a_folder_upload_that_meets_a_429_is_sent_again(make_cluster, tmp_path):
     assert box.files.read("copy/note") == "whole"
     stdin = [line["status"] for line in worker.logs("request") if line["route"].endswith("/stdin")]
     assert stdin[0] == 429 and stdin[-1] == 204
+
+
+def test_a_watch_tells_each_kind_of_change_and_ends_with_its_folder(sandbox):
+    sandbox.run("mkdir -p watched/old", check=True)
+    with sandbox.files.watch("watched") as flat, sandbox.files.watch("watched", recursive=True) as deep:
+        assert {flat.id, deep.id} <= {one.exec_id for one in sandbox.execs()}
+        sandbox.run(
+            "cd watched; echo >'a\né'; chmod 600 a*; mv a* b; rm b; mkdir -p new/in; : >new/in/c", check=True
+        )
+        wanted = [
+            ("create", "a\né"),
+            ("write", "a\né"),
+            ("chmod", "a\né"),
+            ("rename", "a\né"),
+            ("create", "b"),
+        ]
+        assert any(event.name == "new/in/c" for event in deep.events())
+        sandbox.run("rm -r watched", check=True)
+        seen = [(event.type, event.name) for event in flat.events()]
+    assert seen[:7] == [*wanted, ("remove", "b"), ("create", "new")]
+    assert sorted(seen[7:]) == [("remove", "new"), ("remove", "old")]
+    with pytest.raises(FileNotFoundError):
+        sandbox.files.watch("watched")

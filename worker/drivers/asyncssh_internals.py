@@ -1,7 +1,8 @@
 """All that rests on private parts of asyncssh. pyproject.toml holds it to the versions that were tested."""
 
 import asyncio
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import asyncssh
@@ -9,7 +10,15 @@ from asyncssh import SSHForwarder
 from asyncssh.constants import MSG_IGNORE
 from asyncssh.sftp import SFTPServerHandler
 
-__all__ = ["SFTPServerHandler", "bound_forwarders", "is_ending", "round_trip", "streamline", "unsent_bytes"]
+__all__ = [
+    "SFTPServerHandler",
+    "bound_forwarders",
+    "is_ending",
+    "opening_channel",
+    "round_trip",
+    "streamline",
+    "unsent_bytes",
+]
 
 _GATHERED_BYTES = 16 * 1024
 
@@ -19,6 +28,15 @@ async def round_trip(connection: asyncssh.SSHClientConnection) -> bool:
     with suppress(asyncssh.Error, OSError):
         await connection._make_global_request(b"keepalive@openssh.com")
     return not connection.is_closed()
+
+
+@contextmanager
+def opening_channel() -> Iterator[None]:
+    """asyncssh trips over a channel that closes between the server's answer and its own next step."""
+    try:
+        yield
+    except (AssertionError, AttributeError):
+        raise ConnectionResetError("the channel closed as it opened") from None
 
 
 def is_ending(connection: Any) -> bool:

@@ -1,8 +1,9 @@
 """The seam between the worker and whatever makes its guests."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, Protocol, runtime_checkable
 
 from asyncssh import SSHClientConnection
@@ -10,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from traforetto.common.fleet import PoolKey
 from traforetto.common.models import Virtualization
+from traforetto.common.storage import ImageConfig
 
 
 class DriverError(Exception):
@@ -22,6 +24,10 @@ class ImageError(DriverError):
 
 class Unsatisfiable(DriverError):
     """No guest of this image can have the size that was asked for."""
+
+
+class PathInTheWay(DriverError):
+    """The guest's own files leave no place for a volume."""
 
 
 class DiskShortage(DriverError):
@@ -42,6 +48,16 @@ async def unlimited_pull() -> AsyncIterator[ClaimDisk]:
     yield claim
 
 
+class SavedOrigin(BaseModel):
+    """What a guest keeps of its saved image, which may be deleted under it."""
+
+    model_config = ConfigDict(frozen=True)
+
+    layers: tuple[str, ...]  # the lowest first
+    config: ImageConfig
+    base_image: str
+
+
 class GuestSpec(BaseModel):
     """Recorded before a guest starts, and enough for a later worker to find it again."""
 
@@ -54,6 +70,11 @@ class GuestSpec(BaseModel):
     image_version: str
     cpu: int
     memory_mib: int
+    saved: SavedOrigin | None = None  # `image_version` is then that of the image below its layers
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return self.saved.layers if self.saved else ()
 
     @property
     def key(self) -> PoolKey:
@@ -83,6 +104,11 @@ class Stored:
 
     total_bytes: int
     unnamed_bytes: int = 0  # the part in deleted files that its processes keep open
+    memory_bytes: int = 0  # the part that is a hibernating guest's memory
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return self.unnamed_bytes + self.memory_bytes
 
 
 class Driver(Protocol):
@@ -137,6 +163,56 @@ class Hibernating(Protocol):
 class Forking(Protocol):
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
         """Give `child` a copy of the disk of `parent`, which is in any state and stays in it."""
+
+
+# A saved image's base is the version of an image on its worker, or one of these.
+OWN_HOST = "host"  # each worker's own, as it is now
+IN_LAYERS = ""  # it came from a registry, as the first layer
+
+
+class LayerStore(Protocol):
+    """A layer never changes. One that was cut short is a layer all the same to `ids` and `drop`."""
+
+    layer_type: str  # as a registry is told
+    base_type: str
+
+    def ids(self) -> list[str]: ...
+
+    def base_of(self, spec: GuestSpec) -> str: ...
+
+    async def version_of(self, base: str, layers: Sequence[str]) -> str:
+        """The `image_version` for a guest."""
+
+    async def seal(self, layer_id: str) -> int:
+        """Bring a new one to the device, and give its size."""
+
+    async def export_layer(self, layer_id: str, target: Path) -> None: ...
+
+    async def export_base(self, layer_id: str, target: Path) -> None:
+        """The image that this layer rests on."""
+
+    async def import_layer(self, layer_id: str, source: Path, base: str, below: Sequence[str]) -> None:
+        """It may take the file away."""
+
+    async def drop(self, layer_id: str) -> None: ...
+
+
+@runtime_checkable
+class Saving(Protocol):
+    @property
+    def layers(self) -> LayerStore: ...
+
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
+        """Of an image that is not a saved one."""
+
+    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
+        """Make a layer of all that lies above the guest's first `rests_on`. It is in any state, and stays in it."""
+
+
+@runtime_checkable
+class Mounting(Protocol):
+    async def mount(self, spec: GuestSpec, folder: Path, path: str, read_only: bool) -> None:
+        """In a running guest, until it stops."""
 
 
 @dataclass(frozen=True)

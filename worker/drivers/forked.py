@@ -7,7 +7,8 @@ import signal
 import socket
 import sys
 from abc import ABC, abstractmethod
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,21 +35,29 @@ class Zygote:
 
     async def fork(self, listener: socket.socket, plan: dict[str, Any], pid_file: PidFile) -> dict[str, Any]:
         """Gives what the guest said of its start."""
+        async with self.child(plan, {"pid", "ready"}, listener) as (said, writer):
+            pid_file.write(said["pid"])
+            writer.write(b"!")
+            return said
+
+    @asynccontextmanager
+    async def child(
+        self, plan: dict[str, Any], awaited: set[str], listener: socket.socket | None = None
+    ) -> AsyncIterator[tuple[dict[str, Any], asyncio.StreamWriter]]:
+        """Once it has said all the `awaited` fields."""
         requests = await self._requests()
         ours, theirs = socket.socketpair()
         with theirs:
-            socket.send_fds(requests, [b"!"], [theirs.fileno(), listener.fileno()])
+            socket.send_fds(requests, [b"!"], [theirs.fileno(), (listener or theirs).fileno()])
         reader, writer = await asyncio.open_connection(sock=ours)
         try:
             writer.write(json.dumps(plan).encode() + b"\n")
             said: dict[str, Any] = {}
-            while not {"pid", "ready"} <= said.keys():
+            while not awaited <= said.keys():
                 said |= json.loads(await reader.readline() or '{"error": "its server ended while starting"}')
                 if "error" in said:
                     raise DriverError(said["error"])
-            pid_file.write(said["pid"])
-            writer.write(b"!")
-            return said
+            yield said, writer
         finally:
             writer.close()
 

@@ -17,6 +17,7 @@ from traforetto.worker.drivers.freeing import aside
 _SMALL_TREE_ENTRIES = 200
 _SMALL_TREE_BYTES = 1024 * 1024
 TRASH = "trash"  # a folder in the state folder, which is emptied at each start
+TRANSFERS = "transfers"  # another such, for layers on their way to or from a registry
 _TOOL_SECONDS = 600
 NICELY = ("nice", "-n", "10")  # for work on one client's files, which must not slow the others' commands
 

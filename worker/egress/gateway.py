@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 import asyncssh
 
 from traforetto.common.models import RefusalReason
+from traforetto.worker.drivers.asyncssh_internals import opening_channel
 from traforetto.worker.drivers.guest_network import plan
 from traforetto.worker.egress.refusals import Refusals
 from traforetto.worker.egress.request import Refused
@@ -85,8 +86,7 @@ class Gateway:
             if (doors := self._doors) == self._told and not anew:
                 return
             self._told = doors
-            # The last two are how asyncssh trips over a channel that closes just as it has opened.
-            with suppress(asyncssh.Error, OSError, AssertionError, AttributeError):
+            with suppress(asyncssh.Error, OSError), opening_channel():
                 async with asyncio.timeout(_TELL_SECONDS):
                     reader, writer = await connection.open_connection(
                         "127.0.0.1", plan.CONTROL_PORT, window=1024

@@ -106,6 +106,8 @@ class Admission:
             **record.guest.key._asdict(),
             memory_mib=record.guest.memory_mib,
             only_worker=self._worker_id,
+            image_asked=record.image_asked,
+            volumes=record.volume_names,
         )
         ticket = self.open_ticket((await self._place(demand)).sealed_ticket.encode())
         await self._learn_warmup(ticket)
@@ -117,6 +119,8 @@ class Admission:
             memory_mib=record.guest.memory_mib,
             network=None if record.network == "unrestricted" else record.network,
             idle_timeout_seconds=record.idle_timeout_seconds,
+            volumes=record.volumes,
+            image_user=record.user is not None,
         )
         order = Order(
             ticket, inherited, UsedDisk(record.guest, disk_bytes, parent.copy_disk_to), requested_at

@@ -108,7 +108,10 @@ class Heartbeats:
         report = self._reporter.report()
         report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
+        self._reporter.holdings.fill(report)
         reply = await self._controller.post(fleet.HEARTBEAT_PATH, report, fleet.HeartbeatReply)
+        if self._reporter.holdings.heard(reply):
+            self._outbox.changed()
         # What a controller had is lost with it, and what it said is lost with its reply.
         now, same = time.monotonic(), self.connected and self.reply and self.reply.epoch == reply.epoch
         self._outbox.send_again(now - _RESEND_SECONDS if same else math.inf)

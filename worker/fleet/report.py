@@ -6,6 +6,7 @@ from itertools import count
 
 from traforetto.common import fleet
 from traforetto.common.ids import new_id
+from traforetto.worker.fleet.holdings import HoldingsReporter
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
@@ -23,6 +24,7 @@ class Reporter:
         sandboxes: Sandboxes,
     ) -> None:
         self.boot_id = new_id("boot")
+        self.holdings = HoldingsReporter(supply)
         self._settings = settings
         self._url = url
         self._store = store

@@ -8,12 +8,21 @@ from shlex import quote
 
 from traforetto.common import limits
 from traforetto.common.errors import ApiError, Code
-from traforetto.common.models import DirectoryQuery, FileEntry, FileQuery, RemoveQuery, Upload, UploadQuery
+from traforetto.common.models import (
+    DirectoryQuery,
+    FileEntry,
+    FileInfo,
+    FileQuery,
+    MoveQuery,
+    RemoveQuery,
+    Upload,
+    UploadQuery,
+)
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.channel import Channel, guest_unreachable
 from traforetto.worker.guest_io.checksum import Checksum
 from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.listing import Listing
+from traforetto.worker.guest_io.listing import Listing, info_of
 
 _STALL_SECONDS = 60
 _REMOVE_SECONDS = 600
@@ -25,6 +34,8 @@ _REFUSALS: dict[str, tuple[Code, str]] = {
     "special": ("not_a_regular_file", "is not a regular file"),
     "denied": ("permission_denied", "is not open to the guest's user"),
     "not_empty": ("directory_not_empty", "is a folder with entries; add recursive=true"),
+    "exists": ("file_exists", "is there already"),
+    "taken": ("file_exists", "cannot be moved: a folder has the new name"),
     "full": ("disk_full", "cannot be written: the guest's disk is full"),
 }
 _COMPLAINTS = {
@@ -81,15 +92,42 @@ fi
 rm -f "$temporary"
 exit 1
 """
-# No name can hold a slash, so slashes frame the entries whatever else the names hold.
-_LIST = f"""{_ABSENT}
+_ENTER = f"""{_ABSENT}
 [ -e "$p" ] || absent
 [ -d "$p" ] || refuse not_directory
 [ -r "$p" ] && cd "$p" 2>/dev/null || refuse denied
-say ok
-if [ -d /proc/self ]; then set -- -c '%n/%f %s %Y '; else set -- -f '%N/%Xp %z %m '; fi
-exec find . ! -name . -prune -exec stat "$@" {{}} +
+say ok "$PWD"
 """
+_FORMAT = """
+if [ -d /proc/self ]; then set -- -c '%n//%f/%s/%Y/%U/%G//'; else set -- -f '%N//%Xp/%z/%m/%Su/%Sg//'; fi"""
+_LIST = f"""{_ENTER}{_FORMAT}
+exec find . -mindepth 1 -maxdepth "$depth" -exec stat "$@" {{}} +
+"""
+_WHOLE_PATH = """
+case $p in /*) ;; *) p=${PWD%/}/${p#./} ;; esac
+while [ "$p" != / ] && [ "${p%/}" != "$p" ]; do p=${p%/}; done"""
+_DESCRIBE = f"""{_WHOLE_PATH}{_FORMAT}
+say ok
+stat "$@" "$p" || exit
+[ ! -L "$p" ] || {{ printf '\\000'; readlink "$p"; printf '\\000'; stat -L "$@" "$p" 2>/dev/null; }}
+exit 0
+"""
+_STAT = f"""{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent{_DESCRIBE}"""
+_MAKE_DIRECTORY = f"""
+[ ! -d "$p" ] || refuse exists
+problem=$(mkdir -p ${{mode:+-m "$mode"}} "$p" 2>&1) || refuse failed "$problem"{_DESCRIBE}"""
+# `mv` would put it inside a folder that is there, where a rename replaces an empty one.
+_MOVE = f"""{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent{_WHOLE_PATH}
+from=$p p=$to{_WHOLE_PATH}
+if [ "$from" != "$p" ]; then
+    if [ -d "$p" ]; then
+        [ -d "$from" ] && [ ! -L "$from" ] && [ ! -L "$p" ] && [ ! "$from" -ef "$p" ] || refuse taken
+        rmdir "$p" 2>/dev/null || refuse taken
+    fi
+    problem=$(mkdir -p "${{p%/*}}/" 2>&1 && mv -f "$from" "$p" 2>&1) || refuse failed "$problem"
+fi{_DESCRIBE}"""
 _REMOVE = f"""{_ABSENT}
 [ -e "$p" ] || [ -L "$p" ] || absent
 say ok
@@ -107,7 +145,7 @@ exec rm -rf "$p"
 async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
     variables = {
         "name": f".traforetto-{os.urandom(8).hex()}",
-        "mode": f"{int(query.mode, 8):04o}" if query.mode else "",
+        "mode": _mode_of(query),
         "size": "" if size is None else str(size),
     }
     # The first chunk comes first, so that a body that was lost on the way changes nothing.
@@ -155,7 +193,7 @@ async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
 
 async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
     """Yields in batches, by name, and only once the guest has listed all."""
-    channel, _ = await _start(link, query, _LIST)
+    channel, _ = await _start(link, query, _LIST, {"depth": str(query.depth)})
     listing = Listing()
     async with AsyncExitStack() as stack:
         try:
@@ -182,26 +220,63 @@ async def remove(link: Link, query: RemoveQuery) -> None:
     await _succeed(link, channel, query, _REMOVE_SECONDS)
 
 
+async def stat(link: Link, query: FileQuery) -> FileInfo:
+    return await _described(link, query, _STAT, {})
+
+
+async def make_directory(link: Link, query: UploadQuery) -> FileInfo:
+    return await _described(link, query, _MAKE_DIRECTORY, {"mode": _mode_of(query)})
+
+
+async def move(link: Link, query: MoveQuery) -> FileInfo:
+    # Between file systems it is a copy, which may take long.
+    return await _described(link, query, f"to={shell.path_word(query.to)}\n{_MOVE}", {}, _REMOVE_SECONDS)
+
+
+async def readable_folder(link: Link, query: FileQuery) -> str:
+    """Its whole path."""
+    channel, path = await _start(link, query, _ENTER)
+    await _succeed(link, channel, query, _STALL_SECONDS)
+    return path
+
+
+async def _described(
+    link: Link, query: FileQuery, body: str, variables: dict[str, str], seconds: float = shell.START_SECONDS
+) -> FileInfo:
+    channel, _ = await _start(link, query, body, variables, seconds)
+    return info_of(await _succeed(link, channel, query, _STALL_SECONDS))
+
+
+def _mode_of(query: UploadQuery) -> str:
+    return f"{int(query.mode, 8):04o}" if query.mode else ""
+
+
 def _script(query: FileQuery, body: str, variables: dict[str, str]) -> str:
     settings = "".join(f"{name}={quote(value)}\n" for name, value in variables.items())
     return f"export LC_ALL=C\np={shell.path_word(query.path)}\n{settings}{body}"
 
 
 async def _start(
-    link: Link, query: FileQuery, body: str, variables: dict[str, str] | None = None
+    link: Link,
+    query: FileQuery,
+    body: str,
+    variables: dict[str, str] | None = None,
+    seconds: float = shell.START_SECONDS,
 ) -> tuple[Channel, str]:
-    channel, word, detail = await shell.start_script(link, _script(query, body, variables or {}), query.user)
+    script = _script(query, body, variables or {})
+    channel, word, detail = await shell.start_script(link, script, query.user, seconds=seconds)
     if word != "ok":
         channel.close()
         raise refusal(query.path, word, detail)
     return channel, detail
 
 
-async def _succeed(link: Link, channel: Channel, query: FileQuery, seconds: float) -> None:
+async def _succeed(link: Link, channel: Channel, query: FileQuery, seconds: float) -> bytes:
     async with link.answering_within(seconds):
         finished = await shell.finish(link, channel)
     if finished.code != 0:
         raise refusal(query.path, "failed", finished.complaint)
+    return finished.stdout
 
 
 async def _output(link: Link, channel: Channel) -> AsyncIterator[bytes]:

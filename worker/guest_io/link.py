@@ -11,7 +11,7 @@ import asyncssh
 from traforetto.common.budgets import ClientBudget
 from traforetto.common.errors import ApiError
 from traforetto.common.shares import buffer_share
-from traforetto.worker.drivers.asyncssh_internals import round_trip
+from traforetto.worker.drivers.asyncssh_internals import opening_channel, round_trip
 from traforetto.worker.drivers.base import DriverError, Traits
 from traforetto.worker.guest_io.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
 
@@ -132,6 +132,11 @@ class Link:
             except SSH_FAILURES as error:
                 raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
 
+    def drop_waiting_shell(self) -> None:
+        if self.waiting_shell is not None:
+            self.waiting_shell.close()
+            self.waiting_shell = None
+
     def retire(self, channel: Channel) -> None:
         """Be done with a channel whose command has ended."""
         if not channel.held_open or self.traits.builtin_server:
@@ -177,23 +182,20 @@ class Link:
         )
         line.channels.add(channel)
         try:
-            await line.connection.create_session(
-                lambda: channel,
-                None if subsystem else command_line,
-                subsystem=command_line if subsystem else None,
-                term_type="xterm-256color" if terminal else None,
-                term_size=(terminal[1], terminal[0]) if terminal else (),
-                term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
-                window=channel.window_bytes,
-                max_pktsize=PACKET_BYTES,
-            )
-        except BaseException as error:
-            lost = channel not in line.channels
+            with opening_channel():
+                await line.connection.create_session(
+                    lambda: channel,
+                    None if subsystem else command_line,
+                    subsystem=command_line if subsystem else None,
+                    term_type="xterm-256color" if terminal else None,
+                    term_size=(terminal[1], terminal[0]) if terminal else (),
+                    term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
+                    window=channel.window_bytes,
+                    max_pktsize=PACKET_BYTES,
+                )
+        except BaseException:
             channel.close()
             line.channels.discard(channel)
-            # asyncssh trips over a channel that closes between the server's answer and its own next step.
-            if lost and isinstance(error, AttributeError | AssertionError):
-                raise guest_unreachable("the guest closed the session as it began") from None
             raise
         return channel
 

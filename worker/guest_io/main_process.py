@@ -39,12 +39,14 @@ class MainProcess:
         if self._spool.last >= self._spool.first:
             self._offset = STAMP.unpack_from(self._spool.read(self._spool.last - 1, 1, 1)[0][2])[1]
 
-    async def launch(self, words: str | list[str], env: Mapping[str, str], workdir: str | None) -> Place:
+    async def launch(
+        self, words: str | list[str], env: Mapping[str, str], workdir: str | None, user: str | None
+    ) -> Place:
         if self._left is not None:  # that of the guest's last boot
             self._left.release()
         self._offset = 0
         self._store(b"")
-        launch = Launch("exec 2>&1\n" + shell.command_script(words, env, workdir))
+        launch = Launch("exec 2>&1\n" + shell.command_script(words, env, workdir), user)
         command = Command(self._keepers)
         try:
             async with self._link.answering_within(shell.START_SECONDS):

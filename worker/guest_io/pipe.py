@@ -8,6 +8,7 @@ from asyncssh.channel import SSHChannel
 
 from traforetto.common.errors import ApiError
 from traforetto.common.limits import KIB, MIB
+from traforetto.worker.drivers.asyncssh_internals import opening_channel
 from traforetto.worker.guest_io.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
 from traforetto.worker.guest_io.link import CONNECT_SECONDS, SSH_FAILURES, Link
 
@@ -144,9 +145,10 @@ async def dial(link: Link, port: int) -> Pipe:
 async def _connect(connection: asyncssh.SSHClientConnection, pipe: Pipe, host: str, port: int) -> Pipe:
     pipe.count_as_open()
     try:
-        await connection.create_connection(
-            lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
-        )
+        with opening_channel():
+            await connection.create_connection(
+                lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
+            )
     except BaseException:
         pipe.stop_counting()
         raise

@@ -111,12 +111,14 @@ async def start_command(
     command: str | Sequence[str],
     env: Mapping[str, str],
     terminal: tuple[int, int] | None = None,
+    user: str | None = None,
+    workdir: str | None = None,
 ) -> tuple[Channel, int]:
     """One that ends with its channel. Gives that, and its session's id."""
-    started = await start_script(link, command_script(command, env, None), None, terminal)
+    started = await start_script(link, command_script(command, env, workdir), user, terminal)
     if (session := session_in(started)) is None:
         started.channel.close()
-        raise refusal_of(started.word, command, None)
+        raise refusal_of(started.word, command, workdir)
     return started.channel, session
 
 
@@ -221,11 +223,14 @@ def _command_line(link: Link, script: str, user: str | None) -> str:
     if user == MOST_PRIVILEGED:
         return (f"{AS_USER}0\n" if link.traits.builtin_server else "") + _command_line(link, script, None)
     order = f"{AS_USER}{user}\n" if link.traits.builtin_server else ""
+    user, _, group = user.partition(":")
     whoami, account = ("id -u", f"#{user}") if user.isdigit() else ("id -un", user)
+    other_group = f'[ "$(id -g{"" if group.isdigit() else "n"})" != {quote(group)} ] || ' if group else ""
+    in_group = f"-g {quote(f'#{group}' if group.isdigit() else group)} " if group else ""
     return (
         f'{order}set -- /bin/sh -c {quote(script)} sh "$$"; '
-        f'[ "$0" != {SWITCHED} ] && [ "$({whoami})" != {quote(user)} ] || exec "$@"; '
-        f'exec sudo -n -H -u {quote(account)} -- "$@"'
+        f'[ "$0" != {SWITCHED} ] && {{ {other_group}[ "$({whoami})" != {quote(user)} ]; }} || exec "$@"; '
+        f'exec sudo -n -H -u {quote(account)} {in_group}-- "$@"'
     )
 
 

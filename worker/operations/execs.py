@@ -5,13 +5,18 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 import structlog
 
-from traforetto.common import models
+from traforetto.common import limits, models
 from traforetto.common.errors import ApiError
 from traforetto.common.gate import Call
+from traforetto.worker.guest_io import files
 from traforetto.worker.guest_io.execs.execution import Execution, Page
 from traforetto.worker.guest_io.execs.registry import ExecOrder, session_conflict
+from traforetto.worker.guest_io.residents.resident import order_for_watch
 from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.residents import Residents
 from traforetto.worker.sandboxes.sandbox import Sandbox
+
+_WATCH_READY_SECONDS = 60
 
 
 class ExecOperations:
@@ -22,14 +27,46 @@ class ExecOperations:
         self, call: Call, order: ExecOrder, wait: float | None, on_started: Callable[[], Awaitable[None]]
     ) -> tuple[models.Exec, Page | None]:
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
-            execution = await sandbox.start_exec(order)
+            in_shell = order.request is not None and order.request.shell_id is not None
+            execution = await (Residents(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
             await on_started()
-            if wait is None:
-                return execution.info, None
-            await execution.wait(wait)
-        # Output that has already expired is for the frames route to report.
-        page = execution.page(0, call.buffer_bytes) if execution.spool.first == 1 else Page([], 0, False)
-        return execution.info, page
+            return await _first_page(call, execution, wait)
+
+    async def start_code(
+        self, call: Call, request: models.CodeRequest, wait: float | None, key: str | None, digest: str
+    ) -> tuple[models.Exec, Page | None]:
+        def name_it(order: ExecOrder) -> None:
+            order.idempotency, order.body_digest = key, digest
+
+        async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
+            return await _first_page(call, await Residents(sandbox).run_code(request, name_it), wait)
+
+    async def watch_directory(self, call: Call, query: models.WatchQuery) -> models.Exec:
+        """Answers once no change can be missed."""
+        async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
+            query.user = query.user or sandbox.record.user
+            folder = await files.readable_folder(sandbox.guest.link, query)
+            try:
+                order = order_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
+                execution = await sandbox.start_exec(order)
+            except ApiError as error:
+                if error.code == "command_not_found":
+                    raise ApiError("unsupported", "a watch needs python3, which the image lacks") from None
+                raise
+            await execution.wait_for_frames(0, _WATCH_READY_SECONDS)
+            first = execution.spool.read(0, limits.KIB, 1)
+            if not first or first[0][1] != "stdout":
+                await execution.kill()
+                cause = first[0][2][:300].decode(errors="replace").strip() if first else "it did not begin"
+                raise ApiError("file_error", f"the watch failed: {cause}")
+            return execution.info
+
+    async def list_execs(self, call: Call) -> models.ExecList:
+        running = self._sandboxes.get(call.sandbox_id).sandbox.execs.running
+        found = [
+            models.RunningExec(**vars(one.info), cursor=one.spool.last) for one in running if one.info.pid
+        ]
+        return models.ExecList(execs=sorted(found, key=lambda info: info.started_at))
 
     async def get_exec(self, call: Call) -> models.Exec:
         return self._find(call)[1].info
@@ -63,6 +100,17 @@ class ExecOperations:
         execution = sandbox.execs.history.get(call.path["exec_id"])
         structlog.contextvars.bind_contextvars(exec_id=execution.info.exec_id)
         return sandbox, execution
+
+
+async def _first_page(
+    call: Call, execution: Execution, wait: float | None
+) -> tuple[models.Exec, Page | None]:
+    if wait is None:
+        return execution.info, None
+    await execution.wait(wait)
+    # Output that has already expired is for the frames route to report.
+    page = execution.page(0, call.buffer_bytes) if execution.spool.first == 1 else Page([], 0, False)
+    return execution.info, page
 
 
 async def known_session(sandbox: Sandbox, query: models.SocketQuery) -> Execution | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing
+from typing import TypeVar
 
 from traforetto.common import models
 from traforetto.common.errors import ApiError
@@ -11,6 +12,8 @@ from traforetto.worker.guest_io.log_reader import Lines
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.sandbox import Sandbox
+
+Q = TypeVar("Q", bound=models.FileQuery)
 
 
 class GuestOperations:
@@ -28,7 +31,7 @@ class GuestOperations:
         async with self.awake(call) as sandbox:
             with self._metrics.span("upload") as span:
                 try:
-                    upload = await files.upload(sandbox.guest.link, query, chunks, size)
+                    upload = await files.upload(sandbox.guest.link, _with_user(query, sandbox), chunks, size)
                 except ApiError as error:
                     if error.code == "file_error" and sandbox.guest.writes_blocked:  # its writer was killed
                         raise files.refusal(query.path, "full") from None
@@ -39,7 +42,7 @@ class GuestOperations:
     async def download(self, call: Call, query: models.FileQuery) -> AsyncGenerator[bytes, None]:
         async with (
             self.awake(call) as sandbox,
-            aclosing(files.download(sandbox.guest.link, query)) as content,
+            aclosing(files.download(sandbox.guest.link, _with_user(query, sandbox))) as content,
         ):
             async for chunk in content:
                 yield chunk
@@ -49,14 +52,26 @@ class GuestOperations:
     ) -> AsyncGenerator[list[models.FileEntry], None]:
         async with (
             self.awake(call) as sandbox,
-            aclosing(files.list_directory(sandbox.guest.link, query)) as batches,
+            aclosing(files.list_directory(sandbox.guest.link, _with_user(query, sandbox))) as batches,
         ):
             async for batch in batches:
                 yield batch
 
     async def remove_file(self, call: Call, query: models.RemoveQuery) -> None:
         async with self.awake(call) as sandbox:
-            await files.remove(sandbox.guest.link, query)
+            await files.remove(sandbox.guest.link, _with_user(query, sandbox))
+
+    async def stat_file(self, call: Call, query: models.FileQuery) -> models.FileInfo:
+        async with self.awake(call) as sandbox:
+            return await files.stat(sandbox.guest.link, _with_user(query, sandbox))
+
+    async def make_directory(self, call: Call, query: models.UploadQuery) -> models.FileInfo:
+        async with self.awake(call) as sandbox:
+            return await files.make_directory(sandbox.guest.link, _with_user(query, sandbox))
+
+    async def move_file(self, call: Call, query: models.MoveQuery) -> models.FileInfo:
+        async with self.awake(call) as sandbox:
+            return await files.move(sandbox.guest.link, _with_user(query, sandbox))
 
     async def log(self, call: Call, query: models.LogsQuery) -> AsyncGenerator[Lines | int | None, None]:
         """Lines, None each time that it has caught up, and last the exit code if there is one."""
@@ -73,3 +88,8 @@ class GuestOperations:
             yield lines
         if sandbox.record.exit_code is not None:
             yield sandbox.record.exit_code
+
+
+def _with_user(query: Q, sandbox: Sandbox) -> Q:
+    query.user = query.user or sandbox.record.user
+    return query

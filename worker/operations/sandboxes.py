@@ -140,7 +140,11 @@ class SandboxOperations:
     async def create_token(self, call: Call, request: models.TokenRequest) -> models.SandboxToken:
         record, auth, seconds = self._sandboxes.record_of(call.sandbox_id), self._auth, request.ttl_seconds
         expires_at = datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=seconds)
-        token = auth.sandbox_token(record.client_id, record.sandbox_id, seconds) if auth.production else None
+        token = (
+            auth.sandbox_token(record.client_id, record.sandbox_id, seconds, call.caller)
+            if auth.production
+            else None
+        )
         return models.SandboxToken(token=token, expires_at=expires_at)
 
     async def open_session(self, call: Call, request: models.SessionRequest) -> models.Session:

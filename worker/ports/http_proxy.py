@@ -8,10 +8,11 @@ from starlette.types import Send
 
 from traforetto.common.pacing import Pacer
 from traforetto.common.requests import body_chunks, client_left
+from traforetto.common.tasks import first_to_end
 from traforetto.worker.guest_io.link import Link
 from traforetto.worker.ports.guest_http import GuestHttp, requesting
 from traforetto.worker.ports.headers import ProxyRequest
-from traforetto.worker.ports.timeouts import first_to_end, stall_timeout
+from traforetto.worker.ports.timeouts import stall_timeout
 
 _PIECES_BETWEEN_TURNS = 64
 

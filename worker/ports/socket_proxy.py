@@ -13,12 +13,13 @@ from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
 from traforetto.common.budgets import ClientBudget, MessageRoom
 from traforetto.common.responses import send_plain
 from traforetto.common.serving.connection import connection_of
+from traforetto.common.tasks import first_to_end
 from traforetto.worker.guest_io.link import Link
 from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.guest_http import GuestHttp, bad_answer, requesting
 from traforetto.worker.ports.headers import ProxyRequest
 from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
-from traforetto.worker.ports.timeouts import first_to_end, stall_timeout
+from traforetto.worker.ports.timeouts import stall_timeout
 
 _REFUSAL_BYTES = 64 * limits.KIB
 _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must not hold the event loop

@@ -10,13 +10,12 @@ import asyncssh
 from starlette.websockets import WebSocket
 
 from traforetto.common.errors import ApiError
-from traforetto.common.tasks import Tasks
+from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.guest_io.channel import PACKET_BYTES, guest_unreachable
 from traforetto.worker.guest_io.pipe import LOOPBACK, Pipe, dial
 from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
 from traforetto.worker.ports.ssh_session import SshSession
 from traforetto.worker.ports.ssh_wire import Wire
-from traforetto.worker.ports.timeouts import first_to_end
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _LOGIN_SECONDS = 60

@@ -11,12 +11,12 @@ import asyncssh
 from asyncssh.channel import SSHChannel
 
 from traforetto.common.errors import ApiError
+from traforetto.common.tasks import first_to_end
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.channel import Channel, guest_unreachable
 from traforetto.worker.guest_io.commands.signals import signal_tree
 from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.ssh_wire import Wire
-from traforetto.worker.ports.timeouts import first_to_end
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _LOGIN_SHELL = 'exec "${SHELL:-/bin/sh}"'
@@ -76,7 +76,10 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             cols, rows, *_ = self._channel.get_terminal_size()
             terminal = (rows, cols)
             env = {**env, "TERM": term or "dumb"}
-        guest, self._leader = await shell.start_command(self._link, command, env, terminal)
+        record = self._sandbox.record
+        guest, self._leader = await shell.start_command(
+            self._link, command, env, terminal, record.user, record.default_workdir
+        )
         return guest
 
     async def _from_guest(self, guest: Channel) -> None:

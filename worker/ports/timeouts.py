@@ -1,23 +1,10 @@
-"""Running the two directions of a stream, and giving up on one that stalls."""
+"""Giving up on a stream that stalls."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import Any
 
 from traforetto.common.errors import ApiError
-
-
-async def first_to_end(*sides: Coroutine[Any, Any, object]) -> None:
-    """Cancels the rest. Of sides that end together, the one given first decides the outcome."""
-    tasks = [asyncio.create_task(side) for side in sides]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        next(task for task in tasks if task in done).result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
 
 
 @asynccontextmanager

@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from traforetto.common import models
 from traforetto.common.gate import Call
-from traforetto.common.requests import body_chunks, idempotency_of, read_query
+from traforetto.common.requests import body_chunks, digest, idempotency_of, parse_body, read_bytes, read_query
 from traforetto.common.responses import json_response, no_content
 from traforetto.worker.guest_io.execs.execution import Page
 from traforetto.worker.operations.execs import ExecOperations
@@ -24,9 +24,13 @@ class ExecRoutes:
         async with AsyncExitStack() as until_started:
             order = await self._bodies.read(request, call, until_started)
             info, page = await self._operations.start(call, order, wait, until_started.aclose)
-        if page is None:
-            return json_response(info, 202)
-        return json_response(info.model_dump_json().encode()[:-1] + b"," + _fields(page), 202)
+        return _started(info, page)
+
+    async def run_code(self, request: Request, call: Call) -> Response:
+        wait, key = read_query(request, models.ExecQuery).wait, idempotency_of(request, "code")
+        body = await read_bytes(request, call)
+        wanted = parse_body(body, models.CodeRequest)
+        return _started(*await self._operations.start_code(call, wanted, wait, key, digest(body)))
 
     async def read_frames(self, request: Request, call: Call) -> Response:
         page = await self._operations.frames(call, read_query(request, models.FramesQuery))
@@ -36,6 +40,12 @@ class ExecRoutes:
         query, key = read_query(request, models.StdinQuery), idempotency_of(request, "stdin")
         await self._operations.write(call, query, body_chunks(request), key)
         return no_content()
+
+
+def _started(info: models.Exec, page: Page | None) -> Response:
+    if page is None:
+        return json_response(info, 202)
+    return json_response(info.model_dump_json().encode()[:-1] + b"," + _fields(page), 202)
 
 
 def _fields(page: Page) -> bytes:

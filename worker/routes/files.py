@@ -11,8 +11,8 @@ from traforetto.common import models
 from traforetto.common.gate import Call
 from traforetto.common.requests import body_chunks, read_query
 from traforetto.common.responses import json_response
+from traforetto.common.streaming import Streamed
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.routes.streaming import Streamed
 
 # A guest's file must never be shown as a page of this origin.
 _DOWNLOAD_HEADERS = {"content-type": "application/octet-stream", "x-content-type-options": "nosniff"}

@@ -1,21 +1,33 @@
 """What the controller asks of a worker."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common import fleet, limits
 from traforetto.common.callers import Caller, Scope, fleet_member
 from traforetto.common.gate import Call
-from traforetto.common.requests import parse_body, read_bytes
+from traforetto.common.holdings import ImageQuestion, VolumeQuestion
+from traforetto.common.requests import M, parse_body, read_bytes
 from traforetto.common.responses import json_response
 from traforetto.worker.fleet.admission import Admission
+from traforetto.worker.operations.storage import StorageOperations
 from traforetto.worker.sandboxes.registry import Sandboxes
 
 _BODY_BYTES = 4 * limits.REQUEST_HEAD_BYTES  # a list's query, with its escapes
 
 
 class FleetRoutes:
-    def __init__(self, admission: Admission, sandboxes: Sandboxes) -> None:
+    def __init__(self, admission: Admission, sandboxes: Sandboxes, storage: StorageOperations) -> None:
+        self.show_held_image = partial(_answer, storage.show_held_image, ImageQuestion)
+        self.list_pushed_images = partial(_answer, storage.list_pushed_images, ImageQuestion)
+        self.delete_held_image = partial(_answer, storage.delete_held_image, ImageQuestion)
+        self.make_volume = partial(_answer, storage.make_volume, VolumeQuestion)
+        self.measure_volume = partial(_answer, storage.measure_volume, VolumeQuestion)
+        self.delete_held_volume = partial(_answer, storage.delete_held_volume, VolumeQuestion)
         self._admission = admission
         self._sandboxes = sandboxes
 
@@ -41,3 +53,9 @@ class FleetRoutes:
 
     async def clean_up_for_controller(self, request: Request, call: Call) -> Response:
         return json_response(await self._sandboxes.cleanup())
+
+
+async def _answer(
+    serve: Callable[[M], Awaitable[BaseModel]], model: type[M], request: Request, call: Call
+) -> Response:
+    return json_response(await serve(parse_body(request.state.body, model)))

@@ -10,9 +10,9 @@ from starlette.responses import Response
 from traforetto.common.gate import Call
 from traforetto.common.models import LogsQuery
 from traforetto.common.requests import read_query
+from traforetto.common.streaming import Streamed
 from traforetto.worker.guest_io.log_reader import Lines
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.routes.streaming import Streamed
 
 _HEADERS = {"content-type": "text/event-stream", "cache-control": "no-cache", "x-accel-buffering": "no"}
 _KEEP_ALIVE = b":\n\n"

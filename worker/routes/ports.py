@@ -16,7 +16,7 @@ from traforetto.common.models import TunnelQuery
 from traforetto.common.requests import appended, read_query, refuse_query
 from traforetto.common.responses import Headers
 from traforetto.common.sealing import HANDOFF_SECONDS, split_last_parameter
-from traforetto.common.tasks import Tasks
+from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.common.tokens import verify_token
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
@@ -27,7 +27,6 @@ from traforetto.worker.ports.http_proxy import proxy_http
 from traforetto.worker.ports.preview_headers import PreviewRequest
 from traforetto.worker.ports.socket_proxy import proxy_socket
 from traforetto.worker.ports.ssh_server import serve_ssh
-from traforetto.worker.ports.timeouts import first_to_end
 from traforetto.worker.ports.tunnel import serve_tunnel
 from traforetto.worker.routes.previews import VISIT_KEY, Visit
 from traforetto.worker.sandboxes.previews import Previews

@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from typing import Any
 
 from traforetto.common.errors import ApiError, no_capacity
 from traforetto.common.fleet import Usage
-from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation
+from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation, Saving
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.commands.keeper import Place
 from traforetto.worker.guest_io.main_process import NOT_FOUND, NOT_STARTED
@@ -23,6 +23,7 @@ _FLUSH_SECONDS = 60
 _MAIN_REFUSALS = {
     "invalid_workdir": NOT_STARTED,
     "command_not_started": NOT_STARTED,
+    "invalid_user": NOT_STARTED,
     "command_not_found": NOT_FOUND,
 }
 
@@ -37,6 +38,7 @@ class Lifecycle:
         self._capacity = supply.capacity
         self._guests = supply.guests
         self._pool = supply.pool
+        self._volumes = supply.volumes
         self._move: tuple[str, asyncio.Task[None]] | None = None
         self._watchers: list[asyncio.Task[None]] = []
 
@@ -63,9 +65,23 @@ class Lifecycle:
         await self._outcome()
 
     async def copy_disk_to(self, child: GuestSpec) -> None:
-        await self._settled()
-        self._begin("fork", self._fork(child))
-        await self._outcome()
+        driver = self._guest.driver
+        assert isinstance(driver, Forking)
+        await self._read_disk("fork", lambda: driver.fork(self._guest.spec, child))
+
+    async def save_layer(self, layer_id: str, rests_on: int) -> None:
+        driver = self._guest.driver
+        assert isinstance(driver, Saving)
+        await self._read_disk("a snapshot", lambda: driver.save(self._guest.spec, layer_id, rests_on))
+
+    async def mount_volumes(self) -> None:
+        """After each boot, and before any command."""
+        record = self.sandbox.record
+        for path, mount in record.volumes.items():
+            async with self._guests.driver_step("mount a volume"):
+                await self._guest.mount(
+                    await self._volumes.get(record.client_id, mount.name), path, mount.read_only
+                )
 
     def check_idleness(self) -> None:
         sandbox = self.sandbox
@@ -95,10 +111,12 @@ class Lifecycle:
             self._begin("stop", self._halt())
 
     async def start_main(self) -> Place | None:
-        sandbox = self.sandbox
-        if sandbox.record.command is None:
+        sandbox, record = self.sandbox, self.sandbox.record
+        if record.command is None:
             return None
-        return await sandbox.main.launch(sandbox.record.command, sandbox.env, sandbox.record.workdir)
+        return await sandbox.main.launch(
+            record.command, sandbox.env, record.workdir or record.default_workdir, record.user
+        )
 
     def watch(self, *, fresh: bool) -> None:
         """A `fresh` guest has just booted, and has no commands left over."""
@@ -149,7 +167,8 @@ class Lifecycle:
     async def _suspend(self) -> None:
         driver, spec = self._guest.driver, self._guest.spec
         async with self._or_fail("hibernate the guest"):
-            if isinstance(driver, Hibernating):
+            # What runs where only a disk was kept is a boot that was cut short, and lacks its volumes.
+            if isinstance(driver, Hibernating) and self.sandbox.record.kept != ["disk"]:
                 kept = await driver.hibernate(spec)
             else:
                 await driver.stop(spec)
@@ -198,6 +217,7 @@ class Lifecycle:
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest"):
             await self._guest.driver.start(self._guest.spec)
+            await self.mount_volumes()
             await self._guest.link.primary()
             place = exit_code = None
             try:
@@ -210,16 +230,19 @@ class Lifecycle:
                 exit_code = _MAIN_REFUSALS[error.code]
         self._resume(event, started_at=datetime.now(UTC), main=place, exit_code=exit_code)
 
-    async def _fork(self, child: GuestSpec) -> None:
-        driver, state = self._guest.driver, self.sandbox.record.state
-        if state not in (*AWAKE, "hibernating", "stopped"):
-            raise wrong_state(state, "fork", [*AWAKE, "hibernating", "stopped"])
-        assert isinstance(driver, Forking)
-        await self._flush_disk()
-        # A guest on the host's kernel is held still while its files are copied.
-        with nullcontext() if driver.traits.own_kernel else self._guest.link.paused():
-            async with self._guests.driver_step("copy the guest's disk"):
-                await driver.fork(self._guest.spec, child)
+    async def _read_disk(self, name: str, copy: Callable[[], Awaitable[None]]) -> None:
+        async def move() -> None:
+            if (state := self.sandbox.record.state) not in (*AWAKE, "hibernating", "stopped"):
+                raise wrong_state(state, name, [*AWAKE, "hibernating", "stopped"])
+            await self._flush_disk()
+            # A guest on the host's kernel is held still while its files are copied.
+            with nullcontext() if self._guest.driver.traits.own_kernel else self._guest.link.paused():
+                async with self._guests.driver_step("copy the guest's disk"):
+                    await copy()
+
+        await self._settled()
+        self._begin(name, move())
+        await self._outcome()
 
     def _resume(self, event: str | None, **changes: Any) -> None:
         self.sandbox.note(event, state="running", kept=None, error=None, **changes)

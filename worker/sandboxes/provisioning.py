@@ -9,9 +9,11 @@ from datetime import UTC, datetime, timedelta
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Ticket
 from traforetto.common.models import CreateRequest
+from traforetto.common.storage import SAVED, STEP
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io import shell
+from traforetto.worker.sandboxes.image_config import follow_image
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
@@ -58,6 +60,8 @@ class Provisioner:
             workdir=request.workdir or (_folder_for(request.repo) if request.repo else None),
             idempotency=ticket.demand.idempotency,
             body_digest=ticket.demand.body_digest,
+            image_asked=ticket.demand.image_asked,
+            volumes=request.volumes,
         )
 
     async def provision(self, order: Order, draft: SandboxRecord) -> Lifecycle:
@@ -66,6 +70,10 @@ class Provisioner:
         sandbox = Sandbox(self._services, record, guest, order.requested_at)
         lifecycle = Lifecycle(self._services, self._supply, sandbox)
         try:
+            await lifecycle.mount_volumes()
+            if order.request.image_command or order.request.image_user or guest.spec.saved:
+                async with self._supply.guests.driver_step("read the image"):
+                    await follow_image(sandbox, order.request)
             await guest.tell_network()
             if order.request.repo is not None:
                 await _clone(sandbox, order.request.repo, order.request.branch)
@@ -84,8 +92,9 @@ class Provisioner:
         lifecycle.watch(fresh=True)
         # Once the answer is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
-        if isinstance(order.source, FreshImage) and order.source.memory_mib is None:
-            self._supply.pool.demand.record(record.client_id, guest.spec.key, time.monotonic())
+        is_step = guest.spec.image.startswith(SAVED + STEP)
+        if isinstance(order.source, FreshImage) and order.source.memory_mib is None and not is_step:
+            self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
         return lifecycle
 
@@ -105,7 +114,7 @@ async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     # The folder is one more word, which is worked out before `env` can change HOME.
     script = shell.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
     script = f'set -- "$$" {shell.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
-    channel, word, _ = await shell.start_script(sandbox.guest.link, script)
+    channel, word, _ = await shell.start_script(sandbox.guest.link, script, sandbox.record.user)
     if word != "ok":
         channel.close()
         raise shell.refusal_of(word, words, None)

@@ -4,10 +4,12 @@ from datetime import datetime
 
 from pydantic import BaseModel
 
-from traforetto.common.models import Kept, SandboxState, Session, StartType
+from traforetto.common.fleet import PoolKey
+from traforetto.common.models import Kept, Mount, SandboxState, Session, StartType
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io.commands.keeper import Place
+from traforetto.worker.guest_io.residents.resident import Resident
 
 
 class PreviewRecord(BaseModel):
@@ -41,3 +43,18 @@ class SandboxRecord(BaseModel):
     body_digest: str = ""
     sessions: list[Session] = []
     previews: list[PreviewRecord] = []
+    shells: dict[str, Resident] = {}
+    contexts: dict[str, Resident] = {}
+    image_asked: str | None = None  # a saved image as it was named. Its guest has it with its digest.
+    volumes: dict[str, Mount] = {}
+    user: str | None = None  # for requests that name none
+    default_workdir: str | None = None  # for commands that name none, where the guest's own will not do
+
+    @property
+    def volume_names(self) -> list[str]:
+        return sorted({mount.name for mount in self.volumes.values()})
+
+    @property
+    def demand_key(self) -> PoolKey:
+        """Demand for a saved image follows its name to each new version."""
+        return self.guest.key._replace(image=self.image_asked) if self.image_asked else self.guest.key

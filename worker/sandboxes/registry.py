@@ -15,7 +15,7 @@ from traforetto.common.edge import as_api_error
 from traforetto.common.errors import ApiError, idempotency_conflict
 from traforetto.common.fleet import ListRequest, PoolKey, SandboxReport, Ticket, list_position
 from traforetto.worker.drivers.base import DriverError
-from traforetto.worker.drivers.trees import TRASH, remove_tree
+from traforetto.worker.drivers.trees import TRANSFERS, TRASH, remove_tree
 from traforetto.worker.guest_io.execs.spool import segments_in
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
@@ -71,6 +71,10 @@ class Sandboxes:
         for record in sorted(records.values(), key=lambda record: record.created_at):
             spec = record.guest
             sandbox = Sandbox(self._services, record, self._guests.track(spec))
+            writable = (mount.name for mount in record.volumes.values() if not mount.read_only)
+            sandbox.guest.volumes.update(
+                filter(None, (self._supply.volumes.known(record.client_id, name) for name in writable))
+            )
             self._live[sandbox.id] = lifecycle = Lifecycle(self._services, self._supply, sandbox)
             self._index(record)
             output = segments_in(sandbox.folder).values()
@@ -79,12 +83,13 @@ class Sandboxes:
             listed = live_guests.get(spec.virtualization)
             lifecycle.recover(listed.get(spec.guest_id, False) if listed is not None else True)
             age = max((datetime.now(UTC) - record.created_at).total_seconds(), 0)
-            self._supply.pool.demand.record(record.client_id, spec.key, time.monotonic() - age)
+            self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic() - age)
         self.previews.adopt(lifecycle.sandbox for lifecycle in self._live.values())
         self._expire()
         for folder in list(self._services.output_folder.glob("*")):
             if folder.name not in self._live:
                 await remove_tree(folder)
+        await remove_tree(self._trash.with_name(TRANSFERS))
         with suppress(DriverError):  # it may be filling again already
             await remove_tree(self._trash)
 
@@ -208,6 +213,7 @@ class Sandboxes:
             client_id=record.client_id,
             cpu=self._guests.sizing(spec.virtualization).quota_cores(spec.cpu, spec.memory_mib),
             idempotency=record.idempotency,
+            volumes=record.volume_names,
         )
         if record.idempotency is not None:
             self._made_with[record.idempotency] = record.sandbox_id

@@ -75,7 +75,15 @@ class Sandbox:
     def env(self) -> dict[str, str]:
         network_env = self.guest.env_for(self.record.network)
         preview_env = site.guest_env if (site := self._services.preview_site) else {}
-        return {**network_env, **preview_env, "TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
+        own_env = {"TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
+        return {**self._image_env, **network_env, **preview_env, **own_env}
+
+    @cached_property
+    def _image_env(self) -> dict[str, str]:
+        """The built-in server has it already. A script can set only what a shell can name."""
+        saved = None if self.guest.driver.traits.builtin_server else self.guest.spec.saved
+        env = saved.config.env if saved else {}
+        return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
 
     def make_folder(self) -> None:
         """Ahead of its first output, which would otherwise wait for it."""
@@ -119,6 +127,10 @@ class Sandbox:
         self.deadline = steady_now() + ttl_seconds
 
     async def start_exec(self, order: ExecOrder) -> Execution:
+        if order.request is not None:
+            order.request.user = order.request.user or self.record.user
+            if order.condition is None:  # else it only calls on a resident, which has a folder of its own
+                order.request.workdir = order.request.workdir or self.record.default_workdir
         execution = await self.execs.start(order, self.env)
         if self._requested_at is not None:
             seconds, self._requested_at = time.monotonic() - self._requested_at, None
@@ -177,7 +189,7 @@ def describe(record: SandboxRecord, worker_url: str) -> models.Sandbox:
         cpu=guest.cpu,
         memory_mib=guest.memory_mib,
         virtualization=guest.virtualization,
-        image=guest.image,
+        image=record.image_asked or guest.image,
         state=record.state,
         start_type=record.start_type,
         created_at=record.created_at,
@@ -189,4 +201,5 @@ def describe(record: SandboxRecord, worker_url: str) -> models.Sandbox:
         kept=record.kept,
         exit_code=record.exit_code,
         error=record.error,
+        volumes={path: models.Mounted(**mount.model_dump()) for path, mount in record.volumes.items()},
     )

@@ -20,6 +20,7 @@ from traforetto.common.errors import StartupError
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.guest_io.execs.record import ExecRecord
 from traforetto.worker.sandboxes.records import SandboxRecord
+from traforetto.worker.supply.saved.records import ImageRecord, LayerRecord
 
 log = structlog.get_logger()
 
@@ -37,6 +38,10 @@ MIGRATIONS: Sequence[str] = (
     ) WITHOUT ROWID;
     """,
     "CREATE TABLE events (event_id TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID",
+    """
+    CREATE TABLE images (digest TEXT PRIMARY KEY, record TEXT NOT NULL);
+    CREATE TABLE layers (layer_id TEXT PRIMARY KEY, record TEXT NOT NULL) WITHOUT ROWID;
+    """,
 )
 
 
@@ -146,6 +151,30 @@ class Store:
             "SELECT record FROM execs WHERE sandbox_id = ? ORDER BY exec_id", (sandbox_id,)
         )
         return [ExecRecord.model_validate_json(row) for (row,) in rows]
+
+    def save_images(self, records: list[ImageRecord]) -> None:
+        with self.together():
+            rows = ((record.digest, record.model_dump_json()) for record in records)
+            self._db.executemany("REPLACE INTO images VALUES (?, ?)", rows)
+
+    def delete_image(self, digest: str) -> None:
+        self._db.execute("DELETE FROM images WHERE digest = ?", (digest,))
+
+    def images(self) -> list[ImageRecord]:
+        return [
+            ImageRecord.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM images")
+        ]
+
+    def save_layer(self, record: LayerRecord) -> None:
+        self._db.execute("REPLACE INTO layers VALUES (?, ?)", (record.layer_id, record.model_dump_json()))
+
+    def delete_layer(self, layer_id: str) -> None:
+        self._db.execute("DELETE FROM layers WHERE layer_id = ?", (layer_id,))
+
+    def layers(self) -> list[LayerRecord]:
+        return [
+            LayerRecord.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM layers")
+        ]
 
     def save_event(self, event_id: str, record: str) -> None:
         """Alone, it is only logged if the disk refuses."""

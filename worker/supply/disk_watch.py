@@ -15,11 +15,13 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import DriverError, LimitingWrites, Stored
 from traforetto.worker.supply.disk import DiskLedger
 from traforetto.worker.supply.guest import Guest
+from traforetto.worker.supply.volumes import Volume
 
 log = structlog.get_logger()
 
 _BLOCKED_SECONDS = 1
 _LONGEST_UNMEASURED_SECONDS = 300
+_SHARED_VOLUME_SECONDS = 1  # its file system is not the one that is watched
 _SLACK_BYTES = 1 * MIB
 _CLIENTS_AT_ONCE = 4
 
@@ -29,6 +31,7 @@ class _Reading:
     used: int
     growth: int  # of the whole file system, until this reading
     taken_at: float
+    taken: bool = True  # and not assumed of a new guest, whose volumes it then leaves out
 
 
 class DiskWatch:
@@ -43,7 +46,7 @@ class DiskWatch:
         self._growth = 0
 
     def watch(self, guest: Guest, *, empty: bool = False) -> None:
-        self._readings[guest] = _Reading(0, self._growth, time.monotonic()) if empty else None
+        self._readings[guest] = _Reading(0, self._growth, time.monotonic(), False) if empty else None
 
     def forget(self, guest: Guest) -> None:
         self._readings.pop(guest, None)
@@ -63,6 +66,15 @@ class DiskWatch:
         self.forget(guest)
         async with guest.link.budget.scans:
             await self.measure(guest)
+        self.measure_volumes_soon(guest)
+
+    def measure_volumes_soon(self, guest: Guest) -> None:
+        async def measure() -> None:
+            async with guest.link.budget.scans:
+                await self._measure_volumes(guest)
+
+        if guest.volumes:
+            self._tasks.spawn(measure(), detached=True)
 
     def check(self) -> None:
         """One client's slow folders hold up no other's."""
@@ -79,14 +91,27 @@ class DiskWatch:
             self._measuring[client_id] = self._tasks.spawn(self._go_through(guests), detached=True)
 
     def _is_due(self, guest: Guest, last: _Reading | None, now: float) -> bool:
-        if last is None:
+        if last is None or any(self._volume_is_due(volume, guest, now) for volume in guest.volumes):
             return True
         if guest.writes_blocked:
             return now - last.taken_at > _BLOCKED_SECONDS or self._growth - last.growth > _SLACK_BYTES
         room = self._ledger.room(guest.disk.client_id) // 2
         if guest.limiting is not None:
-            room = min(room, guest.limiting.disk_limit_bytes - last.used)
+            room = min(room, guest.limiting.disk_limit_bytes - guest.disk.stored_bytes)
         return self._growth - last.growth > room or now - last.taken_at > _LONGEST_UNMEASURED_SECONDS
+
+    def _volume_is_due(self, volume: Volume, guest: Guest, now: float) -> bool:
+        if volume.store.shared:
+            return now - volume.measured_at > _SHARED_VOLUME_SECONDS
+        # One that is over has the pace of its blocked guests.
+        return volume.growth is None or (
+            self._growth - volume.growth > volume.room_bytes and not guest.writes_blocked
+        )
+
+    async def _measure_volumes(self, guest: Guest) -> None:
+        for volume in list(guest.volumes):
+            volume.growth = self._growth
+            await volume.measure()
 
     async def _go_through(self, guests: list[Guest]) -> None:
         """It rests for as long as it worked, and so never takes more than half of a core."""
@@ -102,9 +127,13 @@ class DiskWatch:
     async def _take_reading(self, guest: Guest) -> None:
         last, growth = self._readings[guest], self._growth
         stored = await self.measure(guest)
+        await self._measure_volumes(guest)
         if guest not in self._readings:
             return  # it came to rest meanwhile
-        reading = self._readings[guest] = _Reading(guest.disk.stored_bytes, growth, time.monotonic())
+        in_volumes = sum(volume.used_bytes for volume in guest.volumes)
+        reading = self._readings[guest] = _Reading(
+            guest.disk.stored_bytes + in_volumes, growth, time.monotonic()
+        )
         if stored is not None and guest.limiting is not None:
             try:
                 await self._enforce(guest, guest.limiting, stored, last, reading)
@@ -116,13 +145,14 @@ class DiskWatch:
     ) -> None:
         guest_id = guest.spec.guest_id
         over = stored.total_bytes > driver.disk_limit_bytes or not self._ledger.within(guest.disk.client_id)
+        over = over or any(volume.room_bytes < 0 for volume in guest.volumes)
         was_over, guest.writes_blocked = driver.block_writes(guest_id, over), over
         if over != was_over:
             log.warning("disk_over_budget" if over else "disk_within_budget", guest_id=guest_id)
-        growing = was_over and last is not None and reading.used > last.used + _SLACK_BYTES
+        growing = was_over and last is not None and last.taken and reading.used > last.used + _SLACK_BYTES
         # Files with no name cannot be deleted, so their holders have to end.
         if over and (growing or stored.unnamed_bytes > _SLACK_BYTES):
             log.warning("commands_killed", guest_id=guest_id, reason="the disk grew on past its budget")
             await driver.end_commands(guest_id, only_holding_unnamed=not growing)
-        elif over and was_over and last is not None:
+        elif over and was_over and last is not None and last.taken:
             reading.used = min(reading.used, last.used)  # so that slow growth adds up

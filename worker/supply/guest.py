@@ -5,14 +5,16 @@ from functools import partial
 
 from traforetto.common.budgets import ClientBudget
 from traforetto.common.fleet import Usage
+from traforetto.common.storage import ImageConfig
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring
+from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring, Mounting, Saving
 from traforetto.worker.egress.gateway import Gateway
 from traforetto.worker.egress.proxy import PROXY_ENV, Egress
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io.commands.keepers import Keepers
 from traforetto.worker.guest_io.link import Link
 from traforetto.worker.supply.disk import DiskAccount
+from traforetto.worker.supply.volumes import Volume
 
 
 class Guest:
@@ -31,6 +33,7 @@ class Guest:
         self.driver = driver
         self.disk = disk
         self.writes_blocked = False
+        self.volumes: set[Volume] = set()  # those that it can write to
         self.measuring = driver if isinstance(driver, Measuring) else None
         self.limiting = driver if isinstance(driver, LimitingWrites) else None
         self._egress = egress
@@ -44,6 +47,21 @@ class Guest:
         self.link.budget = budget
         self.disk.give_to(budget.client_id)
         self.gateway.set_policy(network)
+
+    def image_config(self) -> ImageConfig:
+        if self.spec.saved is not None:
+            return self.spec.saved.config
+        return self.driver.image_config(self.spec) if isinstance(self.driver, Saving) else ImageConfig()
+
+    async def mount(self, volume: Volume, path: str, read_only: bool) -> None:
+        assert isinstance(self.driver, Mounting)
+        self.link.drop_waiting_shell()  # it may stand in the folder that is covered
+        await self.driver.mount(self.spec, volume.folder, path, read_only)
+        if not read_only:
+            self.volumes.add(volume)
+            if volume.room_bytes < 0 and self.limiting is not None:
+                self.limiting.block_writes(self.spec.guest_id, True)
+                self.writes_blocked = True
 
     async def tell_network(self) -> None:
         """One that is not connected now is told when it is."""

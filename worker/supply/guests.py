@@ -21,6 +21,8 @@ from traforetto.worker.supply.disk import NOBODY
 from traforetto.worker.supply.disk_watch import DiskWatch
 from traforetto.worker.supply.guest import Guest
 from traforetto.worker.supply.host import sizing_for
+from traforetto.worker.supply.saved.layers import Layers
+from traforetto.worker.supply.sources import Origin
 from traforetto.worker.supply.steps import driver_step
 from traforetto.worker.supply.warmup import run_warmup
 
@@ -40,6 +42,7 @@ class Guests:
         drivers: Mapping[str, Driver],
         capacity: Capacity,
         disk_watch: DiskWatch,
+        layers: Layers,
         egress: Egress,
         store: GuestStore,
         tasks: Tasks,
@@ -51,6 +54,7 @@ class Guests:
         self.dying: dict[str, asyncio.Task[None]] = {}
         self._settings = settings
         self._capacity = capacity
+        self._layers = layers
         self._egress = egress
         self._store = store
         self._tasks = tasks
@@ -59,12 +63,17 @@ class Guests:
     def sizing(self, virtualization: str) -> Sizing:
         return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].traits)
 
-    def new(self, key: PoolKey, image_version: str, asked_mib: int | None = None) -> Guest:
+    def new(self, key: PoolKey, origin: Origin, asked_mib: int | None = None) -> Guest:
         memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
         guest_id = new_id("g").lower()
-        return self.track(
-            GuestSpec(guest_id=guest_id, **key._asdict(), image_version=image_version, memory_mib=memory_mib)
+        spec = GuestSpec(
+            guest_id=guest_id,
+            **key._asdict(),
+            image_version=origin.version,
+            saved=origin.saved,
+            memory_mib=memory_mib,
         )
+        return self.track(spec)
 
     def track(self, spec: GuestSpec) -> Guest:
         disk = self._capacity.disk.open(NOBODY, (spec.virtualization, spec.image_version))
@@ -78,6 +87,7 @@ class Guests:
             self._tasks,
         )
         self.known[spec.guest_id] = guest
+        self._layers.hold(spec.layers)
         return guest
 
     def record(self, guest: Guest) -> None:
@@ -96,7 +106,8 @@ class Guests:
     async def make_ready(self, guest: Guest, warmup: Warmup) -> None:
         with self._metrics.span("warmup", virtualization=guest.spec.virtualization):
             guest.link.close()
-            await run_warmup(guest, warmup)
+            if guest.spec.saved is None:  # a saved image is its client's, as a used disk is
+                await run_warmup(guest, warmup)
             # A fresh connection sees what the script changed, such as the user's groups.
             await guest.link.primary()
 
@@ -153,4 +164,6 @@ class Guests:
         self.known.pop(guest_id, None)
         del self.dying[guest_id]
         guest.disk.close()
+        self._layers.release(guest.spec.layers)
+        self.disk_watch.measure_volumes_soon(guest)
         self._capacity.release(guest_id)

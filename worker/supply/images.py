@@ -10,12 +10,15 @@ from functools import partial
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PoolKey
 from traforetto.common.shares import within_share
+from traforetto.common.storage import SAVED
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import ClaimDisk, DiskShortage, Driver
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.supply.disk import DiskLedger
 from traforetto.worker.supply.image_cache import ImageCache
+from traforetto.worker.supply.saved.images import SavedImages
+from traforetto.worker.supply.sources import Origin
 from traforetto.worker.supply.steps import driver_step
 
 _MOST_NAMES = 256
@@ -28,7 +31,7 @@ class _Lookup:
 
     name: _Name
     client_id: str  # who is charged
-    task: asyncio.Task[str] = field(init=False)
+    task: asyncio.Task[Origin] = field(init=False)
     waiters: list[str] = field(default_factory=list)
     pulling: bool = False
 
@@ -39,6 +42,7 @@ class Images:
         settings: HostSettings,
         drivers: Mapping[str, Driver],
         cache: ImageCache,
+        saved: SavedImages,
         ledger: DiskLedger,
         tasks: Tasks,
         metrics: WorkerMetrics,
@@ -46,6 +50,7 @@ class Images:
         self._settings = settings
         self._drivers = drivers
         self._cache = cache
+        self._saved = saved
         self._ledger = ledger
         self._tasks = tasks
         self._metrics = metrics
@@ -61,9 +66,11 @@ class Images:
             if of == virtualization and self._cache.has((of, version))
         ]
 
-    async def resolve(self, key: PoolKey, client_id: str) -> str:
-        """The image's version now. A pull whose callers have left goes on, until its client needs another."""
+    async def resolve(self, key: PoolKey, client_id: str) -> Origin:
+        """The image as it is now. A pull whose callers have left goes on, until its client needs another."""
         name = (key.virtualization, key.image)
+        if self._saved.is_anothers(key.image, client_id):
+            raise ApiError("image_unavailable", f"image: you have no {key.image}")
         while True:
             if (lookup := self._lookups.get(name)) is None or lookup.task.done():
                 lookup = self._lookups[name] = _Lookup(name, client_id)
@@ -80,11 +87,15 @@ class Images:
                 if not lookup.waiters and not lookup.pulling:
                     self._give_up(lookup)
 
-    async def _look_up(self, lookup: _Lookup) -> str:
+    async def _look_up(self, lookup: _Lookup) -> Origin:
         virtualization, image = lookup.name
+        permit = partial(self._permit, lookup)
         try:
             async with driver_step("fetch the image", self._settings.pull_timeout_seconds):
-                version = await self._drivers[virtualization].resolve(image, partial(self._permit, lookup))
+                if image.startswith(SAVED):
+                    self._metrics.image_resolved(image)
+                    return await self._saved.origin(virtualization, image, lookup.client_id, permit)
+                version = await self._drivers[virtualization].resolve(image, permit)
                 if not self._cache.has((virtualization, version)):
                     await self._cache.refresh()
         finally:
@@ -95,7 +106,7 @@ class Images:
         self._versions[lookup.name] = version
         if len(self._versions) > _MOST_NAMES:
             del self._versions[next(iter(self._versions))]
-        return version
+        return Origin(version)
 
     @asynccontextmanager
     async def _permit(self, lookup: _Lookup) -> AsyncIterator[ClaimDisk]:

@@ -9,7 +9,7 @@ from traforetto.common.errors import StartupError
 from traforetto.common.fleet import Offer
 from traforetto.common.models import Virtualization
 from traforetto.common.origins import is_loopback
-from traforetto.worker.drivers.base import Driver, Probe
+from traforetto.worker.drivers.base import Driver, Mounting, Probe
 from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
@@ -55,6 +55,7 @@ async def probe_drivers(
         offers[name] = Offer(
             default_image=probe.default_image,
             enforces_network=traits.enforces_network,
+            mounts_volumes=isinstance(drivers[name], Mounting),
             allowed_images=settings.allowed_images,
         )
     if not any(drivers[name].traits.isolated or name in named for name in offers):

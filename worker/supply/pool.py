@@ -23,7 +23,7 @@ from traforetto.worker.supply.disk import NOBODY
 from traforetto.worker.supply.guest import Guest
 from traforetto.worker.supply.guests import Guests
 from traforetto.worker.supply.images import Images
-from traforetto.worker.supply.sources import FreshImage
+from traforetto.worker.supply.sources import FreshImage, Origin
 from traforetto.worker.supply.warmup import WarmupFailed
 
 log = structlog.get_logger()
@@ -69,7 +69,7 @@ class Pool:
         self._metrics = metrics
         self._on_change = on_change
         self._targets: dict[PoolKey, Target] = {}
-        self._versions: dict[PoolKey, str] = {}
+        self._origins: dict[PoolKey, Origin] = {}
         self._next_image_check: dict[PoolKey, float] = {}
         self._warm: dict[PoolKey, list[_Warm]] = {}
         self._backoff = Backoff()
@@ -85,7 +85,7 @@ class Pool:
         }
         for key in self._next_image_check.keys() - self._targets.keys():
             del self._next_image_check[key]
-        self._versions = {key: version for key, version in self._versions.items() if key in self._targets}
+        self._origins = {key: origin for key, origin in self._origins.items() if key in self._targets}
         for key, target in self._targets.items():
             self._backoff.forgive_other_scripts(key, target.warmup.digest)
         self._converge()
@@ -98,11 +98,11 @@ class Pool:
         key, warmup = source.key, source.warmup
         await self._check_ahead(key)
         try:
-            version = await self._images.resolve(key, client_id)
+            origin = await self._images.resolve(key, client_id)
         except ApiError as error:
             self._count_failure(key, error)
             raise
-        self._drop_outdated(key, warmup, version)
+        self._drop_outdated(key, warmup, origin)
         while source.memory_mib is None and (warm := self._take(key)):
             try:
                 if warm.ready and await self._liveness(warm):
@@ -120,12 +120,12 @@ class Pool:
                 break
         began = time.monotonic()
         try:
-            return await self._boot_cold(source, version), "cold"
+            return await self._boot_cold(source, origin), "cold"
         except ApiError as error:
             if error.code not in _WORTH_A_RETRY or time.monotonic() - began > _QUICK_FAILURE_SECONDS:
                 raise
         await asyncio.sleep(0.2)
-        return await self._boot_cold(source, version), "cold"
+        return await self._boot_cold(source, origin), "cold"
 
     async def take_room(self, guest: Guest) -> None:
         """For a leased guest, which warm ones give way to."""
@@ -173,7 +173,7 @@ class Pool:
             self._timer = None
         now = time.monotonic()
         for key, target in self._targets.items():
-            self._drop_outdated(key, target.warmup, self._versions.get(key))
+            self._drop_outdated(key, target.warmup, self._origins.get(key))
             if now >= self._next_image_check.get(key, 0) and not self._backoff.pausing(key, now):
                 self._next_image_check[key] = math.inf
                 self._tasks.spawn(self._check_image(target), detached=True)
@@ -196,7 +196,7 @@ class Pool:
     def _start_boots(self, now: float) -> None:
         booting = sum(not warm.ready for pool in self._warm.values() for warm in pool)
         wanted = [
-            key for key in self._targets if key in self._versions and not self._backoff.pausing(key, now)
+            key for key in self._targets if key in self._origins and not self._backoff.pausing(key, now)
         ]
         while booting < self._settings.concurrent_boots:
             wanted = [key for key in wanted if self._wants_boot(key)]
@@ -239,21 +239,21 @@ class Pool:
 
     async def _check_image(self, target: Target) -> None:
         try:
-            version = await self._images.resolve(target.key, NOBODY)
+            origin = await self._images.resolve(target.key, NOBODY)
         except ApiError as error:
-            self._versions.pop(target.key, None)
+            self._origins.pop(target.key, None)
             self._note_failure(target.key, target.warmup, error)
         else:
-            if target.key in self._targets and self._versions.get(target.key) != version:
-                self._versions[target.key] = version
+            if target.key in self._targets and self._origins.get(target.key) != origin:
+                self._origins[target.key] = origin
                 self._converge()
         finally:
             if target.key in self._next_image_check:
                 self._next_image_check[target.key] = time.monotonic() + _IMAGE_CHECK_SECONDS
 
-    async def _boot_cold(self, source: FreshImage, version: str) -> Guest:
+    async def _boot_cold(self, source: FreshImage, origin: Origin) -> Guest:
         key, warmup = source.key, source.warmup
-        guest = self._guests.new(key, version, source.memory_mib)
+        guest = self._guests.new(key, origin, source.memory_mib)
         try:
             await self.take_room(guest)
             await self._guests.boot_fresh(guest, warmup)
@@ -267,7 +267,7 @@ class Pool:
         return guest
 
     def _boot_warm(self, key: PoolKey) -> None:
-        guest, warmup = self._guests.new(key, self._versions[key]), self._targets[key].warmup
+        guest, warmup = self._guests.new(key, self._origins[key]), self._targets[key].warmup
         self._capacity.hold(guest.spec.guest_id, guest.usage)
         warm = _Warm(guest, warmup, self._make_warm(self._guests.boot_fresh, guest, warmup))
         warm.keeper = self._tasks.spawn(self._keep(warm), detached=True)
@@ -312,11 +312,12 @@ class Pool:
             self.converge_soon()
         return warm
 
-    def _drop_outdated(self, key: PoolKey, warmup: Warmup, version: str | None) -> None:
-        if version is not None and key in self._versions:
-            self._versions[key] = version
+    def _drop_outdated(self, key: PoolKey, warmup: Warmup, origin: Origin | None) -> None:
+        if origin is not None and key in self._origins:
+            self._origins[key] = origin
         for warm in list(self._warm.get(key, ())):
-            if warm.warmup.script != warmup.script or version not in (None, warm.guest.spec.image_version):
+            moved = origin is not None and origin.version != warm.guest.spec.image_version
+            if warm.warmup.script != warmup.script or moved:
                 self._remove(warm)
                 self._discard(warm)
 

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from traforetto.common.fleet import PoolKey, Warmup
-from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.drivers.base import GuestSpec, SavedOrigin
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What an image's name stands for on this worker."""
+
+    version: str
+    saved: SavedOrigin | None = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from traforetto.common.errors import ApiError
-from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError, Unsatisfiable
+from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError, PathInTheWay, Unsatisfiable
 
 
 @asynccontextmanager
@@ -18,6 +18,8 @@ async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
         raise ApiError("image_unavailable", f"image: {error}") from None
     except Unsatisfiable as error:
         raise ApiError("unsatisfiable", str(error)) from None
+    except PathInTheWay as error:
+        raise ApiError("invalid_request", f"volumes: {error}") from None
     except DiskShortage as error:
         raise ApiError("disk_full", f"cannot {doing}: {error}") from None
     except TimeoutError:

@@ -2,14 +2,17 @@
 
 import asyncio
 import shutil
+import sqlite3
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Protocol
 
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, DriverError
+from traforetto.worker.drivers.trees import TRANSFERS
 from traforetto.worker.egress.outside import Outside
 from traforetto.worker.egress.proxy import Egress
 from traforetto.worker.egress.upstream import Upstream
@@ -24,11 +27,22 @@ from traforetto.worker.supply.host import offered_capacity
 from traforetto.worker.supply.image_cache import ImageCache
 from traforetto.worker.supply.images import Images
 from traforetto.worker.supply.pool import Pool
-from traforetto.worker.supply.sources import FreshImage, Source, UsedDisk
+from traforetto.worker.supply.saved.images import SavedImages
+from traforetto.worker.supply.saved.layers import Layers
+from traforetto.worker.supply.saved.records import SavedStore
+from traforetto.worker.supply.saved.sharing import Sharing
+from traforetto.worker.supply.sources import FreshImage, Origin, Source, UsedDisk
+from traforetto.worker.supply.volume_store import VolumeStore
+from traforetto.worker.supply.volumes import Volumes
 
 _DISK_CHECK_SECONDS = 0.25
 _CHECKS_BETWEEN_REFRESHES = 40  # drivers also fetch and drop images by themselves
+_CHECKS_BETWEEN_TRIMS = 4
 _DESTROY_ON_EXIT_SECONDS = 60
+
+
+class SupplyStore(GuestStore, SavedStore, Protocol):
+    instance_id: str
 
 
 class Supply:
@@ -37,7 +51,7 @@ class Supply:
         settings: HostSettings,
         state_dir: Path,
         drivers: Mapping[str, Driver],
-        store: GuestStore,
+        store: SupplyStore,
         tasks: Tasks,
         metrics: WorkerMetrics,
         on_change: Callable[[], None],
@@ -53,8 +67,19 @@ class Supply:
         watch = DiskWatch(disk, lambda: file_system_of(state_dir)[0], tasks)
         self._cache = ImageCache(drivers, disk)
         self.capacity = Capacity(offered_capacity(settings), disk, on_change)
-        self.images = Images(settings, drivers, self._cache, disk, tasks, metrics)
-        self.guests = Guests(settings, drivers, self.capacity, watch, self._egress, store, tasks, metrics)
+        self.changed_holdings: set[str] = (
+            set()
+        )  # clients, of whose images or volumes the controller has to hear
+        self.layers = layers = Layers(drivers, disk, store, tasks)
+        registry, scratch = settings.image_registry, state_dir / TRANSFERS
+        sharing = Sharing(registry, scratch, layers, disk, store) if registry else None
+        self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
+        own_volumes = VolumeStore(state_dir / "volumes", store.instance_id)
+        self.volumes = Volumes(own_volumes, settings.shared_volumes_dir, disk, tasks, self._holdings_changed)
+        self.images = Images(settings, drivers, self._cache, self.saved, disk, tasks, metrics)
+        self.guests = Guests(
+            settings, drivers, self.capacity, watch, layers, self._egress, store, tasks, metrics
+        )
         self.pool = Pool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
 
     async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
@@ -78,6 +103,9 @@ class Supply:
                 with suppress(DriverError, OSError):  # a create that needs the image reports it
                     await self._cache.refresh()
             await self._cache.make_room()
+            if not check % _CHECKS_BETWEEN_TRIMS:
+                with suppress(sqlite3.Error):
+                    self.saved.trim()
             await asyncio.sleep(_DISK_CHECK_SECONDS)
 
     async def wait_for_destruction(self) -> None:
@@ -86,9 +114,16 @@ class Supply:
 
     def close(self) -> None:
         self._egress.close()
+        if self.saved.sharing is not None:
+            self.saved.sharing.close()
+
+    def _holdings_changed(self, client_id: str) -> None:
+        self.changed_holdings.add(client_id)
+        self._on_change()
 
     async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
-        guest = self.guests.new(source.parent.key, source.parent.image_version, source.parent.memory_mib)
+        parent = source.parent
+        guest = self.guests.new(parent.key, Origin(parent.image_version, parent.saved), parent.memory_mib)
         guest.disk.give_to(client_id)
         copying = None
         try:

@@ -1,18 +1,15 @@
 """Images that the tests build, from a real registry on loopback and from archives."""
 
 import asyncio
-import json
 import os
 import signal
-import subprocess
-from contextlib import suppress
 
-import httpx
 import pytest
 
 from tests.drivers.container.image_building import build, entry, link, write_archive
 from tests.harness.api import error_of
-from tests.harness.cluster import Cluster, free_port
+from tests.harness.cluster import Cluster
+from tests.harness.registry import Registry, copy
 from tests.harness.tools import need, need_root
 from tests.harness.waiting import eventually
 from traforetto.common.tasks import Tasks
@@ -22,46 +19,11 @@ from traforetto.worker.drivers.container.images import Images
 from traforetto.worker.drivers.container.settings import ContainerSettings
 
 
-class Registry:
-    def __init__(self, folder):
-        self.folder, self.host = folder, f"127.0.0.1:{free_port()}"
-        storage = {"filesystem": {"rootdirectory": str(folder / "data")}}
-        (folder / "config").write_text(
-            json.dumps({"version": "0.1", "storage": storage, "http": {"addr": self.host}})
-        )
-        command = [need("docker-registry", "docker-registry"), "serve", folder / "config"]
-        with (folder / "access").open("w") as access:
-            self.process = subprocess.Popen(command, stdout=access, stderr=subprocess.DEVNULL)
-        eventually(self.answers)
-
-    def answers(self):
-        with suppress(httpx.TransportError):
-            return httpx.get(f"http://{self.host}/v2/", trust_env=False).is_success
-
-    def push(self, name, *builds):
-        archive = write_archive(self.folder / "pushed.tar", *builds, for_skopeo=True)
-        copy("--all", "--dest-tls-verify=false", f"oci-archive:{archive}", f"docker://{self.host}/{name}")
-        return f"{self.host}/{name}"
-
-    def downloads(self):
-        return [
-            line
-            for line in (self.folder / "access").read_text().splitlines()
-            if '"GET' in line and "/blobs/" in line
-        ]
-
-
-def copy(*words):
-    subprocess.run([need("skopeo", "skopeo"), "copy", "--quiet", *words], check=True)
-
-
 @pytest.fixture(scope="module")
 def registry(tmp_path_factory):
     need("skopeo", "skopeo")
-    registry = Registry(tmp_path_factory.mktemp("registry"))
-    yield registry
-    registry.process.kill()
-    registry.process.wait()
+    with Registry(tmp_path_factory.mktemp("registry")) as registry:
+        yield registry
 
 
 @pytest.fixture(scope="module")
@@ -168,7 +130,7 @@ async def test_an_image_is_pulled_once_and_a_moved_tag_is_noticed(images_with, r
     name = registry.push("moving", build(entry("note", b"1")))
     images, before = images_with(), len(registry.downloads())
     (first,) = set(await asyncio.gather(images.resolve(name), images.resolve(f"{name}:latest")))
-    assert await images.resolve(f"{name}@{first.replace('-', ':')}") == first
+    assert await images.resolve(f"{name}@{first.replace('-', ':').partition('.')[0]}") == first
     assert len(registry.downloads()) - before == 3  # the config and two layers
 
     registry.push("moving", build(entry("note", b"2")))

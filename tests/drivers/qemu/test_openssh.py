@@ -4,6 +4,7 @@ import pytest
 
 from tests.contract.execs import ExecContract
 from tests.contract.files import FileContract
+from tests.contract.shells import BashContract
 from tests.harness.cluster import Cluster
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
@@ -17,5 +18,5 @@ def guest(tmp_path_factory, images_dir):
             yield box
 
 
-class TestOpenSsh(ExecContract, FileContract):
+class TestOpenSsh(ExecContract, FileContract, BashContract):
     repeats = 20

@@ -4,6 +4,7 @@ import pytest
 
 from tests.contract.execs import ExecContract, unique, wait_until_gone
 from tests.contract.files import FileContract
+from tests.contract.shells import BashContract
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
 from tests.harness.stand_ins.stand_in import StandIn
@@ -21,7 +22,7 @@ def fleet(tmp_path_factory):
             yield cluster
 
 
-class TestOrdinaryUser(ExecContract, FileContract):
+class TestOrdinaryUser(ExecContract, FileContract, BashContract):
     repeats = 50
 
     @pytest.fixture(scope="class")

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import closing
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -127,7 +128,9 @@ async def test_a_guest_that_is_dropped_the_moment_it_is_ready_is_followed_no_fur
         while not keepers():
             await asyncio.sleep(0)
     [keeper] = keepers()
-    pool._versions[GOOD] = driver.version = "new"  # which the pool first acts on when the guest is ready
+    driver.version = "new"
+    # The pool first acts on this when the guest is ready.
+    pool._origins[GOOD] = replace(pool._origins[GOOD], version="new")
     await until(keeper.done)
     assert keeper.cancelled()
     await until(lambda: len(driver.started) == 2 and ready(pool) == 1)

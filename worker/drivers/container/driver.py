@@ -4,7 +4,8 @@ import asyncio
 import os
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from itertools import product
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from asyncssh import SSHClientConnection
 
 from traforetto.common.ids import new_id
 from traforetto.common.limits import MIB
+from traforetto.common.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import (
     CachedImage,
@@ -21,6 +23,7 @@ from traforetto.worker.drivers.base import (
     DriverError,
     GuestSpec,
     Hibernation,
+    PathInTheWay,
     Probe,
     PullPermit,
     Stored,
@@ -32,10 +35,12 @@ from traforetto.worker.drivers.container.cgroup import Cgroup
 from traforetto.worker.drivers.container.cores import Cores
 from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
 from traforetto.worker.drivers.container.hierarchies import Place, find_parents
-from traforetto.worker.drivers.container.images import Images, make_passable
+from traforetto.worker.drivers.container.images import ImageFacts, Images, make_passable
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.container.saved_layers import SavedLayers
 from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.container.volume_mount import VolumeMount
 from traforetto.worker.drivers.forked import ForkedGuests
 from traforetto.worker.drivers.trees import remove_tree
 
@@ -59,6 +64,8 @@ class ContainerDriver(ForkedGuests):
         self._network_failure: str | None = None
         self._tasks = Tasks()
         self._images = Images(settings, folder, self._owners[0], self._tasks)
+        self._images.single_id = self._owners[-1].only
+        self.layers = SavedLayers(folder / "saved", self._images, settings.container_image_mib)
         self.disk_limit_bytes = settings.container_disk_mib * MIB
         self._cgroup_parents: list[Place] = []
         self._cgroups: dict[str, Cgroup] = {}
@@ -117,6 +124,7 @@ class ContainerDriver(ForkedGuests):
             base=str(self.folder),
             guest=str(folder.relative_to(self.folder)),
             image=f"images/{spec.image_version}/root",
+            layers=[str(self.layers.root_of(one).relative_to(self.folder)) for one in reversed(spec.layers)],
             shares=image.shares,
             fresh=fresh,
             scheme=image.scheme,
@@ -130,6 +138,8 @@ class ContainerDriver(ForkedGuests):
             disk_mib=self._settings.container_disk_mib,
             over_budget=str((folder / _OVER_BUDGET).relative_to(self.folder)),
         )
+        if spec.saved is not None:
+            image = ImageFacts.of(spec.saved.config, on_host=bool(image.shares))
         said = await self.launch(
             spec, {"container": isolation, "workdir": image.workdir, "environment": image.environment}
         )
@@ -137,7 +147,7 @@ class ContainerDriver(ForkedGuests):
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
-            await self.wake(spec)  # an earlier worker died during a fork
+            await self.wake(spec)  # an earlier worker died during a copy
         return await super().connect(spec)
 
     async def stop(self, spec: GuestSpec) -> None:
@@ -177,21 +187,38 @@ class ContainerDriver(ForkedGuests):
         (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        source = self.folder_of(parent.guest_id)
         target = self._make_folder(child, self._images.facts(child.image_version).scheme)
-        running = self._is_running(parent.guest_id)
-        self._being_copied.add(parent.guest_id)
-        try:
-            if running:
-                (source / _PAUSED).touch()
-                await self.hibernate(parent)
-            copied = await run_program(*own_program("layers"), "copy", source / "disk", target / "disk")
-        finally:
-            self._being_copied.discard(parent.guest_id)
-            if running:
-                await self.wake(parent)
+        async with self._held_still(parent) as disk:
+            copied = await run_program(*own_program("layers"), "copy", disk, target / "disk")
         if copied.code != 0:
             raise DriverError(copied.complaint)
+
+    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
+        async with self._held_still(spec) as disk:
+            await self.layers.copy(spec, disk, layer_id, rests_on)
+
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
+        facts = self._images.facts(spec.image_version)
+        if facts.config is None:  # an older worker kept no more than this
+            return ImageConfig(env=facts.environment, workdir=facts.workdir)
+        return facts.config
+
+    async def mount(self, spec: GuestSpec, folder: Path, path: str, read_only: bool) -> None:
+        image = self._images.facts(spec.image_version)
+        if (pid := self.pid_file(spec.guest_id).live_pid()) is None:
+            raise DriverError("its server has ended")
+        plan = VolumeMount(
+            pid=pid,
+            folder=str(folder),
+            path=path,
+            read_only=read_only,
+            scheme=image.scheme,
+            host_id=self._images.single_id,
+            guest_id=image.uid,
+        )
+        async with self._zygote.child({"volume": plan}, {"in_the_way"}) as (said, _):
+            if said["in_the_way"] is not None:
+                raise PathInTheWay(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
 
     async def measure(self, spec: GuestSpec) -> Consumption:
         cgroup = self._cgroup(spec.guest_id)
@@ -250,6 +277,21 @@ class ContainerDriver(ForkedGuests):
             (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
         (folder / _OVER_BUDGET).touch()
         return folder
+
+    @asynccontextmanager
+    async def _held_still(self, spec: GuestSpec) -> AsyncIterator[Path]:
+        """Gives its disk."""
+        folder, running = self.folder_of(spec.guest_id), self._is_running(spec.guest_id)
+        self._being_copied.add(spec.guest_id)
+        try:
+            if running:
+                (folder / _PAUSED).touch()
+                await self.hibernate(spec)
+            yield folder / "disk"
+        finally:
+            self._being_copied.discard(spec.guest_id)
+            if running:
+                await self.wake(spec)
 
     def _is_running(self, guest_id: str) -> bool:
         if (pid := self.pid_file(guest_id).live_pid()) is None or self._cgroup(guest_id).frozen:
@@ -318,6 +360,7 @@ class ContainerDriver(ForkedGuests):
             await asyncio.sleep(min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds))
             try:
                 links = [folder / "image" for folder in self.folder.glob("guests/*")]
+                links += self.folder.glob("saved/*/image")
                 await self._images.collect({link.readlink().name for link in links if link.is_symlink()})
             except (DriverError, OSError) as error:
                 log.warning("container_upkeep_failed", reason=str(error))

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
-from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner, subordinate_ids
+from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner
 from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
 from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.isolation import Isolation
@@ -52,12 +52,10 @@ def preload() -> None:
 
 
 def prepare_zygote() -> None:
-    """An ordinary user's gets its subordinate ids, and an interpreter that is read-only."""
-    interpreter = os.path.realpath(sys.executable)
-    exposed = os.stat(interpreter).st_uid == os.geteuid() or os.access(interpreter, os.W_OK)
-    if os.geteuid() != 0 and (exposed or subordinate_ids()):
+    """An ordinary user's gets its subordinate ids, rights over its guests, and an interpreter that is read-only."""
+    if os.geteuid() != 0:
         become_owner(linux.CLONE_NEWNS)
-        linux.bind_read_only(interpreter, interpreter)
+        linux.bind_read_only(interpreter := os.path.realpath(sys.executable), interpreter)
 
 
 def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> Inside:

@@ -30,6 +30,8 @@ ENVIRONMENT = {
     "PATH": f"{HOME}/.local/bin:/.sandbox/bin:{_SYSTEM_PATH}",
 }
 
+FOR_ANY_USER = {name: ENVIRONMENT[name] for name in ("PATH", "LANG")}
+
 _SUDO_GID = 27
 _SUDO = Path(__file__).with_name("sudo.sh")
 _PROGRAM_FOLDERS = ("usr", "bin", "sbin", "lib", "lib32", "lib64", "libx32")

@@ -34,6 +34,16 @@ class Owners(NamedTuple):
             return ".from-{}-{}".format(*subordinate_ids() or (0, 0))
         return ".own" if self.scheme == "own" else ""
 
+    @property
+    def words(self) -> tuple[str, str]:
+        """For a program's command line."""
+        return self.scheme, str(self.only or "")
+
+    def in_guest(self, on_disk: int) -> int:
+        """The reverse of `on_disk`, where a guest has more than one account."""
+        guest_id = on_disk - self.on_disk(0)
+        return guest_id if 0 <= guest_id < GUEST_IDS else NOBODY
+
     def on_disk(self, guest_id: int) -> int:
         """As root or `become_owner` sees it. -1 leaves a file as it is."""
         if self.scheme == "single":

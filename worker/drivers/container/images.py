@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import json
 import os
 import tempfile
 import time
@@ -14,6 +15,7 @@ from weakref import WeakValueDictionary
 import structlog
 from pydantic import BaseModel, ValidationError
 
+from traforetto.common.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import (
     CachedImage,
@@ -28,12 +30,16 @@ from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.sources import Archive, Remote, source_of
+from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.drivers.trees import remove_tree
 
 log = structlog.get_logger()
 
 _REFRESH_WAIT_SECONDS = 2
 _REFRESH_SECONDS = 3600
+_SINGLE = ".single"
+EMPTY = "empty"  # the image below one that brings all its own layers
+_ENVIRONMENT = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "HOME": "/root"}
 
 
 class ImageFacts(BaseModel):
@@ -43,6 +49,17 @@ class ImageFacts(BaseModel):
     environment: dict[str, str]
     shares: list[str] = []  # top-level folders of the host that lie under the image
     scheme: Scheme = "single"
+    config: ImageConfig | None = None
+
+    @classmethod
+    def of(cls, config: ImageConfig, *, on_host: bool = False) -> "ImageFacts":
+        return cls(
+            uid=host_image.GUEST_UID if on_host else 0,
+            workdir=config.workdir or (host_image.HOME if on_host else "/root"),
+            environment=(host_image.ENVIRONMENT if on_host else _ENVIRONMENT) | config.env,
+            shares=host_image.shares() if on_host else [],
+            config=config,
+        )
 
 
 class _Pointer(BaseModel):
@@ -61,6 +78,7 @@ class Images:
         self._pointers = folder / "references"
         self._settings = settings
         self.owners = owners
+        self.single_id: int | None = None  # whom a root worker gives the files of a single account
         self._tasks = tasks
         self._checked_at: dict[Path, float] = {}
         self._building: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -70,6 +88,15 @@ class Images:
         version = await (
             self._host() if image == "host" else self._oci(source_of(image, self._settings), permit)
         )
+        os.utime(self.folder / version)
+        return version
+
+    async def empty(self) -> str:
+        if not (self.folder / (version := EMPTY + self.owners.suffix)).exists():
+            async with self._scratch() as scratch:
+                (scratch / "image/root").mkdir(parents=True)
+                (scratch / "image/root").chmod(0o755)
+                self._publish(scratch / "image", ImageFacts.of(ImageConfig()), version)
         os.utime(self.folder / version)
         return version
 
@@ -123,22 +150,17 @@ class Images:
                 async with self._scratch() as scratch:
                     (scratch / "image").mkdir()
                     ran = await run_program(
-                        *own_program("host_image"), scratch / "image/root", *self._owner_words
+                        *own_program("host_image"), scratch / "image/root", *self.owners.words
                     )
                     if ran.code != 0:
                         raise DriverError(f"the image host cannot be built: {ran.complaint}")
-                    facts = ImageFacts(
-                        uid=host_image.GUEST_UID,
-                        workdir=host_image.HOME,
-                        environment=host_image.ENVIRONMENT,
-                        shares=host_image.shares(),
-                    )
-                    self._publish(scratch / "image", facts, version)
+                    config = ImageConfig(env=host_image.FOR_ANY_USER)
+                    self._publish(scratch / "image", ImageFacts.of(config, on_host=True), version)
         return version
 
     async def _oci(self, source: Remote | Archive, permit: PullPermit) -> str:
         single = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
-        pointer = single.with_name(single.name + self.owners.suffix)
+        pointer = single.with_name(single.name + self._suffix)
         stamp = source.stamp() if isinstance(source, Archive) else ""
         known = self._follow(pointer)
         if known is None or known.stamp != stamp:
@@ -146,7 +168,8 @@ class Images:
                 return await self._fetch(source, pointer, stamp, permit)
             except DriverError as error:
                 # What was unpacked for one account still serves, as any cached image does while its registry is down.
-                if (older := self._follow(single)) is None or older.stamp != stamp:
+                older = self._follow(single.with_name(single.name + _SINGLE)) or self._follow(single)
+                if older is None or older.stamp != stamp:
                     raise
                 log.warning("image_not_refreshed", image=str(source), reason=str(error))
                 return older.image_version
@@ -175,7 +198,7 @@ class Images:
     async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str, permit: PullPermit) -> str:
         async with permit() as claim, self._scratch() as scratch:
             digest = await skopeo.digest_of(source, scratch)
-            version = digest.replace(":", "-") + self.owners.suffix
+            version = digest.replace(":", "-") + self._suffix
             async with self._building.setdefault(version, asyncio.Lock()):
                 if not (self.folder / version).exists():
                     facts = await self._unpack(source, digest, scratch, claim)
@@ -197,16 +220,17 @@ class Images:
         blobs = await skopeo.download(source, digest, scratch, most_mib, claim)
         await claim(2 * skopeo.bytes_in(blobs))  # the layers, and what they unpack to
         (scratch / "image").mkdir()
-        limits = (skopeo.architecture(), str(most_mib), *self._owner_words)
+        limits = (skopeo.architecture(), str(most_mib), *self.owners.words)
         ran = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
         if ran.code != 0:
             failure = ImageError if ran.code == unpack.REFUSED else DriverError
             raise failure(f"{source} cannot be unpacked: {ran.complaint}")
-        return ImageFacts.model_validate_json(ran.stdout)
+        return ImageFacts.of(from_oci(json.loads(ran.stdout)))
 
     @property
-    def _owner_words(self) -> tuple[str, str]:
-        return self.owners.scheme, str(self.owners.only or "")
+    def _suffix(self) -> str:
+        """What has none was unpacked without its config and its extended attributes."""
+        return self.owners.suffix or _SINGLE
 
     def _publish(self, built: Path, facts: ImageFacts, version: str) -> None:
         facts.scheme = self.owners.scheme

@@ -13,6 +13,7 @@ class Isolation(TypedDict):
     base: str
     guest: str
     image: str
+    layers: list[str]  # of a saved image, the topmost first
     shares: list[str]  # top-level folders of the host that lie under the image
     fresh: bool  # its disk has never been mounted
     scheme: Scheme

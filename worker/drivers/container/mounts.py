@@ -1,6 +1,7 @@
 """A container's file systems."""
 
 import os
+import stat
 from contextlib import suppress
 
 from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE
@@ -18,14 +19,15 @@ def give_layers(isolation: Isolation) -> None:
     for layer in ("root", *isolation["shares"]):
         os.chown(f"{guest}/work/{layer}", root_id, root_id)
         if isolation["fresh"]:
-            below = os.stat(isolation["image"] + ("" if layer == "root" else f"/{layer}"))
+            below = os.stat(_lower(isolation, "" if layer == "root" else f"/{layer}")[0])
             os.chown(f"{guest}/disk/{layer}", below.st_uid, below.st_gid)
+            os.chmod(f"{guest}/disk/{layer}", stat.S_IMODE(below.st_mode))
 
 
 def mount_mapped_root(isolation: Isolation, user_namespace: int, first_id: int) -> None:
     """As the host's root, who alone may shift a mount's ids, or let an overlay rename its lower folders."""
-    linux.shift_ids(isolation["image"], user_namespace)
-    linux.shift_ids(isolation["guest"], user_namespace)
+    for folder in (*_lower(isolation), isolation["guest"]):
+        linux.shift_ids(folder, user_namespace)
     for share in isolation["shares"]:
         with suppress(OSError):  # as inside Docker. The host's files then stay nobody's.
             linux.shift_ids(f"/{share}", user_namespace)
@@ -58,22 +60,32 @@ def mount_point(root: str, name: str) -> str:
     return path
 
 
+def _lower(isolation: Isolation, share: str = "") -> list[str]:
+    """A layer from another host may lack a share, or have a link there."""
+    layers = [layer + share for layer in isolation["layers"]]
+    return [
+        *(one for one in layers if os.path.isdir(one) and not os.path.islink(one)),
+        isolation["image"] + share,
+    ]
+
+
 def _mount_layers(isolation: Isolation, options: str) -> None:
-    guest, image = isolation["guest"], isolation["image"]
+    guest = isolation["guest"]
     flags = MS_NODEV | (MS_NOSUID if isolation["scheme"] == "single" else 0)
 
-    def overlay(lower: str, name: str, target: str) -> None:
+    def overlay(lower: list[str], name: str, target: str) -> None:
         # Without `volatile`, unmounting would flush the host's whole file system.
-        layers = f"lowerdir={lower},upperdir={guest}/disk/{name},workdir={guest}/work/{name}"
+        layers = f"lowerdir={':'.join(lower)},upperdir={guest}/disk/{name},workdir={guest}/work/{name}"
         linux.mount("overlay", target, "overlay", flags, f"{layers},{options},volatile")
 
-    overlay(image, "root", f"{guest}/root")
+    overlay(_lower(isolation), "root", f"{guest}/root")
     for share in isolation["shares"]:
         target = mount_point(f"{guest}/root", share)
+        lower = _lower(isolation, f"/{share}")
         try:
-            overlay(f"{image}/{share}:/{share}", share, target)
+            overlay([*lower, f"/{share}"], share, target)
         except OSError:
-            if isolation["scheme"] == "own":
+            if isolation["scheme"] == "own" or any(map(os.listdir, lower[:-1])):
                 raise
             # A folder with mounts inside it cannot be an overlay's layer in a user namespace.
             linux.bind_read_only(f"/{share}", target)

@@ -82,6 +82,11 @@ def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:
             f"{image!r} would come from {registry}, which is not among the worker's container_registries; "
             "the image 'host' needs no registry"
         )
+    if re.fullmatch(r"saved-[0-9a-f]{32}", parts["path"].rpartition("/")[2]):
+        # The worker's login would open any client's.
+        raise ImageError(
+            f"{image!r} is where a client's saved images are pushed; name your own as saved:NAME"
+        )
     path = f"library/{parts['path']}" if registry == _HUB and "/" not in parts["path"] else parts["path"]
     suffix = f"@{parts['digest']}" if parts["digest"] else f":{parts['tag'] or 'latest'}"
     return Remote(f"{registry}/{path}", suffix, plain_http)

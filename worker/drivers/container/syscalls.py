@@ -37,8 +37,9 @@ _AT_FDCWD = -100
 _AT_RECURSIVE = 0x8000
 _AT_EMPTY_PATH = 0x1000
 _OPEN_TREE_CLONE = 1
-_MOVE_MOUNT_F_EMPTY_PATH = 4
+_MOVE_MOUNT_EMPTY_PATHS = 0x44
 _MOUNT_ATTR_RDONLY = 1
+_MOUNT_ATTR_NODEV = 4
 _MOUNT_ATTR_IDMAP = 0x100000
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -68,9 +69,8 @@ def map_own_id(table: str, inner: int, outer: int) -> None:
     write(f"/proc/self/{table}", f"{inner} {outer} 1")
 
 
-def join_user_namespace(pid: int) -> None:
-    with open(f"/proc/{pid}/ns/user", "rb") as namespace:
-        _checked(_libc.setns(namespace.fileno(), CLONE_NEWUSER), "joining a namespace")
+def join_namespace(namespace: int) -> None:
+    _checked(_libc.setns(namespace, 0), "joining a namespace")
 
 
 def write(path: str, text: str) -> None:
@@ -92,20 +92,40 @@ def bind_read_only(source: str, target: str) -> None:
 
 def shift_ids(folder: str, user_namespace: int) -> None:
     """Covers it with a view in which each file's owner on disk is that id of the namespace."""
-    path, what = os.fsencode(folder), "making an id-mapped mount"
-    _checked(tree := _libc.syscall(ctypes.c_long(_OPEN_TREE), _AT_FDCWD, path, _OPEN_TREE_CLONE), what)
+    tree, place = clone_mount(folder), os.open(folder, os.O_PATH)
     try:
-        _checked(_set_attributes(tree, "", _AT_EMPTY_PATH, _MOUNT_ATTR_IDMAP, user_namespace), what)
-        moved = _libc.syscall(
-            ctypes.c_long(_MOVE_MOUNT), tree, b"", _AT_FDCWD, path, _MOVE_MOUNT_F_EMPTY_PATH
-        )
-        _checked(moved, what)
+        result = _set_attributes(tree, "", _AT_EMPTY_PATH, _MOUNT_ATTR_IDMAP, user_namespace)
+        _checked(result, "making an id-mapped mount")
+        attach_mount(tree, place)
     finally:
         os.close(tree)
+        os.close(place)
 
 
-def _set_attributes(start: int, path: str, flags: int, added: int, user_namespace: int = 0) -> int:
-    attributes = (ctypes.c_uint64 * 4)(added, 0, 0, user_namespace)
+def clone_mount(folder: str) -> int:
+    """A mount of it that is nowhere yet, without the mounts inside it."""
+    tree = _libc.syscall(ctypes.c_long(_OPEN_TREE), _AT_FDCWD, os.fsencode(folder), _OPEN_TREE_CLONE)
+    _checked(tree, "cloning a mount")
+    return int(tree)
+
+
+def confine_mount(tree: int, read_only: bool, user_namespace: int | None) -> None:
+    """No devices work in it, and what is mounted in it does not spread to the host."""
+    added = _MOUNT_ATTR_NODEV | (_MOUNT_ATTR_RDONLY if read_only else 0)
+    added |= 0 if user_namespace is None else _MOUNT_ATTR_IDMAP
+    _checked(_set_attributes(tree, "", _AT_EMPTY_PATH, added, user_namespace or 0, MS_PRIVATE), "mounting")
+
+
+def attach_mount(tree: int, place: int) -> None:
+    _checked(
+        _libc.syscall(ctypes.c_long(_MOVE_MOUNT), tree, b"", place, b"", _MOVE_MOUNT_EMPTY_PATHS), "mounting"
+    )
+
+
+def _set_attributes(
+    start: int, path: str, flags: int, added: int, user_namespace: int = 0, propagation: int = 0
+) -> int:
+    attributes = (ctypes.c_uint64 * 4)(added, 0, propagation, user_namespace)
     size = ctypes.c_size_t(ctypes.sizeof(attributes))
     return int(
         _libc.syscall(ctypes.c_long(_MOUNT_SETATTR), start, os.fsencode(path), flags, attributes, size)

@@ -55,6 +55,6 @@ def _is_unnamed(name: str) -> bool:
 
 
 if __name__ == "__main__":
-    linux.join_user_namespace(int(sys.argv[1]))
+    linux.join_namespace(os.open(f"/proc/{sys.argv[1]}/ns/user", os.O_RDONLY))
     size_bytes, pids = unnamed_files(map(int, sys.argv[2:]))
     print(size_bytes, *pids)

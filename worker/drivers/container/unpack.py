@@ -10,11 +10,14 @@ import re
 import resource
 import shutil
 import stat
+import struct
 import sys
 import tarfile
+from contextlib import suppress
 from typing import Any, cast
 
 from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.drivers.container import attributes
 from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.guest_network.plan import RESOLV_CONF
 
@@ -23,15 +26,16 @@ MOST_ENTRIES = 2_000_000
 _MOST_LINK_HOPS = 40
 _DEEPEST = 200
 _MEMORY_BYTES = 4 * 1024**3  # a tar header can claim any length
-_WHITEOUT = ".wh."
-_OPAQUE = ".wh..wh..opq"
-_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+WHITEOUT = ".wh."
+OPAQUE = ".wh..wh..opq"
 
 
 class Root:
+    keeps_top = False  # whether a layer may set the owner and mode of the root itself
+
     def __init__(self, path: str, owners: Owners, most_bytes: int, most_entries: int = MOST_ENTRIES) -> None:
         self._path = path
-        self._owners = owners
+        self.owners = owners
         self._most_bytes, self._most_entries = most_bytes, most_entries
         self._bytes = self._entries = 0
         self._mkdir(path)
@@ -46,15 +50,20 @@ class Root:
                 members.append((member, *posixpath.split(posixpath.normpath(f"/{member.name}"))))
             # A folder takes the place of an earlier link, so what it hides is never what that points to.
             for member, folder, name in members:
-                if member.isdir() or name == _OPAQUE:
-                    self._unlink(folder if name == _OPAQUE else posixpath.join(folder, name))
+                if member.isdir() or name == OPAQUE:
+                    self._unlink(folder if name == OPAQUE else posixpath.join(folder, name))
             # Whiteouts hide only what earlier layers made, wherever they stand in this one.
             for _, folder, name in members:
-                if name.startswith(_WHITEOUT):
-                    self._hide(self.locate(folder), name)
+                if name.startswith(WHITEOUT):
+                    self.hide(folder, name)
             for member, folder, name in members:
-                if name and f"/{_WHITEOUT}" not in f"{folder}/{name}":
+                if name and f"/{WHITEOUT}" not in f"{folder}/{name}":
                     self._add(archive, member, f"{self.make_folder(folder)}/{name}")
+            # Last, as filling a folder changes its time, and would hand down its ACL.
+            for member, folder, name in members:
+                wanted = member.isdir() and (name or self.keeps_top)
+                if wanted and os.path.isdir(located := self.locate(f"{folder}/{name}")):
+                    self._finish(located, member)
 
     def locate(self, path: str, *, make: bool = False) -> str:
         """Where a path of the image really is. No part of the answer is a link."""
@@ -93,7 +102,7 @@ class Root:
         self._give(target)
 
     def _give(self, path: str, uid: int = 0, gid: int = 0) -> None:
-        os.lchown(path, self._owners.on_disk(uid), self._owners.on_disk(gid))
+        os.lchown(path, self.owners.on_disk(uid), self.owners.on_disk(gid))
 
     def _mkdir(self, path: str) -> None:
         os.mkdir(path, 0o755)
@@ -101,7 +110,7 @@ class Root:
 
     def _mode_of(self, member: tarfile.TarInfo) -> int:
         """A single account owns everything and has no capability, so the owner gets to read and write."""
-        if self._owners.scheme != "single":
+        if self.owners.scheme != "single":
             return member.mode & 0o7777
         return member.mode & 0o1777 | 0o700 if member.isdir() else member.mode & 0o777 | 0o600
 
@@ -118,9 +127,9 @@ class Root:
             os.unlink(link)
             self._mkdir(link)
 
-    def _hide(self, folder: str, whiteout: str) -> None:
-        if os.path.isdir(folder):
-            for name in os.listdir(folder) if whiteout == _OPAQUE else [whiteout.removeprefix(_WHITEOUT)]:
+    def hide(self, folder: str, whiteout: str) -> None:
+        if os.path.isdir(folder := self.locate(folder)):
+            for name in os.listdir(folder) if whiteout == OPAQUE else [whiteout.removeprefix(WHITEOUT)]:
                 if name not in ("", ".", ".."):
                     _remove(f"{folder}/{name}")
 
@@ -128,14 +137,16 @@ class Root:
         if member.isdir():
             if os.path.islink(target) or not os.path.isdir(target):
                 _remove(target)
-                os.mkdir(target)
-            self._give(target, member.uid, member.gid)
-            os.chmod(target, self._mode_of(member))
+                self._mkdir(target)
             return
         _remove(target)
         if member.issym():
             os.symlink(member.linkname, target)
             self._give(target, member.uid, member.gid)
+            os.utime(target, (member.mtime, member.mtime), follow_symlinks=False)
+        elif member.isfifo():
+            os.mkfifo(target)
+            self._finish(target, member)
         elif member.islnk():
             folder, name = posixpath.split(posixpath.normpath(f"/{member.linkname}"))
             if not os.path.lexists(original := f"{self.locate(folder)}/{name}"):
@@ -144,9 +155,21 @@ class Root:
         elif member.isreg() and (content := archive.extractfile(member)):
             with open(target, "xb") as file:
                 shutil.copyfileobj(content, file)
-            self._give(target, member.uid, member.gid)
-            os.chmod(target, self._mode_of(member))
-            os.utime(target, (member.mtime, member.mtime))
+            self._finish(target, member)
+
+    def _finish(self, target: str, member: tarfile.TarInfo) -> None:
+        self._give(target, member.uid, member.gid)
+        for header, text in member.pax_headers.items():
+            name = header.removeprefix(attributes.IN_TAR)
+            wanted = name.startswith("user.") or self.owners.scheme != "single"
+            if name != header and attributes.is_own(name) and wanted:
+                with suppress(OSError, struct.error):  # a file system may have no room for it
+                    value = attributes.with_ids(
+                        name, os.fsencode(text), self.owners.on_disk, self.owners.on_disk(0)
+                    )
+                    os.setxattr(target, name, value)
+        os.chmod(target, self._mode_of(member))
+        os.utime(target, (member.mtime, member.mtime))
 
 
 def _remove(path: str) -> None:
@@ -158,7 +181,7 @@ def _remove(path: str) -> None:
 
 
 def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Owners) -> dict[str, Any]:
-    """Gives what a guest needs to know of the image."""
+    """Gives the image's config."""
 
     def blob(descriptor: dict[str, str]) -> str:
         if not re.fullmatch(r"sha256:[0-9a-f]{64}", descriptor["digest"]):
@@ -170,10 +193,6 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Ow
     if (platform := f"{image.get('os')}/{image.get('architecture')}") != f"linux/{architecture}":
         raise ValueError(f"it is for {platform[:100]}, and this worker runs linux/{architecture}")
     config = image.get("config") or {}
-    environment = {"PATH": _PATH, "HOME": "/root"} | dict(
-        pair.split("=", 1) for pair in config.get("Env") or () if pair.find("=") > 0 and "\0" not in pair
-    )
-    workdir = posixpath.join("/", config.get("WorkingDir") or "/root")
 
     root = Root(f"{folder}/root", owners, most_mib << 20)
     for layer in manifest["layers"]:
@@ -182,7 +201,7 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Ow
         raise ValueError("it has no /bin/sh, which every command and file transfer needs")
     if not os.path.isdir(root.locate("/tmp")):
         os.chmod(root.make_folder("/tmp"), 0o1777)
-    for needed in ("/root", workdir):
+    for needed in ("/root", config.get("WorkingDir") or "/"):
         root.make_folder(needed)
     root.write("/etc/hostname", "sandbox\n")
     root.write("/etc/hosts", "127.0.0.1 localhost sandbox\n::1 localhost\n")
@@ -190,7 +209,7 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Ow
     if owners.scheme == "single" and os.path.isdir(root.locate("/etc/apt/apt.conf.d")):
         # apt would download as a user of its own, and this guest has only one.
         root.write("/etc/apt/apt.conf.d/00traforetto", 'APT::Sandbox::User "root";\n')
-    return {"uid": 0, "workdir": workdir, "environment": environment}
+    return dict(config)
 
 
 def _read_json(path: str) -> Any:

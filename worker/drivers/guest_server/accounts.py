@@ -46,7 +46,15 @@ class Accounts:
         return self._usual[1]
 
     def named(self, wanted: str) -> Account | None:
-        """By name or by number. A number, and `root`, need no entry."""
+        """By name or by number, perhaps with `:GROUP`. A number, and `root`, need no entry."""
+        user, _, group = wanted.partition(":")
+        if (account := self._user(user)) is None or not group:
+            return account
+        gids = (_id_in(row[2]) for row in _rows(_TABLES[1], 3) if row[0] == group)
+        gid = next(gids, 0 if group == "root" else _id_in(group))
+        return None if gid is None else account._replace(gid=gid, groups=[gid])
+
+    def _user(self, wanted: str) -> Account | None:
         number = 0 if wanted == "root" else _id_in(wanted)
         for name, _, uid_text, gid_text, _, home, *_ in _rows(_TABLES[0], 6):
             uid, gid = _id_in(uid_text), _id_in(gid_text)

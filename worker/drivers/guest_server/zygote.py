@@ -2,6 +2,7 @@
 
 The worker sends two sockets for each guest: the one to listen on, and one over which only the child
 reads its plan. So this process, which every guest is a copy of, never holds anything about a guest.
+A plan may also be to mount a volume, for which a new interpreter would take longer than a warm start.
 """
 
 import asyncio
@@ -17,7 +18,7 @@ from typing import Any, NoReturn
 import asyncssh
 
 from traforetto.worker.drivers.asyncssh_internals import bound_forwarders
-from traforetto.worker.drivers.container import enter, syscalls
+from traforetto.worker.drivers.container import enter, syscalls, volume_mount
 from traforetto.worker.drivers.guest_server.accounts import Accounts
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
 from traforetto.worker.drivers.guest_server.shells import Shells
@@ -59,6 +60,10 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
         os.umask(0o022)
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
+        if "volume" in plan:
+            sys.path.clear()
+            tell(in_the_way=volume_mount.mount_volume(plan["volume"]))
+            os._exit(0)
         limits = accounts = on_start = network = network_failure = None
         if isolation := plan.get("container"):
             limits, view, network, network_failure = enter.enter(isolation, lambda pid: tell(pid=pid))

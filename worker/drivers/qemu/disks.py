@@ -56,8 +56,7 @@ class Bases:
     async def make_disk(self, name: str, version: str, guest: Path) -> None:
         if not (self._folder / name / version).exists():
             version = await self.pin(name)  # it was rebuilt a moment ago
-        await _draft_disk(self._folder / name / version, guest)
-        await put_in_place(guest / _DRAFT, guest / DISK)
+        await make_disk_on(self._folder / name / version, guest)
 
     async def _pin(self, name: str, image: Image) -> None:
         if (self._folder / name / image.version).exists():
@@ -80,6 +79,26 @@ class Bases:
         with suppress(ImageError):
             return find_image(self._images_dir, pinned.parent.name).version == pinned.name
         return False
+
+
+def layer_name(position: int) -> str:
+    return f"layer+{position:03}"  # no image's file can have this name
+
+
+def layer_files(base: Path) -> list[Path]:
+    """Those of a saved image, the lowest first."""
+    return sorted(base.glob("layer+[0-9]*"))
+
+
+def top_of(base: Path) -> tuple[str, str]:
+    """The file that a new disk rests on, and its format."""
+    layers = layer_files(base)
+    return (layers[-1].name, "qcow2") if layers else (read_image(base).spec.disk, "raw")
+
+
+async def make_disk_on(base: Path, guest: Path) -> None:
+    await _draft_disk(base, guest)
+    await put_in_place(guest / _DRAFT, guest / DISK)
 
 
 async def copy_resting_disk(parent: Path, child: Path) -> None:
@@ -122,8 +141,10 @@ async def _concluded(monitor: Monitor) -> str | None:
 
 async def _draft_disk(base: Path, guest: Path) -> None:
     _link_base(base, guest)
-    backing = f"{BASE}/{read_image(guest / BASE).spec.disk}"
-    await run_tool("qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", backing, _DRAFT, cwd=guest)
+    top, kind = top_of(guest / BASE)
+    await run_tool(
+        "qemu-img", "create", "-q", "-f", "qcow2", "-F", kind, "-b", f"{BASE}/{top}", _DRAFT, cwd=guest
+    )
 
 
 def _link_base(base: Path, guest: Path) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from asyncssh import SSHClientConnection
 
+from traforetto.common.storage import ImageConfig
 from traforetto.worker.drivers.base import (
     CachedImage,
     DriverError,
@@ -18,7 +19,14 @@ from traforetto.worker.drivers.base import (
     unlimited_pull,
 )
 from traforetto.worker.drivers.qemu.booting import boot
-from traforetto.worker.drivers.qemu.disks import BASE, DISK, Bases, copy_live_disk, copy_resting_disk
+from traforetto.worker.drivers.qemu.disks import (
+    BASE,
+    DISK,
+    Bases,
+    copy_live_disk,
+    copy_resting_disk,
+    make_disk_on,
+)
 from traforetto.worker.drivers.qemu.emulator import (
     INSTALL,
     NATIVE,
@@ -31,6 +39,7 @@ from traforetto.worker.drivers.qemu.emulator import (
 from traforetto.worker.drivers.qemu.images import DEFAULT_IMAGE, Image, find_image, image_names, read_image
 from traforetto.worker.drivers.qemu.machine import Machine
 from traforetto.worker.drivers.qemu.memory import SavedMemory
+from traforetto.worker.drivers.qemu.saved_layers import SavedLayers
 from traforetto.worker.drivers.qemu.settings import QemuSettings
 from traforetto.worker.drivers.trees import file_bytes, remove_tree
 
@@ -46,6 +55,7 @@ class QemuDriver:
         self._settings = settings
         self._guests = folder / "guests"
         self._bases = Bases(settings.qemu_images_dir, folder / "bases")
+        self.layers = SavedLayers(folder / "saved")
         self._emulator: Emulator | None = None
         self._choice: tuple[Accelerator, str | None] | None = None
 
@@ -85,13 +95,17 @@ class QemuDriver:
         await self._bases.evict(version)
 
     async def stored(self, guest_id: str) -> Stored:
-        return Stored(file_bytes(self._machine(guest_id).folder.glob("*")))
+        folder = self._machine(guest_id).folder
+        return Stored(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
 
     async def start(self, spec: GuestSpec) -> None:
         machine = self._new_machine(spec)
         await self.stop(spec)
         if not (machine.folder / DISK).exists():
-            await self._bases.make_disk(spec.image, spec.image_version, machine.folder)
+            if spec.layers:
+                await make_disk_on(self.layers.base_at(spec.layers[-1]), machine.folder)
+            else:
+                await self._bases.make_disk(spec.image, spec.image_version, machine.folder)
         emulator = await self._find_emulator()
         accelerator, _ = await self._accelerator(read_image(machine.folder / BASE))
         machine.set_up(Hardware(board=emulator.board, accelerator=accelerator))
@@ -112,12 +126,14 @@ class QemuDriver:
         await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        source, copy = self._machine(parent.guest_id), self._new_machine(child)
-        if source.live and not SavedMemory(source).exists:
-            async with source.monitor() as monitor:
-                await copy_live_disk(monitor, source.folder, copy.folder)
-        else:
-            await copy_resting_disk(source.folder, copy.folder)
+        await self._copy_disk(parent, self._new_machine(child).folder)
+
+    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
+        await self._copy_disk(spec, self.layers.make(layer_id))
+        await self.layers.settle(layer_id, spec, rests_on)
+
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
+        return ImageConfig()
 
     async def destroy(self, guest_id: str) -> None:
         machine = self._machine(guest_id)
@@ -126,6 +142,14 @@ class QemuDriver:
 
     async def close(self) -> None:
         """It holds nothing open between calls."""
+
+    async def _copy_disk(self, spec: GuestSpec, target: Path) -> None:
+        source = self._machine(spec.guest_id)
+        if source.live and not SavedMemory(source).exists:
+            async with source.monitor() as monitor:
+                await copy_live_disk(monitor, source.folder, target)
+        else:
+            await copy_resting_disk(source.folder, target)
 
     def _machine(self, guest_id: str) -> Machine:
         return Machine(self._guests / guest_id)

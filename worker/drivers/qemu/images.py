@@ -82,21 +82,25 @@ def find_image(images_dir: Path, name: str) -> Image:
     return image
 
 
-def read_image(folder: Path) -> Image:
-    """Its version follows the spec and each file's size and time, so no disk has to be read."""
+def read_spec(folder: Path) -> ImageSpec:
     where = f"{folder.name}/{SPEC_FILE}"
     try:
-        spec = ImageSpec.model_validate(tomllib.loads(read_text_file(folder / SPEC_FILE, "the spec")))
+        return ImageSpec.model_validate(tomllib.loads(read_text_file(folder / SPEC_FILE, "the spec")))
     except ValidationError as error:
         raise ImageError(f"{where}: {explain(error, ImageSpec)}") from None
     except tomllib.TOMLDecodeError as error:
         raise ImageError(f"{where} is not valid TOML: {error}") from None
     except StartupError as error:
         raise ImageError(str(error)) from None
+
+
+def read_image(folder: Path) -> Image:
+    """Its version follows the spec and each file's size and time, so no disk has to be read."""
+    spec = read_spec(folder)
     digest = hashlib.sha256(spec.model_dump_json().encode())
     for name in spec.files:
         if not (folder / name).is_file():
-            raise ImageError(f"{where} names {name}, and its folder has no such file")
+            raise ImageError(f"{folder.name}/{SPEC_FILE} names {name}, and its folder has no such file")
         status = (folder / name).stat()
         digest.update(f" {status.st_size} {status.st_mtime_ns}".encode())
     return Image(folder, spec, digest.hexdigest()[:16])

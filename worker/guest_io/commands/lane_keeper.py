@@ -80,9 +80,7 @@ class LaneKeeper:
         if piped and not launch.takes_input:
             line, piped = shell.line_for(self._link, f"exec </dev/null\n{script}", launch.user, None)
         lane = self._reserved[place.name]
-        if (waiting := self._link.waiting_shell) is not None:  # it would not see what this command changes
-            self._link.waiting_shell = None
-            waiting.close()
+        self._link.drop_waiting_shell()  # it would not see what this command changes
         await lane.run(place.name, launch, line, piped)
         return lane
 

@@ -41,6 +41,7 @@ class Reader:
 class Execution:
     def __init__(self, record: ExecRecord, spool: Spool, link: Link) -> None:
         self.record = record
+        record.exec.pid = record.pid  # an older worker stored it only once
         self.spool = spool
         self.command: Command | None = None
         self.input: ExecInput | None = None

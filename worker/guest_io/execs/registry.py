@@ -55,6 +55,7 @@ class ExecOrder:
     body_digest: str = ""
     session: str | None = None
     tied_to_socket: bool = False
+    condition: str | None = None  # a shell's test, without which it does not start
 
 
 class Execs:
@@ -117,7 +118,7 @@ class Execs:
         execution = self.history.new(record)
         self.running.add(execution)
         stdin, order.stdin = order.stdin or (io.BytesIO(request.stdin) if request.stdin else None), None
-        arguments = (execution, request, {**base_env, **request.env}, stdin)
+        arguments = (execution, request, {**base_env, **request.env}, stdin, order.condition)
         if name is None:
             return await self._launch(*arguments)
         return await asyncio.shield(self._begin(execution, self._launch, *arguments))
@@ -184,14 +185,19 @@ class Execs:
         return Run(execution, self._keepers, self._folder, self._disk, self._oom_kills, save)
 
     async def _launch(
-        self, execution: Execution, request: ExecRequest, env: Mapping[str, str], stdin: IO[bytes] | None
+        self,
+        execution: Execution,
+        request: ExecRequest,
+        env: Mapping[str, str],
+        stdin: IO[bytes] | None,
+        condition: str | None,
     ) -> Execution:
         services, began, run = self._services, time.monotonic(), self._run_of(execution)
         try:
             with services.metrics.span("exec.start"):
                 # Stored before it runs: a retry after a crash must find it, and not run it again.
                 store = partial(services.store.save_exec, self._sandbox_id, execution.record)
-                await run.start(request, env, stdin, store)
+                await run.start(request, env, stdin, condition, store)
         except BaseException as error:
             self._not_started(execution, error)
             raise

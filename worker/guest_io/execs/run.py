@@ -25,6 +25,10 @@ _SMALL_COMMAND_BYTES = 16 * limits.KIB
 _LEAST_SECONDS_LEFT = 1  # after a restart, since it may have ended in time while nobody looked
 
 
+class ConditionFailedError(ApiError):
+    pass
+
+
 def size_of(command: str | list[str], env: Mapping[str, str]) -> int:
     words = [command] if isinstance(command, str) else command
     return sum(map(len, words)) + sum(map(len, env)) + sum(map(len, env.values()))
@@ -49,7 +53,12 @@ class Run:
         self._save = save
 
     async def start(
-        self, request: ExecRequest, env: Mapping[str, str], stdin: IO[bytes] | None, store: Callable[[], None]
+        self,
+        request: ExecRequest,
+        env: Mapping[str, str],
+        stdin: IO[bytes] | None,
+        condition: str | None,
+        store: Callable[[], None],
     ) -> None:
         record, link, timeout = self._record, self._keepers.link, request.timeout_seconds
         journal = None
@@ -73,14 +82,18 @@ class Run:
                 await link.budget.pacer.next_step()
             with link.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
                 script = shell.command_script(request.command, env, request.workdir)
+            script = f"{condition} || refuse condition\n{script}" if condition else script
             terminal = (request.rows, request.cols) if request.tty else None
             launch = Launch(script, request.user, terminal, journal is not None, timeout)
             seconds = min(shell.START_SECONDS, (timeout or shell.START_SECONDS) + _START_MARGIN_SECONDS)
             async with link.answering_within(seconds):
                 said = await command.start(record.exec.exec_id, launch, store_with_place)
+        if condition and said.word == "condition":
+            raise ConditionFailedError("command_not_started", "what was to run it has just ended; try again")
         if command.pid is None:
             raise shell.refusal_of(said.word, request.command, request.workdir)
-        record.pid, record.deadline = command.pid, _in(timeout)
+        record.pid = record.exec.pid = command.pid
+        record.deadline = _in(timeout)
         self._save()
 
     def recover(self) -> None:
@@ -104,7 +117,7 @@ class Run:
             said = await command.find_start()
             if command.pid is None:
                 raise ApiError("command_not_started", f"the guest refused the command: {said.word}")
-            self._record.pid = command.pid
+            self._record.pid = self._record.exec.pid = command.pid
             self._save()
 
     def seconds_left(self) -> float | None:

@@ -1,0 +1,53 @@
+"""`traforetto volumes`."""
+
+import click
+
+import traforetto
+from traforetto.cli.options import json_option
+from traforetto.cli.printing import print_json, print_table, size, time_since
+from traforetto.cli.remote import each_of
+
+
+@click.group(invoke_without_command=True)
+@click.pass_context
+def volumes(context: click.Context) -> None:
+    """Create, list and delete your volumes. `create` and `run` mount one with -v NAME:PATH."""
+    if context.invoked_subcommand is None:
+        context.invoke(ls)
+
+
+@volumes.command()
+@click.argument("name")
+@click.option("--size-mib", type=int, metavar="MIB", help="[default: 10240]")
+@json_option
+def create(name: str, size_mib: int | None, as_json: bool) -> None:
+    """Create an empty volume."""
+    made = traforetto.Volumes().create(name, size_mib=size_mib)
+    print_json(made) if as_json else click.echo(made.name)
+
+
+@volumes.command()
+@json_option
+def ls(as_json: bool) -> None:
+    """List them, with how many sandboxes have each."""
+    found = traforetto.Volumes().list()
+    if as_json:
+        return print_json(found)
+    rows = [
+        (
+            one.name,
+            size(one.used_bytes),
+            size(one.size_mib << 20),
+            len(one.sandboxes),
+            time_since(one.created_at),
+        )
+        for one in found
+    ]
+    return print_table([("NAME", "USED", "SIZE", "SANDBOXES", "CREATED"), *rows])
+
+
+@volumes.command()
+@click.argument("names", nargs=-1, required=True, metavar="NAME...")
+def rm(names: tuple[str, ...]) -> None:
+    """Delete volumes, with their files. One that a sandbox has is refused."""
+    each_of(names, traforetto.Volumes().delete)

@@ -1,0 +1,191 @@
+"""A client's saved images, from what the workers report and what one of them finds in the registry."""
+
+import asyncio
+import time
+from typing import NamedTuple
+
+from traforetto.common import holdings, limits
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.holdings import FoundImages, ImageQuestion, ImageReport, SavePermit, SaveRequest
+from traforetto.common.storage import ImageList, Reference, SavedImage
+from traforetto.common.tasks import Tasks
+from traforetto.controller.catalog import Kept
+from traforetto.controller.config import LiveConfig
+from traforetto.controller.fan_out import FanOut
+from traforetto.controller.fleet import Fleet
+from traforetto.controller.registry import WorkerEntry
+
+_FRESH_SECONDS = 30  # only what is done to the registry from outside can go unseen for that long
+_MOST_ANSWERS = 10_000
+_LOOK_UP_SECONDS = 25
+_COPY_SERVES_SECONDS = 3
+_LIST_SECONDS = 100
+
+
+class _Answer(NamedTuple):
+    image: ImageReport | None
+    kept: Kept  # what the workers had when it was asked
+    asked_at: float
+
+
+class Images:
+    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, tasks: Tasks) -> None:
+        self._config = config
+        self._fleet = fleet
+        self._catalog = fleet.catalog
+        self._fan_out = fan_out
+        self._tasks = tasks
+        self._answers: dict[tuple[str, Reference], _Answer] = {}
+        self._last_stamp = 0
+
+    async def resolve(self, call: Call, reference: Reference) -> ImageReport | None:
+        """The version that it stands for now."""
+        client_id = call.caller.client_id
+        found = self._catalog.of(client_id).find(reference)
+        if not reference.is_step and not (found and reference.digest):
+            pushed = await self._pushed(call, reference)
+            found = self._catalog.of(client_id).find(reference)
+            if (
+                pushed
+                and not self._catalog.is_deleted(pushed.digest)
+                and pushed.stamp > (found.stamp if found else 0)
+            ):
+                found = pushed
+        if found is None and not self._fleet.knows_all(time.monotonic()):
+            await self._fleet.wait_until_known()
+            return await self.resolve(call, reference)
+        return found
+
+    async def list_images(self, call: Call) -> ImageList:
+        await self._fleet.wait_until_known()
+        client_id, pushed = call.caller.client_id, []
+        if (worker := self._with_registry()) is not None:
+            async with call.budget.scans:
+                question = ImageQuestion(client_id=client_id)
+                pushed = (await self._ask(worker, holdings.LIST_IMAGES_PATH, question, _LIST_SECONDS)).images
+        kept = self._catalog.of(client_id)
+        held = [one.report for one in kept.images.values() if not one.report.reference.is_step]
+        held = [one for one in held if not one.pulled or worker is None]
+        current = [
+            one
+            for one in (*pushed, *(one for one in held if kept.find(Reference(one.name)) is one))
+            if one.latest
+        ]
+        latest = {one.name: one.digest for one in sorted(current, key=lambda one: one.stamp)}
+        versions = sorted(
+            {one.digest: one for one in (*pushed, *held)}.values(), key=lambda one: (one.name, -one.stamp)
+        )
+        return ImageList(images=[one.describe(latest.get(one.name) == one.digest) for one in versions])
+
+    async def get_image(self, call: Call) -> SavedImage:
+        client_id, reference = call.caller.client_id, _reference_in(call)
+        if (image := await self.resolve(call, reference)) is None:
+            raise _not_found(call)
+        held = self._catalog.of(client_id).images.get(image.digest)
+        holders = self._fleet.reporting(held.workers if held else ())
+        if (
+            worker := next(iter(holders), None) or (self._with_registry() if image.pushed_to else None)
+        ) is None:
+            raise self._fleet.registry.unavailable("this image's worker is not reporting")
+        question = ImageQuestion(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
+        async with call.budget.look_ups:
+            details = (await self._ask(worker, holdings.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)).details
+        if details is None:
+            raise _not_found(call)
+        current = await self.resolve(call, Reference(image.name)) if reference.digest else image
+        return details.model_copy(update={"latest": current is not None and current.digest == image.digest})
+
+    async def delete_image(self, call: Call) -> None:
+        await self._fleet.wait_until_known()
+        client_id, reference = call.caller.client_id, _reference_in(call)
+        question = ImageQuestion(client_id=client_id, name=reference.name, digest=reference.digest)
+        asks: dict[WorkerEntry, ImageQuestion] = {}
+        if not reference.is_step and (worker := self._with_registry()) is not None:
+            asks[worker] = question.model_copy(update={"in_registry": True})
+        for held in self._catalog.of(client_id).images.values():
+            if reference in (held.report.reference, (held.report.name, None)):
+                # A worker that has only a copy of what the registry has is told when it comes back.
+                if not (holders := self._fleet.reporting(held.workers)) and not (
+                    held.report.pushed_to and asks
+                ):
+                    raise self._fleet.registry.unavailable("a worker that has this image is not reporting")
+                asks |= {holder: question for holder in holders if holder not in asks}
+        gone: list[ImageReport] = []
+        async with call.budget.scans:
+            for worker, its_question in asks.items():
+                gone += (
+                    await self._ask(worker, holdings.DELETE_IMAGE_PATH, its_question, _LIST_SECONDS)
+                ).images
+                self._catalog.note_deleted(client_id, (image.digest for image in gone))
+        if not gone:
+            raise _not_found(call)
+
+    def permit(self, request: SaveRequest) -> SavePermit:
+        self._config.refresh()
+        kept, quota = self._catalog.of(request.client_id), self._config.quota_for(request.client_id)
+        before = kept.newest[request.name].stamp if request.name in kept.newest else 0
+        self._last_stamp = max(time.time_ns() // 1000, self._last_stamp + 1, before + 1)
+        if quota is None or quota.max_storage_mib is None:
+            return SavePermit(stamp=self._last_stamp)
+        if not self._fleet.knows_all(time.monotonic()):
+            raise self._fleet.registry.still_starting()
+        elsewhere = sum(kept.image_bytes.values()) - kept.image_bytes.get(request.worker_id, 0)
+        most_bytes = (quota.max_storage_mib - kept.volume_mib) * limits.MIB - elsewhere
+        return SavePermit(stamp=self._last_stamp, most_bytes=most_bytes)
+
+    async def _pushed(self, call: Call, reference: Reference) -> ImageReport | None:
+        """Every save and delete shows in a heartbeat, so an answer holds until the client's holdings change."""
+        key = (call.caller.client_id, reference)
+        known = self._answers.get(key)
+        if known is None or known.kept is not self._catalog.of(key[0]):
+            async with call.budget.look_ups:
+                return await self._look_up(*key)
+        if time.monotonic() - known.asked_at > _FRESH_SECONDS:
+            self._answers[key] = known._replace(asked_at=time.monotonic())
+            self._tasks.spawn(self._look_up(*key), detached=True)
+        return known.image
+
+    async def _look_up(self, client_id: str, reference: Reference) -> ImageReport | None:
+        if (worker := self._with_registry()) is None:
+            return None
+        kept, asked_at = self._catalog.of(client_id), time.monotonic()
+        question = ImageQuestion(
+            client_id=client_id, name=reference.name, digest=reference.digest, in_registry=True
+        )
+        copy = None if reference.digest else kept.newest.get(reference.name)
+        try:
+            async with asyncio.timeout(_COPY_SERVES_SECONDS if copy else None):
+                found = (await self._ask(worker, holdings.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)).images
+        except (ApiError, TimeoutError):
+            if copy is None:
+                raise
+            found = [copy] if copy.pulled else []  # what the workers have serves while the registry is down
+        self._answers.pop((client_id, reference), None)
+        if found or copy:
+            self._answers[client_id, reference] = _Answer(next(iter(found), None), kept, asked_at)
+        if len(self._answers) > _MOST_ANSWERS:
+            del self._answers[next(iter(self._answers))]
+        return next(iter(found), None)
+
+    def _with_registry(self) -> WorkerEntry | None:
+        """Of those, the one that was heard last is the least likely to have just died."""
+        workers = self._fleet.reporting(self._fleet.with_registry)
+        return max(workers, key=lambda worker: worker.heard_at, default=None)
+
+    async def _ask(
+        self, worker: WorkerEntry, path: str, question: ImageQuestion, seconds: float
+    ) -> FoundImages:
+        return await self._fan_out.ask_one(worker, path, question, FoundImages, seconds)
+
+
+def _reference_in(call: Call) -> Reference:
+    if (reference := Reference.parse(call.path["image"])) is None:
+        raise _not_found(call)
+    return reference
+
+
+def _not_found(call: Call) -> ApiError:
+    return ApiError(
+        "image_not_found", f"you have no saved image {call.path['image'][:250]!r}; GET /images lists them"
+    )

@@ -1,0 +1,121 @@
+"""A program that turns a layer into an OCI layer's tar file, or back: `pack|unpack TAR ROOT SCHEME OWNER AMOUNT`.
+
+For `pack`, the amount is the id of a guest's single account. For `unpack`, it is the most MiB.
+"""
+
+import os
+import stat
+import sys
+import tarfile
+from typing import cast
+
+from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.drivers.container import attributes
+from traforetto.worker.drivers.container.copying import FOLDER, READING, is_whiteout
+from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.container.unpack import OPAQUE, WHITEOUT, Root
+
+_KINDS = {
+    stat.S_IFDIR: tarfile.DIRTYPE,
+    stat.S_IFREG: tarfile.REGTYPE,
+    stat.S_IFLNK: tarfile.SYMTYPE,
+    stat.S_IFIFO: tarfile.FIFOTYPE,
+}
+
+
+class _Packer:
+    """tarfile would keep every entry in memory, and copy in small pieces."""
+
+    def __init__(self, output: int, owners: Owners, single_id: int) -> None:
+        self._output = output
+        self._owners = owners
+        self._single_id = single_id
+        self._first_names: dict[int, str] = {}
+
+    def add(self, parent: int, name: str, path: str) -> None:
+        facts = os.stat(name, dir_fd=parent, follow_symlinks=False)
+        if name.startswith(WHITEOUT):
+            raise ValueError(f"OCI images take the name of /{path[:200]} for a deletion; rename it")
+        if is_whiteout(facts):
+            return self._write(tarfile.TarInfo(path.removesuffix(name) + WHITEOUT + name))
+        if stat.S_IFMT(facts.st_mode) not in _KINDS:
+            return None  # a socket means nothing without its server
+        entry = tarfile.TarInfo(path or ".")
+        entry.type, entry.mode = _KINDS[stat.S_IFMT(facts.st_mode)], stat.S_IMODE(facts.st_mode)
+        entry.uid, entry.gid, entry.mtime = (
+            self._id(facts.st_uid),
+            self._id(facts.st_gid),
+            int(facts.st_mtime),
+        )
+        if entry.issym():
+            entry.linkname = os.readlink(name, dir_fd=parent)
+        elif (
+            entry.isreg() and facts.st_nlink > 1 and self._first_names.setdefault(facts.st_ino, path) != path
+        ):
+            entry.type, entry.linkname = tarfile.LNKTYPE, self._first_names[facts.st_ino]
+        if not entry.isreg() and not entry.isdir():
+            return self._write(entry)
+        opened = os.open(name, READING, dir_fd=parent)
+        self._add_opened(entry, opened, facts.st_size, f"{path}/" if path else "")
+        return os.close(opened)
+
+    def _add_opened(self, entry: tarfile.TarInfo, opened: int, size: int, prefix: str) -> None:
+        names = os.listxattr(opened)
+        entry.pax_headers = {
+            attributes.IN_TAR + name: os.fsdecode(
+                attributes.with_ids(name, os.getxattr(opened, name), self._id, 0)
+            )
+            for name in sorted(filter(attributes.is_own, names))
+        }
+        entry.size = size if entry.isreg() else 0
+        self._write(entry)
+        if entry.isreg():
+            while os.sendfile(self._output, opened, None, 1 << 30):
+                pass
+            os.write(self._output, bytes(-size % tarfile.BLOCKSIZE))
+            return
+        if attributes.overlay_mark(self._owners.scheme, "opaque") in names:
+            self._write(tarfile.TarInfo(prefix + OPAQUE))
+        for name in sorted(os.listdir(opened)):
+            self.add(opened, name, prefix + name)
+
+    def _id(self, on_disk: int) -> int:
+        return self._single_id if self._owners.scheme == "single" else self._owners.in_guest(on_disk)
+
+    def _write(self, entry: tarfile.TarInfo) -> None:
+        os.write(self._output, entry.tobuf(tarfile.PAX_FORMAT))
+
+
+class _Layer(Root):
+    """It keeps whiteouts as an overlay's marks, for the layers below."""
+
+    keeps_top = True
+
+    def hide(self, folder: str, whiteout: str) -> None:
+        made = self.make_folder(folder)
+        if whiteout == OPAQUE:
+            os.setxattr(made, attributes.overlay_mark(self.owners.scheme, "opaque"), b"y")
+        elif whiteout.removeprefix(WHITEOUT) not in ("", ".", ".."):
+            os.mknod(f"{made}/{whiteout.removeprefix(WHITEOUT)}", stat.S_IFCHR)
+
+
+def main(action: str, tar: str, root: str, scheme: str, owner: str, amount: str) -> None:
+    owners = Owners(cast(Scheme, scheme), int(owner) if owner else None)
+    if os.geteuid() != 0:
+        become_owner()
+    os.umask(0o022)
+    if action == "unpack":
+        _Layer(root, owners, int(amount) << 20).apply(tar)
+        return
+    output = os.open(tar, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+    _Packer(output, owners, int(amount)).add(os.open(root, FOLDER), ".", "")
+    os.write(output, bytes(2 * tarfile.BLOCKSIZE))
+
+
+if __name__ == "__main__":
+    try:
+        main(*sys.argv[1:])
+    except OSError as failure:
+        sys.exit(failure.strerror or str(failure))
+    except (ValueError, tarfile.TarError) as failure:
+        sys.exit(str(failure))

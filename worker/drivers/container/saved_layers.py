@@ -1,0 +1,110 @@
+"""The layers of saved images. Each is a folder with `root`, `layer.json`, and a link to the image below it."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, DriverError, GuestSpec, ImageError
+from traforetto.worker.drivers.container import host_image, usage
+from traforetto.worker.drivers.container.ids import Owners
+from traforetto.worker.drivers.container.images import EMPTY, Images, make_passable
+from traforetto.worker.drivers.container.merging import Plan
+from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.trees import remove_tree
+
+
+class _LayerFacts(BaseModel):
+    version: Literal[1] = 1
+    owners: Owners
+    suffix: str
+    uid: int  # whose its files are, where a guest has a single account
+
+
+class SavedLayers:
+    layer_type = base_type = "application/vnd.oci.image.layer.v1.tar"
+
+    def __init__(self, folder: Path, images: Images, most_mib: int) -> None:
+        self._folder = folder
+        self._images = images
+        self._most_mib = most_mib
+
+    def root_of(self, layer_id: str) -> Path:
+        return self._folder / layer_id / "root"
+
+    def ids(self) -> list[str]:
+        return [path.name for path in self._folder.glob("*")]
+
+    def base_of(self, spec: GuestSpec) -> str:
+        version = spec.image_version
+        return (
+            OWN_HOST if version.startswith("host-") else IN_LAYERS if version.startswith(EMPTY) else version
+        )
+
+    async def version_of(self, base: str, layers: Sequence[str]) -> str:
+        if base not in (OWN_HOST, IN_LAYERS):
+            return base
+        if self._facts(layers[-1]).suffix != self._images.owners.suffix:
+            raise ImageError(
+                "it was saved when its worker ran as another user, or with other ids; save it again"
+            )
+        return await self._images.resolve("host") if base == OWN_HOST else await self._images.empty()
+
+    async def copy(self, spec: GuestSpec, disk: Path, layer_id: str, rests_on: int) -> None:
+        image = self._images.facts(spec.image_version)
+        owners = Owners(image.scheme, self._images.single_id if image.scheme == "single" else None)
+        folder = self._make(layer_id, owners, image.uid)
+        if self.base_of(spec) == spec.image_version:
+            (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
+        roots = [str(self.root_of(layer)) for layer in spec.layers]
+        plan = Plan(
+            disk=str(disk),
+            merged=roots[rests_on:][::-1],
+            below=[*roots[:rests_on][::-1], str(self._images.folder / spec.image_version / "root")],
+            shares=image.shares,
+            scheme=image.scheme,
+            target=str(self.root_of(layer_id)),
+        )
+        await _run("merging", json.dumps(plan))
+
+    async def seal(self, layer_id: str) -> int:
+        await _run("layers", "flush", self._folder / layer_id)
+        return await usage.tree_bytes(self.root_of(layer_id))
+
+    async def export_layer(self, layer_id: str, target: Path) -> None:
+        await self._pack(layer_id, self.root_of(layer_id), target)
+
+    async def export_base(self, layer_id: str, target: Path) -> None:
+        await self._pack(layer_id, (self._folder / layer_id / "image/root").resolve(), target)
+
+    async def import_layer(self, layer_id: str, source: Path, base: str, below: Sequence[str]) -> None:
+        owners = self._images.owners
+        self._make(layer_id, owners, host_image.GUEST_UID if base == OWN_HOST else 0)
+        await _run("layer_tar", "unpack", source, self.root_of(layer_id), *owners.words, str(self._most_mib))
+
+    async def drop(self, layer_id: str) -> None:
+        await remove_tree(self._folder / layer_id)
+
+    def _make(self, layer_id: str, owners: Owners, uid: int) -> Path:
+        make_passable(self._folder)
+        (folder := self._folder / layer_id).mkdir()
+        os.chmod(folder, 0o700 if owners.scheme == "own" else 0o711)  # its set-id programs are truly root's
+        (folder / "layer.json").write_text(
+            _LayerFacts(owners=owners, suffix=owners.suffix, uid=uid).model_dump_json()
+        )
+        return folder
+
+    def _facts(self, layer_id: str) -> _LayerFacts:
+        return _LayerFacts.model_validate_json((self._folder / layer_id / "layer.json").read_bytes())
+
+    async def _pack(self, layer_id: str, root: Path, target: Path) -> None:
+        facts = self._facts(layer_id)
+        await _run("layer_tar", "pack", target, root, *facts.owners.words, str(facts.uid))
+
+
+async def _run(program: str, *arguments: str | Path) -> None:
+    if (ran := await run_program(*own_program(program), *arguments)).code != 0:
+        raise DriverError(ran.complaint)

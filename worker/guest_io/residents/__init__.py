@@ -1,0 +1,1 @@
+"""Programs that stay in a guest between commands: shells, and contexts for code."""

@@ -1,0 +1,81 @@
+# A shell that keeps its state. It is interactive, so an error or an INT ends a command and not the shell.
+# A supervisor feeds it the commands of callers, one at a time, and ends one whose caller was killed.
+
+children_of() {
+    if [ -e "/proc/$1/task/$1/children" ]; then cat /proc/"$1"/task/*/children; else pgrep -P "$1"; fi
+}
+
+send() { kill -s "$1" "$2" || sudo -n /bin/sh -c "kill -s $1 $2"; }
+
+signal_below() (
+    for child in $(children_of "$2"); do
+        case " $earlier " in *" $child "*) continue ;; esac
+        [ "$1" != KILL ] || send STOP "$child"
+        signal_below "$1" "$child"
+        send "$1" "$child"
+    done
+)
+
+# The shell takes USR2 once its child has ended, and so skips the rest of the command.
+interrupt() {
+    kill -s USR2 "$shell"
+    signal_below "$1" "$shell"
+}
+
+follow() {
+    signalled= tries=0
+    while :; do
+        if read -r word value <&5; then
+            case $word in
+            done) echo "${signalled:-$value}" 1<>"$call/status"; return ;;
+            *) signalled=$value; interrupt "$word"; echo "$report" ;;
+            esac
+        else
+            [ $tries -lt 60 ] || kill -s KILL "$shell"
+            [ $((tries % 10)) != 0 ] || { interrupt KILL; echo "$report"; }
+            tries=$((tries + 1))
+            sleep 0.05
+        fi
+    done
+}
+
+supervise() {
+    exec 3<>"$folder/requests"
+    printf '%s\n' "$preparation"
+    while read -r caller input output errors <&3; do
+        call=$folder/$caller
+        [ -n "$shell" ] || read -r shell <"$folder/shell"
+        if kill -0 "$caller" && [ -p "$call/events" ]; then
+            exec 9<>"$call/events" 5<"$call/events" 9>&-
+            echo "$call" >"$folder/current"
+            earlier=$(echo $(children_of "$shell"))
+            report="\\command echo done \${_tf_failed:-\$?} 1<>$call/events; _tf_failed="
+            printf '%s\n' "\\command . $call/command <$input >$output 2>$errors" "$report"
+            follow
+        fi
+        rm -rf "$call"
+    done
+}
+
+preparation="PS1= PS2=; trap '\\command kill -s INT \$\$' USR2"
+if command -v bash >/dev/null; then
+    set -- bash --noprofile --norc --noediting +m +H +o history -i
+    # Under `set -e` a failure ends only the command.
+    preparation="$preparation; unset HISTFILE; set -E; trap '{ _tf_last=\$?; [[ \$- != *e* || \$BASHPID != \$\$ ]] ||
+        { _tf_failed=\$_tf_last; \\command kill -s INT \$\$; }; } 2>/dev/null' ERR"
+else
+    set -- /bin/sh +m -i
+fi
+
+shell=
+supervise >"$folder/lines" 2>/dev/null &
+supervisor=$!
+exec 8<>"$folder/life"
+/bin/sh -c 'exec <"$1/lines"; echo $$ >"$1/shell"; echo "$1"; kill -s KILL "$2"; shift 2; exec "$@" >/dev/null 2>&1' \
+    sh "$folder" "$launcher" "$@" 8>&-
+code=$?
+exec >/dev/null 2>&1
+rm -f "$folder/leader"
+kill -s KILL "$supervisor" "$closer"
+read -r call <"$folder/current" && [ -p "$call/status" ] && echo "$code" 1<>"$call/status"
+rm -rf "$folder"

@@ -1,0 +1,115 @@
+"""Saving sandboxes, and what the controller asks about saved images and volumes."""
+
+from fnmatch import fnmatchcase
+
+from traforetto.common import holdings
+from traforetto.common.errors import ApiError, volume_in_use
+from traforetto.common.gate import Call
+from traforetto.common.holdings import FoundImages, ImageQuestion, VolumeQuestion, VolumeReport
+from traforetto.common.ids import worker_id_in
+from traforetto.common.storage import SAVED, STEP, SandboxImage, SavedImage, SnapshotRequest
+from traforetto.worker.drivers.base import Saving
+from traforetto.worker.fleet.controller_client import ControllerClient
+from traforetto.worker.fleet.heartbeat import Heartbeats
+from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.supply.saved.images import Snapshot
+from traforetto.worker.supply.steps import driver_step
+from traforetto.worker.supply.supply import Supply
+
+
+class StorageOperations:
+    """A change waits for a heartbeat, since the caller's next request may rest on it."""
+
+    def __init__(
+        self,
+        settings: WorkerSettings,
+        sandboxes: Sandboxes,
+        supply: Supply,
+        controller: ControllerClient,
+        heartbeats: Heartbeats,
+    ) -> None:
+        self._settings = settings
+        self._sandboxes = sandboxes
+        self._supply = supply
+        self._controller = controller
+        self._heartbeats = heartbeats
+
+    async def create_snapshot(self, call: Call, request: SnapshotRequest) -> SavedImage:
+        lifecycle = self._sandboxes.get(call.sandbox_id)
+        guest, name = lifecycle.sandbox.guest, request.name or f"{STEP}{request.build_key}"
+        if not isinstance(guest.driver, Saving):
+            message = f"{guest.spec.virtualization} sandboxes cannot be saved; container and qemu ones can"
+            raise ApiError("unsupported", message)
+        if not any(fnmatchcase(SAVED + name, pattern) for pattern in self._settings.allowed_images):
+            raise ApiError(
+                "unsupported", "this worker could not start the image: its allowed_images lacks saved:*"
+            )
+        async with (
+            self._supply.saved.turn_to_save(lifecycle.sandbox.record.client_id, name),
+            call.budget.saves,
+        ):
+            saved = await self._save(call, lifecycle, name, request)
+        await self._heartbeats.flush(surely=True)
+        return saved
+
+    async def get_sandbox_image(self, call: Call) -> SandboxImage:
+        sandbox = self._sandboxes.get(call.sandbox_id).sandbox
+        spec = sandbox.guest.spec
+        async with self._supply.guests.driver_step("read the image"):
+            config = sandbox.guest.image_config()
+        version = spec.image.partition("@")[2] if spec.saved else spec.image_version
+        return SandboxImage(image=sandbox.record.image_asked or spec.image, version=version, config=config)
+
+    async def show_held_image(self, question: ImageQuestion) -> FoundImages:
+        return await self._supply.saved.show(question)
+
+    async def list_pushed_images(self, question: ImageQuestion) -> FoundImages:
+        sharing = self._supply.saved.sharing
+        return FoundImages(images=await sharing.versions(question.client_id) if sharing else [])
+
+    async def delete_held_image(self, question: ImageQuestion) -> FoundImages:
+        gone = await self._supply.saved.delete(question)
+        await self._heartbeats.flush(surely=True)
+        return gone
+
+    async def make_volume(self, question: VolumeQuestion) -> VolumeReport:
+        async with self._supply.guests.driver_step("make the volume"):
+            volume = await self._supply.volumes.make(question.client_id, question.name, question.size_mib)
+        await self._heartbeats.flush(surely=True)
+        return volume.report()
+
+    async def measure_volume(self, question: VolumeQuestion) -> VolumeReport:
+        async with self._supply.guests.driver_step("measure the volume"):
+            volume = await self._supply.volumes.get(question.client_id, question.name)
+            await volume.measure()
+        return volume.report()
+
+    async def delete_held_volume(self, question: VolumeQuestion) -> VolumeReport:
+        async with self._supply.guests.driver_step("delete the volume"):
+            volume = await self._supply.volumes.get(question.client_id, question.name)
+            reports = self._sandboxes.reports()
+            if users := [
+                one for one in reports if one.client_id == question.client_id and question.name in one.volumes
+            ]:
+                raise volume_in_use(question.name, [one.sandbox_id for one in users])
+            await self._supply.volumes.delete(volume)
+        await self._heartbeats.flush(surely=True)
+        return volume.report()
+
+    async def _save(
+        self, call: Call, lifecycle: Lifecycle, name: str, request: SnapshotRequest
+    ) -> SavedImage:
+        guest, client_id = lifecycle.sandbox.guest, lifecycle.sandbox.record.client_id
+        asked = holdings.SaveRequest(client_id=client_id, worker_id=worker_id_in(call.sandbox_id), name=name)
+        permit = await self._controller.post(holdings.SAVE_PATH, asked, holdings.SavePermit)
+        async with call.budget.scanning_aside():
+            stored = await self._supply.guests.disk_watch.measure(guest)
+        changed_bytes = stored.total_bytes - stored.unsaved_bytes if stored else 0
+        with lifecycle.sandbox.in_use():
+            async with driver_step("save the sandbox", self._settings.pull_timeout_seconds):
+                snapshot = Snapshot(
+                    client_id, guest.spec, guest.image_config(), changed_bytes, lifecycle.save_layer
+                )
+                return (await self._supply.saved.save(snapshot, request, permit)).details()

@@ -1,0 +1,1 @@
+"""Saved images: their records, their layers, and their way to and from a registry."""
