@@ -62,9 +62,10 @@ export async function send(method, url, { body, signal } = {}) {
   const sentToken = token;
   // Unlike Authorization, this header follows the redirect to a worker.
   const headers = token ? { "x-traforetto-token": token } : {};
+  const content = body instanceof Blob ? body : body && JSON.stringify(body);
   let response;
   try {
-    response = await fetch(url, { method, headers, body: body && JSON.stringify(body), signal, cache: "no-store" });
+    response = await fetch(url, { method, headers, body: content, signal, cache: "no-store" });
   } catch {
     const host = new URL(url, location).host;
     const who = host === location.host ? "the controller, or the worker that it named" : `the worker at ${host}`;
@@ -94,7 +95,7 @@ export async function change(method, url, body) {
   }
 }
 
-export function openSocket(url) {
+export function socketArguments(url) {
   const protocols = token ? ["traforetto", `traforetto.token.${token}`] : ["traforetto"];
-  return new WebSocket(url.replace(/^http/, "ws"), protocols);
+  return [url.replace(/^http/, "ws"), protocols];
 }

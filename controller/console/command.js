@@ -1,10 +1,10 @@
 // The command box. Each command is one exec on a WebSocket, and closing that kills it.
 
-import { bytesOf, events, openSocket } from "./api.js";
+import { bytesOf, events, socketArguments } from "./api.js";
 import { byId, isEnabled, onClick, onSubmit, setEnabled } from "./dom.js";
 import { Scrollback } from "./scrollback.js";
+import { describeExit, isUsable } from "./widgets.js";
 
-const USABLE = ["running", "idle", "hibernating"];
 const LONGEST_QUERY = 60_000; // a request's head has 64 KiB
 const KEPT_COMMANDS = 100;
 
@@ -17,7 +17,7 @@ let recalled = 0; // how many steps back in the history
 
 export function update(latest) {
   sandbox = latest;
-  const usable = USABLE.includes(sandbox.state);
+  const usable = isUsable(sandbox);
   setEnabled(byId("run-button"), usable);
   const hint = sandbox.state === "hibernating" ? "A command wakes this sandbox" : "Type a command";
   input.placeholder = usable ? hint : "Commands need a running sandbox";
@@ -46,11 +46,6 @@ function finish(words, kind) {
   events.dispatchEvent(new Event("changed"));
 }
 
-function describeExit({ code, signal, reason }) {
-  const notes = [signal && `SIG${signal}`, reason?.replaceAll("_", " ")].filter(Boolean);
-  return `exit ${code}${notes.length ? ` (${notes.join(", ")})` : ""}`;
-}
-
 function run(command) {
   const query = String(new URLSearchParams({ command }));
   if (query.length > LONGEST_QUERY) return output.writeLine("This command is too long; upload it as a file.", "failed");
@@ -61,7 +56,7 @@ function run(command) {
   // A frame may end in the middle of a character, so each stream keeps its own decoder.
   const decoders = { stdout: new TextDecoder(), stderr: new TextDecoder() };
   let lost = "The worker refused the command, or could not be reached.";
-  setSocket(openSocket(`${sandbox.url}/exec/ws?${query}`));
+  setSocket(new WebSocket(...socketArguments(`${sandbox.url}/exec/ws?${query}`)));
   socket.onopen = () => (lost = "The connection to the worker was lost, which ends the command.");
   socket.onclose = () => finish(lost, "failed");
   socket.onmessage = ({ data }) => {

@@ -1,14 +1,17 @@
-// One sandbox, named by the URL's fragment. Nothing that is read here wakes it or counts as use.
+// One sandbox, named by the URL's fragment. Nothing that is polled here wakes it or counts as use.
 
 import { change, events, read } from "./api.js";
 import * as command from "./command.js";
 import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, render } from "./dom.js";
+import * as files from "./files.js";
 import { hostnameOf } from "./fleet.js";
 import * as logs from "./logs.js";
 import * as reach from "./network.js";
 import { Poller } from "./poller.js";
 import { listed } from "./sandboxes.js";
+import { tabs } from "./tabs.js";
+import * as terminal from "./terminal.js";
 import { badge, counted, duration, empty, nameOf, rounded, secondsUntil, size, tagsOf } from "./widgets.js";
 
 // The states in which the worker allows each move.
@@ -21,6 +24,7 @@ export const MOVES = {
 };
 const FORKS = { states: ["running", "idle", "hibernating", "stopped"], virtualizations: ["container", "qemu"] };
 const GONE = ["sandbox_not_found", "unknown_worker", "invalid_sandbox_id", "forbidden"];
+const PARTS = [command, terminal, files, logs, reach];
 
 let id = null;
 let sandbox = null;
@@ -28,11 +32,12 @@ let stats = null;
 const pending = new Map(); // by sandbox id, the action that is under way
 const poller = new Poller(2, () => read(sandbox?.url ?? `sandboxes/${id}`), show, fail);
 const statsPoller = new Poller(5, () => read(`${sandbox.url}/stats`), showStats, () => showStats(null));
+const selectTab = tabs(byId("tools"), { terminal: terminal.reveal, files: files.reveal });
 
 export function start() {
   stop();
   id = /^#(sbx_\w+)$/.exec(location.hash)?.[1];
-  if (!id) return showInstead("No sandbox selected", "Choose one to see its logs, run commands and change its state.");
+  if (!id) return showInstead("No sandbox selected", "Choose one to see its logs and files, or to open a terminal.");
   if (listed(id)) show(listed(id));
   else showInstead("Loading…");
   poller.start();
@@ -40,7 +45,8 @@ export function start() {
 
 export function stop() {
   for (const each of [poller, statsPoller]) each.stop();
-  for (const each of [command, logs, reach]) each.reset();
+  for (const each of PARTS) each.reset();
+  selectTab("command");
   id = sandbox = stats = null;
   for (const part of ["detail-head", "facts", "action-error", "detail-error"]) render(byId(part));
 }
@@ -64,9 +70,7 @@ function show(latest) {
   render(byId("detail-empty"));
   render(byId("detail-error"), sandbox.error);
   draw();
-  command.update(sandbox);
-  logs.update(sandbox);
-  reach.update(sandbox);
+  for (const each of PARTS) each.update(sandbox);
 }
 
 function showStats(latest) {
@@ -88,6 +92,7 @@ function draw() {
     h("div", { class: "joined" }, moves),
     button("renew", sandbox.state !== "provisioning"),
     button("fork", canFork),
+    button("save", canFork),
     button("delete", true, "danger push"),
   );
   render(
@@ -107,6 +112,9 @@ function facts() {
   const measured = (field, format) => (stats?.[field] == null ? "–" : format(stats[field]));
   const localTime = (time) => new Date(time).toLocaleString();
   const { network, kept, exit_code: exitCode, idle_timeout_seconds: idleSeconds } = sandbox;
+  const mounts = Object.entries(sandbox.volumes ?? {}).map(
+    ([path, { name, read_only: readOnly }]) => `${name} at ${path}${readOnly ? ", read-only" : ""}`,
+  );
   return [
     ["Image", sandbox.image],
     ["Virtualization", sandbox.virtualization],
@@ -118,6 +126,7 @@ function facts() {
     ["Disk", measured("disk_used_bytes", size)],
     ["Uptime", measured("uptime_seconds", (seconds) => (seconds ? duration(seconds) : "–"))],
     ["Expires in", duration(secondsUntil(sandbox.expires_at)), localTime(sandbox.expires_at)],
+    mounts.length > 0 && ["Volumes", mounts.join("; ")],
     idleSeconds && ["Hibernates after", `${duration(idleSeconds)} unused`],
     kept && ["Kept", kept.join(" and ")],
     exitCode !== null && ["Exit code", String(exitCode)],
@@ -146,6 +155,9 @@ async function perform(action) {
 const openRenew = formDialog("renew-dialog", (fields, { url }) =>
   change("PATCH", `${url}/lease?${new URLSearchParams(fields)}`),
 );
+const openSave = formDialog("save-dialog", ({ name }, { url }) =>
+  change("POST", `${url}/snapshots`, { name: name.trim() }),
+);
 const openDelete = formDialog("delete-dialog", async (_, { url, sandbox_id: deleted }) => {
   // Stop looking first, or the page would report its own delete as a loss.
   for (const each of [poller, statsPoller]) each.stop();
@@ -162,6 +174,7 @@ const openDelete = formDialog("delete-dialog", async (_, { url, sandbox_id: dele
 onClick(byId("actions"), "[data-action]", ({ dataset: { action } }) => {
   render(byId("delete-name"), nameOf(sandbox));
   if (action === "renew") openRenew(sandbox);
+  else if (action === "save") openSave(sandbox);
   else if (action === "delete") openDelete(sandbox);
   else perform(action);
 });

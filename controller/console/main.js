@@ -6,6 +6,7 @@ import { byId, h, onClick, onSubmit, render } from "./dom.js";
 import * as fleet from "./fleet.js";
 import { Poller } from "./poller.js";
 import * as sandboxes from "./sandboxes.js";
+import * as storage from "./storage.js";
 import { badge } from "./widgets.js";
 
 let mode = null;
@@ -41,10 +42,11 @@ function enter(claims) {
   if (claims.admin === true) fleet.start();
   sandboxes.start();
   detail.start();
+  storage.start();
 }
 
 function leave() {
-  for (const panel of [fleet, sandboxes, detail]) panel.stop();
+  for (const panel of [fleet, sandboxes, detail, storage]) panel.stop();
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   useToken(null);
   byId("app").hidden = byId("sign-out").hidden = true;

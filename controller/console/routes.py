@@ -39,10 +39,13 @@ _HEADERS = {
 
 def console_routes(router: Router) -> list[BaseRoute]:
     handlers: dict[str, Handler] = {"/console/": _without_slash}
-    for file in files("traforetto.controller.console").iterdir():
-        if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
-            path = "/console" if file.name == "index.html" else f"/console/{file.name}"
-            handlers[path] = partial(_serve, file.read_bytes(), media_type)
+    root = files("traforetto.controller.console")
+    for prefix, folder in (("/console", root), ("/console/vendor", root / "vendor")):
+        for file in folder.iterdir():
+            if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
+                path = prefix if file.name == "index.html" else f"{prefix}/{file.name}"
+                content = file.read_bytes()
+                handlers[path] = partial(_serve, content, f'"{digest(content)}"', media_type)
     return [
         route
         for path, handler in handlers.items()
@@ -52,9 +55,9 @@ def console_routes(router: Router) -> list[BaseRoute]:
     ]
 
 
-async def _serve(content: bytes, media_type: str, request: Request, call: Call) -> Response:
-    headers = _HEADERS | {"etag": f'"{digest(content)}"'}
-    if request.headers.get("if-none-match") == headers["etag"]:
+async def _serve(content: bytes, etag: str, media_type: str, request: Request, call: Call) -> Response:
+    headers = _HEADERS | {"etag": etag}
+    if request.headers.get("if-none-match") == etag:
         return Response(status_code=304, headers=headers)
     return Response(content, headers=headers, media_type=media_type)
 

@@ -98,12 +98,30 @@ function parseTags(text) {
   );
 }
 
-const openCreate = formDialog("create-dialog", async ({ cpu, memory_mib, ttl_seconds, network, tags, ...texts }) => {
+function parseVolumes(text) {
+  const lines = text.split("\n").map((line) => line.trim()).filter(Boolean);
+  const mounts = lines.map((line) => {
+    const parts = /^([^:/]+):(\/.*?)(:r[ow])?$/.exec(line);
+    if (!parts) throw new Error(`Volumes: write "${line}" as name:/path`);
+    return [parts[2], parts[1] + (parts[3] ?? "")];
+  });
+  return mounts.length ? Object.fromEntries(mounts) : undefined;
+}
+
+const openDialog = formDialog("create-dialog", async (fields) => {
+  const { cpu, memory_mib, ttl_seconds, network, tags, volumes, ...texts } = fields;
   const given = Object.entries(texts).map(([name, text]) => [name, text.trim() || null]);
   const numbers = { cpu: Number(cpu), memory_mib: Number(memory_mib) || null, ttl_seconds: Number(ttl_seconds) };
-  const body = { ...Object.fromEntries(given), ...numbers, network: parsePolicy(network), tags: parseTags(tags) };
+  const parsed = { network: parsePolicy(network), tags: parseTags(tags), volumes: parseVolumes(volumes) };
+  const body = { ...Object.fromEntries(given), ...numbers, ...parsed };
   location.hash = (await change("POST", "sandboxes", body)).sandbox_id;
 });
+
+export function openCreate(values = {}) {
+  const { elements } = byId("create-dialog").querySelector("form");
+  for (const [name, value] of Object.entries(values)) elements[name].value = value;
+  openDialog();
+}
 
 onClick(byId("new"), "button", () => openCreate());
 onClick(byId("previous"), "button", () => turnTo(cursors.slice(0, -1)));

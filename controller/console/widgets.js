@@ -51,3 +51,11 @@ export function duration(seconds) {
 }
 
 export const secondsUntil = (time) => (Date.parse(time) - Date.now()) / 1000;
+
+export function describeExit({ code, signal, reason }) {
+  const notes = [signal && `SIG${signal}`, reason?.replaceAll("_", " ")].filter(Boolean);
+  return `exit ${code}${notes.length ? ` (${notes.join(", ")})` : ""}`;
+}
+
+// Whether a sandbox runs commands and moves files, perhaps after waking.
+export const isUsable = ({ state }) => ["running", "idle", "hibernating"].includes(state);

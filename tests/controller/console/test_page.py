@@ -1,119 +1,18 @@
 import re
-from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from uuid import uuid4
 
 import httpx
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from tests.controller.console.tab import MARKUP, POOLS
 from tests.harness.api import Box, token
-from tests.harness.browser import CHROMIUM_FLAGS
-from tests.harness.cluster import Cluster
-from tests.harness.tools import need
 from tests.harness.waiting import eventually
 from traforetto.worker.sandboxes.states import ACTIONS, MOVES
 
-WAIT_MILLISECONDS = 60_000
-MARKUP = "<b id=planted>bold</b><img src=x onerror=alert(1)>"
-POOLS = f"""
-[[pool]]
-image = "host"
-min_count = 1
 
-[[pool]]
-image = "host"
-cpu = 2
-min_count = 1
-warmup_script = "echo '{MARKUP}'; exit 1"
-"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    executable = need("chromium", "chromium")
-    expect.set_options(timeout=WAIT_MILLISECONDS)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable, args=CHROMIUM_FLAGS, timeout=120_000)
-
-
-@pytest.fixture(scope="module")
-def fleet(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("console"), config=POOLS, heartbeat_seconds=2) as cluster:
-        cluster.add_worker(hostname=MARKUP, cpu_cores=32, memory_mib=32 * 512, max_warm_guests=2)
-        yield cluster
-
-
-class Console:
-    """One tab. On leaving it checks where the tab's requests went, and what it complained of."""
-
-    def __init__(self, browser, cluster, fragment, may_fail):
-        self.cluster, self.may_fail = cluster, may_fail
-        self.page = page = browser.new_page()
-        self.urls, self.complaints = [], []
-        page.set_default_timeout(WAIT_MILLISECONDS)
-        page.on("request", lambda request: self.urls.append(request.url))
-        page.on("websocket", lambda socket: self.urls.append(socket.url.replace("ws", "http", 1)))
-        page.on("console", lambda message: message.type == "error" and self.complaints.append(message.text))
-        page.on("pageerror", lambda error: self.complaints.append(str(error)))
-        page.goto(f"{cluster.url}/console#{fragment}")
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *failure):
-        self.page.close()
-        services = tuple(f"{service.url}/" for service in (self.cluster.controller, *self.cluster.workers))
-        assert [url for url in self.urls if not url.startswith(services) or "eyJhbGci" in url] == []
-        # Chromium itself logs each request that a service refuses.
-        excused = "Failed to load resource" if self.may_fail else ()
-        assert [text for text in self.complaints if not text.startswith(excused)] == []
-
-    def __getitem__(self, selector):
-        return self.page.locator(selector)
-
-    def button(self, name, within="body"):
-        return self[within].get_by_role("button", name=name, exact=True)
-
-    def sign_in(self, text):
-        self["#token"].fill(text)
-        self["#token"].press("Enter")
-
-    def run(self, command):
-        self["#command"].fill(command)
-        self["#command"].press("Enter")
-
-    def shows_state(self, *states):
-        expect(self["#detail-head .badge"]).to_have_text(re.compile("|".join(states)))
-
-    def wait_for_reads(self, ending, count):
-        for _ in range(count):
-            self.page.wait_for_event("requestfinished", lambda request: request.url.endswith(ending))
-
-
-@pytest.fixture
-def visit(browser):
-    with ExitStack() as stack:
-
-        def visit(cluster, box=None, client_id="alice", may_fail=False, **claims):
-            console = stack.enter_context(Console(browser, cluster, box.id if box else "", may_fail))
-            if cluster.production and client_id:
-                console.sign_in(token(client_id, reusable=True, ttl=900, **claims))
-            return console
-
-        yield visit
-
-
-@pytest.fixture
-def create(fleet):
-    """Named before `visit` among a test's fixtures, so that no tab sees these sandboxes go."""
-    with ExitStack() as stack:
-        yield lambda api=fleet.api, **body: stack.enter_context(api.create(**body))
-
-
-@pytest.mark.parametrize("mode", ["fleet", "open_cluster"], ids=["production", "development"])
-def test_the_console_creates_a_sandbox_runs_a_command_and_deletes_it(request, visit, mode):
-    cluster = request.getfixturevalue(mode)
+def test_the_console_creates_a_sandbox_runs_a_command_and_deletes_it(either_cluster, visit):
+    cluster = either_cluster
     console = visit(cluster)
     console.button("New sandbox").click()
     console.page.get_by_label("Name", exact=True).fill("from-the-console")
@@ -325,3 +224,35 @@ def test_a_preview_and_the_network_policy(create, visit, fleet):
     expect(console["#reach a"]).to_have_attribute("href", preview["url"])
     console.button("Revoke").click()
     expect(console["#reach a"]).to_have_count(0)
+
+
+def test_a_sandbox_is_saved_and_started_again_with_a_volume(fleet, visit):
+    api = fleet.api_for("saver")
+    with api.create() as box:
+        box.sh("echo saved >mark")
+        console = visit(fleet, box, "saver", may_fail=True)
+        console.button("Save").click()
+        console["#save-dialog input"].fill("env")
+        console.button("Save image").click()
+        console.button("New volume").click()
+        console["#volume-dialog [name=name]"].fill("data")
+        console.button("Create", "#volume-dialog").click()
+        expect(console["#volumes"]).to_contain_text("10 GiB")
+        console.page.set_viewport_size({"width": 360, "height": 700})
+        expect(console["#images"]).to_contain_text("saved:env")
+        for panel in ("#images", "#volumes"):
+            assert console[panel].evaluate("(list) => list.scrollWidth <= list.clientWidth")
+        console.button("Start", "#images").click()
+        console["#create-dialog [name=volumes]"].fill("data:/my data:ro")
+        console.button("Create", "#create-dialog").click()
+        expect(console["#facts"]).to_contain_text("data at /my data, read-only")
+        console.run("cat mark")
+        expect(console["#output"]).to_contain_text("saved")
+    console.button("Remove", "#volumes").click()
+    console.button("Remove", "#remove-dialog").click()
+    expect(console["#remove-dialog .notice"]).to_contain_text("delete those first")
+    console.button("Cancel", "#remove-dialog").click()
+    console.button("Remove", "#images").click()
+    console.button("Remove", "#remove-dialog").click()
+    expect(console["#images"]).to_contain_text("No saved images")
+    assert api.ok("GET", "/images") == {"images": []}
