@@ -1,7 +1,8 @@
-"""`traforetto dev`: a controller and one worker in one process."""
+"""`traforetto dev`: a controller, one worker and a hub in one process."""
 
 import asyncio
 import json
+import socket
 import sys
 import tempfile
 from contextlib import AsyncExitStack, suppress
@@ -11,6 +12,7 @@ from typing import Any
 import click
 from pydantic import Field
 
+from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.errors import StartupError
@@ -18,10 +20,11 @@ from traforetto.common.fleet import PoolKey
 from traforetto.common.logs import configure_logging
 from traforetto.common.models import Virtualization
 from traforetto.common.serving.server import listen, url_of
-from traforetto.common.settings import LogLevel, UserPath, load_settings
+from traforetto.common.settings import LogLevel, Port, UserPath, load_settings
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings, PoolTable
+from traforetto.hub.settings import GatewaySettings, HubSettings
 from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.trees import remove_tree
 from traforetto.worker.service import Host, opened_host, running_worker
@@ -35,30 +38,42 @@ _MEMORY_SHARES = 8  # at least. A sandbox of one core gets one.
 _BEST_FIRST: tuple[Virtualization, ...] = ("vetu", "tart", "container", "qemu")
 
 
-class DevSettings(HostSettings, ControllerSettings):
+class DevSettings(HostSettings, ControllerSettings, GatewaySettings):
     default_virtualization: Virtualization = Field(
         default_factory=lambda: _BEST_FIRST[0], description="Default: the best that works here."
     )
     log_level: LogLevel = Field("warning", description="The least level that is logged.")
     state_dir: UserPath | None = Field(None, description="Where guests, images and records live.")
+    hub_port: Port | None = Field(
+        None, description="The hub's port. Default: two above `port`, or a free one if that is taken."
+    )
 
 
 @click.command()
 @setting_flags(DevSettings)
 @click.option(
+    "--no-hub", is_flag=True, help="Leave out the hub, which runs where its libraries are installed."
+)
+@click.option(
     "--embedded", is_flag=True, hidden=True, help="Print the URL as JSON; stop at the end of input."
 )
-def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
-    """Run a controller and a worker on this machine. Ctrl-C removes their sandboxes."""
+def dev(config: Path | None, no_hub: bool, embedded: bool, **flags: str | None) -> None:
+    """Run a controller, a worker and a hub on this machine. Ctrl-C removes their sandboxes."""
     settings = load_settings(DevSettings, flags, config)
     configure_logging(settings.log_level)
+
+    if settings.hub_port is not None and not no_hub and not hub_is_installed():
+        raise StartupError(f"hub_port is set, and the hub needs more libraries: {INSTALL_HUB}")
+    with_hub = not no_hub and (settings.hub_port is not None or not embedded) and hub_is_installed()
 
     async def serve() -> None:
         async with AsyncExitStack() as stack:
             listener = stack.enter_context(listen(settings.host, settings.port))
             worker_listener = stack.enter_context(listen(settings.host, settings.port and settings.port + 1))
+            hub_listener = stack.enter_context(_hub_listener(settings)) if with_hub else None
             url = url_of(settings, settings.host, listener.getsockname()[1])
-            worker = _worker_settings(settings, url, settings.state_dir or _state_dir(settings.port, stack))
+            state_dir = settings.state_dir or _state_dir(settings.port, stack)
+            worker = _worker_settings(settings, url, state_dir)
             named = "default_virtualization" in settings.model_fields_set
             host = await stack.enter_async_context(
                 opened_host(worker, settings.default_virtualization if named else None)
@@ -72,6 +87,12 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
                 lambda: _with_warm_default(load_settings(DevSettings, flags, config), default, image), config
             )
             await stack.enter_async_context(running_controller(live, listener, expects_old_workers=False))
+            hub_url = None
+            if hub_listener is not None:
+                from traforetto.hub.service import running_hub
+
+                hub = _hub_settings(settings, url, state_dir / "hub", hub_listener.getsockname()[1])
+                hub_url = await stack.enter_async_context(running_hub(hub, hub_listener))
             running = await stack.enter_async_context(
                 running_worker(worker, host, worker_listener, delete_on_exit=True)
             )
@@ -80,7 +101,7 @@ def dev(config: Path | None, embedded: bool, **flags: str | None) -> None:
                 click.echo(json.dumps({"url": url}))
                 await _first_of(running.reporting, _end_of_input())
             else:
-                click.echo(_welcome(url, default, image, sharing, bool(settings.secrets())))
+                click.echo(_welcome(url, hub_url, default, image, sharing, bool(settings.secrets())))
                 await running.reporting
 
     run_until_signalled(serve())
@@ -93,6 +114,22 @@ def _worker_settings(settings: DevSettings, controller_url: str, state_dir: Path
     return WorkerSettings(
         **shared | {"controller": controller_url, "hostname": "dev", "state_dir": state_dir}
     )
+
+
+def _hub_listener(settings: DevSettings) -> socket.socket:
+    if settings.hub_port is not None:
+        try:
+            return listen(settings.host, settings.hub_port)
+        except StartupError as error:
+            raise StartupError(str(error).replace("--port", "--hub-port")) from None
+    with suppress(StartupError, OverflowError):
+        return listen(settings.host, settings.port and settings.port + 2)
+    return listen(settings.host, 0)
+
+
+def _hub_settings(settings: DevSettings, controller_url: str, state_dir: Path, port: int) -> HubSettings:
+    shared = {name: value for name, value in settings if name in HubSettings.model_fields}
+    return HubSettings(**shared | {"controller": controller_url, "state_dir": state_dir, "port": port})
 
 
 def _share_out(worker: WorkerSettings) -> str | None:
@@ -179,7 +216,9 @@ async def _end_of_input() -> None:
     await reader.read()
 
 
-def _welcome(url: str, default: str, image: str | None, sharing: str | None, production: bool) -> str:
+def _welcome(
+    url: str, hub_url: str | None, default: str, image: str | None, sharing: str | None, production: bool
+) -> str:
     curl = 'curl -sL -H "Authorization: Bearer $TOKEN"' if production else "curl -sL"
     lines = [
         f"\nTraforetto is serving at {url}, with its console at {url}/console",
@@ -192,6 +231,17 @@ def _welcome(url: str, default: str, image: str | None, sharing: str | None, pro
     lines += [
         f"""  ID=$({curl} -X POST {url}/sandboxes | cut -d'"' -f4)""",
         f"""  {curl} "{url}/sandboxes/$ID/exec?wait=10" -d '{{"command": "echo hello"}}'""",
+        *(_for_e2b(hub_url, production) if hub_url else ()),
         "\nCtrl-C stops it and removes its sandboxes.",
     ]
     return "\n".join(lines)
+
+
+def _for_e2b(hub_url: str, production: bool) -> list[str]:
+    made = f"$(TRAFORETTO_HUB_URL={hub_url} traforetto keys create --client-id me --name dev)"
+    return [
+        f"\nThe hub is at {hub_url}. Point E2B's SDKs at it:\n",
+        *(f"  export E2B_{name}_URL={hub_url}" for name in ("API", "SANDBOX", "VOLUME_API")),
+        "  export E2B_DOMAIN=localhost",
+        f"  export E2B_API_KEY={made if production else 'e2b_' + '0' * 40}",
+    ]

@@ -1,5 +1,6 @@
 import json
 import signal
+import socket
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,8 +26,8 @@ def traforetto(*arguments, prefix=(), **env):
 
 
 @contextmanager
-def running_dev(state_dir, port, **env):
-    command = [*TRAFORETTO, "dev", f"--port={port}", f"--state-dir={state_dir}"]
+def running_dev(state_dir, port, *flags, **env):
+    command = [*TRAFORETTO, "dev", f"--port={port}", f"--state-dir={state_dir}", *flags]
     with subprocess.Popen(command, env=clean_env(**env), **OPTIONS) as dev:
         try:
             printed = []
@@ -54,10 +55,31 @@ def test_the_printed_lines_work_and_control_c_leaves_nothing(tmp_path):
         started = psutil.Process(dev.pid).children(recursive=True)
         dev.send_signal(signal.SIGINT)
         assert dev.wait(90) == 0
-        assert [json.loads(line)["event"] for line in dev.stderr].count("development_mode") == 2
+        assert [json.loads(line)["event"] for line in dev.stderr].count("development_mode") == 3
     assert len(started) >= 4
     eventually(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in started))
     assert [*state_dir.glob("*/guests/*"), *state_dir.glob("output/*")] == []
+
+
+def test_the_printed_variables_lead_to_the_hub_on_whichever_port_it_has(tmp_path):
+    port, chosen = free_port(), free_port()
+
+    def hub_of(*flags):
+        with running_dev(tmp_path, port, *flags, TRAFORETTO_DRIVERS="container") as (_, printed):
+            found = dict(line.split()[1].split("=") for line in printed if line.startswith("  export "))
+            if not found:
+                return None
+            url, key = found["E2B_API_URL"], found["E2B_API_KEY"]
+            assert found["E2B_SANDBOX_URL"] == found["E2B_VOLUME_API_URL"] == url
+            assert found["E2B_DOMAIN"] == "localhost"
+            assert Cli(TRAFORETTO_HUB_URL=url, TRAFORETTO_API_KEY=key).ok("ls", "--json") == "[]"
+            return int(url.rpartition(":")[2])
+
+    assert hub_of() == port + 2
+    assert hub_of(f"--hub-port={chosen}") == chosen
+    assert hub_of("--no-hub") is None
+    with socket.create_server(("127.0.0.1", port + 2)):
+        assert hub_of() not in (None, port + 2)
 
 
 def test_where_namespaces_are_forbidden_it_says_why_and_does_not_drop_isolation(tmp_path):

@@ -1,0 +1,34 @@
+"""`traforetto hub`."""
+
+import asyncio
+from pathlib import Path
+
+import click
+
+from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.running import run_until_signalled
+from traforetto.cli.setting_flags import setting_flags
+from traforetto.common.errors import StartupError
+from traforetto.common.logs import configure_logging
+from traforetto.common.serving.server import listen
+from traforetto.common.settings import load_settings
+from traforetto.hub.settings import HubSettings
+
+
+@click.command()
+@setting_flags(HubSettings)
+def hub(config: Path | None, **flags: str | None) -> None:
+    """Run the hub, which keeps API keys and serves E2B's SDKs."""
+    if not hub_is_installed():
+        raise StartupError(f"the hub needs more libraries: {INSTALL_HUB}")
+    from traforetto.hub.service import running_hub
+
+    settings = load_settings(HubSettings, flags, config)
+    configure_logging(settings.log_level)
+
+    async def serve() -> None:
+        with listen(settings.host, settings.port) as listener:
+            async with running_hub(settings, listener):
+                await asyncio.Event().wait()
+
+    run_until_signalled(serve())

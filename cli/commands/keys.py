@@ -1,0 +1,103 @@
+"""`traforetto keys`."""
+
+from collections.abc import Callable, Coroutine
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import quote
+
+import click
+
+import traforetto
+from traforetto.cli.options import Duration, json_option
+from traforetto.cli.printing import print_json, print_table, time_since
+from traforetto.cli.remote import each_of
+from traforetto.common.callers import CLIENT_SCOPES
+
+if TYPE_CHECKING:
+    from traforetto._wire import Wire
+
+T = TypeVar("T")
+
+
+@click.group(invoke_without_command=True)
+@click.pass_context
+def keys(context: click.Context) -> None:
+    """Create, list and revoke API keys, at TRAFORETTO_HUB_URL. Needs an admin token, or the JWT secret."""
+    if context.invoked_subcommand is None:
+        context.invoke(ls)
+
+
+@keys.command()
+@click.option("--client-id", required=True, help="Whose sandboxes, images and volumes it reaches.")
+@click.option("--name", required=True, help="A note, such as where it is used.")
+@click.option("--ttl", "ttl_seconds", type=Duration(whole=True), help="Such as 90d. Default: no expiry.")
+@click.option(
+    "--scope",
+    "scopes",
+    multiple=True,
+    type=click.Choice(sorted(scope.value for scope in CLIENT_SCOPES)),
+    metavar="SCOPE",
+    help="Such as sandbox:exec. Repeatable. Default: all that a client may do.",
+)
+@json_option
+def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
+    """Print a new key. It cannot be shown again."""
+    from traforetto._wire import Call
+    from traforetto.hub.models import NewKey
+
+    call = Call.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
+    made = _at_hub(lambda wire: wire.model(NewKey, call))
+    print_json(made) if as_json else click.echo(made.key)
+
+
+@keys.command()
+@click.option("--client-id", help="Only this client's.")
+@json_option
+def ls(client_id: str | None, as_json: bool) -> None:
+    """List them, oldest first."""
+    from traforetto._wire import Call
+    from traforetto.hub.models import KeyList
+
+    found = _at_hub(lambda wire: wire.model(KeyList, Call("GET", "/api/keys", {"client_id": client_id}))).keys
+    if as_json:
+        return print_json(found)
+    rows = [
+        (
+            one.key_id,
+            one.client_id,
+            one.name,
+            time_since(one.created_at),
+            _expiry(one.expires_at),
+            "all" if set(one.scopes) >= CLIENT_SCOPES else ",".join(one.scopes),
+        )
+        for one in found
+    ]
+    return print_table([("ID", "CLIENT", "NAME", "CREATED", "EXPIRES", "SCOPES"), *rows])
+
+
+@keys.command()
+@click.argument("key_ids", nargs=-1, required=True, metavar="ID...")
+def rm(key_ids: tuple[str, ...]) -> None:
+    """Revoke keys, by the ids that `ls` shows."""
+    from traforetto._wire import Call
+
+    def revoke(key_id: str) -> None:
+        _at_hub(lambda wire: wire.fetch(Call("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")))
+
+    if any("e2b_" in key_id for key_id in key_ids):  # an error would print it
+        raise click.UsageError("give the key's id, which is key_ and the 16 characters after e2b_")
+    each_of(key_ids, revoke)
+
+
+def _at_hub(ask: "Callable[[Wire], Coroutine[Any, Any, T]]") -> T:
+    from traforetto._blocking_runtime import BLOCKING
+    from traforetto._runtime import finish
+    from traforetto._wire import Wire
+
+    return finish(ask(Wire(traforetto.Client()._at_hub(), BLOCKING, admin=True)))
+
+
+def _expiry(moment: datetime | None) -> str:
+    if moment is None:
+        return "never"
+    return "expired" if moment <= datetime.now(UTC) else f"{moment.astimezone():%Y-%m-%d %H:%M}"

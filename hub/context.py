@@ -1,0 +1,20 @@
+"""What the parts of the hub share."""
+
+from dataclasses import dataclass, field
+
+from traforetto.common.tasks import Tasks
+from traforetto.hub.database import Database
+from traforetto.hub.fleet import Fleet
+from traforetto.hub.keys import Keys
+from traforetto.hub.settings import HubSettings
+
+
+@dataclass(frozen=True)
+class Hub:
+    settings: HubSettings
+    database: Database
+    keys: Keys
+    fleet: Fleet
+    tasks: Tasks
+    secret: bytes = field(repr=False)  # kept in the database, and so the same for all hubs on it
+    production: bool

@@ -1,0 +1,136 @@
+"""The hub's database: SQLite in its state folder, or PostgreSQL."""
+
+import asyncio
+import fcntl
+import logging
+import os
+import sqlite3
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import sqlalchemy as sa
+import structlog
+
+from traforetto.common.errors import ApiError, StartupError
+from traforetto.hub.migrations.upgrade import upgrade
+from traforetto.hub.settings import HubSettings
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+_POSTGRES_CONNECTIONS = 8
+_STATEMENT_SECONDS = 10
+_DEADLINE_SECONDS = 15
+_OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.InternalError, TimeoutError)
+
+
+class Database:
+    def __init__(self, engine: sa.Engine, connections: int) -> None:
+        self._engine = engine
+        self._threads = ThreadPoolExecutor(connections, "database")
+        self.reachable = True
+
+    async def run(self, work: Callable[[sa.Connection], T]) -> T:
+        """One transaction, off the event loop. What `work` raises, a broken constraint too, rolls it back."""
+        try:
+            async with asyncio.timeout(_DEADLINE_SECONDS):
+                result = await self._in_thread(work)
+        except _OUTAGES as error:
+            if self.reachable:
+                log.warning("database_unavailable", reason=_reason(error))
+            self.reachable = False
+            message = "the hub cannot use its database; its log has the cause"
+            raise ApiError("database_unavailable", message, retry_after=1) from None
+        if not self.reachable:
+            log.info("database_back")
+        self.reachable = True
+        return result
+
+    async def migrate(self) -> None:
+        logging.getLogger("alembic").setLevel(logging.WARNING)
+        try:
+            await self._in_thread(upgrade)
+        except sa.exc.DBAPIError as error:
+            raise StartupError(f"cannot use the hub's database: {_reason(error)}") from None
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)
+        self._engine.dispose()
+
+    def _in_thread(self, work: Callable[[sa.Connection], T]) -> asyncio.Future[T]:
+        def transaction() -> T:
+            with self._engine.begin() as connection:
+                return work(connection)
+
+        return asyncio.get_running_loop().run_in_executor(self._threads, transaction)
+
+
+@asynccontextmanager
+async def opened_database(settings: HubSettings) -> AsyncIterator[Database]:
+    if settings.database_url is not None:
+        database = Database(_postgres(settings.database_url.get_secret_value()), _POSTGRES_CONNECTIONS)
+    elif settings.state_dir is not None:
+        # SQLite has one writer at a time, and a queue is fairer than its retries.
+        database = Database(_sqlite(settings.state_dir), 1)
+    else:
+        raise StartupError("the hub needs a place for its data; give --state-dir, or --database-url")
+    try:
+        await database.migrate()
+        yield database
+    finally:
+        await asyncio.to_thread(database.close)
+
+
+def _sqlite(folder: Path) -> sa.Engine:
+    path = folder / "hub.db"
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        # SQLite gives its log the mode of this file.
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        path.chmod(0o600)
+    except OSError as error:
+        raise StartupError(f"cannot use the state folder {folder}: {error.strerror}") from None
+
+    def connect() -> sqlite3.Connection:
+        connection = sqlite3.connect(path, _STATEMENT_SECONDS, isolation_level=None, check_same_thread=False)
+        # Of two hubs that turn the log on together, SQLite would fail one at once.
+        lock = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON")
+        finally:
+            os.close(lock)
+        return connection
+
+    engine = sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool, hide_parameters=True)
+    # Python's driver would begin only at the first write, and never for a change of the schema.
+    sa.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN IMMEDIATE"))
+    return engine
+
+
+def _postgres(text: str) -> sa.Engine:
+    try:
+        url = sa.make_url(text.strip()).set(drivername="postgresql+psycopg")
+    except (sa.exc.ArgumentError, ValueError):
+        raise StartupError("database_url must look like postgresql://user:password@host/database") from None
+    if "@" in (url.host or ""):  # or an error would quote the rest of the password as the host
+        raise StartupError("database_url has an @ in its password; write it as %40")
+    defaults = {
+        "application_name": "traforetto-hub",
+        "connect_timeout": "5",
+        "tcp_user_timeout": str(1000 * _STATEMENT_SECONDS),
+        "options": f"-c statement_timeout={_STATEMENT_SECONDS}s",
+    }
+    return sa.create_engine(
+        url.set(query={**defaults, **url.query}),
+        pool_size=_POSTGRES_CONNECTIONS,
+        pool_pre_ping=True,
+        hide_parameters=True,
+    )
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "orig", "")).partition("\n")[0] or "it did not answer in time"

@@ -1,0 +1,1 @@
+"""E2B's protocol, served on top of the fleet."""

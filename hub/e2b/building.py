@@ -1,0 +1,213 @@
+"""Runs a template's steps in one sandbox, and saves that."""
+
+import asyncio
+import posixpath
+import re
+import time
+from contextlib import aclosing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from traforetto import AsyncExec, AsyncImages, AsyncSandbox, Client, errors
+from traforetto.common.errors import ApiError
+from traforetto.hub.e2b.archives import Archives
+from traforetto.hub.e2b.bodies import Recipe, Step
+from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, Catalog
+from traforetto.hub.e2b.errors import Refusal, refusal_for, unsupported
+from traforetto.hub.e2b.guest import BASH, Guest, add_account
+from traforetto.hub.e2b.web import moment
+
+HELPER_TAG = "e2b-helper"  # on the sandboxes that the gateway makes for itself
+_E2B_BASE = re.compile(r"(docker\.io/)?e2bdev/base(:latest)?")
+_COPY = Path(__file__).with_name("copy.sh").read_text()
+_ADD_USER = 'id "$1" >/dev/null 2>&1 || useradd -m "$1" || adduser -D "$1"'
+_ARCHIVE = "/tmp/.e2b-copy"
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
+_BUILD_SECONDS = 4 * 3600
+_MOST_LOG_LINES = 10_000
+_LINE_CHARS = 2000
+
+
+class Builder:
+    def __init__(
+        self, catalog: Catalog, archives: Archives, client: Client, client_id: str, build: Build
+    ) -> None:
+        self._catalog = catalog
+        self._archives = archives
+        self._client = client
+        self._client_id = client_id
+        self._build = build
+        self._step = "base"
+        self._lines = 0
+        self._env: dict[str, str] = {}
+
+    async def run(self, recipe: Recipe) -> None:
+        try:
+            async with asyncio.timeout(_BUILD_SECONDS), asyncio.TaskGroup() as group:
+                beating = group.create_task(self._show_life())
+                outcome = await self._make(recipe)
+                beating.cancel()
+        except TimeoutError:
+            outcome = self._failure(f"the build took over {_BUILD_SECONDS // 3600} hours")
+        except ExceptionGroup as failures:
+            outcome = self._failure(refusal_for(failures, in_guest=False).message)
+        with suppress(Refusal):  # it was deleted meanwhile
+            await self._catalog.change(self._client_id, self._build.build_id, lambda _: outcome)
+
+    def _failure(self, message: str) -> dict[str, Any]:
+        return {"status": "error", "reason": {"message": message, "step": self._step}}
+
+    async def _show_life(self) -> None:
+        while True:
+            await asyncio.sleep(SILENT_SECONDS / 6)
+            with suppress(ApiError):
+                await self._catalog.change(self._client_id, self._build.build_id, lambda _: {})
+
+    async def _make(self, recipe: Recipe) -> dict[str, Any]:
+        if recipe.from_image_registry is not None:
+            raise unsupported("a registry's login in a template; an operator gives workers theirs")
+        base, build = Build(name="", image=recipe.from_image), self._build
+        if recipe.from_template or _E2B_BASE.fullmatch(recipe.from_image or "e2bdev/base"):
+            base = await self._catalog.resolve(self._client_id, recipe.from_template or "base")
+        await self._log(f"FROM {recipe.from_template or recipe.from_image or 'base'}")
+        self._env = dict(base.env)
+        async with await AsyncSandbox.create(
+            base.image,
+            client=self._client,
+            cpu=build.cpu,
+            memory_mib=build.memory_mib,
+            tags={HELPER_TAG: "build"},
+            ttl_seconds=SILENT_SECONDS,
+            auto_renew=True,
+        ) as box:
+            guest = Guest(box, base.setup.model_copy(), await add_account(box), base.setup.user)
+            for number, step in enumerate(recipe.steps, 1):
+                self._step = str(number)
+                await self._log(f"[{number}/{len(recipe.steps)}] {step.type} {' '.join(_shown(step))}")
+                guest = await self._take(guest, step)
+            self._step = "finalize"
+            saved = await box.snapshot(build.name)
+            guest.setup.user = guest.name
+            if recipe.start_cmd or recipe.ready_cmd:
+                guest.setup.start_cmd, guest.setup.ready_cmd = recipe.start_cmd, recipe.ready_cmd
+                await self._log("Trying the start and ready commands")
+                try:
+                    await self._try_start(guest)
+                except Exception:
+                    await AsyncImages(self._client).delete(f"{saved.name}@{saved.digest}")
+                    raise
+        await self._log(f"Saved as {saved.image}")
+        return {
+            "status": "ready",
+            "image": f"{saved.image}@{saved.digest}",
+            "setup": guest.setup,
+            "env": self._env,
+        }
+
+    async def _try_start(self, guest: Guest) -> None:
+        """A start command that fails must fail the build, and not each create."""
+        setup, options = guest.setup, guest.options(self._env)
+        starting = await guest.start([*BASH, setup.start_cmd or ":"], **options)
+        async with asyncio.TaskGroup() as group:
+            started = group.create_task(self._follow(starting, setup.start_cmd or ""))
+            await replace(guest, setup=setup.model_copy(update={"start_cmd": None})).run_start_command(
+                self._env
+            )
+            started.cancel()
+
+    async def _take(self, guest: Guest, step: Step) -> Guest:
+        kind, words, root = step.type.upper(), step.args, replace(guest, name="root")
+        if len(words) < (2 if kind in ("COPY", "ADD", "ENV", "ARG") else 1):
+            raise Refusal(400, f"{kind} lacks an argument")
+        if kind == "RUN":
+            runner = replace(guest, name=words[1]) if words[1:] and words[1] else guest
+            await self._follow(await runner.start([*BASH, words[0]], **runner.options(self._env)), words[0])
+        elif kind in ("ENV", "ARG"):
+            for name, value in zip(words[::2], words[1::2], strict=False):
+                self._env[name] = await self._expanded(guest, value)
+        elif kind == "USER":
+            if words[0] not in ("user", "root") and not re.fullmatch(r"[0-9:]+", words[0]):
+                await self._script(root, _ADD_USER, words[0].partition(":")[0])
+            return replace(guest, name=words[0])
+        elif kind == "WORKDIR":
+            folder = _within(guest, await self._expanded(guest, words[0]))
+            with suppress(errors.PathExistsError):
+                await guest.or_as_root(lambda user: guest.box.files.mkdir(folder, user=user))
+                await guest.give(folder)
+            guest.setup.workdir = folder
+        elif kind in ("COPY", "ADD"):
+            await self._copy(guest, step)
+        else:
+            raise unsupported(f"the step {kind[:40]}")
+        return guest
+
+    async def _copy(self, guest: Guest, step: Step) -> None:
+        if (found := await self._archives.find(self._client_id, step.files_hash or "")) is None:
+            raise Refusal(400, "the files of this COPY were not uploaded")
+        source, target, owner, mode = [*step.args, "", ""][:4]
+        # What a pattern matched lies below the folder that it starts in.
+        if (wild := re.search(r"[^/]*[*?[{]", source)) is not None:
+            source = source[: wild.start()]
+        target = _within(guest, target) + "/" * target.endswith("/")
+        await guest.box.files.write(_ARCHIVE, self._archives.content(*found))
+        owner = owner or guest.user or "0"
+        await self._script(
+            replace(guest, name="root"), _COPY, _ARCHIVE, posixpath.normpath(source), target, owner, mode
+        )
+
+    async def _expanded(self, guest: Guest, text: str) -> str:
+        """As in a Dockerfile, where `$PATH` is the image's."""
+        values = {}
+        for name in {found[1] or found[2] for found in _VARIABLE.finditer(text)}:
+            shown = await guest.box.run(
+                ["printenv", name], **guest.options(self._env), max_output_bytes=200_000
+            )
+            values[name] = shown.stdout.removesuffix("\n")
+        return _VARIABLE.sub(lambda found: values[found[1] or found[2]], text)
+
+    async def _script(self, guest: Guest, script: str, *words: str) -> None:
+        await self._follow(await guest.start(["/bin/sh", "-c", script, "sh", *words], user=guest.user), "it")
+
+    async def _follow(self, running: AsyncExec, command: str) -> None:
+        last_words = ""
+        async with aclosing(running.stream()) as outputs:
+            async for output in outputs:
+                last_words = (last_words + output.text)[-500:]
+                await self._log(*output.text.splitlines())
+        if running.ending is not None and running.ending.exit_code:
+            cause = f"exit status {running.ending.exit_code}"
+            raise Refusal(400, f"failed to run command {command[:500]!r}: {cause}\n{last_words}".strip())
+
+    async def _log(self, *lines: str) -> None:
+        kept = lines[: max(_MOST_LOG_LINES - self._lines, 0)]
+        entries = [
+            {
+                "timestamp": moment(time.time()),
+                "level": "info",
+                "message": line[:_LINE_CHARS],
+                "step": self._step,
+            }
+            for line in kept
+        ]
+        first, self._lines = self._lines, self._lines + len(entries)
+        if entries:
+            try:
+                await self._catalog.log(self._build.build_id, first, entries)
+            except sa.exc.IntegrityError:
+                raise Refusal(404, "the template was deleted") from None
+
+
+def _shown(step: Step) -> list[str]:
+    """A variable's value may be a secret."""
+    return step.args[::2] if step.type.upper() in ("ENV", "ARG") else step.args
+
+
+def _within(guest: Guest, path: str) -> str:
+    return (
+        guest.path(path)
+        if path.startswith("~")
+        else posixpath.normpath(posixpath.join(guest.workdir or "/", path))
+    )

@@ -1,0 +1,186 @@
+"""Templates: saved images, with what E2B knows of their builds, tags and logs."""
+
+import json
+import re
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import sqlalchemy as sa
+from pydantic import BaseModel, Field
+
+from traforetto.hub.context import Hub
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.store import Setup
+from traforetto.hub.e2b.tables import build_logs, builds, tags
+
+DEFAULT_TAG = "default"
+SILENT_SECONDS = 60  # after which a build's hub is taken to have died
+_BUILT_IN = ("base", "code-interpreter-v1")
+_WORD = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
+_MOST_BUILDS = 5000
+_LOG_PAGE = 100
+
+
+class Name(NamedTuple):
+    name: str
+    tag: str | None
+
+    @classmethod
+    def parse(cls, text: str, status: int = 404) -> "Name":
+        """A team's name in front means nothing here."""
+        if (
+            found := re.fullmatch(rf"(?:{_WORD}/)?({_WORD})(?::({_WORD}))?", text.removeprefix("saved:"))
+        ) is None:
+            raise Refusal(
+                status, f"template {text[:200]!r} not found: a name has letters, digits, '.', '_' or '-'"
+            )
+        return cls(found[1], found[2])
+
+
+class Build(BaseModel):
+    build_id: str = Field(default_factory=lambda: str(uuid.uuid4()))
+    name: str
+    status: Literal["waiting", "building", "ready", "error"] = "waiting"
+    created_at: float = Field(default_factory=time.time)
+    updated_at: float = Field(default_factory=time.time)
+    wanted_tags: list[str] = []
+    image: str | None = None
+    cpu: int | None = None
+    memory_mib: int | None = None
+    setup: Setup = Setup()
+    env: dict[str, str] = {}
+    sandbox_id: str | None = None  # of a snapshot
+    reason: dict[str, str] | None = None
+
+
+class Tag(NamedTuple):
+    name: str
+    tag: str
+    build_id: str
+    created_at: float
+
+
+def checked_tags(given: list[str]) -> list[str]:
+    for tag in given:
+        if not re.fullmatch(_WORD, tag):
+            raise Refusal(400, f"the tag {tag[:200]!r} must have only letters, digits, '.', '_' or '-'")
+    return list(dict.fromkeys(given))
+
+
+class Catalog:
+    def __init__(self, hub: Hub) -> None:
+        self._database = hub.database
+        self.fixed: dict[str, str | None] = dict.fromkeys(_BUILT_IN) | hub.settings.e2b_templates
+
+    async def resolve(self, client_id: str, text: str) -> Build:
+        """A name that no build has is taken for a saved image, which the fleet may not have."""
+        name, tag = Name.parse(text)
+        if name in self.fixed and tag in (None, DEFAULT_TAG):
+            return Build(name=name, image=self.fixed[name])
+        ready = {
+            build.build_id: build for build in await self.builds(client_id, name) if build.status == "ready"
+        }
+        tagged = {each.tag: each.build_id for each in await self.tags(client_id, name)}
+        if build := ready.get(tagged.get(tag or DEFAULT_TAG, tag or "")):
+            return build
+        if ready or tag not in (None, DEFAULT_TAG):
+            raise Refusal(404, f"template {name!r} with the tag {tag or DEFAULT_TAG!r} not found")
+        return Build(name=name, image=f"saved:{name}")
+
+    def new_build(self, text: str, more_tags: list[str], **facts: Any) -> Build:
+        name, tag = Name.parse(text, 400)
+        if name in self.fixed:
+            raise Refusal(400, f"the template {name!r} is the operator's; choose another name")
+        return Build(
+            name=name,
+            wanted_tags=checked_tags([tag, *more_tags] if tag else more_tags) or [DEFAULT_TAG],
+            **facts,
+        )
+
+    async def add(self, client_id: str, build: Build) -> None:
+        def work(connection: sa.Connection) -> None:
+            if (
+                connection.execute(sa.select(sa.func.count()).where(_of(builds, client_id))).scalar_one()
+                >= _MOST_BUILDS
+            ):
+                raise Refusal(400, f"this client has {_MOST_BUILDS:,} builds and snapshots; delete some")
+            row = {"build_id": build.build_id, "client_id": client_id, "name": build.name}
+            connection.execute(builds.insert(), row | {"facts": build.model_dump_json()})
+
+        await self._database.run(work)
+
+    async def change(self, client_id: str, build_id: str, edit: Callable[[Build], dict[str, Any]]) -> Build:
+        """One that becomes ready gets its tags in the same step."""
+
+        def work(connection: sa.Connection) -> Build:
+            named = _of(builds, client_id) & (builds.c.build_id == build_id)
+            if (text := connection.scalar(sa.select(builds.c.facts).where(named).with_for_update())) is None:
+                raise Refusal(404, "build not found")
+            before = Build.model_validate_json(text)
+            build = before.model_copy(update=edit(before) | {"updated_at": time.time()})
+            connection.execute(builds.update().where(named).values(facts=build.model_dump_json()))
+            if build.status == "ready" != before.status:
+                _assign(connection, client_id, build, build.wanted_tags)
+            return build
+
+        return await self._database.run(work)
+
+    async def builds(self, client_id: str, name: str | None = None) -> list[Build]:
+        """The oldest first."""
+        query = sa.select(builds.c.facts).where(_of(builds, client_id, name))
+        found = await self._database.run(
+            lambda db: [Build.model_validate_json(text) for text in db.scalars(query)]
+        )
+        for build in found:
+            if build.status == "building" and build.updated_at + SILENT_SECONDS < time.time():
+                build.status, build.reason = (
+                    "error",
+                    {"message": "the hub stopped during this build; build again"},
+                )
+        return sorted(found, key=lambda build: build.created_at)
+
+    async def tags(self, client_id: str, name: str | None = None) -> list[Tag]:
+        query = sa.select(*(tags.c[field] for field in Tag._fields)).where(_of(tags, client_id, name))
+        return await self._database.run(
+            lambda db: [Tag(*row) for row in db.execute(query.order_by(tags.c.tag))]
+        )
+
+    async def assign(self, client_id: str, build: Build, names: list[str]) -> None:
+        await self._database.run(lambda connection: _assign(connection, client_id, build, names))
+
+    async def untag(self, client_id: str, name: str, names: list[str]) -> None:
+        query = tags.delete().where(_of(tags, client_id, name), tags.c.tag.in_(names))
+        await self._database.run(lambda connection: connection.execute(query))
+
+    async def remove(self, client_id: str, name: str) -> bool:
+        query = builds.delete().where(_of(builds, client_id, name))
+        return bool(await self._database.run(lambda connection: connection.execute(query).rowcount))
+
+    async def log(self, build_id: str, first: int, entries: list[dict[str, str]]) -> None:
+        rows = [
+            {"build_id": build_id, "number": n, "facts": json.dumps(one)}
+            for n, one in enumerate(entries, first)
+        ]
+        await self._database.run(lambda connection: connection.execute(build_logs.insert(), rows))
+
+    async def logs(self, build_id: str, first: int) -> list[dict[str, str]]:
+        wanted = (build_logs.c.build_id == build_id) & (build_logs.c.number >= min(first, 2**31 - 1))
+        query = sa.select(build_logs.c.facts).where(wanted).order_by(build_logs.c.number).limit(_LOG_PAGE)
+        return await self._database.run(lambda connection: list(map(json.loads, connection.scalars(query))))
+
+
+def _of(table: sa.Table, client_id: str, name: str | None = None) -> sa.ColumnElement[bool]:
+    return (table.c.client_id == client_id) & (sa.true() if name is None else table.c.name == name)
+
+
+def _assign(connection: sa.Connection, client_id: str, build: Build, names: list[str]) -> None:
+    # The template's builds are the lock.
+    connection.execute(
+        sa.select(builds.c.build_id).where(_of(builds, client_id, build.name)).with_for_update()
+    )
+    connection.execute(tags.delete().where(_of(tags, client_id, build.name), tags.c.tag.in_(names)))
+    row = {"client_id": client_id, "name": build.name, "build_id": build.build_id, "created_at": time.time()}
+    for tag in names:
+        connection.execute(tags.insert(), row | {"tag": tag})

@@ -1,0 +1,276 @@
+"""The routes that make, find, move and end sandboxes."""
+
+import os
+import re
+import time
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+from urllib.parse import parse_qsl, unquote
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from traforetto import AsyncSandbox, errors
+from traforetto.common import limits
+from traforetto.common.callers import Scope
+from traforetto.hub.e2b import bodies
+from traforetto.hub.e2b.building import HELPER_TAG
+from traforetto.hub.e2b.catalog import Catalog
+from traforetto.hub.e2b.describing import detail, end_of, is_paused, sample, summary
+from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
+from traforetto.hub.e2b.identity import sandbox_id_in
+from traforetto.hub.e2b.network import policy_for
+from traforetto.hub.e2b.sandboxes import adopted, lease_for
+from traforetto.hub.e2b.store import Facts
+from traforetto.hub.e2b.templates import snapshot
+from traforetto.hub.e2b.web import Door, answer, body_of, list_in, number_in, page_of, query_of
+from traforetto.hub.keys import KeyHolder
+
+_SANDBOX = "/sandboxes/{sandbox}"
+_METRICS_LAG_SECONDS = 5  # a range that ends this lately means "until now"
+
+
+class Control:
+    def __init__(self, door: Door, catalog: Catalog) -> None:
+        self._door = door
+        self._catalog = catalog
+        self._sandboxes = door.sandboxes
+        self._store = door.sandboxes.store
+        posted = {
+            "connect": self._connect,
+            "resume": self._connect,
+            "timeout": self._set_timeout,
+            "refreshes": self._refresh,
+            "pause": self._pause,
+            "fork": self._fork,
+            "snapshots": self._snapshot,
+        }
+        self.routes = [
+            *(Route(f"{v}/sandboxes", self._create, methods=["POST"]) for v in ("/v2", "")),
+            *(Route(f"{v}/sandboxes", self._list) for v in ("/v2", "")),
+            Route(_SANDBOX, self._get),
+            Route(_SANDBOX, self._kill, methods=["DELETE"]),
+            *(Route(f"{_SANDBOX}/{name}", serve, methods=["POST"]) for name, serve in posted.items()),
+            Route(f"/v2{_SANDBOX}/connect", self._connect, methods=["POST"]),
+            Route(f"{_SANDBOX}/metrics", self._metrics),
+            Route(f"{_SANDBOX}/network", self._set_network, methods=["PUT"]),
+            Route(f"{_SANDBOX}/paused-retention", self._set_retention, methods=["PUT"]),
+        ]
+
+    async def _create(self, request: Request) -> Response:
+        holder, wanted = await self._door.by_key(request, Scope.CREATE), await body_of(request, bodies.Create)
+        for name in ("mcp", "iam"):
+            if getattr(wanted, name):
+                raise unsupported(f"the option {name}")
+        network, template = wanted.network, await self._catalog.resolve(holder.client_id, wanted.template)
+        try:
+            box = await AsyncSandbox.create(
+                template.image,
+                client=self._door.client(holder),
+                cpu=wanted.cpu_count or template.cpu,
+                memory_mib=wanted.memory_mb or template.memory_mib,
+                ttl_seconds=lease_for(wanted.timeout, wanted.auto_pause),
+                tags=_as_tags(wanted.metadata),
+                env={"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
+                | template.env
+                | wanted.env_vars,
+                network=policy_for(network or bodies.Network(), wanted.allow_internet_access),
+                volumes={mount.path: mount.name for mount in wanted.volume_mounts},
+                idempotency_key=request.headers.get("idempotency-key"),
+            )
+        except errors.TraforettoError as error:
+            if error.code == "image_unavailable" and (template.image or "").startswith("saved:"):
+                raise Refusal(404, f"template {wanted.template!r} not found: {error}") from None
+            raise
+        facts = Facts(
+            sandbox_id=box.id,
+            client_id=holder.client_id,
+            template=template.name,
+            setup=template.setup,
+            metadata=wanted.metadata,
+            network=network.model_dump(by_alias=True, exclude_unset=True) if network else None,
+            allow_internet_access=wanted.allow_internet_access,
+            auto_pause=wanted.auto_pause,
+            auto_pause_memory=wanted.auto_pause_memory,
+            auto_resume=wanted.auto_resume.enabled,
+            retention=wanted.paused_retention_seconds,
+        )
+        return answer(await self._hand_over(request, holder, box, facts, wanted.timeout), 201)
+
+    async def _hand_over(
+        self, request: Request, holder: KeyHolder, box: AsyncSandbox, facts: Facts, timeout: int
+    ) -> dict[str, Any]:
+        facts.timeout, facts.key_ids = timeout, [holder.key_id]
+        facts.end_at = facts.due_at = time.time() + timeout
+        try:
+            account = self._sandboxes.keep(holder, box, facts)
+            if await self._store.add(facts) is facts and (facts.setup.start_cmd or facts.setup.ready_cmd):
+                await self._sandboxes.start_services(box, facts, account)
+        except Exception:
+            with suppress(errors.TraforettoError):
+                await box.delete()
+            raise
+        return summary(box, facts) | self._access(request, holder, box)
+
+    async def _list(self, request: Request) -> Response:
+        holder = await self._door.by_key(request, Scope.LIST)
+        known = {facts.sandbox_id: facts for facts in await self._store.of_client(holder.client_id)}
+        states = list_in(request, "state") or ["running", *["paused"] * request.url.path.startswith("/v2")]
+        metadata = {unquote(k): unquote(v) for k, v in parse_qsl(query_of(request, "metadata"), True)}
+        try:
+            after = datetime.fromisoformat(query_of(request, "startedAfter", "1970-01-02T00:00Z")).timestamp()
+        except ValueError:
+            raise Refusal(400, "startedAfter: must be a time such as 2026-01-31T12:00:00Z") from None
+        template = query_of(request, "template").rpartition("/")[2].partition(":")[0]
+        found = [
+            (box, facts)
+            for box in await AsyncSandbox.list(client=self._door.client(holder))
+            if HELPER_TAG not in box.info.tags and box.info.created_at.timestamp() >= after
+            if metadata.items()
+            <= (facts := known.get(box.id) or adopted(box, holder.client_id)).metadata.items()
+            if ("paused" if is_paused(box, facts) else "running") in states
+            and template in ("", facts.template)
+        ]
+        rising = query_of(request, "order") == "asc"
+        return page_of(request, found, lambda pair: pair[0].id[-26:], lambda pair: summary(*pair), rising)
+
+    async def _get(self, request: Request) -> Response:
+        holder, box, facts = await self._find(request, Scope.READ)
+        return answer(detail(box, facts) | self._access(request, holder, box))
+
+    async def _kill(self, request: Request) -> Response:
+        _, box, _ = await self._find(request, Scope.MANAGE)
+        await box.delete()
+        await self._store.remove(box.id)
+        return answer()
+
+    async def _connect(self, request: Request) -> Response:
+        holder, box, facts = await self._find(request, Scope.READ)
+        wanted = await body_of(request, bodies.Move)
+        if wanted.cpu_count not in (None, box.info.cpu) or wanted.memory_mb not in (
+            None,
+            box.info.memory_mib,
+        ):
+            raise unsupported("resizing a sandbox; take a snapshot, and create from that")
+        await self._sandboxes.allow_key(facts, holder.key_id)
+        timeout = 300 if wanted.timeout is None else wanted.timeout
+        if resumed := is_paused(box, facts):
+            facts = await self._sandboxes.resume(box, facts, timeout, reboot=wanted.memory is False)
+        elif end_of(box, facts) < time.time() + timeout:
+            facts = await self._sandboxes.set_timeout(box, facts, timeout)
+        return answer(summary(box, facts) | self._access(request, holder, box), 201 if resumed else 200)
+
+    async def _set_timeout(self, request: Request) -> Response:
+        _, box, facts = await self._find(request, Scope.MANAGE, running=True)
+        if (timeout := (await body_of(request, bodies.Move)).timeout) is None:
+            raise Refusal(400, "timeout: is required")
+        await self._sandboxes.set_timeout(box, facts, timeout)
+        return answer()
+
+    async def _refresh(self, request: Request) -> Response:
+        _, box, facts = await self._find(request, Scope.MANAGE, running=True)
+        if end_of(box, facts) < time.time() + (duration := (await body_of(request, bodies.Move)).duration):
+            await self._sandboxes.set_timeout(box, facts, duration)
+        return answer()
+
+    async def _pause(self, request: Request) -> Response:
+        _, box, facts = await self._find(request, Scope.STATE)
+        if is_paused(box, facts):
+            raise Refusal(409, "the sandbox is already paused")
+        await self._sandboxes.pause(box, facts, (await body_of(request, bodies.Move)).memory is not False)
+        return answer()
+
+    async def _set_retention(self, request: Request) -> Response:
+        _, box, facts = await self._find(request, Scope.MANAGE)
+        seconds = (await body_of(request, bodies.Move)).paused_retention_seconds
+        facts = await self._store.change(box.id, lambda _: {"retention": seconds})
+        if facts.paused_at is not None:
+            await self._sandboxes.retain(box, facts)
+        return answer()
+
+    async def _fork(self, request: Request) -> Response:
+        holder, box, facts = await self._find(request, Scope.MANAGE)
+        if is_paused(box, facts):
+            raise Refusal(409, "the sandbox is paused; resume it first")
+        wanted, results = await body_of(request, bodies.Move), list[object]()
+        timeout = 300 if wanted.timeout is None else wanted.timeout
+        for _ in range(wanted.count):
+            try:
+                child = await box.fork(ttl_seconds=lease_for(timeout, facts.auto_pause))
+                own = facts.model_copy(update={"sandbox_id": child.id})
+                results.append({"sandbox": await self._hand_over(request, holder, child, own, timeout)})
+            except (errors.TraforettoError, Refusal) as error:
+                refusal = refusal_for(error, in_guest=False)
+                results.append({"error": {"code": refusal.status, "message": refusal.message}})
+        return answer(results, 201)
+
+    async def _snapshot(self, request: Request) -> Response:
+        holder, box, facts = await self._find(request, Scope.MANAGE)
+        wanted = await body_of(request, bodies.Move)
+        if wanted.memory:
+            raise unsupported("memory in a snapshot; it saves only files")
+        size = {"cpu": box.info.cpu, "memory_mib": box.info.memory_mib}
+        name = wanted.name or f"snapshot-{os.urandom(10).hex()}"
+        build = self._catalog.new_build(name, [], setup=facts.setup, sandbox_id=box.id, **size)
+        with suppress(Refusal):
+            build.env = (await self._catalog.resolve(holder.client_id, facts.template)).env
+        saved = await box.snapshot(build.name)
+        await self._catalog.add(holder.client_id, build)
+        done = {"status": "ready", "image": f"{saved.image}@{saved.digest}"}
+        await self._catalog.change(holder.client_id, build.build_id, lambda _: done)
+        return answer(snapshot(build.name, build.wanted_tags[0]), 201)
+
+    async def _metrics(self, request: Request) -> Response:
+        _, box, _ = await self._find(request, Scope.READ)
+        start, end, now = number_in(request, "start"), number_in(request, "end"), time.time()
+        wanted = (start or 0) <= now and (end is None or end >= now - _METRICS_LAG_SECONDS)
+        return answer([await sample(box)] if wanted and box.info.state in ("running", "idle") else [])
+
+    async def _set_network(self, request: Request) -> Response:
+        def edit(facts: Facts) -> dict[str, Any]:
+            inward = ("allowPublicTraffic", "maskRequestHost")
+            kept = {name: value for name, value in (facts.network or {}).items() if name in inward}
+            given = wanted.model_dump(
+                by_alias=True, exclude_unset=True, include={"allow_out", "deny_out", "rules"}
+            )
+            return {"network": kept | given, "allow_internet_access": wanted.allow_internet_access}
+
+        _, box, _ = await self._find(request, Scope.MANAGE)
+        wanted = await body_of(request, bodies.Network)
+        if wanted.model_fields_set & {"allow_public_traffic", "mask_request_host"}:
+            raise unsupported("changing who may reach a sandbox's ports after its create")
+        await box.set_network(policy_for(wanted, wanted.allow_internet_access) or "public")
+        await self._store.change(box.id, edit)
+        return answer()
+
+    async def _find(
+        self, request: Request, scope: Scope, running: bool = False
+    ) -> tuple[KeyHolder, AsyncSandbox, Facts]:
+        holder = await self._door.by_key(request, scope)
+        box, facts = await self._sandboxes.find(holder, sandbox_id_in(request.path_params["sandbox"]))
+        if running and is_paused(box, facts):
+            raise not_running(False, "it is paused, and connecting resumes it")
+        return holder, box, facts
+
+    def _access(self, request: Request, holder: KeyHolder, box: AsyncSandbox) -> dict[str, str]:
+        host, port = request.url.hostname or "", f":{request.url.port}" if request.url.port else ""
+        host = "localhost" if re.fullmatch(r"[0-9.]+|.*:.*", host) else host.removeprefix("api.")
+        return {
+            "domain": self._door.hub.settings.e2b_domain or host + port,
+            "envdAccessToken": self._door.tokens.issue("access", holder.key_id, box.id),
+            "trafficAccessToken": self._door.tokens.issue("traffic", holder.key_id, box.id),
+        }
+
+
+def _as_tags(metadata: dict[str, str]) -> dict[str, str]:
+    """As much of it as tags can hold."""
+    fitting = [
+        (name, value)
+        for name, value in metadata.items()
+        if re.fullmatch(r"[^:\0]{1,128}", name)
+        and re.fullmatch(r"[^\0]{0,512}", value)
+        and name != HELPER_TAG
+    ]
+    return dict(fitting[: limits.MAX_TAGS])

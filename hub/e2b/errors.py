@@ -1,0 +1,62 @@
+"""Refusals, as E2B's SDKs expect them."""
+
+from traforetto import errors
+from traforetto.common.edge import as_api_error
+
+_RPC_CODES = {
+    400: "invalid_argument",
+    401: "unauthenticated",
+    403: "permission_denied",
+    404: "not_found",
+    409: "already_exists",
+    413: "invalid_argument",
+    429: "resource_exhausted",
+    501: "unimplemented",
+    502: "unavailable",
+    503: "unavailable",
+    504: "deadline_exceeded",
+    507: "resource_exhausted",
+}
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+        self.message = message
+
+    def for_rpc(self) -> dict[str, str]:
+        return {"code": _RPC_CODES.get(self.status, "internal"), "message": self.message}
+
+
+def not_running(in_guest: bool, why: str = "it was killed, or it timed out") -> Refusal:
+    """The SDKs look for these very words."""
+    return Refusal(502 if in_guest else 404, f"The sandbox was not found: {why}")
+
+
+def unsupported(what: str) -> Refusal:
+    return Refusal(400, f"Traforetto does not support {what}")
+
+
+def refusal_for(error: Exception, in_guest: bool) -> Refusal:
+    """`in_guest` is for a request that E2B's own agent would have answered."""
+    if isinstance(error, ExceptionGroup):
+        return refusal_for(error.exceptions[0], in_guest)
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, errors.SandboxNotFoundError):
+        return not_running(in_guest)
+    if isinstance(error, errors.ExecFailedError):
+        return not_running(in_guest, str(error))
+    if isinstance(error, errors.AuthenticationError):
+        return Refusal(500, f"the fleet refuses the hub's token, so their JWT settings differ: {error}")
+    if isinstance(error, errors.TraforettoError):
+        if error.code == "invalid_user":
+            return Refusal(401 if in_guest else 400, str(error))
+        if error.code == "invalid_state" and in_guest:
+            return not_running(in_guest, str(error))
+        return Refusal(
+            error.status or (400 if isinstance(error, errors.InvalidRequestError) else 503), str(error)
+        )
+    known = as_api_error(error)
+    return Refusal(known.status, known.message)

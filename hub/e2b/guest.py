@@ -1,0 +1,101 @@
+"""A sandbox as E2B's programs know it: with the account `user`, whose home relative paths start at."""
+
+import asyncio
+import posixpath
+import shlex
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from traforetto import AsyncExec, AsyncSandbox, errors
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.store import Setup
+
+T = TypeVar("T")
+BASH = ["/bin/bash", "-l", "-c"]
+_ACCOUNT = Path(__file__).with_name("account.sh").read_text()
+_ACCOUNT_SECONDS = 60
+_READY_SECONDS = 300
+
+
+async def add_account(box: AsyncSandbox) -> str | None:
+    """Its home, unless the guest cannot have it."""
+    if box.info.virtualization == "process":  # its /etc is the worker's own
+        return None
+    words = ["/bin/sh", "-c", _ACCOUNT, _ACCOUNT]
+    home = (await box.run(words, timeout_seconds=_ACCOUNT_SECONDS, max_output_bytes=1000)).stdout.strip()
+    return home if home.startswith("/") else None
+
+
+@dataclass(frozen=True)
+class Guest:
+    """One account in one sandbox. Where there is no account `user`, that name means the usual one."""
+
+    box: AsyncSandbox
+    setup: Setup
+    users_home: str | None
+    name: str
+
+    @property
+    def user(self) -> str | None:
+        return None if self.name == "user" and self.users_home is None else self.name
+
+    @property
+    def home(self) -> str | None:
+        return {"user": self.users_home, "root": "/root"}.get(self.name)
+
+    @property
+    def workdir(self) -> str | None:
+        return self.setup.workdir or self.home
+
+    def path(self, given: str) -> str:
+        if self.home and (given == "~" or given.startswith("~/")):
+            return posixpath.normpath(self.home + given[1:])
+        if given.startswith("/") or self.home is None:
+            return posixpath.normpath(given)
+        return posixpath.normpath(posixpath.join(self.home, given)) if given else self.workdir or self.home
+
+    def options(self, env: Mapping[str, str] | None = None, workdir: str | None = None) -> dict[str, Any]:
+        """For an exec. Under OpenSSH an account that shares the login's id would have the login's home."""
+        own = {"HOME": self.home, "USER": self.name, "LOGNAME": self.name} if self.home else {}
+        folder = self.path(workdir) if workdir else self.workdir
+        return {"user": self.user, "env": own | dict(env or {}), "workdir": folder}
+
+    async def start(self, words: Sequence[str], **options: Any) -> AsyncExec:
+        try:
+            return await self.box.exec(words, **options)
+        except errors.CommandNotFoundError:
+            if words[0] != BASH[0]:
+                raise
+        return await self.box.exec(["/bin/sh", *words[1:]], **options)
+
+    async def or_as_root(self, act: Callable[[str | None], Awaitable[T]]) -> T:
+        """E2B's agent is root, so no file is closed to its programs."""
+        try:
+            return await act(self.user)
+        except errors.PathPermissionError as denied:
+            try:
+                return await act("root")
+            except errors.InvalidRequestError:
+                raise denied from None
+
+    async def give(self, path: str) -> None:
+        """To this account, after root has made it."""
+        owner = (await self.box.run('echo "$(id -u):$(id -g)"', user=self.user, workdir="/")).stdout.strip()
+        await self.box.run(["chown", "-h", "--", owner, path], user="root", workdir="/")
+
+    async def run_start_command(self, env: Mapping[str, str] | None = None) -> None:
+        """A snapshot has no memory, so this runs after each boot."""
+        if self.setup.start_cmd:
+            line = f"({self.setup.start_cmd}\n) </dev/null >/tmp/start-command.log 2>&1 &"
+            await (await self.start([*BASH, line], **self.options(env))).wait()
+        if self.setup.ready_cmd:
+            line = f'until "$0" -c {shlex.quote(self.setup.ready_cmd)} >/dev/null 2>&1; do sleep 0.1; done'
+            waiting = await self.start([*BASH, line], timeout_seconds=_READY_SECONDS, **self.options(env))
+            try:
+                if (await waiting.wait()).exit_code != 0:
+                    raise Refusal(400, f"the template's ready command did not succeed in {_READY_SECONDS} s")
+            except asyncio.CancelledError:
+                await waiting.kill()
+                raise

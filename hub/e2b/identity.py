@@ -1,0 +1,47 @@
+"""Ids that fit a DNS label, and the tokens that stand for an API key towards one sandbox or volume."""
+
+import base64
+import hmac
+import re
+from typing import Literal
+
+from traforetto.common.ids import SANDBOX_ID_PATTERN
+from traforetto.hub.context import Hub
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.keys import KeyHolder
+
+ID_PATTERN = r"[a-z2-7]{26}[0-7][0-9a-hjkmnp-tv-z]{25}"
+Purpose = Literal["access", "traffic", "volume", "upload"]
+
+
+def e2b_id(sandbox_id: str) -> str:
+    _, worker, ulid = sandbox_id.split("_")
+    return (base64.b32encode(bytes.fromhex(worker)).decode()[:26] + ulid).lower()
+
+
+def sandbox_id_in(text: str) -> str | None:
+    """Either form is taken."""
+    if re.fullmatch(SANDBOX_ID_PATTERN, text):
+        return text
+    if not re.fullmatch(ID_PATTERN, text):
+        return None
+    return f"sbx_{base64.b32decode(text[:26].upper() + '======').hex()}_{text[26:].upper()}"
+
+
+class Tokens:
+    """None is stored, and each ends with its key."""
+
+    def __init__(self, hub: Hub) -> None:
+        self._secret = hmac.digest(hub.secret, b"e2b tokens", "sha256")
+        self._keys = hub.keys
+
+    def issue(self, purpose: Purpose, key_id: str, subject: str) -> str:
+        signed = f"{purpose}\0{key_id}\0{subject}".encode(errors="replace")
+        return f"{key_id}.{hmac.digest(self._secret, signed, 'sha256')[:20].hex()}"
+
+    async def holder(self, purpose: Purpose, token: str | None, subject: str) -> KeyHolder:
+        key_id = (token or "").partition(".")[0]
+        wanted = self.issue(purpose, key_id, subject)
+        if not hmac.compare_digest((token or "").encode(errors="replace"), wanted.encode(errors="replace")):
+            raise Refusal(401, f"the {purpose} token is missing or wrong")
+        return await self._keys.holder_by_id(key_id)

@@ -1,0 +1,149 @@
+"""E2B's commands and terminals, which it knows by their pids."""
+
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
+from pybase64 import b64encode_as_string
+from starlette.routing import Route
+
+from traforetto import AsyncExec, errors
+from traforetto.common.callers import Scope
+from traforetto.hub.e2b import bodies
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.rpc import Message, Service, Stream, too_late
+from traforetto.hub.e2b.web import Door
+
+_SHORT_SECONDS = 0.05  # a command that ends within this takes one request, and is never stored
+_SIGNALS: dict[str | int, str] = {"SIGNAL_SIGKILL": "KILL", 9: "KILL", "SIGNAL_SIGTERM": "TERM", 15: "TERM"}
+
+
+class Processes:
+    def __init__(self, door: Door) -> None:
+        self._store = door.sandboxes.store
+        service = Service(door, "process.Process", Scope.EXEC)
+        alive: Message = {"event": {"keepalive": {}}}
+        self.routes: list[Route] = [
+            service.from_server("Start", bodies.Start, self._start, alive),
+            service.from_server("Connect", bodies.ToProcess, self._connect, alive),
+            service.unary("List", bodies.ToProcess, self._list),
+            service.unary("SendInput", bodies.ToProcess, self._send_input),
+            service.from_client("StreamInput", bodies.Streamed, self._stream_input),
+            service.unary("CloseStdin", bodies.ToProcess, self._close_stdin),
+            service.unary("Update", bodies.ToProcess, self._update),
+            service.unary("SendSignal", bodies.ToProcess, self._send_signal),
+        ]
+
+    async def _start(self, guest: Guest, wanted: bodies.Start, seconds: float | None) -> Stream:
+        config, options = wanted.process, guest.options(wanted.process.envs, wanted.process.cwd)
+        if wanted.pty is not None:
+            options |= {"tty": True, **wanted.pty.size.model_dump()}
+        elif not wanted.stdin:
+            options["wait_seconds"] = _SHORT_SECONDS
+        words = [config.cmd, *config.args]
+        running = await guest.start(words, interactive=wanted.stdin, timeout_seconds=seconds, **options)
+        note = {
+            "config": config.model_dump(exclude_none=True),
+            "tag": wanted.tag,
+            "tty": wanted.pty is not None,
+        }
+        if lasts := running.ending is None:
+            await self._store.note(guest.box.id, running.id, note)
+        async with aclosing(_follow(running, running.pid, wanted.pty is not None)) as events:
+            async for event in events:
+                yield event
+        if lasts:
+            await self._store.note(guest.box.id, running.id, None)
+
+    async def _connect(self, guest: Guest, wanted: bodies.ToProcess, seconds: float | None) -> Stream:
+        running, note = await self._find(guest, wanted.process)
+        async with aclosing(_follow(running, note["pid"], note.get("tty", False))) as events:
+            async for event in events:
+                yield event
+
+    async def _list(self, guest: Guest, _: bodies.ToProcess) -> Message:
+        shown = ("pid", "config", "tag")
+        notes = [note for _, note in await self._running(guest)]
+        return {
+            "processes": [
+                {name: note[name] for name in shown if note.get(name) is not None} for note in notes
+            ]
+        }
+
+    async def _send_input(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+        await _write((await self._find(guest, wanted.process))[0], wanted.input)
+        return {}
+
+    async def _stream_input(self, guest: Guest, messages: AsyncIterator[bodies.Streamed]) -> None:
+        running = None
+        async for message in messages:
+            if message.start is not None:
+                running, _ = await self._find(guest, message.start.process)
+            elif message.data is not None:
+                if running is None:
+                    raise Refusal(400, "the stream must begin by naming a process")
+                await _write(running, message.data.input)
+
+    async def _close_stdin(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+        await (await self._find(guest, wanted.process))[0].close_stdin()
+        return {}
+
+    async def _update(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+        running, _ = await self._find(guest, wanted.process)
+        if wanted.pty is not None:
+            await running.resize(wanted.pty.size.rows, wanted.pty.size.cols)
+        return {}
+
+    async def _send_signal(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+        if wanted.signal not in _SIGNALS:
+            raise Refusal(400, "signal: must be SIGNAL_SIGKILL or SIGNAL_SIGTERM")
+        await (await self._find(guest, wanted.process))[0].signal(_SIGNALS[wanted.signal])
+        return {}
+
+    async def _running(self, guest: Guest) -> list[tuple[AsyncExec, Message]]:
+        """Each is attached where its output now ends. One that Traforetto's own API started has an empty config."""
+        execs = await guest.box.execs()
+        notes = await self._store.notes(guest.box.id, [one.exec_id for one in execs])
+        return [
+            (guest.box.attach(one.exec_id, cursor=one.cursor), {"pid": one.pid, "config": {}} | note)
+            for one in execs
+            if "watched" not in (note := notes.get(one.exec_id, {}))
+        ]
+
+    async def _find(self, guest: Guest, wanted: bodies.Selector) -> tuple[AsyncExec, Message]:
+        for running, note in await self._running(guest):
+            if note["pid"] == wanted.pid or (wanted.tag is not None and note.get("tag") == wanted.tag):
+                return running, note
+        raise Refusal(
+            404, f"process with {f'tag {wanted.tag!r}' if wanted.tag else f'pid {wanted.pid}'} not found"
+        )
+
+
+async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
+    try:
+        await running.write(typed.stdin or typed.pty)
+    except errors.InvalidStateError as error:
+        if error.code != "stdin_closed":
+            raise
+        raise Refusal(400, "the process's stdin is not enabled, or was closed") from None
+
+
+async def _follow(running: AsyncExec, pid: int | None, tty: bool) -> Stream:
+    yield {"event": {"start": {"pid": pid}}}
+    async with aclosing(running.stream()) as outputs:
+        async for output in outputs:
+            if output.data:
+                yield {"event": {"data": {"pty" if tty else output.stream: b64encode_as_string(output.data)}}}
+    ending = running.ending
+    assert ending is not None
+    if ending.timed_out:
+        raise too_late()
+    status = f"exit status {ending.exit_code}"
+    if ending.signal:
+        status = f"signal: { {'KILL': 'killed', 'TERM': 'terminated'}.get(ending.signal, ending.signal) }"
+    end = {
+        "exitCode": -1 if ending.signal else ending.exit_code,
+        "exited": not ending.signal,
+        "status": status,
+    }
+    yield {"event": {"end": end | ({"error": status} if ending.exit_code else {})}}

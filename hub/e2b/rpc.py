@@ -1,0 +1,151 @@
+"""The Connect protocol, in JSON: bare for one message, and in frames for a stream."""
+
+import asyncio
+import base64
+import json
+import struct
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, suppress
+from typing import Any
+
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from traforetto.common import limits
+from traforetto.common.callers import Scope
+from traforetto.common.requests import parse_body
+from traforetto.hub.e2b.errors import Refusal, refusal_for
+from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.web import Door, M, answer, body_of, call_of, kept_alive, streamed
+
+Message = dict[str, Any]
+Stream = AsyncGenerator[Message, None]
+_MESSAGE_BYTES = 16 * limits.MIB
+_HEAD = struct.Struct(">BI")
+_LAST = 2
+_FRAMES = {"content-type": "application/connect+json"}
+
+
+class Service:
+    def __init__(self, door: Door, name: str, scope: Scope) -> None:
+        self._door = door
+        self._name = name
+        self._scope = scope
+
+    def unary(self, method: str, model: type[M], serve: Callable[[Guest, M], Awaitable[Message]]) -> Route:
+        async def endpoint(request: Request) -> Response:
+            guest = await self._guest(request)
+            return answer(await serve(guest, await body_of(request, model, _MESSAGE_BYTES)))
+
+        return self._route(method, endpoint)
+
+    def from_server(
+        self, method: str, model: type[M], serve: Callable[[Guest, M, float | None], Stream], filler: Message
+    ) -> Route:
+        """`serve` also gets the seconds that the caller allows."""
+
+        async def endpoint(request: Request) -> Response:
+            guest = await self._guest(request)
+            given = [message async for message in _messages(request, model, only_one=True)]
+            if not given:
+                raise Refusal(400, "the stream has no message")
+            seconds = _positive(request, "connect-timeout-ms")
+            seconds = seconds and min(seconds / 1000, limits.MAX_TTL_SECONDS)
+            interval = _positive(request, "keepalive-ping-interval") or 50
+            messages = kept_alive(_within(serve(guest, given[0], seconds), seconds), interval, filler)
+            return streamed(request, _frames(messages), _FRAMES)
+
+        return self._route(method, endpoint)
+
+    def from_client(
+        self, method: str, model: type[M], serve: Callable[[Guest, AsyncIterator[M]], Awaitable[None]]
+    ) -> Route:
+        async def endpoint(request: Request) -> Response:
+            await serve(await self._guest(request), _messages(request, model))
+            return Response(_frame({}) + _frame({}, _LAST), headers=_FRAMES)
+
+        return self._route(method, endpoint)
+
+    def _route(self, method: str, endpoint: Callable[[Request], Awaitable[Response]]) -> Route:
+        return Route(f"/{self._name}/{method}", endpoint, methods=["POST"])
+
+    async def _guest(self, request: Request) -> Guest:
+        if "json" not in request.headers.get("content-type", ""):
+            raise Refusal(415, "only Connect's JSON form is served")
+        user = None
+        with suppress(ValueError):
+            if (given := request.headers.get("authorization", "")).startswith("Basic "):
+                user = base64.b64decode(given[6:]).decode().partition(":")[0]
+        return await self._door.by_token(request, self._scope, user)
+
+
+def error_answer(refusal: Refusal, content_type: str) -> Response:
+    if content_type.startswith(_FRAMES["content-type"]):
+        return Response(_frame({"error": refusal.for_rpc()}, _LAST), headers=_FRAMES)
+    return answer(refusal.for_rpc(), refusal.status)
+
+
+def too_late() -> Refusal:
+    return Refusal(504, "context deadline exceeded")
+
+
+def _positive(request: Request, header: str) -> float | None:
+    text = request.headers.get(header, "")
+    return (int(text) or None) if text.isascii() and text.isdigit() and len(text) < 19 else None
+
+
+def _frame(message: Message, flag: int = 0) -> bytes:
+    data = json.dumps(message, separators=(",", ":")).encode()
+    return _HEAD.pack(flag, len(data)) + data
+
+
+async def _within(messages: Stream, seconds: float | None) -> Stream:
+    deadline = None if seconds is None else asyncio.get_running_loop().time() + seconds
+    async with aclosing(messages):
+        while True:
+            try:
+                async with asyncio.timeout_at(deadline):
+                    message = await anext(messages, None)
+            except TimeoutError:
+                raise too_late() from None
+            if message is None:
+                return
+            yield message
+
+
+async def _frames(messages: Stream) -> AsyncGenerator[bytes, None]:
+    ending: Message = {}
+    try:
+        async with aclosing(messages):
+            async for message in messages:
+                yield _frame(message)
+    except Exception as error:
+        ending = {"error": refusal_for(error, in_guest=True).for_rpc()}
+    yield _frame(ending, _LAST)
+
+
+async def _messages(request: Request, model: type[M], only_one: bool = False) -> AsyncIterator[M]:
+    """A stream of input may rest for as long as its sender likes."""
+    waiting, holding, count = bytearray(), False, 0
+    while True:
+        event = await request.receive()
+        if event["type"] == "http.disconnect":
+            raise ClientDisconnect
+        waiting += event.get("body", b"")
+        while len(waiting) >= _HEAD.size:
+            flag, size = _HEAD.unpack_from(waiting)
+            if flag or size > _MESSAGE_BYTES or (only_one and count):
+                raise Refusal(
+                    400, f"a message must be expected, uncompressed, and under {_MESSAGE_BYTES:,} bytes"
+                )
+            if size > limits.MIB and not holding:
+                await call_of(request).hold_body(_MESSAGE_BYTES)
+                holding = True
+            if len(waiting) < (end := _HEAD.size + size):
+                break
+            message, count = parse_body(bytes(waiting[_HEAD.size : end]), model), count + 1
+            del waiting[:end]
+            yield message
+        if not event.get("more_body"):
+            return

@@ -1,0 +1,140 @@
+"""What E2B knows of a sandbox and the fleet does not."""
+
+import json
+import time
+from collections.abc import Callable
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+
+from traforetto.hub.database import Database
+from traforetto.hub.e2b.errors import not_running
+from traforetto.hub.e2b.tables import notes, sandboxes
+
+_CLAIM_SECONDS = 60
+_CLAIMED_AT_ONCE = 32
+
+
+class Setup(BaseModel):
+    """What a template gives its sandboxes, beside files."""
+
+    user: str = "user"
+    workdir: str | None = None
+    start_cmd: str | None = None
+    ready_cmd: str | None = None
+
+
+class Facts(BaseModel):
+    sandbox_id: str
+    client_id: str
+    due_at: float = 0
+    adopted: bool = False  # it was made by Traforetto's own API
+    key_ids: list[str] = []  # whose tokens were given out
+    template: str = ""
+    setup: Setup = Setup()
+    metadata: dict[str, str] = {}
+    network: dict[str, Any] | None = None
+    allow_internet_access: bool | None = None
+    timeout: int = 300
+    end_at: float = 0
+    auto_pause: bool = False
+    auto_pause_memory: bool = True
+    auto_resume: bool = False
+    paused_at: float | None = None
+    retention: int | None = None
+
+    @property
+    def is_public(self) -> bool:
+        return not self.adopted and (self.network or {}).get("allowPublicTraffic") is not False
+
+
+class Store:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def get(self, sandbox_id: str) -> Facts | None:
+        found = await self._select(sandboxes.c.sandbox_id == sandbox_id)
+        return found[0] if found else None
+
+    async def of_client(self, client_id: str) -> list[Facts]:
+        return await self._select(sandboxes.c.client_id == client_id)
+
+    async def all(self) -> list[Facts]:
+        return await self._select(sa.true())
+
+    async def add(self, facts: Facts) -> Facts:
+        """Gives those that are there already, if any are."""
+        try:
+            await self._database.run(lambda connection: connection.execute(sandboxes.insert(), _row(facts)))
+        except sa.exc.IntegrityError:
+            return await self.get(facts.sandbox_id) or facts
+        return facts
+
+    async def change(self, sandbox_id: str, edit: Callable[[Facts], dict[str, Any]]) -> Facts:
+        def work(connection: sa.Connection) -> Facts:
+            named = sandboxes.c.sandbox_id == sandbox_id
+            text = connection.execute(sa.select(sandboxes.c.facts).where(named).with_for_update()).scalar()
+            if text is None:
+                raise not_running(in_guest=False)
+            facts = Facts.model_validate_json(text)
+            facts = facts.model_copy(update=edit(facts))
+            connection.execute(sandboxes.update().where(named), _row(facts))
+            return facts
+
+        return await self._database.run(work)
+
+    async def remove(self, sandbox_id: str) -> None:
+        def work(connection: sa.Connection) -> None:
+            for table in (sandboxes, notes):
+                connection.execute(table.delete().where(table.c.sandbox_id == sandbox_id))
+
+        await self._database.run(work)
+
+    async def claim_due(self) -> list[Facts]:
+        """No other hub gets these for a while. If this one dies meanwhile, another does."""
+        now = time.time()
+
+        def work(connection: sa.Connection) -> list[Facts]:
+            due = sandboxes.select().where(sandboxes.c.due_at <= now).order_by(sandboxes.c.due_at)
+            rows = connection.execute(due.limit(_CLAIMED_AT_ONCE).with_for_update(skip_locked=True)).all()
+            if rows:
+                claimed = sandboxes.c.sandbox_id.in_([row.sandbox_id for row in rows])
+                connection.execute(sandboxes.update().where(claimed).values(due_at=now + _CLAIM_SECONDS))
+            return [Facts.model_validate_json(row.facts) for row in rows]
+
+        return await self._database.run(work)
+
+    async def notes(self, sandbox_id: str, names: list[str]) -> dict[str, dict[str, Any]]:
+        query = notes.select().where(notes.c.sandbox_id == sandbox_id, notes.c.name.in_(names))
+        return await self._database.run(
+            lambda connection: {row.name: json.loads(row.facts) for row in connection.execute(query)}
+        )
+
+    async def note(self, sandbox_id: str, name: str, facts: dict[str, Any] | None) -> None:
+        """None removes it."""
+
+        def work(connection: sa.Connection) -> None:
+            # The sandbox's row is the lock.
+            owner = sa.select(sandboxes.c.sandbox_id).where(sandboxes.c.sandbox_id == sandbox_id)
+            if connection.execute(owner.with_for_update()).first():
+                connection.execute(
+                    notes.delete().where(notes.c.sandbox_id == sandbox_id, notes.c.name == name)
+                )
+                if facts is not None:
+                    row = {"sandbox_id": sandbox_id, "name": name, "facts": json.dumps(facts)}
+                    connection.execute(notes.insert(), row)
+
+        await self._database.run(work)
+
+    async def _select(self, condition: sa.ColumnElement[bool]) -> list[Facts]:
+        query = sa.select(sandboxes.c.facts).where(condition)
+        return await self._database.run(
+            lambda connection: [Facts.model_validate_json(text) for text in connection.scalars(query)]
+        )
+
+
+def _row(facts: Facts) -> dict[str, Any]:
+    return facts.model_dump(include={"sandbox_id", "client_id", "due_at"}) | {
+        "facts": facts.model_dump_json()
+    }

@@ -1,0 +1,158 @@
+"""Downloads and uploads, with a token or by a signed URL."""
+
+import asyncio
+import base64
+import hashlib
+import hmac
+import posixpath
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Any
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from traforetto import errors
+from traforetto.common import limits, models
+from traforetto.common.callers import Scope
+from traforetto.hub.e2b.entries import set_metadata
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.uploading import Form, content_of
+from traforetto.hub.e2b.web import DOWNLOAD, Door, answer, number_in, query_of, streamed
+
+_RETRIED_BYTES = 256 * limits.KIB
+_RELOAD_SECONDS = 0.25
+_MOST_WAITING = 256
+_METADATA = "x-metadata-"
+_WRITABLE = '[ ! -e "$1" ] || [ -w "$1" ] || exit; d=$(dirname "$1"); mkdir -p "$d" && [ -w "$d" ]'
+
+
+class Transfers:
+    def __init__(self, door: Door) -> None:
+        self._door = door
+        self._signers = _Signers(door)
+        self.routes = [Route("/files", self._download), Route("/files", self._upload, methods=["POST"])]
+
+    async def _download(self, request: Request) -> Response:
+        guest = await self._guest(request, "read")
+        path = guest.path(query_of(request, "path"))
+
+        async def begin(user: str | None) -> tuple[bytes, Any]:
+            chunks = guest.box.files.stream(path, user=user)
+            return await anext(chunks, b""), chunks
+
+        first, chunks = await guest.or_as_root(begin)
+        request.state.until_answered.push_async_callback(chunks.aclose)
+        return streamed(request, _joined(first, chunks), DOWNLOAD)
+
+    async def _upload(self, request: Request) -> Response:
+        guest, path = await self._guest(request, "write"), query_of(request, "path")
+        headers, written = request.headers, []
+        metadata = {
+            name[len(_METADATA) :]: value for name, value in headers.items() if name.startswith(_METADATA)
+        }
+        if (kind := headers.get("content-type", "")).lower().startswith("multipart/"):
+            async for name, content in Form(content_of(request), kind).files():
+                written.append(await _write(guest, path or name, content, metadata))
+        else:
+            written.append(await _write(guest, path, content_of(request), metadata))
+        return answer(written)
+
+    async def _guest(self, request: Request, operation: str) -> Guest:
+        user = query_of(request, "username")
+        if not (signature := query_of(request, "signature")):
+            return await self._door.by_token(request, Scope.FILES, user)
+        if not (path := query_of(request, "path")) and operation == "read":
+            raise Refusal(400, "path: is required")
+        expiry = number_in(request, "signature_expiration")
+        before, after = f"{path}:{operation}:{user}:", "" if expiry is None else f":{expiry}"
+        sandbox_id, key_id = await self._signers.find(signature, before, after)
+        if expiry is not None and expiry < time.time():
+            raise Refusal(401, "signature is already expired")
+        holder = await self._door.admit(request, await self._door.hub.keys.holder_by_id(key_id), Scope.FILES)
+        return await self._door.sandboxes.guest(holder, sandbox_id, user)
+
+
+class _Signers:
+    """A signed URL names no sandbox, so each token is tried. Strangers can ask, so they take turns."""
+
+    def __init__(self, door: Door) -> None:
+        self._door = door
+        self._turn = asyncio.Lock()
+        self._waiting = 0
+        self._loaded_at = 0.0
+        self._tokens: list[tuple[str, str, str]] = []
+
+    async def find(self, signature: str, before: str, after: str) -> tuple[str, str]:
+        def search() -> tuple[str, str] | None:
+            for token, sandbox_id, key_id in self._tokens:
+                digest = hashlib.sha256(f"{before}{token}{after}".encode()).digest()
+                if hmac.compare_digest(b"v1_" + base64.b64encode(digest).rstrip(b"="), signature.encode()):
+                    return sandbox_id, key_id
+            return None
+
+        if self._waiting >= _MOST_WAITING or len(before) > 2 * limits.MAX_PATH_CHARS:
+            raise Refusal(429, "too many signed URLs are being checked, or this one is too long")
+        asked_at, self._waiting = time.monotonic(), self._waiting + 1
+        try:
+            async with self._turn:
+                found = await asyncio.to_thread(search)
+                if found is None and self._loaded_at < asked_at:
+                    await self._reload()
+                    found = await asyncio.to_thread(search)
+        finally:
+            self._waiting -= 1
+        if found is None:
+            raise Refusal(401, "invalid signature")
+        return found
+
+    async def _reload(self) -> None:
+        await asyncio.sleep(self._loaded_at + _RELOAD_SECONDS - time.monotonic())
+        self._loaded_at, issue = time.monotonic(), self._door.tokens.issue
+        pairs = [
+            (one.sandbox_id, key) for one in await self._door.sandboxes.store.all() for key in one.key_ids
+        ]
+        self._tokens = await asyncio.to_thread(
+            lambda: [(issue("access", key, box), box, key) for box, key in pairs]
+        )
+
+
+async def _joined(first: bytes, rest: AsyncIterator[bytes]) -> Any:
+    yield first
+    async for chunk in rest:
+        yield chunk
+
+
+async def _write(guest: Guest, given: str, content: AsyncIterator[bytes], metadata: dict[str, str]) -> object:
+    if not given:
+        raise Refusal(400, "path: is required")
+    path, start, whole = guest.path(given), bytearray(), True
+    async for chunk in content:
+        start += chunk
+        if len(start) > _RETRIED_BYTES:
+            whole = False
+            break
+
+    async def write(user: str | None) -> models.Upload:
+        data = bytes(start) if whole else _joined(bytes(start), content)
+        upload = await guest.box.files.write(path, data, user=user)
+        if user != guest.user:
+            await guest.give(upload.path)
+        return upload
+
+    if whole:
+        upload = await guest.or_as_root(write)
+    else:  # it cannot be sent twice
+        user = guest.user
+        with suppress(errors.ForbiddenError):
+            asked = await guest.box.run(["/bin/sh", "-c", _WRITABLE, "sh", path], user=user)
+            user = user if asked.exit_code == 0 else "root"
+        upload = await write(user)
+    written = {"name": posixpath.basename(upload.path), "type": "file", "path": upload.path}
+    if not metadata:
+        return written  # older SDKs refuse a field that they do not know
+    await set_metadata(guest, upload.path, metadata)
+    return written | {"metadata": metadata}

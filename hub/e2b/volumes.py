@@ -1,0 +1,253 @@
+"""E2B's volumes. Their files are reached through a small sandbox that has the volume, and soon ends unused."""
+
+import asyncio
+import posixpath
+import stat
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+from weakref import WeakValueDictionary
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from traforetto import AsyncSandbox, AsyncVolumes, errors
+from traforetto.common import limits
+from traforetto.common.callers import Scope
+from traforetto.common.requests import body_chunks
+from traforetto.hub.e2b.bodies import Named, Ownership
+from traforetto.hub.e2b.building import HELPER_TAG
+from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.web import (
+    DOWNLOAD,
+    Door,
+    answer,
+    bearer_of,
+    body_of,
+    moment,
+    number_in,
+    query_of,
+    streamed,
+)
+from traforetto.hub.keys import KeyHolder
+
+_ROOT = "/volume"
+_HELPER_SECONDS = 30
+_LISTING_BYTES = 16 * limits.MIB
+_CONTENT = "/volumecontent/{volume}"
+_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
+_DESCRIBE = """[ -e "$1" ] || [ -L "$1" ] || exit 100
+[ "$2" = 0 ] || [ -d "$1" ] || exit 101
+find "$1" -mindepth $(($2 > 0)) -maxdepth "$2" -exec stat -c '%n//%f/%s/%u/%g/%X/%Y/%Z//' {} +"""
+_OWN = """[ -e "$1" ] || exit 100
+set -e; [ -z "$2" ] || chown "$2" "$1"; [ -z "$3" ] || chgrp "$3" "$1"; [ -z "$4" ] || chmod "$4" "$1" """
+
+
+class Volumes:
+    def __init__(self, door: Door) -> None:
+        self._door = door
+        self._finding: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
+        self.routes = [
+            Route("/volumes", self._create, methods=["POST"]),
+            Route("/volumes", self._list),
+            Route("/volumes/{volume}", self._get),
+            Route("/volumes/{volume}", self._destroy, methods=["DELETE"]),
+            Route(f"{_CONTENT}/dir", self._list_folder),
+            Route(f"{_CONTENT}/dir", self._make_folder, methods=["POST"]),
+            Route(f"{_CONTENT}/file", self._read),
+            Route(f"{_CONTENT}/file", self._write, methods=["PUT"]),
+            Route(f"{_CONTENT}/path", self._stat),
+            Route(f"{_CONTENT}/path", self._update, methods=["PATCH"]),
+            Route(f"{_CONTENT}/path", self._remove, methods=["DELETE"]),
+        ]
+
+    async def _create(self, request: Request) -> Response:
+        holder, volumes = await self._volumes(request)
+        return answer(
+            self._shown(holder, (await volumes.create((await body_of(request, Named)).name)).name), 201
+        )
+
+    async def _list(self, request: Request) -> Response:
+        _, volumes = await self._volumes(request)
+        return answer([{"volumeID": one.name, "name": one.name} for one in await volumes.list()])
+
+    async def _get(self, request: Request) -> Response:
+        holder, volumes = await self._volumes(request)
+        return answer(self._shown(holder, (await volumes.get(request.path_params["volume"])).name))
+
+    async def _destroy(self, request: Request) -> Response:
+        (holder, volumes), name = await self._volumes(request), request.path_params["volume"]
+        for helper in await self._helpers(holder, name):
+            await helper.delete()
+        await volumes.delete(name)
+        return answer()
+
+    async def _list_folder(self, request: Request) -> Response:
+        box, path = await self._inside(request)
+        return answer(await _entries(box, path, number_in(request, "depth") or 1))
+
+    async def _make_folder(self, request: Request) -> Response:
+        (box, path), force = await self._inside(request), query_of(request, "force").lower() == "true"
+        if not force:
+            await _entries(box, posixpath.dirname(path), 0)
+        await _or_as_root(lambda user: box.files.mkdir(path, exist_ok=force, user=user))
+        return answer(await _owned(box, path, _ownership(request)), 201)
+
+    async def _read(self, request: Request) -> Response:
+        box, path = await self._inside(request)
+        return streamed(request, box.files.stream(path, user=await _root_in(box)), DOWNLOAD)
+
+    async def _write(self, request: Request) -> Response:
+        (box, path), wanted = await self._inside(request), _ownership(request)
+        if query_of(request, "force").lower() == "false":
+            with suppress(errors.PathNotFoundError):
+                await box.files.stat(path, user=await _root_in(box))
+                raise Refusal(409, "the file is there already; use force")
+        folder = await _or_as_root(
+            lambda user: box.files.mkdir(posixpath.dirname(path), exist_ok=True, user=user)
+        )
+        await box.files.write(path, body_chunks(request), user=await _root_in(box))
+        [around] = await _entries(box, folder.path, 0)
+        wanted.uid = around["uid"] if wanted.uid is None else wanted.uid
+        wanted.gid = around["gid"] if wanted.gid is None else wanted.gid
+        return answer(await _owned(box, path, wanted), 201)
+
+    async def _stat(self, request: Request) -> Response:
+        return answer((await _entries(*await self._inside(request), 0))[0])
+
+    async def _update(self, request: Request) -> Response:
+        return answer(await _owned(*await self._inside(request), await body_of(request, Ownership)))
+
+    async def _remove(self, request: Request) -> Response:
+        box, path = await self._inside(request)
+        if path == _ROOT:
+            raise Refusal(400, "a volume's root cannot be removed; destroy the volume")
+        await box.files.remove(path, recursive=True, user=await _root_in(box))
+        return answer()
+
+    async def _volumes(self, request: Request) -> tuple[KeyHolder, AsyncVolumes]:
+        holder = await self._door.by_key(request, Scope.VOLUMES)
+        return holder, AsyncVolumes(self._door.client(holder))
+
+    def _shown(self, holder: KeyHolder, name: str) -> dict[str, str]:
+        return {
+            "volumeID": name,
+            "name": name,
+            "token": self._door.tokens.issue("volume", holder.key_id, name),
+        }
+
+    async def _helpers(self, holder: KeyHolder, name: str) -> list[AsyncSandbox]:
+        client = self._door.hub.fleet.client_of(holder.client_id)
+        return await AsyncSandbox.list(tags={HELPER_TAG: f"volume {name}"}, client=client)
+
+    async def _inside(self, request: Request) -> tuple[AsyncSandbox, str]:
+        name = request.path_params["volume"]
+        holder = await self._door.tokens.holder("volume", bearer_of(request), name)
+        await self._door.admit(request, holder, Scope.VOLUMES)
+        path = posixpath.normpath("/" + query_of(request, "path").lstrip("/")).rstrip("/")
+        return await request.state.until_answered.enter_async_context(
+            self._helper(holder, name)
+        ), _ROOT + path
+
+    @asynccontextmanager
+    async def _helper(self, holder: KeyHolder, name: str) -> AsyncIterator[AsyncSandbox]:
+        async with self._finding.setdefault((holder.client_id, name), asyncio.Lock()):
+            box = await self._renewed_helper(holder, name)
+
+        async def keep() -> None:
+            while True:
+                await asyncio.sleep(_HELPER_SECONDS / 3)
+                with suppress(errors.TraforettoError):
+                    await box.renew(_HELPER_SECONDS)
+
+        keeping = self._door.hub.tasks.spawn(keep())
+        try:
+            yield box
+        finally:
+            keeping.cancel()
+
+    async def _renewed_helper(self, holder: KeyHolder, name: str) -> AsyncSandbox:
+        for box in await self._helpers(holder, name):
+            with suppress(errors.SandboxNotFoundError):
+                await box.renew(_HELPER_SECONDS)
+                return box
+        return await AsyncSandbox.create(
+            "host",
+            client=self._door.hub.fleet.client_of(holder.client_id),
+            virtualization="container",
+            network="none",
+            volumes={_ROOT: name},
+            tags={HELPER_TAG: f"volume {name}"},
+            ttl_seconds=_HELPER_SECONDS,
+        )
+
+
+def _ownership(request: Request) -> Ownership:
+    wanted = Ownership()
+    wanted.uid, wanted.gid, wanted.mode = (number_in(request, name) for name in ("uid", "gid", "mode"))
+    return wanted
+
+
+async def _root_in(box: AsyncSandbox) -> str | None:
+    """A worker with one id to give has guests with one account, which owns all."""
+    with suppress(errors.InvalidRequestError):
+        await box.files.stat("/", user="root")
+        return "root"
+    return None
+
+
+async def _or_as_root(act: Any) -> Any:
+    try:
+        return await act(None)
+    except errors.PathPermissionError:
+        return await act("root")
+
+
+async def _script(box: AsyncSandbox, script: str, path: str, *words: object) -> bytes:
+    command = ["/bin/sh", "-c", script, "sh", path, *("" if word is None else str(word) for word in words)]
+    done = await box.run(command, user=await _root_in(box), max_output_bytes=_LISTING_BYTES)
+    if done.exit_code == 100:
+        raise Refusal(404, f"path {path.removeprefix(_ROOT)!r} not found")
+    if done.exit_code or done.truncated:
+        cause = "it is not a folder" if done.exit_code == 101 else done.stderr[-300:].strip()
+        raise Refusal(400, cause or "the folder is too large to list")
+    return done.stdout_bytes
+
+
+async def _owned(box: AsyncSandbox, path: str, wanted: Ownership) -> dict[str, Any]:
+    await _script(
+        box, _OWN, path, wanted.uid, wanted.gid, None if wanted.mode is None else f"{wanted.mode:o}"
+    )
+    return (await _entries(box, path, 0))[0]
+
+
+async def _entries(box: AsyncSandbox, path: str, depth: int) -> list[dict[str, Any]]:
+    parts, entries = (
+        (await _script(box, _DESCRIBE, path, min(depth, 1000))).decode(errors="replace").split("//"),
+        [],
+    )
+    for whole, facts in sorted(
+        zip((part.removeprefix("\n") for part in parts[::2]), parts[1::2], strict=False)
+    ):
+        mode, size, uid, gid, *times = (
+            int(text, 10 if at else 16) for at, text in enumerate(facts.split("/"))
+        )
+        inner = whole.removeprefix(_ROOT) or "/"
+        entry = {
+            "name": posixpath.basename(inner) or "/",
+            "path": inner,
+            "size": size,
+            "uid": uid,
+            "gid": gid,
+        }
+        entry |= {"type": _KINDS.get(stat.S_IFMT(mode), "unknown"), "mode": stat.S_IMODE(mode)}
+        entry |= {
+            name: moment(min(max(at, 0), 2**37))
+            for name, at in zip(("atime", "mtime", "ctime"), times, strict=True)
+        }
+        if stat.S_ISLNK(mode):
+            with suppress(errors.FileError):
+                entry["target"] = (await box.files.stat(whole)).link_target
+        entries.append(entry)
+    return entries

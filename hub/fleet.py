@@ -1,0 +1,49 @@
+"""The hub's way into the fleet, which is that of any client."""
+
+import time
+from functools import lru_cache
+
+from traforetto import Client
+from traforetto.common.callers import CLIENT_SCOPES, Scope
+from traforetto.common.tokens import mint_token
+from traforetto.hub.keys import KeyHolder
+from traforetto.hub.settings import HubSettings
+
+_OWN_TOKEN_SECONDS = 300
+_KEPT_CLIENTS = 4096
+
+
+class Fleet:
+    def __init__(self, settings: HubSettings) -> None:
+        self._settings = settings
+        self._secret = next(iter(settings.secrets()), None)
+        self._client = lru_cache(_KEPT_CLIENTS)(self._new_client)
+
+    def client_for(self, holder: KeyHolder) -> Client:
+        return self._client(holder.client_id, holder.scopes)
+
+    def client_of(self, client_id: str) -> Client:
+        """With all of a client's scopes, for background work."""
+        return self._client(client_id, CLIENT_SCOPES)
+
+    def token(self, client_id: str, scopes: frozenset[Scope], ttl_seconds: int) -> str:
+        """Empty in development mode."""
+        if self._secret is None:
+            return ""
+        issuer, audience = self._settings.jwt_issuer, self._settings.jwt_audience
+        narrowed = None if scopes == CLIENT_SCOPES else sorted(scopes)
+        return mint_token(
+            self._secret, issuer, audience, client_id, ttl_seconds, reusable=True, scopes=narrowed
+        )
+
+    def _new_client(self, client_id: str, scopes: frozenset[Scope]) -> Client:
+        token, renew_at = "", 0.0
+
+        def current() -> str:
+            nonlocal token, renew_at
+            if (now := time.time()) >= renew_at:
+                token = self.token(client_id, scopes, _OWN_TOKEN_SECONDS)
+                renew_at = now + _OWN_TOKEN_SECONDS / 5
+            return token
+
+        return Client(self._settings.controller, token=current, tls_ca_file=self._settings.tls_ca_file)

@@ -1,0 +1,167 @@
+"""API keys: making, checking and revoking them.
+
+A key is `e2b_` and then hex, since E2B's SDKs demand that shape: its id, random bytes, and a checksum that only a
+hub can make. So a guess is refused without a query.
+"""
+
+import asyncio
+import hashlib
+import hmac
+import os
+import re
+import time
+from collections import OrderedDict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from traforetto.common.callers import CLIENT_SCOPES, Scope
+from traforetto.common.errors import ApiError
+from traforetto.common.tasks import Tasks
+from traforetto.hub.database import Database
+from traforetto.hub.models import Key, KeyRequest, NewKey
+from traforetto.hub.tables import api_keys
+
+MAX_KEYS_OF_CLIENT = 1000
+_FRESH_SECONDS = 2  # how long another hub's revocation can go unseen
+_KEY = re.compile(r"e2b_(?P<body>(?P<id>[0-9a-f]{16})[0-9a-f]{48})(?P<checksum>[0-9a-f]{16})")
+_KEY_ID = re.compile(r"key_[0-9a-f]{16}")
+
+
+@dataclass(frozen=True)
+class KeyHolder:
+    key_id: str
+    client_id: str
+    scopes: frozenset[Scope]
+
+
+DEVELOPER = KeyHolder("development", "development", CLIENT_SCOPES)
+
+
+class _Stored(NamedTuple):
+    holder: KeyHolder
+    digest: bytes
+    expires_at: float | None
+
+
+class _LookUp(NamedTuple):
+    stale_at: float
+    task: asyncio.Task[_Stored | None]
+
+
+class Keys:
+    def __init__(self, database: Database, tasks: Tasks, secret: bytes, production: bool) -> None:
+        self._database = database
+        self._tasks = tasks
+        self._checksum_key = hmac.digest(secret, b"api key checksum", "sha256")
+        self._production = production
+        self._look_ups: OrderedDict[str, _LookUp] = OrderedDict()  # oldest first
+
+    async def holder(self, key: str) -> KeyHolder:
+        return (await self.holder_and_expiry(key))[0]
+
+    async def holder_and_expiry(self, key: str) -> tuple[KeyHolder, float | None]:
+        if not self._production:
+            return DEVELOPER, None
+        parts = _KEY.fullmatch(key := (key or "").strip())
+        if parts is None or not hmac.compare_digest(parts["checksum"], self._checksum(parts["body"])):
+            raise _invalid()
+        stored = await self._valid("key_" + parts["id"])
+        if not hmac.compare_digest(stored.digest, _digest(key)):
+            raise _invalid()
+        return stored.holder, stored.expires_at
+
+    async def holder_by_id(self, key_id: str) -> KeyHolder:
+        """For an id that the hub itself has vouched for. An id is no secret."""
+        if not self._production:
+            return DEVELOPER
+        if not _KEY_ID.fullmatch(key_id):
+            raise _invalid()
+        return (await self._valid(key_id)).holder
+
+    async def create(self, wanted: KeyRequest) -> NewKey:
+        body, now = os.urandom(32).hex(), time.time()
+        key = f"e2b_{body}{self._checksum(body)}"
+        row = {
+            "key_id": "key_" + body[:16],
+            "digest": _digest(key),
+            "client_id": wanted.client_id,
+            "name": wanted.name,
+            "scopes": " ".join(sorted(set(wanted.scopes))) if wanted.scopes else None,
+            "created_at": now,
+            "expires_at": now + wanted.ttl_seconds if wanted.ttl_seconds else None,
+        }
+
+        def insert(connection: sa.Connection) -> None:
+            held = sa.select(sa.func.count()).where(api_keys.c.client_id == wanted.client_id)
+            if connection.execute(held).scalar_one() >= MAX_KEYS_OF_CLIENT:
+                message = f"this client already has {MAX_KEYS_OF_CLIENT:,} keys; revoke some"
+                raise ApiError("too_many_keys", message)
+            connection.execute(api_keys.insert(), row)
+
+        await self._database.run(insert)
+        return NewKey(**_shown(row), key=key)
+
+    async def listed(self, client_id: str | None) -> list[Key]:
+        query = api_keys.select().order_by(api_keys.c.created_at)
+        if client_id is not None:
+            query = query.where(api_keys.c.client_id == client_id)
+        return await self._database.run(
+            lambda connection: [Key(**_shown(row._asdict())) for row in connection.execute(query)]
+        )
+
+    async def revoke(self, key_id: str) -> None:
+        missing = ApiError("key_not_found", "no key has this id; `traforetto keys` lists them")
+        if not _KEY_ID.fullmatch(key_id):
+            raise missing
+        delete = api_keys.delete().where(api_keys.c.key_id == key_id)
+        try:
+            found = await self._database.run(lambda connection: connection.execute(delete).rowcount)
+        finally:
+            self._look_ups.pop(key_id, None)
+        if not found:
+            raise missing
+
+    async def _valid(self, key_id: str) -> _Stored:
+        """Requests share one query, whatever its outcome, so a revoked key costs no more than a good one."""
+        now = time.monotonic()
+        while self._look_ups and next(iter(self._look_ups.values())).stale_at <= now:
+            self._look_ups.popitem(last=False)
+        if (look_up := self._look_ups.get(key_id)) is None:
+            task = self._tasks.spawn(self._load(key_id), detached=True)
+            look_up = self._look_ups[key_id] = _LookUp(now + _FRESH_SECONDS, task)
+        if (stored := await asyncio.shield(look_up.task)) is None:
+            raise _invalid()
+        if stored.expires_at is not None and stored.expires_at <= time.time():
+            raise ApiError("invalid_key", "the API key has expired; ask an admin for a new one")
+        return stored
+
+    async def _load(self, key_id: str) -> _Stored | None:
+        query = api_keys.select().where(api_keys.c.key_id == key_id)
+        row = await self._database.run(lambda connection: connection.execute(query).first())
+        if row is None:
+            return None
+        return _Stored(KeyHolder(key_id, row.client_id, _scopes(row.scopes)), row.digest, row.expires_at)
+
+    def _checksum(self, body: str) -> str:
+        return hmac.digest(self._checksum_key, body.encode(), "sha256")[:8].hex()
+
+
+def _digest(key: str) -> bytes:
+    """A slow hash guards a guessable password. A key has 192 random bits."""
+    return hashlib.sha256(key.encode()).digest()
+
+
+def _scopes(stored: str | None) -> frozenset[Scope]:
+    return CLIENT_SCOPES if stored is None else frozenset(s for s in CLIENT_SCOPES if s in stored.split())
+
+
+def _shown(row: dict[str, Any]) -> dict[str, Any]:
+    return {name: row[name] for name in Key.model_fields} | {"scopes": sorted(_scopes(row["scopes"]))}
+
+
+def _invalid() -> ApiError:
+    return ApiError(
+        "invalid_key", "the API key is unknown or was revoked; `traforetto keys create` makes one"
+    )

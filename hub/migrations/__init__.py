@@ -1,0 +1,1 @@
+"""The schema's history. To change a table, add a file to versions/."""

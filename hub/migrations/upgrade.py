@@ -1,0 +1,29 @@
+"""Bringing a database to today's schema."""
+
+from pathlib import Path
+
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+
+from traforetto.common.errors import StartupError
+
+_LOCK = int.from_bytes(b"traforet")
+
+
+def upgrade(connection: sa.Connection) -> None:
+    """Whole or not at all, and one hub at a time. In SQLite the transaction itself is the lock."""
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql("SET LOCAL statement_timeout = '10min'")
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_LOCK)))
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    if unknown := set(MigrationContext.configure(connection).get_current_heads()) - known:
+        raise StartupError(
+            f"the database is at revision {max(unknown)}, from a newer hub, and this one knows up to "
+            f"{max(known)}; upgrade Traforetto, or use another database"
+        )
+    command.upgrade(config, "head")

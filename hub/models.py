@@ -1,0 +1,66 @@
+"""What the hub's own routes take and answer."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, Field
+
+from traforetto.common.callers import CLIENT_SCOPES
+from traforetto.common.models import Input
+
+_SCOPE_NAMES = sorted(scope.value for scope in CLIENT_SCOPES)
+
+
+def _printable(text: str) -> str:
+    if not text.isprintable() or text != text.strip():
+        raise ValueError("must be printable, with no space at either end")
+    return text
+
+
+def _scope(name: str) -> str:
+    if name not in _SCOPE_NAMES:
+        raise ValueError(f"must be one of {', '.join(_SCOPE_NAMES)}")
+    return name
+
+
+Name = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
+ScopeName = Annotated[str, AfterValidator(_scope), Field(json_schema_extra={"enum": [*_SCOPE_NAMES]})]
+
+
+class KeyRequest(Input):
+    client_id: Name = Field(description="Whose sandboxes, images and volumes the key reaches.")
+    name: Name = Field(description="A note, such as where the key is used.")
+    ttl_seconds: int | None = Field(
+        None, ge=1, le=100 * 365 * 86400, strict=True, description="Default: it does not expire."
+    )
+    scopes: list[ScopeName] | None = Field(
+        None, min_length=1, max_length=100, description="Default: all that a client may do."
+    )
+
+
+class KeyQuery(Input):
+    client_id: Name | None = None
+
+
+class Key(BaseModel):
+    key_id: str
+    client_id: str
+    name: str
+    scopes: list[str]
+    created_at: datetime
+    expires_at: datetime | None
+
+
+class NewKey(Key):
+    key: str = Field(description="Shown only here. The hub keeps a hash of it.")
+
+
+class KeyList(BaseModel):
+    keys: list[Key]
+
+
+class KeyToken(BaseModel):
+    token: str = Field(description="Reusable. Empty in development mode, where none is needed.")
+    ttl_seconds: int
+    client_id: str
+    controller_url: str

@@ -1,0 +1,84 @@
+"""The hub's own routes."""
+
+import json
+import math
+import time
+from functools import cache
+
+import structlog
+from starlette.requests import Request
+from starlette.responses import Response
+
+from traforetto.common.callers import Caller, Scope
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.openapi.document import build_document
+from traforetto.common.rate_limit import RateLimit
+from traforetto.common.requests import refuse_query
+from traforetto.common.responses import json_response
+from traforetto.common.telemetry import Telemetry
+from traforetto.hub.context import Hub
+from traforetto.hub.models import KeyList, KeyQuery, KeyRequest, KeyToken, NewKey
+from traforetto.hub.operations import TOPICS
+
+log = structlog.get_logger()
+_INTRODUCTION = "The hub's own routes. It also serves E2B's API, which E2B documents."
+
+
+class KeyAdmin:
+    def __init__(self, hub: Hub) -> None:
+        self._keys = hub.keys
+
+    async def create_key(self, call: Call, wanted: KeyRequest) -> NewKey:
+        made = await self._keys.create(wanted)
+        log.info("key_created", key_id=made.key_id, client_id=made.client_id, by=call.caller.client_id)
+        return made
+
+    async def list_keys(self, call: Call, query: KeyQuery) -> KeyList:
+        return KeyList(keys=await self._keys.listed(query.client_id))
+
+    async def revoke_key(self, call: Call) -> None:
+        await self._keys.revoke(call.path["key_id"])
+        log.info("key_revoked", key_id=call.path["key_id"], by=call.caller.client_id)
+
+
+class HubRoutes:
+    def __init__(self, hub: Hub, telemetry: Telemetry) -> None:
+        self._hub = hub
+        self._rate = RateLimit(hub.settings.requests_per_second)
+        self._trades = telemetry.counter("hub.key_trades.total", "API keys traded for tokens")
+
+    async def key_holder(self, request: Request) -> Caller:
+        holder = await self._hub.keys.holder(self._key_of(request))
+        self._rate.admit(holder.client_id, time.monotonic())
+        return Caller(holder.client_id, frozenset({Scope.TRADE}))
+
+    async def trade_key(self, request: Request, call: Call) -> Response:
+        refuse_query(request)
+        settings = self._hub.settings
+        holder, expires_at = await self._hub.keys.holder_and_expiry(self._key_of(request))
+        ttl_seconds = settings.key_token_seconds
+        if expires_at is not None:
+            ttl_seconds = min(ttl_seconds, math.ceil(expires_at - time.time()))
+        self._trades.add({})
+        answer = KeyToken(
+            token=self._hub.fleet.token(holder.client_id, holder.scopes, ttl_seconds),
+            ttl_seconds=ttl_seconds,
+            client_id=holder.client_id,
+            controller_url=settings.public_controller_url or settings.controller,
+        )
+        return json_response(answer, 201)
+
+    async def get_openapi(self, request: Request, call: Call) -> Response:
+        return json_response(_document())
+
+    def _key_of(self, request: Request) -> str:
+        scheme, _, key = request.headers.get("authorization", "").strip().partition(" ")
+        if self._hub.production and scheme.lower() != "bearer":
+            raise ApiError("invalid_key", "send an API key as 'Authorization: Bearer e2b_...'")
+        return key
+
+
+@cache
+def _document() -> bytes:
+    return json.dumps(build_document(TOPICS, _INTRODUCTION), indent=1).encode()

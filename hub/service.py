@@ -1,0 +1,89 @@
+"""Puts the hub together and runs it."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+
+import sqlalchemy as sa
+import structlog
+from starlette.types import ASGIApp, Receive, Send
+from starlette.types import Scope as AsgiScope
+
+from traforetto.common.auth import Authenticator
+from traforetto.common.budgets import Budgets
+from traforetto.common.callers import Scope
+from traforetto.common.edge import build_app
+from traforetto.common.gate import Gate
+from traforetto.common.origins import OriginGuard
+from traforetto.common.public_routes import PublicRoutes
+from traforetto.common.routing import Router
+from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.tasks import Tasks
+from traforetto.common.telemetry import Telemetry
+from traforetto.hub import tables
+from traforetto.hub.context import Hub
+from traforetto.hub.database import opened_database
+from traforetto.hub.e2b.gateway import Gateway
+from traforetto.hub.fleet import Fleet
+from traforetto.hub.health import HealthWatch
+from traforetto.hub.keys import Keys
+from traforetto.hub.operations import OPERATIONS
+from traforetto.hub.routes import HubRoutes, KeyAdmin
+from traforetto.hub.settings import HubSettings
+
+log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIterator[str]:
+    """Serves for as long as the block runs, and gives its URL."""
+    raise_open_file_limit()
+    auth = Authenticator(settings)
+    telemetry = Telemetry("hub", auth.mode)
+    structlog.contextvars.bind_contextvars(**telemetry.log_fields)
+
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(asyncio.to_thread, telemetry.close)
+        database = await stack.enter_async_context(opened_database(settings))
+        to_controller = await stack.enter_async_context(fleet_client(settings, timeout_seconds=5))
+        tasks = Tasks()
+        stack.push_async_callback(tasks.close)
+        secret = await database.run(_shared_secret)
+        keys = Keys(database, tasks, secret, auth.production)
+        hub = Hub(settings, database, keys, Fleet(settings), tasks, secret, auth.production)
+        health, gateway = HealthWatch(hub, to_controller), Gateway(hub, telemetry)
+        app = _gateway_first(gateway, _own_app(hub, auth, telemetry, health))
+        await stack.enter_async_context(serving(app, listener, settings))
+        health.start()
+        tasks.spawn(gateway.run())
+        url = url_of(settings, settings.host, listener.getsockname()[1])
+        if not auth.production:
+            log.warning("development_mode", detail="no JWT secret is set: the hub takes any API key")
+        log.info("hub_started", url=url)
+        yield url
+
+
+def _shared_secret(connection: sa.Connection) -> bytes:
+    query = sa.select(tables.secrets.c.value).where(tables.secrets.c.name == "hub")
+    return bytes(connection.execute(query).scalar_one())
+
+
+def _own_app(hub: Hub, auth: Authenticator, telemetry: Telemetry, health: HealthWatch) -> ASGIApp:
+    for name in ("database", "controller"):
+        telemetry.gauge(
+            f"hub.{name}.up", f"1 while the hub can use the {name}, else 0", partial(health.up, name)
+        )
+    routes = HubRoutes(hub, telemetry)
+    router = Router(auth, Gate(Budgets()), {Scope.TRADE: routes.key_holder})
+    handlers = [routes, PublicRoutes(auth, telemetry, health.components)]
+    guard = None if auth.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
+    return build_app(router.routes(OPERATIONS, handlers, [KeyAdmin(hub)]), telemetry, guard)
+
+
+def _gateway_first(gateway: Gateway, own: ASGIApp) -> ASGIApp:
+    async def app(scope: AsgiScope, receive: Receive, send: Send) -> None:
+        await (gateway if gateway.takes(scope) else own)(scope, receive, send)
+
+    return app

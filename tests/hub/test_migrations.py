@@ -1,0 +1,36 @@
+import asyncio
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+import traforetto.hub.service  # noqa: F401  (it loads every module that has tables)
+from traforetto.common.errors import StartupError
+from traforetto.hub.database import opened_database
+from traforetto.hub.settings import HubSettings
+from traforetto.hub.tables import metadata, secrets
+
+
+async def test_the_migrations_give_exactly_the_declared_tables(store):
+    async with opened_database(HubSettings(**store)) as database:
+        assert await database.run(lambda c: compare_metadata(MigrationContext.configure(c), metadata)) == []
+
+
+async def test_a_database_of_a_newer_hub_is_refused(store):
+    async with opened_database(HubSettings(**store)) as database:
+        await database.run(lambda c: c.execute(sa.text("UPDATE alembic_version SET version_num = '9999'")))
+    with pytest.raises(StartupError, match="revision 9999, from a newer hub"):
+        async with opened_database(HubSettings(**store)):
+            pass
+
+
+async def test_work_that_fails_leaves_nothing_and_other_work_stays(store):
+    def insert(*names):
+        return lambda c: [c.execute(secrets.insert().values(name=name, value=b"")) for name in names]
+
+    async with opened_database(HubSettings(**store)) as database:
+        works = [database.run(insert("lost", "hub")), database.run(insert("kept"))]
+        failure, _ = await asyncio.gather(*works, return_exceptions=True)
+        assert isinstance(failure, sa.exc.IntegrityError) and database.reachable
+        assert await database.run(lambda c: set(c.scalars(sa.select(secrets.c.name)))) == {"hub", "kept"}
