@@ -234,6 +234,7 @@ class ExecRequest(Input):
     cols: Cells = 80
     timeout_seconds: Seconds | None = None
     shell_id: Name | None = Field(None, description="Run it in this shell, with that one's state.")
+    resumable: bool = Field(False, description="It goes on after a hibernation that keeps processes.")
 
 
 def _small(env: dict[str, str]) -> dict[str, str]:

@@ -25,6 +25,7 @@ while IFS= read -r line; do
 done </etc/group
 shell=/bin/bash
 [ -x $shell ] || shell=/bin/sh
+[ -z "$given$1" ] || mkdir -p /etc/sudoers.d # a template may go on to install sudo
 [ ! -d /etc/sudoers.d ] || (umask 337; echo 'user ALL=(ALL:ALL) NOPASSWD: ALL' >/etc/sudoers.d/user)
 [ ! -w /etc/shadow ] || echo 'user:*:19000::::::' >>/etc/shadow
 [ -e /home/user/.profile ] || printf '%s\n' 'PATH=$HOME/.local/bin:$PATH' '[ -z "$BASH" ] || [ ! -r ~/.bashrc ] || . ~/.bashrc' >/home/user/.profile

@@ -149,10 +149,8 @@ class Control:
     async def _connect(self, request: Request) -> Response:
         holder, box, facts = await self._find(request, Scope.READ)
         wanted = await body_of(request, bodies.Move)
-        if wanted.cpu_count not in (None, box.info.cpu) or wanted.memory_mb not in (
-            None,
-            box.info.memory_mib,
-        ):
+        size = (wanted.cpu_count or box.info.cpu, wanted.memory_mb or box.info.memory_mib)
+        if is_paused(box, facts) and size != (box.info.cpu, box.info.memory_mib):
             raise unsupported("resizing a sandbox; take a snapshot, and create from that")
         await self._sandboxes.allow_key(facts, holder.key_id)
         timeout = 300 if wanted.timeout is None else wanted.timeout
@@ -179,6 +177,8 @@ class Control:
         _, box, facts = await self._find(request, Scope.STATE)
         if is_paused(box, facts):
             raise Refusal(409, "the sandbox is already paused")
+        if box.info.state == "error":  # the fleet's 409 would be read as the line above
+            raise Refusal(503, f"the sandbox cannot be paused: {box.info.error}")
         await self._sandboxes.pause(box, facts, (await body_of(request, bodies.Move)).memory is not False)
         return answer()
 

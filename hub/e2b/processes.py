@@ -41,7 +41,8 @@ class Processes:
         elif not wanted.stdin:
             options["wait_seconds"] = _SHORT_SECONDS
         words = [config.cmd, *config.args]
-        running = await guest.start(words, interactive=wanted.stdin, timeout_seconds=seconds, **options)
+        options |= {"interactive": wanted.stdin, "timeout_seconds": seconds, "resumable": True}
+        running = await guest.start(words, **options)
         note = {
             "config": config.model_dump(exclude_none=True),
             "tag": wanted.tag,

@@ -33,6 +33,7 @@ class ExecOptions(TypedDict, total=False):
     rows: int
     cols: int
     shell_id: str | None
+    resumable: bool
 
 
 class AsyncExec:

@@ -177,3 +177,27 @@ class RestartContract:
                 stop.set()
         for thread, count in enumerate(counts):
             assert guest.read(f"{name}.{thread}") == numbers(count.result())
+
+
+def resumable_execs_go_on(guest, meanwhile):
+    """`meanwhile` is called while the guest is hibernating."""
+    command = 'echo up; read -r line; echo "got $line"; seq 300000'
+    fed = started(guest, command, interactive=True, resumable=True)
+    terminal = started(guest, "echo up; read -r _; stty size", tty=True, interactive=True, resumable=True)
+    killed, plain = started(guest, "echo; sleep 600", resumable=True), started(guest, "echo; sleep 600")
+    guest.ok("POST", "/hibernate")
+    assert guest.finish(plain).info["state"] == "failed"
+    meanwhile()
+    with guest.socket(session=terminal) as socket:
+        send(socket, "history", watermark=0)
+        read_until(socket, b"up\r\n")
+        send(socket, "resize", terminal={"rows": 40, "cols": 120})
+        send_input(socket, b"\n")
+        assert {one["exec_id"] for one in guest.ok("GET", "/exec")["execs"]} == {fed, terminal, killed}
+        assert guest.state == "hibernating"
+        guest.ok("POST", f"/exec/{fed}/stdin", content=b"it\n")
+        assert b"40 120" in stream_of(frames_until_closed(socket), "stdout")
+    assert guest.finish(fed).stdout == b"up\ngot it\n" + numbers(300000)
+    guest.ok("POST", "/hibernate")
+    guest.ok("DELETE", f"/exec/{killed}?signal=KILL")
+    assert guest.finish(killed).code == 137

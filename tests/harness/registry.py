@@ -26,8 +26,8 @@ _BCRYPT = "$2y$04$6dJD1CX0oGRIw8MnA5y.L.IvDRRKBo/yXpaiitQo8DK/M2Dayo4D."  # of t
 
 
 class Registry:
-    def __init__(self, folder, login=None, deletes=True):
-        self.folder, self.host, self._tokens = folder, f"127.0.0.1:{free_port()}", None
+    def __init__(self, folder, login=None, deletes=True, host=None):
+        self.folder, self.host, self._tokens = folder, host or f"127.0.0.1:{free_port()}", None
         storage = {"filesystem": {"rootdirectory": str(folder / "data")}, "delete": {"enabled": deletes}}
         config = {"version": "0.1", "storage": storage, "http": {"addr": self.host}}
         if login == "password":

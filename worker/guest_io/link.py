@@ -45,6 +45,8 @@ class Link:
         self.traits = traits
         self.budget = ClientBudget()  # its client's, once the guest is leased
         self.open_pipes = 0
+        self.awake = asyncio.Event()  # what outlasts a hibernation waits for this, and does not dial
+        self.awake.set()
         self._on_primary = on_primary
         self._running = asyncio.Event()
         self._running.set()

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, nullcontext
 
 import structlog
 
@@ -72,8 +73,7 @@ class ExecOperations:
         return self._find(call)[1].info
 
     async def signal_exec(self, call: Call, query: models.SignalQuery) -> None:
-        sandbox, execution = self._find(call)
-        with sandbox.in_use():
+        async with self._acting_on(call) as execution:
             await (execution.kill() if query.signal == "KILL" else execution.signal(query.signal))
 
     async def frames(self, call: Call, query: models.FramesQuery) -> Page:
@@ -85,15 +85,21 @@ class ExecOperations:
     async def write(
         self, call: Call, query: models.StdinQuery, chunks: AsyncIterator[bytes], key: str | None
     ) -> None:
-        sandbox, execution = self._find(call)
-        exec_input, position = execution.open_input(key), 0
-        with sandbox.in_use():
+        async with self._acting_on(call) as execution:
+            exec_input, position = execution.open_input(key), 0
             async for chunk in chunks:
                 if exec_input is not None:
                     await exec_input.write(chunk, key, position)
                 position += len(chunk)
             if query.eof and exec_input is not None:
                 await exec_input.end(key, position)
+
+    @asynccontextmanager
+    async def _acting_on(self, call: Call) -> AsyncIterator[Execution]:
+        sandbox, execution = self._find(call)
+        with sandbox.in_use():
+            async with self._sandboxes.get(sandbox.id).use() if execution.resumable else nullcontext():
+                yield execution
 
     def _find(self, call: Call) -> tuple[Sandbox, Execution]:
         sandbox = self._sandboxes.get(call.sandbox_id).sandbox

@@ -1,7 +1,7 @@
 """A sandbox's files, its log, and its guest for a stream to use."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import AbstractAsyncContextManager, aclosing
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, nullcontext
 from typing import TypeVar
 
 from traforetto.common import models
@@ -24,6 +24,16 @@ class GuestOperations:
     def awake(self, call: Call) -> AbstractAsyncContextManager[Sandbox]:
         """The sandbox, woken if need be, and kept awake for as long as the block runs."""
         return self._sandboxes.get(call.sandbox_id).use()
+
+    @asynccontextmanager
+    async def for_socket(self, call: Call, session: str | None) -> AsyncIterator[Sandbox]:
+        """Following a resumable exec does not wake it, or a reader's reconnecting would end each hibernation."""
+        lifecycle = self._sandboxes.get(call.sandbox_id)
+        sandbox = lifecycle.sandbox
+        known = sandbox.execs.history.find(exec_id=session) if session else None
+        with sandbox.in_use():
+            async with nullcontext() if known and known.resumable else lifecycle.use():
+                yield sandbox
 
     async def upload(
         self, call: Call, query: models.UploadQuery, chunks: AsyncIterator[bytes], size: int | None

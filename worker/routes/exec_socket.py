@@ -34,7 +34,7 @@ class ExecSocketRoute:
         query = read_query(websocket, models.SocketQuery)
         if query.command is None and query.session is None:
             raise invalid_request("command: is required, unless session names one to reattach to")
-        async with self._operations.awake(call) as sandbox:
+        async with self._operations.for_socket(call, query.session) as sandbox:
             known = await known_session(sandbox, query)
             await websocket.accept(accepted_subprotocol(websocket))
             # A client that has gone shows as one of these, depending on who notices first.

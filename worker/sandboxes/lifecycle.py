@@ -20,6 +20,7 @@ from traforetto.worker.supply.supply import Supply
 
 _RECONNECT_KEEPALIVES = 2
 _FLUSH_SECONDS = 60
+_HIBERNATED = "the sandbox was hibernated"
 _MAIN_REFUSALS = {
     "invalid_workdir": NOT_STARTED,
     "command_not_started": NOT_STARTED,
@@ -100,7 +101,7 @@ class Lifecycle:
         frozen_or_running = live or recovery in ("fail", "keep")
         self._hold(self._guest.usage if frozen_or_running else Usage())
         self._guests.disk_watch.watch(self._guest)
-        self.sandbox.execs.recover(recovery == "adopt")
+        self.sandbox.execs.recover(recovery == "adopt", recovery == "hibernate")
         if recovery == "adopt":
             self.watch(fresh=False)
         elif recovery == "fail":
@@ -161,7 +162,7 @@ class Lifecycle:
         sandbox.commit(state="hibernating", kept=None)
         if not isinstance(self._guest.driver, Hibernating):
             await self._flush_disk()
-        self._disconnect("the sandbox was hibernated")
+        self._disconnect(_HIBERNATED, hibernating=True)
         await self._suspend()
 
     async def _suspend(self) -> None:
@@ -173,6 +174,8 @@ class Lifecycle:
             else:
                 await driver.stop(spec)
                 kept = Hibernation(keeps_processes=False, holds_memory=False)
+        if not kept.keeps_processes:
+            self.sandbox.execs.fail_running(_HIBERNATED)
         self._hold(Usage(memory_mib=self._guest.usage.memory_mib if kept.holds_memory else 0))
         event = "sandbox.hibernated" if self.sandbox.record.kept is None else None  # a new worker asks again
         self.sandbox.note(event, kept=["disk", "processes"] if kept.keeps_processes else ["disk"])
@@ -247,14 +250,15 @@ class Lifecycle:
     def _resume(self, event: str | None, **changes: Any) -> None:
         self.sandbox.note(event, state="running", kept=None, error=None, **changes)
         self.sandbox.touch()
+        self._guest.link.awake.set()
         self._guests.disk_watch.watch(self._guest)
         self.watch(fresh="started_at" in changes)
 
-    def _disconnect(self, reason: str) -> None:
+    def _disconnect(self, reason: str, hibernating: bool = False) -> None:
         for watcher in self._watchers:
             watcher.cancel()
         self._watchers.clear()
-        self.sandbox.execs.fail_running(reason)
+        (self.sandbox.execs.hibernate if hibernating else self.sandbox.execs.fail_running)(reason)
         if self.sandbox.record.command is not None:
             self.sandbox.main.leave()
         self._guest.link.close()

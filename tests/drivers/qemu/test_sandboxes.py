@@ -17,6 +17,7 @@ import pytest
 
 from tests.contract.execs import frames_until_closed, unique, wait_until_gone
 from tests.contract.network import FLUSH_THE_RULES
+from tests.contract.survival import resumable_execs_go_on
 from tests.harness.api import Box, error_of, stream_of
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
@@ -213,6 +214,10 @@ def test_a_counter_in_memory_goes_on_after_hibernation_and_the_clock_is_right(fl
     assert count() == "3"
     assert fetch(vm, site) == "hello 200"
     assert not list(worker.state_dir.glob("qemu/guests/*/memory*"))
+
+
+def test_resumable_execs_outlast_hibernation_and_a_new_worker(fleet, vm):
+    resumable_execs_go_on(vm, lambda: fleet.restart(fleet.workers[0]))
 
 
 def test_a_fork_has_the_files_and_keys_of_its_own_and_then_diverges(vm):

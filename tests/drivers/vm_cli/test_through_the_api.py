@@ -85,7 +85,9 @@ def test_a_failure_at_any_step_carries_the_tools_message_and_leaves_no_vm(fleet,
 def test_vetu_hibernates_by_stopping_and_keeps_the_disk(fleet):
     with fleet.api.create() as box:
         box.sh("echo kept > note")
+        left = box.start("sleep 600", resumable=True)
         assert box.ok("POST", "/hibernate")["kept"] == ["disk"]
+        assert box.finish(left).info["error"] == "the sandbox was hibernated"
         assert fleet.vetu.live_calls("run") == []
         assert box.sh("cat note") == "kept"
     wait_until_empty(fleet.vetu, fleet.worker)

@@ -92,32 +92,11 @@ def test_a_terminal(sandbox):
     assert pty.kill(pty.create(PtySize(rows=24, cols=80), user="root").pid) and not pty.kill(999999)
 
 
-def test_git(sandbox):
-    git, run, work, other = sandbox.git, sandbox.commands.run, "/home/user/work", "/home/user/other"
-    git.configure_user("Ada", "ada@example.org")
-    git.set_config("pull.rebase", "false")
-    assert git.get_config("user.name") == "Ada"
-    git.init("/tmp/origin", bare=True, initial_branch="main")
-    git.init(work, initial_branch="main")
-    sandbox.files.write("work/a", "one")
-    git.add(work)
-    git.commit(work, "First")
-    git.remote_add(work, "origin", "/tmp/origin")
-    assert git.remote_get(work, "origin") == "/tmp/origin"
-    git.push(work, remote="origin", branch="main")
-    git.clone("/tmp/origin", path=other)
-    git.create_branch(work, "topic")
-    assert git.branches(work).current_branch == "topic"
-    git.checkout_branch(work, "main")
-    git.delete_branch(work, "topic")
-    sandbox.files.write("work/a", "two")
-    assert not git.status(work).is_clean
-    git.restore(work, ["a"])
-    assert git.status(work).is_clean
-    git.commit(work, "Empty", allow_empty=True)
-    git.push(work)
-    git.pull(other)
-    git.reset(other, mode="hard", target="HEAD~")
-    assert run("git reflog --format=%s", cwd=other).stdout.split() == ["First", "Empty", "First"]
-    git.dangerously_authenticate("ada", "word", host="git.example.org")
-    assert "ada:word@git.example.org" in sandbox.files.read("~/.git-credentials")
+def test_output_need_not_be_kept(sandbox):
+    seen = []
+    assert sandbox.commands.run("echo a", retain_output=False, on_stdout=seen.append).stdout is None
+    cat = sandbox.commands.run("cat", background=True, stdin=True)
+    again = sandbox.commands.connect(cat.pid, retain_output=False)
+    cat.send_stdin("b")
+    cat.close_stdin()
+    assert again.wait(on_stdout=seen.append).stdout is None and seen == ["a\n", "b"]

@@ -1,3 +1,4 @@
+import logging
 import socket
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
@@ -6,11 +7,14 @@ import httpx
 import pytest
 from e2b import (
     AuthenticationException,
+    FileNotFoundException,
+    PtySize,
     Sandbox,
     SandboxException,
     SandboxNotFoundException,
     SandboxQuery,
     SandboxState,
+    ServiceBusyException,
     TimeoutException,
 )
 from websockets.sync.client import connect
@@ -88,6 +92,10 @@ def test_lists_are_filtered_and_paged():
     with Sandbox.create(metadata={"set": "a b/é"}) as one, Sandbox.create(metadata={"set": "a b/é"}) as two:
         one.pause()
         assert ids(limit=1) == ids(order="asc")[::-1] == [two.sandbox_id, one.sandbox_id]
+        first = Sandbox.list(query := SandboxQuery(metadata={"set": "a b/é"}), limit=1)
+        first.next_items()
+        [rest] = Sandbox.list(query, next_token=first.next_token).next_items()
+        assert rest.sandbox_id == one.sandbox_id
         assert (ids(state=[SandboxState.PAUSED]), ids(template="other")) == ([one.sandbox_id], [])
 
 
@@ -97,12 +105,64 @@ def test_a_pause_keeps_processes_unless_told_otherwise(fleet):
         assert box.pause() and not box.beta_pause() and not box.is_running()
         with pytest.raises(TimeoutException):
             box.commands.run("true")
+        with pytest.raises(SandboxException, match="resizing"):
+            box.connect(on_resume={"memory_mb": 1024})
         box.connect().commands.run(f"kill -0 {pid}; touch kept")
+        assert box.connect(on_resume={"memory_mb": 1024}).get_info().memory_mb == 512
         box.pause(mode="filesystem")
         assert box.connect().commands.run("ls; pgrep sleep || true").stdout == "kept\n"
+        for keep_memory, on_resume in ((False, "restore"), (True, "reboot")):
+            box.commands.run("sleep 600", background=True, timeout=0)
+            box.pause(keep_memory, strict=True)
+            assert box.connect(on_resume=on_resume).commands.list() == []
         box.pause()
         box.set_paused_retention(600)
         assert ours(fleet, box).info.expires_at < datetime.now(UTC) + timedelta(minutes=11)
+
+
+def test_commands_and_terminals_go_on_after_a_pause():
+    with Sandbox.create() as box:
+        command = box.commands.run("read line; echo got $line", background=True, stdin=True, timeout=0)
+        terminal, shown = box.pty.create(PtySize(rows=24, cols=80), timeout=0), []
+        terminal.disconnect()
+        box.pause()
+        assert {one.pid for one in box.connect().commands.list()} == {command.pid, terminal.pid}
+        again = box.pty.connect(terminal.pid)
+        command.send_stdin("it\n")
+        box.pty.send_stdin(terminal.pid, b"echo $((6 * 7)); exit\n")
+        assert command.wait().stdout == "got it\n"
+        assert again.wait(on_pty=shown.append).exit_code == 0 and b"42" in b"".join(shown)
+
+
+def test_a_sandbox_whose_guest_has_died_is_not_said_to_be_paused(make_cluster):
+    cluster = make_cluster()
+    worker = cluster.add_worker(keepalive_seconds=0.2)
+    with (
+        Hub(cluster) as hub,
+        Sandbox.create(api_url=hub.url, sandbox_url=hub.url, api_key=hub.new_key()) as box,
+    ):
+        box.commands.run("true")
+        worker.kill_guest()
+        eventually(lambda: not box.is_running())
+        with pytest.raises(ServiceBusyException):
+            box.pause(strict=True)
+
+
+def test_the_options_of_a_create(caplog):
+    with caplog.at_level(logging.INFO, "mine"):
+        box = Sandbox.create(cpu_count=2, memory_mb=256, secure=True, logger=logging.getLogger("mine"))
+    with box:
+        assert any(record.name == "mine" for record in caplog.records)
+        assert ((info := box.get_info()).cpu_count, info.memory_mb) == (2, 256)
+        assert box.get_metrics(start=datetime.now(UTC) + timedelta(hours=1)) == []
+        with pytest.raises(FileNotFoundException):
+            box.get_mcp_token()
+    identity = {"tokens": {"cloud": {"audience": "example.org", "token_type": "JWT-SVID"}}}
+    for refused in ({"mcp": {"fetch": {}}}, {"iam": identity}):
+        with pytest.raises(SandboxException, match="does not support"):
+            Sandbox.create(**refused)
+    with pytest.raises(SandboxException, match="400"):
+        Sandbox.create(timeout=49 * 3600)
 
 
 def test_a_timeout_pauses_though_the_hub_was_killed_and_a_use_resumes(fleet, store):
@@ -125,6 +185,8 @@ def test_forks_and_snapshots_have_the_files(sandbox):
             assert child.commands.run("cat mark; whoami").stdout == "parentuser\n"
     named, unnamed = sandbox.create_snapshot("kept"), sandbox.create_snapshot()
     assert sandbox.list_snapshots().next_items() == [unnamed, named]
+    (pages := sandbox.list_snapshots(limit=1)).next_items()
+    assert sandbox.list_snapshots(next_token=pages.next_token).next_items() == [named]
     assert Sandbox.list_snapshots(name="kept").next_items() == [named]
     with Sandbox.create(unnamed.snapshot_id) as copy:
         assert copy.files.read("mark") == "parent"

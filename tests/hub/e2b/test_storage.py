@@ -1,6 +1,7 @@
 """Templates and volumes, on both databases."""
 
 import io
+import json
 
 import pytest
 from e2b import (
@@ -89,12 +90,38 @@ def test_a_template_is_built_tagged_started_and_deleted(tmp_path):
         Template.get_info("app")
 
 
+def test_a_template_with_only_a_ready_command_and_the_options_of_a_build():
+    recipe = Template().from_base_image().run_cmd("echo one; echo two").set_ready_cmd("touch /tmp/asked")
+    assert json.loads(Template.to_json(recipe))["readyCmd"] == "touch /tmp/asked"
+    room = {"max_cpu_count": 2, "max_memory_mb": 1024, "min_free_disk_mb": 1}
+    built = Template.build(recipe, alias="ready", skip_cache=True, **room)
+    Template.build(Template().from_dockerfile(Template.to_dockerfile(recipe)), "ready:again")
+    entries = [entry.message for entry in Template.get_build_status(built).log_entries]
+    later = Template.get_build_status(built, logs_offset=entries.index("two")).log_entries
+    assert later[0].message == "two"
+    (pages := Template.list_builds("ready", statuses=["ready"], limit=1)).next_items()
+    [first] = Template.list_builds("ready", next_token=pages.next_token).next_items()
+    assert (
+        first.build_id == built.build_id
+        and not Template.list_builds("ready", statuses=["error"]).next_items()
+    )
+    with Sandbox.create("ready") as box:
+        assert box.files.exists("/tmp/asked")
+    assert Template.delete("ready")
+
+
 def test_a_build_that_fails_says_where(fleet):
     for recipe, cause in [
         (Template().from_dockerfile("FROM host\nRUN echo why; exit 3"), "exit status 3\nwhy"),
         (Template().from_base_image().set_start_cmd("exit 4", "false"), "exit status 4"),
         (Template().from_template("absent"), "absent"),
         (Template().from_image("host", username="a", password="b"), "does not support"),
+        (Template().from_aws_registry("host", "id", "secret", "region"), "does not support"),
+        (Template().from_gcp_registry("host", {"type": "service_account"}), "does not support"),
+        (Template().from_template("mcp-gateway").add_mcp_server("fetch"), "mcp-gateway"),
+        (Template().from_template("devcontainer").beta_dev_container_prebuild("."), "devcontainer"),
+        (Template().from_template("devcontainer").beta_set_dev_container_start("."), "devcontainer"),
+        (Template().from_base_image().bun_install("any"), "bun: command not found"),
     ]:
         with pytest.raises(BuildException, match=cause):
             Template.build(recipe, "broken")

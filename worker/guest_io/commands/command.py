@@ -160,6 +160,7 @@ class Command:
                 return await attachment.feed(journal)
             except ApiError:
                 await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+                await self._link.awake.wait()
             except OSError:
                 journal.close()
 
@@ -192,6 +193,7 @@ class Command:
         found = None
         while found is None:
             await asyncio.sleep(self._pause)
+            await self._link.awake.wait()
             self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
             with suppress(ApiError):
                 found = await self._keepers.of(place).attach(place, *self._offsets())

@@ -68,6 +68,12 @@ class Execution:
         return self.spool.last + self.done
 
     @property
+    def resumable(self) -> bool:
+        """Whether it would go on after a hibernation that began now."""
+        record = self.record
+        return record.resumable and record.place is not None and record.pid is not None and not self._failure
+
+    @property
     def has_readers(self) -> bool:
         return bool(self._readers)
 
@@ -109,7 +115,7 @@ class Execution:
                 self.command.leave()
 
     async def signal(self, name: str) -> None:
-        if not self.done and self.record.pid is not None:
+        if await self._is_reachable() and self.record.pid is not None:
             await signal_tree(self._link, self.record.pid, name)
 
     async def kill(self) -> None:
@@ -142,7 +148,7 @@ class Execution:
         return None
 
     async def resize(self, rows: int, cols: int) -> None:
-        if self.command is not None:
+        if await self._is_reachable() and self.command is not None:
             await self.command.resize(rows, cols)
 
     def page(self, cursor: int, most_bytes: int, *, watermarks: bool = True) -> Page:
@@ -185,6 +191,12 @@ class Execution:
     def remove_reader(self, reader: Reader) -> None:
         self._readers.remove(reader)
         self._reader_moved.set()
+
+    async def _is_reachable(self) -> bool:
+        if not self.done and not self._link.awake.is_set():
+            await self._link.awake.wait()
+            return not self.done and self._failure is None
+        return not self.done
 
     async def _after_others(self) -> None:
         """A delete fails all of a sandbox's execs at once, and their readers must not all wake in one turn."""

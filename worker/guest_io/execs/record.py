@@ -35,6 +35,7 @@ class ExecRecord(BaseModel):
     input: InputRecord | None = None
     deadline: datetime | None = None
     tied_to_socket: bool = False
+    resumable: bool = False
     oom_kills_before: int | None = None
 
 

@@ -100,6 +100,7 @@ class Execs:
             tty=request.tty,
             supervised=order.tied_to_socket or request.timeout_seconds is not None,
             tied_to_socket=order.tied_to_socket,
+            resumable=request.resumable,
             session=order.session,
             idempotency=order.idempotency,
             body_digest=order.body_digest,
@@ -129,16 +130,26 @@ class Execs:
     def fail_running(self, reason: str) -> None:
         for execution in self.running:
             execution.fail(reason)
+        self._link.awake.set()
+
+    def hibernate(self, reason: str) -> None:
+        """The resumable ones wait for the link to be awake again."""
+        self._link.awake.clear()
+        for execution in self.running:
+            if not execution.resumable:
+                execution.fail(reason)
 
     def close(self, reason: str) -> None:
         self.history.close()
         self.fail_running(reason)
 
-    def recover(self, guest_runs: bool) -> None:
+    def recover(self, guest_runs: bool, hibernating: bool) -> None:
         """Take up the execs that an earlier worker left running."""
+        if hibernating:
+            self._link.awake.clear()
         for execution in self.history.load():
             self._run_of(execution).recover()
-            if guest_runs and execution.record.place is not None:
+            if (guest_runs and execution.record.place is not None) or (hibernating and execution.resumable):
                 self._slots.take_anyway()
                 self.running.add(execution)
                 self._begin(execution, self._resume, execution)
