@@ -1,36 +1,48 @@
-# Gives the guest the account `user`, and prints its home. It prints nothing if the guest cannot have one.
+# Gives the guest the account `user`, and sets tf_said to `usual` or `own` and its home, or to nothing if it cannot.
 # The account shares the usual one's id where that is not root, so both own the same files.
-# $0 is this script, and $1 the usual id once it has become root.
+# $0 is this file. A command may follow in the same shell, so names begin with tf_, apart from the user's.
 
-passwd= uid=$1
-while IFS= read -r line; do
-    case $line in user:*) line=${line%:*}; echo "${line##*:}"; exit ;; esac
-    passwd="$passwd$line
+# Takes the usual id, once it has become root.
+tf_account() {
+    tf_said= tf_passwd= tf_groups= tf_uid=$1 tf_kind=usual tf_as_root=$1
+    if [ -z "$tf_uid" ] && [ -r /proc/$$/status ]; then
+        while read -r tf_line tf_uid _ && [ "$tf_line" != Uid: ]; do :; done </proc/$$/status
+    fi
+    while IFS= read -r tf_line; do
+        case $tf_line in user:*)
+            case $tf_line in "user:x:$tf_uid:$tf_uid:"*) ;; *) tf_kind=own ;; esac
+            tf_line=${tf_line%:*}
+            tf_said="$tf_kind ${tf_line##*:}"
+            return
+        esac
+        tf_passwd="$tf_passwd$tf_line
 "
-done </etc/passwd
-if [ -z "$uid" ] && [ -r /proc/$$/status ]; then
-    while read -r name uid _ && [ "$name" != Uid: ]; do :; done </proc/$$/status
-fi
-[ -n "$uid" ] || exit 0
-[ -w /etc/passwd ] || { [ -z "$1" ] && exec sudo -n /bin/sh -c "$0" "$0" "$uid"; exit 0; }
+    done </etc/passwd
+    [ -n "$tf_uid" ] || return
+    if [ ! -w /etc/passwd ]; then
+        [ -n "$1" ] || tf_said=$(sudo -n /bin/sh -c "$0"'tf_account "$1"; echo "$tf_said"' "$0" "$tf_uid" </dev/null)
+        return
+    fi
 
-[ "$uid" != 0 ] || uid=1000 given=yes
-[ -d /home/user ] || mkdir -p /home/user || exit 0
-[ -z "$given$1" ] || chown "$uid:$uid" /home/user || exit 0
-groups=
-while IFS= read -r line; do
-    case $line in user:*) continue ;; sudo:*:) line=${line}user ;; sudo:*) line=$line,user ;; esac
-    groups="$groups$line
+    [ "$tf_uid" != 0 ] || tf_uid=1000 tf_as_root=yes tf_kind=own
+    [ -d /home/user ] || LC_ALL=C mkdir -p /home/user || return
+    [ -e /home/user/.profile ] || printf '%s\n%s\n' 'PATH=$HOME/.local/bin:$PATH' \
+        '[ -z "$BASH" ] || [ ! -r ~/.bashrc ] || . ~/.bashrc' >/home/user/.profile
+    if [ -n "$tf_as_root" ]; then
+        chown "$tf_uid:$tf_uid" /home/user /home/user/.profile || return
+        mkdir -p /etc/sudoers.d # a template may go on to install sudo
+        (umask 337; echo 'user ALL=(ALL:ALL) NOPASSWD: ALL' >/etc/sudoers.d/user)
+        [ ! -w /etc/shadow ] || echo 'user:*:19000::::::' >>/etc/shadow
+    fi
+    while IFS= read -r tf_line; do
+        case $tf_line in user:*) continue ;; sudo:*:) tf_line=${tf_line}user ;; sudo:*) tf_line=$tf_line,user ;; esac
+        tf_groups="$tf_groups$tf_line
 "
-done </etc/group
-shell=/bin/bash
-[ -x $shell ] || shell=/bin/sh
-[ -z "$given$1" ] || mkdir -p /etc/sudoers.d # a template may go on to install sudo
-[ ! -d /etc/sudoers.d ] || (umask 337; echo 'user ALL=(ALL:ALL) NOPASSWD: ALL' >/etc/sudoers.d/user)
-[ ! -w /etc/shadow ] || echo 'user:*:19000::::::' >>/etc/shadow
-[ -e /home/user/.profile ] || printf '%s\n' 'PATH=$HOME/.local/bin:$PATH' '[ -z "$BASH" ] || [ ! -r ~/.bashrc ] || . ~/.bashrc' >/home/user/.profile
-[ -z "$given$1" ] || chown "$uid:$uid" /home/user/.profile
-# First, since the first line with an id names it. Each only grows, so it is never seen empty.
-printf 'user:x:%s:\n%s' "$uid" "$groups" 1<>/etc/group
-printf 'user:x:%s:%s::/home/user:%s\n%s' "$uid" "$uid" $shell "$passwd" 1<>/etc/passwd
-echo /home/user
+    done </etc/group
+    tf_shell=/bin/bash
+    [ -x $tf_shell ] || tf_shell=/bin/sh
+    # First, since the first line with an id names it. Each only grows, so it is never seen empty.
+    printf 'user:x:%s:\n%s' "$tf_uid" "$tf_groups" 1<>/etc/group
+    printf 'user:x:%s:%s::/home/user:%s\n%s' "$tf_uid" "$tf_uid" $tf_shell "$tf_passwd" 1<>/etc/passwd
+    tf_said="$tf_kind /home/user"
+}

@@ -13,11 +13,12 @@ import sqlalchemy as sa
 
 from traforetto import AsyncExec, AsyncImages, AsyncSandbox, Client, errors
 from traforetto.common.errors import ApiError
+from traforetto.hub.e2b.accounts import add_account
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.bodies import Recipe, Step
 from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, Catalog
 from traforetto.hub.e2b.errors import Refusal, refusal_for, unsupported
-from traforetto.hub.e2b.guest import BASH, Guest, add_account
+from traforetto.hub.e2b.guest import BASH, Guest
 from traforetto.hub.e2b.web import moment
 
 HELPER_TAG = "e2b-helper"  # on the sandboxes that the gateway makes for itself
@@ -153,7 +154,7 @@ class Builder:
             source = source[: wild.start()]
         target = _within(guest, target) + "/" * target.endswith("/")
         await guest.box.files.write(_ARCHIVE, self._archives.content(*found))
-        owner = owner or guest.user or "0"
+        owner = owner or guest.user or ("user" if guest.home else "0")
         await self._script(
             replace(guest, name="root"), _COPY, _ARCHIVE, posixpath.normpath(source), target, owner, mode
         )

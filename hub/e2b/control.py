@@ -105,9 +105,9 @@ class Control:
         facts.timeout, facts.key_ids = timeout, [holder.key_id]
         facts.end_at = facts.due_at = time.time() + timeout
         try:
-            account = self._sandboxes.keep(holder, box, facts)
+            self._sandboxes.keep(holder, box)
             if await self._store.add(facts) is facts and (facts.setup.start_cmd or facts.setup.ready_cmd):
-                await self._sandboxes.start_services(box, facts, account)
+                await self._sandboxes.start_services(box, facts)
         except Exception:
             with suppress(errors.TraforettoError):
                 await box.delete()

@@ -38,6 +38,7 @@ class Filesystem:
         ]
 
     async def _watch_dir(self, guest: Guest, wanted: OnPath, seconds: float | None) -> Stream:
+        guest = await guest.with_account()
         watch, note = await self._begin(guest, wanted, seconds)
         try:
             async with watch, aclosing(watch.events()) as events:

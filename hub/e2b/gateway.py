@@ -118,7 +118,7 @@ class Gateway:
                     await self._archives.prune()
 
     async def _health(self, request: Request) -> Response:
-        box = (await self._door.by_token(request, callers.Scope.READ)).box
+        box = (await self._door.by_token_alone(request, callers.Scope.READ)).box
         if (info := await box.refresh()).state == "error" or (
             info.state in PAUSED and not info.idle_timeout_seconds
         ):

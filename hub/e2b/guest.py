@@ -4,28 +4,17 @@ import asyncio
 import posixpath
 import shlex
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from traforetto import AsyncExec, AsyncSandbox, errors
+from traforetto.hub.e2b.accounts import AccountMaker, UsersAccount
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.store import Setup
 
 T = TypeVar("T")
 BASH = ["/bin/bash", "-l", "-c"]
-_ACCOUNT = Path(__file__).with_name("account.sh").read_text()
-_ACCOUNT_SECONDS = 60
 _READY_SECONDS = 300
-
-
-async def add_account(box: AsyncSandbox) -> str | None:
-    """Its home, unless the guest cannot have it."""
-    if box.info.virtualization == "process":  # its /etc is the worker's own
-        return None
-    words = ["/bin/sh", "-c", _ACCOUNT, _ACCOUNT]
-    home = (await box.run(words, timeout_seconds=_ACCOUNT_SECONDS, max_output_bytes=1000)).stdout.strip()
-    return home if home.startswith("/") else None
 
 
 @dataclass(frozen=True)
@@ -34,16 +23,23 @@ class Guest:
 
     box: AsyncSandbox
     setup: Setup
-    users_home: str | None
+    users_account: UsersAccount | None
     name: str
+    unmade: AccountMaker | None = None  # while `users_account` is not known yet
+
+    async def with_account(self) -> "Guest":
+        return replace(self, users_account=await self.unmade.made(), unmade=None) if self.unmade else self
 
     @property
     def user(self) -> str | None:
-        return None if self.name == "user" and self.users_home is None else self.name
+        is_usual = self.users_account is None or self.users_account.is_usual
+        return None if self.name == "user" and is_usual else self.name
 
     @property
     def home(self) -> str | None:
-        return {"user": self.users_home, "root": "/root"}.get(self.name)
+        if self.name == "user" and self.users_account is not None:
+            return self.users_account.home
+        return "/root" if self.name == "root" else None
 
     @property
     def workdir(self) -> str | None:

@@ -1,14 +1,16 @@
 """E2B's commands and terminals, which it knows by their pids."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from typing import Any
 
 from pybase64 import b64encode_as_string
 from starlette.routing import Route
 
-from traforetto import AsyncExec, errors
+from traforetto import AsyncExec, Output, errors
 from traforetto.common.callers import Scope
 from traforetto.hub.e2b import bodies
+from traforetto.hub.e2b.accounts import Started
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.rpc import Message, Service, Stream, too_late
@@ -35,30 +37,23 @@ class Processes:
         ]
 
     async def _start(self, guest: Guest, wanted: bodies.Start, seconds: float | None) -> Stream:
-        config, options = wanted.process, guest.options(wanted.process.envs, wanted.process.cwd)
-        if wanted.pty is not None:
-            options |= {"tty": True, **wanted.pty.size.model_dump()}
-        elif not wanted.stdin:
-            options["wait_seconds"] = _SHORT_SECONDS
-        words = [config.cmd, *config.args]
-        options |= {"interactive": wanted.stdin, "timeout_seconds": seconds, "resumable": True}
-        running = await guest.start(words, **options)
-        note = {
-            "config": config.model_dump(exclude_none=True),
-            "tag": wanted.tag,
-            "tty": wanted.pty is not None,
-        }
-        if lasts := running.ending is None:
+        config, (running, outputs) = wanted.process, await _launch(guest, wanted, seconds)
+        tty = wanted.pty is not None
+        async with aclosing(_follow(running, outputs, running.pid, tty)) as events:
+            if running.ending is not None and not running.ending.timed_out:
+                yield [event async for event in events]  # all of it came with its start
+                return
+            note = {"config": config.model_dump(exclude_none=True), "tag": wanted.tag, "tty": tty}
             await self._store.note(guest.box.id, running.id, note)
-        async with aclosing(_follow(running, running.pid, wanted.pty is not None)) as events:
             async for event in events:
                 yield event
-        if lasts:
-            await self._store.note(guest.box.id, running.id, None)
+        await self._store.note(guest.box.id, running.id, None)
 
     async def _connect(self, guest: Guest, wanted: bodies.ToProcess, seconds: float | None) -> Stream:
         running, note = await self._find(guest, wanted.process)
-        async with aclosing(_follow(running, note["pid"], note.get("tty", False))) as events:
+        async with aclosing(
+            _follow(running, running.stream(), note["pid"], note.get("tty", False))
+        ) as events:
             async for event in events:
                 yield event
 
@@ -120,6 +115,26 @@ class Processes:
         )
 
 
+async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> Started:
+    config = wanted.process
+    words = [config.cmd, *config.args]
+    options: dict[str, Any] = {"interactive": wanted.stdin, "timeout_seconds": seconds, "resumable": True}
+    if wanted.pty is not None:
+        options |= {"tty": True, **wanted.pty.size.model_dump()}
+    elif not wanted.stdin:
+        options["wait_seconds"] = _SHORT_SECONDS
+    is_plain = guest.name == "user" and not (wanted.pty or config.cwd or guest.setup.workdir)
+    if (
+        is_plain
+        and guest.unmade
+        and (started := await guest.unmade.make_and_start(words, config.envs, **options))
+    ):
+        return started
+    guest = await guest.with_account()
+    running = await guest.start(words, **options, **guest.options(config.envs, config.cwd))
+    return Started(running, running.stream())
+
+
 async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
     try:
         await running.write(typed.stdin or typed.pty)
@@ -129,9 +144,11 @@ async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
         raise Refusal(400, "the process's stdin is not enabled, or was closed") from None
 
 
-async def _follow(running: AsyncExec, pid: int | None, tty: bool) -> Stream:
-    yield {"event": {"start": {"pid": pid}}}
-    async with aclosing(running.stream()) as outputs:
+async def _follow(
+    running: AsyncExec, outputs: AsyncGenerator[Output, None], pid: int | None, tty: bool
+) -> AsyncGenerator[Message, None]:
+    async with aclosing(outputs):
+        yield {"event": {"start": {"pid": pid}}}
         async for output in outputs:
             if output.data:
                 yield {"event": {"data": {"pty" if tty else output.stream: b64encode_as_string(output.data)}}}

@@ -20,7 +20,7 @@ from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.web import Door, M, answer, body_of, call_of, kept_alive, streamed
 
 Message = dict[str, Any]
-Stream = AsyncGenerator[Message, None]
+Stream = AsyncGenerator[Message | list[Message], None]  # a list goes out in one write
 _MESSAGE_BYTES = 16 * limits.MIB
 _HEAD = struct.Struct(">BI")
 _LAST = 2
@@ -35,7 +35,7 @@ class Service:
 
     def unary(self, method: str, model: type[M], serve: Callable[[Guest, M], Awaitable[Message]]) -> Route:
         async def endpoint(request: Request) -> Response:
-            guest = await self._guest(request)
+            guest = await (await self._guest(request)).with_account()
             return answer(await serve(guest, await body_of(request, model, _MESSAGE_BYTES)))
 
         return self._route(method, endpoint)
@@ -43,7 +43,7 @@ class Service:
     def from_server(
         self, method: str, model: type[M], serve: Callable[[Guest, M, float | None], Stream], filler: Message
     ) -> Route:
-        """`serve` also gets the seconds that the caller allows."""
+        """`serve` also gets the seconds that the caller allows. Its guest may lack its account yet."""
 
         async def endpoint(request: Request) -> Response:
             guest = await self._guest(request)
@@ -77,7 +77,7 @@ class Service:
         with suppress(ValueError):
             if (given := request.headers.get("authorization", "")).startswith("Basic "):
                 user = base64.b64decode(given[6:]).decode().partition(":")[0]
-        return await self._door.by_token(request, self._scope, user)
+        return await self._door.by_token_alone(request, self._scope, user)
 
 
 def error_answer(refusal: Refusal, content_type: str) -> Response:
@@ -119,7 +119,7 @@ async def _frames(messages: Stream) -> AsyncGenerator[bytes, None]:
     try:
         async with aclosing(messages):
             async for message in messages:
-                yield _frame(message)
+                yield b"".join(map(_frame, message)) if isinstance(message, list) else _frame(message)
     except Exception as error:
         ending = {"error": refusal_for(error, in_guest=True).for_rpc()}
     yield _frame(ending, _LAST)

@@ -1,25 +1,25 @@
 """Finding a sandbox for its owner, and keeping E2B's timeouts, pauses and retention on top of leases."""
 
-import asyncio
 import math
 import time
 from collections import OrderedDict
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import structlog
 
 from traforetto import AsyncSandbox, errors
 from traforetto.common import limits
-from traforetto.common.errors import ApiError, RelayedError
+from traforetto.common.errors import ApiError
 from traforetto.hub.context import Hub
-from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for
-from traforetto.hub.e2b.guest import Guest, add_account
+from traforetto.hub.e2b.accounts import AccountMaker, add_account
+from traforetto.hub.e2b.errors import Refusal, not_running
+from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.store import Facts, Store
 from traforetto.hub.keys import KeyHolder
 
 log = structlog.get_logger()
-Account = asyncio.Task[str | None]  # gives the home of `user`
 PAUSED = ("hibernating", "stopping", "stopped")
 _RENEW_SECONDS = 6 * 3600
 _KEPT_HANDLES = 4096
@@ -31,12 +31,11 @@ def lease_for(timeout: int, auto_pause: bool) -> int:
     return limits.MAX_TTL_SECONDS if auto_pause else max(timeout, 1)
 
 
-class _Handle:
+class _Handle(NamedTuple):
     """Only a cache: both parts can be had again."""
 
-    def __init__(self, box: AsyncSandbox) -> None:
-        self.box = box
-        self.account: Account | None = None
+    box: AsyncSandbox
+    account: AccountMaker
 
 
 class Sandboxes:
@@ -55,20 +54,20 @@ class Sandboxes:
             facts = await self.store.add(adopted(box, holder.client_id))
         return box, await self._in_step(box, facts)
 
-    def keep(self, holder: KeyHolder, box: AsyncSandbox, facts: Facts) -> Account | None:
-        """Its account is made while the answer to its create is on the way."""
-        return self._account(self._remember(holder, box), facts)
+    def keep(self, holder: KeyHolder, box: AsyncSandbox) -> None:
+        """Spares its first request a look-up."""
+        self._remember(holder, box)
 
     async def guest(self, holder: KeyHolder, sandbox_id: str, user: str | None) -> Guest:
-        """For a request that has to reach into it."""
-        if (facts := await self.store.get(sandbox_id)) is None or facts.client_id != holder.client_id:
+        """For a request that has to reach into it, and that asks for `with_account` if it needs that."""
+        if (facts := await self.store.recent(sandbox_id)) is None or facts.client_id != holder.client_id:
             raise not_running(in_guest=True)
         if (handle := self._handles.get((holder, sandbox_id))) is None:
             client = self._hub.fleet.client_for(holder)
             handle = self._remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
         facts = await self.running(handle.box, facts)
-        home = None if (account := self._account(handle, facts)) is None else await asyncio.shield(account)
-        return Guest(handle.box, facts.setup, home, user or facts.setup.user)
+        unmade = None if facts.adopted else handle.account
+        return Guest(handle.box, facts.setup, None, user or facts.setup.user, unmade)
 
     async def running(self, box: AsyncSandbox, facts: Facts) -> Facts:
         """The fleet would wake it at any use, and E2B only does where that was asked for."""
@@ -116,10 +115,9 @@ class Sandboxes:
                 await self.start_services(box, facts)
         return await self.set_timeout(box, facts, timeout)
 
-    async def start_services(self, box: AsyncSandbox, facts: Facts, account: Account | None = None) -> None:
+    async def start_services(self, box: AsyncSandbox, facts: Facts) -> None:
         if facts.setup.start_cmd or facts.setup.ready_cmd:
-            home = await (account or add_account(box))
-            await Guest(box, facts.setup, home, facts.setup.user).run_start_command()
+            await Guest(box, facts.setup, await add_account(box), facts.setup.user).run_start_command()
 
     async def sweep(self) -> None:
         for facts in await self.store.claim_due():
@@ -155,27 +153,11 @@ class Sandboxes:
         return await self.store.change(facts.sandbox_id, lambda _: changes)
 
     def _remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
-        handle = self._handles[holder, box.id] = _Handle(box)
+        as_owner = partial(AsyncSandbox.connect, box.id, client=self._hub.fleet.client_of(holder.client_id))
+        handle = self._handles.setdefault((holder, box.id), _Handle(box, AccountMaker(box, as_owner)))
         if len(self._handles) > _KEPT_HANDLES:
             self._handles.popitem(last=False)
         return handle
-
-    def _account(self, handle: _Handle, facts: Facts) -> Account | None:
-        async def add() -> str | None:
-            try:
-                try:
-                    return await add_account(handle.box)
-                except errors.ForbiddenError:  # the key may not run commands of its own
-                    owner = self._hub.fleet.client_of(facts.client_id)
-                    return await add_account(await AsyncSandbox.connect(facts.sandbox_id, client=owner))
-            except errors.TraforettoError as error:
-                handle.account = None
-                refusal = refusal_for(error, in_guest=True)
-                raise RelayedError(refusal.status, error.code, refusal.message, None) from None
-
-        if handle.account is None and not facts.adopted:
-            handle.account = self._hub.tasks.spawn(add())
-        return handle.account
 
 
 def adopted(box: AsyncSandbox, client_id: str) -> Facts:

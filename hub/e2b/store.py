@@ -1,5 +1,6 @@
 """What E2B knows of a sandbox and the fleet does not."""
 
+import asyncio
 import json
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import not_running
 from traforetto.hub.e2b.tables import notes, sandboxes
 
+_INSERT = sandboxes.insert()  # which SQLAlchemy then compiles and hashes once
+_JUST_SECONDS = 0.1
 _CLAIM_SECONDS = 60
 _CLAIMED_AT_ONCE = 32
 
@@ -52,6 +55,11 @@ class Facts(BaseModel):
 class Store:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._just_added: dict[str, Facts] = {}
+
+    async def recent(self, sandbox_id: str) -> Facts | None:
+        """A first command follows its create so closely that no other hub can have changed much."""
+        return self._just_added.get(sandbox_id) or await self.get(sandbox_id)
 
     async def get(self, sandbox_id: str) -> Facts | None:
         found = await self._select(sandboxes.c.sandbox_id == sandbox_id)
@@ -65,10 +73,13 @@ class Store:
 
     async def add(self, facts: Facts) -> Facts:
         """Gives those that are there already, if any are."""
+        row = _row(facts)
         try:
-            await self._database.run(lambda connection: connection.execute(sandboxes.insert(), _row(facts)))
+            await self._database.run(lambda connection: connection.execute(_INSERT, row))
         except sa.exc.IntegrityError:
             return await self.get(facts.sandbox_id) or facts
+        self._just_added[facts.sandbox_id] = facts
+        asyncio.get_running_loop().call_later(_JUST_SECONDS, self._just_added.pop, facts.sandbox_id, None)
         return facts
 
     async def change(self, sandbox_id: str, edit: Callable[[Facts], dict[str, Any]]) -> Facts:
@@ -82,6 +93,7 @@ class Store:
             connection.execute(sandboxes.update().where(named), _row(facts))
             return facts
 
+        self._just_added.pop(sandbox_id, None)
         return await self._database.run(work)
 
     async def remove(self, sandbox_id: str) -> None:
@@ -89,6 +101,7 @@ class Store:
             for table in (sandboxes, notes):
                 connection.execute(table.delete().where(table.c.sandbox_id == sandbox_id))
 
+        self._just_added.pop(sandbox_id, None)
         await self._database.run(work)
 
     async def claim_due(self) -> list[Facts]:

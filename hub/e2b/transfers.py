@@ -73,7 +73,7 @@ class Transfers:
         if expiry is not None and expiry < time.time():
             raise Refusal(401, "signature is already expired")
         holder = await self._door.admit(request, await self._door.hub.keys.holder_by_id(key_id), Scope.FILES)
-        return await self._door.sandboxes.guest(holder, sandbox_id, user)
+        return await (await self._door.sandboxes.guest(holder, sandbox_id, user)).with_account()
 
 
 class _Signers:

@@ -50,6 +50,12 @@ class Door:
     async def by_token(
         self, request: Request, scope: Scope, user: str | None = None, purpose: Purpose = "access"
     ) -> Guest:
+        return await (await self.by_token_alone(request, scope, user, purpose)).with_account()
+
+    async def by_token_alone(
+        self, request: Request, scope: Scope, user: str | None = None, purpose: Purpose = "access"
+    ) -> Guest:
+        """It runs nothing in the guest."""
         header = "x-access-token" if purpose == "access" else "e2b-traffic-access-token"
         sandbox_id = sandbox_id_in(request.state.sandbox) or ""
         holder = await self.tokens.holder(purpose, request.headers.get(header), sandbox_id)

@@ -8,9 +8,11 @@ from typing import Any, cast
 import httpx
 
 from traforetto._network import transport_options
+from traforetto._plain_asyncio import PlainStream
+from traforetto._plain_http import is_plain
 from traforetto._runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T
 
-_Idle = dict[tuple[str, str | None], list[httpx.AsyncHTTPTransport]]
+_Idle = dict[tuple[str, str | None, bool], list[httpx.AsyncHTTPTransport | PlainStream]]
 
 
 class AsyncioRuntime:
@@ -23,27 +25,24 @@ class AsyncioRuntime:
 
     @asynccontextmanager
     async def exchange(self, request: Request) -> AsyncIterator[Reply]:
-        idle = (await self._idle()).setdefault(request.service, [])
-        transport = (
-            idle.pop()
-            if idle
-            else httpx.AsyncHTTPTransport(**transport_options(request.url, request.ca_file))
-        )
+        idle = (await self._idle()).setdefault((*request.service, plain := is_plain(request)), [])
+        line = idle.pop() if idle else (PlainStream.to(request) if plain else None)
+        line = line or httpx.AsyncHTTPTransport(**transport_options(request.url, request.ca_file))
         try:
-            response = await transport.handle_async_request(request.for_httpx(request.content))
-            async with aclosing(response):
-                yield Reply(
-                    response.status_code,
-                    response.headers,
-                    aiter(cast(httpx.AsyncByteStream, response.stream)),
-                )
+            if isinstance(line, PlainStream):
+                yield await line.send(request)
+            else:
+                response = await line.handle_async_request(request.for_httpx(request.content))
+                async with aclosing(response):
+                    chunks = aiter(cast(httpx.AsyncByteStream, response.stream))
+                    yield Reply(response.status_code, response.headers, chunks)
         except BaseException:
-            await transport.aclose()
+            await line.aclose()
             raise
-        if len(idle) < KEPT_CONNECTIONS:
-            idle.append(transport)
+        if len(idle) < KEPT_CONNECTIONS and (not isinstance(line, PlainStream) or line.reusable):
+            idle.append(line)
         else:
-            await transport.aclose()
+            await line.aclose()
 
     @asynccontextmanager
     async def socket(self, options: dict[str, Any]) -> AsyncIterator[Socket]:

@@ -12,7 +12,7 @@ from traforetto._network import KEEP_ALIVE_SECONDS, proxy_for, tls_context
 from traforetto._runtime import Request
 
 _SMALL_BODY_BYTES = 16 * 1024  # it fits the socket's buffer, so an early refusal cannot cut it off
-_READ_BYTES = 256 * 1024
+READ_BYTES = 256 * 1024
 
 
 def is_plain(request: Request) -> bool:
@@ -44,10 +44,10 @@ class PlainConnection:
         if self._stale():
             connection.close()
         if connection.sock is None:
-            with _as_httpx(httpx.ConnectTimeout, httpx.ConnectError):
+            with as_httpx(httpx.ConnectTimeout, httpx.ConnectError):
                 connection.timeout = request.timeouts["connect"]
                 connection.connect()
-        with _as_httpx(httpx.ReadTimeout, httpx.ReadError):
+        with as_httpx(httpx.ReadTimeout, httpx.ReadError):
             connection.sock.settimeout(request.timeouts["read"])
             assert request.content is None or isinstance(request.content, bytes)
             target = request.url.removeprefix(self._origin)
@@ -55,8 +55,8 @@ class PlainConnection:
             return connection.getresponse()
 
     def chunks(self, response: http.client.HTTPResponse) -> Iterator[bytes]:
-        with _as_httpx(httpx.ReadTimeout, httpx.ReadError):
-            while chunk := response.read1(_READ_BYTES):
+        with as_httpx(httpx.ReadTimeout, httpx.ReadError):
+            while chunk := response.read1(READ_BYTES):
                 yield chunk
             if response.length:
                 raise http.client.IncompleteRead(b"", response.length)
@@ -78,7 +78,7 @@ class PlainConnection:
 
 
 @contextmanager
-def _as_httpx(timeout: type[httpx.TransportError], broken: type[httpx.TransportError]) -> Iterator[None]:
+def as_httpx(timeout: type[httpx.TransportError], broken: type[httpx.TransportError]) -> Iterator[None]:
     try:
         yield
     except TimeoutError as error:

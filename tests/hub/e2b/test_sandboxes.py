@@ -1,5 +1,6 @@
 import logging
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
@@ -23,7 +24,7 @@ import traforetto
 from tests.harness.hub import Hub
 from tests.harness.sdk import client_of
 from tests.harness.waiting import eventually
-from traforetto.hub.e2b.guest import add_account
+from traforetto.hub.e2b.accounts import add_account
 from traforetto.hub.e2b.identity import e2b_id, sandbox_id_in
 
 ECHO = """
@@ -146,6 +147,13 @@ def test_a_sandbox_whose_guest_has_died_is_not_said_to_be_paused(make_cluster):
         eventually(lambda: not box.is_running())
         with pytest.raises(ServiceBusyException):
             box.pause(strict=True)
+
+
+def test_first_commands_that_come_together_make_the_account_once():
+    command = "echo $(whoami) $PWD $line $(grep -c user /etc/passwd); echo no >&2"
+    with Sandbox.create(envs={"line": "own"}) as box, ThreadPoolExecutor(4) as threads:
+        results = list(threads.map(box.commands.run, [command] * 4))
+    assert {(one.stdout, one.stderr) for one in results} == {("user /home/user own 1\n", "no\n")}
 
 
 def test_the_options_of_a_create(caplog):
