@@ -18,7 +18,7 @@ _Forbidden = Literal["forbidden", "permission_denied", "not_placed", "foreign_ho
 _NotFound = Literal[
     "sandbox_not_found", "unknown_worker", "exec_not_found", "file_not_found", "session_not_found",
     "preview_not_found", "route_not_found", "image_not_found", "volume_not_found", "shell_not_found",
-    "context_not_found", "key_not_found",
+    "context_not_found", "key_not_found", "peer_not_found",
 ]
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
@@ -31,7 +31,7 @@ _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"
 _TooMany = Literal[
     "rate_limited", "quota_exceeded", "replay_cache_full", "too_many_requests", "too_many_execs",
     "too_many_streams", "too_many_sessions", "too_many_sandboxes", "too_many_previews", "too_many_images",
-    "too_many_volumes", "too_many_keys",
+    "too_many_volumes", "too_many_keys", "too_many_peers",
 ]
 _HeadTooLarge = Literal["headers_too_large"]
 _Internal = Literal["internal_error"]

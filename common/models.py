@@ -41,7 +41,7 @@ from traforetto.common.fields import (
     signal_name,
 )
 
-Virtualization = Literal["vetu", "tart", "qemu", "container", "process"]
+Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes"]
 VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
 StartType = Literal["warm", "cold"]
@@ -202,6 +202,32 @@ class Preview(BaseModel):
 
 class PreviewList(BaseModel):
     previews: list[Preview]
+
+
+# A client writes these into a file whose other lines can run commands.
+_PeerAddress = Annotated[str, Shaped(r"[0-9.]{7,15}", "must be an IPv4 address")]
+WireGuardKey = Annotated[
+    str, Shaped(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
+]
+Endpoint = Annotated[str, Shaped(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")]
+
+
+class PeerRequest(Input):
+    public_key: WireGuardKey
+
+
+class Peer(BaseModel):
+    peer_id: Annotated[str, Shaped(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
+    created_at: datetime
+    public_key: WireGuardKey
+    address: _PeerAddress = Field(description="The peer's own, inside the tunnel.")
+    sandbox_address: _PeerAddress
+    worker_public_key: WireGuardKey
+    endpoint: Endpoint
+
+
+class PeerList(BaseModel):
+    peers: list[Peer]
 
 
 class SandboxPage(BaseModel):

@@ -9,6 +9,7 @@ _SANDBOX = "/sandboxes/{sandbox_id}"
 _EXEC = _SANDBOX + "/exec/{exec_id}"
 _SESSION = _SANDBOX + "/sessions/{session_id}"
 _PREVIEWS = _SANDBOX + "/previews"
+_PEERS = _SANDBOX + "/peers"
 _SHELLS = _SANDBOX + "/shells"
 _CONTEXTS = _SANDBOX + "/contexts"
 _IMAGE = "/images/{image}"
@@ -133,6 +134,12 @@ TOPICS: dict[str, list[Operation]] = {
         Operation("list_previews", Scope.MANAGE, "GET", _PREVIEWS, "List previews", 200, models.PreviewList),
         Operation("revoke_preview", Scope.MANAGE, "DELETE", _PREVIEWS + "/{preview_id}",
                   "End a preview, and its open connections", 204, errors=(507,)),
+        Operation("add_peer", Scope.MANAGE, "POST", _PEERS, "Let a WireGuard key reach the sandbox's ports and SSH",
+                  201, models.Peer, body=models.PeerRequest, errors=(409, 507),
+                  description="It also takes the scope `sandbox:tunnels`. A key that is there gives its peer again."),
+        Operation("list_peers", Scope.MANAGE, "GET", _PEERS, "List WireGuard peers", 200, models.PeerList),
+        Operation("revoke_peer", Scope.MANAGE, "DELETE", _PEERS + "/{peer_id}",
+                  "End a peer, and its open connections", 204, errors=(507,)),
         Operation("proxy_port", Scope.PORTS, ANY_METHOD, _SANDBOX + "/ports/{port}/{path}",
                   "Pass a request to the HTTP server on a port of the guest", "default", "*/*",
                   errors=_GUEST, stream=True,

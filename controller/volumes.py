@@ -106,7 +106,10 @@ class Volumes:
             name for name, one in workers.items() if any(o.mounts_volumes for o in one.report.offers.values())
         ]
         if workers and not able:
-            raise ApiError("unsupported", "only container sandboxes have volumes, and no worker offers those")
+            raise ApiError(
+                "unsupported",
+                "volumes take a worker with container or kubernetes, and there is none",
+            )
         if not (ready := [worker for worker in self._fleet.reporting(able) if not worker.draining]):
             raise self._fleet.registry.unavailable("no worker that can keep a volume is ready")
         return max(ready, key=fitness)

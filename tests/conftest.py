@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import settings
 
-pytest.register_assert_rewrite("tests.contract", "tests.harness")
+pytest.register_assert_rewrite("tests.chaos", "tests.contract", "tests.harness")
 
 from tests.harness.cluster import NO_REGISTRIES, Cluster  # noqa: E402
 from tests.harness.tools import REQUIRED  # noqa: E402
@@ -20,6 +20,7 @@ SLOW = (
     "tests/common/test_openapi.py::test_generated",
     "tests/controller/console/",
     "tests/deploy/test_rotation.py",
+    "tests/drivers/kubernetes/test_pods.py",
     "tests/drivers/qemu/",
     "tests/drivers/vm_cli/test_survival.py",
     "tests/drivers/vm_cli/test_through_the_api.py",
@@ -29,6 +30,7 @@ SLOW = (
     "tests/machine/test_debian.py",
     "tests/machine/test_host_image.py",
     "tests/machine/test_vite.py",
+    "tests/machine/test_wireguard.py",
     "tests/storage/test_beside_buildah.py",
     "tests/storage/test_registry.py",
 )

@@ -21,7 +21,7 @@ from traforetto.common.routing import Router
 from traforetto.common.sealing import fleet_sealer
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry import Telemetry
-from traforetto.worker.drivers.base import Driver
+from traforetto.worker.drivers.base import Depending, Driver
 from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
@@ -37,6 +37,7 @@ from traforetto.worker.operations.network import NetworkOperations
 from traforetto.worker.operations.residents import ResidentOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
 from traforetto.worker.operations.storage import StorageOperations
+from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies
 from traforetto.worker.routes.exec_socket import ExecSocketRoute
@@ -70,6 +71,7 @@ class Worker:
         http: httpx.AsyncClient,
     ) -> None:
         self._settings, self._url, self._id = settings, url, worker_id_for(settings.hostname)
+        self._depending = {name: driver for name in offers if isinstance(driver := drivers[name], Depending)}
         self.auth = Authenticator(settings, self._id)
         self.telemetry = Telemetry("worker", self.auth.mode, self._id)
         structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
@@ -81,6 +83,7 @@ class Worker:
             settings, settings.state_dir, drivers, store, self.tasks, self._metrics, outbox.changed
         )
         self.sandboxes = Sandboxes(self._sandbox_services(store, outbox), self.supply)
+        self.peers = Peers(settings, url, self.tasks)
         reporter = Reporter(settings, url, store, offers, self.supply, self.sandboxes)
         self.heartbeats = Heartbeats(
             controller, reporter, outbox, store, settings.heartbeat_seconds, self._obey
@@ -136,7 +139,7 @@ class Worker:
         storage = StorageOperations(settings, sandboxes, self.supply, controller, self.heartbeats)
         fleet, network = (
             FleetRoutes(admission, sandboxes, storage),
-            NetworkOperations(sandboxes, sandboxes.previews),
+            NetworkOperations(sandboxes, sandboxes.previews, self.peers),
         )
         handlers = [
             SandboxRoutes(auth, leases),
@@ -165,6 +168,7 @@ class Worker:
             "state": "down" if free_bytes < _LEAST_FREE_BYTES else "degraded" if low else "ok",
             "controller": "ok" if self.heartbeats.connected else "degraded",
             "warm_pool": "degraded" if failing else "ok",
+            **{name: "ok" if driver.is_up() else "down" for name, driver in self._depending.items()},
         }
 
 

@@ -82,6 +82,7 @@ async def running_worker(
 
         await sandboxes.adopt()
         stack.push_async_callback(wind_down)
+        await stack.enter_async_context(worker.peers.listening(sandboxes.all()))
         await stack.enter_async_context(serving(worker.app, listener, settings))
         for chore in (
             sandboxes.keep_time(),

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from traforetto.common.models import Virtualization
+from traforetto.common.models import Endpoint, Virtualization
 from traforetto.common.origins import is_loopback
 from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
 from traforetto.worker.drivers.catalog import DriverSettings
@@ -74,6 +74,12 @@ class HostSettings(DriverSettings):
     )
     preview_url: PreviewPattern | None = Field(
         None, description="Such as https://*.w1.preview.example. Default: under .localhost, on loopback."
+    )
+    wireguard_port: int | None = Field(
+        None, ge=1, le=65535, description="A UDP port for WireGuard, which is off without."
+    )
+    wireguard_endpoint: Endpoint | None = Field(
+        None, description="HOST:PORT at which peers reach that. Default: the host in the worker's URL."
     )
     image_registry: Annotated[str, AfterValidator(_image_registry)] | None = Field(
         None,

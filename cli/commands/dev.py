@@ -35,6 +35,7 @@ from traforetto.worker.supply.trial import try_driver
 LEAST_CONTAINER_CORES = 64
 _MEMORY_SHARES = 8  # at least. A sandbox of one core gets one.
 # QEMU comes late: it may have to emulate, and it needs an image built first.
+_IF_SET_UP: tuple[Virtualization, ...] = ("kubernetes",)
 _BEST_FIRST: tuple[Virtualization, ...] = ("vetu", "tart", "container", "qemu")
 
 
@@ -168,7 +169,7 @@ def _state_dir(port: int, stack: AsyncExitStack) -> Path:
 
 async def _best_of(host: Host, image: str | None) -> Virtualization:
     """A hypervisor's tool can be there and still not boot, so one is tried before others are given up for it."""
-    offered = [name for name in _BEST_FIRST if name in host.offers]
+    offered = [name for name in _IF_SET_UP + _BEST_FIRST if name in host.offers]
     if not offered:
         raise StartupError(
             "only the process driver is on offer; ask for it with --default-virtualization process"

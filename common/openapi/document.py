@@ -51,6 +51,7 @@ _PATH_PARAMETERS: dict[str, Json] = {
     "sandbox_id": {"schema": {"type": "string", "pattern": f"^{SANDBOX_ID_PATTERN}$"}},
     "exec_id": {"schema": {"type": "string"}},
     "session_id": {"schema": {"type": "string"}},
+    "peer_id": {"schema": {"type": "string"}},
     "preview_id": {"schema": {"type": "string"}},
     "shell_id": {"schema": {"type": "string"}},
     "context": {"schema": {"type": "string"}},

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks, definitions
 
-from tests.harness.cluster import Cluster
+from tests.harness.cluster import Cluster, free_port
 from tests.harness.waiting import eventually
 from traforetto.common.callers import Scope
 from traforetto.common.models import Sandbox
@@ -24,6 +24,7 @@ CONFORMANCE = [
 ]
 FUZZED = [each for each in DOCUMENTED if not each.is_websocket and each.status != "default"]
 # Whatever is generated, nothing but `true` runs, and nothing names a registry, a repository or a host.
+PEER = {"public_key": "A" * 43 + "="}
 PINNED = {"command": "true", "code": "1", "image": "host", "virtualization": "container", "network": "none"}
 LEFT_OUT = ("repo", "branch")
 EXAMPLES = 20
@@ -33,7 +34,11 @@ EXAMPLES = 20
 def fleet(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("openapi"), heartbeat_seconds=2) as cluster:
         cluster.add_worker(
-            allowed_images="host,saved:*", default_network="none", cpu_cores=600, memory_mib=600 * 256
+            wireguard_port=free_port(),
+            allowed_images="host,saved:*",
+            default_network="none",
+            cpu_cores=600,
+            memory_mib=600 * 256,
         )
         yield cluster
 
@@ -111,6 +116,7 @@ class Subject:
             "image": lambda: self.fleet.admin.create().ok("POST", "/snapshots", json={"name": "env"})["name"],
             "volume": lambda: self.fleet.admin.ok("POST", "/volumes", json={"name": uuid4().hex})["name"],
             "worker_id": lambda: self.fleet.workers[0].worker_id,
+            "peer_id": lambda: box.ok("POST", "/peers", json=PEER)["peer_id"],
             "preview_id": lambda: box.ok("POST", "/previews", json={"port": 8000})["preview_id"],
             "session_id": lambda: box.ok("POST", "/sessions")["session_id"],
             "shell_id": lambda: box.ok("POST", "/shells")["shell_id"],
@@ -152,6 +158,7 @@ def plain_case(described, operation):
     if operation.name == "start_exec":
         return described.Case(query={"wait": 30}, body={"command": "true"}, media_type="application/json")
     bodies = {"set_network": {"network": "none"}, "create_preview": {"port": 8000}, "run_code": {"code": "1"}}
+    bodies["add_peer"] = PEER
     bodies |= {name: {"name": "plain"} for name in ("create_snapshot", "create_volume")}
     if body := bodies.get(operation.name):
         return described.Case(body=body, media_type="application/json")

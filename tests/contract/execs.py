@@ -187,7 +187,7 @@ class ExecContract:
         assert (result.code, result.info["signal"]) == (138, "USR1")
 
     def test_a_command_may_end_its_whole_group_and_reopen_its_streams(self, guest):
-        result = guest.run("echo one; echo two >/dev/stderr; echo three >/dev/stdout; kill -s KILL -- -$$")
+        result = guest.run("echo one; echo two >/dev/stderr; echo three >/dev/stdout; kill -KILL -$$")
         assert (result.stdout, result.stderr, result.code) == (b"one\nthree\n", b"two\n", 137)
 
     def test_binary_output_that_ends_like_a_mark_is_not_held_back(self, guest):

@@ -22,7 +22,8 @@ from traforetto.worker.drivers.pid_file import PidFile
 TRAFORETTO = [sys.executable, "-P", "-m", "traforetto.cli"]
 HEARTBEAT_SECONDS = 1
 PIDFD_GETFD = 438
-NO_REGISTRIES = {"TRAFORETTO_CONTAINER_REGISTRIES": ""}  # a mistyped image must not send a test abroad
+# A mistyped image must not send a test abroad.
+NO_REGISTRIES = {"TRAFORETTO_CONTAINER_REGISTRIES": "", "TRAFORETTO_KUBERNETES_REGISTRIES": ""}
 _handed_out = set()
 
 

@@ -58,6 +58,17 @@ class SavedOrigin(BaseModel):
     base_image: str
 
 
+class Claim(BaseModel):
+    """A volume that the driver keeps, and that a guest has to start with."""
+
+    model_config = ConfigDict(frozen=True)
+
+    volume_id: str
+    size_mib: int
+    path: str
+    read_only: bool
+
+
 class GuestSpec(BaseModel):
     """Recorded before a guest starts, and enough for a later worker to find it again."""
 
@@ -71,6 +82,7 @@ class GuestSpec(BaseModel):
     cpu: int
     memory_mib: int
     saved: SavedOrigin | None = None  # `image_version` is then that of the image below its layers
+    claims: tuple[Claim, ...] = ()
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -96,6 +108,14 @@ class Traits:
     enforces_network: bool  # the guest has no route out except through the worker
     isolated: bool = True
     builtin_server: bool = False  # its SSH server runs /bin/sh and has no session limit
+    fenced: bool = (
+        False  # its driver is `Fencing`: it can have no network or a public one, but no list of hosts
+    )
+    far_away: bool = False  # megabytes of a session's output can be on their way, beyond SSH's window
+
+    @property
+    def takes_policy(self) -> bool:
+        return self.enforces_network or self.fenced
 
 
 @dataclass(frozen=True)
@@ -213,6 +233,26 @@ class Saving(Protocol):
 class Mounting(Protocol):
     async def mount(self, spec: GuestSpec, folder: Path, path: str, read_only: bool) -> None:
         """In a running guest, until it stops."""
+
+
+@runtime_checkable
+class Claiming(Protocol):
+    """For a driver that keeps volumes itself. It makes each when a guest first has it."""
+
+    async def drop_claim(self, volume_id: str) -> None: ...
+
+
+@runtime_checkable
+class Fencing(Protocol):
+    async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
+        """Until the guest stops. Each boot begins with none."""
+
+
+@runtime_checkable
+class Depending(Protocol):
+    """For a driver that can do nothing without an outside service."""
+
+    def is_up(self) -> bool: ...
 
 
 @dataclass(frozen=True)

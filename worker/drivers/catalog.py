@@ -5,6 +5,8 @@ from pathlib import Path
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.container.driver import ContainerDriver
 from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
+from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.process import ProcessDriver
 from traforetto.worker.drivers.qemu import build as qemu
 from traforetto.worker.drivers.qemu.settings import QemuSettings
@@ -12,7 +14,7 @@ from traforetto.worker.drivers.vm_cli import build as vm_cli
 from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
 
 
-class DriverSettings(ContainerSettings, QemuSettings, VmCliSettings):
+class DriverSettings(ContainerSettings, KubernetesSettings, QemuSettings, VmCliSettings):
     """Every driver's settings together."""
 
 
@@ -22,5 +24,6 @@ def build_drivers(settings: DriverSettings, state_dir: Path, instance_id: str) -
         **vm_cli.build(settings, state_dir, instance_id),
         **qemu.build(settings, state_dir, instance_id),
         "container": ContainerDriver(settings, state_dir / "container", instance_id),
+        "kubernetes": KubernetesDriver(settings, state_dir / "kubernetes", instance_id),
         "process": ProcessDriver(state_dir / "process"),
     }

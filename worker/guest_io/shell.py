@@ -17,6 +17,7 @@ from traforetto.worker.guest_io.link import Link
 
 START_SECONDS = 30
 MOST_PRIVILEGED = "(root)"  # as a user: root where that takes no sudo, and else the usual one
+_ENV = "$([ -x /usr/bin/env ] && echo /usr/bin/env || echo /bin/env)"  # plain busybox has no /usr
 _MARK = b"\0traforetto "
 PRELUDE = r"""say() { printf '\000traforetto %s\000' "$*"; }; refuse() { say "$@"; exit 0; }"""
 _PREAMBLE_BYTES = limits.MIB
@@ -75,7 +76,7 @@ def command_script(command: str | Sequence[str], env: Mapping[str, str], workdir
     passed = [settings.pop(name) for name in env if _SHELLS_OWN.fullmatch(name)]
     if settings:
         lines.append(f"export {' '.join(settings.values())} 2>/dev/null")  # bash warns of an unknown locale
-    become = " ".join(["exec", "/usr/bin/env", *passed]) if passed else "exec"
+    become = " ".join(["exec", _ENV, *passed]) if passed else "exec"
     if not isinstance(command, str):
         lines.append(f"command -v -- {quote(command[0])} >/dev/null || refuse program")
         # All words at one stroke, as there may be very many. None holds a NUL.

@@ -1,28 +1,36 @@
 """A sandbox's way out, and the addresses that lead into it."""
 
 from traforetto.common import models
+from traforetto.common.callers import Scope
 from traforetto.common.errors import ApiError
 from traforetto.common.gate import Call
+from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.sandbox import Sandbox
+from traforetto.worker.supply.guest import check_policy
 
 
 class NetworkOperations:
     """None of these wakes a sandbox."""
 
-    def __init__(self, sandboxes: Sandboxes, previews: Previews) -> None:
+    def __init__(self, sandboxes: Sandboxes, previews: Previews, peers: Peers) -> None:
         self._sandboxes = sandboxes
         self._previews = previews
+        self._peers = peers
 
     async def set_network(self, call: Call, request: models.NetworkRequest) -> models.Sandbox:
         sandbox = self._sandbox_of(call)
-        if not sandbox.guest.driver.traits.enforces_network:
-            name = sandbox.guest.spec.virtualization
-            raise ApiError("unsupported", f"network: {name} cannot enforce a policy; container and qemu can")
-        sandbox.commit(network=request.network)
-        sandbox.guest.gateway.set_policy(request.network)
-        await sandbox.guest.tell_network()
+        guest = sandbox.guest
+        check_policy(request.network, guest.spec.virtualization, guest.driver.traits)
+        async with guest.fencing:
+            # In this order, a fault halfway never leaves it more open than its record says.
+            if request.network == "none":
+                await guest.fence(request.network)
+            sandbox.commit(network=request.network)
+            await guest.fence(request.network)
+        guest.gateway.set_policy(sandbox.record.network)
+        await guest.tell_network()
         return sandbox.describe()
 
     async def get_network(self, call: Call) -> models.NetworkReport:
@@ -38,6 +46,17 @@ class NetworkOperations:
 
     async def revoke_preview(self, call: Call) -> None:
         self._previews.revoke(self._sandbox_of(call), call.path["preview_id"])
+
+    async def add_peer(self, call: Call, request: models.PeerRequest) -> models.Peer:
+        if Scope.TUNNELS not in call.caller.scopes:
+            raise ApiError("forbidden", f"a peer also takes the scope {Scope.TUNNELS}")
+        return self._peers.add(self._sandboxes.get(call.sandbox_id), request.public_key)
+
+    async def list_peers(self, call: Call) -> models.PeerList:
+        return models.PeerList(peers=self._peers.of(self._sandbox_of(call)))
+
+    async def revoke_peer(self, call: Call) -> None:
+        self._peers.revoke(self._sandbox_of(call), call.path["peer_id"])
 
     def _sandbox_of(self, call: Call) -> Sandbox:
         return self._sandboxes.get(call.sandbox_id).sandbox

@@ -125,7 +125,7 @@ class SandboxOperations:
                     await guest.measuring.measure(guest.spec),
                     await self._disk_watch.measure(guest),
                 )
-            disk_bytes = stored.total_bytes if stored else None
+            disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)
         else:
             used = await ask_consumption(guest.link) if awake else Consumption()
             disk_bytes = used.disk_bytes

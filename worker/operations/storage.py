@@ -8,7 +8,7 @@ from traforetto.common.gate import Call
 from traforetto.common.holdings import FoundImages, ImageQuestion, VolumeQuestion, VolumeReport
 from traforetto.common.ids import worker_id_in
 from traforetto.common.storage import SAVED, STEP, SandboxImage, SavedImage, SnapshotRequest
-from traforetto.worker.drivers.base import Saving
+from traforetto.worker.drivers.base import Claiming, Saving
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
@@ -76,7 +76,10 @@ class StorageOperations:
 
     async def make_volume(self, question: VolumeQuestion) -> VolumeReport:
         async with self._supply.guests.driver_step("make the volume"):
-            volume = await self._supply.volumes.make(question.client_id, question.name, question.size_mib)
+            claim = self._settings.kubernetes_namespace is not None
+            volume = await self._supply.volumes.make(
+                question.client_id, question.name, question.size_mib, claim
+            )
         await self._heartbeats.flush(surely=True)
         return volume.report()
 
@@ -94,6 +97,9 @@ class StorageOperations:
                 one for one in reports if one.client_id == question.client_id and question.name in one.volumes
             ]:
                 raise volume_in_use(question.name, [one.sandbox_id for one in users])
+            driver = self._supply.guests.drivers["kubernetes"] if volume.record.claim else None
+            if isinstance(driver, Claiming):
+                await driver.drop_claim(volume.record.volume_id)
             await self._supply.volumes.delete(volume)
         await self._heartbeats.flush(surely=True)
         return volume.report()

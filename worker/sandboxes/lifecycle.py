@@ -221,6 +221,8 @@ class Lifecycle:
         async with self._or_fail("start the guest"):
             await self._guest.driver.start(self._guest.spec)
             await self.mount_volumes()
+            async with self._guest.fencing:
+                await self._guest.fence(self.sandbox.record.network)
             await self._guest.link.primary()
             place = exit_code = None
             try:

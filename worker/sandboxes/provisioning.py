@@ -3,14 +3,14 @@
 import asyncio
 import re
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Ticket
 from traforetto.common.models import CreateRequest
 from traforetto.common.storage import SAVED, STEP
-from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.drivers.base import Claiming, GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io import shell
 from traforetto.worker.sandboxes.image_config import follow_image
@@ -18,6 +18,7 @@ from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.supply.guest import check_policy
 from traforetto.worker.supply.sources import FreshImage, Source
 from traforetto.worker.supply.supply import Supply
 
@@ -65,7 +66,13 @@ class Provisioner:
         )
 
     async def provision(self, order: Order, draft: SandboxRecord) -> Lifecycle:
-        guest, start_type = await self._supply.acquire(order.source, draft.client_id)
+        driver = self._supply.guests.drivers[name := draft.guest.virtualization]
+        if draft.network != "unrestricted":
+            check_policy(draft.network, name, driver.traits)
+        claims = await self._supply.volumes.claims(
+            draft.client_id, draft.volumes, isinstance(driver, Claiming)
+        )
+        guest, start_type = await self._supply.acquire(replace(order.source, claims=claims), draft.client_id)
         record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
         sandbox = Sandbox(self._services, record, guest, order.requested_at)
         lifecycle = Lifecycle(self._services, self._supply, sandbox)
@@ -74,6 +81,7 @@ class Provisioner:
             if order.request.image_command or order.request.image_user or guest.spec.saved:
                 async with self._supply.guests.driver_step("read the image"):
                     await follow_image(sandbox, order.request)
+            await guest.fence(record.network)
             await guest.tell_network()
             if order.request.repo is not None:
                 await _clone(sandbox, order.request.repo, order.request.branch)
@@ -93,13 +101,17 @@ class Provisioner:
         # Once the answer is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
         is_step = guest.spec.image.startswith(SAVED + STEP)
-        if isinstance(order.source, FreshImage) and order.source.memory_mib is None and not is_step:
+        if (
+            isinstance(order.source, FreshImage)
+            and order.source.memory_mib is None
+            and not (is_step or claims)
+        ):
             self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
         return lifecycle
 
     def _network_for(self, order: Order) -> NetworkPolicy:
-        if not self._supply.guests.drivers[order.ticket.key.virtualization].traits.enforces_network:
+        if not self._supply.guests.drivers[order.ticket.key.virtualization].traits.takes_policy:
             return "unrestricted"
         return order.request.network or self._services.default_network
 

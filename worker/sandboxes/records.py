@@ -19,6 +19,15 @@ class PreviewRecord(BaseModel):
     expires_at: datetime | None  # None lasts as long as the sandbox
 
 
+class PeerRecord(BaseModel):
+    peer_id: str
+    created_at: datetime
+    public_key: str
+    worker_private_key: str
+    address: str
+    sandbox_address: str
+
+
 class SandboxRecord(BaseModel):
     sandbox_id: str
     client_id: str
@@ -43,6 +52,7 @@ class SandboxRecord(BaseModel):
     body_digest: str = ""
     sessions: list[Session] = []
     previews: list[PreviewRecord] = []
+    peers: list[PeerRecord] = []
     shells: dict[str, Resident] = {}
     contexts: dict[str, Resident] = {}
     image_asked: str | None = None  # a saved image as it was named. Its guest has it with its digest.

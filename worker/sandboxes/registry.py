@@ -110,6 +110,9 @@ class Sandboxes:
     def describe(self, sandbox_id: str) -> models.Sandbox:
         return describe(self.record_of(sandbox_id), self._services.worker_url)
 
+    def all(self) -> list[Lifecycle]:
+        return list(self._live.values())
+
     def has(self, sandbox_id: str) -> bool:
         return sandbox_id in self._live or sandbox_id in self._pending
 

@@ -1,20 +1,45 @@
 """One machine, with the worker's ways into it and its way out."""
 
+import asyncio
 from collections.abc import Mapping
 from functools import partial
 
 from traforetto.common.budgets import ClientBudget
+from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Usage
 from traforetto.common.storage import ImageConfig
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Driver, GuestSpec, LimitingWrites, Measuring, Mounting, Saving
+from traforetto.worker.drivers.base import (
+    Driver,
+    Fencing,
+    GuestSpec,
+    LimitingWrites,
+    Measuring,
+    Mounting,
+    Saving,
+    Traits,
+)
 from traforetto.worker.egress.gateway import Gateway
 from traforetto.worker.egress.proxy import PROXY_ENV, Egress
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.guest_io.commands.keepers import Keepers
 from traforetto.worker.guest_io.link import Link
 from traforetto.worker.supply.disk import DiskAccount
+from traforetto.worker.supply.steps import driver_step
 from traforetto.worker.supply.volumes import Volume
+
+_FENCE_SECONDS = 30
+
+
+def check_policy(network: NetworkPolicy, virtualization: str, traits: Traits) -> None:
+    if not traits.takes_policy:
+        raise ApiError(
+            "unsupported", f"network: {virtualization} cannot enforce a policy; container and qemu can"
+        )
+    if traits.fenced and not isinstance(network, str):
+        raise ApiError(
+            "unsupported", f"network: {virtualization} can enforce none and public, but no list of hosts"
+        )
 
 
 class Guest:
@@ -33,6 +58,7 @@ class Guest:
         self.driver = driver
         self.disk = disk
         self.writes_blocked = False
+        self.fencing = asyncio.Lock()
         self.volumes: set[Volume] = set()  # those that it can write to
         self.measuring = driver if isinstance(driver, Measuring) else None
         self.limiting = driver if isinstance(driver, LimitingWrites) else None
@@ -54,6 +80,8 @@ class Guest:
         return self.driver.image_config(self.spec) if isinstance(self.driver, Saving) else ImageConfig()
 
     async def mount(self, volume: Volume, path: str, read_only: bool) -> None:
+        if self.spec.claims:
+            return
         assert isinstance(self.driver, Mounting)
         self.link.drop_waiting_shell()  # it may stand in the folder that is covered
         await self.driver.mount(self.spec, volume.folder, path, read_only)
@@ -67,6 +95,14 @@ class Guest:
         """One that is not connected now is told when it is."""
         if self.driver.traits.enforces_network and self.link.connected:
             await self.gateway.tell_guest(await self.link.primary())
+
+    async def fence(self, network: NetworkPolicy) -> None:
+        """For a guest whose way out is not the worker."""
+        if self.driver.traits.fenced and isinstance(self.driver, Fencing):
+            async with driver_step("set the guest's network", _FENCE_SECONDS):
+                await self.driver.fence(
+                    self.spec, "public" if network in ("public", "unrestricted") else "none"
+                )
 
     def side_link(self, network: NetworkPolicy) -> Link:
         """Its network ends with it, and is never that of the guest's own link."""

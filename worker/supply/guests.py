@@ -12,7 +12,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PoolKey, Sizing, Warmup
 from traforetto.common.ids import new_id
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Driver, GuestSpec
+from traforetto.worker.drivers.base import Claim, Driver, GuestSpec
 from traforetto.worker.egress.proxy import Egress
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
@@ -63,7 +63,9 @@ class Guests:
     def sizing(self, virtualization: str) -> Sizing:
         return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].traits)
 
-    def new(self, key: PoolKey, origin: Origin, asked_mib: int | None = None) -> Guest:
+    def new(
+        self, key: PoolKey, origin: Origin, asked_mib: int | None = None, claims: tuple[Claim, ...] = ()
+    ) -> Guest:
         memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
         guest_id = new_id("g").lower()
         spec = GuestSpec(
@@ -71,6 +73,7 @@ class Guests:
             **key._asdict(),
             image_version=origin.version,
             saved=origin.saved,
+            claims=claims,
             memory_mib=memory_mib,
         )
         return self.track(spec)

@@ -9,7 +9,7 @@ from traforetto.common.errors import StartupError
 from traforetto.common.fleet import Offer
 from traforetto.common.models import Virtualization
 from traforetto.common.origins import is_loopback
-from traforetto.worker.drivers.base import Driver, Mounting, Probe
+from traforetto.worker.drivers.base import Claiming, Driver, Mounting, Probe
 from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
@@ -23,6 +23,8 @@ async def probe_drivers(
 ) -> dict[str, Offer]:
     """A driver that was asked for by name has to work. `process` alone never counts as enough."""
     named = {*settings.drivers, *([required] if required else [])}
+    if settings.kubernetes_namespace is not None and not settings.drivers:
+        named.add("kubernetes")
     if production and "process" in named:
         raise StartupError(
             "the process driver isolates nothing, so production mode refuses it; use container"
@@ -42,7 +44,7 @@ async def probe_drivers(
     offers: dict[str, Offer] = {}
     for name, probe in probes.items():
         traits = drivers[name].traits
-        if probe.usable and settings.default_network and not traits.enforces_network:
+        if probe.usable and settings.default_network and not traits.takes_policy:
             probe = probes[name] = Probe(False, "it cannot enforce default_network", "unset default_network")
         if not probe.usable:
             if name in named:
@@ -54,8 +56,8 @@ async def probe_drivers(
             log.warning("driver_warning", virtualization=name, detail=warning)
         offers[name] = Offer(
             default_image=probe.default_image,
-            enforces_network=traits.enforces_network,
-            mounts_volumes=isinstance(drivers[name], Mounting),
+            enforces_network=traits.takes_policy,
+            mounts_volumes=isinstance(drivers[name], Mounting | Claiming),
             allowed_images=settings.allowed_images,
         )
     if not any(drivers[name].traits.isolated or name in named for name in offers):

@@ -29,6 +29,7 @@ from traforetto.worker.supply.warmup import WarmupFailed
 log = structlog.get_logger()
 
 _REFILL_DELAY_SECONDS = 0.025  # lets a claimed guest's first command go ahead of the next boot
+_UNHURRIED_SECONDS = 0.1  # the same for a slower client, while most of the pool is left
 _SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
 _LIVENESS_SECONDS = 2
 _LONGEST_REASON_CHARS = 2100
@@ -103,7 +104,7 @@ class Pool:
             self._count_failure(key, error)
             raise
         self._drop_outdated(key, warmup, origin)
-        while source.memory_mib is None and (warm := self._take(key)):
+        while source.is_usual and (warm := self._take(key)):
             try:
                 if warm.ready and await self._liveness(warm):
                     return warm.guest, "warm"
@@ -253,14 +254,14 @@ class Pool:
 
     async def _boot_cold(self, source: FreshImage, origin: Origin) -> Guest:
         key, warmup = source.key, source.warmup
-        guest = self._guests.new(key, origin, source.memory_mib)
+        guest = self._guests.new(key, origin, source.memory_mib, source.claims)
         try:
             await self.take_room(guest)
             await self._guests.boot_fresh(guest, warmup)
         except BaseException as error:
             self._guests.discard(guest)
             # A size that one client chose badly says nothing about the key.
-            if isinstance(error, ApiError) and error.code != "no_capacity" and source.memory_mib is None:
+            if isinstance(error, ApiError) and error.code != "no_capacity" and source.is_usual:
                 self._note_failure(key, warmup, error)
             raise
         self._backoff.clear(key)
@@ -309,7 +310,8 @@ class Pool:
         warm = max(self._warm.get(key, ()), key=lambda warm: warm.ready, default=None)
         if warm is not None:
             self._remove(warm)
-            self.converge_soon()
+            plenty = sum(other.ready for other in self._warm.get(key, ())) > self._deficit(key)
+            self._converge_in(_UNHURRIED_SECONDS if plenty else _REFILL_DELAY_SECONDS)
         return warm
 
     def _drop_outdated(self, key: PoolKey, warmup: Warmup, origin: Origin | None) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from traforetto.common.fleet import PoolKey, Warmup
-from traforetto.worker.drivers.base import GuestSpec, SavedOrigin
+from traforetto.worker.drivers.base import Claim, GuestSpec, SavedOrigin
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,13 @@ class FreshImage:
     key: PoolKey
     warmup: Warmup
     memory_mib: int | None = None  # where it is not that of the key's warm guests
+    claims: tuple[Claim, ...] = ()
     size_bytes = 0  # of the guest's own disk, at first
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether it is what the key's warm guests are."""
+        return self.memory_mib is None and not self.claims
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class UsedDisk:
     parent: GuestSpec
     size_bytes: int
     copy_to: Callable[[GuestSpec], Coroutine[Any, Any, None]]
+    claims: tuple[Claim, ...] = ()
 
 
 Source = FreshImage | UsedDisk

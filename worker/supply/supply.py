@@ -123,7 +123,8 @@ class Supply:
 
     async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
         parent = source.parent
-        guest = self.guests.new(parent.key, Origin(parent.image_version, parent.saved), parent.memory_mib)
+        origin = Origin(parent.image_version, parent.saved)
+        guest = self.guests.new(parent.key, origin, parent.memory_mib, source.claims)
         guest.disk.give_to(client_id)
         copying = None
         try:

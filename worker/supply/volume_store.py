@@ -27,6 +27,7 @@ class VolumeRecord(BaseModel):
     name: str
     size_mib: int
     created_at: datetime
+    claim: bool = False  # its files are in a cluster, and `data/` stays empty
 
 
 class VolumeStore:
@@ -48,12 +49,13 @@ class VolumeStore:
     def doomed(self) -> list[Path]:
         return list(self.folder.glob(f"{_DOOMED}*"))
 
-    def make(self, client_id: str, name: str, size_mib: int) -> VolumeRecord:
+    def make(self, client_id: str, name: str, size_mib: int, claim: bool) -> VolumeRecord:
         record = VolumeRecord(
             volume_id=new_id("vol"),
             client_id=client_id,
             name=name,
             size_mib=size_mib,
+            claim=claim,
             created_at=datetime.now(UTC),
         )
         place = self._place(client_id, name)

@@ -2,17 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import structlog
 
-from traforetto.common.errors import StartupError, volume_exists, volume_not_found
+from traforetto.common.errors import ApiError, StartupError, volume_exists, volume_not_found
 from traforetto.common.holdings import VolumeReport
 from traforetto.common.limits import MIB
+from traforetto.common.models import Mount
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.base import Claim, DriverError
 from traforetto.worker.drivers.container.usage import tree_bytes
 from traforetto.worker.drivers.trees import remove_tree
 from traforetto.worker.supply.disk import DiskAccount, DiskLedger
@@ -45,7 +46,7 @@ class Volume:
         return self.record.size_mib * MIB - self.used_bytes
 
     def report(self) -> VolumeReport:
-        fields = self.record.model_dump(exclude={"version", "client_id"})
+        fields = self.record.model_dump(exclude={"version", "client_id", "claim"})
         return VolumeReport(**fields, store=self.store.id, used_bytes=self.used_bytes)
 
     async def measure(self) -> None:
@@ -108,14 +109,26 @@ class Volumes:
             raise volume_not_found(name)
         return volume
 
-    async def make(self, client_id: str, name: str, size_mib: int) -> Volume:
+    async def claims(self, client_id: str, mounts: Mapping[str, Mount], as_claims: bool) -> tuple[Claim, ...]:
+        """None for a driver that mounts folders. Raises for a volume of the other kind."""
+        found = []
+        for path, mount in mounts.items():
+            if (record := (await self.get(client_id, mount.name)).record).claim != as_claims:
+                kind = "kubernetes" if record.claim else "container"
+                raise ApiError("unsupported", f"volumes: only {kind} sandboxes can have {mount.name}")
+            if as_claims:
+                size = {"volume_id": record.volume_id, "size_mib": record.size_mib}
+                found.append(Claim(**size, path=path, read_only=mount.read_only))
+        return tuple(found)
+
+    async def make(self, client_id: str, name: str, size_mib: int, claim: bool) -> Volume:
         if not self.store.shared:
             self._ledger.check(client_id)
         async with self._changing:
             if (other := self.known(client_id, name)) is not None and not other.store.shared:
                 raise volume_exists(name)
             return self._track(
-                await asyncio.to_thread(self.store.make, client_id, name, size_mib), self.store
+                await asyncio.to_thread(self.store.make, client_id, name, size_mib, claim), self.store
             )
 
     async def delete(self, volume: Volume) -> None:

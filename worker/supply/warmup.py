@@ -25,6 +25,7 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
     network: NetworkPolicy = "none" if warmup.script == STOCK_WARMUP.script else "public"
     link, output = guest.side_link(network), b""
     try:
+        await guest.fence(network)
         channel, _ = await shell.start_command(link, warmup.script, guest.env_for(network))
         channel.end_input()
         async with asyncio.timeout(warmup.timeout_seconds):
@@ -34,7 +35,7 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
         what = f"did not end in {warmup.timeout_seconds:g} s"
     else:
         if channel.outcome is not None and channel.outcome.code == 0:
-            return
+            return await guest.fence("none")
         what = f"exited with {channel.outcome.code}" if channel.outcome else "lost its connection"
     finally:
         link.close()

@@ -29,8 +29,9 @@ from traforetto.worker.drivers.container import host_image, skopeo, unpack, usag
 from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.sources import Archive, Remote, source_of
+from traforetto.worker.drivers.container.sources import Archive, source_of
 from traforetto.worker.drivers.oci_config import from_oci
+from traforetto.worker.drivers.references import Remote
 from traforetto.worker.drivers.trees import remove_tree
 
 log = structlog.get_logger()

@@ -1,20 +1,11 @@
 """Settings of the `container` driver."""
 
-import re
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from traforetto.common.settings import CommaSeparated, Settings, UserPath
-
-_PUBLIC_REGISTRIES = ["docker.io", "ghcr.io", "quay.io", "gcr.io", "mcr.microsoft.com", "public.ecr.aws"]
-
-
-def _registry(text: str) -> str:
-    text = text.strip().lower().removeprefix("https://").rstrip("/")
-    if not re.fullmatch(r"(http://)?[a-z0-9][a-z0-9.-]*(:[0-9]{1,5})?", text):
-        raise ValueError("must be a registry such as ghcr.io, or http://10.0.0.5:5000 for one without TLS")
-    return text
+from traforetto.common.settings import Settings, UserPath
+from traforetto.worker.drivers.references import PUBLIC_REGISTRIES, Registries
 
 
 def _cgroup(path: str) -> str:
@@ -39,8 +30,8 @@ class ContainerSettings(Settings):
     container_disk_mib: int = Field(
         10240, ge=1, le=10**9, description="What one container may write to disk. A soft limit."
     )
-    container_registries: Annotated[list[Annotated[str, AfterValidator(_registry)]], CommaSeparated] = Field(
-        _PUBLIC_REGISTRIES, description="Registries to pull from. Write http://HOST for one without TLS."
+    container_registries: Registries = Field(
+        PUBLIC_REGISTRIES, description="Registries to pull from. Write http://HOST for one without TLS."
     )
     container_archive_dir: UserPath | None = Field(
         None, description="A folder of image archives, which callers name as archive:FILE."

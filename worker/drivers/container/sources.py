@@ -8,29 +8,10 @@ from pathlib import Path
 
 from traforetto.worker.drivers.base import ImageError
 from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.references import Remote, remote_of
 
-DIGEST = r"sha256:[0-9a-f]{64}"
-_PART = r"[a-z0-9]+(?:(?:\.|__?|-+)[a-z0-9]+)*"
-_REFERENCE = re.compile(
-    rf"(?P<path>{_PART}(?:/{_PART})*)(?::(?P<tag>\w[\w.-]{{0,127}}))?(?:@(?P<digest>{DIGEST}))?", re.ASCII
-)
 _ARCHIVE_NAME = re.compile(r"\w[\w.+-]{0,200}", re.ASCII)
 _LAYOUT_FILE = re.compile(r"oci-layout|index\.json|blobs/sha256/[0-9a-f]{64}")
-_HUB = "docker.io"
-
-
-@dataclass(frozen=True)
-class Remote:
-    repository: str
-    suffix: str  # `:tag` or `@digest`
-    plain_http: bool
-
-    def __str__(self) -> str:
-        return self.repository + self.suffix
-
-    @property
-    def pinned(self) -> bool:
-        return self.suffix.startswith("@")
 
 
 @dataclass(frozen=True)
@@ -70,26 +51,8 @@ class Archive:
 def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:
     if image.startswith("archive:"):
         return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
-    registry, slash, rest = image.partition("/")
-    if not slash or not (registry == "localhost" or {".", ":"} & set(registry)):
-        registry, rest = _HUB, image
-    registry = registry.lower().replace("index.docker.io", _HUB)
-    if not (parts := _REFERENCE.fullmatch(rest)):
-        raise ImageError(f"{image!r} is not 'host', archive:FILE or a reference such as python:3.12-slim")
-    plain_http = f"http://{registry}" in settings.container_registries
-    if not plain_http and registry not in settings.container_registries:
-        raise ImageError(
-            f"{image!r} would come from {registry}, which is not among the worker's container_registries; "
-            "the image 'host' needs no registry"
-        )
-    if re.fullmatch(r"saved-[0-9a-f]{32}", parts["path"].rpartition("/")[2]):
-        # The worker's login would open any client's.
-        raise ImageError(
-            f"{image!r} is where a client's saved images are pushed; name your own as saved:NAME"
-        )
-    path = f"library/{parts['path']}" if registry == _HUB and "/" not in parts["path"] else parts["path"]
-    suffix = f"@{parts['digest']}" if parts["digest"] else f":{parts['tag'] or 'latest'}"
-    return Remote(f"{registry}/{path}", suffix, plain_http)
+    hint = "; 'host' and archive:FILE need no registry"
+    return remote_of(image, settings.container_registries, "container_registries", hint)
 
 
 def _archive(name: str, folder: Path | None) -> Archive:

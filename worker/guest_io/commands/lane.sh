@@ -18,7 +18,7 @@ tf_log() {
     start=0 size=0 older=
     while dd bs=8192 count=128 | tf_copy "$1.$start" && now=$(wc -c <"$1.$start") && [ $now -gt $size ]; do
         size=$((now))
-        [ $size -ge 2097152 ] || continue
+        [ $size -ge $tf_piece ] || continue
         rm -f $older
         older=$1.$start start=$((start + size)) size=0
     done
@@ -35,13 +35,14 @@ tf_relay() {
     { while printf '\376%s\376' "$tf_name" && cat "$1"; do :; done; } | tf_log "$1"
 }
 
+# NAME SHELL BYTES [FOLDER]: the size of one piece of a log, and a folder to try first.
 tf_open() {
-    tf_name=$1 tf_shell=$2 tf_home=$PWD tf_session=$(command -v setsid)
+    tf_name=$1 tf_shell=$2 tf_piece=$3 tf_home=$PWD tf_session=$(command -v setsid)
     [ -n "$tf_session$BASH_VERSION" ] || refuse tools
     for tf_tool in cat dd head mkfifo sleep tail tee tr wc; do
         command -v $tf_tool >/dev/null || refuse tools
     done
-    for tf_lane in /dev/shm /var/tmp /tmp ''; do
+    for tf_lane in $4 /var/tmp /tmp ''; do
         [ -n "$tf_lane" ] || refuse folder
         tf_lane=$tf_lane/.traforetto-$tf_name
         mkdir -m 700 "$tf_lane" 2>/dev/null && break

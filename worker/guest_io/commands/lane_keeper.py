@@ -19,6 +19,8 @@ from traforetto.worker.guest_io.commands.lane import Lane
 from traforetto.worker.guest_io.link import Link
 
 _WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a lane's log keeps
+_LOG = f"{2 * MIB} /dev/shm"
+_LONG_LOG = f"{32 * MIB}"  # on disk, and longer than three hops' socket buffers
 _MOST_IDLE = 2
 _MOST_RUNS = 1000
 _MOST_IDLE_BYTES = 1 * MIB
@@ -120,12 +122,13 @@ class LaneKeeper:
     async def _open(self) -> Lane | None:
         name = os.urandom(8).hex()
         login = "/bin/sh" if self._link.traits.builtin_server else '"${SHELL:-/bin/sh}"'
+        log = _LONG_LOG if self._link.traits.far_away else _LOG
         self._wanted.add(name)
         channel = lane = None
         try:
             async with self._link.answering_within(shell.START_SECONDS):
                 channel = await self._link.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
-                await channel.write(f"{shell.PRELUDE}\n{_LANE}\ntf_open {name} {login}\n".encode())
+                await channel.write(f"{shell.PRELUDE}\n{_LANE}\ntf_open {name} {login} {log}\n".encode())
                 said = await shell.first_word(channel, None)
                 if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
                     opened = Lane(self._link, channel, said.detail)

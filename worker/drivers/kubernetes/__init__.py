@@ -1,0 +1,1 @@
+"""Guests as pods. Only `api.py` needs the extra `kubernetes`."""

@@ -1,0 +1,338 @@
+"""The `kubernetes` driver: each guest is a pod, and a stopped one is a tar file of what it wrote."""
+
+import asyncio
+import os
+import shutil
+import time
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import structlog
+from asyncssh import SSHClientConnection
+from pydantic import BaseModel
+
+from traforetto.common.limits import MIB
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import (
+    Consumption,
+    DriverError,
+    GuestSpec,
+    ImageError,
+    Probe,
+    PullPermit,
+    Stored,
+    Traits,
+    unlimited_pull,
+)
+from traforetto.worker.drivers.kubernetes import manifests, verdicts
+from traforetto.worker.drivers.kubernetes.checks import obstacle
+from traforetto.worker.drivers.kubernetes.errors import Refused
+from traforetto.worker.drivers.kubernetes.manifests import Document
+from traforetto.worker.drivers.kubernetes.packing import pack, unpack
+from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
+from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
+from traforetto.worker.drivers.kubernetes.ssh_bridge import Bridge
+from traforetto.worker.drivers.kubernetes.streams import PodStreams
+from traforetto.worker.drivers.kubernetes.usage import consumption_of
+from traforetto.worker.drivers.references import remote_of
+from traforetto.worker.drivers.trees import file_bytes, remove_tree
+
+if TYPE_CHECKING:
+    from traforetto.worker.drivers.kubernetes.api import Api
+
+log = structlog.get_logger()
+_PROBE_SECONDS = 30
+_CLOSING_SECONDS = 2  # nothing says when a node has acted on a label
+_TAR_HEADROOM = 1.25
+
+
+class Placed(BaseModel):
+    """Stored before the pod is made. A pod of this worker's that none of these names is removed."""
+
+    version: Literal[1] = 1
+    pod: str | None = None
+    phase: Literal["starting", "running", "stopped"] = "starting"
+    restarts: int = 0  # of its container, when it began to run
+
+
+class KubernetesDriver:
+    def __init__(self, settings: KubernetesSettings, folder: Path, instance_id: str) -> None:
+        fenced = settings.kubernetes_network_policies
+        self.traits = Traits(own_kernel=False, enforces_network=False, fenced=fenced, far_away=True)
+        self._settings = settings
+        self._folder = folder / "guests"
+        self._instance_id = instance_id
+        self._template: Document = {}
+        self._tasks = Tasks()
+        self._bridges: dict[str, Bridge] = {}  # these three by the names of pods
+        self._endings: dict[str, str] = {}
+        self._networks: dict[str, str] = {}
+
+    async def probe(self) -> Probe:
+        if (namespace := self._settings.kubernetes_namespace) is None:
+            return Probe(False, "it is off", "set kubernetes_namespace")
+        try:
+            from traforetto.worker.drivers.kubernetes.api import read_template
+        except ImportError:
+            return Probe(False, "lightkube is not installed", "install the extra: traforetto[kubernetes]")
+        image = self._settings.kubernetes_image
+        try:
+            async with asyncio.timeout(_PROBE_SECONDS):
+                if (path := self._settings.kubernetes_pod_template) is not None:
+                    self._template = await read_template(path)
+                size = {"cpu": 1, "memory_mib": 512, "image_version": await self.resolve(image)}
+                sample = GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
+                if found := await obstacle(
+                    self._api, self._settings, self._pod_for(sample, _new_name("probe"))
+                ):
+                    return found
+                for policy in manifests.network_policies() if self.traits.fenced else ():
+                    await self._api.apply(policy)
+                await self._watch.known()
+        except TimeoutError:
+            return Probe(False, f"the cluster's API server did not answer in {_PROBE_SECONDS} s")
+        except DriverError as error:
+            return Probe(False, str(error))
+        open_network = "guests reach all that the cluster's pods can; see kubernetes_network_policies"
+        warnings = () if self.traits.fenced else (open_network,)
+        return Probe(True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image)
+
+    def is_up(self) -> bool:
+        return self._watch.outage is None
+
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        """The node pulls, so a tag means what that node has."""
+        if image == "host" or image.startswith("archive:"):
+            raise ImageError(f"{image!r} is for the container driver; name one such as python:3.12-slim")
+        return str(remote_of(image, self._settings.kubernetes_registries, "kubernetes_registries"))
+
+    async def start(self, spec: GuestSpec) -> None:
+        await self._watch.known()
+        placed = self._placed.get(spec.guest_id)
+        if (
+            placed
+            and placed.phase == "stopped"
+            and (pod := self._pod_of(placed))
+            and not verdicts.why_gone(pod)
+        ):
+            name = pod["metadata"]["name"]
+            restarts = await self._until_restarted(name, placed.restarts)
+        else:
+            name, restarts = await self._start_new_pod(spec), 0
+        if restarts is None:
+            raise DriverError(self._endings.get(name, verdicts.DELETED))
+        self._endings.pop(name, None)
+        self._store(spec.guest_id, Placed(pod=name, phase="running", restarts=restarts))
+        await asyncio.to_thread(self._packed(spec.guest_id).unlink, missing_ok=True)
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        await self._watch.known()
+        if trouble := self._trouble(placed := self._placed.get(spec.guest_id, Placed())):
+            raise DriverError(trouble)
+        assert placed.pod is not None
+        if placed.pod not in self._bridges:
+            self._bridges[placed.pod] = Bridge(PodStreams(self._api, placed.pod), self._watch, self._tasks)
+        return await self._bridges[placed.pod].connect()
+
+    async def stop(self, spec: GuestSpec) -> None:
+        """A pod whose files cannot be packed is kept, with nothing running in it."""
+        placed = self._placed.get(spec.guest_id)
+        if placed is None or placed.pod is None or placed.phase == "stopped":
+            return
+        await self._watch.known()
+        if placed.phase == "running" and not self._packed(spec.guest_id).exists():
+            streams = PodStreams(self._api, placed.pod)
+            if self._trouble(placed) is None:
+                # The node then starts the container anew, with its files and nothing that writes to them.
+                process = await streams.start("kill -s TERM 1")
+                process.close()
+            if await self._until_restarted(placed.pod, placed.restarts) is not None:
+                try:
+                    await pack(streams, spec, self._packed(spec.guest_id), self._most_packed_bytes)
+                except (DriverError, OSError) as error:
+                    log.warning("pod_kept", guest_id=spec.guest_id, reason=str(error))
+                    return self._store(spec.guest_id, placed.model_copy(update={"phase": "stopped"}))
+        await self._remove_pod(placed.pod)
+        self._store(spec.guest_id, Placed(phase="stopped"))
+
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+        self._store(child.guest_id, Placed(phase="stopped"))
+        source, target = self._packed(parent.guest_id), self._packed(child.guest_id)
+        if source.exists():
+            await asyncio.to_thread(shutil.copyfile, source, target)
+        elif (pod := self._placed[parent.guest_id].pod) is not None:
+            await pack(PodStreams(self._api, pod), parent, target, self._most_packed_bytes)
+
+    async def destroy(self, guest_id: str) -> None:
+        if (placed := self._placed.get(guest_id)) is not None and placed.pod is not None:
+            await self._remove_pod(placed.pod)
+        self._placed.pop(guest_id, None)
+        await remove_tree(self._folder / guest_id)
+
+    async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
+        pod = self._pod_of(self._placed.get(spec.guest_id, Placed()))
+        if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
+            return
+        self._networks.pop(name, None)
+        await self._api.label(name, {manifests.NETWORK_LABEL: network})
+        if network == "none":
+            await asyncio.sleep(_CLOSING_SECONDS)
+        self._networks[name] = network
+
+    async def drop_claim(self, volume_id: str) -> None:
+        await self._api.delete("PersistentVolumeClaim", manifests.claim_name(volume_id))
+
+    async def measure(self, spec: GuestSpec) -> Consumption:
+        placed = self._placed.get(spec.guest_id, Placed())
+        if placed.pod is None or self._trouble(placed):
+            return Consumption()
+        return await consumption_of(PodStreams(self._api, placed.pod))
+
+    def oom_kills(self, spec: GuestSpec) -> int:
+        return 0  # only the node knows, and it tells only of a whole container
+
+    async def stored(self, guest_id: str) -> Stored:
+        return Stored(file_bytes([self._packed(guest_id)]))
+
+    async def list(self) -> dict[str, bool]:
+        if self._placed:
+            await self._watch.known()
+        return {guest_id: self._trouble(placed) is None for guest_id, placed in self._placed.items()}
+
+    async def close(self) -> None:
+        for bridge in self._bridges.values():
+            bridge.cut()
+        await self._tasks.close()
+        if "_api" in vars(self):
+            await self._api.close()
+
+    @cached_property
+    def _api(self) -> "Api":
+        if self._settings.kubernetes_namespace is None:
+            raise DriverError("kubernetes_namespace is not set")
+        from traforetto.worker.drivers.kubernetes.api import Api
+
+        return Api(self._settings.kubernetes_namespace)
+
+    @cached_property
+    def _watch(self) -> PodWatch:
+        watch = PodWatch(self._api, {manifests.WORKER_LABEL: self._instance_id}, self._hear_of)
+        self._tasks.spawn(watch.run(), detached=True)
+        return watch
+
+    @cached_property
+    def _placed(self) -> dict[str, Placed]:
+        found = {folder.name: Placed() for folder in self._folder.glob("*")}
+        for guest_id in found:
+            with suppress(FileNotFoundError):
+                found[guest_id] = Placed.model_validate_json(
+                    (self._folder / guest_id / "pod.json").read_bytes()
+                )
+        return found
+
+    @property
+    def _most_packed_bytes(self) -> int:
+        return int(self._settings.kubernetes_disk_mib * MIB * _TAR_HEADROOM)
+
+    def _store(self, guest_id: str, placed: Placed) -> None:
+        (folder := self._folder / guest_id).mkdir(parents=True, exist_ok=True)
+        (folder / "pod.new").write_text(placed.model_dump_json())
+        (folder / "pod.new").rename(folder / "pod.json")
+        self._placed[guest_id] = placed
+
+    def _packed(self, guest_id: str) -> Path:
+        return self._folder / guest_id / "files.tar"
+
+    def _pod_for(self, spec: GuestSpec, name: str) -> Document:
+        return manifests.pod_for(spec, name, self._instance_id, self._settings, self._template)
+
+    def _pod_of(self, placed: Placed) -> Document | None:
+        return None if placed.pod is None else self._watch.pods.get(placed.pod)
+
+    def _trouble(self, placed: Placed) -> str | None:
+        if placed.pod is None or placed.phase != "running":
+            return "it is not running"
+        pod = self._pod_of(placed)
+        return self._endings.get(placed.pod) or (
+            verdicts.why_ended(pod, placed.restarts) if pod else verdicts.DELETED
+        )
+
+    def _hear_of(self, pod: Document, there: bool) -> None:
+        name, guest_id = pod["metadata"]["name"], pod["metadata"]["labels"].get(manifests.GUEST_LABEL)
+        if (placed := self._placed.get(guest_id)) is None or placed.pod != name:
+            if there and "deletionTimestamp" not in pod["metadata"]:
+                self._tasks.spawn(self._remove_stray(name), detached=True)
+            return
+        if not there:
+            self._endings[name] = verdicts.why_gone(pod) or verdicts.DELETED
+        if placed.phase == "running" and (trouble := self._trouble(placed)):
+            self._endings[name] = trouble  # the first cause, and not what follows from it
+            if name in self._bridges:
+                self._bridges.pop(name).cut()
+
+    async def _remove_stray(self, name: str) -> None:
+        with suppress(DriverError):  # the next listing finds it again
+            await self._remove_pod(name)
+
+    async def _remove_pod(self, name: str) -> None:
+        if name in self._bridges:
+            self._bridges.pop(name).cut()
+        await self._api.delete("Pod", name)
+        self._endings.pop(name, None)
+        self._networks.pop(name, None)
+
+    async def _start_new_pod(self, spec: GuestSpec) -> str:
+        self._store(spec.guest_id, Placed(pod=(name := _new_name(spec.guest_id))))
+        for claim in spec.claims:
+            try:
+                await self._api.create(manifests.claim_for(claim, self._settings))
+            except Refused as refusal:
+                if refusal.status != 409:
+                    raise
+        await self._api.create(self._pod_for(spec, name))
+        self._networks[name] = "none"
+        try:
+            await self._until_running(name, spec.image)
+            if self._packed(spec.guest_id).exists():
+                await unpack(PodStreams(self._api, name), self._packed(spec.guest_id))
+        except DriverError:
+            # A sandbox that fails to start again stays, and its pod must not.
+            await self._remove_stray(name)
+            raise
+        return name
+
+    async def _until_running(self, name: str, image: str) -> None:
+        seconds = self._settings.kubernetes_schedule_seconds
+        deadline = time.monotonic() + seconds
+        while name not in self._endings:
+            if (pod := self._watch.pods.get(name)) is not None:
+                if error := verdicts.why_not_started(pod, image):
+                    raise error
+                if verdicts.is_running(pod):
+                    return
+            cause = (
+                verdicts.why_not_scheduled(pod)
+                if pod
+                else self._watch.outage or "the cluster does not show it"
+            )
+            if cause and time.monotonic() > deadline:
+                raise DriverError(f"its pod found no node in {seconds:g} s: {cause}")
+            await self._watch.changed()
+        raise DriverError(self._endings[name])
+
+    async def _until_restarted(self, name: str, restarts: int) -> int | None:
+        """Gives the new count, or None for a pod that will not run again."""
+        while (pod := self._watch.pods.get(name)) is not None and verdicts.why_gone(pod) is None:
+            if verdicts.cannot_restart(pod):
+                break
+            if verdicts.is_running(pod) and verdicts.restarts_of(pod) > restarts:
+                return verdicts.restarts_of(pod)
+            await self._watch.changed()
+        return None
+
+
+def _new_name(guest_id: str) -> str:
+    """A guest's last pod may still be ending."""
+    return f"{guest_id.replace('_', '-')}-{os.urandom(3).hex()}"

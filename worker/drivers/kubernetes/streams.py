@@ -1,0 +1,223 @@
+"""Processes and ports in one pod, by the exec and port-forward APIs."""
+
+import asyncio
+import json
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from shlex import quote
+from typing import TYPE_CHECKING, NamedTuple
+
+from websockets import ConnectionClosed
+from websockets.asyncio.client import ClientConnection
+
+from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.drivers.kubernetes.ending import Marked, marking_line, new_mark
+from traforetto.worker.drivers.kubernetes.manifests import CONTAINER
+
+if TYPE_CHECKING:
+    from traforetto.worker.drivers.kubernetes.api import Api
+
+STDIN, STDOUT, STDERR, _STATUS, _RESIZE, _CLOSE = 0, 1, 2, 3, 4, 255
+_PORT_DATA = 0
+_EXEC_PROTOCOL = "v5.channel.k8s.io"  # the first that can end a process's input; Kubernetes 1.30 has it
+_PORT_PROTOCOL = "v4.channel.k8s.io"
+_START_SECONDS = 30
+_HOLD_SECONDS = 0.25
+_KEPT_BYTES = 1 << 20
+# An exec's arguments are in its URL, and so in the cluster's audit log. The script comes as a line of input.
+_READ_SCRIPT = "tf_nl='\n'; IFS= read -r tf_line && eval \"$tf_line\""
+_LISTENERS = """for table in /proc/net/tcp /proc/net/tcp6; do
+    [ ! -r $table ] || while read -r _ at _ state _; do [ "$state" != 0A ] || echo "${at#*:}"; done <$table
+done"""
+
+
+class Terminal(NamedTuple):
+    kind: str
+    rows: int
+    cols: int
+
+
+class Process:
+    def __init__(self, socket: ClientConnection, mark: bytes) -> None:
+        self._streams = {STDOUT: Marked(mark), STDERR: Marked(mark)}
+        self.pid = 0  # it leads a session
+        self.code: int | None = None  # None if it was lost
+        self.trouble = ""
+        self._socket = socket
+        self._unread: tuple[int, bytes] | None = None
+
+    async def hear_pid(self) -> None:
+        said = {STDOUT: b"", STDERR: b""}
+        while b"\n" not in said[STDOUT]:
+            if sum(map(len, said.values())) > _KEPT_BYTES or (chunk := await self.read()) is None:
+                cause = (
+                    self.trouble or said[STDERR][-300:].decode(errors="replace") or "the connection was lost"
+                )
+                raise DriverError(f"the pod's shell did not start: {cause}")
+            said[chunk[0]] += chunk[1]
+        line, _, rest = said[STDOUT].partition(b"\n")
+        if not (len(line) < 10 and line.strip().isdigit() and int(line) > 1):
+            raise DriverError("the pod's shell gave an answer that makes no sense")
+        self.pid, self._unread = int(line), (STDOUT, rest) if rest else None
+
+    async def read(self) -> tuple[int, bytes] | None:
+        if self._unread is not None:
+            chunk, self._unread = self._unread, None
+            return chunk
+        with suppress(ConnectionClosed):
+            while self.code is None and not all(stream.ended for stream in self._streams.values()):
+                holding = next((number for number, stream in self._streams.items() if stream.holds_back), 0)
+                try:
+                    async with asyncio.timeout(_HOLD_SECONDS if holding else None):
+                        message = await self._socket.recv(decode=False)
+                except TimeoutError:
+                    return holding, self._streams[holding].release()
+                if len(message) < 2:
+                    continue
+                if message[0] == _STATUS:
+                    self._take_status(message[1:])
+                elif message[0] in self._streams and (output := self._streams[message[0]].take(message[1:])):
+                    return message[0], output
+        for number, stream in self._streams.items():
+            if stream.holds_back:
+                return number, stream.release()
+        if all(stream.code is not None for stream in self._streams.values()):
+            self.code = self._streams[STDOUT].code
+        return None
+
+    async def write(self, data: bytes) -> None:
+        await _send(self._socket, STDIN, data)
+
+    async def end_input(self) -> None:
+        await _send(self._socket, _CLOSE, bytes([STDIN]))
+
+    async def resize(self, rows: int, cols: int) -> None:
+        size = {"Width": min(cols, 0xFFFF), "Height": min(rows, 0xFFFF)}
+        await _send(self._socket, _RESIZE, json.dumps(size).encode())
+
+    def close(self) -> None:
+        """The process goes on, with its input ended."""
+        self._socket.transport.abort()
+
+    def _take_status(self, text: bytes) -> None:
+        with suppress(ValueError, LookupError, TypeError):
+            status = json.loads(text)
+            self.trouble = str(status.get("message", ""))[:300]
+            if any(stream.ended for stream in self._streams.values()):
+                return  # it is the parent's
+            if status["status"] == "Success":
+                self.code = 0
+            elif status["reason"] == "NonZeroExitCode":
+                self.code = int(status["details"]["causes"][0]["message"]) & 255
+
+
+class Port:
+    """It cannot be closed in one direction only."""
+
+    def __init__(self, socket: ClientConnection) -> None:
+        self.failed = False
+        self._socket = socket
+        self._greeted: set[int] = set()
+
+    async def read(self) -> bytes:
+        with suppress(ConnectionClosed):
+            while not self.failed:
+                if not (message := await self._socket.recv(decode=False)):
+                    continue
+                data = (
+                    message[1:] if message[0] in self._greeted else message[3:]
+                )  # each begins with the port
+                self._greeted.add(message[0])
+                if data and message[0] == _PORT_DATA:
+                    return data
+                self.failed = bool(data)
+        return b""
+
+    async def write(self, data: bytes) -> None:
+        await _send(self._socket, _PORT_DATA, data)
+
+    async def finish(self) -> None:
+        await self._socket.close()
+
+    def close(self) -> None:
+        self._socket.transport.abort()
+
+
+class PodStreams:
+    def __init__(self, api: "Api", pod: str) -> None:
+        self._api = api
+        self._pod = pod
+
+    async def start(self, script: str, terminal: Terminal | None = None) -> Process:
+        if terminal is None:
+            return await self._start(_READ_SCRIPT, script)
+        # A terminal would echo the script, and cut it at 4,096 bytes.
+        file = f"/tmp/.traforetto-script-{os.urandom(8).hex()}"
+        size = f"stty rows {terminal.rows:d} cols {terminal.cols:d}; stty iutf8"
+        staged = (
+            f"{{ rm {file}; {size}; }} 2>/dev/null; export TERM={quote(terminal.kind)}; echo $$\n{script}"
+        )
+        await self.run(f"umask 77; printf %s {quote(staged)} >{file}")
+        process = await self._start(f". {file}", None)
+        await process.resize(terminal.rows, terminal.cols)
+        return process
+
+    async def run(self, script: str) -> bytes:
+        """For a short one, which has to succeed."""
+        output = {STDOUT: b"", STDERR: b""}
+        with _in_time():
+            async with asyncio.timeout(_START_SECONDS):
+                with closing(await self.start(script)) as process:
+                    await process.end_input()
+                    while chunk := await process.read():
+                        output[chunk[0]] = (output[chunk[0]] + chunk[1])[-_KEPT_BYTES:]
+        if process.code != 0:
+            cause = output[STDERR][-300:].decode(errors="replace").strip() or process.trouble
+            raise DriverError(cause or "the connection to the pod was lost")
+        return output[STDOUT]
+
+    async def signal(self, process: Process, name: str) -> None:
+        with suppress(DriverError):
+            await self.run(f"kill -{name} -{process.pid}")
+
+    async def listening_ports(self) -> set[int]:
+        """The port-forward API never says that it has connected."""
+        found = set()
+        for line in (await self.run(_LISTENERS)).split():
+            with suppress(ValueError):
+                found.add(int(line[:4], 16))
+        return found
+
+    async def dial(self, port: int) -> Port:
+        return Port(await self._api.stream(self._pod, "portforward", {"ports": port}, _PORT_PROTOCOL))
+
+    async def _start(self, command: str, script: str | None) -> Process:
+        """With no `script`, on a terminal."""
+        mark = new_mark()
+        query = {"container": CONTAINER, "command": ["/bin/sh", "-c", command], "stdin": 1, "stdout": 1}
+        query |= {"tty": 1} if script is None else {"stderr": 1}
+        process = Process(await self._api.stream(self._pod, "exec", query, _EXEC_PROTOCOL), mark)
+        try:
+            with _in_time():
+                async with asyncio.timeout(_START_SECONDS):
+                    await process.write(b"" if script is None else marking_line(script, mark).encode())
+                    await process.hear_pid()
+        except BaseException:
+            process.close()
+            raise
+        return process
+
+
+async def _send(socket: ClientConnection, channel: int, data: bytes) -> None:
+    with suppress(ConnectionClosed):  # the reader finds out
+        if data:
+            await socket.send(bytes([channel]) + data)
+
+
+@contextmanager
+def _in_time() -> Iterator[None]:
+    try:
+        yield
+    except TimeoutError:
+        raise DriverError(f"the pod did not answer in {_START_SECONDS} s") from None
