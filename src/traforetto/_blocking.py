@@ -270,4 +270,7 @@ class Sandbox:
     preview = _blocking(AsyncSandbox.preview)
     previews = _blocking(AsyncSandbox.previews)
     revoke_preview = _blocking(AsyncSandbox.revoke_preview)
+    add_peer = _blocking(AsyncSandbox.add_peer)
+    peers = _blocking(AsyncSandbox.peers)
+    revoke_peer = _blocking(AsyncSandbox.revoke_peer)
     token = _blocking(AsyncSandbox.token)

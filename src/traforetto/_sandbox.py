@@ -314,6 +314,16 @@ class AsyncSandbox:
     async def revoke_preview(self, preview_id: str) -> None:
         await self._remove("preview", preview_id)
 
+    async def add_peer(self, public_key: str) -> models.Peer:
+        """Let the holder of a WireGuard key reach its TCP ports and SSH."""
+        return await self._wire.model(models.Peer, Call.post("/peers", {"public_key": public_key}))
+
+    async def peers(self) -> builtins.list[models.Peer]:
+        return (await self._wire.model(models.PeerList, Call("GET", "/peers"))).peers
+
+    async def revoke_peer(self, peer_id: str) -> None:
+        await self._remove("peer", peer_id)
+
     async def token(self, ttl_seconds: int | None = None) -> models.SandboxToken:
         """A short-lived token for this one sandbox, to hand to a browser or another program."""
         return await self._wire.model(models.SandboxToken, Call.post("/tokens", {"ttl_seconds": ttl_seconds}))

@@ -1,4 +1,4 @@
-"""An SSH server on a WebSocket whose caller is already known. It runs nothing itself: all goes to the guest."""
+"""An SSH server for a caller who is already known. It runs nothing itself: all goes to the guest."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -13,7 +13,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.guest_io.channel import PACKET_BYTES, guest_unreachable
 from traforetto.worker.guest_io.pipe import LOOPBACK, Pipe, dial
-from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
+from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.worker.ports.ssh_session import SshSession
 from traforetto.worker.ports.ssh_wire import Wire
 from traforetto.worker.sandboxes.sandbox import Sandbox
@@ -23,16 +23,21 @@ _MOST_CHANNELS = 128
 
 
 async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> None:
+    await sandbox.guest.link.primary()
+    await websocket.accept(accepted_subprotocol(websocket))
+    wire = Wire(binary_messages(websocket), websocket.send_bytes, sandbox.budget.pacer)
+    async with closing_with_reason(websocket):
+        await run_ssh(wire, sandbox, tasks, _host_key())
+
+
+async def run_ssh(wire: Wire, sandbox: Sandbox, tasks: Tasks, host_key: asyncssh.SSHKey) -> None:
     async def watch_guest() -> None:
         await sandbox.guest.link.until_lost()
         raise guest_unreachable("the connection to the guest was lost; the sandbox may have been stopped")
 
-    await sandbox.guest.link.primary()
-    await websocket.accept(accepted_subprotocol(websocket))
-    wire = Wire(websocket, sandbox.budget.pacer)
     options = asyncssh.SSHServerConnectionOptions(
         server_factory=lambda: _Server(sandbox, wire, tasks),
-        server_host_keys=[_host_key()],
+        server_host_keys=[host_key],
         config=None,
         gss_host=None,
         x509_trusted_certs=None,
@@ -46,13 +51,12 @@ async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> Non
     )
     connection = asyncssh.SSHServerConnection(asyncio.get_running_loop(), options)
     connection.connection_made(wire)
-    async with closing_with_reason(websocket):
-        try:
-            await first_to_end(
-                watch_guest(), wire.send_all(), sandbox.budget.pacer.metered(wire.receive_into, connection)
-            )
-        finally:
-            connection.abort()
+    try:
+        await first_to_end(
+            watch_guest(), wire.send_all(), sandbox.budget.pacer.metered(wire.receive_into, connection)
+        )
+    finally:
+        connection.abort()
 
 
 @cache

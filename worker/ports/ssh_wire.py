@@ -1,12 +1,10 @@
-"""A WebSocket as the transport of an SSH connection."""
+"""A WebSocket or a WireGuard stream as the transport of an SSH connection."""
 
 import asyncio
-
-from starlette.websockets import WebSocket
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from traforetto.common.limits import KIB
 from traforetto.common.pacing import Pacer
-from traforetto.worker.ports.sockets import binary_messages
 
 _MESSAGE_BYTES = 256 * KIB
 _PARSE_BYTES = 32 * KIB  # at a time, since a flood of tiny packets must not hold the event loop
@@ -15,10 +13,13 @@ _PARSE_BYTES = 32 * KIB  # at a time, since a flood of tiny packets must not hol
 class Wire(asyncio.Transport):
     """asyncssh writes as much as the client's window allows, so whatever feeds it waits for `room` first."""
 
-    def __init__(self, websocket: WebSocket, pacer: Pacer) -> None:
+    def __init__(
+        self, messages: AsyncIterator[bytes], send: Callable[[bytes], Awaitable[None]], pacer: Pacer
+    ) -> None:
         super().__init__()
         self._pacer = pacer
-        self._websocket = websocket
+        self._messages = messages
+        self._send = send
         self._backlog = bytearray()
         self._closed = False
         self._changed = asyncio.Event()
@@ -29,7 +30,7 @@ class Wire(asyncio.Transport):
         await self._has_room.wait()
 
     async def receive_into(self, protocol: asyncio.Protocol) -> None:
-        async for message in binary_messages(self._websocket):
+        async for message in self._messages:
             if not message:
                 return
             for start in range(0, len(message), _PARSE_BYTES):
@@ -44,7 +45,7 @@ class Wire(asyncio.Transport):
             if self._backlog:
                 message = bytes(self._backlog[:_MESSAGE_BYTES])
                 del self._backlog[:_MESSAGE_BYTES]
-                await self._websocket.send_bytes(message)
+                await self._send(message)
             else:
                 self._has_room.set()
                 self._changed.clear()

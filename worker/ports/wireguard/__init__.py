@@ -1,0 +1,1 @@
+"""WireGuard into a sandbox. Only `tunnel.py` needs the extra `wireguard`."""

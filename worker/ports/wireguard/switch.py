@@ -1,0 +1,68 @@
+"""The worker's one UDP port, which passes each packet to the tunnel of its peer.
+
+The library fixes a server's peers when it starts, and lets one peer use another's address. So each peer has a
+server and a key of its own. A handshake names that key in its first MAC, and later packets go by their sender.
+"""
+
+import asyncio
+import hashlib
+import time
+from base64 import b64decode
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from traforetto.common.rate_limit import RateLimit
+
+Address = tuple[Any, ...]
+_INITIATION = b"\x01\0\0\0"
+_INITIATION_BYTES = 148
+_MAC = slice(116, 132)
+_SEARCHES_PER_SECOND = 200
+_UNSENT_BYTES = 1 << 20
+
+
+class Line(Protocol):
+    def receive(self, packet: bytes, reply: Callable[[bytes], None]) -> None: ...
+
+
+class Switch(asyncio.DatagramProtocol):
+    def __init__(self) -> None:
+        self._mac_keys: dict[Line, bytes] = {}
+        self._lines: dict[Address, Line] = {}
+        self._senders: dict[Line, Address] = {}
+        self._searches = RateLimit(_SEARCHES_PER_SECOND)
+
+    def add(self, line: Line, public_key: str) -> None:
+        self._mac_keys[line] = hashlib.blake2s(b"mac1----" + b64decode(public_key)).digest()
+
+    def remove(self, line: Line) -> None:
+        del self._mac_keys[line]
+        self._unplug(line)
+
+    def connection_made(self, transport: Any) -> None:
+        self._transport = transport
+
+    def datagram_received(self, data: bytes, addr: Address) -> None:
+        line = self._lines.get(addr)
+        if len(data) == _INITIATION_BYTES and data.startswith(_INITIATION) and not self._is_for(line, data):
+            if not self._searches.allows("", time.monotonic()):
+                return
+            if (line := next((one for one in self._mac_keys if self._is_for(one, data)), None)) is not None:
+                self._unplug(line)
+                self._lines[addr], self._senders[line] = line, addr
+        if line is not None:
+            line.receive(data, lambda answer: self._send(answer, addr))
+
+    def _is_for(self, line: Line | None, handshake: bytes) -> bool:
+        if line is None:
+            return False
+        mac = hashlib.blake2s(handshake[: _MAC.start], digest_size=16, key=self._mac_keys[line])
+        return mac.digest() == handshake[_MAC]
+
+    def _unplug(self, line: Line) -> None:
+        if (sender := self._senders.pop(line, None)) is not None and self._lines.get(sender) is line:
+            del self._lines[sender]
+
+    def _send(self, packet: bytes, address: Address) -> None:
+        if not self._transport.is_closing() and self._transport.get_write_buffer_size() < _UNSENT_BYTES:
+            self._transport.sendto(packet, address)

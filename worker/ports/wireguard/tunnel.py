@@ -1,0 +1,105 @@
+"""One peer's WireGuard server, on loopback. It starts at the peer's first handshake."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from contextlib import closing
+from typing import Any
+
+import structlog
+from mitmproxy_rs import Stream, wireguard
+
+from traforetto.common.tasks import Tasks, first_to_end
+from traforetto.worker.ports.wireguard.connections import drain, serve_connection
+from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.records import PeerRecord
+
+log = structlog.get_logger()
+# The library logs each bad packet, and so would let a stranger fill the log.
+for _name in ("mitmproxy", "mitmproxy_rs", "boringtun"):
+    logging.getLogger(_name).setLevel(logging.CRITICAL)
+
+_MOST_CONNECTIONS = 512  # of one client's peers together. The library accepts each, with 128 KiB of buffers.
+_PAUSE_SECONDS = 5
+_PACKET_SECONDS = 0.00002  # what passing one on costs the event loop
+
+
+class Tunnel(asyncio.DatagramProtocol):
+    def __init__(
+        self,
+        lifecycle: Lifecycle,
+        peer: PeerRecord,
+        connections: Counter[str],
+        tasks: Tasks,
+        stall_seconds: float,
+    ) -> None:
+        """`connections` counts those of each client."""
+        self.lifecycle = lifecycle
+        self.peer = peer
+        self._counts = connections
+        self._tasks = tasks
+        self._stall_seconds = stall_seconds
+        self._pacer = lifecycle.sandbox.budget.pacer
+        self._serving: asyncio.Task[None] | None = None
+        self._inward: asyncio.DatagramTransport | None = None
+        self._reply: Callable[[bytes], None] = lambda _: None
+
+    def receive(self, packet: bytes, reply: Callable[[bytes], None]) -> None:
+        self._reply = reply
+        self._pacer.add(_PACKET_SECONDS)
+        if self._inward is not None:
+            self._inward.sendto(packet)  # on loopback this never waits: a full socket drops it
+        elif self._serving is None or self._serving.done():
+            self._serving = self._tasks.spawn(self._serve(packet), detached=True)
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        self._pacer.add(_PACKET_SECONDS)
+        self._reply(data)
+
+    def close(self) -> None:
+        if self._serving is not None:
+            self._serving.cancel()
+
+    async def _serve(self, handshake: bytes) -> None:
+        client_id, ended, own = self.lifecycle.sandbox.record.client_id, asyncio.Event(), Tasks()
+
+        async def counted(work: Callable[[Stream], Coroutine[Any, Any, None]], stream: Stream) -> None:
+            self._counts[client_id] += 1
+            try:
+                if self._counts[client_id] > _MOST_CONNECTIONS:
+                    ended.set()
+                elif not ended.is_set():
+                    await asyncio.wait([own.spawn(self._pacer.metered(work, stream))])
+            finally:
+                self._counts -= Counter([client_id])
+
+        async def serve(stream: Stream) -> None:
+            await serve_connection(stream, self.lifecycle, self.peer, self._tasks, self._stall_seconds)
+
+        server = await wireguard.start_wireguard_server(
+            "127.0.0.1",
+            0,
+            self.peer.worker_private_key,
+            [self.peer.public_key],
+            lambda stream: counted(serve, stream),
+            lambda stream: counted(drain, stream),
+        )
+        try:
+            loop = asyncio.get_running_loop()
+            inward, _ = await loop.create_datagram_endpoint(lambda: self, remote_addr=server.getsockname())
+            with closing(inward):
+                self._inward = inward
+                inward.sendto(handshake)
+                await first_to_end(ended.wait(), _until_closed(server))
+        finally:
+            self._inward = None
+            ended.set()
+            server.close()
+            await own.close()
+        log.warning("wireguard_tunnel_reset", sandbox_id=self.lifecycle.sandbox.id, peer_id=self.peer.peer_id)
+        await asyncio.sleep(_PAUSE_SECONDS)
+
+
+async def _until_closed(server: wireguard.WireGuardServer) -> None:
+    await server.wait_closed()
