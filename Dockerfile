@@ -1,7 +1,7 @@
 FROM python:3.11.13-slim-bookworm AS build
 COPY . /source
 RUN python -m venv /opt/traforetto \
-    && /opt/traforetto/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source[hub]"
+    && /opt/traforetto/bin/pip install --no-cache-dir --constraint /source/constraints.txt "/source[hub,kubernetes,wireguard]"
 
 FROM python:3.11.13-slim-bookworm
 # Guests of the image `host` see this /usr, so what is installed here is theirs too.
@@ -13,7 +13,7 @@ RUN apt-get update \
     && install --directory --owner traforetto --mode 700 /var/lib/traforetto-secret
 COPY --from=build /opt/traforetto /opt/traforetto
 ENV PATH=/opt/traforetto/bin:$PATH
-# A worker needs --user 0, --privileged, and a volume for its state folder.
+# A worker needs a volume for its state folder, and for the container driver --user 0 and --privileged.
 USER 10001
 ENTRYPOINT ["tini", "--", "traforetto"]
 CMD ["--help"]

@@ -1,4 +1,5 @@
 # A fleet and its dashboards on one machine: docker compose up --build --wait
+# With the hub and its PostgreSQL too: docker compose --profile hub up --build --wait
 name: traforetto
 
 x-health: &health
@@ -54,6 +55,7 @@ services:
       - 127.0.0.1:8080:8080
       - 127.0.0.1:8081:8081
       - 127.0.0.1:8082:8082
+      - 127.0.0.1:8083:8083
     volumes:
       - secret:/var/lib/traforetto-secret
     healthcheck:
@@ -89,6 +91,42 @@ services:
     healthcheck:
       <<: *health
       test: [CMD, curl, -fsS, --noproxy, "*", "http://127.0.0.1:8082/health"]
+
+  hub:
+    <<: *service
+    profiles: [hub]
+    command: [hub, --port=8083]
+    environment:
+      <<: *environment
+      TRAFORETTO_DATABASE_URL: postgresql://traforetto@/traforetto?host=/var/run/postgresql
+    depends_on:
+      fleet:
+        condition: service_healthy
+      postgres:
+        condition: service_healthy
+    volumes:
+      - secret:/var/lib/traforetto-secret:ro
+      - postgres-socket:/var/run/postgresql
+    healthcheck:
+      <<: *health
+      test: [CMD, curl, -fsS, --noproxy, "*", "http://127.0.0.1:8083/health"]
+
+  # It has no network, and so needs no password: only the hub has its socket.
+  postgres:
+    image: postgres:17.6-bookworm
+    profiles: [hub]
+    restart: unless-stopped
+    network_mode: none
+    environment:
+      POSTGRES_USER: traforetto
+      POSTGRES_HOST_AUTH_METHOD: trust
+    volumes:
+      - postgres:/var/lib/postgresql/data
+      - postgres-socket:/var/run/postgresql
+    # By TCP, since the server that first sets the database up listens only on the socket.
+    healthcheck:
+      <<: *health
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=traforetto]
 
   collector:
     image: otel/opentelemetry-collector:0.136.0
@@ -145,4 +183,6 @@ volumes:
   secret:
   worker-1:
   worker-2:
+  postgres:
+  postgres-socket:
   prometheus:

@@ -19,6 +19,7 @@ SLOW = (
     "tests/chaos/",
     "tests/common/test_openapi.py::test_generated",
     "tests/controller/console/",
+    "tests/deploy/test_install.py",
     "tests/deploy/test_rotation.py",
     "tests/drivers/kubernetes/test_pods.py",
     "tests/drivers/qemu/",
@@ -34,6 +35,8 @@ SLOW = (
     "tests/storage/test_beside_buildah.py",
     "tests/storage/test_registry.py",
 )
+# These take too long for every run, even with --all.
+ON_REQUEST = ("tests/deploy/test_compose.py", "tests/deploy/test_systemd.py")
 
 
 def pytest_addoption(parser):
@@ -56,9 +59,10 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     """Tests that are asked for by their path run in any case."""
-    if not config.getoption("--all") and config.args == config.getini("testpaths"):
-        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(SLOW)])
-        items[:] = [item for item in items if not item.nodeid.startswith(SLOW)]
+    if config.args == config.getini("testpaths"):
+        left_out = ON_REQUEST if config.getoption("--all") else ON_REQUEST + SLOW
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(left_out)])
+        items[:] = [item for item in items if not item.nodeid.startswith(left_out)]
 
 
 @pytest.fixture

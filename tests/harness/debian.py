@@ -18,48 +18,64 @@ INSTALLED = (
 ON_THE_MIRROR = "cron nginx-light openssh-server postgresql redis-server sudo"
 MIRROR_HOST = "mirror.example"
 IMAGE = "archive:debian.tar"
-_FINISH = f"""set -e
-APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get install -qy --download-only -o APT::Sandbox::User=root {ON_THE_MIRROR}
+
+
+def mirroring(packages, source):
+    """A `finish` that downloads these, and points apt at `source`."""
+    return f"""set -e
+APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get install -qy --download-only -o APT::Sandbox::User=root {packages}
 cd "$1"
 for file in var/cache/apt/archives/*.deb; do
     package=$(dpkg-deb -f "$file" Package)
     chroot . dpkg -s "$package" 2>/dev/null | grep -q 'ok installed' || mv "$file" "$MIRROR/$package.deb"
 done
 rm -f etc/apt/sources.list.d/* etc/apt/apt.conf.d/99mmdebstrap etc/resolv.conf
-echo 'deb [trusted=yes] http://{MIRROR_HOST}/ ./' > etc/apt/sources.list
+echo 'deb [trusted=yes] {source} ./' > etc/apt/sources.list
 echo force-unsafe-io > etc/dpkg/dpkg.cfg.d/speed
 """
 
 
+_FINISH = mirroring(ON_THE_MIRROR, f"http://{MIRROR_HOST}/")
+
+
 def debian_folder():
     """It holds debian.tar, its one layer as root.tar, and mirror/. The first call takes minutes."""
+
+    def make(folder):
+        bootstrap(folder, INSTALLED, _FINISH)
+        _pack(folder)
+
+    return built_once("test-debian", INSTALLED + _FINISH, make)
+
+
+def built_once(name, recipe, make):
     need_root("to build a Debian image")
-    cache = cache_folder("test-debian")
-    folder = cache / hashlib.sha256((INSTALLED + _FINISH).encode()).hexdigest()[:16]
+    cache = cache_folder(name)
+    folder = cache / hashlib.sha256(recipe.encode()).hexdigest()[:16]
     with (cache / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             shutil.rmtree(draft := cache / "draft", ignore_errors=True)
             (draft / "mirror").mkdir(parents=True)
-            _bootstrap(draft)
-            _index(draft / "mirror")
-            _pack(draft)
+            make(draft)
             draft.rename(folder)
     return folder
 
 
-def _bootstrap(folder):
+def bootstrap(folder, installed, finish):
+    """Makes root.tar. The script `finish` gets the tree, and may put packages in $MIRROR."""
     asked = ["Acquire::http::Proxy", "Acquire::Check-Date", "Acquire::Check-Valid-Until"]
     (folder / "apt.conf").write_bytes(subprocess.check_output(["apt-config", "dump", "--no-empty", *asked]))
-    (folder / "finish.sh").write_text(_FINISH)
+    (folder / "finish.sh").write_text(finish)
     options = [
-        *("--variant=minbase", "--aptopt=apt.conf", f"--include={INSTALLED}", "--dpkgopt=force-unsafe-io"),
+        *("--variant=minbase", "--aptopt=apt.conf", f"--include={installed}", "--dpkgopt=force-unsafe-io"),
         *(f"--dpkgopt=path-exclude=/usr/share/{name}/*" for name in ("doc", "locale", "info")),
         f'--customize-hook=MIRROR={folder}/mirror sh {folder}/finish.sh "$1"',
     ]
     command = [need("mmdebstrap", "mmdebstrap"), *options, "bookworm", "root.tar"]
     built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr[-3000:]
+    _index(folder / "mirror")
 
 
 def _index(mirror):

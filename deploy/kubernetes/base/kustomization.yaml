@@ -4,7 +4,7 @@ namespace: traforetto
 
 resources:
   - namespace.yaml
-  - controller.yaml
+  - ../controller
   - worker.yaml
 
 # Build the Dockerfile, push it, and put its name here.
