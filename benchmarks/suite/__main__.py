@@ -13,6 +13,7 @@ from benchmarks.suite import (
     footprint,
     gateway,
     large_fleet,
+    pods,
     redirects,
     release,
     saved,
@@ -42,6 +43,7 @@ PARTS = {
     "cycles": footprint.cycles,
     "tenfold": footprint.tenfold,
     "heartbeats": large_fleet.heartbeats,
+    "pods": pods.starts,
     "qemu": startup.virtual_machines,
 }
 

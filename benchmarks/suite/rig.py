@@ -51,9 +51,10 @@ def deployed(
     virtualization: str = "container",
     env: Mapping[str, str] | None = None,
     worker_env: Mapping[str, str] | None = None,
+    image: str | None = None,
     **worker_settings: object,
 ) -> Iterator[Rig]:
-    image = "host" if virtualization == "container" else "debian"
+    image = image or ("host" if virtualization == "container" else "debian")
     config = f'[[pool]]\nimage = "{image}"\nmin_count = {warm}\n'
     with tempfile.TemporaryDirectory() as folder, collector(Path(folder)) as (variables, _):
         env = {

@@ -33,7 +33,8 @@ network_config_dir = "/run/networks"
 _ANSWERING = "mkdir /tmp/api; touch /tmp/api/health /tmp/index.html; exec busybox httpd -f -h /tmp"
 # Each has the paths, ports and variables of the image that it stands for. Debian's PostgreSQL and Prometheus are real.
 STAND_INS = {
-    "postgres": """RUN install -d -o postgres -m 700 /var/lib/postgresql/data && chmod 3777 /var/run/postgresql
+    "postgres": """RUN install -d -o postgres -m 700 /var/lib/postgresql/data /run/postgresql
+RUN chmod 3777 /run/postgresql
 USER postgres
 ENV PGDATA=/var/lib/postgresql/data PATH=/usr/lib/postgresql/15/bin:/usr/bin
 CMD test -s $PGDATA/PG_VERSION || { initdb -U $POSTGRES_USER -A $POSTGRES_HOST_AUTH_METHOD && \\

@@ -1,4 +1,4 @@
-"""No container engine or Kubernetes runs here. These files are checked against schemas and real settings."""
+"""The deployment files, against schemas and the services' real settings. The tests beside this run them."""
 
 import configparser
 import json
@@ -17,6 +17,7 @@ import yaml
 from tests.harness.tools import need
 from traforetto.common.settings import ENV_PREFIX, load_settings
 from traforetto.controller.settings import ControllerSettings
+from traforetto.hub.settings import HubSettings
 from traforetto.worker.settings import WorkerSettings
 
 ROOT = Path(__file__).parents[2]
@@ -27,7 +28,7 @@ WORKERS = ("worker-1", "worker-2")
 def settings_of(arguments, variables, config_folder):
     """What the service would make of them. An unknown flag, variable or key fails."""
     kind, *words = arguments
-    model = {"controller": ControllerSettings, "worker": WorkerSettings}[kind]
+    model = {"controller": ControllerSettings, "worker": WorkerSettings, "hub": HubSettings}[kind]
     flags = {name[2:].replace("-", "_"): value for name, value in (word.split("=", 1) for word in words)}
     config = flags.pop("config", None)
     named = {name.removeprefix(ENV_PREFIX).lower() for name in variables if name.startswith(ENV_PREFIX)}
@@ -63,7 +64,7 @@ def test_a_compose_service_is_pinned_checked_on_loopback_and_mounts_files_that_e
         if "image" in service
         else re.findall(r"FROM (\S+)", (ROOT / "Dockerfile").read_text())
     )
-    assert images and all(re.search(r":v?\d+\.\d+\.\d+", image) for image in images)
+    assert images and all(re.search(r":v?\d+\.\d+\.\d+|^postgres:\d+\.\d+", image) for image in images)
     assert service["healthcheck"]["test"][0] == "CMD"
     assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
     sources = [volume.partition(":")[0] for volume in service.get("volumes", ())]
@@ -171,7 +172,7 @@ def test_kustomize_gives_valid_objects_whose_settings_agree(tmp_path, overlay, w
     assert {"name": claim, "mountPath": str(worker.state_dir)} in container["volumeMounts"]
 
 
-@pytest.mark.parametrize("kind", ["controller", "worker"])
+@pytest.mark.parametrize("kind", ["controller", "worker", "hub"])
 def test_a_systemd_unit_verifies_and_its_settings_load(tmp_path, kind):
     text = (ROOT / f"deploy/systemd/traforetto-{kind}.service").read_text()
     program, *arguments = shlex.split(re.search(r"ExecStart=(.*)", text)[1])

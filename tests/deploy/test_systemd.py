@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -53,13 +52,11 @@ def payload(folder):
     subprocess.run(
         [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", folder, source], check=True
     )
-    with tarfile.open(folder / "payload.tar", "w") as archive:
-        for path in (
-            *folder.glob("*.whl"),
-            *(source / name for name in ("deploy", "tests", "pyproject.toml")),
-        ):
-            archive.add(path, path.name)
-        archive.add(vm_images_dir() / "debian", "images/debian")
+    (folder / "images").symlink_to(vm_images_dir())
+    parts = [*(path.name for path in folder.glob("*.whl")), "images/debian", "-C", source, "deploy", "tests"]
+    subprocess.run(
+        ["tar", "--sparse", "-cf", "payload.tar", *parts, "pyproject.toml"], cwd=folder, check=True
+    )
     return folder / "payload.tar"
 
 

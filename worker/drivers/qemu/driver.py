@@ -43,7 +43,8 @@ from traforetto.worker.drivers.qemu.saved_layers import SavedLayers
 from traforetto.worker.drivers.qemu.settings import QemuSettings
 from traforetto.worker.drivers.trees import file_bytes, remove_tree
 
-_PROBE_SECONDS = 30
+_TRIAL_SECONDS = {"auto": 5, "required": 60}  # nested KVM is slow, and an operator who asks for it will wait
+_PROBE_SECONDS = 90
 _BOOT_SECONDS = 240  # below the worker's usual deadline, so that the error can show the console
 _BUILD = "traforetto image build"
 
@@ -167,7 +168,9 @@ class QemuDriver:
         """With the reason, if it is emulation. The trial boots `image`'s kernel, once for each worker."""
         if self._choice is None:
             wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
-            reason = "qemu_acceleration is off" if wish == "off" else await emulator.why_not_native(image)
+            reason: str | None = "qemu_acceleration is off"
+            if wish != "off":
+                reason = await emulator.why_not_native(image, _TRIAL_SECONDS[wish])
             if reason and wish == "required":
                 raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
             self._choice = ("tcg" if reason else NATIVE, reason)

@@ -24,7 +24,6 @@ INSTALL = "brew install qemu" if sys.platform == "darwin" else f"sudo apt-get in
 # These lack what is slow to emulate: pointer authentication, bytewise string copies, five-level paging.
 _EMULATED_CPU = "cortex-a72" if _ARM else "max,erms=off,fsrm=off,la57=off"
 _NOBODY = "65534:65534"
-_TRIAL_SECONDS = 5
 
 
 class Hardware(BaseModel):
@@ -60,7 +59,7 @@ class Emulator:
     def sandboxed(self) -> bool:
         return "-sandbox" in self.confinement
 
-    async def why_not_native(self, image: Image) -> str | None:
+    async def why_not_native(self, image: Image, seconds: float) -> str | None:
         """Opening the device proves nothing: under some nested hypervisors it opens, and every guest hangs."""
         if NATIVE == "kvm" and not os.access("/dev/kvm", os.R_OK | os.W_OK):
             there = os.path.exists("/dev/kvm")
@@ -75,10 +74,10 @@ class Emulator:
             *("-append", f"{image.spec.command_line} panic=-1"),
         ]
         try:
-            async with asyncio.timeout(_TRIAL_SECONDS):
+            async with asyncio.timeout(seconds):
                 console = await run_tool(self.program, *trial)
         except TimeoutError:
-            return f"a trial guest did not boot in {_TRIAL_SECONDS} s"
+            return f"a trial guest did not boot in {seconds} s"
         except DriverError as error:
             return str(error)
         return None if "Kernel panic" in console else "a trial guest's kernel printed nothing"

@@ -1,0 +1,86 @@
+"""The asynchronous client's own HTTP, against answers that a proxy or a broken server may give."""
+
+import asyncio
+from contextlib import asynccontextmanager
+
+import httpx
+import pytest
+
+from traforetto._asyncio_runtime import AsyncioRuntime
+from traforetto._runtime import Request
+
+OK = b"HTTP/1.1 200 OK\r\n"
+
+
+@asynccontextmanager
+async def answering(answer, closes=True):
+    """Gives a function that asks, and a list with one entry for each connection."""
+    connections, runtime = [], AsyncioRuntime()
+
+    async def serve(reader, writer):
+        connections.append(writer)
+        while await reader.read(65536):
+            for byte in answer if len(answer) < 1000 else [answer]:
+                writer.write(byte if isinstance(byte, bytes) else bytes([byte]))
+                await asyncio.sleep(0)
+            if closes:
+                return writer.close()
+
+    async def ask(path="/", seconds=30, **headers):
+        request = Request("GET", origin + path, headers, None, {"connect": 30, "read": seconds}, None)
+        async with runtime.exchange(request) as reply:
+            return reply.status, b"".join([chunk async for chunk in reply.chunks])
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        origin = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        yield ask, connections
+        for writer in connections:
+            writer.close()
+
+
+@pytest.mark.parametrize(
+    ("answer", "closes"),
+    [
+        (OK + b"Content-Length: 2\r\n\r\nhi", False),
+        (OK + b"Transfer-Encoding: chunked\r\n\r\n1\r\nh\r\n1\r\ni\r\n0\r\n\r\n", False),
+        (b"HTTP/1.1 103 Hints\r\nLink: a\r\n\r\n" + OK + b"Content-Length: 2\r\n\r\nhi", False),
+        (OK + b"Connection: close\r\nContent-Length: 2\r\n\r\nhi", True),
+        (b"HTTP/1.0 200 OK\r\n\r\nhi", True),
+    ],
+)
+async def test_each_framing_is_read_and_a_connection_is_kept_where_it_may_be(answer, closes):
+    async with answering(answer, closes) as (ask, connections):
+        assert [await ask(), await ask()] == [(200, b"hi")] * 2
+        assert len(connections) == (2 if closes else 1)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        b"",
+        b"SSH-2.0\r\n",
+        OK + b"Content-Length: 3\r\n\r\nhi",
+        OK + b"Transfer-Encoding: chunked\r\n\r\n1\r\nh\r\n",
+    ],
+)
+async def test_an_answer_that_is_cut_or_no_http_is_an_error(answer):
+    async with answering(answer) as (ask, _):
+        with pytest.raises(httpx.ReadError):
+            await ask()
+
+
+async def test_silence_and_an_endless_head_end():
+    async with answering(b"", closes=False) as (ask, _):
+        with pytest.raises(httpx.ReadTimeout):
+            await ask(seconds=0.05)
+    async with answering(OK + b"A: " + b"a" * (2 << 20), closes=False) as (ask, _):
+        with pytest.raises(httpx.ReadError, match="too long"):
+            await ask()
+
+
+@pytest.mark.parametrize("asked", [{"path": "/a b"}, {"path": "/\r\nb"}, {"token": "a\r\nother: b"}])
+async def test_text_cannot_add_to_a_request(asked):
+    async with answering(OK + b"\r\n") as (ask, connections):
+        with pytest.raises(httpx.LocalProtocolError):
+            await ask(**asked)
+        assert connections == []
