@@ -120,6 +120,7 @@ def _postgres(text: str) -> sa.Engine:
         raise StartupError("database_url has an @ in its password; write it as %40")
     defaults = {
         "application_name": "traforetto-hub",
+        "client_encoding": "utf8",  # or a database that was made in the C locale would give bytes
         "connect_timeout": "5",
         "tcp_user_timeout": str(1000 * _STATEMENT_SECONDS),
         "options": f"-c statement_timeout={_STATEMENT_SECONDS}s",

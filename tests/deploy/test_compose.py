@@ -49,7 +49,7 @@ ENTRYPOINT /rotel start --otlp-http-endpoint=0.0.0.0:4318 --exporter=blackhole""
 
 
 def stand_in_base():
-    installed = "busybox postgresql prometheus wget"
+    installed = "busybox libpython3.11 postgresql prometheus wget"
     return built_once("test-stand-ins", installed, lambda folder: bootstrap(folder, installed, ":"))
 
 

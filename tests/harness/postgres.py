@@ -64,11 +64,11 @@ class Postgres:
         self._process.send_signal(signal.SIGINT)
         self._process.wait(60)
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         """Its URL."""
         name = "hub_" + os.urandom(6).hex()
         with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"CREATE DATABASE {name} ENCODING {encoding} TEMPLATE template0")
         return self._url(name)
 
     def _url(self, name):

@@ -17,6 +17,11 @@ async def test_the_migrations_give_exactly_the_declared_tables(store):
         assert await database.run(lambda c: compare_metadata(MigrationContext.configure(c), metadata)) == []
 
 
+async def test_a_database_that_was_made_in_the_c_locale_works(postgres):
+    async with opened_database(HubSettings(database_url=postgres.new_database("SQL_ASCII"))) as database:
+        assert await database.run(lambda c: c.execute(sa.select(sa.literal("é"))).scalar()) == "é"
+
+
 async def test_a_database_of_a_newer_hub_is_refused(store):
     async with opened_database(HubSettings(**store)) as database:
         await database.run(lambda c: c.execute(sa.text("UPDATE alembic_version SET version_num = '9999'")))
