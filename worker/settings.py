@@ -102,6 +102,10 @@ class HostSettings(DriverSettings):
     exec_output_mib: int = Field(256, ge=1, description="The output that is kept of one exec.")
     sandbox_output_mib: int = Field(1024, ge=1, description="The output that is kept of one sandbox.")
 
+    @property
+    def uses_kubernetes(self) -> bool:
+        return "kubernetes" in self.drivers if self.drivers else self.kubernetes_namespace is not None
+
 
 class WorkerSettings(HostSettings, ServiceSettings):
     port: Port = Field(8081, description="The port to listen on; 0 picks a free one.")

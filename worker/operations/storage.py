@@ -76,7 +76,7 @@ class StorageOperations:
 
     async def make_volume(self, question: VolumeQuestion) -> VolumeReport:
         async with self._supply.guests.driver_step("make the volume"):
-            claim = self._settings.kubernetes_namespace is not None
+            claim = self._settings.uses_kubernetes
             volume = await self._supply.volumes.make(
                 question.client_id, question.name, question.size_mib, claim
             )

@@ -16,6 +16,7 @@ from traforetto.worker.guest_io.main_process import NOT_FOUND, NOT_STARTED
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import AWAKE, RECOVERY, Action, check_move, wrong_state
+from traforetto.worker.supply.guest import check_policy
 from traforetto.worker.supply.supply import Supply
 
 _RECONNECT_KEEPALIVES = 2
@@ -219,6 +220,8 @@ class Lifecycle:
     async def _boot(self, event: str | None = None) -> None:
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest"):
+            if (network := self.sandbox.record.network) != "unrestricted":  # the settings may have changed
+                check_policy(network, self._guest.spec.virtualization, self._guest.driver.traits)
             await self._guest.driver.start(self._guest.spec)
             await self.mount_volumes()
             async with self._guest.fencing:

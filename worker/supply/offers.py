@@ -23,7 +23,7 @@ async def probe_drivers(
 ) -> dict[str, Offer]:
     """A driver that was asked for by name has to work. `process` alone never counts as enough."""
     named = {*settings.drivers, *([required] if required else [])}
-    if settings.kubernetes_namespace is not None and not settings.drivers:
+    if settings.uses_kubernetes:
         named.add("kubernetes")
     if production and "process" in named:
         raise StartupError(

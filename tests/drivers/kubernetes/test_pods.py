@@ -283,6 +283,10 @@ def test_a_template_adds_fields_and_the_network_follows_a_label(kube, tmp_path):
         hosts = {"network": {"allow": ["example.org"]}}
         for refused in (box("PATCH", "/network", json=hosts), fleet.api("POST", "/sandboxes", json=hosts)):
             assert error_of(refused)[1] == "unsupported"
+        box.ok("POST", "/stop")
+        fleet.workers[0].settings["kubernetes_network_policies"] = "false"
+        fleet.restart(fleet.workers[0])
+        assert error_of(box("POST", "/start"))[1] == "unsupported"
     policies = {
         one["metadata"]["name"]: one["spec"] for one in kube.get("networkpolicies", "--namespace", NAMESPACE)
     }

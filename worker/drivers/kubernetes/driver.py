@@ -4,7 +4,7 @@ import asyncio
 import os
 import shutil
 import time
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -144,11 +144,13 @@ class KubernetesDriver:
         await self._watch.known()
         if placed.phase == "running" and not self._packed(spec.guest_id).exists():
             streams = PodStreams(self._api, placed.pod)
-            if self._trouble(placed) is None:
-                # The node then starts the container anew, with its files and nothing that writes to them.
-                process = await streams.start("kill -s TERM 1")
-                process.close()
-            if await self._until_restarted(placed.pod, placed.restarts) is not None:
+            with ExitStack() as stack:
+                if self._trouble(placed) is None:
+                    # The node then starts the container anew, with its files and nothing that writes to them.
+                    killer = stack.enter_context(closing(await streams.start("read -r _; kill -s TERM 1")))
+                    await killer.end_input()
+                restarts = await self._until_restarted(placed.pod, placed.restarts)
+            if restarts is not None:
                 try:
                     await pack(streams, spec, self._packed(spec.guest_id), self._most_packed_bytes)
                 except (DriverError, OSError) as error:

@@ -51,7 +51,7 @@ class Tunnel(asyncio.DatagramProtocol):
         if self._inward is not None:
             self._inward.sendto(packet)  # on loopback this never waits: a full socket drops it
         elif self._serving is None or self._serving.done():
-            self._serving = self._tasks.spawn(self._serve(packet), detached=True)
+            self._serving = self._tasks.spawn(self._serve_then_pause(packet), detached=True)
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
         self._pacer.add(_PACKET_SECONDS)
@@ -60,6 +60,16 @@ class Tunnel(asyncio.DatagramProtocol):
     def close(self) -> None:
         if self._serving is not None:
             self._serving.cancel()
+
+    async def _serve_then_pause(self, handshake: bytes) -> None:
+        try:
+            await self._serve(handshake)
+            reason = "its client has too many connections, or its server ended"
+        except (OSError, RuntimeError, ValueError) as error:
+            reason = str(error)
+        ids = {"sandbox_id": self.lifecycle.sandbox.id, "peer_id": self.peer.peer_id}
+        log.warning("wireguard_tunnel_reset", **ids, reason=reason)
+        await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _serve(self, handshake: bytes) -> None:
         client_id, ended, own = self.lifecycle.sandbox.record.client_id, asyncio.Event(), Tasks()
@@ -97,8 +107,6 @@ class Tunnel(asyncio.DatagramProtocol):
             ended.set()
             server.close()
             await own.close()
-        log.warning("wireguard_tunnel_reset", sandbox_id=self.lifecycle.sandbox.id, peer_id=self.peer.peer_id)
-        await asyncio.sleep(_PAUSE_SECONDS)
 
 
 async def _until_closed(server: wireguard.WireGuardServer) -> None:
