@@ -71,7 +71,7 @@ class Worker:
         http: httpx.AsyncClient,
     ) -> None:
         self._settings, self._url, self._id = settings, url, worker_id_for(settings.hostname)
-        self._depending = {name: driver for name in offers if isinstance(driver := drivers[name], Depending)}
+        self.depending = {name: driver for name in offers if isinstance(driver := drivers[name], Depending)}
         self.auth = Authenticator(settings, self._id)
         self.telemetry = Telemetry("worker", self.auth.mode, self._id)
         structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
@@ -168,7 +168,7 @@ class Worker:
             "state": "down" if free_bytes < _LEAST_FREE_BYTES else "degraded" if low else "ok",
             "controller": "ok" if self.heartbeats.connected else "degraded",
             "warm_pool": "degraded" if failing else "ok",
-            **{name: "ok" if driver.is_up() else "down" for name, driver in self._depending.items()},
+            **{name: "ok" if driver.is_up() else "down" for name, driver in self.depending.items()},
         }
 
 

@@ -92,6 +92,7 @@ async def running_worker(
             supply.watch_disk(),
             supply.trim_caches(),
             _keep_flushing(host.store),
+            *(supply.pool.give_way_outside(*named) for named in worker.depending.items()),
         ):
             worker.tasks.spawn(chore)
         if not worker.auth.production:

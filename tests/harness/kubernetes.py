@@ -106,6 +106,7 @@ class Kubernetes(Enclosure):
         config = {"apiVersion": "kubeproxy.config.k8s.io/v1alpha1", "kind": "KubeProxyConfiguration"}
         config |= {"mode": "iptables", "clusterCIDR": _PODS, "oomScoreAdj": 0, "conntrack": untouched}
         config["clientConnection"] = {"kubeconfig": str(self.kubeconfig)}
+        self.run("ip", "route", "add", _SERVICES, "dev", "node")
         self.spawn("kube-proxy", f"--config={self._write('proxy.json', config)}")
 
     def _open(self):
@@ -188,7 +189,8 @@ class Kubernetes(Enclosure):
             "hairpinMode": True,
             "ipam": addresses,
         }
-        self._write("pods.conflist", {"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]})
+        host_ports = {"type": "portmap", "capabilities": {"portMappings": True}}
+        self._write("pods.conflist", {"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge, host_ports]})
         self.run("install", "-D", "--target-directory=/run/cni-config", "pods.conflist")
         (self.folder / "containerd.toml").write_text(_CONTAINERD)
         self.spawn("containerd", "--config=containerd.toml")

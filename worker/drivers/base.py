@@ -254,6 +254,9 @@ class Depending(Protocol):
 
     def is_up(self) -> bool: ...
 
+    def waiting_for_room(self) -> set[str]:
+        """The guests that are starting, and for which that service has no room now."""
+
 
 @dataclass(frozen=True)
 class Consumption:

@@ -128,7 +128,9 @@ class Link:
                     generation != self._generation
                 ):  # the guest is being stopped, and must not be dialled again
                     raise guest_unreachable("the connection to the guest was closed") from None
-                if not line.channels and line in self._extra and not line.connection.is_closed():
+                is_empty = not line.channels and line in self._extra and not line.connection.is_closed()
+                # OpenSSH's limit on sessions has other codes. With this one, another connection would not help.
+                if is_empty or error.code == asyncssh.OPEN_RESOURCE_SHORTAGE:
                     raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
                 refused.add(line)
             except SSH_FAILURES as error:

@@ -15,6 +15,7 @@ from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import ClientDemand
+from traforetto.worker.drivers.base import Depending
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.supply.backoff import Backoff
@@ -38,6 +39,7 @@ _CHECK_FRESH_SECONDS = 0.05
 _QUICK_FAILURE_SECONDS = 10
 _IMAGE_CHECK_SECONDS = 2
 _RECHECK_SECONDS = 0.5
+_GIVE_WAY_SECONDS = 2  # about what a pod takes to go
 
 
 @dataclass(eq=False)
@@ -74,6 +76,7 @@ class Pool:
         self._next_image_check: dict[PoolKey, float] = {}
         self._warm: dict[PoolKey, list[_Warm]] = {}
         self._backoff = Backoff()
+        self._crowded: set[str] = set()  # drivers
         self._surplus_since: dict[PoolKey, float] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_delay = 0.0
@@ -131,6 +134,18 @@ class Pool:
     async def take_room(self, guest: Guest) -> None:
         """For a leased guest, which warm ones give way to."""
         await self._capacity.seat(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
+
+    async def give_way_outside(self, virtualization: str, driver: Depending) -> None:
+        """A cluster can have less room than the worker offers, and there too a lease comes before a warm guest."""
+        while True:
+            await asyncio.sleep(_GIVE_WAY_SECONDS)
+            keys = [key for key in self._warm if key.virtualization == virtualization]
+            warm = {warm.guest.spec.guest_id for key in keys for warm in self._warm[key]}
+            if driver.waiting_for_room() - warm - self._guests.dying.keys():
+                self._crowded.add(virtualization)
+                self._evict(keys)
+            else:
+                self._crowded.discard(virtualization)
 
     def empty(self) -> None:
         self._targets.clear()
@@ -218,7 +233,7 @@ class Pool:
     def _wants_boot(self, key: PoolKey) -> bool:
         """A key that has been failing gets one trial at a time."""
         on_trial = key in self._backoff and any(not warm.ready for warm in self._warm.get(key, ()))
-        return self._deficit(key) > 0 and not on_trial
+        return self._deficit(key) > 0 and not on_trial and key.virtualization not in self._crowded
 
     def _has_spare_room(self, key: PoolKey) -> bool:
         warm = [warm.guest.usage for pool in self._warm.values() for warm in pool]

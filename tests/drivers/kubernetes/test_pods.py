@@ -169,6 +169,24 @@ def test_a_warm_pod_is_taken_and_its_image_is_not_pulled_again(kube, guest, tmp_
     assert pulls and len(kube.registry.requests("", "/busybox/")) == pulls
 
 
+def test_warm_pods_give_way_on_a_node_that_is_full(kube, guest, tmp_path):
+    def millicores(text):
+        return int(text[:-1]) if text.endswith("m") else 1000 * int(text)
+
+    cores = millicores(kube.get("node/node")["status"]["allocatable"]["cpu"]) // 1000
+    config = f'[[pool]]\nimage = "{BUSYBOX}"\ncpu = {cores}\nmin_count = 1'
+    room = {
+        "cpu_cores": 4 * cores,
+        "memory_mib": 512 * cores,
+        "max_warm_guests": 1,
+        "kubernetes_cpu_request": 0.6,
+    }
+    with new_fleet(tmp_path, config=config, **room) as fleet:
+        eventually(fleet.warm, 120)
+        with fleet.api.create(cpu=cores, memory_mib=64) as box:
+            assert (box.created["start_type"], box.sh("echo hi")) == ("cold", "hi")
+
+
 def test_a_hibernating_sandbox_has_no_pod_and_its_files_come_back(kube, fleet):
     with fleet.api.create() as box:
         box.sh("mkdir .hidden; echo kept >.hidden/a; chmod 640 .hidden/a; ln -s a /tmp/link; sleep 600 &")

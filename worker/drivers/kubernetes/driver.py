@@ -102,6 +102,16 @@ class KubernetesDriver:
     def is_up(self) -> bool:
         return self._watch.outage is None
 
+    def waiting_for_room(self) -> set[str]:
+        starting = {
+            guest_id: placed for guest_id, placed in self._placed.items() if placed.phase == "starting"
+        }
+        return {
+            guest_id
+            for guest_id, placed in starting.items()
+            if (pod := self._pod_of(placed)) and verdicts.lacks_room(pod)
+        }
+
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         """The node pulls, so a tag means what that node has."""
         if image == "host" or image.startswith("archive:"):

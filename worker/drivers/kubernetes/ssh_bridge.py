@@ -81,7 +81,7 @@ class _Server(asyncssh.SSHServer):
 
     def session_requested(self) -> "_Session":
         if (outage := self._bridge.watch.outage) is not None:
-            raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, outage)
+            raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, outage)
         return _Session(self._bridge)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> Any:

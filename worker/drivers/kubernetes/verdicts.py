@@ -70,6 +70,11 @@ def why_not_scheduled(pod: Document) -> str | None:
     return str(_condition(pod, "PodScheduled").get("message", "no scheduler has looked at it"))
 
 
+def lacks_room(pod: Document) -> bool:
+    cause = why_not_scheduled(pod) or ""
+    return "Insufficient" in cause or "Too many pods" in cause
+
+
 def _container(pod: Document) -> Document:
     statuses = pod.get("status", {}).get("containerStatuses", ())
     return next((status for status in statuses if status["name"] == CONTAINER), {})
