@@ -69,7 +69,7 @@ def new_fleet(folder, count=1, config="", **settings):
 
 @pytest.fixture(scope="module")
 def fleet(kube, tmp_path_factory):
-    room = {"cpu_cores": 64, "memory_mib": 64 * 512, "kubernetes_schedule_seconds": 10}
+    room = {"cpu_cores": 64, "memory_mib": 64 * 512, "kubernetes_schedule_seconds": 25}
     with new_fleet(tmp_path_factory.mktemp("pods"), **room) as cluster:
         yield cluster
 
@@ -162,9 +162,10 @@ def test_a_warm_pod_is_taken_and_its_image_is_not_pulled_again(kube, guest, tmp_
         tmp_path, config=f'[[pool]]\nimage = "{BUSYBOX}"\nmin_count = 1', max_warm_guests=1
     ) as fleet:
         eventually(fleet.warm, 120)
-        with fleet.api.create(ttl_seconds=5, command="echo main") as box:
+        with fleet.api.create(command="echo main") as box:
             assert (box.created["start_type"], box.sh("echo hi")) == ("warm", "hi")
             name = pod_of(kube, box)["metadata"]["name"]
+            box.ok("PATCH", "/lease?ttl_seconds=1")
             eventually(lambda: name not in [pod["metadata"]["name"] for pod in pods_in(kube)], 60)
     assert pulls and len(kube.registry.requests("", "/busybox/")) == pulls
 

@@ -21,9 +21,9 @@ def test_they_outlast_a_worker_that_is_killed_meanwhile(make_cluster):
 
 
 def test_a_timeout_takes_effect_at_the_wake(box):
-    due = started(box, "echo; sleep 600", resumable=True, timeout_seconds=3)
+    due = started(box, "echo; sleep 600", resumable=True, timeout_seconds=8)
     box.ok("POST", "/hibernate")
-    time.sleep(3)
+    time.sleep(8)
     assert box.ok("GET", f"/exec/{due}")["state"] == "running" and box.state == "hibernating"
     box.ok("POST", "/wake")
     assert ((ended := box.finish(due)).code, ended.info["timed_out"]) == (137, True)
