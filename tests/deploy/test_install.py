@@ -127,9 +127,8 @@ def test_privileged_workers_run_containers_for_a_client_outside(kube, tmp_path):
         ],
     }
     (tmp_path / "kustomization.yaml").write_text(json.dumps(own))
-    kube.kubectl(
-        IN_NAMESPACE, "scale", "statefulset,deployment", "--all", "--replicas=0"
-    )  # the node is small
+    # The node has room for only one install.
+    kube.kubectl(IN_NAMESPACE, "scale", "statefulset,deployment", "--all", "--replicas=0")
     kube.kubectl("apply", "--kustomize", tmp_path)
     for service in ("pod/traforetto-worker-0", "deployment/traforetto-controller"):
         condition = "Ready" if service.startswith("pod") else "Available"

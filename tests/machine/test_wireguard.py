@@ -1,16 +1,19 @@
-"""wireguard-go as the peer, in a network namespace that has no route out."""
+"""wireguard-go as the peer of a worker that is not root, in a network namespace that has no route out."""
 
 import os
 import random
 import re
 import socket
 import subprocess
+import tempfile
 from base64 import b64encode
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import httpx
 import pytest
 
+from tests.drivers.container.other_user import worker_options
 from tests.harness.api import Box, error_of, token
 from tests.harness.cluster import TRAFORETTO, Cluster
 from tests.harness.internet import Internet
@@ -32,9 +35,10 @@ def fleet(tmp_path_factory):
     need("wireguard-go", "wireguard-go"), need("wg", "wireguard-tools")
     with (
         Internet(tmp_path_factory.mktemp("internet")),
+        tempfile.TemporaryDirectory(dir="/tmp") as home,
         Cluster(tmp_path_factory.mktemp("wireguard")) as cluster,
     ):
-        cluster.add_worker(wireguard_port=PORT)
+        cluster.add_worker(wireguard_port=PORT, **worker_options(Path(home)))
         yield cluster
 
 

@@ -67,9 +67,8 @@ class Supply:
         watch = DiskWatch(disk, lambda: file_system_of(state_dir)[0], tasks)
         self._cache = ImageCache(drivers, disk)
         self.capacity = Capacity(offered_capacity(settings), disk, on_change)
-        self.changed_holdings: set[str] = (
-            set()
-        )  # clients, of whose images or volumes the controller has to hear
+        # Clients, of whose images or volumes the controller has to hear.
+        self.changed_holdings: set[str] = set()
         self.layers = layers = Layers(drivers, disk, store, tasks)
         registry, scratch = settings.image_registry, state_dir / TRANSFERS
         sharing = Sharing(registry, scratch, layers, disk, store) if registry else None

@@ -24,7 +24,7 @@ _EXEC_PROTOCOL = "v5.channel.k8s.io"  # the first that can end a process's input
 _PORT_PROTOCOL = "v4.channel.k8s.io"
 _START_SECONDS = 30
 _HOLD_SECONDS = 0.25
-_KEPT_BYTES = 1 << 20
+_KEPT_BYTES = 64 * 1024
 # An exec's arguments are in its URL, and so in the cluster's audit log. The script comes as a line of input.
 _READ_SCRIPT = "tf_nl='\n'; IFS= read -r tf_line && eval \"$tf_line\""
 _LISTENERS = """for table in /proc/net/tcp /proc/net/tcp6; do
@@ -125,9 +125,8 @@ class Port:
             while not self.failed:
                 if not (message := await self._socket.recv(decode=False)):
                     continue
-                data = (
-                    message[1:] if message[0] in self._greeted else message[3:]
-                )  # each begins with the port
+                # Each channel begins with the port's number.
+                data = message[1:] if message[0] in self._greeted else message[3:]
                 self._greeted.add(message[0])
                 if data and message[0] == _PORT_DATA:
                     return data
