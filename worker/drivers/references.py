@@ -43,16 +43,18 @@ class Remote:
         return self.suffix.startswith("@")
 
 
-def remote_of(image: str, registries: Collection[str], setting: str, hint: str = "") -> Remote:
+def remote_of(image: str, registries: Collection[str], setting: str, has_host: bool = False) -> Remote:
     """`setting` is the name of the one that lists the registries."""
     registry, slash, rest = image.partition("/")
     if not slash or not (registry == "localhost" or {".", ":"} & set(registry)):
         registry, rest = _HUB, image
     registry = registry.lower().replace("index.docker.io", _HUB)
     if not (parts := _REFERENCE.fullmatch(rest)):
-        raise ImageError(f"{image!r} is not a reference such as python:3.12-slim{hint}")
+        others = "'host', archive:FILE or " if has_host else ""
+        raise ImageError(f"{image!r} is not {others}a reference such as python:3.12-slim")
     plain_http = f"http://{registry}" in registries
     if not plain_http and registry not in registries:
+        hint = "; the image 'host' needs no registry" if has_host else ""
         raise ImageError(
             f"{image!r} would come from {registry}, which is not among the worker's {setting}{hint}"
         )

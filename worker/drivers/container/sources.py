@@ -51,8 +51,7 @@ class Archive:
 def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:
     if image.startswith("archive:"):
         return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
-    hint = "; 'host' and archive:FILE need no registry"
-    return remote_of(image, settings.container_registries, "container_registries", hint)
+    return remote_of(image, settings.container_registries, "container_registries", has_host=True)
 
 
 def _archive(name: str, folder: Path | None) -> Archive:
