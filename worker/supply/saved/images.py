@@ -167,6 +167,7 @@ class SavedImages:
             self._store.save_images([record.model_copy(update={"latest": False})])
             record.latest = False
             self._on_change(record.client_id)
+            log.info("image_superseded", image=str(record.reference))
         for record in filter(None, map(self._by_digest.get, deleted)):
             self._remove(record)
 
