@@ -1,6 +1,5 @@
 """An SSH channel as a stream of bytes, and opening one to a guest's port."""
 
-import asyncio
 from typing import Any
 
 import asyncssh
@@ -9,6 +8,7 @@ from asyncssh.channel import SSHChannel
 from traforetto.common.errors import ApiError
 from traforetto.common.limits import KIB, MIB
 from traforetto.worker.drivers.asyncssh_internals import opening_channel
+from traforetto.worker.drivers.paced_session import PacedSession
 from traforetto.worker.guest_io.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
 from traforetto.worker.guest_io.link import CONNECT_SECONDS, SSH_FAILURES, Link
 
@@ -17,28 +17,18 @@ _WINDOW_BYTES = 1 * MIB
 _READ_BYTES = 256 * KIB
 
 
-class Pipe(asyncssh.SSHTCPSession[bytes]):
-    """asyncssh's own streams reopen the window on every read, so a slow reader makes them grow without end."""
-
+class Pipe(PacedSession):
     def __init__(self, link: Link, largest_window: int = _WINDOW_BYTES) -> None:
-        self.window_bytes = link.next_window(largest_window)
+        super().__init__(link.next_window(largest_window))
         self.step_bytes = min(self.window_bytes, _READ_BYTES)
         self._link = link
         self._moved_bytes = 0
         self._counted = False
-        self._input = bytearray()
-        self._input_ended = False
-        self._resuming = False
-        self._changed = asyncio.Event()
-        self._writable = asyncio.Event()
-        self._writable.set()
 
     async def read(self, most: int = _READ_BYTES) -> bytes:
         """Empty at the end. Raises if the connection under the channel is lost before that."""
         while not self._input:
-            self._resuming = True
-            self._channel.resume_reading()
-            self._resuming = False
+            self._resume_input()
             if self._input:
                 break
             if self._input_ended:
@@ -97,30 +87,12 @@ class Pipe(asyncssh.SSHTCPSession[bytes]):
 
     def connection_made(self, chan: SSHChannel[bytes]) -> None:
         self.count_as_open()
-        self._channel = chan
+        super().connection_made(chan)
         self._connection: Any = chan.get_extra_info("connection")
-
-    def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
-        self._input += data
-        if len(self._input) > self.window_bytes // 4 and not self._resuming:
-            self._channel.pause_reading()
-        self._changed.set()
-
-    def eof_received(self) -> bool:
-        self._input_ended = True
-        self._changed.set()
-        return True
-
-    def pause_writing(self) -> None:
-        self._writable.clear()
-
-    def resume_writing(self) -> None:
-        self._writable.set()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.stop_counting()
-        self.eof_received()
-        self._writable.set()
+        super().connection_lost(exc)
 
 
 async def dial(link: Link, port: int) -> Pipe:

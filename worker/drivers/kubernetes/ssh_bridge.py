@@ -8,13 +8,13 @@ from functools import cache
 from typing import Any
 
 import asyncssh
-from asyncssh.channel import SSHChannel
 
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.drivers.asyncssh_internals import streamline
 from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.streams import STDERR, PodStreams, Port, Process, Terminal
+from traforetto.worker.drivers.paced_session import PacedSession
 from traforetto.worker.drivers.ssh import open_ssh
 
 _WINDOW_BYTES = 256 * 1024
@@ -120,26 +120,20 @@ class _Server(asyncssh.SSHServer):
             self._bridge.listening.discard(number)
 
 
-class _End(asyncssh.SSHTCPSession[bytes]):
-    """A channel as a stream that holds back a fast sender either way."""
+class _End(PacedSession):
+    """The server's end of a channel. It may be read before that has opened."""
 
     def __init__(self) -> None:
+        super().__init__(_WINDOW_BYTES)
         self.closed = asyncio.Event()
         self._channel: Any = None
-        self._input = bytearray()
-        self._ended = self._resuming = False
-        self._changed = asyncio.Event()
-        self._writable = asyncio.Event()
 
     async def read(self) -> bytes:
         while not self._input and not self.closed.is_set():
             self._changed.clear()
             if self._channel is not None:
-                # asyncssh reopens the window on resuming, so pausing again before it is empty would pile data up.
-                self._resuming = True
-                self._channel.resume_reading()
-                self._resuming = False
-            if self._input or self._ended:
+                self._resume_input()
+            if self._input or self._input_ended:
                 break
             await self._changed.wait()
         data, self._input = bytes(self._input), bytearray()
@@ -154,31 +148,9 @@ class _End(asyncssh.SSHTCPSession[bytes]):
         if self._channel is not None:
             self._channel.close()
 
-    def connection_made(self, chan: SSHChannel[bytes]) -> None:
-        self._channel = chan
-        self._writable.set()
-
-    def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
-        self._input += data
-        if len(self._input) > _WINDOW_BYTES // 4 and not self._resuming:
-            self._channel.pause_reading()
-        self._changed.set()
-
-    def eof_received(self) -> bool:
-        self._ended = True
-        self._changed.set()
-        return True
-
-    def pause_writing(self) -> None:
-        self._writable.clear()
-
-    def resume_writing(self) -> None:
-        self._writable.set()
-
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed.set()
-        self._changed.set()
-        self._writable.set()
+        super().connection_lost(exc)
 
 
 class _Session(_End, asyncssh.SSHServerSession[bytes]):
