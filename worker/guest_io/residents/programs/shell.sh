@@ -40,7 +40,6 @@ follow() {
 }
 
 supervise() {
-    exec 3<>"$folder/requests"
     printf '%s\n' "$preparation"
     while read -r caller input output errors <&3; do
         call=$folder/$caller
@@ -68,7 +67,8 @@ else
 fi
 
 shell=
-supervise >"$folder/lines" 2>/dev/null &
+# `requests` is open before `lines`, and so before any caller: a FIFO that nobody holds drops what it is sent.
+supervise 3<>"$folder/requests" >"$folder/lines" 2>/dev/null &
 supervisor=$!
 exec 8<>"$folder/life"
 /bin/sh -c 'exec <"$1/lines"; echo $$ >"$1/shell"; echo "$1"; kill -s KILL "$2"; shift 2; exec "$@" >/dev/null 2>&1' \
