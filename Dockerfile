@@ -5,9 +5,9 @@ RUN python -m venv /opt/traforetto \
 
 FROM python:3.11.13-slim-bookworm
 # Guests of the image `host` see this /usr, so what is installed here is theirs too.
-# skopeo fetches other images, and tini reaps guests, which are nobody's children.
+# skopeo fetches other images, the hub follows repositories with git and ssh, and tini reaps guests, which are nobody's children.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates curl git procps skopeo tini \
+    && apt-get install --yes --no-install-recommends ca-certificates curl git openssh-client procps skopeo tini \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --no-log-init traforetto \
     && install --directory --owner traforetto --mode 700 /var/lib/traforetto-secret

@@ -1,5 +1,6 @@
 """Who is calling, in either auth mode."""
 
+import math
 import time
 from typing import Literal
 
@@ -25,6 +26,7 @@ from traforetto.common.tokens import Claims, mint_token, verify_token
 SUBPROTOCOL = "traforetto"
 TOKEN_SUBPROTOCOL_PREFIX = "traforetto.token."
 _WORKER_TOKEN_SECONDS = 300
+_WORKER_TOKEN_REUSE_SECONDS = 60  # the rest of its life is for a controller whose clock is ahead
 
 
 class Authenticator:
@@ -39,6 +41,9 @@ class Authenticator:
         self._worker_audience = f"{settings.jwt_audience}/workers"
         self._replays = ReplayGuard(settings.replay_cache_size)
         self._rate = RateLimit(settings.requests_per_second)
+        self._own_header, self._own_minted_at = "", -math.inf
+        self._checked_headers: dict[str, tuple[Caller, float]] = {}  # each worker's last, with its expiry
+        self._last_headers: dict[str, str] = {}  # by worker
 
     def caller(self, connection: HTTPConnection) -> Caller:
         if not self.production:
@@ -76,10 +81,12 @@ class Authenticator:
     def worker_headers(self) -> dict[str, str]:
         if not self.production or self._worker_id is None:
             return {}
-        token = mint_token(
-            self.secrets[0], self._issuer, self._worker_audience, self._worker_id, _WORKER_TOKEN_SECONDS
-        )
-        return {"authorization": f"Bearer {token}"}
+        if not 0 <= (now := time.time()) - self._own_minted_at < _WORKER_TOKEN_REUSE_SECONDS:
+            token = mint_token(
+                self.secrets[0], self._issuer, self._worker_audience, self._worker_id, _WORKER_TOKEN_SECONDS
+            )
+            self._own_header, self._own_minted_at = f"Bearer {token}", now
+        return {"authorization": self._own_header}
 
     def calling_worker(self, connection: HTTPConnection) -> Caller:
         if not self.production:
@@ -90,8 +97,14 @@ class Authenticator:
                 "auth_mode_mismatch",
                 "the controller is in production mode and this worker is not; give it the same JWT secret",
             )
+        if (checked := self._checked_headers.get(header)) is not None and time.time() < checked[1]:
+            return checked[0]
         claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
-        return fleet_member(claims.caller.client_id, Scope.REPORT)
+        caller = fleet_member(claims.caller.client_id, Scope.REPORT)
+        self._checked_headers.pop(self._last_headers.get(caller.client_id, ""), None)
+        self._checked_headers[header] = caller, claims.expires_at
+        self._last_headers[caller.client_id] = header
+        return caller
 
     def _credentials(self, connection: HTTPConnection) -> tuple[str, OpenedHandoff | None]:
         if token := connection.headers.get("x-traforetto-token"):

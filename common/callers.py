@@ -20,12 +20,22 @@ class Scope(StrEnum):
     VOLUMES = "volumes:manage"
     OPERATE = "fleet:operate"
     TRADE = "keys:trade"  # an API key, at the hub
+    SIGNED_IN = "hub:use"
+    OWN_ACCOUNT = "account:manage"
+    APPS_CREATE = "apps:create"
+    APP_READ = "app:read"
+    APP_INVOKE = "app:invoke"
+    APP_WRITE = "app:write"
+    APP_MANAGE = "app:manage"
+    ACCOUNTS = "accounts:manage"
+    OWNERS = "owners:manage"
     REPORT = "fleet:report"  # a worker, at the controller
     QUERY = "fleet:query"  # the controller, at a worker
 
 
 _SANDBOX_TOKEN = frozenset({Scope.READ, Scope.EXEC, Scope.FILES, Scope.PORTS, Scope.TUNNELS, Scope.STATE})
 CLIENT_SCOPES = _SANDBOX_TOKEN | {Scope.CREATE, Scope.LIST, Scope.MANAGE, Scope.IMAGES, Scope.VOLUMES}
+ACCOUNT_SCOPES = frozenset(scope for scope in Scope if scope.startswith(("hub", "account", "app", "owners")))
 _ADMIN = CLIENT_SCOPES | {Scope.OPERATE}
 
 

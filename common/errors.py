@@ -8,23 +8,26 @@ from traforetto.common import limits
 _BadRequest = Literal[
     "invalid_request", "invalid_sandbox_id", "unsatisfiable", "unsupported", "image_unavailable", "clone_failed",
     "command_not_found", "command_not_started", "invalid_user", "invalid_workdir", "is_a_directory",
-    "not_a_directory", "not_a_regular_file", "file_error", "body_not_resent", "client_left",
+    "not_a_directory", "not_a_regular_file", "file_error", "body_not_resent", "client_left", "syntax_error",
 ]
 _Unauthorized = Literal[
     "missing_token", "invalid_token", "token_expired", "token_replayed", "invalid_handoff", "invalid_grant",
-    "auth_mode_mismatch", "invalid_key",
+    "auth_mode_mismatch", "invalid_key", "invalid_signature", "invalid_login", "invalid_session",
 ]
 _Forbidden = Literal["forbidden", "permission_denied", "not_placed", "foreign_host", "foreign_origin"]
 _NotFound = Literal[
     "sandbox_not_found", "unknown_worker", "exec_not_found", "file_not_found", "session_not_found",
     "preview_not_found", "route_not_found", "image_not_found", "volume_not_found", "shell_not_found",
-    "context_not_found", "key_not_found", "peer_not_found",
+    "context_not_found", "key_not_found", "peer_not_found", "repository_not_found", "app_not_found",
+    "function_not_found", "version_not_found", "account_not_found", "not_found",
 ]
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
 _Conflict = Literal[
     "invalid_state", "idempotency_conflict", "session_conflict", "stdin_closed", "directory_not_empty",
+    "not_prepared",
     "duplicate_hostname", "volume_exists", "volume_in_use", "file_exists", "shell_ended",
+    "repository_exists", "app_exists", "account_exists", "route_conflict", "host_conflict", "last_owner",
 ]  # fmt: skip
 _Gone = Literal["output_expired"]
 _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"]
@@ -34,14 +37,14 @@ _TooMany = Literal[
     "too_many_volumes", "too_many_keys", "too_many_peers",
 ]
 _HeadTooLarge = Literal["headers_too_large"]
-_Internal = Literal["internal_error"]
+_Internal = Literal["internal_error", "function_failed"]
 _GuestFailed = Literal[
     "driver_failed", "warmup_failed", "port_unreachable", "bad_port_answer", "redirect_refused", "registry_failed",
 ]
 _Unavailable = Literal[
     "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable", "database_unavailable",
 ]
-_GuestTimeout = Literal["driver_timeout", "port_timeout"]
+_GuestTimeout = Literal["driver_timeout", "port_timeout", "function_timeout"]
 _DiskFull = Literal["disk_full"]
 
 Code = (

@@ -142,7 +142,7 @@ Env = Annotated[
 ]
 TagName = Annotated[str, Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
 Tags = Annotated[
-    dict[TagName, Annotated[Scalar, Field(max_length=512)]],
+    dict[TagName, Annotated[Scalar, Field(max_length=limits.MAX_TAG_VALUE_CHARS)]],
     Field(max_length=limits.MAX_TAGS),
     at_most(limits.MAX_TAGS),
 ]

@@ -5,9 +5,10 @@ default that is right for a peer without it. A named tuple travels as a list, an
 """
 
 import hashlib
-from typing import Annotated, Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from traforetto.common.holdings import Holdings, Stores
 from traforetto.common.models import ListQuery
@@ -17,10 +18,13 @@ PLACE_PATH = "/fleet/place"
 LIST_PATH = "/fleet/sandboxes"
 CLEANUP_PATH = "/fleet/cleanup"
 CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
+HISTORY_HALF_LIVES = (15, 300, 1800, 14400)  # in seconds. Peers rely on them, so others need a new field.
+DEMAND_HALF_LIFE = 1200  # likewise
 
 Count = Annotated[int, Field(ge=0, le=10**9)]
 Positive = Annotated[int, Field(ge=1, le=10**9)]
 Weight = Annotated[float, Field(ge=0, le=1e12)]
+DecayedCounts = tuple[Weight, Weight, Weight, Weight]  # one for each of HISTORY_HALF_LIVES
 
 
 class PoolKey(NamedTuple):
@@ -98,6 +102,11 @@ class Target(BaseModel):
     target_count: int
     warmup_script: str
     warmup_timeout_seconds: float
+    urgent_count: int | None = Field(
+        None, description="Up to this many may replace other keys' surplus guests. None is all of them."
+    )
+    worth: float = Field(0, description="The key with the least gives way first.")
+    keep_seconds: float = Field(0, description="How long a surplus may stay while nothing needs its room.")
 
     @property
     def key(self) -> PoolKey:
@@ -115,6 +124,7 @@ class Offer(BaseModel):
     enforces_network: bool
     allowed_images: list[str] = Field(description="Shell-style patterns.")
     mounts_volumes: bool = False
+    fetches_nix: bool = False
     cached_images: list[str] = []
     mib_per_cpu: Count | None = Field(None, description="None for a worker that takes no `memory_mib`.")
     memory_overcommit: float = Field(1, ge=1, le=1e6)
@@ -130,6 +140,8 @@ class PoolReport(BaseModel):
     booting: Count = 0
     demand: Weight = 0
     demand_by_client: dict[str, Weight] = Field({}, description="Its parts.")
+    history: dict[str, DecayedCounts] = Field({}, description="Each client's creates.")
+    boot_seconds: Weight | None = Field(None, description="A moving average, with the warmup script.")
     failing: bool = False
     failed_warmup: str | None = Field(None, description="The digest of the script that was in use.")
     last_error: str | None = None
@@ -184,12 +196,46 @@ class Heartbeat(BaseModel):
     disk: DiskReport | None = None
     offers: dict[str, Offer]
     pools: list[PoolReport] = []
+    history_seconds: Weight = Field(0, description="Since the first create that the histories count.")
+    demand_clock: float | None = Field(
+        None, allow_inf_nan=False, description="The `clock` at which those two were counted. None is now."
+    )
     sandboxes: list[SandboxReport] = []
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
     events: list[Event] = []
     stores: Stores | None = Field(None, description="None for a worker that keeps no images or volumes.")
     holdings: dict[str, Holdings] = Field({}, description="Of the clients for whom they have changed.")
     all_holdings: bool = Field(False, description="Those are every client's.")
+
+
+class Sequel(BaseModel):
+    """The head of a report that has, besides, only those of a heartbeat's fields that have changed.
+
+    Its reply likewise has only the fields that differ from the last reply's, and no body if none does.
+    """
+
+    hostname: str
+    boot_id: str
+    follows: int = Field(description="The last report's `sequence`, whose reply the worker has.")
+    sequence: int
+    clock: float = Field(allow_inf_nan=False)
+    disk: DiskReport | None = Field(None, description="Named here since its use moves on a quiet worker too.")
+
+    def comes_after(self, report: Heartbeat) -> bool:
+        return self.boot_id == report.boot_id and self.sequence > self.follows == report.sequence
+
+
+class Fields(RootModel[dict[str, Any]]):
+    """Some or all of a message."""
+
+
+def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in after.items() if name not in before or before[name] != value}
+
+
+def decay_over(seconds: float) -> tuple[float, list[float]]:
+    """The part that is left of a demand, and of each of a history's counts."""
+    return 0.5 ** (seconds / DEMAND_HALF_LIFE), [0.5 ** (seconds / life) for life in HISTORY_HALF_LIVES]
 
 
 class HeartbeatReply(BaseModel):
@@ -201,8 +247,10 @@ class HeartbeatReply(BaseModel):
     console_origins: list[str] = []
     delivered_events: list[str] | None = Field(None, description="Those that the worker may now forget.")
     wants_all_holdings: bool = False
+    wants_all_history: bool = Field(False, description="Also of the keys that have no demand left.")
     superseded_images: list[str] = Field([], description="Digests that their names no longer stand for.")
     deleted_images: list[str] = Field([], description="Digests that were deleted while the worker was away.")
+    takes_sequel: bool = Field(False, description="A sequel may follow the report that this answers.")
 
 
 class PlacementRequest(BaseModel):

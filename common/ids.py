@@ -9,6 +9,7 @@ from ulid import ULID
 from traforetto.common.errors import ApiError
 
 SANDBOX_ID_PATTERN = r"sbx_([0-9a-f]{32})_[0-7][0-9A-HJKMNP-TV-Z]{25}"
+OWNER_TAG_PREFIX = "traforetto."  # such tags say who looks after a sandbox, so a fork does not inherit them
 _SANDBOX_ID = re.compile(SANDBOX_ID_PATTERN)
 
 

@@ -20,6 +20,7 @@ MAX_CPU = 255
 MAX_ENV_ENTRIES = 1024
 ENV_ENTRY_BYTES = 128 * KIB - 2  # a name and its value, without the `=` and the NUL that Linux counts
 MAX_TAGS = 64
+MAX_TAG_VALUE_CHARS = 512
 MAX_PATH_CHARS = 4096
 MAX_DIRECTORY_ENTRIES = 100_000
 MAX_LIST_PAGE = 1000

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from itertools import islice
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from traforetto.common import limits
+from traforetto.common import limits, loading
 from traforetto.common.fields import (
     SIGNALS,
     Base64,
@@ -41,8 +41,7 @@ from traforetto.common.fields import (
     signal_name,
 )
 
-Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes"]
-VIRTUALIZATIONS: tuple[Virtualization, ...] = get_args(Virtualization)
+Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes", "cloud-hypervisor"]
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
 StartType = Literal["warm", "cold"]
 RefusalReason = Literal["policy", "not_public", "upstream"]
@@ -51,10 +50,17 @@ FileType = Literal["file", "directory", "symlink", "other"]
 _MOST_FIELDS = 64
 
 
+class Answer(BaseModel):
+    model_config = ConfigDict(defer_build=loading.models_at_first_use)
+
+
 class Input(BaseModel):
     """What a caller sends. Unknown fields are refused, and null means absent."""
 
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
+    # A client never reads one, so only a service builds them, as it makes its routes.
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, hide_input_in_errors=True, defer_build=True
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -122,7 +128,7 @@ class CreateRequest(ForkRequest):
     image: Image | None = None
     cpu: Cpu = 1
     memory_mib: Annotated[int, Field(ge=limits.LEAST_MEMORY_MIB, le=10**9), Number] | None = Field(
-        None, description="Default: the worker's memory for that many cores. Another size is never warm."
+        None, description="Default: the worker's memory for that many cores. A larger size is never warm."
     )
     virtualization: Virtualization | None = None
     env: Env = Field(default_factory=dict, description="Set for every exec. Never shown again.")
@@ -137,6 +143,10 @@ class CreateRequest(ForkRequest):
         False, description="Run the image's ENTRYPOINT and CMD as the main process. `command` replaces CMD."
     )
     image_user: bool = Field(False, description="Act as the image's USER wherever a request names no user.")
+    prepare: Command | None = Field(
+        None,
+        description="A short command that the create does not wait for, but the sandbox's first use does.",
+    )
 
     @model_validator(mode="after")
     def _branch_needs_repo(self) -> "CreateRequest":
@@ -145,12 +155,12 @@ class CreateRequest(ForkRequest):
         return self
 
 
-class Mounted(BaseModel):
+class Mounted(Answer):
     name: str
     read_only: bool
 
 
-class Sandbox(BaseModel):
+class Sandbox(Answer):
     sandbox_id: str
     expires_at: datetime
     cpu: int
@@ -175,7 +185,7 @@ class NetworkRequest(Input):
     network: Network
 
 
-class Refusal(BaseModel):
+class Refusal(Answer):
     host: str = Field(description="A name or an address, as the guest gave it.")
     port: int | None = Field(description="Null for a look-up of the name.")
     reason: str = Field(description="`policy`, `not_public` or `upstream`.")
@@ -183,7 +193,7 @@ class Refusal(BaseModel):
     last_at: datetime
 
 
-class NetworkReport(BaseModel):
+class NetworkReport(Answer):
     network: Literal["none", "public", "unrestricted"] | AllowList
     refusals: list[Refusal] = Field(description="The newest first.")
 
@@ -193,14 +203,14 @@ class PreviewRequest(Input):
     ttl_seconds: Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
 
 
-class Preview(BaseModel):
+class Preview(Answer):
     preview_id: str
     port: int
     url: str = Field(description="Whoever has it can use the port.")
     expires_at: datetime
 
 
-class PreviewList(BaseModel):
+class PreviewList(Answer):
     previews: list[Preview]
 
 
@@ -216,7 +226,7 @@ class PeerRequest(Input):
     public_key: WireGuardKey
 
 
-class Peer(BaseModel):
+class Peer(Answer):
     peer_id: Annotated[str, Shaped(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
     created_at: datetime
     public_key: WireGuardKey
@@ -226,11 +236,11 @@ class Peer(BaseModel):
     endpoint: Endpoint
 
 
-class PeerList(BaseModel):
+class PeerList(Answer):
     peers: list[Peer]
 
 
-class SandboxPage(BaseModel):
+class SandboxPage(Answer):
     sandboxes: list[Sandbox]
     next_cursor: str | None
     unreachable_workers: list[str]
@@ -260,6 +270,9 @@ class ExecRequest(Input):
     cols: Cells = 80
     timeout_seconds: Seconds | None = None
     shell_id: Name | None = Field(None, description="Run it in this shell, with that one's state.")
+    if_prepared: bool = Field(
+        False, description="Refuse it unless the create's `prepare` is known to have succeeded."
+    )
     resumable: bool = Field(False, description="It goes on after a hibernation that keeps processes.")
 
 
@@ -275,13 +288,13 @@ class ShellRequest(Input):
     user: UserName | None = None
 
 
-class Shell(BaseModel):
+class Shell(Answer):
     shell_id: str
     created_at: datetime
     user: str | None = None
 
 
-class ShellList(BaseModel):
+class ShellList(Answer):
     shells: list[Shell]
 
 
@@ -290,7 +303,7 @@ class ContextRequest(ShellRequest):
     exist_ok: bool = Field(False, description="Leave one that has the name as it is.")
 
 
-class Context(BaseModel):
+class Context(Answer):
     name: str
     language: str
     created_at: datetime
@@ -298,7 +311,7 @@ class Context(BaseModel):
     user: str | None = None
 
 
-class ContextList(BaseModel):
+class ContextList(Answer):
     contexts: list[Context]
 
 
@@ -330,7 +343,7 @@ class SocketQuery(Input):
     )
 
 
-class Exec(BaseModel):
+class Exec(Answer):
     exec_id: str
     state: Literal["running", "exited", "failed"] = "running"
     exit_code: int | None = None
@@ -347,7 +360,7 @@ class RunningExec(Exec):
     cursor: int = Field(description="Where its output now ends.")
 
 
-class ExecList(BaseModel):
+class ExecList(Answer):
     execs: list[RunningExec]
 
 
@@ -393,13 +406,13 @@ class RemoveQuery(FileQuery):
     recursive: bool = False
 
 
-class Upload(BaseModel):
+class Upload(Answer):
     path: str
     size: int
     sha256: str
 
 
-class FileEntry(BaseModel):
+class FileEntry(Answer):
     name: str = Field(description="In a listing, the path from the listed folder.")
     type: FileType
     size: int
@@ -415,7 +428,7 @@ class FileInfo(FileEntry):
     target_type: FileType | None = Field(None, description="Of what a link leads to, unless it is broken.")
 
 
-class Directory(BaseModel):
+class Directory(Answer):
     entries: list[FileEntry]
 
 
@@ -423,17 +436,17 @@ class SessionRequest(Input):
     timeout_seconds: Seconds = Field(3600, description="The session closes by itself after this long.")
 
 
-class Session(BaseModel):
+class Session(Answer):
     session_id: str
     created_at: datetime
     expires_at: datetime
 
 
-class SessionList(BaseModel):
+class SessionList(Answer):
     sessions: list[Session]
 
 
-class Stats(BaseModel):
+class Stats(Answer):
     """A figure that cannot be read for this guest is null."""
 
     cpu_seconds: float | None = None
@@ -457,12 +470,12 @@ class TokenRequest(Input):
     ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
 
 
-class SandboxToken(BaseModel):
+class SandboxToken(Answer):
     token: str | None = Field(description="Null in development mode, which needs none.")
     expires_at: datetime
 
 
-class WarmPool(BaseModel):
+class WarmPool(Answer):
     virtualization: str
     image: str
     cpu: int
@@ -473,7 +486,7 @@ class WarmPool(BaseModel):
     last_error: str | None = Field(None, description="Why the last boot failed, with the script's output.")
 
 
-class Worker(BaseModel):
+class Worker(Answer):
     worker_id: str
     hostname: str
     url: str
@@ -492,17 +505,17 @@ class Worker(BaseModel):
     warm: list[WarmPool]
 
 
-class WorkerList(BaseModel):
+class WorkerList(Answer):
     workers: list[Worker]
 
 
-class Cleanup(BaseModel):
+class Cleanup(Answer):
     sandboxes: list[str] = Field(description="Sandboxes that were expired or had lost their guest.")
     guests: list[str] = Field(description="Guests that no record owned.")
     unreachable_workers: list[str] = Field(default_factory=list)
 
 
-class Health(BaseModel):
+class Health(Answer):
     status: Literal["ok", "degraded", "down"]
     auth_mode: Literal["production", "development"]
     components: dict[str, Literal["ok", "degraded", "down"]]

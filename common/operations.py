@@ -56,7 +56,8 @@ TOPICS: dict[str, list[Operation]] = {
                     body=models.Input, errors=_GUEST) for action, summary in _MOVES.items()),
         Operation("fork_sandbox", Scope.MANAGE, "POST", _SANDBOX + "/fork", "Create a sandbox from this one's disk",
                   201, models.Sandbox, body=models.ForkRequest, errors=_GUEST,
-                  description="For `container` and `qemu`. Without `tags` the fork has its parent's."),
+                  description="For `container`, `qemu` and `cloud-hypervisor`. "
+                              "Without `tags` the fork has its parent's."),
         Operation("open_session", Scope.STATE, "POST", _SANDBOX + "/sessions", "Keep a sandbox awake for a while",
                   201, models.Session, body=models.SessionRequest, errors=_GUEST, stream=True),
         Operation("list_sessions", Scope.READ, "GET", _SANDBOX + "/sessions", "List open sessions",
@@ -126,7 +127,8 @@ TOPICS: dict[str, list[Operation]] = {
                   200, models.NetworkReport),
         Operation("set_network", Scope.MANAGE, "PATCH", _SANDBOX + "/network", "Change the network policy",
                   200, models.Sandbox, body=models.NetworkRequest, errors=(409, 507),
-                  description="Connections that it no longer allows are ended. For `container` and `qemu`."),
+                  description="Connections that it no longer allows are ended. "
+                              "For `container`, `qemu` and `cloud-hypervisor`."),
     ],
     "Ports": [
         Operation("create_preview", Scope.MANAGE, "POST", _PREVIEWS, "Give a port an address with an origin of its own",
@@ -154,7 +156,8 @@ TOPICS: dict[str, list[Operation]] = {
     "Images": [
         Operation("create_snapshot", Scope.MANAGE, "POST", _SANDBOX + "/snapshots", "Save a sandbox as an image",
                   201, storage.SavedImage, body=storage.SnapshotRequest, errors=_GUEST,
-                  description="For `container` and `qemu`. The sandbox runs on. Its `env` and volumes are left out."),
+                  description="For `container`, `qemu` and `cloud-hypervisor`. "
+                              "The sandbox runs on. Its `env` and volumes are left out."),
         Operation("get_sandbox_image", Scope.READ, "GET", _SANDBOX + "/image", "Show what a sandbox came from",
                   200, storage.SandboxImage, errors=(502,)),
         Operation("list_images", Scope.IMAGES, "GET", "/images", "List every version of the caller's saved images",
@@ -207,7 +210,8 @@ _BETWEEN_SERVICES = [
 
 
 def operations_of(service: Service) -> list[Operation]:
-    """Creates and execs come first, since routes are tried in order and they are the busiest."""
+    """Creates, execs and heartbeats come first, since routes are tried in order and they are the busiest."""
     public = [operation for operations in TOPICS.values() for operation in operations]
     served = [operation for operation in (*public, *_BETWEEN_SERVICES) if operation.served_by(service)]
-    return sorted(served, key=lambda operation: operation.name not in ("start_exec", "create_sandbox"))
+    busiest = ("start_exec", "create_sandbox", "hear_heartbeat")
+    return sorted(served, key=lambda operation: operation.name not in busiest)

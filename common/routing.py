@@ -86,6 +86,9 @@ class Router:
         return routes
 
     def bind(self, operation: Operation, handler: Handler) -> list[BaseRoute]:
+        for model in (operation.query, operation.body):
+            if isinstance(model, type):
+                model.model_rebuild()
         identify = self._identifiers.get(operation.scope) or partial(self._caller, operation)
         endpoint = OperationRoute(operation, identify, self._gate, handler)
         path, name = operation.path.replace("{port}/{path}", "{port_and_path:anything}"), operation.name

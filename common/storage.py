@@ -4,11 +4,11 @@ import re
 from datetime import datetime
 from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, BaseModel, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from traforetto.common import limits
 from traforetto.common.fields import GuestPath, Number, PlainName, Shaped, Text, UserName
-from traforetto.common.models import Input
+from traforetto.common.models import Answer, Input
 
 SAVED = "saved:"
 STEP = "_"  # and its build key are the name of a build's cached step. No other name starts so.
@@ -30,10 +30,6 @@ class Reference(NamedTuple):
         found = _REFERENCE.fullmatch(text.removeprefix(SAVED))
         return cls(found[1], found[2]) if found else None
 
-    @classmethod
-    def of_image(cls, image: str) -> "Reference | None":
-        return cls.parse(image) if image.startswith(SAVED) else None
-
     @property
     def is_step(self) -> bool:
         return self.name.startswith(STEP)
@@ -43,7 +39,7 @@ def without_digest(image: str) -> str:
     return image.partition("@")[0] if image.startswith(SAVED) else image
 
 
-class ImageConfig(BaseModel):
+class ImageConfig(Answer):
     """How an image's programs are meant to run, as a Dockerfile says it."""
 
     env: dict[str, str] = {}
@@ -98,7 +94,7 @@ class SnapshotRequest(Input):
         return self
 
 
-class ImageVersion(BaseModel):
+class ImageVersion(Answer):
     name: str
     image: str = Field(description="For a create. Add `@` and the digest to pin this version.")
     digest: str
@@ -115,11 +111,11 @@ class SavedImage(ImageVersion):
     build_key: str | None = None
 
 
-class ImageList(BaseModel):
+class ImageList(Answer):
     images: list[ImageVersion] = Field(description="By name, and then the newest first.")
 
 
-class SandboxImage(BaseModel):
+class SandboxImage(Answer):
     image: str
     version: str = Field(description="Changes whenever the image does. For a saved one, its digest.")
     config: ImageConfig
@@ -130,7 +126,7 @@ class VolumeRequest(Input):
     size_mib: Annotated[int, Field(ge=1, le=10**9), Number] = 10240
 
 
-class Volume(BaseModel):
+class Volume(Answer):
     name: str
     size_mib: int
     used_bytes: int = Field(description="As last measured. Showing one volume measures it.")
@@ -138,5 +134,5 @@ class Volume(BaseModel):
     sandboxes: list[str] = Field([], description="Those that have it mounted, in any state.")
 
 
-class VolumeList(BaseModel):
+class VolumeList(Answer):
     volumes: list[Volume]

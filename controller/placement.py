@@ -7,6 +7,7 @@ from typing import NamedTuple
 from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PlacementRequest, PoolKey
+from traforetto.common.nix import is_nix
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.worker_sets import WorkerSet, first_of
 
@@ -206,13 +207,17 @@ def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) ->
     elif demand.cpu > (most := max(report.total.cpu for report in having)):
         reason = f"cpu: {demand.cpu} is more than any {name} worker has; on offer: up to {most}"
     elif demand.needs_network_policy and not any(offer.enforces_network for offer in offers):
-        reason = f"network: {name} cannot enforce a policy; leave it out, or use container or qemu"
+        others = "container, qemu or cloud-hypervisor"
+        reason = f"network: {name} cannot enforce a policy; leave it out, or use {others}"
     elif demand.volumes and not any(offer.mounts_volumes for offer in offers):
         reason = f"volumes: {name} sandboxes cannot have them here; use container"
     elif demand.memory_mib is not None and all(offer.mib_per_cpu is None for offer in offers):
         reason = f"memory_mib: no {name} worker is new enough to take it; leave it out"
     elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, demand)]:
         reason = f"memory_mib: that is more than any {name} worker has; on offer: up to {max(sizes)}"
+    elif demand.image and is_nix(demand.image) and not any(offer.fetches_nix for offer in offers):
+        needed = "qemu or cloud-hypervisor, with nix_caches set"
+        reason = f"image: no {name} worker fetches Nix images; they need {needed}"
     elif demand.image is None:
         reason = f"image: {name} has no default image here; name one"
     else:

@@ -1,4 +1,4 @@
-"""Sends every request that names a sandbox to its worker, in plain ASGI and ahead of routing."""
+"""Sends every request that names a sandbox to its worker, ahead of routing."""
 
 import time
 from collections import Counter
@@ -25,33 +25,44 @@ class Redirector:
         self._guard = guard
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, query = scope["raw_path"], scope["query_string"]
-        sandbox_id = sandbox_id_in(scope["path"], query)
-        if sandbox_id is None:
-            return await self._app(scope, receive, send)
-        headers = dict(scope["headers"])
         try:
-            if self._guard is not None:
-                # A guest's page has an opaque origin. The worker decides what that may reach.
-                origin = headers.get(b"origin")
-                self._guard.check(
-                    scope["scheme"], headers.get(b"host", b""), None if origin == b"null" else origin
-                )
-            worker = self._registry.route(worker_id_in(sandbox_id), time.monotonic())
+            location = self._location(scope)
         except ApiError as error:
             self.answers[error.status] += 1
             return await send_error(scope, send, error, new_request_id())
+        if location is None:
+            return await self._app(scope, receive, send)
+        return await send_plain(scope, send, 307, [(b"location", location)])
 
+    def at_once(self, scope: Scope) -> bytes | None:
+        """Where the server is to redirect a request itself. All others, refusals too, come by way of ASGI."""
+        try:
+            return self._location(scope)
+        except ApiError:
+            return None
+
+    def _location(self, scope: Scope) -> bytes | None:
+        path, query = scope["raw_path"], scope["query_string"]
+        sandbox_id = sandbox_id_in(scope["path"], query)
+        if sandbox_id is None:
+            return None
+        headers = dict(scope["headers"])
+        if self._guard is not None:
+            # A guest's page has an opaque origin. The worker decides what that may reach.
+            origin = headers.get(b"origin")
+            self._guard.check(
+                scope["scheme"], headers.get(b"host", b""), None if origin == b"null" else origin
+            )
+        worker = self._registry.route(worker_id_in(sandbox_id), time.monotonic())
         if self._handoff is not None and (authorization := headers.get(b"authorization")):
             method = scope.get("method", "GET")
             query = self._handoff.append(authorization, worker.worker_id, method, path, query, time.time())
         elif b"transfer-encoding" in headers:
             # Some clients resend a streamed body as nothing, which the worker must tell from an empty file.
             query += b"&redirected=1" if query else b"redirected=1"
-        location = (worker.http_base if scope["type"] == "http" else worker.socket_base) + path
+        location: bytes = (worker.http_base if scope["type"] == "http" else worker.socket_base) + path
         self.answers[307] += 1
-        answer = [(b"location", location + b"?" + query if query else location)]
-        return await send_plain(scope, send, 307, answer)
+        return location + b"?" + query if query else location
 
 
 def sandbox_id_in(path: str, query: bytes) -> str | None:

@@ -9,6 +9,7 @@ from fnmatch import fnmatchcase
 from traforetto.common.errors import ApiError
 from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Sizing, Usage
 from traforetto.common.ids import worker_id_for
+from traforetto.common.nix import is_nix
 from traforetto.common.sealing import fleet_sealer
 from traforetto.common.storage import SAVED, without_digest
 
@@ -30,9 +31,12 @@ class ServedKeys:
     cores: int
     images: tuple[tuple[str, tuple[str, ...]], ...]  # the allowed patterns of each virtualization
     saved: frozenset[PoolKey] | None = None  # where only those saved images count that the worker has
+    nix: frozenset[str] = frozenset()  # the virtualizations that fetch Nix images
 
     def __call__(self, key: PoolKey) -> bool:
         if self.saved is not None and key.image.startswith(SAVED) and key not in self.saved:
+            return False
+        if is_nix(key.image) and key.virtualization not in self.nix:
             return False
         return key.cpu <= self.cores and any(
             fnmatchcase(without_digest(key.image), pattern)
@@ -49,6 +53,7 @@ class WorkerEntry:
         self.worker_id = worker_id_for(report.hostname)
         self.sealer = fleet_sealer(secrets, report.ticket_salt)
         self.draining = report.draining
+        self.reply: dict[str, object] = {}  # to that report
         self.reservations: dict[str, Reservation] = {}
         self._reserved_keys: Counter[PoolKey] = Counter()
         self._reserved = Usage()
@@ -60,7 +65,8 @@ class WorkerEntry:
         self.http_base = report.url.encode()
         self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
         images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
-        self.serves = ServedKeys(report.total.cpu, tuple(images))
+        nix = frozenset(name for name, offer in report.offers.items() if offer.fetches_nix)
+        self.serves = ServedKeys(report.total.cpu, tuple(images), nix=nix)
         sizings = [offer.sizing(report.total) for offer in report.offers.values()]
         self.least_mib_per_cpu = min((one.mib_per_cpu / one.overcommit for one in sizings), default=0)
         self.pools = {pool.key: pool for pool in report.pools}

@@ -7,7 +7,6 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common import fleet as wire
-from traforetto.common import limits
 from traforetto.common.auth import Authenticator
 from traforetto.common.errors import ApiError
 from traforetto.common.gate import Call
@@ -33,10 +32,8 @@ from traforetto.controller.fleet import Fleet
 from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.webhooks import Webhooks
 
 log = structlog.get_logger()
-_HEARTBEAT_BYTES = 64 * limits.MIB
 
 
 class ControllerRoutes:
@@ -47,7 +44,6 @@ class ControllerRoutes:
         fleet: Fleet,
         fan_out: FanOut,
         images: Images,
-        webhooks: Webhooks,
         telemetry: Telemetry,
         metrics: ControllerMetrics,
     ) -> None:
@@ -56,7 +52,6 @@ class ControllerRoutes:
         self._fleet = fleet
         self._fan_out = fan_out
         self._images = images
-        self._webhooks = webhooks
         self._telemetry = telemetry
         self._metrics = metrics
 
@@ -133,35 +128,6 @@ class ControllerRoutes:
             "workers": "ok" if reporting and all(reporting) else "degraded",
         }
 
-    async def hear_heartbeat(self, request: Request, call: Call) -> Response:
-        report = parse_body(await read_bytes(request, None, _HEARTBEAT_BYTES), wire.Heartbeat)
-        if report.auth_mode != self._auth.mode:
-            raise ApiError(
-                "auth_mode_mismatch",
-                f"the controller is in {self._auth.mode} mode and this worker is in {report.auth_mode} mode; "
-                "give both the same JWT secret, or neither",
-            )
-        if self._auth.production and call.caller.client_id != worker_id_for(report.hostname):
-            raise ApiError("forbidden", "this token belongs to a worker with another hostname")
-        self._config.refresh()
-        now = time.monotonic()
-        worker = self._fleet.heartbeat(report, now)
-        self._webhooks.publish(report.instance_id, report.events)
-        superseded, deleted = self._fleet.catalog.news_for(worker.worker_id)
-        reply = wire.HeartbeatReply(
-            epoch=self._fleet.epoch,
-            heartbeat_seconds=self._config.settings.heartbeat_seconds,
-            draining=worker.draining,
-            targets=self._fleet.targets.of(worker, now),
-            warmups=self._config.warmups,
-            console_origins=self._config.settings.allowed_origins,
-            delivered_events=self._webhooks.take_delivered(report.instance_id),
-            wants_all_holdings=worker.worker_id in self._fleet.catalog.incomplete,
-            superseded_images=superseded,
-            deleted_images=deleted,
-        )
-        return json_response(reply)
-
     async def _pin_saved_image(
         self, call: Call, demand: wire.PlacementRequest, asked_kind: str | None
     ) -> None:
@@ -224,5 +190,6 @@ class ControllerRoutes:
                 )
                 for pool in report.pools
                 if not pool.key.image.startswith(SAVED) or "@" in pool.key.image  # a name has only demand
+                if pool.target_count or pool.ready or pool.booting or pool.demand or pool.last_error
             ],
         )

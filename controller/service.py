@@ -24,6 +24,8 @@ from traforetto.controller.config import LiveConfig
 from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
+from traforetto.controller.heartbeat_shortcut import HeartbeatShortcut
+from traforetto.controller.heartbeats import HeartbeatRoutes
 from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.redirect import Redirector
@@ -62,18 +64,26 @@ async def running_controller(
         webhooks = Webhooks(settings.webhook, to_receivers, tasks)
         fan_out = FanOut(registry, to_workers)
         images, volumes = Images(config, fleet, fan_out, tasks), Volumes(config, fleet, fan_out)
-        routes = ControllerRoutes(config, auth, fleet, fan_out, images, webhooks, telemetry, metrics)
+        routes = ControllerRoutes(config, auth, fleet, fan_out, images, telemetry, metrics)
+        heartbeats = HeartbeatRoutes(config, auth, fleet, webhooks)
         router, handlers = (
             Router(auth, Gate(Budgets()), {}),
-            [routes, PublicRoutes(auth, telemetry, routes.health)],
+            [
+                routes,
+                heartbeats,
+                PublicRoutes(auth, telemetry, routes.health),
+            ],
         )
         table = [
             *router.routes(operations_of("controller"), handlers, [images, volumes]),
             *console_routes(router),
         ]
-        app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
+        routed = build_app(table, telemetry, guard)
+        if auth.production and settings.log_level != "debug":  # at which each heartbeat has its line
+            routed = HeartbeatShortcut(routed, auth, heartbeats)
+        app = Redirector(routed, registry, auth, guard)
         metrics.watch_redirects(app.answers)
-        await stack.enter_async_context(serving(app, listener, settings))
+        await stack.enter_async_context(serving(app, listener, settings, app.at_once))
         tasks.spawn(_sweep(fleet, settings.heartbeat_seconds))
         url = url_of(settings, settings.host, listener.getsockname()[1])
         if not auth.production:

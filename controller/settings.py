@@ -8,6 +8,7 @@ from traforetto.common.fields import Cpu, Image, Text
 from traforetto.common.fleet import PoolKey, Warmup
 from traforetto.common.models import Virtualization
 from traforetto.common.settings import TABLE, ServiceSettings, Settings, UserPath
+from traforetto.warmup.plan import Policy
 from traforetto.warmup.scripts import STOCK_WARMUP
 
 EVENT_TYPES = (
@@ -57,6 +58,10 @@ class ControllerSettings(ServiceSettings):
     default_virtualization: Virtualization = Field("vetu", description="For creates that name none.")
     default_image: Image | None = Field(
         None, description="For creates of the default virtualization that name none."
+    )
+    allocation: Policy = Field(
+        "proportional",
+        description="How warm guests are shared: `proportional` to demand, or for the `fewest_misses`.",
     )
     reservation_seconds: float = Field(15, gt=0, le=60, description="How long a placement holds its room.")
     forget_worker_seconds: float = Field(300, gt=0, description="How long a silent worker stays known.")

@@ -1,22 +1,30 @@
 """The fleet's warm targets, recomputed when what they rest on has changed."""
 
 import math
-from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 from traforetto.common.fleet import Heartbeat, PoolKey, Target
 from traforetto.common.storage import SAVED
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
-from traforetto.controller.registry import Registry, WorkerEntry
-from traforetto.warmup.allocation import allocate
-from traforetto.warmup.fairness import Quota, fair_demand
+from traforetto.controller.demand import outlook_of
+from traforetto.controller.registry import Registry, ServedKeys, WorkerEntry
+from traforetto.warmup.fairness import Quota
+from traforetto.warmup.goals import Goal
 from traforetto.warmup.packing import Room
+from traforetto.warmup.plan import KEEP_SECONDS, Plan
 
 # Allocation looks at the whole fleet, so a larger fleet waits longer between runs.
 _PAUSE_SECONDS_PER_WORKER = 0.002
-# Demand is summed in whole millionths, so that taking a report out again leaves exactly nothing.
-_PARTS = 10**6
+_QUIET_PAUSE_SECONDS_PER_WORKER = 0.01  # while its leases, its workers and its keys stay the same
+
+
+class _Given(NamedTuple):
+    targets: list[Target]
+    gist: object
+    run: int | None  # the allocation that they are from
 
 
 class Targets:
@@ -25,11 +33,13 @@ class Targets:
         self._config = config
         self._registry = registry
         self._catalog = catalog
-        self._counts: dict[str, dict[PoolKey, int]] = {}
+        self._plan: Plan | None = None
+        self._planned: dict[str, int] = {}  # each worker's room in the plan
         self._heard: dict[str, Heartbeat] = {}
-        self._demand_parts: Counter[tuple[str, PoolKey]] = Counter()
+        self._given: dict[str, _Given] = {}
+        self._runs = 0
         self._stale = True
-        self._computed_at = float("-inf")
+        self._computed_at = self._counted_at = float("-inf")
         self._config_revision = 0
 
     def mark_stale(self) -> None:
@@ -39,74 +49,98 @@ class Targets:
         """Workers keep the history of their own creates, so a new controller starts with the old demand."""
         report, before = worker.report, self._heard.get(worker.worker_id)
         self._heard[worker.worker_id] = report
-        self._count_demand(report, 1)
-        if before is not None:
-            self._count_demand(before, -1)
         if before is None or report.settled or report.holdings or _grounds(before) != _grounds(report):
             self.mark_stale()
 
     def forget(self, worker: WorkerEntry) -> None:
-        self._count_demand(self._heard.pop(worker.worker_id), -1)
-        self._counts.pop(worker.worker_id, None)
+        del self._heard[worker.worker_id]
+        self._planned.pop(worker.worker_id, None)
+        self._given.pop(worker.worker_id, None)
         self.mark_stale()
 
     def of(self, worker: WorkerEntry, now: float) -> list[Target]:
-        age = now - self._computed_at
-        stale = self._stale or self._config_revision != self._config.revision
-        pause = (len(self._registry.workers) - 1) * _PAUSE_SECONDS_PER_WORKER
-        if age >= pause and (stale or age >= self._config.settings.heartbeat_seconds):
+        """The same list for as long as the worker would do the same with a new one."""
+        if self._is_due(now):
             self._recompute(now)
-        reported = {key: pool.target_count for key, pool in worker.pools.items() if pool.target_count}
-        counts = self._counts.get(worker.worker_id, reported)
-        if now < self._registry.settled_at and reported:
-            # Only part of the fleet's demand is known yet, so pools stay as the last controller left them.
-            counts = reported
-        return [] if worker.draining else [self._target(key, count) for key, count in counts.items()]
+        if worker.draining:
+            return []
+        run: int | None = self._runs
+        given = self._given.get(worker.worker_id)
+        # While only part of the fleet's demand is known, pools stay as the last controller left them.
+        unsettled = now < self._registry.settled_at and any(one.target_count for one in worker.report.pools)
+        if self._plan is None or worker.worker_id not in self._planned or unsettled:
+            run = None
+            goals = {
+                key: Goal(pool.target_count, keep_seconds=KEEP_SECONDS)
+                for key, pool in worker.pools.items()
+                if pool.target_count or key in worker.warm
+            }
+        elif given is not None and given.run == run and self._config_revision == self._config.revision:
+            return given.targets
+        else:
+            goals = self._plan.goals(self._planned[worker.worker_id])
+        gist = self._config.revision, _gist(goals)
+        if given is not None and given.gist == gist:
+            targets, gist = given.targets, given.gist
+        else:
+            targets = [self._target(key, goal) for key, goal in goals.items()]
+        self._given[worker.worker_id] = _Given(targets, gist, run)
+        return targets
 
-    def _target(self, key: PoolKey, count: int) -> Target:
+    def _is_due(self, now: float) -> bool:
+        age, others = now - self._computed_at, len(self._registry.workers) - 1
+        period = self._config.settings.heartbeat_seconds
+        if age < others * _PAUSE_SECONDS_PER_WORKER:
+            return False
+        if self._stale or self._config_revision != self._config.revision:
+            return True
+        if age >= max(period, others * _QUIET_PAUSE_SECONDS_PER_WORKER):
+            return True
+        if now - self._counted_at < period:
+            return False
+        self._counted_at = now  # no report says that a worker has fallen silent
+        return self._planned.keys() != {worker.worker_id for worker in self._in_service(now)}
+
+    def _in_service(self, now: float) -> list[WorkerEntry]:
+        registry = self._registry
+        return [one for one in registry.workers.values() if registry.available(one, now) and not one.draining]
+
+    def _target(self, key: PoolKey, goal: Goal) -> Target:
         warmup = self._config.warmup_for(key)
         return Target(
             virtualization=key.virtualization,
             image=key.image,
             cpu=key.cpu,
-            target_count=count,
+            target_count=goal.target,
             warmup_script=warmup.script,
             warmup_timeout_seconds=warmup.timeout_seconds,
+            urgent_count=goal.urgent,
+            worth=goal.worth,
+            keep_seconds=goal.keep_seconds,
         )
 
-    def _count_demand(self, report: Heartbeat, sign: int) -> None:
-        for pool in report.pools:
-            # An older worker does not say whose its demand is.
-            for client_id, demand in (pool.demand_by_client or {"": pool.demand}).items():
-                if parts := round(demand * _PARTS):
-                    self._demand_parts[client_id, pool.key] += sign * parts
-
     def _recompute(self, now: float) -> None:
-        self._demand_parts = +self._demand_parts
-        by_client: dict[str, dict[PoolKey, float]] = {}
         saved_on: dict[str, set[PoolKey]] = {}
-        for (client_id, key), parts in self._demand_parts.items():
-            if key.image.startswith(SAVED):
-                if (found := self._catalog.key_to_warm(client_id, key)) is None:
-                    continue
-                key = found[0]
-                for worker_id in found[1]:
-                    saved_on.setdefault(worker_id, set()).add(key)
-            weights = by_client.setdefault(client_id, {})
-            weights[key] = weights.get(key, 0) + parts / _PARTS
-        fair = fair_demand(by_client, self._quota_of)
-        self.demand = fair.weights
-        workers = [
-            worker
-            for worker in self._registry.workers.values()
-            if self._registry.available(worker, now) and not worker.draining
-        ]
+
+        def key_to_warm(client_id: str, key: PoolKey) -> PoolKey | None:
+            if not key.image.startswith(SAVED):
+                return key
+            if (found := self._catalog.key_to_warm(client_id, key)) is None:
+                return None
+            for worker_id in found[1]:
+                saved_on.setdefault(worker_id, set()).add(found[0])
+            return found[0]
+
+        outlook = outlook_of(self._heard.values(), key_to_warm)
+        workers = self._in_service(now)
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
         rooms = [self._room_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
-        counts = allocate(rooms, fair.weights, floors, fair.wishes, fair.ceilings).targets
-        self._counts = {worker.worker_id: count for worker, count in zip(workers, counts, strict=True)}
+        self._plan = Plan(self._config.settings.allocation, rooms, outlook, floors, self._quota_of)
+        self._planned = {worker.worker_id: index for index, worker in enumerate(workers)}
+        self.demand = self._plan.demand
         self._stale = False
-        self._computed_at = now
+        self._runs += 1
+        self._computed_at = self._counted_at = now
         self._config_revision = self._config.revision
 
     def _quota_of(self, client_id: str) -> Quota:
@@ -125,7 +159,19 @@ class Targets:
         failing = [
             key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest
         ]
-        return Room(report.total, free, replace(worker.serves, saved=frozenset(saved)), worker.warm, failing)
+        return Room(report.total, free, _with_saved(worker.serves, frozenset(saved)), worker.warm, failing)
+
+
+@lru_cache(maxsize=256)
+def _with_saved(serves: ServedKeys, saved: frozenset[PoolKey]) -> ServedKeys:
+    return replace(serves, saved=saved)
+
+
+def _gist(goals: dict[PoolKey, Goal]) -> object:
+    """Worths move with every allocation, but a worker only compares them, with each other and with 0."""
+    worths = sorted({0, *(goal.worth for goal in goals.values())})
+    ranks = {worth: rank for rank, worth in enumerate(worths)}
+    return {key: (target, urgent, ranks[worth], keep) for key, (target, urgent, worth, keep) in goals.items()}
 
 
 def _grounds(report: Heartbeat) -> object:
@@ -133,5 +179,6 @@ def _grounds(report: Heartbeat) -> object:
     return (
         report.leased,
         report.stopping,
+        report.disk is not None and report.disk.full,
         {(pool.key, pool.failing) for pool in report.pools if pool.demand or pool.failing},
     )

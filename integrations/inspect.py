@@ -12,26 +12,30 @@ from shlex import quote
 from typing import Any, Literal, overload
 
 import anyio
-from inspect_ai.util import (
-    ComposeConfig,
-    ExecResult,
-    OutputLimitExceededError,
-    SandboxConnection,
-    SandboxEnvironment,
-    SandboxEnvironmentConfigType,
-    SandboxEnvironmentLimits,
-    SandboxTimeoutError,
-    SandboxUnavailableError,
-    SandboxUserUnsupportedError,
-    is_compose_yaml,
-    is_dockerfile,
-    sandboxenv,
-)
 from pydantic import BaseModel, ConfigDict
 
 from traforetto import AsyncImages, AsyncSandbox, errors
 from traforetto.common.models import Virtualization
-from traforetto.integrations import _compose
+from traforetto.integrations._extras import from_extra
+
+with from_extra("inspect"):
+    from inspect_ai.util import (
+        ComposeConfig,
+        ExecResult,
+        OutputLimitExceededError,
+        SandboxConnection,
+        SandboxEnvironment,
+        SandboxEnvironmentConfigType,
+        SandboxEnvironmentLimits,
+        SandboxTimeoutError,
+        SandboxUnavailableError,
+        SandboxUserUnsupportedError,
+        is_compose_yaml,
+        is_dockerfile,
+        sandboxenv,
+    )
+
+    from traforetto.integrations import _compose
 
 __all__ = ["TraforettoConfig", "TraforettoEnvironment"]
 

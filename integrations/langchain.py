@@ -1,9 +1,11 @@
 """A backend for LangChain's deepagents."""
 
-from deepagents.backends.protocol import ExecuteResponse, FileDownloadResponse, FileUploadResponse
-from deepagents.backends.sandbox import BaseSandbox
-
 from traforetto import Sandbox, errors
+from traforetto.integrations._extras import from_extra
+
+with from_extra("langchain"):
+    from deepagents.backends.protocol import ExecuteResponse, FileDownloadResponse, FileUploadResponse
+    from deepagents.backends.sandbox import BaseSandbox
 
 __all__ = ["TraforettoSandbox"]
 

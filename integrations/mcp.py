@@ -6,16 +6,19 @@ from contextlib import asynccontextmanager, contextmanager
 from importlib.metadata import version
 from typing import Annotated, Unpack
 
-import anyio
-from mcp.server.mcpserver import MCPServer
-from mcp.server.mcpserver.exceptions import ToolError
-from mcp.types import ImageContent, TextContent, ToolAnnotations
 from pydantic import BaseModel, Field
 
 from traforetto import errors
 from traforetto._code import CodeResult
 from traforetto._sandbox import AsyncSandbox, CreateOptions
 from traforetto.common.models import Refusal
+from traforetto.integrations._extras import from_extra
+
+with from_extra("mcp"):
+    import anyio
+    from mcp.server.mcpserver import MCPServer
+    from mcp.server.mcpserver.exceptions import ToolError
+    from mcp.types import ImageContent, TextContent, ToolAnnotations
 
 # What a tool returns goes into a model's context.
 _OUTPUT_BYTES = 50_000

@@ -21,22 +21,31 @@ SLOW = (
     "tests/controller/console/",
     "tests/deploy/test_install.py",
     "tests/deploy/test_rotation.py",
+    "tests/drivers/cloud_hypervisor/",
     "tests/drivers/kubernetes/test_pods.py",
     "tests/drivers/qemu/",
     "tests/drivers/vm_cli/test_survival.py",
     "tests/drivers/vm_cli/test_through_the_api.py",
     "tests/hub/e2b/",
+    "tests/hub/test_pages.py",
     "tests/integrations/test_inspect",
     "tests/integrations/test_langchain_suite.py",
     "tests/machine/test_debian.py",
     "tests/machine/test_host_image.py",
     "tests/machine/test_vite.py",
     "tests/machine/test_wireguard.py",
+    "tests/nix/test_vms.py",
+    "tests/reconciler/test_chaos.py",
+    "tests/reconciler/test_scale.py",
     "tests/storage/test_beside_buildah.py",
     "tests/storage/test_registry.py",
 )
 # These take too long for every run, even with --all.
-ON_REQUEST = ("tests/deploy/test_compose.py", "tests/deploy/test_systemd.py")
+ON_REQUEST = (
+    "tests/deploy/test_compose.py",
+    "tests/deploy/test_systemd.py",
+    "tests/drivers/cloud_hypervisor/test_survival.py",
+)
 
 
 def pytest_addoption(parser):
@@ -45,7 +54,9 @@ def pytest_addoption(parser):
     parser.addoption("--chaos-seed", type=int, default=1, help="the chaos run's seed")
     parser.addoption("--require-tools", action="store_true", help="fail where a missing tool would skip")
     parser.addoption(
-        "--real-hypervisor", choices=["vetu", "tart"], help="use this real CLI, not its stand-in"
+        "--real-hypervisor",
+        choices=["vetu", "tart", "cloud-hypervisor"],
+        help="use this real program, not its stand-in",
     )
 
 

@@ -1,14 +1,18 @@
 """Recent creates, weighted by age, in memory that does not grow with their rate."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
 from traforetto.common.fleet import PoolKey
+from traforetto.warmup.history import History, seconds_counted
 
 HALF_LIFE_SECONDS = 20 * 60
 WINDOW_SECONDS = 60 * 60
 BUCKET_SECONDS = 30
 MAX_KEYS = 1024
+HISTORY_SECONDS = 8 * 60 * 60  # after a key's last create
+SECONDS_COUNTED = seconds_counted(HALF_LIFE_SECONDS, WINDOW_SECONDS)  # the demand of one create a second
 
 
 def weight_at_age(age_seconds: float) -> float:
@@ -21,14 +25,16 @@ class _Bucket:
     weight: float  # as of opened_at, so that each create in it decays exactly
 
 
-class _History:
+class _Creates:
     """One key's creates, with their sum kept ready: every heartbeat asks for it."""
 
-    def __init__(self) -> None:
+    def __init__(self, now: float) -> None:
+        self.history = History(now)
         self.buckets: deque[_Bucket] = deque()
         self._sum = 0.0  # as of the first bucket's opening
 
     def add(self, now: float) -> None:
+        self.history.add(now)
         self.drop_old(now)
         if not self.buckets or now - self.buckets[-1].opened_at >= BUCKET_SECONDS:
             self.buckets.append(_Bucket(now, 0.0))
@@ -52,26 +58,35 @@ class DemandModel:
     """Creates leave the window with their bucket: up to BUCKET_SECONDS early, and never late."""
 
     def __init__(self) -> None:
-        self._histories: dict[PoolKey, _History] = {}
+        self._creates: dict[PoolKey, _Creates] = {}
 
     def __len__(self) -> int:
-        return len(self._histories)
+        return len(self._creates)
 
     def record(self, key: PoolKey, now: float) -> None:
         # Put back last, so that the first key is always the one unused for longest.
-        self._histories[key] = self._histories.pop(key) if key in self._histories else _History()
-        self._histories[key].add(now)
-        if len(self._histories) > MAX_KEYS:
+        self._creates[key] = self._creates.pop(key) if key in self._creates else _Creates(now)
+        self._creates[key].add(now)
+        if len(self._creates) > MAX_KEYS:
             self.forget_oldest()
 
     def forget_oldest(self) -> None:
-        del self._histories[next(iter(self._histories))]
+        del self._creates[next(iter(self._creates))]
 
     def weights(self, now: float) -> dict[PoolKey, float]:
-        for history in self._histories.values():
-            history.drop_old(now)
-        self._histories = {key: history for key, history in self._histories.items() if history.buckets}
-        return {key: history.weight(now) for key, history in self._histories.items()}
+        self._forget_old(now)
+        return {key: creates.weight(now) for key, creates in self._creates.items() if creates.buckets}
+
+    def histories(self, now: float, *, all_keys: bool) -> dict[PoolKey, list[float]]:
+        """Of the keys that have a weight, or with `all_keys` of all that are remembered."""
+        self._forget_old(now)
+        return {key: one.history.counts(now) for key, one in self._creates.items() if all_keys or one.buckets}
+
+    def _forget_old(self, now: float) -> None:
+        for key, creates in list(self._creates.items()):
+            creates.drop_old(now)
+            if now - creates.history.last_at > HISTORY_SECONDS:
+                del self._creates[key]
 
 
 class ClientDemand:
@@ -79,8 +94,10 @@ class ClientDemand:
 
     def __init__(self) -> None:
         self._models: dict[str, DemandModel] = {}
+        self._first_at = math.inf
 
     def record(self, client_id: str, key: PoolKey, now: float) -> None:
+        self._first_at = min(self._first_at, now)
         model = self._models[client_id] = self._models.pop(client_id, DemandModel())
         known = len(model)
         model.record(key, now)
@@ -94,3 +111,13 @@ class ClientDemand:
                 found.setdefault(key, {})[client_id] = weight
         self._models = {client_id: model for client_id, model in self._models.items() if model}
         return found
+
+    def histories(self, now: float, *, all_keys: bool) -> dict[PoolKey, dict[str, list[float]]]:
+        found: dict[PoolKey, dict[str, list[float]]] = {}
+        for client_id, model in self._models.items():
+            for key, counts in model.histories(now, all_keys=all_keys).items():
+                found.setdefault(key, {})[client_id] = counts
+        return found
+
+    def history_seconds(self, now: float) -> float:
+        return max(now - self._first_at, 0)

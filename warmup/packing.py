@@ -26,6 +26,11 @@ def spare_cores(free: Usage, total: Usage) -> int:
     return max(cores, 0) if free.live > 0 else 0
 
 
+def places_in(rooms: Iterable[Room]) -> int:
+    """How many guests of one core they hold, and at least 1."""
+    return sum(min(spare_cores(room.free, room.total), max(room.free.live, 0)) for room in rooms) or 1
+
+
 class Packing:
     """Guests are given out one key at a time. Until then an existing one has only a weak hold on its place."""
 
@@ -34,7 +39,7 @@ class Packing:
         self.given = dict.fromkeys(keys, 0)
         self._cores = [spare_cores(room.free, room.total) for room in rooms]
         self._slots = [max(room.free.live, 0) for room in rooms]
-        self._serving = _serving(rooms, self.given)
+        self._serving = serving(rooms, self.given)
         self._held: dict[PoolKey, dict[int, int]] = {key: {} for key in self.given}
         self._held_cores = [0] * len(rooms)
         self._held_slots = [0] * len(rooms)
@@ -177,7 +182,7 @@ class Packing:
             del self._held[key][index]
 
 
-def _serving(rooms: Sequence[Room], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
+def serving(rooms: Sequence[Room], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
     alike: dict[Callable[[PoolKey], bool], WorkerSet] = defaultdict(int)
     failing: dict[PoolKey, WorkerSet] = defaultdict(int)
     for index, room in enumerate(rooms):

@@ -157,6 +157,7 @@ class Worker:
 
     def _obey(self, reply: HeartbeatReply) -> None:
         self._guard.trust(reply.console_origins)
+        self.supply.pool.reports_all_history = reply.wants_all_history
         self.supply.pool.set_targets(reply.targets)
 
     def _health(self) -> dict[str, Status]:

@@ -11,6 +11,7 @@ from traforetto.common.errors import ApiError
 from traforetto.common.fleet import DiskReport, PoolKey, PoolReport, Usage
 from traforetto.common.label_lint import MOST_IMAGE_FAMILIES
 from traforetto.common.models import Exec, StartType
+from traforetto.common.nix import is_nix
 from traforetto.common.storage import SAVED
 from traforetto.common.telemetry import Labels, Telemetry
 from traforetto.worker.drivers.base import GuestSpec
@@ -24,6 +25,7 @@ class ImageFamilies:
 
     def of(self, image: str, *, admit: bool = False) -> str:
         image = "saved" if image.startswith(SAVED) else image  # its name is its client's own
+        image = "nix" if is_nix(image) else image
         name = re.split(r"[:@]", image.partition("@")[0].rpartition("/")[2])[0]
         family = re.sub(r"[^a-z0-9_-]", "_", name.lower())[:32]
         if admit and family and len(self._known) < MOST_IMAGE_FAMILIES:

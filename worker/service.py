@@ -19,6 +19,7 @@ from traforetto.common.serving.server import fleet_client, raise_open_file_limit
 from traforetto.worker.assembly import Worker
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
+from traforetto.worker.drivers.heap import reuse_freed_buffers
 from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.supply.offers import probe_drivers
@@ -51,6 +52,7 @@ async def opened_host(
 ) -> AsyncIterator[Host]:
     production = bool(settings.secrets())
     raise_open_file_limit()
+    reuse_freed_buffers()
     async with AsyncExitStack() as stack:
         store = stack.enter_context(closing(Store(settings.state_dir)))
         _claim_hostname(store, settings)

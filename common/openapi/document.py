@@ -15,7 +15,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from traforetto.common import models
 from traforetto.common.answers import ErrorEnvelope
 from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
-from traforetto.common.callers import Scope
+from traforetto.common.callers import ACCOUNT_SCOPES, Scope
 from traforetto.common.ids import SANDBOX_ID_PATTERN
 from traforetto.common.openapi.responses import shared_responses, shared_responses_of
 from traforetto.common.operation import ANY_METHOD, Content, Operation
@@ -126,6 +126,7 @@ def _describe(operation: Operation, topic: str) -> Json:
         _WEBSOCKET_NOTE if operation.is_websocket else "",
         operation.description,
         "Needs an admin token." if operation.scope is Scope.OPERATE else "",
+        f"Needs the scope `{operation.scope}`." if operation.scope in ACCOUNT_SCOPES else "",
     ]
     described: Json = {
         "operationId": operation.name,

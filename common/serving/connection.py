@@ -22,6 +22,7 @@ _SOCKET_READ_BYTES = (
 )  # it may be all tiny frames, so it grows with the message
 _OWING_READ_BYTES = 256
 _UNPACED_BYTES = 64 * limits.KIB
+_JOINED_BODY_BYTES = 32 * limits.KIB
 _EMPTY_PONG = b"\x8a\x00"  # RFC 6455 allows one unasked, and it takes no answer
 _NOBODY = asyncio.Protocol()
 _BUFFER = memoryview(bytearray(256 * limits.KIB))  # shared, since each read is copied out at once
@@ -196,6 +197,9 @@ class Connection(asyncio.BufferedProtocol):
             self._inner = BoundedHttp(app_state={_KEY: self}, **self._for_uvicorn)
             self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._inner.data_received(data)
+        if isinstance(self._inner, BoundedHttp) and self._inner.redirected:
+            self.rest()
+            return
         self.spent(watch.seconds())
         budget, room = self._budget, self._room
         if budget and room and self._waiting is None and (self._owes_turn() or self._lacks_room(room)):
@@ -256,14 +260,32 @@ class _InnerTransport:
 
     def __init__(self, transport: asyncio.Transport, connection: Connection) -> None:
         self._transport = transport
+        self._head = b""
         self.is_closing = transport.is_closing
         self.set_protocol = connection.hand_to
         self.pause_reading = partial(connection.pause_for_inner, True)
         self.resume_reading = partial(connection.pause_for_inner, False)
 
     def write(self, data: bytes) -> None:
-        if not self._transport.is_closing():  # uvicorn may not have been told yet
+        """A head waits for a body that follows in the same turn of the loop, since each write wakes the client."""
+        if self._head:
+            if len(data) <= _JOINED_BODY_BYTES:
+                self._head, data = self._head + data, b""
+            self._flush()
+        elif data[:10] == b"HTTP/1.1 2":
+            self._head, data = data, b""
+            asyncio.get_running_loop().call_soon(self._flush)
+        if data and not self._transport.is_closing():  # uvicorn may not have been told yet
             self._transport.write(data)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+    def _flush(self) -> None:
+        head, self._head = self._head, b""
+        if head and not self._transport.is_closing():
+            self._transport.write(head)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)

@@ -31,8 +31,12 @@ class IdleConnections:
         self._weight = 0
 
     def add(self, connection: Abortable, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        if (entry := self._entries.get(connection)) is not None and entry.weight == LEAST_WEIGHT:
+            entry.deadline = deadline
+            return
         self.remove(connection)
-        self._entries[connection] = _Entry(time.monotonic() + seconds, 0)
+        self._entries[connection] = _Entry(deadline, 0)
         self.weigh(connection, LEAST_WEIGHT)
 
     def weigh(self, connection: Abortable, weight: int) -> None:

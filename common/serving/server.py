@@ -59,10 +59,15 @@ def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.Asy
 
 
 @asynccontextmanager
-async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettings) -> AsyncIterator[None]:
+async def serving(
+    app: ASGIApp,
+    listener: socket.socket,
+    settings: ServiceSettings,
+    redirect: uvicorn_internals.Redirect | None = None,
+) -> AsyncIterator[None]:
     uvicorn_internals.allow_long_socket_urls()
     idle = IdleConnections()
-    protocol: Any = partial(Connection, idle, Intake())
+    protocol: Any = partial(Connection, idle, Intake(), redirect=redirect)
     config = uvicorn.Config(
         tracking(app),
         http=protocol,

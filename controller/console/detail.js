@@ -22,7 +22,7 @@ export const MOVES = {
   start: ["stopped"],
   restart: ["running", "idle", "error"],
 };
-const FORKS = { states: ["running", "idle", "hibernating", "stopped"], virtualizations: ["container", "qemu"] };
+const FORKS = { states: ["running", "idle", "hibernating", "stopped"], virtualizations: ["container", "qemu", "cloud-hypervisor"] };
 const GONE = ["sandbox_not_found", "unknown_worker", "invalid_sandbox_id", "forbidden"];
 const PARTS = [command, terminal, files, logs, reach];
 

@@ -1,41 +1,15 @@
-// Forms in a dialog, which stays open with what was typed if the service refuses.
+// The dialogs of index.html.
 
-import { byId, h, isEnabled, onSubmit, render, setEnabled } from "./dom.js";
+import { byId, h } from "./dom.js";
+import { submitting } from "./form-dialog.js";
 import { duration } from "./widgets.js";
 
 const HOUR = 3600;
 const LEASES = [HOUR / 4, HOUR, 4 * HOUR, 12 * HOUR, 24 * HOUR, 48 * HOUR];
 
-// Gives the function that opens the dialog. Its argument goes to `submit`, after the form's fields.
 export function formDialog(id, submit) {
-  const dialog = byId(id);
-  const [form, problem, button] = ["form", ".notice", ".primary"].map((part) => dialog.querySelector(part));
-  let subject;
-  form.elements.ttl_seconds?.append(
-    ...LEASES.map((value) => h("option", { value, selected: value === 4 * HOUR }, duration(value))),
-  );
-  dialog.querySelector("[type=button]").addEventListener("click", () => dialog.close());
-  onSubmit(form, async () => {
-    if (!isEnabled(button)) return;
-    setEnabled(button, false);
-    button.classList.add("busy");
-    render(problem);
-    try {
-      await submit(Object.fromEntries(new FormData(form)), subject);
-      dialog.close();
-      form.reset();
-    } catch (error) {
-      render(problem, error.message);
-      // A failure must be seen even if the dialog was dismissed while it waited.
-      if (!dialog.open && !byId("app").hidden) dialog.showModal();
-    } finally {
-      setEnabled(button, true);
-      button.classList.remove("busy");
-    }
-  });
-  return (about) => {
-    subject = about;
-    render(problem);
-    dialog.showModal();
-  };
+  byId(id)
+    .querySelector("select[name=ttl_seconds]")
+    ?.append(...LEASES.map((value) => h("option", { value, selected: value === 4 * HOUR }, duration(value))));
+  return submitting(byId(id), submit);
 }

@@ -3,6 +3,7 @@
 import { change, events, read } from "./api.js";
 import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, render, setEnabled } from "./dom.js";
+import { parsePolicy } from "./policy.js";
 import { Poller } from "./poller.js";
 import { counted, duration, secondsUntil } from "./widgets.js";
 
@@ -26,15 +27,6 @@ export function reset() {
   poller.stop();
   sandbox = null;
   show([], []);
-}
-
-// "none", "public", or hosts with commas or spaces between them.
-export function parsePolicy(text) {
-  const words = text.split(/[\s,]+/).filter(Boolean);
-  if (words.length === 1 && ["none", "public"].includes(words[0])) return words[0];
-  const odd = words.find((word) => !word.includes("."));
-  if (odd) throw new Error(`Network: "${odd}" is not none, public, or a host such as example.org`);
-  return words.length ? { allow: words } : null;
 }
 
 function show(previews, refusals) {

@@ -4,7 +4,7 @@ import { change, events, read } from "./api.js";
 import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, onSubmit, render, setEnabled } from "./dom.js";
 import { hostnameOf } from "./fleet.js";
-import { parsePolicy } from "./network.js";
+import { parsePolicy } from "./policy.js";
 import { Poller } from "./poller.js";
 import { badge, counted, duration, empty, nameOf, secondsUntil, tagsOf } from "./widgets.js";
 

@@ -5,9 +5,7 @@ import { formDialog } from "./dialogs.js";
 import { byId, h, onClick, render } from "./dom.js";
 import { Poller } from "./poller.js";
 import { openCreate } from "./sandboxes.js";
-import { counted, duration, empty, gauge, secondsUntil, size, table } from "./widgets.js";
-
-const DAY = 86400;
+import { age, counted, empty, gauge, size, table } from "./widgets.js";
 
 function panel(name, show) {
   const problem = byId(`${name}-error`);
@@ -27,11 +25,6 @@ export function start() {
 export function stop() {
   for (const poller of pollers) poller.stop();
   for (const id of ["images", "images-error", "volumes", "volumes-error"]) render(byId(id));
-}
-
-function age(time) {
-  const seconds = -secondsUntil(time);
-  return `${seconds < 2 * DAY ? duration(seconds) : counted(Math.floor(seconds / DAY), "day")} ago`;
 }
 
 const button = (label, data) => h("button", data, label);

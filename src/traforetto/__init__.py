@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from traforetto._execs import AsyncExec
     from traforetto._files import AsyncFiles
     from traforetto._local import local
+    from traforetto._pipe import AsyncPipe
     from traforetto._results import Output, Result
     from traforetto._sandbox import AsyncSandbox
     from traforetto._storage import AsyncImages, AsyncVolumes
@@ -25,6 +26,7 @@ __all__ = [
     "AsyncExec",
     "AsyncFiles",
     "AsyncImages",
+    "AsyncPipe",
     "AsyncSandbox",
     "AsyncVolumes",
     "AsyncWatch",
@@ -51,6 +53,7 @@ _HOMES = {
     "AsyncExec": "_execs",
     "AsyncFiles": "_files",
     "AsyncImages": "_storage",
+    "AsyncPipe": "_pipe",
     "AsyncSandbox": "_sandbox",
     "AsyncVolumes": "_storage",
     "AsyncWatch": "_watch",

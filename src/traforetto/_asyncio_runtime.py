@@ -3,16 +3,18 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import aclosing, asynccontextmanager
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import httpx
-
+from traforetto._http1 import Origin, is_plain
 from traforetto._network import transport_options
 from traforetto._plain_asyncio import PlainStream
-from traforetto._plain_http import is_plain
 from traforetto._runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T
+from traforetto._transport_errors import from_httpx
 
-_Idle = dict[tuple[str, str | None, bool], list[httpx.AsyncHTTPTransport | PlainStream]]
+if TYPE_CHECKING:
+    import httpx
+
+_Idle = dict[tuple[str, str | None, bool], list["httpx.AsyncHTTPTransport | PlainStream"]]
 
 
 class AsyncioRuntime:
@@ -26,16 +28,22 @@ class AsyncioRuntime:
     @asynccontextmanager
     async def exchange(self, request: Request) -> AsyncIterator[Reply]:
         idle = (await self._idle()).setdefault((*request.service, plain := is_plain(request)), [])
-        line = idle.pop() if idle else (PlainStream.to(request) if plain else None)
-        line = line or httpx.AsyncHTTPTransport(**transport_options(request.url, request.ca_file))
+        line = idle.pop() if idle else None
+        if line is None and plain and (origin := Origin.of(request)):
+            line = PlainStream(origin)
+        if line is None:
+            import httpx
+
+            line = httpx.AsyncHTTPTransport(**transport_options(request.url, request.ca_file))
         try:
             if isinstance(line, PlainStream):
                 yield await line.send(request)
             else:
-                response = await line.handle_async_request(request.for_httpx(request.content))
-                async with aclosing(response):
-                    chunks = aiter(cast(httpx.AsyncByteStream, response.stream))
-                    yield Reply(response.status_code, response.headers, chunks)
+                with from_httpx():
+                    response = await line.handle_async_request(request.for_httpx(request.content))
+                    async with aclosing(response):
+                        chunks = aiter(cast("httpx.AsyncByteStream", response.stream))
+                        yield Reply(response.status_code, response.headers, chunks)
         except BaseException:
             await line.aclose()
             raise
@@ -54,7 +62,7 @@ class AsyncioRuntime:
                 async with asyncio.timeout(seconds):
                     return await connection.recv()
 
-            yield Socket(connection.send, receive)
+            yield Socket(connection.send, receive, lambda: connection.state.name == "OPEN")
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)

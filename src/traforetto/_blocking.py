@@ -1,7 +1,7 @@
 """The blocking client: the asynchronous one, run to its end on the caller's thread."""
 
 import builtins
-from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Mapping
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Mapping, Sequence
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, Unpack
 
@@ -209,10 +209,18 @@ class Sandbox:
 
     @classmethod
     def list(
-        cls, *, tags: Mapping[str, str] | None = None, client: Client | None = None
+        cls,
+        *,
+        tags: Mapping[str, str] | None = None,
+        client: Client | None = None,
+        on_unreachable: Callable[[Sequence[str]], object] | None = None,
     ) -> builtins.list[Self]:
-        """The caller's sandboxes that have all these tags. A worker that does not answer is logged."""
-        return [cls(core) for core in finish(_Core.list(tags=tags, client=client))]
+        """The caller's sandboxes that have all these tags.
+
+        The ids of workers that do not answer go to `on_unreachable`, or else to the log.
+        """
+        found = finish(_Core.list(tags=tags, client=client, on_unreachable=on_unreachable))
+        return [cls(core) for core in found]
 
     @property
     def info(self) -> models.Sandbox:

@@ -6,14 +6,17 @@ import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import httpx
-
+from traforetto._http1 import Origin, is_plain
 from traforetto._network import transport_options
-from traforetto._plain_http import PlainConnection, is_plain
+from traforetto._plain_http import PlainConnection
 from traforetto._runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T, finish, iterate
+from traforetto._transport_errors import from_httpx
 from traforetto.errors import ConfigurationError
+
+if TYPE_CHECKING:
+    import httpx
 
 
 class BlockingRuntime:
@@ -27,8 +30,8 @@ class BlockingRuntime:
             try:
                 return self._plainly(request, idle.pop(), idle)
             except IndexError:
-                if connection := PlainConnection.to(request):
-                    return self._plainly(request, connection, idle)
+                if origin := Origin.of(request):
+                    return self._plainly(request, PlainConnection(origin), idle)
         return self._by_httpx(request)
 
     def __reduce__(self) -> str:
@@ -38,17 +41,20 @@ class BlockingRuntime:
     async def _plainly(
         self, request: Request, connection: PlainConnection, idle: list[PlainConnection]
     ) -> AsyncIterator[Reply]:
-        reusable = False
         try:
-            with connection.send(request) as response:
-                headers = {name.lower(): value for name, value in response.getheaders()}
-                yield Reply(response.status, headers, _Chunks(connection.chunks(response)))
-                reusable = response.closed and len(idle) < KEPT_CONNECTIONS
-        finally:
-            idle.append(connection) if reusable else connection.close()
+            answer, chunks = connection.send(request)
+            yield Reply(answer.status, answer.headers, _Chunks(chunks))
+        except BaseException:
+            connection.close()
+            raise
+        idle.append(connection) if connection.reusable and len(
+            idle
+        ) < KEPT_CONNECTIONS else connection.close()
 
     @asynccontextmanager
     async def _by_httpx(self, request: Request) -> AsyncIterator[Reply]:
+        import httpx
+
         idle = self._idle.setdefault(request.service, [])
         try:
             transport = idle.pop()
@@ -57,7 +63,7 @@ class BlockingRuntime:
         body = request.content
         content = body if body is None or isinstance(body, bytes) else iterate(body)
         try:
-            with closing(transport.handle_request(request.for_httpx(content))) as response:
+            with from_httpx(), closing(transport.handle_request(request.for_httpx(content))) as response:
                 yield Reply(
                     response.status_code,
                     response.headers,
@@ -84,7 +90,7 @@ class BlockingRuntime:
                 message: str | bytes = connection.recv(seconds)
                 return message
 
-            yield Socket(send, receive)
+            yield Socket(send, receive, lambda: connection.state.name == "OPEN")
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)

@@ -34,6 +34,7 @@ class ExecOptions(TypedDict, total=False):
     cols: int
     shell_id: str | None
     resumable: bool
+    if_prepared: bool
 
 
 class AsyncExec:

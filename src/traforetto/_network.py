@@ -1,24 +1,26 @@
 """How an address is reached: the certificates to trust, and the proxy to go through."""
 
 import ipaddress
-import ssl
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
-from urllib.request import getproxies, proxy_bypass
-
-import httpx
 
 from traforetto.errors import ConfigurationError
 
+if TYPE_CHECKING:
+    import ssl
+
 CONNECT_SECONDS = 10
 KEEP_ALIVE_SECONDS = 60  # the services close a connection that has been idle for 75 s
-_ONE_CONNECTION = httpx.Limits(max_connections=1, keepalive_expiry=KEEP_ALIVE_SECONDS)
 
 
 @cache
-def tls_context(ca_file: str | None) -> ssl.SSLContext:
+def tls_context(ca_file: str | None) -> "ssl.SSLContext":
+    import ssl
+
+    import httpx
+
     try:
         return ssl.create_default_context(cafile=ca_file) if ca_file else httpx.create_ssl_context()
     except OSError as error:
@@ -28,8 +30,11 @@ def tls_context(ca_file: str | None) -> ssl.SSLContext:
 
 
 def transport_options(url: str, ca_file: str | None) -> dict[str, Any]:
+    import httpx
+
+    one_connection = httpx.Limits(max_connections=1, keepalive_expiry=KEEP_ALIVE_SECONDS)
     trust = tls_context(ca_file) if url.startswith("https:") else _unused_context()
-    return {"verify": trust, "proxy": proxy_for(url), "limits": _ONE_CONNECTION}
+    return {"verify": trust, "proxy": proxy_for(url), "limits": one_connection}
 
 
 def socket_options(url: str, ca_file: str | None) -> dict[str, Any]:
@@ -47,8 +52,10 @@ def socket_options(url: str, ca_file: str | None) -> dict[str, Any]:
 
 
 @cache
-def _unused_context() -> ssl.SSLContext:
+def _unused_context() -> "ssl.SSLContext":
     """httpx wants one even for plain HTTP, and loading real certificates takes longer than a create."""
+    import ssl
+
     return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
@@ -57,6 +64,8 @@ def proxy_for(url: str) -> str | None:
     with suppress(ValueError):
         if parts.hostname == "localhost" or ipaddress.ip_address(parts.hostname or "").is_loopback:
             return None
+    from urllib.request import getproxies, proxy_bypass  # slow to load
+
     proxies = getproxies()
     proxy = proxies.get(parts.scheme) or proxies.get("all")
     if not proxy or proxy_bypass(parts.netloc):

@@ -1,87 +1,71 @@
-"""Small requests by the standard library's client, which takes a fraction of httpx's time. It fails as httpx does."""
+"""Small requests on a blocking socket. They fail as httpx's do."""
 
-import http.client
 import select
+import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 
-import httpx
-
-from traforetto._network import KEEP_ALIVE_SECONDS, proxy_for, tls_context
+from traforetto._http1 import READ_BYTES, Answer, Origin
+from traforetto._network import KEEP_ALIVE_SECONDS
 from traforetto._runtime import Request
+from traforetto._transport_errors import from_socket
 
-_SMALL_BODY_BYTES = 16 * 1024  # it fits the socket's buffer, so an early refusal cannot cut it off
-READ_BYTES = 256 * 1024
-
-
-def is_plain(request: Request) -> bool:
-    body = request.content
-    small = body is None or (isinstance(body, bytes) and len(body) <= _SMALL_BODY_BYTES)
-    return small and request.url.isascii() and "@" not in request.service[0]
+_FIRST_READ_BYTES = 32 * 1024  # a larger buffer would be mapped and unmapped for each request
 
 
 class PlainConnection:
-    def __init__(self, origin: str, ca_file: str | None) -> None:
-        scheme, _, address = origin.partition("://")
+    def __init__(self, origin: Origin) -> None:
         self._origin = origin
-        self._used_at = 0.0
-        self._connection = (
-            http.client.HTTPSConnection(address, context=tls_context(ca_file))
-            if scheme == "https"
-            else http.client.HTTPConnection(address)
-        )
+        self._socket: socket.socket | None = None
+        self._good_until = 0.0
 
-    @classmethod
-    def to(cls, request: Request) -> "PlainConnection | None":
-        """None for a service behind a proxy, or with an address that httpx should judge."""
-        with suppress(http.client.InvalidURL):
-            return None if proxy_for(request.url) else cls(*request.service)
-        return None
+    @property
+    def reusable(self) -> bool:
+        return self._good_until > time.monotonic()
 
-    def send(self, request: Request) -> http.client.HTTPResponse:
-        connection = self._connection
-        if self._stale():
-            connection.close()
-        if connection.sock is None:
-            with as_httpx(httpx.ConnectTimeout, httpx.ConnectError):
-                connection.timeout = request.timeouts["connect"]
-                connection.connect()
-        with as_httpx(httpx.ReadTimeout, httpx.ReadError):
-            connection.sock.settimeout(request.timeouts["read"])
-            assert request.content is None or isinstance(request.content, bytes)
-            target = request.url.removeprefix(self._origin)
-            connection.request(request.method, target, request.content, request.headers)
-            return connection.getresponse()
-
-    def chunks(self, response: http.client.HTTPResponse) -> Iterator[bytes]:
-        with as_httpx(httpx.ReadTimeout, httpx.ReadError):
-            while chunk := response.read1(READ_BYTES):
-                yield chunk
-            if response.length:
-                raise http.client.IncompleteRead(b"", response.length)
-        response.close()
-        self._used_at = time.monotonic()
+    def send(self, request: Request) -> tuple[Answer, Iterator[bytes]]:
+        encoded, answer = self._origin.encode(request), Answer()
+        sock = self._connected(request.timeouts["connect"])
+        self._good_until = 0
+        with from_socket():
+            if sock.gettimeout() != request.timeouts["read"]:
+                sock.settimeout(request.timeouts["read"])
+            sock.sendall(encoded)
+            while not answer.status:
+                answer.feed(sock.recv(_FIRST_READ_BYTES))
+        return answer, self._chunks(sock, answer)
 
     def close(self) -> None:
-        self._connection.close()
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
 
-    def _stale(self) -> bool:
-        """An idle connection that has something to read has been closed by the other end."""
-        if (sock := self._connection.sock) is None or time.monotonic() - self._used_at > KEEP_ALIVE_SECONDS:
-            return True
-        if not hasattr(select, "poll"):
-            return bool(select.select([sock], [], [], 0)[0])
-        poller = select.poll()
-        poller.register(sock, select.POLLIN)
-        return bool(poller.poll(0))
+    def _connected(self, seconds: float) -> socket.socket:
+        if self._socket is None or not self.reusable or _was_closed(self._socket):
+            self.close()
+            _, host, port, trust = self._origin
+            with from_socket(unsent=True):
+                self._socket = socket.create_connection((host, port), seconds)
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                if trust is not None:
+                    self._socket = trust.wrap_socket(self._socket, server_hostname=host)
+        return self._socket
+
+    def _chunks(self, sock: socket.socket, answer: Answer) -> Iterator[bytes]:
+        while answer.body or not answer.whole:
+            if answer.body:
+                yield answer.take_body()
+            else:
+                with from_socket():
+                    answer.feed(sock.recv(READ_BYTES))
+        if answer.keeps_alive:
+            self._good_until = time.monotonic() + KEEP_ALIVE_SECONDS
 
 
-@contextmanager
-def as_httpx(timeout: type[httpx.TransportError], broken: type[httpx.TransportError]) -> Iterator[None]:
-    try:
-        yield
-    except TimeoutError as error:
-        raise timeout("") from error
-    except (OSError, UnicodeError, http.client.HTTPException) as error:
-        raise broken(str(error) or type(error).__name__) from error
+def _was_closed(sock: socket.socket) -> bool:
+    """An idle connection has nothing else to read."""
+    if not hasattr(select, "poll"):
+        return bool(select.select([sock], [], [], 0)[0])
+    poller = select.poll()
+    poller.register(sock, select.POLLIN)
+    return bool(poller.poll(0))

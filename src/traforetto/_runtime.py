@@ -6,11 +6,12 @@ never suspend, so `finish` runs one to its end on the caller's own thread, with 
 
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator, Mapping
 from contextlib import AbstractAsyncContextManager
-from typing import Any, NamedTuple, Protocol, TypeVar
-
-import httpx
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from traforetto._network import proxy_for
+
+if TYPE_CHECKING:
+    import httpx
 
 T = TypeVar("T")
 _AS_IT_IS = {"accept-encoding": "identity"}
@@ -30,7 +31,9 @@ class Request(NamedTuple):
     def service(self) -> tuple[str, str | None]:
         return "/".join(self.url.split("/", 3)[:3]), self.ca_file
 
-    def for_httpx(self, content: Any) -> httpx.Request:
+    def for_httpx(self, content: Any) -> "httpx.Request":
+        import httpx
+
         url, origin = self.url, self.service[0]
         extensions: dict[str, Any] = {"timeout": self.timeouts}
         # httpx checks a URL one character at a time, and a placement's is long. A proxy needs it whole.
@@ -49,6 +52,7 @@ class Reply(NamedTuple):
 class Socket(NamedTuple):
     send: Callable[[str], Awaitable[None]]
     receive: Callable[[float], Awaitable[str | bytes]]
+    is_open: Callable[[], bool]
 
 
 class Runtime(Protocol):

@@ -6,11 +6,10 @@ import os
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
-from typing import Any, Literal, Self, TypedDict, Unpack
+from typing import Any, Literal, Self, TypedDict, Unpack, cast
 from urllib.parse import quote
 
 from traforetto import _code, _execs, errors
-from traforetto._asyncio_runtime import ASYNCIO
 from traforetto._client import Client, default_client
 from traforetto._code import AsyncCodeRun, AsyncContexts, CodeResult
 from traforetto._execs import MAX_OUTPUT_BYTES, AsyncExec, Command, ExecOptions
@@ -49,6 +48,7 @@ class CreateOptions(ForkOptions, total=False):
     volumes: Mapping[str, str] | None
     image_command: bool | None
     image_user: bool | None
+    prepare: Command | None
     idempotency_key: str | None
 
 
@@ -56,10 +56,19 @@ def _nothing() -> None:
     pass
 
 
+class _OnAsyncio:
+    """asyncio is slow to load, and the blocking client does without."""
+
+    def __get__(self, instance: object, owner: type) -> Runtime:
+        from traforetto._asyncio_runtime import ASYNCIO
+
+        return ASYNCIO
+
+
 class AsyncSandbox:
     """Get one from `create`, `connect` or `list`. Leaving an `async with` block deletes it."""
 
-    _runtime: Runtime = ASYNCIO
+    _runtime = cast(Runtime, _OnAsyncio())
 
     def __init__(self, wire: Wire, info: models.Sandbox) -> None:
         self.id = info.sandbox_id
@@ -125,9 +134,16 @@ class AsyncSandbox:
 
     @classmethod
     async def list(
-        cls, *, tags: Mapping[str, str] | None = None, client: Client | None = None
+        cls,
+        *,
+        tags: Mapping[str, str] | None = None,
+        client: Client | None = None,
+        on_unreachable: Callable[[Sequence[str]], object] | None = None,
     ) -> builtins.list[Self]:
-        """The caller's sandboxes that have all these tags. A worker that does not answer is logged."""
+        """The caller's sandboxes that have all these tags.
+
+        The ids of workers that do not answer go to `on_unreachable`, or else to the log.
+        """
         wire, found = Wire(client or default_client(), cls._runtime), []
         query = {
             "tag": [f"{name}:{value}" for name, value in (tags or {}).items()],
@@ -136,7 +152,9 @@ class AsyncSandbox:
         while True:
             page = await wire.model(models.SandboxPage, Call("GET", "/sandboxes", query))
             found += [cls(wire, info) for info in page.sandboxes]
-            if page.unreachable_workers:
+            if page.unreachable_workers and on_unreachable is not None:
+                on_unreachable(page.unreachable_workers)
+            elif page.unreachable_workers:
                 log.warning(
                     "the list lacks the sandboxes of unreachable workers: %s", page.unreachable_workers
                 )
@@ -366,6 +384,7 @@ def _body_of(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
         body["ttl_seconds"] = _AUTO_RENEWED_TTL_SECONDS
     return body | {
         "command": _execs.words_of(body.get("command")),
+        "prepare": _execs.words_of(body.get("prepare")),
         "network": _policy_of(body.get("network")),
     }
 

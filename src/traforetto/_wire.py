@@ -3,7 +3,6 @@
 import json
 import logging
 import random
-import ssl
 import time
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, suppress
@@ -11,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from urllib.parse import urlencode
 
-import httpx
 from pydantic import BaseModel, ValidationError
 
 from traforetto import errors
@@ -19,6 +17,7 @@ from traforetto._client import Client, bearer
 from traforetto._key_tokens import Traded, token_for
 from traforetto._network import CONNECT_SECONDS, socket_options
 from traforetto._runtime import Reply, Request, Runtime, Socket
+from traforetto._transport_errors import TransportError
 from traforetto.common import limits
 
 log = logging.getLogger("traforetto")
@@ -26,7 +25,6 @@ M = TypeVar("M", bound=BaseModel)
 SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
 _ANSWER_BYTES = 128 * limits.MIB
 _HELD_SECONDS = 2
-_UNSENT = (httpx.ConnectError, httpx.ConnectTimeout)
 
 # A controller that has answered before may be restarting. One that never has is not worth the wait.
 _controllers_seen: set[str] = set()
@@ -132,13 +130,13 @@ class Wire:
                 untouched = reply.status == 429 or error.code in ("no_capacity", "worker_unavailable")
                 passing = asked_wait > 0 or (error.code is None and reply.status in (502, 503, 504))
                 again = passing and (call.repeatable or untouched)
-            except httpx.TransportError as failure:
+            except TransportError as failure:
                 error = self._unreachable(url, failure)
                 known = self._sandbox_id is not None or self.client.url in _controllers_seen
-                safe = call.repeatable or isinstance(failure, _UNSENT)
+                safe = call.repeatable or failure.unsent
                 again = known and safe and not begun and not _is_distrust(failure)
                 # A service that held the request for a while was back, so this is a new outage.
-                if not isinstance(failure, (*_UNSENT, httpx.TimeoutException)):
+                if not (failure.unsent or failure.timed_out):
                     deadline = None if time.monotonic() - sent_at > _HELD_SECONDS else deadline
                 if again and call.retry:
                     await self._find_again()
@@ -198,7 +196,7 @@ class Wire:
         if self._sandbox_id is None:
             return
         url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
-        with suppress(httpx.TransportError):
+        with suppress(TransportError):
             async with self.runtime.exchange(self._request(Call("GET").without_retries(), url, {})) as reply:
                 await self._read(reply)
             # A 404 proves nothing: a new controller does not know a worker that is restarting too.
@@ -215,8 +213,8 @@ class Wire:
             error.status = reply.status
             return error
 
-    def _unreachable(self, url: str, failure: httpx.TransportError) -> errors.TraforettoError:
-        if self.client._url_is_default and url.startswith(self.client.url) and isinstance(failure, _UNSENT):
+    def _unreachable(self, url: str, failure: TransportError) -> errors.TraforettoError:
+        if self.client._url_is_default and url.startswith(self.client.url) and failure.unsent:
             return errors.UnavailableError(
                 f"nothing is listening at {self.client.url}; start a server with `traforetto dev`, "
                 "set TRAFORETTO_URL to yours, or in Python use `with traforetto.local():`"
@@ -232,6 +230,8 @@ def _retry_after(reply: Reply) -> float:
 
 
 def _is_distrust(failure: BaseException | None) -> bool:
+    import ssl
+
     while failure is not None and not isinstance(failure, ssl.SSLCertVerificationError):
         failure = failure.__cause__ or failure.__context__
     return failure is not None

@@ -45,6 +45,18 @@ def wait_until_gone(guest, *pid_files):
         eventually(lambda check=check: guest.run(check).code == 0)
 
 
+def timed_out(guest, command, seconds, **body):
+    """`command` prints once it is set up. On a busy machine its time can run out first, and it is run again."""
+
+    def attempt():
+        result = guest.run(command, timeout_seconds=seconds, **body)
+        return result.stdout and result
+
+    result = eventually(attempt, 60)
+    assert result.info["timed_out"]
+    return result
+
+
 class ExecContract:
     repeats = 200
 
@@ -106,8 +118,8 @@ class ExecContract:
 
     def test_a_timeout_kills_a_command_that_ignores_term(self, guest):
         name = unique()
-        result = guest.run(f"trap '' TERM; echo $$ > {name}.pid; sleep 15; touch {name}", timeout_seconds=1)
-        assert (result.info["timed_out"], result.code) == (True, 137)
+        command = f"trap '' TERM; echo $$ > {name}.pid; echo set; sleep 15; touch {name}"
+        assert timed_out(guest, command, 1).code == 137
         wait_until_gone(guest, f"{name}.pid")
         assert guest.run(f"test -e {name}").code == 1
 
@@ -287,6 +299,12 @@ class ExecContract:
             frames = frames_until_closed(socket)
         assert b"40 120\r\ngot hi" in stream_of(frames, "stdout")
         assert frames[-1] == {"type": "exit", "exit": {"code": 0}}
+
+    def test_every_reader_of_a_terminal_without_input_comes_to_its_end(self, guest):
+        """The first Ctrl-D only ends the unfinished line."""
+        command = "cat >/dev/null; cat; echo over"
+        result = guest.run(command, tty=True, stdin=base64.b64encode(b"no newline").decode())
+        assert result.code == 0 and result.stdout.endswith(b"over\r\n")
 
     def test_control_c_on_a_terminal_interrupts(self, guest):
         with guest.socket(command="echo up; exec sleep 600", tty="true", interactive="true") as socket:

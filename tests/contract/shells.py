@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.contract.execs import unique
+from tests.contract.execs import timed_out, unique
 from tests.harness.api import error_of, stream_of
 from tests.harness.waiting import eventually
 
@@ -76,12 +76,15 @@ class BashContract(ShellContract):
     )
     def test_a_timeout_ends_the_command_and_spares_the_shell_and_its_jobs(self, guest, shell, command):
         job, never = guest.sh("sleep 600 & echo $!", shell_id=shell), unique()
-        result = guest.run(f"KEPT=changed; {command}; touch {never}", shell_id=shell, timeout_seconds=2)
-        assert result.info["timed_out"]
+        timed_out(guest, f"KEPT=changed; echo set; {command}; touch {never}", 2, shell_id=shell)
         assert guest.sh(f"echo $KEPT; [ ! -e {never} ]", shell_id=shell) == "changed"
         assert is_running(guest, job)
         guest.ok("DELETE", f"/shells/{shell}")
         eventually(lambda: not is_running(guest, job))
+
+    def test_an_interrupt_that_comes_after_its_command_has_ended_spares_the_next(self, guest, shell):
+        guest.sh(f"kill -s USR2 {guest.sh('echo $$', shell_id=shell)}")
+        assert guest.sh("echo $KEPT", shell_id=shell) == "yes"
 
     def test_a_signal_reaches_the_command_and_skips_the_rest(self, guest, shell):
         inner = "sh -c 'trap \"echo caught; exit\" TERM; echo ready; while :; do sleep 0.1; done'; echo after"

@@ -70,6 +70,34 @@ def test_the_answer_does_not_wait_for_the_body(cluster, box):
         assert raw.recv(100).startswith(b"HTTP/1.1 307")
 
 
+def test_a_kept_connection_answers_in_order_whatever_is_mixed_with_its_redirects(cluster, box):
+    def request(method, target, *headers, body=""):
+        return "\r\n".join([f"{method} {target} HTTP/1.1", "Host: h", *headers, "", body]).encode()
+
+    smuggled = request("GET", "/nowhere").decode()
+    redirect, health = request("GET", box.path), request("GET", "/health")
+    with_body = request("PUT", box.path, f"Content-Length: {len(smuggled)}", body=smuggled)
+    chunked = request("PUT", box.path, "Transfer-Encoding: chunked", body="2\r\nhi\r\n0\r\n\r\n")
+    url = urlsplit(cluster.url)
+    with socket.create_connection((url.hostname, url.port), timeout=30) as raw, raw.makefile("rb") as answers:
+
+        def statuses(*requests):
+            raw.sendall(b"".join(requests))
+            found = []
+            for _ in requests:
+                found.append(int(answers.readline().split()[1]))
+                headers = http.client.parse_headers(answers)
+                assert headers["date"] and (found[-1] == 307) == ("location" in headers)
+                answers.read(int(headers["content-length"]))
+            return found
+
+        assert statuses(with_body, health, redirect) == [307, 200, 307]
+        assert statuses(health, redirect) == [200, 307]
+        assert statuses(chunked) + statuses(request("GET", f"/sandboxes/{UNKNOWN[1:]}")) == [307, 400]
+        assert statuses(*[redirect] * 20) == [307] * 20
+        assert statuses(request("GET", box.path, "Connection: close")) == [307] and not answers.read()
+
+
 @pytest.mark.parametrize(
     "bad", ["nonsense", UNKNOWN[:-1], UNKNOWN + "0", UNKNOWN + "%0a", UNKNOWN.upper(), "%ff"]
 )
@@ -85,12 +113,17 @@ def test_an_unknown_hash_is_not_found(cluster):
 def test_two_workers_each_get_their_own_and_a_silent_one_is_unavailable_then_unknown(make_cluster):
     cluster = make_cluster(heartbeat_seconds=0.5, forget_worker_seconds=8)
     workers = cluster.add_workers(2, cpu_cores=1, memory_mib=512)
-    boxes = {box.id.split("_")[1]: box for box in (cluster.api.create(), cluster.api.create())}
-    for worker in workers:
+    boxes = {box.id.split("_")[1]: box for box in (eventually(cluster.api.create) for _ in workers)}
+
+    def reaches_its_own(worker):
+        """Tried again, since on a busy machine a worker can miss three such short heartbeats."""
         box = boxes[worker.worker_id]
         answer = box("POST", "/exec?wait=30", json={"command": "true"})
         assert (answer.status_code, answer.url.port) == (202, worker.settings["port"])
-        assert box.sh("echo $TRAFORETTO_SANDBOX_ID") == box.id
+        return box.sh("echo $TRAFORETTO_SANDBOX_ID") == box.id
+
+    for worker in workers:
+        eventually(lambda worker=worker: reaches_its_own(worker))
     silent, other = (boxes[worker.worker_id] for worker in workers)
     assert error_of(cluster.api("GET", workers[1].url + silent.path)) == (404, "sandbox_not_found")
 

@@ -92,3 +92,68 @@ def test_a_large_fleet_spaces_its_allocations_and_loses_no_change():
     assert worker.targets() == {HOST: 8}
     assert worker.targets(0.4, leased=Usage(2, 1024, 2)) == {HOST: 8}
     assert worker.targets(0.6) == {HOST: 6}
+
+
+def test_fewest_misses_warms_what_only_the_history_remembers_and_what_an_older_worker_wants():
+    fleet = fleet_with(allocation="fewest_misses")
+    older = Reporter(fleet, "older", max_warm=0, pools=[pool(OTHER, demand=1)])
+    worker = Reporter(
+        fleet, "newer", max_warm=2, history_seconds=9000, pools=[pool(history={"a": (0, 0, 0.2, 9)})]
+    )
+    assert worker.targets(1) == {HOST: 1, OTHER: 1}
+    older.report(2, pools=[])
+    assert worker.targets(4, pools=[pool(ready=2)]) == {}
+
+
+def test_fewest_misses_weighs_the_boot_times_that_workers_measured():
+    third = HOST._replace(image="third")
+
+    def pools(seconds):
+        return [
+            pool(demand=9, boot_seconds=1),
+            pool(OTHER, demand=5, boot_seconds=1),
+            pool(third, demand=4, boot_seconds=seconds),
+        ]
+
+    worker = Reporter(fleet_with(allocation="fewest_misses"), "a", max_warm=2)
+    assert worker.targets(pools=pools(1)) == {HOST: 1, OTHER: 1}
+    assert worker.targets(2, pools=pools(5)) == {HOST: 1, third: 1}
+
+
+def test_a_new_controller_lets_workers_keep_the_guests_above_their_targets():
+    fleet = fleet_with(settled_at=6)
+    worker = Reporter(fleet, "a", pools=[pool(target_count=8, ready=7), pool(OTHER, ready=1, demand=1)])
+    targets = fleet.targets.of(worker.entry, 1)
+    assert [(one.key, bool(one.keep_seconds), one.urgent_count) for one in targets] == [
+        (HOST, True, 0),
+        (OTHER, True, 0),
+    ]
+
+
+def test_a_large_quiet_fleet_allocates_seldom_but_soon_misses_a_silent_worker():
+    fleet = fleet_with(pool=[{"image": "host", "min_count": 600}])
+    *workers, silent = (Reporter(fleet, f"w{number}", cores=2) for number in range(600))
+
+    def targets(now):
+        for worker in workers:
+            worker.report(now)
+        return [fleet.targets.of(worker.entry, now) for worker in workers]
+
+    silent.report(-4)
+    first = targets(0)
+    workers[0].report(1, max_warm=0)
+    assert targets(2) == first
+    assert sum(one.target_count for own in targets(4) for one in own) == 600
+
+
+def test_targets_are_new_when_the_order_of_their_worths_is_and_not_for_a_drift():
+    worker = Reporter(fleet_with(pool=[{"image": "third", "min_count": 1}]), "a", max_warm=5)
+
+    def targets(now, first, second):
+        worker.report(now, pools=[pool(demand=first, ready=2), pool(OTHER, demand=second, ready=2)])
+        return {one.key: one for one in worker.fleet.targets.of(worker.entry, now)}
+
+    before = targets(0, 10, 9)
+    assert before[HOST].worth > before[OTHER].worth and targets(2, 10, 9.5) == before
+    after = targets(4, 9, 10)
+    assert after[HOST].worth < after[OTHER].worth and after[HOST].target_count == before[HOST].target_count

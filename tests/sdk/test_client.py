@@ -25,6 +25,14 @@ def test_importing_the_package_loads_nothing_else():
     assert [name for name in loaded if name.startswith(("traforetto.", "httpx", "pydantic"))] == []
 
 
+def test_a_short_blocking_command_loads_no_library_that_it_does_not_use(cluster):
+    code = "import sys, traforetto\nwith traforetto.Sandbox.create() as box: box.run('true')\nprint(*sys.modules)"
+    loaded = python(code, **variables_for(cluster))
+    assert "httptools" in loaded and not {"asyncio", "httpx", "websockets", "ssl", "urllib.request"} & set(
+        loaded
+    )
+
+
 def test_using_the_client_loads_no_server_library_and_leaks_nothing(cluster):
     code = """
 import asyncio, sys, traforetto
@@ -34,7 +42,7 @@ with traforetto.Sandbox.create() as box:
 print(*sys.modules)"""
     loaded = python(code, PYTHONWARNINGS="always::ResourceWarning", **variables_for(cluster))
     server = {"starlette", "uvicorn", "uvloop", "asyncssh", "opentelemetry", "structlog", "psutil", "sqlite3"}
-    assert "httpx" in loaded and not server & set(loaded)
+    assert "pydantic" in loaded and not (server | {"httpx"}) & set(loaded)
     assert not {"traforetto.worker", "traforetto.controller", "traforetto.cli"} & set(loaded)
 
 

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from tests.harness.waiting import eventually
 from traforetto import AsyncSandbox, Client, Sandbox, errors
 
 
@@ -49,8 +50,9 @@ def test_an_interrupt_and_a_timeout_keep_the_state(notebook):
     assert next(running.events())["text"].startswith("go")
     running.interrupt()
     assert running.wait().error.name == "KeyboardInterrupt"
-    assert notebook.run_code("kept += 1\nwhile True: pass", timeout_seconds=2).timed_out
-    assert notebook.run_code("kept").value == "2"
+    busy = "more = kept + 1\nprint('set', flush=True)\nwhile True: pass"
+    assert eventually(lambda: (ran := notebook.run_code(busy, timeout_seconds=2)).stdout and ran).timed_out
+    assert notebook.run_code("more").value == "2"
 
 
 def test_contexts_are_apart_and_one_that_died_starts_anew(notebook):
@@ -73,8 +75,11 @@ async def test_in_a_container_with_only_python(client):
         ran = await box.run_code("import os; os.system('echo from a child')")
         assert (ran.stdout, ran.value) == ("from a child\n", "0")
         assert (await box.run_code("input()")).error.name == "EOFError"
-        stuck = "import signal; signal.signal(2, signal.SIG_IGN)\nwhile True: pass"
-        assert (await box.run_code(stuck, timeout_seconds=1)).timed_out
+        stuck = "import signal; signal.signal(2, signal.SIG_IGN)\nprint('set', flush=True)\nwhile True: pass"
+        for _ in range(10):  # on a busy machine its time can run out before it is stuck
+            if (ran := await box.run_code(stuck, timeout_seconds=1)).stdout:
+                break
+        assert ran.stdout and ran.timed_out
         await box.run_code("pass")  # it waits for the stuck one, and ends with it
         assert (await box.run_code("'signal' in dir()")).value == "False"
         await box.run("rm /usr/bin/python3", user="root", check=True)

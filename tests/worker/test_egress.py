@@ -218,8 +218,8 @@ def sip(link):
 
 def flood(link):
     """How many MiB went out before the reader had stopped for good."""
-    link.settimeout(3)
     for mib in range(400):
+        link.settimeout(60 if mib < 24 else 3)  # up to there, the reader is only slow
         try:
             link.sendall(bytes(1 << 20))
         except TimeoutError:

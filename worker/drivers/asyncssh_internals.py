@@ -1,19 +1,25 @@
 """All that rests on private parts of asyncssh. pyproject.toml holds it to the versions that were tested."""
 
 import asyncio
+import socket
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import asyncssh
 from asyncssh import SSHForwarder
-from asyncssh.constants import MSG_IGNORE
+from asyncssh.constants import MSG_CHANNEL_DATA, MSG_IGNORE
+from asyncssh.encryption import GCMEncryption
 from asyncssh.sftp import SFTPServerHandler
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 __all__ = [
     "SFTPServerHandler",
     "bound_forwarders",
     "is_ending",
+    "never_reload_config",
     "opening_channel",
     "round_trip",
     "streamline",
@@ -21,6 +27,9 @@ __all__ = [
 ]
 
 _GATHERED_BYTES = 16 * 1024
+_SOCKET_BYTES = 512 * 1024  # Linux doubles it
+_LENGTH_BYTES, _TAG_BYTES = 4, 16
+_DATA_HEAD = struct.Struct(">BBII")  # the padding's size, the kind, the channel and the data's size
 
 
 async def round_trip(connection: asyncssh.SSHClientConnection) -> bool:
@@ -77,7 +86,54 @@ def streamline(connection: Any) -> None:
         if kind != MSG_IGNORE:
             send_packet(kind, *parts, handler=_UNLOGGED)
 
+    def receive() -> bool:
+        taken = _take_large_data(connection)
+        return bool(receive_head()) if taken is None else taken
+
+    receive_head = connection._recv_pkthdr
     connection._send, connection.send_packet = send_together, send_unless_filler
+    connection._recv_pkthdr = receive
+    # A Unix socket's buffer does not grow by itself, and holds less than one large packet.
+    if (sock := transport.get_extra_info("socket")) is not None and sock.family == socket.AF_UNIX:
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
+
+
+def _take_large_data(connection: Any) -> bool | None:
+    """Delivers a large packet of a channel's data, which asyncssh would copy seven more times.
+
+    False while it has not all come. None, with nothing changed, leaves any other packet and any fault to asyncssh.
+    """
+    waiting, encryption = connection._inpbuf, connection._recv_encryption
+    length = waiting[:_LENGTH_BYTES]
+    if (
+        not _GATHERED_BYTES < (size := int.from_bytes(length)) <= connection._max_recv_pktlen
+        or not isinstance(encryption, GCMEncryption)
+        or not connection._auth_complete
+        or connection._decompressor
+    ):
+        return None
+    if len(waiting) < (end := _LENGTH_BYTES + size + _TAG_BYTES):
+        return False
+    cipher = encryption._cipher
+    try:
+        plain = AESGCM(cipher._key).decrypt(cipher._iv, memoryview(waiting)[_LENGTH_BYTES:end], length)
+    except InvalidTag:
+        return None
+    padding, kind, number, count = _DATA_HEAD.unpack_from(plain)
+    if (
+        kind != MSG_CHANNEL_DATA
+        or _DATA_HEAD.size + count + padding != size
+        or (channel := connection._channels.get(number)) is None
+        or channel._recv_state != "open"
+        or count > channel._recv_window
+    ):
+        return None
+    cipher._update_iv()
+    connection._inpbuf = waiting[end:]
+    channel._accept_data(plain[_DATA_HEAD.size : _DATA_HEAD.size + count])
+    connection._finish_recv_packet(kind, connection._recv_seq)
+    return True
 
 
 class _Unlogged:
@@ -115,3 +171,12 @@ def bound_forwarders() -> None:
     """
     SSHForwarder.pause_reading = _pause_unless_resuming  # type: ignore[method-assign, assignment]
     SSHForwarder.resume_reading = _resume_until_empty  # type: ignore[method-assign, assignment]
+
+
+def never_reload_config(connection: Any) -> None:
+    """A server with no config file would build all its options anew for each login."""
+
+    async def keep_options() -> None:
+        return
+
+    connection.reload_config = keep_options

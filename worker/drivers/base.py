@@ -13,6 +13,8 @@ from traforetto.common.fleet import PoolKey
 from traforetto.common.models import Virtualization
 from traforetto.common.storage import ImageConfig
 
+MOST_LAYERS = 64
+
 
 class DriverError(Exception):
     """A step failed. The message is for people, and carries the tool's own words."""
@@ -112,6 +114,8 @@ class Traits:
         False  # its driver is `Fencing`: it can have no network or a public one, but no list of hosts
     )
     far_away: bool = False  # megabytes of a session's output can be on their way, beyond SSH's window
+    pauses_to_copy: bool = False  # a VM that is held still for a fork or a snapshot, as a container is
+    most_layers: int = MOST_LAYERS  # in a saved image; past that, all but the lowest are merged
 
     @property
     def takes_policy(self) -> bool:

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 from traforetto.worker.drivers.base import Driver
+from traforetto.worker.drivers.cloud_hypervisor.driver import CloudHypervisorDriver
+from traforetto.worker.drivers.cloud_hypervisor.settings import CloudHypervisorSettings
 from traforetto.worker.drivers.container.driver import ContainerDriver
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
@@ -14,7 +16,9 @@ from traforetto.worker.drivers.vm_cli import build as vm_cli
 from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
 
 
-class DriverSettings(ContainerSettings, KubernetesSettings, QemuSettings, VmCliSettings):
+class DriverSettings(
+    ContainerSettings, KubernetesSettings, CloudHypervisorSettings, QemuSettings, VmCliSettings
+):
     """Every driver's settings together."""
 
 
@@ -23,6 +27,7 @@ def build_drivers(settings: DriverSettings, state_dir: Path, instance_id: str) -
     return {
         **vm_cli.build(settings, state_dir, instance_id),
         **qemu.build(settings, state_dir, instance_id),
+        "cloud-hypervisor": CloudHypervisorDriver(settings, state_dir / "cloud-hypervisor"),
         "container": ContainerDriver(settings, state_dir / "container", instance_id),
         "kubernetes": KubernetesDriver(settings, state_dir / "kubernetes", instance_id),
         "process": ProcessDriver(state_dir / "process"),

@@ -13,13 +13,13 @@ from uuid import uuid4
 from traforetto.worker.drivers.as_owner import AS_OWNER, subordinate_ids
 from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.freeing import aside
+from traforetto.worker.drivers.priority import NICELY
 
 _SMALL_TREE_ENTRIES = 200
 _SMALL_TREE_BYTES = 1024 * 1024
 TRASH = "trash"  # a folder in the state folder, which is emptied at each start
 TRANSFERS = "transfers"  # another such, for layers on their way to or from a registry
 _TOOL_SECONDS = 600
-NICELY = ("nice", "-n", "10")  # for work on one client's files, which must not slow the others' commands
 
 
 async def remove_tree(path: Path, trash: Path | None = None) -> None:

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from traforetto.common import fleet, limits
 from traforetto.common.errors import ApiError, no_capacity
 from traforetto.common.fleet import Placement, PlacementRequest, Ticket, Warmup
+from traforetto.common.ids import OWNER_TAG_PREFIX
 from traforetto.common.models import CreateRequest, ForkRequest
 from traforetto.common.placing import TICKET_CONTEXT
 from traforetto.common.replay import ReplayGuard
@@ -99,7 +100,8 @@ class Admission:
         """The controller places a fork too, so that quotas count it."""
         record = parent.sandbox.record
         if not isinstance(parent.sandbox.guest.driver, Forking):
-            message = f"{record.guest.virtualization} sandboxes cannot fork; container and qemu ones can"
+            kind = record.guest.virtualization
+            message = f"{kind} sandboxes cannot fork; container, qemu and cloud-hypervisor ones can"
             raise ApiError("unsupported", message)
         demand = PlacementRequest(
             client_id=record.client_id,
@@ -111,10 +113,11 @@ class Admission:
         )
         ticket = self.open_ticket((await self._place(demand)).sealed_ticket.encode())
         await self._learn_warmup(ticket)
+        tags = {name: value for name, value in record.tags.items() if not name.startswith(OWNER_TAG_PREFIX)}
         inherited = CreateRequest.model_construct(
             ttl_seconds=request.ttl_seconds,
             name=request.name,
-            tags=request.tags if "tags" in request.model_fields_set else record.tags,
+            tags=request.tags if "tags" in request.model_fields_set else tags,
             env=record.env,
             memory_mib=record.guest.memory_mib,
             network=None if record.network == "unrestricted" else record.network,

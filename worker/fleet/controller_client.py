@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import httpx
 from pydantic import BaseModel
+from pydantic_core import from_json
 
 from traforetto.common.auth import Authenticator
 from traforetto.common.errors import ApiError, RelayedError
@@ -17,15 +18,18 @@ class ControllerClient:
         self._auth = auth
         self._http = http
 
-    async def post(self, path: str, body: BaseModel, model: type[M]) -> M:
+    async def post(self, path: str, body: BaseModel, model: type[M], last: M | None = None) -> M:
+        """Fields that the answer leaves out are as in `last`."""
         try:
             answer = await self._http.post(
                 self.url + path,
                 content=body.model_dump_json(exclude_defaults=True),
                 headers=self._auth.worker_headers(),
             )
+            if last is not None and answer.status_code == httpx.codes.NO_CONTENT:
+                return last
             if answer.is_success:
-                return model.model_validate_json(answer.content)
+                return model.model_validate((vars(last) if last else {}) | from_json(answer.content))
             if answer.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE:  # also from a proxy in between
                 raise ApiError("body_too_large", f"{self.url} does not take a report of this size")
             refusal = answer.json()["error"]

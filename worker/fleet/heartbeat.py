@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 import sqlite3
 import time
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import structlog
 
 from traforetto.common import fleet
 from traforetto.common.errors import ApiError, StartupError
+from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, Waiting
 from traforetto.worker.fleet.report import Reporter
@@ -21,6 +23,7 @@ log = structlog.get_logger()
 _GATHER_SECONDS = 0.1  # changes that come close together share a report
 _FLUSH_SECONDS = 0.5
 _RESEND_SECONDS = 300  # a little over the controller's own round of tries
+_UNKNOWN_DRIVER = re.compile(r"\boffers\.([\w-]+): should be ")  # as an older controller words it
 
 
 class Heartbeats:
@@ -40,6 +43,7 @@ class Heartbeats:
         self.draining = store.fact("draining", "no") == "yes"
         self._first_epoch = store.fact("first_epoch", "")
         self._controller = controller
+        self._sender = ChangeSender(controller)
         self._reporter = reporter
         self._outbox = outbox
         self._store = store
@@ -49,6 +53,7 @@ class Heartbeats:
         self._next_report = asyncio.Event()
         self._event_bytes = BYTES_PER_REPORT
         self._last_complaint: str | None = None
+        self._unknown_drivers: set[str] = set()
 
     async def run(self) -> None:
         """Raises if the controller turns this worker away before it has ever accepted it."""
@@ -109,7 +114,7 @@ class Heartbeats:
         report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
         self._reporter.holdings.fill(report)
-        reply = await self._controller.post(fleet.HEARTBEAT_PATH, report, fleet.HeartbeatReply)
+        reply = await self._post(report)
         if self._reporter.holdings.heard(reply):
             self._outbox.changed()
         # What a controller had is lost with it, and what it said is lost with its reply.
@@ -119,6 +124,26 @@ class Heartbeats:
         # An older controller does not say when, so there it is enough to have handed them over.
         sent_ids = [event.event_id for event in report.events]
         self._outbox.delivered(sent_ids if reply.delivered_events is None else reply.delivered_events)
+        return reply
+
+    async def _post(self, report: fleet.Heartbeat) -> fleet.HeartbeatReply:
+        """An older controller refuses a whole report for one driver that it does not know, so that is left out."""
+        offered = set(report.offers)
+        while True:
+            left_out = self._unknown_drivers
+            report.offers = {name: offer for name, offer in report.offers.items() if name not in left_out}
+            report.pools = [pool for pool in report.pools if pool.key.virtualization not in left_out]
+            try:
+                reply = await self._sender.send(report)
+                break
+            except ApiError as error:
+                unknown = set(_UNKNOWN_DRIVER.findall(error.message)) & set(report.offers)
+                if not unknown or unknown | left_out >= offered:
+                    raise
+                self._unknown_drivers |= unknown
+                log.warning("drivers_not_offered", drivers=sorted(unknown), fix="upgrade the controller")
+        if self.reply and self.reply.epoch != reply.epoch:
+            self._unknown_drivers = set()  # it may have been upgraded
         return reply
 
     def _remember(self, reply: fleet.HeartbeatReply) -> None:

@@ -35,14 +35,15 @@ class Reporter:
         self._sequence = count(1)
 
     def report(self) -> fleet.Heartbeat:
-        capacity = self._supply.capacity
+        capacity, pool = self._supply.capacity, self._supply.pool
+        now, pools = time.monotonic(), pool.reports()
         return fleet.Heartbeat(
             hostname=self._settings.hostname,
             url=self._url,
             instance_id=self._store.instance_id,
             boot_id=self.boot_id,
             sequence=next(self._sequence),
-            clock=time.monotonic(),
+            clock=now,
             ticket_salt=self._store.ticket_salt,
             auth_mode="production" if self._production else "development",
             total=capacity.total,
@@ -51,7 +52,9 @@ class Reporter:
             max_warm=self._settings.max_warm_guests,
             disk=capacity.disk.report(),
             offers={name: self._offer(name) for name in self._offers},
-            pools=self._supply.pool.reports(),
+            pools=pools,
+            history_seconds=pool.demand.history_seconds(now),
+            demand_clock=now,
             sandboxes=self._sandboxes.reports(),
         )
 

@@ -17,7 +17,7 @@ from traforetto.worker.drivers.asyncssh_internals import is_ending, round_trip, 
 WINDOW_BYTES = 2 * MIB
 PACKET_BYTES = 256 * KIB
 _CHUNK_BYTES = 128 * KIB
-_UNSENT_BYTES = 4 * MIB
+_UNSENT_BYTES = 3 * MIB  # the socket holds one more
 UNPACED_BYTES = 16 * KIB  # a short command does not queue behind its client's long ones
 # What an exited command can have left on the way: the window, and two pipes at their largest.
 _TRAILING_BYTES = WINDOW_BYTES + WINDOW_BYTES // 4 + 2 * MIB
@@ -83,6 +83,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self.window_bytes = window_bytes
         self._pacer = pacer
         self._moved_bytes = 0
+        self.written_bytes = 0
         self.outcome: Outcome | None = None
         self._connection = connection
         self._on_closed = on_closed
@@ -144,7 +145,8 @@ class Channel(asyncssh.SSHClientSession[bytes]):
             if self._channel is None or self.outcome:
                 return False
             try:
-                self._channel.write(data[start : start + step])
+                self._channel.write(piece := data[start : start + step])
+                self.written_bytes += len(piece)
             except BrokenPipeError:
                 return False
         return True

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import asyncssh
 
@@ -16,6 +17,7 @@ from traforetto.worker.drivers.base import DriverError, Traits
 from traforetto.worker.guest_io.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
 
 Connection = asyncssh.SSHClientConnection
+S = TypeVar("S", bound=asyncssh.SSHUNIXSession[bytes])
 SSH_FAILURES = (asyncssh.Error, DriverError, OSError)
 
 CONNECT_SECONDS = 30
@@ -24,6 +26,7 @@ _OPENSSH_SESSIONS = 10
 _MISSED_KEEPALIVES = 3
 _MOST_CONNECTIONS = 96
 _MOST_LINGERING = 64
+_SOCKET_WINDOW_BYTES = 128 * 1024
 
 
 @dataclass(eq=False)
@@ -135,6 +138,16 @@ class Link:
                 refused.add(line)
             except SSH_FAILURES as error:
                 raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
+
+    async def open_socket(self, session: Callable[[], S], path: str) -> S:
+        """A channel to a Unix socket, on the lasting connection."""
+        connection, opened = await self.primary(), session()
+        try:
+            with opening_channel():
+                await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
+        except SSH_FAILURES as error:
+            raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
+        return opened
 
     def drop_waiting_shell(self) -> None:
         if self.waiting_shell is not None:

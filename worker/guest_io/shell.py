@@ -3,6 +3,7 @@
 A script first says one word, on standard output between NULs: that it is going ahead, or why it is not.
 """
 
+import posixpath
 import re
 from collections.abc import Callable, Mapping, Sequence
 from shlex import quote
@@ -12,6 +13,7 @@ from traforetto.common import limits
 from traforetto.common.errors import ApiError
 from traforetto.common.frames import Stream
 from traforetto.worker.drivers.guest_server.keeping import AS_USER, SWITCHED
+from traforetto.worker.drivers.guest_server.messages import Plain
 from traforetto.worker.guest_io.channel import WINDOW_BYTES, Channel, Outcome, guest_unreachable
 from traforetto.worker.guest_io.link import Link
 
@@ -67,8 +69,13 @@ def path_word(path: str) -> str:
     return quote(path if path.startswith("/") else f"./{path}")
 
 
-def command_script(command: str | Sequence[str], env: Mapping[str, str], workdir: str | None) -> str:
-    """Says `ok` and its session's id, then becomes the command. It has no variable that `env` could replace."""
+def command_script(
+    command: str | Sequence[str], env: Mapping[str, str], workdir: str | None, in_place: bool = False
+) -> str:
+    """Says `ok` and its session's id, then becomes the command. It has no variable that `env` could replace.
+
+    With `in_place`, a string gets no shell of its own.
+    """
     lines = []
     if workdir is not None:
         lines.append(f"cd {path_word(workdir)} 2>/dev/null || refuse workdir")
@@ -81,12 +88,23 @@ def command_script(command: str | Sequence[str], env: Mapping[str, str], workdir
         lines.append(f"command -v -- {quote(command[0])} >/dev/null || refuse program")
         # All words at one stroke, as there may be very many. None holds a NUL.
         run = f"{become} '" + "\0".join(command).replace("'", "'\\''").replace("\0", "' '") + "'"
-    elif len(command.encode()) > ARGUMENT_BYTES:
+    elif in_place or len(command.encode()) > ARGUMENT_BYTES:
         tried = "".join(f"command export {setting} 2>/dev/null; " for setting in passed)
         run = f"set --; {tried}eval {quote(command)}"
     else:
         run = f"{become} /bin/sh -c {quote(command)} sh"
     return "\n".join([*lines, 'say ok "${1:-$$}"', run])
+
+
+def plain_form(command: str | Sequence[str], env: Mapping[str, str], workdir: str | None) -> Plain | None:
+    """Of a command for which a shell would do no more than set `env` and enter a folder."""
+    if not isinstance(command, str) or command.startswith(("-", "+")):
+        return None
+    if workdir is not None and not (workdir.startswith("/") and posixpath.normpath(workdir) == workdir):
+        return None
+    if any(name.startswith("LD_") or name == "PWD" or _SHELLS_OWN.fullmatch(name) for name in env):
+        return None
+    return Plain(command=command, env=dict(env), workdir=workdir)
 
 
 def number_in(text: str) -> int | None:
@@ -169,7 +187,7 @@ async def send_script(
         # In braces, the shell reads all of it before it runs any.
         piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
         if order:
-            channel.send_signal(order(len(piped)))
+            channel.send_signal(order(channel.written_bytes + len(piped)))
     try:
         await channel.write(piped)
     except BaseException:

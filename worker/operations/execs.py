@@ -28,6 +28,9 @@ class ExecOperations:
         self, call: Call, order: ExecOrder, wait: float | None, on_started: Callable[[], Awaitable[None]]
     ) -> tuple[models.Exec, Page | None]:
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
+            if order.request is not None and order.request.if_prepared and not sandbox.prepared:
+                message = "if_prepared: the create had no `prepare` that is known to have succeeded"
+                order.refusal = ApiError("not_prepared", message)
             in_shell = order.request is not None and order.request.shell_id is not None
             execution = await (Residents(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
             await on_started()

@@ -40,8 +40,8 @@ class StorageOperations:
         lifecycle = self._sandboxes.get(call.sandbox_id)
         guest, name = lifecycle.sandbox.guest, request.name or f"{STEP}{request.build_key}"
         if not isinstance(guest.driver, Saving):
-            message = f"{guest.spec.virtualization} sandboxes cannot be saved; container and qemu ones can"
-            raise ApiError("unsupported", message)
+            others = "container, qemu and cloud-hypervisor ones can"
+            raise ApiError("unsupported", f"{guest.spec.virtualization} sandboxes cannot be saved; {others}")
         if not any(fnmatchcase(SAVED + name, pattern) for pattern in self._settings.allowed_images):
             raise ApiError(
                 "unsupported", "this worker could not start the image: its allowed_images lacks saved:*"
@@ -115,7 +115,8 @@ class StorageOperations:
         changed_bytes = stored.total_bytes - stored.unsaved_bytes if stored else 0
         with lifecycle.sandbox.in_use():
             async with driver_step("save the sandbox", self._settings.pull_timeout_seconds):
+                config, most_layers = guest.image_config(), guest.driver.traits.most_layers
                 snapshot = Snapshot(
-                    client_id, guest.spec, guest.image_config(), changed_bytes, lifecycle.save_layer
+                    client_id, guest.spec, config, changed_bytes, lifecycle.save_layer, most_layers
                 )
                 return (await self._supply.saved.save(snapshot, request, permit)).details()

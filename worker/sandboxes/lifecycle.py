@@ -13,6 +13,7 @@ from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibe
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.commands.keeper import Place
 from traforetto.worker.guest_io.main_process import NOT_FOUND, NOT_STARTED
+from traforetto.worker.guest_io.preparing import prepare
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import AWAKE, RECOVERY, Action, check_move, wrong_state
@@ -49,6 +50,8 @@ class Lifecycle:
         """The sandbox, awake, and kept so for as long as the block runs."""
         sandbox = self.sandbox
         with sandbox.in_use():
+            if self._moving == "prepare":
+                await self._settled()
             if sandbox.record.state not in (*AWAKE, "stopping"):
                 await self._settled(unless="wake")
                 if sandbox.record.state == "hibernating":
@@ -65,6 +68,15 @@ class Lifecycle:
             check_move(self.sandbox.record.state, action)
             self._begin(action, getattr(self, f"_{action}")())
         await self._outcome()
+
+    def begin_preparing(self, command: str | list[str]) -> None:
+        """As a move, so that every use and every other move waits for it."""
+
+        async def run() -> None:
+            self.sandbox.prepared = await prepare(self._guest.link, command, self.sandbox.env)
+
+        if self._guest.driver.traits.isolated:  # else its caller cannot know that it would change the host
+            self._begin("prepare", self.sandbox.budget.pacer.metered(run))
 
     async def copy_disk_to(self, child: GuestSpec) -> None:
         driver = self._guest.driver
@@ -243,8 +255,9 @@ class Lifecycle:
             if (state := self.sandbox.record.state) not in (*AWAKE, "hibernating", "stopped"):
                 raise wrong_state(state, name, [*AWAKE, "hibernating", "stopped"])
             await self._flush_disk()
-            # A guest on the host's kernel is held still while its files are copied.
-            with nullcontext() if self._guest.driver.traits.own_kernel else self._guest.link.paused():
+            traits = self._guest.driver.traits
+            held_still = traits.pauses_to_copy or not traits.own_kernel
+            with self._guest.link.paused() if held_still else nullcontext():
                 async with self._guests.driver_step("copy the guest's disk"):
                     await copy()
 

@@ -98,12 +98,17 @@ class Provisioner:
             raise
         sandbox.touch()
         lifecycle.watch(fresh=True)
+        if order.request.prepare is not None:
+            lifecycle.begin_preparing(order.request.prepare)
         # Once the answer is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
         is_step = guest.spec.image.startswith(SAVED + STEP)
         if (
             isinstance(order.source, FreshImage)
-            and order.source.memory_mib is None
+            and (
+                order.source.memory_mib is None
+                or self._supply.guests.can_shrink_to(guest.spec.key, order.source.memory_mib)
+            )
             and not (is_step or claims)
         ):
             self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())

@@ -60,6 +60,7 @@ class Sandbox:
         )
         self.deadline = steady_deadline(record.expires_at)
         self.gone = False
+        self.prepared = False  # not stored, so a new worker does not know it
         self._services = services
         self._requested_at = requested_at
         self._users = 0

@@ -33,9 +33,8 @@ _FENCE_SECONDS = 30
 
 def check_policy(network: NetworkPolicy, virtualization: str, traits: Traits) -> None:
     if not traits.takes_policy:
-        raise ApiError(
-            "unsupported", f"network: {virtualization} cannot enforce a policy; container and qemu can"
-        )
+        others = "container, qemu and cloud-hypervisor can"
+        raise ApiError("unsupported", f"network: {virtualization} cannot enforce a policy; {others}")
     if traits.fenced and not isinstance(network, str):
         raise ApiError(
             "unsupported", f"network: {virtualization} can enforce none and public, but no list of hosts"

@@ -13,6 +13,7 @@ from traforetto.common.fleet import PoolKey, Sizing, Warmup
 from traforetto.common.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Claim, Driver, GuestSpec
+from traforetto.worker.drivers.shrinking import Shrinking
 from traforetto.worker.egress.proxy import Egress
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
@@ -27,6 +28,7 @@ from traforetto.worker.supply.steps import driver_step
 from traforetto.worker.supply.warmup import run_warmup
 
 log = structlog.get_logger()
+_LEAST_SHRUNK_MIB = 128  # a warm guest may already use much of a smaller size
 
 
 class GuestStore(Protocol):
@@ -92,6 +94,33 @@ class Guests:
         self.known[spec.guest_id] = guest
         self._layers.hold(spec.layers)
         return guest
+
+    def can_shrink_to(self, key: PoolKey, memory_mib: int | None) -> bool:
+        driver, usual = (
+            self.drivers[key.virtualization],
+            self.sizing(key.virtualization).memory_mib(key.cpu, None),
+        )
+        small = memory_mib is not None and _LEAST_SHRUNK_MIB <= memory_mib < usual
+        return small and isinstance(driver, Shrinking) and driver.can_shrink
+
+    async def shrink(self, guest: Guest, memory_mib: int) -> bool:
+        """One that cannot be shrunk is discarded."""
+        assert isinstance(guest.driver, Shrinking)
+        spec, shrunk = guest.spec.model_copy(update={"memory_mib": memory_mib}), False
+        try:
+            with suppress(OSError):
+                if await guest.driver.shrink(spec):
+                    guest.spec, guest.usage = (
+                        spec,
+                        self.sizing(spec.virtualization).usage(spec.cpu, memory_mib),
+                    )
+                    self._capacity.hold(spec.guest_id, guest.usage)
+                    self.record(guest)
+                    shrunk = True
+        finally:
+            if not shrunk:
+                self.discard(guest)
+        return shrunk
 
     def record(self, guest: Guest) -> None:
         self._store.save_guest(guest.spec)

@@ -10,6 +10,7 @@ from traforetto.common.fleet import Offer
 from traforetto.common.models import Virtualization
 from traforetto.common.origins import is_loopback
 from traforetto.worker.drivers.base import Claiming, Driver, Mounting, Probe
+from traforetto.worker.drivers.qemu.vm_driver import VmDriver
 from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
@@ -58,6 +59,7 @@ async def probe_drivers(
             default_image=probe.default_image,
             enforces_network=traits.takes_policy,
             mounts_volumes=isinstance(drivers[name], Mounting | Claiming),
+            fetches_nix=bool(settings.nix_caches) and isinstance(drivers[name], VmDriver),
             allowed_images=settings.allowed_images,
         )
     if not any(drivers[name].traits.isolated or name in named for name in offers):

@@ -14,7 +14,8 @@ from traforetto.common.errors import ApiError
 from traforetto.common.fleet import PoolKey, PoolReport, Target, Usage, Warmup
 from traforetto.common.models import StartType
 from traforetto.common.tasks import Tasks
-from traforetto.warmup.demand import ClientDemand
+from traforetto.warmup.demand import MAX_KEYS, ClientDemand
+from traforetto.warmup.goals import Goal, Goals
 from traforetto.worker.drivers.base import Depending
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
@@ -31,7 +32,7 @@ log = structlog.get_logger()
 
 _REFILL_DELAY_SECONDS = 0.025  # lets a claimed guest's first command go ahead of the next boot
 _UNHURRIED_SECONDS = 0.1  # the same for a slower client, while most of the pool is left
-_SURPLUS_SECONDS = 3  # a target that dips for a moment should not cost a boot
+_NEWEST_BOOT_WEIGHT = 0.2
 _LIVENESS_SECONDS = 2
 _LONGEST_REASON_CHARS = 2100
 _WORTH_A_RETRY = ("driver_failed", "warmup_failed")
@@ -64,6 +65,7 @@ class Pool:
         on_change: Callable[[], None],
     ) -> None:
         self.demand = ClientDemand()
+        self.reports_all_history = False
         self._settings = settings
         self._capacity = capacity
         self._guests = guests
@@ -77,7 +79,8 @@ class Pool:
         self._warm: dict[PoolKey, list[_Warm]] = {}
         self._backoff = Backoff()
         self._crowded: set[str] = set()  # drivers
-        self._surplus_since: dict[PoolKey, float] = {}
+        self._goals = Goals(self._warm)
+        self._boot_seconds: dict[PoolKey, float] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_delay = 0.0
 
@@ -85,8 +88,9 @@ class Pool:
         self._targets = {
             target.key: target
             for target in targets
-            if target.target_count and target.virtualization in self._guests.drivers
+            if (target.target_count or target.keep_seconds) and target.virtualization in self._guests.drivers
         }
+        self._goals.by_key = {key: Goal.of(target) for key, target in self._targets.items()}
         for key in self._next_image_check.keys() - self._targets.keys():
             del self._next_image_check[key]
         self._origins = {key: origin for key, origin in self._origins.items() if key in self._targets}
@@ -148,7 +152,7 @@ class Pool:
                 self._crowded.discard(virtualization)
 
     def empty(self) -> None:
-        self._targets.clear()
+        self._targets, self._goals.by_key = {}, {}
         while self._evict(self._warm):
             pass
 
@@ -156,9 +160,10 @@ class Pool:
         """Without demand it changes nothing, and another thread may call it."""
         now = time.monotonic()
         demand = self.demand.weights(now) if with_demand else {}
+        histories = self.demand.histories(now, all_keys=self.reports_all_history) if with_demand else {}
         targets, pools, failures = dict(self._targets), dict(self._warm), self._backoff.recent(now)
         reports = []
-        for key in dict.fromkeys((*targets, *pools, *failures, *demand)):
+        for key in dict.fromkeys((*targets, *pools, *failures, *histories)):
             states = [warm.ready for warm in list(pools.get(key, ()))]
             failure = failures.get(key)
             reports.append(
@@ -169,6 +174,11 @@ class Pool:
                     booting=states.count(False),
                     demand=sum(demand.get(key, {}).values()),
                     demand_by_client=demand.get(key, {}),
+                    history={
+                        client_id: [round(count, 4) for count in counts]
+                        for client_id, counts in histories.get(key, {}).items()
+                    },
+                    boot_seconds=self._boot_seconds.get(key),
                     failing=failure is not None and failure.failing(now),
                     failed_warmup=failure.warmup_digest if failure else None,
                     last_error=failure.reason if failure else None,
@@ -196,17 +206,16 @@ class Pool:
         self._drop_surplus(now)
         self._start_boots(now)
         # Pauses run out with no word from the controller, which may be down.
-        if self._surplus_since or any(self._deficit(key) > 0 for key in self._targets):
+        if self._goals.surplus() or any(self._goals.deficit(key) > 0 for key in self._targets):
             self._converge_in(_RECHECK_SECONDS)
 
     def _drop_surplus(self, now: float) -> None:
-        surplus = [key for key in self._warm if self._deficit(key) < 0]
-        self._surplus_since = {key: self._surplus_since.get(key, now) for key in surplus}
+        deadlines = self._goals.surplus_deadlines(now)
         # A failing key has its share back for each new trial. Others keep their guests until it has passed.
-        if any(key in self._backoff and self._deficit(key) > 0 for key in self._targets):
+        if any(key in self._backoff and self._goals.deficit(key) > 0 for key in self._targets):
             return
-        for key, since in self._surplus_since.items():
-            while now - since >= _SURPLUS_SECONDS and self._deficit(key) < 0:
+        for key, deadline in deadlines.items():
+            while now >= deadline and self._goals.deficit(key) < 0:
                 self._evict([key])
 
     def _start_boots(self, now: float) -> None:
@@ -218,22 +227,20 @@ class Pool:
             wanted = [key for key in wanted if self._wants_boot(key)]
             if not wanted:
                 break
-            key = min(wanted, key=lambda key: len(self._warm.get(key, ())))
+            key = self._goals.next_to_boot(wanted)
             if self._has_spare_room(key):
                 self._boot_warm(key)
                 booting += 1
             else:
                 wanted.remove(key)
-                if not self._guests.dying:
-                    self._evict([other for other in self._warm if self._deficit(other) < 0])
-
-    def _deficit(self, key: PoolKey) -> int:
-        return (self._targets[key].target_count if key in self._targets else 0) - len(self._warm.get(key, ()))
+                # A trial cannot wait, since no surplus expires until it has passed.
+                if (self._goals.may_replace(key) or key in self._backoff) and not self._guests.dying:
+                    self._evict(self._goals.surplus())
 
     def _wants_boot(self, key: PoolKey) -> bool:
         """A key that has been failing gets one trial at a time."""
         on_trial = key in self._backoff and any(not warm.ready for warm in self._warm.get(key, ()))
-        return self._deficit(key) > 0 and not on_trial and key.virtualization not in self._crowded
+        return self._goals.deficit(key) > 0 and not on_trial and key.virtualization not in self._crowded
 
     def _has_spare_room(self, key: PoolKey) -> bool:
         warm = [warm.guest.usage for pool in self._warm.values() for warm in pool]
@@ -270,22 +277,33 @@ class Pool:
     async def _boot_cold(self, source: FreshImage, origin: Origin) -> Guest:
         key, warmup = source.key, source.warmup
         guest = self._guests.new(key, origin, source.memory_mib, source.claims)
+        # A size that one client chose badly says nothing about the key.
+        typical = source.memory_mib is None and not source.claims
         try:
             await self.take_room(guest)
-            await self._guests.boot_fresh(guest, warmup)
+            await (self._boot_timed if typical else self._guests.boot_fresh)(guest, warmup)
         except BaseException as error:
             self._guests.discard(guest)
-            # A size that one client chose badly says nothing about the key.
-            if isinstance(error, ApiError) and error.code != "no_capacity" and source.is_usual:
+            if isinstance(error, ApiError) and error.code != "no_capacity" and typical:
                 self._note_failure(key, warmup, error)
             raise
         self._backoff.clear(key)
         return guest
 
+    async def _boot_timed(self, guest: Guest, warmup: Warmup) -> None:
+        key, began = guest.spec.key, time.monotonic()
+        await self._guests.boot_fresh(guest, warmup)
+        seconds = time.monotonic() - began
+        # Put back last, so that the first key is always the one unused for longest.
+        average = self._boot_seconds.pop(key, seconds)
+        self._boot_seconds[key] = round(average + (seconds - average) * _NEWEST_BOOT_WEIGHT, 4)
+        if len(self._boot_seconds) > MAX_KEYS:
+            del self._boot_seconds[next(iter(self._boot_seconds))]
+
     def _boot_warm(self, key: PoolKey) -> None:
         guest, warmup = self._guests.new(key, self._origins[key]), self._targets[key].warmup
         self._capacity.hold(guest.spec.guest_id, guest.usage)
-        warm = _Warm(guest, warmup, self._make_warm(self._guests.boot_fresh, guest, warmup))
+        warm = _Warm(guest, warmup, self._make_warm(self._boot_timed, guest, warmup))
         warm.keeper = self._tasks.spawn(self._keep(warm), detached=True)
         self._warm.setdefault(key, []).append(warm)
 
@@ -325,7 +343,7 @@ class Pool:
         warm = max(self._warm.get(key, ()), key=lambda warm: warm.ready, default=None)
         if warm is not None:
             self._remove(warm)
-            plenty = sum(other.ready for other in self._warm.get(key, ())) > self._deficit(key)
+            plenty = sum(other.ready for other in self._warm.get(key, ())) > self._goals.deficit(key)
             self._converge_in(_UNHURRIED_SECONDS if plenty else _REFILL_DELAY_SECONDS)
         return warm
 
@@ -339,8 +357,8 @@ class Pool:
                 self._discard(warm)
 
     def _evict(self, keys: Iterable[PoolKey]) -> bool:
-        """Give up the guest that will be missed least: of the key with most to spare, and not yet ready."""
-        key = min(keys, key=lambda key: (min(self._deficit(key), 0), -len(self._warm[key])), default=None)
+        """Give up the guest that will be missed least, and one that is not yet ready if its key has any."""
+        key = self._goals.least_missed(keys)
         if key is None:
             return False
         warm = min(reversed(self._warm[key]), key=lambda warm: warm.ready)

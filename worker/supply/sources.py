@@ -24,12 +24,13 @@ class FreshImage:
     warmup: Warmup
     memory_mib: int | None = None  # where it is not that of the key's warm guests
     claims: tuple[Claim, ...] = ()
+    by_shrinking: bool = False  # a guest of the usual size can be given that `memory_mib`
     size_bytes = 0  # of the guest's own disk, at first
 
     @property
     def is_usual(self) -> bool:
-        """Whether it is what the key's warm guests are."""
-        return self.memory_mib is None and not self.claims
+        """Whether one of the key's warm guests will do."""
+        return (self.memory_mib is None or self.by_shrinking) and not self.claims
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Protocol
@@ -83,9 +84,13 @@ class Supply:
 
     async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
         """For a lease that already holds its room."""
-        if isinstance(source, FreshImage):
-            return await self.pool.acquire(source, client_id)
-        return await self._boot_copy(source, client_id), "cold"
+        if not isinstance(source, FreshImage):
+            return await self._boot_copy(source, client_id), "cold"
+        shrinks = self.guests.can_shrink_to(source.key, asked := source.memory_mib)
+        guest, start_type = await self.pool.acquire(replace(source, by_shrinking=shrinks), client_id)
+        if asked is None or asked == guest.spec.memory_mib or await self.guests.shrink(guest, asked):
+            return guest, start_type
+        return await self.pool.acquire(source, client_id)
 
     async def watch_disk(self) -> None:
         refusing: object = None

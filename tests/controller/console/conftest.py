@@ -1,23 +1,17 @@
 from contextlib import ExitStack
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
-pytest.register_assert_rewrite("tests.controller.console.tab")
-
-from tests.controller.console.tab import MARKUP, POOLS, WAIT_MILLISECONDS, Console  # noqa: E402
-from tests.harness.api import token  # noqa: E402
-from tests.harness.browser import CHROMIUM_FLAGS  # noqa: E402
-from tests.harness.cluster import Cluster  # noqa: E402
-from tests.harness.tools import need  # noqa: E402
+from tests.controller.console.tab import MARKUP, POOLS, Console
+from tests.harness.api import token
+from tests.harness.browser import chromium
+from tests.harness.cluster import Cluster
 
 
 @pytest.fixture(scope="module")
 def browser():
-    executable = need("chromium", "chromium")
-    expect.set_options(timeout=WAIT_MILLISECONDS)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=executable, args=CHROMIUM_FLAGS, timeout=120_000)
+    with chromium() as running:
+        yield running
 
 
 @pytest.fixture(scope="module")

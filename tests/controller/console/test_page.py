@@ -108,11 +108,15 @@ def test_the_buttons_follow_the_state_table_and_move_the_sandbox(fleet, create, 
 
 
 def test_looking_neither_keeps_a_sandbox_awake_nor_wakes_it_nor_disturbs_the_reader(fleet, create, visit):
+    def wakes():
+        return [line for line in fleet.workers[0].logs("sandbox_woken") if line["sandbox_id"] == box.id]
+
     box = create(name="watched", idle_timeout_seconds=1, command="echo up; exec sleep 600")
     session = box.ok("POST", "/sessions")["session_id"]
     console = visit(fleet, box)
     expect(console["#logs"]).to_contain_text("up")
     console["#command"].fill("half a comm")
+    earlier_wakes = wakes()  # it may have slept before the session began
     box.ok("DELETE", f"/sessions/{session}")
     console.shows_state("hibernating")
     expect(console["#command"]).to_be_focused()
@@ -125,7 +129,7 @@ def test_looking_neither_keeps_a_sandbox_awake_nor_wakes_it_nor_disturbs_the_rea
     console.wait_for_reads("/stats", 1)
     expect(console["#logs"]).to_contain_text("up")
     assert box.state == "hibernating"
-    assert [line for line in fleet.workers[0].logs("sandbox_woken") if line["sandbox_id"] == box.id] == []
+    assert wakes() == earlier_wakes
     console.run("echo $((2 + 3))")
     expect(console["#output .stdout"]).to_have_text("5")
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.ending import Marked, new_mark
+from traforetto.worker.drivers.kubernetes.streams import Process
 from traforetto.worker.egress.rules import address_allowed
 
 MARK = new_mark()
@@ -48,3 +49,15 @@ def test_the_public_policy_closes_all_that_the_workers_own_way_out_does():
 def test_a_pod_that_its_node_has_ended_says_why(status, cause):
     pod = {"metadata": {}, "status": status}
     assert verdicts.why_ended(pod, 0) == str(verdicts.why_not_started(pod, "any")) == f"its pod {cause}"
+
+
+async def test_errors_that_overtake_a_scripts_first_line_are_kept():
+    messages = [b"\x02too ", b"\x02early", b"\x0142\nout"]
+
+    class Socket:
+        async def recv(self, decode):
+            return messages.pop(0)
+
+    process = Process(Socket(), b"\xfdmark")
+    await process.hear_pid()
+    assert (process.pid, await process.read(), await process.read()) == (42, (1, b"out"), (2, b"too early"))

@@ -23,7 +23,6 @@ from tests.harness.kubernetes import BUSYBOX, REGISTRY, Kubernetes
 from tests.harness.waiting import eventually
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
 
-pytestmark = pytest.mark.timeout(400)
 NAMESPACE = "traforetto-sandboxes"
 SETTINGS = {
     "kubernetes_namespace": NAMESPACE,

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.contract.network import NetworkContract, world
+from tests.drivers.qemu.restoring import leave_boot_snapshot
 from tests.harness.cluster import Cluster
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
@@ -16,7 +17,7 @@ def internet(tmp_path_factory, images_dir):
 def guest(internet, images_dir, tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("network"), default_virtualization="qemu") as cluster:
         settings = {"drivers": "qemu", "qemu_images_dir": images_dir, "qemu_acceleration": "off"}
-        cluster.add_worker(prefix=internet.worker_prefix, **settings)
+        leave_boot_snapshot(cluster, cluster.add_worker(prefix=internet.worker_prefix, **settings))
         with cluster.api.create() as box:
             yield box
 

@@ -15,9 +15,10 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import psutil
 import pytest
 
-from tests.contract.execs import frames_until_closed, unique, wait_until_gone
+from tests.contract.execs import frames_until_closed, timed_out, unique, wait_until_gone
 from tests.contract.network import FLUSH_THE_RULES
 from tests.contract.survival import resumable_execs_go_on
+from tests.drivers.qemu.restoring import leave_boot_snapshot
 from tests.harness.api import Box, error_of, stream_of
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
@@ -57,7 +58,10 @@ def fleet(tmp_path_factory, images_dir, site):
 
 @pytest.fixture(scope="module")
 def vm(fleet):
+    """A restored one, as most are."""
+    leave_boot_snapshot(fleet, fleet.workers[0])
     with fleet.api.create(ttl_seconds=3600) as box:
+        assert "-incoming" in qemu_processes(fleet.workers[0])[0].cmdline()
         yield box
 
 
@@ -138,8 +142,8 @@ def test_signals_and_timeouts_reach_roots_processes(vm, how):
     assert vm.finish(exec_id).code == 137
     wait_until_gone(vm, name)
 
-    sleeper = ["sudo", "sh", "-c", f"echo $$ > {name}.b; exec sleep 600"]
-    assert vm.run(sleeper[1:] if how else sleeper, timeout_seconds=4, **how).info["timed_out"]
+    sleeper = ["sudo", "sh", "-c", f"echo $$ > {name}.b; echo set; exec sleep 600"]
+    timed_out(vm, sleeper[1:] if how else sleeper, 4, **how)
     wait_until_gone(vm, f"{name}.b")
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.drivers.qemu.restoring import leave_boot_snapshot
 from tests.harness.api import Box
 from tests.harness.registry import Registry
 from tests.harness.sdk import client_of
@@ -25,6 +26,7 @@ def test_it_is_saved_built_on_and_started_by_a_worker_that_has_only_the_registry
         cluster = make_cluster()
         options = {"drivers": "qemu", "qemu_images_dir": images_dir, "qemu_acceleration": "off"}
         first, second = cluster.add_workers(2, image_registry=registry.host, **options)
+        leave_boot_snapshot(cluster, first)
         with cluster.create_on(first, virtualization="qemu", env={"SECRET": "hush" * 8}) as vm:
             vm.sh("echo kept >file; sudo chown 7:8 file; sudo rm /etc/motd")
             key, image = vm.sh(KEY), save(vm, "env")
@@ -52,6 +54,7 @@ def test_it_is_saved_built_on_and_started_by_a_worker_that_has_only_the_registry
             vm.ok("POST", "/hibernate")
             with Box(cluster.api, vm.ok("POST", "/fork")) as child:
                 assert child.sh("cat /home/admin/file", user="root") == "kept"
+        assert not (second.state_dir / "qemu/boots").exists()
 
 
 async def test_layers_can_be_merged_without_losing_a_block(images_dir, tmp_path):

@@ -107,6 +107,11 @@ async def test_a_start_that_is_cancelled_in_a_hung_step_leaks_nothing(vetu, benc
 async def test_a_hung_stop_is_overruled_and_a_failed_delete_is_not_taken_for_done(vetu, bench_on):
     bench = bench_on(vetu)
     spec = await bench.started()
+    run = bench.driver.tool.run
+    # Only what hangs is to run out of time.
+    bench.driver.tool.run = lambda *words, **how: run(
+        *words, **({"seconds": 60} if words[0] == "list" else how)
+    )
     bench.driver.tool.command_seconds = 1
     with vetu.fault("stop", hang=True):
         await bench.driver.stop(spec)

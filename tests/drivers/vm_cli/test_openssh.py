@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.contract.execs import ExecContract, unique, wait_until_gone
+from tests.contract.execs import ExecContract, timed_out, unique, wait_until_gone
 from tests.contract.files import FileContract
 from tests.contract.shells import BashContract
 from tests.harness.api import error_of
@@ -44,8 +44,8 @@ class TestOrdinaryUser(ExecContract, FileContract, BashContract):
 
     def test_a_timeout_kills_what_runs_through_sudo(self, guest):
         name = f"/tmp/{unique()}"
-        command = f"trap '' TERM; setsid sleep 600 & echo $! > {name}; wait"
-        assert guest.run(command, user="root", timeout_seconds=3).info["timed_out"]
+        command = f"trap '' TERM; setsid sleep 600 & echo $! > {name}; echo set; wait"
+        timed_out(guest, command, 3, user="root")
         wait_until_gone(guest, name)
 
     def test_a_file_of_root_takes_user_root(self, guest):

@@ -35,8 +35,7 @@ async def test_no_command_deletes_a_download(vetu, bench_on, monkeypatch):
     bench = bench_on(vetu)
     starting = asyncio.ensure_future(bench.started())
     while not starting.done():
-        await bench.driver.list()
-        await asyncio.sleep(0.3)
+        await bench.driver.list()  # with no pause, so that one is likely to begin as a download does
     assert await bench.sh(starting.result(), "echo up") == "up"
     assert len(vetu.calls("run")) == 1
 

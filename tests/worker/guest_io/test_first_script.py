@@ -70,3 +70,12 @@ def test_a_refusal_an_upload_and_a_main_process_can_each_come_first(warm):
         assert box("GET", "/logs?follow=1").text.endswith(
             'data: main\n\nevent: exit\ndata: {"exit_code":4}\n\n'
         )
+
+
+def test_a_first_use_waits_for_the_creates_prepare(warm):
+    prepare = 'echo noise; echo noise >&2; cat; sleep 0.3; printf %s "$V" >made; cd /; exit'
+    with warm(prepare=prepare, env={"V": ODD}) as box:
+        typed = base64.b64encode(b"typed").decode()
+        assert box.sh("cat made -", stdin=typed, if_prepared=True) == ODD + "typed"
+    with warm(prepare=["sh", "-c", "sleep 0.3; echo yes >made"]) as box:
+        assert box.read("made") == b"yes\n"

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.contract.execs import timed_out
 from tests.contract.shells import BashContract, ShellContract, started_in
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
@@ -23,7 +24,7 @@ class TestBash(BashContract):
         assert guest.sh("set -u; false || echo $KEPT", shell_id=shell) == "yes"
 
     def test_a_shell_that_will_not_be_interrupted_is_ended(self, guest, shell):
-        guest.run("trap '' USR2 INT; while :; do :; done", shell_id=shell, timeout_seconds=1)
+        timed_out(guest, "trap '' USR2 INT; echo set; while :; do :; done", 1, shell_id=shell)
         eventually(
             lambda: guest("POST", "/exec", json={"command": "true", "shell_id": shell}).status_code == 409
         )
@@ -70,6 +71,7 @@ def test_a_shell_and_a_context_outlast_the_worker_and_a_sleep_but_not_a_boot(mak
     assert box.finish(running).text == "begun\nend"
     eventually(lambda: box.state == "hibernating")
     assert (box.sh("echo $kept", shell_id=shell), '"execution_count": 2' in count()) == ("yes", True)
+    box.ok("POST", "/sessions")  # only a sandbox that is awake can be restarted
     child = box.ok("POST", "/fork")
     assert fleet.api.ok("GET", child["url"] + "/shells") == {"shells": []}
     box.ok("POST", "/restart")

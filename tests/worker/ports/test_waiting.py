@@ -4,6 +4,7 @@ from websockets.exceptions import InvalidStatus
 
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
+from tests.harness.waiting import in_time
 from tests.worker.ports.sites import open_socket, site_on
 
 
@@ -26,7 +27,9 @@ def test_a_guest_that_stalls_in_its_head_gives_a_504(site):
 
 def test_a_guest_that_stalls_in_its_body_is_cut_off(site):
     with pytest.raises(httpx.RemoteProtocolError):
-        site("GET", "/ports/8000/events?after=never")
+        in_time(
+            lambda: site("GET", "/ports/8000/events?after=never").raise_for_status(), httpx.HTTPStatusError
+        )
 
 
 def test_a_guest_that_reads_nothing_holds_the_upload_back_and_gives_a_504(site):
@@ -35,7 +38,7 @@ def test_a_guest_that_reads_nothing_holds_the_upload_back_and_gives_a_504(site):
 
 
 def test_a_silent_websocket_outlasts_the_timeout(site):
-    with open_socket(site, "/ports/8001/") as socket:
+    with in_time(lambda: open_socket(site, "/ports/8001/"), InvalidStatus) as socket:
         socket.recv(30)
         with pytest.raises(TimeoutError):
             socket.recv(2.5)

@@ -54,8 +54,13 @@ def test_a_failed_warmup_and_a_client_that_leaves_yield_no_sandbox(make_cluster)
     assert "exited with 9" in failed.text and "private detail" not in failed.text
     with pytest.raises(httpx.ReadTimeout):
         cluster.api("POST", "/sandboxes", json={"cpu": 2}, timeout=2)
-    eventually(lambda: not worker.guest_folders() and cluster.report(worker)["cpu_allocated"] == 0, 20)
-    assert cluster.api.ok("GET", "/sandboxes")["sandboxes"] == []
+    eventually(  # sooner than the script would end
+        lambda: (
+            not worker.guest_folders()
+            and cluster.report(worker)["cpu_allocated"] == 0
+            and cluster.api.ok("GET", "/sandboxes")["sandboxes"] == []
+        )
+    )
 
 
 def test_a_worker_cut_off_from_its_controller_serves_on_and_is_found_again(make_cluster):
@@ -110,6 +115,12 @@ def test_a_jump_of_the_workers_clock_neither_ends_nor_stretches_a_lease(make_clu
     eventually(lambda: brief("GET").status_code == 404)
 
 
+def fill_the_disk(filler):
+    with filler.open("ab", buffering=0) as file, pytest.raises(OSError, match="No space left"):
+        for _ in range(512):
+            file.write(bytes(65536))
+
+
 def test_a_full_disk_gives_clear_errors_and_a_delete_cures_it(make_cluster):
     need_root("to mount a small disk")
     cluster = make_cluster()
@@ -127,17 +138,18 @@ def test_a_full_disk_gives_clear_errors_and_a_delete_cures_it(make_cluster):
             # The worker keeps its own files within the disk, so one that it does not know of has to fill it.
             filler = Path(f"/proc/{worker.process.pid}/root{state}/output/{hog.id}/filler")
             filler.parent.mkdir(parents=True, exist_ok=True)
-            with pytest.raises(OSError, match="No space left"):
-                filler.write_bytes(bytes(32 * 2**20))
+            fill_the_disk(filler)
             assert error_of(hog("POST", f"/exec/{flood}/stdin", content=b"\n")) == (507, "disk_full")
             hog.ok("DELETE", f"/exec/{flood}?signal=CONT")
             eventually(lambda: hog.ok("GET", f"/exec/{flood}")["state"] == "failed")
             assert "No space left" in hog.ok("GET", f"/exec/{flood}")["error"]
             assert cluster.api("GET", f"{worker.url}/health").status_code == 503
             # The database's log has a little room of its own, which renewals use up.
-            refused = eventually(
-                lambda: (one := box("PATCH", "/lease?ttl_seconds=999")).is_error and one, 60, 0
-            )
+            for _ in range(5000):
+                fill_the_disk(filler)  # the worker may have freed some of its own
+                refused = cluster.api("PATCH", f"{box.created['url']}/lease?ttl_seconds=999")
+                if refused.is_error:
+                    break
             assert error_of(refused) == (507, "disk_full")
             assert error_of(cluster.api("POST", "/sandboxes")) == (507, "disk_full")
         assert box.sh("cat note") == "old"

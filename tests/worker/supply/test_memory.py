@@ -1,5 +1,9 @@
 """A create's own `memory_mib`, and containers that share memory."""
 
+import os
+
+import pytest
+
 from tests.harness.api import Box, error_of
 from tests.harness.waiting import eventually
 
@@ -7,7 +11,7 @@ POOL = '[[pool]]\nimage = "host"\nmin_count = 1\n'
 TOTAL = "awk '/MemTotal/ {print $2 / 1024}' /proc/meminfo"
 
 
-def test_a_size_of_its_own_is_cold_and_lasts_through_a_fork_and_a_restart(make_cluster):
+def test_a_larger_size_is_cold_and_lasts_through_a_fork_and_a_restart(make_cluster):
     cluster = make_cluster(config=POOL)
     worker = cluster.add_worker(cpu_cores=8, memory_mib=2048, max_warm_guests=1)
     eventually(lambda: cluster.warm() == 1)
@@ -37,3 +41,28 @@ def test_overcommit_lets_more_fit_and_leaves_the_default_size(make_cluster):
     cluster.api.create()
     refused = first("POST", "/start")
     assert error_of(refused) == (503, "no_capacity") and "memory_overcommit" in refused.text
+
+
+def test_a_warm_container_is_shrunk_to_a_smaller_size_in_every_way(make_cluster):
+    cluster = make_cluster(config=POOL)
+    worker = cluster.add_worker(cpu_cores=4, memory_mib=4096, max_warm_guests=1)
+    eventually(lambda: cluster.warm() == 1)
+    box, cold = (cluster.api.create(memory_mib=size) for size in (200, 100))
+    if box.created["start_type"] == "cold" and os.geteuid() != 0:
+        pytest.skip("containers have no memory cgroup here")
+    assert (box.created["start_type"], box.created["memory_mib"], box.sh(TOTAL)) == ("warm", 200, "200")
+    shared = "df -m --output=size /dev/shm | tail -1; cat /proc/sys/kernel/shmall"
+    assert cold.sh(shared).split() == ["50", "6400"]
+    eventually(lambda: box.sh(shared).split() == ["100", "12800"])
+    assert box.run("python3 -c 'b\"x\" * 300_000_000'").frames[-1]["exit"]["reason"] == "out_of_memory"
+    eventually(lambda: cluster.report(worker)["memory_mib_allocated"] == 200 + 100 + 1024)
+    cluster.restart(worker)
+    assert Box(cluster.api, box.ok("POST", "/fork")).sh(TOTAL) == box.sh(TOTAL) == "200"
+
+
+def test_a_warm_container_that_uses_too_much_is_passed_over(make_cluster):
+    cluster = make_cluster(config=POOL + 'warmup_script = "head -c 70M /dev/zero >/dev/shm/held"\n')
+    cluster.add_worker(cpu_cores=4, memory_mib=4096, max_warm_guests=1)
+    eventually(lambda: cluster.warm() == 1)
+    box = cluster.api.create(memory_mib=150)
+    assert (box.created["start_type"], box.sh(TOTAL)) == ("cold", "150")

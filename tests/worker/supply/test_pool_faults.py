@@ -20,7 +20,7 @@ from traforetto.worker.settings import HostSettings
 from traforetto.worker.supply.sources import FreshImage
 from traforetto.worker.supply.supply import Supply
 
-GOOD, BROKEN = PoolKey("process", "good", 1), PoolKey("process", "broken", 1)
+GOOD, OTHER, BROKEN = (PoolKey("process", image, 1) for image in ("good", "other", "broken"))
 
 
 class FickleDriver(ProcessDriver):
@@ -62,10 +62,12 @@ async def pool(driver, tmp_path):
         await driver.close()
 
 
-def want(pool, counts):
+def want(pool, counts, **terms):
     script, seconds = STOCK_WARMUP
     pool.set_targets(
-        Target(**key._asdict(), target_count=count, warmup_script=script, warmup_timeout_seconds=seconds)
+        Target(
+            **key._asdict(), target_count=count, warmup_script=script, warmup_timeout_seconds=seconds, **terms
+        )
         for key, count in counts.items()
     )
 
@@ -134,3 +136,37 @@ async def test_a_guest_that_is_dropped_the_moment_it_is_ready_is_followed_no_fur
     await until(keeper.done)
     assert keeper.cancelled()
     await until(lambda: len(driver.started) == 2 and ready(pool) == 1)
+
+
+def held(pool):
+    return {report.key: report.ready + report.booting for report in pool.reports()}
+
+
+async def test_a_kept_surplus_gives_way_to_an_urgent_target_and_a_request_but_not_to_a_small_change(
+    pool, driver
+):
+    want(pool, {GOOD: 4})
+    await until(lambda: ready(pool) == 4)
+    want(pool, {GOOD: 0, OTHER: 4}, urgent_count=1, keep_seconds=600)
+    await until(lambda: held(pool) == {GOOD: 3, OTHER: 1} and ready(pool) == 4)
+    want(pool, {GOOD: 0, OTHER: 4}, urgent_count=1, keep_seconds=600)
+    assert (held(pool), len(driver.started)) == ({GOOD: 3, OTHER: 1}, 5)
+    _, start_type = await pool.acquire(FreshImage(GOOD._replace(cpu=2), STOCK_WARMUP), "alice")
+    assert (start_type, held(pool)) == ("cold", {GOOD: 1, OTHER: 1})
+    assert (await pool.acquire(FreshImage(GOOD, STOCK_WARMUP), "alice"))[1] == "warm"
+
+
+async def test_a_kept_surplus_goes_in_the_end_with_no_word_from_the_controller(pool):
+    want(pool, {GOOD: 2})
+    await until(lambda: ready(pool) == 2)
+    began = time.monotonic()
+    want(pool, {GOOD: 1}, keep_seconds=4)
+    await until(lambda: ready(pool) == 1)
+    assert time.monotonic() - began >= 4
+
+
+async def test_a_keys_boot_time_is_measured_with_its_script(pool):
+    await pool.acquire(FreshImage(GOOD, STOCK_WARMUP._replace(script="sleep 0.3")), "alice")
+    pool.demand.record("alice", GOOD, time.monotonic())
+    [report] = pool.reports()
+    assert report.boot_seconds >= 0.3 and list(report.history) == ["alice"]

@@ -34,10 +34,8 @@ class Cgroup:
         self._record.write_text(json.dumps({"version": 1, "places": [one._asdict() for one in self._places]}))
         for place in self._places:
             os.mkdir(place.path)
-        memory, quota = spec.memory_mib * MIB, spec.cpu * _PERIOD_MICROSECONDS
-        self._write("memory", ("memory.limit_in_bytes", memory), ("memory.max", memory))
-        with suppress(FileNotFoundError):  # a kernel that does not count swap
-            self._write("memory", ("memory.memsw.limit_in_bytes", memory), ("memory.swap.max", 0))
+        quota = spec.cpu * _PERIOD_MICROSECONDS
+        self.limit_memory(spec.memory_mib)
         # Version 1 inherits both from the parent, which may swap, or wait for memory instead of killing.
         self._write("memory", ("memory.swappiness", 0), None)
         self._write("memory", ("memory.oom_control", 0), None)
@@ -47,6 +45,12 @@ class Cgroup:
         except OSError as error:
             if error.errno != errno.EINVAL:  # version 1 refuses a quota above the parent's, which then holds
                 raise
+
+    def limit_memory(self, memory_mib: int) -> None:
+        memory = memory_mib * MIB
+        self._write("memory", ("memory.limit_in_bytes", memory), ("memory.max", memory))
+        with suppress(FileNotFoundError):  # a kernel that does not count swap
+            self._write("memory", ("memory.memsw.limit_in_bytes", memory), ("memory.swap.max", 0))
 
     @property
     def places(self) -> list[Place]:

@@ -40,6 +40,7 @@ from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.saved_layers import SavedLayers
 from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.drivers.container.shared_memory import Shrunk
 from traforetto.worker.drivers.container.volume_mount import VolumeMount
 from traforetto.worker.drivers.forked import ForkedGuests
 from traforetto.worker.drivers.trees import remove_tree
@@ -47,6 +48,7 @@ from traforetto.worker.drivers.trees import remove_tree
 log = structlog.get_logger()
 
 _PROBE_SECONDS = 30
+_FIRST_COMMAND_SECONDS = 0.1
 _COLLECT_SECONDS = 600
 _OVER_BUDGET = "over-budget"
 _PAUSED = "paused-for-fork"
@@ -220,6 +222,31 @@ class ContainerDriver(ForkedGuests):
             if said["in_the_way"] is not None:
                 raise PathInTheWay(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
 
+    @property
+    def can_shrink(self) -> bool:
+        return any("memory" in place.controllers for place in self._cgroup_parents)
+
+    async def shrink(self, spec: GuestSpec) -> bool:
+        cgroup = self._cgroup(spec.guest_id)
+        if cgroup.memory_bytes() > spec.memory_mib * MIB // 2:
+            return False
+        await asyncio.to_thread(
+            cgroup.limit_memory, spec.memory_mib
+        )  # the kernel may first have to drop cached files
+        self.pid_file(spec.guest_id).signal(signal.SIGUSR1)
+        self._tasks.spawn(self._lower_shared_memory(spec), detached=True)
+        return True
+
+    async def _lower_shared_memory(self, spec: GuestSpec) -> None:
+        """It takes a process, and only spares the guest harm from itself, so its first command goes ahead."""
+        await asyncio.sleep(_FIRST_COMMAND_SECONDS)
+        if (pid := self.pid_file(spec.guest_id).live_pid()) is not None:
+            with suppress(DriverError, OSError):  # it is being deleted
+                async with self._zygote.child(
+                    {"shrunk": Shrunk(pid=pid, memory_mib=spec.memory_mib)}, {"lowered"}
+                ):
+                    pass
+
     async def measure(self, spec: GuestSpec) -> Consumption:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.has("cpuacct") and cgroup.has("memory"):
@@ -311,16 +338,18 @@ class ContainerDriver(ForkedGuests):
                         return None
         guest_id = new_id("probe")
         try:
+            # Not under the deadline: a busy machine builds it slowly, and the next trial isolates less.
+            version = await self.resolve("host")
+            spec = GuestSpec(
+                guest_id=guest_id,
+                virtualization="container",
+                image="host",
+                image_version=version,
+                cpu=1,
+                memory_mib=128,
+            )
             try:
                 async with asyncio.timeout(_PROBE_SECONDS):
-                    spec = GuestSpec(
-                        guest_id=guest_id,
-                        virtualization="container",
-                        image="host",
-                        image_version=await self.resolve("host"),
-                        cpu=1,
-                        memory_mib=128,
-                    )
                     await self.start(spec)
             finally:
                 await self.destroy(guest_id)

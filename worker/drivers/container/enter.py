@@ -16,6 +16,7 @@ from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, bec
 from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
 from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.isolation import Isolation
+from traforetto.worker.drivers.container.shared_memory import limit_system_v
 from traforetto.worker.drivers.container.size_view import SizeView
 from traforetto.worker.drivers.guest_network import netlink, plan
 from traforetto.worker.drivers.guest_network.sockets import Sockets
@@ -110,7 +111,7 @@ def _single_account(isolation: Isolation, tell_pid: Callable[[int], None]) -> It
         _become(host_id)
         linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
     linux.unshare_as(0, 0, linux.CLONE_NEWIPC)
-    _limit_shared_memory(isolation)
+    limit_system_v(isolation["memory_mib"])
     linux.unshare_as(
         isolation["guest_id"], isolation["guest_id"], _KINDS | linux.CLONE_NEWNS | linux.CLONE_NEWPID
     )
@@ -156,7 +157,7 @@ def _range_of_ids(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iter
         if not inner.recv(1):
             os._exit(0)
         linux.unshare(_KINDS | linux.CLONE_NEWIPC)
-        _limit_shared_memory(isolation)
+        limit_system_v(isolation["memory_mib"])
         yield
         if not inner.recv(1):
             os._exit(0)
@@ -166,14 +167,6 @@ def _range_of_ids(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iter
 def _mount_own_proc() -> None:
     linux.mount("", "/", flags=linux.MS_REC | linux.MS_PRIVATE)
     linux.mount("proc", "/proc", "proc", linux.MS_NOSUID | linux.MS_NODEV | linux.MS_NOEXEC)
-
-
-def _limit_shared_memory(isolation: Isolation) -> None:
-    """System V memory outlives its processes, so no kill would free it. Only a root may set its limit."""
-    with suppress(OSError):  # before Linux 5.19, only the host's root
-        linux.write(
-            "/proc/sys/kernel/shmall", str(isolation["memory_mib"] * _MIB // 4 // resource.getpagesize())
-        )
 
 
 def _raise_network() -> tuple[Sockets | None, str | None]:

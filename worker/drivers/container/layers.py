@@ -13,6 +13,7 @@ from itertools import islice
 from traforetto.worker.drivers.as_owner import become_owner
 from traforetto.worker.drivers.container.attributes import is_own
 from traforetto.worker.drivers.container.copying import FOLDER, READING, Copier, new_folder
+from traforetto.worker.drivers.priority import NICENESS
 
 _MOST_FLUSHED = 500  # past this many, one by one is slower than the whole file system
 
@@ -61,6 +62,7 @@ def main(action: str, *paths: str) -> None:
     if os.geteuid() != 0:
         become_owner()
     if action == "size":
+        os.nice(NICENESS)
         os.execvp("du", ["du", "-skx", *paths])
     if action == "flush":
         return _flush(*paths)

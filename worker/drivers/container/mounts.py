@@ -7,6 +7,7 @@ from contextlib import suppress
 from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE
 from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.isolation import Isolation
+from traforetto.worker.drivers.container.shared_memory import tmpfs_options
 from traforetto.worker.drivers.container.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_REC
 
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
@@ -92,8 +93,7 @@ def _mount_layers(isolation: Isolation, options: str) -> None:
 
 
 def _mount_devices(dev: str, isolation: Isolation) -> None:
-    # No kill frees these files, so they must never fill the guest's memory.
-    options = f"mode=755,size={isolation['memory_mib'] * 512}k,nr_inodes={isolation['memory_mib'] * 32}"
+    options = f"mode=755,{tmpfs_options(isolation['memory_mib'])}"
     linux.mount("tmpfs", dev, "tmpfs", MS_NOSUID | MS_NODEV, options)
     for name in _DEVICES:
         os.close(os.open(f"{dev}/{name}", os.O_CREAT | os.O_WRONLY))

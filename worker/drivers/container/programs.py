@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from traforetto.common.settings import ENV_PREFIX
-from traforetto.worker.drivers.trees import NICELY
+from traforetto.worker.drivers.priority import NICELY
 
 
 class Ran(NamedTuple):
@@ -21,9 +21,9 @@ def own_program(module: str) -> tuple[str, ...]:
     return sys.executable, "-P", "-m", f"{__package__}.{module}"
 
 
-async def run_program(*argv: str | Path, cwd: Path | None = None) -> Ran:
+async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool = True) -> Ran:
     process = await asyncio.create_subprocess_exec(
-        *NICELY,
+        *(NICELY if nicely else ()),
         *argv,
         cwd=cwd,
         env={name: value for name, value in os.environ.items() if not name.startswith(ENV_PREFIX)},

@@ -51,6 +51,7 @@ class SizeView:
         self._total_kib = isolation["memory_mib"] * 1024
         self._timer: asyncio.Handle | None = None
         self._usage: list[int] = []
+        self._limit: int | None = None
         os.sched_setaffinity(0, isolation["cores"])
         linux.mount("tmpfs", top := mount_point(root, "sys"), "tmpfs", _PLAIN, "mode=755")
         os.makedirs(f"{top}/fs/cgroup")
@@ -74,6 +75,13 @@ class SizeView:
             wait = self._refreshed_at + _REFRESH_SECONDS - time.monotonic()
             self._timer = asyncio.get_running_loop().call_later(wait, self._tick)
 
+    def follow_limit(self) -> None:
+        """After the worker has lowered it."""
+        with suppress(OSError, ValueError):
+            if self._limit is not None:
+                self._total_kib = int(_read(self._limit)) // 1024
+                self._refresh()
+
     def _tick(self) -> None:
         self._timer = None
         with suppress(OSError):
@@ -87,6 +95,9 @@ class SizeView:
                 if "memory" in controllers:
                     names = ("memory.usage_in_bytes" if version == 1 else "memory.current", "memory.stat")
                     self._usage = [os.open(f"{path}/{name}", os.O_RDONLY) for name in names]
+                    self._limit = os.open(
+                        f"{path}/memory.{'limit_in_bytes' if version == 1 else 'max'}", os.O_RDONLY
+                    )
                 if version == 2 and "memory" in controllers:
                     linux.mount(path, top, flags=MS_BIND)
                 for name in {"memory", "cpu", "cpuacct"}.intersection(controllers) if version == 1 else ():

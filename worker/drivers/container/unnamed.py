@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from traforetto.worker.drivers.container import syscalls as linux
+from traforetto.worker.drivers.priority import NICENESS
 
 _DELETED = " (deleted)"
 _IN_MEMORY = ("/dev/", "/memfd:", "/SYSV", "/[")  # which the memory limit counts
@@ -56,5 +57,6 @@ def _is_unnamed(name: str) -> bool:
 
 if __name__ == "__main__":
     linux.join_namespace(os.open(f"/proc/{sys.argv[1]}/ns/user", os.O_RDONLY))
+    os.nice(NICENESS)
     size_bytes, pids = unnamed_files(map(int, sys.argv[2:]))
     print(size_bytes, *pids)

@@ -55,6 +55,7 @@ class Child:
     def __init__(self, listener: Listener) -> None:
         self.listener: Listener | None = listener
         self.input_bytes = 0
+        self.preface = b""  # goes ahead of its output
         self._loop = asyncio.get_running_loop()
         self._process: subprocess.Popen[bytes] | None = None
         self._outputs: dict[int, int] = {}
@@ -134,6 +135,7 @@ class Child:
 
     def resume(self) -> None:
         self._cancel_first_read()
+        self._give_preface()
         for descriptor in self._outputs:
             self._loop.add_reader(descriptor, self._forward, descriptor)
 
@@ -163,6 +165,7 @@ class Child:
         """The listener gets all that the command wrote, whatever its background children go on to do."""
         if self._process is not None:
             self._process.returncode = code
+        self._give_preface()
         for descriptor in list(self._outputs):
             left = _DRAIN_BYTES
             while left > 0 and (count := self._forward(descriptor)):
@@ -170,6 +173,11 @@ class Child:
         if self.listener is not None:
             self.listener.ended(code)
         self.let_go()
+
+    def _give_preface(self) -> None:
+        preface, self.preface = self.preface, b""
+        if preface and self.listener is not None:
+            self.listener.output(STDOUT, preface)
 
     def _cancel_first_read(self) -> None:
         if self._first_read is not None:
@@ -229,3 +237,8 @@ class Child:
             os.close(self._input)
             self._input = None
             self._pending_input.clear()
+
+
+def name_of_signal(number: int) -> str:
+    named = number < 32 and number in signal.valid_signals()
+    return signal.Signals(number).name.removeprefix("SIG") if named else str(number)

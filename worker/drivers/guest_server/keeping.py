@@ -13,8 +13,14 @@ An order is the first line of an exec request, or the name in a signal request o
 To a server that cannot change users, the last is a comment.
 """
 
-SERVER_VERSION = "Traforetto_2"  # the first that keeps commands
+SERVER_VERSION = "Traforetto_3"  # the first with the shared channel of `messages.py`
+FIRST_KEEPING_VERSION = "Traforetto_2"
 PREFIX = "#traforetto "
 AS_USER = f"{PREFIX}as "
 SWITCHED = "switched"
 KEPT_BYTES = 1024 * 1024
+
+
+def said(*words: str) -> bytes:
+    """As a script would say them."""
+    return f"\0traforetto {' '.join(words)}\0".encode()

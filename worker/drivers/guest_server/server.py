@@ -8,14 +8,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import asyncssh
 
-from traforetto.worker.drivers.asyncssh_internals import streamline
+from traforetto.worker.drivers.asyncssh_internals import never_reload_config, streamline
 from traforetto.worker.drivers.guest_network.relay import Relay
 from traforetto.worker.drivers.guest_network.sockets import Sockets
-from traforetto.worker.drivers.guest_server.child import Children
 from traforetto.worker.drivers.guest_server.keeping import SERVER_VERSION
-from traforetto.worker.drivers.guest_server.kept import Kept
+from traforetto.worker.drivers.guest_server.messages import SHARED_PATH
 from traforetto.worker.drivers.guest_server.session import ProcessSession
+from traforetto.worker.drivers.guest_server.shared_session import SharedSession
 from traforetto.worker.drivers.guest_server.shells import Shells
+from traforetto.worker.drivers.guest_server.starting import Starter
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,19 +25,21 @@ PACKET_BYTES = 256 * 1024
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, children: Children, shells: Shells, kept: dict[str, Kept]) -> None:
-        self._children = children
-        self._kept = kept
-        self._shells = shells
+    def __init__(self, starter: Starter) -> None:
+        self._starter = starter
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         streamline(conn)
+        never_reload_config(conn)
 
     def begin_auth(self, username: str) -> bool:
         return False
 
     def session_requested(self) -> ProcessSession:
-        return ProcessSession(self._children, self._shells, self._kept)
+        return ProcessSession(self._starter)
+
+    def unix_connection_requested(self, dest_path: str) -> SharedSession | bool:
+        return dest_path == SHARED_PATH and SharedSession(self._starter)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
         return dest_host in _LOOPBACK
@@ -62,10 +65,9 @@ def without_threads() -> None:
 
 
 async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcceptor:
-    children = Children()
-    kept: dict[str, Kept] = {}
+    starter = Starter(shells)
     options: dict[str, Any] = {
-        "server_factory": lambda: _Server(children, shells, kept),
+        "server_factory": lambda: _Server(starter),
         "server_version": SERVER_VERSION,
         "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
         "config": None,

@@ -1,25 +1,22 @@
 """One SSH session, which runs a command or takes up one that is kept."""
 
 import signal
-import subprocess
 from contextlib import suppress
 from functools import partial
 
 import asyncssh
 
-from traforetto.worker.drivers.guest_server.accounts import acting_as
-from traforetto.worker.drivers.guest_server.child import STDERR, STDOUT, Child, Children
-from traforetto.worker.drivers.guest_server.keeping import AS_USER, PREFIX, SWITCHED
+from traforetto.worker.drivers.guest_server.child import STDERR, STDOUT, Child, name_of_signal
+from traforetto.worker.drivers.guest_server.keeping import AS_USER, PREFIX, said
 from traforetto.worker.drivers.guest_server.kept import Kept
 from traforetto.worker.drivers.guest_server.sftp import become_sftp_server
-from traforetto.worker.drivers.guest_server.shells import Shells
+from traforetto.worker.drivers.guest_server.starting import Starter
 
 
 class ProcessSession(asyncssh.SSHServerSession[bytes]):
-    def __init__(self, children: Children, shells: Shells, kept: dict[str, Kept]) -> None:
-        self._children = children
-        self._shells = shells
-        self._all_kept = kept
+    def __init__(self, starter: Starter) -> None:
+        self._starter = starter
+        self._all_kept = starter.kept
         self._child: Child | None = None
         self._kept: Kept | None = None
 
@@ -45,43 +42,23 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             return self._spawn(command, words)
         if verb == "attach":
             return self._attach(words[0], [*map(int, words[1:3])])
-        self._release(words)
+        self._starter.release(words)
         self._say("ok", *self._all_kept)
         return self.ended(0)
 
     def _spawn(self, command: str | None, keep: list[str] | None) -> None:
-        argv, environment, size = self._shells.argv(command), self._shells.environment, None
-        account = None
-        if (accounts := self._shells.accounts) is not None:
-            account = accounts.usual
-            if command is not None and command.startswith(AS_USER):
-                if (wanted := accounts.named(command.removeprefix(AS_USER).partition("\n")[0])) is None:
-                    self.output(STDERR, b"the guest has no such account\n")
-                    return self.ended(126)
-                environment = (
-                    environment if wanted.uid == account.uid else {**environment, **wanted.environment}
-                )
-                account, argv = wanted, [*argv, SWITCHED]
-        if term := self._channel.get_terminal_type():
-            environment, size = {**environment, "TERM": term}, self._channel.get_terminal_size()[:2]
-        sftp = partial(become_sftp_server, self._channel, self._shells)
-        self._shells.enter_workdir()
-        self._child = Child(self)
-        try:
-            with acting_as(account):
-                self._child.spawn(
-                    self._children, argv, environment, size, sftp if self._channel.get_subsystem() else None
-                )
-        except (OSError, subprocess.SubprocessError) as error:
-            self.output(STDERR, f"cannot start {argv[0]}: {error}\n".encode())
-            return self.ended(126)
-        if self._shells.on_start is not None:
-            self._shells.on_start()
-        return None if keep is None else self._keep(keep)
+        term = self._channel.get_terminal_type()
+        terminal = (term, self._channel.get_terminal_size()[:2]) if term else None
+        sftp = partial(become_sftp_server, self._channel, self._starter.shells)
+        self._child = self._starter.start(
+            self, command, terminal, sftp if self._channel.get_subsystem() else None
+        )
+        if self._child is not None and keep is not None:
+            self._keep(keep)
 
     def _keep(self, words: list[str]) -> None:
         name, script_bytes, timeout_seconds, *done = words
-        self._release(done)
+        self._starter.release(done)
         if self._child is not None and self._child.live_pid:
             self._kept = Kept(self._child, self, int(script_bytes), float(timeout_seconds))
             self._all_kept[name] = self._kept
@@ -90,7 +67,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         kept = self._all_kept.get(name)
         if kept is not None and kept.input_bytes < 0:
             kept.child.send_signal(signal.SIGKILL)
-            self._release([name])
+            self._starter.release([name])
         if kept is None or kept.input_bytes < 0 or not kept.holds(offsets):
             self._say("gone" if name in self._all_kept else "unknown")
             return self.ended(0)
@@ -99,13 +76,8 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         kept.stored(offsets)
         return kept.attach(self)
 
-    def _release(self, names: list[str]) -> None:
-        for name in names:
-            if kept := self._all_kept.pop(name, None):
-                kept.release()
-
     def _say(self, *words: str) -> None:
-        self.output(STDOUT, f"\0traforetto {' '.join(words)}\0".encode())
+        self.output(STDOUT, said(*words))
 
     @property
     def _own_child(self) -> Child | None:
@@ -121,7 +93,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if code >= 0:
             self._channel.exit(code)
         else:
-            self._channel.exit_with_signal(_signal_name(-code))
+            self._channel.exit_with_signal(name_of_signal(-code))
 
     def pause_input(self) -> None:
         self._channel.pause_reading()
@@ -164,8 +136,3 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             self._kept.stored([*map(int, words)])
         elif isinstance(number := getattr(signal, f"SIG{signal_name}", None), signal.Signals):
             child.send_signal(number)
-
-
-def _signal_name(number: int) -> str:
-    named = number < 32 and number in signal.valid_signals()
-    return signal.Signals(number).name.removeprefix("SIG") if named else str(number)

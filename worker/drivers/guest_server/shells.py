@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from traforetto.worker.drivers.guest_server.accounts import Accounts
 
+_PRELUDE = "_tf_limits"
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -43,6 +45,20 @@ class Shells:
         if command is None:
             return ["/bin/sh", "-c", f'{prelude}exec "${{SHELL:-/bin/sh}}" -l']
         return ["/bin/sh", "-c", prelude + command]
+
+    def for_one_shell(self, command: str, env: Mapping[str, str]) -> tuple[list[str], dict[str, str]] | None:
+        """Arguments and environment for the shell that both takes the limits and runs the command."""
+        if self.limits is None:
+            return ["/bin/sh", "-c", command, "sh"], {**self.environment, **env}
+        if self.limits.disk_is_full:
+            return None
+        # On the command's own first line, so that its errors give the right line numbers.
+        prelude = {_PRELUDE: f"{self.limits.as_script()}unset {_PRELUDE}"}
+        return ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {command}', "sh"], {
+            **self.environment,
+            **env,
+            **prelude,
+        }
 
     def enter_workdir(self) -> None:
         """Anew for each command, as the last one may have replaced the folder."""

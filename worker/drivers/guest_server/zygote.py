@@ -18,10 +18,11 @@ from typing import Any, NoReturn
 import asyncssh
 
 from traforetto.worker.drivers.asyncssh_internals import bound_forwarders
-from traforetto.worker.drivers.container import enter, syscalls, volume_mount
+from traforetto.worker.drivers.container import enter, shared_memory, syscalls, volume_mount
 from traforetto.worker.drivers.guest_server.accounts import Accounts
 from traforetto.worker.drivers.guest_server.server import accept_on, serve, without_threads
 from traforetto.worker.drivers.guest_server.shells import Shells
+from traforetto.worker.drivers.heap import reuse_freed_buffers
 from traforetto.worker.drivers.ssh import name_the_local_user
 
 
@@ -29,6 +30,7 @@ def main() -> None:
     requests = socket.socket(fileno=int(sys.argv[1]))
     name_the_local_user()
     bound_forwarders()
+    reuse_freed_buffers()
     asyncio.run(_rehearse())
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
@@ -64,10 +66,15 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             sys.path.clear()
             tell(in_the_way=volume_mount.mount_volume(plan["volume"]))
             os._exit(0)
+        if "shrunk" in plan:
+            shared_memory.lower_limits(plan["shrunk"])
+            tell(lowered=True)
+            os._exit(0)
         limits = accounts = on_start = network = network_failure = None
         if isolation := plan.get("container"):
             limits, view, network, network_failure = enter.enter(isolation, lambda pid: tell(pid=pid))
             on_start = view.keep_fresh
+            signal.signal(signal.SIGUSR1, lambda *_: view.follow_limit())
             accounts = None if isolation["scheme"] == "single" else Accounts(isolation["guest_id"])
         else:
             syscalls.adopt_orphans()

@@ -45,7 +45,7 @@ class Process:
         self.code: int | None = None  # None if it was lost
         self.trouble = ""
         self._socket = socket
-        self._unread: tuple[int, bytes] | None = None
+        self._unread: list[tuple[int, bytes]] = []
 
     async def hear_pid(self) -> None:
         said = {STDOUT: b"", STDERR: b""}
@@ -59,12 +59,15 @@ class Process:
         line, _, rest = said[STDOUT].partition(b"\n")
         if not (len(line) < 10 and line.strip().isdigit() and int(line) > 1):
             raise DriverError("the pod's shell gave an answer that makes no sense")
-        self.pid, self._unread = int(line), (STDOUT, rest) if rest else None
+        # The streams travel apart, so the script's errors can overtake this line.
+        self.pid, self._unread = (
+            int(line),
+            [one for one in ((STDOUT, rest), (STDERR, said[STDERR])) if one[1]],
+        )
 
     async def read(self) -> tuple[int, bytes] | None:
-        if self._unread is not None:
-            chunk, self._unread = self._unread, None
-            return chunk
+        if self._unread:
+            return self._unread.pop(0)
         with suppress(ConnectionClosed):
             while self.code is None and not all(stream.ended for stream in self._streams.values()):
                 holding = next((number for number, stream in self._streams.items() if stream.holds_back), 0)

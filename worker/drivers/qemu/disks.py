@@ -10,7 +10,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from traforetto.common.nix import is_nix
 from traforetto.worker.drivers.base import CachedImage, DriverError, ImageError, PullPermit, unlimited_pull
+from traforetto.worker.drivers.nix.images import NixImages
 from traforetto.worker.drivers.qemu.images import Image, find_image, read_image
 from traforetto.worker.drivers.qemu.monitor import Monitor
 from traforetto.worker.drivers.qemu.tools import put_in_place, run_tool
@@ -25,13 +27,16 @@ _FORK_FDSET = 1
 
 
 class Bases:
-    def __init__(self, images_dir: Path, folder: Path) -> None:
+    def __init__(self, images_dir: Path, folder: Path, nix: NixImages) -> None:
+        self.nix = nix
         self._images_dir = images_dir
         self._folder = folder
         self._changing = asyncio.Lock()
 
     async def pin(self, name: str, permit: PullPermit = unlimited_pull) -> str:
         """Keep the image as it is now, and give its version."""
+        if is_nix(name):
+            return await self.nix.pin(name, permit)
         image = find_image(self._images_dir, name)
         if not (self._folder / name / image.version).exists():
             async with permit() as claim, self._changing:
@@ -40,8 +45,13 @@ class Bases:
         os.utime(self._folder / name / image.version)
         return image.version
 
+    async def hold(self, name: str, guest: Path) -> None:
+        """Keep a Nix image's paths from the collector for as long as the guest has its folder."""
+        if is_nix(name):
+            await self.nix.hold(name, guest)
+
     def cached(self) -> list[CachedImage]:
-        return [
+        return self.nix.cached() + [
             CachedImage(pinned.name, file_bytes(pinned.iterdir()), pinned.stat().st_mtime)
             for pinned in self._folder.glob("[!.]*/*")
         ]
@@ -51,12 +61,15 @@ class Bases:
         for pinned in list(self._folder.glob(f"[!.]*/{version}")):
             evicted.mkdir(exist_ok=True)
             pinned.rename(evicted / str(time.time_ns()))
+        await self.nix.evict(version)
         await remove_tree(evicted)
 
     async def make_disk(self, name: str, version: str, guest: Path) -> None:
+        if is_nix(name):
+            return await make_disk_on(await self.nix.files_for(name, guest), guest)
         if not (self._folder / name / version).exists():
             version = await self.pin(name)  # it was rebuilt a moment ago
-        await make_disk_on(self._folder / name / version, guest)
+        return await make_disk_on(self._folder / name / version, guest)
 
     async def _pin(self, name: str, image: Image) -> None:
         if (self._folder / name / image.version).exists():

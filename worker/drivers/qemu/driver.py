@@ -3,30 +3,13 @@
 import asyncio
 from pathlib import Path
 
+import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.common.storage import ImageConfig
-from traforetto.worker.drivers.base import (
-    CachedImage,
-    DriverError,
-    GuestSpec,
-    Hibernation,
-    ImageError,
-    Probe,
-    PullPermit,
-    Stored,
-    Traits,
-    unlimited_pull,
-)
-from traforetto.worker.drivers.qemu.booting import boot
-from traforetto.worker.drivers.qemu.disks import (
-    BASE,
-    DISK,
-    Bases,
-    copy_live_disk,
-    copy_resting_disk,
-    make_disk_on,
-)
+from traforetto.common.nix import is_nix
+from traforetto.worker.drivers.base import CachedImage, DriverError, GuestSpec, Hibernation, Probe, Traits
+from traforetto.worker.drivers.qemu.boot_snapshots import MOST_MEMORY_MIB, BootSnapshots
+from traforetto.worker.drivers.qemu.disks import BASE, DISK, copy_live_disk, copy_resting_disk
 from traforetto.worker.drivers.qemu.emulator import (
     INSTALL,
     NATIVE,
@@ -36,43 +19,42 @@ from traforetto.worker.drivers.qemu.emulator import (
     find_emulator,
     missing_program,
 )
-from traforetto.worker.drivers.qemu.images import DEFAULT_IMAGE, Image, find_image, image_names, read_image
+from traforetto.worker.drivers.qemu.images import Image, read_image
 from traforetto.worker.drivers.qemu.machine import Machine
 from traforetto.worker.drivers.qemu.memory import SavedMemory
-from traforetto.worker.drivers.qemu.saved_layers import SavedLayers
 from traforetto.worker.drivers.qemu.settings import QemuSettings
-from traforetto.worker.drivers.trees import file_bytes, remove_tree
+from traforetto.worker.drivers.qemu.vm_driver import BUILD, VmDriver
+from traforetto.worker.drivers.trees import remove_tree
+
+log = structlog.get_logger()
 
 _TRIAL_SECONDS = {"auto": 5, "required": 60}  # nested KVM is slow, and an operator who asks for it will wait
 _PROBE_SECONDS = 90
-_BOOT_SECONDS = 240  # below the worker's usual deadline, so that the error can show the console
-_BUILD = "traforetto image build"
 
 
-class QemuDriver:
+class QemuDriver(VmDriver[Machine]):
     traits = Traits(own_kernel=True, enforces_network=True)
 
     def __init__(self, settings: QemuSettings, folder: Path) -> None:
+        super().__init__(settings, folder, Machine)
         self._settings = settings
-        self._guests = folder / "guests"
-        self._bases = Bases(settings.qemu_images_dir, folder / "bases")
-        self.layers = SavedLayers(folder / "saved")
+        self._snapshots = BootSnapshots(folder / "boots")
+        self._logins: dict[str, SSHClientConnection] = {}  # from a boot, for the next `connect`
         self._emulator: Emulator | None = None
         self._choice: tuple[Accelerator, str | None] | None = None
+        self._emulated_images: dict[str, tuple[Accelerator, str | None]] = {}
 
     async def probe(self) -> Probe:
-        images_dir = self._settings.qemu_images_dir
         if program := missing_program():
-            return Probe(False, f"{program} is not installed", f"{INSTALL} && {_BUILD}")
+            return Probe(False, f"{program} is not installed", f"{INSTALL} && {BUILD}")
         try:
-            if not (names := image_names(images_dir)):
-                return Probe(False, f"there is no VM image in {images_dir}", _BUILD)
-            default = DEFAULT_IMAGE if DEFAULT_IMAGE in names else names[0]
+            if obstacle := self._image_obstacle():
+                return obstacle
+            default = self._default_image()
             async with asyncio.timeout(_PROBE_SECONDS):
-                accelerator, why_emulated = await self._accelerator(find_image(images_dir, default))
                 emulator = await self._find_emulator()
-        except ImageError as error:
-            return Probe(False, str(error), _BUILD)
+                # With only Nix images there is no kernel to try before the first boot.
+                accelerator, why_emulated = await self._accelerator(default) if default else (None, None)
         except TimeoutError:
             return Probe(False, f"QEMU did not answer in {_PROBE_SECONDS} s", INSTALL)
         except (DriverError, OSError) as error:
@@ -83,98 +65,106 @@ class QemuDriver:
             warnings.append(f"guests are emulated, which is slow and a weaker wall: {why_emulated}")
         if not emulator.sandboxed:
             warnings.append("QEMU runs without a seccomp filter here")
-        how = "emulation" if accelerator == "tcg" else accelerator.upper()
-        return Probe(True, f"QEMU {emulator.release} with {how}", None, tuple(warnings), default)
-
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
-        return await self._bases.pin(image, permit)
-
-    async def cached_images(self) -> list[CachedImage]:
-        return self._bases.cached()
-
-    async def evict_image(self, version: str) -> None:
-        await self._bases.evict(version)
-
-    async def stored(self, guest_id: str) -> Stored:
-        folder = self._machine(guest_id).folder
-        return Stored(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
+        detail = f"QEMU {emulator.release}"
+        if accelerator:
+            detail += " with " + ("emulation" if accelerator == "tcg" else accelerator.upper())
+        return Probe(True, detail, None, tuple(warnings), default.folder.name if default else None)
 
     async def start(self, spec: GuestSpec) -> None:
-        machine = self._new_machine(spec)
         await self.stop(spec)
-        if not (machine.folder / DISK).exists():
-            if spec.layers:
-                await make_disk_on(self.layers.base_at(spec.layers[-1]), machine.folder)
-            else:
-                await self._bases.make_disk(spec.image, spec.image_version, machine.folder)
-        emulator = await self._find_emulator()
+        machine, emulator = self._machine(spec.guest_id), await self._find_emulator()
+        restorable = self._is_restorable(spec) and not (machine.folder / DISK).exists()
+        await self._prepare(spec)
         accelerator, _ = await self._accelerator(read_image(machine.folder / BASE))
-        machine.set_up(Hardware(board=emulator.board, accelerator=accelerator))
-        await boot(machine, emulator, spec, _BOOT_SECONDS)
+        machine.choose(Hardware(board=emulator.board, accelerator=accelerator, pauses=restorable))
+        if not restorable:
+            login = await machine.boot(emulator, spec)
+        elif restored := await self._snapshots.restore(machine, emulator, spec):
+            login = restored
+        else:
+            await self._prepare(spec)
+            login = await self._snapshots.boot(machine, emulator, spec)
+        self._logins[spec.guest_id] = login
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
-        return await self._machine(spec.guest_id).connect()
+        login = self._logins.pop(spec.guest_id, None)
+        return login if login and not login.is_closed() else await super().connect(spec)
 
     async def stop(self, spec: GuestSpec) -> None:
+        self._log_out(spec.guest_id)
         machine = self._machine(spec.guest_id)
         await machine.end()
         SavedMemory(machine).discard()
 
     async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        self._log_out(spec.guest_id)
         return await SavedMemory(self._machine(spec.guest_id)).save()
 
     async def wake(self, spec: GuestSpec) -> None:
         await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
 
-    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        await self._copy_disk(parent, self._new_machine(child).folder)
-
-    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
-        await self._copy_disk(spec, self.layers.make(layer_id))
-        await self.layers.settle(layer_id, spec, rests_on)
-
-    def image_config(self, spec: GuestSpec) -> ImageConfig:
-        return ImageConfig()
-
     async def destroy(self, guest_id: str) -> None:
+        self._log_out(guest_id)
         machine = self._machine(guest_id)
         await machine.kill()
         await remove_tree(machine.folder)
 
     async def close(self) -> None:
-        """It holds nothing open between calls."""
+        for guest_id in list(self._logins):
+            self._log_out(guest_id)
 
-    async def _copy_disk(self, spec: GuestSpec, target: Path) -> None:
-        source = self._machine(spec.guest_id)
+    async def cached_images(self) -> list[CachedImage]:
+        """The worker asks at its start, when an image has changed, and every so often."""
+        self._drop_useless_snapshots()
+        return await super().cached_images() + self._snapshots.cached()
+
+    async def evict_image(self, version: str) -> None:
+        self._snapshots.evict(version)
+        await super().evict_image(version)
+        self._drop_useless_snapshots()
+
+    def _drop_useless_snapshots(self) -> None:
+        images = self._bases.cached() if self._settings.qemu_boot_snapshots else []
+        self._snapshots.keep_only({image.version for image in images})
+
+    def _log_out(self, guest_id: str) -> None:
+        if login := self._logins.pop(guest_id, None):
+            login.abort()
+
+    async def _copy_disk(self, source: Machine, target: Path) -> None:
         if source.live and not SavedMemory(source).exists:
             async with source.monitor() as monitor:
                 await copy_live_disk(monitor, source.folder, target)
         else:
             await copy_resting_disk(source.folder, target)
 
-    def _machine(self, guest_id: str) -> Machine:
-        return Machine(self._guests / guest_id)
-
-    def _new_machine(self, spec: GuestSpec) -> Machine:
-        machine = self._machine(spec.guest_id)
-        machine.folder.mkdir(0o700, parents=True, exist_ok=True)
-        return machine
+    def _is_restorable(self, spec: GuestSpec) -> bool:
+        """Saved and Nix images are their clients', and nothing of a client may be in a snapshot."""
+        operators = spec.saved is None and not is_nix(spec.image)
+        return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MOST_MEMORY_MIB
 
     async def _find_emulator(self) -> Emulator:
         self._emulator = self._emulator or await find_emulator()
         return self._emulator
 
     async def _accelerator(self, image: Image) -> tuple[Accelerator, str | None]:
-        """With the reason, if it is emulation. The trial boots `image`'s kernel, once for each worker."""
-        if self._choice is None:
-            wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
-            reason: str | None = "qemu_acceleration is off"
-            if wish != "off":
-                reason = await emulator.why_not_native(image, _TRIAL_SECONDS[wish])
-            if reason and wish == "required":
-                raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
-            self._choice = ("tcg" if reason else NATIVE, reason)
-        return self._choice
+        """With the reason, if it is emulation. The trial boots `image`'s kernel.
 
-    async def list(self) -> dict[str, bool]:
-        return {folder.name: Machine(folder).live for folder in self._guests.glob("*")}
+        The probe's trial holds for the worker. A client's kernel may be at fault itself, so its failure
+        holds only for its own image.
+        """
+        if choice := self._choice or self._emulated_images.get(image.version):
+            return choice
+        wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
+        reason: str | None = "qemu_acceleration is off"
+        if wish != "off":
+            reason = await emulator.why_not_native(image, _TRIAL_SECONDS[wish])
+        if reason and wish == "required":
+            raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
+        choice = ("tcg" if reason else NATIVE, reason)
+        if reason and wish != "off" and image.folder.parent != self._settings.qemu_images_dir:
+            log.warning("image_emulated", image_version=image.version, reason=reason)
+            self._emulated_images[image.version] = choice
+        else:
+            self._choice = choice
+        return choice

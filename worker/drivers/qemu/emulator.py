@@ -19,6 +19,7 @@ NATIVE: Accelerator = "hvf" if sys.platform == "darwin" else "kvm"
 
 _ARM = host_architecture() == "arm64"
 _PROGRAM, _BOARD = ("qemu-system-aarch64", "virt") if _ARM else ("qemu-system-x86_64", "q35")
+_CONSOLE = "ttyAMA0" if _ARM else "ttyS0"
 _PACKAGE = "qemu-system-arm" if _ARM else "qemu-system-x86"
 INSTALL = "brew install qemu" if sys.platform == "darwin" else f"sudo apt-get install {_PACKAGE} qemu-utils"
 # These lack what is slow to emulate: pointer authentication, bytewise string copies, five-level paging.
@@ -32,6 +33,7 @@ class Hardware(BaseModel):
     version: Literal[1] = 1
     board: str
     accelerator: Accelerator
+    pauses: bool = False  # it has the device by which a boot snapshot is resumed
 
     def arguments(self) -> list[str]:
         emulated = self.accelerator == "tcg"
@@ -71,7 +73,7 @@ class Emulator:
             *Hardware(board=self.board, accelerator=NATIVE).arguments(),
             *self.confinement,
             *("-m", "256", "-serial", "stdio", "-kernel", str(image.folder / image.spec.kernel)),
-            *("-append", f"{image.spec.command_line} panic=-1"),
+            *("-append", f"console={_CONSOLE} quiet cryptomgr.notests panic=-1"),
         ]
         try:
             async with asyncio.timeout(seconds):

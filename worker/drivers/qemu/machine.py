@@ -1,111 +1,112 @@
 """One guest's folder, and the QEMU process that runs in it."""
 
-import os
+import base64
 import signal
-import subprocess
-import threading
-from collections.abc import AsyncIterator
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import DriverError, GuestSpec
-from traforetto.worker.drivers.pid_file import PidFile
-from traforetto.worker.drivers.qemu.access import FORWARD, GIVEN_TO_GUEST, Access
+from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.drivers.qemu.access import FORWARD, Access
+from traforetto.worker.drivers.qemu.booting import CONSOLE_BYTES, Progress, watch_boot
 from traforetto.worker.drivers.qemu.disks import BASE, DISK, DISK_NODE
 from traforetto.worker.drivers.qemu.emulator import Emulator, Hardware
-from traforetto.worker.drivers.qemu.images import ImageSpec, read_image
+from traforetto.worker.drivers.qemu.keys import GIVEN_TO_GUEST
+from traforetto.worker.drivers.qemu.migration import AWAIT_MEMORY, load_memory
 from traforetto.worker.drivers.qemu.monitor import Monitor, open_monitor
-from traforetto.worker.drivers.unix_sockets import listen_at
+from traforetto.worker.drivers.qemu.pause import ASK_TO_PAUSE, PAUSED, RESUME_DEVICES, RESUME_SOCKET, resume
+from traforetto.worker.drivers.qemu.vm import Vm
+from traforetto.worker.drivers.unix_sockets import connect_to
 
 CONSOLE = "console"
-CONSOLE_BYTES = 65536
-# QEMU starts only once its pid is on record, so a worker that is killed leaves none that nobody knows of.
-_GATE = ("/bin/sh", "-c", 'read -r _ && exec "$@" </dev/null', "sh")
+_WATCHED = "-no-shutdown"  # a guest that dies only stops, so that its console can still be read
 _TERM_SECONDS = 5
 
 
-class Machine:
+class Machine(Vm):
+    """Each way of booting gives the login that showed the guest to be up."""
+
+    hypervisor = "QEMU"
+
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.access = Access(folder)
-        self._pid_file = PidFile(folder / "pid")
+        super().__init__(folder)
+        self._access = Access(folder)
         self._hardware = folder / "hardware.json"
 
     @property
-    def live(self) -> bool:
-        return self._pid_file.live_pid() is not None
+    def hardware(self) -> Hardware:
+        return Hardware.model_validate_json(self._hardware.read_bytes())
 
-    @property
-    def image(self) -> ImageSpec:
-        return read_image(self.folder / BASE).spec
-
-    def set_up(self, hardware: Hardware) -> None:
-        """Before each boot."""
+    def choose(self, hardware: Hardware) -> None:
         self._hardware.write_text(hardware.model_dump_json())
-        self.access.make_keys()
 
     def monitor(self) -> AbstractAsyncContextManager[Monitor]:
         return open_monitor(self.folder / "qmp")
 
-    async def connect(self) -> SSHClientConnection:
-        if not self.live:
-            raise DriverError("its QEMU process is not running")
-        return await self.access.connect(self.image.user)
+    async def boot(self, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
+        async with self.launching(emulator, spec, _WATCHED) as monitor:
+            return await self._watch(monitor, partial(_progress, monitor))
+
+    async def boot_with_pause(
+        self, emulator: Emulator, spec: GuestSpec, at_pause: Callable[[Monitor], Awaitable[None]]
+    ) -> SSHClientConnection:
+        """`at_pause` is called once, before the guest has keys, if its image can wait there."""
+        tail: bytes | None = b""
+
+        async def look() -> Progress:
+            nonlocal tail
+            progress = await _progress(monitor)
+            if tail is not None and not progress.stopped:
+                tail = tail[-len(PAUSED) :] + progress.printed
+                if PAUSED in tail:
+                    tail = None
+                    await at_pause(monitor)
+                    await monitor.ask("cont")
+                    await resume(sock)
+            return progress
+
+        async with self.launching(emulator, spec, _WATCHED) as monitor:
+            with await connect_to(self.folder / RESUME_SOCKET) as sock:
+                return await self._watch(monitor, look)
+
+    async def restore(self, emulator: Emulator, spec: GuestSpec, memory: BinaryIO) -> SSHClientConnection:
+        """Go on from the memory that another guest had at its pause."""
+        async with self.launching(emulator, spec, _WATCHED, *AWAIT_MEMORY) as monitor:
+            with await connect_to(self.folder / RESUME_SOCKET) as sock:
+                await load_memory(monitor, memory)
+                await monitor.ask("cont")
+                await resume(sock)
+                return await self._watch(monitor, partial(_progress, monitor))
 
     @asynccontextmanager
     async def launching(self, emulator: Emulator, spec: GuestSpec, *extra: str) -> AsyncIterator[Monitor]:
         """Start QEMU. If the block fails, QEMU is ended and the error has its words."""
-        self.access.forget_port()
-        with listen_at(self.folder / "qmp") as listener:
-            process = subprocess.Popen(
-                [*_GATE, *self._command(emulator, spec, listener.fileno()), *extra],
-                cwd=self.folder,
-                env={},
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.PIPE,  # and not a file, which a guest could make QEMU fill
-                pass_fds=[listener.fileno()],
-                start_new_session=True,
-            )
-        threading.Thread(target=process.wait, name="qemu-reaper", daemon=True).start()
-        assert process.stdin is not None and process.stderr is not None
-        with process.stdin, process.stderr:
-            os.set_blocking(process.stderr.fileno(), False)
-            try:
-                self._pid_file.write(process.pid)
-                process.stdin.write(b"\n")
-                async with self.monitor() as monitor:
-                    await self.access.note_port(monitor)
-                    yield monitor
-            except BaseException as error:
-                await self._pid_file.kill()
-                words = (process.stderr.read(CONSOLE_BYTES) or b"")[-600:].decode(errors="replace").strip()
-                if words and isinstance(error, DriverError | ConnectionError):
-                    raise DriverError(f"{error}: {words}") from None
-                raise
 
-    async def end(self) -> None:
-        """QEMU gets a moment to write out what it holds of the disk."""
-        self._pid_file.signal(signal.SIGTERM)
-        self._pid_file.signal(signal.SIGCONT)
-        await self._pid_file.wait_gone(_TERM_SECONDS)
-        await self.kill()
+        def command(monitor_fd: int) -> list[str]:
+            return [
+                *(emulator.program, *emulator.confinement, "-name", spec.guest_id, *self.arguments(spec)),
+                *("-chardev", f"socket,id=qmp,fd={monitor_fd},server=on,wait=off"),
+                *("-mon", "qmp,mode=control", *extra),
+            ]
 
-    async def kill(self) -> None:
-        await self._pid_file.kill()
+        self._access.forget_port()
+        async with self._spawning(self.folder / "qmp", command), self.monitor() as monitor:
+            await self._access.note_port(monitor)
+            yield monitor
 
-    def _command(self, emulator: Emulator, spec: GuestSpec, monitor_fd: int) -> list[str]:
+    def arguments(self, spec: GuestSpec) -> list[str]:
         """Paths are relative to the folder, since QEMU would read a comma in one as another option."""
-        image, hardware = self.image, Hardware.model_validate_json(self._hardware.read_bytes())
+        image, hardware = self.image, self.hardware
         command_line = f"{image.command_line} {hardware.kernel_options()}"
+        command_line += f" {ASK_TO_PAUSE}" if hardware.pauses else ""
         return [
-            emulator.program,
             *hardware.arguments(),
-            *emulator.confinement,
-            *("-name", spec.guest_id, "-smp", str(spec.cpu), "-m", str(spec.memory_mib)),
+            *("-smp", str(spec.cpu), "-m", str(spec.memory_mib)),
             *("-kernel", f"{BASE}/{image.kernel}", "-append", command_line),
             *(("-initrd", f"{BASE}/{image.initrd}") if image.initrd else ()),
             *(
@@ -115,7 +116,29 @@ class Machine:
             *("-device", f"virtio-blk-pci,drive={DISK_NODE},werror=report"),
             *("-netdev", f"user,id=net,restrict=on,ipv6=off,hostfwd={FORWARD}"),
             *("-device", "virtio-net-pci,netdev=net,romfile=", "-device", "virtio-rng-pci"),
+            *(RESUME_DEVICES if hardware.pauses else ()),
             *(word for name in GIVEN_TO_GUEST for word in ("-fw_cfg", f"opt/traforetto/{name},file={name}")),
             *("-chardev", f"ringbuf,id={CONSOLE},size={CONSOLE_BYTES}", "-serial", f"chardev:{CONSOLE}"),
-            *("-chardev", f"socket,id=qmp,fd={monitor_fd},server=on,wait=off", "-mon", "qmp,mode=control"),
         ]
+
+    async def end(self) -> None:
+        """QEMU gets a moment to write out what it holds of the disk."""
+        self._pid_file.signal(signal.SIGTERM)
+        self._pid_file.signal(signal.SIGCONT)
+        await self._pid_file.wait_gone(_TERM_SECONDS)
+        await self.kill()
+
+    async def _dial(self) -> socket.socket:
+        return await self._access.dial()
+
+    async def _watch(self, monitor: Monitor, look: Callable[[], Awaitable[Progress]]) -> SSHClientConnection:
+        login = await watch_boot(self, look)
+        await monitor.ask("set-action", {"shutdown": "poweroff"})
+        return login
+
+
+async def _progress(monitor: Monitor) -> Progress:
+    status = await monitor.ask("query-status")
+    request = {"device": CONSOLE, "size": CONSOLE_BYTES, "format": "base64"}
+    printed = base64.b64decode(await monitor.ask("ringbuf-read", request))
+    return Progress(printed, None if status["running"] else status["status"])

@@ -49,8 +49,10 @@ class Monitor:
 
     async def poll(self, query: str, settled: Callable[[Any], bool]) -> Any:
         """The caller sets the deadline."""
+        pause = 0.005
         while not settled(answer := await self.ask(query)):
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(pause)
+            pause = min(pause * 1.2, 0.05)
         return answer
 
     async def _line(self) -> bytes:

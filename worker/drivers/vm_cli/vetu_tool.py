@@ -5,10 +5,12 @@ deleting what it finds unlocked there.
 """
 
 import asyncio
+import math
 import shutil
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 
 from traforetto.worker.drivers.pid_file import PidFile
@@ -19,6 +21,7 @@ HYPERVISOR = "cloud-hypervisor"
 _DOWNLOAD = "vetu-binary-file-"
 _DOWNLOAD_BEGINS_SECONDS = 20
 _DOWNLOAD_SILENT_SECONDS = 60  # a file that has not grown for so long was left by a command that died
+_CLEARING_SECONDS = 10  # within which a command that has begun is done with `tmp`
 _LOCKED_SECONDS = 1.1
 _LOOK_SECONDS = 0.05
 
@@ -30,29 +33,48 @@ class VetuTool(Tool):
         self._launched_at = -_LOCKED_SECONDS
         self._first_boot: Machine | None = None  # which may be about to download
         self._has_booted = False
+        self._under_way: list[float] = []  # when each command began
+        self._held_until = 0.0
 
     async def run(self, *words: str, seconds: float | None = None, pid_file: PidFile | None = None) -> str:
+        command = partial(super().run, *words, seconds=seconds, pid_file=pid_file)
         await self._until_safe()
+        self._under_way.append(began := time.monotonic())
         try:
-            return await super().run(*words, seconds=seconds, pid_file=pid_file)
+            return await command()
         except Refused as error:
             if _DOWNLOAD not in str(error):
                 raise
+        finally:
+            self._under_way.remove(began)
         # Its download began just as another command did.
-        await self._until_safe()
-        return await super().run(*words, seconds=seconds, pid_file=pid_file)
+        async with self._alone():
+            return await command()
 
     async def launch(self, machine: Machine, start: Callable[[], None]) -> None:
         """`run` sleeps a second under a lock that all commands take. A queue here uses up no command's time."""
         async with self._launching:
             await asyncio.sleep(self._launched_at + _LOCKED_SECONDS - time.monotonic())
             await self._until_safe()
-            start()
-            self._launched_at = time.monotonic()
-            self._first_boot = None if self._has_hypervisor() else machine
+            async with nullcontext() if self._has_hypervisor() else self._alone():
+                start()
+                self._launched_at = time.monotonic()
+                self._first_boot = None if self._has_hypervisor() else machine
+
+    @asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
+        """No other command is about to clear `tmp`, and none begins until a download has had time to show."""
+        await self._until_safe()
+        self._held_until = time.monotonic() + _CLEARING_SECONDS + _DOWNLOAD_BEGINS_SECONDS
+        try:
+            while time.monotonic() < max(self._under_way, default=-math.inf) + _CLEARING_SECONDS:
+                await asyncio.sleep(_LOOK_SECONDS)
+            yield
+        finally:
+            self._held_until = 0
 
     async def _until_safe(self) -> None:
-        while self._about_to_download() or self._downloading():
+        while self._about_to_download() or self._downloading() or time.monotonic() < self._held_until:
             await asyncio.sleep(_LOOK_SECONDS)
 
     def _has_hypervisor(self) -> bool:

@@ -12,6 +12,7 @@ from traforetto.worker.guest_io.commands.direct import Direct
 from traforetto.worker.guest_io.commands.input_journal import InputJournal
 from traforetto.worker.guest_io.commands.keeper import Attachment, Launch, Place
 from traforetto.worker.guest_io.commands.keepers import Keepers
+from traforetto.worker.guest_io.commands.shared_channel import SharedCommand
 
 _FIRST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 1
@@ -38,8 +39,9 @@ class Command:
         self._attachment: Attachment | None = None
         self._feeding: asyncio.Task[None] | None = None
         self._attaching: asyncio.Task[None] | None = None
-        self._size: tuple[int, int] | None = None  # one that could not be set yet
-        self._pause = _FIRST_PAUSE_SECONDS
+        self._size: tuple[int, int] | None = None  # the last that was asked for
+        self._resizing = asyncio.Lock()
+        self._pause: float = _FIRST_PAUSE_SECONDS
         self._over = self._released = False
         if place is not None:
             keepers.of(place).claim(place)
@@ -81,16 +83,16 @@ class Command:
                     self._pause = _FIRST_PAUSE_SECONDS
                     return chunk
                 self.outcome = attachment.outcome
+                if isinstance(attachment, SharedCommand) and attachment.outgrew:
+                    self._pause = 0
             if self.outcome is not None or not await self._attach_again():
                 break
-            await self._carry_on()
+            self._carry_on()
         return None
 
     async def resize(self, rows: int, cols: int) -> None:
-        if self._attachment is None:
-            self._size = rows, cols
-        else:
-            await self._attachment.resize(rows, cols)
+        self._size = rows, cols
+        await self._set_size()
 
     def request_kill(self) -> None:
         if self._attachment is not None:
@@ -138,10 +140,10 @@ class Command:
         if self.pid is not None:
             if self.place is not None:
                 self.place.pid, self.place.stdout = self.pid, self.place.stdout + said.stdout_bytes
-            await self._carry_on()
+            self._carry_on()
         return said
 
-    async def _carry_on(self) -> None:
+    def _carry_on(self) -> None:
         if (attachment := self._attachment) is None:
             return
         if self._journal is None:
@@ -149,11 +151,14 @@ class Command:
         else:
             feed = self._link.budget.pacer.metered(self._feed, attachment, self._journal)
             self._feeding = self._keepers.tasks.spawn(feed)
-        if self._size is not None:
-            size, self._size = self._size, None
-            await attachment.resize(*size)
+
+    async def _set_size(self) -> None:
+        async with self._resizing:
+            if self._attachment is not None and self._size is not None:
+                await self._attachment.resize(*self._size)
 
     async def _feed(self, attachment: Attachment, journal: InputJournal) -> None:
+        await self._set_size()  # the last connection may have lost it, and input must not overtake it
         # A lane's input has a channel of its own, which may break alone.
         while True:
             try:
@@ -194,7 +199,7 @@ class Command:
         while found is None:
             await asyncio.sleep(self._pause)
             await self._link.awake.wait()
-            self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+            self._pause = min(max(2 * self._pause, _FIRST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
             with suppress(ApiError):
                 found = await self._keepers.of(place).attach(place, *self._offsets())
         if found == "unstarted":

@@ -28,9 +28,10 @@ follow() {
 }
 
 cd "$lane" 2>/dev/null && [ ! -e broken ] || refuse gone
-set -C
-{ true >"$name"; } 2>/dev/null && refuse unstarted
-set +C
+# A folder, where the lane would make a file, so that whoever asks again gets the same answer.
+mkdir "$name" 2>/dev/null
+[ ! -d "$name" ] || refuse unstarted
+[ -e "$name" ] || refuse gone
 true 3<>handover
 trap '' HUP INT QUIT TERM
 say ok

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from pydantic import BaseModel
 
+from traforetto.worker.drivers.guest_server.messages import Plain
 from traforetto.worker.guest_io.commands.input_journal import InputJournal
 from traforetto.worker.guest_io.shell import Output
 
@@ -27,6 +28,7 @@ class Launch(NamedTuple):
     terminal: tuple[int, int] | None = None  # rows and columns
     takes_input: bool = False
     timeout_seconds: float | None = None
+    plain: Plain | None = None  # the same as `script`, for a server that can do without
 
 
 class Attachment(Output, Protocol):

@@ -1,11 +1,11 @@
 """One guest's means of keeping commands, chosen by its SSH server."""
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.guest_server.keeping import SERVER_VERSION
+from traforetto.worker.drivers.guest_server.keeping import FIRST_KEEPING_VERSION, SERVER_VERSION
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.commands.keeper import Keeper, Place
 from traforetto.worker.guest_io.commands.lane_keeper import LaneKeeper
-from traforetto.worker.guest_io.commands.server_keeper import ServerKeeper
+from traforetto.worker.guest_io.commands.server_keeper import ServerKeeper, server_version
 from traforetto.worker.guest_io.link import Link
 
 
@@ -18,8 +18,8 @@ class Keepers:
 
     async def current(self) -> Keeper:
         """A guest that an older worker started has that one's server."""
-        version = (await self.link.primary()).get_extra_info("server_version")
-        keeps = self.link.traits.builtin_server and version == f"SSH-2.0-{SERVER_VERSION}"
+        version = server_version(await self.link.primary())
+        keeps = self.link.traits.builtin_server and version in (SERVER_VERSION, FIRST_KEEPING_VERSION)
         return self._server if keeps else self._lanes
 
     def of(self, place: Place) -> Keeper:

@@ -91,7 +91,7 @@ tf_become() {
 # Its quotes come as the byte 255, since bash takes quadratic time over a word of many quoted parts.
 tf_run() {
     set -C
-    true >"$1"  # whoever makes this file first settles whether the command runs
+    true >"$1"  # whoever takes this name first settles whether the command runs
     tf_code=$?
     set +C
     if [ $tf_code != 0 ]; then

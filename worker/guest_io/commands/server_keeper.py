@@ -6,15 +6,23 @@ from itertools import islice
 
 from traforetto.common.errors import ApiError
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.guest_server.keeping import KEPT_BYTES, PREFIX
+from traforetto.worker.drivers.guest_server.keeping import KEPT_BYTES, PREFIX, SERVER_VERSION
+from traforetto.worker.drivers.guest_server.messages import SHARED_PATH, Start
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.channel import Channel, Outcome
 from traforetto.worker.guest_io.commands.direct import Direct
 from traforetto.worker.guest_io.commands.keeper import Attachment, Launch, Missing, Place
-from traforetto.worker.guest_io.link import Link
+from traforetto.worker.guest_io.commands.shared_channel import SharedChannel, SharedCommand
+from traforetto.worker.guest_io.link import Connection, Link
 
 _RELEASE_AFTER_SECONDS = 1  # unless the next command's start carries the names first
 _MOST_NAMES = 4096
+_SHARED_SCRIPT_CHARACTERS = 16 * 1024
+_SHARED_SECONDS = 0.0002  # what a command's messages cost the loop in the SSH library's callbacks
+
+
+def server_version(connection: Connection) -> str:
+    return str(connection.get_extra_info("server_version")).removeprefix("SSH-2.0-")
 
 
 class _Served(Direct):
@@ -37,6 +45,8 @@ class ServerKeeper:
         self._wanted: set[str] = set()
         self._done: list[str] = []
         self._timer: asyncio.TimerHandle | None = None
+        self._shared = SharedChannel()
+        self._opening = asyncio.Lock()
 
     async def keeps_terminals(self) -> bool:
         return True
@@ -49,8 +59,11 @@ class ServerKeeper:
         self._wanted.add(place.name)
 
     async def launch(self, place: Place, launch: Launch) -> Attachment:
+        if shared := await self._launch_shared(place, launch):
+            return shared
+
         def order(script_bytes: int) -> str:
-            done, self._done = " ".join(self._done), []
+            done = " ".join(self._take_done())
             return f"{PREFIX}keep {place.name} {script_bytes} {launch.timeout_seconds or 0} {done}"
 
         return _Served(
@@ -78,6 +91,32 @@ class ServerKeeper:
         if self._done:
             await self._release_now()
 
+    async def _launch_shared(self, place: Place, launch: Launch) -> SharedCommand | None:
+        link = self._link
+        if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS:
+            return None
+        if link.waiting_shell is not None and launch.user is None:
+            return None
+        if server_version(await link.primary()) != SERVER_VERSION:
+            return None
+        line, piped = shell.line_for(link, launch.script, launch.user, None)
+        if piped:
+            return None
+        link.drop_waiting_shell()
+        async with self._opening:
+            if not self._shared.is_open:
+                self._shared = await link.open_socket(SharedChannel, SHARED_PATH)
+        link.budget.pacer.add(_SHARED_SECONDS)
+        timeout = launch.timeout_seconds or 0
+        start = Start(name=place.name, timeout_seconds=timeout, done=self._take_done(), line=line)
+        if launch.plain is not None:
+            start["plain"] = launch.plain
+        return self._shared.start(start)
+
+    def _take_done(self) -> list[str]:
+        done, self._done = self._done, []
+        return done
+
     def _release_done(self) -> None:
         self._timer = None
         if self._done and self._link.connected:
@@ -85,7 +124,7 @@ class ServerKeeper:
 
     async def _release_now(self) -> list[str]:
         """Gives the names that are still kept. What is missed here, the next connection's sweep finds."""
-        done, self._done = self._done, []
+        done = self._take_done()
         with suppress(ApiError):
             channel, _, names = await self._ask(" ".join(["release", *done]))
             channel.close()

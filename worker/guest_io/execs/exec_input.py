@@ -3,15 +3,16 @@
 import asyncio
 import io
 from collections.abc import Callable
+from contextlib import suppress
 from typing import IO
 
+from traforetto.common import terminals
 from traforetto.common.errors import ApiError
 from traforetto.common.limits import KIB, MIB
 from traforetto.worker.guest_io.commands.input_journal import InputJournal
 from traforetto.worker.guest_io.execs.record import InputRecord
 from traforetto.worker.guest_io.execs.spool import OutputDisk
 
-_END_OF_TERMINAL_INPUT = b"\x04"
 _STEP_BYTES = 256 * KIB
 _SPARED_BYTES = 1 * MIB  # a client that is short of disk must still be able to type
 _MOST_KEYS = 16
@@ -41,7 +42,7 @@ class ExecInput:
         elif first is not None:
             await self._journal.begin_with(first)
         if not more and self._tty:
-            self._journal.append(_END_OF_TERMINAL_INPUT)
+            self._journal.append(terminals.END_OF_INPUT)
         elif not more:
             self._record.ended = self._journal.ended = True
 
@@ -61,13 +62,20 @@ class ExecInput:
 
     async def end(self, key: str | None = None, position: int = 0) -> None:
         if self._tty:
-            return await self.write(_END_OF_TERMINAL_INPUT, key, position)
+            return await self.write(terminals.END_OF_INPUT, key, position)
         async with self._writing:
             self._record.ended = True
             self._turn_to(key)
             self._save()
             self._journal.end()
         return None
+
+    async def keep_ending(self) -> None:
+        """For a terminal to which no client can write. It runs until it is cancelled."""
+        for seconds in terminals.pauses_between_ends():
+            await asyncio.sleep(seconds)
+            with suppress(ApiError, OSError):  # a full disk may have room by the next time
+                await self.end()
 
     def close(self) -> None:
         self._journal.close()

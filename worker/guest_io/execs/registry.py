@@ -56,6 +56,7 @@ class ExecOrder:
     session: str | None = None
     tied_to_socket: bool = False
     condition: str | None = None  # a shell's test, without which it does not start
+    refusal: ApiError | None = None  # unless it repeats one that has started
 
 
 class Execs:
@@ -111,6 +112,8 @@ class Execs:
                 if earlier.record.body_digest != order.body_digest:
                     raise session_conflict(order.session) if order.session else idempotency_conflict()
                 return earlier
+        if order.refusal is not None:
+            raise order.refusal
         if size_of(request.command, request.env) > limits.COMMAND_BYTES:
             message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
             raise ApiError("command_too_large", message)

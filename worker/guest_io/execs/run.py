@@ -84,7 +84,9 @@ class Run:
                 script = shell.command_script(request.command, env, request.workdir)
             script = f"{condition} || refuse condition\n{script}" if condition else script
             terminal = (request.rows, request.cols) if request.tty else None
-            launch = Launch(script, request.user, terminal, journal is not None, timeout)
+            simple = size <= _SMALL_COMMAND_BYTES and not condition and request.user is None
+            plain = shell.plain_form(request.command, env, request.workdir) if simple else None
+            launch = Launch(script, request.user, terminal, journal is not None, timeout, plain)
             seconds = min(shell.START_SECONDS, (timeout or shell.START_SECONDS) + _START_MARGIN_SECONDS)
             async with link.answering_within(seconds):
                 said = await command.start(record.exec.exec_id, launch, store_with_place)
@@ -130,12 +132,17 @@ class Run:
         execution, tasks = self.execution, self._keepers.tasks
         execution.spool.on_turn = self._note_tally
         timer = tasks.spawn(self._time_out(timeout_seconds)) if timeout_seconds is not None else None
+        ending = None
+        if execution.input is not None and self._record.tty and not self._record.interactive:
+            ending = tasks.spawn(execution.input.keep_ending())
         try:
             await execution.pump(self._disk, spooled)
         except OSError as error:
             execution.fail(f"the worker could not store the output: {error.strerror}")
             await asyncio.wait([tasks.spawn(execution.signal("KILL"))])
         finally:
+            if ending is not None:
+                ending.cancel()
             # A timeout's kill is left to finish: the command's children may still be there.
             if timer is not None and not execution.info.timed_out:
                 timer.cancel()

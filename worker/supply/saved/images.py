@@ -24,7 +24,6 @@ from traforetto.worker.supply.sources import Origin
 
 log = structlog.get_logger()
 
-MOST_LAYERS = 64  # past that, all but the lowest are merged
 _SPARED_SECONDS = 120  # a build's next step may be about to start from it
 _CACHED_SECONDS = 7 * 86400
 _USE_NOTED_SECONDS = 3600
@@ -39,6 +38,7 @@ class Snapshot(NamedTuple):
     config: ImageConfig
     changed_bytes: int
     copy_to: Callable[[str, int], Awaitable[None]]  # as a driver's `save`
+    most_layers: int
 
 
 class SavedImages:
@@ -80,7 +80,7 @@ class SavedImages:
 
     async def save(self, snapshot: Snapshot, request: SnapshotRequest, permit: SavePermit) -> ImageRecord:
         client_id, spec, layers = snapshot.client_id, snapshot.spec, self._layers
-        below = list(spec.layers if len(spec.layers) < MOST_LAYERS else spec.layers[:1])
+        below = list(spec.layers if len(spec.layers) < snapshot.most_layers else spec.layers[:1])
         changes = request.config.model_dump(exclude_unset=True) if request.config else {}
         record = ImageRecord(
             name=request.name or f"{STEP}{request.build_key}",

@@ -17,7 +17,7 @@ VERSION_TAG = "_v"  # and its digest. A registry may collect a manifest that has
 _ANNOTATION = "traforetto.image"
 _CONFIG_TYPES = {
     "container": "application/vnd.oci.image.config.v1+json",
-    "qemu": "application/vnd.traforetto.vm.config.v1+json",
+    **dict.fromkeys(("qemu", "cloud-hypervisor"), "application/vnd.traforetto.vm.config.v1+json"),
 }
 
 

@@ -22,7 +22,7 @@ RELAY = Path(guest_network.__file__).parent
 _SUITE = "bookworm"
 _PACKAGES = (
     *("busybox-static", "ca-certificates", "curl", "git", "kmod", "less", "netbase", "openssh-server"),
-    *("procps", "python-is-python3", "python3", "python3-pip", "python3-venv", "sudo"),
+    *("procps", "python-is-python3", "python3", "python3-pip", "python3-venv", "socat", "sudo"),
 )
 _LEFT_OUT = ("/usr/share/man/*/*", "/usr/share/locale/*/*", "/usr/share/info/*", "/usr/share/doc/*/*.gz")
 _HOST_APT_OPTIONS = (
@@ -91,7 +91,8 @@ def has_subordinate_ids() -> bool:
 
 
 def _bootstrap_command(scratch: Path, mirrors: Sequence[str], packages: Sequence[str]) -> list[str]:
-    scripts = [Path(shutil.copy(script, scratch)).name for script in sorted(RECIPE.glob("*.sh"))]
+    sources = [*sorted(RECIPE.glob("*.sh")), RECIPE / "pause.py"]
+    scripts = [Path(shutil.copy(script, scratch)).name for script in sources]
     shutil.copytree(RELAY, scratch / RELAY.name, ignore=shutil.ignore_patterns("__pycache__"))
     # In a file, since a proxy's URL may hold a password.
     with (scratch / "apt.conf").open("wb") as options:

@@ -20,6 +20,7 @@ modprobe --set-version "$release" --show-depends --all \
 
 install -D -m 755 boot.sh /usr/lib/traforetto/boot
 install -D -m 755 dhcp.sh /usr/lib/traforetto/dhcp
+install -D -m 644 pause.py /usr/lib/traforetto/pause.py
 install -D -m 644 -t /usr/lib/traforetto/guest_network guest_network/*.py
 python3 -m compileall -q /usr/lib/traforetto/guest_network
 for name in init halt poweroff reboot; do ln -sf /bin/busybox "/usr/sbin/$name"; done
@@ -28,6 +29,9 @@ cat >/etc/inittab <<'END'
 ::respawn:/bin/sh /run/sshd.sh
 ::shutdown:/bin/busybox umount -a -r
 END
+# Where busybox's acpid looks when the power button is pressed.
+printf '#!/bin/sh\nexec /usr/sbin/poweroff\n' >power-button
+install -D -m 755 power-button /etc/acpi/PWRF/00000080
 
 useradd --create-home --shell /bin/bash --password '*' admin
 cat >/etc/sudoers.d/traforetto <<'END'

@@ -86,4 +86,7 @@ def relay(caller: socket.socket, engine: Engine, folder: str) -> None:
                 gone_at = None if caller.recv(16) else gone_at
             engine.interrupt()
         elif gone_at is not None and time.monotonic() - gone_at > _GRACE_SECONDS:
+            os.remove(
+                f"{folder}/leader"
+            )  # before its waiting callers hear, so that the next run starts a new one
             sys.exit()

@@ -48,15 +48,16 @@ supervise() {
             exec 9<>"$call/events" 5<"$call/events" 9>&-
             echo "$call" >"$folder/current"
             earlier=$(echo $(children_of "$shell"))
-            report="\\command echo done \${_tf_failed:-\$?} 1<>$call/events; _tf_failed="
-            printf '%s\n' "\\command . $call/command <$input >$output 2>$errors" "$report"
+            report="\\command echo done \${_tf_failed:-\$?} 1<>$call/events; _tf_failed= _tf_busy="
+            # A USR2 that came too late for the last command is taken at the first line, where it does nothing.
+            printf '%s\n' '\command :' _tf_busy=1 "\\command . $call/command <$input >$output 2>$errors" "$report"
             follow
         fi
         rm -rf "$call"
     done
 }
 
-preparation="PS1= PS2=; trap '\\command kill -s INT \$\$' USR2"
+preparation="PS1= PS2=; trap 'case \${_tf_busy-} in 1) \\command kill -s INT \$\$ ;; esac' USR2"
 if command -v bash >/dev/null; then
     set -- bash --noprofile --norc --noediting +m +H +o history -i
     # Under `set -e` a failure ends only the command.

@@ -27,11 +27,12 @@ if [ ! -w "$output" ] || [ ! -p "$output" ] || [ ! -w "$errors" ]; then
 fi
 
 exec 3<>"$call/events"
-trap 'echo HUP 129 >&3' HUP
-trap 'echo INT 130 >&3' INT
-trap 'echo QUIT 131 >&3' QUIT
-trap 'echo TERM 143 >&3' TERM
-echo "$$ $input $output $errors" 1<>"$folder/requests"
+trap '(echo HUP 129 >&3)' HUP
+trap '(echo INT 130 >&3)' INT
+trap '(echo QUIT 131 >&3)' QUIT
+trap '(echo TERM 143 >&3)' TERM
+# In subshells, since the shell may open this one's standard output at the very moment that it is redirected.
+(echo "$$ $input $output $errors" 1<>"$folder/requests")
 until read -r code <&4; do :; done
 
 if [ -n "$relays" ]; then

@@ -7,7 +7,8 @@ const present = (children) => children.flat(Infinity).filter((child) => child ||
 export function h(tag, attributes, ...children) {
   const element = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
-    if (value !== false && value != null) element.setAttribute(name, value);
+    if (name === "onclick") element.onclick = value;
+    else if (value !== false && value != null) element.setAttribute(name, value);
   }
   element.append(...present(children));
   return element;
@@ -50,6 +51,7 @@ function patch(node, wanted) {
   for (const { name, value } of wanted.attributes) {
     if (node.getAttribute(name) !== value) node.setAttribute(name, value);
   }
+  node.onclick = wanted.onclick;
   patchChildren(node, wanted);
   return node;
 }

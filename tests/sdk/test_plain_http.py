@@ -1,21 +1,28 @@
-"""The asynchronous client's own HTTP, against answers that a proxy or a broken server may give."""
+"""Both clients' own HTTP, against answers that a proxy or a broken server may give."""
 
 import asyncio
 from contextlib import asynccontextmanager
+from functools import partial
 
-import httpx
 import pytest
 
 from traforetto._asyncio_runtime import AsyncioRuntime
-from traforetto._runtime import Request
+from traforetto._blocking_runtime import BlockingRuntime
+from traforetto._runtime import Request, finish
+from traforetto._transport_errors import TransportError
 
 OK = b"HTTP/1.1 200 OK\r\n"
 
 
+@pytest.fixture(params=[AsyncioRuntime, BlockingRuntime])
+def answering(request):
+    return partial(_answering, request.param())
+
+
 @asynccontextmanager
-async def answering(answer, closes=True):
+async def _answering(runtime, answer, closes=True):
     """Gives a function that asks, and a list with one entry for each connection."""
-    connections, runtime = [], AsyncioRuntime()
+    connections = []
 
     async def serve(reader, writer):
         connections.append(writer)
@@ -26,7 +33,12 @@ async def answering(answer, closes=True):
             if closes:
                 return writer.close()
 
-    async def ask(path="/", seconds=30, **headers):
+    async def ask(**asked):
+        if isinstance(runtime, BlockingRuntime):
+            return await asyncio.to_thread(finish, exchange(**asked))
+        return await exchange(**asked)
+
+    async def exchange(path="/", seconds=30, **headers):
         request = Request("GET", origin + path, headers, None, {"connect": 30, "read": seconds}, None)
         async with runtime.exchange(request) as reply:
             return reply.status, b"".join([chunk async for chunk in reply.chunks])
@@ -36,6 +48,8 @@ async def answering(answer, closes=True):
         yield ask, connections
         for writer in connections:
             writer.close()
+        if isinstance(runtime, BlockingRuntime):
+            runtime.close_idle()
 
 
 @pytest.mark.parametrize(
@@ -48,7 +62,7 @@ async def answering(answer, closes=True):
         (b"HTTP/1.0 200 OK\r\n\r\nhi", True),
     ],
 )
-async def test_each_framing_is_read_and_a_connection_is_kept_where_it_may_be(answer, closes):
+async def test_each_framing_is_read_and_a_connection_is_kept_where_it_may_be(answering, answer, closes):
     async with answering(answer, closes) as (ask, connections):
         assert [await ask(), await ask()] == [(200, b"hi")] * 2
         assert len(connections) == (2 if closes else 1)
@@ -63,24 +77,24 @@ async def test_each_framing_is_read_and_a_connection_is_kept_where_it_may_be(ans
         OK + b"Transfer-Encoding: chunked\r\n\r\n1\r\nh\r\n",
     ],
 )
-async def test_an_answer_that_is_cut_or_no_http_is_an_error(answer):
+async def test_an_answer_that_is_cut_or_no_http_is_an_error(answering, answer):
     async with answering(answer) as (ask, _):
-        with pytest.raises(httpx.ReadError):
+        with pytest.raises(TransportError, check=lambda error: not error.timed_out):
             await ask()
 
 
-async def test_silence_and_an_endless_head_end():
+async def test_silence_and_an_endless_head_end(answering):
     async with answering(b"", closes=False) as (ask, _):
-        with pytest.raises(httpx.ReadTimeout):
+        with pytest.raises(TransportError, check=lambda error: error.timed_out):
             await ask(seconds=0.05)
     async with answering(OK + b"A: " + b"a" * (2 << 20), closes=False) as (ask, _):
-        with pytest.raises(httpx.ReadError, match="too long"):
+        with pytest.raises(TransportError, match="too long"):
             await ask()
 
 
 @pytest.mark.parametrize("asked", [{"path": "/a b"}, {"path": "/\r\nb"}, {"token": "a\r\nother: b"}])
-async def test_text_cannot_add_to_a_request(asked):
+async def test_text_cannot_add_to_a_request(answering, asked):
     async with answering(OK + b"\r\n") as (ask, connections):
-        with pytest.raises(httpx.LocalProtocolError):
+        with pytest.raises(TransportError, match="cannot be sent"):
             await ask(**asked)
         assert connections == []

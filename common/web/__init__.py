@@ -1,0 +1,1 @@
+"""What the console and the hub's pages share: styles, modules, and the serving of files."""

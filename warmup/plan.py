@@ -1,0 +1,113 @@
+"""From the fleet's demand to each worker's goals, under either allocation."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from traforetto.common.fleet import PoolKey
+from traforetto.warmup.allocation import allocate
+from traforetto.warmup.demand import SECONDS_COUNTED
+from traforetto.warmup.fairness import FairDemand, Quota, fair_demand
+from traforetto.warmup.fewest_misses import fewest_misses
+from traforetto.warmup.goals import Goal
+from traforetto.warmup.packing import Room, places_in
+from traforetto.warmup.worth import Worth
+
+Policy = Literal["proportional", "fewest_misses"]
+ByClient = Mapping[str, Mapping[PoolKey, float]]
+_Number = TypeVar("_Number", int, float)
+
+KEEP_SECONDS = 1800
+_URGENT_WORTH = 2  # in average guests, each of which would be worth 1 / the fleet's places
+
+
+@dataclass(frozen=True, slots=True)
+class Outlook:
+    """What is known of the creates to come."""
+
+    demand: ByClient
+    rates: ByClient  # creates a second
+    boot_seconds: Mapping[PoolKey, float]
+
+
+class Plan:
+    def __init__(
+        self,
+        policy: Policy,
+        rooms: Sequence[Room],
+        outlook: Outlook,
+        floors: Mapping[PoolKey, int],
+        quota_of: Callable[[str], Quota],
+    ) -> None:
+        fair = fair_demand(outlook.demand, quota_of)
+        self.demand = fair.weights
+        # Quotas weigh against demand, so a rate is scaled to the demand that it would come to.
+        expected = fair_demand(
+            {
+                client_id: {key: rate * SECONDS_COUNTED for key, rate in rates.items()}
+                for client_id, rates in outlook.rates.items()
+            },
+            quota_of,
+        )
+        self._rooms = rooms
+        self._worth = Worth(expected.weights, _summed(outlook.rates.values()), outlook.boot_seconds)
+        self._held = _summed(room.current for room in rooms)
+        fair = expected if policy == "fewest_misses" else fair
+        self._most = _most(fair, floors)
+        if policy == "fewest_misses":
+            self._targets = fewest_misses(rooms, self._worth, self._most, floors, fair.wishes)
+        else:
+            self._targets = allocate(rooms, fair.weights, floors, fair.wishes, fair.ceilings).targets
+        totals = _summed(self._targets)
+        favourites = filter(None, (next((key for key in keys if totals[key]), None) for keys in fair.wishes))
+        # Each client's first guest, and the floors.
+        self._owed = dict.fromkeys(favourites, 1) | {key: count for key, count in floors.items() if count}
+        # fewest_misses has already weighed each change against its boot.
+        self._urgent = self._targets if policy == "fewest_misses" else self._urgent_part(totals)
+
+    def goals(self, index: int) -> dict[PoolKey, Goal]:
+        """For that room's targets, and for the guests above them that it may keep."""
+        room, targets, goals = self._rooms[index], self._targets[index], {}
+        for key in (*targets, *room.current):
+            count, held = targets.get(key, 0), self._held[key]
+            usable = held <= self._most.get(key, 0) and room.free.live > 0 and room.serves(key)
+            if key not in goals and (count or usable):
+                last = max(held, 1)
+                worth = 1 if last <= self._owed.get(key, 0) else self._worth.of(key, last) / key.cpu
+                goals[key] = Goal(count, self._urgent[index].get(key, 0), worth, KEEP_SECONDS * usable)
+        return goals
+
+    def _urgent_part(self, totals: Mapping[PoolKey, int]) -> list[dict[PoolKey, int]]:
+        """Of the targets: the guests that are owed, a third of any key's, and those of high worth."""
+        least_worth = _URGENT_WORTH / places_in(self._rooms)
+        lacking = {}
+        for key, total in totals.items():
+            held = self._held[key]
+            count = max(held, min(max(self._owed.get(key, 0), total // 3), total))
+            while count < total and self._worth.of(key, count + 1) >= least_worth:
+                count += 1
+            if count > held:
+                lacking[key] = count - held
+        urgent: list[dict[PoolKey, int]] = [{} for _ in self._rooms]
+        for room, targets, own in zip(self._rooms, self._targets, urgent, strict=True):
+            for key in lacking.keys() & targets.keys():
+                here = room.current.get(key, 0)
+                if (more := min(targets[key] - here, lacking[key])) > 0:
+                    own[key] = here + more
+                    lacking[key] -= more
+        return urgent
+
+
+def _most(fair: FairDemand, floors: Mapping[PoolKey, int]) -> dict[PoolKey, float]:
+    """The guests that each key could have any use for."""
+    return {**floors, **{key: floors.get(key, 0) + fair.ceilings.get(key, math.inf) for key in fair.weights}}
+
+
+def _summed(parts: Iterable[Mapping[PoolKey, _Number]]) -> defaultdict[PoolKey, _Number]:
+    total: defaultdict[PoolKey, _Number] = defaultdict(int)
+    for part in parts:
+        for key, amount in part.items():
+            total[key] += amount
+    return total

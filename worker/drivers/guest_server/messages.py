@@ -1,0 +1,59 @@
+"""What is said on the shared channel, which carries many short commands. Guests outlive upgrades, so only add to this.
+
+The worker opens it by asking for the Unix socket `SHARED_PATH`. A message is a `HEADER` of its kind, the number that
+the worker gave the command, and the length of what follows.
+"""
+
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NotRequired, TypedDict
+
+SHARED_PATH = "#traforetto commands"
+HEADER = struct.Struct("<BQI")
+OUTPUT_BYTES = 16 * 1024  # of one command, so that the channel needs no flow control of its own
+
+
+class Kind(IntEnum):
+    STDOUT = 0
+    STDERR = 1
+    ENDED = 2  # its exit code, or a signal's number below 0
+    OUTGREW = 3  # the rest is to be had by `attach`
+    START = 4  # a `Start`, as JSON
+    KILL = 5
+    LEAVE = 6  # it goes on, and is kept
+
+
+class Plain(TypedDict):
+    """A command that one shell can run, with no other to set it up."""
+
+    command: str
+    env: dict[str, str]
+    workdir: str | None
+
+
+class Start(TypedDict):
+    """As the order `keep`, for a command with no input. `line` is run unless `plain` can be."""
+
+    name: str
+    timeout_seconds: float
+    done: list[str]
+    line: str
+    plain: NotRequired[Plain]
+
+
+def encode(kind: Kind, number: int, payload: bytes = b"") -> bytes:
+    return HEADER.pack(kind, number, len(payload)) + payload
+
+
+def take_whole(buffer: bytearray, most_bytes: int) -> Iterator[tuple[int, int, bytes]]:
+    """Leaves what is not whole yet. Raises ValueError for a message that is too long."""
+    while len(buffer) >= HEADER.size:
+        kind, number, size = HEADER.unpack_from(buffer)
+        if size > most_bytes:
+            raise ValueError("a message is too long")
+        if len(buffer) < (end := HEADER.size + size):
+            return
+        payload = bytes(buffer[HEADER.size : end])
+        del buffer[:end]
+        yield kind, number, payload

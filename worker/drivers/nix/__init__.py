@@ -1,0 +1,1 @@
+"""VM images that Nix built, for the drivers that boot a kernel and a disk."""
