@@ -1,0 +1,177 @@
+"""Images that a commit needs. They are built in the background, so that leases are renewed meanwhile."""
+
+import asyncio
+import hashlib
+import posixpath
+import tempfile
+from collections.abc import Callable, Collection, Coroutine
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from traforetto import AsyncImages, Client, errors
+from traforetto.common.limits import MIB
+from traforetto.common.storage import SAVED
+from traforetto.common.tasks import Tasks
+from traforetto.reconciler.config import FILE, Table
+from traforetto.reconciler.errors import Problem
+from traforetto.reconciler.git import Clone, Entry
+from traforetto.reconciler.nix import NixSettings, build_flake
+
+Fields = dict[str, Any]
+_BUILD_SECONDS = 3600
+_FIRST_PAUSE_SECONDS = 10
+_MOST_TEXT_BYTES = MIB
+_MACHINE = ("cpu", "memory_mib", "virtualization")
+
+
+class Building(Exception):
+    """The answer is not there yet."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A Dockerfile at a commit. Its image is named after all that goes into it."""
+
+    image: str
+    commit: str
+    context: str
+    texts: dict[str, Entry]  # the Dockerfile and its own ignore file, by their names
+    machine: Fields
+
+
+class Builds:
+    def __init__(
+        self,
+        clone: Clone,
+        client: Client,
+        owner: str,
+        nix: NixSettings,
+        say: Callable[[str], object],
+        on_end: Callable[[], object],
+        *,
+        publish: bool,
+    ) -> None:
+        """Without `publish`, nothing is made in the fleet or in Nix's cache."""
+        self._clone = clone
+        self._images = AsyncImages(client)
+        self._prefix = f"{SAVED}git-{owner}-"
+        self._nix = nix if publish else NixSettings()
+        self._say = say
+        self._on_end = on_end
+        self._publish = publish
+        self._tasks = Tasks()
+        self._turn = asyncio.Lock()
+        self._started: dict[str, asyncio.Task[None]] = {}
+        self._outcomes: dict[str, Fields | str] = {}
+        self._asked: set[str] = set()
+
+    async def recipe(self, commit: str, table: Table) -> Recipe:
+        path = table.dockerfile or ""
+        context = posixpath.dirname(path) if table.context is None else table.context
+        if context and not ((folder := await self._clone.entry(commit, context)) and folder.is_folder):
+            raise Problem(f"{context} is not a folder of the repository")
+        files = await self._clone.files(commit, context)
+        if not context:
+            files.pop(FILE.encode(), None)  # or each change of a count would replace the replicas
+        dockerfile = await self._clone.entry(commit, path) if path else None
+        if dockerfile is None:
+            raise Problem(f"the repository has no {path or 'such file'}")
+        texts = {posixpath.basename(path): dockerfile}
+        if ignored := await self._clone.entry(commit, f"{path}.dockerignore"):
+            texts[f"{posixpath.basename(path)}.dockerignore"] = ignored
+        # The builder reads these itself, and would follow a link out of the checkout.
+        for name, entry in [*texts.items(), (".dockerignore", files.get(b".dockerignore"))]:
+            if entry is not None and not (entry.is_file and entry.size <= _MOST_TEXT_BYTES):
+                raise Problem(f"{name} must be a file of at most 1 MiB, and no link")
+        inputs = [*files.items(), *((b"", entry) for entry in texts.values())]
+        listing = b"".join(
+            b"%b\0%b %b\0" % (at, one.mode.encode(), one.object_id.encode()) for at, one in inputs
+        )
+        digest = hashlib.sha256(listing + (table.virtualization or "").encode()).hexdigest()[:20]
+        machine = {key: value for key, value in table.create_fields().items() if key in _MACHINE}
+        return Recipe(self._prefix + digest, commit, context, texts, machine)
+
+    def from_dockerfile(self, name: str, recipe: Recipe) -> Fields:
+        if not self._publish:
+            return {"image": recipe.image}
+        return self._result(recipe.image, partial(self._build, name, recipe))
+
+    def from_flake(self, commit: str, flake: str) -> Fields:
+        if self._publish and self._nix.nix_cache is None:
+            raise Problem("a flake needs a cache that workers fetch from; set nix_cache and nix_key_file")
+        return self._result(f"{commit} {flake}", partial(self._build_flake, commit, flake))
+
+    def drop_unasked(self) -> None:
+        """Those that nobody has asked for since the last time, as when a newer commit mends one that hangs."""
+        for key in self._started.keys() - self._asked:
+            self._drop(key)
+        self._asked = set()
+
+    def doubt(self, image: str) -> None:
+        """A create could not have it, so it may have to be made again."""
+        for key, outcome in list(self._outcomes.items()):
+            if isinstance(outcome, dict) and outcome["image"] == image:
+                self._drop(key)
+
+    async def remove_images_except(self, kept: Collection[str]) -> None:
+        with suppress(errors.TraforettoError):  # it is tried again after the next commit
+            for image in {version.image for version in await self._images.list()}.difference(kept):
+                if image.startswith(self._prefix):
+                    await self._images.delete(image)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    def _drop(self, key: str) -> None:
+        self._started.pop(key).cancel()
+        self._outcomes.pop(key, None)
+
+    def _result(self, key: str, work: Callable[[], Coroutine[Any, Any, Fields]]) -> Fields:
+        self._asked.add(key)
+        if key not in self._started:
+            self._started[key] = self._tasks.spawn(self._until_built(key, work))
+        match self._outcomes.get(key):
+            case dict(fields):
+                return fields
+            case str(cause):
+                raise Problem(cause)
+        raise Building
+
+    async def _until_built(self, key: str, work: Callable[[], Coroutine[Any, Any, Fields]]) -> None:
+        """A failure may be the fleet's or a registry's, so it is tried again."""
+        pause = _FIRST_PAUSE_SECONDS
+        while not isinstance(self._outcomes.get(key), dict):
+            try:
+                async with self._turn, asyncio.timeout(_BUILD_SECONDS):
+                    self._outcomes[key] = await work()
+            except errors.BuildError as error:
+                self._outcomes[key] = f"{error.summary}\n{error.output[-1000:]}".strip()
+            except Exception as error:  # whatever a repository can provoke, it is only a broken commit
+                self._outcomes[key] = str(error) or f"the build took over {_BUILD_SECONDS} s"
+            self._on_end()
+            if isinstance(self._outcomes[key], str):
+                await asyncio.sleep(pause)
+                pause = min(2 * pause, _BUILD_SECONDS)
+
+    async def _build(self, name: str, recipe: Recipe) -> Fields:
+        with suppress(errors.NotFoundError):
+            await self._images.get(recipe.image)
+            return {"image": recipe.image}
+        self._say(f"{name}: building its Dockerfile")
+        with tempfile.TemporaryDirectory(dir=self._clone.folder, ignore_cleanup_errors=True) as scratch:
+            context, texts = Path(scratch, "context"), Path(scratch, "texts")
+            await self._clone.check_out(recipe.commit, recipe.context, context)
+            if not recipe.context:
+                (context / FILE).unlink()
+            texts.mkdir()
+            for file, entry in recipe.texts.items():
+                (texts / file).write_bytes(await self._clone.read(entry))
+            dockerfile = texts / next(iter(recipe.texts))
+            await self._images.build(recipe.image, context, dockerfile=dockerfile, **recipe.machine)
+        return {"image": recipe.image}
+
+    async def _build_flake(self, commit: str, flake: str) -> Fields:
+        return await build_flake(self._nix, self._clone.git_dir, commit, flake)

@@ -1,0 +1,215 @@
+"""A private copy of one branch. The repository is not trusted: nothing in it is run, and all of it is bounded."""
+
+import asyncio
+import fcntl
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from traforetto.common.limits import MIB
+from traforetto.reconciler.errors import Problem
+from traforetto.reconciler.source import Source
+
+MOST_FILES = 100_000
+MOST_CHECKOUT_BYTES = 1024 * MIB
+_MOST_FETCH_BYTES = 2048 * MIB
+_MOST_OUTPUT_BYTES = 32 * MIB
+_SECONDS = 600
+_PREFIX = "traforetto-clone-"
+_TIP = "refs/heads/followed"
+_SETTINGS = {
+    "core.hooksPath": os.devnull,
+    "core.fsmonitor": "false",
+    "core.symlinks": "true",
+    "fetch.unpackLimit": "1",  # so that a fetch is one file, whose size is limited
+    "gc.autoDetach": "false",
+    "maintenance.autoDetach": "false",
+    "http.lowSpeedLimit": "1",
+    "http.lowSpeedTime": "60",
+}
+# A process's arguments are public, so a login goes by way of the environment.
+_LOGIN_HELPER = """!f() { printf 'username=%s\\npassword=%s\\n' "$CLONE_USER" "$CLONE_PASSWORD"; }; f"""
+_GIT_VARIABLES_KEPT = ("GIT_SSH", "GIT_SSL_", "GIT_CONFIG_", "GIT_ASKPASS", "GIT_EXEC_PATH", "GIT_PROXY_")
+
+
+class Entry(NamedTuple):
+    mode: str
+    object_id: str
+    size: int
+
+    @property
+    def is_file(self) -> bool:
+        return self.mode.startswith("100")
+
+    @property
+    def is_folder(self) -> bool:
+        return self.mode == "040000"
+
+
+class Clone:
+    def __init__(self, source: Source, folder: Path) -> None:
+        self.source = source
+        self.folder = folder
+        self.git_dir = folder / "repository.git"
+
+    async def fetch(self) -> str:
+        """The commit at the branch's tip."""
+        try:
+            await self._fetch(f"+refs/heads/{self.source.branch}:{_TIP}")
+            return (await self._git("rev-parse", "--verify", f"{_TIP}^{{commit}}")).decode().strip()
+        except (Problem, OSError) as error:
+            raise Problem(f"cannot fetch {self.source.branch} of {self.source.url}: {error}") from None
+
+    async def obtain(self, commit: str) -> bool:
+        """Whether a commit that the branch may have left behind could be had."""
+        for attempt in (lambda: self._git("cat-file", "-e", commit), lambda: self._fetch(commit)):
+            with suppress(Problem):
+                await attempt()
+                return True
+        return False
+
+    async def history(self, tip: str, most: int, after: str | None = None) -> list[str]:
+        """Where the branch has been, newest first. With `after`, only what descends from that."""
+        span = ["--ancestry-path", f"{after}..{tip}"] if after else [tip]
+        return (await self._git("rev-list", "--first-parent", f"--max-count={most}", *span)).decode().split()
+
+    async def is_ancestor(self, older: str, newer: str) -> bool:
+        with suppress(Problem):
+            await self._git("merge-base", "--is-ancestor", older, newer)
+            return True
+        return False
+
+    async def entry(self, commit: str, path: str) -> Entry | None:
+        """No link is followed."""
+        return _entries(await self._git("ls-tree", "-z", "-l", commit, "--", path)).get(os.fsencode(path))
+
+    async def files(self, commit: str, folder: str) -> dict[bytes, Entry]:
+        """All below a folder, if that is small enough to be written out."""
+        found = _entries(await self._git("ls-tree", "-z", "-l", "-r", f"{commit}:{folder}"))
+        if len(found) > MOST_FILES or sum(entry.size for entry in found.values()) > MOST_CHECKOUT_BYTES:
+            raise Problem(f"it is over {MOST_FILES:,} files or {MOST_CHECKOUT_BYTES // MIB:,} MiB")
+        return found
+
+    async def read(self, entry: Entry) -> bytes:
+        return await self._git("cat-file", "blob", entry.object_id)
+
+    async def check_out(self, commit: str, folder: str, into: Path) -> None:
+        """Git refuses a path that would lead out, and writes through no link."""
+        into.mkdir()
+        places = {"GIT_WORK_TREE": str(into), "GIT_INDEX_FILE": f"{into}.index"}
+        await self._git("read-tree", "--reset", "-u", f"{commit}:{folder}", variables=places)
+
+    async def _fetch(self, refspec: str) -> None:
+        attributes = self.git_dir / "info" / "attributes"
+        if not attributes.exists():
+            await self._git("init", "--quiet", "--bare", "--template=")
+            attributes.parent.mkdir(exist_ok=True)
+            # These win over the repository's, which could name a filter program of the user's.
+            attributes.write_text("* -filter -text -ident -working-tree-encoding\n")
+        options = ("--quiet", "--no-tags", "--no-recurse-submodules", "--update-shallow")
+        await self._git("fetch", *options, "--", self.source.url, refspec)
+
+    async def _git(self, *words: str, variables: Mapping[str, str] | None = None) -> bytes:
+        settings, login = list(_SETTINGS.items()), {}
+        if self.source.login is not None:
+            site = "/".join(self.source.url.split("/")[:3])
+            settings += [("credential.helper", ""), (f"credential.{site}.helper", _LOGIN_HELPER)]
+            login = dict(zip(("CLONE_USER", "CLONE_PASSWORD"), self.source.login, strict=True))
+        flags = [word for name, value in settings for word in ("-c", f"{name}={value}")]
+        try:
+            return await _run([*flags, *words], _environment(self.git_dir) | login | dict(variables or {}))
+        except OSError as error:
+            raise Problem(f"cannot run git: {error.strerror}") from None
+
+
+@contextmanager
+def cloned(source: Source) -> Iterator[Clone]:
+    """In a temporary folder. Those that killed reconcilers have left are removed."""
+    for left in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
+        with suppress(OSError):
+            if left.lstat().st_uid == os.getuid():
+                with (left / "lock").open("rb") as lock:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    shutil.rmtree(left)
+    with (
+        tempfile.TemporaryDirectory(prefix=_PREFIX, ignore_cleanup_errors=True) as name,
+        (Path(name) / "new").open("wb") as held,
+    ):
+        fcntl.flock(held, fcntl.LOCK_EX)
+        os.rename(held.name, Path(name) / "lock")
+        yield Clone(source, Path(name))
+
+
+def _environment(git_dir: Path) -> dict[str, str]:
+    """A hook that starts a reconciler passes on GIT_DIR and the like, which would mislead git."""
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if name.startswith(_GIT_VARIABLES_KEPT) or not name.startswith(("GIT_", "TRAFORETTO_"))
+    }
+    return kept | {
+        "GIT_DIR": str(git_dir),
+        "GIT_ALLOW_PROTOCOL": "file:git:http:https:ssh",
+        "GIT_LITERAL_PATHSPECS": "1",
+        "GIT_TERMINAL_PROMPT": "0",
+        "LC_ALL": "C",
+    }
+
+
+async def _run(words: list[str], variables: dict[str, str]) -> bytes:
+    script = f'umask 022; ulimit -f {_MOST_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        *("/bin/sh", "-c", script, "sh", *words),
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=pipe,
+        stderr=pipe,
+        env=variables,
+        cwd="/",
+        start_new_session=True,  # and so with no terminal for ssh to ask at
+    )
+
+    def kill() -> None:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+    async def collect(stream: asyncio.StreamReader | None) -> bytes:
+        data = bytearray()
+        while stream is not None and (chunk := await stream.read(MIB)):
+            if len(data) > _MOST_OUTPUT_BYTES:
+                kill()
+            else:
+                data += chunk
+        return bytes(data)
+
+    try:
+        async with asyncio.timeout(_SECONDS):
+            output, complaint, code = await asyncio.gather(
+                collect(process.stdout), collect(process.stderr), process.wait()
+            )
+    except TimeoutError:
+        raise Problem(f"git took over {_SECONDS} s") from None
+    finally:
+        kill()
+    if len(output) > _MOST_OUTPUT_BYTES:
+        raise Problem(f"its list of files is over {_MOST_OUTPUT_BYTES // MIB} MiB")
+    if code != 0:
+        lines = complaint[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
+        cause = "; ".join(line.removeprefix("fatal: ") for line in lines)
+        raise Problem("git is not installed" if code == 127 else cause or f"git exited with {code}")
+    return output
+
+
+def _entries(listing: bytes) -> dict[bytes, Entry]:
+    found = {}
+    for line in listing.split(b"\0")[:-1]:
+        facts, _, path = line.partition(b"\t")
+        mode, _, object_id, size = facts.decode().split()
+        found[path] = Entry(mode, object_id, int(size) if size.isdigit() else 0)
+    return found

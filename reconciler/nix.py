@@ -1,0 +1,93 @@
+"""Builds a flake's output at a commit, and copies what it names to the cache that workers fetch from."""
+
+import asyncio
+import json
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any, Self
+from urllib.parse import quote
+
+from pydantic import Field, model_validator
+
+from traforetto.common.fields import Shaped
+from traforetto.common.nix import MAX_FILE_BYTES, parse_file
+from traforetto.common.nix_program import CacheUrl, nix, run
+from traforetto.common.nix_program import NixError as NixError
+from traforetto.common.settings import Settings, UserPath
+
+_DEADLINE_SECONDS = 3600
+_WORD = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
+# The commit alone decides what is built, and cannot change Nix's settings.
+_PINNED = (
+    *("--no-update-lock-file", "--no-write-lock-file"),
+    *("--option", "use-registries", "false", "--option", "flake-registry", ""),
+    *("--option", "accept-flake-config", "false", "--option", "pure-eval", "true"),
+)
+# What Nix remembers of a cache may be out of date by weeks, and it would then skip the upload.
+_ASK_AFRESH = ("--option", "narinfo-cache-positive-ttl", "0", "--option", "narinfo-cache-negative-ttl", "0")
+
+FlakeOutput = Annotated[
+    str,
+    Field(max_length=512),
+    Shaped(
+        rf"((\.|(\./)?{_WORD}(/{_WORD})*)?#)?{_WORD}",
+        "must be an output of a flake in this repository, such as web, or vms#web for one in a folder",
+    ),
+]
+
+
+class NixSettings(Settings):
+    nix_cache: CacheUrl | None = Field(None, description="The binary cache that built flakes are copied to.")
+    nix_key_file: UserPath | None = Field(None, description="The secret key that signs what is copied there.")
+
+    @model_validator(mode="after")
+    def _cache_needs_key(self) -> Self:
+        if self.nix_cache and not self.nix_key_file:
+            raise ValueError("nix_cache needs nix_key_file, since workers refuse unsigned paths")
+        return self
+
+    def signing_cache(self) -> str | None:
+        if self.nix_cache is None:
+            return None
+        separator = "&" if "?" in self.nix_cache else "?"
+        return f"{self.nix_cache}{separator}secret-key={quote(str(self.nix_key_file))}"
+
+
+async def build_flake(settings: NixSettings, repository: Path, commit: str, flake: str) -> dict[str, Any]:
+    """The fields of a create. `repository` is a local one that has the commit. With no cache, it only builds."""
+    doing = "build it"
+    try:
+        with tempfile.TemporaryDirectory(prefix="traforetto-nix-") as scratch:
+            async with asyncio.timeout(_DEADLINE_SECONDS):
+                output = await _build(Path(scratch).resolve(), repository, commit, flake)
+                doing = "use its output as the JSON file of a VM"
+                file = parse_file(await nix("store", "cat", output, most_bytes=MAX_FILE_BYTES))
+                # Or a commit could have any path of this host's store signed, and then read it in a VM.
+                closure = (await nix("path-info", "--recursive", output)).decode().split()
+                if strays := set(file.store_paths) - set(closure):
+                    raise NixError(f"it names {min(strays)}, and does not depend on it")
+                if cache := settings.signing_cache():
+                    doing = "copy it to nix_cache"
+                    await nix("copy", *_ASK_AFRESH, "--to", cache, output)
+    except (NixError, ValueError, OSError) as error:
+        cause = f"it took over {_DEADLINE_SECONDS} s" if isinstance(error, TimeoutError) else error
+        raise NixError(f"{flake}: cannot {doing}: {cause}") from None
+    return file.create_fields()
+
+
+async def _build(scratch: Path, repository: Path, commit: str, flake: str) -> str:
+    """Its store path, which a link in `scratch` keeps from the collector."""
+    # Nix would look for the commit on one branch of a bare repository, and keep a clone of its own.
+    source = scratch / "source"
+    await run("git", "init", "--quiet", "--template=", source)
+    await run("git", "-C", source, "fetch", "--quiet", "--depth=1", "--", repository.absolute(), commit)
+    await run("git", "-C", source, "update-ref", "HEAD", "FETCH_HEAD")
+    folder, _, attribute = flake.rpartition("#")
+    url = f"git+file://{quote(str(source))}?rev={commit}&shallow=1"
+    if folder not in ("", "."):
+        url += f"&dir={folder.removeprefix('./')}"
+    built = await nix("build", *_PINNED, "--json", "--out-link", scratch / "result", f"{url}#{attribute}")
+    match json.loads(built):
+        case [{"outputs": {"out": str(output)}}]:
+            return output
+    raise NixError("it is not a derivation with the output 'out'")
