@@ -7,6 +7,7 @@ from traforetto.hub.database import Database
 from traforetto.hub.fleet import Fleet
 from traforetto.hub.keys import Keys
 from traforetto.hub.settings import HubSettings
+from traforetto.hub.vault import Vault
 
 
 @dataclass(frozen=True)
@@ -18,3 +19,4 @@ class Hub:
     tasks: Tasks
     secret: bytes = field(repr=False)  # kept in the database, and so the same for all hubs on it
     production: bool
+    vault: Vault

@@ -2,6 +2,7 @@
 
 import time
 from functools import lru_cache
+from typing import Any
 
 from traforetto import Client
 from traforetto.common.callers import CLIENT_SCOPES, Scope
@@ -26,6 +27,10 @@ class Fleet:
         """With all of a client's scopes, for background work."""
         return self._client(client_id, CLIENT_SCOPES)
 
+    def impatient_client_of(self, client_id: str) -> Client:
+        """The same, for a caller that has a queue of its own."""
+        return self._client(client_id, CLIENT_SCOPES, retry_seconds=0)
+
     def token(self, client_id: str, scopes: frozenset[Scope], ttl_seconds: int) -> str:
         """Empty in development mode."""
         if self._secret is None:
@@ -36,7 +41,7 @@ class Fleet:
             self._secret, issuer, audience, client_id, ttl_seconds, reusable=True, scopes=narrowed
         )
 
-    def _new_client(self, client_id: str, scopes: frozenset[Scope]) -> Client:
+    def _new_client(self, client_id: str, scopes: frozenset[Scope], **options: Any) -> Client:
         token, renew_at = "", 0.0
 
         def current() -> str:
@@ -46,4 +51,6 @@ class Fleet:
                 renew_at = now + _OWN_TOKEN_SECONDS / 5
             return token
 
-        return Client(self._settings.controller, token=current, tls_ca_file=self._settings.tls_ca_file)
+        return Client(
+            self._settings.controller, token=current, tls_ca_file=self._settings.tls_ca_file, **options
+        )

@@ -11,7 +11,9 @@ import os
 import re
 import time
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -19,9 +21,11 @@ import sqlalchemy as sa
 from traforetto.common.callers import CLIENT_SCOPES, Scope
 from traforetto.common.errors import ApiError
 from traforetto.common.tasks import Tasks
+from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
+from traforetto.hub.accounts.tables import accounts, members
 from traforetto.hub.database import Database
 from traforetto.hub.models import Key, KeyRequest, NewKey
-from traforetto.hub.tables import api_keys
+from traforetto.hub.tables import api_keys, lock_changes
 
 MAX_KEYS_OF_CLIENT = 1000
 _FRESH_SECONDS = 2  # how long another hub's revocation can go unseen
@@ -80,7 +84,9 @@ class Keys:
             raise _invalid()
         return (await self._valid(key_id)).holder
 
-    async def create(self, wanted: KeyRequest) -> NewKey:
+    async def create(
+        self, wanted: KeyRequest, account_id: str | None = None, app_id: str | None = None
+    ) -> NewKey:
         body, now = os.urandom(32).hex(), time.time()
         key = f"e2b_{body}{self._checksum(body)}"
         row = {
@@ -91,10 +97,22 @@ class Keys:
             "scopes": " ".join(sorted(set(wanted.scopes))) if wanted.scopes else None,
             "created_at": now,
             "expires_at": now + wanted.ttl_seconds if wanted.ttl_seconds else None,
+            "account_id": account_id,
+            "app_id": app_id,
         }
 
         def insert(connection: sa.Connection) -> None:
-            held = sa.select(sa.func.count()).where(api_keys.c.client_id == wanted.client_id)
+            lock_changes(connection)
+            if account_id and not connection.scalar(
+                sa.select(accounts.c.active).where(accounts.c.account_id == account_id)
+            ):
+                raise ApiError("invalid_session", "the account has just been deactivated")
+            whose = (
+                api_keys.c.account_id == account_id
+                if account_id
+                else api_keys.c.client_id == wanted.client_id
+            )
+            held = sa.select(sa.func.count()).where(whose)
             if connection.execute(held).scalar_one() >= MAX_KEYS_OF_CLIENT:
                 message = f"this client already has {MAX_KEYS_OF_CLIENT:,} keys; revoke some"
                 raise ApiError("too_many_keys", message)
@@ -103,19 +121,17 @@ class Keys:
         await self._database.run(insert)
         return NewKey(**_shown(row), key=key)
 
-    async def listed(self, client_id: str | None) -> list[Key]:
-        query = api_keys.select().order_by(api_keys.c.created_at)
-        if client_id is not None:
-            query = query.where(api_keys.c.client_id == client_id)
+    async def listed(self, **wanted: str | None) -> list[Key]:
+        query = api_keys.select().where(*_having(wanted)).order_by(api_keys.c.created_at)
         return await self._database.run(
             lambda connection: [Key(**_shown(row._asdict())) for row in connection.execute(query)]
         )
 
-    async def revoke(self, key_id: str) -> None:
+    async def revoke(self, key_id: str, **wanted: str) -> None:
         missing = ApiError("key_not_found", "no key has this id; `traforetto keys` lists them")
         if not _KEY_ID.fullmatch(key_id):
             raise missing
-        delete = api_keys.delete().where(api_keys.c.key_id == key_id)
+        delete = api_keys.delete().where(api_keys.c.key_id == key_id, *_having(wanted))
         try:
             found = await self._database.run(lambda connection: connection.execute(delete).rowcount)
         finally:
@@ -123,26 +139,23 @@ class Keys:
         if not found:
             raise missing
 
+    def forget(self) -> None:
+        """After a change to an account, which any of its keys may rest on."""
+        self._look_ups.clear()
+
     async def _valid(self, key_id: str) -> _Stored:
         """Requests share one query, whatever its outcome, so a revoked key costs no more than a good one."""
         now = time.monotonic()
         while self._look_ups and next(iter(self._look_ups.values())).stale_at <= now:
             self._look_ups.popitem(last=False)
         if (look_up := self._look_ups.get(key_id)) is None:
-            task = self._tasks.spawn(self._load(key_id), detached=True)
+            task = self._tasks.spawn(self._database.run(partial(_load, key_id)), detached=True)
             look_up = self._look_ups[key_id] = _LookUp(now + _FRESH_SECONDS, task)
         if (stored := await asyncio.shield(look_up.task)) is None:
             raise _invalid()
         if stored.expires_at is not None and stored.expires_at <= time.time():
             raise ApiError("invalid_key", "the API key has expired; ask an admin for a new one")
         return stored
-
-    async def _load(self, key_id: str) -> _Stored | None:
-        query = api_keys.select().where(api_keys.c.key_id == key_id)
-        row = await self._database.run(lambda connection: connection.execute(query).first())
-        if row is None:
-            return None
-        return _Stored(KeyHolder(key_id, row.client_id, _scopes(row.scopes)), row.digest, row.expires_at)
 
     def _checksum(self, body: str) -> str:
         return hmac.digest(self._checksum_key, body.encode(), "sha256")[:8].hex()
@@ -153,12 +166,53 @@ def _digest(key: str) -> bytes:
     return hashlib.sha256(key.encode()).digest()
 
 
-def _scopes(stored: str | None) -> frozenset[Scope]:
-    return CLIENT_SCOPES if stored is None else frozenset(s for s in CLIENT_SCOPES if s in stored.split())
+def principal_of_key(connection: sa.Connection, key_id: str) -> Principal:
+    if (row := _row(connection, key_id)) is None:
+        raise _invalid()
+    if row.account_id is None:
+        raise ApiError(
+            "invalid_token", "this key belongs to no account; sign in, and make one under /api/me/keys"
+        )
+    return _principal(row)
+
+
+def _load(key_id: str, connection: sa.Connection) -> _Stored | None:
+    if (row := _row(connection, key_id)) is None:
+        return None
+    scopes = granted(_principal(row), row.app_id, row.app_role) if row.account_id else _scopes(row._asdict())
+    return _Stored(KeyHolder(key_id, row.client_id, scopes & CLIENT_SCOPES), row.digest, row.expires_at)
+
+
+def _row(connection: sa.Connection, key_id: str) -> sa.Row[Any] | None:
+    return connection.execute(_row_query(), {"key_id": key_id}).first()
+
+
+@cache
+def _row_query() -> sa.Select[Any]:
+    """Building it costs more than running it, and a request waits for that."""
+    its_app = (members.c.account_id == api_keys.c.account_id) & (members.c.app_id == api_keys.c.app_id)
+    query = sa.select(api_keys, accounts.c.username, accounts.c.role, members.c.role.label("app_role"))
+    joined = api_keys.outerjoin(accounts, accounts.c.account_id == api_keys.c.account_id).outerjoin(
+        members, its_app
+    )
+    return query.select_from(joined).where(api_keys.c.key_id == sa.bindparam("key_id"))
+
+
+def _principal(row: sa.Row[Any]) -> Principal:
+    return Principal(row.username, row.role, "key", row.account_id, _scopes(row._asdict()), row.app_id)
+
+
+def _having(wanted: Mapping[str, str | None]) -> list[sa.ColumnElement[bool]]:
+    return [api_keys.c[name] == value for name, value in wanted.items() if value is not None]
+
+
+def _scopes(row: dict[str, Any]) -> frozenset[Scope]:
+    most = KEY_SCOPES if row["account_id"] else CLIENT_SCOPES
+    return most if row["scopes"] is None else frozenset(one for one in most if one in row["scopes"].split())
 
 
 def _shown(row: dict[str, Any]) -> dict[str, Any]:
-    return {name: row[name] for name in Key.model_fields} | {"scopes": sorted(_scopes(row["scopes"]))}
+    return {name: row[name] for name in Key.model_fields} | {"scopes": sorted(_scopes(row))}
 
 
 def _invalid() -> ApiError:

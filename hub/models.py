@@ -1,5 +1,6 @@
 """What the hub's own routes take and answer."""
 
+from collections.abc import Callable, Collection
 from datetime import datetime
 from typing import Annotated
 
@@ -8,8 +9,6 @@ from pydantic import AfterValidator, BaseModel, Field
 from traforetto.common.callers import CLIENT_SCOPES
 from traforetto.common.models import Input
 
-_SCOPE_NAMES = sorted(scope.value for scope in CLIENT_SCOPES)
-
 
 def _printable(text: str) -> str:
     if not text.isprintable() or text != text.strip():
@@ -17,22 +16,30 @@ def _printable(text: str) -> str:
     return text
 
 
-def _scope(name: str) -> str:
-    if name not in _SCOPE_NAMES:
-        raise ValueError(f"must be one of {', '.join(_SCOPE_NAMES)}")
-    return name
+def one_of(scopes: Collection[str]) -> Callable[[str], str]:
+    def check(name: str) -> str:
+        if name not in scopes:
+            raise ValueError(f"must be one of {', '.join(sorted(scopes))}")
+        return name
+
+    return check
 
 
 Name = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
-ScopeName = Annotated[str, AfterValidator(_scope), Field(json_schema_extra={"enum": [*_SCOPE_NAMES]})]
+ScopeName = Annotated[
+    str, AfterValidator(one_of(CLIENT_SCOPES)), Field(json_schema_extra={"enum": [*sorted(CLIENT_SCOPES)]})
+]
 
 
-class KeyRequest(Input):
-    client_id: Name = Field(description="Whose sandboxes, images and volumes the key reaches.")
+class KeyOptions(Input):
     name: Name = Field(description="A note, such as where the key is used.")
     ttl_seconds: int | None = Field(
         None, ge=1, le=100 * 365 * 86400, strict=True, description="Default: it does not expire."
     )
+
+
+class KeyRequest(KeyOptions):
+    client_id: Name = Field(description="Whose sandboxes, images and volumes the key reaches.")
     scopes: list[ScopeName] | None = Field(
         None, min_length=1, max_length=100, description="Default: all that a client may do."
     )
@@ -49,6 +56,8 @@ class Key(BaseModel):
     scopes: list[str]
     created_at: datetime
     expires_at: datetime | None
+    account_id: str | None = None
+    app_id: str | None = Field(None, description="The one app that it is bound to.")
 
 
 class NewKey(Key):

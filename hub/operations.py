@@ -4,6 +4,9 @@ from traforetto.common.callers import Scope
 from traforetto.common.operation import Operation
 from traforetto.common.operations import TOPICS as FLEET_TOPICS
 from traforetto.hub import models
+from traforetto.hub.accounts.operations import OPERATIONS as ACCOUNT_OPERATIONS
+from traforetto.hub.apps.operations import TOPICS as APP_TOPICS
+from traforetto.hub.repositories.operations import OPERATIONS as REPOSITORY_OPERATIONS
 
 # fmt: off
 TOPICS: dict[str, list[Operation]] = {
@@ -18,6 +21,9 @@ TOPICS: dict[str, list[Operation]] = {
                   201, models.KeyToken, errors=(503,),
                   description="Send the key in place of a token, as `Authorization: Bearer e2b_...`."),
     ],
+    **APP_TOPICS,
+    "Accounts": ACCOUNT_OPERATIONS,
+    "Repositories": REPOSITORY_OPERATIONS,
     "Service": [each for topic in FLEET_TOPICS.values() for each in topic
                 if each.name in ("get_health", "get_metrics", "get_openapi")],
 }

@@ -35,7 +35,7 @@ class KeyAdmin:
         return made
 
     async def list_keys(self, call: Call, query: KeyQuery) -> KeyList:
-        return KeyList(keys=await self._keys.listed(query.client_id))
+        return KeyList(keys=await self._keys.listed(client_id=query.client_id))
 
     async def revoke_key(self, call: Call) -> None:
         await self._keys.revoke(call.path["key_id"])

@@ -13,25 +13,29 @@ from starlette.types import Scope as AsgiScope
 
 from traforetto.common.auth import Authenticator
 from traforetto.common.budgets import Budgets
-from traforetto.common.callers import Scope
+from traforetto.common.callers import ACCOUNT_SCOPES, Scope
 from traforetto.common.edge import build_app
 from traforetto.common.gate import Gate
 from traforetto.common.origins import OriginGuard
 from traforetto.common.public_routes import PublicRoutes
-from traforetto.common.routing import Router
+from traforetto.common.routing import Identify, Router
 from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry import Telemetry
 from traforetto.hub import tables
+from traforetto.hub.accounts.admin import make_first_owner
 from traforetto.hub.context import Hub
 from traforetto.hub.database import opened_database
 from traforetto.hub.e2b.gateway import Gateway
 from traforetto.hub.fleet import Fleet
 from traforetto.hub.health import HealthWatch
+from traforetto.hub.hosting import Hosting
 from traforetto.hub.keys import Keys
 from traforetto.hub.operations import OPERATIONS
+from traforetto.hub.pages.routes import page_routes
 from traforetto.hub.routes import HubRoutes, KeyAdmin
 from traforetto.hub.settings import HubSettings
+from traforetto.hub.vault import open_vault
 
 log = structlog.get_logger()
 
@@ -40,7 +44,7 @@ log = structlog.get_logger()
 async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIterator[str]:
     """Serves for as long as the block runs, and gives its URL."""
     raise_open_file_limit()
-    auth = Authenticator(settings)
+    auth, first_owner = Authenticator(settings), settings.first_owner()
     telemetry = Telemetry("hub", auth.mode)
     structlog.contextvars.bind_contextvars(**telemetry.log_fields)
 
@@ -52,12 +56,18 @@ async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIt
         stack.push_async_callback(tasks.close)
         secret = await database.run(_shared_secret)
         keys = Keys(database, tasks, secret, auth.production)
-        hub = Hub(settings, database, keys, Fleet(settings), tasks, secret, auth.production)
+        vault = await database.run(partial(open_vault, wrapping=[*auth.secrets, secret]))
+        hub = Hub(settings, database, keys, Fleet(settings), tasks, secret, auth.production, vault)
         health, gateway = HealthWatch(hub, to_controller), Gateway(hub, telemetry)
-        app = _gateway_first(gateway, _own_app(hub, auth, telemetry, health))
+        if first_owner is not None:
+            await make_first_owner(hub, first_owner)
+        hosting = Hosting(hub, auth, telemetry)
+        stack.push_async_callback(hosting.close)
+        app = hosting.ahead_of(_gateway_first(gateway, _own_app(hub, auth, telemetry, health, hosting)))
         await stack.enter_async_context(serving(app, listener, settings))
         health.start()
         tasks.spawn(gateway.run())
+        hosting.start()
         url = url_of(settings, settings.host, listener.getsockname()[1])
         if not auth.production:
             log.warning("development_mode", detail="no JWT secret is set: the hub takes any API key")
@@ -70,16 +80,20 @@ def _shared_secret(connection: sa.Connection) -> bytes:
     return bytes(connection.execute(query).scalar_one())
 
 
-def _own_app(hub: Hub, auth: Authenticator, telemetry: Telemetry, health: HealthWatch) -> ASGIApp:
+def _own_app(
+    hub: Hub, auth: Authenticator, telemetry: Telemetry, health: HealthWatch, hosting: Hosting
+) -> ASGIApp:
     for name in ("database", "controller"):
         telemetry.gauge(
             f"hub.{name}.up", f"1 while the hub can use the {name}, else 0", partial(health.up, name)
         )
     routes = HubRoutes(hub, telemetry)
-    router = Router(auth, Gate(Budgets()), {Scope.TRADE: routes.key_holder})
-    handlers = [routes, PublicRoutes(auth, telemetry, health.components)]
+    identifiers: dict[Scope, Identify] = dict.fromkeys((*ACCOUNT_SCOPES, Scope.OPERATE), hosting.identify)
+    router = Router(auth, Gate(Budgets()), identifiers | {Scope.TRADE: routes.key_holder})
+    handlers = [routes, *hosting.handlers, PublicRoutes(auth, telemetry, health.components)]
     guard = None if auth.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
-    return build_app(router.routes(OPERATIONS, handlers, [KeyAdmin(hub)]), telemetry, guard)
+    served = router.routes(OPERATIONS, handlers, [KeyAdmin(hub), *hosting.services])
+    return build_app([*served, *page_routes(router)], telemetry, guard)
 
 
 def _gateway_first(gateway: Gateway, own: ASGIApp) -> ASGIApp:

@@ -1,10 +1,16 @@
 """The hub's settings."""
 
+import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
 
-from traforetto.common.settings import HttpUrl, Port, ServiceSettings, UserPath
+from traforetto.common.errors import StartupError
+from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
+from traforetto.common.text import read_text_file
+from traforetto.common.validation import explain
+from traforetto.hub.accounts.models import AccountRequest
+from traforetto.reconciler.nix import NixSettings
 
 
 def _pairs(value: Any) -> Any:
@@ -23,7 +29,15 @@ def _postgres_url(url: SecretStr) -> SecretStr:
     return url
 
 
-class GatewaySettings(ServiceSettings):
+def _domain(text: str) -> str:
+    if not re.fullmatch(
+        r"([a-z0-9_-]+\.)*[a-z][a-z0-9_-]*(:[0-9]{1,5})?", domain := text.strip().lower().lstrip("*.")
+    ):
+        raise ValueError("must be like apps.example.org or apps.example.org:8443, with no scheme")
+    return domain
+
+
+class GatewaySettings(ServiceSettings, NixSettings):
     """Those that `traforetto dev` has too."""
 
     database_url: Annotated[SecretStr, AfterValidator(_postgres_url)] | None = Field(
@@ -40,6 +54,38 @@ class GatewaySettings(ServiceSettings):
     e2b_templates: Annotated[dict[str, str], BeforeValidator(_pairs)] = Field(
         {}, description="Images for E2B's template names, as NAME=IMAGE,NAME=IMAGE."
     )
+    apps_domain: Annotated[str, AfterValidator(_domain)] | None = Field(
+        None,
+        description="Apps answer at SLUG. and then this, perhaps with a port. They always do at SLUG.localhost.",
+    )
+    hub_hosts: Annotated[list[str], CommaSeparated] = Field(
+        [], description="The hub's own host names, which no app can claim."
+    )
+    function_sandboxes: int = Field(
+        64, ge=1, description="Sandboxes that one hub keeps for functions. One app can have half."
+    )
+    function_concurrency: int = Field(
+        8, ge=1, description="Sandboxes, and so calls at once, for one function."
+    )
+    function_idle_seconds: float = Field(
+        20, ge=0, description="How long a function's sandbox waits for another call."
+    )
+    owner_username: str | None = Field(None, description="The first account, which is made if there is none.")
+    owner_password: SecretStr | None = Field(None, description="Its first password.")
+    owner_password_file: UserPath | None = Field(None, description="A file that holds that password.")
+
+    def first_owner(self) -> AccountRequest | None:
+        password = self.owner_password and self.owner_password.get_secret_value()
+        if self.owner_password_file is not None:
+            password = read_text_file(self.owner_password_file, "owner_password_file").rstrip("\n")
+        if not self.owner_username and not password:
+            return None
+        try:
+            return AccountRequest.model_validate(
+                {"username": self.owner_username, "password": password, "role": "owner"}
+            )
+        except ValidationError as error:
+            raise StartupError(f"bad setting: owner_{explain(error, AccountRequest)}") from None
 
 
 class HubSettings(GatewaySettings):

@@ -21,4 +21,13 @@ api_keys = sa.Table(
     sa.Column("scopes", sa.Text),  # with spaces between. Null is all of a client's, later ones too.
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("expires_at", sa.Double),
+    sa.Column("account_id", sa.Text, index=True),
+    sa.Column("app_id", sa.Text),  # the one app that an account's key is bound to
 )
+
+revision = sa.Table("revision", metadata, sa.Column("number", sa.BigInteger, nullable=False))
+
+
+def lock_changes(connection: sa.Connection) -> None:
+    """Until this transaction ends, no hub changes apps or accounts, so a check and its write are one step."""
+    connection.execute(revision.update().values(number=revision.c.number + 1))

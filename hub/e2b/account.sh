@@ -1,6 +1,6 @@
 # Gives the guest the account `user`, and sets tf_said to `usual` or `own` and its home, or to nothing if it cannot.
 # The account shares the usual one's id where that is not root, so both own the same files.
-# $0 is this file. A command may follow in the same shell, so names begin with tf_, apart from the user's.
+# $tf_script is this file. Names begin with tf_, apart from the variables of the sandbox's `env`.
 
 # Takes the usual id, once it has become root.
 tf_account() {
@@ -20,7 +20,7 @@ tf_account() {
     done </etc/passwd
     [ -n "$tf_uid" ] || return
     if [ ! -w /etc/passwd ]; then
-        [ -n "$1" ] || tf_said=$(sudo -n /bin/sh -c "$0"'tf_account "$1"; echo "$tf_said"' "$0" "$tf_uid" </dev/null)
+        [ -n "$1" ] || tf_said=$(sudo -n /bin/sh -c "$tf_script"'tf_account "$1"; echo "$tf_said"' sh "$tf_uid" </dev/null)
         return
     fi
 

@@ -1,13 +1,13 @@
-"""Gives a sandbox the account `user`, when a request first needs it."""
+"""Gives a sandbox the account `user`: at its create, or else when a request first needs it."""
 
 import asyncio
 import re
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
-from contextlib import aclosing
+import shlex
+from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from traforetto import AsyncExec, AsyncSandbox, Output, errors
+from traforetto import AsyncExec, AsyncSandbox, errors
 
 _SCRIPT = re.sub(r"(?m)^ *(# .*\n)?", "", Path(__file__).with_name("account.sh").read_text())
 _SECONDS = 60
@@ -19,24 +19,16 @@ class UsersAccount(NamedTuple):
     is_usual: bool  # it has the id that commands have anyway, so they need not switch to it
 
 
-class Started(NamedTuple):
-    running: AsyncExec
-    outputs: AsyncGenerator[Output, None]
-
-
-_EXPECTED = UsersAccount("/home/user", True)
-_ALONE = 'eval "$0"; tf_account; echo "$tf_said"'
-_THEN_BASH = f"""eval "$0"; tf_account 2>/dev/null
-[ "$tf_said" = "usual {_EXPECTED.home}" ] && [ -x /bin/bash ] && cd {_EXPECTED.home} && echo && exec "$@"
-echo "- $tf_said"
-"""
+EXPECTED = UsersAccount("/home/user", True)
+_MAKE = f'tf_script={shlex.quote(_SCRIPT)}; eval "$tf_script"; tf_account'
+PREPARE = f'{_MAKE}; [ "$tf_said" = "usual {EXPECTED.home}" ]'
 
 
 async def add_account(box: AsyncSandbox) -> UsersAccount | None:
     """None if the guest cannot have it."""
     if _is_unisolated(box):
         return None
-    words = ["/bin/sh", "-c", _ALONE, _SCRIPT]
+    words = ["/bin/sh", "-c", f'{_MAKE}; echo "$tf_said"']
     return _parse((await box.run(words, timeout_seconds=_SECONDS, max_output_bytes=_ANSWER_BYTES)).stdout)
 
 
@@ -60,25 +52,18 @@ class AccountMaker:
                 self._known = True
         return self._account
 
-    async def make_and_start(
-        self, words: Sequence[str], env: Mapping[str, str], **options: Any
-    ) -> Started | None:
-        """Makes it and runs bash in its home, in one exec. None if the command has not run."""
-        async with self._turn:
-            if self._known or words[0] != "/bin/bash" or "PATH" in env or _is_unisolated(self._box):
-                return None
-            env = {"HOME": _EXPECTED.home, "USER": "user", "LOGNAME": "user", **env}
-            running = await self._box.exec(["/bin/sh", "-c", _THEN_BASH, _SCRIPT, *words], env=env, **options)
-            outputs, said = running.stream(), b""
-            async for output in outputs:
-                said += output.data if output.stream == "stdout" else b""
-                if said.startswith(b"\n"):
-                    self._account, self._known = _EXPECTED, True
-                    return Started(running, _after(Output("stdout", said[1:], ""), outputs))
-                said = said[:_ANSWER_BYTES]
-            if said.startswith(b"- "):
-                self._account, self._known = _parse(said[2:].decode(errors="replace")), True
+    async def if_as_expected(self, start: Callable[[], Awaitable[AsyncExec]]) -> AsyncExec | None:
+        """`start` counts on `PREPARE` having succeeded, which spares a request. None if nothing has run."""
+        if self._known:
             return None
+        try:
+            running = await start()
+        except errors.TraforettoError as error:
+            if error.code != "not_prepared":
+                raise
+            return None
+        self._account, self._known = EXPECTED, True
+        return running
 
 
 def _is_unisolated(box: AsyncSandbox) -> bool:
@@ -89,10 +74,3 @@ def _is_unisolated(box: AsyncSandbox) -> bool:
 def _parse(said: str) -> UsersAccount | None:
     kind, _, home = said.strip().partition(" ")
     return UsersAccount(home, kind == "usual") if home.startswith("/") else None
-
-
-async def _after(first: Output, rest: AsyncGenerator[Output, None]) -> AsyncGenerator[Output, None]:
-    async with aclosing(rest):
-        yield first
-        async for output in rest:
-            yield output

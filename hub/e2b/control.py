@@ -16,13 +16,15 @@ from traforetto import AsyncSandbox, errors
 from traforetto.common import limits
 from traforetto.common.callers import Scope
 from traforetto.hub.e2b import bodies
+from traforetto.hub.e2b.accounts import PREPARE
 from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.catalog import Catalog
 from traforetto.hub.e2b.describing import detail, end_of, is_paused, sample, summary
 from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
 from traforetto.hub.e2b.identity import sandbox_id_in
+from traforetto.hub.e2b.marks import MARK, facts_of, marked
 from traforetto.hub.e2b.network import policy_for
-from traforetto.hub.e2b.sandboxes import adopted, lease_for
+from traforetto.hub.e2b.sandboxes import PAUSED, lease_for
 from traforetto.hub.e2b.store import Facts
 from traforetto.hub.e2b.templates import snapshot
 from traforetto.hub.e2b.web import Door, answer, body_of, list_in, number_in, page_of, query_of
@@ -65,28 +67,11 @@ class Control:
             if getattr(wanted, name):
                 raise unsupported(f"the option {name}")
         network, template = wanted.network, await self._catalog.resolve(holder.client_id, wanted.template)
-        try:
-            box = await AsyncSandbox.create(
-                template.image,
-                client=self._door.client(holder),
-                cpu=wanted.cpu_count or template.cpu,
-                memory_mib=wanted.memory_mb or template.memory_mib,
-                ttl_seconds=lease_for(wanted.timeout, wanted.auto_pause),
-                tags=_as_tags(wanted.metadata),
-                env={"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
-                | template.env
-                | wanted.env_vars,
-                network=policy_for(network or bodies.Network(), wanted.allow_internet_access),
-                volumes={mount.path: mount.name for mount in wanted.volume_mounts},
-                idempotency_key=request.headers.get("idempotency-key"),
-            )
-        except errors.TraforettoError as error:
-            if error.code == "image_unavailable" and (template.image or "").startswith("saved:"):
-                raise Refusal(404, f"template {wanted.template!r} not found: {error}") from None
-            raise
         facts = Facts(
-            sandbox_id=box.id,
+            sandbox_id="",
             client_id=holder.client_id,
+            key_ids=[holder.key_id],
+            timeout=wanted.timeout,
             template=template.name,
             setup=template.setup,
             metadata=wanted.metadata,
@@ -97,6 +82,27 @@ class Control:
             auto_resume=wanted.auto_resume.enabled,
             retention=wanted.paused_retention_seconds,
         )
+        try:
+            box = await AsyncSandbox.create(
+                template.image,
+                client=self._door.client(holder),
+                cpu=wanted.cpu_count or template.cpu,
+                memory_mib=wanted.memory_mb or template.memory_mib,
+                ttl_seconds=lease_for(wanted.timeout, wanted.auto_pause),
+                tags=marked(_as_tags(wanted.metadata), facts),
+                env={"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
+                | template.env
+                | wanted.env_vars,
+                network=policy_for(network or bodies.Network(), wanted.allow_internet_access),
+                volumes={mount.path: mount.name for mount in wanted.volume_mounts},
+                prepare=PREPARE,
+                idempotency_key=request.headers.get("idempotency-key"),
+            )
+        except errors.TraforettoError as error:
+            if error.code == "image_unavailable" and (template.image or "").startswith("saved:"):
+                raise Refusal(404, f"template {wanted.template!r} not found: {error}") from None
+            raise
+        facts.sandbox_id = box.id
         return answer(await self._hand_over(request, holder, box, facts, wanted.timeout), 201)
 
     async def _hand_over(
@@ -106,7 +112,10 @@ class Control:
         facts.end_at = facts.due_at = time.time() + timeout
         try:
             self._sandboxes.keep(holder, box)
-            if await self._store.add(facts) is facts and (facts.setup.start_cmd or facts.setup.ready_cmd):
+            # A repeated create can find it paused, which only the stored facts say.
+            if MARK in box.info.tags and box.info.state not in PAUSED:
+                self._store.add_soon(facts)
+            elif await self._store.add(facts) is facts and (facts.setup.start_cmd or facts.setup.ready_cmd):
                 await self._sandboxes.start_services(box, facts)
         except Exception:
             with suppress(errors.TraforettoError):
@@ -129,7 +138,7 @@ class Control:
             for box in await AsyncSandbox.list(client=self._door.client(holder))
             if HELPER_TAG not in box.info.tags and box.info.created_at.timestamp() >= after
             if metadata.items()
-            <= (facts := known.get(box.id) or adopted(box, holder.client_id)).metadata.items()
+            <= (facts := known.get(box.id) or facts_of(box, holder.client_id)).metadata.items()
             if ("paused" if is_paused(box, facts) else "running") in states
             and template in ("", facts.template)
         ]
@@ -270,7 +279,8 @@ def _as_tags(metadata: dict[str, str]) -> dict[str, str]:
         (name, value)
         for name, value in metadata.items()
         if re.fullmatch(r"[^:\0]{1,128}", name)
-        and re.fullmatch(r"[^\0]{0,512}", value)
-        and name != HELPER_TAG
+        and len(value) <= limits.MAX_TAG_VALUE_CHARS
+        and "\0" not in value
+        and name not in (HELPER_TAG, MARK)
     ]
     return dict(fitting[: limits.MAX_TAGS])

@@ -31,7 +31,7 @@ from traforetto.hub.e2b.code import Interpreter
 from traforetto.hub.e2b.control import Control
 from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
 from traforetto.hub.e2b.filesystem import Filesystem
-from traforetto.hub.e2b.identity import ID_PATTERN
+from traforetto.hub.e2b.identity import PORT_HOST
 from traforetto.hub.e2b.ports import Ports
 from traforetto.hub.e2b.processes import Processes
 from traforetto.hub.e2b.rpc import error_answer
@@ -43,7 +43,6 @@ from traforetto.hub.e2b.web import Door, answer
 
 log = structlog.get_logger()
 _AGENT_PORTS = (49983, 49999)  # where E2B has its own servers in each guest
-_PORT_HOST = re.compile(rf"([0-9]{{1,5}})-({ID_PATTERN})\.")
 _OWN_PATHS = re.compile(r"(/v[23])?/(sandboxes|templates|snapshots|volumes|volumecontent|secrets|files)(/|$)")
 _RPC = ("/process.Process/", "/filesystem.Filesystem/")
 _STARTS = ("http.response.start", "websocket.http.response.start", "websocket.accept")
@@ -51,6 +50,7 @@ _CORS = [(f"access-control-{name}".encode(), b"*") for name in ("allow-origin", 
 _PREFLIGHT = [(b"access-control-allow-methods", b"*"), (b"access-control-allow-headers", b"authorization, *")]
 _SWEEP_SECONDS = 0.5
 _SWEEPS_PER_PRUNE = 120
+_SWEEPS_PER_IDLE_LOOK = 8  # for the sandboxes of a hub that has died
 _UNMETERED_LINES_PER_SECOND = 50
 
 
@@ -113,7 +113,8 @@ class Gateway:
         for number in count():
             await asyncio.sleep(_SWEEP_SECONDS)
             with suppress(ApiError):  # the database is away, which is logged there
-                await self._door.sandboxes.sweep()
+                if self._door.sandboxes.store.may_have_any or number % _SWEEPS_PER_IDLE_LOOK == 0:
+                    await self._door.sandboxes.sweep()
                 if number % _SWEEPS_PER_PRUNE == 0:
                     await self._archives.prune()
 
@@ -127,7 +128,7 @@ class Gateway:
 
 
 def _sandbox_named(headers: Headers) -> tuple[str, int] | None:
-    if (found := _PORT_HOST.match(headers.get("host", "").lower())) is not None:
+    if (found := PORT_HOST.match(headers.get("host", "").lower())) is not None:
         return found[2], int(found[1]) or 1
     port = headers.get("e2b-sandbox-port", "")
     if (sandbox := headers.get("e2b-sandbox-id")) is None:
@@ -185,7 +186,7 @@ class _Answering:
     async def _serve(self, scope: Scope, receive: Receive, send: Send, headers: Headers) -> None:
         is_app = isinstance(self._app, Ports)
         # A name that holds a sandbox's id is not one that a stranger's page can know.
-        if self._guard is not None and not _PORT_HOST.match(headers.get("host", "")):
+        if self._guard is not None and not PORT_HOST.match(headers.get("host", "")):
             given = dict(scope["headers"])
             self._guard.check(scope["scheme"], given.get(b"host", b""), given.get(b"origin"))
         if scope.get("method") == "OPTIONS" and not is_app:

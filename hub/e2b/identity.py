@@ -11,6 +11,7 @@ from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.keys import KeyHolder
 
 ID_PATTERN = r"[a-z2-7]{26}[0-7][0-9a-hjkmnp-tv-z]{25}"
+PORT_HOST = re.compile(rf"([0-9]{{1,5}})-({ID_PATTERN})\.")
 Purpose = Literal["access", "traffic", "volume", "upload"]
 
 

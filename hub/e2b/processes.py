@@ -1,16 +1,18 @@
 """E2B's commands and terminals, which it knows by their pids."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pybase64 import b64encode_as_string
 from starlette.routing import Route
 
-from traforetto import AsyncExec, Output, errors
+from traforetto import AsyncExec, errors
 from traforetto.common.callers import Scope
 from traforetto.hub.e2b import bodies
-from traforetto.hub.e2b.accounts import Started
+from traforetto.hub.e2b.accounts import EXPECTED
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.rpc import Message, Service, Stream, too_late
@@ -37,9 +39,9 @@ class Processes:
         ]
 
     async def _start(self, guest: Guest, wanted: bodies.Start, seconds: float | None) -> Stream:
-        config, (running, outputs) = wanted.process, await _launch(guest, wanted, seconds)
+        config, running = wanted.process, await _launch(guest, wanted, seconds)
         tty = wanted.pty is not None
-        async with aclosing(_follow(running, outputs, running.pid, tty)) as events:
+        async with aclosing(_follow(running, running.pid, tty)) as events:
             if running.ending is not None and not running.ending.timed_out:
                 yield [event async for event in events]  # all of it came with its start
                 return
@@ -51,9 +53,7 @@ class Processes:
 
     async def _connect(self, guest: Guest, wanted: bodies.ToProcess, seconds: float | None) -> Stream:
         running, note = await self._find(guest, wanted.process)
-        async with aclosing(
-            _follow(running, running.stream(), note["pid"], note.get("tty", False))
-        ) as events:
+        async with aclosing(_follow(running, note["pid"], note.get("tty", False))) as events:
             async for event in events:
                 yield event
 
@@ -115,7 +115,7 @@ class Processes:
         )
 
 
-async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> Started:
+async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> AsyncExec:
     config = wanted.process
     words = [config.cmd, *config.args]
     options: dict[str, Any] = {"interactive": wanted.stdin, "timeout_seconds": seconds, "resumable": True}
@@ -123,16 +123,13 @@ async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> 
         options |= {"tty": True, **wanted.pty.size.model_dump()}
     elif not wanted.stdin:
         options["wait_seconds"] = _SHORT_SECONDS
-    is_plain = guest.name == "user" and not (wanted.pty or config.cwd or guest.setup.workdir)
-    if (
-        is_plain
-        and guest.unmade
-        and (started := await guest.unmade.make_and_start(words, config.envs, **options))
-    ):
-        return started
-    guest = await guest.with_account()
-    running = await guest.start(words, **options, **guest.options(config.envs, config.cwd))
-    return Started(running, running.stream())
+
+    def start(guest: Guest, **more: Any) -> Awaitable[AsyncExec]:
+        return guest.start(words, **options, **more, **guest.options(config.envs, config.cwd))
+
+    hoped = partial(start, replace(guest, users_account=EXPECTED), if_prepared=True)
+    running = await guest.unmade.if_as_expected(hoped) if guest.unmade else None
+    return running or await start(await guest.with_account())
 
 
 async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
@@ -144,10 +141,8 @@ async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
         raise Refusal(400, "the process's stdin is not enabled, or was closed") from None
 
 
-async def _follow(
-    running: AsyncExec, outputs: AsyncGenerator[Output, None], pid: int | None, tty: bool
-) -> AsyncGenerator[Message, None]:
-    async with aclosing(outputs):
+async def _follow(running: AsyncExec, pid: int | None, tty: bool) -> AsyncGenerator[Message, None]:
+    async with aclosing(running.stream()) as outputs:
         yield {"event": {"start": {"pid": pid}}}
         async for output in outputs:
             if output.data:

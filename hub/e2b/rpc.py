@@ -20,7 +20,7 @@ from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.web import Door, M, answer, body_of, call_of, kept_alive, streamed
 
 Message = dict[str, Any]
-Stream = AsyncGenerator[Message | list[Message], None]  # a list goes out in one write
+Stream = AsyncGenerator[Message | list[Message], None]  # a list is the whole of it, and takes one write
 _MESSAGE_BYTES = 16 * limits.MIB
 _HEAD = struct.Struct(">BI")
 _LAST = 2
@@ -53,8 +53,15 @@ class Service:
             seconds = _positive(request, "connect-timeout-ms")
             seconds = seconds and min(seconds / 1000, limits.MAX_TTL_SECONDS)
             interval = _positive(request, "keepalive-ping-interval") or 50
-            messages = kept_alive(_within(serve(guest, given[0], seconds), seconds), interval, filler)
-            return streamed(request, _frames(messages), _FRAMES)
+            messages = _within(serve(guest, given[0], seconds), seconds)
+            try:
+                first: Message | list[Message] = await anext(messages, [])
+            except Exception as error:
+                return error_answer(refusal_for(error, in_guest=True), _FRAMES["content-type"])
+            call_of(request).push_async_callback(messages.aclose)
+            if isinstance(first, list):
+                return Response(b"".join(map(_frame, first)) + _frame({}, _LAST), headers=_FRAMES)
+            return streamed(request, _frames(first, kept_alive(messages, interval, filler)), _FRAMES)
 
         return self._route(method, endpoint)
 
@@ -114,12 +121,14 @@ async def _within(messages: Stream, seconds: float | None) -> Stream:
             yield message
 
 
-async def _frames(messages: Stream) -> AsyncGenerator[bytes, None]:
+async def _frames(first: Message, messages: Stream) -> AsyncGenerator[bytes, None]:
     ending: Message = {}
+    yield _frame(first)
     try:
         async with aclosing(messages):
             async for message in messages:
-                yield b"".join(map(_frame, message)) if isinstance(message, list) else _frame(message)
+                assert not isinstance(message, list)
+                yield _frame(message)
     except Exception as error:
         ending = {"error": refusal_for(error, in_guest=True).for_rpc()}
     yield _frame(ending, _LAST)

@@ -16,6 +16,7 @@ from traforetto.hub.context import Hub
 from traforetto.hub.e2b.accounts import AccountMaker, add_account
 from traforetto.hub.e2b.errors import Refusal, not_running
 from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.marks import MARK, facts_of
 from traforetto.hub.e2b.store import Facts, Store
 from traforetto.hub.keys import KeyHolder
 
@@ -40,7 +41,7 @@ class _Handle(NamedTuple):
 
 class Sandboxes:
     def __init__(self, hub: Hub) -> None:
-        self.store = Store(hub.database)
+        self.store = Store(hub.database, hub.tasks)
         self._hub = hub
         self._handles: OrderedDict[tuple[KeyHolder, str], _Handle] = OrderedDict()
 
@@ -51,7 +52,7 @@ class Sandboxes:
             raise not_running(in_guest=False)
         box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.client_for(holder))
         if facts is None:
-            facts = await self.store.add(adopted(box, holder.client_id))
+            facts = await self.store.add(facts_of(box, holder.client_id))
         return box, await self._in_step(box, facts)
 
     def keep(self, holder: KeyHolder, box: AsyncSandbox) -> None:
@@ -60,7 +61,8 @@ class Sandboxes:
 
     async def guest(self, holder: KeyHolder, sandbox_id: str, user: str | None) -> Guest:
         """For a request that has to reach into it, and that asks for `with_account` if it needs that."""
-        if (facts := await self.store.recent(sandbox_id)) is None or facts.client_id != holder.client_id:
+        facts = await self.store.recent(sandbox_id) or await self._from_mark(holder, sandbox_id)
+        if facts is None or facts.client_id != holder.client_id:
             raise not_running(in_guest=True)
         if (handle := self._handles.get((holder, sandbox_id))) is None:
             client = self._hub.fleet.client_for(holder)
@@ -143,6 +145,14 @@ class Sandboxes:
         except (errors.TraforettoError, ApiError, Refusal) as error:
             log.warning("e2b_timeout_put_off", sandbox_id=facts.sandbox_id, reason=str(error))
 
+    async def _from_mark(self, holder: KeyHolder, sandbox_id: str) -> Facts | None:
+        """The hub that made it has yet to store it, or has died."""
+        with suppress(errors.SandboxNotFoundError):
+            box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.client_for(holder))
+            if MARK in box.info.tags:
+                return await self.store.add(facts_of(box, holder.client_id))
+        return None
+
     async def _in_step(self, box: AsyncSandbox, facts: Facts) -> Facts:
         """Its owner may have woken it by Traforetto's own API."""
         if facts.paused_at is not None and box.info.state not in PAUSED:
@@ -158,17 +168,3 @@ class Sandboxes:
         if len(self._handles) > _KEPT_HANDLES:
             self._handles.popitem(last=False)
         return handle
-
-
-def adopted(box: AsyncSandbox, client_id: str) -> Facts:
-    end_at = box.info.expires_at.timestamp()
-    template = box.info.image.removeprefix("saved:")
-    return Facts(
-        sandbox_id=box.id,
-        client_id=client_id,
-        adopted=True,
-        template=template,
-        metadata=box.info.tags,
-        end_at=end_at,
-        due_at=end_at,
-    )

@@ -4,16 +4,18 @@ import asyncio
 import json
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from pydantic import BaseModel
 
+from traforetto.common.tasks import Tasks
 from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import not_running
 from traforetto.hub.e2b.tables import notes, sandboxes
 
 _INSERT = sandboxes.insert()  # which SQLAlchemy then compiles and hashes once
+_FIRST_DUE = sa.select(sa.func.min(sandboxes.c.due_at))
 _JUST_SECONDS = 0.1
 _CLAIM_SECONDS = 60
 _CLAIMED_AT_ONCE = 32
@@ -52,16 +54,27 @@ class Facts(BaseModel):
         return not self.adopted and (self.network or {}).get("allowPublicTraffic") is not False
 
 
+class _Adding(NamedTuple):
+    facts: Facts
+    task: asyncio.Task[Facts]
+
+
 class Store:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, tasks: Tasks) -> None:
+        self._tasks = tasks
+        self._adding: dict[str, _Adding] = {}
         self._database = database
         self._just_added: dict[str, Facts] = {}
+        self.may_have_any = True
 
     async def recent(self, sandbox_id: str) -> Facts | None:
         """A first command follows its create so closely that no other hub can have changed much."""
+        if (adding := self._adding.get(sandbox_id)) is not None:
+            return adding.facts
         return self._just_added.get(sandbox_id) or await self.get(sandbox_id)
 
     async def get(self, sandbox_id: str) -> Facts | None:
+        await self._added(sandbox_id)
         found = await self._select(sandboxes.c.sandbox_id == sandbox_id)
         return found[0] if found else None
 
@@ -69,7 +82,14 @@ class Store:
         return await self._select(sandboxes.c.client_id == client_id)
 
     async def all(self) -> list[Facts]:
+        await self._added(*self._adding)
         return await self._select(sa.true())
+
+    def add_soon(self, facts: Facts) -> None:
+        """For those that a mark holds too. `recent` gives them meanwhile, and the other calls wait."""
+        if (sandbox_id := facts.sandbox_id) not in self._adding:
+            adding = self._adding[sandbox_id] = _Adding(facts, self._tasks.spawn(self.add(facts)))
+            adding.task.add_done_callback(lambda _: self._adding.pop(sandbox_id))
 
     async def add(self, facts: Facts) -> Facts:
         """Gives those that are there already, if any are."""
@@ -77,8 +97,8 @@ class Store:
         try:
             await self._database.run(lambda connection: connection.execute(_INSERT, row))
         except sa.exc.IntegrityError:
-            return await self.get(facts.sandbox_id) or facts
-        self._just_added[facts.sandbox_id] = facts
+            return next(iter(await self._select(sandboxes.c.sandbox_id == facts.sandbox_id)), facts)
+        self._just_added[facts.sandbox_id], self.may_have_any = facts, True
         asyncio.get_running_loop().call_later(_JUST_SECONDS, self._just_added.pop, facts.sandbox_id, None)
         return facts
 
@@ -109,6 +129,11 @@ class Store:
         now = time.time()
 
         def work(connection: sa.Connection) -> list[Facts]:
+            self.may_have_any = False
+            if (first := connection.scalar(_FIRST_DUE)) is not None:
+                self.may_have_any = True
+            if first is None or first > now:
+                return []
             due = sandboxes.select().where(sandboxes.c.due_at <= now).order_by(sandboxes.c.due_at)
             rows = connection.execute(due.limit(_CLAIMED_AT_ONCE).with_for_update(skip_locked=True)).all()
             if rows:
@@ -138,7 +163,12 @@ class Store:
                     row = {"sandbox_id": sandbox_id, "name": name, "facts": json.dumps(facts)}
                     connection.execute(notes.insert(), row)
 
+        await self._added(sandbox_id)
         await self._database.run(work)
+
+    async def _added(self, *sandbox_ids: str) -> None:
+        if adding := [self._adding[one].task for one in sandbox_ids if one in self._adding]:
+            await asyncio.wait(adding)
 
     async def _select(self, condition: sa.ColumnElement[bool]) -> list[Facts]:
         query = sa.select(sandboxes.c.facts).where(condition)

@@ -12,6 +12,7 @@ from starlette.routing import Route
 from traforetto import AsyncImages, errors
 from traforetto.common.callers import Scope
 from traforetto.common.requests import body_chunks
+from traforetto.hub.apps.addresses import is_https
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.building import Builder
@@ -72,7 +73,7 @@ class Templates:
             int(time.time()) + _UPLOAD_SECONDS,
         )
         token = self._door.tokens.issue("upload", holder.key_id, f"{files_hash} {until}")
-        scheme = "https" if request.headers.get("x-forwarded-proto") == "https" else request.url.scheme
+        scheme = "https" if is_https(request) else "http"
         url = f"{scheme}://{request.url.netloc}/templates/uploads/{files_hash}?until={until}&token={token}"
         return answer(
             {"present": await self._archives.find(holder.client_id, files_hash) is not None, "url": url}, 201

@@ -1,8 +1,9 @@
-"""The gateway in front of workers that are not root, and of a VM."""
+"""The gateway, and functions, in front of workers that are not root, and of a VM."""
 
 import pytest
 from e2b import PtySize, Sandbox
 
+from tests.harness.apps import App
 from tests.harness.cluster import Cluster
 from tests.harness.vm_image import vm_images_dir
 from tests.storage.conftest import as_user  # noqa: F401
@@ -34,3 +35,15 @@ def test_commands_files_terminals_and_a_pause(fleet):
         box.connect().pty.send_stdin(terminal.pid, b"stty size; exit\n")
         terminal.wait(on_pty=shown.append)
         assert b"10 40" in b"".join(shown)
+
+
+def test_a_function(gateway):
+    app = App([gateway])
+    app.serve(
+        "f",
+        "def handler(ctx):\n print('said')\n return [ctx.kv.collection('c').increment('n'), ctx.request.body]",
+    )
+    assert [app.visit("/f", "POST", json="é" * 99_999).json() for _ in range(2)] == [
+        [n, "é" * 99_999] for n in (1, 2)
+    ]
+    assert [run["logs"] for run in app.runs("f")] == ["said\n"] * 2

@@ -1,0 +1,98 @@
+"""Who is calling the hub's API: a session, an account's key, an admin's token, or in development mode anybody near."""
+
+import re
+import time
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import sqlalchemy as sa
+from starlette.requests import HTTPConnection
+
+from traforetto.common.auth import Authenticator
+from traforetto.common.callers import Caller, Scope
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.rate_limit import RateLimit
+from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
+from traforetto.hub.accounts.sessions import Sessions, session_ended
+from traforetto.hub.accounts.tables import accounts, members, sessions
+from traforetto.hub.apps.directory import app_not_found
+from traforetto.hub.apps.tables import apps
+from traforetto.hub.context import Hub
+from traforetto.hub.keys import principal_of_key
+
+_PATH_PART = re.compile(r"[!-~]{1,256}")
+_DENIALS = {
+    "key": "this API key, or its account, may not do this; `GET /api/me` and `GET /api/apps` show their scopes",
+    "session": "your role does not allow this",
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class User(Caller):
+    who: Principal
+    request: HTTPConnection = field(repr=False)
+    app_id: str = ""  # of the app that the path names
+    session: bytes | None = field(default=None, repr=False)
+
+
+def user_of(call: Call) -> User:
+    assert isinstance(call.caller, User)
+    return call.caller
+
+
+class Identifier:
+    def __init__(self, hub: Hub, auth: Authenticator, own_sessions: Sessions) -> None:
+        self._hub = hub
+        self._auth = auth
+        self._sessions = own_sessions
+        self._rate = RateLimit(hub.settings.requests_per_second)
+
+    async def __call__(self, request: HTTPConnection) -> Caller:
+        credential = request.headers.get("authorization", "").strip().partition(" ")[2].strip()
+        has_token = bool(credential) or "x-traforetto-token" in request.headers
+        run, session = self._hub.database.run, None
+        if self._hub.production and credential.startswith("e2b_"):
+            key_id = (await self._hub.keys.holder(credential)).key_id
+            self._rate.admit(key_id, time.monotonic())
+            who = await run(partial(principal_of_key, key_id=key_id))
+        elif self._hub.production and not has_token and (session := self._sessions.digest_in(request)):
+            self._rate.admit(session.hex(), time.monotonic())
+            who = await run(partial(_principal_of_session, session))
+        else:
+            if Scope.OPERATE not in (caller := self._auth.caller(request)).scopes:
+                raise ApiError("forbidden", caller.denial)
+            who = Principal(caller.client_id, "owner", "token" if self._hub.production else "development")
+        names = request.path_params
+        if names.keys() & {"app", "username"} and not all(map(_PATH_PART.fullmatch, names.values())):
+            raise ApiError("not_found", "nothing has such a name")
+        app_id, scopes = "", granted(who)
+        if "app" in names:
+            app_id, scopes = await run(partial(standing_in, names["app"], who))
+        denial = _DENIALS.get(who.by, "this route is for an account that has signed in")
+        return User(
+            who.account_id or who.name,
+            scopes,
+            denial,
+            who=who,
+            request=request,
+            app_id=app_id,
+            session=session,
+        )
+
+
+def _principal_of_session(digest: bytes, connection: sa.Connection) -> Principal:
+    live = (sessions.c.digest == digest) & (sessions.c.expires_at > time.time()) & accounts.c.active
+    if (account := connection.execute(accounts.select().join(sessions).where(live)).first()) is None:
+        raise session_ended()
+    return Principal(account.username, account.role, "session", account.account_id)
+
+
+def standing_in(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[Scope]]:
+    """An app that is not the caller's looks like one that does not exist."""
+    joined = (members.c.app_id == apps.c.app_id) & (members.c.account_id == who.account_id)
+    query = sa.select(apps.c.app_id, members.c.role).outerjoin(members, joined).where(apps.c.slug == slug)
+    app_id, role = connection.execute(query).first() or (None, None)
+    if app_id is None or Scope.APP_READ not in granted(replace(who, key_scopes=KEY_SCOPES), app_id, role):
+        raise app_not_found()
+    return app_id, granted(who, app_id, role)

@@ -1,0 +1,111 @@
+"""What people do with their own account: signing in and out, their password and their keys."""
+
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+import structlog
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import Response
+
+from traforetto.common.callers import Scope
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.limits import KIB
+from traforetto.common.requests import parse_body, read_bytes, refuse_query
+from traforetto.common.responses import json_response, no_content
+from traforetto.hub.accounts import models
+from traforetto.hub.accounts.admin import account_called, set_password
+from traforetto.hub.accounts.identify import standing_in, user_of
+from traforetto.hub.accounts.passwords import Passwords
+from traforetto.hub.accounts.permissions import Principal, granted
+from traforetto.hub.accounts.sessions import Sessions, refuse_other_origins, set_cookie
+from traforetto.hub.accounts.tables import sessions
+from traforetto.hub.apps.addresses import remember_hub_host
+from traforetto.hub.apps.directory import Directory
+from traforetto.hub.context import Hub
+from traforetto.hub.models import KeyList, KeyRequest, NewKey
+
+log = structlog.get_logger()
+_LOGIN_BYTES = 16 * KIB
+
+
+class SessionRoutes:
+    def __init__(self, hub: Hub, directory: Directory, passwords: Passwords, own_sessions: Sessions) -> None:
+        self._hub = hub
+        self._directory = directory
+        self._passwords = passwords
+        self._sessions = own_sessions
+
+    async def sign_in(self, request: Request, call: Call) -> Response:
+        refuse_query(request)
+        refuse_other_origins(request)
+        login = parse_body(await read_bytes(request, call, _LOGIN_BYTES), models.Login)
+        account = await self._passwords.check(login.username, login.password, _address_of(request))
+        who = Principal(account.username, account.role, "session", account.account_id)
+
+        def begin(connection: sa.Connection) -> str:
+            if account_called(connection, account.username) != account:
+                raise ApiError("invalid_login", "the account has just been changed; sign in again")
+            if Scope.OPERATE in granted(who):
+                remember_hub_host(connection, request)
+            return self._sessions.begin(connection, account.account_id)
+
+        response = json_response(_described(who), 201)
+        set_cookie(response, request, await self._directory.change(None, begin))
+        log.info("signed_in", username=who.name)
+        return response
+
+    async def sign_out(self, request: Request, call: Call) -> Response:
+        this = sessions.delete().where(sessions.c.digest == user_of(call).session)
+        await self._hub.database.run(lambda connection: connection.execute(this))
+        set_cookie(response := no_content(), request, "")
+        return response
+
+
+class OwnAccount:
+    def __init__(self, hub: Hub, directory: Directory, passwords: Passwords) -> None:
+        self._hub = hub
+        self._directory = directory
+        self._passwords = passwords
+
+    async def get_me(self, call: Call) -> models.Me:
+        return _described(user_of(call).who)
+
+    async def change_password(self, call: Call, wanted: models.PasswordChange) -> None:
+        user = user_of(call)
+        try:
+            account = await self._passwords.check(
+                user.who.name, wanted.current_password, _address_of(user.request)
+            )
+        except ApiError as error:  # a 401 would say that the session has ended
+            raise (
+                ApiError("forbidden", "current_password: is wrong") if error.status == 401 else error
+            ) from None
+        new = await self._passwords.hash(wanted.password)
+        await self._directory.change(
+            None, lambda connection: set_password(connection, account, new, user.session)
+        )
+
+    async def create_own_key(self, call: Call, wanted: models.OwnKeyRequest) -> NewKey:
+        user = user_of(call)
+        app_id = wanted.app and (await self._hub.database.run(partial(standing_in, wanted.app, user.who)))[0]
+        fields: dict[str, Any] = wanted.model_dump(exclude={"app"}) | {"client_id": app_id or user.client_id}
+        made = await self._hub.keys.create(KeyRequest.model_construct(**fields), user.client_id, app_id)
+        log.info("key_created", key_id=made.key_id, client_id=made.client_id, by=user.who.name)
+        return made
+
+    async def list_own_keys(self, call: Call) -> KeyList:
+        return KeyList(keys=await self._hub.keys.listed(account_id=call.caller.client_id))
+
+    async def revoke_own_key(self, call: Call) -> None:
+        await self._hub.keys.revoke(call.path["key_id"], account_id=call.caller.client_id)
+        log.info("key_revoked", key_id=call.path["key_id"], by=user_of(call).who.name)
+
+
+def _described(who: Principal) -> models.Me:
+    return models.Me(name=who.name, role=who.role, by=who.by, scopes=sorted(granted(who)))
+
+
+def _address_of(request: HTTPConnection) -> str:
+    return request.client.host if request.client else ""

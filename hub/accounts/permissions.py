@@ -1,0 +1,41 @@
+"""Who may do what. `granted` decides every permission, and the gate holds each operation to it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from traforetto.common.callers import CLIENT_SCOPES, Scope
+
+Role = Literal["owner", "admin", "member"]
+AppRole = Literal["app_admin", "editor", "viewer"]
+
+_VIEWER = frozenset({Scope.APP_READ})
+_EDITOR = _VIEWER | {Scope.APP_INVOKE, Scope.APP_WRITE}
+_APP_ADMIN = _EDITOR | {Scope.APP_MANAGE}
+_IN_APP = {"app_admin": _APP_ADMIN, "editor": _EDITOR, "viewer": _VIEWER, None: frozenset[Scope]()}
+_ADMIN = _APP_ADMIN | {Scope.APPS_CREATE, Scope.ACCOUNTS, Scope.OPERATE}
+_EVERYWHERE = {"owner": _ADMIN | {Scope.OWNERS}, "admin": _ADMIN, "member": frozenset[Scope]()}
+# No key manages accounts or makes keys, so one that has leaked cannot outlive its revocation.
+KEY_SCOPES = _APP_ADMIN | {Scope.APPS_CREATE} | CLIENT_SCOPES
+
+
+@dataclass(frozen=True)
+class Principal:
+    name: str
+    role: Role
+    by: Literal["session", "key", "token", "development"]
+    account_id: str | None = None
+    key_scopes: frozenset[Scope] = KEY_SCOPES
+    only_app: str | None = None
+
+
+def granted(who: Principal, app_id: str | None = None, app_role: AppRole | None = None) -> frozenset[Scope]:
+    """In this app, where `who` is a member with `app_role`; or outside any."""
+    scopes = _EVERYWHERE[who.role] | _IN_APP[app_role]
+    if who.only_app is not None:
+        scopes &= _APP_ADMIN if app_id == who.only_app else set()
+    # A bound key acts in the fleet as its app, whose sandboxes hold the app's secrets.
+    if who.only_app is None or Scope.APP_WRITE in scopes:
+        scopes |= CLIENT_SCOPES
+    if who.by == "key":
+        scopes &= who.key_scopes
+    return scopes | {Scope.SIGNED_IN} | ({Scope.OWN_ACCOUNT} if who.by == "session" else set())

@@ -1,0 +1,80 @@
+"""Sessions: a cookie whose hash is stored, and which counts only on requests from the hub's own pages."""
+
+import hashlib
+import hmac
+import os
+import time
+
+import sqlalchemy as sa
+from starlette.requests import HTTPConnection
+from starlette.responses import Response
+
+from traforetto.common.errors import ApiError
+from traforetto.hub.accounts.tables import sessions
+from traforetto.hub.apps.addresses import is_https
+
+# Over HTTPS a browser lets no other host set one with this prefix, not even an app's under the same domain.
+COOKIES = ("traforetto_session", "__Host-traforetto_session")
+_SECONDS = 7 * 86400
+_MOST_OF_ACCOUNT = 50
+
+
+class Sessions:
+    def __init__(self, secret: bytes) -> None:
+        self._checksum_key = hmac.digest(secret, b"session checksum", "sha256")
+
+    def begin(self, connection: sa.Connection, account_id: str) -> str:
+        body, now, mine = os.urandom(32).hex(), time.time(), sessions.c.account_id == account_id
+        newest = sa.select(sessions.c.digest).where(mine).order_by(sessions.c.expires_at.desc())
+        kept = newest.where(sessions.c.expires_at > now).limit(_MOST_OF_ACCOUNT - 1)
+        connection.execute(sessions.delete().where(mine, sessions.c.digest.not_in(kept)))
+        row = {
+            "digest": hashlib.sha256(body.encode()).digest(),
+            "account_id": account_id,
+            "expires_at": now + _SECONDS,
+        }
+        connection.execute(sessions.insert(), row)
+        return f"{body}.{self._checksum(body)}"
+
+    def digest_in(self, request: HTTPConnection) -> bytes | None:
+        """None if there is no cookie. A made-up one is refused without a query."""
+        pairs = (
+            one.strip().partition("=")
+            for line in request.headers.getlist("cookie")
+            for one in line.split(";")
+        )
+        if not (given := [value for name, _, value in pairs if name == COOKIES[is_https(request)]]):
+            return None
+        refuse_other_origins(request)
+        body, _, checksum = given[0].partition(".")
+        # A second one can only have been planted by a neighbouring host.
+        if len(given) > 1 or not hmac.compare_digest(checksum.encode(), self._checksum(body).encode()):
+            raise session_ended()
+        return hashlib.sha256(body.encode()).digest()
+
+    def _checksum(self, body: str) -> str:
+        return hmac.digest(self._checksum_key, body.encode(), "sha256")[:8].hex()
+
+
+def set_cookie(response: Response, request: HTTPConnection, value: str) -> None:
+    """An empty value removes it."""
+    secure = is_https(request)
+    response.set_cookie(
+        COOKIES[secure], value, _SECONDS if value else 0, secure=secure, httponly=True, samesite="strict"
+    )
+
+
+def refuse_other_origins(request: HTTPConnection) -> None:
+    """SameSite is not enough, since an app's host can be on the hub's own site. Only browsers send these headers."""
+    site, origin = request.headers.get("sec-fetch-site"), request.headers.get("origin")
+    same_host = (
+        origin is None or origin.lower().partition("://")[2] == request.headers.get("host", "").lower()
+    )
+    if not (same_host if site is None else site in ("same-origin", "none")):
+        raise ApiError(
+            "foreign_origin", "a session works only from the hub's own pages; elsewhere use an API key"
+        )
+
+
+def session_ended() -> ApiError:
+    return ApiError("invalid_session", "the session has ended; sign in again")

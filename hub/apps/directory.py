@@ -1,0 +1,172 @@
+"""Apps as a call needs them, kept in memory. Another hub's change shows here within a second."""
+
+import asyncio
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import sqlalchemy as sa
+
+from traforetto.common.errors import ApiError
+from traforetto.hub.apps import hosts, tables
+from traforetto.hub.apps.models import FunctionSummary
+from traforetto.hub.apps.paths import Pattern
+from traforetto.hub.context import Hub
+from traforetto.hub.tables import lock_changes, revision
+
+T = TypeVar("T")
+_FRESH_SECONDS = 1
+_KEPT_APPS = 1024
+
+
+class Deployed(NamedTuple):
+    function_id: str
+    current: FunctionSummary
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    pattern: Pattern
+    function: str
+
+
+@dataclass(frozen=True)
+class AppView:
+    app_id: str
+    slug: str
+    revision: int
+    functions: dict[str, Deployed]
+    routes: list[Route]  # the most specific first
+    secrets: dict[str, str] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class _Index:
+    revision: int = -1
+    revisions: dict[str, int] = field(default_factory=dict)
+    slugs: dict[str, str] = field(default_factory=dict)
+    claims: dict[str, tuple[str, str]] = field(default_factory=dict)  # by shape: the app, and the claim
+    hub_hosts: frozenset[str] = frozenset()
+
+
+class Directory:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._index = _Index()
+        self._read_at = self._changed_at = -1e9
+        self._reading = asyncio.Lock()
+        self._views: OrderedDict[str, AppView] = OrderedDict()
+
+    async def change(self, app_id: str | None, work: Callable[[sa.Connection], T]) -> T:
+        """One transaction, beside which no hub changes an app."""
+
+        def locked(connection: sa.Connection) -> T:
+            lock_changes(connection)
+            bump = tables.apps.update().where(tables.apps.c.app_id == app_id)
+            if app_id and not connection.execute(bump.values(revision=tables.apps.c.revision + 1)).rowcount:
+                raise app_not_found()
+            return work(connection)
+
+        try:
+            return await self._hub.database.run(locked)
+        finally:
+            self._changed_at = time.monotonic()
+
+    async def refresh(self, *, now: bool = False) -> None:
+        """Callers share a query. While the database is away, what was last known is served."""
+        since = max(self._changed_at, time.monotonic() - (0 if now else _FRESH_SECONDS))
+        if self._read_at >= since:
+            return
+        async with self._reading:
+            if self._read_at < since and (self._hub.database.reachable or self._index.revision < 0):
+                began = time.monotonic()
+                self._index = await self._hub.database.run(self._read_index)
+                self._read_at = began
+
+    def is_hub_host(self, name: str) -> bool:
+        return name in self._index.hub_hosts
+
+    def app_called(self, slug: str) -> str | None:
+        return self._index.slugs.get(slug)
+
+    def claimant_of(self, name: str) -> tuple[str, dict[str, str]] | None:
+        for shape in hosts.shapes_over(name):
+            if (claim := self._index.claims.get(shape)) and (
+                found := hosts.captured(claim[1], name)
+            ) is not None:
+                return claim[0], found
+        return None
+
+    async def view(self, app_id: str) -> AppView:
+        """As of the last `refresh`, or newer."""
+        if (wanted := self._index.revisions.get(app_id)) is None:
+            raise app_not_found()
+        if (view := self._views.get(app_id)) is None or view.revision < wanted:
+            async with self._reading:
+                if (view := self._views.get(app_id)) is None or view.revision < wanted:
+                    view = await self._hub.database.run(lambda connection: self._read_app(connection, app_id))
+        self._views[app_id] = view
+        self._views.move_to_end(app_id)
+        if len(self._views) > _KEPT_APPS:
+            self._views.popitem(last=False)
+        return view
+
+    def _read_index(self, connection: sa.Connection) -> _Index:
+        if (number := connection.execute(sa.select(revision.c.number)).scalar_one()) == self._index.revision:
+            return self._index
+        apps = connection.execute(tables.apps.select()).all()
+        return _Index(
+            number,
+            {app.app_id: app.revision for app in apps},
+            {app.slug: app.app_id for app in apps},
+            {row.shape: (row.app_id, row.host) for row in connection.execute(tables.hosts.select())},
+            frozenset(connection.scalars(tables.hub_hosts.select())),
+        )
+
+    def _read_app(self, connection: sa.Connection, app_id: str) -> AppView:
+        if (
+            app := connection.execute(tables.apps.select().where(tables.apps.c.app_id == app_id)).first()
+        ) is None:
+            raise app_not_found()
+        routes = [
+            Route(row.method, path := bytes(row.path).decode(), Pattern.of(path), row.name)
+            for row in connection.execute(routes_of(app_id))
+        ]
+        routes.sort(key=lambda route: (route.pattern.rank, route.method != "HEAD"))
+        secrets = {}
+        for row in connection.execute(
+            tables.app_secrets.select().where(tables.app_secrets.c.app_id == app_id)
+        ):
+            with suppress(ApiError):  # its key is lost, so the function finds it missing
+                secrets[row.name] = self._hub.vault.open(row.sealed, f"{app_id}/{row.name}")
+        return AppView(app_id, app.slug, app.revision, deployed_in(connection, app_id), routes, secrets)
+
+
+def deployed_in(connection: sa.Connection, app_id: str) -> dict[str, Deployed]:
+    functions, versions = tables.functions.c, tables.versions.c
+    query = sa.select(functions.function_id, functions.name, versions.facts).where(
+        functions.app_id == app_id,
+        versions.function_id == functions.function_id,
+        versions.version == functions.version,
+    )
+    return {
+        row.name: Deployed(row.function_id, FunctionSummary.model_validate_json(row.facts))
+        for row in connection.execute(query)
+    }
+
+
+def routes_of(app_id: str) -> sa.Select[tuple[object, ...]]:
+    query = sa.select(tables.routes, tables.functions.c.name).join(tables.functions)
+    return query.where(tables.functions.c.app_id == app_id).order_by(tables.routes.c.route_id)
+
+
+def app_not_found() -> ApiError:
+    return ApiError("app_not_found", "you have no app of this name; GET /api/apps lists yours")
+
+
+def function_not_found(name: str) -> ApiError:
+    return ApiError("function_not_found", f"this app has no function called {name[:80]!r}")

@@ -1,0 +1,187 @@
+"""An app's JSON values. A write, and the events of the triggers that follow it, are one transaction."""
+
+import asyncio
+import json
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, Literal, NamedTuple
+from weakref import WeakValueDictionary
+
+import sqlalchemy as sa
+from pydantic import Field, StrictFloat, StrictInt
+from pydantic_core import from_json
+
+from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.fields import Number
+from traforetto.common.models import Input
+from traforetto.hub.apps import limits, outbox
+from traforetto.hub.apps.admin import function_ids
+from traforetto.hub.apps.directory import app_not_found
+from traforetto.hub.apps.models import Word, at_most_bytes
+from traforetto.hub.apps.tables import apps, kv, triggers
+from traforetto.hub.database import Database
+
+_Key = Annotated[str, at_most_bytes(limits.KV_KEY_BYTES)]
+_EXACT = 2**53  # JavaScript counts no further
+
+
+class KvOrder(Input):
+    op: Literal["get", "set", "delete", "has", "list", "increment"]
+    collection: Word
+    key: _Key  # for `list`, the prefix
+    ttl_seconds: Annotated[float, Field(gt=0, le=1e10), Number] | None = None
+    by: Annotated[StrictInt | StrictFloat, Field(ge=-_EXACT, le=_EXACT)] = 1
+    after: _Key | None = None
+    limit: Annotated[int, Field(ge=1, le=limits.KV_PAGE), Number] = limits.KV_PAGE
+
+
+class Cause(NamedTuple):
+    run_id: str
+    depth: int
+
+
+class KvStore:
+    def __init__(self, database: Database, on_events: Callable[[], None]) -> None:
+        self._database = database
+        self._on_events = on_events
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    async def obey(self, app_id: str, order: KvOrder, value: bytes, cause: Cause) -> bytes:
+        """Gives JSON, or nothing for no value."""
+        if order.op == "set":
+            _check_value(value)
+        # One at a time, so that an app never holds more than one of the database's connections.
+        async with self._turns.setdefault(app_id, asyncio.Lock()):
+            if order.op in ("get", "has", "list"):
+                return await self._database.run(partial(_read, app_id, order))
+            answer, has_events = await self._database.run(partial(_write, app_id, order, value, cause))
+        if has_events:
+            self._on_events()
+        return answer
+
+
+def prune_expired(connection: sa.Connection) -> None:
+    query = (
+        sa.select(kv.c.app_id)
+        .where(kv.c.expires_at <= time.time())
+        .distinct()
+        .order_by(kv.c.app_id)
+        .limit(100)
+    )
+    for app_id in connection.scalars(query).all():
+        _use(connection, app_id, 0, 0)
+        _drop_expired(connection, app_id)
+
+
+def _check_value(value: bytes) -> None:
+    if len(value) > limits.KV_VALUE_BYTES:
+        raise invalid_request(f"value: is over {limits.KV_VALUE_BYTES:,} bytes as JSON")
+    try:
+        from_json(value, allow_inf_nan=False)
+    except ValueError as error:
+        raise invalid_request(f"value: is not JSON that can be kept: {error}") from None
+
+
+def _read(app_id: str, order: KvOrder, connection: sa.Connection) -> bytes:
+    key, alive = order.key.encode(), kv.c.expires_at.is_(None) | (kv.c.expires_at > time.time())
+    here = (kv.c.app_id == app_id) & (kv.c.collection == order.collection) & alive
+    if order.op != "list":
+        value = bytes(connection.scalar(sa.select(kv.c.value).where(here, kv.c.key == key)) or b"")
+        return value if order.op == "get" else json.dumps(bool(value)).encode()
+    query = sa.select(kv.c.key).where(
+        here, kv.c.key >= key, kv.c.key < key + b"\xff"
+    )  # no UTF-8 has that byte
+    if order.after is not None:
+        query = query.where(kv.c.key > order.after.encode())
+    return json.dumps(
+        [one.decode() for one in connection.scalars(query.order_by(kv.c.key).limit(order.limit))]
+    ).encode()
+
+
+def _write(
+    app_id: str, order: KvOrder, value: bytes, cause: Cause, connection: sa.Connection
+) -> tuple[bytes, bool]:
+    _use(connection, app_id, 0, 0)  # which locks the app's row against other hubs
+    key, now = order.key.encode(), time.time()
+    this = (kv.c.app_id == app_id) & (kv.c.collection == order.collection) & (kv.c.key == key)
+    old = connection.execute(sa.select(kv.c.value, kv.c.expires_at).where(this)).first()
+    live = old if old is not None and (old.expires_at is None or old.expires_at > now) else None
+    answer, expires_at = b"", order.ttl_seconds and now + order.ttl_seconds
+    if order.op == "delete":
+        answer, value = json.dumps(live is not None).encode(), b""
+    elif order.op == "increment":
+        answer = value = _sum(from_json(live.value) if live else 0, order.by)
+        expires_at = live.expires_at if live else None
+    if old is not None:
+        connection.execute(kv.delete().where(this))
+    if value:
+        row = {
+            "app_id": app_id,
+            "collection": order.collection,
+            "key": key,
+            "value": value,
+            "expires_at": expires_at,
+        }
+        connection.execute(kv.insert(), row)
+    keys = bool(value) - (old is not None)
+    size = keys * len(key) + len(value) - (len(old.value) if old else 0)
+    _use(connection, app_id, keys, size)
+    if (keys > 0 or size > 0) and _is_over(connection, app_id):
+        _drop_expired(connection, app_id)
+        if _is_over(connection, app_id):
+            message = f"an app can keep {limits.KV_KEYS:,} keys and {limits.KV_BYTES:,} bytes; delete some"
+            raise ApiError("quota_exceeded", message)
+    return answer, bool(value or live) and _announce(connection, app_id, order, value, cause)
+
+
+def _sum(old: Any, by: float) -> bytes:
+    if type(old) not in (int, float):
+        raise invalid_request("increment: the key's value is not a number")
+    if abs(old) > _EXACT or not math.isfinite(total := old + by) or abs(total) > _EXACT:
+        raise invalid_request("increment: the sum would pass 2**53")
+    return json.dumps(total).encode()
+
+
+def _announce(connection: sa.Connection, app_id: str, order: KvOrder, value: bytes, cause: Cause) -> bool:
+    following = (triggers.c.collection == order.collection) & triggers.c.function_id.in_(function_ids(app_id))
+    if not (trigger_ids := connection.scalars(sa.select(triggers.c.trigger_id).where(following)).all()):
+        return False
+    if outbox.is_full(connection, app_id):
+        raise ApiError(
+            "quota_exceeded", f"{limits.WAITING_EVENTS:,} of this app's events are waiting; write more slowly"
+        )
+    event = {
+        "type": "kv",
+        "op": "set" if value else "delete",
+        "collection": order.collection,
+        "key": order.key,
+    }
+    event |= {"value": from_json(value or b"null"), "parent_run_id": cause.run_id}
+    for trigger_id in trigger_ids:
+        outbox.add(connection, app_id, trigger_id, event, cause.depth + 1)
+    return True
+
+
+def _use(connection: sa.Connection, app_id: str, keys: int, size: int) -> None:
+    change = apps.update().where(apps.c.app_id == app_id)
+    if not connection.execute(
+        change.values(kv_keys=apps.c.kv_keys + keys, kv_bytes=apps.c.kv_bytes + size)
+    ).rowcount:
+        raise app_not_found()
+
+
+def _is_over(connection: sa.Connection, app_id: str) -> bool:
+    keys, size = connection.execute(
+        sa.select(apps.c.kv_keys, apps.c.kv_bytes).where(apps.c.app_id == app_id)
+    ).one()
+    return bool(keys > limits.KV_KEYS or size > limits.KV_BYTES)
+
+
+def _drop_expired(connection: sa.Connection, app_id: str) -> None:
+    expired = (kv.c.app_id == app_id) & (kv.c.expires_at <= time.time())
+    total = sa.func.sum(sa.func.length(kv.c.key) + sa.func.length(kv.c.value))
+    keys, size = connection.execute(sa.select(sa.func.count(), total).where(expired)).one()
+    connection.execute(kv.delete().where(expired))
+    _use(connection, app_id, -keys, -int(size or 0))

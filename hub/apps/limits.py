@@ -1,0 +1,25 @@
+"""What one app may have. docs/functions.md states them."""
+
+from traforetto.common.limits import KIB, MIB
+
+FUNCTIONS = 500
+ROUTES = 1000
+HOSTS = 100
+TRIGGERS = 100
+SECRETS = 64
+SECRET_BYTES = 8 * KIB
+SOURCE_BYTES = 512 * KIB
+VERSIONS = 100  # of one function
+TIMEOUT_SECONDS = 900
+BODY_BYTES = 6 * MIB  # of a request, and of an answer
+LOG_CHARS = 32 * KIB  # kept of one run
+PRINTED_BYTES = 16 * MIB  # by one run, which then fails
+RUNS = 500  # kept of one function
+RUN_DAYS = 7
+DEPTH = 8
+KV_KEY_BYTES = 512
+KV_VALUE_BYTES = 256 * KIB
+KV_KEYS = 100_000
+KV_BYTES = 256 * MIB
+KV_PAGE = 1000
+WAITING_EVENTS = 10_000

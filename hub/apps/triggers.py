@@ -1,0 +1,105 @@
+"""Triggers, and turning a schedule's ticks into events."""
+
+import time
+from datetime import UTC, datetime
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import sqlalchemy as sa
+from cronsim import CronSim, CronSimError
+
+from traforetto.common.errors import invalid_request
+from traforetto.common.gate import Call
+from traforetto.common.ids import new_id
+from traforetto.hub.accounts.identify import user_of
+from traforetto.hub.apps import limits, models, outbox, tables
+from traforetto.hub.apps.admin import check_room, delete_one, function_id_of, function_ids
+from traforetto.hub.apps.directory import Directory
+from traforetto.hub.apps.tables import functions, triggers
+from traforetto.hub.database import Database
+
+MOST_MISSED_TICKS = 100
+
+
+class TriggerAdmin:
+    def __init__(self, database: Database, directory: Directory) -> None:
+        self._database = database
+        self._directory = directory
+
+    async def add_trigger(self, call: Call, wanted: models.TriggerRequest) -> models.Trigger:
+        app_id = user_of(call).app_id
+        row: dict[str, Any] = wanted.model_dump(exclude={"function"}) | {
+            "trigger_id": new_id("trg"),
+            "next_at": None,
+        }
+        if wanted.cron is not None:
+            row["timezone"] = wanted.timezone or "UTC"
+            row["next_at"] = _first_tick(wanted.cron, row["timezone"])
+
+        def insert(connection: sa.Connection) -> None:
+            check_room(
+                connection, triggers.c.function_id.in_(function_ids(app_id)), limits.TRIGGERS, "triggers"
+            )
+            connection.execute(
+                triggers.insert(), row | {"function_id": function_id_of(connection, app_id, wanted.function)}
+            )
+
+        await self._directory.change(app_id, insert)
+        return models.Trigger(**row, function=wanted.function, waiting=0)
+
+    async def list_triggers(self, call: Call) -> models.TriggerList:
+        waiting = sa.select(sa.func.count()).where(tables.outbox.c.trigger_id == triggers.c.trigger_id)
+        query = sa.select(
+            triggers, functions.c.name.label("function"), waiting.scalar_subquery().label("waiting")
+        )
+        query = (
+            query.join(functions)
+            .where(functions.c.app_id == user_of(call).app_id)
+            .order_by(triggers.c.trigger_id)
+        )
+        rows = await self._database.run(lambda connection: connection.execute(query).all())
+        return models.TriggerList(triggers=[models.Trigger(**row._asdict()) for row in rows])
+
+    async def delete_trigger(self, call: Call) -> None:
+        mine = triggers.c.function_id.in_(function_ids(user_of(call).app_id))
+        await delete_one(self._directory, call, triggers.c.trigger_id, mine, "trigger with this id")
+
+
+def next_tick(cron: str, timezone: str, after: float) -> float | None:
+    # In the hour that a zone repeats, the library starts from the first time round.
+    ticks = (tick.timestamp() for tick in CronSim(cron, datetime.fromtimestamp(after, ZoneInfo(timezone))))
+    return next((tick for tick in ticks if tick > after), None)
+
+
+def fire_due(connection: sa.Connection) -> None:
+    """A schedule moves on in the transaction that adds its event, so each tick has one, however many hubs look."""
+    now = time.time()
+    query = sa.select(triggers, functions.c.app_id).join(functions).where(triggers.c.next_at <= now)
+    query = query.order_by(triggers.c.next_at).limit(50).with_for_update(skip_locked=True, of=triggers)
+    for row in connection.execute(query).all():
+        ticks, tick = list[float](), row.next_at
+        while tick is not None and tick <= now:
+            ticks.append(tick)
+            tick = next_tick(row.cron, row.timezone, tick if len(ticks) < MOST_MISSED_TICKS else now)
+        connection.execute(
+            triggers.update().where(triggers.c.trigger_id == row.trigger_id).values(next_at=tick)
+        )
+        for due in () if outbox.is_full(connection, row.app_id) else ticks:
+            moment = datetime.fromtimestamp(due, UTC).isoformat().replace("+00:00", "Z")
+            outbox.add(connection, row.app_id, row.trigger_id, {"type": "cron", "scheduled_at": moment}, 0)
+
+
+def _first_tick(cron: str, timezone: str) -> float:
+    try:
+        ZoneInfo(timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise invalid_request(
+            f"timezone: there is no {timezone!r}; give a name such as Europe/Rome"
+        ) from None
+    try:
+        tick = next_tick(cron, timezone, time.time())
+    except CronSimError as error:
+        raise invalid_request(f"cron: {str(error).lower()}; it must be like '0 9 * * MON-FRI'") from None
+    if tick is None:
+        raise invalid_request("cron: that time never comes")
+    return tick

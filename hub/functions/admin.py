@@ -1,0 +1,148 @@
+"""Saving functions and their versions, and calling one by its name."""
+
+from datetime import UTC, datetime
+
+import sqlalchemy as sa
+import structlog
+from starlette.requests import Request
+from starlette.responses import Response
+
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.ids import new_id
+from traforetto.common.requests import appended, parse_body, read_bytes, refuse_query
+from traforetto.common.responses import json_response
+from traforetto.hub.accounts.identify import user_of
+from traforetto.hub.apps import limits, models, tables
+from traforetto.hub.apps.admin import check_room, checked_name, function_id_of, function_ids
+from traforetto.hub.apps.directory import Directory, deployed_in, function_not_found
+from traforetto.hub.context import Hub
+from traforetto.hub.functions.delivery import held_for
+from traforetto.hub.functions.http import inert_response, request_facts
+from traforetto.hub.functions.invoker import Invocation, Invoker
+
+log = structlog.get_logger()
+_SAVE_BYTES = 7 * limits.SOURCE_BYTES  # JSON can spell one byte as six
+
+
+class FunctionAdmin:
+    def __init__(self, hub: Hub, directory: Directory, invoker: Invoker) -> None:
+        self._database = hub.database
+        self._directory = directory
+        self._invoker = invoker
+
+    async def list_functions(self, call: Call) -> models.FunctionList:
+        found = await self._database.run(lambda connection: deployed_in(connection, user_of(call).app_id))
+        return models.FunctionList(functions=[found[name].current for name in sorted(found)])
+
+    async def get_function(self, call: Call, query: models.FunctionQuery) -> models.Function:
+        return await self._database.run(lambda connection: _version(connection, call, query.version))
+
+    async def list_versions(self, call: Call) -> models.VersionList:
+        def read(connection: sa.Connection) -> list[str]:
+            query = sa.select(tables.versions.c.facts).where(
+                tables.versions.c.function_id == _id(connection, call)
+            )
+            return list(connection.scalars(query.order_by(tables.versions.c.version.desc())))
+
+        found = await self._database.run(read)
+        return models.VersionList(
+            versions=[models.FunctionSummary.model_validate_json(facts) for facts in found]
+        )
+
+    async def save(self, call: Call, wanted: models.FunctionRequest) -> models.Function:
+        checked_name(call.path["name"])
+        wanted.source = wanted.source.removeprefix("\ufeff")
+        async with call.budget.saves:
+            await self._invoker.scaler.check(user_of(call).app_id, call.path["name"], wanted)
+        return await self._directory.change(
+            user_of(call).app_id, lambda connection: _add(connection, call, wanted)
+        )
+
+    async def roll_back(self, call: Call, wanted: models.RollbackRequest) -> models.Function:
+        return await self._directory.change(
+            user_of(call).app_id,
+            lambda connection: _add(connection, call, _version(connection, call, wanted.version)),
+        )
+
+    async def delete_function(self, call: Call) -> None:
+        def delete(connection: sa.Connection) -> None:
+            function_id = _id(connection, call)
+            for table in (tables.functions, tables.runs):
+                connection.execute(table.delete().where(table.c.function_id == function_id))
+
+        await self._directory.change(user_of(call).app_id, delete)
+
+    async def list_runs(self, call: Call, query: models.RunQuery) -> models.RunPage:
+        return await self._invoker.runs.page(
+            await self._database.run(lambda connection: _id(connection, call)), query
+        )
+
+
+class FunctionRoutes:
+    """Those that read their own bodies."""
+
+    def __init__(self, admin: FunctionAdmin, directory: Directory, invoker: Invoker) -> None:
+        self._admin = admin
+        self._directory = directory
+        self._invoker = invoker
+
+    async def save_function(self, request: Request, call: Call) -> Response:
+        refuse_query(request)
+        wanted = parse_body(await read_bytes(request, call, _SAVE_BYTES), models.FunctionRequest)
+        return json_response(await self._admin.save(call, wanted))
+
+    async def invoke_function(self, request: Request, call: Call) -> Response:
+        await self._directory.refresh(now=True)
+        app = await self._directory.view(user_of(call).app_id)
+        if (function := app.functions.get(call.path["name"])) is None:
+            raise function_not_found(call.path["name"])
+        # The other headers are the hub's, and hold the caller's credentials.
+        headers = [header for header in request.headers.raw if header[0] == b"content-type"]
+        facts = request_facts("POST", "/", {}, appended(request).query, headers)
+        facts["params"] = facts["query"]  # there is no route, and a function that has one can still be tried
+        body = await read_bytes(request, call, limits.BODY_BYTES)
+        outcome = await self._invoker.run(Invocation(app, function, "invoke", facts, body))
+        await self._invoker.runs.flush()
+        return inert_response(held_for(call, request, outcome))
+
+
+def _id(connection: sa.Connection, call: Call) -> str:
+    return function_id_of(connection, user_of(call).app_id, call.path["name"])
+
+
+def _version(connection: sa.Connection, call: Call, number: int | None) -> models.Function:
+    query = tables.versions.select().where(tables.versions.c.function_id == _id(connection, call))
+    if number is not None:
+        query = query.where(tables.versions.c.version == number)
+    if (row := connection.execute(query.order_by(tables.versions.c.version.desc()).limit(1)).first()) is None:
+        raise ApiError(
+            "version_not_found", f"there is no version {number}; the last {limits.VERSIONS} are kept"
+        )
+    return models.Function(
+        **dict(models.FunctionSummary.model_validate_json(row.facts)), source=row.source.decode()
+    )
+
+
+def _add(
+    connection: sa.Connection, call: Call, wanted: models.FunctionRequest | models.Function
+) -> models.Function:
+    user, name, functions, versions = user_of(call), call.path["name"], tables.functions, tables.versions
+    query = function_ids(user.app_id).add_columns(functions.c.version).where(functions.c.name == name)
+    function_id, number = connection.execute(query).first() or (new_id("fn"), 0)
+    if number:
+        connection.execute(
+            functions.update().where(functions.c.function_id == function_id).values(version=number + 1)
+        )
+    else:
+        check_room(connection, functions.c.app_id == user.app_id, limits.FUNCTIONS, "functions")
+        connection.execute(
+            functions.insert().values(function_id=function_id, app_id=user.app_id, name=name, version=1)
+        )
+    stamp = {"name": name, "version": number + 1, "saved_at": datetime.now(UTC), "saved_by": user.who.name}
+    made = models.Function.model_validate(dict(wanted) | stamp)
+    row = {"facts": made.model_dump_json(exclude={"source"}), "source": made.source.encode()}
+    connection.execute(versions.insert().values(function_id=function_id, version=made.version, **row))
+    too_old = versions.c.version <= made.version - limits.VERSIONS
+    connection.execute(versions.delete().where(versions.c.function_id == function_id, too_old))
+    return made

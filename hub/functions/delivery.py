@@ -1,0 +1,31 @@
+"""Bounds the memory that answers take while their callers do not read them."""
+
+import asyncio
+
+from starlette.requests import Request
+
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.limits import KIB, MIB
+from traforetto.common.serving.connection import connection_of
+from traforetto.hub.functions.answers import Outcome
+
+_SMALL_BYTES = 32 * KIB
+_UNREAD_BYTES = 64 * MIB  # of one app
+_READ_SECONDS = 120
+_COUNTER = "unread answers"
+
+
+def held_for(call: Call, request: Request, outcome: Outcome) -> Outcome:
+    """Until the call ends. Past the bound a large answer is dropped for a 503, though its function has run."""
+    size, held = len(outcome.body), call.budget.shared_slots
+    if size > _SMALL_BYTES:
+        if held[_COUNTER] + size > _UNREAD_BYTES:
+            message = "too many of this app's answers are waiting to be read; try again"
+            return Outcome(outcome.run_id, ApiError("no_capacity", message, retry_after=1))
+        held[_COUNTER] += size
+        call.callback(held.subtract, {_COUNTER: size})
+        call.callback(
+            asyncio.get_running_loop().call_later(_READ_SECONDS, connection_of(request.scope).abort).cancel
+        )
+    return outcome

@@ -1,0 +1,123 @@
+"""Runs the events in the outbox, with retries, and does the apps' upkeep."""
+
+import asyncio
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+import structlog
+
+from traforetto.common.errors import ApiError
+from traforetto.hub.apps import limits, outbox, tables
+from traforetto.hub.apps.directory import Directory, function_not_found
+from traforetto.hub.apps.kv import prune_expired
+from traforetto.hub.apps.triggers import fire_due
+from traforetto.hub.context import Hub
+from traforetto.hub.functions.http import request_facts
+from traforetto.hub.functions.invoker import Invocation, Invoker
+from traforetto.hub.functions.runs import prune_runs
+
+log = structlog.get_logger()
+RETRY_SECONDS = (1, 4, 15, 60, 300, 1800)
+_LOOK_SECONDS = 2  # for what other hubs add
+_BUSY_SECONDS = 2
+_LEAST_REST_SECONDS = 0.05
+_PRUNE_SECONDS = 60
+_NEXT_TIMES = sa.select(
+    sa.select(sa.func.min(tables.triggers.c.next_at)).scalar_subquery(),
+    sa.select(sa.func.min(tables.outbox.c.due_at)).scalar_subquery(),
+)
+
+
+class Dispatcher:
+    def __init__(self, hub: Hub, directory: Directory, invoker: Invoker, wake: asyncio.Event) -> None:
+        self._hub = hub
+        self._directory = directory
+        self._invoker = invoker
+        self._wake = wake
+        self._running: dict[str, outbox.Event] = {}
+        self._renewing = asyncio.Lock()
+        self._renewed_at = self._pruned_at = time.monotonic()
+
+    async def run(self) -> None:
+        while True:
+            self._wake.clear()
+            rest: float = _LOOK_SECONDS
+            try:
+                rest = await self._step()
+            except ApiError:  # the database is away, which is logged there
+                pass
+            except Exception as error:
+                log.error("unexpected_error", exc_info=error)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(rest):
+                    await self._wake.wait()
+
+    async def _step(self) -> float:
+        """Gives the time until the next."""
+        run, now = self._hub.database.run, time.monotonic()
+        if self._running and now - self._renewed_at >= outbox.CLAIM_SECONDS / 4:
+            async with self._renewing:
+                await run(
+                    partial(outbox.put_off, event_ids=list(self._running), seconds=outbox.CLAIM_SECONDS)
+                )
+            self._renewed_at = now
+        if now - self._pruned_at >= _PRUNE_SECONDS:
+            self._pruned_at = now
+            await run(prune_runs)
+            await run(prune_expired)
+        next_tick, next_event = await run(lambda connection: connection.execute(_NEXT_TIMES).one())
+        waits = [moment - time.time() for moment in (next_tick, next_event) if moment is not None]
+        if not waits or min(waits) > 0:
+            return min([*waits, _LOOK_SECONDS])
+        if ticked := next_tick is not None and next_tick <= time.time():
+            await run(fire_due)
+        claimed = await run(partial(outbox.claim, running=list(self._running.values())))
+        for event in claimed:
+            self._running[event.event_id] = event
+            self._hub.tasks.spawn(self._deliver(event), detached=True)
+        # With none claimed, what is due waits for a run here to end, and that wakes this.
+        return _LEAST_REST_SECONDS if claimed or ticked else min([*(wait for wait in waits if wait > 0), 1])
+
+    async def _deliver(self, event: outbox.Event) -> None:
+        try:
+            failures, pause = await self._attempt(event)
+            await self._invoker.runs.flush()
+            async with self._renewing:
+                if pause is None:
+                    await self._hub.database.run(partial(outbox.remove, event_id=event.event_id))
+                else:
+                    retry = partial(
+                        outbox.put_off, event_ids=[event.event_id], seconds=pause, failures=failures
+                    )
+                    await self._hub.database.run(retry)
+        finally:  # after an error, its claim runs out
+            del self._running[event.event_id]
+            self._wake.set()
+
+    async def _attempt(self, event: outbox.Event) -> tuple[int, float | None]:
+        """Gives its failures so far, and the pause before the next attempt if there is to be one."""
+        await self._directory.refresh(now=True)
+        app = await self._directory.view(event.app_id)
+        if (function := app.functions.get(event.function)) is None:
+            raise function_not_found(event.function)
+        facts: dict[str, Any] = event.facts | {
+            "event_id": event.event_id,
+            "trigger_id": event.trigger_id,
+            "attempt": event.failures + 1,
+        }
+        parent, request = facts.pop("parent_run_id", None), request_facts("POST", "/", {}, b"", ())
+        call = Invocation(
+            app, function, facts["type"], request, event=facts, depth=event.depth, parent_run_id=parent
+        )
+        outcome = await self._invoker.run(call)
+        if isinstance(outcome.answer, ApiError) and outcome.answer.retry_after:  # it did not run
+            return event.failures, _BUSY_SECONDS
+        if outcome.status_code < 500 or event.depth >= limits.DEPTH:
+            return event.failures, None
+        if event.failures < len(RETRY_SECONDS):
+            return event.failures + 1, RETRY_SECONDS[event.failures]
+        log.warning("event_given_up", app=app.slug, function=event.function, event_id=event.event_id)
+        return event.failures + 1, None

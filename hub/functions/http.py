@@ -1,0 +1,94 @@
+"""From an HTTP request to what a function is told of it, and from its outcome to a response."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+from urllib.parse import parse_qsl
+
+from starlette.responses import Response
+
+from traforetto.common.errors import ApiError
+from traforetto.hub.accounts.sessions import COOKIES
+from traforetto.hub.functions.answers import MEDIA_TYPES, Outcome
+
+_DROPPED = re.compile(
+    r"connection|content-length|keep-alive|te|trailer|transfer-encoding|upgrade|proxy-.*|date|x-run-id"
+    # These would command a proxy in front of the hub, or reach the hosts beside the app's.
+    r"|x-accel-.*|x-sendfile|clear-site-data"
+)
+_COOKIE_DOMAIN = re.compile(r"(?i);\s*domain\s*=[^;]*")
+_INERT = [
+    (b"content-security-policy", b"sandbox; default-src 'none'"),
+    (b"x-content-type-options", b"nosniff"),
+]
+
+
+def request_facts(
+    method: str, path: str, params: dict[str, str], query: bytes, raw_headers: Iterable[tuple[bytes, bytes]]
+) -> dict[str, Any]:
+    headers: dict[str, str] = {}
+    for raw_name, raw_value in raw_headers:
+        name, value, between = raw_name.decode("latin-1"), raw_value.decode(errors="replace"), ", "
+        if name == "cookie":
+            value, between = "; ".join(one.strip() for one in value.split(";") if not _is_hubs(one)), "; "
+            if not value:
+                continue
+        headers[name] = headers[name] + between + value if name in headers else value
+    text = query.decode(errors="replace")
+    pairs = dict(parse_qsl(text, keep_blank_values=True)) if text else {}
+    return {
+        "method": method,
+        "path": path,
+        "params": params,
+        "query": pairs,
+        "raw_query": text,
+        "headers": headers,
+    }
+
+
+def public_response(outcome: Outcome) -> Response:
+    return _response(outcome, _headers_of(outcome))
+
+
+def inert_response(outcome: Outcome) -> Response:
+    """For the hub's own origin, where a function's cookie, redirect or script would act with the caller's session."""
+    headers = (
+        (name if name == "content-type" or name.startswith("x-") else f"x-function-{name}", value)
+        for name, value in _headers_of(outcome)
+    )
+    response = _response(outcome, headers)
+    response.raw_headers += _INERT
+    return response
+
+
+def _headers_of(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    if isinstance(outcome.answer, ApiError):
+        return
+    given = [(name.lower(), value) for name, values in outcome.answer.headers.items() for value in values]
+    if outcome.answer.kind in MEDIA_TYPES and all(name != "content-type" for name, _ in given):
+        yield "content-type", MEDIA_TYPES[outcome.answer.kind]
+    for name, value in given:
+        if name == "set-cookie" and not _is_hubs(value):
+            yield name, _COOKIE_DOMAIN.sub("", value)
+        elif name != "set-cookie" and not _DROPPED.fullmatch(name):
+            yield name, value
+
+
+def _response(outcome: Outcome, headers: Iterable[tuple[str, str]]) -> Response:
+    if isinstance(error := outcome.answer, ApiError):
+        waiting = {"retry-after": str(error.retry_after)} if error.retry_after else None
+        response = Response(
+            json.dumps(error.envelope(outcome.run_id)), error.status, waiting, "application/json"
+        )
+    else:
+        response = Response(
+            b"" if outcome.status_code in (204, 205, 304) else outcome.body, outcome.status_code
+        )
+    response.raw_headers += [(name.encode(), value.strip().encode()) for name, value in headers]
+    response.raw_headers.append((b"x-run-id", outcome.run_id.encode()))
+    return response
+
+
+def _is_hubs(cookie: str) -> bool:
+    return cookie.strip(" \t=").partition("=")[0].strip() in COOKIES

@@ -1,0 +1,171 @@
+"""One run of a function, from its call to its record."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any, Literal
+
+from pydantic import ValidationError
+
+from traforetto.common.errors import ApiError
+from traforetto.common.ids import new_id
+from traforetto.common.models import Input
+from traforetto.common.telemetry import Telemetry
+from traforetto.common.validation import explain
+from traforetto.hub.apps import limits, models
+from traforetto.hub.apps.directory import AppView, Deployed, function_not_found
+from traforetto.hub.apps.kv import Cause, KvOrder, KvStore
+from traforetto.hub.context import Hub
+from traforetto.hub.functions.answers import MEDIA_TYPES, Answer, Outcome
+from traforetto.hub.functions.http import request_facts
+from traforetto.hub.functions.instance import Broken, Message, Printed
+from traforetto.hub.functions.redaction import redacted
+from traforetto.hub.functions.runs import Runs
+from traforetto.hub.functions.scaler import Scaler
+
+TOO_DEEP = (
+    f"it was not run: calls and triggers have led to each other {limits.DEPTH} times, which looks like a loop"
+)
+
+
+@dataclass(frozen=True)
+class Invocation:
+    app: AppView
+    function: Deployed
+    source: Literal["http", "invoke", "cron", "kv"]
+    request: dict[str, Any]
+    body: bytes = b""
+    route: str | None = None
+    event: dict[str, Any] | None = None
+    depth: int = 0
+    parent_run_id: str | None = None
+    earlier_requests: tuple[dict[str, Any], ...] = ()  # of the runs that invoked it
+    run_id: str = field(default_factory=lambda: new_id("run"))
+
+
+class _InvokeOrder(Input):
+    function: models.Word
+    kind: Literal["json", "bytes"]
+
+
+class Invoker:
+    def __init__(self, hub: Hub, kv: KvStore, telemetry: Telemetry) -> None:
+        self.scaler = Scaler(hub)
+        self.runs = Runs(hub)
+        self._kv = kv
+        self._counted = telemetry.counter("hub.function.runs.total", "Runs of functions, by result")
+        self._durations = telemetry.histogram("hub.function.duration_seconds", "From a call to its answer")
+        telemetry.gauge(
+            "hub.function.sandboxes", "Sandboxes that serve functions", lambda: [(self.scaler.total, {})]
+        )
+
+    async def run(self, call: Invocation) -> Outcome:
+        began, printed = time.time(), Printed(call.run_id)
+        status: models.RunStatus = "error"
+        outcome = _failed(call, "it was cut short, as the run that invoked it timed out or the hub stopped")
+        try:
+            status, outcome = await self._attempt(call, printed)
+            return outcome
+        finally:
+            self._record(call, status, outcome, printed, began)
+
+    async def _attempt(self, call: Invocation, printed: Printed) -> tuple[models.RunStatus, Outcome]:
+        if call.depth >= limits.DEPTH:
+            return "refused", _failed(call, TOO_DEEP)
+        current = call.function.current
+        ids = {"run_id": call.run_id, "parent_run_id": call.parent_run_id, "app_id": call.app.app_id}
+        names = {"app": call.app.slug, "function": current.name, "version": current.version}
+        message = ids | names | {"request": call.request, "event": call.event}, call.body
+        try:
+            async with self.scaler.lend(call.app.app_id, call.function) as instance:
+                async with asyncio.timeout(current.timeout_seconds):
+                    head, body = await instance.call(
+                        message, call.app.secrets, printed, partial(self._serve, call)
+                    )
+        except TimeoutError:
+            late = ApiError("function_timeout", "the function took too long")
+            return "timeout", Outcome(
+                call.run_id, late, detail=f"it ran past its {current.timeout_seconds:g} s"
+            )
+        except Broken as error:
+            return "error", _failed(call, str(error))
+        except ApiError as error:
+            code: Any = error.code if error.code == "too_many_requests" else "no_capacity"
+            busy = ApiError(code, "the function cannot be run now; try again", retry_after=1)
+            return "refused", Outcome(call.run_id, busy, detail=error.message)
+        if "error" in head:
+            return "error", _failed(call, str(head["error"]))
+        try:
+            return "ok", Outcome(call.run_id, Answer.model_validate(head), body)
+        except ValidationError as error:
+            return "error", _failed(call, f"its answer is not valid: {explain(error, Answer)}")
+
+    async def _serve(self, call: Invocation, message: Message) -> Message:
+        """All that a function can ask of the hub. Its app comes from the call, never from the message."""
+        head, blob = message
+        kind = KvOrder if "kv" in head else _InvokeOrder
+        try:
+            order = kind.model_validate(head.get("kv") or head.get("invoke"))
+            if isinstance(order, _InvokeOrder):
+                return await self._invoke(call, order, blob)
+            assert isinstance(order, KvOrder)
+            return {}, await self._kv.obey(call.app.app_id, order, blob, Cause(call.run_id, call.depth))
+        except ValidationError as error:
+            return {"error": explain(error, kind)}, b""
+        except ApiError as error:
+            return {"error": error.message}, b""
+
+    async def _invoke(self, caller: Invocation, order: _InvokeOrder, body: bytes) -> Message:
+        if (function := caller.app.functions.get(order.function)) is None:
+            raise function_not_found(order.function)
+        call = Invocation(
+            caller.app,
+            function,
+            "invoke",
+            request_facts("POST", "/", {}, b"", [(b"content-type", MEDIA_TYPES[order.kind].encode())]),
+            body,
+            depth=caller.depth + 1,
+            parent_run_id=caller.run_id,
+            earlier_requests=(*caller.earlier_requests, caller.request),
+        )
+        outcome = await self.run(call)
+        if isinstance(answer := outcome.answer, ApiError):
+            last_words = (outcome.detail or "").strip().rpartition("\n")[2]
+            return {"error": f"{order.function} failed in {call.run_id}: {last_words}"}, b""
+        headers = {name.lower(): ", ".join(values) for name, values in answer.headers.items()}
+        return {"kind": answer.kind, "status": answer.status, "headers": headers}, outcome.body
+
+    def _record(
+        self, call: Invocation, status: models.RunStatus, outcome: Outcome, printed: Printed, began: float
+    ) -> None:
+        def kept(text: str) -> str:
+            text = redacted(text, call.app.secrets.values(), (*call.earlier_requests, call.request))
+            return (
+                text
+                if len(text) <= limits.LOG_CHARS
+                else f"{text[: limits.LOG_CHARS]}\n[the rest was not kept]"
+            )
+
+        seconds = max(time.time() - began, 0)
+        self._counted.add({"result": status})
+        self._durations.record(seconds, {"result": status})
+        run = models.Run(
+            run_id=call.run_id,
+            parent_run_id=call.parent_run_id,
+            version=call.function.current.version,
+            source=call.source,
+            route=call.route,
+            status=status,
+            status_code=outcome.status_code,
+            started_at=datetime.fromtimestamp(began, UTC),
+            duration_ms=round(seconds * 1000, 2),
+            logs=kept(printed.text()),
+            error=outcome.detail and kept(outcome.detail),
+        )
+        self.runs.add(call.function.function_id, run)
+
+
+def _failed(call: Invocation, detail: str) -> Outcome:
+    return Outcome(call.run_id, ApiError("function_failed", "the function failed"), detail=detail)

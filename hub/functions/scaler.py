@@ -1,0 +1,249 @@
+"""Lends each call an instance of its function: more as calls wait, within the limits, and none when idle."""
+
+import asyncio
+from collections import Counter, OrderedDict, deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import sqlalchemy as sa
+
+from traforetto import errors
+from traforetto.common.errors import ApiError, invalid_request, no_capacity
+from traforetto.hub.apps import tables
+from traforetto.hub.apps.directory import Deployed, function_not_found
+from traforetto.hub.apps.models import FunctionRequest
+from traforetto.hub.context import Hub
+from traforetto.hub.functions.instance import Broken, Instance
+
+_QUEUE_SECONDS = 5
+_START_SECONDS = 300  # which may pull an image or boot a VM
+_CHECK_SECONDS = 30
+_RETRY_SECONDS = 0.25
+_MOST_WAITING = 128
+_CLOSE_SECONDS = 5
+_NO_ROOM = (errors.NoCapacityError, errors.LimitError)
+
+
+@dataclass(eq=False)
+class _Group:
+    """The instances of one version of one function."""
+
+    app_id: str
+    function: Deployed
+    idle: list[Instance] = field(default_factory=list)
+    waiting: deque[asyncio.Future[Instance]] = field(default_factory=deque)
+    size: int = 0  # with those that are starting
+    starting: int = 0
+    refusal: str | None = None  # why the fleet last gave it none
+
+    @property
+    def is_starving(self) -> bool:
+        return (
+            bool(self.waiting) and self.size == self.starting and (self.refusal is not None or not self.size)
+        )
+
+
+class Scaler:
+    def __init__(self, hub: Hub) -> None:
+        self.total = 0
+        self._hub = hub
+        self._groups: dict[tuple[str, int], _Group] = {}
+        self._wanting: dict[_Group, None] = {}
+        self._idle: OrderedDict[Instance, tuple[_Group, asyncio.TimerHandle]] = (
+            OrderedDict()
+        )  # the oldest first
+        self._of_app: Counter[str] = Counter()
+        self._leaving: set[asyncio.Task[None]] = set()
+
+    @asynccontextmanager
+    async def lend(self, app_id: str, function: Deployed) -> AsyncIterator[Instance]:
+        """Raises ApiError if there is no room, and Broken if none can start. An error in the block ends it."""
+        key = function.function_id, function.current.version
+        group = self._groups.get(key) or self._groups.setdefault(key, _Group(app_id, function))
+        instance = await self._take(group)
+        try:
+            yield instance
+        except BaseException:
+            self._discard(group, instance)
+            self._grow_all()
+            raise
+        self._give_back(group, instance)
+
+    async def check(self, app_id: str, name: str, wanted: FunctionRequest) -> None:
+        """Has the function's own image read its syntax, in a sandbox that is used for nothing else."""
+        client, deadline = self._hub.fleet.impatient_client_of(app_id), _now() + _QUEUE_SECONDS
+        (source := asyncio.get_running_loop().create_future()).set_result(wanted.source.encode())
+        start = partial(Instance.start, client, name, wanted, source, check=True)
+        try:
+            while isinstance(instance := await self._try_start(app_id, start), str):
+                if _now() > deadline:
+                    raise no_capacity(f"the fleet gave no sandbox to check the source in: {instance}")
+            try:
+                async with asyncio.timeout(_CHECK_SECONDS):
+                    verdict = await instance.verdict()
+            finally:
+                await self._hub.tasks.finish(instance.close())
+        except (Broken, TimeoutError) as error:
+            raise invalid_request(
+                f"{wanted.runtime} cannot run with these settings: {str(error) or 'it hangs'}"
+            ) from None
+        if "error" in verdict:
+            line = verdict["line"] if isinstance(verdict.get("line"), int) else 1
+            raise ApiError("syntax_error", f"source: line {line}: {str(verdict['error'])[:1000]}", line=line)
+
+    async def close(self) -> None:
+        while self._evict():
+            pass
+        if self._leaving:
+            await asyncio.wait(self._leaving, timeout=_CLOSE_SECONDS)
+
+    async def _take(self, group: _Group) -> Instance:
+        while group.idle:
+            self._idle.pop(instance := group.idle.pop())[1].cancel()
+            if instance.is_open:
+                return instance
+            self._discard(group, instance)
+        if len(group.waiting) >= _MOST_WAITING:
+            raise _too_many()
+        turn: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
+        group.waiting.append(turn)
+        self._wanting[group] = None
+        self._grow_all()
+        try:
+            await asyncio.wait([turn], timeout=_QUEUE_SECONDS)
+            while not turn.done() and group.size == group.starting > 0 and group.refusal is None:
+                await asyncio.wait([turn], timeout=_RETRY_SECONDS)
+        except BaseException:
+            if turn.done() and turn.exception() is None:
+                self._give_back(group, turn.result())
+            raise
+        finally:
+            if not turn.done():
+                group.waiting.remove(turn)
+                self._grow_all()
+        if turn.done():
+            return turn.result()
+        raise no_capacity(group.refusal) if group.refusal else _too_many()
+
+    def _give_back(self, group: _Group, instance: Instance) -> None:
+        if group.size - group.starting > 1 and any(other.is_starving for other in self._wanting):
+            self._discard(group, instance)
+        elif group.waiting:
+            return group.waiting.popleft().set_result(instance)
+        else:
+            seconds = self._hub.settings.function_idle_seconds
+            self._idle[instance] = (
+                group,
+                asyncio.get_running_loop().call_later(seconds, self._expire, instance),
+            )
+            group.idle.append(instance)
+        return self._grow_all()
+
+    def _grow_all(self) -> None:
+        """While a function has calls and no instance, no other gets a second."""
+        settings = self._hub.settings
+        for group in sorted(self._wanting, key=lambda group: group.size):
+            while group.starting < len(group.waiting) and group.size < settings.function_concurrency:
+                if group.size and any(other.is_starving for other in self._wanting):
+                    break
+                if self._of_app[group.app_id] >= max(settings.function_sandboxes // 2, 1):
+                    room = self._evict(group.app_id)
+                else:
+                    room = self.total < settings.function_sandboxes or self._evict()
+                if not room:
+                    break
+                self._count(group, 1)
+                group.starting += 1
+                self._hub.tasks.spawn(self._grow(group), detached=True)
+            if not group.waiting:
+                del self._wanting[group]
+                self._count(group, 0)
+
+    async def _grow(self, group: _Group) -> None:
+        current, client = group.function.current, self._hub.fleet.impatient_client_of(group.app_id)
+        source = self._hub.tasks.spawn(self._hub.database.run(partial(_source_of, group.function)))
+        instance: Instance | str | None = None
+        try:
+            instance = await self._try_start(
+                group.app_id, partial(Instance.start, client, current.name, current, source)
+            )
+        except (Broken, ApiError) as error:
+            if group.size == group.starting:
+                while group.waiting:
+                    group.waiting.popleft().set_exception(error)
+            await asyncio.sleep(_RETRY_SECONDS * bool(group.waiting))
+        finally:
+            group.starting -= 1
+            group.refusal = instance if isinstance(instance, str) else None
+            if not isinstance(instance, Instance):
+                self._count(group, -1)
+        self._give_back(group, instance) if isinstance(instance, Instance) else self._grow_all()
+
+    async def _try_start(self, app_id: str, start: Callable[[], Awaitable[Instance]]) -> Instance | str:
+        """Or says why it cannot for now, after making room or waiting a little."""
+        try:
+            async with asyncio.timeout(_START_SECONDS):
+                return await start()
+        except _NO_ROOM as error:
+            self._evict(app_id if isinstance(error, errors.LimitError) else None)
+            await (asyncio.wait(self._leaving) if self._leaving else asyncio.sleep(_RETRY_SECONDS))
+            return str(error)
+        except errors.InvalidRequestError as error:
+            advice = f"; an app's saved images are those of the client {app_id}" * ("saved:" in str(error))
+            raise Broken(f"{error}{advice}") from None
+        except (errors.TraforettoError, TimeoutError) as error:
+            if isinstance(error, errors.UnavailableError) and error.status in (
+                None,
+                503,
+            ):  # it may be restarting
+                await asyncio.sleep(_RETRY_SECONDS)
+                return str(error)
+            raise no_capacity(f"the fleet gave no sandbox: {str(error) or 'it took too long'}") from None
+
+    def _evict(self, app_id: str | None = None) -> bool:
+        found = next((one for one, (group, _) in self._idle.items() if app_id in (None, group.app_id)), None)
+        if found is not None:
+            self._expire(found)
+        return found is not None
+
+    def _expire(self, instance: Instance) -> None:
+        group, timer = self._idle.pop(instance)
+        timer.cancel()
+        group.idle.remove(instance)
+        self._discard(group, instance)
+
+    def _discard(self, group: _Group, instance: Instance) -> None:
+        self._count(group, -1)
+        self._leaving.add(task := self._hub.tasks.spawn(instance.close(), detached=True))
+        task.add_done_callback(self._leaving.discard)
+
+    def _count(self, group: _Group, change: int) -> None:
+        group.size += change
+        self.total += change
+        self._of_app[group.app_id] += change
+        if not self._of_app[group.app_id]:
+            del self._of_app[group.app_id]
+        key = group.function.function_id, group.function.current.version
+        if group.size or group.waiting:
+            self._groups[key] = group
+        else:
+            with suppress(KeyError):
+                del self._groups[key]
+
+
+def _source_of(function: Deployed, connection: sa.Connection) -> bytes:
+    versions = tables.versions.c
+    mine = (versions.function_id == function.function_id) & (versions.version == function.current.version)
+    if (source := connection.scalar(sa.select(versions.source).where(mine))) is None:
+        raise function_not_found(function.current.name)
+    return bytes(source)
+
+
+def _now() -> float:
+    return asyncio.get_running_loop().time()
+
+
+def _too_many() -> ApiError:
+    return ApiError("too_many_requests", "too many calls at once; try again", retry_after=1)

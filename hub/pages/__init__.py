@@ -1,0 +1,1 @@
+"""The hub's web pages: plain modules, with no build step."""

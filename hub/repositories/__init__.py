@@ -1,0 +1,1 @@
+"""Repositories that the hub follows, each with a reconciler of its own."""

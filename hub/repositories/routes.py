@@ -1,0 +1,139 @@
+"""Registering repositories, and hearing of their pushes."""
+
+import hmac
+import json
+import os
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+import structlog
+from starlette.requests import Request
+from starlette.responses import Response
+
+from traforetto.common.errors import ApiError
+from traforetto.common.gate import Call
+from traforetto.common.ids import new_id
+from traforetto.common.limits import MIB
+from traforetto.common.requests import limited_chunks
+from traforetto.common.responses import no_content
+from traforetto.hub.context import Hub
+from traforetto.hub.repositories.following import Following
+from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList, RepositoryRequest
+from traforetto.hub.repositories.operations import PATH
+from traforetto.hub.repositories.tables import repositories
+from traforetto.reconciler.source import Source
+from traforetto.reconciler.status import Status
+
+log = structlog.get_logger()
+_MOST_PUSH_BYTES = 25 * MIB  # as GitHub's
+
+
+class RepositoryAdmin:
+    def __init__(self, hub: Hub, following: Following) -> None:
+        self._hub = hub
+        self._following = following
+
+    async def create_repository(self, call: Call, wanted: RepositoryRequest) -> NewRepository:
+        source, its_id, vault = Source.parse(wanted.url, wanted.branch), new_id("repo"), self._hub.vault
+        webhook_secret = wanted.webhook_secret or os.urandom(32).hex()
+        insert = repositories.insert().values(
+            repository_id=its_id,
+            name=wanted.name,
+            owner=source.owner(f"hub {wanted.client_id}"),
+            url=source.url,
+            branch=source.branch,
+            client_id=wanted.client_id,
+            interval_seconds=wanted.interval_seconds,
+            secret_names=" ".join(sorted(wanted.secrets)),
+            sealed=vault.seal(json.dumps({"url": wanted.url, "secrets": wanted.secrets}), its_id),
+            sealed_webhook_secret=vault.seal(webhook_secret, f"{its_id} webhook"),
+            created_at=time.time(),
+            wakes=0,
+            held_until=0,
+        )
+        try:
+            row = await self._hub.database.run(lambda c: c.execute(insert.returning(repositories)).one())
+        except sa.exc.IntegrityError:
+            message = (
+                "a repository has this name, or follows this branch for this client; remove that one first"
+            )
+            raise ApiError("repository_exists", message) from None
+        log.info("repository_created", repository=wanted.name, url=source.url, by=call.caller.client_id)
+        self._following.nudge()
+        return NewRepository(**dict(_described(row)), webhook_secret=webhook_secret)
+
+    async def list_repositories(self, call: Call) -> RepositoryList:
+        rows = await self._hub.database.run(lambda c: c.execute(repositories.select()).all())
+        return RepositoryList(repositories=sorted(map(_described, rows), key=lambda one: one.name))
+
+    async def get_repository(self, call: Call) -> Repository:
+        return _described(await _one(self._hub, repositories.select().where(_named_in(call))))
+
+    async def delete_repository(self, call: Call) -> None:
+        row = await _one(
+            self._hub, repositories.delete().where(_named_in(call)).returning(repositories.c.name)
+        )
+        log.info("repository_deleted", repository=row.name, by=call.caller.client_id)
+        self._following.nudge()
+
+    async def sync_repository(self, call: Call) -> None:
+        """By way of the database, since another hub may be the one that follows it."""
+        wake = repositories.update().where(_named_in(call)).values(wakes=repositories.c.wakes + 1)
+        await _one(self._hub, wake.returning(repositories.c.name))
+        self._following.nudge()
+
+
+class Webhook:
+    def __init__(self, hub: Hub, admin: RepositoryAdmin) -> None:
+        self._hub = hub
+        self._admin = admin
+
+    async def hear_push(self, request: Request, call: Call) -> Response:
+        """An unknown name is answered as a wrong signature is, so that names cannot be guessed."""
+        given = request.headers.get("x-hub-signature-256", "").strip().lower()
+        refusal = ApiError(
+            "invalid_signature",
+            "X-Hub-Signature-256 must be sha256= and the hex HMAC of the body, under this repository's webhook secret",
+        )
+        if not given.startswith("sha256="):
+            raise refusal
+        columns = repositories.c.repository_id, repositories.c.sealed_webhook_secret
+        row = await self._hub.database.run(
+            lambda c: c.execute(sa.select(*columns).where(_named_in(call))).first()
+        )
+        secret = self._hub.vault.open(row[1], f"{row[0]} webhook").encode() if row else os.urandom(32)
+        signature = hmac.new(secret, digestmod="sha256")
+        async for chunk in limited_chunks(request, _MOST_PUSH_BYTES):
+            signature.update(chunk)
+        if not hmac.compare_digest(given.encode(), f"sha256={signature.hexdigest()}".encode()):
+            raise refusal
+        await self._admin.sync_repository(call)
+        return no_content()
+
+
+def _named_in(call: Call) -> sa.ColumnElement[bool]:
+    name = call.path["repository"]
+    return repositories.c.name == name if name.isprintable() else sa.false()  # PostgreSQL takes no NUL
+
+
+async def _one(hub: Hub, statement: sa.Executable) -> sa.Row[Any]:
+    if (row := await hub.database.run(lambda connection: connection.execute(statement).first())) is None:
+        raise ApiError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
+    return row
+
+
+def _described(row: sa.Row[Any]) -> Repository:
+    return Repository(
+        name=row.name,
+        url=row.url,
+        branch=row.branch,
+        client_id=row.client_id,
+        interval_seconds=row.interval_seconds,
+        secrets=row.secret_names.split(),
+        webhook_path=f"{PATH}/{row.name}/webhook",
+        created_at=datetime.fromtimestamp(row.created_at, UTC),
+        checked_at=row.checked_at and datetime.fromtimestamp(row.checked_at, UTC),
+        status=row.status and Status.model_validate_json(row.status),
+    )
