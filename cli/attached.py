@@ -4,6 +4,7 @@ import os
 import select
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from queue import SimpleQueue
@@ -12,11 +13,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from traforetto import errors
+from traforetto.common import terminals
 
 if TYPE_CHECKING:
     from traforetto import Exec, Sandbox
 
 _TIMED_OUT, _NOT_FOUND = 124, 127
+_SHORT_SECONDS = 0.02  # a command that ends within this needs no WebSocket
 
 
 def run_attached(
@@ -32,20 +35,25 @@ def run_attached(
     if tty:
         env = {"TERM": os.environ.get("TERM") or "xterm"} | env
         options |= _terminal_size()
+    wait = None if tty else _SHORT_SECONDS
     with ExitStack() as stack:
         # From before the start, so that no signal falls between it and the first byte of output.
         signals = stack.enter_context(_caught_signals(tty))
         try:
-            running = box.exec(command, env=env, tty=tty, interactive=not no_stdin, **options)
+            running = box.exec(
+                command, env=env, tty=tty, interactive=not no_stdin, wait_seconds=wait, **options
+            )
         except errors.CommandNotFoundError as error:
             click.echo(f"traforetto: {error}", err=True)
             return _NOT_FOUND
         try:
             _in_background(_pass_signals, running, signals)
-            if not no_stdin:
+            if not no_stdin and running.ending is None:
                 if tty and os.isatty(0):
                     stack.enter_context(_raw_terminal())
-                _in_background(_pass_input, running)
+                _in_background(_pass_input, running, tty)
+            elif tty:
+                _in_background(_keep_ending_input, running)
             with closing(running.stream()) as outputs:
                 for output in outputs:
                     _write(1 if output.stream == "stdout" else 2, output.data)
@@ -56,12 +64,13 @@ def run_attached(
             if isinstance(error, BrokenPipeError):
                 return 128 + signal.SIGPIPE
             raise
-    ended = running.info()
-    if ended.timed_out or ended.reason:
+    ended = running.ending
+    assert ended is not None
+    if ended.timed_out or ended.out_of_memory:
         click.echo(
             f"traforetto: the command {'timed out' if ended.timed_out else 'ran out of memory'}", err=True
         )
-    return _TIMED_OUT if ended.timed_out else ended.exit_code or 0
+    return _TIMED_OUT if ended.timed_out else ended.exit_code
 
 
 def _in_background(work: Callable[..., None], *arguments: object) -> None:
@@ -87,7 +96,7 @@ def _read_input() -> bytes:
             return b""
 
 
-def _pass_input(running: "Exec") -> None:
+def _pass_input(running: "Exec", tty: bool) -> None:
     try:
         while data := _read_input():
             running.write(data)
@@ -100,6 +109,18 @@ def _pass_input(running: "Exec") -> None:
             if running.info().state == "running":
                 _write(2, f"traforetto: input was lost, so the command is killed: {error}\n".encode())
                 running.kill()
+    else:
+        if tty:
+            _keep_ending_input(running)
+
+
+def _keep_ending_input(running: "Exec") -> None:
+    for seconds in terminals.pauses_between_ends():
+        time.sleep(seconds)
+        if running.ending is not None:
+            return
+        with suppress(errors.TraforettoError):
+            running.close_stdin()
 
 
 def _pass_signals(running: "Exec", signals: "SimpleQueue[str]") -> None:

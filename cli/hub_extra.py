@@ -6,4 +6,7 @@ INSTALL_HUB = "pip install 'traforetto[hub]'"
 
 
 def hub_is_installed() -> bool:
-    return all(find_spec(name) for name in ("sqlalchemy", "alembic", "psycopg"))
+    return all(
+        find_spec(name)
+        for name in ("sqlalchemy", "alembic", "psycopg", "argon2", "cronsim", "python_multipart")
+    )

@@ -1,13 +1,14 @@
 """The entry point. A command's module is imported only when it runs, so each starts quickly."""
 
-import pkgutil
+import atexit
+import gc
 import sys
 from importlib import import_module
 from typing import NoReturn
 
 import click
 
-from traforetto.cli import commands
+from traforetto.cli.commands import SUMMARIES
 from traforetto.cli.printing import one_line
 from traforetto.common.errors import StartupError
 from traforetto.errors import ConfigurationError, TraforettoError
@@ -15,7 +16,11 @@ from traforetto.errors import ConfigurationError, TraforettoError
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [module.name for module in pkgutil.iter_modules(commands.__path__)]
+        return list(SUMMARIES)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(SUMMARIES.items()))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
@@ -33,6 +38,9 @@ def traforetto() -> None:
 
 
 def main() -> None:
+    # A short command is mostly imports, which make no garbage. A service sets a threshold of its own.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         sys.exit(traforetto(prog_name="traforetto", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

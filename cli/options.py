@@ -119,7 +119,7 @@ def machine_options(command: F) -> F:
     return _together(
         click.option("--cpu", type=int, metavar="CORES", help="[default: 1]"),
         click.option("--memory-mib", type=int, metavar="MIB", help="Default: in proportion to the cores."),
-        click.option("--virtualization", metavar="KIND", help="vetu, tart, qemu, container or process."),
+        click.option("--virtualization", metavar="KIND", help="A driver, such as container or qemu."),
         click.option(
             "--network", callback=network_policy, metavar="POLICY", help="none, public, or HOST,HOST,..."
         ),

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -13,8 +13,9 @@ from traforetto import errors
 from traforetto.cli.printing import one_line
 
 if TYPE_CHECKING:
-    from traforetto._wire import M
+    from traforetto._wire import M, Wire
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -71,6 +72,15 @@ def ask_as_operator(kind: "type[M]", method: str, path: str) -> "M":
     from traforetto._wire import Call, Wire
 
     return finish(Wire(traforetto.Client(), BLOCKING, admin=True).model(kind, Call(method, path)))
+
+
+def at_hub(ask: "Callable[[Wire], Coroutine[Any, Any, T]]", hub: "traforetto.Client | None" = None) -> T:
+    """As an operator, unless `hub` has other credentials."""
+    from traforetto._blocking_runtime import BLOCKING
+    from traforetto._runtime import finish
+    from traforetto._wire import Wire
+
+    return finish(ask(Wire(hub or traforetto.Client()._at_hub(), BLOCKING, admin=True)))
 
 
 def sandbox_argument(name: str = "sandbox", **options: Any) -> Callable[[F], F]:

@@ -1,7 +1,5 @@
 """`traforetto build`."""
 
-import signal
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +7,7 @@ import click
 
 import traforetto
 from traforetto import errors
+from traforetto.cli.interrupts import exit_on_signals
 from traforetto.cli.options import environment, json_option, machine_options
 from traforetto.cli.printing import print_json
 
@@ -35,7 +34,7 @@ def build(
     **options: Any,
 ) -> None:
     """Build a saved image from a Dockerfile, and print its name. Each step runs in a sandbox."""
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    exit_on_signals()
     given, at_line_start = environment(build_arg, (), "--build-arg"), True
 
     def show(text: str) -> None:

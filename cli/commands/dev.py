@@ -241,7 +241,8 @@ def _welcome(
 def _for_e2b(hub_url: str, production: bool) -> list[str]:
     made = f"$(TRAFORETTO_HUB_URL={hub_url} traforetto keys create --client-id me --name dev)"
     return [
-        f"\nThe hub is at {hub_url}. Point E2B's SDKs at it:\n",
+        f"\nThe hub's pages are at {hub_url}/ui, and `traforetto deploy FILE` hosts a script there.",
+        "Point E2B's SDKs at it:\n",
         *(f"  export E2B_{name}_URL={hub_url}" for name in ("API", "SANDBOX", "VOLUME_API")),
         "  export E2B_DOMAIN=localhost",
         f"  export E2B_API_KEY={made if production else 'e2b_' + '0' * 40}",

@@ -111,7 +111,7 @@ def _scratch_near(state_dir: Path) -> Path:
 
 def _lines_for(finding: Finding) -> list[str]:
     def line(name: str, label: str, colour: str, text: str) -> str:
-        return f"{click.style(f'{name:<10}', bold=True)} {click.style(f'{label:<9}', fg=colour)} {text}"
+        return f"{click.style(f'{name:<16}', bold=True)} {click.style(f'{label:<9}', fg=colour)} {text}"
 
     status = ("works", "green") if finding["usable"] else ("unusable", "red")
     return [

@@ -10,6 +10,7 @@ import click
 from traforetto.cli.attached import run_attached
 from traforetto.cli.options import command_of, environment, exec_options
 from traforetto.cli.remote import find_sandbox, sandbox_argument
+from traforetto.common import loading
 
 
 class _OptionsEitherSide(click.Command):
@@ -38,5 +39,6 @@ def exec(
     sandbox: str, command: tuple[str, ...], env: tuple[str, ...], env_file: tuple[Path, ...], **options: Any
 ) -> None:
     """Run a command in a sandbox, and exit with its code. Input, output and signals pass through."""
+    loading.models_at_first_use = True
     words, variables = command_of(command), environment(env, env_file)
     sys.exit(run_attached(find_sandbox(sandbox), words, env=variables, **options))

@@ -18,7 +18,7 @@ from traforetto.hub.settings import HubSettings
 @click.command()
 @setting_flags(HubSettings)
 def hub(config: Path | None, **flags: str | None) -> None:
-    """Run the hub, which keeps API keys and serves E2B's SDKs."""
+    """Run the hub, which keeps accounts and API keys, hosts functions and serves E2B's SDKs."""
     if not hub_is_installed():
         raise StartupError(f"the hub needs more libraries: {INSTALL_HUB}")
     from traforetto.hub.service import running_hub

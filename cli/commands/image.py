@@ -78,4 +78,7 @@ def build(
             settings.qemu_images_dir, name, show, mirrors=mirrors, packages=packages, disk_gib=disk_gib
         )
     click.echo(f"Built {folder}")
-    click.echo(f"A worker that starts from now on offers it as virtualization qemu, image {name}.", err=True)
+    click.echo(
+        f"A worker that starts from now on offers it as virtualization qemu or cloud-hypervisor, image {name}.",
+        err=True,
+    )

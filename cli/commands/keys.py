@@ -1,22 +1,14 @@
 """`traforetto keys`."""
 
-from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote
 
 import click
 
-import traforetto
 from traforetto.cli.options import Duration, json_option
 from traforetto.cli.printing import print_json, print_table, time_since
-from traforetto.cli.remote import each_of
+from traforetto.cli.remote import at_hub, each_of
 from traforetto.common.callers import CLIENT_SCOPES
-
-if TYPE_CHECKING:
-    from traforetto._wire import Wire
-
-T = TypeVar("T")
 
 
 @click.group(invoke_without_command=True)
@@ -46,7 +38,7 @@ def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
     from traforetto.hub.models import NewKey
 
     call = Call.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
-    made = _at_hub(lambda wire: wire.model(NewKey, call))
+    made = at_hub(lambda wire: wire.model(NewKey, call))
     print_json(made) if as_json else click.echo(made.key)
 
 
@@ -58,7 +50,7 @@ def ls(client_id: str | None, as_json: bool) -> None:
     from traforetto._wire import Call
     from traforetto.hub.models import KeyList
 
-    found = _at_hub(lambda wire: wire.model(KeyList, Call("GET", "/api/keys", {"client_id": client_id}))).keys
+    found = at_hub(lambda wire: wire.model(KeyList, Call("GET", "/api/keys", {"client_id": client_id}))).keys
     if as_json:
         return print_json(found)
     rows = [
@@ -82,19 +74,11 @@ def rm(key_ids: tuple[str, ...]) -> None:
     from traforetto._wire import Call
 
     def revoke(key_id: str) -> None:
-        _at_hub(lambda wire: wire.fetch(Call("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")))
+        at_hub(lambda wire: wire.fetch(Call("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")))
 
     if any("e2b_" in key_id for key_id in key_ids):  # an error would print it
         raise click.UsageError("give the key's id, which is key_ and the 16 characters after e2b_")
     each_of(key_ids, revoke)
-
-
-def _at_hub(ask: "Callable[[Wire], Coroutine[Any, Any, T]]") -> T:
-    from traforetto._blocking_runtime import BLOCKING
-    from traforetto._runtime import finish
-    from traforetto._wire import Wire
-
-    return finish(ask(Wire(traforetto.Client()._at_hub(), BLOCKING, admin=True)))
 
 
 def _expiry(moment: datetime | None) -> str:

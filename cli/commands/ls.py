@@ -22,9 +22,11 @@ def ls(tags: dict[str, str] | None, quiet: bool, as_json: bool) -> None:
         for info in found:
             click.echo(info.sandbox_id)
     else:
+        from traforetto.common.nix import short_name
+
         rows: list[tuple[object, ...]] = [("ID", "NAME", "STATE", "KIND", "IMAGE", "CPU", "EXPIRES", "TAGS")]
         for info in found:
-            guest = info.virtualization, info.image, info.cpu
+            guest = info.virtualization, short_name(info.image), info.cpu
             lease = f"in {time_until(info.expires_at)}"
             rows.append(
                 (info.sandbox_id[-_SHORT_ID:], info.name, info.state, *guest, lease, pairs(info.tags))

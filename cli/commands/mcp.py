@@ -21,7 +21,7 @@ def mcp(image: str | None, **options: Any) -> None:
     Its sandboxes go when the client leaves.
     """
     if find_spec("mcp") is None:
-        raise StartupError("this needs the mcp package; install Traforetto with its [mcp] extra")
+        raise StartupError("this needs the mcp package: pip install 'traforetto[mcp]'")
     from traforetto.integrations.mcp import build_server
 
     remote = names_a_server()

@@ -1,6 +1,5 @@
 """`traforetto run`."""
 
-import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,6 +9,7 @@ import click
 
 import traforetto
 from traforetto.cli.attached import run_attached
+from traforetto.cli.interrupts import exit_on_signals
 from traforetto.cli.options import COMMAND_LAST, command_of, environment, exec_options, guest_options
 from traforetto.cli.remote import names_a_server
 
@@ -37,7 +37,7 @@ def run(
     A saved image or a volume would not be in that one, so with those it uses the one of `traforetto dev`.
     """
     words, variables = command_of(command), environment(env, env_file)
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    exit_on_signals()
     with ExitStack() as stack:
         if not (names_a_server() or volumes or (image or "").startswith("saved:")):
             stack.enter_context(traforetto.local(max_warm_guests=0, default_virtualization=virtualization))

@@ -79,6 +79,18 @@ def test_shell_follows_resizes_passes_ctrl_c_and_restores_the_terminal(terminal,
     assert termios.tcgetattr(terminal.inner) == modes
 
 
+@pytest.mark.parametrize("flags", ["-t", "-tn"])
+def test_a_shell_that_starts_after_the_input_has_ended_still_exits(cli, sandbox, flags):
+    """Linux turns a waiting Ctrl-D into a NUL when a line editor takes the terminal over."""
+    done = cli("exec", flags, sandbox.id, "sleep 1; exec bash --norc -i")
+    assert done.returncode == 0 and done.stdout.endswith(b"exit\r\n")
+
+
+def test_shell_runs_a_piped_script_to_its_end(cli, sandbox):
+    done = cli("shell", sandbox.id, input=b"cat; echo $((6 * 7)); (exit 3)\n")
+    assert done.returncode == 3 and b"42\r\n" in done.stdout
+
+
 def test_cp_shows_its_progress(terminal, cli, sandbox, tmp_path):
     (tmp_path / "file").write_bytes(bytes(3_000_000))
     with terminal.running(cli, "cp", tmp_path / "file", f"{sandbox.id}:") as process:
