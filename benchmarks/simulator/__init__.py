@@ -1,1 +1,1 @@
-"""Runs the warm-pool policy against made-up demand, in virtual time."""
+"""Runs the warm-pool policy against made-up or recorded demand, in virtual time."""

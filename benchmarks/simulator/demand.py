@@ -4,15 +4,13 @@ import math
 import random
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from traforetto.common.fleet import PoolKey
 
-Pattern = Literal["steady", "daily", "bursty", "shifting"]
-
 HOUR = 3600
 WORKER_CORES = 16
-_MEAN_LOAD = 0.5  # the part of the fleet's cores that is leased
+MEAN_LOAD = 0.5  # the part of the fleet's cores that is leased
 _MEAN_LEASE_SECONDS = 300
 _DAILY_SWING = 0.6
 _SHIFT_SECONDS = 2 * HOUR
@@ -29,13 +27,14 @@ class Create(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    pattern: Pattern
+    pattern: str  # steady, daily, bursty, shifting, or a trace's name
     workers: int
     boot_seconds: float
     hours: float = 8
     lead_in_hours: float = 1  # simulated first, and not measured
     crowding: int = 1  # at 1 there is about room for a guest of every image
     seed: int = 1
+    images: int | None = None  # of a trace, which take one core each
 
     @property
     def start(self) -> float:
@@ -48,6 +47,8 @@ class Scenario:
     @property
     def keys(self) -> list[PoolKey]:
         """A larger fleet serves more images. Every fourth one takes two cores."""
+        if self.images is not None:
+            return [PoolKey("container", f"image-{n}", 1) for n in range(self.images)]
         count = round(10 * self.workers**0.6) * self.crowding
         return [PoolKey("container", f"image-{n}", 2 if n % 4 == 3 else 1) for n in range(count)]
 
@@ -58,7 +59,7 @@ def creates_of(scenario: Scenario) -> list[Create]:
     keys, pattern = scenario.keys, scenario.pattern
     popularity = list(accumulate(1 / rank for rank in range(1, len(keys) + 1)))
     mean_cpu = sum(key.cpu for key in keys) / len(keys)
-    rate = _MEAN_LOAD * scenario.workers * WORKER_CORES / mean_cpu / _MEAN_LEASE_SECONDS
+    rate = MEAN_LOAD * scenario.workers * WORKER_CORES / mean_cpu / _MEAN_LEASE_SECONDS
     rankings = [
         keys,
         *(chance.sample(keys, len(keys)) for _ in range(int(scenario.end / _SHIFT_SECONDS) + 1)),

@@ -11,7 +11,8 @@ from benchmarks.simulator.worker import ModelWorker
 from traforetto.common.fleet import PlacementRequest, PoolKey
 from traforetto.controller.placement import Placer
 from traforetto.controller.registry import WorkerEntry
-from traforetto.warmup.allocation import allocate
+from traforetto.warmup.goals import Goal
+from traforetto.warmup.packing import Room
 
 _HEARTBEAT_SECONDS = 2
 # Longer than the controller's own pause between allocations, so that large fleets simulate in seconds.
@@ -19,10 +20,14 @@ _PAUSE_SECONDS_PER_WORKER = 0.1
 _LONGEST_PAUSE_SECONDS = 15
 
 
-class Forecast(Protocol):
+class Policy(Protocol):
+    @property
+    def keeps_surplus(self) -> bool:
+        """For as long as nothing needs its room."""
+
     def record(self, key: PoolKey, now: float) -> None: ...
 
-    def weights(self, now: float) -> Mapping[PoolKey, float]: ...
+    def goals(self, rooms: Sequence[Room], now: float) -> Sequence[Mapping[PoolKey, Goal]]: ...
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,9 @@ class Outcome:
 
 
 class Simulation:
-    def __init__(self, scenario: Scenario, forecast: Forecast) -> None:
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
         self._scenario = scenario
-        self._forecast = forecast
+        self._policy = policy
         self._workers = [ModelWorker(number) for number in range(scenario.workers)]
         self._placer = Placer()
         for worker in self._workers:
@@ -47,7 +52,7 @@ class Simulation:
         self._agenda: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
         self._now = 0.0
-        self._targets: list[dict[PoolKey, int]] = [{} for _ in self._workers]
+        self._goals: Sequence[Mapping[PoolKey, Goal]] = [{} for _ in self._workers]
         self._pause = min((scenario.workers - 1) * _PAUSE_SECONDS_PER_WORKER, _LONGEST_PAUSE_SECONDS)
         self._next_allocation = 0.0
         self._allocation_due = False
@@ -101,7 +106,7 @@ class Simulation:
         if self._measuring:
             self._waits.append(wait)
             self._boots += not from_pool
-        self._forecast.record(key, self._now)
+        self._policy.record(key, self._now)
         self._at(self._now + wait + create.lease_seconds, self._delete, worker, key)
         self._restock(worker, [key, *evicted])
         self._report(worker)
@@ -123,14 +128,14 @@ class Simulation:
     def _allocate(self) -> None:
         self._allocation_due, self._next_allocation = False, self._now + self._pause
         rooms = [worker.room() for worker in self._workers]
-        self._targets = allocate(rooms, self._forecast.weights(self._now), {}).targets
-        for worker, targets in zip(self._workers, self._targets, strict=True):
-            if targets != worker.targets:
+        self._goals = self._policy.goals(rooms, self._now)
+        for worker, goals in zip(self._workers, self._goals, strict=True):
+            if goals != worker.goals.by_key:
                 phase = worker.number / len(self._workers) * _HEARTBEAT_SECONDS
                 self._at(self._now + (phase - self._now) % _HEARTBEAT_SECONDS, self._hear, worker)
 
     def _hear(self, worker: ModelWorker) -> None:
-        worker.targets = self._targets[worker.number]
+        worker.goals.by_key = self._goals[worker.number]
         self._converge(worker)
 
     def _finish_boots(self, worker: ModelWorker) -> None:
@@ -139,9 +144,10 @@ class Simulation:
 
     def _converge(self, worker: ModelWorker) -> None:
         cores, ready_at = worker.warm_cores, self._now + self._scenario.boot_seconds
-        booted, evicted = worker.converge(ready_at)
+        dropped = [] if self._policy.keeps_surplus else worker.drop_surplus(self._now)
+        booted, evicted = worker.start_boots(ready_at)
         self._warm_cores += worker.warm_cores - cores
-        self._restock(worker, [*booted, *evicted])
+        self._restock(worker, [*dropped, *booted, *evicted])
         if booted:
             self._boots += len(booted) * self._measuring
             self._at(ready_at, self._finish_boots, worker)

@@ -1,40 +1,76 @@
-"""The policy and its baselines. They differ only in the weights that they hand to the same allocator."""
+"""The product's policies, and baselines that hand fixed weights to its proportional allocator."""
 
 import heapq
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
-from benchmarks.simulator.demand import WORKER_CORES, Create, Scenario, creates_of
+from benchmarks.simulator.demand import WORKER_CORES, Create, Scenario
 from benchmarks.simulator.fleet import Outcome, Simulation
 from traforetto.common.fleet import PoolKey
+from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import DemandModel
+from traforetto.warmup.fairness import Quota
+from traforetto.warmup.goals import Goal
+from traforetto.warmup.history import forecast
+from traforetto.warmup.packing import Room
+from traforetto.warmup.plan import Outlook, Plan, Policy
+
+
+class Product:
+    """The controller's plan, for one client with no quota."""
+
+    keeps_surplus = False
+
+    def __init__(self, policy: Policy, scenario: Scenario) -> None:
+        self._policy = policy
+        self._boot_seconds = dict.fromkeys(scenario.keys, scenario.boot_seconds)
+        self._creates = DemandModel()
+        self._first_at = math.inf
+
+    def record(self, key: PoolKey, now: float) -> None:
+        self._first_at = min(self._first_at, now)
+        self._creates.record(key, now)
+
+    def goals(self, rooms: Sequence[Room], now: float) -> list[dict[PoolKey, Goal]]:
+        histories = self._creates.histories(now, all_keys=self._policy == "fewest_misses")
+        rates = forecast(histories, now - self._first_at)
+        outlook = Outlook({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
+        plan = Plan(self._policy, rooms, outlook, {}, lambda _: Quota())
+        return [plan.goals(index) for index in range(len(rooms))]
 
 
 @dataclass(frozen=True)
 class StaticSplit:
+    """Its workers replace a surplus guest as soon as another is wanted, whatever the boot costs."""
+
     split: Mapping[PoolKey, float]
+    keeps_surplus = True
 
     def record(self, key: PoolKey, now: float) -> None:
         pass
 
-    def weights(self, now: float) -> Mapping[PoolKey, float]:
-        return self.split
+    def goals(self, rooms: Sequence[Room], now: float) -> list[dict[PoolKey, Goal]]:
+        targets = allocate(rooms, self.split, {}).targets
+        return [{key: Goal(count, count) for key, count in counts.items()} for counts in targets]
 
 
-def compare(scenario: Scenario) -> dict[str, Outcome]:
+def compare(scenario: Scenario, creates: Sequence[Create]) -> dict[str, Outcome]:
     """Every policy meets the same creates."""
-    creates = creates_of(scenario)
 
     def with_split(split: Mapping[PoolKey, float]) -> Outcome:
         return Simulation(scenario, StaticSplit(split)).run(creates)
 
     tried = map(with_split, _hindsight_splits(scenario, creates))
     return {
-        "Traforetto": Simulation(scenario, DemandModel()).run(creates),
-        "Hindsight split": max(tried, key=lambda outcome: outcome.hit_rate),
-        "Even split": with_split(dict.fromkeys(scenario.keys, 1)),
-        "No pool": with_split({}),
+        **{
+            policy: Simulation(scenario, Product(policy, scenario)).run(creates)
+            for policy in get_args(Policy)
+        },
+        "hindsight split": max(tried, key=lambda outcome: outcome.hit_rate),
+        "even split": with_split(dict.fromkeys(scenario.keys, 1)),
     }
 
 
@@ -47,10 +83,10 @@ def _hindsight_splits(scenario: Scenario, creates: Sequence[Create]) -> Iterator
     yield counts
     yield {key: count**0.5 for key, count in counts.items()}
     loads = {key: count / seconds * scenario.boot_seconds for key, count in counts.items()}
-    yield fewest_misses(loads, scenario.workers * WORKER_CORES - leased_cores)
+    yield _erlang_split(loads, scenario.workers * WORKER_CORES - leased_cores)
 
 
-def fewest_misses(loads: Mapping[PoolKey, float], cores: float) -> dict[PoolKey, int]:
+def _erlang_split(loads: Mapping[PoolKey, float], cores: float) -> dict[PoolKey, int]:
     """Gives each guest to the key where it saves most misses for its cores, by Erlang's loss formula.
 
     A key's load is how many of its creates arrive during one boot.

@@ -8,10 +8,13 @@ from pathlib import Path
 import click
 
 from benchmarks.suite import (
+    command_line,
     deletes,
     execs,
     footprint,
+    functions,
     gateway,
+    isolating_peer,
     large_fleet,
     pods,
     redirects,
@@ -26,12 +29,15 @@ from benchmarks.suite.results import HEADING
 PARTS = {
     "startup": startup.containers,
     "execs": execs.execs,
+    "podman": isolating_peer.starts,
+    "cli": command_line.commands,
     "sharing": sharing.sharing,
     "release": release.against_release,
     "release-openssh": release.under_openssh,
     "deletes": deletes.beside_a_writer,
     "saved-starts": saved.starts,
     "e2b": gateway.starts,
+    "functions": functions.calls,
     "snapshots": saved.snapshots,
     "snapshot-costs": saved.snapshot_costs,
     "rebuilds": saved.rebuilds,
@@ -52,12 +58,14 @@ PARTS = {
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, and not a Markdown table.")
 @click.option(
-    "--chart", type=click.Path(dir_okay=False, path_type=Path), help="Draw startup as this PNG file."
+    "--chart",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw the TTIs as this PNG file.",
 )
 def main(parts: tuple[str, ...], as_json: bool, chart: Path | None) -> None:
     """Measure Traforetto beside its baselines. With no part named, all run. Keep the machine quiet."""
-    if chart and ((parts and "startup" not in parts) or not chart.parent.is_dir()):
-        raise click.UsageError("--chart needs the part startup, and a folder that exists")
+    if chart and ((parts and not {"startup", "podman"} <= set(parts)) or not chart.parent.is_dir()):
+        raise click.UsageError("--chart needs the parts startup and podman, and a folder that exists")
     click.echo(HEADING, err=as_json)
     rows = []
     for part in parts or PARTS:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 
 import psutil
@@ -16,9 +17,15 @@ _REST_SECONDS = 10
 _CYCLES = (500, 5000, 10_000)
 
 
-def _pss_mib(pid: int) -> float:
-    first = psutil.Process(pid)
-    return sum(one.memory_full_info().pss for one in (first, *first.children(recursive=True))) / MIB
+def pss_mib(*pids: int) -> float:
+    """With their descendants, each counted once."""
+    sizes = {}
+    for pid in pids:
+        with suppress(psutil.NoSuchProcess):
+            for one in (first := psutil.Process(pid), *first.children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    sizes[one.pid] = one.memory_full_info().pss
+    return sum(sizes.values()) / MIB
 
 
 def _used(rig: Rig, count: int) -> list[Sandbox]:
@@ -31,13 +38,13 @@ def _used(rig: Rig, count: int) -> list[Sandbox]:
 def idle_mib(rig: Rig, count: int) -> list[float]:
     """Of each guest, once this many more have run a command."""
     _used(rig, count)
-    return [_pss_mib(pid) for pid in rig.worker.guest_pids()]
+    return [pss_mib(pid) for pid in rig.worker.guest_pids()]
 
 
-def _cpu_percent(*processes: psutil.Process) -> list[float]:
+def cpu_percent(*processes: psutil.Process, seconds: float = _REST_SECONDS) -> list[float]:
     for process in processes:
         process.cpu_percent()
-    time.sleep(_REST_SECONDS)
+    time.sleep(seconds)
     return [process.cpu_percent() for process in processes]
 
 
@@ -45,11 +52,11 @@ def at_rest() -> Iterator[Row]:
     with deployed(10, 0) as rig, Peer() as server:
         server.start()
         assert server.process is not None
-        peer = [_pss_mib(server.process.pid)]
+        peer = [pss_mib(server.process.pid)]
         alone = idle_mib(rig, 1)
         among = idle_mib(rig, 9)
         controller = psutil.Process(rig.cluster.controller.process.pid)
-        shares = _cpu_percent(controller, rig.worker_process)
+        shares = cpu_percent(controller, rig.worker_process)
     yield Row("An idle sandbox's memory, one of 10", "MiB", among, "SWE-ReX's server", peer, at_most=1 / 4)
     yield Row("An idle sandbox's memory, the only one", "MiB", alone, "SWE-ReX's server", peer)
     for name, share in zip(("controller", "worker, with 10 sandboxes"), shares, strict=True):

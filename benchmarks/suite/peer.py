@@ -18,7 +18,7 @@ _START_SECONDS = 60
 class Peer:
     def __init__(self) -> None:
         self._port = free_port()
-        self._http = http.client.HTTPConnection("127.0.0.1", self._port)  # as the SDK sends small requests
+        self._http = http.client.HTTPConnection("127.0.0.1", self._port)
         self.process: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:

@@ -18,6 +18,7 @@ from traforetto import AsyncSandbox
 _ROUNDS = 10
 _ROW = 20
 _BURST = 100
+_VM_ROUNDS = 7
 
 
 def in_a_row(rig: Rig, pool: int, count: int, **options: Any) -> list[float]:
@@ -97,7 +98,7 @@ def containers() -> Iterator[Row]:
                 bursts.append(asyncio.run(_burst(large)))
                 large.wait_for_pool(_BURST)
     started = "SWE-ReX's start and first command"
-    yield Row("Warm TTI", "ms", warm, started, peer, at_most=1 / 60)
+    yield Row("Warm TTI", "ms", warm, started, peer, at_most=1 / 90)
     yield Row("Warm TTI's p95", "ms", warm, "Its p50", warm, at_most=3, compared=("p95", "p50"))
     yield Row("Warm TTI on a machine that was idle", "ms", rested, started, peer)
     yield Row("Cold TTI", "ms", cold, started, peer, at_most=1 / 8)
@@ -115,11 +116,19 @@ def virtual_machines() -> Iterator[Row]:
     images = vm_images_dir()
     with (
         deployed(1, 1, "qemu", qemu_images_dir=images) as pooled,
-        deployed(1, 0, "qemu", qemu_images_dir=images) as empty,
+        deployed(1, 0, "qemu", qemu_images_dir=images) as restoring,
+        deployed(1, 0, "qemu", qemu_images_dir=images, qemu_boot_snapshots=False) as booting,
     ):
         (driver,) = pooled.worker.logs("driver_ready")
-        warm, cold = [], []
-        for _ in range(3):
+        first = in_a_row(restoring, 0, 1)
+        warm, cold, booted = [], [], []
+        for _ in range(_VM_ROUNDS):
             warm += in_a_row(pooled, 1, 1)
-            cold += in_a_row(empty, 0, 1)
-    yield Row(f"Warm TTI on {driver['detail']}", "ms", warm, "Cold TTI there", cold)
+            cold += in_a_row(restoring, 0, 1)
+            booted += in_a_row(booting, 0, 1)
+        if restoring.worker.logs("boot_snapshot_dropped") or restoring.worker.logs("boot_snapshot_not_made"):
+            raise RuntimeError("a guest that was to be restored had a full boot")
+    full = "Cold TTI by a full boot of the same image"
+    yield Row(f"Cold TTI on {driver['detail']}", "ms", cold, full, booted, at_most=1 / 4)
+    yield Row("The first cold TTI there, which takes the boot snapshot", "ms", first, full, booted)
+    yield Row("Warm TTI there", "ms", warm, "Cold TTI there", cold)

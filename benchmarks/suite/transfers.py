@@ -79,8 +79,8 @@ def throughput() -> Iterator[Row]:
             note("down", milliseconds(lambda: _download(box)))
             note("socket", uvloop.run(_by_socket(rig, box)))
     raw = "A raw asyncssh channel"
-    yield Row(f"Upload of {_SIZE_MIB} MiB", "MiB/s", rates["up"], raw, rates["raw up"], at_least=0.7)
-    yield Row(f"Download of {_SIZE_MIB} MiB", "MiB/s", rates["down"], raw, rates["raw down"], at_least=0.7)
+    yield Row(f"Upload of {_SIZE_MIB} MiB", "MiB/s", rates["up"], raw, rates["raw up"], at_least=0.8)
+    yield Row(f"Download of {_SIZE_MIB} MiB", "MiB/s", rates["down"], raw, rates["raw down"], at_least=0.8)
     yield Row("Output over a WebSocket", "MiB/s", rates["socket"], raw, rates["raw down"], at_least=0.35)
 
 

@@ -1,0 +1,109 @@
+"""A worker with no guests behind it. The real code builds its reports, and sends them on a connection of its own."""
+
+import random
+import time
+from http.client import HTTPConnection
+from types import SimpleNamespace
+from typing import Any, cast
+
+import httpx
+
+from tests.controller.reports import HOST, offer
+from tests.harness.api import SECRET
+from traforetto.common.auth import Authenticator
+from traforetto.common.fleet import DiskReport, PoolKey, SandboxReport, Sizing, Target, Usage
+from traforetto.common.ids import new_sandbox_id, worker_id_for
+from traforetto.common.settings import ServiceSettings
+from traforetto.warmup.demand import WINDOW_SECONDS, ClientDemand
+from traforetto.worker.fleet.changes import ChangeSender
+from traforetto.worker.fleet.controller_client import ControllerClient
+from traforetto.worker.fleet.report import Reporter
+from traforetto.worker.supply.backoff import Backoff
+from traforetto.worker.supply.pool import Pool
+
+_SETTINGS = ServiceSettings(jwt_secret=SECRET)
+_HEADERS = dict(httpx.Client().headers)
+_CREATES_OF_EACH_IMAGE = 6
+_DISK_CHANGES = 0.1  # of reports
+
+
+class _Pool(Pool):
+    """Its guests boot at once."""
+
+    def __init__(self, keys: list[PoolKey], chance: random.Random) -> None:
+        self.demand, self.reports_all_history, self._backoff = ClientDemand(), False, Backoff()
+        self._targets, self._boot_seconds = {}, {key: chance.uniform(0.04, 0.06) for key in keys}
+        self._hold(dict.fromkeys(keys, 1))
+        now = time.monotonic()
+        creates = [(now - chance.uniform(0, WINDOW_SECONDS), key) for key in keys * _CREATES_OF_EACH_IMAGE]
+        for moment, key in sorted(creates):
+            self.demand.record("alice", key, moment)
+
+    def obey(self, targets: list[Target]) -> None:
+        self._targets = {target.key: target for target in targets}
+        self._hold({target.key: target.target_count for target in targets})
+
+    def _hold(self, counts: dict[PoolKey, int]) -> None:
+        ready: Any = SimpleNamespace(ready=True)
+        self._warm = {key: [ready] * count for key, count in counts.items() if count}
+
+
+class _Http:
+    """httpx would take a core for 500 requests a second."""
+
+    def __init__(self, address: str) -> None:
+        self.connection = HTTPConnection(address)
+
+    async def post(self, url: str, content: str, headers: dict[str, str]) -> httpx.Response:
+        self.connection.request("POST", url, content.encode(), _HEADERS | headers)
+        answer = self.connection.getresponse()
+        return httpx.Response(answer.status, content=answer.read())
+
+
+class QuietWorker:
+    """16 cores: 8 sandboxes, and a warm guest each of 8 images out of the fleet's 200.
+
+    Its creates lie in the past hour, so its demand decays, and now and then one of them leaves the window.
+    """
+
+    def __init__(self, number: int, address: str) -> None:
+        name, self._chance = f"worker-{number}", random.Random(number)
+        keys = [HOST._replace(image=f"image-{(number + 25 * slot) % 200}") for slot in range(8)]
+        ids = [new_sandbox_id(worker_id_for(name)) for _ in range(8)]
+        sandboxes = [SandboxReport(sandbox_id=one, client_id="alice", cpu=1) for one in ids]
+        self._pool, self._used_mib, self._http = _Pool(keys, self._chance), 4000, _Http(address)
+        part: Any = SimpleNamespace
+        total, disk = Usage(16, 16 * 512, 16), part(report=self._disk)
+        supply = part(
+            capacity=part(total=total, leased=Usage(8, 8 * 512, 8), allocated=total, disk=disk),
+            pool=self._pool,
+            guests=part(sizing=lambda name: Sizing(512)),
+            images=part(cached=lambda name: [key.image for key in keys]),
+            saved=part(sharing=None, clients=(), obey=lambda superseded, deleted: None),
+            volumes=part(store=part(id=name, shared=False), clients=()),
+            changed_holdings=set(),
+        )
+        self._reporter = Reporter(
+            part(hostname=name, max_warm_guests=None, secrets=_SETTINGS.secrets),
+            "http://127.0.0.1:1",
+            part(instance_id=name, ticket_salt="00" * 16),
+            {"container": offer()},
+            supply,
+            part(reports=sandboxes.copy),
+        )
+        auth = Authenticator(_SETTINGS, worker_id_for(name))
+        self._sender = ChangeSender(ControllerClient("", auth, cast(httpx.AsyncClient, self._http)))
+
+    async def beat(self) -> None:
+        report = self._reporter.report()
+        self._reporter.holdings.fill(report)
+        reply = await self._sender.send(report)
+        self._reporter.holdings.heard(reply)
+        self._pool.obey(reply.targets)
+
+    def close(self) -> None:
+        self._http.connection.close()
+
+    def _disk(self) -> DiskReport:
+        self._used_mib += self._chance.random() < _DISK_CHANGES
+        return DiskReport(total_mib=100_000, used_mib=self._used_mib)
