@@ -279,10 +279,13 @@ class ExecContract:
             '[ $# -lt 25 ] || printf "%s\\n" * >&3; read -r _ <&3; echo {n}'
         )
         with ThreadPoolExecutor(25) as threads:
-            outputs = list(
-                threads.map(lambda n: guest.sh(meet.format(name=name, n=n), timeout_seconds=300), range(25))
+            started = list(
+                threads.map(
+                    lambda n: guest.start(meet.format(name=name, n=n), timeout_seconds=300), range(25)
+                )
             )
-        assert outputs == [str(n) for n in range(25)]
+        results = [guest.finish(exec_id) for exec_id in started]
+        assert [(result.code, result.text) for result in results] == [(0, str(n)) for n in range(25)]
 
     def test_a_mebibyte_of_arguments_and_a_long_script(self, guest):
         words = ["x'" * 32768] * 16

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from traforetto.common.shares import buffer_share
 from traforetto.worker.drivers.asyncssh_internals import opening_channel, round_trip
 from traforetto.worker.drivers.base import DriverError, Traits
 from traforetto.worker.guest_io.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
+from traforetto.worker.guest_io.deadlines import Deadlines
 
 Connection = asyncssh.SSHClientConnection
 S = TypeVar("S", bound=asyncssh.SSHUNIXSession[bytes])
@@ -53,7 +54,7 @@ class Link:
         self._on_primary = on_primary
         self._running = asyncio.Event()
         self._running.set()
-        self._deadlines: dict[asyncio.Timeout, float] = {}
+        self.deadlines = Deadlines()
         self.waiting_shell: Channel | None = None
         self._connect = connect
         self._keepalive_seconds = keepalive_seconds
@@ -83,17 +84,8 @@ class Link:
         sessions = sum(len(line.channels) for line in self._lines())
         return buffer_share(sessions + self.open_pipes, largest)
 
-    @asynccontextmanager
-    async def answering_within(self, seconds: float) -> AsyncIterator[None]:
-        try:
-            async with asyncio.timeout(seconds if self._running.is_set() else None) as deadline:
-                self._deadlines[deadline] = seconds
-                try:
-                    yield
-                finally:
-                    del self._deadlines[deadline]
-        except TimeoutError:
-            raise guest_unreachable(f"the guest did not answer in {seconds:g} s") from None
+    def answering_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
+        return self.deadlines.within(seconds)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -178,13 +170,11 @@ class Link:
         return [self._primary, *self._extra] if self._primary else self._extra
 
     def _set_clocks(self) -> None:
-        running, now = self._running.is_set(), asyncio.get_running_loop().time()
+        running = self._running.is_set()
         for line in self._lines():
             if not line.connection.is_closed():
                 line.connection.set_keepalive(self._keepalive_seconds if running else 0)
-        for deadline, seconds in self._deadlines.items():
-            if not deadline.expired():
-                deadline.reschedule(now + seconds if running else None)
+        self.deadlines.set_running(running)
 
     async def _open_session(
         self,
@@ -235,7 +225,8 @@ class Link:
                 return line
             if len(self._extra) >= _MOST_CONNECTIONS or len(refused) > _MOST_CONNECTIONS:
                 raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
-            self._extra.append(line := await self._dial(None))
+            line = await self._dial(None)
+            self._extra.append(line)
             return line
 
     async def _primary_line(self) -> _Line:

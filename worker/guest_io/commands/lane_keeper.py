@@ -16,12 +16,14 @@ from traforetto.worker.drivers.signal_tree import signal_script
 from traforetto.worker.guest_io import shell
 from traforetto.worker.guest_io.commands.keeper import Attachment, Launch, Missing, Place
 from traforetto.worker.guest_io.commands.lane import Lane
+from traforetto.worker.guest_io.deadlines import Turns
 from traforetto.worker.guest_io.link import Link
 
 _WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a lane's log keeps
 _LOG = f"{2 * MIB} /dev/shm"
 _LONG_LOG = f"{32 * MIB}"  # on disk, and longer than three hops' socket buffers
 _MOST_IDLE = 2
+_MOST_OPENING = 4
 _MOST_RUNS = 1000
 _MOST_IDLE_BYTES = 1 * MIB
 _CLEAR_SECONDS = 0.5
@@ -53,6 +55,7 @@ class LaneKeeper:
         self._idle: list[Lane] = []
         self._reserved: dict[str, Lane] = {}
         self._clearing: set[asyncio.Task[None]] = set()
+        self._opening = Turns(link.deadlines, _MOST_OPENING)
         self._keeps_terminals: bool | None = None
 
     async def keep_one_ready(self) -> None:
@@ -126,8 +129,9 @@ class LaneKeeper:
         self._wanted.add(name)
         channel = lane = None
         try:
-            async with self._link.answering_within(shell.START_SECONDS):
+            async with self._link.answering_within(shell.START_SECONDS), self._opening.taken():
                 channel = await self._link.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
+                self._opening.answered()  # that may have taken a login
                 await channel.write(f"{shell.PRELUDE}\n{_LANE}\ntf_open {name} {login} {log}\n".encode())
                 said = await shell.first_word(channel, None)
                 if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
