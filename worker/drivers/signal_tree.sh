@@ -1,10 +1,20 @@
 # Sends $signal to the session that $leader leads, and to everything descended from it.
-# On Linux it starts no process, so it works in a guest that has few to spare.
+# On Linux it needs no new process, so it works in a guest that has few to spare.
+
+# Most shells read a byte at a time, which is slow over many files. Bash does not, and waits long if it cannot fork.
+by_tools() {
+    [ $# -gt 100 ] && [ -z "$BASH_VERSION" ] && command eval 'table=$(rows_of "$@")' 2>/dev/null && [ -n "$table" ]
+}
+
+rows_of() {
+    LC_ALL=C grep -o ') [A-Za-z] [0-9]* [0-9]* [0-9]* ' "$@" | sed 's|/proc/||; s|/stat:) . |:|; s/ /:/; s/ /:/'
+}
 
 collect() {
     table=
     if [ -r /proc/self/stat ]; then
-        for file in /proc/[0-9]*/stat; do
+        set -- /proc/[0-9]*/stat
+        by_tools "$@" || for file; do
             { read -r line <"$file"; } 2>/dev/null || continue
             set -- ${line##*) }
             table="$table ${line%% *}:$2:$3:$4"
