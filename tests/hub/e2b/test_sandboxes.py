@@ -1,9 +1,10 @@
 import logging
 import socket
 import sqlite3
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from types import SimpleNamespace
 
 import httpx
@@ -229,13 +230,20 @@ def test_a_new_sandbox_serves_before_it_is_stored_and_its_commands_are_stored_af
             assert [one.args[-1] for one in box.commands.list()] == ["sleep 600"]
 
 
-def test_a_repeated_create_does_not_wake_a_paused_sandbox(fleet):
-    with Sandbox.create(idempotency_key="paused") as box:
-        box.pause()
-        again = Sandbox.create(idempotency_key="paused")
-        with pytest.raises(SandboxException, match="paused"):
-            again.commands.run("true")
-        assert box.get_info().state == SandboxState.PAUSED
+def test_a_repeated_create_does_not_wake_a_paused_sandbox(fleet, tmp_path):
+    with Hub(fleet, state_dir=tmp_path) as hub, ThreadPoolExecutor() as threads:
+        settings = {"api_url": hub.url, "sandbox_url": hub.url, "api_key": hub.new_key()}
+        create = partial(Sandbox.create, idempotency_key="paused", **settings)
+        with create() as box:
+            box.pause()
+            # A slow database, or the stored facts would be back before the command came.
+            with closing(sqlite3.connect(tmp_path / "hub.db", 30, isolation_level=None)) as database:
+                database.execute("BEGIN IMMEDIATE")
+                command = threads.submit(lambda: create().commands.run("true"))
+                wait([command], timeout=1)
+            with pytest.raises(SandboxException, match="paused"):
+                command.result()
+            assert box.get_info().state == SandboxState.PAUSED
 
 
 def test_forks_and_snapshots_have_the_files(sandbox):
