@@ -1,25 +1,21 @@
 """TLS in the services themselves, and in front of them by deploy/nginx.conf."""
 
-import ipaddress
 import json
 import ssl
 import subprocess
 from contextlib import ExitStack
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from websockets.sync.client import connect
 
 from tests.harness.api import Api, stream_of
 from tests.harness.cluster import TRAFORETTO, clean_env, free_port
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
+from tests.harness.web import write_certificate
 from tests.telemetry.receivers import running
 
 NGINX_CONF = Path(__file__).parents[2] / "deploy/nginx.conf"
@@ -27,20 +23,7 @@ NGINX_CONF = Path(__file__).parents[2] / "deploy/nginx.conf"
 
 @pytest.fixture(scope="module")
 def pki(tmp_path_factory):
-    """A certificate for 127.0.0.1 that is its own CA."""
-    folder, key = tmp_path_factory.mktemp("pki"), ec.generate_private_key(ec.SECP256R1())
-    name, now = x509.Name.from_rfc4514_string("CN=test"), datetime.now(UTC)
-    day = timedelta(days=1)
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-        .add_extension(
-            x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
-        )
-        .sign(key, hashes.SHA256())
-    )
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    (folder / "chain.pem").write_bytes(certificate.public_bytes(pem))
-    (folder / "key.pem").write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain))
+    write_certificate(folder := tmp_path_factory.mktemp("pki"))
     return SimpleNamespace(
         folder=folder,
         serving={"tls_cert_file": folder / "chain.pem", "tls_key_file": folder / "key.pem"},

@@ -1,8 +1,14 @@
 """A web server on loopback for the product to call."""
 
+import ipaddress
 import threading
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 from http.server import ThreadingHTTPServer
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 
 @contextmanager
@@ -18,3 +24,19 @@ def web_server(handler, tls=None):
         finally:
             server.shutdown()
             thread.join()
+
+
+def write_certificate(folder):
+    """`chain.pem` and `key.pem`, for 127.0.0.1. It is its own CA."""
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test")
+    now, day = datetime.now(UTC), timedelta(days=1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+        .add_extension(
+            x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False
+        )
+        .sign(key, hashes.SHA256())
+    )
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    (folder / "chain.pem").write_bytes(certificate.public_bytes(pem))
+    (folder / "key.pem").write_bytes(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain))
