@@ -4,15 +4,15 @@ import asyncio
 import re
 import shutil
 import subprocess
-import threading
 from contextlib import asynccontextmanager
 from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import SimpleHTTPRequestHandler
 
 import pytest
 
 from tests.harness.nix import paths_in
 from tests.harness.tools import need
+from tests.harness.web import web_server
 from traforetto.common.nix import NixImage
 from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError
 from traforetto.worker.drivers.nix.images import NixImages
@@ -153,20 +153,16 @@ async def test_a_cache_over_http_works_and_its_password_is_never_shown(nix, work
         def do_GET(self):
             self.send_error(400) if self.path.startswith("/broken") else super().do_GET()
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=nix.cache_dir)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        url = f"http://user:hunter2@127.0.0.1:{server.server_port}"
-        try:
-            for cache, kind, words in (
-                (url, ImageError, "is not there"),
-                (f"{url}/broken", DriverError, "400"),
-            ):
-                with pytest.raises(DriverError, match=words) as caught:
-                    await worker([cache]).pin(image_of(f"/nix/store/{'a' * 32}-absent"))
-                assert caught.type is kind and "hunter2" not in str(caught.value)
-            await worker([f"{url}/broken", url]).pin(image_of(top))
-        finally:
-            server.shutdown()
+    with web_server(partial(Handler, directory=nix.cache_dir)) as port:
+        url = f"http://user:hunter2@127.0.0.1:{port}"
+        for cache, kind, words in (
+            (url, ImageError, "is not there"),
+            (f"{url}/broken", DriverError, "400"),
+        ):
+            with pytest.raises(DriverError, match=words) as caught:
+                await worker([cache]).pin(image_of(f"/nix/store/{'a' * 32}-absent"))
+            assert caught.type is kind and "hunter2" not in str(caught.value)
+        await worker([f"{url}/broken", url]).pin(image_of(top))
 
 
 async def test_a_qcow2_disk_must_stand_alone_and_a_raw_one_is_never_probed(nix, worker, tmp_path):

@@ -2,15 +2,15 @@
 
 import base64
 import os
-import threading
 from contextlib import suppress
 from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import SimpleHTTPRequestHandler
 
 import psutil
 import pytest
 
 from tests.harness.gitops import Repository, table
+from tests.harness.web import web_server
 from traforetto import Client
 from traforetto.reconciler import git
 from traforetto.reconciler.builds import Builds
@@ -98,17 +98,13 @@ async def test_a_login_reaches_the_server_and_no_command_line(repository):
             self.send_header("WWW-Authenticate", "Basic")
             self.end_headers()
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Guarded, directory=repository.path)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
-        place = f"127.0.0.1:{server.server_port}/.git"
-        try:
-            with git.cloned(Source.parse(f"http://me:hunter2%2F$x@{place}", "main")) as clone:
-                assert await clone.fetch() == tip
-            refused = pytest.raises(Problem, match=f"of http://{place}: Authentication failed")
-            with git.cloned(Source.parse(f"http://me:hunter2@{place}", "main")) as clone, refused as refusal:
-                await clone.fetch()
-        finally:
-            server.shutdown()
+    with web_server(partial(Guarded, directory=repository.path)) as port:
+        place = f"127.0.0.1:{port}/.git"
+        with git.cloned(Source.parse(f"http://me:hunter2%2F$x@{place}", "main")) as clone:
+            assert await clone.fetch() == tip
+        refused = pytest.raises(Problem, match=f"of http://{place}: Authentication failed")
+        with git.cloned(Source.parse(f"http://me:hunter2@{place}", "main")) as clone, refused as refusal:
+            await clone.fetch()
     assert "fetch" in commands and "hunter2" not in repr([commands, refusal.value, clone.source])
 
 

@@ -6,11 +6,11 @@ import platform
 import signal
 import socket
 import subprocess
-import threading
 import time
 from contextlib import suppress
 from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from http.server import SimpleHTTPRequestHandler
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -23,6 +23,7 @@ from tests.harness.api import Box, error_of, stream_of
 from tests.harness.cluster import Cluster
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
+from tests.harness.web import web_server
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
 
@@ -37,11 +38,8 @@ def site(tmp_path_factory):
         def log_message(self, *_):
             asked.append(self.path)
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
-        server.folder, server.asked = folder, asked
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
+    with web_server(partial(Handler, directory=folder)) as port:
+        yield SimpleNamespace(port=port, folder=folder, asked=asked)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +49,7 @@ def fleet(tmp_path_factory, images_dir, site):
             drivers="qemu",
             qemu_images_dir=images_dir,
             qemu_acceleration="off",
-            egress_allow=f"127.0.0.1/32:{site.server_port}",
+            egress_allow=f"127.0.0.1/32:{site.port}",
         )
         yield cluster
 
@@ -77,7 +75,7 @@ def qemu_processes(worker):
 
 def fetch(box, site, host="localhost"):
     """The status and the body, by way of the proxy."""
-    url = f"http://{host}:{site.server_port}/page"
+    url = f"http://{host}:{site.port}/page"
     return box.sh(["curl", "-s", "--noproxy", "", "-x", "127.0.0.1:3128", "-w", " %{http_code}", url])
 
 
@@ -165,7 +163,7 @@ def test_a_public_vm_gets_out_only_by_the_proxy_and_only_where_the_operator_allo
         assert vm.sh(["curl", "-s", "--noproxy", "", "-w", "%{http_code}", other]).endswith("403")
     assert vm.sh(["python3", "-c", FLUSH_THE_RULES], user="root") == "0"
     # Without QEMU's restriction, 10.0.2.2 would be the host's loopback, where the site listens.
-    direct = vm.run(["curl", "-s", "-m", "3", "--noproxy", "*", f"http://10.0.2.2:{site.server_port}/direct"])
+    direct = vm.run(["curl", "-s", "-m", "3", "--noproxy", "*", f"http://10.0.2.2:{site.port}/direct"])
     assert direct.code in (7, 28) and "/direct" not in site.asked
 
 
@@ -187,7 +185,7 @@ def test_sudo_apt_get_installs_through_the_proxy(vm, site, tmp_path):
     digest = hashlib.sha256(package.read_bytes()).hexdigest()
     entry = f"Filename: greeting.deb\nSize: {package.stat().st_size}\nSHA256: {digest}\n"
     (site.folder / "Packages").write_text(control + entry)
-    source = f"deb [trusted=yes] http://localhost:{site.server_port}/ ./\n"
+    source = f"deb [trusted=yes] http://localhost:{site.port}/ ./\n"
     vm.write("/etc/apt/sources.list", source.encode(), user="root")
     vm.sh("sudo apt-get update && sudo apt-get install -y greeting", env={"no_proxy": "", "NO_PROXY": ""})
     assert vm.sh("cat /greeting") == "installed"
