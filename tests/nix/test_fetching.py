@@ -4,7 +4,8 @@ import asyncio
 import re
 import shutil
 import subprocess
-from contextlib import asynccontextmanager
+import threading
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from http.server import SimpleHTTPRequestHandler
 
@@ -206,6 +207,23 @@ async def test_paths_are_kept_while_any_guest_has_them_and_no_longer(nix, worker
     await images.hold(reference, guests[0])
     assert (await disk_of(images, reference, guests[0])).read_text() == "D\n"
     assert len(collect()) == 2
+
+
+async def test_images_that_share_a_path_can_be_fetched_at_once(nix, worker):
+    shared = 'echo ${sh "shared" "head -c 100000 /dev/zero >$out"}'
+    tops, together = [built(nix, f"{shared} >{name}") for name in "ab"], threading.Barrier(2)
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            if self.path.startswith("/nar/"):  # held until the other copy wants its own, if it ever does
+                with suppress(threading.BrokenBarrierError):
+                    together.wait(2)
+            super().do_GET()
+
+    with web_server(partial(Handler, directory=nix.cache_dir)) as port:
+        images = worker([f"http://127.0.0.1:{port}"])
+        versions = await asyncio.gather(*(images.pin(image_of(top)) for top in tops))
+    assert {one.version for one in images.cached()} == set(versions) and len(set(versions)) == 2
 
 
 async def test_an_eviction_frees_what_no_other_image_needs(nix, worker, store):

@@ -7,10 +7,11 @@ import re
 import shutil
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
+from weakref import WeakValueDictionary
 
 from traforetto.common.nix import store_path_of
 from traforetto.common.nix_program import NixError, nix, run, without_secrets
@@ -33,6 +34,7 @@ class Store:
         self._collecting = asyncio.Lock()
         self._collection_due = False
         self._writers = 0
+        self._copying: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._cached = cached
         self._caches, self._keys = caches, keys
         self._url = f"local?root={quote(str(self._root))}"
@@ -69,7 +71,7 @@ class Store:
                 _check_folder(cache)
                 closure = await self._signed_closure(cache, paths)
                 await claim(size_of(closure))
-                await self._write(partial(self._nix, "copy", "--store", self._url, "--from", cache, *paths))
+                await self._copy(cache, paths, closure)
                 # Nix skips what the store has, and a cache need not answer twice alike.
                 for path, info in (await self._closure(self._url, paths)).items():
                     if path not in closure or info.fingerprint != closure[path].fingerprint:
@@ -124,6 +126,13 @@ class Store:
             if not self._collection_due:
                 with self._rooted(self._cached()):
                     await self._nix("store", "gc", "--store", self._url)
+
+    async def _copy(self, cache: str, paths: Sequence[str], closure: Closure) -> None:
+        """Nix 2.8 fails a copy if another adds one of its paths meanwhile, so those that overlap take turns."""
+        async with AsyncExitStack() as turns:
+            for path in sorted(closure):
+                await turns.enter_async_context(self._copying.setdefault(path, asyncio.Lock()))
+            await self._write(partial(self._nix, "copy", "--store", self._url, "--from", cache, *paths))
 
     async def _write(self, step: Callable[[], Awaitable[bytes]]) -> None:
         """Nix 2.8 fails a writer that comes as a collection begins or ends, which may be an operator's."""
