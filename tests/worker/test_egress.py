@@ -187,6 +187,7 @@ def test_a_repo_is_cloned_inside_the_guest_before_its_command_runs_there(gated, 
 
 
 def test_a_driver_that_cannot_enforce_a_policy_refuses_it(open_cluster):
+    open_cluster.wait_until_settled()
     for network in ("none", "public", {"allow": []}):
         refused = open_cluster.api(
             "POST", "/sandboxes", json={"virtualization": "process", "network": network}

@@ -26,6 +26,7 @@ def test_a_larger_size_is_cold_and_lasts_through_a_fork_and_a_restart(make_clust
     assert (child.created["memory_mib"], child.sh(TOTAL)) == (700, "700")
     for refused in (box("POST", "/fork"), cluster.api("POST", "/sandboxes", json={"memory_mib": 700})):
         assert error_of(refused) == (503, "no_capacity") and "392 of its 2,048 MiB" in refused.text
+    cluster.wait_until_settled()
     for memory_mib, code in ((2049, "unsatisfiable"), (1, "invalid_request"), (True, "invalid_request")):
         assert error_of(cluster.api("POST", "/sandboxes", json={"memory_mib": memory_mib})) == (400, code)
 
