@@ -16,9 +16,9 @@ from benchmarks.simulator.demand import HOUR, WORKER_CORES, Create, Scenario
 from benchmarks.simulator.fleet import Simulation
 from benchmarks.simulator.policies import Product
 from benchmarks.simulator.traces import read_trace
-from tests.drivers.container.image_building import build, write_archive
 from tests.harness.cluster import Cluster
-from traforetto.common.fleet import PoolKey
+from tests.worker.drivers.container.image_building import build, write_archive
+from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.warmup.plan import Policy
 
 _WORKERS = 2

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from traforetto import errors
-from traforetto.common import terminals
+from traforetto.common.api import terminals
 
 if TYPE_CHECKING:
     from traforetto import Exec, Sandbox

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import click
 
-from traforetto.common.errors import StartupError
-from traforetto.worker.drivers.base import DriverError
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.common.api.errors import StartupError
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.trees import remove_tree
 from traforetto.worker.settings import default_state_dir
 
 _POLL_SECONDS = 0.05

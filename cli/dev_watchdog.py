@@ -18,8 +18,8 @@ import uvloop
 from pydantic import BaseModel
 
 from traforetto.cli.dev_state import StateFolder, remove_temporary_folder
-from traforetto.common.errors import StartupError
-from traforetto.common.logs import configure_logging
+from traforetto.common.api.errors import StartupError
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.worker.service import StopPolicy, stop_abandoned_sandboxes
 from traforetto.worker.settings import HostSettings, WorkerSettings
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dotenv.parser import parse_stream
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.common.text import read_text_file
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import httpx
 
-from traforetto.common.label_lint import problems_in, series_in
+from traforetto.common.telemetry.label_lint import problems_in, series_in
 from traforetto.common.text import decode_text
 
 

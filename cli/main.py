@@ -10,7 +10,7 @@ import click
 
 from traforetto.cli.commands import SUMMARIES
 from traforetto.cli.printing import one_line
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.errors import ConfigurationError, TraforettoError
 
 

@@ -13,7 +13,7 @@ from traforetto import errors
 from traforetto.cli.printing import one_line
 
 if TYPE_CHECKING:
-    from traforetto._wire import M, Wire
+    from traforetto.client.transport.transport import M, Wire
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -57,28 +57,28 @@ def each_of(names: Iterable[str], act: Callable[[str], object]) -> None:
 
 def socket_options(box: "traforetto.Sandbox", path: str) -> dict[str, Any]:
     """Arguments of `websockets`' `connect` for a route of the sandbox, with a token that is good once."""
-    from traforetto import _network
-    from traforetto._runtime import finish
+    from traforetto.client.transport import tls_and_proxy
+    from traforetto.client.transport.runtime import finish
 
     wire = box._core._wire
-    options = _network.socket_options(wire.base + path, wire.client._ca_file)
+    options = tls_and_proxy.socket_options(wire.base + path, wire.client._ca_file)
     return options | {"additional_headers": finish(wire.auth_headers())}
 
 
 def ask_as_operator(kind: "type[M]", method: str, path: str) -> "M":
     """Whoever holds the secret gets an admin token."""
-    from traforetto._blocking_runtime import BLOCKING
-    from traforetto._runtime import finish
-    from traforetto._wire import Call, Wire
+    from traforetto.client.transport.blocking_runtime import BLOCKING
+    from traforetto.client.transport.runtime import finish
+    from traforetto.client.transport.transport import Call, Wire
 
     return finish(Wire(traforetto.Client(), BLOCKING, admin=True).model(kind, Call(method, path)))
 
 
 def tell_as_operator(method: str, path: str) -> None:
     """Like `ask_as_operator`, for a route that answers with no body."""
-    from traforetto._blocking_runtime import BLOCKING
-    from traforetto._runtime import finish
-    from traforetto._wire import Call, Wire
+    from traforetto.client.transport.blocking_runtime import BLOCKING
+    from traforetto.client.transport.runtime import finish
+    from traforetto.client.transport.transport import Call, Wire
 
     finish(Wire(traforetto.Client(), BLOCKING, admin=True).fetch(Call(method, path)))
 
@@ -93,9 +93,9 @@ def worker_path(worker: str) -> str:
 
 def at_hub(ask: "Callable[[Wire], Coroutine[Any, Any, T]]", hub: "traforetto.Client | None" = None) -> T:
     """As an operator, unless `hub` has other credentials."""
-    from traforetto._blocking_runtime import BLOCKING
-    from traforetto._runtime import finish
-    from traforetto._wire import Wire
+    from traforetto.client.transport.blocking_runtime import BLOCKING
+    from traforetto.client.transport.runtime import finish
+    from traforetto.client.transport.transport import Wire
 
     return finish(ask(Wire(hub or traforetto.Client()._at_hub(), BLOCKING, admin=True)))
 

@@ -12,7 +12,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.limits import KIB, MIB
 
 # A build can read the variables of the Nix that starts it, so the service's secrets are left out.
 _PASSED = re.compile(r"PATH|HOME|USER|TMPDIR|SSH_AUTH_SOCK|(NIX|XDG|AWS|SSL_CERT)_\w+|(?i:\w+_proxy)")

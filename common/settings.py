@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.validation import explain, suggest
 from traforetto.common.text import read_text_file
-from traforetto.common.validation import explain, suggest
 
 ENV_PREFIX = "TRAFORETTO_"
 MIN_SECRET_BYTES = 32

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import structlog
 
+from traforetto.common.api.errors import ApiError
 from traforetto.common.disk_full import is_disk_full
-from traforetto.common.errors import ApiError
 from traforetto.common.supervisor import supervise
 
 log = structlog.get_logger()

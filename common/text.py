@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (

@@ -1,7 +1,7 @@
 """What each client holds across the fleet, reserved or running."""
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import SandboxReport
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.heartbeats import SandboxReport
 from traforetto.controller.settings import QuotaTable
 
 

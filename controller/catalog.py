@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from traforetto.common.fleet import Heartbeat, PoolKey
-from traforetto.common.holdings import Holdings, ImageReport, VolumeReport
-from traforetto.common.storage import Reference
+from traforetto.common.api.storage import Reference
+from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey
+from traforetto.common.protocol.inventories import Holdings, ImageReport, VolumeReport
 from traforetto.controller.roster_rows import Overrides
 
 _MOST_TOMBSTONES = 100_000

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import structlog
 
-from traforetto.common.errors import StartupError
-from traforetto.common.fleet import PoolKey, Warmup
+from traforetto.common.api.errors import StartupError
+from traforetto.common.protocol.heartbeats import PoolKey, Warmup
 from traforetto.controller.settings import ControllerSettings, QuotaTable
 from traforetto.warmup.scripts import STOCK_WARMUP
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
-from traforetto.common.fleet import Heartbeat, PoolKey, decay_over
+from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, decay_over
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.history import forecast
 from traforetto.warmup.plan import Outlook

@@ -10,9 +10,10 @@ from typing import TypeVar
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from traforetto.common import fleet, limits
-from traforetto.common.errors import RelayedError
-from traforetto.common.models import Cleanup, ListQuery
+from traforetto.common.api import limits
+from traforetto.common.api.errors import RelayedError
+from traforetto.common.api.models import Cleanup, ListQuery
+from traforetto.common.protocol import heartbeats
 from traforetto.controller.registry import Registry, WorkerEntry
 
 M = TypeVar("M", bound=BaseModel)
@@ -29,17 +30,21 @@ class FanOut:
 
     async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
         """A `SandboxPage`, as JSON."""
-        wanted = fleet.ListFilter(**query.model_dump())
-        request = fleet.ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
+        wanted = heartbeats.ListFilter(**query.model_dump())
+        request = heartbeats.ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
         page = _Page(query.limit)
         unreachable = await self._ask(
-            fleet.LIST_PATH, request.model_dump_json().encode(), fleet.ListReply, _LIST_SECONDS, page.add
+            heartbeats.LIST_PATH,
+            request.model_dump_json().encode(),
+            heartbeats.ListReply,
+            _LIST_SECONDS,
+            page.add,
         )
         return page.encoded(unreachable)
 
     async def cleanup(self) -> Cleanup:
         replies: list[Cleanup] = []
-        unreachable = await self._ask(fleet.CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS, replies.append)
+        unreachable = await self._ask(heartbeats.CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS, replies.append)
         return Cleanup(
             sandboxes=[sandbox_id for reply in replies for sandbox_id in reply.sandboxes],
             guests=[guest_id for reply in replies for guest_id in reply.guests],
@@ -64,7 +69,7 @@ class FanOut:
         clock = worker.report.clock + time.monotonic() - worker.heard_at
         proof = worker.sealer.seal(b"%f" % clock, path.encode() + body)
         async with asyncio.timeout(seconds):
-            headers = {fleet.CONTROLLER_PROOF_HEADER: proof.decode()}
+            headers = {heartbeats.CONTROLLER_PROOF_HEADER: proof.decode()}
             return await self._client.post(
                 worker.report.url + path, content=body, headers=headers, timeout=None
             )
@@ -100,8 +105,8 @@ class _Page:
         self._kept: list[tuple[str, bytes]] = []
         self._last: str | None = None  # past this position, some are known to be missing
 
-    def add(self, reply: fleet.ListReply) -> None:
-        found = [(fleet.list_position(one.sandbox_id), one) for one in reply.sandboxes]
+    def add(self, reply: heartbeats.ListReply) -> None:
+        found = [(heartbeats.list_position(one.sandbox_id), one) for one in reply.sandboxes]
         if reply.cut_short and found:
             self._end_at(found[-1][0])
         self._kept += [(at, one.model_dump_json().encode()) for at, one in found if self._reaches(at)]

@@ -6,11 +6,18 @@ from collections import deque
 from collections.abc import Iterable
 from itertools import islice
 
-from traforetto.common import limits
-from traforetto.common.errors import ApiError, idempotency_conflict, no_capacity, volume_not_found
-from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Ticket, limit_met
-from traforetto.common.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
-from traforetto.common.storage import without_digest
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, idempotency_conflict, no_capacity, volume_not_found
+from traforetto.common.api.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
+from traforetto.common.api.storage import without_digest
+from traforetto.common.protocol.heartbeats import (
+    Heartbeat,
+    PlacementRequest,
+    PoolKey,
+    SandboxReport,
+    Ticket,
+    limit_met,
+)
 from traforetto.controller.accounts import Accounts
 from traforetto.controller.catalog import Catalog, HeldVolume
 from traforetto.controller.config import LiveConfig

@@ -5,12 +5,12 @@ import time
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from traforetto.common import limits
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import HEARTBEAT_PATH, Fields
-from traforetto.common.requests import parse_body
-from traforetto.common.responses import send_plain
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.requests import parse_body
+from traforetto.common.http.responses import send_plain
+from traforetto.common.protocol.heartbeats import HEARTBEAT_PATH, Fields
 from traforetto.controller.heartbeats import HeartbeatRoutes
 
 _SMALL_BYTES = 16 * limits.KIB

@@ -7,15 +7,15 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import limits
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.fleet import DiskReport, Fields, Heartbeat, Sequel, changed_fields
-from traforetto.common.gate import Call
-from traforetto.common.ids import worker_id_for
-from traforetto.common.requests import parse_body, read_bytes
-from traforetto.common.responses import json_response, no_content
-from traforetto.common.validation import explain
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.api.validation import explain
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import parse_body, read_bytes
+from traforetto.common.http.responses import json_response, no_content
+from traforetto.common.protocol.heartbeats import DiskReport, Fields, Heartbeat, Sequel, changed_fields
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry

@@ -5,19 +5,26 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from traforetto.common import holdings, limits
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.holdings import FoundImages, ImageQuestion, ImageReport, SavePermit, SaveRequest
-from traforetto.common.storage import ImageList, Reference, SavedImage
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.storage import ImageList, Reference, SavedImage
+from traforetto.common.http.gate import Call
+from traforetto.common.protocol import inventories
+from traforetto.common.protocol.inventories import (
+    FoundImages,
+    ImageQuestion,
+    ImageReport,
+    SavePermit,
+    SaveRequest,
+)
 from traforetto.common.tasks import Tasks
 from traforetto.controller.catalog import Kept
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
+from traforetto.controller.roster_quorum import Witnesses
 from traforetto.controller.roster_rows import HeldNames
-from traforetto.controller.witnesses import Witnesses
 
 _FRESH_SECONDS = 30  # only what is done to the registry from outside can go unseen for that long
 _MOST_ANSWERS = 10_000
@@ -83,7 +90,9 @@ class Images:
         if worker is not None:
             async with call.budget.scans:
                 question = ImageQuestion(client_id=client_id)
-                pushed = (await self._ask(worker, holdings.LIST_IMAGES_PATH, question, _LIST_SECONDS)).images
+                pushed = (
+                    await self._ask(worker, inventories.LIST_IMAGES_PATH, question, _LIST_SECONDS)
+                ).images
         kept = self._catalog.of(client_id)
         held = [one.report for one in kept.images.values() if not one.report.reference.is_step]
         held = [one for one in held if not one.pulled or worker is None]
@@ -111,7 +120,9 @@ class Images:
             raise self._unreachable(image, held.workers if held else self._fleet.with_registry)
         question = ImageQuestion(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
         async with call.budget.look_ups:
-            details = (await self._ask(worker, holdings.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)).details
+            details = (
+                await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
+            ).details
         if details is None:
             raise _not_found(call)
         current = await self.resolve(call, Reference(image.name)) if reference.digest else image
@@ -140,7 +151,7 @@ class Images:
         async with call.budget.scans:
             for worker, its_question in asks.items():
                 gone += (
-                    await self._ask(worker, holdings.DELETE_IMAGE_PATH, its_question, _LIST_SECONDS)
+                    await self._ask(worker, inventories.DELETE_IMAGE_PATH, its_question, _LIST_SECONDS)
                 ).images
                 self._catalog.note_deleted(client_id, (image.digest for image in gone))
         position = self._fleet.members.roster.position
@@ -208,7 +219,9 @@ class Images:
             copy = None
         try:
             async with asyncio.timeout(_COPY_SERVES_SECONDS if copy else None):
-                found = (await self._ask(worker, holdings.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)).images
+                found = (
+                    await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
+                ).images
             answer = _Answer(next(iter(found), None), kept, asked_at, from_registry=True)
         except (ApiError, TimeoutError):
             if copy is None:

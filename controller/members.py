@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import structlog
 
-from traforetto.common.fleet import SandboxReport
-from traforetto.common.roster import RosterRow
+from traforetto.common.protocol.heartbeats import SandboxReport
+from traforetto.common.protocol.roster import RosterRow
 from traforetto.controller.accounts import Accounts
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.registry import Registry, WorkerEntry

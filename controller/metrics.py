@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 
-from traforetto.common.telemetry import Labels, Telemetry
+from traforetto.common.telemetry.instruments import Labels, Telemetry
 from traforetto.controller.registry import Registry
 
 

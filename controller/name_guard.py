@@ -3,9 +3,9 @@
 import shlex
 from collections.abc import Iterable, Iterator
 
-from traforetto.common.errors import ApiError
-from traforetto.common.holdings import ImageReport
-from traforetto.common.storage import Reference
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.storage import Reference
+from traforetto.common.protocol.inventories import ImageReport
 from traforetto.controller.catalog import Catalog, is_copy_of
 from traforetto.controller.members import Members
 from traforetto.controller.registry import Registry

@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from traforetto.common import limits
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import PlacementRequest, PoolKey
-from traforetto.common.nix import is_nix
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.nix import is_nix
+from traforetto.common.protocol.heartbeats import PlacementRequest, PoolKey
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.worker_sets import WorkerSet, first_of
 

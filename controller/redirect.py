@@ -6,11 +6,11 @@ from urllib.parse import unquote
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import worker_id_in
-from traforetto.common.origins import OriginGuard
-from traforetto.common.responses import new_request_id, send_error, send_plain
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_in
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.http.responses import new_request_id, send_error, send_plain
 from traforetto.controller.registry import Registry
 
 

@@ -6,13 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Heartbeat, PlacementRequest, PoolKey, SandboxReport, Sizing, Usage
-from traforetto.common.ids import worker_id_for
-from traforetto.common.nix import is_nix
-from traforetto.common.roster import MISSED_HEARTBEATS
-from traforetto.common.sealing import fleet_sealer
-from traforetto.common.storage import SAVED, without_digest
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.api.nix import is_nix
+from traforetto.common.api.storage import SAVED, without_digest
+from traforetto.common.auth.sealing import fleet_sealer
+from traforetto.common.protocol.heartbeats import (
+    Heartbeat,
+    PlacementRequest,
+    PoolKey,
+    SandboxReport,
+    Sizing,
+    Usage,
+)
+from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 
 
 @dataclass(frozen=True, slots=True)

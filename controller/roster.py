@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import Any
 
-from traforetto.common.roster import RosterReply, RosterReport, RosterRow
+from traforetto.common.protocol.roster import RosterReply, RosterReport, RosterRow
 
 _MAX_KNOWN_DIGESTS = 10_000
 _REMOVED_ROW_MICROSECONDS = 30 * 86400 * 10**6

@@ -4,9 +4,9 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from traforetto.common.fleet import SandboxReport
-from traforetto.common.holdings import Holdings, ImageReport, Stores
-from traforetto.common.ids import worker_id_for
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.protocol.heartbeats import SandboxReport
+from traforetto.common.protocol.inventories import Holdings, ImageReport, Stores
 
 
 class Member(BaseModel):

@@ -6,15 +6,13 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import fleet as wire
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.holdings import SavePermit, SaveRequest
-from traforetto.common.models import CreateRequest, ListQuery
-from traforetto.common.placing import TICKET_CONTEXT, redirect_to
-from traforetto.common.public_routes import Status
-from traforetto.common.requests import (
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import CreateRequest, ListQuery
+from traforetto.common.api.storage import SAVED, Reference
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.gate import Call
+from traforetto.common.http.public_routes import Status
+from traforetto.common.http.requests import (
     digest,
     idempotency_of,
     parse_body,
@@ -22,16 +20,18 @@ from traforetto.common.requests import (
     read_query,
     refuse_query,
 )
-from traforetto.common.responses import json_response
-from traforetto.common.storage import SAVED, Reference
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.http.responses import json_response
+from traforetto.common.protocol import heartbeats as wire
+from traforetto.common.protocol.create_redirect import TICKET_CONTEXT, redirect_to
+from traforetto.common.protocol.inventories import SavePermit, SaveRequest
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
+from traforetto.controller.roster_quorum import Witnesses
 from traforetto.controller.volumes import Volumes
-from traforetto.controller.witnesses import Witnesses
 
 log = structlog.get_logger()
 

@@ -10,18 +10,18 @@ from functools import partial
 import httpx
 import structlog
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.budgets import Budgets
-from traforetto.common.edge import build_app
-from traforetto.common.gate import Gate
-from traforetto.common.operations import operations_of
-from traforetto.common.origins import OriginGuard
-from traforetto.common.public_routes import PublicRoutes
-from traforetto.common.roster import MISSED_HEARTBEATS
-from traforetto.common.routing import Router
-from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.api.operations import operations_of
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.http.edge import build_app
+from traforetto.common.http.gate import Gate
+from traforetto.common.http.public_routes import PublicRoutes
+from traforetto.common.http.routing import Router
+from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 from traforetto.common.tasks import Tasks
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
@@ -32,10 +32,10 @@ from traforetto.controller.images import Images
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.redirect import Redirector
 from traforetto.controller.registry import Registry
+from traforetto.controller.roster_quorum import Witnesses
 from traforetto.controller.routes import ControllerRoutes
 from traforetto.controller.volumes import Volumes
 from traforetto.controller.webhooks import Webhooks
-from traforetto.controller.witnesses import Witnesses
 from traforetto.controller.workers import WorkerRoutes
 
 log = structlog.get_logger()

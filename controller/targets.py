@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from traforetto.common.fleet import Heartbeat, PoolKey, Target
-from traforetto.common.storage import SAVED
+from traforetto.common.api.storage import SAVED
+from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.demand import outlook_of

@@ -3,19 +3,20 @@
 import asyncio
 from weakref import WeakValueDictionary
 
-from traforetto.common import holdings, limits
-from traforetto.common.errors import ApiError, volume_exists, volume_in_use
-from traforetto.common.gate import Call
-from traforetto.common.holdings import SaveRequest, VolumeQuestion, VolumeReport
-from traforetto.common.ids import worker_id_in
-from traforetto.common.storage import Volume, VolumeList, VolumeRequest
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, volume_exists, volume_in_use
+from traforetto.common.api.ids import worker_id_in
+from traforetto.common.api.storage import Volume, VolumeList, VolumeRequest
+from traforetto.common.http.gate import Call
+from traforetto.common.protocol import inventories
+from traforetto.common.protocol.inventories import SaveRequest, VolumeQuestion, VolumeReport
 from traforetto.controller.catalog import HeldVolume, Kept
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
+from traforetto.controller.roster_quorum import Witnesses
 from traforetto.controller.roster_rows import HeldNames
-from traforetto.controller.witnesses import Witnesses
 
 _ASK_SECONDS = 100
 
@@ -34,7 +35,7 @@ class Volumes:
             self._check(client_id, kept := await self._kept(call), request)
             question = VolumeQuestion(client_id=client_id, name=request.name, size_mib=request.size_mib)
             home = self._home_of(client_id, request.name, kept)
-            made = await self._ask(home, holdings.MAKE_VOLUME_PATH, question)
+            made = await self._ask(home, inventories.MAKE_VOLUME_PATH, question)
         return self._describe(client_id, made.name, HeldVolume(made, [home.worker_id]))
 
     def claim_name(self, worker: WorkerEntry, request: SaveRequest, size_mib: int) -> None:
@@ -63,7 +64,9 @@ class Volumes:
         volume = self._fleet.find_volume(client_id, name)
         question = VolumeQuestion(client_id=client_id, name=volume.report.name)
         async with call.budget.scans:
-            measured = await self._ask(self._reach(client_id, volume), holdings.MEASURE_VOLUME_PATH, question)
+            measured = await self._ask(
+                self._reach(client_id, volume), inventories.MEASURE_VOLUME_PATH, question
+            )
         return self._describe(client_id, name, volume._replace(report=measured))
 
     async def delete_volume(self, call: Call) -> None:
@@ -82,7 +85,7 @@ class Volumes:
             self._fleet.volumes_going.add(volume.report.volume_id)
             try:
                 question = VolumeQuestion(client_id=client_id, name=volume.report.name)
-                await self._ask(self._reach(client_id, volume), holdings.DELETE_VOLUME_PATH, question)
+                await self._ask(self._reach(client_id, volume), inventories.DELETE_VOLUME_PATH, question)
                 self._fleet.catalog.note_deleted(client_id, [volume.report.volume_id])
             finally:
                 self._fleet.volumes_going.discard(volume.report.volume_id)

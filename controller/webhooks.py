@@ -10,11 +10,11 @@ from weakref import WeakValueDictionary
 import httpx
 import structlog
 
-from traforetto.common.errors import StartupError
-from traforetto.common.fleet import Event
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.common.fairness.shares import within_share
+from traforetto.common.protocol.heartbeats import Event
 from traforetto.common.settings import read_secret
-from traforetto.common.shares import within_share
 from traforetto.common.tasks import Tasks
 from traforetto.controller.settings import WebhookTable
 

@@ -6,16 +6,16 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.ids import worker_id_for
-from traforetto.common.models import WarmPool, Worker, WorkerList
-from traforetto.common.requests import refuse_query
-from traforetto.common.responses import json_response, no_content
-from traforetto.common.storage import SAVED
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.api.models import WarmPool, Worker, WorkerList
+from traforetto.common.api.storage import SAVED
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import refuse_query
+from traforetto.common.http.responses import json_response, no_content
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.witnesses import Witnesses
+from traforetto.controller.roster_quorum import Witnesses
 
 log = structlog.get_logger()
 

@@ -15,7 +15,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.errors import ApiError, StartupError
+from traforetto.common.api.errors import ApiError, StartupError
 from traforetto.hub.migrations.upgrade import upgrade
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.tables import write_check

@@ -5,8 +5,8 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from traforetto import Client
-from traforetto.common.callers import CLIENT_SCOPES, Scope
-from traforetto.common.tokens import mint_token
+from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
+from traforetto.common.auth.tokens import mint_token
 from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings
 

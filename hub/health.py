@@ -9,9 +9,9 @@ import httpx
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.errors import ApiError
-from traforetto.common.public_routes import Status
-from traforetto.common.telemetry import Labels
+from traforetto.common.api.errors import ApiError
+from traforetto.common.http.public_routes import Status
+from traforetto.common.telemetry.instruments import Labels
 from traforetto.hub.apps.directory import secret_context
 from traforetto.hub.apps.tables import app_secrets
 from traforetto.hub.context import Hub

@@ -4,8 +4,8 @@ import asyncio
 
 from starlette.types import ASGIApp
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.accounts.admin import AccountAdmin
 from traforetto.hub.accounts.identify import Identifier
 from traforetto.hub.accounts.own import OwnAccount, SessionRoutes

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from traforetto.common.callers import CLIENT_SCOPES, Scope
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
 from traforetto.common.tasks import Tasks
 from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
 from traforetto.hub.accounts.tables import accounts, members

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from traforetto.common.callers import CLIENT_SCOPES
-from traforetto.common.models import Input
+from traforetto.common.api.models import Input
+from traforetto.common.auth.callers import CLIENT_SCOPES
 
 
 def _printable(text: str) -> str:

@@ -1,8 +1,8 @@
 """Every operation of the hub's own. Its routes and its OpenAPI document are made from this."""
 
-from traforetto.common.callers import Scope
-from traforetto.common.operation import Operation
-from traforetto.common.operations import TOPICS as FLEET_TOPICS
+from traforetto.common.api.operation import Operation
+from traforetto.common.api.operations import TOPICS as FLEET_TOPICS
+from traforetto.common.auth.callers import Scope
 from traforetto.hub import models
 from traforetto.hub.accounts.operations import OPERATIONS as ACCOUNT_OPERATIONS
 from traforetto.hub.apps.operations import TOPICS as APP_TOPICS

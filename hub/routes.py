@@ -9,14 +9,14 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.callers import Caller, Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.openapi.document import build_document
-from traforetto.common.rate_limit import RateLimit
-from traforetto.common.requests import refuse_query
-from traforetto.common.responses import json_response
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.openapi.document import build_document
+from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import refuse_query
+from traforetto.common.http.responses import json_response
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.context import Hub
 from traforetto.hub.models import KeyList, KeyQuery, KeyRequest, KeyToken, NewKey
 from traforetto.hub.operations import TOPICS

@@ -11,17 +11,17 @@ import structlog
 from starlette.types import ASGIApp, Receive, Send
 from starlette.types import Scope as AsgiScope
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.budgets import Budgets
-from traforetto.common.callers import ACCOUNT_SCOPES, Scope
-from traforetto.common.edge import build_app
-from traforetto.common.gate import Gate
-from traforetto.common.origins import OriginGuard
-from traforetto.common.public_routes import PublicRoutes
-from traforetto.common.routing import Identify, Router
-from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.callers import ACCOUNT_SCOPES, Scope
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.http.edge import build_app
+from traforetto.common.http.gate import Gate
+from traforetto.common.http.public_routes import PublicRoutes
+from traforetto.common.http.routing import Identify, Router
+from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
 from traforetto.common.tasks import Tasks
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub import tables
 from traforetto.hub.accounts.admin import make_first_owner
 from traforetto.hub.context import Hub

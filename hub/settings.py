@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.validation import explain
 from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
 from traforetto.common.text import read_text_file
-from traforetto.common.validation import explain
 from traforetto.hub.accounts.models import AccountRequest
 from traforetto.reconciler.nix import NixSettings
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from traforetto.common.errors import ApiError, StartupError
-from traforetto.common.sealing import Sealer
+from traforetto.common.api.errors import ApiError, StartupError
+from traforetto.common.auth.sealing import Sealer
 from traforetto.hub.tables import lock_changes, secrets
 
 _PREFIX = "vault:"

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 from dotenv import dotenv_values
 
-from traforetto._build import words
+from traforetto.client.builder import words
 from traforetto.common.text import decode_text
 
 _FOLLOWED = {

@@ -15,7 +15,7 @@ import anyio
 from pydantic import BaseModel, ConfigDict
 
 from traforetto import AsyncImages, AsyncSandbox, errors
-from traforetto.common.models import Virtualization
+from traforetto.common.api.models import Virtualization
 from traforetto.integrations._extras import from_extra
 
 with from_extra("inspect"):

@@ -9,9 +9,9 @@ from typing import Annotated, Unpack
 from pydantic import BaseModel, Field
 
 from traforetto import errors
-from traforetto._code import CodeResult
-from traforetto._sandbox import AsyncSandbox, CreateOptions
-from traforetto.common.models import Refusal
+from traforetto.client.code import CodeResult
+from traforetto.client.sandbox import AsyncSandbox, CreateOptions
+from traforetto.common.api.models import Refusal
 from traforetto.integrations._extras import from_extra
 
 with from_extra("mcp"):

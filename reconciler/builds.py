@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from traforetto import AsyncImages, Client, errors
-from traforetto.common.limits import MIB
-from traforetto.common.storage import SAVED
+from traforetto.common.api.limits import MIB
+from traforetto.common.api.storage import SAVED
 from traforetto.common.tasks import Tasks
 from traforetto.reconciler.config import FILE, Table
 from traforetto.reconciler.errors import Problem

@@ -14,12 +14,12 @@ from pydantic import (
     model_validator,
 )
 
-from traforetto.common import limits
-from traforetto.common.fields import Command, EnvName, GuestPath, Name, Number, Scalar, Seconds, at_most
-from traforetto.common.ids import OWNER_TAG_PREFIX
-from traforetto.common.models import CreateRequest, Input, Network
+from traforetto.common.api import limits
+from traforetto.common.api.fields import Command, EnvName, GuestPath, Name, Number, Scalar, Seconds, at_most
+from traforetto.common.api.ids import OWNER_TAG_PREFIX
+from traforetto.common.api.models import CreateRequest, Input, Network
+from traforetto.common.api.validation import explain, suggest
 from traforetto.common.text import decode_text
-from traforetto.common.validation import explain, suggest
 from traforetto.reconciler.nix import FlakeOutput
 
 FILE = "traforetto.toml"

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from traforetto.common.limits import KIB
+from traforetto.common.api.limits import KIB
 from traforetto.reconciler import config
 from traforetto.reconciler.builds import Building, Builds, Recipe
 from traforetto.reconciler.config import FILE, Listed, Secret, Table

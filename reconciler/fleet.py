@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from traforetto import AsyncSandbox, Client, errors
-from traforetto.reconciler.marks import OWNER, Marks
 from traforetto.reconciler.plan import Health, Replica
+from traforetto.reconciler.tags import OWNER, Marks
 
 
 @dataclass

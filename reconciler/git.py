@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 from traforetto.reconciler.errors import Problem
 from traforetto.reconciler.source import Source
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from traforetto import errors
-from traforetto.common.ids import worker_id_in
+from traforetto.common.api.ids import worker_id_in
 from traforetto.common.tasks import Tasks
 from traforetto.reconciler.fleet import Fleet, Owned
 

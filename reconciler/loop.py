@@ -13,6 +13,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.reconciler.branch import Branch
 from traforetto.reconciler.builds import Builds
 from traforetto.reconciler.desired import Commits, Secrets
+from traforetto.reconciler.executor import Upkeep
 from traforetto.reconciler.fleet import Fleet
 from traforetto.reconciler.git import Clone, cloned
 from traforetto.reconciler.leases import Leases
@@ -20,7 +21,6 @@ from traforetto.reconciler.nix import NixSettings
 from traforetto.reconciler.plan import Replica, Step, foresee
 from traforetto.reconciler.source import Source, redacted
 from traforetto.reconciler.status import Status, tally
-from traforetto.reconciler.upkeep import Upkeep
 
 Mode = Literal["follow", "once", "look"]
 _LEAST_GAP_SECONDS = 0.1

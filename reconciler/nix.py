@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 from pydantic import Field, model_validator
 
-from traforetto.common.fields import Shaped
-from traforetto.common.nix import MAX_FILE_BYTES, parse_file
+from traforetto.common.api.fields import Shaped
+from traforetto.common.api.nix import MAX_FILE_BYTES, parse_file
 from traforetto.common.nix_program import CacheUrl, nix, run
 from traforetto.common.nix_program import NixError as NixError
 from traforetto.common.settings import Settings, UserPath

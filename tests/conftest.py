@@ -21,11 +21,11 @@ SLOW = (
     "tests/controller/console/",
     "tests/deploy/test_install.py",
     "tests/deploy/test_rotation.py",
-    "tests/drivers/cloud_hypervisor/",
-    "tests/drivers/kubernetes/test_pods.py",
-    "tests/drivers/qemu/",
-    "tests/drivers/vm_cli/test_survival.py",
-    "tests/drivers/vm_cli/test_through_the_api.py",
+    "tests/worker/drivers/vm/cloud_hypervisor/",
+    "tests/worker/drivers/kubernetes/test_pods.py",
+    "tests/worker/drivers/vm/qemu/",
+    "tests/worker/drivers/vm/cli/test_survival.py",
+    "tests/worker/drivers/vm/cli/test_through_the_api.py",
     "tests/hub/e2b/",
     "tests/hub/test_pages.py",
     "tests/integrations/test_inspect",
@@ -45,7 +45,7 @@ SLOW = (
 ON_REQUEST = (
     "tests/deploy/test_compose.py",
     "tests/deploy/test_systemd.py",
-    "tests/drivers/cloud_hypervisor/test_survival.py",
+    "tests/worker/drivers/vm/cloud_hypervisor/test_survival.py",
 )
 
 

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from traforetto.common.fleet import PoolKey
+from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.warmup.history import History, seconds_counted
 
 HALF_LIFE_SECONDS = 20 * 60

@@ -10,10 +10,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 
-from traforetto.common.fleet import PoolKey
+from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.warmup.marginal_value import Worth
 from traforetto.warmup.packing import Room, places_in, serving, spare_cores
 from traforetto.warmup.worker_sets import WorkerSet, first_of, members
-from traforetto.warmup.worth import Worth
 
 # A guest that is owed outweighs any that is only useful, whose worth is about 1 at most.
 _FLOOR_WORTH, _FAVOURITE_WORTH = 1e9, 1e3

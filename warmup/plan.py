@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from traforetto.common.fleet import PoolKey
+from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.fairness import FairDemand, Quota, fair_demand
 from traforetto.warmup.fewest_misses import fewest_misses
 from traforetto.warmup.goals import Goal
+from traforetto.warmup.marginal_value import Worth
 from traforetto.warmup.packing import Room, places_in
-from traforetto.warmup.worth import Worth
 
 Policy = Literal["proportional", "fewest_misses"]
 ByClient = Mapping[str, Mapping[PoolKey, float]]

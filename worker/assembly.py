@@ -6,22 +6,24 @@ import httpx
 import structlog
 from starlette.routing import BaseRoute
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.budgets import Budgets
-from traforetto.common.callers import Scope
-from traforetto.common.edge import build_app
-from traforetto.common.fleet import HeartbeatReply, Offer
-from traforetto.common.ids import worker_id_for
-from traforetto.common.limits import MIB
-from traforetto.common.operations import operations_of
-from traforetto.common.origins import OriginGuard
-from traforetto.common.public_routes import PublicRoutes, Status
-from traforetto.common.replay import ReplayGuard
-from traforetto.common.routing import Router
-from traforetto.common.sealing import fleet_sealer
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.api.limits import MIB
+from traforetto.common.api.operations import operations_of
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.callers import Scope
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.auth.replay import ReplayGuard
+from traforetto.common.auth.sealing import fleet_sealer
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.http.edge import build_app
+from traforetto.common.http.public_routes import PublicRoutes, Status
+from traforetto.common.http.routing import Router
+from traforetto.common.protocol.heartbeats import HeartbeatReply, Offer
 from traforetto.common.tasks import Tasks
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.worker.drivers.base import Depending, Driver
+from traforetto.worker.exec.history import OutputLimits
+from traforetto.worker.exec.registry import ExecServices
 from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
@@ -29,16 +31,15 @@ from traforetto.worker.fleet.name_claims import NameClaims
 from traforetto.worker.fleet.outbox import Outbox
 from traforetto.worker.fleet.report import Reporter
 from traforetto.worker.fleet.roster import RosterCopy
-from traforetto.worker.guest_io.execs.history import OutputLimits
-from traforetto.worker.guest_io.execs.registry import ExecServices
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
+from traforetto.worker.operations.interpreters import ResidentOperations
 from traforetto.worker.operations.network import NetworkOperations
-from traforetto.worker.operations.residents import ResidentOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
 from traforetto.worker.operations.storage import StorageOperations
+from traforetto.worker.pool.supply import Supply, file_system_of
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies
@@ -54,8 +55,7 @@ from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.supply.disk import LEAST_FREE_BYTES, LEAST_FREE_INODES
-from traforetto.worker.supply.supply import Supply, file_system_of
+from traforetto.worker.storage.disk import LEAST_FREE_BYTES, LEAST_FREE_INODES
 
 _LOW_FREE_BYTES = 1024 * MIB
 

@@ -7,13 +7,13 @@ from contextlib import AbstractContextManager
 
 from opentelemetry.trace import Span
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import DiskReport, PoolKey, PoolReport, Usage
-from traforetto.common.label_lint import MOST_IMAGE_FAMILIES
-from traforetto.common.models import Exec, StartType
-from traforetto.common.nix import is_nix
-from traforetto.common.storage import SAVED
-from traforetto.common.telemetry import Labels, Telemetry
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import Exec, StartType
+from traforetto.common.api.nix import is_nix
+from traforetto.common.api.storage import SAVED
+from traforetto.common.protocol.heartbeats import DiskReport, PoolKey, PoolReport, Usage
+from traforetto.common.telemetry.instruments import Labels, Telemetry
+from traforetto.common.telemetry.label_lint import MOST_IMAGE_FAMILIES
 from traforetto.worker.drivers.base import GuestSpec
 
 

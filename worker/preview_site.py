@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator
 
-from traforetto.common.origins import is_loopback
+from traforetto.common.auth.origins import is_loopback
 
 SECRET_CHARS = 26  # 130 bits of base32
 _PATTERN = re.compile(r"(https?)://\*((?:[a-z0-9-]{1,36})?(?:\.[a-z0-9-]{1,63})+)\.?(:[0-9]{1,5})?")

@@ -13,19 +13,19 @@ from functools import partial
 
 import structlog
 
-from traforetto.common.errors import StartupError
-from traforetto.common.fleet import Offer
-from traforetto.common.ids import worker_id_for
-from traforetto.common.models import Virtualization
-from traforetto.common.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.api.models import Virtualization
+from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.protocol.heartbeats import Offer
 from traforetto.common.supervisor import supervise
 from traforetto.worker.assembly import Worker
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
-from traforetto.worker.drivers.heap import reuse_freed_buffers
+from traforetto.worker.host.heap import reuse_freed_buffers
+from traforetto.worker.pool.offers import probe_drivers
 from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.supply.offers import probe_drivers
 
 log = structlog.get_logger()
 

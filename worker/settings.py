@@ -8,8 +8,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from traforetto.common.models import Endpoint, Virtualization
-from traforetto.common.origins import is_loopback
+from traforetto.common.api.models import Endpoint, Virtualization
+from traforetto.common.auth.origins import is_loopback
 from traforetto.common.settings import CommaSeparated, HttpUrl, Port, ServiceSettings, UserPath
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.egress.rules import Destination

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from types import SimpleNamespace
 
 from benchmarks.simulator.demand import WORKER_CORES
-from traforetto.common.fleet import Offer, PlacementRequest, PoolKey, Usage, usage_of
+from traforetto.common.protocol.heartbeats import Offer, PlacementRequest, PoolKey, Usage, usage_of
 from traforetto.controller.registry import ServedKeys
 from traforetto.warmup.goals import Goals
 from traforetto.warmup.packing import Room

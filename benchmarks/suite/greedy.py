@@ -15,7 +15,7 @@ from typing import Any
 import aiohttp
 
 from tests.harness.api import bearer
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.limits import KIB, MIB
 
 SECONDS = 4
 LEVELS = ("tenfold", "limit")

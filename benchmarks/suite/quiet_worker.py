@@ -10,16 +10,16 @@ import httpx
 
 from tests.controller.reports import HOST, offer
 from tests.harness.api import SECRET
-from traforetto.common.auth import Authenticator
-from traforetto.common.fleet import DiskReport, PoolKey, SandboxReport, Sizing, Target, Usage
-from traforetto.common.ids import new_sandbox_id, worker_id_for
+from traforetto.common.api.ids import new_sandbox_id, worker_id_for
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.protocol.heartbeats import DiskReport, PoolKey, SandboxReport, Sizing, Target, Usage
 from traforetto.common.settings import ServiceSettings
 from traforetto.warmup.demand import WINDOW_SECONDS, ClientDemand
 from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.report import Reporter
-from traforetto.worker.supply.backoff import Backoff
-from traforetto.worker.supply.pool import Pool
+from traforetto.worker.pool.backoff import Backoff
+from traforetto.worker.pool.warm_pool import Pool
 
 _SETTINGS = ServiceSettings(jwt_secret=SECRET)
 _HEADERS = dict(httpx.Client().headers)

@@ -12,11 +12,11 @@ from typing import Any
 
 from benchmarks.suite.results import Row, milliseconds
 from benchmarks.suite.rig import Rig, deployed, say_hi
-from tests.drivers.container.image_building import build, write_archive
 from tests.harness.debian import IMAGE, debian_folder
 from tests.harness.sdk import Cli, variables_for
 from tests.harness.waiting import eventually
 from tests.machine.podman import BUILD, RUN, buildah, own_namespaces
+from tests.worker.drivers.container.image_building import build, write_archive
 from traforetto import Images, Volumes
 
 _STARTS = 60

@@ -14,9 +14,9 @@ from websockets.asyncio.client import connect
 from benchmarks.suite.results import MIB, Row, milliseconds
 from benchmarks.suite.rig import Rig, deployed
 from traforetto import Sandbox
-from traforetto.worker.drivers.ssh import open_ssh
-from traforetto.worker.drivers.unix_sockets import connect_to
-from traforetto.worker.guest_io.channel import PACKET_BYTES, WINDOW_BYTES
+from traforetto.worker.host.unix_sockets import connect_to
+from traforetto.worker.ssh.channel import PACKET_BYTES, WINDOW_BYTES
+from traforetto.worker.ssh.connect import open_ssh
 
 _ROUNDS = 5
 _SIZE_MIB = 256

@@ -13,7 +13,7 @@ from traforetto.cli.remote import ask_as_operator
 @json_option
 def cleanup(as_json: bool) -> None:
     """Remove expired sandboxes and stray guests now, and list them. For operators."""
-    from traforetto.common.models import Cleanup
+    from traforetto.common.api.models import Cleanup
 
     swept = ask_as_operator(Cleanup, "POST", "/cleanup")
     rows = [("removed sandbox", name) for name in swept.sandboxes]

@@ -8,9 +8,9 @@ import click
 
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.logs import configure_logging
-from traforetto.common.serving.server import listen
+from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings

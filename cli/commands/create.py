@@ -54,7 +54,7 @@ def create(
 
 
 def _fields_in(path: Path) -> dict[str, Any]:
-    from traforetto.common import nix
+    from traforetto.common.api import nix
 
     try:
         with click.open_file(path, "rb") as file:

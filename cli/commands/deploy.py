@@ -85,7 +85,7 @@ class _Hub:
 
         from pydantic import RootModel
 
-        from traforetto._wire import SLOW_SECONDS, Call
+        from traforetto.client.transport.transport import SLOW_SECONDS, Call
 
         call = Call(method, path) if body is None else Call.post(path, body, repeatable=False)
         call = replace(call, method=method, silence_seconds=SLOW_SECONDS)

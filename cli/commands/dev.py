@@ -17,20 +17,20 @@ from traforetto.cli.dev_watchdog import watchdog
 from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.errors import StartupError
-from traforetto.common.fleet import PoolKey
-from traforetto.common.logs import configure_logging
-from traforetto.common.models import Virtualization
-from traforetto.common.serving.server import listen, url_of
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.models import Virtualization
+from traforetto.common.http.serving.server import listen, url_of
+from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.common.settings import LogLevel, Port, UserPath, load_settings
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.service import running_controller
 from traforetto.controller.settings import ControllerSettings, PoolTable
 from traforetto.hub.settings import GatewaySettings, HubSettings
+from traforetto.worker.pool.host_resources import host_cores, offered_capacity
+from traforetto.worker.pool.trial import try_driver
 from traforetto.worker.service import Host, StopPolicy, opened_host, running_worker
 from traforetto.worker.settings import HostSettings, WorkerSettings
-from traforetto.worker.supply.host import host_cores, offered_capacity
-from traforetto.worker.supply.trial import try_driver
 
 LEAST_CONTAINER_CORES = 64
 _MEMORY_SHARES = 8  # at least. A sandbox of one core gets one.

@@ -15,14 +15,14 @@ from pydantic import Field
 
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.errors import StartupError
-from traforetto.common.logs import configure_logging
+from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import UserPath, load_settings
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.host.trees import remove_tree
+from traforetto.worker.pool.trial import try_driver
 from traforetto.worker.settings import default_state_dir
-from traforetto.worker.supply.trial import try_driver
 
 Finding = dict[str, Any]
 _INTERRUPTED = 130

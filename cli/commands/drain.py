@@ -13,7 +13,7 @@ from traforetto.cli.remote import ask_as_operator, worker_path
 @json_option
 def drain(worker: str, undo: bool, as_json: bool) -> None:
     """Stop placing sandboxes on a worker, given by hostname or id. For operators."""
-    from traforetto.common.models import Worker
+    from traforetto.common.api.models import Worker
 
     drained = ask_as_operator(Worker, "DELETE" if undo else "POST", f"{worker_path(worker)}/drain")
     if as_json:

@@ -10,7 +10,7 @@ import click
 from traforetto.cli.attached import run_attached
 from traforetto.cli.options import command_of, environment, exec_options
 from traforetto.cli.remote import find_sandbox, sandbox_argument
-from traforetto.common import loading
+from traforetto.common.api import loading
 
 
 class _OptionsEitherSide(click.Command):

@@ -8,10 +8,10 @@ import click
 from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.errors import StartupError
-from traforetto.common.logs import configure_logging
-from traforetto.common.serving.server import listen
+from traforetto.common.api.errors import StartupError
+from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.hub.settings import HubSettings
 
 

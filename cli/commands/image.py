@@ -7,9 +7,9 @@ from pathlib import Path
 import click
 
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import load_settings
-from traforetto.worker.drivers.qemu.settings import ImageFolderSettings
+from traforetto.worker.drivers.vm.qemu.settings import ImageFolderSettings
 
 _PACKAGE = re.compile(r"[a-z0-9][a-z0-9+.-]+")
 
@@ -49,8 +49,8 @@ def build(
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    from traforetto.worker.drivers.qemu.images import NAME
-    from traforetto.worker.drivers.qemu.recipe.builder import build_image
+    from traforetto.worker.drivers.vm.shared.images import NAME
+    from traforetto.worker.drivers.vm.shared.recipe.builder import build_image
 
     settings = load_settings(ImageFolderSettings, flags, config, other_keys_allowed=True)
     if not NAME.fullmatch(name):

@@ -8,7 +8,7 @@ import click
 from traforetto.cli.options import Duration, json_option
 from traforetto.cli.printing import print_json, print_table, time_since
 from traforetto.cli.remote import at_hub, each_of
-from traforetto.common.callers import CLIENT_SCOPES
+from traforetto.common.auth.callers import CLIENT_SCOPES
 
 
 @click.group(invoke_without_command=True)
@@ -34,7 +34,7 @@ def keys(context: click.Context) -> None:
 @json_option
 def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
     """Print a new key. It cannot be shown again."""
-    from traforetto._wire import Call
+    from traforetto.client.transport.transport import Call
     from traforetto.hub.models import NewKey
 
     call = Call.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
@@ -47,7 +47,7 @@ def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
 @json_option
 def ls(client_id: str | None, as_json: bool) -> None:
     """List them, oldest first."""
-    from traforetto._wire import Call
+    from traforetto.client.transport.transport import Call
     from traforetto.hub.models import KeyList
 
     found = at_hub(lambda wire: wire.model(KeyList, Call("GET", "/api/keys", {"client_id": client_id}))).keys
@@ -71,7 +71,7 @@ def ls(client_id: str | None, as_json: bool) -> None:
 @click.argument("key_ids", nargs=-1, required=True, metavar="ID...")
 def rm(key_ids: tuple[str, ...]) -> None:
     """Revoke keys, by the ids that `ls` shows."""
-    from traforetto._wire import Call
+    from traforetto.client.transport.transport import Call
 
     def revoke(key_id: str) -> None:
         at_hub(lambda wire: wire.fetch(Call("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")))

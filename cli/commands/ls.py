@@ -22,7 +22,7 @@ def ls(tags: dict[str, str] | None, quiet: bool, as_json: bool) -> None:
         for info in found:
             click.echo(info.sandbox_id)
     else:
-        from traforetto.common.nix import short_name
+        from traforetto.common.api.nix import short_name
 
         rows: list[tuple[object, ...]] = [("ID", "NAME", "STATE", "KIND", "IMAGE", "CPU", "EXPIRES", "TAGS")]
         for info in found:

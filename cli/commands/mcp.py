@@ -9,7 +9,7 @@ import click
 import traforetto
 from traforetto.cli.options import guest_options
 from traforetto.cli.remote import names_a_server
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 
 
 @click.command()

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
-from traforetto.common.errors import ApiError, StartupError
+from traforetto.common.api.errors import ApiError, StartupError
 
 
 @click.command()
@@ -23,9 +23,9 @@ def passwd(username: str, config: Path | None, **flags: str | None) -> None:
         raise StartupError(f"the hub needs more libraries: {INSTALL_HUB}")
     from pydantic import ValidationError
 
+    from traforetto.common.api.validation import explain
     from traforetto.common.settings import load_settings
     from traforetto.common.text import decode_text
-    from traforetto.common.validation import explain
     from traforetto.hub.accounts.admin import account_called, set_password
     from traforetto.hub.accounts.models import AccountRequest
     from traforetto.hub.accounts.passwords import hashed

@@ -4,11 +4,11 @@ from urllib.parse import quote
 
 import click
 
-from traforetto._wire import Call
 from traforetto.cli.options import Duration, json_option
 from traforetto.cli.printing import print_json, print_table, time_since
 from traforetto.cli.reconciling import exit_with_problems, print_status, secret_option
 from traforetto.cli.remote import at_hub, each_of
+from traforetto.client.transport.transport import Call
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList
 from traforetto.hub.repositories.operations import PATH
 

@@ -9,7 +9,7 @@ import click
 
 from traforetto.cli.options import COMMAND_LAST
 from traforetto.cli.remote import find_sandbox, sandbox_argument
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 
 _HOST_SUFFIX = ".traforetto"
 

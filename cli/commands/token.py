@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
+from traforetto.common.auth.tokens import mint_token
 from traforetto.common.settings import AuthSettings, load_settings
-from traforetto.common.tokens import mint_token
 
 
 @click.command()

@@ -6,9 +6,9 @@ import click
 
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.setting_flags import setting_flags
-from traforetto.common.logs import configure_logging
-from traforetto.common.serving.server import listen
+from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings
+from traforetto.common.telemetry.logs import configure_logging
 from traforetto.worker.service import opened_host, running_worker
 from traforetto.worker.settings import WorkerSettings
 

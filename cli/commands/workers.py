@@ -11,7 +11,7 @@ from traforetto.cli.remote import ask_as_operator
 @json_option
 def workers(as_json: bool) -> None:
     """Show the workers, their capacity and their warm pools. For operators."""
-    from traforetto.common.models import WorkerList
+    from traforetto.common.api.models import WorkerList
 
     found = ask_as_operator(WorkerList, "GET", "/workers").workers
     if as_json:

@@ -2,8 +2,8 @@
 
 from starlette.routing import BaseRoute
 
-from traforetto.common.routing import Router
-from traforetto.common.web.routes import site_routes
+from traforetto.common.http.routing import Router
+from traforetto.common.http.web.routes import site_routes
 
 
 def console_routes(router: Router) -> list[BaseRoute]:

@@ -18,4 +18,4 @@ ip link set eth0 up
 ip address add 10.0.2.15/24 dev eth0
 ip route add default dev eth0
 modprobe -a nft_chain_nat nft_redir
-python3 -S -m guest_network eth0 </dev/null
+python3 -S -m relay eth0 </dev/null

@@ -1,10 +1,10 @@
-# What a NixOS system needs to be a sandbox. worker/drivers/qemu/recipe does the same for Debian.
+# What a NixOS system needs to be a sandbox. worker/drivers/vm/shared/recipe does the same for Debian.
 { lib, pkgs, ... }:
 let
   serial = if pkgs.stdenv.hostPlatform.isAarch64 then "ttyAMA0" else "ttyS0";
   relay = builtins.path {
-    name = "guest_network";
-    path = ../../worker/drivers/guest_network;
+    name = "relay";
+    path = ../../worker/agent/relay;
     filter = path: type: builtins.match ".*\\.py" path != null;
   };
   sshdConfig = pkgs.writeText "traforetto-sshd.conf" ''
@@ -61,7 +61,7 @@ in
     wantedBy = [ "multi-user.target" "network-online.target" ];
     before = [ "network-online.target" ];
     path = [ pkgs.gnutar pkgs.iproute2 pkgs.kmod pkgs.python3 ];
-    environment.PYTHONPATH = "${pkgs.linkFarm "traforetto-relay" [ { name = "guest_network"; path = relay; } ]}";
+    environment.PYTHONPATH = "${pkgs.linkFarm "traforetto-relay" [ { name = "relay"; path = relay; } ]}";
     script = builtins.readFile ./guest-setup.sh;
     serviceConfig = {
       Type = "oneshot";

@@ -6,10 +6,10 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.ids import new_id
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.gate import Call
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.passwords import Passwords, hashed

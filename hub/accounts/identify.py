@@ -8,11 +8,11 @@ from functools import partial
 import sqlalchemy as sa
 from starlette.requests import HTTPConnection
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.callers import Caller, Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.rate_limit import RateLimit
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
 from traforetto.hub.accounts.sessions import Sessions, session_ended
 from traforetto.hub.accounts.tables import accounts, members, sessions

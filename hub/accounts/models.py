@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
-from traforetto.common.fields import Shaped
-from traforetto.common.models import Input
+from traforetto.common.api.fields import Shaped
+from traforetto.common.api.models import Input
 from traforetto.hub.accounts.permissions import KEY_SCOPES, AppRole, Role
 from traforetto.hub.apps.models import Slug
 from traforetto.hub.models import KeyOptions, one_of

@@ -8,12 +8,12 @@ import structlog
 from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.limits import KIB
-from traforetto.common.requests import parse_body, read_bytes, refuse_query
-from traforetto.common.responses import json_response, no_content
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import parse_body, read_bytes, refuse_query
+from traforetto.common.http.responses import json_response, no_content
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.admin import account_called, set_password
 from traforetto.hub.accounts.identify import standing_in, user_of

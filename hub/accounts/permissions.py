@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from traforetto.common.callers import CLIENT_SCOPES, Scope
+from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
 
 Role = Literal["owner", "admin", "member"]
 AppRole = Literal["app_admin", "editor", "viewer"]

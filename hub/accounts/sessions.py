@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from starlette.requests import HTTPConnection
 from starlette.responses import Response
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import is_https
 

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import sqlalchemy as sa
 from starlette.requests import HTTPConnection
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import hosts, tables
 from traforetto.hub.e2b.identity import PORT_HOST
 from traforetto.hub.settings import HubSettings

@@ -7,10 +7,10 @@ import sqlalchemy as sa
 import structlog
 from pydantic import TypeAdapter, ValidationError
 
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.gate import Call
-from traforetto.common.ids import new_id
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.ids import new_id
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.permissions import granted
 from traforetto.hub.accounts.tables import members

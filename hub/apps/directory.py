@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import hosts, tables
 from traforetto.hub.apps.models import FunctionSummary
 from traforetto.hub.apps.paths import Pattern

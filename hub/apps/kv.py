@@ -13,9 +13,9 @@ import sqlalchemy as sa
 from pydantic import Field, StrictFloat, StrictInt
 from pydantic_core import from_json
 
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.fields import Number
-from traforetto.common.models import Input
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.fields import Number
+from traforetto.common.api.models import Input
 from traforetto.hub.apps import limits, outbox
 from traforetto.hub.apps.admin import function_ids
 from traforetto.hub.apps.directory import app_not_found

@@ -1,6 +1,6 @@
 """What one app may have. docs/functions.md states them."""
 
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.limits import KIB, MIB
 
 FUNCTIONS = 500
 ROUTES = 1000

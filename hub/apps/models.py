@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
 
-from traforetto.common.fields import Image, Number, Shaped
-from traforetto.common.limits import LEAST_MEMORY_MIB
-from traforetto.common.models import Input, Network
+from traforetto.common.api.fields import Image, Number, Shaped
+from traforetto.common.api.limits import LEAST_MEMORY_MIB
+from traforetto.common.api.models import Input, Network
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.hosts import checked_claim
 from traforetto.hub.apps.paths import checked_path

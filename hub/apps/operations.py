@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from traforetto.common.callers import Scope
-from traforetto.common.operation import Operation
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.apps import models
 
 _Operation = partial(Operation, errors=(404, 409, 503))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from traforetto.common.ids import new_id
+from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.tables import functions, outbox, triggers
 

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from traforetto.common.ids import new_id
+from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.tables import functions, runs, triggers
 

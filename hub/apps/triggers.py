@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import sqlalchemy as sa
 from cronsim import CronSim, CronSimError
 
-from traforetto.common.errors import invalid_request
-from traforetto.common.gate import Call
-from traforetto.common.ids import new_id
+from traforetto.common.api.errors import invalid_request
+from traforetto.common.api.ids import new_id
+from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, outbox, tables
 from traforetto.hub.apps.admin import check_room, delete_one, function_id_of, function_ids

@@ -8,8 +8,8 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from traforetto.common import limits
-from traforetto.common.errors import ApiError
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.tables import upload_parts, uploads

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
-from traforetto.common import limits
-from traforetto.common.fields import Base64
+from traforetto.common.api import limits
+from traforetto.common.api.fields import Base64
 
 Timeout = Annotated[int, Field(ge=0, le=limits.MAX_TTL_SECONDS)]
 Retention = Annotated[int, Field(ge=0, le=2**40)]

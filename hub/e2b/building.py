@@ -12,7 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from traforetto import AsyncExec, AsyncImages, AsyncSandbox, Client, errors
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.e2b.accounts import add_account
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.bodies import Recipe, Step

@@ -12,8 +12,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import errors
-from traforetto.common import models
-from traforetto.common.callers import Scope
+from traforetto.common.api import models
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b.bodies import Code
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.guest import Guest

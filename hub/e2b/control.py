@@ -13,19 +13,19 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import AsyncSandbox, errors
-from traforetto.common import limits
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import worker_id_in
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_in
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.accounts import PREPARE
 from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.catalog import Catalog
-from traforetto.hub.e2b.describing import detail, end_of, is_paused, sample, summary
 from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
 from traforetto.hub.e2b.identity import sandbox_id_in
 from traforetto.hub.e2b.marks import MARK, facts_of, marked
 from traforetto.hub.e2b.network import policy_for
+from traforetto.hub.e2b.sandbox_views import detail, end_of, is_paused, sample, summary
 from traforetto.hub.e2b.sandboxes import PAUSED, lease_for
 from traforetto.hub.e2b.store import Facts
 from traforetto.hub.e2b.templates import snapshot

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from traforetto import errors
-from traforetto.common import limits, models
+from traforetto.common.api import limits, models
 from traforetto.hub.e2b.errors import Refusal, checked
 from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.web import moment

@@ -1,7 +1,7 @@
 """Refusals, as E2B's SDKs expect them."""
 
 from traforetto import Result, errors
-from traforetto.common.edge import as_api_error
+from traforetto.common.http.edge import as_api_error
 
 _RPC_CODES = {
     400: "invalid_argument",

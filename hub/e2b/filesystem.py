@@ -8,8 +8,8 @@ from contextlib import aclosing, suppress
 from starlette.routing import Route
 
 from traforetto import AsyncWatch, errors
-from traforetto.common import limits
-from traforetto.common.callers import Scope
+from traforetto.common.api import limits
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b import entries
 from traforetto.hub.e2b.bodies import OnPath
 from traforetto.hub.e2b.errors import Refusal

@@ -16,14 +16,14 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from traforetto.common import callers
-from traforetto.common.errors import ApiError
-from traforetto.common.origins import OriginGuard
-from traforetto.common.rate_limit import RateLimit
-from traforetto.common.requests import APPENDED_KEY, Appended
-from traforetto.common.responses import new_request_id, send_plain
-from traforetto.common.serving.uvicorn_internals import ClientDisconnected
-from traforetto.common.telemetry import Telemetry
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth import callers
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.requests import APPENDED_KEY, Appended
+from traforetto.common.http.responses import new_request_id, send_plain
+from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.catalog import Catalog

@@ -5,7 +5,7 @@ import hmac
 import re
 from typing import Literal
 
-from traforetto.common.ids import SANDBOX_ID_PATTERN
+from traforetto.common.api.ids import SANDBOX_ID_PATTERN
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.keys import KeyHolder

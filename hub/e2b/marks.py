@@ -5,7 +5,7 @@ from contextlib import suppress
 from pydantic import BaseModel, ValidationError
 
 from traforetto import AsyncSandbox
-from traforetto.common import limits
+from traforetto.common.api import limits
 from traforetto.hub.e2b.store import Facts
 
 MARK = "traforetto.e2b"

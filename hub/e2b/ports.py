@@ -16,10 +16,11 @@ from websockets import ConnectionClosed, InvalidStatus, Subprotocol, WebSocketEx
 from websockets.asyncio.client import ClientConnection, connect
 
 from traforetto import AsyncSandbox
-from traforetto.common import callers, limits
-from traforetto.common.requests import body_chunks, client_left
-from traforetto.common.serving.connection import connection_of
-from traforetto.common.serving.server import fleet_trust
+from traforetto.common.api import limits
+from traforetto.common.auth import callers
+from traforetto.common.http.requests import body_chunks, client_left
+from traforetto.common.http.serving.connection import connection_of
+from traforetto.common.http.serving.server import fleet_trust
 from traforetto.common.tasks import first_to_end
 from traforetto.hub.e2b.errors import Refusal, not_running
 from traforetto.hub.e2b.identity import sandbox_id_in

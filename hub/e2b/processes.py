@@ -10,7 +10,7 @@ from pybase64 import b64encode_as_string
 from starlette.routing import Route
 
 from traforetto import AsyncExec, errors
-from traforetto.common.callers import Scope
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.accounts import EXPECTED
 from traforetto.hub.e2b.errors import Refusal

@@ -12,9 +12,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from traforetto.common import limits
-from traforetto.common.callers import Scope
-from traforetto.common.requests import parse_body
+from traforetto.common.api import limits
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.requests import parse_body
 from traforetto.hub.e2b.errors import Refusal, refusal_for
 from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.web import Door, M, answer, body_of, call_of, kept_alive, streamed

@@ -12,15 +12,15 @@ from weakref import WeakValueDictionary
 import structlog
 
 from traforetto import AsyncSandbox, errors
-from traforetto.common import limits
-from traforetto.common.errors import ApiError
-from traforetto.common.models import OnExpiry
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import OnExpiry
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.accounts import AccountMaker, add_account
 from traforetto.hub.e2b.errors import Refusal, not_running
 from traforetto.hub.e2b.guest import Guest
 from traforetto.hub.e2b.marks import MARK, facts_of, key_ids_in_mark
-from traforetto.hub.e2b.notes import Notes
+from traforetto.hub.e2b.process_notes import Notes
 from traforetto.hub.e2b.store import Facts, Store
 from traforetto.hub.keys import KeyHolder
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from traforetto import AsyncSandbox, errors
-from traforetto.common import limits
+from traforetto.common.api import limits
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.identity import Tokens
 from traforetto.hub.e2b.marks import key_ids_in_mark

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from pydantic import BaseModel
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks
 from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import not_running

@@ -10,8 +10,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import AsyncImages, errors
-from traforetto.common.callers import Scope
-from traforetto.common.requests import body_chunks
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.requests import body_chunks
 from traforetto.hub.apps.addresses import is_https
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.archives import Archives

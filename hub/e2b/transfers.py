@@ -11,8 +11,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import errors
-from traforetto.common import limits, models
-from traforetto.common.callers import Scope
+from traforetto.common.api import limits, models
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b.entries import set_metadata
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.guest import Guest

@@ -8,8 +8,8 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.requests import Request
 
-from traforetto.common import limits
-from traforetto.common.requests import body_chunks
+from traforetto.common.api import limits
+from traforetto.common.http.requests import body_chunks
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.web import call_of
 

@@ -13,9 +13,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import AsyncSandbox, AsyncVolumes, errors
-from traforetto.common import limits
-from traforetto.common.callers import Scope
-from traforetto.common.requests import body_chunks
+from traforetto.common.api import limits
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.requests import body_chunks
 from traforetto.hub.e2b.bodies import Named, Ownership
 from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.errors import Refusal

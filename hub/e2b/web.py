@@ -12,14 +12,14 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
 
 from traforetto import Client
-from traforetto.common import limits
-from traforetto.common.budgets import Budgets
-from traforetto.common.callers import Caller, Scope
-from traforetto.common.gate import Call, Gate
-from traforetto.common.operation import Operation
-from traforetto.common.requests import parse_body, read_bytes
-from traforetto.common.serving.connection import connection_of
-from traforetto.common.streaming import Streamed
+from traforetto.common.api import limits
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.http.gate import Call, Gate
+from traforetto.common.http.requests import parse_body, read_bytes
+from traforetto.common.http.serving.connection import connection_of
+from traforetto.common.http.streaming import Streamed
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.errors import Refusal
 from traforetto.hub.e2b.guest import Guest

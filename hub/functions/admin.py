@@ -7,11 +7,11 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.ids import new_id
-from traforetto.common.requests import appended, parse_body, read_bytes, refuse_query
-from traforetto.common.responses import json_response
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import appended, parse_body, read_bytes, refuse_query
+from traforetto.common.http.responses import json_response
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, tables
 from traforetto.hub.apps.admin import check_room, checked_name, function_id_of, function_ids

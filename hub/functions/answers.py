@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fields import Scalar, Shaped
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.fields import Scalar, Shaped
 
 BodyKind = Literal["json", "text", "bytes", "none"]
 MEDIA_TYPES = {

@@ -4,10 +4,10 @@ import asyncio
 
 from starlette.requests import Request
 
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.limits import KIB, MIB
-from traforetto.common.serving.connection import connection_of
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.common.http.gate import Call
+from traforetto.common.http.serving.connection import connection_of
 from traforetto.hub.functions.answers import Outcome
 
 _SMALL_BYTES = 32 * KIB

@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import limits, outbox, tables
 from traforetto.hub.apps.directory import Directory, function_not_found
 from traforetto.hub.apps.kv import prune_expired

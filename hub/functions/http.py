@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl
 
 from starlette.responses import Response
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.sessions import COOKIES
 from traforetto.hub.functions.answers import MEDIA_TYPES, Outcome
 

@@ -15,7 +15,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from traforetto import AsyncPipe, AsyncSandbox, Client, errors
-from traforetto.common.limits import KIB
+from traforetto.common.api.limits import KIB
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.models import FunctionSettings
 from traforetto.hub.functions.redaction import CUT_END

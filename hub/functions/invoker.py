@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from traforetto.common.errors import ApiError, Code
-from traforetto.common.ids import new_id
-from traforetto.common.models import Input
-from traforetto.common.telemetry import Telemetry
-from traforetto.common.validation import explain
+from traforetto.common.api.errors import ApiError, Code
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.models import Input
+from traforetto.common.api.validation import explain
+from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.directory import AppView, Deployed, function_not_found
 from traforetto.hub.apps.kv import Cause, KvOrder, KvStore

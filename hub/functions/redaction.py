@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 from urllib.parse import parse_qsl
 
-from traforetto.common.redaction import without_secrets
+from traforetto.common.telemetry.redaction import without_secrets
 from traforetto.hub.apps import limits
 
 CUT_END = "\n[the rest was not kept]"  # the runners write both marks too, on a long error

@@ -8,8 +8,8 @@ from functools import partial
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.errors import ApiError
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.run_records import insert_runs
 from traforetto.hub.apps.tables import runs

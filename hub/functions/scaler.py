@@ -10,7 +10,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from traforetto import errors
-from traforetto.common.errors import ApiError, invalid_request, no_capacity
+from traforetto.common.api.errors import ApiError, invalid_request, no_capacity
 from traforetto.hub.apps import tables
 from traforetto.hub.apps.directory import Deployed, function_not_found
 from traforetto.hub.apps.models import FunctionRequest

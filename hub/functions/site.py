@@ -9,17 +9,17 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Send
 from starlette.types import Scope as AsgiScope
 
-from traforetto.common.budgets import Budgets
-from traforetto.common.callers import Caller, Scope
-from traforetto.common.edge import as_api_error
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call, Gate
-from traforetto.common.operation import Operation
-from traforetto.common.rate_limit import RateLimit
-from traforetto.common.requests import APPENDED_KEY, Appended, read_bytes
-from traforetto.common.responses import new_request_id, send_error
-from traforetto.common.routing import OperationRoute
-from traforetto.common.serving.uvicorn_internals import ClientDisconnected
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.edge import as_api_error
+from traforetto.common.http.gate import Call, Gate
+from traforetto.common.http.requests import APPENDED_KEY, Appended, read_bytes
+from traforetto.common.http.responses import new_request_id, send_error
+from traforetto.common.http.routing import OperationRoute
+from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
 from traforetto.hub.apps import hosts, limits
 from traforetto.hub.apps.addresses import Addresses
 from traforetto.hub.apps.directory import AppView, Directory, Route

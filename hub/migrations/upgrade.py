@@ -8,7 +8,7 @@ from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 
 _LOCK = int.from_bytes(b"traforet")
 

@@ -4,10 +4,10 @@ from functools import partial
 
 from starlette.routing import BaseRoute
 
-from traforetto.common.callers import Scope
-from traforetto.common.operation import Operation
-from traforetto.common.routing import Router
-from traforetto.common.web.routes import redirect, site_routes
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.routing import Router
+from traforetto.common.http.web.routes import redirect, site_routes
 
 
 def page_routes(router: Router) -> list[BaseRoute]:

@@ -14,8 +14,8 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import new_id
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.hub.context import Hub
 from traforetto.hub.repositories.tables import repositories

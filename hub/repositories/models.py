@@ -5,8 +5,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from traforetto.common.fields import Env, Number, PlainName
-from traforetto.common.models import Input
+from traforetto.common.api.fields import Env, Number, PlainName
+from traforetto.common.api.models import Input
 from traforetto.hub.models import Name
 from traforetto.reconciler.source import Source, checked_branch
 from traforetto.reconciler.status import Status

@@ -1,7 +1,7 @@
 """The operations on repositories."""
 
-from traforetto.common.callers import Scope
-from traforetto.common.operation import Operation
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.repositories import models
 
 PATH = "/api/repositories"

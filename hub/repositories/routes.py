@@ -12,12 +12,12 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.ids import new_id
-from traforetto.common.limits import MIB
-from traforetto.common.requests import limited_chunks
-from traforetto.common.responses import no_content
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.limits import MIB
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import limited_chunks
+from traforetto.common.http.responses import no_content
 from traforetto.hub.context import Hub
 from traforetto.hub.repositories.following import Following
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList, RepositoryRequest

@@ -8,17 +8,17 @@ from importlib import import_module
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from traforetto import errors
-    from traforetto._blocking import CodeRun, Contexts, Exec, Files, Images, Sandbox, Volumes, Watch
-    from traforetto._client import Client
-    from traforetto._code import AsyncCodeRun, AsyncContexts, CodeResult
-    from traforetto._execs import AsyncExec
-    from traforetto._files import AsyncFiles
-    from traforetto._local import local
-    from traforetto._pipe import AsyncPipe
-    from traforetto._results import Output, Result
-    from traforetto._sandbox import AsyncSandbox
-    from traforetto._storage import AsyncImages, AsyncVolumes
-    from traforetto._watch import AsyncWatch, FileEvent
+    from traforetto.client.blocking import CodeRun, Contexts, Exec, Files, Images, Sandbox, Volumes, Watch
+    from traforetto.client.client import Client
+    from traforetto.client.code import AsyncCodeRun, AsyncContexts, CodeResult
+    from traforetto.client.execs import AsyncExec
+    from traforetto.client.files import AsyncFiles
+    from traforetto.client.local import local
+    from traforetto.client.pipe import AsyncPipe
+    from traforetto.client.results import Output, Result
+    from traforetto.client.sandbox import AsyncSandbox
+    from traforetto.client.storage import AsyncImages, AsyncVolumes
+    from traforetto.client.watch import AsyncWatch, FileEvent
 
 __all__ = [
     "AsyncCodeRun",
@@ -48,29 +48,29 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AsyncCodeRun": "_code",
-    "AsyncContexts": "_code",
-    "AsyncExec": "_execs",
-    "AsyncFiles": "_files",
-    "AsyncImages": "_storage",
-    "AsyncPipe": "_pipe",
-    "AsyncSandbox": "_sandbox",
-    "AsyncVolumes": "_storage",
-    "AsyncWatch": "_watch",
-    "Client": "_client",
-    "CodeResult": "_code",
-    "CodeRun": "_blocking",
-    "Contexts": "_blocking",
-    "Exec": "_blocking",
-    "FileEvent": "_watch",
-    "Files": "_blocking",
-    "Images": "_blocking",
-    "Output": "_results",
-    "Result": "_results",
-    "Sandbox": "_blocking",
-    "Volumes": "_blocking",
-    "Watch": "_blocking",
-    "local": "_local",
+    "AsyncCodeRun": "code",
+    "AsyncContexts": "code",
+    "AsyncExec": "execs",
+    "AsyncFiles": "files",
+    "AsyncImages": "storage",
+    "AsyncPipe": "pipe",
+    "AsyncSandbox": "sandbox",
+    "AsyncVolumes": "storage",
+    "AsyncWatch": "watch",
+    "Client": "client",
+    "CodeResult": "code",
+    "CodeRun": "blocking",
+    "Contexts": "blocking",
+    "Exec": "blocking",
+    "FileEvent": "watch",
+    "Files": "blocking",
+    "Images": "blocking",
+    "Output": "results",
+    "Result": "results",
+    "Sandbox": "blocking",
+    "Volumes": "blocking",
+    "Watch": "blocking",
+    "local": "local",
 }
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.
@@ -81,7 +81,7 @@ if not TYPE_CHECKING:
             return import_module("traforetto.errors")
         if name not in _HOMES:
             raise AttributeError(f"module 'traforetto' has no attribute {name!r}")
-        globals()[name] = getattr(import_module(f"traforetto.{_HOMES[name]}"), name)
+        globals()[name] = getattr(import_module(f"traforetto.client.{_HOMES[name]}"), name)
         return globals()[name]
 
     def __dir__() -> list[str]:

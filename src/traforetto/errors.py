@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from traforetto._results import Result
+    from traforetto.client.results import Result
 
 
 class TraforettoError(Exception):

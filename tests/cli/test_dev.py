@@ -13,8 +13,8 @@ from tests.harness.cluster import TRAFORETTO, clean_env, free_port
 from tests.harness.sdk import Cli
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
-from traforetto.common.tokens import verify_token
-from traforetto.worker.supply.host import host_cores
+from traforetto.common.auth.tokens import verify_token
+from traforetto.worker.pool.host_resources import host_cores
 
 OPTIONS = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 

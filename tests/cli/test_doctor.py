@@ -8,7 +8,7 @@ from tests.harness.cluster import TRAFORETTO, clean_env
 from tests.harness.stand_ins.stand_in import StandIn
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
-from traforetto.common.models import Virtualization
+from traforetto.common.api.models import Virtualization
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import pytest
 
 from traforetto.cli.env_files import read_env_file
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 
 TEXT = """# a comment
 PLAIN=café $HOME a=b

@@ -12,9 +12,9 @@ from schemathesis.specs.openapi import checks, definitions
 
 from tests.harness.cluster import Cluster, free_port
 from tests.harness.waiting import eventually
-from traforetto.common.callers import Scope
-from traforetto.common.models import Sandbox
-from traforetto.common.openapi.document import DOCUMENTED
+from traforetto.common.api.models import Sandbox
+from traforetto.common.api.openapi.document import DOCUMENTED
+from traforetto.common.auth.callers import Scope
 
 CONFORMANCE = [
     checks.status_code_conformance,

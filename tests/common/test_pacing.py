@@ -1,8 +1,8 @@
 import asyncio
 
-from traforetto.common.budgets import Budgets, ByteBudget
-from traforetto.common.limits import MIB
-from traforetto.common.serving.intake import Intake
+from traforetto.common.api.limits import MIB
+from traforetto.common.fairness.budgets import Budgets, ByteBudget
+from traforetto.common.http.serving.intake import Intake
 
 
 async def turns_of(work):

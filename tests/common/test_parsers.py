@@ -12,18 +12,18 @@ from hypothesis import strategies as st
 from starlette.requests import HTTPConnection
 
 from tests.harness.api import SECRET, token
-from traforetto.common import frames
-from traforetto.common.auth import Authenticator
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import new_sandbox_id, worker_id_for, worker_id_in
-from traforetto.common.models import CreateRequest, ExecRequest
-from traforetto.common.rate_limit import RateLimit
-from traforetto.common.replay import ReplayGuard
-from traforetto.common.requests import Appended, parse_body
-from traforetto.common.sealing import Handoff
+from traforetto.common.api import frames
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_sandbox_id, worker_id_for, worker_id_in
+from traforetto.common.api.models import CreateRequest, ExecRequest
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.callers import Scope
+from traforetto.common.auth.replay import ReplayGuard
+from traforetto.common.auth.sealing import Handoff
+from traforetto.common.auth.tokens import verify_token
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.requests import Appended, parse_body
 from traforetto.common.settings import ServiceSettings
-from traforetto.common.tokens import verify_token
 
 KEYS = [SECRET.encode()]
 JSON = st.recursive(

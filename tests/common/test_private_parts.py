@@ -17,7 +17,7 @@ from websockets.protocol import Protocol
 from websockets.streams import StreamReader
 
 PARTS = {
-    "worker/drivers/asyncssh_internals.py": {
+    "worker/ssh/asyncssh_internals.py": {
         asyncssh.connection.SSHConnection: [
             "def _make_global_request(",
             "def _send(",
@@ -40,7 +40,7 @@ PARTS = {
         asyncssh.SSHForwarder: ["def pause_reading(", "def resume_reading(", "self._transport"],
         asyncssh.sftp.SFTPServerHandler: ["async def run("],
     },
-    "common/serving/uvicorn_internals.py": {
+    "common/http/serving/uvicorn_internals.py": {
         HttpToolsProtocol: [
             "self.pipeline",
             "self.url",
@@ -60,15 +60,13 @@ PARTS = {
         StreamReader: ["self.buffer = bytearray()"],
         websockets.http11: ["read_line(MAX_LINE_LENGTH"],
     },
-    "common/tracing.py": {
+    "common/telemetry/tracing.py": {
         StarletteInstrumentor: ["app.add_middleware("],
         OpenTelemetryMiddleware: ["exclude_spans", "http_capture_headers_sanitize_fields"],
     },
-    "worker/drivers/pid_file.py": {
-        psutil.Process: ["self._proc = ", "self._proc.create_time(monotonic=True)"]
-    },
-    "common/tokens.py": {jwt.PyJWK: ["self.Algorithm = "]},
-    "src/traforetto/_archive.py": {tarfile.TarInfo: ["def _proc_member(", "obj._proc_member("]},
+    "worker/host/pid_file.py": {psutil.Process: ["self._proc = ", "self._proc.create_time(monotonic=True)"]},
+    "common/auth/tokens.py": {jwt.PyJWK: ["self.Algorithm = "]},
+    "client/archive.py": {tarfile.TarInfo: ["def _proc_member(", "obj._proc_member("]},
 }
 
 

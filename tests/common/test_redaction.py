@@ -7,7 +7,7 @@ from urllib.parse import quote, quote_plus
 
 import pytest
 
-from traforetto.common.redaction import without_secrets
+from traforetto.common.telemetry.redaction import without_secrets
 
 
 @pytest.mark.parametrize("spell", [str, repr, json.dumps])

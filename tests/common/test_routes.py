@@ -7,9 +7,9 @@ from contextlib import closing
 import pytest
 from starlette.routing import Route, WebSocketRoute
 
-from traforetto.common import callers
-from traforetto.common.edge import build_app
-from traforetto.common.openapi.document import DOCUMENTED
+from traforetto.common.api.openapi.document import DOCUMENTED
+from traforetto.common.auth import callers
+from traforetto.common.http.edge import build_app
 from traforetto.controller import service as controller_service
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.settings import ControllerSettings

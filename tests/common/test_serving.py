@@ -3,7 +3,7 @@
 import asyncio
 from unittest.mock import Mock
 
-from traforetto.common.serving.connection import _InnerTransport
+from traforetto.common.http.serving.connection import _InnerTransport
 
 HEAD, LARGE = b"HTTP/1.1 200 OK\r\n\r\n", bytes(100_000)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import load_settings
 from traforetto.controller.settings import ControllerSettings
 from traforetto.worker.settings import WorkerSettings

@@ -8,9 +8,10 @@ import pytest
 
 from tests.harness.tools import files_under
 from tests.harness.waiting import eventually
-from traforetto.common.ids import new_id
-from traforetto.worker.drivers.base import DriverError, Forking, GuestSpec, Hibernating
+from traforetto.common.api.ids import new_id
+from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
+from traforetto.worker.errors import DriverError
 
 
 class Bench:

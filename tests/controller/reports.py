@@ -2,7 +2,15 @@
 
 from itertools import count
 
-from traforetto.common.fleet import Heartbeat, Offer, PoolKey, PoolReport, SandboxReport, Usage, usage_of
+from traforetto.common.protocol.heartbeats import (
+    Heartbeat,
+    Offer,
+    PoolKey,
+    PoolReport,
+    SandboxReport,
+    Usage,
+    usage_of,
+)
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import Registry

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.controller.reports import HOST, Reporter, fleet_with, offer, pool
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import PlacementRequest, Usage
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.heartbeats import PlacementRequest, Usage
 
 
 def demand(**changes):

@@ -9,7 +9,7 @@ import httpx
 
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
-from traforetto.common.fleet import Event
+from traforetto.common.protocol.heartbeats import Event
 from traforetto.common.tasks import Tasks
 from traforetto.controller import webhooks
 from traforetto.controller.settings import WebhookTable

@@ -8,7 +8,7 @@ import httpx
 from websockets.sync.client import connect
 
 from tests.harness.transport import ThreadSafeTransport
-from traforetto.common.tokens import mint_token
+from traforetto.common.auth.tokens import mint_token
 
 SECRET = "a-test-secret-of-more-than-32-bytes-0123456789"
 

@@ -16,8 +16,8 @@ import httpx
 
 from tests.harness.api import SECRET, Api
 from tests.harness.waiting import eventually
-from traforetto.common.ids import worker_id_for
-from traforetto.worker.drivers.pid_file import PidFile
+from traforetto.common.api.ids import worker_id_for
+from traforetto.worker.host.pid_file import PidFile
 
 TRAFORETTO = [sys.executable, "-P", "-m", "traforetto.cli"]
 HEARTBEAT_SECONDS = 1

@@ -7,8 +7,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from tests.drivers.container.image_building import digest
 from tests.harness.tools import cache_folder, need, need_root
+from tests.worker.drivers.container.image_building import digest
 from traforetto.worker.drivers.container.skopeo import architecture
 
 INSTALLED = (

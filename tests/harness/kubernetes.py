@@ -11,11 +11,11 @@ import dns.message
 import dns.rcode
 import dns.rrset
 
-from tests.drivers.container.image_building import build, entry
 from tests.harness.enclosure import Enclosure
 from tests.harness.registry import Registry
 from tests.harness.tools import cached_tool, need
 from tests.harness.waiting import eventually
+from tests.worker.drivers.container.image_building import build, entry
 
 NODE_IP = "10.77.0.1"
 REGISTRY = "127.0.0.1:5000"

@@ -16,10 +16,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from tests.drivers.container.image_building import write_archive
 from tests.harness.cluster import free_port
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
+from tests.worker.drivers.container.image_building import write_archive
 
 LOGIN = base64.b64encode(b"worker:test-password").decode()
 _BCRYPT = "$2y$04$6dJD1CX0oGRIw8MnA5y.L.IvDRRKBo/yXpaiitQo8DK/M2Dayo4D."  # of that password

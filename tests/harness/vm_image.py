@@ -8,7 +8,7 @@ import subprocess
 
 from tests.harness.cluster import TRAFORETTO, clean_env
 from tests.harness.tools import cache_folder, missing, need
-from traforetto.worker.drivers.qemu.recipe.builder import RECIPE, RELAY, has_subordinate_ids
+from traforetto.worker.drivers.vm.shared.recipe.builder import RECIPE, RELAY, has_subordinate_ids
 
 
 def need_image_tools():

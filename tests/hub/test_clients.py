@@ -9,15 +9,16 @@ import pytest
 from tests.harness.api import SECRET
 from tests.harness.hub import Hub
 from tests.harness.sdk import Cli
-from traforetto import AsyncSandbox, Client, Sandbox, _key_tokens, errors
+from traforetto import AsyncSandbox, Client, Sandbox, errors
+from traforetto.client.transport import key_tokens
 
 
 @pytest.fixture
 def clock(monkeypatch):
     """The one by which the client judges its token's age."""
     clock = SimpleNamespace(now=1e10)
-    monkeypatch.setattr(_key_tokens, "time", SimpleNamespace(time=lambda: clock.now))
-    monkeypatch.setattr(_key_tokens, "_kept", {})
+    monkeypatch.setattr(key_tokens, "time", SimpleNamespace(time=lambda: clock.now))
+    monkeypatch.setattr(key_tokens, "_kept", {})
     return clock
 
 

@@ -6,10 +6,10 @@ import sqlalchemy as sa
 
 from tests.harness.api import SECRET, Api, error_of
 from tests.harness.waiting import eventually
-from traforetto.common.callers import CLIENT_SCOPES
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.callers import CLIENT_SCOPES
+from traforetto.common.auth.tokens import verify_token
 from traforetto.common.tasks import Tasks
-from traforetto.common.tokens import verify_token
 from traforetto.hub import keys as keys_module
 from traforetto.hub.database import opened_database
 from traforetto.hub.keys import DEVELOPER, Keys

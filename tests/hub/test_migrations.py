@@ -10,7 +10,7 @@ import traforetto.hub.service  # noqa: F401  (it loads every module that has tab
 from tests.harness.apps import App
 from tests.harness.hub import Hub
 from tests.harness.release import release_env
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.hub.database import opened_database
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.tables import metadata, secrets

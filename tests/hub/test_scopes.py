@@ -4,7 +4,7 @@ import pytest
 
 from tests.harness.api import Api, error_of
 from traforetto import AsyncSandbox, errors
-from traforetto.common.callers import Scope
+from traforetto.common.auth.callers import Scope
 from traforetto.hub.fleet import Fleet
 from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings

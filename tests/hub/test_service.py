@@ -11,8 +11,8 @@ from tests.harness.hub import Hub
 from tests.harness.postgres import PASSWORD, Postgres
 from tests.harness.sdk import Cli
 from tests.harness.waiting import eventually
-from traforetto.common.label_lint import problems_in, series_in
 from traforetto.common.settings import load_settings
+from traforetto.common.telemetry.label_lint import problems_in, series_in
 from traforetto.hub.settings import HubSettings
 
 

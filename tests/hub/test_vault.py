@@ -9,7 +9,7 @@ from tests.harness.api import SECRET
 from tests.harness.apps import App
 from tests.harness.hub import Hub
 from tests.harness.waiting import eventually
-from traforetto.common.sealing import Sealer
+from traforetto.common.auth.sealing import Sealer
 from traforetto.hub.database import opened_database
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.tables import secrets

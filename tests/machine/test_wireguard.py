@@ -13,12 +13,12 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.drivers.container.other_user import worker_options
 from tests.harness.api import Box, error_of, token
 from tests.harness.cluster import TRAFORETTO, Cluster
 from tests.harness.internet import Internet
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
+from tests.worker.drivers.container.other_user import worker_options
 
 PORT = 51820
 SERVER = "python3 -m http.server --bind 127.0.0.1 8000"

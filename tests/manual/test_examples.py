@@ -17,14 +17,14 @@ from tests.manual.machine import Machine
 from tests.manual.pages import PAGES, ROOT, examples_of
 from traforetto.cli.commands.dev import DevSettings
 from traforetto.cli.main import traforetto
-from traforetto.common.answers import ErrorEnvelope
-from traforetto.common.models import CreateRequest
+from traforetto.common.api.models import CreateRequest
+from traforetto.common.api.response_schemas import ErrorEnvelope
 from traforetto.common.settings import load_settings
 from traforetto.controller.settings import ControllerSettings
 from traforetto.hub.settings import HubSettings
 from traforetto.reconciler import config as reconciler_config
 from traforetto.worker.drivers.kubernetes.api import read_template
-from traforetto.worker.drivers.qemu.images import ImageSpec
+from traforetto.worker.drivers.vm.shared.images import ImageSpec
 from traforetto.worker.settings import WorkerSettings
 
 # A page, a pattern for its commands, and why they cannot run here. They are still parsed.
@@ -38,7 +38,11 @@ NOT_RUN = [
     ("docs/observability.md", "docker compose|TOKEN", "needs Docker; tests/deploy/test_compose.py runs it"),
     ("docs/drivers.md", "^sudo", "changes the host, and needs vetu"),
     ("docs/cloud-hypervisor.md", "", "changes the host, and needs KVM and Cloud Hypervisor"),
-    ("docs/qemu.md", "", "changes the host and builds Debian, as tests/drivers/qemu does, or needs vetu"),
+    (
+        "docs/qemu.md",
+        "",
+        "changes the host and builds Debian, as tests/worker/drivers/vm/qemu does, or needs vetu",
+    ),
     ("docs/kubernetes.md", "", "needs a cluster; tests/deploy/test_install.py has one"),
     ("docs/nix.md", "", "needs nixpkgs; tests/nix takes the same steps without it"),
     ("docs/images.md", "registry.example", "needs a registry; tests/storage/test_registry.py has one"),

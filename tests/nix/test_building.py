@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from tests.harness.waiting import eventually
-from traforetto.common.nix import parse_reference
+from traforetto.common.api.nix import parse_reference
 from traforetto.reconciler.nix import NixError, NixSettings, build_flake
 
 

@@ -14,10 +14,10 @@ import pytest
 from tests.harness.nix import paths_in
 from tests.harness.tools import need
 from tests.harness.web import web_server
-from traforetto.common.nix import NixImage
-from traforetto.worker.drivers.base import DiskShortage, DriverError, ImageError
-from traforetto.worker.drivers.nix.images import NixImages
-from traforetto.worker.drivers.qemu.settings import VmImageSettings
+from traforetto.common.api.nix import NixImage
+from traforetto.worker.drivers.vm.nix.images import NixImages
+from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.errors import DiskShortage, DriverError, ImageError
 
 FILES = "mkdir $out; cd $out; echo K >kernel; echo I >initrd; echo D >disk"
 

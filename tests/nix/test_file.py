@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, strategies
 
 from tests.harness.sdk import Cli
-from traforetto.common.models import CreateRequest
-from traforetto.common.nix import is_nix, parse_file, parse_reference, short_name
-from traforetto.common.storage import without_digest
+from traforetto.common.api.models import CreateRequest
+from traforetto.common.api.nix import is_nix, parse_file, parse_reference, short_name
+from traforetto.common.api.storage import without_digest
 
 A, B, C, D = (letter * 32 for letter in "abcd")
 TOPLEVEL = f"/nix/store/{A}-nixos-system-web-25.05.20250601.0123abc"

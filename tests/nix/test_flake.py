@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from tests.harness.nix import ROOT
-from traforetto.common.nix import parse_file
+from traforetto.common.api.nix import parse_file
 
 STORE = "/nix/store/" + "a" * 32
 STAND_INS = """
@@ -34,7 +34,7 @@ STAND_INS = """
 def evaluate(nix):
     """Gives the value of an expression in which the flake is `shipped`."""
     flake = nix.folder / "flake"
-    for part in ("deploy/nix", "worker/drivers/guest_network"):
+    for part in ("deploy/nix", "worker/agent/relay"):
         shutil.copytree(ROOT / part, flake / part)
     shutil.copy(ROOT / "flake.nix", flake)
     (nix.folder / "nixpkgs/nixos/lib").mkdir(parents=True)
@@ -78,7 +78,7 @@ def test_a_nixos_system_gives_a_file_that_create_takes(evaluate):
 
 def test_the_guest_module_has_the_whole_relay_and_scripts_that_parse(evaluate):
     units = evaluate("shipped.nixosModules.guest { inherit lib pkgs; }")["systemd"]["services"]
-    relay = sorted(path.name for path in (ROOT / "worker/drivers/guest_network").glob("*.py"))
+    relay = sorted(path.name for path in (ROOT / "worker/agent/relay").glob("*.py"))
     assert units["traforetto-setup"]["environment"]["PYTHONPATH"].split() == relay
     assert units["traforetto-sshd"]["postStart"] == "echo 'traforetto: ready' >/dev/ttyS0"
     subprocess.run(["sh", "-n"], input=units["traforetto-setup"]["script"], text=True, check=True)

@@ -12,7 +12,7 @@ from tests.harness.sdk import Cli, variables_for
 from tests.harness.vm_image import vm_images_dir
 from tests.harness.waiting import eventually
 from tests.storage.trees import save
-from traforetto.common.nix import parse_file
+from traforetto.common.api.nix import parse_file
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
 ODD = """a=1,b=2,,file=x c="$(d) 'e';" %41+T\\n"""

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.common.test_settings import SAVED_AS
-from traforetto._sandbox import CreateOptions
-from traforetto.common.models import CreateRequest
+from traforetto.client.sandbox import CreateOptions
+from traforetto.common.api.models import CreateRequest
 from traforetto.reconciler.config import MOST_BYTES, ConfigError, parse
 from traforetto.reconciler.desired import spec_of
 

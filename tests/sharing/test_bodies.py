@@ -13,7 +13,7 @@ from tests.harness import raw
 from tests.harness.api import bearer, error_of
 from tests.harness.memory import growing_under
 from tests.harness.waiting import eventually
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 
 
 @pytest.fixture

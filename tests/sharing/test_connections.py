@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from tests.harness import raw
 from tests.harness.memory import growing_under
 from tests.harness.waiting import eventually
-from traforetto.common.serving.server import raise_open_file_limit
+from traforetto.common.http.serving.server import raise_open_file_limit
 
 
 def test_one_that_never_ends_its_head_is_closed_within_a_minute_and_a_waiting_client_is_not(shared):

@@ -4,15 +4,15 @@ from contextlib import suppress
 import pytest
 
 from tests.controller.reports import Reporter, fleet_with
-from tests.drivers.container.image_building import build, entry, write_archive
 from tests.harness.api import error_of
 from tests.harness.tools import files_under, need, need_root
 from tests.harness.waiting import eventually
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import DiskReport, PlacementRequest, Usage
-from traforetto.common.limits import MIB
-from traforetto.worker.supply.capacity import Capacity
-from traforetto.worker.supply.disk import DiskLedger
+from tests.worker.drivers.container.image_building import build, entry, write_archive
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import MIB
+from traforetto.common.protocol.heartbeats import DiskReport, PlacementRequest, Usage
+from traforetto.worker.pool.capacity import Capacity
+from traforetto.worker.storage.disk import DiskLedger
 
 
 def stored_mib(worker, folder=""):

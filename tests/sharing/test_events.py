@@ -6,12 +6,12 @@ import httpx
 
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
-from traforetto.common import fleet
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
+from traforetto.common.protocol import heartbeats
 from traforetto.warmup.demand import MAX_KEYS
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
+from traforetto.worker.pool.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
 from traforetto.worker.sandboxes.store import Store
-from traforetto.worker.supply.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
 
 LARGEST_TAGS = {f"{number:\x01>128}": "\x01" * 512 for number in range(64)}
 
@@ -95,15 +95,17 @@ def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other(t
 
 def test_the_largest_report_that_clients_can_cause_fits_the_last_releases_controller():
     wide, sandbox_id = "\U00020000", f"sbx_{'0' * 32}_{'0' * 26}"
-    key, client_id = fleet.PoolKey("container", wide * 512, 255), wide * 256
-    sandbox = fleet.SandboxReport(sandbox_id=sandbox_id, client_id=client_id, cpu=255, idempotency="0" * 32)
+    key, client_id = heartbeats.PoolKey("container", wide * 512, 255), wide * 256
+    sandbox = heartbeats.SandboxReport(
+        sandbox_id=sandbox_id, client_id=client_id, cpu=255, idempotency="0" * 32
+    )
     parts = [
         (RESTING_BYTES // LEAST_RECORD_BYTES + 256, sandbox),
-        (MAX_KEYS, fleet.PoolReport(key=key, demand=1 / 3, demand_by_client={client_id: 1 / 3})),
-        (256, fleet.PoolReport(key=key, failing=True, last_error="\x01" * 2100)),
+        (MAX_KEYS, heartbeats.PoolReport(key=key, demand=1 / 3, demand_by_client={client_id: 1 / 3})),
+        (256, heartbeats.PoolReport(key=key, failing=True, last_error="\x01" * 2100)),
         (
             1,
-            fleet.Offer(
+            heartbeats.Offer(
                 default_image="", enforces_network=True, allowed_images=[], cached_images=[key.image] * 256
             ),
         ),

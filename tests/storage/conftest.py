@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.drivers.container.image_building import build, entry, write_archive
-from tests.drivers.container.other_user import worker_options
 from tests.harness.cluster import Cluster
 from tests.harness.registry import Registry
 from tests.harness.tools import need, need_root
+from tests.worker.drivers.container.image_building import build, entry, write_archive
+from tests.worker.drivers.container.other_user import worker_options
 
 ACCOUNTS = (
     entry("etc/passwd", b"root:x:0:0::/root:/bin/sh\napp:x:1234:2345::/home/app:/bin/sh\n"),

@@ -5,7 +5,7 @@ import os
 import re
 import tarfile
 
-from tests.drivers.container.image_building import entry, link, tar_of
+from tests.worker.drivers.container.image_building import entry, link, tar_of
 
 # BASE stands for the image that the tests build on.
 CASES = {

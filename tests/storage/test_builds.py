@@ -18,9 +18,9 @@ from tests.harness.waiting import eventually
 from tests.harness.web import web_server
 from tests.storage.conftest import SMALL
 from traforetto import AsyncImages, Images, Sandbox, errors
-from traforetto._build.guest import _FETCH
-from traforetto._build.patterns import Ignored
-from traforetto._build.words import expand
+from traforetto.client.builder.guest import _FETCH
+from traforetto.client.builder.patterns import Ignored
+from traforetto.client.builder.words import expand
 
 
 class Project:

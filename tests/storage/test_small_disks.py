@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.drivers.container import other_user
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
 from tests.harness.small_disk import after_a_power_cut, make_image, mounted
@@ -17,7 +16,8 @@ from tests.harness.tools import in_guest
 from tests.harness.waiting import eventually
 from tests.storage.test_full_disks import MIB, NO_SPACE
 from tests.storage.test_volumes import make
-from traforetto.worker.drivers.pid_file import PidFile
+from tests.worker.drivers.container import other_user
+from traforetto.worker.host.pid_file import PidFile
 
 
 @pytest.fixture(params=["own", "single"])

@@ -11,7 +11,7 @@ from tests.harness.tools import in_guest, need_root
 from tests.harness.waiting import eventually
 from tests.storage.conftest import SMALL
 from tests.storage.trees import CHANGE, DESCRIBE, pinned, python, save
-from traforetto.worker.drivers.base import MOST_LAYERS
+from traforetto.worker.capabilities import MOST_LAYERS
 
 
 def layers_on(worker):

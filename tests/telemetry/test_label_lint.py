@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from traforetto.cli.lint_labels import lint_labels
-from traforetto.common.ids import new_id
-from traforetto.common.label_lint import MOST_IMAGE_FAMILIES, problems_in
+from traforetto.common.api.ids import new_id
+from traforetto.common.telemetry.label_lint import MOST_IMAGE_FAMILIES, problems_in
 from traforetto.worker.metrics import ImageFamilies
 
 SANDBOX_ID = f"sbx_{'0' * 32}_{'0' * 26}"

@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 
 from tests.harness.cluster import free_port
 from tests.harness.waiting import eventually
-from traforetto.common import otel_variables
+from traforetto.common.telemetry import otel_variables
 
 ENDPOINT = {"EXPORTER_OTLP_ENDPOINT": "http://127.0.0.1:4318"}
 

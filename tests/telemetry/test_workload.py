@@ -20,8 +20,8 @@ from tests.harness.api import SECRET, error_of, token
 from tests.harness.cluster import Cluster
 from tests.harness.waiting import eventually
 from tests.telemetry.receivers import OTEL, attributes_of, collector, prometheus
-from traforetto.common.label_lint import problems_in
-from traforetto.worker.drivers.pid_file import PidFile
+from traforetto.common.telemetry.label_lint import problems_in
+from traforetto.worker.host.pid_file import PidFile
 
 GAUGES = """worker.cpu.total_cores worker.cpu.allocated_cores worker.memory.total_mib worker.memory.allocated_mib
     worker.sandboxes.live worker.sandboxes.warm.ready worker.sandboxes.warm.target worker.sandboxes.warm.deficit

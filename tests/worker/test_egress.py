@@ -15,8 +15,8 @@ from tests.harness.cluster import Cluster
 from tests.harness.tools import in_guest, need
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
-from traforetto.common.models import AllowList
-from traforetto.worker.drivers.guest_network.sockets import door_for
+from traforetto.common.api.models import AllowList
+from traforetto.worker.agent.relay.sockets import door_for
 from traforetto.worker.egress.rules import address_allowed, doors_for, name_allowed, parse_exemption
 
 # A guest's own loopback bypasses the proxy, so these tests clear the bypass to reach the host's.

@@ -9,34 +9,13 @@ from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
 from asyncssh import SSHClientConnection
 from pydantic import BaseModel, ConfigDict
 
-from traforetto.common.fleet import PoolKey
-from traforetto.common.models import Virtualization
-from traforetto.common.storage import ImageConfig
+from traforetto.common.api.models import Virtualization
+from traforetto.common.api.storage import ImageConfig
+from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.worker.capabilities import Traits
 
 if TYPE_CHECKING:
-    from traforetto.worker.drivers.container.disk_image import MountedImage
-
-MOST_LAYERS = 64
-
-
-class DriverError(Exception):
-    """A step failed. The message is for people, and carries the tool's own words."""
-
-
-class ImageError(DriverError):
-    """The image does not exist or cannot be used, so trying again will not help."""
-
-
-class Unsatisfiable(DriverError):
-    """No guest of this image can have the size that was asked for."""
-
-
-class PathInTheWay(DriverError):
-    """The guest's own files leave no place for a volume."""
-
-
-class DiskShortage(DriverError):
-    """The worker cannot spare the disk for this."""
+    from traforetto.worker.host.disk_image import MountedImage
 
 
 ClaimDisk = Callable[[int], Awaitable[None]]
@@ -114,24 +93,6 @@ class Probe:
     warnings: tuple[str, ...] = ()  # limits that this host cannot enforce, and the like
     default_image: str | None = None
     missing_walls: tuple[MissingWall, ...] = ()
-
-
-@dataclass(frozen=True)
-class Traits:
-    own_kernel: bool
-    enforces_network: bool  # the guest has no route out except through the worker
-    isolated: bool = True
-    builtin_server: bool = False  # its SSH server runs /bin/sh and has no session limit
-    fenced: bool = (
-        False  # its driver is `Fencing`: it can have no network or a public one, but no list of hosts
-    )
-    far_away: bool = False  # megabytes of a session's output can be on their way, beyond SSH's window
-    pauses_to_copy: bool = False  # a VM that is held still for a fork or a snapshot, as a container is
-    most_layers: int = MOST_LAYERS  # in a saved image; past that, all but the lowest are merged
-
-    @property
-    def takes_policy(self) -> bool:
-        return self.enforces_network or self.fenced
 
 
 @dataclass(frozen=True)

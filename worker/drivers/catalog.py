@@ -3,17 +3,17 @@
 from pathlib import Path
 
 from traforetto.worker.drivers.base import Driver
-from traforetto.worker.drivers.cloud_hypervisor.driver import CloudHypervisorDriver
-from traforetto.worker.drivers.cloud_hypervisor.settings import CloudHypervisorSettings
 from traforetto.worker.drivers.container.driver import ContainerDriver
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.process import ProcessDriver
-from traforetto.worker.drivers.qemu import build as qemu
-from traforetto.worker.drivers.qemu.settings import QemuSettings
-from traforetto.worker.drivers.vm_cli import build as vm_cli
-from traforetto.worker.drivers.vm_cli.settings import VmCliSettings
+from traforetto.worker.drivers.vm.cli import build as vm_cli
+from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
+from traforetto.worker.drivers.vm.cloud_hypervisor.driver import CloudHypervisorDriver
+from traforetto.worker.drivers.vm.cloud_hypervisor.settings import CloudHypervisorSettings
+from traforetto.worker.drivers.vm.qemu import build as qemu
+from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
 
 
 class DriverSettings(

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from traforetto.common.storage import ImageConfig
+from traforetto.common.api.storage import ImageConfig
 
 _NAMES = {
     "env": "Env",

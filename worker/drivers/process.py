@@ -8,8 +8,10 @@ from pathlib import Path
 import psutil
 import structlog
 
-from traforetto.worker.drivers.base import GuestSpec, ImageError, Probe, PullPermit, Traits, unlimited_pull
-from traforetto.worker.drivers.forked import ForkedGuests
+from traforetto.worker.capabilities import Traits
+from traforetto.worker.drivers.base import GuestSpec, Probe, PullPermit, unlimited_pull
+from traforetto.worker.drivers.forked.guests import ForkedGuests
+from traforetto.worker.errors import ImageError
 
 log = structlog.get_logger()
 _NO_ISOLATION = "commands run as the worker's user, with its files and network"

@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import AfterValidator
 
 from traforetto.common.settings import CommaSeparated
-from traforetto.worker.drivers.base import ImageError
+from traforetto.worker.errors import ImageError
 
 PUBLIC_REGISTRIES = ["docker.io", "ghcr.io", "quay.io", "gcr.io", "mcr.microsoft.com", "public.ecr.aws"]
 DIGEST = r"sha256:[0-9a-f]{64}"

@@ -6,13 +6,13 @@ from contextlib import contextmanager, suppress
 
 import asyncssh
 
-from traforetto.common.models import RefusalReason
-from traforetto.worker.drivers.asyncssh_internals import opening_channel
-from traforetto.worker.drivers.guest_network import plan
+from traforetto.common.api.models import RefusalReason
+from traforetto.worker.agent.relay import plan
 from traforetto.worker.egress.refusals import Refusals
 from traforetto.worker.egress.request import Refused
 from traforetto.worker.egress.rules import NetworkPolicy, doors_for, host_allowed
-from traforetto.worker.guest_io.link import Connection
+from traforetto.worker.ssh.asyncssh_internals import opening_channel
+from traforetto.worker.ssh.pool import Connection
 
 _MOST_REMEMBERED = 512
 _TELL_SECONDS = 10

@@ -6,17 +6,17 @@ from contextlib import suppress
 
 import asyncssh
 
-from traforetto.common import limits
-from traforetto.common.budgets import ClientBudget
-from traforetto.common.errors import ApiError
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.guest_network.plan import MOST_CONNECTIONS, MOST_LOOK_UPS, PROXY_PORT
+from traforetto.worker.agent.relay.plan import MOST_CONNECTIONS, MOST_LOOK_UPS, PROXY_PORT
+from traforetto.worker.egress.dialer import Outside
 from traforetto.worker.egress.gateway import Gateway
-from traforetto.worker.egress.outside import Outside
 from traforetto.worker.egress.request import GuestRequest, Refused, read_request
 from traforetto.worker.egress.upstream import UpstreamRefused
-from traforetto.worker.guest_io.link import Connection, Link
-from traforetto.worker.guest_io.pipe import Pipe
+from traforetto.worker.ssh.pipe import Pipe
+from traforetto.worker.ssh.pool import Connection, Link
 
 PROXY_ENV = {
     **dict.fromkeys(

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from traforetto.common.models import Refusal, RefusalReason
+from traforetto.common.api.models import Refusal, RefusalReason
 
 MOST_REFUSALS = 100
 _NAME_CHARS = 253

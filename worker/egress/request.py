@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 import h11
 
-from traforetto.common import limits
-from traforetto.worker.guest_io.pipe import Pipe
+from traforetto.common.api import limits
+from traforetto.worker.ssh.pipe import Pipe
 
 _NAMING_ONLY_A_HOST = (b"CONNECT", b"RESOLVE", b"REFUSED")
 _MORE_FOLLOWS = (b"content-length", b"transfer-encoding", b"upgrade")

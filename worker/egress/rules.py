@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator
 
-from traforetto.common.models import AllowList
+from traforetto.common.api.models import AllowList
 
 NetworkPolicy = Literal["none", "public", "unrestricted"] | AllowList
 Address = IPv4Address | IPv6Address

@@ -5,14 +5,14 @@ import time
 
 from pydantic import ValidationError
 
-from traforetto.common import fleet, limits
-from traforetto.common.errors import ApiError, no_capacity
-from traforetto.common.fleet import Placement, PlacementRequest, Ticket, Warmup
-from traforetto.common.ids import OWNER_TAG_PREFIX
-from traforetto.common.models import CreateRequest, ForkRequest
-from traforetto.common.placing import TICKET_CONTEXT
-from traforetto.common.replay import ReplayGuard
-from traforetto.common.sealing import Sealer
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, no_capacity
+from traforetto.common.api.ids import OWNER_TAG_PREFIX
+from traforetto.common.api.models import CreateRequest, ForkRequest
+from traforetto.common.auth.replay import ReplayGuard
+from traforetto.common.auth.sealing import Sealer
+from traforetto.common.protocol.create_redirect import TICKET_CONTEXT
+from traforetto.common.protocol.heartbeats import PLACE_PATH, Placement, PlacementRequest, Ticket, Warmup
 from traforetto.worker.drivers.base import Forking
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
@@ -20,7 +20,7 @@ from traforetto.worker.fleet.outbox import Outbox
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.provisioning import Order
 from traforetto.worker.sandboxes.registry import Sandboxes
-from traforetto.worker.supply.sources import FreshImage, UsedDisk
+from traforetto.worker.storage.sources import FreshImage, UsedDisk
 
 _PROOF_SECONDS = 60
 
@@ -142,7 +142,7 @@ class Admission:
         if demand.hops > limits.MAX_PLACEMENT_HOPS:
             raise no_capacity("the fleet kept changing under this create; try again")
         await self._heartbeats.flush(surely=True)
-        return await self._controller.post(fleet.PLACE_PATH, demand, Placement)
+        return await self._controller.post(PLACE_PATH, demand, Placement)
 
     def _settle_unless_admitted(self, ticket: Ticket) -> None:
         if not self._sandboxes.has(ticket.sandbox_id):

@@ -2,8 +2,8 @@
 
 import math
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import (
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.heartbeats import (
     HEARTBEAT_PATH,
     Fields,
     Heartbeat,

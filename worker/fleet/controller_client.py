@@ -6,8 +6,8 @@ import httpx
 from pydantic import BaseModel
 from pydantic_core import from_json
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError, RelayedError
+from traforetto.common.api.errors import ApiError, RelayedError
+from traforetto.common.auth.authenticator import Authenticator
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -5,8 +5,8 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from traforetto.common.errors import ApiError
-from traforetto.common.holdings import SAVE_PATH, SavePermit, SaveRequest
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.inventories import SAVE_PATH, SavePermit, SaveRequest
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import structlog
 
-from traforetto.common.fleet import Event
-from traforetto.common.ids import new_id
-from traforetto.common.limits import KIB, MIB
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.common.protocol.heartbeats import Event
 from traforetto.worker.sandboxes.store import Store
 
 log = structlog.get_logger()

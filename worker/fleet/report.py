@@ -4,13 +4,13 @@ import time
 from collections.abc import Mapping
 from itertools import count
 
-from traforetto.common import fleet
-from traforetto.common.ids import new_id
-from traforetto.worker.fleet.holdings import HoldingsReporter
+from traforetto.common.api.ids import new_id
+from traforetto.common.protocol import heartbeats
+from traforetto.worker.fleet.inventory import HoldingsReporter
+from traforetto.worker.pool.supply import Supply
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.store import Store
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.supply.supply import Supply
 
 
 class Reporter:
@@ -19,7 +19,7 @@ class Reporter:
         settings: WorkerSettings,
         url: str,
         store: Store,
-        offers: Mapping[str, fleet.Offer],
+        offers: Mapping[str, heartbeats.Offer],
         supply: Supply,
         sandboxes: Sandboxes,
     ) -> None:
@@ -34,10 +34,10 @@ class Reporter:
         self._production = bool(settings.secrets())
         self._sequence = count(1)
 
-    def report(self) -> fleet.Heartbeat:
+    def report(self) -> heartbeats.Heartbeat:
         capacity, pool = self._supply.capacity, self._supply.pool
         now, pools = time.monotonic(), pool.reports()
-        return fleet.Heartbeat(
+        return heartbeats.Heartbeat(
             hostname=self._settings.hostname,
             url=self._url,
             instance_id=self._store.instance_id,
@@ -58,7 +58,7 @@ class Reporter:
             sandboxes=self._sandboxes.reports(),
         )
 
-    def _offer(self, name: str) -> fleet.Offer:
+    def _offer(self, name: str) -> heartbeats.Offer:
         mib_per_cpu, overcommit = self._supply.guests.sizing(name)
         cached = self._supply.images.cached(name)
         return self._offers[name].model_copy(

@@ -9,7 +9,7 @@ from operator import xor
 
 import structlog
 
-from traforetto.common.roster import MISSED_HEARTBEATS, RosterReply, RosterReport, RosterRow
+from traforetto.common.protocol.roster import MISSED_HEARTBEATS, RosterReply, RosterReport, RosterRow
 from traforetto.common.tasks import Tasks
 from traforetto.worker.sandboxes.store import Store
 

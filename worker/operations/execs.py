@@ -6,15 +6,15 @@ from contextlib import asynccontextmanager, nullcontext
 
 import structlog
 
-from traforetto.common import limits, models
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.worker.guest_io import files
-from traforetto.worker.guest_io.execs.execution import Execution, Page
-from traforetto.worker.guest_io.execs.registry import ExecOrder, session_conflict
-from traforetto.worker.guest_io.residents.resident import order_for_watch
+from traforetto.common.api import limits, models
+from traforetto.common.api.errors import ApiError
+from traforetto.common.http.gate import Call
+from traforetto.worker.exec.execution import Execution, Page
+from traforetto.worker.exec.interpreters import order_for_watch
+from traforetto.worker.exec.registry import ExecOrder, session_conflict
+from traforetto.worker.files import guest_files
+from traforetto.worker.sandboxes.interpreters import Residents
 from traforetto.worker.sandboxes.registry import Sandboxes
-from traforetto.worker.sandboxes.residents import Residents
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _WATCH_READY_SECONDS = 60
@@ -51,7 +51,7 @@ class ExecOperations:
         """Answers once no change can be missed."""
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
             query.user = query.user or sandbox.record.user
-            folder = await files.readable_folder(sandbox.guest.link, query)
+            folder = await guest_files.readable_folder(sandbox.guest.link, query)
             try:
                 order = order_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
                 execution = await sandbox.start_exec(order)

@@ -2,13 +2,13 @@
 
 import structlog
 
-from traforetto.common.budgets import Budgets
-from traforetto.common.callers import Caller
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call, Gate
-from traforetto.common.ids import worker_id_in
-from traforetto.common.operation import Operation
-from traforetto.common.shares import buffer_share
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_in
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Caller
+from traforetto.common.fairness.budgets import Budgets
+from traforetto.common.fairness.shares import buffer_share
+from traforetto.common.http.gate import Call, Gate
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.registry import Sandboxes
 

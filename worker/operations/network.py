@@ -1,14 +1,14 @@
 """A sandbox's way out, and the addresses that lead into it."""
 
-from traforetto.common import models
-from traforetto.common.callers import Scope
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
+from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.callers import Scope
+from traforetto.common.http.gate import Call
+from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.sandboxes.sandbox import Sandbox
-from traforetto.worker.supply.guest import check_policy
 
 
 class NetworkOperations:

@@ -9,21 +9,21 @@ from typing import Any
 
 import structlog
 
-from traforetto.common import limits, models
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.fleet import Placement
-from traforetto.common.gate import Call
+from traforetto.common.api import limits, models
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.gate import Call
+from traforetto.common.protocol.heartbeats import Placement
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Consumption
+from traforetto.worker.exec.guest_stats import ask_consumption
 from traforetto.worker.fleet.admission import Admission, Admitted
 from traforetto.worker.fleet.heartbeat import Heartbeats
-from traforetto.worker.guest_io.stats import ask_consumption
+from traforetto.worker.pool.disk_watch import DiskWatch
+from traforetto.worker.pool.host_resources import host_cores
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.registry import Sandboxes, created
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
-from traforetto.worker.supply.disk_watch import DiskWatch
-from traforetto.worker.supply.host import host_cores
 
 # What a boot takes of the cores, which matters less the more there are beside the event loop's.
 _BOOT_SECONDS = 0.05 / max(host_cores() - 1, 1)

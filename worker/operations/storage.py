@@ -2,19 +2,25 @@
 
 from fnmatch import fnmatchcase
 
-from traforetto.common.errors import ApiError, volume_in_use
-from traforetto.common.gate import Call
-from traforetto.common.holdings import FoundImages, ImageQuestion, SavePermit, VolumeQuestion, VolumeReport
-from traforetto.common.storage import SAVED, STEP, SandboxImage, SavedImage, SnapshotRequest
+from traforetto.common.api.errors import ApiError, volume_in_use
+from traforetto.common.api.storage import SAVED, STEP, SandboxImage, SavedImage, SnapshotRequest
+from traforetto.common.http.gate import Call
+from traforetto.common.protocol.inventories import (
+    FoundImages,
+    ImageQuestion,
+    SavePermit,
+    VolumeQuestion,
+    VolumeReport,
+)
 from traforetto.worker.drivers.base import Claiming, Saving
+from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.name_claims import NameClaims
+from traforetto.worker.pool.supply import Supply
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.registry import Sandboxes
 from traforetto.worker.settings import WorkerSettings
-from traforetto.worker.supply.saved.images import Snapshot
-from traforetto.worker.supply.steps import driver_step
-from traforetto.worker.supply.supply import Supply
+from traforetto.worker.storage.saved.images import Snapshot
 
 
 class StorageOperations:

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote_from_bytes
 
-from traforetto.common.errors import invalid_request
+from traforetto.common.api.errors import invalid_request
 
 TOKEN_PARAMETER = b"traforetto_token"
 _PATH = re.compile(rb"(/sandboxes/\w+/ports/)([1-9][0-9]{0,4})(?:~([\w-]+))?(/.*)?", re.DOTALL)

@@ -1,6 +1,6 @@
 """Keeps a guest to its own cookies. A browser shares a host's cookies among all of its ports."""
 
-from traforetto.common.requests import digest
+from traforetto.common.http.requests import digest
 from traforetto.worker.ports.address import Address
 
 _KEPT_ATTRIBUTES = (b"expires", b"max-age", b"secure", b"httponly", b"samesite", b"partitioned")

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from traforetto.common.errors import ApiError
-from traforetto.common.sealing import Sealer
+from traforetto.common.api.errors import ApiError
+from traforetto.common.auth.sealing import Sealer
 
 _LAYOUT = struct.Struct("!d?")
 

@@ -5,12 +5,12 @@ from contextlib import asynccontextmanager
 
 import h11
 
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.limits import KIB
-from traforetto.common.responses import Headers
-from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.pipe import Pipe, dial
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.limits import KIB
+from traforetto.common.http.responses import Headers
 from traforetto.worker.ports.address import Address
+from traforetto.worker.ssh.pipe import Pipe, dial
+from traforetto.worker.ssh.pool import Link
 
 _HEAD_BYTES = 64 * KIB
 _MOST_INTERIM_ANSWERS = 16

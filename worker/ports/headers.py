@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import jwt
 from starlette.requests import HTTPConnection
 
-from traforetto.common.errors import ApiError
-from traforetto.common.responses import Headers
+from traforetto.common.api.errors import ApiError
+from traforetto.common.http.responses import Headers
 from traforetto.worker.ports.address import Address
 from traforetto.worker.ports.cookies import cookie_for_client, cookies_for_guest
 from traforetto.worker.ports.redirects import target_in_guest

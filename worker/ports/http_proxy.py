@@ -6,13 +6,13 @@ import h11
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Send
 
-from traforetto.common.pacing import Pacer
-from traforetto.common.requests import body_chunks, client_left
+from traforetto.common.fairness.pacing import Pacer
+from traforetto.common.http.requests import body_chunks, client_left
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.guest_io.link import Link
 from traforetto.worker.ports.guest_http import GuestHttp, requesting
 from traforetto.worker.ports.headers import ProxyRequest
 from traforetto.worker.ports.timeouts import stall_timeout
+from traforetto.worker.ssh.pool import Link
 
 _PIECES_BETWEEN_TURNS = 64
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import urlsplit, urlunsplit
 
-from traforetto.common.responses import Headers
+from traforetto.common.http.responses import Headers
 from traforetto.worker.ports.headers import FOR_A_PROXY_IN_FRONT, HOP_BY_HOP, ProxyRequest, end_to_end
 from traforetto.worker.ports.redirects import is_guests_own
 

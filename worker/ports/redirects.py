@@ -3,7 +3,7 @@
 import re
 from urllib.parse import urlsplit
 
-from traforetto.common.origins import is_loopback
+from traforetto.common.auth.origins import is_loopback
 from traforetto.worker.ports.address import Address, url_safe
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*:)?(//[^/?#]*)?([^?#]*)(.*)")

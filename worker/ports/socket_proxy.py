@@ -8,18 +8,18 @@ from websockets.frames import DATA_OPCODES, EXTERNAL_CLOSE_CODES, CloseCode, Fra
 from websockets.protocol import Protocol, Side, State
 from websockets.utils import accept_key, generate_key
 
-from traforetto.common import limits
-from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
-from traforetto.common.budgets import ClientBudget, MessageRoom
-from traforetto.common.responses import send_plain
-from traforetto.common.serving.connection import connection_of
+from traforetto.common.api import limits
+from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
+from traforetto.common.fairness.budgets import ClientBudget, MessageRoom
+from traforetto.common.http.responses import send_plain
+from traforetto.common.http.serving.connection import connection_of
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.pipe import Pipe
 from traforetto.worker.ports.guest_http import GuestHttp, bad_answer, requesting
 from traforetto.worker.ports.headers import ProxyRequest
 from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
 from traforetto.worker.ports.timeouts import stall_timeout
+from traforetto.worker.ssh.pipe import Pipe
+from traforetto.worker.ssh.pool import Link
 
 _REFUSAL_BYTES = 64 * limits.KIB
 _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must not hold the event loop

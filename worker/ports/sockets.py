@@ -8,8 +8,8 @@ from starlette.requests import HTTPConnection
 from starlette.websockets import WebSocket, WebSocketDisconnect
 from websockets.frames import CloseCode
 
-from traforetto.common.auth import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
-from traforetto.common.errors import ApiError, invalid_request
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
 
 _REASON_BYTES = 123
 _CLOSE_SECONDS = 10

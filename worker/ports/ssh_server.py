@@ -9,14 +9,14 @@ from typing import Any
 import asyncssh
 from starlette.websockets import WebSocket
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks, first_to_end
-from traforetto.worker.guest_io.channel import PACKET_BYTES, guest_unreachable
-from traforetto.worker.guest_io.pipe import LOOPBACK, Pipe, dial
 from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.worker.ports.ssh_session import SshSession
-from traforetto.worker.ports.ssh_wire import Wire
+from traforetto.worker.ports.ssh_transport import Wire
 from traforetto.worker.sandboxes.sandbox import Sandbox
+from traforetto.worker.ssh.channel import PACKET_BYTES, guest_unreachable
+from traforetto.worker.ssh.pipe import LOOPBACK, Pipe, dial
 
 _LOGIN_SECONDS = 60
 _MOST_CHANNELS = 128

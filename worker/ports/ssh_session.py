@@ -10,14 +10,14 @@ from typing import Any
 import asyncssh
 from asyncssh.channel import SSHChannel
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.guest_io import shell
-from traforetto.worker.guest_io.channel import Channel, guest_unreachable
-from traforetto.worker.guest_io.commands.signals import signal_tree
-from traforetto.worker.guest_io.pipe import Pipe
-from traforetto.worker.ports.ssh_wire import Wire
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.signals import signal_tree
+from traforetto.worker.ports.ssh_transport import Wire
 from traforetto.worker.sandboxes.sandbox import Sandbox
+from traforetto.worker.ssh.channel import Channel, guest_unreachable
+from traforetto.worker.ssh.pipe import Pipe
 
 _LOGIN_SHELL = 'exec "${SHELL:-/bin/sh}"'
 _SSH_FAILED = 255
@@ -68,7 +68,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
 
     async def _start(self) -> Channel:
         if (subsystem := self._channel.get_subsystem()) is not None:
-            async with self._link.answering_within(shell.START_SECONDS):
+            async with self._link.answering_within(scripts.START_SECONDS):
                 return await self._link.start(subsystem, subsystem=True)
         wanted, env, terminal = self._channel.get_command(), self._sandbox.env, None
         command = f"{_LOGIN_SHELL} -l" if wanted is None else f"{_LOGIN_SHELL} -c {quote(wanted)}"
@@ -77,7 +77,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             terminal = (rows, cols)
             env = {**env, "TERM": term or "dumb"}
         record = self._sandbox.record
-        guest, self._leader = await shell.start_command(
+        guest, self._leader = await scripts.start_command(
             self._link, command, env, terminal, record.user, record.default_workdir
         )
         return guest

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 
 
 @asynccontextmanager

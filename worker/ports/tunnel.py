@@ -5,10 +5,10 @@ import asyncio
 from starlette.websockets import WebSocket
 
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.pipe import dial
 from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.worker.ports.timeouts import stall_timeout
+from traforetto.worker.ssh.pipe import dial
+from traforetto.worker.ssh.pool import Link
 
 
 async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seconds: float) -> None:

@@ -9,14 +9,14 @@ from typing import IO
 
 from starlette.requests import Request
 
-from traforetto.common import limits
-from traforetto.common.gate import Call
-from traforetto.common.models import ExecRequest
-from traforetto.common.requests import idempotency_of, limited_chunks, new_digest, parse_body
-from traforetto.worker.drivers.freeing import close_aside
-from traforetto.worker.guest_io.execs.registry import ExecOrder
+from traforetto.common.api import limits
+from traforetto.common.api.models import ExecRequest
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import idempotency_of, limited_chunks, new_digest, parse_body
+from traforetto.worker.exec.registry import ExecOrder
+from traforetto.worker.host.freeing import close_aside
 from traforetto.worker.routes.stdin_splitter import StdinSplitter
-from traforetto.worker.supply.disk import DiskAccount, DiskLedger
+from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 
 _IN_MEMORY_BYTES = 32 * limits.KIB
 _STEP_BYTES = 64 * limits.KIB

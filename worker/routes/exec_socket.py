@@ -8,13 +8,13 @@ from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from traforetto.common import frames, models
-from traforetto.common.edge import as_api_error
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.gate import Call
-from traforetto.common.requests import read_query
-from traforetto.common.serving.connection import connection_of
-from traforetto.worker.guest_io.execs.execution import Execution
+from traforetto.common.api import frames, models
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.http.edge import as_api_error
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import read_query
+from traforetto.common.http.serving.connection import connection_of
+from traforetto.worker.exec.execution import Execution
 from traforetto.worker.operations.execs import known_session, start_for_socket
 from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.ports.sockets import accepted_subprotocol

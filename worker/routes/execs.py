@@ -5,11 +5,18 @@ from contextlib import AsyncExitStack
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import models
-from traforetto.common.gate import Call
-from traforetto.common.requests import body_chunks, digest, idempotency_of, parse_body, read_bytes, read_query
-from traforetto.common.responses import json_response, no_content
-from traforetto.worker.guest_io.execs.execution import Page
+from traforetto.common.api import models
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import (
+    body_chunks,
+    digest,
+    idempotency_of,
+    parse_body,
+    read_bytes,
+    read_query,
+)
+from traforetto.common.http.responses import json_response, no_content
+from traforetto.worker.exec.execution import Page
 from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.routes.exec_body import ExecBodies
 

@@ -7,11 +7,11 @@ from pydantic import TypeAdapter
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import models
-from traforetto.common.gate import Call
-from traforetto.common.requests import body_chunks, read_query
-from traforetto.common.responses import json_response
-from traforetto.common.streaming import Streamed
+from traforetto.common.api import models
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import body_chunks, read_query
+from traforetto.common.http.responses import json_response
+from traforetto.common.http.streaming import Streamed
 from traforetto.worker.operations.guest import GuestOperations
 
 # A guest's file must never be shown as a page of this origin.

@@ -7,12 +7,13 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import fleet, limits
-from traforetto.common.callers import Caller, Scope, fleet_member
-from traforetto.common.gate import Call
-from traforetto.common.holdings import ImageQuestion, VolumeQuestion
-from traforetto.common.requests import M, parse_body, read_bytes
-from traforetto.common.responses import json_response
+from traforetto.common.api import limits
+from traforetto.common.auth.callers import Caller, Scope, fleet_member
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import M, parse_body, read_bytes
+from traforetto.common.http.responses import json_response
+from traforetto.common.protocol.heartbeats import CONTROLLER_PROOF_HEADER, ListRequest
+from traforetto.common.protocol.inventories import ImageQuestion, VolumeQuestion
 from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.operations.storage import StorageOperations
@@ -38,12 +39,12 @@ class FleetRoutes:
     async def identify(self, request: Request) -> Caller:
         """The proof covers the body, so that is read first."""
         request.state.body = body = await read_bytes(request, None, _BODY_BYTES)
-        proof = request.headers.get(fleet.CONTROLLER_PROOF_HEADER, "")
+        proof = request.headers.get(CONTROLLER_PROOF_HEADER, "")
         self._admission.check_controller_proof(proof, request.scope["path"].encode() + body)
         return fleet_member("controller", Scope.QUERY)
 
     async def list_for_controller(self, request: Request, call: Call) -> Response:
-        wanted = parse_body(request.state.body, fleet.ListRequest)
+        wanted = parse_body(request.state.body, ListRequest)
         encoded, size, cut_short = [], 0, b"false"
         for sandbox in self._sandboxes.matching(wanted):
             if wanted.most_bytes is not None and size > wanted.most_bytes:

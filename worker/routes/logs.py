@@ -7,11 +7,11 @@ from datetime import UTC, datetime
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.gate import Call
-from traforetto.common.models import LogsQuery
-from traforetto.common.requests import read_query
-from traforetto.common.streaming import Streamed
-from traforetto.worker.guest_io.log_reader import Lines
+from traforetto.common.api.models import LogsQuery
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import read_query
+from traforetto.common.http.streaming import Streamed
+from traforetto.worker.exec.log_reader import Lines
 from traforetto.worker.operations.guest import GuestOperations
 
 _HEADERS = {"content-type": "text/event-stream", "cache-control": "no-cache", "x-accel-buffering": "no"}

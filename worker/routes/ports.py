@@ -8,16 +8,16 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
-from traforetto.common.auth import Authenticator
-from traforetto.common.callers import Caller, grant_holder
-from traforetto.common.errors import ApiError
-from traforetto.common.gate import Call
-from traforetto.common.models import TunnelQuery
-from traforetto.common.requests import appended, read_query, refuse_query
-from traforetto.common.responses import Headers
-from traforetto.common.sealing import HANDOFF_SECONDS, split_last_parameter
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import TunnelQuery
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.auth.callers import Caller, grant_holder
+from traforetto.common.auth.sealing import HANDOFF_SECONDS, split_last_parameter
+from traforetto.common.auth.tokens import verify_token
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import appended, read_query, refuse_query
+from traforetto.common.http.responses import Headers
 from traforetto.common.tasks import Tasks, first_to_end
-from traforetto.common.tokens import verify_token
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.ports.address import Address, take_token

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from traforetto.common.errors import ApiError
-from traforetto.common.responses import Headers, new_request_id, send_error
+from traforetto.common.api.errors import ApiError
+from traforetto.common.http.responses import Headers, new_request_id, send_error
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.records import PreviewRecord
 

@@ -5,13 +5,20 @@ from functools import partial
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common import models
-from traforetto.common.auth import Authenticator
-from traforetto.common.fleet import Placement
-from traforetto.common.gate import Call
-from traforetto.common.placing import redirect_to
-from traforetto.common.requests import appended, client_left, digest, parse_body, read_bytes, refuse_query
-from traforetto.common.responses import json_response
+from traforetto.common.api import models
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.gate import Call
+from traforetto.common.http.requests import (
+    appended,
+    client_left,
+    digest,
+    parse_body,
+    read_bytes,
+    refuse_query,
+)
+from traforetto.common.http.responses import json_response
+from traforetto.common.protocol.create_redirect import redirect_to
+from traforetto.common.protocol.heartbeats import Placement
 from traforetto.worker.operations.sandboxes import SandboxOperations
 
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import pybase64
 
-from traforetto.common import limits
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.fields import BASE64_BLANKS
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.fields import BASE64_BLANKS
 from traforetto.common.text import encoding_of, not_text
 
 _MOST_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes

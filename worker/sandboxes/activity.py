@@ -3,9 +3,9 @@
 import asyncio
 from contextlib import suppress
 
-from traforetto.common.errors import ApiError
-from traforetto.worker.drivers.base import DriverError
-from traforetto.worker.guest_io.stats import ask_consumption
+from traforetto.common.api.errors import ApiError
+from traforetto.worker.errors import DriverError
+from traforetto.worker.exec.guest_stats import ask_consumption
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.sandbox import Sandbox
 

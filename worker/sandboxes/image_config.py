@@ -2,10 +2,10 @@
 
 from pydantic import TypeAdapter, ValidationError
 
-from traforetto.common.errors import ApiError, invalid_request
-from traforetto.common.fields import UserName
-from traforetto.common.models import CreateRequest
-from traforetto.worker.guest_io import shell
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.fields import UserName
+from traforetto.common.api.models import CreateRequest
+from traforetto.worker.exec import scripts
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _USER = TypeAdapter(UserName)
@@ -23,7 +23,7 @@ async def follow_image(sandbox: Sandbox, request: CreateRequest) -> None:
                 "invalid_user", f"image_user: {config.user[:100]!r} is not an account's name"
             ) from None
         record.default_workdir = config.workdir or "/"  # the usual account's home may be closed to it
-        await shell.run_script(guest.link, "", shell.START_SECONDS, record.user)
+        await scripts.run_script(guest.link, "", scripts.START_SECONDS, record.user)
     if request.image_command:
         given = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command
         record.command = [*config.entrypoint, *(given or config.cmd)]

@@ -8,21 +8,21 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
-from traforetto.common.errors import ApiError, no_capacity
-from traforetto.common.fleet import Usage
-from traforetto.common.models import PrepareStatus
+from traforetto.common.api.errors import ApiError, no_capacity
+from traforetto.common.api.models import PrepareStatus
+from traforetto.common.protocol.heartbeats import Usage
 from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation, Saving
-from traforetto.worker.drivers.full_disk import PAUSED_FOR_DISK, PausingWhenFull
-from traforetto.worker.guest_io import shell
-from traforetto.worker.guest_io.commands.keeper import Place
-from traforetto.worker.guest_io.main_process import NOT_FOUND, NOT_STARTED
-from traforetto.worker.guest_io.preparing import prepare
+from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, PausingWhenFull
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.supervisor import Place
+from traforetto.worker.exec.main_process import NOT_FOUND, NOT_STARTED
+from traforetto.worker.exec.prepare import prepare
+from traforetto.worker.pool.guest import check_policy
+from traforetto.worker.pool.supply import Supply
 from traforetto.worker.sandboxes.activity import watch_activity
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import ACTIONS, AWAKE, RECOVERY, Action, check_move, wrong_state
-from traforetto.worker.supply.guest import check_policy
-from traforetto.worker.supply.supply import Supply
 
 _RECONNECT_KEEPALIVES = 2
 _FLUSH_SECONDS = 60
@@ -363,7 +363,7 @@ class Lifecycle:
             self.sandbox.main.leave()
         self._guest.link.close()
 
-    async def _flush_disk(self) -> shell.Finished | None:
+    async def _flush_disk(self) -> scripts.Finished | None:
         """A VM holds recent writes in its own memory. Gives how its `sync` ended, or None if it did not."""
         link = self._guest.link
         if not self._guest.driver.traits.own_kernel:
@@ -374,7 +374,7 @@ class Lifecycle:
                 await asyncio.wait_for(link.primary(), _FLUSH_SECONDS)
         if link.connected:
             with suppress(ApiError):
-                return await shell.run_script(link, "sync", _FLUSH_SECONDS)
+                return await scripts.run_script(link, "sync", _FLUSH_SECONDS)
         return None
 
     async def _refuse_if_paused_for_disk(self, doing: str) -> None:

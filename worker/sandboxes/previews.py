@@ -8,9 +8,9 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from weakref import WeakValueDictionary
 
-from traforetto.common import models
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import new_id
+from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
 from traforetto.worker.preview_site import SECRET_CHARS, PreviewSite
 from traforetto.worker.sandboxes.records import PreviewRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox

@@ -6,22 +6,22 @@ import time
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import Ticket
-from traforetto.common.models import CreateRequest
-from traforetto.common.storage import SAVED, STEP
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import CreateRequest
+from traforetto.common.api.storage import SAVED, STEP
+from traforetto.common.protocol.heartbeats import Ticket
 from traforetto.worker.drivers.base import Claiming, GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
-from traforetto.worker.guest_io import shell
-from traforetto.worker.guest_io.preparing import first_status
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.prepare import first_status
+from traforetto.worker.pool.guest import check_policy
+from traforetto.worker.pool.supply import Supply
 from traforetto.worker.sandboxes.image_config import follow_image
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.sandboxes.services import SandboxServices
-from traforetto.worker.supply.guest import check_policy
-from traforetto.worker.supply.sources import FreshImage, Source
-from traforetto.worker.supply.supply import Supply
+from traforetto.worker.storage.sources import FreshImage, Source
 
 _CLONE_SECONDS = 900
 
@@ -135,13 +135,13 @@ def _folder_for(repo: str) -> str:
 async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     words = ["git", "clone", "--quiet", *(["--branch", branch] if branch else []), "--", repo]
     # The folder is one more word, which is worked out before `env` can change HOME.
-    script = shell.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
-    script = f'set -- "$$" {shell.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
-    channel, word, _ = await shell.start_script(sandbox.guest.link, script, sandbox.record.user)
+    script = scripts.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
+    script = f'set -- "$$" {scripts.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
+    channel, word, _ = await scripts.start_script(sandbox.guest.link, script, sandbox.record.user)
     if word != "ok":
         channel.close()
-        raise shell.refusal_of(word, words, None)
+        raise scripts.refusal_of(word, words, None)
     async with sandbox.guest.link.answering_within(_CLONE_SECONDS):
-        finished = await shell.finish(sandbox.guest.link, channel)
+        finished = await scripts.finish(sandbox.guest.link, channel)
     if finished.code != 0:
         raise ApiError("clone_failed", f"repo: git could not clone it: {finished.complaint}")

@@ -4,8 +4,7 @@ from datetime import datetime, timedelta
 
 from pydantic import BaseModel
 
-from traforetto.common.fleet import PoolKey
-from traforetto.common.models import (
+from traforetto.common.api.models import (
     DEFAULT_KEEP_SECONDS,
     DEFAULT_TTL_SECONDS,
     Kept,
@@ -16,10 +15,11 @@ from traforetto.common.models import (
     Session,
     StartType,
 )
+from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
-from traforetto.worker.guest_io.commands.keeper import Place
-from traforetto.worker.guest_io.residents.resident import Resident
+from traforetto.worker.exec.commands.supervisor import Place
+from traforetto.worker.exec.interpreters import Resident
 
 
 class PreviewRecord(BaseModel):

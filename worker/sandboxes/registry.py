@@ -11,13 +11,14 @@ from functools import partial
 
 import structlog
 
-from traforetto.common import models
-from traforetto.common.edge import as_api_error
-from traforetto.common.errors import ApiError, idempotency_conflict
-from traforetto.common.fleet import ListRequest, PoolKey, SandboxReport, Ticket, list_position
-from traforetto.worker.drivers.base import DriverError
-from traforetto.worker.drivers.trees import TRANSFERS, TRASH, remove_tree
-from traforetto.worker.guest_io.execs.spool import segments_in
+from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError, idempotency_conflict
+from traforetto.common.http.edge import as_api_error
+from traforetto.common.protocol.heartbeats import ListRequest, PoolKey, SandboxReport, Ticket, list_position
+from traforetto.worker.errors import DriverError
+from traforetto.worker.exec.spool import segments_in
+from traforetto.worker.host.trees import TRANSFERS, TRASH, remove_tree
+from traforetto.worker.pool.supply import Supply
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.previews import Previews
@@ -26,7 +27,6 @@ from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox, describe, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import wrong_state
-from traforetto.worker.supply.supply import Supply
 
 log = structlog.get_logger()
 

@@ -11,17 +11,17 @@ from typing import Any
 
 import structlog
 
-from traforetto.common import models
-from traforetto.common.budgets import Slots
-from traforetto.common.errors import ApiError
-from traforetto.common.ids import new_id
-from traforetto.worker.guest_io.execs.execution import Execution
-from traforetto.worker.guest_io.execs.registry import ExecOrder, Execs
-from traforetto.worker.guest_io.main_process import MainProcess
+from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.fairness.budgets import Slots
+from traforetto.worker.exec.execution import Execution
+from traforetto.worker.exec.main_process import MainProcess
+from traforetto.worker.exec.registry import ExecOrder, Execs
+from traforetto.worker.pool.guest import Guest
 from traforetto.worker.sandboxes.clock import steady_deadline, steady_now
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.services import SandboxServices
-from traforetto.worker.supply.guest import Guest
 
 log = structlog.get_logger()
 MOST_SESSIONS = 256

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol
 
-from traforetto.common.budgets import Budgets
+from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.tasks import Tasks
-from traforetto.worker.guest_io.execs.registry import ExecServices
+from traforetto.worker.exec.registry import ExecServices
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.sandboxes.store import Store

@@ -2,8 +2,8 @@
 
 from typing import Literal, get_args
 
-from traforetto.common.errors import ApiError
-from traforetto.common.models import SandboxState
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import SandboxState
 
 Action = Literal["hibernate", "wake", "stop", "start", "restart"]
 ACTIONS: tuple[Action, ...] = get_args(Action)

@@ -16,14 +16,14 @@ from pathlib import Path
 
 import structlog
 
+from traforetto.common.api.errors import StartupError
 from traforetto.common.disk_full import is_disk_full
-from traforetto.common.errors import StartupError
-from traforetto.common.roster import RosterRow
+from traforetto.common.protocol.roster import RosterRow
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.guest_io.execs.record import ExecRecord
+from traforetto.worker.exec.record import ExecRecord
 from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.reserve import DiskReserve
-from traforetto.worker.supply.saved.records import ImageRecord, LayerRecord
+from traforetto.worker.storage.reserve import DiskReserve
+from traforetto.worker.storage.saved.records import ImageRecord, LayerRecord
 
 log = structlog.get_logger()
 

@@ -12,10 +12,10 @@ import pytest
 
 from tests.contract.survival import numbers, started
 from tests.deploy.in_vm.ways import LIMITED, limits_of
-from tests.drivers.container import test_isolation as walls
 from tests.harness.api import SECRET, Api
 from tests.harness.cluster import Cluster, Service
 from tests.harness.waiting import eventually
+from tests.worker.drivers.container import test_isolation as walls
 
 ETC = Path("/etc/traforetto")
 UNITS = [f"traforetto-{kind}" for kind in ("controller", "worker", "hub")]

@@ -14,7 +14,7 @@ from tests.harness.cluster import free_port
 from tests.harness.stand_ins.guest import state_of
 from tests.harness.stand_ins.program import ARCH, read, write
 from tests.harness.tools import need, need_root
-from traforetto.worker.drivers.vm_cli.driver import DEFAULT_IMAGE
+from traforetto.worker.drivers.vm.cli.driver import DEFAULT_IMAGE
 
 LAUNCHER = """#!{python} -IS
 import sys

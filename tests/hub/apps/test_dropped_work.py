@@ -9,7 +9,7 @@ import pytest
 from tests.harness.apps import App
 from tests.harness.hub import Hub
 from tests.harness.waiting import eventually
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 from traforetto.hub.functions.dispatcher import RETRY_SECONDS
 
 FILL = """

@@ -11,12 +11,12 @@ from operator import methodcaller as step
 import pytest
 from e2b import Sandbox, Template, wait_for_port, wait_for_process, wait_for_url
 
-from tests.drivers.container.image_building import build, entry, tar_of
 from tests.harness.cluster import Cluster
 from tests.harness.debian import IMAGE, MIRROR_HOST, debian_folder
 from tests.harness.internet import Internet
 from tests.harness.registry import Registry
 from tests.harness.tools import in_guest
+from tests.worker.drivers.container.image_building import build, entry, tar_of
 
 pytestmark = pytest.mark.timeout(900)  # the Debian image may have to be built
 

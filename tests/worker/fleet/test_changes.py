@@ -11,9 +11,11 @@ import httpx
 import pytest
 
 from tests.controller.reports import HOST, Reporter, fleet_with, pool
-from traforetto.common.auth import Authenticator
-from traforetto.common.errors import ApiError
-from traforetto.common.fleet import (
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import worker_id_for
+from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http.requests import parse_body
+from traforetto.common.protocol.heartbeats import (
     DiskReport,
     Fields,
     Heartbeat,
@@ -22,8 +24,6 @@ from traforetto.common.fleet import (
     Sequel,
     Usage,
 )
-from traforetto.common.ids import worker_id_for
-from traforetto.common.requests import parse_body
 from traforetto.common.settings import ServiceSettings
 from traforetto.controller.demand import outlook_of
 from traforetto.controller.heartbeats import HeartbeatRoutes

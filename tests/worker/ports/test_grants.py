@@ -5,7 +5,7 @@ from playwright.sync_api import sync_playwright
 from tests.harness.api import SECRET, error_of, token
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.worker.ports.grants import Grant, Grants
 
 PAGE = """<!doctype html><link rel="stylesheet" href="style.css"><p>a page</p><img src="dot.svg">

@@ -6,8 +6,8 @@ import pytest
 
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
-from traforetto.common.errors import ApiError
-from traforetto.common.models import SandboxState
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import SandboxState
 from traforetto.worker.sandboxes.states import RECOVERY, check_move
 
 # fmt: off

@@ -8,7 +8,7 @@ import pytest
 
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
-from traforetto.common.errors import StartupError
+from traforetto.common.api.errors import StartupError
 from traforetto.worker.sandboxes.store import MIGRATIONS, Store
 
 

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from traforetto.common.limits import MIB
-from traforetto.worker.drivers.base import DriverError, GuestSpec
+from traforetto.common.api.limits import MIB
+from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.container.hierarchies import Place
-from traforetto.worker.drivers.freeing import unlink_aside
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.freeing import unlink_aside
 
 _PERIOD_MICROSECONDS = 100_000
 _SETTLE_SECONDS = 20

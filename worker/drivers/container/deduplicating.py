@@ -9,8 +9,8 @@ import stat
 import sys
 from contextlib import suppress
 
-from traforetto.worker.drivers.as_owner import become_owner
-from traforetto.worker.drivers.container.copying import FOLDER, READING, data_ranges
+from traforetto.worker.host.as_owner import become_owner
+from traforetto.worker.host.copying import FOLDER, READING, data_ranges
 
 _PIECE_BYTES = 1024 * 1024
 

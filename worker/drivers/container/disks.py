@@ -13,14 +13,15 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import DriverError, FullFolders
-from traforetto.worker.drivers.container import disk_image
-from traforetto.worker.drivers.container.disk_image import MountedImage
+from traforetto.worker.drivers.base import FullFolders
 from traforetto.worker.drivers.container.programs import own_program, run_program, start_program
-from traforetto.worker.drivers.freeing import unmount_aside
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host import disk_image
+from traforetto.worker.host.disk_image import MountedImage
+from traforetto.worker.host.freeing import unmount_aside
+from traforetto.worker.host.trees import remove_tree
 
 IMAGE = "disk.img"
 MOUNT_POINT = "mounted"  # in a guest's folder, and only in the guest's own mount namespace

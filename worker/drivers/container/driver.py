@@ -13,28 +13,25 @@ import psutil
 import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.common.ids import new_id
-from traforetto.common.limits import MIB
-from traforetto.common.storage import ImageConfig
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.limits import MIB
+from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
+from traforetto.worker.capabilities import Traits
 from traforetto.worker.drivers.base import (
     CachedImage,
     Consumption,
-    DriverError,
     FullFolders,
     GuestSpec,
     Hibernation,
-    PathInTheWay,
     Probe,
     PullPermit,
     Stored,
-    Traits,
     unlimited_pull,
 )
-from traforetto.worker.drivers.container import disk_image, disks, host, host_image, ids, usage
+from traforetto.worker.drivers.container import disks, host, host_image, ids, usage
 from traforetto.worker.drivers.container.cgroup import Cgroup
 from traforetto.worker.drivers.container.cores import Cores
-from traforetto.worker.drivers.container.disk_image import MountedImage
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
 from traforetto.worker.drivers.container.hierarchies import Place, find_parents
@@ -45,8 +42,11 @@ from traforetto.worker.drivers.container.saved_layers import SavedLayers
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.shared_memory import Shrunk
 from traforetto.worker.drivers.container.volume_mount import VolumeMount
-from traforetto.worker.drivers.forked import ForkedGuests
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.drivers.forked.guests import ForkedGuests
+from traforetto.worker.errors import DriverError, PathInTheWay
+from traforetto.worker.host import disk_image
+from traforetto.worker.host.disk_image import MountedImage
+from traforetto.worker.host.trees import remove_tree
 
 log = structlog.get_logger()
 

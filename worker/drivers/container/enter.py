@@ -13,15 +13,15 @@ from functools import cache
 from itertools import product
 from typing import NamedTuple
 
-from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner
+from traforetto.worker.agent.relay import netlink, plan
+from traforetto.worker.agent.relay.sockets import Sockets
+from traforetto.worker.agent.server.shells import Limits
 from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
-from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.shared_memory import limit_system_v
 from traforetto.worker.drivers.container.size_view import SizeView
-from traforetto.worker.drivers.guest_network import netlink, plan
-from traforetto.worker.drivers.guest_network.sockets import Sockets
-from traforetto.worker.drivers.guest_server.shells import Limits
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner
 
 _ABOUT_THE_HOST = ("cmdline", "keys", "key-users", "sched_debug", "timer_list")
 _KINDS = linux.CLONE_NEWNET | linux.CLONE_NEWUTS | linux.CLONE_NEWCGROUP

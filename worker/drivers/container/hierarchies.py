@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import psutil
 
-from traforetto.worker.drivers.container import own_cgroup, systemd_scope
+from traforetto.worker.drivers.container import systemd_scope
+from traforetto.worker.host import own_cgroup
 
 _LIMITING = ("memory", "cpu", "pids")
 _BUILT_INTO_V2 = ("freezer", "cpuacct")

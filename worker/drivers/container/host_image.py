@@ -13,10 +13,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
-from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.agent.relay.plan import RESOLV_CONF
 from traforetto.worker.drivers.container import host_files, host_view
 from traforetto.worker.drivers.container.ids import NOBODY, UNUSED_UID, Owners, Scheme
-from traforetto.worker.drivers.guest_network.plan import RESOLV_CONF
+from traforetto.worker.host.as_owner import become_owner
 
 GUEST_UID = 1000
 HOME = "/home/sandbox"

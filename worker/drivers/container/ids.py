@@ -12,7 +12,7 @@ import os
 import socket
 from typing import Literal, NamedTuple
 
-from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE, GUEST_IDS, subordinate_ids
+from traforetto.worker.host.as_owner import FIRST_SUBORDINATE, GUEST_IDS, subordinate_ids
 
 Scheme = Literal["own", "subordinate", "single"]
 NOBODY = 65534

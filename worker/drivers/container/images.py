@@ -15,16 +15,9 @@ from weakref import WeakValueDictionary
 import structlog
 from pydantic import BaseModel, ValidationError
 
-from traforetto.common.storage import ImageConfig
+from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import (
-    CachedImage,
-    ClaimDisk,
-    DriverError,
-    ImageError,
-    PullPermit,
-    unlimited_pull,
-)
+from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
 from traforetto.worker.drivers.container import host_image, skopeo, unpack, usage
 from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.programs import own_program, run_program
@@ -32,7 +25,8 @@ from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.sources import Archive, source_of
 from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.drivers.references import Remote
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.errors import DriverError, ImageError
+from traforetto.worker.host.trees import remove_tree
 
 log = structlog.get_logger()
 

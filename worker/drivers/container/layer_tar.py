@@ -10,11 +10,11 @@ import tarfile
 from itertools import chain
 from typing import cast
 
-from traforetto.worker.drivers.as_owner import become_owner
 from traforetto.worker.drivers.container import attributes
-from traforetto.worker.drivers.container.copying import FOLDER, READING, data_ranges, is_whiteout, send_range
 from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.unpack import OPAQUE, WHITEOUT, Root
+from traforetto.worker.host.as_owner import become_owner
+from traforetto.worker.host.copying import FOLDER, READING, data_ranges, is_whiteout, send_range
 
 _KINDS = {
     stat.S_IFDIR: tarfile.DIRTYPE,

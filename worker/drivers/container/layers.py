@@ -11,10 +11,10 @@ import sys
 from contextlib import suppress
 from itertools import islice
 
-from traforetto.worker.drivers.as_owner import become_owner
 from traforetto.worker.drivers.container.attributes import is_own
-from traforetto.worker.drivers.container.copying import FOLDER, READING, Copier, new_folder
-from traforetto.worker.drivers.priority import NICENESS
+from traforetto.worker.host.as_owner import become_owner
+from traforetto.worker.host.copying import FOLDER, READING, Copier, new_folder
+from traforetto.worker.host.priority import NICENESS
 
 _MOST_FLUSHED = 500  # past this many, one by one is slower than the whole file system
 

@@ -12,10 +12,11 @@ import sys
 from contextlib import suppress
 from typing import NamedTuple, TypedDict
 
-from traforetto.worker.drivers.as_owner import become_owner
-from traforetto.worker.drivers.container import attributes, syscalls
-from traforetto.worker.drivers.container.copying import FOLDER, Copier, is_whiteout, new_folder
+from traforetto.worker.drivers.container import attributes
 from traforetto.worker.drivers.container.ids import Scheme
+from traforetto.worker.host import syscalls
+from traforetto.worker.host.as_owner import become_owner
+from traforetto.worker.host.copying import FOLDER, Copier, is_whiteout, new_folder
 
 
 class Plan(TypedDict):

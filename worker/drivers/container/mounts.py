@@ -5,12 +5,13 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE
-from traforetto.worker.drivers.container import disk_image, host_view, ids
-from traforetto.worker.drivers.container import syscalls as linux
+from traforetto.worker.drivers.container import host_view, ids
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.shared_memory import tmpfs_options
-from traforetto.worker.drivers.container.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_REC
+from traforetto.worker.host import disk_image
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.as_owner import FIRST_SUBORDINATE
+from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_REC
 
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _TTY_GROUP = 5

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from traforetto.common.settings import ENV_PREFIX
-from traforetto.worker.drivers.base import DriverError
-from traforetto.worker.drivers.priority import NICELY
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.priority import NICELY
 
 
 class Ran(NamedTuple):

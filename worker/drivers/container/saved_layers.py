@@ -8,13 +8,14 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestSpec, ImageError, Stored
+from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestSpec, Stored
 from traforetto.worker.drivers.container import host_image, usage
 from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.images import EMPTY, Images, make_passable
 from traforetto.worker.drivers.container.merging import Plan
 from traforetto.worker.drivers.container.programs import own_program, run_program
-from traforetto.worker.drivers.trees import remove_tree
+from traforetto.worker.errors import ImageError
+from traforetto.worker.host.trees import remove_tree
 
 
 class _LayerFacts(BaseModel):

@@ -6,7 +6,7 @@ import socket
 import struct
 from functools import cache
 
-from traforetto.worker.drivers.container.syscalls import CLONE_NEWUSER
+from traforetto.worker.host.syscalls import CLONE_NEWUSER
 
 ARCHITECTURES = {"x86_64": 0xC000003E, "aarch64": 0xC00000B7}
 

@@ -5,7 +5,7 @@ import resource
 from contextlib import suppress
 from typing import TypedDict
 
-from traforetto.worker.drivers.container import syscalls as linux
+from traforetto.worker.host import syscalls as linux
 
 _MIB = 1024 * 1024
 

@@ -8,10 +8,10 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.mounts import mount_point
-from traforetto.worker.drivers.container.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_RDONLY
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_RDONLY
 
 _PLAIN = MS_NOSUID | MS_NODEV | MS_NOEXEC
 _REFRESH_SECONDS = 1

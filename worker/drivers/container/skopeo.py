@@ -9,11 +9,12 @@ from pathlib import Path
 
 from pydantic import BaseModel, Field, ValidationError
 
-from traforetto.common.limits import MIB
-from traforetto.worker.drivers.base import ClaimDisk, DriverError, ImageError
+from traforetto.common.api.limits import MIB
+from traforetto.worker.drivers.base import ClaimDisk
 from traforetto.worker.drivers.container.programs import run_program
 from traforetto.worker.drivers.container.sources import Archive
 from traforetto.worker.drivers.references import DIGEST, Remote
+from traforetto.worker.errors import DriverError, ImageError
 
 MISSING = "images other than 'host' need skopeo on the worker: install the package skopeo"
 _ASK_SECONDS = 60

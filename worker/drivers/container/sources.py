@@ -6,9 +6,9 @@ import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from traforetto.worker.drivers.base import ImageError
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.references import Remote, remote_of
+from traforetto.worker.errors import ImageError
 
 _ARCHIVE_NAME = re.compile(r"\w[\w.+-]{0,200}", re.ASCII)
 _LAYOUT_FILE = re.compile(r"oci-layout|index\.json|blobs/sha256/[0-9a-f]{64}")

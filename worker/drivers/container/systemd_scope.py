@@ -14,7 +14,7 @@ from pathlib import Path
 
 import structlog
 
-from traforetto.worker.drivers.container.own_cgroup import cpu_cap, memory_cap
+from traforetto.worker.host.own_cgroup import cpu_cap, memory_cap
 
 log = structlog.get_logger()
 

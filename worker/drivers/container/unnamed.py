@@ -9,8 +9,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from traforetto.worker.drivers.container import syscalls as linux
-from traforetto.worker.drivers.priority import NICENESS
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.priority import NICENESS
 
 _DELETED = " (deleted)"
 _IN_MEMORY = ("/dev/", "/memfd:", "/SYSV", "/[")  # which the memory limit counts

@@ -16,10 +16,10 @@ import tarfile
 from contextlib import suppress
 from typing import Any, cast
 
-from traforetto.worker.drivers.as_owner import become_owner
+from traforetto.worker.agent.relay.plan import RESOLV_CONF
 from traforetto.worker.drivers.container import attributes
 from traforetto.worker.drivers.container.ids import Owners, Scheme
-from traforetto.worker.drivers.guest_network.plan import RESOLV_CONF
+from traforetto.worker.host.as_owner import become_owner
 
 REFUSED = 3  # the exit code for a fault of the image
 MOST_ENTRIES = 2_000_000

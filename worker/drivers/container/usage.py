@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from traforetto.common.limits import KIB
+from traforetto.common.api.limits import KIB
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.drivers.container.unnamed import unnamed_bytes
 

@@ -8,10 +8,10 @@ import os
 from pathlib import Path
 from typing import TypedDict
 
-from traforetto.worker.drivers.as_owner import FIRST_SUBORDINATE
-from traforetto.worker.drivers.container import disk_image
-from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.ids import Scheme
+from traforetto.worker.host import disk_image
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.as_owner import FIRST_SUBORDINATE
 
 
 class VolumeMount(TypedDict):

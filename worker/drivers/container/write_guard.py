@@ -17,8 +17,8 @@ from contextlib import suppress
 from itertools import count
 
 from traforetto.worker.drivers.container import ptrace
-from traforetto.worker.drivers.container import syscalls as linux
 from traforetto.worker.drivers.container.write_calls import FullMounts
+from traforetto.worker.host import syscalls as linux
 
 _NS_GET_PARENT = 0xB702
 _PR_SET_PDEATHSIG = 1

@@ -22,9 +22,9 @@ from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
 from traforetto.common.text import decode_text
-from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.kubernetes.errors import Refused
 from traforetto.worker.drivers.kubernetes.manifests import Document
+from traforetto.worker.errors import DriverError
 
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (Pod, PersistentVolumeClaim, NetworkPolicy, SelfSubjectAccessReview)

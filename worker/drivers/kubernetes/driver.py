@@ -12,20 +12,10 @@ import structlog
 from asyncssh import SSHClientConnection
 from pydantic import BaseModel
 
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import (
-    Consumption,
-    DriverError,
-    GuestSpec,
-    ImageError,
-    Probe,
-    PullPermit,
-    Stored,
-    Traits,
-    unlimited_pull,
-)
-from traforetto.worker.drivers.durable import remove_for_good, sync_folder
+from traforetto.worker.capabilities import Traits
+from traforetto.worker.drivers.base import Consumption, GuestSpec, Probe, PullPermit, Stored, unlimited_pull
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.checks import obstacle
 from traforetto.worker.drivers.kubernetes.errors import Refused
@@ -37,7 +27,9 @@ from traforetto.worker.drivers.kubernetes.ssh_bridge import Bridge
 from traforetto.worker.drivers.kubernetes.streams import PodStreams
 from traforetto.worker.drivers.kubernetes.usage import consumption_of
 from traforetto.worker.drivers.references import remote_of
-from traforetto.worker.drivers.trees import file_bytes, remove_tree
+from traforetto.worker.errors import DriverError, ImageError
+from traforetto.worker.host.durable import remove_for_good, sync_folder
+from traforetto.worker.host.trees import file_bytes, remove_tree
 
 if TYPE_CHECKING:
     from traforetto.worker.drivers.kubernetes.api import Api

@@ -1,6 +1,6 @@
 """What the API server says no to."""
 
-from traforetto.worker.drivers.base import DriverError
+from traforetto.worker.errors import DriverError
 
 
 class Refused(DriverError):

@@ -6,12 +6,13 @@ from contextlib import closing
 from pathlib import Path, PurePosixPath
 from shlex import quote
 
-from traforetto.common.limits import MIB
+from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.drivers.base import DiskShortage, DriverError, GuestSpec
-from traforetto.worker.drivers.durable import put_in_place
+from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.kubernetes.manifests import WRITABLE
 from traforetto.worker.drivers.kubernetes.streams import STDOUT, PodStreams, Process
+from traforetto.worker.errors import DiskShortage, DriverError
+from traforetto.worker.host.durable import put_in_place
 
 _SPARED_BYTES = 512 * MIB
 _STEP_BYTES = 1 * MIB

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import structlog
 
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.kubernetes.errors import Refused
 from traforetto.worker.drivers.kubernetes.manifests import Document
+from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:
     from traforetto.worker.drivers.kubernetes.api import Api

@@ -10,12 +10,12 @@ from typing import Any
 import asyncssh
 
 from traforetto.common.tasks import Tasks, first_to_end
-from traforetto.worker.drivers.asyncssh_internals import streamline
-from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.streams import STDERR, PodStreams, Port, Process, Terminal
-from traforetto.worker.drivers.paced_session import PacedSession
-from traforetto.worker.drivers.ssh import open_ssh
+from traforetto.worker.errors import DriverError
+from traforetto.worker.ssh.asyncssh_internals import streamline
+from traforetto.worker.ssh.connect import open_ssh
+from traforetto.worker.ssh.paced_session import PacedSession
 
 _WINDOW_BYTES = 256 * 1024
 _ABANDONED_SECONDS = 2

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from websockets import ConnectionClosed
 from websockets.asyncio.client import ClientConnection
 
-from traforetto.worker.drivers.base import DriverError
 from traforetto.worker.drivers.kubernetes.ending import Marked, marking_line, new_mark
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER
+from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:
     from traforetto.worker.drivers.kubernetes.api import Api

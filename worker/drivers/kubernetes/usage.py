@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 
-from traforetto.common.limits import KIB
-from traforetto.worker.drivers.base import Consumption, DriverError
+from traforetto.common.api.limits import KIB
+from traforetto.worker.drivers.base import Consumption
 from traforetto.worker.drivers.kubernetes.manifests import WRITABLE
 from traforetto.worker.drivers.kubernetes.streams import PodStreams
+from traforetto.worker.errors import DriverError
 
 _SCRIPT = f"""cd /sys/fs/cgroup
 show() {{ [ ! -r "$2" ] || {{ read -r first second <"$2"; echo "$1 ${{second:-$first}}"; }}; }}

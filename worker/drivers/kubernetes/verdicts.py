@@ -1,7 +1,7 @@
 """What a pod's status means for its guest, as pure functions."""
 
-from traforetto.worker.drivers.base import DriverError, ImageError
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER, Document
+from traforetto.worker.errors import DriverError, ImageError
 
 DELETED = "its pod was deleted from outside, with its files"
 _NO_IMAGE = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName")

@@ -10,15 +10,15 @@ import asyncssh
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from traforetto.common.errors import ApiError
+from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks, first_to_end
-from traforetto.worker.guest_io.link import Link
-from traforetto.worker.guest_io.pipe import dial
 from traforetto.worker.ports.ssh_server import run_ssh
-from traforetto.worker.ports.ssh_wire import Wire
+from traforetto.worker.ports.ssh_transport import Wire
 from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import PeerRecord
+from traforetto.worker.ssh.pipe import dial
+from traforetto.worker.ssh.pool import Link
 
 if TYPE_CHECKING:
     from mitmproxy_rs import Stream

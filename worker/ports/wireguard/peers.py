@@ -13,9 +13,9 @@ from urllib.parse import urlsplit
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from traforetto.common import models
-from traforetto.common.errors import ApiError, StartupError
-from traforetto.common.ids import new_id
+from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError, StartupError
+from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.worker.ports.wireguard.switch import Switch
 from traforetto.worker.sandboxes.lifecycle import Lifecycle

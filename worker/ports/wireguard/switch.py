@@ -11,7 +11,7 @@ from base64 import b64decode
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from traforetto.common.rate_limit import RateLimit
+from traforetto.common.fairness.rate_limit import RateLimit
 
 Address = tuple[Any, ...]
 _INITIATION = b"\x01\0\0\0"

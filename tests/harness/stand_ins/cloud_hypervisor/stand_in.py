@@ -8,8 +8,8 @@ from pathlib import Path
 import psutil
 
 from tests.harness.tools import need
-from traforetto.worker.drivers.qemu.emulator import Hardware
-from traforetto.worker.drivers.qemu.images import host_architecture
+from traforetto.worker.drivers.vm.qemu.emulator import Hardware
+from traforetto.worker.drivers.vm.shared.images import host_architecture
 
 _SCRIPT = """#!{python} -IS
 import sys

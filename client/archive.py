@@ -1,0 +1,157 @@
+"""Folders as tar archives. One that comes from a guest is hostile."""
+
+import os
+import shutil
+import stat
+import tarfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import IO
+
+from traforetto.common.api import limits
+from traforetto.errors import FileError, LimitError
+
+CHUNK_BYTES = 256 * limits.KIB
+_MAX_ENTRIES = 1_000_000
+_MAX_HEADER_BYTES = limits.MIB
+
+
+def entries_of(folder: Path) -> list[tarfile.TarInfo]:
+    """Files, folders and links, from the top down. Links are not followed; sockets and devices are left out."""
+    top = tarfile.TarInfo(".")
+    top.type, top.mode = tarfile.DIRTYPE, stat.S_IMODE(folder.stat().st_mode)
+    entries, pending = [top], [""]
+    while pending:
+        prefix = pending.pop()
+        for name in sorted(os.listdir(folder / prefix)):
+            entry = tarfile.TarInfo(prefix + name)
+            facts = (folder / entry.name).lstat()
+            entry.mode, entry.mtime = stat.S_IMODE(facts.st_mode), int(facts.st_mtime)
+            if stat.S_ISDIR(facts.st_mode):
+                entry.type = tarfile.DIRTYPE
+                pending.append(f"{entry.name}/")
+            elif stat.S_ISLNK(facts.st_mode):
+                entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(folder / entry.name)
+            elif stat.S_ISREG(facts.st_mode):
+                entry.size = facts.st_size
+            else:
+                continue
+            entries.append(entry)
+    return entries
+
+
+def file_chunks(path: Path, size: int) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while size:
+            if not (chunk := file.read(min(size, CHUNK_BYTES))):
+                raise FileError(f"{path} shrank while it was being copied; copy it again")
+            size -= len(chunk)
+            yield chunk
+
+
+def packed(folder: Path, entries: list[tarfile.TarInfo]) -> Iterator[bytes]:
+    return tar_of(
+        (one, partial(file_chunks, folder / one.name, one.size) if one.size else tuple) for one in entries
+    )
+
+
+def tar_of(items: Iterable[tuple[tarfile.TarInfo, Callable[[], Iterable[bytes]]]]) -> Iterator[bytes]:
+    batch = bytearray()
+    for entry, chunks in items:
+        header = entry.tobuf(tarfile.PAX_FORMAT if entry.pax_headers else tarfile.GNU_FORMAT)
+        for chunk in chain([header], chunks()):
+            batch += chunk
+            if len(batch) >= CHUNK_BYTES:
+                yield bytes(batch)
+                batch.clear()
+        batch += bytes(-entry.size % tarfile.BLOCKSIZE)
+    yield bytes(batch) + bytes(2 * tarfile.BLOCKSIZE)
+
+
+def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
+    """Links are made as they are, wherever they point, and nothing is ever written through one."""
+    new = not target.is_dir()
+    target.mkdir(parents=True, exist_ok=True)
+    # A folder that was there keeps its own mode: it may be the current one, or a home.
+    top_mode = _opened(target)
+    folders: list[tuple[Path, int]] = []
+    files: set[Path] = set()
+    try:
+        with tarfile.open(fileobj=archive, mode="r:", tarinfo=BoundedInfo) as tar:
+            for count, entry in enumerate(tar):
+                max_bytes -= max(entry.size, 0)
+                if max_bytes < 0 or count >= _MAX_ENTRIES:
+                    raise LimitError(f"the folder is over max_bytes, or over {_MAX_ENTRIES:,} entries")
+                path = _place(target, entry.name)
+                if path == target:
+                    top_mode = entry.mode & 0o777 if new and entry.isdir() else top_mode
+                    continue
+                if entry.isdir():
+                    if path.is_symlink() or not path.is_dir():
+                        path.unlink(missing_ok=True)
+                        path.mkdir(0o700)
+                    _opened(path)
+                    folders.append((path, entry.mode))
+                elif entry.isreg() or entry.issym() or entry.islnk():
+                    files.discard(path)
+                    path.unlink(missing_ok=True)
+                    _create(tar, entry, target, path, files)
+    except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
+        raise FileError(f"the guest's archive of the folder is damaged: {error}") from None
+    # Last, since a read-only folder could not have been filled. No entry can replace a folder.
+    for path, mode in reversed(folders):
+        path.chmod(mode & 0o777)
+    if top_mode != stat.S_IMODE(target.stat().st_mode):
+        target.chmod(top_mode)
+
+
+def _opened(folder: Path) -> int:
+    """Makes one that an earlier copy left read-only writable, and gives the mode that it had."""
+    mode = stat.S_IMODE(folder.stat().st_mode)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        folder.chmod(mode | 0o700)
+    return mode
+
+
+def _create(tar: tarfile.TarFile, entry: tarfile.TarInfo, target: Path, path: Path, files: set[Path]) -> None:
+    if entry.issym():
+        path.symlink_to(entry.linkname)
+        return
+    if entry.islnk():
+        source = _place(target, entry.linkname)
+        if source not in files or source.is_symlink():
+            raise FileError(f"the guest's {entry.name!r} is a hard link to something outside the copy")
+        path.hardlink_to(source)
+    else:
+        with path.open("xb") as file:
+            content = tar.extractfile(entry)
+            assert content is not None
+            shutil.copyfileobj(content, file, CHUNK_BYTES)
+        path.chmod(entry.mode & 0o777)
+        os.utime(path, (entry.mtime, entry.mtime))
+    files.add(path)
+
+
+def _place(target: Path, name: str) -> Path:
+    relative = Path(name)
+    if relative.anchor or ".." in relative.parts:
+        raise FileError(f"the guest's {name!r} would land outside {target}")
+    parent = target
+    for part in relative.parts[:-1]:
+        parent /= part
+        if parent.is_symlink():
+            raise FileError(f"the guest's {name!r} would be written through the link {parent}")
+        parent.mkdir(exist_ok=True)
+    return target / relative
+
+
+class BoundedInfo(tarfile.TarInfo):
+    """tarfile reads a long name or an extended header into memory, whatever size it claims."""
+
+    def _proc_member(self, tar: tarfile.TarFile) -> tarfile.TarInfo:
+        if self.size < 0 or (self.size > _MAX_HEADER_BYTES and not self.isreg()):
+            raise tarfile.ReadError("a header has an impossible size")
+        entry: tarfile.TarInfo = super()._proc_member(tar)  # type: ignore[misc]
+        return entry

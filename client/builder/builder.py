@@ -1,0 +1,198 @@
+"""Goes through the stages that a target needs."""
+
+import re
+import tarfile
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+from traforetto import errors
+from traforetto.client.builder import words
+from traforetto.client.builder.context import Context
+from traforetto.client.builder.copying import Copy
+from traforetto.client.builder.dockerfile import Dockerfile, Instruction, Stage
+from traforetto.client.builder.guest import Failed, Guest
+from traforetto.client.builder.stage import Settings, declare
+from traforetto.client.builder.steps import State, Steps, key_of
+from traforetto.client.transport.runtime import Runtime
+from traforetto.common.api.storage import SavedImage
+
+_ABOUT_THE_PLATFORM = re.compile(r"(TARGET|BUILD)(PLATFORM|OS|ARCH)|--platform")
+_PROXIES = re.compile(r"(http|https|ftp|no|all)_proxy", re.IGNORECASE)  # need no ARG, and are in no key
+
+
+class Builder:
+    def __init__(
+        self,
+        dockerfile: Dockerfile,
+        context: Context,
+        given: Mapping[str, str],
+        steps: Steps,
+        runtime: Runtime,
+        show: Callable[[str], object],
+    ) -> None:
+        self._dockerfile = dockerfile
+        self._context = context
+        self._given = given
+        self._steps = steps
+        self._runtime = runtime
+        self._show = show
+        self._outer: dict[str, str] = {}
+        self._platform = ""
+        self._built: dict[int, tuple[State, Settings]] = {}
+
+    async def build(self, name: str, target: str | None) -> SavedImage:
+        stages = self._dockerfile.stages
+        last = len(stages) - 1 if target is None else self._stage_named(target, len(stages))
+        if last is None:
+            known = ", ".join(stage.name for stage in stages if stage.name) or "none with a name"
+            raise errors.BuildError(f"the Dockerfile has no stage {target!r}; it has {known}")
+        self._warn_of_unused_arguments()
+        if _ABOUT_THE_PLATFORM.search(self._dockerfile.text):
+            await self._learn_platform()
+        for instruction in self._dockerfile.arguments:
+            with _blaming(instruction):
+                for word in instruction.arguments:
+                    declare(word, self._outer, self._given, {}, self._expand_outer)
+        state, settings = await self._stage(last)
+        return await self._steps.name(state, name, settings.config)
+
+    async def _stage(self, index: int) -> tuple[State, Settings]:
+        if index not in self._built:
+            stage = self._dockerfile.stages[index]
+            with _blaming(stage.start):
+                state, settings = await self._begin(stage, index)
+            for number, instruction in enumerate(stage.instructions, 2):
+                with _blaming(instruction):
+                    heading = self._heading(stage, number, instruction)
+                    state = await self._follow(instruction, heading, state, settings, index)
+            self._built[index] = state, settings
+        return self._built[index]
+
+    async def _begin(self, stage: Stage, index: int) -> tuple[State, Settings]:
+        image = self._expand_outer(stage.start.arguments[0])
+        wanted = self._expand_outer(stage.start.flags.get("platform", ""))
+        if wanted and wanted.split("/")[:2] != self._platform.split("/"):
+            raise ValueError(f"the fleet runs {self._platform}, and builds for nothing else")
+        earlier = self._stage_named(image, index)
+        state, inherited = await self._stage(earlier) if earlier is not None else (None, None)
+        self._show(f"{self._heading(stage, 1, stage.start)}\n")
+        if state is not None and inherited is not None:
+            config, arguments = inherited.config, dict(inherited.arguments)
+        elif image in ("scratch", ""):
+            raise ValueError(
+                "an image needs /bin/sh to be a sandbox; start from a small one, such as busybox"
+            )
+        else:
+            (state, config), arguments = await self._steps.start_from(image), {}
+        if config.on_build:
+            raise ValueError("that image has ONBUILD instructions, which are not supported")
+        return state, Settings(config, self._dockerfile.escape, self._given, self._outer, arguments)
+
+    async def _follow(
+        self, instruction: Instruction, heading: str, state: State, settings: Settings, index: int
+    ) -> State:
+        if instruction.name in ("COPY", "ADD"):
+            with Copy(instruction, settings.expand, settings.workdir, self._steps, self._runtime) as copy:
+                if "from" not in instruction.flags:
+                    facts = copy.facts(await copy.read_context(self._context))
+                    return await self._step(heading, state, facts, copy.write)
+                source = await self._source(instruction.flags["from"], settings, index)
+                facts = copy.facts([source.identity, copy.patterns])
+                return await self._step(heading, state, facts, copy.write, partial(copy.read_image, source))
+        user = settings.config.user
+        if instruction.name == "RUN":
+            command, offline = settings.command_of(instruction), instruction.flags.get("network") == "none"
+            facts = [command, settings.env, settings.workdir, user, offline]
+            return await self._step(heading, state, facts, partial(self._run, command, settings, offline))
+        if folders := settings.apply(instruction):
+            owner = user if instruction.name == "WORKDIR" else None
+            return await self._step(heading, state, [folders, owner], partial(_make_folders, folders, owner))
+        self._show(f"{heading}\n")
+        return state
+
+    async def _step(
+        self,
+        heading: str,
+        state: State,
+        facts: list[object],
+        work: Callable[[Guest], Awaitable[None]],
+        prepare: Callable[[], Awaitable[None]] | None = None,
+    ) -> State:
+        cached = await self._steps.cached(key := key_of(state, *facts))
+        self._show(f"{heading}{' (cached)' if cached else ''}\n")
+        if cached is None and prepare is not None:
+            await prepare()
+        return cached or await self._steps.run(state, key, work)
+
+    async def _run(self, command: list[str], settings: Settings, offline: bool, guest: Guest) -> None:
+        if offline:
+            await guest.sandbox.set_network("none")
+        proxies = {name: value for name, value in self._given.items() if _PROXIES.fullmatch(name)}
+        await guest.run(command, proxies | settings.env, settings.workdir, settings.config.user, self._show)
+
+    async def _source(self, word: str, settings: Settings, index: int) -> State:
+        name = words.expand(word, self._outer | settings.env, self._dockerfile.escape)
+        earlier = (
+            int(name)
+            if name.isascii() and name.isdigit()
+            else self._stage_named(name, len(self._dockerfile.stages))
+        )
+        if earlier is None:
+            return (await self._steps.start_from(name))[0]
+        if earlier >= index:
+            raise ValueError("--from must name an earlier stage")
+        return (await self._stage(earlier))[0]
+
+    async def _learn_platform(self) -> None:
+        async with self._steps.guest(None) as guest:
+            machine = (await guest.sandbox.run(["uname", "-m"], check=True)).stdout.strip()
+        architecture = {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
+        self._platform = f"linux/{architecture}"
+        for side in ("TARGET", "BUILD"):
+            self._outer |= {
+                f"{side}PLATFORM": self._platform,
+                f"{side}OS": "linux",
+                f"{side}ARCH": architecture,
+            }
+
+    def _warn_of_unused_arguments(self) -> None:
+        every = [
+            *self._dockerfile.arguments,
+            *(one for stage in self._dockerfile.stages for one in stage.instructions),
+        ]
+        declared = {word.partition("=")[0] for one in every if one.name == "ARG" for word in one.arguments}
+        for name in sorted(self._given.keys() - declared):
+            if not _PROXIES.fullmatch(name):
+                self._show(f"warning: no ARG takes the build argument {name}\n")
+
+    def _expand_outer(self, text: str) -> str:
+        return words.expand(text, self._outer, self._dockerfile.escape)
+
+    def _stage_named(self, name: str, before: int) -> int | None:
+        return next(
+            (at for at, stage in enumerate(self._dockerfile.stages[:before]) if stage.name == name.lower()),
+            None,
+        )
+
+    def _heading(self, stage: Stage, number: int, instruction: Instruction) -> str:
+        return f"[{f'{stage.name} ' if stage.name else ''}{number}/{len(stage.instructions) + 1}] {instruction.text}"
+
+
+async def _make_folders(folders: list[str], user: str | None, guest: Guest) -> None:
+    owner = await guest.owner(user) if user else None
+    for folder in folders:
+        await guest.make_folder(folder, owner)
+
+
+@contextmanager
+def _blaming(instruction: Instruction) -> Iterator[None]:
+    """A fleet that is full or out of reach is no fault of the line."""
+    try:
+        yield
+    except (errors.BuildError, errors.UnavailableError):
+        raise
+    except Failed as failure:
+        raise instruction.error(str(failure), failure.output) from None
+    except (ValueError, OSError, EOFError, tarfile.TarError) as error:
+        raise instruction.error(str(error)) from error

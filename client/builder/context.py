@@ -1,0 +1,108 @@
+"""The folder that a build copies from. Its links are followed as if it were the root, and so never lead out."""
+
+import os
+import stat
+import tarfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from traforetto.client.builder.patterns import Ignored, parts_of
+from traforetto.client.builder.sources import Item, Source, chunks_of
+from traforetto.common.api.errors import StartupError
+from traforetto.common.text import read_text_file
+from traforetto.errors import BuildError
+
+_MOST_LINK_HOPS = 40
+
+
+class Context:
+    def __init__(self, folder: Path, dockerfile: Path) -> None:
+        self._folder = folder.resolve()
+        files = (dockerfile.with_name(f"{dockerfile.name}.dockerignore"), folder / ".dockerignore")
+        try:
+            self._ignored = Ignored(
+                next((read_text_file(one, "the file") for one in files if one.is_file()), "")
+            )
+        except StartupError as error:
+            raise BuildError(str(error)) from None
+
+    def names_in(self, path: str) -> list[str]:
+        folder = self._folder.joinpath(*self._locate(path))
+        return os.listdir(folder) if folder.is_dir() else []
+
+    def source(self, path: str) -> Source | None:
+        """None if it is not there, or is ignored."""
+        parts, asked = self._locate(path), parts_of(path)
+        if not (place := self._folder.joinpath(*parts)).exists():
+            return None
+        hidden = self._ignored(parts) or self._ignored(asked)
+        if place.is_dir():
+            items = list(self._walk(parts, ""))
+            return Source(items, True) if items or not hidden else None
+        item = None if hidden else _item(place, asked[-1])
+        return Source([item], False, partial(_open, place, place.stat())) if item else None
+
+    def _walk(self, folder: list[str], prefix: str) -> Iterator[Item]:
+        for name in sorted(os.listdir(self._folder.joinpath(*folder))):
+            hidden = self._ignored(parts := [*folder, name])
+            if hidden and not self._ignored.may_spare_some_in(parts):
+                continue
+            if (item := _item(self._folder.joinpath(*parts), prefix + name)) is not None:
+                inner = list(self._walk(parts, f"{prefix}{name}/")) if item.entry.isdir() else []
+                yield from [item, *inner] if inner or not hidden else ()
+
+    def _locate(self, path: str) -> list[str]:
+        found: list[str] = []
+        ahead, hops = path.split("/")[::-1], 0
+        while ahead:
+            if (part := ahead.pop()) == "..":
+                del found[-1:]
+            elif part not in ("", "."):
+                if os.name == "nt" and set(part) & {"\\", ":"}:
+                    raise ValueError(f"{path!r} leads out of the context; write paths with /")
+                if not (here := self._folder.joinpath(*found, part)).is_symlink():
+                    found.append(part)
+                    continue
+                if (hops := hops + 1) > _MOST_LINK_HOPS:
+                    raise ValueError(f"the links in {path!r} form a loop")
+                destination = os.readlink(here)
+                found = [] if destination.startswith("/") else found
+                ahead += destination.split("/")[::-1]
+        return found
+
+
+def _item(path: Path, name: str) -> Item | None:
+    """Sockets and devices are left out, as Docker leaves them."""
+    facts, entry = path.lstat(), tarfile.TarInfo(name)
+    entry.mode, entry.mtime = stat.S_IMODE(facts.st_mode), int(facts.st_mtime)
+    if stat.S_ISREG(facts.st_mode):
+        entry.size = facts.st_size
+        return Item(entry, partial(_content, path, facts))
+    if stat.S_ISLNK(facts.st_mode):
+        entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
+    elif stat.S_ISDIR(facts.st_mode):
+        entry.type = tarfile.DIRTYPE
+    else:
+        return None
+    return Item(entry)
+
+
+def _open(path: Path, facts: os.stat_result) -> IO[bytes]:
+    _check_unchanged(path, facts, (file := path.open("rb")))
+    return file
+
+
+def _content(path: Path, facts: os.stat_result) -> Iterator[bytes]:
+    with _open(path, facts) as file:
+        yield from chunks_of(file)
+        _check_unchanged(path, facts, file)
+
+
+def _check_unchanged(path: Path, facts: os.stat_result, file: IO[bytes]) -> None:
+    """Otherwise a step would be cached under another content's key."""
+    now = os.fstat(file.fileno())
+    if (now.st_ino, now.st_size, now.st_mtime_ns) != (facts.st_ino, facts.st_size, facts.st_mtime_ns):
+        file.close()
+        raise ValueError(f"{path} changed during the build; build again")

@@ -1,0 +1,157 @@
+"""COPY and ADD."""
+
+import copy
+import hashlib
+import posixpath
+import re
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from urllib.parse import unquote, urlsplit
+
+from traforetto.client.archive import BoundedInfo
+from traforetto.client.builder import patterns
+from traforetto.client.builder.context import Context
+from traforetto.client.builder.dockerfile import Instruction
+from traforetto.client.builder.guest import Guest
+from traforetto.client.builder.sources import (
+    Item,
+    Source,
+    chunks_of,
+    digest_of,
+    from_archive,
+    single_file,
+    unpacked,
+)
+from traforetto.client.builder.steps import State, Steps
+from traforetto.client.transport.runtime import Runtime
+
+_GIT = re.compile(r"(git@|git://|ssh://).*|https?://[^#]*\.git(#.*)?")
+
+
+class Copy(ExitStack):
+    """One instruction. It holds the files that it has downloaded or opened."""
+
+    def __init__(
+        self,
+        instruction: Instruction,
+        expand: Callable[..., str],
+        workdir: str,
+        steps: Steps,
+        runtime: Runtime,
+    ) -> None:
+        super().__init__()
+        *self._words, last = instruction.arguments
+        self._instruction = instruction
+        self._expand = expand
+        self._steps = steps
+        self._runtime = runtime
+        self._flags = {name: expand(value) for name, value in instruction.flags.items() if name != "from"}
+        self._into_folder = (last := expand(last)).endswith(("/", "/.")) or last == "."
+        self._destination = "/" + "/".join(patterns.parts_of(posixpath.join(workdir, last)))
+        self._sources: list[Source] = []
+        if not re.fullmatch(r"0?[0-7]{1,4}", self._flags.get("chmod", "0")):
+            raise ValueError("--chmod must be octal, such as 755")
+
+    def facts(self, content: object) -> list[object]:
+        """All that its result depends on."""
+        return [self._instruction.name, self._flags, self._destination, self._into_folder, content]
+
+    @property
+    def patterns(self) -> list[str]:
+        return [self._expand(word) for word in self._words]
+
+    async def read_context(self, context: Context) -> str:
+        """Gives the content's digest."""
+
+        async def names_in(path: str) -> list[str]:
+            return await self._runtime.offload(partial(context.names_in, path))
+
+        for word in self._words:
+            if (inline := self._instruction.heredoc_at(word)) is not None:
+                (name, text), expanded = inline
+                content = (self._expand(text, heredoc=True) if expanded else text).encode()
+                self._sources.append(
+                    single_file(name, len(content), 0o644, partial(tuple, [content]), time.time())
+                )
+            elif "://" in (path := self._expand(word)) or _GIT.fullmatch(path):
+                self._sources.append(await self._download(path))
+            elif "checksum" in self._flags:
+                raise ValueError("--checksum is for a URL")
+            elif posixpath.normpath(path).split("/")[0] == "..":
+                raise ValueError(f"{path!r} lies outside the context")
+            else:
+                matches = await patterns.matching(path, names_in)
+                found = [await self._runtime.offload(partial(context.source, match)) for match in matches]
+                self._add(path, found, "the context, or .dockerignore leaves it out")
+        return await self._runtime.offload(partial(digest_of, self._sources))
+
+    async def read_image(self, state: State) -> None:
+        async with self._steps.guest(state.image) as guest:
+            for pattern in self.patterns:
+                found = [
+                    await self._pack(guest, path) for path in await patterns.matching(pattern, guest.names_in)
+                ]
+                self._add(pattern, found, "that stage or image")
+
+    async def write(self, guest: Guest) -> None:
+        sources, folder = self._sources, self._destination
+        if not sources:
+            return
+        if self._instruction.name == "ADD":
+            sources = [await self._runtime.offload(partial(unpacked, source, self)) for source in sources]
+        items = [Item(copy.copy(item.entry), item.chunks) for source in sources for item in source.items]
+        if len(sources) == 1 and not (
+            sources[0].is_folder or self._into_folder or await guest.is_folder(folder)
+        ):
+            folder, items[0].entry.name = posixpath.split(folder)
+        owner = await guest.owner(self._flags["chown"]) if self._flags.get("chown") else None
+        for entry, _ in items:
+            if not entry.name:
+                raise ValueError("the URL names no file; give the destination a name")
+            if owner is not None:
+                entry.uid, entry.gid = owner
+            if "chmod" in self._flags and not entry.issym():
+                entry.mode = int(self._flags["chmod"], 8)
+        await guest.put(items, folder, owner)
+
+    def _add(self, pattern: str, found: list[Source | None], where: str) -> None:
+        """A wildcard may match nothing, as `COPY package*.json .` relies on."""
+        if not any(found) and not patterns.is_pattern(pattern):
+            raise ValueError(f"{pattern!r} is not in {where}")
+        self._sources += filter(None, found)
+
+    async def _pack(self, guest: Guest, path: str) -> Source | None:
+        file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        if not await guest.pack(path, file):
+            return None
+        file.seek(0)
+        archive = self.enter_context(tarfile.open(fileobj=file, mode="r:", tarinfo=BoundedInfo))  # noqa: SIM115
+        top = archive.next()
+        return await self._runtime.offload(partial(from_archive, archive, top is None or top.isdir()))
+
+    async def _download(self, url: str) -> Source:
+        if (
+            self._instruction.name != "ADD"
+            or _GIT.fullmatch(url)
+            or not url.startswith(("http://", "https://"))
+        ):
+            raise ValueError(
+                "only ADD takes a URL, and only of a file by http or https; clone a repository with RUN"
+            )
+        file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        async with self._steps.guest(None) as guest:
+            await guest.fetch(url, file)
+        size = file.tell()
+        if wanted := self._flags.get("checksum"):
+            file.seek(0)
+            digest = await self._runtime.offload(lambda: hashlib.file_digest(file, "sha256").hexdigest())
+            if wanted.lower() != f"sha256:{digest}":
+                raise ValueError(f"what was downloaded has the checksum sha256:{digest}")
+        name = unquote(urlsplit(url).path).rpartition("/")[2]
+        return single_file(
+            "" if name in (".", "..") else name, size, 0o600, partial(chunks_of, file), time.time()
+        )

@@ -1,0 +1,109 @@
+"""A build's sandboxes, of which it has one at a time, and its cache, which is saved images."""
+
+import hashlib
+import json
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, NamedTuple
+
+from traforetto import errors
+from traforetto.client.builder.guest import Guest
+from traforetto.client.sandbox import AsyncSandbox
+from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.common.api.storage import SAVED, STEP, ImageConfig, Reference, SandboxImage, SavedImage
+
+
+class State(NamedTuple):
+    """A file system, at some point of a build."""
+
+    image: str  # for a create
+    identity: str
+
+
+class Steps:
+    def __init__(
+        self, wire: Wire, kind: type[AsyncSandbox], options: dict[str, Any], use_cache: bool
+    ) -> None:
+        """`options` are for each create."""
+        self._wire = wire
+        self._kind = kind
+        self._options = options
+        self._use_cache = use_cache
+        self._spare: tuple[str | None, AsyncSandbox] | None = None
+
+    async def start_from(self, image: str) -> tuple[State, ImageConfig]:
+        if image.startswith(SAVED):
+            if (reference := Reference.parse(image)) is None or (
+                saved := await self._find(reference)
+            ) is None:
+                raise ValueError(f"you have no {image}")
+            return _state_of(saved), saved.config
+        sandbox = await self._sandbox(image)
+        self._spare = (image, sandbox)  # for the first step, if that has to run
+        source = await sandbox._wire.model(SandboxImage, Call("GET", "/image"))
+        # Layers on `host` lie on each worker's own, as it is at each start.
+        version = "" if image == "host" else source.version
+        return State(image, f"{sandbox.info.virtualization} {image} {version}"), source.config
+
+    async def cached(self, key: str) -> State | None:
+        saved = await self._find(Reference(STEP + key)) if self._use_cache else None
+        return _state_of(saved) if saved else None
+
+    async def run(self, state: State, key: str, work: Callable[[Guest], Awaitable[None]]) -> State:
+        async with self.guest(state.image) as guest:
+            await work(guest)
+            return _state_of(await _snapshot(guest, {"build_key": key}))
+
+    async def name(self, state: State, name: str, config: ImageConfig) -> SavedImage:
+        """A build that changed nothing makes no new version."""
+        fields = config.model_dump(exclude={"on_build"})
+        key = key_of(state, fields)
+        if self._use_cache and (saved := await self._last_built(name)) and saved.build_key == key:
+            return saved
+        async with self.guest(state.image) as guest:
+            return await _snapshot(guest, {"name": name, "config": fields, "build_key": key})
+
+    @asynccontextmanager
+    async def guest(self, image: str | None) -> AsyncIterator[Guest]:
+        async with await self._sandbox(image) as sandbox:
+            yield Guest(sandbox)
+
+    async def close(self) -> None:
+        if self._spare is not None:
+            sandbox, self._spare = self._spare[1], None
+            await sandbox.delete()
+
+    async def _sandbox(self, image: str | None) -> AsyncSandbox:
+        if self._spare is not None and self._spare[0] == image:
+            sandbox, self._spare = self._spare[1], None
+            return sandbox
+        await self.close()
+        options = self._options | ({"virtualization": None} if image and image.startswith(SAVED) else {})
+        return await self._kind.create(
+            image, client=self._wire.client, tags={"created-by": "build"}, auto_renew=True, **options
+        )
+
+    async def _last_built(self, name: str) -> SavedImage | None:
+        """None also if it is on a worker that is away, since a new version does as well."""
+        with suppress(errors.NotFoundError, errors.UnavailableError):
+            return await self._wire.model(SavedImage, Call("GET", f"/images/{Reference(name)}", retry=False))
+        return None
+
+    async def _find(self, reference: Reference) -> SavedImage | None:
+        with suppress(errors.NotFoundError):
+            return await self._wire.model(SavedImage, Call("GET", f"/images/{reference}"))
+        return None
+
+
+def key_of(state: State, *what: object) -> str:
+    return hashlib.sha256(json.dumps([state.identity, *what], sort_keys=True).encode()).hexdigest()
+
+
+def _state_of(saved: SavedImage) -> State:
+    return State(f"{saved.image}@{saved.digest}", saved.digest)
+
+
+async def _snapshot(guest: Guest, body: dict[str, Any]) -> SavedImage:
+    return await guest.sandbox._wire.model(
+        SavedImage, Call.post("/snapshots", body, silence_seconds=SLOW_SECONDS)
+    )

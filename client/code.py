@@ -1,0 +1,122 @@
+"""Code that runs as a notebook's cells do."""
+
+import builtins
+import os
+from collections.abc import AsyncGenerator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+from urllib.parse import quote
+
+from traforetto import errors
+from traforetto.client import execs
+from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec
+from traforetto.client.results import Result
+from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.common.api import models
+
+
+@dataclass(frozen=True)
+class CodeError:
+    name: str
+    value: str
+    traceback: str
+
+
+@dataclass
+class CodeResult:
+    stdout: str = ""
+    stderr: str = ""
+    value: str | None = None
+    """The last expression's, as text."""
+    results: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """That value and all that was displayed, each by media type. `image/png` is base64."""
+    error: CodeError | None = None
+    execution_count: int | None = None
+    timed_out: bool = False
+    truncated: bool = False
+    """The first events are missing."""
+
+
+class AsyncCodeRun:
+    """Code that is running in a context."""
+
+    def __init__(self, running: AsyncExec) -> None:
+        self._running = running
+
+    def events(self) -> AsyncGenerator[dict[str, Any], None]:
+        """As they come. A `type` is `stdout`, `stderr`, `result`, `error` or `done`."""
+        return self._running._records()
+
+    async def wait(self) -> CodeResult:
+        """The outcome, with what was streamed before."""
+        return _outcome(await self._running.wait())
+
+    async def interrupt(self) -> None:
+        """As Ctrl-C does. The context keeps its state."""
+        await self._running.signal("INT")
+
+
+class AsyncContexts:
+    """A sandbox's interpreters. `run_code` starts one for Python by itself."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
+
+    async def start(
+        self,
+        name: str = "default",
+        *,
+        language: str | None = None,
+        env: Mapping[str, str] | None = None,
+        workdir: str | None = None,
+        user: str | None = None,
+        exist_ok: bool = False,
+    ) -> models.Context:
+        """One that has the name is ended, or with `exist_ok` left as it is."""
+        body = {"language": language, "env": env and dict(env), "workdir": workdir, "user": user}
+        call = Call.post(_path(name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS)
+        return await self._wire.model(models.Context, replace(call, method="PUT"))
+
+    async def list(self) -> builtins.list[models.Context]:
+        return (await self._wire.model(models.ContextList, Call("GET", "/contexts"))).contexts
+
+    async def delete(self, name: str) -> None:
+        await self._wire.fetch(Call("DELETE", _path(name), repeatable=False))
+
+
+def call_for(code: str, context: str | None, env: Mapping[str, str] | None, seconds: float | None) -> Call:
+    body = {"code": code, "context": context, "env": env and dict(env), "timeout_seconds": seconds}
+    key = {"idempotency-key": os.urandom(16).hex()}
+    return Call.post("/code", body, headers=key, silence_seconds=SLOW_SECONDS)
+
+
+async def run_in_context(wire: Wire, call: Call) -> CodeResult:
+    return _outcome(await execs.run_to_end(wire, call, MAX_OUTPUT_BYTES))
+
+
+def _outcome(ran: Result) -> CodeResult:
+    outcome = CodeResult(timed_out=ran.timed_out, truncated=ran.truncated)
+    printed: dict[str, list[str]] = {"stdout": [], "stderr": []}
+    for event in map(execs.record_in, ran.stdout_bytes.split(b"\n")[int(ran.truncated) : -1]):
+        if event["type"] in printed:
+            printed[event["type"]].append(str(event.get("text")))
+        elif event["type"] == "result" and isinstance(data := event.get("data"), dict):
+            outcome.results.append(data)
+            outcome.value = data.get("text/plain") if event.get("main") else outcome.value
+        elif event["type"] == "error":
+            outcome.error = CodeError(*(str(event.get(name)) for name in ("name", "value", "traceback")))
+        elif event["type"] == "done":
+            outcome.execution_count = event.get("execution_count")
+    outcome.stdout, outcome.stderr = "".join(printed["stdout"]), "".join(printed["stderr"])
+    if ran.timed_out:
+        outcome.error = CodeError("TimeoutError", "the code ran past its timeout, and was interrupted", "")
+    elif ran.exit_code and outcome.error is None:
+        name = "KeyboardInterrupt" if ran.signal == "INT" else "ContextEnded"
+        outcome.error = CodeError(name, ran.stderr.strip().rpartition("\n")[2], "")
+    return outcome
+
+
+def _path(name: str) -> str:
+    if not name.strip(".") or "/" in name:
+        raise errors.InvalidRequestError(f"{name!r} is not the name of a context")
+    return f"/contexts/{quote(name, safe='', errors='replace')}"

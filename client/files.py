@@ -1,0 +1,245 @@
+"""A sandbox's files and folders."""
+
+import builtins
+import os
+import stat
+import tempfile
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
+from contextlib import aclosing
+from functools import partial
+from pathlib import Path
+
+from traforetto import errors
+from traforetto.client import archive, execs, tar_scripts
+from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.watch import AsyncWatch
+from traforetto.common.api import limits, models
+
+AnyPath = str | os.PathLike[str]
+Progress = Callable[[int, int | None], object]
+"""Hears the bytes moved so far, and their total if that is known."""
+
+MAX_READ_BYTES = 256 * limits.MIB
+MAX_DOWNLOAD_BYTES = 16 * 1024 * limits.MIB
+
+
+class AsyncFiles:
+    """A relative path starts at the guest user's home."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
+
+    async def write(
+        self,
+        path: AnyPath,
+        data: str | bytes | Iterable[bytes] | AsyncIterable[bytes],
+        *,
+        mode: int | None = None,
+        user: str | None = None,
+    ) -> models.Upload:
+        """Replace the file in one step, making its parents. An iterable, such as an open file, is streamed."""
+        if isinstance(data, str | bytes | bytearray | memoryview):
+            content = data.encode() if isinstance(data, str) else bytes(data)
+            return await self._wire.model(models.Upload, _put(path, mode, user, content))
+        if isinstance(data, AsyncIterable):
+            call = _put(path, mode, user, lambda: (chunk async for chunk in data))
+        else:
+            chunks = (
+                iter(partial(data.read, archive.CHUNK_BYTES), b"") if hasattr(data, "read") else iter(data)
+            )
+            call = _put(path, mode, user, lambda: self._pulled(chunks))
+        call.retry = False  # what has been taken from the iterable cannot be sent again
+        return await self._wire.model(models.Upload, call)
+
+    async def read(self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES) -> str:
+        """The file as UTF-8 text, with its line ends as they are."""
+        return (await self.read_bytes(path, user=user, max_bytes=max_bytes)).decode()
+
+    async def read_bytes(
+        self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES
+    ) -> bytes:
+        return b"".join([chunk async for chunk in _metered(self.stream(path, user=user), path, max_bytes)])
+
+    def stream(self, path: AnyPath, *, user: str | None = None) -> AsyncGenerator[bytes, None]:
+        return self._wire.stream(Call("GET", "/files", {"path": os.fspath(path), "user": user}))
+
+    async def list(
+        self, path: AnyPath = ".", *, depth: int | None = None, user: str | None = None
+    ) -> builtins.list[models.FileEntry]:
+        """With a `depth` over 1, also what is in its folders, named by the path from here."""
+        call = Call("GET", "/files/list", {"path": os.fspath(path), "depth": depth, "user": user})
+        return (await self._wire.model(models.Directory, call)).entries
+
+    async def stat(self, path: AnyPath, *, user: str | None = None) -> models.FileInfo:
+        """Of a link itself, with what it leads to."""
+        call = Call("GET", "/files/stat", {"path": os.fspath(path), "user": user})
+        return await self._wire.model(models.FileInfo, call)
+
+    async def mkdir(
+        self, path: AnyPath, *, mode: int | None = None, exist_ok: bool = False, user: str | None = None
+    ) -> models.FileInfo:
+        """With its parents."""
+        query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
+        try:
+            return await self._wire.model(
+                models.FileInfo, Call("POST", "/files/mkdir", query, repeatable=exist_ok)
+            )
+        except errors.PathExistsError:
+            if not exist_ok:
+                raise
+        return await self.stat(path, user=user)
+
+    async def move(self, path: AnyPath, to: AnyPath, *, user: str | None = None) -> models.FileInfo:
+        """`to` is its new path, whose parents are made. A file or an empty folder there is replaced."""
+        query = {"path": os.fspath(path), "to": os.fspath(to), "user": user}
+        call = Call("POST", "/files/move", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._wire.model(models.FileInfo, call)
+
+    async def watch(
+        self,
+        path: AnyPath,
+        *,
+        recursive: bool = False,
+        timeout_seconds: float | None = None,
+        user: str | None = None,
+    ) -> AsyncWatch:
+        """No change in the folder is missed from when this returns."""
+        query = {
+            "path": os.fspath(path),
+            "recursive": recursive,
+            "timeout_seconds": timeout_seconds,
+            "user": user,
+        }
+        started = await self._wire.model(models.Exec, Call("POST", "/files/watch", query, repeatable=False))
+        return AsyncWatch(execs.AsyncExec(self._wire, started.exec_id))
+
+    async def remove(self, path: AnyPath, *, recursive: bool = False, user: str | None = None) -> None:
+        query = {"path": os.fspath(path), "recursive": recursive, "user": user}
+        await self._wire.fetch(
+            Call("DELETE", "/files", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        )
+
+    async def upload(
+        self, local: AnyPath, path: AnyPath, *, user: str | None = None, progress: Progress | None = None
+    ) -> None:
+        """Copy a file or a folder, with modes and links, to be `path`. A folder merges into one that is there."""
+        source = Path(local)
+        facts = source.stat()
+        if stat.S_ISDIR(facts.st_mode):
+            return await self._upload_folder(source, path, user, progress)
+        # A pipe, or a file in /proc, does not know its size.
+        if not (size := facts.st_size) or not stat.S_ISREG(facts.st_mode):
+            with source.open("rb") as file:
+                await self.write(path, file, mode=stat.S_IMODE(facts.st_mode), user=user)
+            return None
+
+        def content() -> AsyncGenerator[bytes, None]:
+            return self._pulled(archive.file_chunks(source, size), progress, size)
+
+        call = _put(path, stat.S_IMODE(facts.st_mode), user, content)
+        call.headers["content-length"] = str(size)
+        await self._wire.fetch(call)
+        return None
+
+    async def download(
+        self,
+        path: AnyPath,
+        local: AnyPath,
+        *,
+        user: str | None = None,
+        progress: Progress | None = None,
+        max_bytes: int = MAX_DOWNLOAD_BYTES,
+    ) -> None:
+        """Copy a file or a folder, with modes and links, to be `local`. Nothing is written outside that."""
+        target = Path(local)
+        script = tar_scripts.IN_FOLDER + 'stat -L -c "%a %s" "$d" 2>/dev/null || stat -L -f "%Lp %z" "$d"'
+        facts = await execs.run(self._wire, ["/bin/sh", "-c", script, "sh", path], None, 100, {"user": user})
+        try:
+            mode, size = int(facts.stdout.split()[0], 8) & 0o777, int(facts.stdout.split()[1])
+        except (ValueError, IndexError):
+            mode, size = 0o644, None
+        try:
+            chunks = _metered(self.stream(path, user=user), path, max_bytes, progress, size)
+            return await self._download_file(chunks, target, mode)
+        except errors.PathIsDirectoryError:
+            pass
+        chunks = _metered(tar_scripts.packed(self._wire, path, user), path, max_bytes, progress)
+        # Beside the target, as the system's temporary folder may be small or in memory.
+        beside = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
+        with tempfile.TemporaryFile(dir=beside) as tar:
+            async with aclosing(chunks):
+                async for chunk in chunks:
+                    tar.write(chunk)
+            tar.seek(0)
+            return await self._wire.runtime.offload(partial(archive.unpack, tar, target, max_bytes))
+
+    async def _download_file(self, chunks: AsyncGenerator[bytes, None], target: Path, mode: int) -> None:
+        async with aclosing(chunks):
+            first = await anext(chunks, b"")
+            if target.is_dir():
+                raise IsADirectoryError(f"{target} is a folder; name the file to write")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            special = target.exists() and not target.is_file() and not target.is_symlink()
+            draft = target if special else target.with_name(f".traforetto-{os.urandom(8).hex()}")
+            try:
+                with draft.open("wb" if special else "xb") as file:
+                    if not special:
+                        draft.chmod(mode)
+                    file.write(first)
+                    async for chunk in chunks:
+                        file.write(chunk)
+                if not special:
+                    draft.replace(target)
+            finally:
+                if not special:
+                    draft.unlink(missing_ok=True)
+
+    async def _upload_folder(
+        self, source: Path, path: AnyPath, user: str | None, progress: Progress | None
+    ) -> None:
+        entries = await self._wire.runtime.offload(partial(archive.entries_of, source))
+        upload = tar_scripts.Upload(self._wire, path, user, entries)
+        await upload.prepare()
+        total = sum(512 + entry.size + -entry.size % 512 for entry in upload.entries) + 1024
+        await upload.send(lambda: self._pulled(archive.packed(source, upload.entries), progress, total))
+
+    async def _pulled(
+        self, chunks: Iterator[bytes], progress: Progress | None = None, total: int = 0
+    ) -> AsyncGenerator[bytes, None]:
+        done = 0
+        while (chunk := await self._wire.runtime.offload(lambda: next(chunks, None))) is not None:
+            if isinstance(chunk, str):
+                raise TypeError("a stream must give bytes; open the file with 'rb'")
+            yield chunk
+            done += len(chunk)
+            if progress:
+                progress(min(done, total), total)
+
+
+def _put(
+    path: AnyPath,
+    mode: int | None,
+    user: str | None,
+    content: bytes | Callable[[], AsyncGenerator[bytes, None]],
+) -> Call:
+    query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
+    return Call("PUT", "/files", query, content)
+
+
+async def _metered(
+    chunks: AsyncGenerator[bytes, None],
+    path: AnyPath,
+    max_bytes: int,
+    progress: Progress | None = None,
+    total: int | None = None,
+) -> AsyncGenerator[bytes, None]:
+    done = 0
+    async with aclosing(chunks):
+        async for chunk in chunks:
+            if (done := done + len(chunk)) > max_bytes:
+                error = errors.LimitError(f"{os.fspath(path)!r} is over {max_bytes:,} bytes; raise max_bytes")
+                error.code = "file_too_large"
+                raise error
+            yield chunk
+            if progress:
+                progress(done, total)

@@ -1,0 +1,114 @@
+"""Saved images and volumes."""
+
+import builtins
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TypedDict, Unpack
+from urllib.parse import quote
+
+from traforetto import errors
+from traforetto.client.client import Client, default_client
+from traforetto.client.sandbox import AsyncSandbox, Policy
+from traforetto.client.transport.transport import Call, Wire
+from traforetto.common.api import models
+from traforetto.common.api.storage import ImageList, ImageVersion, Reference, SavedImage, Volume, VolumeList
+
+
+class BuildOptions(TypedDict, total=False):
+    """For the sandboxes that the steps run in."""
+
+    cpu: int | None
+    memory_mib: int | None
+    virtualization: models.Virtualization | None
+    network: Policy | None
+
+
+class _Collection:
+    _sandboxes = AsyncSandbox
+
+    def __init__(self, client: Client | None = None) -> None:
+        self._wire = Wire(client or default_client(), self._sandboxes._runtime)
+
+
+class AsyncImages(_Collection):
+    """The caller's saved images. One is named as `NAME` or `NAME@DIGEST`, with or without `saved:`."""
+
+    async def list(self) -> builtins.list[ImageVersion]:
+        """Every version."""
+        return (await self._wire.model(ImageList, Call("GET", "/images"))).images
+
+    async def get(self, image: str) -> SavedImage:
+        return await self._wire.model(SavedImage, Call("GET", _path("images", image)))
+
+    async def delete(self, image: str) -> None:
+        """That version, or without a digest all of them. Sandboxes that came from it go on."""
+        await self._wire.fetch(Call("DELETE", _path("images", image), repeatable=False))
+
+    async def build(
+        self,
+        name: str,
+        context: str | os.PathLike[str] = ".",
+        *,
+        dockerfile: str | os.PathLike[str] | None = None,
+        build_args: Mapping[str, str] | None = None,
+        target: str | None = None,
+        cache: bool = True,
+        on_output: Callable[[str], object] | None = None,
+        **options: Unpack[BuildOptions],
+    ) -> SavedImage:
+        """Make `saved:NAME` from a Dockerfile. `on_output` hears each step's heading and output."""
+        from traforetto.client.builder.builder import Builder
+        from traforetto.client.builder.context import Context
+        from traforetto.client.builder.dockerfile import read_dockerfile
+        from traforetto.client.builder.steps import Steps
+
+        reference, folder, runtime = Reference.parse(name), Path(context), self._wire.runtime
+        if reference is None or reference.digest or reference.is_step:
+            raise errors.InvalidRequestError(
+                f"{name!r} cannot name an image; use up to 128 letters, digits, '.', '_' or '-', and no tag"
+            )
+        if unknown := options.keys() - BuildOptions.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        if not folder.is_dir():
+            raise errors.BuildError(f"the context {folder} is not a folder")
+        usual = (folder / "Dockerfile", folder / "Containerfile")
+        path = Path(dockerfile) if dockerfile else next(filter(Path.exists, usual), usual[0])
+        given = {key: str(value) for key, value in (build_args or {}).items()}
+        steps = Steps(self._wire, self._sandboxes, dict(options), cache)
+        builder = Builder(
+            read_dockerfile(path), Context(folder, path), given, steps, runtime, on_output or len
+        )
+        try:
+            return await builder.build(reference.name, target)
+        finally:
+            await runtime.shielded(steps.close())
+
+
+class AsyncVolumes(_Collection):
+    """The caller's volumes. A create mounts them, as in `volumes={"/data": "NAME"}`."""
+
+    async def create(self, name: str, *, size_mib: int | None = None, exist_ok: bool = False) -> Volume:
+        try:
+            call = Call.post("/volumes", {"name": name, "size_mib": size_mib}, repeatable=exist_ok)
+            return await self._wire.model(Volume, call)
+        except errors.InvalidStateError:
+            if not exist_ok:
+                raise
+        return await self.get(name)
+
+    async def list(self) -> builtins.list[Volume]:
+        return (await self._wire.model(VolumeList, Call("GET", "/volumes"))).volumes
+
+    async def get(self, name: str) -> Volume:
+        return await self._wire.model(Volume, Call("GET", _path("volumes", name)))
+
+    async def delete(self, name: str) -> None:
+        """With all its files. It is refused while a sandbox has the volume."""
+        await self._wire.fetch(Call("DELETE", _path("volumes", name), repeatable=False))
+
+
+def _path(kind: str, name: str) -> str:
+    if not name.strip(".") or "/" in name:
+        raise errors.InvalidRequestError(f"{name!r} is not the name of one of your {kind}")
+    return f"/{kind}/{quote(name, safe='', errors='replace')}"

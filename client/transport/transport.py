@@ -1,0 +1,270 @@
+"""Requests to the controller or to one sandbox: tokens, redirects, retries and errors."""
+
+import json
+import logging
+import random
+import time
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+from urllib.parse import urlencode
+
+from pydantic import BaseModel, ValidationError
+
+from traforetto import errors
+from traforetto.client.client import Client, bearer
+from traforetto.client.transport.errors import TransportError
+from traforetto.client.transport.key_tokens import Traded, token_for
+from traforetto.client.transport.runtime import Delivery, Reply, Request, Runtime, Socket
+from traforetto.client.transport.tls_and_proxy import CONNECT_SECONDS, socket_options
+from traforetto.common.api import limits
+
+log = logging.getLogger("traforetto")
+M = TypeVar("M", bound=BaseModel)
+SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
+_ANSWER_BYTES = 128 * limits.MIB
+_LONG_HOLD_SECONDS = 10
+_MAX_OUTAGES = 4
+
+# A controller that has answered before may be restarting. One that never has is not worth the wait.
+_controllers_seen: set[str] = set()
+
+
+@dataclass(slots=True)
+class Call:
+    method: str
+    path: str = ""
+    query: Mapping[str, Any] = field(default_factory=dict)
+    content: bytes | Callable[[], AsyncGenerator[bytes, None]] | None = None
+    headers: dict[str, str] = field(default_factory=dict)
+    silence_seconds: float = 120
+    repeatable: bool = True
+    """Whether doing it twice is as good as doing it once."""
+    retry: bool = True
+    delivery: Delivery = field(default_factory=Delivery)
+    """Shared with the copies that `replace` makes."""
+
+    @classmethod
+    def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "Call":
+        try:
+            content = json.dumps({k: v for k, v in body.items() if v is not None}, allow_nan=False).encode()
+        except (TypeError, ValueError) as error:
+            raise errors.InvalidRequestError(f"an argument cannot be sent: {error}") from None
+        headers = {"content-type": "application/json"} | options.pop("headers", {})
+        return cls("POST", path, content=content, headers=headers, **options)
+
+    def without_retries(self) -> "Call":
+        """For clearing up after an interruption."""
+        return replace(self, silence_seconds=5, retry=False)
+
+
+class _RetryWindow:
+    """How long one call is retried: `seconds` from its first failure.
+
+    A service that held the request for longer than that was back, so its next failure opens a new window. That happens
+    only a few times, since one that holds and drops every request looks the same.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._outages = 0
+        self._deadline = 0.0
+
+    def note_failure(self, held_seconds: float) -> None:
+        was_back = held_seconds > max(self._seconds, _LONG_HOLD_SECONDS) and self._outages < _MAX_OUTAGES
+        if was_back or not self._outages:
+            self._outages += 1
+            self._deadline = time.monotonic() + self._seconds
+
+    def allows(self, pause: float) -> bool:
+        return time.monotonic() + pause <= self._deadline
+
+
+class Wire:
+    def __init__(self, client: Client, runtime: Runtime, *, admin: bool = False) -> None:
+        self.client = client
+        self.runtime = runtime
+        self._sandbox_url: str | None = None
+        self._admin = admin
+        self._sandbox_id: str | None = None
+
+    @property
+    def base(self) -> str:
+        """A client with a key may learn the controller's URL only with its first token."""
+        return self._sandbox_url or self.client.url
+
+    def to_sandbox(self, sandbox_id: str, url: str) -> "Wire":
+        wire = Wire(self.client, self.runtime)
+        wire._sandbox_url, wire._sandbox_id = url, sandbox_id
+        return wire
+
+    async def auth_headers(self) -> dict[str, str]:
+        if (key := self.client._key_for(self._admin)) is not None:
+            return bearer(await self._token_for(key))
+        token = self.client._fresh_token(self._admin)
+        return bearer(token if isinstance(token, str | None) else await self.runtime.resolve(token))
+
+    async def fetch(self, call: Call) -> bytes:
+        return b"".join([chunk async for chunk in self.stream(call, whole=True)])
+
+    async def model(self, kind: type[M], call: Call) -> M:
+        try:
+            return kind.model_validate_json(await self.fetch(call))
+        except ValidationError:
+            raise self.not_ours() from None
+
+    def not_ours(self) -> errors.TraforettoError:
+        return errors.TraforettoError(f"{self.base} did not answer as Traforetto does; check the URL")
+
+    async def socket(self, path: str) -> AbstractAsyncContextManager[Socket]:
+        options = socket_options(self.base + path, self.client._ca_file)
+        return self.runtime.socket(options | {"additional_headers": await self.auth_headers()})
+
+    async def stream(self, call: Call, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
+        """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
+        window, backoff, warned = None, 0.05, False
+        while True:
+            headers = call.headers | await self.auth_headers()
+            url, begun, asked_wait = self._url_of(call), False, 0.0
+            sent_at, delivered_before = time.monotonic(), call.delivery.possible
+            held_seconds, lost = 0.0, False
+            try:
+                for _ in range(limits.MAX_PLACEMENT_HOPS + 2):
+                    async with self.runtime.exchange(self._request(call, url, headers)) as reply:
+                        _controllers_seen.add(self.client.url)
+                        if reply.status < 300 and not whole:
+                            async for chunk in reply.chunks:
+                                begun = True
+                                yield chunk
+                            return
+                        body = await self._read(reply)
+                    location = reply.headers.get("location", "")
+                    if (
+                        reply.status != 307
+                        or self._sandbox_id
+                        or not location.startswith(("http:", "https:"))
+                    ):
+                        break
+                    # The token stays behind: the controller has sealed it into the query for that one worker.
+                    url, headers = location, call.headers
+                    call.delivery.possible = delivered_before
+                if reply.status < 300:
+                    yield body
+                    return
+                error, asked_wait = self._refusal(reply, body), _retry_after(reply)
+                # These two come before any work is done. A gateway's failure may come after it.
+                untouched = reply.status == 429 or error.code in ("no_capacity", "worker_unavailable")
+                if untouched:
+                    call.delivery.possible = delivered_before
+                passing = asked_wait > 0 or (error.code is None and reply.status in (502, 503, 504))
+                again = passing and (call.repeatable or untouched)
+            except TransportError as failure:
+                error = self._unreachable(url, failure)
+                known = self._sandbox_id is not None or self.client.url in _controllers_seen
+                safe = call.repeatable or failure.unsent
+                again = known and safe and not begun and not _is_distrust(failure)
+                if not (failure.unsent or failure.timed_out):
+                    held_seconds = time.monotonic() - sent_at
+                lost = True
+            pause = max(asked_wait, backoff) * random.uniform(1, 1.25)
+            window = window or _RetryWindow(self.client.retry_seconds)
+            window.note_failure(held_seconds)
+            if not (again and call.retry and window.allows(pause)):
+                raise error
+            if lost:
+                await self._find_again()
+            if call.query.get("wait"):
+                # A service that is back then says so at once, and the caller's next poll has a window of its own.
+                call = replace(call, query={**call.query, "wait": 0})
+            if error.code == "no_capacity" and not warned:
+                warned = True
+                log.warning("waiting up to %g s for room: %s", self.client.retry_seconds, error)
+            await self.runtime.sleep(pause)
+            backoff = min(2 * backoff, 1)
+
+    async def _token_for(self, key: str) -> str:
+        async def trade(retry: bool) -> Traded:
+            call = Call("POST", "/api/tokens", silence_seconds=30)
+            hub = Wire(self.client._at_hub(key), self.runtime)
+            try:
+                return await hub.model(Traded, call if retry else call.without_retries())
+            except errors.TraforettoError as error:
+                if error.code == "route_not_found":
+                    raise errors.ConfigurationError(
+                        f"{hub.base} is no hub; check TRAFORETTO_HUB_URL"
+                    ) from None
+                if error.code == "invalid_key" and not key:
+                    raise errors.ConfigurationError("this hub needs a key; set TRAFORETTO_API_KEY") from None
+                raise
+
+        traded = await token_for(self.client._hub_url or "", key, trade)
+        self.client._learn_url(traded.controller_url)
+        return traded.token
+
+    def _url_of(self, call: Call) -> str:
+        given = {name: value for name, value in call.query.items() if value is not None}
+        return (
+            self.base + call.path + (f"?{urlencode(given, True, errors='surrogateescape')}" if given else "")
+        )
+
+    def _request(self, call: Call, url: str, headers: dict[str, str]) -> Request:
+        silence = call.silence_seconds
+        timeouts = {"connect": min(CONNECT_SECONDS, silence), "read": silence, "write": silence}
+        content = call.content() if callable(call.content) else call.content
+        if len(url) > limits.REQUEST_HEAD_BYTES - limits.KIB:
+            raise errors.InvalidRequestError("a path or a tag is far too long")
+        return Request(call.method, url, headers, content, timeouts, self.client._ca_file, call.delivery)
+
+    async def _read(self, reply: Reply) -> bytes:
+        parts, size = [], 0
+        async for chunk in reply.chunks:
+            parts.append(chunk)
+            if (size := size + len(chunk)) > _ANSWER_BYTES:
+                raise self.not_ours()
+        return b"".join(parts)
+
+    async def _find_again(self) -> None:
+        """Ask the controller where the sandbox is now, which takes no token."""
+        if self._sandbox_id is None:
+            return
+        url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
+        with suppress(TransportError):
+            async with self.runtime.exchange(self._request(Call("GET").without_retries(), url, {})) as reply:
+                await self._read(reply)
+            # A 404 proves nothing: a new controller does not know a worker that is restarting too.
+            location = reply.headers.get("location", "")
+            if reply.status == 307 and location.startswith(("http:", "https:")):
+                self._sandbox_url = location
+
+    def _refusal(self, reply: Reply, body: bytes) -> errors.TraforettoError:
+        try:
+            return errors._from_envelope(reply.status, json.loads(body)["error"])
+        except (ValueError, LookupError, TypeError):
+            kind = errors.UnavailableError if reply.status >= 500 else errors.TraforettoError
+            error = kind(f"{self.base} answered {reply.status}, and not as Traforetto does; check the URL")
+            error.status = reply.status
+            return error
+
+    def _unreachable(self, url: str, failure: TransportError) -> errors.TraforettoError:
+        if self.client._url_is_default and url.startswith(self.client.url) and failure.unsent:
+            return errors.UnavailableError(
+                f"nothing is listening at {self.client.url}; start a server with `traforetto dev`, "
+                "set TRAFORETTO_URL to yours, or in Python use `with traforetto.local():`"
+            )
+        advice = "; set TRAFORETTO_TLS_CA_FILE to the CA that signed it" if _is_distrust(failure) else ""
+        service = "/".join(url.split("/", 3)[:3])
+        return errors.UnavailableError(f"no answer from {service}: {str(failure) or 'it timed out'}{advice}")
+
+
+def _retry_after(reply: Reply) -> float:
+    seconds = reply.headers.get("retry-after", "")
+    return max(float(seconds), 0.01) if seconds.isascii() and seconds.isdigit() else 0
+
+
+def _is_distrust(failure: BaseException | None) -> bool:
+    import ssl
+
+    while failure is not None and not isinstance(failure, ssl.SSLCertVerificationError):
+        failure = failure.__cause__ or failure.__context__
+    return failure is not None

@@ -1,0 +1,207 @@
+"""Builds the OpenAPI 3.1 document."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from traforetto.common.api import models
+from traforetto.common.api.ids import SANDBOX_ID_PATTERN
+from traforetto.common.api.openapi.responses import shared_responses, shared_responses_of
+from traforetto.common.api.operation import ANY_METHOD, Content, Operation
+from traforetto.common.api.operations import TOPICS
+from traforetto.common.api.response_schemas import ErrorEnvelope
+from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
+from traforetto.common.auth.callers import ACCOUNT_SCOPES, Scope
+
+Json = dict[str, Any]
+
+_SCHEMAS = "#/components/schemas/{model}"
+_INTRODUCTION = (
+    "Send every request to the controller and follow its `307`, or send those that name a sandbox straight to "
+    "the sandbox's `url`. A worker also answers `/health` and `/metrics` for itself. "
+    "In development mode no route asks for a token."
+)
+_WEBSOCKET_NOTE = (
+    f"A WebSocket. A browser, which follows no redirect here, connects to the sandbox's `url` and offers the "
+    f"subprotocols `{SUBPROTOCOL}` and `{TOKEN_SUBPROTOCOL_PREFIX}<token>`."
+)
+_SECURITY_SCHEMES = {
+    "bearer": {
+        "type": "http",
+        "scheme": "bearer",
+        "bearerFormat": "JWT",
+        "description": "HS256, as `traforetto token` makes it. Good for one request, unless it is `reusable`.",
+    },
+    "header": {
+        "type": "apiKey",
+        "in": "header",
+        "name": "X-Traforetto-Token",
+        "description": "The same token, in a header that clients keep across a redirect.",
+    },
+}
+_PATH_PARAMETERS: dict[str, Json] = {
+    "sandbox_id": {"schema": {"type": "string", "pattern": f"^{SANDBOX_ID_PATTERN}$"}},
+    "exec_id": {"schema": {"type": "string"}},
+    "session_id": {"schema": {"type": "string"}},
+    "peer_id": {"schema": {"type": "string"}},
+    "preview_id": {"schema": {"type": "string"}},
+    "shell_id": {"schema": {"type": "string"}},
+    "context": {"schema": {"type": "string"}},
+    "image": {
+        "schema": {"type": "string"},
+        "description": "`NAME` or `NAME@DIGEST`, with or without `saved:`.",
+    },
+    "volume": {"schema": {"type": "string"}},
+    "port": {"schema": {"type": "integer", "minimum": 1, "maximum": 65535}},
+    "path": {"schema": {"type": "string"}, "description": "The rest of the path, slashes included."},
+    "worker_id": {"schema": {"type": "string"}, "description": "A worker's id or hostname."},
+}
+_IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "description": "A repeat with the same key and body gives the first one's result.",
+    "schema": {"type": "string", "minLength": 1, "maxLength": 255},
+}
+
+
+class _WithoutFieldTitles(GenerateJsonSchema):
+    """Client generators make a type of each title."""
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+
+def _by_method(operations: list[Operation]) -> Iterator[Operation]:
+    for operation in operations:
+        if operation.method == ANY_METHOD:
+            for method in ("GET", "POST", "PUT", "PATCH", "DELETE"):
+                yield replace(operation, name=f"{method.lower()}_port", method=method)
+        else:
+            yield operation
+
+
+DOCUMENTED = [operation for operations in TOPICS.values() for operation in _by_method(operations)]
+
+
+def build_document(topics: dict[str, list[Operation]] = TOPICS, introduction: str = _INTRODUCTION) -> Json:
+    paths: dict[str, Json] = {}
+    for topic, operations in topics.items():
+        for operation in _by_method(operations):
+            paths.setdefault(operation.path, {})[operation.method.lower()] = _describe(operation, topic)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Traforetto", "version": version("traforetto"), "description": introduction},
+        "tags": [{"name": topic} for topic in topics],
+        "security": [{name: []} for name in _SECURITY_SCHEMES],
+        "paths": paths,
+        "components": {
+            "schemas": _schemas([each for operations in topics.values() for each in operations]),
+            "responses": shared_responses(_content(ErrorEnvelope)),
+            "securitySchemes": _SECURITY_SCHEMES,
+        },
+    }
+
+
+def _schemas(operations: list[Operation]) -> Json:
+    named = [part for each in operations for part in (each.body, each.answer, *(each.messages or ()))]
+    used = dict.fromkeys(
+        part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.Input
+    )
+    _, found = models_json_schema(
+        [(model, "validation") for model in used], ref_template=_SCHEMAS, schema_generator=_WithoutFieldTitles
+    )
+    return dict(found["$defs"])
+
+
+def _describe(operation: Operation, topic: str) -> Json:
+    notes = [
+        _WEBSOCKET_NOTE if operation.is_websocket else "",
+        operation.description,
+        "Needs an admin token." if operation.scope is Scope.OPERATE else "",
+        f"Needs the scope `{operation.scope}`." if operation.scope in ACCOUNT_SCOPES else "",
+    ]
+    described: Json = {
+        "operationId": operation.name,
+        "tags": [topic],
+        "summary": operation.summary,
+        "description": " ".join(filter(None, notes)),
+        "parameters": _parameters(operation),
+        "responses": _own_responses(operation) | shared_responses_of(operation),
+    }
+    described = {key: value for key, value in described.items() if value}
+    if operation.body not in (None, models.Input):
+        fields = operation.body.model_fields.values() if isinstance(operation.body, type) else ()
+        required = any(field.is_required() for field in fields)
+        described["requestBody"] = {"required": required, "content": _content(operation.body)}
+    if operation.scope is Scope.PUBLIC:
+        described["security"] = []
+    if operation.is_websocket:
+        described["x-websocket"] = dict(
+            zip(("client", "worker"), map(_content, operation.messages or ("*/*", "*/*")), strict=True)
+        )
+    return described
+
+
+def _own_responses(operation: Operation) -> Json:
+    status = operation.status
+    answer: Json = {"description": "The guest's answer" if status == "default" else HTTPStatus(status).phrase}
+    if operation.answer is not None:
+        answer["content"] = _content(operation.answer)
+    responses = {str(status): answer}
+    if operation.answer is models.Health:
+        responses["503"] = answer | {"description": "A critical component is down"}
+    return responses
+
+
+def _parameters(operation: Operation) -> list[Json]:
+    parameters = [
+        {
+            "name": name,
+            "in": "path",
+            "required": True,
+            **_PATH_PARAMETERS.get(name, {"schema": {"type": "string"}}),
+        }
+        for name in re.findall(r"{(\w+)}", operation.path)
+    ]
+    if operation.query is not None:
+        parameters += _query_parameters(operation.query)
+    return [*parameters, _IDEMPOTENCY_KEY] if operation.idempotent else parameters
+
+
+def _query_parameters(model: type[BaseModel]) -> list[Json]:
+    whole = model.model_json_schema(schema_generator=_WithoutFieldTitles)
+    parameters = []
+    for name, schema in whole["properties"].items():
+        # A query has no null: an optional parameter is left out.
+        if schema.get("default", "") is None:
+            del schema["default"]
+            (kept,) = (choice for choice in schema.pop("anyOf") if choice != {"type": "null"})
+            schema |= kept
+        parameter = {"name": name, "in": "query", "required": name in whole.get("required", ())}
+        if "description" in schema:
+            parameter["description"] = schema.pop("description")
+        if schema.get("type") == "object":
+            parameter |= {"style": "deepObject", "explode": True}
+        parameters.append(parameter | {"schema": schema})
+    return parameters
+
+
+def _content(content: Content) -> Json:
+    if isinstance(content, type):
+        return {"application/json": {"schema": {"$ref": _SCHEMAS.format(model=content.__name__)}}}
+    if content == "application/octet-stream":
+        return {content: {"schema": {"type": "string", "format": "binary"}}}
+    return {str(content): {}}
+
+
+@cache
+def encoded_document() -> bytes:
+    return json.dumps(build_document(), indent=1).encode()

@@ -1,0 +1,1 @@
+"""Sharing one service between clients: budgets, pacing and rate limits."""

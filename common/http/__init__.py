@@ -1,0 +1,1 @@
+"""Serving HTTP: the middleware, routing and responses that the controller, the worker and the hub share."""

@@ -1,0 +1,181 @@
+"""The outermost layer of a service: request ids, guards, CORS, and errors turned into HTTP."""
+
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import structlog
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Match, Route
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.websockets import WebSocketDisconnect
+
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, head_too_large
+from traforetto.common.auth.origins import OriginGuard
+from traforetto.common.disk_full import is_disk_full
+from traforetto.common.fairness.rate_limit import RateLimit
+from traforetto.common.http.requests import APPENDED_KEY, Appended
+from traforetto.common.http.responses import Headers, new_request_id, send_error, send_plain
+from traforetto.common.http.routing import OperationRoute
+from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
+from traforetto.common.telemetry.instruments import Telemetry
+
+log = structlog.get_logger()
+
+_REQUEST_ID_KEY = "traforetto.request_id"
+_RESPONSE_STARTS = ("http.response.start", "websocket.http.response.start", "websocket.accept")
+_ROUTINE_PATHS = ("/health", "/metrics", "/fleet/heartbeat")
+_UNMETERED_LINES_PER_SECOND = 50
+_PREFLIGHT: Headers = [
+    (b"access-control-allow-methods", b"GET, POST, PUT, PATCH, DELETE"),
+    (b"access-control-allow-headers", b"authorization, content-type, idempotency-key, x-traforetto-token, *"),
+    (b"access-control-max-age", b"600"),
+]
+
+
+def build_app(
+    routes: Sequence[BaseRoute],
+    telemetry: Telemetry,
+    guard: OriginGuard | None,
+    on_refusal: Callable[[ApiError], None] = lambda error: None,
+    is_guest_page: Callable[[str], bool] = lambda path: False,
+) -> ASGIApp:
+    """`guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS."""
+    for route in routes:
+        if not isinstance(getattr(route, "endpoint", None), OperationRoute):
+            raise TypeError(f"{route!r} declares no scope; add it to common/api/operations.py")
+    app = Starlette(
+        routes=routes,
+        middleware=[Middleware(_Errors, on_refusal=on_refusal)],
+        exception_handlers={HTTPException: _no_such_route},
+    )
+    app.router.redirect_slashes = False
+    app.router.default = _not_found
+    telemetry.instrument(app)
+    return _Edge(app, telemetry.log_fields, guard, is_guest_page)
+
+
+def as_api_error(error: Exception) -> ApiError:
+    if isinstance(error, ApiError):
+        return error
+    if isinstance(error, ClientDisconnect | WebSocketDisconnect | ClientDisconnected):
+        return ApiError("client_left", "the client closed the connection")
+    if is_disk_full(error):
+        return ApiError("disk_full", "the worker's disk is full; delete sandboxes or free space on it")
+    log.error("unexpected_error", exc_info=error)
+    return ApiError("internal_error", "the service failed; its log has the cause under this request_id")
+
+
+class _Edge:
+    def __init__(
+        self,
+        app: ASGIApp,
+        log_fields: dict[str, str | None],
+        guard: OriginGuard | None,
+        is_guest_page: Callable[[str], bool],
+    ) -> None:
+        self._app = app
+        self._log_fields = log_fields
+        self._guard = guard
+        self._is_guest_page = is_guest_page
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request_id = scope[_REQUEST_ID_KEY] = new_request_id()
+        structlog.contextvars.clear_contextvars()
+        structlog.contextvars.bind_contextvars(request_id=request_id, **self._log_fields)
+        added: Headers = [(b"x-request-id", request_id.encode())]
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] in _RESPONSE_STARTS:
+                message["headers"] = [*message.get("headers", ()), *added]
+            await send(message)
+
+        headers = dict(scope["headers"])
+        origin, guest_page = headers.get(b"origin"), self._is_guest_page(scope["path"])
+        try:
+            head_bytes = sum(len(name) + len(value) for name, value in scope["headers"])
+            if head_bytes + len(scope["raw_path"]) + len(scope["query_string"]) > limits.REQUEST_HEAD_BYTES:
+                raise head_too_large()
+            if self._guard is not None:
+                judged = None if guest_page and origin == b"null" else origin
+                self._guard.check(scope["scheme"], headers.get(b"host", b""), judged)
+        except ApiError as error:
+            return await send_error(scope, send_with_headers, error, request_id)
+        if origin is not None and not guest_page:
+            # The API takes no cookies, so a page that passed the guard gains nothing without a token.
+            added += [(b"access-control-allow-origin", b"*"), (b"access-control-expose-headers", b"*")]
+            if scope.get("method") == "OPTIONS" and b"access-control-request-method" in headers:
+                return await send_plain(scope, send_with_headers, 200, list(_PREFLIGHT))
+
+        # Queries hold handoffs and env values, so the layers that record URLs never get to see one.
+        query = scope[APPENDED_KEY] = Appended.split(scope["query_string"])
+        scope["query_string"] = b""
+        if query.traceparent is not None:
+            others = [header for header in scope["headers"] if header[0] != b"traceparent"]
+            scope["headers"] = [*others, (b"traceparent", query.traceparent)]
+        await self._app(scope, receive, send_with_headers)
+
+
+class _Errors:
+    """Sits inside the tracing layer, so that its log lines carry the trace's ids."""
+
+    def __init__(self, app: ASGIApp, on_refusal: Callable[[ApiError], None]) -> None:
+        self._app = app
+        self._on_refusal = on_refusal
+        self._unmetered_lines = RateLimit(_UNMETERED_LINES_PER_SECOND)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        started_at = time.monotonic()
+        status: int | None = None
+        code: str | None = None
+
+        async def send_and_note(message: Message) -> None:
+            nonlocal status
+            if message["type"] in _RESPONSE_STARTS:
+                status = message.get("status", 101)
+            await send(message)
+
+        try:
+            await self._app(scope, receive, send_and_note)
+        except Exception as failure:
+            error = as_api_error(failure)
+            code = error.code
+            self._on_refusal(error)
+            # Past the start of an answer, returning breaks the connection: the client sees that it is cut.
+            if status is None:
+                with suppress(ClientDisconnected):
+                    await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
+            # Its frames may hold a large body, in a cycle that only a full collection would free.
+            traceback.clear_frames(failure.__traceback__)
+            del error
+        # No client's rate limit has counted these, so their lines have one of their own.
+        unmetered = status in (401, 429) or code in ("route_not_found", "method_not_allowed")
+        if unmetered and not self._unmetered_lines.allows(code or "", time.monotonic()):
+            return
+        emit = log.debug if scope["path"] in _ROUTINE_PATHS and code is None else log.info
+        emit(
+            "request",
+            method=scope.get("method", "GET"),
+            route=getattr(scope.get("route"), "path", None),
+            status=status,
+            code=code,
+            duration_ms=round((time.monotonic() - started_at) * 1000, 2),
+        )
+
+
+async def _not_found(scope: Scope, receive: Receive, send: Send) -> None:
+    raise ApiError("route_not_found", "no such route; the controller's /openapi.json lists them")
+
+
+async def _no_such_route(request: Request, error: Exception) -> Response:
+    matching = [route for route in request.app.routes if route.matches(request.scope)[0] is Match.PARTIAL]
+    allowed = sorted(
+        {method for route in matching if isinstance(route, Route) for method in route.methods or ()}
+    )
+    raise ApiError("method_not_allowed", f"this route takes {', '.join(allowed)}", allowed=allowed)

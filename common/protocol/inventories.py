@@ -1,0 +1,102 @@
+"""What the controller and its workers say about saved images and volumes, by the rules of `fleet`."""
+
+from datetime import UTC, datetime
+
+from pydantic import BaseModel, Field
+
+from traforetto.common.api.storage import ImageVersion, Reference, SavedImage
+
+SAVE_PATH = "/fleet/save"
+SHOW_IMAGE_PATH = "/fleet/images/show"
+LIST_IMAGES_PATH = "/fleet/images/list"
+DELETE_IMAGE_PATH = "/fleet/images/delete"
+MAKE_VOLUME_PATH = "/fleet/volumes/make"
+MEASURE_VOLUME_PATH = "/fleet/volumes/measure"
+DELETE_VOLUME_PATH = "/fleet/volumes/delete"
+
+
+class ImageReport(BaseModel):
+    name: str
+    digest: str
+    virtualization: str
+    size_bytes: int
+    stamp: int = Field(
+        description="From the controller's clock, in microseconds. It orders a name's versions."
+    )
+    latest: bool = False
+    pushed_to: str | None = None
+    pulled: bool = Field(False, description="It is only a copy of what the registry has.")
+
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.name, self.digest)
+
+    def describe(self, latest: bool) -> ImageVersion:
+        return ImageVersion(
+            **self.model_dump(include={"name", "digest", "virtualization", "size_bytes", "pushed_to"}),
+            image=str(Reference(self.name)),
+            latest=latest,
+            created_at=datetime.fromtimestamp(self.stamp / 1e6, UTC),
+        )
+
+
+class VolumeReport(BaseModel):
+    volume_id: str
+    name: str
+    store: str = Field(description="Names the folder that holds it. Workers that share one say the same.")
+    size_mib: int
+    used_bytes: int = 0
+    created_at: datetime
+
+
+class Holdings(BaseModel):
+    """All that one client keeps on one worker."""
+
+    images: list[ImageReport] = []
+    image_bytes: int = Field(0, description="As a quota counts them.")
+    volumes: list[VolumeReport] = []
+    saving: list[str] = Field([], description="The names of images whose saves have begun.")
+    making: list[str] = Field([], description="The names of volumes that are being made.")
+
+
+class Stores(BaseModel):
+    """Where a worker can keep things."""
+
+    registry: bool = False
+    volumes: str | None = Field(None, description="The store that its new volumes go to.")
+    shared_volumes: bool = False
+
+
+class SaveRequest(BaseModel):
+    """A worker asks before it writes a name."""
+
+    client_id: str
+    worker_id: str
+    name: str
+    volume_mib: int | None = Field(
+        None, description="Given if the name is a new volume's, and not an image's."
+    )
+
+
+class SavePermit(BaseModel):
+    stamp: int
+    most_bytes: int | None = Field(None, description="For all of this client's images on this worker.")
+
+
+class ImageQuestion(BaseModel):
+    client_id: str
+    name: str = ""
+    digest: str | None = None
+    in_registry: bool = Field(False, description="Whether the registry is meant too.")
+    skip_copies: bool = Field(False, description="Ask the registry even if the worker has a cached copy.")
+
+
+class FoundImages(BaseModel):
+    images: list[ImageReport] = []
+    details: SavedImage | None = None
+
+
+class VolumeQuestion(BaseModel):
+    client_id: str
+    name: str
+    size_mib: int = 0

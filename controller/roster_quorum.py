@@ -1,0 +1,53 @@
+"""Holds up a write of a name until other workers have stored the roster that tells of it."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.heartbeats import Fields
+from traforetto.common.protocol.roster import SYNC_ROSTER_PATH
+from traforetto.common.tasks import Tasks
+from traforetto.controller.fan_out import FanOut
+from traforetto.controller.fleet import Fleet
+from traforetto.controller.registry import WorkerEntry
+
+_ENOUGH = 8  # in a larger fleet, the others hear at their next heartbeat
+_POLL_SECONDS = 0.005
+_SYNC_SECONDS = 10
+
+
+class Witnesses:
+    def __init__(self, fleet: Fleet, fan_out: FanOut, tasks: Tasks) -> None:
+        self._fleet = fleet
+        self._fan_out = fan_out
+        self._tasks = tasks
+
+    async def confirm(self, seconds: float, writer: str | None = None) -> None:
+        """Wait for the workers other than `writer`. One that falls silent meanwhile is not waited for."""
+        registry, roster = self._fleet.registry, self._fleet.members.roster
+        position, deadline = roster.position, time.monotonic() + seconds
+        others = [one for one in self._fleet.reporting(registry.workers) if one.worker_id != writer]
+        others.sort(key=lambda one: one.heard_at, reverse=True)
+        chosen = [one.worker_id for one in others if one.report.roster is not None][:_ENOUGH]
+
+        def lagging() -> list[WorkerEntry]:
+            workers = self._fleet.reporting(one for one in chosen if one in registry.workers)
+            return [
+                one
+                for one in workers
+                if one.report.roster and not roster.is_stored(one.report.roster, position)
+            ]
+
+        for worker in lagging():
+            self._tasks.spawn(self._ask_to_sync(worker), detached=True)
+        while late := lagging():
+            if time.monotonic() > deadline:
+                raise registry.unavailable(
+                    f"the worker {late[0].report.hostname!r} is slow to record this change"
+                )
+            await asyncio.sleep(_POLL_SECONDS)
+
+    async def _ask_to_sync(self, worker: WorkerEntry) -> None:
+        with suppress(ApiError):  # its next heartbeat does as well
+            await self._fan_out.ask_one(worker, SYNC_ROSTER_PATH, Fields({}), Fields, _SYNC_SECONDS)

@@ -1,0 +1,89 @@
+"""An SSH server on an inherited Unix socket. Only the worker can reach that socket, so it asks for no key."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import asyncssh
+
+from traforetto.worker.agent.relay.relay import Relay
+from traforetto.worker.agent.relay.sockets import Sockets
+from traforetto.worker.agent.server.messages import SHARED_PATH
+from traforetto.worker.agent.server.orders import SERVER_VERSION
+from traforetto.worker.agent.server.session import ProcessSession
+from traforetto.worker.agent.server.shared_session import SharedSession
+from traforetto.worker.agent.server.shells import Shells
+from traforetto.worker.agent.server.spawner import Starter
+from traforetto.worker.ssh.asyncssh_internals import never_reload_config, streamline
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_LOOPBACK = ("127.0.0.1", "::1")
+PACKET_BYTES = 256 * 1024
+
+
+class _Server(asyncssh.SSHServer):
+    def __init__(self, starter: Starter) -> None:
+        self._starter = starter
+
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        streamline(conn)
+        never_reload_config(conn)
+
+    def begin_auth(self, username: str) -> bool:
+        return False
+
+    def session_requested(self) -> ProcessSession:
+        return ProcessSession(self._starter)
+
+    def unix_connection_requested(self, dest_path: str) -> SharedSession | bool:
+        return dest_path == SHARED_PATH and SharedSession(self._starter)
+
+    def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
+        return dest_host in _LOOPBACK
+
+    def server_requested(self, listen_host: str, listen_port: int) -> bool:
+        return listen_host in _LOOPBACK
+
+
+class _InlineExecutor(ThreadPoolExecutor):
+    """asyncssh hands quick work to threads, which would cost each guest memory and a process slot."""
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def without_threads() -> None:
+    asyncio.get_running_loop().set_default_executor(_InlineExecutor())
+
+
+async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcceptor:
+    starter = Starter(shells)
+    options: dict[str, Any] = {
+        "server_factory": lambda: _Server(starter),
+        "server_version": SERVER_VERSION,
+        "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
+        "config": None,
+        "gss_host": None,
+        "x509_trusted_certs": None,
+        "encoding": None,
+        "line_editor": False,
+        "agent_forwarding": False,
+        "max_pktsize": PACKET_BYTES,
+    }
+    return await asyncssh.listen(sock=listener, **options)
+
+
+async def serve(listener: socket.socket, shells: Shells, network: Sockets | None) -> None:
+    without_threads()
+    if network is not None:
+        Relay(network)
+    await accept_on(listener, shells)
+    await asyncio.Event().wait()

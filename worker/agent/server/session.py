@@ -1,0 +1,138 @@
+"""One SSH session, which runs a command or takes up one that is kept."""
+
+import signal
+from contextlib import suppress
+from functools import partial
+
+import asyncssh
+
+from traforetto.worker.agent.server.child import STDERR, STDOUT, Child, name_of_signal
+from traforetto.worker.agent.server.detached import Kept
+from traforetto.worker.agent.server.orders import AS_USER, PREFIX, said
+from traforetto.worker.agent.server.sftp import become_sftp_server
+from traforetto.worker.agent.server.spawner import Starter
+
+
+class ProcessSession(asyncssh.SSHServerSession[bytes]):
+    def __init__(self, starter: Starter) -> None:
+        self._starter = starter
+        self._all_kept = starter.kept
+        self._child: Child | None = None
+        self._kept: Kept | None = None
+
+    def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
+        self._channel = chan
+
+    def shell_requested(self) -> bool:
+        return True
+
+    def exec_requested(self, command: str) -> bool:
+        return True
+
+    def subsystem_requested(self, subsystem: str) -> bool:
+        return subsystem == "sftp" and self._channel.get_terminal_type() is None
+
+    def session_started(self) -> None:
+        command = self._channel.get_command()
+        if command is None or not command.startswith(PREFIX) or command.startswith(AS_USER):
+            return self._spawn(command, None)
+        order, _, command = command.removeprefix(PREFIX).partition("\n")
+        verb, *words = order.split()
+        if verb == "keep":
+            return self._spawn(command, words)
+        if verb == "attach":
+            return self._attach(words[0], [*map(int, words[1:3])])
+        self._starter.release(words)
+        self._say("ok", *self._all_kept)
+        return self.ended(0)
+
+    def _spawn(self, command: str | None, keep: list[str] | None) -> None:
+        term = self._channel.get_terminal_type()
+        terminal = (term, self._channel.get_terminal_size()[:2]) if term else None
+        sftp = partial(become_sftp_server, self._channel, self._starter.shells)
+        self._child = self._starter.start(
+            self, command, terminal, sftp if self._channel.get_subsystem() else None
+        )
+        if self._child is not None and keep is not None:
+            self._keep(keep)
+
+    def _keep(self, words: list[str]) -> None:
+        name, script_bytes, timeout_seconds, *done = words
+        self._starter.release(done)
+        if self._child is not None and self._child.live_pid:
+            self._kept = Kept(name, self._child, self, int(script_bytes), float(timeout_seconds))
+            self._all_kept[name] = self._kept
+
+    def _attach(self, name: str, offsets: list[int]) -> None:
+        kept = self._all_kept.get(name)
+        if kept is not None and kept.input_bytes < 0:
+            kept.child.send_signal(signal.SIGKILL)
+            self._starter.release([name])
+        if kept is None or kept.input_bytes < 0 or not kept.holds(offsets):
+            self._say("gone" if name in self._all_kept else "unknown")
+            return self.ended(0)
+        self._say("ok", str(kept.input_bytes))
+        self._kept, self._child = kept, kept.child
+        kept.stored(offsets)
+        return kept.attach(self)
+
+    def _say(self, *words: str) -> None:
+        self.output(STDOUT, said(*words))
+
+    @property
+    def _own_child(self) -> Child | None:
+        """None once a later session has taken it over."""
+        return self._child if self._kept is None or self._kept.session is self else None
+
+    def output(self, stream: int, data: bytes) -> None:
+        with suppress(BrokenPipeError):
+            self._channel.write(data, asyncssh.EXTENDED_DATA_STDERR if stream == STDERR else None)
+
+    def ended(self, code: int) -> None:
+        self._channel.write_eof()  # or the worker would ask whether more is coming
+        if code >= 0:
+            self._channel.exit(code)
+        else:
+            self._channel.exit_with_signal(name_of_signal(-code))
+
+    def pause_input(self) -> None:
+        self._channel.pause_reading()
+
+    def resume_input(self) -> None:
+        self._channel.resume_reading()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if child := self._own_child:
+            self._kept.detach() if self._kept else child.let_go()
+
+    def pause_writing(self) -> None:
+        if self._child is not None and self._kept is None:  # a kept one has a bound of its own
+            self._child.pause()
+
+    def resume_writing(self) -> None:
+        if self._child is not None and self._kept is None:
+            self._child.resume()
+
+    def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
+        if child := self._own_child:
+            child.give(data)
+
+    def eof_received(self) -> bool:
+        if child := self._own_child:
+            child.end_input()
+        return True
+
+    def terminal_size_changed(self, width: int, height: int, pixwidth: int, pixheight: int) -> None:
+        if child := self._own_child:
+            child.resize(width, height)
+
+    def signal_received(self, signal_name: str) -> None:
+        if (child := self._own_child) is None:
+            return
+        verb, *words = signal_name.removeprefix(PREFIX).split() or [""]
+        if verb == "keep":
+            self._keep(words)
+        elif verb == "stored" and self._kept is not None:
+            self._kept.stored([*map(int, words)])
+        elif isinstance(number := getattr(signal, f"SIG{signal_name}", None), signal.Signals):
+            child.send_signal(number)

@@ -1,0 +1,63 @@
+"""How the server starts each command: where, with what environment, and under which limits."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+from traforetto.worker.agent.server.accounts import Accounts
+from traforetto.worker.agent.signal_tree import marking_script
+
+_PRELUDE = "_tf_limits"
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Tighter than the server's own, so that it outlives its commands and can always start one more."""
+
+    processes: int | None
+
+    def as_script(self) -> str:
+        """The shell applies them to itself, which leaves the server free to use the quicker vfork."""
+        steps = ["echo 1000 >/proc/self/oom_score_adj"]
+        if self.processes is not None:
+            steps.append(f"ulimit -u {self.processes} || ulimit -p {self.processes}")  # dash has only -p
+        return f"{{ {'; '.join(steps)}; }} 2>/dev/null; "
+
+
+@dataclass(frozen=True)
+class Shells:
+    environment: Mapping[str, str]
+    workdir: str
+    limits: Limits | None = None
+    accounts: Accounts | None = None  # None where the server cannot change users
+    on_start: Callable[[], None] | None = None
+
+    def argv(self, command: str | None) -> list[str]:
+        prelude = self.limits.as_script() if self.limits else ""
+        if command is None:
+            return ["/bin/sh", "-c", f'{prelude}exec "${{SHELL:-/bin/sh}}" -l']
+        return ["/bin/sh", "-c", prelude + command]
+
+    def for_one_shell(
+        self, command: str, env: Mapping[str, str], mark: int
+    ) -> tuple[list[str], dict[str, str]]:
+        """Arguments and environment for the shell that takes the limits and the mark, and runs the command."""
+        limits = self.limits.as_script() if self.limits else ""
+        # On the command's own first line, so that its errors give the right line numbers.
+        prelude = {_PRELUDE: f"{limits}{marking_script(mark)}; unset {_PRELUDE}"}
+        return ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {command}', "sh"], {
+            **self.environment,
+            **env,
+            **prelude,
+        }
+
+    def enter_workdir(self) -> None:
+        """Anew for each command, as the last one may have replaced the folder."""
+        with suppress(OSError):
+            os.chdir(self.workdir)
+
+    def limit_this_process(self) -> None:
+        """For a child that runs no program, and so still has all of the server's rights."""
+        if self.accounts is not None:
+            os.setresuid(*[os.geteuid()] * 3)

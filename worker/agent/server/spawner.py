@@ -1,0 +1,87 @@
+"""Starts the server's children, each as its account, and knows which of them are kept."""
+
+import os
+import subprocess
+from collections.abc import Callable
+
+from traforetto.worker.agent.server.accounts import acting_as
+from traforetto.worker.agent.server.child import STDERR, Child, Children, Listener
+from traforetto.worker.agent.server.detached import Kept
+from traforetto.worker.agent.server.messages import Plain
+from traforetto.worker.agent.server.orders import AS_USER, SWITCHED, said
+from traforetto.worker.agent.server.shells import Shells
+
+
+class Starter:
+    def __init__(self, shells: Shells) -> None:
+        self.shells = shells
+        self.kept: dict[str, Kept] = {}
+        self._children = Children()
+
+    def start(
+        self,
+        listener: Listener,
+        command: str | None,
+        terminal: tuple[str, tuple[int, int]] | None = None,
+        instead: Callable[[], object] | None = None,
+    ) -> Child | None:
+        """`terminal` is its type and size. None if `listener` has been told why it did not start."""
+        argv, environment, account, size = self.shells.argv(command), self.shells.environment, None, None
+        if (accounts := self.shells.accounts) is not None:
+            account = accounts.usual
+            if command is not None and command.startswith(AS_USER):
+                if (wanted := accounts.named(command.removeprefix(AS_USER).partition("\n")[0])) is None:
+                    _refuse(listener, "the guest has no such account")
+                    return None
+                environment = (
+                    environment if wanted.uid == account.uid else {**environment, **wanted.environment}
+                )
+                account, argv = wanted, [*argv, SWITCHED]
+        if terminal is not None:
+            environment, size = {**environment, "TERM": terminal[0]}, terminal[1]
+        self.shells.enter_workdir()
+        child = Child(listener)
+        try:
+            with acting_as(account):
+                child.spawn(self._children, argv, environment, size, instead)
+        except (OSError, subprocess.SubprocessError) as error:
+            child.let_go()
+            _refuse(listener, f"cannot start {argv[0]}: {error}")
+            return None
+        return self._started(child)
+
+    def start_plainly(self, listener: Listener, plain: Plain, mark: int) -> Child | None:
+        """Says `ok` in the command's place. None if nothing has run, and a script should find out why."""
+        argv, environment = self.shells.for_one_shell(plain["command"], plain["env"], mark)
+        if (workdir := plain["workdir"]) is not None:
+            environment["PWD"] = workdir  # as `cd` leaves it, with its links unresolved
+        self.shells.enter_workdir()
+        child = Child(listener)
+        try:
+            with acting_as(self.shells.accounts.usual if self.shells.accounts else None):
+                if workdir is not None:
+                    os.chdir(workdir)
+                child.spawn(self._children, argv, environment)
+        except (OSError, ValueError, subprocess.SubprocessError):
+            child.let_go()
+            return None
+        finally:
+            if workdir is not None:
+                self.shells.enter_workdir()  # or the server would keep a volume busy
+        child.preface = said("ok", str(child.live_pid))
+        return self._started(child)
+
+    def release(self, names: list[str]) -> None:
+        for name in names:
+            if kept := self.kept.pop(name, None):
+                kept.release()
+
+    def _started(self, child: Child) -> Child:
+        if self.shells.on_start is not None:
+            self.shells.on_start()
+        return child
+
+
+def _refuse(listener: Listener, reason: str) -> None:
+    listener.output(STDERR, f"{reason}\n".encode())
+    listener.ended(126)

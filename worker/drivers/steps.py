@@ -1,0 +1,32 @@
+"""Calls into a driver."""
+
+import asyncio
+import errno
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from traforetto.common.api.errors import ApiError
+from traforetto.worker.errors import DiskShortage, DriverError, ImageError, PathInTheWay, Unsatisfiable
+
+
+@asynccontextmanager
+async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
+    """Gives the call its deadline, and turns its failures into answers."""
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except ImageError as error:
+        raise ApiError("image_unavailable", f"image: {error}") from None
+    except Unsatisfiable as error:
+        raise ApiError("unsatisfiable", str(error)) from None
+    except PathInTheWay as error:
+        raise ApiError("invalid_request", f"volumes: {error}") from None
+    except DiskShortage as error:
+        raise ApiError("disk_full", f"cannot {doing}: {error}") from None
+    except TimeoutError:
+        raise ApiError("driver_timeout", f"the driver did not {doing} in {seconds:g} s") from None
+    except (DriverError, OSError) as error:
+        if os.strerror(errno.ENOSPC) in str(error):
+            raise ApiError("disk_full", f"cannot {doing}: the worker's disk is full") from None
+        raise ApiError("driver_failed", f"the driver could not {doing}: {error}") from None

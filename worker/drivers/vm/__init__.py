@@ -1,0 +1,1 @@
+"""The drivers whose guests are virtual machines."""

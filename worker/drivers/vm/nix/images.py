@@ -1,0 +1,196 @@
+"""Nix images as folders like any other VM image's, whose files are hard links into the worker's store.
+
+A guest's folder holds the roots of its paths, so they end with it. An image that no guest uses has none: it stays
+until the disk is short, or until somebody runs the collector on this store.
+"""
+
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from traforetto.common.api.nix import NixImage, parse_reference
+from traforetto.common.nix_program import NixError
+from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
+from traforetto.worker.drivers.vm.nix.disk_image import make_raw
+from traforetto.worker.drivers.vm.nix.store import Store, size_of
+from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.drivers.vm.shared.images import ImageSpec, host_architecture
+from traforetto.worker.errors import DriverError, ImageError
+from traforetto.worker.host.durable import put_in_place
+from traforetto.worker.host.trees import remove_tree
+
+_RECORD = "nix.json"
+_FILES = "files"
+_GUEST_USER = "admin"
+
+
+class _Record(BaseModel):
+    format: Literal[1] = 1
+    reference: str
+    version: str
+    store_paths: list[str]
+    size_bytes: int
+
+
+class NixImages:
+    def __init__(self, settings: VmImageSettings, folder: Path) -> None:
+        self._settings = settings
+        self._images = folder / "images"
+        self._discarded = folder / "discarded"
+        self._store = Store(folder, settings.nix_caches, settings.nix_trusted_keys, self._cached_paths)
+        self._drafts: set[Path] = set()
+
+    def problem(self) -> str | None:
+        return next(
+            (f"{name} is not installed" for name in ("nix", "nix-store") if not shutil.which(name)), None
+        )
+
+    async def pin(self, reference: str, permit: PullPermit = unlimited_pull) -> str:
+        """Fetch the image unless it is here, and give its version."""
+        if not self._settings.nix_caches:
+            raise ImageError("this worker fetches no Nix images; its operator can set nix_caches")
+        image, folder = _parse(reference), self._folder_of(reference)
+        if (record := self._whole(folder)) is None:
+            async with permit() as claim:
+                try:
+                    async with self._store.keeping(image.store_paths):
+                        await self._tidy()
+                        record = await self._pull(image, folder, claim)
+                except DriverError:
+                    with suppress(DriverError):
+                        await self._tidy()  # nothing counts what a refused image left
+                    raise
+        os.utime(folder)
+        return record.version
+
+    async def files_for(self, reference: str, guest: Path) -> Path:
+        """The folder that a new guest's disk rests on."""
+        if self._whole(folder := self._folder_of(reference)) is None:  # it was collected a moment ago
+            await self.pin(reference)
+            await self.hold(reference, guest)
+        return folder / _FILES
+
+    async def hold(self, reference: str, guest: Path) -> None:
+        """A guest that has a disk needs nothing of the store, and so boots even if its paths were lost."""
+        paths = _parse(reference).store_paths
+        if self._store.has(paths) and not self.problem():
+            (guest / "nix").mkdir(exist_ok=True)
+            with _as_driver_error():
+                await self._store.add_roots(paths, guest.resolve() / "nix/root")
+
+    def cached(self) -> list[CachedImage]:
+        self._store.drop_stale_roots()
+        return [
+            CachedImage(record.version, record.size_bytes, folder.stat().st_mtime)
+            for folder, record in self._records()
+        ]
+
+    async def evict(self, version: str) -> None:
+        if folders := [folder for folder, record in self._records() if record.version == version]:
+            for folder in folders:
+                self._discard(folder)
+            await self._tidy()
+
+    async def _pull(self, image: NixImage, folder: Path, claim: ClaimDisk) -> _Record:
+        closure = await self._store.fetch(image.store_paths, claim)
+        kernel, initrd, disk = (
+            self._store.file_at(path, closure)
+            for path in (image.kernelPath, image.initrdPath, image.diskImagePath)
+        )
+        # Two builds of one path can differ, and a saved layer fits only the disk that it was made on.
+        contents = [image.reference.encode(), *(closure[path].fingerprint for path in sorted(closure))]
+        record = _Record(
+            reference=image.reference,
+            version=hashlib.sha256(b"\n".join(contents)).hexdigest()[:32],
+            store_paths=image.store_paths,
+            size_bytes=size_of(closure),
+        )
+
+        async def claim_more(size: int) -> None:
+            record.size_bytes += size
+            await claim(record.size_bytes)
+
+        spec = {"kernel": "kernel", "initrd": "initrd", "disk": "disk.raw", "user": _GUEST_USER}
+        spec |= {"architecture": host_architecture(), "command_line": image.cmdline}
+        with self._draft() as draft:
+            (files := draft / _FILES).mkdir()
+            ImageSpec.model_validate({"version": 1, **spec}).write_to(files)
+            os.link(kernel, files / spec["kernel"])
+            os.link(initrd, files / spec["initrd"])
+            await make_raw(disk, files / spec["disk"], claim_more)
+            (draft / _RECORD).write_text(record.model_dump_json())
+            for file in (draft / _RECORD, *files.iterdir()):
+                await put_in_place(file, file)
+            if folder.exists():
+                self._discard(folder)
+            self._images.mkdir(exist_ok=True)
+            draft.rename(folder)
+        return record
+
+    @contextmanager
+    def _draft(self) -> Iterator[Path]:
+        """It lies among the discarded, so whatever becomes of the pull, the next tidying removes it."""
+        self._discarded.mkdir(exist_ok=True)
+        self._drafts.add(draft := Path(tempfile.mkdtemp(dir=self._discarded)))
+        try:
+            yield draft
+        finally:
+            self._drafts.remove(draft)
+
+    def _discard(self, folder: Path) -> None:
+        with self._draft() as place:
+            folder.rename(place)
+
+    async def _tidy(self) -> None:
+        """Remove all that no cached image, guest or pull needs."""
+        self._store.drop_stale_roots()
+        for folder in list(self._images.glob("*")):
+            if (record := self._whole(folder)) is None or folder != self._folder_of(record.reference):
+                self._discard(folder)
+        for folder in set(self._discarded.glob("*")) - self._drafts:
+            await remove_tree(folder)
+        with _as_driver_error():
+            await self._store.collect()
+
+    def _folder_of(self, reference: str) -> Path:
+        """With other keys, an image has to be judged again."""
+        judged = "\n".join([reference, *sorted(self._settings.nix_trusted_keys)])
+        return self._images / hashlib.sha256(judged.encode()).hexdigest()[:32]
+
+    def _whole(self, folder: Path) -> _Record | None:
+        record = _read(folder)
+        return record if record and self._store.has(record.store_paths) else None
+
+    def _cached_paths(self) -> set[str]:
+        return {path for _, record in self._records() for path in record.store_paths}
+
+    def _records(self) -> list[tuple[Path, _Record]]:
+        return [(folder, record) for folder in self._images.glob("*") if (record := _read(folder))]
+
+
+def _read(folder: Path) -> _Record | None:
+    with suppress(FileNotFoundError, ValueError):
+        return _Record.model_validate_json((folder / _RECORD).read_bytes())
+    return None
+
+
+def _parse(reference: str) -> NixImage:
+    try:
+        return parse_reference(reference)
+    except ValueError as error:
+        raise ImageError(f"this Nix image is refused: {error}") from None
+
+
+@contextmanager
+def _as_driver_error() -> Iterator[None]:
+    try:
+        yield
+    except NixError as error:
+        raise DriverError(str(error)) from None

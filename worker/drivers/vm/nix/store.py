@@ -1,0 +1,214 @@
+"""A Nix store of the worker's own, which takes only signed closures."""
+
+import asyncio
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
+from weakref import WeakValueDictionary
+
+from traforetto.common.api.nix import store_path_of
+from traforetto.common.nix_program import NixError, nix, run, without_secrets
+from traforetto.worker.drivers.base import ClaimDisk
+from traforetto.worker.drivers.vm.nix.signatures import PathInfo
+from traforetto.worker.errors import DriverError, ImageError
+
+Closure = dict[str, PathInfo]
+_MOST_LINKS = 40
+_WRITE_TRIES = 3
+
+
+class Store:
+    def __init__(
+        self, folder: Path, caches: Sequence[str], keys: Sequence[str], cached: Callable[[], Iterable[str]]
+    ) -> None:
+        """`cached` gives the paths that have no root, and that the worker's own collections spare."""
+        self._root = folder.resolve() / "store"  # Nix refuses a store below a link
+        self._brief_roots = self._root / "nix/var/nix/gcroots/traforetto"
+        self._held: set[Path] = set()
+        self._collecting = asyncio.Lock()
+        self._collection_due = False
+        self._writers = 0
+        self._copying: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._cached = cached
+        self._caches, self._keys = caches, keys
+        self._url = f"local?root={quote(str(self._root))}"
+        self._env = {"XDG_CACHE_HOME": str(folder / "cache")}
+        options = {
+            "trusted-public-keys": " ".join(keys),
+            "require-sigs": "true",
+            "substituters": "",
+            "builders": "",
+            "max-jobs": "0",
+            "build-users-group": "",
+            "gc-reserved-space": "0",
+            # A path may have been uploaded or signed since Nix last asked.
+            "narinfo-cache-negative-ttl": "0",
+            "narinfo-cache-positive-ttl": "0",
+            "connect-timeout": "10",
+            "download-attempts": "2",
+        }
+        self._options = [word for name, value in options.items() for word in ("--option", name, value)]
+
+    def has(self, paths: Iterable[str]) -> bool:
+        return all((real := self._real(path)).is_symlink() or real.exists() for path in paths)
+
+    async def fetch(self, paths: Sequence[str], claim: ClaimDisk) -> Closure:
+        """Signatures and size are judged before anything is downloaded."""
+        with suppress(NixError, ImageError):
+            if self.has(paths):
+                closure = await self._signed_closure(self._url, paths)
+                await claim(size_of(closure))
+                return closure
+        failures: list[tuple[str, Exception]] = []
+        for cache in self._caches:
+            try:
+                _check_folder(cache)
+                closure = await self._signed_closure(cache, paths)
+                await claim(size_of(closure))
+                await self._copy(cache, paths, closure)
+                # Nix skips what the store has, and a cache need not answer twice alike.
+                for path, info in (await self._closure(self._url, paths)).items():
+                    if path not in closure or info.fingerprint != closure[path].fingerprint:
+                        raise ImageError(
+                            f"this worker has another build of {path} than the one that is signed"
+                        )
+                return closure
+            except (NixError, ImageError) as error:
+                failures.append((cache, error))
+        reasons = "; ".join(f"{without_secrets(cache)}: {error}" for cache, error in failures)
+        lasting = all(isinstance(error, ImageError) for _, error in failures)
+        raise (ImageError if lasting else DriverError)(f"none of the worker's nix_caches gave it: {reasons}")
+
+    def file_at(self, path: str, closure: Closure) -> Path:
+        """Follows links as a host with only this closure would. The kernel would follow them out of this store."""
+        walked, ahead, links = "", path.split("/"), 0
+        while ahead:
+            if (part := ahead.pop(0)) in ("", "."):
+                continue
+            step = walked.rpartition("/")[0] if part == ".." else f"{walked}/{part}"
+            if step not in ("", "/nix", "/nix/store") and store_path_of(step) not in closure:
+                raise ImageError(f"{path} leads out of the image's signed closure")
+            if not self._real(step).is_symlink():
+                walked = step
+                continue
+            if (links := links + 1) > _MOST_LINKS:
+                raise ImageError(f"{path} leads through too many links")
+            target = self._real(step).readlink()
+            walked = "" if target.is_absolute() else walked
+            ahead[:0] = str(target).split("/")
+        if not self._real(walked).is_file():
+            raise ImageError(f"{path} is not a file")
+        return self._real(walked)
+
+    async def add_roots(self, paths: Sequence[str], link: Path) -> None:
+        """They are kept for as long as `link` and its numbered siblings exist."""
+        arguments = (*self._options, "--store", self._url, "--add-root", str(link), "--realise", *paths)
+        await self._write(partial(run, "nix-store", *arguments, env=self._env))
+
+    @asynccontextmanager
+    async def keeping(self, paths: Iterable[str]) -> AsyncIterator[None]:
+        """Roots for paths that need not be here yet."""
+        with self._rooted(paths):
+            async with self._collecting:  # one that has begun does not see them
+                pass
+            yield
+
+    async def collect(self) -> None:
+        """If something is being added, the collection follows that, and nobody waits for a download."""
+        async with self._collecting:
+            self._collection_due = self._writers > 0
+            if not self._collection_due:
+                with self._rooted(self._cached()):
+                    await self._nix("store", "gc", "--store", self._url)
+
+    async def _copy(self, cache: str, paths: Sequence[str], closure: Closure) -> None:
+        """Nix 2.8 fails a copy if another adds one of its paths meanwhile, so those that overlap take turns."""
+        async with AsyncExitStack() as turns:
+            for path in sorted(closure):
+                await turns.enter_async_context(self._copying.setdefault(path, asyncio.Lock()))
+            await self._write(partial(self._nix, "copy", "--store", self._url, "--from", cache, *paths))
+
+    async def _write(self, step: Callable[[], Awaitable[bytes]]) -> None:
+        """Nix 2.8 fails a writer that comes as a collection begins or ends, which may be an operator's."""
+        async with self._collecting:
+            self._writers += 1
+        try:
+            for tries_left in reversed(range(_WRITE_TRIES)):
+                try:
+                    await step()
+                    break
+                except NixError as error:
+                    if not tries_left or not re.search(r"gc-socket|Broken pipe|reset by peer", str(error)):
+                        raise
+        finally:
+            self._writers -= 1
+        if self._collection_due:
+            with suppress(NixError):
+                await self.collect()
+
+    @contextmanager
+    def _rooted(self, paths: Iterable[str]) -> Iterator[None]:
+        self._brief_roots.mkdir(parents=True, exist_ok=True)
+        self._held.add(folder := Path(tempfile.mkdtemp(dir=self._brief_roots)))
+        try:
+            for number, path in enumerate(paths):
+                (folder / str(number)).symlink_to(path)
+            yield
+        finally:
+            self._held.remove(folder)
+            shutil.rmtree(folder)
+
+    def drop_stale_roots(self) -> None:
+        """Those of a worker that was killed."""
+        for folder in set(self._brief_roots.glob("*")) - self._held:
+            shutil.rmtree(folder)
+
+    async def _signed_closure(self, store: str, paths: Sequence[str]) -> Closure:
+        closure = await self._closure(store, paths)
+        for path, info in closure.items():
+            if not info.signed_by(self._keys):
+                raise ImageError(f"{path} is not signed by any of the worker's nix_trusted_keys")
+        return closure
+
+    async def _closure(self, store: str, paths: Sequence[str]) -> Closure:
+        try:
+            answer = json.loads(
+                await self._nix("path-info", "--store", store, "--json", "--recursive", *paths)
+            )
+        except NixError as error:
+            if "is not valid" in str(error):
+                raise ImageError(str(error).replace("is not valid", "is not there")) from None
+            raise
+        try:
+            if isinstance(answer, dict):  # since Nix 2.19
+                answer = [{**(info or {}), "path": path} for path, info in answer.items()]
+            closure = {info.path: info for info in map(PathInfo.model_validate, answer)}
+        except ValueError:
+            raise NixError("nix path-info gave an answer of an unknown form") from None
+        if lacking := set(paths).union(*(info.references for info in closure.values())) - closure.keys():
+            raise ImageError(f"path {min(lacking)!r} is not there")
+        return closure
+
+    async def _nix(self, *arguments: str) -> bytes:
+        return await nix(*self._options, *arguments, env=self._env)
+
+    def _real(self, path: str) -> Path:
+        return self._root / path.lstrip("/")
+
+
+def _check_folder(cache: str) -> None:
+    """Nix would make a cache there, which the worker's user owns and its real writer cannot fill."""
+    url = urlsplit(cache)
+    if url.scheme == "file" and not os.path.exists(f"{unquote(url.path)}/nix-cache-info"):
+        raise NixError("there is no cache in that folder")
+
+
+def size_of(closure: Closure) -> int:
+    return sum(info.nar_size for info in closure.values())

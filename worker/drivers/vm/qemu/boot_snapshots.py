@@ -1,0 +1,133 @@
+"""Boot snapshots: a fresh guest is restored from one, in place of a full boot.
+
+The first guest of an image and size pauses before it has keys or a client, and is saved then. So no process
+runs for a snapshot's sake, and the draft lies in that guest's folder and goes with it.
+"""
+
+import asyncio
+import hashlib
+import os
+import shutil
+from collections import Counter
+from collections.abc import Collection
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import psutil
+import structlog
+from asyncssh import SSHClientConnection
+
+from traforetto.common.api.limits import MIB
+from traforetto.worker.drivers.base import CachedImage, GuestSpec
+from traforetto.worker.drivers.vm.qemu.emulator import Emulator
+from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.migration import write_memory
+from traforetto.worker.drivers.vm.qemu.monitor import Monitor
+from traforetto.worker.drivers.vm.qemu.snapshot_file import checked_disk, seal
+from traforetto.worker.drivers.vm.shared.disks import BASE, DISK
+from traforetto.worker.drivers.vm.shared.images import read_image
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.durable import put_in_place
+from traforetto.worker.host.trees import file_bytes
+
+log = structlog.get_logger()
+
+MOST_MEMORY_MIB = 8192  # QEMU visits every page to save or load it, even an unused one
+MOST_SNAPSHOTS = 8
+_LEAST_FREE_BYTES = 1024 * MIB
+_RESTORE_SECONDS = 120
+_MOST_FAILURES = 3  # in a row; restoring does not work on this host then, and only costs time
+_DRAFT = "snapshot.part"
+
+
+class BootSnapshots:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._being_made: set[Path] = set()
+        self._failures: Counter[Path] = Counter()
+
+    async def restore(
+        self, machine: Machine, emulator: Emulator, spec: GuestSpec
+    ) -> SSHClientConnection | None:
+        """After a failure the machine is stopped, and may have lost its disk."""
+        path, disk, draft = self._path(spec), machine.folder / DISK, machine.folder / _DRAFT
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb", buffering=0) as file:
+                os.utime(path)
+                fingerprint = fingerprint_of(machine, emulator, spec)
+                draft.write_bytes(await asyncio.to_thread(checked_disk, file, fingerprint))
+                await put_in_place(draft, disk)
+                async with asyncio.timeout(_RESTORE_SECONDS):
+                    login = await machine.restore(emulator, spec, file)
+        except (DriverError, OSError) as error:
+            log.warning("boot_snapshot_dropped", snapshot=path.name, reason=str(error) or "its guest hung")
+            self._failures[path] += path.exists()  # guests that fail together count once
+            for spoilt in (path, disk, draft):
+                spoilt.unlink(missing_ok=True)
+            return None
+        del self._failures[path]
+        return login
+
+    async def boot(self, machine: Machine, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
+        """A full boot of a fresh disk, which leaves a snapshot."""
+        take = partial(self._take, machine.folder, fingerprint_of(machine, emulator, spec), self._path(spec))
+        return await machine.boot_with_pause(emulator, spec, take)
+
+    def cached(self) -> list[CachedImage]:
+        """The least recently used first. No guest rests on one, so each may be evicted whenever the disk is short."""
+        found = []
+        for path in self._folder.glob("*"):
+            with suppress(FileNotFoundError):
+                found.append(CachedImage(path.name, file_bytes([path]), path.stat().st_mtime))
+        return sorted(found, key=lambda snapshot: snapshot.used_at)
+
+    def evict(self, name: str) -> None:
+        (self._folder / name).unlink(missing_ok=True)
+
+    def keep_only(self, image_versions: Collection[str]) -> None:
+        for path in list(self._folder.glob("*")):
+            if path.name.partition("-")[0] not in image_versions:
+                path.unlink(missing_ok=True)
+
+    async def _take(self, guest: Path, fingerprint: bytes, path: Path, monitor: Monitor) -> None:
+        """The guest boots on whether or not this works. It may be left stopped."""
+        if path.exists() or path in self._being_made or self._failures[path] >= _MOST_FAILURES:
+            return
+        draft = guest / _DRAFT
+        self._being_made.add(path)
+        try:
+            if shutil.disk_usage(guest).free < _LEAST_FREE_BYTES:
+                raise DriverError("the disk is nearly full")
+            await monitor.ask("stop")
+            draft.touch(0o600)
+            with draft.open("wb") as file:
+                if failure := await write_memory(monitor, file):
+                    raise DriverError(failure)
+            await asyncio.to_thread(seal, draft, guest / DISK, fingerprint)
+            self._folder.mkdir(0o700, exist_ok=True)
+            draft.replace(path)
+            for oldest in self.cached()[:-MOST_SNAPSHOTS]:
+                self.evict(oldest.version)
+        except (DriverError, OSError) as error:
+            log.warning("boot_snapshot_not_made", snapshot=path.name, reason=str(error))
+        finally:
+            self._being_made.remove(path)
+            draft.unlink(missing_ok=True)
+
+    def _path(self, spec: GuestSpec) -> Path:
+        return self._folder / f"{spec.image_version}-{spec.cpu}-{spec.memory_mib}"
+
+
+def fingerprint_of(machine: Machine, emulator: Emulator, spec: GuestSpec) -> bytes:
+    program = os.stat(emulator.program)  # it can be upgraded under a running worker
+    facts = (
+        (emulator.release, program.st_size, program.st_mtime_ns),
+        read_image(machine.folder / BASE).version,
+        machine.arguments(spec),
+        # A native guest has seen the host's processor, which can be another after the host has booted.
+        None if machine.hardware.accelerator == "tcg" else psutil.boot_time(),
+    )
+    return hashlib.sha256(repr(facts).encode()).digest()

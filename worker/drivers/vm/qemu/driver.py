@@ -1,0 +1,195 @@
+"""The `qemu` driver."""
+
+import asyncio
+from contextlib import suppress
+from pathlib import Path
+
+import structlog
+from asyncssh import SSHClientConnection
+
+from traforetto.common.api.nix import is_nix
+from traforetto.worker.capabilities import Traits
+from traforetto.worker.drivers.base import CachedImage, GuestSpec, Hibernation, Probe
+from traforetto.worker.drivers.vm.qemu.boot_snapshots import MOST_MEMORY_MIB, BootSnapshots
+from traforetto.worker.drivers.vm.qemu.emulator import (
+    INSTALL,
+    NATIVE,
+    Accelerator,
+    Emulator,
+    Hardware,
+    find_emulator,
+    missing_program,
+)
+from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.memory import SavedMemory
+from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
+from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, copy_live_disk, copy_resting_disk
+from traforetto.worker.drivers.vm.shared.driver import BUILD, VmDriver
+from traforetto.worker.drivers.vm.shared.images import Image, read_image
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.trees import remove_tree
+
+log = structlog.get_logger()
+
+_TRIAL_SECONDS = {"auto": 5, "required": 60}  # nested KVM is slow, and an operator who asks for it will wait
+_PROBE_SECONDS = 90
+
+
+class QemuDriver(VmDriver[Machine]):
+    traits = Traits(own_kernel=True, enforces_network=True)
+
+    def __init__(self, settings: QemuSettings, folder: Path) -> None:
+        super().__init__(settings, folder, Machine)
+        self._settings = settings
+        self._snapshots = BootSnapshots(folder / "boots")
+        self._logins: dict[str, SSHClientConnection] = {}  # from a boot, for the next `connect`
+        self._being_copied: set[Path] = set()
+        self._emulator: Emulator | None = None
+        self._choice: tuple[Accelerator, str | None] | None = None
+        self._emulated_images: dict[str, tuple[Accelerator, str | None]] = {}
+
+    async def probe(self) -> Probe:
+        if program := missing_program():
+            return Probe(False, f"{program} is not installed", f"{INSTALL} && {BUILD}")
+        try:
+            if obstacle := self._image_obstacle():
+                return obstacle
+            default = self._default_image()
+            async with asyncio.timeout(_PROBE_SECONDS):
+                emulator = await self._find_emulator()
+                # With only Nix images there is no kernel to try before the first boot.
+                accelerator, why_emulated = await self._accelerator(default) if default else (None, None)
+        except TimeoutError:
+            return Probe(False, f"QEMU did not answer in {_PROBE_SECONDS} s", INSTALL)
+        except (DriverError, OSError) as error:
+            required = self._settings.qemu_acceleration == "required" and self._emulator is not None
+            return Probe(False, str(error), "set qemu_acceleration to auto" if required else INSTALL)
+        warnings = []
+        if why_emulated:
+            warnings.append(f"guests are emulated, which is slow and a weaker wall: {why_emulated}")
+        if not emulator.sandboxed:
+            warnings.append("QEMU runs without a seccomp filter here")
+        detail = f"QEMU {emulator.release}"
+        if accelerator:
+            detail += " with " + ("emulation" if accelerator == "tcg" else accelerator.upper())
+        return Probe(True, detail, None, tuple(warnings), default.folder.name if default else None)
+
+    async def start(self, spec: GuestSpec) -> None:
+        await self.stop(spec)
+        machine, emulator = self._machine(spec.guest_id), await self._find_emulator()
+        restorable = self._is_restorable(spec) and not (machine.folder / DISK).exists()
+        await self._prepare(spec)
+        accelerator, _ = await self._accelerator(read_image(machine.folder / BASE))
+        machine.choose(Hardware(board=emulator.board, accelerator=accelerator, pauses=restorable))
+        if not restorable:
+            login = await machine.boot(emulator, spec)
+        elif restored := await self._snapshots.restore(machine, emulator, spec):
+            login = restored
+        else:
+            await self._prepare(spec)
+            login = await self._snapshots.boot(machine, emulator, spec)
+        self._logins[spec.guest_id] = login
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        login = self._logins.pop(spec.guest_id, None)
+        if login and not login.is_closed():
+            return login
+        machine = self._machine(spec.guest_id)
+        # A copy has the guest's one monitor, and sees to this when it ends.
+        if machine.folder not in self._being_copied and await machine.retry_writes():
+            await machine.set_clock()
+        return await machine.connect()
+
+    async def resume_if_room(self, spec: GuestSpec) -> None:
+        machine = self._machine(spec.guest_id)
+        while await machine.retry_writes():
+            await machine.set_clock()
+            await machine.flush_disk()
+
+    async def stop(self, spec: GuestSpec) -> None:
+        self._log_out(spec.guest_id)
+        machine = self._machine(spec.guest_id)
+        await machine.end()
+        await SavedMemory(machine).discard()
+
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        self._log_out(spec.guest_id)
+        return await SavedMemory(self._machine(spec.guest_id)).save()
+
+    async def wake(self, spec: GuestSpec) -> None:
+        await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
+
+    async def destroy(self, guest_id: str) -> None:
+        self._log_out(guest_id)
+        machine = self._machine(guest_id)
+        await machine.kill()
+        await remove_tree(machine.folder)
+
+    async def close(self) -> None:
+        for guest_id in list(self._logins):
+            self._log_out(guest_id)
+
+    async def cached_images(self) -> list[CachedImage]:
+        """The worker asks at its start, when an image has changed, and every so often."""
+        self._drop_useless_snapshots()
+        return await super().cached_images() + self._snapshots.cached()
+
+    async def evict_image(self, version: str) -> None:
+        self._snapshots.evict(version)
+        await super().evict_image(version)
+        self._drop_useless_snapshots()
+
+    def _drop_useless_snapshots(self) -> None:
+        images = self._bases.cached() if self._settings.qemu_boot_snapshots else []
+        self._snapshots.keep_only({image.version for image in images})
+
+    def _log_out(self, guest_id: str) -> None:
+        if login := self._logins.pop(guest_id, None):
+            login.abort()
+
+    async def _copy_disk(self, source: Machine, target: Path) -> None:
+        if not source.live or SavedMemory(source).exists:
+            await copy_resting_disk(source.folder, target)
+            return
+        self._being_copied.add(source.folder)
+        try:
+            async with source.monitor() as monitor:
+                await copy_live_disk(monitor, source.folder, target)
+        except DriverError:
+            # A copy that finds no room also pauses a guest that writes meanwhile.
+            with suppress(DriverError, OSError):
+                await source.retry_writes()
+            raise
+        finally:
+            self._being_copied.discard(source.folder)
+
+    def _is_restorable(self, spec: GuestSpec) -> bool:
+        """Saved and Nix images are their clients', and nothing of a client may be in a snapshot."""
+        operators = spec.saved is None and not is_nix(spec.image)
+        return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MOST_MEMORY_MIB
+
+    async def _find_emulator(self) -> Emulator:
+        self._emulator = self._emulator or await find_emulator()
+        return self._emulator
+
+    async def _accelerator(self, image: Image) -> tuple[Accelerator, str | None]:
+        """With the reason, if it is emulation. The trial boots `image`'s kernel.
+
+        The probe's trial holds for the worker. A client's kernel may be at fault itself, so its failure
+        holds only for its own image.
+        """
+        if choice := self._choice or self._emulated_images.get(image.version):
+            return choice
+        wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
+        reason: str | None = "qemu_acceleration is off"
+        if wish != "off":
+            reason = await emulator.why_not_native(image, _TRIAL_SECONDS[wish])
+        if reason and wish == "required":
+            raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
+        choice = ("tcg" if reason else NATIVE, reason)
+        if reason and wish != "off" and image.folder.parent != self._settings.qemu_images_dir:
+            log.warning("image_emulated", image_version=image.version, reason=reason)
+            self._emulated_images[image.version] = choice
+        else:
+            self._choice = choice
+        return choice

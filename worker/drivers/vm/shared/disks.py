@@ -1,0 +1,189 @@
+"""Guests' disks, and the worker's own copies of the images that they rest on.
+
+A guest holds hard links to its image's files, so they last as long as it does, whatever becomes of the image.
+"""
+
+import asyncio
+import os
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from traforetto.common.api.nix import is_nix
+from traforetto.worker.drivers.base import CachedImage, PullPermit, unlimited_pull
+from traforetto.worker.drivers.vm.nix.images import NixImages
+from traforetto.worker.drivers.vm.qemu.monitor import Monitor
+from traforetto.worker.drivers.vm.shared.images import Image, find_image, read_image
+from traforetto.worker.drivers.vm.shared.tools import run_tool
+from traforetto.worker.errors import DriverError, ImageError
+from traforetto.worker.host.durable import put_in_place, sync_folder
+from traforetto.worker.host.trees import file_bytes, remove_tree
+
+BASE = "base"
+DISK = "disk.qcow2"
+DISK_NODE = "disk"
+_DRAFT = "disk.part"
+_FORK = "fork"
+_FORK_FDSET = 1
+
+
+class Bases:
+    def __init__(self, images_dir: Path, folder: Path, nix: NixImages) -> None:
+        self.nix = nix
+        self._images_dir = images_dir
+        self._folder = folder
+        self._changing = asyncio.Lock()
+
+    async def pin(self, name: str, permit: PullPermit = unlimited_pull) -> str:
+        """Keep the image as it is now, and give its version."""
+        if is_nix(name):
+            return await self.nix.pin(name, permit)
+        image = find_image(self._images_dir, name)
+        if not (self._folder / name / image.version).exists():
+            async with permit() as claim, self._changing:
+                await claim(file_bytes(image.folder / file for file in image.spec.files))
+                await self._pin(name, image)
+        os.utime(self._folder / name / image.version)
+        return image.version
+
+    async def hold(self, name: str, guest: Path) -> None:
+        """Keep a Nix image's paths from the collector for as long as the guest has its folder."""
+        if is_nix(name):
+            await self.nix.hold(name, guest)
+
+    def cached(self) -> list[CachedImage]:
+        return self.nix.cached() + [
+            CachedImage(pinned.name, file_bytes(pinned.iterdir()), pinned.stat().st_mtime)
+            for pinned in self._folder.glob("[!.]*/*")
+        ]
+
+    async def evict(self, version: str) -> None:
+        evicted = self._folder / ".evicted"
+        for pinned in list(self._folder.glob(f"[!.]*/{version}")):
+            evicted.mkdir(exist_ok=True)
+            pinned.rename(evicted / str(time.time_ns()))
+        await self.nix.evict(version)
+        await remove_tree(evicted)
+
+    async def make_disk(self, name: str, version: str, guest: Path) -> None:
+        if is_nix(name):
+            return await make_disk_on(await self.nix.files_for(name, guest), guest)
+        if not (self._folder / name / version).exists():
+            version = await self.pin(name)  # it was rebuilt a moment ago
+        return await make_disk_on(self._folder / name / version, guest)
+
+    async def _pin(self, name: str, image: Image) -> None:
+        if (self._folder / name / image.version).exists():
+            return
+        await remove_tree(draft := self._folder / ".draft")
+        draft.mkdir(parents=True)
+        image.spec.write_to(draft)
+        for file in image.spec.files:
+            await _keep((image.folder / file).resolve(), draft / file)
+        if read_image(image.folder).version != image.version:
+            raise DriverError(f"the image {name} changed while it was being read; try again")
+        (self._folder / name).mkdir(exist_ok=True)
+        draft.rename(self._folder / name / image.version)
+        for pinned in list(self._folder.glob("[!.]*/*")):
+            if not self._is_current(pinned):
+                pinned.rename(draft)  # at one stroke, so that no guest starts from half of it
+                await remove_tree(draft)
+
+    def _is_current(self, pinned: Path) -> bool:
+        with suppress(ImageError):
+            return find_image(self._images_dir, pinned.parent.name).version == pinned.name
+        return False
+
+
+def layer_name(position: int) -> str:
+    return f"layer+{position:03}"  # no image's file can have this name
+
+
+def layer_files(base: Path) -> list[Path]:
+    """Those of a saved image, the lowest first."""
+    return sorted(base.glob("layer+[0-9]*"))
+
+
+def top_of(base: Path) -> tuple[str, str]:
+    """The file that a new disk rests on, and its format."""
+    layers = layer_files(base)
+    return (layers[-1].name, "qcow2") if layers else (read_image(base).spec.disk, "raw")
+
+
+async def make_disk_on(base: Path, guest: Path) -> None:
+    await _draft_disk(base, guest)
+    await _keep_disk(guest)
+
+
+async def copy_resting_disk(parent: Path, child: Path) -> None:
+    _link_base(parent / BASE, child)
+    try:
+        await run_tool("cp", parent / DISK, child / _DRAFT)
+    except DriverError:
+        (child / _DRAFT).unlink(missing_ok=True)  # its room may be what the parent needs to go on
+        raise
+    await _keep_disk(child)
+
+
+async def copy_live_disk(monitor: Monitor, parent: Path, child: Path) -> None:
+    """The disk as it is at this instant. The parent runs on, so no crash can leave it paused."""
+    await _draft_disk(parent / BASE, child)
+    await end_copy(monitor)
+    with (child / _DRAFT).open("r+b") as draft:
+        await monitor.ask("add-fd", {"fdset-id": _FORK_FDSET}, draft.fileno())
+    file = {"driver": "file", "filename": f"/dev/fdset/{_FORK_FDSET}", "locking": "off"}
+    await monitor.ask("blockdev-add", {"driver": "qcow2", "node-name": _FORK, "file": file, "backing": None})
+    job = {"job-id": _FORK, "device": DISK_NODE, "target": _FORK, "sync": "top", "auto-dismiss": False}
+    await monitor.ask("blockdev-backup", job)
+    failure = await _concluded(monitor)
+    await end_copy(monitor)
+    if failure:
+        (child / _DRAFT).unlink()
+        raise DriverError(f"QEMU could not copy the disk: {failure}")
+    await _keep_disk(child)
+
+
+async def end_copy(monitor: Monitor) -> None:
+    """Undo whatever QEMU still has of a copy, finished or cut short."""
+    if await monitor.ask("query-jobs"):
+        await monitor.try_to("job-cancel", {"id": _FORK})
+        await _concluded(monitor)
+        await monitor.ask("job-dismiss", {"id": _FORK})
+    await monitor.try_to("blockdev-del", {"node-name": _FORK})
+    await monitor.try_to("remove-fd", {"fdset-id": _FORK_FDSET})
+
+
+async def _concluded(monitor: Monitor) -> str | None:
+    (job,) = await monitor.poll("query-jobs", lambda jobs: jobs[0]["status"] == "concluded")
+    return str(job["error"]) if "error" in job else None
+
+
+async def _keep_disk(guest: Path) -> None:
+    """A guest's fsync reaches only its disk's file, so the way to it and all that it rests on are synced here."""
+    await sync_folder(guest / BASE, parents=4)
+    await put_in_place(guest / _DRAFT, guest / DISK)
+
+
+async def _draft_disk(base: Path, guest: Path) -> None:
+    _link_base(base, guest)
+    top, kind = top_of(guest / BASE)
+    await run_tool(
+        "qemu-img", "create", "-q", "-f", "qcow2", "-F", kind, "-b", f"{BASE}/{top}", _DRAFT, cwd=guest
+    )
+
+
+def _link_base(base: Path, guest: Path) -> None:
+    shutil.rmtree(guest / BASE, ignore_errors=True)
+    (guest / BASE).mkdir()
+    for file in base.iterdir():
+        os.link(file, guest / BASE / file.name)
+
+
+async def _keep(source: Path, copy: Path) -> None:
+    """A file that can be written to may be changed in place, so only a read-only one is shared."""
+    if not source.stat().st_mode & 0o222:
+        with suppress(OSError):
+            return os.link(source, copy)
+    await run_tool("cp", source, draft := copy.with_name(".part"))  # cp keeps a disk's holes
+    return await put_in_place(draft, copy)

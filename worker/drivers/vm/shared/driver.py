@@ -1,0 +1,103 @@
+"""What `qemu` and `cloud-hypervisor` have in common: images, disks, saved layers and the guests' folders."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from asyncssh import SSHClientConnection
+
+from traforetto.common.api.storage import ImageConfig
+from traforetto.worker.drivers.base import CachedImage, GuestSpec, Probe, PullPermit, Stored, unlimited_pull
+from traforetto.worker.drivers.vm.nix.images import NixImages
+from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.drivers.vm.shared.disks import DISK, Bases, make_disk_on
+from traforetto.worker.drivers.vm.shared.images import DEFAULT_IMAGE, Image, find_image, image_names
+from traforetto.worker.drivers.vm.shared.keys import make_keys
+from traforetto.worker.drivers.vm.shared.machine import Vm
+from traforetto.worker.drivers.vm.shared.saved_layers import SavedLayers
+from traforetto.worker.errors import ImageError
+from traforetto.worker.host.trees import file_bytes
+
+BUILD = "traforetto image build"
+
+MachineT = TypeVar("MachineT", bound=Vm)
+
+
+class VmDriver(ABC, Generic[MachineT]):
+    def __init__(self, settings: VmImageSettings, folder: Path, machine: type[MachineT]) -> None:
+        self._images_dir = settings.qemu_images_dir
+        self._fetches_nix = bool(settings.nix_caches)
+        self._guests = folder / "guests"
+        self._bases = Bases(settings.qemu_images_dir, folder / "bases", NixImages(settings, folder / "nix"))
+        self._machine_in = machine
+        self.layers = SavedLayers(folder / "saved")
+
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        return await self._bases.pin(image, permit)
+
+    async def cached_images(self) -> list[CachedImage]:
+        return self._bases.cached()
+
+    async def evict_image(self, version: str) -> None:
+        await self._bases.evict(version)
+
+    async def stored(self, guest_id: str) -> Stored:
+        folder = self._machine(guest_id).folder
+        return Stored(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        return await self._machine(spec.guest_id).connect()
+
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+        await self._copy_disk(self._machine(parent.guest_id), self._new_machine(child).folder)
+
+    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
+        await self._copy_disk(self._machine(spec.guest_id), self.layers.make(layer_id))
+        await self.layers.settle(layer_id, spec, rests_on)
+
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
+        return ImageConfig()
+
+    async def close(self) -> None:
+        """It holds nothing open between calls."""
+
+    @abstractmethod
+    async def _copy_disk(self, source: MachineT, target: Path) -> None:
+        """The guest is in any state, and stays in it."""
+
+    def _image_obstacle(self) -> Probe | None:
+        if self._fetches_nix and (problem := self._bases.nix.problem()):
+            return Probe(False, problem, "sudo apt-get install nix-bin")
+        try:
+            if self._default_image() is None and not self._fetches_nix:
+                return Probe(False, f"there is no VM image in {self._images_dir}", BUILD)
+        except ImageError as error:
+            return Probe(False, str(error), BUILD)
+        return None
+
+    def _default_image(self) -> Image | None:
+        if not (names := image_names(self._images_dir)):
+            return None
+        return find_image(self._images_dir, DEFAULT_IMAGE if DEFAULT_IMAGE in names else names[0])
+
+    async def _prepare(self, spec: GuestSpec) -> None:
+        """Before each boot: a disk if it has none, and new keys."""
+        folder = self._new_machine(spec).folder
+        await self._bases.hold(spec.image, folder)
+        if not (folder / DISK).exists():
+            if spec.layers:
+                await make_disk_on(self.layers.base_at(spec.layers[-1]), folder)
+            else:
+                await self._bases.make_disk(spec.image, spec.image_version, folder)
+        make_keys(folder)
+
+    def _machine(self, guest_id: str) -> MachineT:
+        return self._machine_in(self._guests / guest_id)
+
+    def _new_machine(self, spec: GuestSpec) -> MachineT:
+        machine = self._machine(spec.guest_id)
+        machine.folder.mkdir(0o700, parents=True, exist_ok=True)
+        return machine
+
+    async def list(self) -> dict[str, bool]:
+        return {folder.name: self._machine_in(folder).live for folder in self._guests.glob("*")}

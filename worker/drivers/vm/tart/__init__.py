@@ -1,0 +1,1 @@
+"""The `tart` driver: virtual machines on Apple's hypervisor."""

@@ -1,0 +1,128 @@
+"""The `tart` driver: virtual machines on Apple's hypervisor."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TypeVar
+
+import structlog
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
+from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
+from traforetto.worker.drivers.vm.cli.machine import Machine
+from traforetto.worker.drivers.vm.cli.tool import Refused, tool_environment
+from traforetto.worker.drivers.vm.tart import softnet
+from traforetto.worker.errors import DriverError
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+_SUSPEND_SECONDS = 180
+_NO_HOST_DEVICES = ("--no-audio", "--no-clipboard")  # a guest would get the host's microphone and clipboard
+
+
+class _Listed(BaseModel):
+    name: str = Field(alias="Name")
+
+
+class _Described(BaseModel):
+    os: str = Field(alias="OS")
+    state: str = Field(alias="State")
+
+    @property
+    def suspendable(self) -> bool:
+        return self.os == "darwin"
+
+
+_LISTING, _DESCRIPTION = TypeAdapter(list[_Listed]), TypeAdapter(_Described)
+
+
+class TartDriver(VmCliDriver):
+    hypervisor = "Virtualization.framework"
+    set_flags = ("--random-mac",)  # a clone may keep its image's, and with it a sibling's address
+
+    @property
+    def operators_flags(self) -> Sequence[str]:
+        return self.settings.tart_run_flags
+
+    async def isolation_obstacle(self) -> Probe | None:
+        return await softnet.softnet_obstacle(self.tool) if self.filters_network else None
+
+    def obstacle(self, program: str | None) -> Probe | None:
+        if program is not None:
+            return None
+        if sys.platform == "darwin":
+            return Probe(False, "tart is not on PATH", "brew install openai/tools/tart")
+        return Probe(False, "tart runs only on macOS", "use vetu or qemu on this host")
+
+    def warnings(self) -> Sequence[str]:
+        leases = (
+            "macOS leases each guest's address for a day, so about 253 guests a day use them all up; shorten it: "
+            "sudo defaults write /Library/Preferences/SystemConfiguration/com.apple.InternetSharing.default.plist "
+            "bootpd -dict DHCPLeaseTimeSecs -int 600"
+        )
+        return (
+            *([] if self.filters_network else [leases]),  # Softnet sees to them itself
+            "from macOS 15 on, guests need an unlocked login keychain, and the worker needs the Local Network "
+            "permission to reach them; `traforetto doctor --boot` shows whether it has both",
+        )
+
+    async def local_names(self) -> set[str]:
+        return {vm.name for vm in await self._ask(_LISTING, "list", "--source", "local", "--format", "json")}
+
+    async def launch(self, machine: Machine) -> None:
+        described, flags = await self._describe(machine), ["--no-graphics"]
+        if described.suspendable:
+            flags.append("--suspendable")
+        # Saved memory loads only into a VM with the devices that it had.
+        without_devices = machine.folder / "no-host-devices"
+        if described.state != "suspended":
+            without_devices.touch()
+        if without_devices.exists():
+            flags += _NO_HOST_DEVICES
+        folders = [tool_environment().get("PATH", os.defpath)]
+        if self.filters_network:
+            allowed = self.settings.vm_allowed_networks
+            flags += softnet.softnet_flags(self.closed_networks(), allowed, self.operators_flags)
+            if program := self.tool.find_helper(softnet.NAME):
+                folders.insert(0, os.path.dirname(program))
+        else:
+            flags += self.operators_flags
+        machine.launch(self.tool.command_line("run", *flags, machine.name), os.pathsep.join(folders))
+
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        """A guest that cannot be suspended is stopped, and keeps its disk."""
+        machine = self.machine(spec.guest_id)
+        if machine.running and not machine.suspending.exists():
+            # Also before a suspend: a later stop throws the saved memory away.
+            await self._try_as_root(spec, "sync", "flush the guest's disk")
+            if (await self._describe(machine)).suspendable:
+                with suppress(Refused):
+                    await self.tool.run("suspend", machine.name)
+                    machine.suspending.touch()
+        # `tart suspend` only asks. `tart run` saves the memory and then ends, and must not be asked twice.
+        ended = await machine.run.wait_gone(_SUSPEND_SECONDS if machine.suspending.exists() else 0)
+        suspended = ended and (await self._describe(machine)).state == "suspended"
+        if not suspended:
+            if machine.suspending.exists():
+                log.warning("guest_not_suspended", guest_id=spec.guest_id, reason=machine.last_words())
+            await self.halt(machine)
+        return Hibernation(keeps_processes=suspended, holds_memory=False)
+
+    async def wake(self, spec: GuestSpec) -> None:
+        await self.boot(self.machine(spec.guest_id))
+        await self._try_as_root(spec, "date -u {now:%m%d%H%M%Y.%S}", "set the guest's clock")
+
+    async def _describe(self, machine: Machine) -> _Described:
+        return await self._ask(_DESCRIPTION, "get", "--format", "json", machine.name)
+
+    async def _ask(self, shape: TypeAdapter[T], *words: str) -> T:
+        said = await self.tool.run(*words)
+        try:
+            return shape.validate_json(said)
+        except ValidationError:
+            raise DriverError(
+                f"cannot read what `tart {words[0]}` said; upgrade tart: {said[:200]!r}"
+            ) from None

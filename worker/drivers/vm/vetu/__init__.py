@@ -1,0 +1,1 @@
+"""The `vetu` driver: Cloud Hypervisor virtual machines on Linux."""

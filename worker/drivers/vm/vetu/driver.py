@@ -1,0 +1,147 @@
+"""The `vetu` driver: Cloud Hypervisor virtual machines on Linux."""
+
+import os
+import struct
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from shlex import quote
+
+from asyncssh import SSHClientConnection
+
+from traforetto.worker.drivers.base import GuestSpec, Probe
+from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
+from traforetto.worker.drivers.vm.cli.login import NewSocket
+from traforetto.worker.drivers.vm.cli.machine import Machine
+from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
+from traforetto.worker.drivers.vm.cli.tool import Refused, home_of
+from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
+from traforetto.worker.drivers.vm.vetu.hypervisor import hypervisor_obstacle, search_path_for
+from traforetto.worker.drivers.vm.vetu.namespace import INSTALL, Namespaces
+from traforetto.worker.drivers.vm.vetu.tool import VetuTool
+
+_CAPABILITIES = {"cap_net_bind_service": 10, "cap_net_admin": 12, "cap_net_raw": 13}
+_ALLOW_NAMESPACES = (
+    "run the worker as root, or let its user make user namespaces and open /dev/net/tun; "
+    "vm_allowed_networks = 0.0.0.0/0 does without, and opens private networks to guests"
+)
+
+
+class VetuDriver(VmCliDriver):
+    hypervisor = "Cloud Hypervisor"
+    tool: VetuTool
+
+    def __init__(self, tool: VetuTool, settings: VmCliSettings, folder: Path, instance_id: str) -> None:
+        super().__init__(tool, settings, folder, instance_id)
+        self.namespaces = Namespaces(tool)
+        self._disk = FullDiskWatch(home_of(tool.name), self._set_paused)
+        self._booted: set[Machine] = set()  # one that is still booting may hold the lock of all vetu commands
+
+    @property
+    def operators_flags(self) -> Sequence[str]:
+        return self.settings.vetu_run_flags
+
+    def obstacle(self, program: str | None) -> Probe | None:
+        if program is None and sys.platform != "linux":
+            return Probe(False, "vetu runs only on Linux", "use tart or qemu on this host")
+        if program is None:
+            return Probe(
+                False, "vetu is not on PATH", "install it from https://github.com/cirruslabs/vetu/releases"
+            )
+        with open(program, "rb") as file:
+            if file.read(2) == b"#!":
+                return None  # a wrapper may run vetu with other rights than the worker's
+        needs_capabilities = os.geteuid() != 0 and not self.filters_network
+        return kvm_obstacle(Path("/dev/kvm")) or (
+            capability_obstacle(program) if needs_capabilities else None
+        )
+
+    async def isolation_obstacle(self) -> Probe | None:
+        obstacle = await hypervisor_obstacle(self.tool)
+        if obstacle or not self.filters_network:
+            return obstacle
+        if program := self.namespaces.missing_program():
+            return Probe(
+                False, f"{program}, which closes private networks to guests, is not installed", INSTALL
+            )
+        try:
+            await self.tool.run(
+                "list", prefix=self.namespaces.creating(self.closed_networks(), Path(os.devnull))
+            )
+        except Refused as error:
+            return Probe(False, f"vetu cannot run in a network namespace: {error}", _ALLOW_NAMESPACES)
+        return None
+
+    async def launch(self, machine: Machine) -> None:
+        line = self.tool.command_line("run", *self.operators_flags, machine.name)
+        machine.namespace_pid.unlink(missing_ok=True)
+        if self.filters_network:
+            machine.namespace_pid.touch()
+            line = [*self.namespaces.creating(self.closed_networks(), machine.namespace_pid), *line]
+        search_path = search_path_for(self.tool, machine.folder / "bin")
+        await self.tool.launch(lambda: machine.launch(line, search_path))
+
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        self._disk.start()
+        self._booted.add(machine := self.machine(spec.guest_id))
+        self._resume_if_paused(machine)
+        return await super().connect(spec)
+
+    async def resume_if_room(self, spec: GuestSpec) -> None:
+        if self._resume_if_paused(self.machine(spec.guest_id)):
+            await self._try_as_root(spec, "sync", "flush the guest's disk")
+
+    async def halt(self, machine: Machine) -> None:
+        self._booted.discard(machine)
+        machine.set_paused(False)
+        await super().halt(machine)
+
+    async def close(self) -> None:
+        await self._disk.close()
+        await super().close()
+
+    def _resume_if_paused(self, machine: Machine) -> bool:
+        if not machine.paused:
+            return False
+        if self._disk.full:
+            raise paused_for_disk()
+        machine.set_paused(False)
+        return True
+
+    async def _set_paused(self, paused: bool) -> None:
+        for machine in self._booted:
+            machine.set_paused(paused)
+
+    def entering_network(self, machine: Machine) -> Sequence[str]:
+        return self.namespaces.entering(machine)
+
+    def sockets_for(self, machine: Machine) -> NewSocket:
+        return partial(self.namespaces.new_socket, machine)
+
+    async def local_names(self) -> set[str]:
+        return set((await self.tool.run("list", "--source", "local", "--quiet")).split())
+
+
+def kvm_obstacle(device: Path) -> Probe | None:
+    if not device.exists():
+        fix = "turn virtualization on in the firmware, then: sudo modprobe kvm_intel || sudo modprobe kvm_amd"
+        return Probe(False, f"there is no {device}", fix)
+    if not os.access(device, os.R_OK | os.W_OK):
+        return Probe(
+            False, f"this user cannot open {device}", 'sudo gpasswd -a "$USER" kvm, then log in again'
+        )
+    return None
+
+
+def capability_obstacle(program: str) -> Probe | None:
+    """They may come from the program's file, or from the worker's ambient set, as under systemd."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    held = int(status.get("CapAmb", "0"), 16)
+    with suppress(OSError):
+        held |= struct.unpack_from("<I", os.getxattr(program, "security.capability"), 4)[0]
+    if lacking := [name for name, bit in _CAPABILITIES.items() if not held >> bit & 1]:
+        fix = f"sudo setcap {','.join(_CAPABILITIES)}+eip {quote(os.path.realpath(program))}"
+        return Probe(False, f"vetu lacks {', '.join(lacking)}", fix)
+    return None

@@ -1,0 +1,1 @@
+"""Running commands in a guest, and storing their input and output."""

@@ -1,0 +1,209 @@
+"""One command, followed across lost connections. Each byte of its output comes once, and in order."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.frames import Stream
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.direct import Direct
+from traforetto.worker.exec.commands.input_journal import InputJournal
+from traforetto.worker.exec.commands.shared_channel import SharedCommand
+from traforetto.worker.exec.commands.supervisor import Attachment, Launch, Place
+from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.ssh.channel import Outcome, guest_unreachable
+
+_FIRST_PAUSE_SECONDS = 0.02
+_LONGEST_PAUSE_SECONDS = 1
+_RESTARTS = 2  # of one that never began, as when the guest has removed its idle lanes
+
+
+class Command:
+    def __init__(
+        self,
+        keepers: Keepers,
+        journal: InputJournal | None = None,
+        place: Place | None = None,
+        stored: tuple[int, int] = (0, 0),
+    ) -> None:
+        """With a `place`, one that an earlier worker began, of whose output `stored` bytes are not needed."""
+        self.place = place
+        self.pid = place.pid if place else None
+        self.outcome: Outcome | None = None
+        self.may_have_run = place is not None
+        self._keepers = keepers
+        self._link = keepers.link
+        self._journal = journal
+        self._given: dict[Stream, int] = {"stdout": stored[0], "stderr": stored[1]}
+        self._attachment: Attachment | None = None
+        self._feeding: asyncio.Task[None] | None = None
+        self._attaching: asyncio.Task[None] | None = None
+        self._size: tuple[int, int] | None = None  # the last that was asked for
+        self._resizing = asyncio.Lock()
+        self._pause: float = _FIRST_PAUSE_SECONDS
+        self._over = self._released = False
+        if place is not None:
+            keepers.of(place).claim(place)
+
+    async def start(self, name: str, launch: Launch, store: Callable[[], None]) -> scripts.Said:
+        """`store` is called before the command can run. It is going ahead if `pid` is then set."""
+        for _ in range(_RESTARTS):
+            try:
+                return await self._start_once(name, launch, store)
+            except ApiError as error:
+                if error.code != "guest_unreachable" or self.may_have_run:
+                    raise
+                if (place := self.place) is not None:
+                    self.place = None
+                    self._keepers.of(place).release(place, None)
+        return await self._start_once(name, launch, store)
+
+    async def find_start(self, user: str | None = None) -> scripts.Said:
+        """For one whose start was cut off."""
+        while await self._attach_again():
+            try:
+                return await self._hear_word(user)
+            except ApiError as error:
+                if error.code != "guest_unreachable":
+                    raise
+        raise guest_unreachable("the guest lost the command as it started")
+
+    async def read(self) -> tuple[Stream, bytes] | None:
+        """None at its end, or once it is lost. What the last call gave must have been stored."""
+        while not self._over:
+            if (attachment := self._attachment) is not None:
+                if self.place is not None:
+                    attachment.stored(*self._offsets())
+                chunk = await attachment.read()
+                if self._over:
+                    break
+                if chunk is not None:
+                    self._given[chunk[0]] += len(chunk[1])
+                    self._pause = _FIRST_PAUSE_SECONDS
+                    return chunk
+                self.outcome = attachment.outcome
+                if isinstance(attachment, SharedCommand) and attachment.outgrew:
+                    self._pause = 0
+            if self.outcome is not None or not await self._attach_again():
+                break
+            self._carry_on()
+        return None
+
+    async def resize(self, rows: int, cols: int) -> None:
+        self._size = rows, cols
+        await self._set_size()
+
+    def request_kill(self) -> None:
+        if self._attachment is not None:
+            self._attachment.request_kill()
+
+    def leave(self) -> None:
+        """Stop following it. The guest keeps it until it is released."""
+        self._over = True
+        self._detach()
+        if self._attaching is not None:
+            self._attaching.cancel()
+
+    def release(self) -> None:
+        """Its end must have been stored."""
+        if self._released:
+            return
+        attachment, self._attachment, self._released = self._attachment, None, True
+        self.leave()
+        if self.place is not None:
+            self._keepers.of(self.place).release(self.place, attachment)
+        elif isinstance(attachment, Direct):
+            self._link.retire(attachment.channel) if self.outcome else attachment.close()
+
+    async def _start_once(self, name: str, launch: Launch, store: Callable[[], None]) -> scripts.Said:
+        keeper = await self._keepers.current()
+        self.place = await keeper.reserve(name, launch)
+        store()
+        self.may_have_run = True
+        if self.place is None:
+            channel = await scripts.send_script(self._link, launch.script, launch.user, launch.terminal)
+            self._attachment = Direct(channel)
+            return await self._hear_word(launch.user)
+        try:
+            self._attachment = await keeper.launch(self.place, launch)
+            return await self._hear_word(launch.user)
+        except ApiError as error:
+            if error.code != "guest_unreachable":
+                raise
+        return await self.find_start(launch.user)
+
+    async def _hear_word(self, user: str | None) -> scripts.Said:
+        assert self._attachment is not None
+        said = await scripts.first_word(self._attachment, user)
+        self.pid = scripts.session_in(said)
+        if self.pid is not None:
+            if self.place is not None:
+                self.place.pid, self.place.stdout = self.pid, self.place.stdout + said.stdout_bytes
+            self._carry_on()
+        return said
+
+    def _carry_on(self) -> None:
+        if (attachment := self._attachment) is None:
+            return
+        if self._journal is None:
+            attachment.go_without_input()
+        else:
+            feed = self._link.budget.pacer.metered(self._feed, attachment, self._journal)
+            self._feeding = self._keepers.tasks.spawn(feed)
+
+    async def _set_size(self) -> None:
+        async with self._resizing:
+            if self._attachment is not None and self._size is not None:
+                await self._attachment.resize(*self._size)
+
+    async def _feed(self, attachment: Attachment, journal: InputJournal) -> None:
+        await self._set_size()  # the last connection may have lost it, and input must not overtake it
+        # A lane's input has a channel of its own, which may break alone.
+        while True:
+            try:
+                return await attachment.feed(journal)
+            except ApiError:
+                await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+                await self._link.awake.wait()
+            except OSError:
+                journal.close()
+
+    def _offsets(self) -> tuple[int, int]:
+        assert self.place is not None
+        return self.place.stdout + self._given["stdout"], self.place.stderr + self._given["stderr"]
+
+    def _detach(self) -> None:
+        if self._feeding is not None:
+            self._feeding.cancel()
+        if self._attachment is not None:
+            self._attachment.close()
+        self._attachment = self._feeding = None
+
+    async def _attach_again(self) -> bool:
+        """For as long as it takes. The owner calls `leave` when the guest has failed its health check."""
+        self._detach()
+        if self.place is None or self._over:
+            return False
+        attaching = self._attaching = self._keepers.tasks.spawn(self._keep_trying(self.place))
+        try:
+            await asyncio.wait([attaching])
+        finally:
+            attaching.cancel()
+        if not attaching.cancelled():
+            attaching.result()
+        return self._attachment is not None
+
+    async def _keep_trying(self, place: Place) -> None:
+        found = None
+        while found is None:
+            await asyncio.sleep(self._pause)
+            await self._link.awake.wait()
+            self._pause = min(max(2 * self._pause, _FIRST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
+            with suppress(ApiError):
+                found = await self._keepers.of(place).attach(place, *self._offsets())
+        if found == "unstarted":
+            self.may_have_run = False
+            raise ApiError("guest_unreachable", "the command never reached the guest", retry_after=1)
+        if not isinstance(found, str):
+            self._attachment = found

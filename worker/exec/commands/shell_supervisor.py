@@ -1,0 +1,189 @@
+"""Commands that are kept with nothing but a POSIX shell and its tools, as under stock OpenSSH.
+
+A lane takes a dozen processes to open, so one whose command left nothing behind is used for the next.
+"""
+
+import asyncio
+import os
+from contextlib import suppress
+from importlib.resources import files
+from shlex import quote
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.common.tasks import Tasks
+from traforetto.worker.agent.signal_tree import signal_script
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.shell_channel import Lane
+from traforetto.worker.exec.commands.supervisor import Attachment, Launch, Missing, Place
+from traforetto.worker.ssh.deadlines import Turns
+from traforetto.worker.ssh.pool import Link
+
+_WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a lane's log keeps
+_LOG = f"{2 * MIB} /dev/shm"
+_LONG_LOG = f"{32 * MIB}"  # on disk, and longer than three hops' socket buffers
+_MOST_IDLE = 2
+_MOST_OPENING = 4
+_MOST_RUNS = 1000
+_MOST_IDLE_BYTES = 1 * MIB
+_CLEAR_SECONDS = 0.5
+_WAIT_FOR_CLEAR_SECONDS = 0.05
+_PREFIX = "/.traforetto-"
+_KILL_TREE = signal_script('"$tf_leader"', "KILL", '"$tf_mark"')
+_LANE = f"{files(__package__).joinpath('supervise.sh').read_text()}\ntf_kill_tree() {{\n{_KILL_TREE}\n}}"
+_FOLLOW = files(__package__).joinpath("reattach.sh").read_text()
+# Shells and contexts have folders of the same form, with a `quit` too. Only a lane has a `handover`.
+_LIST = """
+for folder in /dev/shm/.traforetto-* /var/tmp/.traforetto-* /tmp/.traforetto-*; do
+    [ ! -p "$folder/handover" ] || echo "$folder"
+done
+"""
+# Background children get a reader that drops their output, and so no SIGPIPE.
+_CLOSE = """
+cd "$lane" && [ -p quit ] || exit
+for stream in out err; do
+    exec 3<>$stream 4<$stream 3>&-
+    (cd / && trap '' HUP INT QUIT TERM && exec cat) <&4 >/dev/null 2>&1 &
+done
+exec 4<&-
+echo 1<>quit
+true 3<>handover
+rm -rf "$lane" || { sleep 1; rm -rf "$lane"; }
+"""
+
+
+class LaneKeeper:
+    def __init__(self, link: Link, tasks: Tasks) -> None:
+        self._link = link
+        self._tasks = tasks
+        self._wanted: set[str] = set()  # the names of lanes
+        self._idle: list[Lane] = []
+        self._reserved: dict[str, Lane] = {}
+        self._clearing: set[asyncio.Task[None]] = set()
+        self._opening = Turns(link.deadlines, _MOST_OPENING)
+        self._keeps_terminals: bool | None = None
+
+    async def keep_one_ready(self) -> None:
+        if lane := await self._open():
+            self._idle.append(lane)
+
+    async def reserve(self, name: str, launch: Launch) -> Place | None:
+        if launch.terminal and not await self.keeps_terminals():
+            return None
+        if self._clearing and not self._idle:
+            await asyncio.wait(self._clearing, timeout=_WAIT_FOR_CLEAR_SECONDS, return_when="FIRST_COMPLETED")
+        while self._idle and not self._idle[-1].open:
+            self._close(self._idle.pop())
+        if (lane := self._idle.pop() if self._idle else await self._open()) is None:
+            return None
+        self._reserved[name] = lane
+        return Place(
+            name=name, lane=lane.folder, stdout=lane.offsets["stdout"], stderr=lane.offsets["stderr"]
+        )
+
+    def claim(self, place: Place) -> None:
+        self._wanted.add(_name_of(place.lane or ""))
+
+    async def launch(self, place: Place, launch: Launch) -> Attachment:
+        script = launch.script
+        line, piped = scripts.line_for(self._link, script, launch.user, launch.terminal)
+        if piped and not launch.takes_input:
+            line, piped = scripts.line_for(self._link, f"exec </dev/null\n{script}", launch.user, None)
+        lane = self._reserved[place.name]
+        self._link.drop_waiting_shell()  # it would not see what this command changes
+        await lane.run(place.name, launch, line, piped)
+        return lane
+
+    async def attach(self, place: Place, stdout: int, stderr: int) -> Attachment | Missing:
+        assert place.lane is not None
+        if (earlier := self._reserved.pop(place.name, None)) is not None:
+            earlier.close()
+            if earlier.unstarted:
+                return "unstarted"
+            if earlier.ended_by_guest and not earlier.runs:  # a follower, which found no more
+                return "gone"
+        script = f"lane={quote(place.lane)} name={place.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
+        channel, word, _ = await scripts.start_script(self._link, script, window_bytes=_WINDOW_BYTES)
+        if word != "ok":
+            channel.close()
+            return "unstarted" if word == "unstarted" and place.pid is None else "gone"
+        lane = self._reserved[place.name] = Lane(self._link, channel, place.lane, (stdout, stderr))
+        lane.expect(place.name)
+        return lane
+
+    def release(self, place: Place, attachment: Attachment | None) -> None:
+        lane = self._reserved.pop(place.name, None)
+        # The built-in server gives each session the disk limit of the moment, which a lane would go on with.
+        if lane and lane.reusable and lane.outcome and not self._link.traits.builtin_server:
+            self._clearing.add(task := self._tasks.spawn(self._reuse(lane), detached=True))
+            task.add_done_callback(self._clearing.discard)
+        else:
+            self._close(lane or place.lane or "")
+
+    async def sweep(self) -> None:
+        with suppress(ApiError):
+            listed = await scripts.run_script(self._link, _LIST, scripts.START_SECONDS)
+            for folder in listed.stdout.decode(errors="replace").splitlines():
+                if _is_lane(folder) and _name_of(folder) not in self._wanted:
+                    await self._remove(folder)
+
+    async def _open(self) -> Lane | None:
+        name = os.urandom(8).hex()
+        login = "/bin/sh" if self._link.traits.builtin_server else '"${SHELL:-/bin/sh}"'
+        log = _LONG_LOG if self._link.traits.far_away else _LOG
+        self._wanted.add(name)
+        channel = lane = None
+        try:
+            async with self._link.answering_within(scripts.START_SECONDS), self._opening.taken():
+                channel = await self._link.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
+                self._opening.answered()  # that may have taken a login
+                await channel.write(f"{scripts.PRELUDE}\n{_LANE}\ntf_open {name} {login} {log}\n".encode())
+                said = await scripts.first_word(channel, None)
+                if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
+                    opened = Lane(self._link, channel, said.detail)
+                    lane = opened if await opened.until_clear(name, first=True) else None
+        finally:
+            if lane is None:
+                self._wanted.discard(name)
+                if channel is not None:
+                    channel.close()
+        return lane
+
+    async def _reuse(self, lane: Lane) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CLEAR_SECONDS):
+                clear = await lane.until_clear(_name_of(lane.folder))
+            worn = lane.runs >= _MOST_RUNS or sum(lane.offsets.values()) > _MOST_IDLE_BYTES
+            if clear and not worn and len(self._idle) < _MOST_IDLE:
+                return self._idle.append(lane)
+        return self._close(lane)
+
+    def _close(self, lane: Lane | str) -> None:
+        folder = lane if isinstance(lane, str) else lane.folder
+        if isinstance(lane, Lane):
+            lane.close()
+        self._wanted.discard(_name_of(folder))
+        if self._link.connected:  # or the next connection's sweep does it
+            self._tasks.spawn(self._remove(folder), detached=True)
+
+    async def _remove(self, folder: str) -> None:
+        with suppress(ApiError):
+            if self._link.connected:
+                await scripts.run_script(self._link, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
+
+    async def keeps_terminals(self) -> bool:
+        """sshd's own terminal ends with the connection, so util-linux's `script` has to make one."""
+        if not self._keeps_terminals:
+            found = await scripts.run_script(self._link, "exec script -V </dev/null", scripts.START_SECONDS)
+            self._keeps_terminals = b"util-linux" in found.stdout
+        return self._keeps_terminals
+
+
+def _name_of(folder: str) -> str:
+    return folder.rpartition(_PREFIX)[2]
+
+
+def _is_lane(folder: str) -> bool:
+    """The guest chose this text."""
+    base, _, name = folder.rpartition(_PREFIX)
+    return base in ("/dev/shm", "/var/tmp", "/tmp") and len(name) == 16 and name.isascii() and name.isalnum()

@@ -1,0 +1,98 @@
+"""What clients write to an exec. A write that is made again with the same key adds only what it lacked."""
+
+import asyncio
+import io
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO
+
+from traforetto.common.api import terminals
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.worker.exec.commands.input_journal import InputJournal
+from traforetto.worker.exec.record import InputRecord
+from traforetto.worker.exec.spool import OutputDisk
+
+_STEP_BYTES = 256 * KIB
+_SPARED_BYTES = 1 * MIB  # a client that is short of disk must still be able to type
+_MOST_KEYS = 16
+
+
+class ExecInput:
+    def __init__(
+        self,
+        journal: InputJournal,
+        record: InputRecord,
+        tty: bool,
+        disk: OutputDisk,
+        save: Callable[[], None],
+    ) -> None:
+        self._journal = journal
+        self._record = record
+        self._tty = tty
+        self._disk = disk
+        self._save = save
+        self._writing = asyncio.Lock()
+        journal.ended = record.ended
+
+    async def begin(self, first: IO[bytes] | None, *, more: bool) -> None:
+        """Before the exec is stored."""
+        if isinstance(first, io.BytesIO):
+            self._journal.append(first.getvalue())
+        elif first is not None:
+            await self._journal.begin_with(first)
+        if not more and self._tty:
+            self._journal.append(terminals.END_OF_INPUT)
+        elif not more:
+            self._record.ended = self._journal.ended = True
+
+    async def write(self, data: bytes, key: str | None = None, position: int = 0) -> None:
+        """`position` is that of `data` within its write. Input that the command no longer reads is dropped."""
+        async with self._writing:
+            await self._journal.until_sent()
+            for start in range(max(self._written_by(key) - position, 0), len(data), _STEP_BYTES):
+                if self._journal.ended:
+                    break
+                if self._journal.size > _SPARED_BYTES and self._disk.full:
+                    message = "this client's share of the worker's disk, where input waits, is used up"
+                    raise ApiError("disk_full", message)
+                self._turn_to(key)
+                self._journal.append(data[start : start + _STEP_BYTES])
+                await self._journal.until_sent()
+
+    async def end(self, key: str | None = None, position: int = 0) -> None:
+        if self._tty:
+            return await self.write(terminals.END_OF_INPUT, key, position)
+        async with self._writing:
+            self._record.ended = True
+            self._turn_to(key)
+            self._save()
+            self._journal.end()
+        return None
+
+    async def keep_ending(self) -> None:
+        """For a terminal to which no client can write. It runs until it is cancelled."""
+        for seconds in terminals.pauses_between_ends():
+            await asyncio.sleep(seconds)
+            with suppress(ApiError, OSError):  # a full disk may have room by the next time
+                await self.end()
+
+    def close(self) -> None:
+        self._journal.close()
+
+    def _written_by(self, key: str | None) -> int:
+        record = self._record
+        if key is None:
+            return 0
+        return record.written.get(key, 0) + (self._journal.size - record.writer_from) * (key == record.writer)
+
+    def _turn_to(self, key: str | None) -> None:
+        record = self._record
+        if key != record.writer:
+            if record.writer is not None:
+                record.written[record.writer] = self._written_by(record.writer)
+            if key is not None:
+                record.written[key] = record.written.pop(key, 0)
+            record.written = dict(list(record.written.items())[-_MOST_KEYS:])
+            record.writer, record.writer_from = key, self._journal.size
+            self._save()

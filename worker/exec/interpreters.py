@@ -1,0 +1,107 @@
+"""Opening and closing residents, and wording the execs that use them.
+
+A resident is no exec: it does not keep its sandbox awake, and it lasts through a hibernation that keeps processes.
+Each use of it is an exec, which so has its own output, timeout and signals, and outlasts a restart of the worker.
+"""
+
+import io
+import json
+import os
+import shlex
+from collections.abc import Mapping
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import CodeRequest, ExecRequest
+from traforetto.worker.agent import interpreters
+from traforetto.worker.agent.signal_tree import FIND_MARKED, mark_of, marking_script
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.registry import ExecOrder
+from traforetto.worker.ssh.pool import Link
+
+_OPEN_SECONDS = 120  # a Jupyter kernel in an emulated VM
+_CLOSE_SECONDS = 30
+_PLACES = ("/dev/shm", "/var/tmp", "/tmp")
+_RESIDENT = interpreters.text_of("resident.sh")
+_MARKING = f'marking() {{ echo "{marking_script("$1")}"; }}\n'
+_SHELL = _RESIDENT + FIND_MARKED + _MARKING + interpreters.text_of("shell.sh")
+_SHELL_CALL = interpreters.text_of("shell_call.sh")
+_CONTEXT = f"""{_RESIDENT}
+_TF_LOADER=$3 python3 -c "$3" "$folder" "$launcher" "$2"
+kill -s KILL "$closer"
+rm -rf "$folder"
+"""
+_CONTEXT_INPUT = interpreters.bundle("jupyter_engine", "plain_engine", "context") + interpreters.bundle(
+    "cells"
+)
+_CONTEXT_CALL = interpreters.bundle("context_call")
+_WATCH = interpreters.bundle("watch")
+_PYTHON = ["python3", "-I", "-S", "-c", interpreters.LOADER]
+_NEEDS_PYTHON = 'command -v python3 >/dev/null || { echo "the image has no python3" >&2; exit 1; }\n'
+
+
+class Resident(BaseModel):
+    """This is stored."""
+
+    created_at: datetime
+    language: str | None = None  # a shell has none
+    user: str | None = None
+    workdir: str | None = None
+    env: dict[str, str] = {}
+    folder: str = ""
+
+
+async def open_resident(link: Link, wanted: Resident, base_env: Mapping[str, str]) -> Resident:
+    name = os.urandom(8).hex()
+    if wanted.language is None:
+        words, given, what = [_SHELL, "sh", name, str(mark_of(name))], b"", "shell"
+    else:
+        words = [_NEEDS_PYTHON + _CONTEXT, "sh", name, wanted.language, interpreters.LOADER]
+        given, what = _CONTEXT_INPUT, "context"
+    launcher = ["/bin/sh", "-c", '/bin/sh -c "$@"; exit', "sh", *words]
+    env = {**base_env, **wanted.env}
+    channel, _ = await scripts.start_command(link, launcher, env, user=wanted.user, workdir=wanted.workdir)
+    try:
+        async with link.answering_within(_OPEN_SECONDS):
+            await channel.write(given)
+            finished = await scripts.finish(link, channel)
+    except BaseException:
+        channel.close()
+        raise
+    folder = finished.stdout.decode(errors="replace").strip().rpartition("\n")[2]
+    if folder not in [f"{place}/.traforetto-{name}" for place in _PLACES]:
+        raise ApiError("unsupported", f"the {what} did not start: {finished.complaint}")
+    return wanted.model_copy(update={"folder": folder})
+
+
+async def close_resident(link: Link, resident: Resident) -> None:
+    script = f"[ ! -p {resident.folder}/quit ] || {{ rm -f {resident.folder}/leader; echo 1<>{resident.folder}/quit; }}"
+    await scripts.run_script(link, script, _CLOSE_SECONDS, resident.user)
+
+
+def send_to_shell(order: ExecOrder, resident: Resident) -> None:
+    request = order.request
+    assert request is not None
+    text = request.command if isinstance(request.command, str) else shlex.join(request.command)
+    piped = "yes" if request.interactive or request.stdin or order.stdin else ""
+    request.command = f"folder={resident.folder} piped={piped} text={shlex.quote(text)}\n{_SHELL_CALL}"
+    request.user, order.condition = resident.user, _is_alive(resident)
+
+
+def order_for_code(request: CodeRequest, resident: Resident) -> ExecOrder:
+    line = json.dumps({"code": request.code, "env": request.env}).encode() + b"\n"
+    call = ExecRequest(
+        command=[*_PYTHON, resident.folder], user=resident.user, timeout_seconds=request.timeout_seconds
+    )
+    return ExecOrder(call, io.BytesIO(_CONTEXT_CALL + line), condition=_is_alive(resident))
+
+
+def order_for_watch(folder: str, recursive: bool, user: str | None, seconds: float | None) -> ExecOrder:
+    command = [*_PYTHON, folder, "recursive" if recursive else "flat"]
+    return ExecOrder(ExecRequest(command=command, user=user, timeout_seconds=seconds), io.BytesIO(_WATCH))
+
+
+def _is_alive(resident: Resident) -> str:
+    return f'(read -r leader <{resident.folder}/leader && kill -0 "$leader") 2>/dev/null'

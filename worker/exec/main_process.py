@@ -1,0 +1,150 @@
+"""A sandbox's main process: a kept command, as an exec is, whose output goes to a log."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from traforetto.common.api import limits
+from traforetto.common.api.ids import new_id
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.command import Command
+from traforetto.worker.exec.commands.supervisor import Launch, Place
+from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.log_reader import STAMP, Lines, LogReader
+from traforetto.worker.exec.old_main_log import copy_old_log
+from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
+
+KEPT_LOG_BYTES = 16 * limits.MIB
+NOT_STARTED, NOT_FOUND, LOST = 126, 127, 255  # exit codes, as a shell and ssh give them
+_FRAME_BYTES = 32 * limits.KIB
+_GAP = b"\ntraforetto: some output is missing here, as the worker could not store it\n"
+UNKEPT = Place(name="")  # for one whose guest could not keep it
+
+
+class MainProcess:
+    def __init__(
+        self,
+        folder: Path,
+        keepers: Keepers,
+        on_output: Callable[[], None],
+        on_exit: Callable[[int], None],
+        disk: OutputDisk,
+    ) -> None:
+        self._spool = Spool(folder, "main", KEPT_LOG_BYTES, disk.grew, segments_in(folder).get("main", ()))
+        self._disk = disk
+        self._keepers = keepers
+        self._link = keepers.link
+        self._on_output = on_output
+        self._on_exit = on_exit
+        self._command: Command | None = None
+        self._left: Command | None = None
+        self._grew = asyncio.Event()
+        self._has_gap = False
+        self._offset = 0
+        if self._spool.last >= self._spool.first:
+            self._offset = STAMP.unpack_from(self._spool.read(self._spool.last - 1, 1, 1)[0][2])[1]
+
+    async def launch(
+        self, words: str | list[str], env: Mapping[str, str], workdir: str | None, user: str | None
+    ) -> Place:
+        if self._left is not None:  # that of the guest's last boot
+            self._left.release()
+        self._offset = 0
+        self._store(b"")
+        launch = Launch("exec 2>&1\n" + scripts.command_script(words, env, workdir), user)
+        command = Command(self._keepers)
+        try:
+            async with self._link.answering_within(scripts.START_SECONDS):
+                said = await command.start(new_id("main"), launch, lambda: None)
+            if command.pid is None:
+                raise scripts.refusal_of(said.word, words, workdir)
+        except BaseException:
+            command.release()
+            raise
+        self._command = command
+        return command.place or UNKEPT
+
+    def follow(self, place: Place | None) -> Coroutine[Any, Any, None]:
+        """Copies its output from where the last copy ended, until it exits. With no place, it is an old one."""
+        if place is None:
+            return self._follow_old()
+        if self._command is None and place != UNKEPT:
+            self._command = Command(self._keepers, None, place, (self._offset, 0))
+        return self._link.budget.pacer.metered(self._follow, self._command)
+
+    def leave(self) -> None:
+        """The guest keeps it."""
+        if self._command is not None:
+            self._command.leave()
+            self._left, self._command = self._command, None
+
+    def note(self, reason: str) -> None:
+        """A line of the worker's own, for one that is not running."""
+        self._store(b"")
+        self._store(f"traforetto: {reason}\n".encode())
+
+    async def _follow(self, command: Command | None) -> None:
+        while command is not None and (chunk := await command.read()):
+            if chunk[0] == "stdout":  # the other has only what a login script said
+                self._store(chunk[1])
+                self._on_output()
+        if command is not self._command:
+            return
+        if command is None or command.outcome is None:
+            self.note("the guest lost the main process")
+        self._on_exit(command.outcome.code if command and command.outcome else LOST)
+        self._command = None
+        if command is not None:
+            command.release()
+        self.notify()
+
+    async def _follow_old(self) -> None:
+        self._on_exit(
+            await self._link.budget.pacer.metered(copy_old_log, self._link, self._offset, self._store)
+        )
+        self.notify()
+
+    async def lines(self, following: Callable[[], bool], tail: int | None) -> AsyncIterator[Lines | None]:
+        """Gives None each time that it has caught up, and then waits for more while `following`."""
+        reader = LogReader(self._spool, self._link.budget)
+        if tail is not None:
+            await reader.skip_to_last(tail, unfinished_counts=not following())
+        while True:
+            async for lines in reader.read():
+                yield lines
+            if not following():
+                break
+            yield None
+            if reader.caught_up and following():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(15):
+                        await self._grew.wait()
+        if (rest := reader.unfinished()) is not None:
+            yield rest
+
+    def notify(self) -> None:
+        self._grew.set()
+        self._grew.clear()
+
+    def close(self) -> None:
+        self._spool.close()
+        self.notify()
+
+    def _store(self, data: bytes) -> None:
+        # In small frames, since a reader holds a whole one for as long as its client takes.
+        for start in range(0, len(data) or 1, _FRAME_BYTES):
+            piece = data[start : start + _FRAME_BYTES]
+            try:
+                if self._has_gap:
+                    self._spool.append("stdout", STAMP.pack(time.time(), self._offset) + _GAP)
+                    self._has_gap = False
+                self._spool.append("stdout", STAMP.pack(time.time(), self._offset + len(piece)) + piece)
+            except OSError:  # a full disk costs lines, and must not hold up a server
+                self._has_gap = True
+            self._offset += len(piece)
+        if self._disk.short:
+            self._spool.shed()
+        self.notify()

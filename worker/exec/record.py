@@ -1,0 +1,53 @@
+"""What is stored of an exec. A change to this shape needs a default, or a migration in the store."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Protocol
+
+from pydantic import BaseModel
+
+from traforetto.common.api.models import Exec
+from traforetto.worker.exec.commands.supervisor import Place
+from traforetto.worker.exec.spool import Tally
+
+
+class InputRecord(BaseModel):
+    """The input itself is in a journal. This has how much each of the last few keyed writes added to it."""
+
+    ended: bool = False
+    written: dict[str, int] = {}  # without what the latest writer has added since `writer_from`
+    writer: str | None = None
+    writer_from: int = 0
+
+
+class ExecRecord(BaseModel):
+    exec: Exec
+    pid: int | None = None
+    frames: int = 0
+    interactive: bool = False
+    tty: bool = False
+    supervised: bool = False  # if the exec fails, its processes still have to be killed
+    session: str | None = None
+    idempotency: str | None = None
+    body_digest: str = ""  # of a session, its command's
+    # For taking it up again while it runs. One with no place ends with its connection.
+    place: Place | None = None
+    tally: Tally = Tally()
+    input: InputRecord | None = None
+    deadline: datetime | None = None
+    frozen_seconds_left: float | None = None  # in place of the deadline, while its guest is frozen
+    tied_to_socket: bool = False
+    resumable: bool = False
+    oom_kills_before: int | None = None
+
+
+class ExecStore(Protocol):
+    def write_eventually(self, key: str, write: Callable[[], None]) -> None: ...
+
+    def save_exec(self, sandbox_id: str, record: ExecRecord) -> None: ...
+
+    def delete_exec(self, sandbox_id: str, exec_id: str) -> None: ...
+
+    def find_exec(self, sandbox_id: str, exec_id: str) -> ExecRecord | None: ...
+
+    def execs(self, sandbox_id: str) -> list[ExecRecord]: ...

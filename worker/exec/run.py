@@ -1,0 +1,166 @@
+"""Carries one exec from its start, or from a worker's restart, to its end."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextlib import AsyncExitStack, closing, nullcontext
+from pathlib import Path
+from typing import IO
+
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import ExecRequest
+from traforetto.worker.agent.signal_tree import mark_of, marking_script
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.command import Command
+from traforetto.worker.exec.commands.input_journal import InputJournal
+from traforetto.worker.exec.commands.supervisor import Launch
+from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.exec_input import ExecInput
+from traforetto.worker.exec.execution import Execution
+from traforetto.worker.exec.record import InputRecord
+from traforetto.worker.exec.spool import OutputDisk
+from traforetto.worker.exec.timeout import Timeout, Timeouts, deadline_in
+
+_START_MARGIN_SECONDS = 2
+_SMALL_COMMAND_BYTES = 16 * limits.KIB
+
+
+class ConditionFailedError(ApiError):
+    pass
+
+
+def size_of(command: str | list[str], env: Mapping[str, str]) -> int:
+    words = [command] if isinstance(command, str) else command
+    return sum(map(len, words)) + sum(map(len, env)) + sum(map(len, env.values()))
+
+
+class Run:
+    def __init__(
+        self,
+        execution: Execution,
+        keepers: Keepers,
+        folder: Path,
+        disk: OutputDisk,
+        oom_kills: Callable[[], int],
+        save: Callable[[], None],
+    ) -> None:
+        self.execution = execution
+        self._record = execution.record
+        self._keepers = keepers
+        self._folder = folder
+        self._disk = disk
+        self._oom_kills = oom_kills
+        self._save = save
+
+    async def start(
+        self,
+        request: ExecRequest,
+        env: Mapping[str, str],
+        stdin: IO[bytes] | None,
+        condition: str | None,
+        store: Callable[[], None],
+    ) -> None:
+        record, link, timeout = self._record, self._keepers.link, request.timeout_seconds
+        journal = None
+        if stdin is not None or request.interactive or request.tty:
+            record.input = InputRecord()
+            journal = self._open_journal()
+            assert self.execution.input is not None
+            with closing(stdin) if stdin else nullcontext():
+                await self.execution.input.begin(stdin, more=request.interactive)
+        command = self.execution.command = Command(self._keepers, journal)
+
+        def store_with_place() -> None:
+            record.place, record.deadline = command.place, deadline_in(timeout)
+            store()
+            # Read while the guest is starting the command, when the worker has nothing else to do for it.
+            asyncio.get_running_loop().call_later(0.001, self._note_oom_kills)
+
+        async with AsyncExitStack() as stack:
+            if (size := size_of(request.command, env)) > _SMALL_COMMAND_BYTES:
+                await stack.enter_async_context(link.budget.commands.hold(size))
+                await link.budget.pacer.next_step()
+            with link.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
+                script = scripts.command_script(request.command, env, request.workdir)
+            script = f"{marking_script(mark_of(record.exec.exec_id))}\n{script}"
+            script = f"{condition} || refuse condition\n{script}" if condition else script
+            terminal = (request.rows, request.cols) if request.tty else None
+            simple = size <= _SMALL_COMMAND_BYTES and not condition and request.user is None
+            plain = scripts.plain_form(request.command, env, request.workdir) if simple else None
+            launch = Launch(script, request.user, terminal, journal is not None, timeout, plain)
+            seconds = min(scripts.START_SECONDS, (timeout or scripts.START_SECONDS) + _START_MARGIN_SECONDS)
+            async with link.answering_within(seconds):
+                said = await command.start(record.exec.exec_id, launch, store_with_place)
+        if condition and said.word == "condition":
+            raise ConditionFailedError("command_not_started", "what was to run it has just ended; try again")
+        if command.pid is None:
+            raise scripts.refusal_of(said.word, request.command, request.workdir)
+        record.pid = record.exec.pid = command.pid
+        record.deadline = deadline_in(timeout)
+        self._save()
+
+    def recover(self) -> None:
+        record, spool = self._record, self.execution.spool
+        journal = self._open_journal() if record.input is not None else None
+        if journal is not None:
+            journal.load()
+        if record.place is not None:
+            try:
+                spool.count_on_from(record.tally)
+            except (ApiError, OSError):  # a power cut took some of its output, so the guest is gone too
+                record.place = None
+            else:
+                self.execution.command = Command(self._keepers, journal, record.place, spool.tally[1:])
+
+    async def confirm_start(self) -> None:
+        """For one that was recovered. Raises unless it went ahead."""
+        command = self.execution.command
+        assert command is not None
+        if command.pid is None:
+            said = await command.find_start()
+            if command.pid is None:
+                raise ApiError("command_not_started", f"the guest refused the command: {said.word}")
+            self._record.pid = self._record.exec.pid = command.pid
+            self._save()
+
+    async def follow(self, seconds: float | None, timeouts: Timeouts, spooled: Callable[[], None]) -> None:
+        """Until the command ends or is lost. If this is cancelled, the guest keeps it."""
+        execution, tasks = self.execution, self._keepers.tasks
+        execution.spool.on_turn = self._note_tally
+        timeout = None
+        if seconds is not None:
+            timeouts.add(timeout := Timeout(self._record, seconds, self._save, self._time_out))
+        ending = None
+        if execution.input is not None and self._record.tty and not self._record.interactive:
+            ending = tasks.spawn(execution.input.keep_ending())
+        try:
+            await execution.pump(self._disk, spooled)
+        except OSError as error:
+            execution.fail(f"the worker could not store the output: {error.strerror}")
+            await asyncio.wait([tasks.spawn(execution.signal("KILL"))])
+        finally:
+            if ending is not None:
+                ending.cancel()
+            if timeout is not None:
+                timeouts.remove(timeout)
+
+    def _open_journal(self) -> InputJournal:
+        assert self._record.input is not None
+        journal = InputJournal(self._folder, self._record.exec.exec_id, self._disk.grew)
+        self.execution.input = ExecInput(
+            journal, self._record.input, self._record.tty, self._disk, self._save
+        )
+        return journal
+
+    def _note_oom_kills(self) -> None:
+        self._record.oom_kills_before = self._oom_kills()
+
+    def _note_tally(self) -> None:
+        if self._record.tally != (tally := self.execution.spool.tally):
+            self._record.tally = tally
+            self._save()
+
+    def _time_out(self) -> None:
+        self.execution.info.timed_out = True
+        self._save()
+        self._keepers.tasks.spawn(self.execution.kill())

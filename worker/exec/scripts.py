@@ -1,0 +1,274 @@
+"""Running POSIX shell scripts in a guest, with callers' text kept as text.
+
+A script first says one word, on standard output between NULs: that it is going ahead, or why it is not.
+"""
+
+import posixpath
+import re
+from collections.abc import Callable, Mapping, Sequence
+from shlex import quote
+from typing import NamedTuple, Protocol
+
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.frames import Stream
+from traforetto.worker.agent.server.messages import Plain
+from traforetto.worker.agent.server.orders import AS_USER, SWITCHED
+from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, Outcome, guest_unreachable
+from traforetto.worker.ssh.pool import Link
+
+START_SECONDS = 30
+MOST_PRIVILEGED = "(root)"  # as a user: root where that takes no sudo, and else the usual one
+_ENV = "$([ -x /usr/bin/env ] && echo /usr/bin/env || echo /bin/env)"  # plain busybox has no /usr
+_MARK = b"\0traforetto "
+PRELUDE = r"""say() { printf '\000traforetto %s\000' "$*"; }; refuse() { say "$@"; exit 0; }"""
+_PREAMBLE_BYTES = limits.MIB
+ARGUMENT_BYTES = 96 * limits.KIB  # Linux allows 128 KiB
+# Some shell holds each of these read-only, checks its value, or sets it anew.
+_SHELLS_OWN = re.compile(
+    r"BASH\w*|_|COMP_\w+|DIRSTACK|EPOCH\w+|E?UID|FUNCNAME|GROUPS|HISTCMD|IFS|LINENO|OPTERR|OPTIND|PIPESTATUS|"
+    r"POSIXLY_CORRECT|PPID|S?RANDOM|SECONDS|SHELLOPTS|SHLVL"
+)
+
+
+class Output(Protocol):
+    @property
+    def outcome(self) -> Outcome | None: ...
+
+    async def read(self) -> tuple[Stream, bytes] | None: ...
+
+    def unread(self, chunks: list[tuple[Stream, bytes]]) -> None: ...
+
+
+class Said(NamedTuple):
+    word: str
+    detail: str
+    stdout_bytes: int  # up to its end
+
+
+class Started(NamedTuple):
+    channel: Channel
+    word: str
+    detail: str
+
+
+class Finished(NamedTuple):
+    code: int
+    stdout: bytes
+    stderr: bytes
+
+    @property
+    def complaint(self) -> str:
+        return self.stderr[-500:].decode(errors="replace").strip()
+
+
+def path_word(path: str) -> str:
+    """A path as one shell word that no tool can take for an option."""
+    if path == "~" or path.startswith("~/"):
+        return '"$HOME"' + (quote(path[1:]) if path[1:] else "")
+    return quote(path if path.startswith("/") else f"./{path}")
+
+
+def command_script(
+    command: str | Sequence[str], env: Mapping[str, str], workdir: str | None, in_place: bool = False
+) -> str:
+    """Says `ok` and its session's id, then becomes the command. It has no variable that `env` could replace.
+
+    With `in_place`, a string gets no shell of its own.
+    """
+    lines = []
+    if workdir is not None:
+        lines.append(f"cd {path_word(workdir)} 2>/dev/null || refuse workdir")
+    settings = {name: f"{name}={quote(value)}" for name, value in env.items()}
+    passed = [settings.pop(name) for name in env if _SHELLS_OWN.fullmatch(name)]
+    if settings:
+        lines.append(f"export {' '.join(settings.values())} 2>/dev/null")  # bash warns of an unknown locale
+    become = " ".join(["exec", _ENV, *passed]) if passed else "exec"
+    if not isinstance(command, str):
+        lines.append(f"command -v -- {quote(command[0])} >/dev/null || refuse program")
+        # All words at one stroke, as there may be very many. None holds a NUL.
+        run = f"{become} '" + "\0".join(command).replace("'", "'\\''").replace("\0", "' '") + "'"
+    elif in_place or len(command.encode()) > ARGUMENT_BYTES:
+        tried = "".join(f"command export {setting} 2>/dev/null; " for setting in passed)
+        run = f"set --; {tried}eval {quote(command)}"
+    else:
+        run = f"{become} /bin/sh -c {quote(command)} sh"
+    return "\n".join([*lines, 'say ok "${1:-$$}"', run])
+
+
+def plain_form(command: str | Sequence[str], env: Mapping[str, str], workdir: str | None) -> Plain | None:
+    """Of a command for which a shell would do no more than set `env` and enter a folder."""
+    if not isinstance(command, str) or command.startswith(("-", "+")):
+        return None
+    if workdir is not None and not (workdir.startswith("/") and posixpath.normpath(workdir) == workdir):
+        return None
+    if any(name.startswith("LD_") or name == "PWD" or _SHELLS_OWN.fullmatch(name) for name in env):
+        return None
+    return Plain(command=command, env=dict(env), workdir=workdir)
+
+
+def number_in(text: str) -> int | None:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
+
+
+def session_in(said: Said | Started) -> int | None:
+    """The guest chose this number. Below 2 it would mean every process to `kill`."""
+    number = number_in(said.detail) if said.word == "ok" else None
+    return number if number is not None and 1 < number < 2**31 else None
+
+
+def refusal_of(word: str, command: str | Sequence[str], workdir: str | None) -> ApiError:
+    if word == "workdir":
+        return ApiError("invalid_workdir", f"workdir: {workdir!r} is not a folder that the guest can enter")
+    if word == "program":
+        return ApiError("command_not_found", f"command: the guest has no program {command[0][:200]!r}")
+    return guest_unreachable("the guest's shell gave an answer that makes no sense")
+
+
+async def start_command(
+    link: Link,
+    command: str | Sequence[str],
+    env: Mapping[str, str],
+    terminal: tuple[int, int] | None = None,
+    user: str | None = None,
+    workdir: str | None = None,
+) -> tuple[Channel, int]:
+    """One that ends with its channel. Gives that, and its session's id."""
+    started = await start_script(link, command_script(command, env, workdir), user, terminal)
+    if (session := session_in(started)) is None:
+        started.channel.close()
+        raise refusal_of(started.word, command, workdir)
+    return started.channel, session
+
+
+async def keep_shell_waiting(link: Link) -> None:
+    """Spares a warm guest's first script the start of a session. Later ones must see what came before them."""
+    async with link.answering_within(START_SECONDS):
+        link.waiting_shell = await link.start("exec /bin/sh -s")
+
+
+async def start_script(
+    link: Link,
+    script: str,
+    user: str | None = None,
+    terminal: tuple[int, int] | None = None,
+    seconds: float = START_SECONDS,
+    window_bytes: int = WINDOW_BYTES,
+) -> Started:
+    async with link.answering_within(seconds):
+        channel = await send_script(link, script, user, terminal, None, window_bytes)
+        try:
+            return Started(channel, *(await first_word(channel, user))[:2])
+        except BaseException:
+            channel.close()
+            raise
+
+
+async def send_script(
+    link: Link,
+    script: str,
+    user: str | None,
+    terminal: tuple[int, int] | None,
+    order: Callable[[int], str] | None = None,
+    window_bytes: int = WINDOW_BYTES,
+) -> Channel:
+    """`order` words an order for the built-in server, given how much of the input is the script."""
+    line, piped = line_for(link, script, user, terminal)
+    channel, link.waiting_shell = link.waiting_shell, None
+    if channel is not None and (
+        piped or user or terminal or not channel.held_open or channel.window_bytes > window_bytes
+    ):
+        channel.close()
+        channel = None
+    if channel is None:
+        line = f"{order(len(piped))}\n{line}" if order else line
+        channel = await link.start(line, terminal, window_bytes=window_bytes)
+    else:
+        # In braces, the shell reads all of it before it runs any.
+        piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
+        if order:
+            channel.send_signal(order(channel.written_bytes + len(piped)))
+    try:
+        await channel.write(piped)
+    except BaseException:
+        channel.close()
+        raise
+    return channel
+
+
+def line_for(
+    link: Link, script: str, user: str | None, terminal: tuple[int, int] | None
+) -> tuple[str, bytes]:
+    """A line for the login shell, and what has to follow as its input."""
+    script = f"{PRELUDE}\n{script}"
+    line = _command_line(link, script[: ARGUMENT_BYTES + 1], user)
+    if len(line.encode()) <= ARGUMENT_BYTES:
+        return line, b""
+    piped = script.encode()
+    if terminal or len(piped) > 5 * limits.COMMAND_BYTES:
+        raise ApiError("command_too_large", "the command and env are too large; upload a script")
+    # Nothing else is sent until the script has spoken, so `head` cannot read too far. Half of one must not run.
+    piped = b"{ %b\n}" % piped
+    return _command_line(link, f'eval "$(head -c {len(piped)})"', user), piped
+
+
+async def finish(link: Link, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> Finished:
+    """Wait for the command, keeping the end of each stream."""
+    kept: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
+    try:
+        channel.end_input()
+        while chunk := await channel.read():
+            kept[chunk[0]] += chunk[1]
+            del kept[chunk[0]][:-keep_bytes]
+    except BaseException:
+        channel.close()
+        raise
+    link.retire(channel)
+    if channel.outcome is None:
+        raise guest_unreachable("the connection to the guest was lost")
+    return Finished(channel.outcome.code, bytes(kept["stdout"]), bytes(kept["stderr"]))
+
+
+async def run_script(link: Link, script: str, seconds: float, user: str | None = None) -> Finished:
+    async with link.answering_within(seconds):
+        started = await start_script(link, f"say ok\n{script}", user, seconds=seconds)
+        return await finish(link, started.channel)
+
+
+def _command_line(link: Link, script: str, user: str | None) -> str:
+    # OpenSSH hands the line to the user's login shell, which may not be `sh`.
+    if user is None:
+        return script if link.traits.builtin_server else f"exec /bin/sh -c {quote(script)}"
+    if user == MOST_PRIVILEGED:
+        return (f"{AS_USER}0\n" if link.traits.builtin_server else "") + _command_line(link, script, None)
+    order = f"{AS_USER}{user}\n" if link.traits.builtin_server else ""
+    user, _, group = user.partition(":")
+    whoami, account = ("id -u", f"#{user}") if user.isdigit() else ("id -un", user)
+    other_group = f'[ "$(id -g{"" if group.isdigit() else "n"})" != {quote(group)} ] || ' if group else ""
+    in_group = f"-g {quote(f'#{group}' if group.isdigit() else group)} " if group else ""
+    return (
+        f'{order}set -- /bin/sh -c {quote(script)} sh "$$"; '
+        f'[ "$0" != {SWITCHED} ] && {{ {other_group}[ "$({whoami})" != {quote(user)} ]; }} || exec "$@"; '
+        f'exec sudo -n -H -u {quote(account)} {in_group}-- "$@"'
+    )
+
+
+async def first_word(channel: Output, user: str | None) -> Said:
+    """Output before the word comes from the login shell's start-up files, and is dropped."""
+    stdout = stderr = b""
+    while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):
+        if chunk[0] == "stderr":
+            stderr += chunk[1]
+            continue
+        stdout += chunk[1]
+        said, ended, rest = stdout.partition(_MARK)[2].partition(b"\0")
+        if ended:
+            channel.unread([("stdout", rest), ("stderr", stderr)])
+            word, _, detail = said.decode(errors="replace").partition(" ")
+            return Said(word, detail, len(stdout) - len(rest))
+    complaint = (stderr or stdout)[-300:].decode(errors="replace").strip()
+    if channel.outcome is None:
+        raise guest_unreachable("the connection to the guest was lost")
+    if user not in (None, MOST_PRIVILEGED):
+        raise ApiError("invalid_user", f"user: cannot act as {user!r}: {complaint}")
+    raise ApiError("command_not_started", f"the guest's shell did not start: {complaint}")

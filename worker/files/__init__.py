@@ -1,0 +1,1 @@
+"""Uploading, downloading and listing a guest's files."""

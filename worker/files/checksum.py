@@ -1,0 +1,34 @@
+"""The SHA-256 of a stream, worked out beside the event loop."""
+
+import asyncio
+import hashlib
+
+from traforetto.common.api.limits import MIB
+
+_BATCH_BYTES = 1 * MIB
+
+
+class Checksum:
+    """On a processor without SHA instructions, hashing takes as long as the rest of an upload."""
+
+    def __init__(self, batch_bytes: int = _BATCH_BYTES) -> None:
+        self._batch_bytes = min(batch_bytes, _BATCH_BYTES)
+        self._hash = hashlib.sha256()
+        self._batch = bytearray()  # hashed in one call, as each call waits to take the GIL back
+        self._hashing: asyncio.Future[None] | None = None
+
+    async def add(self, chunk: bytes) -> None:
+        self._batch += chunk
+        if len(self._batch) >= self._batch_bytes:
+            await self._catch_up()
+            self._hashing = asyncio.get_running_loop().run_in_executor(None, self._hash.update, self._batch)
+            self._batch = bytearray()
+
+    async def finish(self) -> str:
+        await self._catch_up()
+        self._hash.update(self._batch)
+        return self._hash.hexdigest()
+
+    async def _catch_up(self) -> None:
+        if self._hashing is not None:
+            await self._hashing

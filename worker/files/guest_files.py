@@ -1,0 +1,345 @@
+"""A guest's files, moved with its own `cat`: as fast as the channel, and as any user that sudo allows."""
+
+import os
+import posixpath
+import re
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import AsyncExitStack, suppress
+from shlex import quote
+
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError, Code
+from traforetto.common.api.models import (
+    DirectoryQuery,
+    FileEntry,
+    FileInfo,
+    FileQuery,
+    MoveQuery,
+    RemoveQuery,
+    Upload,
+    UploadQuery,
+)
+from traforetto.worker.exec import scripts
+from traforetto.worker.files.checksum import Checksum
+from traforetto.worker.files.listing import Listing, info_of
+from traforetto.worker.ssh.channel import Channel, guest_unreachable
+from traforetto.worker.ssh.pool import Link
+
+_STALL_SECONDS = 60
+_REMOVE_SECONDS = 600
+_SMALL_LISTING_BYTES = 32 * limits.KIB
+_COMPLAINT_BYTES = 32 * limits.KIB
+_HARMLESS = re.compile(r"(find|stat): .*\./.*: (No such file or directory|Not a directory|Permission denied)")
+_REFUSALS: dict[str, tuple[Code, str]] = {
+    "missing": ("file_not_found", "does not exist"),
+    "directory": ("is_a_directory", "is a folder"),
+    "not_directory": ("not_a_directory", "is not a folder, or lies below a file"),
+    "special": ("not_a_regular_file", "is not a regular file"),
+    "denied": ("permission_denied", "is not open to the guest's user"),
+    "not_empty": ("directory_not_empty", "is a folder with entries; add recursive=true"),
+    "exists": ("file_exists", "is there already"),
+    "taken": ("file_exists", "cannot be moved: a folder has the new name"),
+    "dangling": ("file_not_found", "is a link into a folder that does not exist"),
+    "full": ("disk_full", "cannot be written: the guest's disk is full"),
+}
+_COMPLAINTS = {
+    "Permission denied": "denied",
+    "not permitted": "denied",
+    "Read-only": "denied",
+    "Not a directory": "not_directory",
+    "File exists": "not_directory",
+    "not empty": "not_empty",
+    "No space": "full",
+    "uota exceeded": "full",
+    "File too large": "full",
+}
+
+_NEED = "need() { for tool; do command -v $tool >/dev/null || refuse tool $tool; done; }"
+# A path behind a folder that cannot be entered looks missing, so its nearest ancestor is asked.
+_ABSENT = """
+absent() {
+    while [ ! -e "$p" ] && [ "${p%/*}" != "$p" ]; do p=${p%/*}; done
+    [ -d "$p" ] && [ ! -x "$p" ] && refuse denied
+    refuse missing
+}"""
+_DOWNLOAD = f"""{_ABSENT}
+[ -e "$p" ] || absent
+[ ! -d "$p" ] || refuse directory
+[ -f "$p" ] || refuse special
+[ -r "$p" ] || refuse denied
+need cat
+say ok
+exec cat "$p"
+"""
+_FIND_TARGET = """
+case $p in /*) ;; *) p=${PWD%/}/${p#./} ;; esac
+asked=$p
+if [ -L "$p" ]; then
+    need readlink
+    target=$(readlink -f "$p" && echo .) || refuse dangling
+    p=${target%??}
+fi
+temporary=${p%/*}/$name
+# Only Linux's sync takes a file's name. The bytes reach the device before the name does.
+flush() { [ ! -d /proc/self ] || ! command -v sync >/dev/null || sync "$1"; }
+old_mode() { [ -n "$mode" ] || [ ! -e "$p" ] || mode=$(stat -c %a "$p" 2>/dev/null || stat -f %Lp "$p"); }
+commit() {
+    if flush "$temporary" && old_mode && { [ -z "$mode" ] || chmod "$mode" "$temporary"; } && mv -f "$temporary" "$p"
+    then
+        flush "${p%/*}/" 2>/dev/null  # not every file system can sync a folder
+        exit 0
+    fi
+    rm -f "$temporary"
+    exit 1
+}"""
+# A broken connection also ends `cat`'s input, so only the right size or a second script may commit.
+_UPLOAD = f"""{_FIND_TARGET}
+case $p in */) refuse directory ;; esac
+[ ! -d "$p" ] || refuse directory
+[ ! -e "$p" ] || [ -f "$p" ] || refuse special
+[ ! -e "$p" ] || [ -w "$p" ] || refuse denied
+need cat wc mv
+[ ! -e "$p" ] || need stat chmod
+[ -d "${{p%/*}}/" ] || problem=$(mkdir -p "${{p%/*}}" 2>&1) || refuse failed "$problem"
+{{ true >"$temporary"; }} 2>/dev/null || refuse failed "$({{ true >"$temporary"; }} 2>&1)"
+say ok "$asked"
+if cat >"$temporary"; then
+    [ -n "$size" ] || exit 0
+    count=$(wc -c <"$temporary") && [ $count -eq "$size" ] && commit
+fi
+rm -f "$temporary"
+exit 1
+"""
+_ENTER = f"""{_ABSENT}
+[ -e "$p" ] || absent
+[ -d "$p" ] || refuse not_directory
+[ -r "$p" ] && cd "$p" 2>/dev/null || refuse denied
+say ok "$PWD"
+"""
+_FORMAT = """
+if [ -d /proc/self ]; then set -- -c '%n//%f/%s/%Y/%U/%G//'; else set -- -f '%N//%Xp/%z/%m/%Su/%Sg//'; fi"""
+_LIST = f"""need find stat{_ENTER}{_FORMAT}
+exec find . -mindepth 1 -maxdepth "$depth" -exec stat "$@" {{}} +
+"""
+_WHOLE_PATH = """
+case $p in /*) ;; *) p=${PWD%/}/${p#./} ;; esac
+while [ "$p" != / ] && [ "${p%/}" != "$p" ]; do p=${p%/}; done"""
+_DESCRIBE = f"""{_WHOLE_PATH}{_FORMAT}
+[ ! -L "$p" ] || need readlink
+say ok
+stat "$@" "$p" || exit
+[ ! -L "$p" ] || {{ printf '\\000'; readlink "$p" || exit; printf '\\000'; stat -L "$@" "$p" 2>/dev/null; }}
+exit 0
+"""
+_STAT = f"""need stat{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent{_DESCRIBE}"""
+_MAKE_DIRECTORY = f"""need mkdir stat
+[ ! -d "$p" ] || refuse exists
+problem=$(mkdir -p ${{mode:+-m "$mode"}} "$p" 2>&1) || refuse failed "$problem"{_DESCRIBE}"""
+# `mv` would put it inside a folder that is there, where a rename replaces an empty one.
+_MOVE = f"""need mkdir mv stat{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent{_WHOLE_PATH}
+from=$p p=$to{_WHOLE_PATH}
+device_of() {{ stat -c %d "${{1%/*}}/" 2>/dev/null || stat -f %d "${{1%/*}}/"; }}
+if [ "$from" != "$p" ]; then
+    if [ -d "$p" ]; then
+        [ -d "$from" ] && [ ! -L "$from" ] && [ ! -L "$p" ] && [ ! "$from" -ef "$p" ] || refuse taken
+        rmdir "$p" 2>/dev/null || refuse taken
+    elif [ -e "$p" ] && [ ! -d "$from" ] && [ "$(device_of "$from")" != "$(device_of "$p")" ]; then
+        # Between file systems, mv removes the old file before it knows that the new one fits.
+        temporary=${{p%/*}}/$name
+        problem=$(mv "$from" "$temporary" 2>&1) || {{ rm -f "$temporary"; refuse failed "$problem"; }}
+        problem=$(mv -f "$temporary" "$p" 2>&1) || {{ mv "$temporary" "$from"; refuse failed "$problem"; }}
+        from=
+    fi
+    [ -z "$from" ] || problem=$(mkdir -p "${{p%/*}}/" 2>&1 && mv -f "$from" "$p" 2>&1) || refuse failed "$problem"
+fi{_DESCRIBE}"""
+_REMOVE = f"""{_ABSENT}
+[ -e "$p" ] || [ -L "$p" ] || absent
+say ok
+# With a slash at its end, a link's name means the folder that it points to.
+while [ "$p" != / ] && [ "${{p%/}}" != "$p" ]; do p=${{p%/}}; done
+if [ -L "$p" ] || [ ! -d "$p" ]; then exec rm -f "$p"; fi
+[ -n "$recursive" ] || exec rmdir "$p"
+rm -rf "$p" 2>/dev/null && exit
+# Read-only folders, as in Go's module cache, have to be opened first.
+case $p in / | */. | */..) ;; *) find "$p" -type d ! -perm -700 -exec chmod u+rwx {{}} ';' 2>/dev/null ;; esac
+exec rm -rf "$p"
+"""
+
+
+async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
+    variables = {
+        "name": _temporary_name(),
+        "mode": _mode_of(query),
+        "size": "" if size is None else str(size),
+    }
+    # The first chunk comes first, so that a body that was lost on the way changes nothing.
+    chunk = await anext(body, None)
+    channel, path = await _start(link, query, _UPLOAD, variables)
+    checksum, written = Checksum(channel.window_bytes), 0
+    try:
+        while chunk is not None:
+            await checksum.add(chunk)
+            written += len(chunk)
+            async with link.answering_within(_STALL_SECONDS):
+                if not await channel.write(chunk):
+                    break
+            chunk = await anext(body, None)
+        await _succeed(link, channel, query, _STALL_SECONDS)
+        if chunk is not None:
+            raise guest_unreachable("the guest stopped taking the file")
+        if size is None:
+            channel, _ = await _start(link, query, f"{_FIND_TARGET}\nsay ok\ncommit", variables)
+            await _succeed(link, channel, query, _STALL_SECONDS)
+    except BaseException as error:
+        channel.close()
+        if isinstance(error, Exception):
+            with suppress(ApiError):
+                script = _script(query, f'{_FIND_TARGET}\nrm -f "$temporary"', variables)
+                await scripts.run_script(link, script, 5, query.user)
+        raise
+    return Upload(path=posixpath.normpath(path), size=written, sha256=await checksum.finish())
+
+
+async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
+    """Yields nothing once, as soon as the file is known to be there, and then its bytes."""
+    channel, _ = await _start(link, query, _DOWNLOAD)
+    try:
+        yield b""
+        async for data in _output(link, channel):
+            yield data
+        if channel.outcome is None or channel.outcome.code != 0:
+            raise guest_unreachable("the guest did not send the whole file")
+    finally:
+        if channel.outcome is None:
+            channel.send_signal("KILL")
+        channel.close()
+
+
+async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
+    """Yields in batches, by name, and only once the guest has listed all."""
+    channel, _ = await _start(link, query, _LIST, {"depth": str(query.depth)})
+    listing, complaints = Listing(), bytearray()
+    async with AsyncExitStack() as stack:
+        try:
+            large = False
+            async with link.answering_within(_REMOVE_SECONDS):
+                async for data in _output(link, channel, complaints):
+                    if not large and (large := listing.size + len(data) > _SMALL_LISTING_BYTES):
+                        await stack.enter_async_context(link.budget.listings)
+                    listing.add(data)
+        finally:
+            if channel.outcome is None:
+                channel.send_signal("KILL")
+            channel.close()
+        if channel.outcome is None:
+            raise guest_unreachable("the guest did not list the whole folder")
+        if channel.outcome.code != 0:
+            _check_complaints(query, complaints)
+        for batch in listing.batches():
+            yield batch
+            await link.budget.pacer.next_step()
+
+
+def _check_complaints(query: DirectoryQuery, complaints: bytearray) -> None:
+    """An entry that has just gone, or a closed folder further down, is no reason to refuse the rest."""
+    *lines, _ = complaints.decode(errors="replace").split("\n")
+    faults = [line for line in lines if not _HARMLESS.fullmatch(line)]
+    if faults or not lines:
+        cause = faults[0][:200] if faults else "find or stat failed"
+        raise ApiError("file_error", f"path: {query.path!r} could not be listed whole: {cause}")
+
+
+async def remove(link: Link, query: RemoveQuery) -> None:
+    channel, _ = await _start(link, query, _REMOVE, {"recursive": "yes" if query.recursive else ""})
+    await _succeed(link, channel, query, _REMOVE_SECONDS)
+
+
+async def stat(link: Link, query: FileQuery) -> FileInfo:
+    return await _described(link, query, _STAT, {})
+
+
+async def make_directory(link: Link, query: UploadQuery) -> FileInfo:
+    return await _described(link, query, _MAKE_DIRECTORY, {"mode": _mode_of(query)})
+
+
+async def move(link: Link, query: MoveQuery) -> FileInfo:
+    # Between file systems it is a copy, which may take long.
+    script = f"to={scripts.path_word(query.to)}\n{_MOVE}"
+    return await _described(link, query, script, {"name": _temporary_name()}, _REMOVE_SECONDS)
+
+
+async def readable_folder(link: Link, query: FileQuery) -> str:
+    """Its whole path."""
+    channel, path = await _start(link, query, _ENTER)
+    await _succeed(link, channel, query, _STALL_SECONDS)
+    return path
+
+
+async def _described(
+    link: Link, query: FileQuery, body: str, variables: dict[str, str], seconds: float = scripts.START_SECONDS
+) -> FileInfo:
+    channel, _ = await _start(link, query, body, variables, seconds)
+    return info_of(await _succeed(link, channel, query, _STALL_SECONDS))
+
+
+def _temporary_name() -> str:
+    return f".traforetto-{os.urandom(8).hex()}"
+
+
+def _mode_of(query: UploadQuery) -> str:
+    return f"{int(query.mode, 8):04o}" if query.mode else ""
+
+
+def _script(query: FileQuery, body: str, variables: dict[str, str]) -> str:
+    settings = "".join(f"{name}={quote(value)}\n" for name, value in variables.items())
+    return f"export LC_ALL=C\n{_NEED}\np={scripts.path_word(query.path)}\n{settings}{body}"
+
+
+async def _start(
+    link: Link,
+    query: FileQuery,
+    body: str,
+    variables: dict[str, str] | None = None,
+    seconds: float = scripts.START_SECONDS,
+) -> tuple[Channel, str]:
+    script = _script(query, body, variables or {})
+    channel, word, detail = await scripts.start_script(link, script, query.user, seconds=seconds)
+    if word != "ok":
+        channel.close()
+        raise refusal(query.path, word, detail)
+    return channel, detail
+
+
+async def _succeed(link: Link, channel: Channel, query: FileQuery, seconds: float) -> bytes:
+    async with link.answering_within(seconds):
+        finished = await scripts.finish(link, channel)
+    if finished.code != 0:
+        raise refusal(query.path, "failed", finished.complaint)
+    return finished.stdout
+
+
+async def _output(link: Link, channel: Channel, complaints: bytearray | None = None) -> AsyncIterator[bytes]:
+    """Yields standard output. The start of standard error is added to `complaints`."""
+    channel.end_input()
+    while True:
+        async with link.answering_within(_STALL_SECONDS):
+            chunk = await channel.read()
+        if chunk is None:
+            return
+        if chunk[0] == "stdout":
+            yield chunk[1]
+        elif complaints is not None:
+            complaints += chunk[1][: _COMPLAINT_BYTES - len(complaints)]
+
+
+def refusal(path: str, word: str, complaint: str = "") -> ApiError:
+    if word == "tool":
+        return ApiError(
+            "file_error", f"path: {path!r} needs the program {complaint[:20]}, which the guest lacks"
+        )
+    cause = complaint.strip().rpartition(": ")[2][:200]
+    word = next((known for text, known in _COMPLAINTS.items() if text in cause), word)
+    code, meaning = _REFUSALS.get(word, ("file_error", f"was refused by the guest: {cause}"))
+    return ApiError(code, f"path: {path!r} {meaning}")

@@ -1,0 +1,107 @@
+"""A folder's entries as the guest lists them, parsed and sorted a piece at a time."""
+
+import heapq
+import posixpath
+import stat
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any, Literal
+
+from traforetto.common.api import limits
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.models import FileEntry, FileInfo
+from traforetto.worker.ssh.channel import guest_unreachable
+
+_MOST_BYTES = 32 * limits.MIB
+_LONGEST_ENTRY_BYTES = 8 * limits.KIB
+_BATCH_ENTRIES = 200
+_LATEST_SECOND = 253402300799  # the end of the year 9999
+_KINDS: dict[int, Literal["file", "directory", "symlink"]] = {
+    stat.S_IFREG: "file",
+    stat.S_IFDIR: "directory",
+    stat.S_IFLNK: "symlink",
+}
+_Row = tuple[str, int, int, int, str, str]  # name, mode, size, time, owner and group
+
+
+class Listing:
+    """The guest writes `./PATH//MODE/SIZE/TIME/OWNER/GROUP//` for each entry. No path has two slashes together."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._runs: list[list[_Row]] = []
+        self._count = 0
+        self._unfinished = b""
+
+    def add(self, data: bytes) -> None:
+        self.size += len(data)
+        parts = (self._unfinished + data).split(b"//")
+        whole = (len(parts) - 1) // 2 * 2
+        self._count += whole // 2
+        if self._count > limits.MAX_DIRECTORY_ENTRIES or self.size > _MOST_BYTES:
+            message = f"path: over {limits.MAX_DIRECTORY_ENTRIES:,} entries; list it with an exec"
+            raise ApiError("directory_too_large", message)
+        self._unfinished = b"//".join(parts[whole:])
+        if len(self._unfinished) > _LONGEST_ENTRY_BYTES:
+            raise _nonsense()
+        self._add_run(parts[:whole])
+
+    def batches(self) -> Iterator[list[FileEntry]]:
+        if self._unfinished.strip():
+            raise _nonsense()
+        rows = heapq.merge(*self._runs)
+        while batch := [_entry(*row) for row in islice(rows, _BATCH_ENTRIES)]:
+            yield batch
+
+    def _add_run(self, parts: list[bytes]) -> None:
+        try:
+            run = sorted(_row(name, facts) for name, facts in zip(parts[::2], parts[1::2], strict=True))
+        except ValueError:
+            raise _nonsense() from None
+        if run:
+            self._runs.append(run)
+
+
+def info_of(output: bytes) -> FileInfo:
+    """One entry with its whole path. A link's is followed by its text and its target's entry, each after a NUL."""
+    own, *link = output.split(b"\0")
+    try:
+        path, *facts = _lone_row(own)
+        path = posixpath.normpath(path).replace("//", "/")
+        entry = _entry(posixpath.basename(path) or "/", *facts)
+        info = FileInfo(**entry.model_dump(), path=path)
+        if link:
+            text, target = link
+            info.link_target = text.removesuffix(b"\n").decode(errors="replace")
+            info.target_type = _entry(*_lone_row(target)).type if target else None
+    except ValueError:
+        raise _nonsense() from None
+    return info
+
+
+def _lone_row(output: bytes) -> tuple[Any, ...]:
+    path, facts, _ = output.rsplit(b"//", 2)
+    return _row(path, facts)
+
+
+def _row(name: bytes, facts: bytes) -> _Row:
+    mode_hex, size, modified, owner, group = facts.decode(errors="replace").split("/")
+    path = name.removeprefix(b"\n").removeprefix(b"./").decode(errors="replace")
+    return path, int(mode_hex, 16) & 0xFFFF, int(size), int(modified), owner, group
+
+
+def _entry(name: str, mode: int, size: int, modified: int, owner: str, group: str) -> FileEntry:
+    return FileEntry(
+        owner=owner,
+        group=group,
+        name=name,
+        type=_KINDS.get(stat.S_IFMT(mode), "other"),
+        size=size,
+        mode=f"{stat.S_IMODE(mode):03o}",
+        modified_at=datetime.fromtimestamp(min(max(modified, -(2**35)), _LATEST_SECOND), UTC),
+    )
+
+
+def _nonsense() -> ApiError:
+    return guest_unreachable("the guest's listing makes no sense")

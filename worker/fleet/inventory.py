@@ -1,0 +1,66 @@
+"""Tells the controller what each client keeps here. Since that can be much, it says only whose has changed."""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply
+from traforetto.common.protocol.inventories import Holdings, SaveRequest, Stores
+from traforetto.worker.pool.supply import Supply
+
+
+class HoldingsReporter:
+    def __init__(self, supply: Supply) -> None:
+        self._supply = supply
+        self._all = True
+        self._unconfirmed: set[str] = set()
+        self._writes: list[SaveRequest] = []
+
+    @contextmanager
+    def writing(self, request: SaveRequest) -> Iterator[None]:
+        """While the block runs, reports say that this name is being written here."""
+        self._writes.append(request)
+        self._supply.changed_holdings.add(request.client_id)
+        try:
+            yield
+        finally:
+            self._writes.remove(request)
+            self._supply.changed_holdings.add(request.client_id)
+
+    def fill(self, report: Heartbeat) -> None:
+        saved, volumes, changed = self._supply.saved, self._supply.volumes, self._supply.changed_holdings
+        self._unconfirmed |= changed
+        changed.clear()
+        report.stores = Stores(
+            registry=saved.sharing is not None, volumes=volumes.store.id, shared_volumes=volumes.store.shared
+        )
+        report.all_holdings = self._all
+        everyone = (
+            (*saved.clients, *volumes.clients, *(one.client_id for one in self._writes)) if self._all else ()
+        )
+        report.holdings = {
+            client: Holdings(
+                images=saved.reports(client),
+                image_bytes=saved.quota_bytes(client),
+                volumes=volumes.reports(client),
+                saving=[one.name for one in self._writes if one.client_id == client and not one.volume_mib],
+                making=[one.name for one in self._writes if one.client_id == client and one.volume_mib],
+            )
+            for client in (set(everyone) if self._all else self._unconfirmed)
+        }
+
+    async def refresh(self, seconds: float) -> None:
+        """Call before telling a new controller all: another worker may have changed the shared folder and left."""
+        if self._supply.volumes.store.shared:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self._supply.volumes.rescan()
+
+    def heard(self, reply: HeartbeatReply) -> bool:
+        """Whether the controller needs another report at once."""
+        self._unconfirmed.clear()
+        self._all = reply.wants_all_holdings
+        with suppress(sqlite3.Error):  # it is told again
+            self._supply.saved.obey(reply.superseded_images, reply.deleted_images)
+        return self._all

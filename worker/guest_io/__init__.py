@@ -1,1 +1,0 @@
-"""Doing things inside one guest."""

@@ -1,1 +1,0 @@
-"""Commands in a sandbox, and their output."""

@@ -1,1 +1,0 @@
-"""Programs that stay in a guest between commands: shells, and contexts for code."""

@@ -1,0 +1,1 @@
+"""Helpers for the worker's own machine: its files, disk images, processes and system calls."""

@@ -1,0 +1,219 @@
+"""An ext4 file system in a sparse file, which a root worker makes for each container and each volume.
+
+It gives a hard limit, inodes of its own, and an `fsync` that does not flush the neighbours' writes. Its mounts are
+in no folder of the host's, so the kernel clears them up when their last user ends. Making or mounting one can wait
+for the device, and so belongs in a thread.
+"""
+
+import errno
+import os
+import shutil
+import struct
+import subprocess
+import tempfile
+import weakref
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from traforetto.worker.host import loop_device
+from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.copying import data_ranges
+from traforetto.worker.host.freeing import unmount_aside
+
+_MIB = 1024 * 1024
+# More than guests can write between two of the worker's checks. With less than this free, the host counts as tight.
+TIGHT_BYTES = 4096 * _MIB
+_FULL_BYTES = 64 * _MIB
+_BLOCK = 4096
+_INODE_BYTES = 256
+_BYTES_PER_INODE = 8192
+_LARGEST_BYTES = 8 * 1024**4  # the host's own file system may hold no larger file
+_FEATURES = (
+    "none,has_journal,ext_attr,dir_index,filetype,extent,64bit,flex_bg,sparse_super,sparse_super2,"
+    "large_file,huge_file,dir_nlink,extra_isize,metadata_csum"
+)
+# The file is sparse, so its tables are zeros already, and `discard` gives a deleted file's blocks back to the host.
+_MOUNT_OPTIONS = ("discard", "noinit_itable", "errors=remount-ro")
+_JOURNAL_EXTENT = (1024 + 0x10C + 16, struct.Struct("<HHI"))  # in the superblock: its length and first block
+
+
+class _Template(NamedTuple):
+    """A new file system: its file's size, and the few blocks that are not zeros."""
+
+    size_bytes: int
+    blocks: list[tuple[int, bytes]]
+
+
+class DiskUsage(NamedTuple):
+    used_bytes: int
+    free_bytes: int  # under its present limit
+    files: int
+    unbacked_bytes: int  # what it has accepted, and its file has not yet taken from the host
+
+    @property
+    def total_bytes(self) -> int:
+        return self.used_bytes + self.files * _INODE_BYTES
+
+
+class MountedImage:
+    """One hold on an image's file system. All holds on an image share the file system, and its limit."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._mount, device = new_mount(path)
+        self._settings = Path("/sys/fs/ext4", device)
+        self._reserved_blocks: int | None = None
+        self._release = weakref.finalize(self, unmount_aside, self._mount)
+        self._release.atexit = False
+
+    @property
+    def root(self) -> Path:
+        """Its top folder, for this process and for other programs of root's."""
+        return Path(f"/proc/{os.getpid()}/fd/{self._mount}")
+
+    def usage(self) -> DiskUsage:
+        facts = os.fstatvfs(self._mount)
+        used = (facts.f_blocks - facts.f_bfree) * _BLOCK
+        unbacked = 0
+        with suppress(FileNotFoundError):
+            unbacked = max(used - self.path.stat().st_blocks * 512, 0)
+        return DiskUsage(used, facts.f_bavail * _BLOCK, facts.f_files - facts.f_ffree, unbacked)
+
+    def dirty_bytes(self) -> int:
+        """What was written to it, and has no place in its file yet."""
+        return int((self._settings / "delayed_allocation_blocks").read_text()) * _BLOCK
+
+    def limit(self, most_bytes: int | None) -> None:
+        """Make writes fail with ENOSPC past this much, or with None only when it is truly full.
+
+        The limit is never set below what is in use, or rewriting a file would empty it and then fail.
+        """
+        facts = os.fstatvfs(self._mount)
+        wanted = 0 if most_bytes is None else facts.f_blocks - most_bytes // _BLOCK
+        reserved = max(min(wanted, facts.f_bfree), 0)
+        if reserved != self._reserved_blocks:
+            (self._settings / "reserved_clusters").write_text(str(reserved))
+            self._reserved_blocks = reserved
+
+    def flush(self) -> None:
+        """Bring all that was written to the host's device."""
+        top = os.open(".", os.O_RDONLY, dir_fd=self._held())
+        try:
+            with _naming_a_full_host(self.path):
+                linux.sync_file_system(top)
+        finally:
+            os.close(top)
+
+    def allocate_journal(self) -> None:
+        """Take the journal's blocks from the host now, so that it can be written when the host is full."""
+        with self.path.open("r+b", buffering=0) as file:
+            _allocate_journal(file.fileno())
+
+    def _held(self) -> int:
+        if not self._release.alive:
+            raise OSError(errno.EBADF, "the disk image has been closed")
+        return self._mount
+
+    def close(self) -> None:
+        """The last hold to go unmounts it, and waits for its writes."""
+        if self._release.detach():
+            os.close(self._mount)
+
+    def close_aside(self) -> Future[None]:
+        """Close it in a thread, as happens to one that is just dropped. Call it once."""
+        self._release.detach()
+        return unmount_aside(self._mount)
+
+
+def spare_part(free_bytes: int) -> int:
+    """How much of a tight host's free room is kept from guests, for new journals and the worker's ballast."""
+    return free_bytes // 5
+
+
+def new_mount(path: Path) -> tuple[int, str]:
+    """A mount of the image that is nowhere yet, and the name of its device."""
+    with _naming_a_full_host(path), loop_device.device_for(path) as device:
+        return linux.new_mount("ext4", [f"source=/dev/{device}", *_MOUNT_OPTIONS]), device
+
+
+def create(path: Path, size_bytes: int) -> None:
+    """Make an empty image that can hold this much. It appears whole or not at all."""
+    # A journal takes real room, so a small host gets small ones.
+    host = shutil.disk_usage(path.parent)
+    journal_mib = min(max(min(size_bytes, host.total) // (256 * _MIB), 4), 32)
+    template, draft = _template(min(size_bytes, _LARGEST_BYTES), journal_mib), path.with_suffix(".new")
+    try:
+        with open(draft, "w+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.truncate(template.size_bytes)
+            for position, block in template.blocks:
+                os.pwrite(file.fileno(), block, position)
+            if host.free < TIGHT_BYTES:
+                _allocate_journal(file.fileno())
+        draft.rename(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def why_unavailable(folder: Path) -> str | None:
+    """Try one in this folder, and give the reason if it does not work."""
+    if os.geteuid() != 0:
+        return "only a root worker can mount one"
+    try:
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".trial-") as scratch:
+            create(path := Path(scratch, "disk.img"), _MIB)
+            (mounted := MountedImage(path)).limit(_MIB)
+            mounted.close()
+    except OSError as error:
+        return None if error.errno == errno.ENOSPC else str(error)  # a full disk passes
+    return None
+
+
+def _allocate_journal(file: int) -> None:
+    position, layout = _JOURNAL_EXTENT
+    length, high, low = layout.unpack(os.pread(file, layout.size, position))
+    host = os.fstatvfs(file)
+    if length * _BLOCK > spare_part(host.f_bavail * host.f_frsize):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    os.posix_fallocate(file, (high << 32 | low) * _BLOCK, length * _BLOCK)
+
+
+@contextmanager
+def _naming_a_full_host(path: Path) -> Iterator[None]:
+    """ext4 reports a write that the host refused as a fault of its device."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.EROFS) and shutil.disk_usage(path.parent).free < _FULL_BYTES:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from error
+        raise
+
+
+@lru_cache(maxsize=16)
+def _template(size_bytes: int, journal_mib: int) -> _Template:
+    if (program := shutil.which("mke2fs", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")) is None:
+        raise OSError("mke2fs is missing; install e2fsprogs")
+    # The margin is for the tables, and for the blocks that ext4 keeps to itself.
+    total = (size_bytes * 106 // 100 // _MIB + journal_mib + 16) * _MIB
+    with open(os.memfd_create("disk"), "r+b", buffering=0) as file:
+        file.truncate(total)
+        arguments = [
+            *(program, "-qF", "-t", "ext4", "-O", _FEATURES, "-m", "0", "-J", f"size={journal_mib}"),
+            *("-b", str(_BLOCK), "-I", str(_INODE_BYTES), "-i", str(_BYTES_PER_INODE)),
+            *("-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard,num_backup_sb=0,packed_meta_blocks=1"),
+            f"/proc/self/fd/{file.fileno()}",
+        ]
+        done = subprocess.run(
+            arguments, capture_output=True, text=True, pass_fds=[file.fileno()], timeout=300
+        )
+        if done.returncode != 0:
+            raise OSError(f"mke2fs failed: {done.stderr.strip()[-300:]}")
+        blocks = (
+            (position, os.pread(file.fileno(), _BLOCK, position))
+            for start, length in data_ranges(file.fileno())
+            for position in range(start, start + length, _BLOCK)
+        )
+        return _Template(total, [(position, block) for position, block in blocks if any(block)])

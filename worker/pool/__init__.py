@@ -1,0 +1,1 @@
+"""The warm pool, and the capacity that all guests are started within."""

@@ -1,0 +1,59 @@
+"""The keys whose guests have been failing, and when each may be tried again."""
+
+from dataclasses import dataclass
+
+from traforetto.common.protocol.heartbeats import PoolKey
+
+_FIRST_PAUSE_SECONDS = 0.5
+_LONGEST_PAUSE_SECONDS = 300
+_REMEMBERED_SECONDS = 3600
+_MOST_KEYS = 256
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    rounds: int
+    retry_at: float
+    reason: str
+    warmup_digest: str
+
+    def failing(self, now: float) -> bool:
+        """One bad round may be chance, and does not cost the key its share."""
+        return self.rounds > 1 and now < self.retry_at
+
+
+class Backoff:
+    def __init__(self) -> None:
+        self._failures: dict[PoolKey, Failure] = {}
+
+    def __contains__(self, key: PoolKey) -> bool:
+        return key in self._failures
+
+    def pausing(self, key: PoolKey, now: float) -> bool:
+        return key in self._failures and now < self._failures[key].retry_at
+
+    def recent(self, now: float) -> dict[PoolKey, Failure]:
+        """Changes nothing, so another thread may call it."""
+        failures = dict(self._failures).items()
+        return {key: failure for key, failure in failures if now - failure.retry_at < _REMEMBERED_SECONDS}
+
+    def fail(self, key: PoolKey, reason: str, warmup_digest: str, now: float) -> None:
+        """Guests that fail together count as one round, or one bad moment would pause a key for minutes."""
+        self.forgive_other_scripts(key, warmup_digest)
+        earlier = self.recent(now).get(key)
+        if earlier is not None and now < earlier.retry_at:
+            rounds, retry_at = earlier.rounds, earlier.retry_at
+        else:
+            rounds = earlier.rounds + 1 if earlier else 1
+            retry_at = now + min(_FIRST_PAUSE_SECONDS * 2 ** min(rounds - 1, 20), _LONGEST_PAUSE_SECONDS)
+        self.clear(key)
+        self._failures[key] = Failure(rounds, retry_at, reason, warmup_digest)
+        if len(self._failures) > _MOST_KEYS:
+            del self._failures[next(iter(self._failures))]
+
+    def clear(self, key: PoolKey) -> None:
+        self._failures.pop(key, None)
+
+    def forgive_other_scripts(self, key: PoolKey, warmup_digest: str) -> None:
+        if key in self._failures and self._failures[key].warmup_digest != warmup_digest:
+            self.clear(key)

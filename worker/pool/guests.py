@@ -1,0 +1,201 @@
+"""Guests, from the record that precedes a boot to their end."""
+
+import asyncio
+import sqlite3
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Protocol
+
+import structlog
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.protocol.heartbeats import PoolKey, Sizing, Warmup
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Claim, Driver, GuestSpec
+from traforetto.worker.drivers.shrinking import Shrinking
+from traforetto.worker.drivers.steps import driver_step
+from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.pool.capacity import Capacity
+from traforetto.worker.pool.disk_watch import DiskWatch
+from traforetto.worker.pool.guest import Guest
+from traforetto.worker.pool.host_resources import sizing_for
+from traforetto.worker.pool.warmup import run_warmup
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.disk import NOBODY
+from traforetto.worker.storage.saved.layers import Layers
+from traforetto.worker.storage.sources import Origin
+
+log = structlog.get_logger()
+_LEAST_SHRUNK_MIB = 128  # a warm guest may already use much of a smaller size
+
+
+class GuestStore(Protocol):
+    def save_guest(self, spec: GuestSpec) -> None: ...
+
+    def delete_guest(self, guest_id: str) -> None: ...
+
+
+class Guests:
+    def __init__(
+        self,
+        settings: HostSettings,
+        drivers: Mapping[str, Driver],
+        capacity: Capacity,
+        disk_watch: DiskWatch,
+        layers: Layers,
+        egress: Egress,
+        store: GuestStore,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+    ) -> None:
+        self.drivers = drivers
+        self.disk_watch = disk_watch
+        self.known: dict[str, Guest] = {}
+        self.dying: dict[str, asyncio.Task[None]] = {}
+        self._settings = settings
+        self._capacity = capacity
+        self._layers = layers
+        self._egress = egress
+        self._store = store
+        self._tasks = tasks
+        self._metrics = metrics
+
+    def sizing(self, virtualization: str) -> Sizing:
+        return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].traits)
+
+    def new(
+        self, key: PoolKey, origin: Origin, asked_mib: int | None = None, claims: tuple[Claim, ...] = ()
+    ) -> Guest:
+        memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
+        guest_id = new_id("g").lower()
+        spec = GuestSpec(
+            guest_id=guest_id,
+            **key._asdict(),
+            image_version=origin.version,
+            saved=origin.saved,
+            claims=claims,
+            memory_mib=memory_mib,
+        )
+        return self.track(spec)
+
+    def track(self, spec: GuestSpec) -> Guest:
+        disk = self._capacity.disk.open(NOBODY, (spec.virtualization, spec.image_version))
+        guest = Guest(
+            spec,
+            self.sizing(spec.virtualization).usage(spec.cpu, spec.memory_mib),
+            self.drivers[spec.virtualization],
+            disk,
+            self._egress,
+            self._settings.keepalive_seconds,
+            self._tasks,
+        )
+        self.known[spec.guest_id] = guest
+        self._layers.hold(spec.layers)
+        return guest
+
+    def can_shrink_to(self, key: PoolKey, memory_mib: int | None) -> bool:
+        driver, usual = (
+            self.drivers[key.virtualization],
+            self.sizing(key.virtualization).memory_mib(key.cpu, None),
+        )
+        small = memory_mib is not None and _LEAST_SHRUNK_MIB <= memory_mib < usual
+        return small and isinstance(driver, Shrinking) and driver.can_shrink
+
+    async def shrink(self, guest: Guest, memory_mib: int) -> bool:
+        """One that cannot be shrunk is discarded."""
+        assert isinstance(guest.driver, Shrinking)
+        spec, shrunk = guest.spec.model_copy(update={"memory_mib": memory_mib}), False
+        try:
+            with suppress(OSError):
+                if await guest.driver.shrink(spec):
+                    guest.spec, guest.usage = (
+                        spec,
+                        self.sizing(spec.virtualization).usage(spec.cpu, memory_mib),
+                    )
+                    self._capacity.hold(spec.guest_id, guest.usage)
+                    self.record(guest)
+                    shrunk = True
+        finally:
+            if not shrunk:
+                self.discard(guest)
+        return shrunk
+
+    def record(self, guest: Guest) -> None:
+        self._store.save_guest(guest.spec)
+
+    async def boot_fresh(self, guest: Guest, warmup: Warmup) -> None:
+        """The guest must already hold its room. After a failure, the caller discards it."""
+        await self._start(guest, empty=True)
+        await self.make_ready(guest, warmup)
+
+    async def boot_used(self, guest: Guest) -> None:
+        """The same, for one that has been given a disk."""
+        await self._start(guest, empty=False)
+        await guest.link.primary()
+
+    async def make_ready(self, guest: Guest, warmup: Warmup) -> None:
+        with self._metrics.span("warmup", virtualization=guest.spec.virtualization):
+            guest.link.close()
+            if guest.spec.saved is None:  # a saved image is its client's, as a used disk is
+                await run_warmup(guest, warmup)
+            # A fresh connection sees what the script changed, such as the user's groups.
+            await guest.link.primary()
+
+    def discard(self, guest: Guest, after: asyncio.Task[None] | None = None) -> asyncio.Task[None]:
+        """Its room stays taken until it is gone. `after` is a cancelled step that has to unwind first."""
+        guest_id = guest.spec.guest_id
+        if guest_id not in self.dying:
+            self._capacity.mark_leaving(guest_id)
+            self.dying[guest_id] = self._tasks.spawn(self._destroy(guest, after), detached=True)
+        return self.dying[guest_id]
+
+    async def sweep_strays(self) -> list[str]:
+        """Destroy what the drivers have and no record owns."""
+        swept = []
+        for driver in self.drivers.values():
+            before = set(self.known)
+            try:
+                async with self.driver_step("sweep its guests"):
+                    for guest_id in (await driver.list()).keys() - before - self.known.keys():
+                        await driver.destroy(guest_id)
+                        swept.append(guest_id)
+            except ApiError as error:
+                log.warning("sweep_failed", reason=error.message)
+        return swept
+
+    def driver_step(self, doing: str) -> AbstractAsyncContextManager[None]:
+        return driver_step(doing, self._settings.boot_timeout_seconds)
+
+    async def _start(self, guest: Guest, *, empty: bool) -> None:
+        spec = guest.spec
+        with self._metrics.span("provisioning", virtualization=spec.virtualization, cpu=spec.cpu):
+            self.record(guest)
+            async with self.driver_step("start the guest"):
+                await guest.driver.start(spec)
+        self.disk_watch.watch(guest, empty=empty)
+
+    async def _destroy(self, guest: Guest, after: asyncio.Task[None] | None) -> None:
+        if after is not None and not after.done():
+            await asyncio.wait([after])
+        guest.link.close()
+        self.disk_watch.forget(guest)
+        guest_id, pause = guest.spec.guest_id, 1
+        while True:
+            try:
+                async with self.driver_step("destroy the guest"):
+                    await guest.driver.destroy(guest_id)
+                break
+            except ApiError as error:
+                log.error("guest_not_destroyed", guest_id=guest_id, reason=error.message, retry_seconds=pause)
+                await asyncio.sleep(pause)
+                pause = min(pause * 2, 60)
+        with suppress(sqlite3.Error):  # a record that is left is cleared at the next start
+            self._store.delete_guest(guest_id)
+        self.known.pop(guest_id, None)
+        del self.dying[guest_id]
+        guest.disk.close()
+        self._layers.release(guest.spec.layers)
+        self.disk_watch.measure_volumes_soon(guest)
+        self._capacity.release(guest_id)

@@ -1,0 +1,77 @@
+"""Which drivers work here, and what the worker therefore offers."""
+
+import asyncio
+from collections.abc import Mapping
+
+import structlog
+
+from traforetto.common.api.errors import StartupError
+from traforetto.common.api.models import Virtualization
+from traforetto.common.auth.origins import is_loopback
+from traforetto.common.protocol.heartbeats import Offer
+from traforetto.worker.drivers.base import Claiming, Driver, Mounting, Probe
+from traforetto.worker.drivers.vm.shared.driver import VmDriver
+from traforetto.worker.settings import WorkerSettings
+
+log = structlog.get_logger()
+
+
+async def probe_drivers(
+    settings: WorkerSettings,
+    drivers: Mapping[str, Driver],
+    production: bool,
+    required: Virtualization | None,
+) -> dict[str, Offer]:
+    """A driver that was asked for by name has to work. `process` alone never counts as enough."""
+    named = {*settings.drivers, *([required] if required else [])}
+    if settings.uses_kubernetes:
+        named.add("kubernetes")
+    if production and "process" in named:
+        raise StartupError(
+            "the process driver isolates nothing, so production mode refuses it; use container"
+        )
+    candidates = {
+        name: driver
+        for name, driver in drivers.items()
+        if name in named
+        or (
+            not settings.drivers
+            and (driver.traits.isolated or (not production and is_loopback(settings.host)))
+        )
+    }
+    probes = dict(
+        zip(candidates, await asyncio.gather(*(d.probe() for d in candidates.values())), strict=True)
+    )
+    offers: dict[str, Offer] = {}
+    for name, probe in probes.items():
+        traits = drivers[name].traits
+        if probe.usable and settings.default_network and not traits.takes_policy:
+            probe = probes[name] = Probe(False, "it cannot enforce default_network", "unset default_network")
+        if probe.usable and production and probe.missing_walls:
+            problems = ", and ".join(wall.problem for wall in probe.missing_walls)
+            fixes = ". Also: ".join(wall.fix for wall in probe.missing_walls)
+            probe = probes[name] = Probe(False, f"production mode refuses it, since {problems}", fixes)
+            log.warning("driver_refused", virtualization=name, reason=probe.detail, fix=probe.fix)
+        if not probe.usable:
+            if name in named:
+                raise StartupError(_why_not(name, probe))
+            log.info("driver_unusable", virtualization=name, reason=probe.detail, fix=probe.fix)
+            continue
+        log.info("driver_ready", virtualization=name, detail=probe.detail)
+        for warning in probe.warnings:
+            log.warning("driver_warning", virtualization=name, detail=warning)
+        offers[name] = Offer(
+            default_image=probe.default_image,
+            enforces_network=traits.takes_policy,
+            mounts_volumes=isinstance(drivers[name], Mounting | Claiming),
+            fetches_nix=bool(settings.nix_caches) and isinstance(drivers[name], VmDriver),
+            allowed_images=settings.allowed_images,
+        )
+    if not any(drivers[name].traits.isolated or name in named for name in offers):
+        reasons = [_why_not(name, probe) for name, probe in probes.items() if not probe.usable]
+        raise StartupError("\n  ".join(["no driver can isolate a guest here:", *reasons]))
+    return offers
+
+
+def _why_not(name: str, probe: Probe) -> str:
+    return f"{name} does not work here: {probe.detail}" + (f". To fix it: {probe.fix}" if probe.fix else "")

@@ -1,0 +1,178 @@
+"""Puts this room together, and gives a ready guest from any source."""
+
+import asyncio
+import os
+import sqlite3
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from traforetto.common.api.models import StartType
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Driver, LimitingWrites
+from traforetto.worker.egress.dialer import Outside
+from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.egress.upstream import Upstream
+from traforetto.worker.errors import DriverError
+from traforetto.worker.host.trees import TRANSFERS
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.pool.capacity import Capacity
+from traforetto.worker.pool.disk_watch import DiskWatch, Growth
+from traforetto.worker.pool.guest import Guest
+from traforetto.worker.pool.guests import Guests, GuestStore
+from traforetto.worker.pool.host_resources import offered_capacity
+from traforetto.worker.pool.warm_pool import Pool
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.ballast import Ballast
+from traforetto.worker.storage.disk import UNLIMITED_INODES, DiskLedger
+from traforetto.worker.storage.image_cache import ImageCache
+from traforetto.worker.storage.images import Images
+from traforetto.worker.storage.saved.images import SavedImages
+from traforetto.worker.storage.saved.layers import Layers
+from traforetto.worker.storage.saved.records import SavedStore
+from traforetto.worker.storage.saved.sharing import Sharing
+from traforetto.worker.storage.sources import FreshImage, Origin, Source, UsedDisk
+from traforetto.worker.storage.volume_store import VolumeStore
+from traforetto.worker.storage.volumes import Volumes
+
+_CACHE_CHECK_SECONDS = 0.25
+_CHECKS_BETWEEN_REFRESHES = 40  # drivers also fetch and drop images by themselves
+_CHECKS_BETWEEN_TRIMS = 4
+_DESTROY_ON_EXIT_SECONDS = 60
+
+
+class SupplyStore(GuestStore, SavedStore, Protocol):
+    instance_id: str
+
+
+class Supply:
+    def __init__(
+        self,
+        settings: HostSettings,
+        state_dir: Path,
+        drivers: Mapping[str, Driver],
+        store: SupplyStore,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+        on_change: Callable[[], None],
+    ) -> None:
+        """`on_change` hears of all that the controller should soon know."""
+        self._tasks = tasks
+        self._on_change = on_change
+        upstream = (
+            Upstream(settings.egress_proxy, settings.egress_proxy_resolves) if settings.egress_proxy else None
+        )
+        self._egress = Egress(Outside(settings.egress_allow, upstream), tasks)
+        disk = DiskLedger(
+            settings.disk_mib,
+            lambda: file_system_of(state_dir).free_bytes,
+            lambda: file_system_of(state_dir).free_inodes,
+        )
+        watch = DiskWatch(
+            disk, Ballast(state_dir, disk, tasks), lambda: file_system_of(state_dir).used, tasks
+        )
+        self._cache = ImageCache(drivers, disk)
+        self.capacity = Capacity(offered_capacity(settings), disk, on_change)
+        # Clients, of whose images or volumes the controller has to hear.
+        self.changed_holdings: set[str] = set()
+        self.layers = layers = Layers(drivers, disk, store, tasks)
+        registry, scratch = settings.image_registry, state_dir / TRANSFERS
+        closed = settings.image_registry_closed_by_network
+        sharing = (
+            Sharing(registry, scratch, layers, disk, store, closed_by_network=closed) if registry else None
+        )
+        self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
+        own_volumes = VolumeStore(state_dir / "volumes", store.instance_id)
+        as_images = any(isinstance(one, LimitingWrites) and one.makes_disk_images for one in drivers.values())
+        self.volumes = Volumes(
+            own_volumes, settings.shared_volumes_dir, as_images, disk, tasks, self._holdings_changed
+        )
+        self.images = Images(settings, drivers, self._cache, self.saved, disk, tasks, metrics)
+        self.guests = Guests(
+            settings, drivers, self.capacity, watch, layers, self._egress, store, tasks, metrics
+        )
+        self.pool = Pool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
+
+    async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
+        """For a lease that already holds its room."""
+        if not isinstance(source, FreshImage):
+            return await self._boot_copy(source, client_id), "cold"
+        shrinks = self.guests.can_shrink_to(source.key, asked := source.memory_mib)
+        guest, start_type = await self.pool.acquire(replace(source, by_shrinking=shrinks), client_id)
+        if asked is None or asked == guest.spec.memory_mib or await self.guests.shrink(guest, asked):
+            return guest, start_type
+        return await self.pool.acquire(source, client_id)
+
+    async def watch_disk(self) -> None:
+        refusing: object = None
+        while True:
+            await asyncio.sleep(self.guests.disk_watch.seconds_between_checks)
+            self.guests.disk_watch.check()
+            report = self.capacity.disk.report()
+            if refusing != (refusing := (report.full, report.full_for)):
+                self._on_change()
+
+    async def trim_caches(self) -> None:
+        for check in count():
+            if not check % _CHECKS_BETWEEN_REFRESHES:
+                with suppress(DriverError, OSError):  # a create that needs the image reports it
+                    await self._cache.refresh()
+            await self._cache.make_room()
+            if not check % _CHECKS_BETWEEN_TRIMS:
+                with suppress(sqlite3.Error):
+                    self.saved.trim()
+            await asyncio.sleep(_CACHE_CHECK_SECONDS)
+
+    async def wait_for_destruction(self) -> None:
+        if self.guests.dying:
+            await asyncio.wait(self.guests.dying.values(), timeout=_DESTROY_ON_EXIT_SECONDS)
+
+    def close(self) -> None:
+        self._egress.close()
+        if self.saved.sharing is not None:
+            self.saved.sharing.close()
+
+    def _holdings_changed(self, client_id: str) -> None:
+        self.changed_holdings.add(client_id)
+        self._on_change()
+
+    async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
+        parent = source.parent
+        origin = Origin(parent.image_version, parent.saved)
+        guest = self.guests.new(parent.key, origin, parent.memory_mib, source.claims)
+        guest.disk.give_to(client_id)
+        copying = None
+        try:
+            original = self.guests.known.get(parent.guest_id)
+            guest.disk.reserve(source.size_bytes, original.disk.inodes if original else 0)
+            await self.pool.take_room(guest)
+            self.guests.record(guest)
+            # A copy that was cut short could leave the parent paused, so it is left to finish.
+            copying = self._tasks.spawn(source.copy_to(guest.spec))
+            await asyncio.shield(copying)
+            await self.guests.boot_used(guest)
+        except BaseException:
+            self.guests.discard(guest, after=copying)
+            raise
+        return guest
+
+
+class FileSystem(NamedTuple):
+    used: Growth
+    free_bytes: int
+    free_inodes: int
+
+
+def file_system_of(folder: Path) -> FileSystem:
+    """One that cannot be asked has no room."""
+    try:
+        facts = os.statvfs(folder)
+    except OSError:
+        return FileSystem(Growth(0, 0), 0, 0)
+    used = Growth((facts.f_blocks - facts.f_bfree) * facts.f_frsize, facts.f_files - facts.f_ffree)
+    return FileSystem(
+        used, facts.f_bavail * facts.f_frsize, facts.f_favail if facts.f_files else UNLIMITED_INODES
+    )

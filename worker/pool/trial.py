@@ -1,0 +1,101 @@
+"""Boots one guest, runs a command in it and removes it, to show that a driver really works here."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing, suppress
+from dataclasses import dataclass
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.models import Virtualization
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import Driver, GuestSpec
+from traforetto.worker.drivers.steps import driver_step
+from traforetto.worker.errors import DriverError
+from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.command import Command
+from traforetto.worker.exec.commands.supervisor import Launch
+from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.ssh.pool import Link
+
+_PULL_SECONDS = 3600
+_STEP_SECONDS = 600
+_KEEPALIVE_SECONDS = 10
+_MEMORY_MIB = 1024
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    seconds: float
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    steps: list[Step]
+    warnings: list[str]
+
+    @property
+    def failure(self) -> str | None:
+        return next((step.error for step in self.steps if step.error), None)
+
+
+async def try_driver(name: Virtualization, driver: Driver, image: str) -> Trial:
+    trial, guest_id = Trial([], []), new_id("trial").lower()
+
+    @asynccontextmanager
+    async def step(label: str, doing: str, seconds: float = _STEP_SECONDS) -> AsyncIterator[None]:
+        began, error = time.monotonic(), None
+        try:
+            async with driver_step(doing, seconds):
+                yield
+        except ApiError as failure:
+            error = failure
+        trial.steps.append(Step(label, time.monotonic() - began, error.message if error else None))
+        if error is not None:
+            raise error
+
+    with suppress(ApiError):
+        async with step("fetch", "fetch the image", _PULL_SECONDS):
+            version = await driver.resolve(image)
+        spec = GuestSpec(
+            guest_id=guest_id,
+            virtualization=name,
+            image=image,
+            image_version=version,
+            cpu=1,
+            memory_mib=_MEMORY_MIB,
+        )
+        try:
+            async with step("boot", "start the guest"):
+                await driver.start(spec)
+            async with step("command", "run a command"):
+                trial.warnings.extend(await _run_command(driver, spec))
+        finally:
+            async with step("remove", "remove the guest"):
+                await driver.destroy(guest_id)
+    return trial
+
+
+async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
+    """Gives what this image's commands cannot outlive."""
+    tasks, output = Tasks(), b""
+    try:
+        with closing(Link(lambda: driver.connect(spec), driver.traits, _KEEPALIVE_SECONDS)) as link:
+            keepers, launch = Keepers(link, tasks), Launch(scripts.command_script("echo ready", {}, None))
+            command = Command(keepers)
+            await command.start(new_id("trial"), launch, lambda: None)
+            while len(output) < 1000 and (chunk := await command.read()):
+                output += chunk[1] if chunk[0] == "stdout" else b""
+            if output != b"ready\n":
+                raise DriverError(f"`echo ready` printed {output[:100]!r}")
+            if command.place is None:
+                return [
+                    "its commands end with their connection: the image lacks setsid, mkfifo, dd or a /tmp"
+                ]
+            if not await (await keepers.current()).keeps_terminals():
+                return ["its terminals end with their connection: the image lacks util-linux's script"]
+            return []
+    finally:
+        await tasks.close()

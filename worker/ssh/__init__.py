@@ -1,0 +1,1 @@
+"""The worker's SSH connections to its guests, and their channels."""

@@ -1,0 +1,64 @@
+"""How long the worker waits for one guest. Neither a pause nor a queue that moves counts against it."""
+
+import asyncio
+from collections.abc import AsyncIterator, Container
+from contextlib import asynccontextmanager
+
+from traforetto.worker.ssh.channel import guest_unreachable
+
+Task = asyncio.Task[object] | None
+
+
+class Deadlines:
+    def __init__(self) -> None:
+        self._running = True
+        self._open: dict[asyncio.Timeout, tuple[Task, float]] = {}
+
+    @asynccontextmanager
+    async def within(self, seconds: float) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(seconds if self._running else None) as deadline:
+                self._open[deadline] = asyncio.current_task(), seconds
+                try:
+                    yield
+                finally:
+                    del self._open[deadline]
+        except TimeoutError:
+            raise guest_unreachable(f"the guest did not answer in {seconds:g} s") from None
+
+    def set_running(self, running: bool) -> None:
+        self._running = running
+        self.begin_again({task for task, _ in self._open.values()})
+
+    def begin_again(self, tasks: Container[Task]) -> None:
+        now = asyncio.get_running_loop().time()
+        for deadline, (task, seconds) in self._open.items():
+            if task in tasks and not deadline.expired():
+                deadline.reschedule(now + seconds if self._running else None)
+
+
+class Turns:
+    """For costly work. Begun all at once, it would share a slow guest, and all of it would be late."""
+
+    def __init__(self, deadlines: Deadlines, at_once: int) -> None:
+        self._deadlines = deadlines
+        self._free = asyncio.Semaphore(at_once)
+        self._waiting: set[Task] = set()
+
+    @asynccontextmanager
+    async def taken(self) -> AsyncIterator[None]:
+        """A turn that ends well is an answer. One that fails gives nobody more time."""
+        self._waiting.add(task := asyncio.current_task())
+        try:
+            await self._free.acquire()
+        finally:
+            self._waiting.discard(task)
+        try:
+            yield
+            self.answered()
+        finally:
+            self._free.release()
+
+    def answered(self) -> None:
+        """The guest is getting on, so the caller and those who wait have their time again."""
+        self._deadlines.begin_again({asyncio.current_task(), *self._waiting})

@@ -1,0 +1,127 @@
+"""An SSH channel as a stream of bytes, and opening one to a guest's port."""
+
+from typing import Any
+
+import asyncssh
+from asyncssh.channel import SSHChannel
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.worker.ssh.asyncssh_internals import opening_channel
+from traforetto.worker.ssh.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
+from traforetto.worker.ssh.paced_session import PacedSession
+from traforetto.worker.ssh.pool import CONNECT_SECONDS, SSH_FAILURES, Link
+
+LOOPBACK = ("127.0.0.1", "::1")
+_WINDOW_BYTES = 1 * MIB
+_READ_BYTES = 256 * KIB
+
+
+class Pipe(PacedSession):
+    def __init__(self, link: Link, largest_window: int = _WINDOW_BYTES) -> None:
+        super().__init__(link.next_window(largest_window))
+        self.step_bytes = min(self.window_bytes, _READ_BYTES)
+        self._link = link
+        self._moved_bytes = 0
+        self._counted = False
+
+    async def read(self, most: int = _READ_BYTES) -> bytes:
+        """Empty at the end. Raises if the connection under the channel is lost before that."""
+        while not self._input:
+            self._resume_input()
+            if self._input:
+                break
+            if self._input_ended:
+                if self._connection.is_closed():
+                    raise guest_unreachable("the connection to the guest was lost")
+                return b""
+            self._changed.clear()
+            await self._changed.wait()
+        most = min(most, self.step_bytes)
+        await self._pace(min(most, len(self._input)))
+        data = bytes(self._input[:most])
+        del self._input[:most]
+        return data
+
+    async def write(self, data: bytes, datatype: asyncssh.DataType = None) -> bool:
+        """False if the other end no longer takes data."""
+        for start in range(0, len(data), self.step_bytes):
+            await self._pace(min(len(data) - start, self.step_bytes))
+            await until_sendable(self._connection)
+            if self._channel.is_closing():
+                return False
+            self._channel.write(data[start : start + self.step_bytes], datatype)
+            await self._writable.wait()
+        return True
+
+    def end_output(self) -> None:
+        self._channel.write_eof()
+
+    async def until_closed(self) -> None:
+        await self._channel.wait_closed()
+
+    def close(self) -> None:
+        """Once all that was written has gone out."""
+        self._channel.close()
+
+    async def finish(self) -> None:
+        self.close()
+        await self.until_closed()
+
+    def abort(self) -> None:
+        self._channel.abort()
+
+    def count_as_open(self) -> None:
+        """From before its channel opens, so that a burst of them does not all get large windows."""
+        self._link.open_pipes += not self._counted
+        self._counted = True
+
+    def stop_counting(self) -> None:
+        self._link.open_pipes -= self._counted
+        self._counted = False
+
+    async def _pace(self, size: int) -> None:
+        self._moved_bytes += size
+        if self._moved_bytes > UNPACED_BYTES:
+            await self._link.budget.pacer.stream_turn(size)
+
+    def connection_made(self, chan: SSHChannel[bytes]) -> None:
+        self.count_as_open()
+        super().connection_made(chan)
+        self._connection: Any = chan.get_extra_info("connection")
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.stop_counting()
+        super().connection_lost(exc)
+
+
+async def dial(link: Link, port: int) -> Pipe:
+    """Connect to a port on the guest's own loopback."""
+    async with link.answering_within(CONNECT_SECONDS):
+        connection = await link.primary()
+        for host in LOOPBACK:
+            try:
+                return await _connect(connection, Pipe(link), host, port)
+            except SSH_FAILURES as error:
+                if connection.is_closed() or not isinstance(error, asyncssh.ChannelOpenError):
+                    raise guest_unreachable("the connection to the guest was lost") from None
+                if error.code == asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED:
+                    fix = "its SSH server forbids forwarding; set AllowTcpForwarding in the image"
+                    raise ApiError(
+                        "port_unreachable", f"cannot reach port {port} in the guest: {fix}", port=port
+                    ) from None
+    message = f"nothing listens on port {port} in the guest; start a server there, on 127.0.0.1 or 0.0.0.0"
+    raise ApiError("port_unreachable", message, port=port)
+
+
+async def _connect(connection: asyncssh.SSHClientConnection, pipe: Pipe, host: str, port: int) -> Pipe:
+    pipe.count_as_open()
+    try:
+        with opening_channel():
+            await connection.create_connection(
+                lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
+            )
+    except BaseException:
+        pipe.stop_counting()
+        raise
+    return pipe

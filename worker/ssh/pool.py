@@ -1,0 +1,260 @@
+"""The worker's SSH connections to one guest."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import asyncssh
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.fairness.budgets import ClientBudget
+from traforetto.common.fairness.shares import buffer_share
+from traforetto.worker.capabilities import Traits
+from traforetto.worker.errors import DriverError
+from traforetto.worker.ssh.asyncssh_internals import opening_channel, round_trip
+from traforetto.worker.ssh.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
+from traforetto.worker.ssh.deadlines import Deadlines
+
+Connection = asyncssh.SSHClientConnection
+S = TypeVar("S", bound=asyncssh.SSHUNIXSession[bytes])
+SSH_FAILURES = (asyncssh.Error, DriverError, OSError)
+
+CONNECT_SECONDS = 30
+_SESSION_SECONDS = 0.0005  # what opening and closing one costs the loop in the SSH library's callbacks
+_OPENSSH_SESSIONS = 10
+_MISSED_KEEPALIVES = 3
+_MOST_CONNECTIONS = 96
+_MOST_LINGERING = 64
+_SOCKET_WINDOW_BYTES = 128 * 1024
+
+
+@dataclass(eq=False)
+class _Line:
+    connection: Connection
+    channels: set[object] = field(default_factory=set)
+
+
+class Link:
+    """One lasting connection, and more while OpenSSH's limit on sessions calls for them."""
+
+    def __init__(
+        self,
+        connect: Callable[[], Awaitable[Connection]],
+        traits: Traits,
+        keepalive_seconds: float,
+        on_primary: Callable[["Link", Connection], Awaitable[None]] | None = None,
+    ) -> None:
+        self.traits = traits
+        self.budget = ClientBudget()  # its client's, once the guest is leased
+        self.open_pipes = 0
+        self.awake = asyncio.Event()  # what outlasts a hibernation waits for this, and does not dial
+        self.awake.set()
+        self._on_primary = on_primary
+        self._running = asyncio.Event()
+        self._running.set()
+        self.deadlines = Deadlines()
+        self.waiting_shell: Channel | None = None
+        self._connect = connect
+        self._keepalive_seconds = keepalive_seconds
+        self._primary: _Line | None = None
+        self._extra: list[_Line] = []
+        self._lingering: deque[Channel] = deque()
+        self._dialing = asyncio.Lock()
+        self._generation = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._primary is not None and not self._primary.connection.is_closed()
+
+    async def primary(self) -> Connection:
+        """The lasting connection, opened again if it has dropped."""
+        return (await self._primary_line()).connection
+
+    async def answers(self, seconds: float) -> bool:
+        try:
+            async with asyncio.timeout(seconds):
+                return self._primary is not None and await round_trip(self._primary.connection)
+        except TimeoutError:
+            return False
+
+    def next_window(self, largest: int = WINDOW_BYTES) -> int:
+        """For one more channel. However many are open, their windows add up to little."""
+        sessions = sum(len(line.channels) for line in self._lines())
+        return buffer_share(sessions + self.open_pipes, largest)
+
+    def answering_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
+        return self.deadlines.within(seconds)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For a guest that the worker itself holds still, whose silence is then no fault."""
+        self._running.clear()
+        self._set_clocks()
+        try:
+            yield
+        finally:
+            self._running.set()
+            self._set_clocks()
+
+    async def until_lost(self) -> None:
+        if self._primary is not None:
+            await self._primary.connection.wait_closed()
+
+    async def start(
+        self,
+        command_line: str,
+        terminal: tuple[int, int] | None = None,
+        *,
+        subsystem: bool = False,
+        window_bytes: int = WINDOW_BYTES,
+    ) -> Channel:
+        """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
+        refused: set[_Line] = set()
+        generation = self._generation
+        self.budget.pacer.add(_SESSION_SECONDS)
+        while True:
+            line = await self._line_with_room(refused)
+            try:
+                return await self._open_session(line, command_line, terminal, subsystem, window_bytes)
+            except asyncssh.ChannelOpenError as error:
+                if (
+                    generation != self._generation
+                ):  # the guest is being stopped, and must not be dialled again
+                    raise guest_unreachable("the connection to the guest was closed") from None
+                is_empty = not line.channels and line in self._extra and not line.connection.is_closed()
+                # OpenSSH's limit on sessions has other codes. With this one, another connection would not help.
+                if is_empty or error.code == asyncssh.OPEN_RESOURCE_SHORTAGE:
+                    raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
+                refused.add(line)
+            except SSH_FAILURES as error:
+                raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
+
+    async def open_socket(self, session: Callable[[], S], path: str) -> S:
+        """A channel to a Unix socket, on the lasting connection."""
+        connection, opened = await self.primary(), session()
+        try:
+            with opening_channel():
+                await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
+        except SSH_FAILURES as error:
+            raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
+        return opened
+
+    def drop_waiting_shell(self) -> None:
+        if self.waiting_shell is not None:
+            self.waiting_shell.close()
+            self.waiting_shell = None
+
+    def retire(self, channel: Channel) -> None:
+        """Be done with a channel whose command has ended."""
+        if not channel.held_open or self.traits.builtin_server:
+            return channel.close()
+        channel.discard_output()
+        self._lingering = deque(other for other in self._lingering if other.held_open)
+        self._lingering.append(channel)
+        if len(self._lingering) > _MOST_LINGERING:
+            self._lingering.popleft().close()
+        return None
+
+    def close(self) -> None:
+        """Drop every connection. The next use opens a new one."""
+        self._generation += 1
+        for line in self._lines():
+            line.connection.abort()
+        self._primary = self.waiting_shell = None
+        self._extra.clear()
+        self._lingering.clear()
+
+    def _lines(self) -> list[_Line]:
+        return [self._primary, *self._extra] if self._primary else self._extra
+
+    def _set_clocks(self) -> None:
+        running = self._running.is_set()
+        for line in self._lines():
+            if not line.connection.is_closed():
+                line.connection.set_keepalive(self._keepalive_seconds if running else 0)
+        self.deadlines.set_running(running)
+
+    async def _open_session(
+        self,
+        line: _Line,
+        command_line: str,
+        terminal: tuple[int, int] | None,
+        subsystem: bool,
+        window_bytes: int,
+    ) -> Channel:
+        channel = Channel(
+            line.connection, self.next_window(window_bytes), lambda: self.budget.pacer, line.channels.discard
+        )
+        line.channels.add(channel)
+        try:
+            with opening_channel():
+                await line.connection.create_session(
+                    lambda: channel,
+                    None if subsystem else command_line,
+                    subsystem=command_line if subsystem else None,
+                    term_type="xterm-256color" if terminal else None,
+                    term_size=(terminal[1], terminal[0]) if terminal else (),
+                    term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
+                    window=channel.window_bytes,
+                    max_pktsize=PACKET_BYTES,
+                )
+        except BaseException:
+            channel.close()
+            line.channels.discard(channel)
+            raise
+        return channel
+
+    async def _line_with_room(self, refused: set[_Line]) -> _Line:
+        def with_room() -> _Line | None:
+            self._extra = [line for line in self._extra if not line.connection.is_closed()]
+            for line in (primary, *self._extra):
+                if line not in refused and (
+                    self.traits.builtin_server or len(line.channels) < _OPENSSH_SESSIONS
+                ):
+                    return line
+            return None
+
+        primary = await self._primary_line()
+        if line := with_room():
+            return line
+        # One at a time, since OpenSSH drops handshakes when many overlap.
+        async with self._dialing:
+            if line := with_room():
+                return line
+            if len(self._extra) >= _MOST_CONNECTIONS or len(refused) > _MOST_CONNECTIONS:
+                raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
+            line = await self._dial(None)
+            self._extra.append(line)
+            return line
+
+    async def _primary_line(self) -> _Line:
+        if self._primary is None or not self.connected:
+            async with self._dialing:
+                if self._primary is None or not self.connected:
+                    self._primary = await self._dial(self._on_primary)
+        return self._primary
+
+    async def _dial(self, prepare: Callable[["Link", Connection], Awaitable[None]] | None) -> _Line:
+        await self._running.wait()
+        generation = self._generation
+        try:
+            async with asyncio.timeout(CONNECT_SECONDS):
+                connection = await self._connect()
+                try:
+                    connection.set_keepalive(self._keepalive_seconds, _MISSED_KEEPALIVES)
+                    if prepare is not None:
+                        await prepare(self, connection)
+                    if generation != self._generation:
+                        raise DriverError("it was closed meanwhile")
+                except BaseException:
+                    connection.abort()
+                    raise
+        except TimeoutError:
+            raise guest_unreachable(f"the guest's SSH server did not answer in {CONNECT_SECONDS} s") from None
+        except SSH_FAILURES as error:
+            reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+            raise guest_unreachable(f"cannot connect to the guest's SSH server: {reason[:200]}") from None
+        return _Line(connection)

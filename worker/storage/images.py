@@ -1,0 +1,155 @@
+"""Turns an image's name into a version that is on this worker, with pulls shared out between clients."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, closing
+from dataclasses import dataclass, field
+from functools import partial
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.storage import SAVED
+from traforetto.common.fairness.shares import within_share
+from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.tasks import Tasks
+from traforetto.worker.drivers.base import ClaimDisk, Driver
+from traforetto.worker.drivers.steps import driver_step
+from traforetto.worker.errors import DiskShortage
+from traforetto.worker.metrics import WorkerMetrics
+from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.disk import DiskLedger
+from traforetto.worker.storage.image_cache import ImageCache
+from traforetto.worker.storage.saved.images import SavedImages
+from traforetto.worker.storage.sources import Origin
+
+_MOST_NAMES = 256
+_Name = tuple[str, str]  # a driver's, and the image's as callers give it
+
+
+@dataclass(eq=False)
+class _Lookup:
+    """One question to a driver, however many wait for the answer. Few turn into a pull."""
+
+    name: _Name
+    client_id: str  # who is charged
+    task: asyncio.Task[Origin] = field(init=False)
+    waiters: list[str] = field(default_factory=list)
+    pulling: bool = False
+
+
+class Images:
+    def __init__(
+        self,
+        settings: HostSettings,
+        drivers: Mapping[str, Driver],
+        cache: ImageCache,
+        saved: SavedImages,
+        ledger: DiskLedger,
+        tasks: Tasks,
+        metrics: WorkerMetrics,
+    ) -> None:
+        self._settings = settings
+        self._drivers = drivers
+        self._cache = cache
+        self._saved = saved
+        self._ledger = ledger
+        self._tasks = tasks
+        self._metrics = metrics
+        self._versions: dict[_Name, str] = {}
+        self._lookups: dict[_Name, _Lookup] = {}
+        self._pulls: Counter[str] = Counter()
+        self._changed = asyncio.Event()
+
+    def cached(self, virtualization: str) -> list[str]:
+        return [
+            image
+            for (of, image), version in self._versions.items()
+            if of == virtualization and self._cache.has((of, version))
+        ]
+
+    async def resolve(self, key: PoolKey, client_id: str) -> Origin:
+        """The image as it is now. A pull whose callers have left goes on, until its client needs another."""
+        name = (key.virtualization, key.image)
+        if self._saved.is_anothers(key.image, client_id):
+            raise ApiError("image_unavailable", f"image: you have no {key.image}")
+        while True:
+            if (lookup := self._lookups.get(name)) is None or lookup.task.done():
+                lookup = self._lookups[name] = _Lookup(name, client_id)
+                lookup.task = self._tasks.spawn(self._look_up(lookup))
+            lookup.waiters.append(client_id)
+            self._notify()
+            try:
+                return await asyncio.shield(lookup.task)
+            except ApiError as error:
+                if error.code != "disk_full" or lookup.client_id == client_id:
+                    raise  # otherwise it was another client's share that ran out
+            finally:
+                lookup.waiters.remove(client_id)
+                if not lookup.waiters and not lookup.pulling:
+                    self._give_up(lookup)
+
+    async def _look_up(self, lookup: _Lookup) -> Origin:
+        virtualization, image = lookup.name
+        permit = partial(self._permit, lookup)
+        try:
+            async with driver_step("fetch the image", self._settings.pull_timeout_seconds):
+                if image.startswith(SAVED):
+                    self._metrics.image_resolved(image)
+                    return await self._saved.origin(virtualization, image, lookup.client_id, permit)
+                version = await self._drivers[virtualization].resolve(image, permit)
+                if not self._cache.has((virtualization, version)):
+                    await self._cache.refresh()
+        finally:
+            self._forget(lookup)
+        self._cache.touch((virtualization, version))
+        if self._versions.pop(lookup.name, None) is None:
+            self._metrics.image_resolved(image)
+        self._versions[lookup.name] = version
+        if len(self._versions) > _MOST_NAMES:
+            del self._versions[next(iter(self._versions))]
+        return Origin(version)
+
+    @asynccontextmanager
+    async def _permit(self, lookup: _Lookup) -> AsyncIterator[ClaimDisk]:
+        # Quotas count the creates that wait, so no client may have more pulls than those.
+        if abandoned := [
+            one for one in self._lookups.values() if not one.waiters and one.client_id == lookup.client_id
+        ]:
+            for other in abandoned:
+                self._give_up(other)
+            await asyncio.wait([other.task for other in abandoned])
+        while (client_id := self._next_with_a_turn(lookup)) is None:
+            await self._changed.wait()
+        lookup.client_id, lookup.pulling = client_id, True
+        self._pulls[client_id] += 1
+        try:
+            with closing(self._ledger.open(client_id)) as account:
+
+                async def claim(size: int) -> None:
+                    try:
+                        account.claim(size)
+                    except ApiError as error:
+                        raise DiskShortage(error.message) from None
+                    await self._cache.make_room()
+
+                yield claim
+        finally:
+            self._pulls -= Counter([client_id])
+            self._notify()
+
+    def _next_with_a_turn(self, lookup: _Lookup) -> str | None:
+        free = self._settings.concurrent_pulls - self._pulls.total()
+        askers = lookup.waiters or [lookup.client_id]
+        return next((client_id for client_id in askers if within_share(self._pulls[client_id], free)), None)
+
+    def _give_up(self, lookup: _Lookup) -> None:
+        self._forget(lookup)
+        lookup.task.cancel()
+
+    def _forget(self, lookup: _Lookup) -> None:
+        if self._lookups.get(lookup.name) is lookup:
+            del self._lookups[lookup.name]
+
+    def _notify(self) -> None:
+        self._changed.set()
+        self._changed.clear()

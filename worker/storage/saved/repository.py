@@ -1,0 +1,194 @@
+"""One repository of an OCI registry. Its calls block, and so belong in a thread."""
+
+import hashlib
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import httpx
+from pydantic import BaseModel
+
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import MIB
+from traforetto.worker.storage.saved.http_clients import HttpClients
+from traforetto.worker.storage.saved.records import Blob
+from traforetto.worker.storage.saved.registry_login import RegistryLogin
+
+MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"
+_DOCUMENT_BYTES = 4 * MIB
+_QUESTION = httpx.Timeout(10, connect=5)
+_TRANSFER = httpx.Timeout(300, connect=10)  # a registry may move a whole blob before it answers
+_CLOSED = (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
+_ADVICE = {
+    401: "; log the worker's user in, as with skopeo login",
+    403: "; the worker's login has to pull, push and delete",
+    405: "; let the registry delete (storage.delete.enabled)",
+}
+
+
+def digest_of(content: bytes) -> str:
+    return f"sha256:{hashlib.sha256(content).hexdigest()}"
+
+
+class _Chunks:
+    """A file as a body that can be sent again."""
+
+    def __init__(self, path: Path, given_up: threading.Event) -> None:
+        self._path = path
+        self._given_up = given_up
+
+    def __iter__(self) -> Iterator[bytes]:
+        with self._path.open("rb") as file:
+            while chunk := file.read(MIB):
+                if self._given_up.is_set():
+                    raise InterruptedError
+                yield chunk
+
+
+class Repository:
+    def __init__(self, clients: HttpClients, origin: str, name: str) -> None:
+        """`name` begins with the registry's host."""
+        self.name = name
+        self._clients = clients
+        self._url = httpx.URL(f"{origin}/v2/{name.partition('/')[2]}/")
+        self._login = RegistryLogin(name, self._url)
+
+    def tags(self) -> list[str]:
+        found: list[str] = []
+        url: str | None = "tags/list?n=1000"
+        while url is not None:
+            with self._ask("GET", url, may_lack=True) as answer:
+                found += _Tags.model_validate_json(_read(answer)).tags or [] if answer.is_success else []
+                url = answer.links.get("next", {}).get("url")
+        return found
+
+    def manifest(self, tag_or_digest: str) -> bytes | None:
+        accept = {"accept": MANIFEST_TYPE}
+        with self._ask("GET", f"manifests/{tag_or_digest}", may_lack=True, headers=accept) as answer:
+            return _read(answer) if answer.is_success else None
+
+    def has_manifest(self, tag: str) -> bool:
+        with self._ask(
+            "HEAD", f"manifests/{tag}", may_lack=True, headers={"accept": MANIFEST_TYPE}
+        ) as answer:
+            return answer.is_success
+
+    def is_public(self, tag: str) -> bool:
+        """Whether that manifest is served to a caller with no login. Raises if the registry does not say."""
+        stranger = RegistryLogin(self.name, self._url, anonymous=True)
+        with self._ask(
+            "HEAD", f"manifests/{tag}", headers={"accept": MANIFEST_TYPE}, stranger=stranger
+        ) as answer:
+            return answer.is_success
+
+    def put_manifest(self, tag: str, content: bytes) -> None:
+        with self._ask("PUT", f"manifests/{tag}", headers={"content-type": MANIFEST_TYPE}, content=content):
+            pass
+
+    def delete_manifest(self, digest: str) -> None:
+        with self._ask("DELETE", f"manifests/{digest}", may_lack=True):
+            pass
+
+    def has(self, blob: Blob) -> bool:
+        with self._ask("HEAD", f"blobs/{blob.digest}", may_lack=True) as answer:
+            return answer.is_success
+
+    def document(self, blob: Blob) -> bytes:
+        with self._ask("GET", f"blobs/{blob.digest}") as answer:
+            content = _read(answer)
+        self._check(blob, digest_of(content))
+        return content
+
+    def put_document(self, content: bytes) -> Blob:
+        return self._upload(Blob(digest=digest_of(content), size=len(content)), content)
+
+    def put_file(self, path: Path, given_up: threading.Event) -> Blob:
+        digest, chunks = hashlib.sha256(), _Chunks(path, given_up)
+        for chunk in chunks:
+            digest.update(chunk)
+        blob = Blob(digest=f"sha256:{digest.hexdigest()}", size=path.stat().st_size)
+        return blob if self.has(blob) else self._upload(blob, chunks)
+
+    def get_file(self, blob: Blob, path: Path, given_up: threading.Event) -> None:
+        digest = hashlib.sha256()
+        with path.open("wb") as file, self._ask("GET", f"blobs/{blob.digest}", timeout=_TRANSFER) as answer:
+            for chunk in answer.iter_raw():
+                if given_up.is_set() or file.tell() > blob.size:
+                    break
+                digest.update(chunk)
+                file.write(chunk)
+        self._check(blob, f"sha256:{digest.hexdigest()}")
+
+    def _upload(self, blob: Blob, content: bytes | _Chunks) -> Blob:
+        with self._ask("POST", "blobs/uploads/") as answer:
+            url = self._url.join(answer.headers.get("location", "")).copy_merge_params(
+                {"digest": blob.digest}
+            )
+        headers = {"content-type": "application/octet-stream", "content-length": str(blob.size)}
+        with self._ask("PUT", str(url), headers=headers, content=content, timeout=_TRANSFER):
+            return blob
+
+    def _check(self, blob: Blob, digest: str) -> None:
+        if digest != blob.digest:
+            raise self._failure(f"what it sent as {blob.digest} is damaged")
+
+    def _failure(self, cause: str) -> ApiError:
+        return ApiError(
+            "registry_failed", f"the worker's image_registry, {self._url.netloc.decode()}: {cause}"
+        )
+
+    @contextmanager
+    def _ask(
+        self,
+        method: str,
+        path: str,
+        *,
+        may_lack: bool = False,
+        headers: dict[str, str] | None = None,
+        content: bytes | _Chunks | None = None,
+        timeout: httpx.Timeout = _QUESTION,
+        stranger: RegistryLogin | None = None,
+    ) -> Iterator[httpx.Response]:
+        expected = _CLOSED if stranger else (httpx.codes.NOT_FOUND,) if may_lack else ()
+        try:
+            with (
+                self._clients.borrow() as client,
+                client.stream(
+                    method,
+                    self._url.join(path),
+                    headers=headers,
+                    content=content,
+                    auth=stranger or self._login,
+                    timeout=timeout,
+                ) as answer,
+            ):
+                if not answer.is_success and answer.status_code not in expected:
+                    status = f"{answer.status_code} {answer.reason_phrase}{_complaint_in(answer)}"
+                    raise self._failure(f"it answered {status}{_ADVICE.get(answer.status_code, '')}")
+                yield answer
+                if not answer.is_stream_consumed:
+                    _read(answer)  # so that the connection serves again
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise self._failure(str(error) or "it did not answer in time") from None
+        except ValueError:
+            raise self._failure("it does not answer like an OCI registry") from None
+
+
+class _Tags(BaseModel):
+    tags: list[str] | None = None
+
+
+def _read(answer: httpx.Response) -> bytes:
+    content = bytearray()
+    for chunk in answer.iter_bytes():
+        if len(content := content + chunk) > _DOCUMENT_BYTES:
+            raise ValueError
+    return bytes(content)
+
+
+def _complaint_in(answer: httpx.Response) -> str:
+    with suppress(ValueError, LookupError, TypeError):
+        return f" ({str(json.loads(_read(answer))['errors'][0]['message'])[:200]})"
+    return ""

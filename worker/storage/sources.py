@@ -1,0 +1,46 @@
+"""What a new guest starts from."""
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any
+
+from traforetto.common.protocol.heartbeats import PoolKey, Warmup
+from traforetto.worker.drivers.base import Claim, GuestSpec, SavedOrigin
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What an image's name stands for on this worker."""
+
+    version: str
+    saved: SavedOrigin | None = None
+
+
+@dataclass(frozen=True)
+class FreshImage:
+    """The only source that the operator's warmup script runs on, and that a warm guest can stand in for."""
+
+    key: PoolKey
+    warmup: Warmup
+    memory_mib: int | None = None  # where it is not that of the key's warm guests
+    claims: tuple[Claim, ...] = ()
+    by_shrinking: bool = False  # a guest of the usual size can be given that `memory_mib`
+    size_bytes = 0  # of the guest's own disk, at first
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether one of the key's warm guests will do."""
+        return (self.memory_mib is None or self.by_shrinking) and not self.claims
+
+
+@dataclass(frozen=True)
+class UsedDisk:
+    """A copy of another guest's, which is its client's own and boots as it is."""
+
+    parent: GuestSpec
+    size_bytes: int
+    copy_to: Callable[[GuestSpec], Coroutine[Any, Any, None]]
+    claims: tuple[Claim, ...] = ()
+
+
+Source = FreshImage | UsedDisk

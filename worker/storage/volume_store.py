@@ -1,0 +1,137 @@
+"""A folder of volumes, which several workers may share. Its calls block, and so belong in a thread.
+
+Each volume is `CLIENT'S HASH/NAME/`, with `volume.json` and either `data/` or the disk image `data.img`.
+It comes and goes by one rename.
+"""
+
+import errno
+import hashlib
+import os
+import secrets
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from traforetto.common.api.errors import volume_exists
+from traforetto.common.api.ids import new_id
+from traforetto.common.api.limits import MIB
+from traforetto.worker.host import disk_image
+
+_DOOMED = ".doomed-"
+_IMAGE = "data.img"
+_FOR_ANY_ACCOUNT = 0o777
+
+
+class VolumeRecord(BaseModel):
+    version: Literal[1, 2] = 1  # 2 has `image`, and is written only where that is set
+    volume_id: str
+    client_id: str
+    name: str
+    size_mib: int
+    created_at: datetime
+    claim: bool = False  # its files are in a cluster, and `data/` stays empty
+    image: bool = False  # its files are in `data.img`
+
+
+class VolumeStore:
+    def __init__(self, folder: Path, store_id: str | None = None) -> None:
+        """One without an id is shared, and has its own."""
+        self.folder = folder
+        self.shared = store_id is None
+        self.id = store_id or self._shared_id()
+
+    def data_of(self, record: VolumeRecord) -> Path:
+        return self._place(record.client_id, record.name) / (_IMAGE if record.image else "data")
+
+    def read(self, client_id: str, name: str) -> VolumeRecord | None:
+        return _read(self._place(client_id, name))
+
+    def scan(self) -> list[VolumeRecord]:
+        return [record for place in self.folder.glob("[!.]*/[!.]*") if (record := _read(place))]
+
+    def doomed(self) -> list[Path]:
+        return list(self.folder.glob(f"{_DOOMED}*"))
+
+    def make(self, client_id: str, name: str, size_mib: int, claim: bool, image: bool) -> VolumeRecord:
+        record = VolumeRecord(
+            version=2 if image else 1,
+            image=image,
+            volume_id=new_id("vol"),
+            client_id=client_id,
+            name=name,
+            size_mib=size_mib,
+            claim=claim,
+            created_at=datetime.now(UTC),
+        )
+        place = self._place(client_id, name)
+        self.folder.mkdir(0o700, exist_ok=True)
+        place.parent.mkdir(0o700, exist_ok=True)  # a set-id program in a volume can truly be root's
+        (draft := place.with_name(f".{record.volume_id}")).mkdir()
+        try:
+            if image:
+                _make_image(draft / _IMAGE, size_mib * MIB)
+            else:
+                (draft / "data").mkdir()
+                (draft / "data").chmod(_FOR_ANY_ACCOUNT)
+            _write(draft / "volume.json", record.model_dump_json())
+            draft.rename(place)
+        except OSError as error:
+            draft.rename(self.folder / f"{_DOOMED}{record.volume_id}")
+            if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
+                raise volume_exists(name) from None
+            raise
+        _sync_folders(place, place.parent, self.folder)
+        return record
+
+    def put_away(self, record: VolumeRecord) -> Path:
+        """Gives where it now is, to be removed."""
+        doomed = self.folder / f"{_DOOMED}{record.volume_id}"
+        with suppress(FileNotFoundError):
+            place = self._place(record.client_id, record.name)
+            place.rename(doomed)
+            _sync_folders(place.parent, self.folder)  # or a power cut would bring the name back
+        return doomed
+
+    def _place(self, client_id: str, name: str) -> Path:
+        return self.folder / hashlib.sha256(client_id.encode(errors="surrogatepass")).hexdigest()[:32] / name
+
+    def _shared_id(self) -> str:
+        if not (self.folder / ".id").exists():
+            _write(draft := self.folder / f".id-{secrets.token_hex(8)}", new_id("store"))
+            with suppress(FileExistsError):
+                os.link(draft, self.folder / ".id")
+            draft.unlink()
+        return (self.folder / ".id").read_text().strip()
+
+
+def _make_image(path: Path, size_bytes: int) -> None:
+    disk_image.create(path, size_bytes)
+    with closing(disk_image.MountedImage(path)) as image:
+        (image.root / "lost+found").rmdir()
+        image.root.chmod(_FOR_ANY_ACCOUNT)
+        image.flush()
+
+
+def _read(place: Path) -> VolumeRecord | None:
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+        return VolumeRecord.model_validate_json((place / "volume.json").read_bytes())
+    return None
+
+
+def _sync_folders(*folders: Path) -> None:
+    for folder in folders:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _write(path: Path, text: str) -> None:
+    with path.open("x") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())

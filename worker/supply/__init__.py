@@ -1,1 +1,0 @@
-"""Having a ready guest, within capacity."""
