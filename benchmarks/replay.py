@@ -23,7 +23,7 @@ from traforetto.warmup.plan import Policy
 
 _WORKERS = 2
 _LEAD_IN_PART = 0.2
-_MOST_CREATES_A_SECOND = 5
+_MAX_CREATES_A_SECOND = 5
 _MIB_PER_CPU = 512
 
 
@@ -117,8 +117,8 @@ def main(
         images=images,
     )
     scenario, creates = trace.replay(scenario, from_minute * 60)
-    if len(creates) > _MOST_CREATES_A_SECOND * seconds:
-        raise click.UsageError(f"that is over {_MOST_CREATES_A_SECOND} creates a second; draw fewer --images")
+    if len(creates) > _MAX_CREATES_A_SECOND * seconds:
+        raise click.UsageError(f"that is over {_MAX_CREATES_A_SECOND} creates a second; draw fewer --images")
     with _fleet(scenario, allocation) as cluster:
         scenario = replace(scenario, boot_seconds=_boot_seconds(cluster, scenario.keys[0]))
         results = _play(cluster, scenario, creates)

@@ -13,7 +13,7 @@ from traforetto import errors
 from traforetto.cli.printing import one_line
 
 if TYPE_CHECKING:
-    from traforetto.client.transport.transport import M, Wire
+    from traforetto.client.transport.transport import M, Transport
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -60,27 +60,27 @@ def socket_options(box: "traforetto.Sandbox", path: str) -> dict[str, Any]:
     from traforetto.client.transport import tls_and_proxy
     from traforetto.client.transport.runtime import finish
 
-    wire = box._core._wire
-    options = tls_and_proxy.socket_options(wire.base + path, wire.client._ca_file)
-    return options | {"additional_headers": finish(wire.auth_headers())}
+    transport = box._core._transport
+    options = tls_and_proxy.socket_options(transport.base + path, transport.client._ca_file)
+    return options | {"additional_headers": finish(transport.auth_headers())}
 
 
 def ask_as_operator(kind: "type[M]", method: str, path: str) -> "M":
     """Whoever holds the secret gets an admin token."""
     from traforetto.client.transport.blocking_runtime import BLOCKING
     from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import Call, Wire
+    from traforetto.client.transport.transport import ApiCall, Transport
 
-    return finish(Wire(traforetto.Client(), BLOCKING, admin=True).model(kind, Call(method, path)))
+    return finish(Transport(traforetto.Client(), BLOCKING, admin=True).model(kind, ApiCall(method, path)))
 
 
 def tell_as_operator(method: str, path: str) -> None:
     """Like `ask_as_operator`, for a route that answers with no body."""
     from traforetto.client.transport.blocking_runtime import BLOCKING
     from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import Call, Wire
+    from traforetto.client.transport.transport import ApiCall, Transport
 
-    finish(Wire(traforetto.Client(), BLOCKING, admin=True).fetch(Call(method, path)))
+    finish(Transport(traforetto.Client(), BLOCKING, admin=True).fetch(ApiCall(method, path)))
 
 
 def worker_path(worker: str) -> str:
@@ -91,13 +91,13 @@ def worker_path(worker: str) -> str:
     return f"/workers/{quote(worker)}"
 
 
-def at_hub(ask: "Callable[[Wire], Coroutine[Any, Any, T]]", hub: "traforetto.Client | None" = None) -> T:
+def at_hub(ask: "Callable[[Transport], Coroutine[Any, Any, T]]", hub: "traforetto.Client | None" = None) -> T:
     """As an operator, unless `hub` has other credentials."""
     from traforetto.client.transport.blocking_runtime import BLOCKING
     from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import Wire
+    from traforetto.client.transport.transport import Transport
 
-    return finish(ask(Wire(hub or traforetto.Client()._at_hub(), BLOCKING, admin=True)))
+    return finish(ask(Transport(hub or traforetto.Client()._at_hub(), BLOCKING, admin=True)))
 
 
 def sandbox_argument(name: str = "sandbox", **options: Any) -> Callable[[F], F]:

@@ -11,7 +11,7 @@ from traforetto import errors
 from traforetto.client import execs
 from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec
 from traforetto.client.results import Result
-from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
 from traforetto.common.api import models
 
 
@@ -59,8 +59,8 @@ class AsyncCodeRun:
 class AsyncContexts:
     """A sandbox's interpreters. `run_code` starts one for Python by itself."""
 
-    def __init__(self, wire: Wire) -> None:
-        self._wire = wire
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
 
     async def start(
         self,
@@ -74,24 +74,24 @@ class AsyncContexts:
     ) -> models.Context:
         """One that has the name is ended, or with `exist_ok` left as it is."""
         body = {"language": language, "env": env and dict(env), "workdir": workdir, "user": user}
-        call = Call.post(_path(name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS)
-        return await self._wire.model(models.Context, replace(call, method="PUT"))
+        call = ApiCall.post(_path(name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS)
+        return await self._transport.model(models.Context, replace(call, method="PUT"))
 
     async def list(self) -> builtins.list[models.Context]:
-        return (await self._wire.model(models.ContextList, Call("GET", "/contexts"))).contexts
+        return (await self._transport.model(models.ContextList, ApiCall("GET", "/contexts"))).contexts
 
     async def delete(self, name: str) -> None:
-        await self._wire.fetch(Call("DELETE", _path(name), repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", _path(name), repeatable=False))
 
 
-def call_for(code: str, context: str | None, env: Mapping[str, str] | None, seconds: float | None) -> Call:
+def call_for(code: str, context: str | None, env: Mapping[str, str] | None, seconds: float | None) -> ApiCall:
     body = {"code": code, "context": context, "env": env and dict(env), "timeout_seconds": seconds}
     key = {"idempotency-key": os.urandom(16).hex()}
-    return Call.post("/code", body, headers=key, silence_seconds=SLOW_SECONDS)
+    return ApiCall.post("/code", body, headers=key, silence_seconds=SLOW_SECONDS)
 
 
-async def run_in_context(wire: Wire, call: Call) -> CodeResult:
-    return _outcome(await execs.run_to_end(wire, call, MAX_OUTPUT_BYTES))
+async def run_in_context(transport: Transport, call: ApiCall) -> CodeResult:
+    return _outcome(await execs.run_to_end(transport, call, MAX_OUTPUT_BYTES))
 
 
 def _outcome(ran: Result) -> CodeResult:

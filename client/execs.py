@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 from traforetto import errors
 from traforetto.client.results import Output, Result
-from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
 from traforetto.common.api import limits, models
 
 Command = str | Sequence[str | os.PathLike[str]]
@@ -40,13 +40,13 @@ class ExecOptions(TypedDict, total=False):
 class AsyncExec:
     """A command in a sandbox. It runs on whether or not anybody follows it."""
 
-    def __init__(self, wire: Wire, exec_id: str, pid: int | None = None, cursor: int = 0) -> None:
+    def __init__(self, transport: Transport, exec_id: str, pid: int | None = None, cursor: int = 0) -> None:
         if not (exec_id.isascii() and exec_id.replace("_", "").isalnum()):
             raise errors.InvalidRequestError(f"{exec_id!r} is not the id of an exec")
         self.id = exec_id
         self.pid = pid
         """In the guest. For one that was attached, `info` has it."""
-        self._wire = wire
+        self._transport = transport
         self._path = f"/exec/{exec_id}"
         self.cursor = cursor
         """Where its output has been read to. `attach` can go on from there."""
@@ -64,7 +64,7 @@ class AsyncExec:
 
     async def info(self) -> models.Exec:
         """The state now, with the exit code once there is one."""
-        return await self._wire.model(models.Exec, Call("GET", self._path))
+        return await self._transport.model(models.Exec, ApiCall("GET", self._path))
 
     async def stream(self) -> AsyncGenerator[Output, None]:
         """Output as it comes, from where the last stream stopped. A slow reader slows the command."""
@@ -127,8 +127,10 @@ class AsyncExec:
 
     async def signal(self, name: str = "TERM") -> None:
         """Signal the command and its children."""
-        call = Call("DELETE", self._path, {"signal": getattr(name, "name", name)}, repeatable=name == "KILL")
-        await self._wire.fetch(call)
+        call = ApiCall(
+            "DELETE", self._path, {"signal": getattr(name, "name", name)}, repeatable=name == "KILL"
+        )
+        await self._transport.fetch(call)
 
     async def kill(self) -> None:
         await self.signal("KILL")
@@ -138,7 +140,7 @@ class AsyncExec:
         from websockets import ConnectionClosed, WebSocketException
 
         try:
-            async with await self._wire.socket(f"/exec/ws?session={self.id}") as socket:
+            async with await self._transport.socket(f"/exec/ws?session={self.id}") as socket:
                 # A resize has no answer, so an empty history is asked for behind it.
                 with suppress(ConnectionClosed):
                     size = {"rows": rows, "cols": cols}
@@ -155,16 +157,16 @@ class AsyncExec:
     async def _send_input(self, content: Any, eof: bool = False) -> None:
         # As with a pipe, the answer comes when the command has read it.
         key = {"idempotency-key": os.urandom(16).hex()}  # with it, a retry adds only what had not arrived
-        call = Call("POST", f"{self._path}/stdin", {"eof": eof}, content, key)
-        await self._wire.fetch(replace(call, silence_seconds=limits.MAX_TTL_SECONDS))
+        call = ApiCall("POST", f"{self._path}/stdin", {"eof": eof}, content, key)
+        await self._transport.fetch(replace(call, silence_seconds=limits.MAX_TTL_SECONDS))
 
     async def _abandon(self) -> None:
         with suppress(errors.TraforettoError):
-            await self._wire.fetch(Call("DELETE", self._path, {"signal": "KILL"}).without_retries())
+            await self._transport.fetch(ApiCall("DELETE", self._path, {"signal": "KILL"}).without_retries())
 
     async def _page(self, cursor: int, wait: float) -> Frame:
         return await _document(
-            self._wire, Call("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
+            self._transport, ApiCall("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
         )
 
     async def _frames(self) -> AsyncGenerator[Frame, None]:
@@ -187,7 +189,7 @@ class AsyncExec:
         from websockets import WebSocketException
 
         with suppress(OSError, WebSocketException):
-            async with await self._wire.socket(f"/exec/ws?session={self.id}") as socket:
+            async with await self._transport.socket(f"/exec/ws?session={self.id}") as socket:
                 await socket.send(json.dumps({"type": "history", "watermark": self.cursor}))
                 while True:
                     frame = from_json(await socket.receive(10 * _WAIT_SECONDS))
@@ -222,61 +224,67 @@ def _result(end: Frame, stdout: bytes = b"", stderr: bytes = b"", truncated: boo
 
 
 async def start(
-    wire: Wire, command: Command, interactive: bool, options: ExecOptions, wait: float | None = None
+    transport: Transport, command: Command, interactive: bool, options: ExecOptions, wait: float | None = None
 ) -> AsyncExec:
     call = _start_call(command, options, interactive=interactive)
-    started = await _document(wire, replace(call, query={"wait": wait}))
-    running = AsyncExec(wire, started["exec_id"], started.get("pid"))
+    started = await _document(transport, replace(call, query={"wait": wait}))
+    running = AsyncExec(transport, started["exec_id"], started.get("pid"))
     if frames := started.get("frames"):
         running._first_page = started
         running.ending = _result(frames[-1]["exit"]) if frames[-1]["type"] == "exit" else None
     return running
 
 
-async def start_helper(wire: Wire, command: Command, interactive: bool, options: ExecOptions) -> AsyncExec:
+async def start_helper(
+    transport: Transport, command: Command, interactive: bool, options: ExecOptions
+) -> AsyncExec:
     """Start a command that only this client will follow, so an interrupted caller takes it with it."""
     call = _start_call(command, options, interactive=interactive)
     try:
-        return AsyncExec(wire, (await _document(wire, call))["exec_id"])
+        return AsyncExec(transport, (await _document(transport, call))["exec_id"])
     except BaseException as error:
         if not isinstance(error, Exception):
-            await wire.runtime.shielded(_abandon_unnamed(wire, call))
+            await transport.runtime.shielded(_abandon_unnamed(transport, call))
         raise
 
 
 async def run(
-    wire: Wire, command: Command, stdin: str | bytes | None, keep_bytes: int, options: ExecOptions
+    transport: Transport, command: Command, stdin: str | bytes | None, keep_bytes: int, options: ExecOptions
 ) -> Result:
     """One request for a short command. An interrupted or cancelled caller takes the command with it."""
     data = stdin.encode() if isinstance(stdin, str) else bytes(stdin or b"")
     inline = len(data) <= _INLINE_STDIN_BYTES
     encoded = b64encode(data).decode() if data and inline else None
     call = _start_call(command, options, stdin=encoded, interactive=None if inline else True)
-    return await run_to_end(wire, call, keep_bytes, None if inline else data)
+    return await run_to_end(transport, call, keep_bytes, None if inline else data)
 
 
-async def run_to_end(wire: Wire, call: Call, keep_bytes: int, more_input: bytes | None = None) -> Result:
+async def run_to_end(
+    transport: Transport, call: ApiCall, keep_bytes: int, more_input: bytes | None = None
+) -> Result:
     """`call` starts an exec, and has an Idempotency-Key."""
     running: AsyncExec | None = None
     try:
-        page = await _document(wire, replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
-        running = AsyncExec(wire, page["exec_id"])
+        page = await _document(transport, replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
+        running = AsyncExec(transport, page["exec_id"])
         if more_input:
             with suppress(errors.InvalidStateError):
                 await running._send_input(more_input, eof=True)
         return await running._collect(page, keep_bytes)
     except BaseException as error:
         if running is not None or not isinstance(error, Exception):
-            await wire.runtime.shielded(running._abandon() if running else _abandon_unnamed(wire, call))
+            await transport.runtime.shielded(
+                running._abandon() if running else _abandon_unnamed(transport, call)
+            )
         raise
 
 
-async def _abandon_unnamed(wire: Wire, call: Call) -> None:
+async def _abandon_unnamed(transport: Transport, call: ApiCall) -> None:
     """The id had not come back yet, and the same Idempotency-Key asks for it."""
     if not call.delivery.possible:
         return  # asking would start the command
     with suppress(errors.TraforettoError):
-        await AsyncExec(wire, (await _document(wire, call.without_retries()))["exec_id"])._abandon()
+        await AsyncExec(transport, (await _document(transport, call.without_retries()))["exec_id"])._abandon()
 
 
 def record_in(line: bytes | bytearray) -> Frame:
@@ -292,7 +300,7 @@ def words_of(command: Command | None) -> Any:
     return [os.fspath(word) if isinstance(word, os.PathLike) else word for word in command]
 
 
-def _start_call(command: Command, options: ExecOptions, **more: Any) -> Call:
+def _start_call(command: Command, options: ExecOptions, **more: Any) -> ApiCall:
     if unknown := options.keys() - ExecOptions.__annotations__.keys():
         known = ", ".join(ExecOptions.__annotations__)
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}; the options are {known}")
@@ -302,13 +310,13 @@ def _start_call(command: Command, options: ExecOptions, **more: Any) -> Call:
     if isinstance(env := options.get("env"), Mapping):
         body["env"] = dict(env)
     key = {"idempotency-key": os.urandom(16).hex()}
-    return Call.post("/exec", body, headers=key, silence_seconds=SLOW_SECONDS)
+    return ApiCall.post("/exec", body, headers=key, silence_seconds=SLOW_SECONDS)
 
 
-async def _document(wire: Wire, call: Call) -> Frame:
-    body = await wire.fetch(call)
+async def _document(transport: Transport, call: ApiCall) -> Frame:
+    body = await transport.fetch(call)
     try:
         document: Frame = from_json(body)
     except ValueError:
-        raise wire.not_ours() from None
+        raise transport.not_ours() from None
     return document

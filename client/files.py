@@ -11,7 +11,7 @@ from pathlib import Path
 
 from traforetto import errors
 from traforetto.client import archive, execs, tar_scripts
-from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
 from traforetto.client.watch import AsyncWatch
 from traforetto.common.api import limits, models
 
@@ -26,8 +26,8 @@ MAX_DOWNLOAD_BYTES = 16 * 1024 * limits.MIB
 class AsyncFiles:
     """A relative path starts at the guest user's home."""
 
-    def __init__(self, wire: Wire) -> None:
-        self._wire = wire
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
 
     async def write(
         self,
@@ -40,7 +40,7 @@ class AsyncFiles:
         """Replace the file in one step, making its parents. An iterable, such as an open file, is streamed."""
         if isinstance(data, str | bytes | bytearray | memoryview):
             content = data.encode() if isinstance(data, str) else bytes(data)
-            return await self._wire.model(models.Upload, _put(path, mode, user, content))
+            return await self._transport.model(models.Upload, _put(path, mode, user, content))
         if isinstance(data, AsyncIterable):
             call = _put(path, mode, user, lambda: (chunk async for chunk in data))
         else:
@@ -49,7 +49,7 @@ class AsyncFiles:
             )
             call = _put(path, mode, user, lambda: self._pulled(chunks))
         call.retry = False  # what has been taken from the iterable cannot be sent again
-        return await self._wire.model(models.Upload, call)
+        return await self._transport.model(models.Upload, call)
 
     async def read(self, path: AnyPath, *, user: str | None = None, max_bytes: int = MAX_READ_BYTES) -> str:
         """The file as UTF-8 text, with its line ends as they are."""
@@ -61,19 +61,19 @@ class AsyncFiles:
         return b"".join([chunk async for chunk in _metered(self.stream(path, user=user), path, max_bytes)])
 
     def stream(self, path: AnyPath, *, user: str | None = None) -> AsyncGenerator[bytes, None]:
-        return self._wire.stream(Call("GET", "/files", {"path": os.fspath(path), "user": user}))
+        return self._transport.stream(ApiCall("GET", "/files", {"path": os.fspath(path), "user": user}))
 
     async def list(
         self, path: AnyPath = ".", *, depth: int | None = None, user: str | None = None
     ) -> builtins.list[models.FileEntry]:
         """With a `depth` over 1, also what is in its folders, named by the path from here."""
-        call = Call("GET", "/files/list", {"path": os.fspath(path), "depth": depth, "user": user})
-        return (await self._wire.model(models.Directory, call)).entries
+        call = ApiCall("GET", "/files/list", {"path": os.fspath(path), "depth": depth, "user": user})
+        return (await self._transport.model(models.Directory, call)).entries
 
     async def stat(self, path: AnyPath, *, user: str | None = None) -> models.FileInfo:
         """Of a link itself, with what it leads to."""
-        call = Call("GET", "/files/stat", {"path": os.fspath(path), "user": user})
-        return await self._wire.model(models.FileInfo, call)
+        call = ApiCall("GET", "/files/stat", {"path": os.fspath(path), "user": user})
+        return await self._transport.model(models.FileInfo, call)
 
     async def mkdir(
         self, path: AnyPath, *, mode: int | None = None, exist_ok: bool = False, user: str | None = None
@@ -81,8 +81,8 @@ class AsyncFiles:
         """With its parents."""
         query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
         try:
-            return await self._wire.model(
-                models.FileInfo, Call("POST", "/files/mkdir", query, repeatable=exist_ok)
+            return await self._transport.model(
+                models.FileInfo, ApiCall("POST", "/files/mkdir", query, repeatable=exist_ok)
             )
         except errors.PathExistsError:
             if not exist_ok:
@@ -92,8 +92,8 @@ class AsyncFiles:
     async def move(self, path: AnyPath, to: AnyPath, *, user: str | None = None) -> models.FileInfo:
         """`to` is its new path, whose parents are made. A file or an empty folder there is replaced."""
         query = {"path": os.fspath(path), "to": os.fspath(to), "user": user}
-        call = Call("POST", "/files/move", query, silence_seconds=SLOW_SECONDS, repeatable=False)
-        return await self._wire.model(models.FileInfo, call)
+        call = ApiCall("POST", "/files/move", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._transport.model(models.FileInfo, call)
 
     async def watch(
         self,
@@ -110,13 +110,15 @@ class AsyncFiles:
             "timeout_seconds": timeout_seconds,
             "user": user,
         }
-        started = await self._wire.model(models.Exec, Call("POST", "/files/watch", query, repeatable=False))
-        return AsyncWatch(execs.AsyncExec(self._wire, started.exec_id))
+        started = await self._transport.model(
+            models.Exec, ApiCall("POST", "/files/watch", query, repeatable=False)
+        )
+        return AsyncWatch(execs.AsyncExec(self._transport, started.exec_id))
 
     async def remove(self, path: AnyPath, *, recursive: bool = False, user: str | None = None) -> None:
         query = {"path": os.fspath(path), "recursive": recursive, "user": user}
-        await self._wire.fetch(
-            Call("DELETE", "/files", query, silence_seconds=SLOW_SECONDS, repeatable=False)
+        await self._transport.fetch(
+            ApiCall("DELETE", "/files", query, silence_seconds=SLOW_SECONDS, repeatable=False)
         )
 
     async def upload(
@@ -138,7 +140,7 @@ class AsyncFiles:
 
         call = _put(path, stat.S_IMODE(facts.st_mode), user, content)
         call.headers["content-length"] = str(size)
-        await self._wire.fetch(call)
+        await self._transport.fetch(call)
         return None
 
     async def download(
@@ -153,7 +155,9 @@ class AsyncFiles:
         """Copy a file or a folder, with modes and links, to be `local`. Nothing is written outside that."""
         target = Path(local)
         script = tar_scripts.IN_FOLDER + 'stat -L -c "%a %s" "$d" 2>/dev/null || stat -L -f "%Lp %z" "$d"'
-        facts = await execs.run(self._wire, ["/bin/sh", "-c", script, "sh", path], None, 100, {"user": user})
+        facts = await execs.run(
+            self._transport, ["/bin/sh", "-c", script, "sh", path], None, 100, {"user": user}
+        )
         try:
             mode, size = int(facts.stdout.split()[0], 8) & 0o777, int(facts.stdout.split()[1])
         except (ValueError, IndexError):
@@ -163,7 +167,7 @@ class AsyncFiles:
             return await self._download_file(chunks, target, mode)
         except errors.PathIsDirectoryError:
             pass
-        chunks = _metered(tar_scripts.packed(self._wire, path, user), path, max_bytes, progress)
+        chunks = _metered(tar_scripts.packed(self._transport, path, user), path, max_bytes, progress)
         # Beside the target, as the system's temporary folder may be small or in memory.
         beside = next(folder for folder in (target, *target.absolute().parents) if folder.is_dir())
         with tempfile.TemporaryFile(dir=beside) as tar:
@@ -171,7 +175,7 @@ class AsyncFiles:
                 async for chunk in chunks:
                     tar.write(chunk)
             tar.seek(0)
-            return await self._wire.runtime.offload(partial(archive.unpack, tar, target, max_bytes))
+            return await self._transport.runtime.offload(partial(archive.unpack, tar, target, max_bytes))
 
     async def _download_file(self, chunks: AsyncGenerator[bytes, None], target: Path, mode: int) -> None:
         async with aclosing(chunks):
@@ -197,8 +201,8 @@ class AsyncFiles:
     async def _upload_folder(
         self, source: Path, path: AnyPath, user: str | None, progress: Progress | None
     ) -> None:
-        entries = await self._wire.runtime.offload(partial(archive.entries_of, source))
-        upload = tar_scripts.Upload(self._wire, path, user, entries)
+        entries = await self._transport.runtime.offload(partial(archive.entries_of, source))
+        upload = tar_scripts.FolderUpload(self._transport, path, user, entries)
         await upload.prepare()
         total = sum(512 + entry.size + -entry.size % 512 for entry in upload.entries) + 1024
         await upload.send(lambda: self._pulled(archive.packed(source, upload.entries), progress, total))
@@ -207,7 +211,7 @@ class AsyncFiles:
         self, chunks: Iterator[bytes], progress: Progress | None = None, total: int = 0
     ) -> AsyncGenerator[bytes, None]:
         done = 0
-        while (chunk := await self._wire.runtime.offload(lambda: next(chunks, None))) is not None:
+        while (chunk := await self._transport.runtime.offload(lambda: next(chunks, None))) is not None:
             if isinstance(chunk, str):
                 raise TypeError("a stream must give bytes; open the file with 'rb'")
             yield chunk
@@ -221,9 +225,9 @@ def _put(
     mode: int | None,
     user: str | None,
     content: bytes | Callable[[], AsyncGenerator[bytes, None]],
-) -> Call:
+) -> ApiCall:
     query = {"path": os.fspath(path), "mode": None if mode is None else f"{mode:o}", "user": user}
-    return Call("PUT", "/files", query, content)
+    return ApiCall("PUT", "/files", query, content)
 
 
 async def _metered(

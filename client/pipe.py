@@ -35,11 +35,11 @@ class AsyncPipe:
             words = ["/bin/sh", "-c", 'exec "$0"', *words]
         query = urlencode({"interactive": "true", "command": words}, True, errors="surrogateescape")
         try:
-            socket = await closing.enter_async_context(await sandbox._wire.socket(f"/exec/ws?{query}"))
+            socket = await closing.enter_async_context(await sandbox._transport.socket(f"/exec/ws?{query}"))
         except (OSError, WebSocketException) as failure:
             await sandbox.refresh()  # which names the cause, if that is the sandbox or the token
             raise errors.UnavailableError(f"cannot start the command: {failure}") from None
-        return cls(socket, closing, AsyncExec(sandbox._wire, "pipe"))
+        return cls(socket, closing, AsyncExec(sandbox._transport, "pipe"))
 
     async def __aenter__(self) -> Self:
         return self

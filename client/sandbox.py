@@ -17,7 +17,7 @@ from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec, Command, ExecOp
 from traforetto.client.files import AsyncFiles
 from traforetto.client.results import Result
 from traforetto.client.transport.runtime import Runtime
-from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
 from traforetto.common.api import limits, models
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import worker_id_in
@@ -73,13 +73,13 @@ class AsyncSandbox:
 
     _runtime = cast(Runtime, _OnAsyncio())
 
-    def __init__(self, wire: Wire, info: models.Sandbox) -> None:
+    def __init__(self, transport: Transport, info: models.Sandbox) -> None:
         self.id = info.sandbox_id
         self.info = info
         """As it was last seen; `refresh` asks again."""
-        self._wire = wire.to_sandbox(info.sandbox_id, info.url)
-        self.files = AsyncFiles(self._wire)
-        self.contexts = AsyncContexts(self._wire)
+        self._transport = transport.to_sandbox(info.sandbox_id, info.url)
+        self.files = AsyncFiles(self._transport)
+        self.contexts = AsyncContexts(self._transport)
         self._stop_renewing: Callable[[], object] = _nothing
 
     def __repr__(self) -> str:
@@ -105,16 +105,19 @@ class AsyncSandbox:
         cls, image: str | None = None, *, client: Client | None = None, **options: Unpack[CreateOptions]
     ) -> Self:
         """A new sandbox, ready for use."""
-        wire, body = Wire(client or default_client(), cls._runtime), _body_of(options, CreateOptions)
+        transport, body = (
+            Transport(client or default_client(), cls._runtime),
+            _body_of(options, CreateOptions),
+        )
         key = {"idempotency-key": quote(body.pop("idempotency_key", None) or os.urandom(16).hex())}
-        call = Call.post("/sandboxes", body | {"image": image}, headers=key, silence_seconds=SLOW_SECONDS)
+        call = ApiCall.post("/sandboxes", body | {"image": image}, headers=key, silence_seconds=SLOW_SECONDS)
 
         async def undo() -> None:
             with suppress(errors.TraforettoError):
-                await cls(wire, await wire.model(models.Sandbox, call.without_retries())).delete()
+                await cls(transport, await transport.model(models.Sandbox, call.without_retries())).delete()
 
         try:
-            sandbox = cls(wire, await wire.model(models.Sandbox, call))
+            sandbox = cls(transport, await transport.model(models.Sandbox, call))
         except BaseException as error:
             if call.delivery.possible and not isinstance(error, Exception):
                 await cls._runtime.shielded(undo())
@@ -132,8 +135,10 @@ class AsyncSandbox:
             raise errors._from_envelope(
                 error.status, {"code": error.code, "message": error.message}
             ) from None
-        wire = Wire(client or default_client(), cls._runtime)
-        return cls(wire, await wire.model(models.Sandbox, Call("GET", f"/sandboxes/{sandbox_id}")))
+        transport = Transport(client or default_client(), cls._runtime)
+        return cls(
+            transport, await transport.model(models.Sandbox, ApiCall("GET", f"/sandboxes/{sandbox_id}"))
+        )
 
     @classmethod
     async def list(
@@ -147,14 +152,14 @@ class AsyncSandbox:
 
         The ids of workers that do not answer go to `on_unreachable`, or else to the log.
         """
-        wire, found = Wire(client or default_client(), cls._runtime), []
+        transport, found = Transport(client or default_client(), cls._runtime), []
         query = {
             "tag": [f"{name}:{value}" for name, value in (tags or {}).items()],
             "limit": limits.MAX_LIST_PAGE,
         }
         while True:
-            page = await wire.model(models.SandboxPage, Call("GET", "/sandboxes", query))
-            found += [cls(wire, info) for info in page.sandboxes]
+            page = await transport.model(models.SandboxPage, ApiCall("GET", "/sandboxes", query))
+            found += [cls(transport, info) for info in page.sandboxes]
             if page.unreachable_workers and on_unreachable is not None:
                 on_unreachable(page.unreachable_workers)
             elif page.unreachable_workers:
@@ -175,7 +180,7 @@ class AsyncSandbox:
         **options: Unpack[ExecOptions],
     ) -> Result:
         """Run a string with `sh -c`, or a list as it is, and wait for its end."""
-        result = await execs.run(self._wire, command, stdin, max_output_bytes, options)
+        result = await execs.run(self._transport, command, stdin, max_output_bytes, options)
         return result.check() if check else result
 
     async def exec(
@@ -191,25 +196,27 @@ class AsyncSandbox:
         With `wait_seconds` it waits that long for the end, so that a short command takes one request.
         """
         interactive = interactive or options.get("tty", False)
-        return await execs.start(self._wire, command, interactive, options, wait_seconds)
+        return await execs.start(self._transport, command, interactive, options, wait_seconds)
 
     def attach(self, exec_id: str, *, cursor: int = 0) -> AsyncExec:
         """A command that was started earlier, perhaps by another process."""
-        return AsyncExec(self._wire, exec_id, cursor=cursor)
+        return AsyncExec(self._transport, exec_id, cursor=cursor)
 
     async def execs(self) -> builtins.list[models.RunningExec]:
         """Those that are running."""
-        return (await self._wire.model(models.ExecList, Call("GET", "/exec"))).execs
+        return (await self._transport.model(models.ExecList, ApiCall("GET", "/exec"))).execs
 
     async def open_shell(
         self, *, env: Mapping[str, str] | None = None, workdir: str | None = None, user: str | None = None
     ) -> str:
         """A `shell_id`. Commands that name it share their folder, variables and functions."""
         body = {"env": env and dict(env), "workdir": workdir, "user": user}
-        return (await self._wire.model(models.Shell, Call.post("/shells", body, repeatable=False))).shell_id
+        return (
+            await self._transport.model(models.Shell, ApiCall.post("/shells", body, repeatable=False))
+        ).shell_id
 
     async def shells(self) -> builtins.list[models.Shell]:
-        return (await self._wire.model(models.ShellList, Call("GET", "/shells"))).shells
+        return (await self._transport.model(models.ShellList, ApiCall("GET", "/shells"))).shells
 
     async def close_shell(self, shell_id: str) -> None:
         """Its background jobs end with it."""
@@ -224,7 +231,7 @@ class AsyncSandbox:
         timeout_seconds: float | None = None,
     ) -> CodeResult:
         """Run Python as a notebook's cell: names last from one call to the next."""
-        return await run_in_context(self._wire, call_for(code, context, env, timeout_seconds))
+        return await run_in_context(self._transport, call_for(code, context, env, timeout_seconds))
 
     async def start_code(
         self,
@@ -235,11 +242,11 @@ class AsyncSandbox:
         timeout_seconds: float | None = None,
     ) -> AsyncCodeRun:
         """The same in the background, to follow or to interrupt."""
-        started = await self._wire.model(models.Exec, call_for(code, context, env, timeout_seconds))
+        started = await self._transport.model(models.Exec, call_for(code, context, env, timeout_seconds))
         return AsyncCodeRun(self.attach(started.exec_id))
 
     async def refresh(self) -> models.Sandbox:
-        return await self._update(Call("GET"))
+        return await self._update(ApiCall("GET"))
 
     async def renew(
         self,
@@ -254,7 +261,7 @@ class AsyncSandbox:
         `on_expiry` and `keep_seconds` change what happens when it ends, and otherwise stay as they are.
         """
         lease = {"ttl_seconds": ttl_seconds, "on_expiry": on_expiry, "keep_seconds": keep_seconds}
-        await self._update(Call("PATCH", "/lease", lease))
+        await self._update(ApiCall("PATCH", "/lease", lease))
         self._stop_renewing()
         if auto:
             self._keep_renewing(ttl_seconds)
@@ -264,7 +271,7 @@ class AsyncSandbox:
         """It is no error if the sandbox has gone already."""
         self._stop_renewing()
         with suppress(errors.SandboxNotFoundError):
-            await self._wire.fetch(Call("DELETE"))
+            await self._transport.fetch(ApiCall("DELETE"))
 
     async def hibernate(self) -> models.Sandbox:
         """Pause it until its next use. `kept` in the answer says whether its processes survive."""
@@ -286,8 +293,8 @@ class AsyncSandbox:
     async def fork(self, **options: Unpack[ForkOptions]) -> Self:
         """A new sandbox from this one's disk."""
         body = _body_of(options, ForkOptions)
-        call = Call.post("/fork", body, silence_seconds=SLOW_SECONDS, repeatable=False)
-        child = type(self)(self._wire, await self._wire.model(models.Sandbox, call))
+        call = ApiCall.post("/fork", body, silence_seconds=SLOW_SECONDS, repeatable=False)
+        child = type(self)(self._transport, await self._transport.model(models.Sandbox, call))
         if options.get("auto_renew"):
             child._keep_renewing(body["ttl_seconds"])
         return child
@@ -295,18 +302,20 @@ class AsyncSandbox:
     async def snapshot(self, name: str) -> SavedImage:
         """Save its files as the image `saved:NAME`, without its `env` and volumes. It runs on."""
         body = {"name": name.removeprefix(SAVED)}
-        return await self._wire.model(SavedImage, Call.post("/snapshots", body, silence_seconds=SLOW_SECONDS))
+        return await self._transport.model(
+            SavedImage, ApiCall.post("/snapshots", body, silence_seconds=SLOW_SECONDS)
+        )
 
     async def stats(self) -> models.Stats:
-        return await self._wire.model(models.Stats, Call("GET", "/stats"))
+        return await self._transport.model(models.Stats, ApiCall("GET", "/stats"))
 
     async def logs(
         self, *, tail: int | None = None, timestamps: bool = False, follow: bool = False
     ) -> AsyncGenerator[str, None]:
         """The lines that the main process has printed. With `follow`, also those to come."""
-        call = Call("GET", "/logs", {"tail": tail, "timestamps": timestamps, "follow": follow})
+        call = ApiCall("GET", "/logs", {"tail": tail, "timestamps": timestamps, "follow": follow})
         pending = b""
-        async with aclosing(self._wire.stream(call)) as chunks:
+        async with aclosing(self._transport.stream(call)) as chunks:
             async for chunk in chunks:
                 *events, pending = (pending + chunk).split(b"\n\n")
                 for event in events:
@@ -316,11 +325,11 @@ class AsyncSandbox:
     async def open_session(self, timeout_seconds: float | None = None) -> models.Session:
         """Keep the sandbox from hibernating by itself, until the session is closed or times out."""
         body = {"timeout_seconds": timeout_seconds}
-        call = Call.post("/sessions", body, silence_seconds=SLOW_SECONDS, repeatable=False)
-        return await self._wire.model(models.Session, call)
+        call = ApiCall.post("/sessions", body, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._transport.model(models.Session, call)
 
     async def sessions(self) -> builtins.list[models.Session]:
-        return (await self._wire.model(models.SessionList, Call("GET", "/sessions"))).sessions
+        return (await self._transport.model(models.SessionList, ApiCall("GET", "/sessions"))).sessions
 
     async def close_session(self, session_id: str) -> None:
         await self._remove("session", session_id)
@@ -328,58 +337,62 @@ class AsyncSandbox:
     async def set_network(self, network: Policy) -> models.Sandbox:
         """Change what it may reach, and end the connections that are no longer allowed."""
         return await self._update(
-            replace(Call.post("/network", {"network": _policy_of(network)}), method="PATCH")
+            replace(ApiCall.post("/network", {"network": _policy_of(network)}), method="PATCH")
         )
 
     async def network(self) -> models.NetworkReport:
         """Its policy, and what that has lately refused."""
-        return await self._wire.model(models.NetworkReport, Call("GET", "/network"))
+        return await self._transport.model(models.NetworkReport, ApiCall("GET", "/network"))
 
     async def preview(self, port: int, *, ttl_seconds: int | None = None) -> models.Preview:
         """A new address for the web app on this port. Whoever has it can use that port."""
-        call = Call.post("/previews", {"port": port, "ttl_seconds": ttl_seconds}, repeatable=False)
-        return await self._wire.model(models.Preview, call)
+        call = ApiCall.post("/previews", {"port": port, "ttl_seconds": ttl_seconds}, repeatable=False)
+        return await self._transport.model(models.Preview, call)
 
     async def previews(self) -> builtins.list[models.Preview]:
-        return (await self._wire.model(models.PreviewList, Call("GET", "/previews"))).previews
+        return (await self._transport.model(models.PreviewList, ApiCall("GET", "/previews"))).previews
 
     async def revoke_preview(self, preview_id: str) -> None:
         await self._remove("preview", preview_id)
 
     async def add_peer(self, public_key: str) -> models.Peer:
         """Let the holder of a WireGuard key reach its TCP ports and SSH."""
-        return await self._wire.model(models.Peer, Call.post("/peers", {"public_key": public_key}))
+        return await self._transport.model(models.Peer, ApiCall.post("/peers", {"public_key": public_key}))
 
     async def peers(self) -> builtins.list[models.Peer]:
-        return (await self._wire.model(models.PeerList, Call("GET", "/peers"))).peers
+        return (await self._transport.model(models.PeerList, ApiCall("GET", "/peers"))).peers
 
     async def revoke_peer(self, peer_id: str) -> None:
         await self._remove("peer", peer_id)
 
     async def token(self, ttl_seconds: int | None = None) -> models.SandboxToken:
         """A short-lived token for this one sandbox, to hand to a browser or another program."""
-        return await self._wire.model(models.SandboxToken, Call.post("/tokens", {"ttl_seconds": ttl_seconds}))
+        return await self._transport.model(
+            models.SandboxToken, ApiCall.post("/tokens", {"ttl_seconds": ttl_seconds})
+        )
 
     def port_url(self, port: int) -> str:
         """Where the HTTP server on this port of the guest answers."""
-        return f"{self._wire.base}/ports/{port:d}/"
+        return f"{self._transport.base}/ports/{port:d}/"
 
     async def _remove(self, kind: str, its_id: str) -> None:
         if not its_id.strip("."):
             raise errors.InvalidRequestError(f"{its_id!r} is not the id of a {kind}")
-        await self._wire.fetch(Call("DELETE", f"/{kind}s/{quote(its_id, safe='')}", repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", f"/{kind}s/{quote(its_id, safe='')}", repeatable=False))
 
     async def _move(self, action: str) -> models.Sandbox:
-        return await self._update(Call("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False))
+        return await self._update(
+            ApiCall("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False)
+        )
 
-    async def _update(self, call: Call) -> models.Sandbox:
-        self.info = await self._wire.model(models.Sandbox, call)
+    async def _update(self, call: ApiCall) -> models.Sandbox:
+        self.info = await self._transport.model(models.Sandbox, call)
         return self.info
 
     def _keep_renewing(self, ttl_seconds: int) -> None:
         async def step() -> bool:
             try:
-                await self._update(Call("PATCH", "/lease", {"ttl_seconds": ttl_seconds}))
+                await self._update(ApiCall("PATCH", "/lease", {"ttl_seconds": ttl_seconds}))
             except errors.SandboxNotFoundError:
                 return False
             except Exception as error:  # a token function may raise anything, and work the next time

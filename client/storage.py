@@ -10,7 +10,7 @@ from urllib.parse import quote
 from traforetto import errors
 from traforetto.client.client import Client, default_client
 from traforetto.client.sandbox import AsyncSandbox, Policy
-from traforetto.client.transport.transport import Call, Wire
+from traforetto.client.transport.transport import ApiCall, Transport
 from traforetto.common.api import models
 from traforetto.common.api.storage import ImageList, ImageVersion, Reference, SavedImage, Volume, VolumeList
 
@@ -28,7 +28,7 @@ class _Collection:
     _sandboxes = AsyncSandbox
 
     def __init__(self, client: Client | None = None) -> None:
-        self._wire = Wire(client or default_client(), self._sandboxes._runtime)
+        self._transport = Transport(client or default_client(), self._sandboxes._runtime)
 
 
 class AsyncImages(_Collection):
@@ -36,14 +36,14 @@ class AsyncImages(_Collection):
 
     async def list(self) -> builtins.list[ImageVersion]:
         """Every version."""
-        return (await self._wire.model(ImageList, Call("GET", "/images"))).images
+        return (await self._transport.model(ImageList, ApiCall("GET", "/images"))).images
 
     async def get(self, image: str) -> SavedImage:
-        return await self._wire.model(SavedImage, Call("GET", _path("images", image)))
+        return await self._transport.model(SavedImage, ApiCall("GET", _path("images", image)))
 
     async def delete(self, image: str) -> None:
         """That version, or without a digest all of them. Sandboxes that came from it go on."""
-        await self._wire.fetch(Call("DELETE", _path("images", image), repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", _path("images", image), repeatable=False))
 
     async def build(
         self,
@@ -59,11 +59,11 @@ class AsyncImages(_Collection):
     ) -> SavedImage:
         """Make `saved:NAME` from a Dockerfile. `on_output` hears each step's heading and output."""
         from traforetto.client.builder.builder import Builder
-        from traforetto.client.builder.context import Context
+        from traforetto.client.builder.context import BuildContext
         from traforetto.client.builder.dockerfile import read_dockerfile
         from traforetto.client.builder.steps import Steps
 
-        reference, folder, runtime = Reference.parse(name), Path(context), self._wire.runtime
+        reference, folder, runtime = Reference.parse(name), Path(context), self._transport.runtime
         if reference is None or reference.digest or reference.is_step:
             raise errors.InvalidRequestError(
                 f"{name!r} cannot name an image; use up to 128 letters, digits, '.', '_' or '-', and no tag"
@@ -75,9 +75,9 @@ class AsyncImages(_Collection):
         usual = (folder / "Dockerfile", folder / "Containerfile")
         path = Path(dockerfile) if dockerfile else next(filter(Path.exists, usual), usual[0])
         given = {key: str(value) for key, value in (build_args or {}).items()}
-        steps = Steps(self._wire, self._sandboxes, dict(options), cache)
+        steps = Steps(self._transport, self._sandboxes, dict(options), cache)
         builder = Builder(
-            read_dockerfile(path), Context(folder, path), given, steps, runtime, on_output or len
+            read_dockerfile(path), BuildContext(folder, path), given, steps, runtime, on_output or len
         )
         try:
             return await builder.build(reference.name, target)
@@ -90,22 +90,22 @@ class AsyncVolumes(_Collection):
 
     async def create(self, name: str, *, size_mib: int | None = None, exist_ok: bool = False) -> Volume:
         try:
-            call = Call.post("/volumes", {"name": name, "size_mib": size_mib}, repeatable=exist_ok)
-            return await self._wire.model(Volume, call)
+            call = ApiCall.post("/volumes", {"name": name, "size_mib": size_mib}, repeatable=exist_ok)
+            return await self._transport.model(Volume, call)
         except errors.InvalidStateError:
             if not exist_ok:
                 raise
         return await self.get(name)
 
     async def list(self) -> builtins.list[Volume]:
-        return (await self._wire.model(VolumeList, Call("GET", "/volumes"))).volumes
+        return (await self._transport.model(VolumeList, ApiCall("GET", "/volumes"))).volumes
 
     async def get(self, name: str) -> Volume:
-        return await self._wire.model(Volume, Call("GET", _path("volumes", name)))
+        return await self._transport.model(Volume, ApiCall("GET", _path("volumes", name)))
 
     async def delete(self, name: str) -> None:
         """With all its files. It is refused while a sandbox has the volume."""
-        await self._wire.fetch(Call("DELETE", _path("volumes", name), repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", _path("volumes", name), repeatable=False))
 
 
 def _path(kind: str, name: str) -> str:

@@ -9,7 +9,7 @@ from shlex import quote
 
 from traforetto import errors
 from traforetto.client import execs
-from traforetto.client.transport.transport import Wire
+from traforetto.client.transport.transport import Transport
 from traforetto.common.api import limits
 
 IN_FOLDER = 'case $1 in "~" | "~/"*) d=$HOME${1#"~"} ;; /*) d=$1 ;; *) d=./$1 ;; esac; unset TAR_OPTIONS; '
@@ -39,17 +39,21 @@ _HARMLESS = re.compile(
 )
 
 
-class Upload:
+class FolderUpload:
     """The archive names no folder that is a link in the guest, as tar would replace that."""
 
     def __init__(
-        self, wire: Wire, path: str | os.PathLike[str], user: str | None, entries: list[tarfile.TarInfo]
+        self,
+        transport: Transport,
+        path: str | os.PathLike[str],
+        user: str | None,
+        entries: list[tarfile.TarInfo],
     ) -> None:
         """The first of `entries` is the top."""
         self.entries = [entry for entry in entries if not entry.isdir()]
         self._folders = [entry for entry in entries if entry.isdir()]
         self._last_modes: dict[str, int] = {}  # of folders that have to stay open until tar has ended
-        self._wire = wire
+        self._transport = transport
         self._path = os.fspath(path)
         self._user = user
 
@@ -72,14 +76,14 @@ class Upload:
 
     async def send(self, content: Callable[[], AsyncGenerator[bytes, None]]) -> None:
         words = ["/bin/sh", "-c", _UNPACK, "sh", self._path]
-        tar = await execs.start_helper(self._wire, words, True, {"user": self._user})
+        tar = await execs.start_helper(self._transport, words, True, {"user": self._user})
         try:
             # If tar has already given up, its own complaint says more.
             with suppress(errors.InvalidStateError):
                 await tar._send_input(content, eof=True)
             result = await tar.wait(max_output_bytes=1000)
         except BaseException:
-            await self._wire.runtime.shielded(tar._abandon())
+            await self._transport.runtime.shielded(tar._abandon())
             raise
         try:
             await self._set_last_modes()
@@ -98,7 +102,7 @@ class Upload:
 
     async def _run_script(self, lines: Iterable[str]) -> str:
         words, script = ["/bin/sh", "-c", _READ_SCRIPT, "sh", self._path], os.fsencode("\n".join(lines))
-        result = await execs.run(self._wire, words, script, 16 * limits.MIB, {"user": self._user})
+        result = await execs.run(self._transport, words, script, 16 * limits.MIB, {"user": self._user})
         if result.exit_code != 0:
             raise self._failure(result.stderr[-1000:])
         return result.stdout
@@ -107,9 +111,11 @@ class Upload:
         return errors.FileError(f"cannot unpack into {self._path!r}: {complaint.strip()}")
 
 
-async def packed(wire: Wire, path: str | os.PathLike[str], user: str | None) -> AsyncGenerator[bytes, None]:
+async def packed(
+    transport: Transport, path: str | os.PathLike[str], user: str | None
+) -> AsyncGenerator[bytes, None]:
     options: execs.ExecOptions = {"user": user, "timeout_seconds": 6 * 3600}
-    tar = await execs.start_helper(wire, ["/bin/sh", "-c", _PACK, "sh", path], False, options)
+    tar = await execs.start_helper(transport, ["/bin/sh", "-c", _PACK, "sh", path], False, options)
     complaint, unfinished, excused = "", "", False
     try:
         async with aclosing(tar.stream()) as outputs:
@@ -124,7 +130,7 @@ async def packed(wire: Wire, path: str | os.PathLike[str], user: str | None) -> 
                     excused or len(faults) < len(lines),
                 )
     except BaseException:
-        await wire.runtime.shielded(tar._abandon())
+        await transport.runtime.shielded(tar._abandon())
         raise
     complaint, code = (complaint + unfinished).strip(), (await tar.info()).exit_code
     if code != 0 and (complaint or not excused or code not in (1, 2)):

@@ -28,7 +28,7 @@ class AsyncWatch:
         return self
 
     async def __aexit__(self, *failure: object) -> None:
-        await self._running._wire.runtime.shielded(self.close())
+        await self._running._transport.runtime.shielded(self.close())
 
     async def events(self) -> AsyncGenerator[FileEvent, None]:
         """Until it is closed or times out, or the folder goes."""

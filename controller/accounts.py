@@ -5,7 +5,7 @@ from traforetto.common.protocol.heartbeats import SandboxReport
 from traforetto.controller.settings import QuotaTable
 
 
-class Accounts:
+class ClientUsage:
     def __init__(self) -> None:
         self._sandboxes: dict[str, SandboxReport] = {}
         self._held: dict[str, tuple[int, int]] = {}

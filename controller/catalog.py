@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from traforetto.common.api.storage import Reference
 from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey
-from traforetto.common.protocol.inventories import Holdings, ImageReport, VolumeReport
+from traforetto.common.protocol.inventories import ImageReport, StorageInventory, VolumeReport
 from traforetto.controller.roster_rows import Overrides
 
-_MOST_TOMBSTONES = 100_000
+_MAX_TOMBSTONES = 100_000
 _COPY_STEM_LENGTH = 114  # with the suffix, a name's greatest length
 _COPY_SUFFIX = re.compile(r"\.copy-[0-9a-z]{8}")
 _NO_OVERRIDES = Overrides()
@@ -36,11 +36,14 @@ class HeldVolume(NamedTuple):
     workers: list[str]
 
 
-class Kept:
+class ClientInventory:
     """All that one client has across the fleet."""
 
     def __init__(
-        self, held: dict[str, Holdings], overrides: Mapping[str, Overrides], deleted: Callable[[str], bool]
+        self,
+        held: dict[str, StorageInventory],
+        overrides: Mapping[str, Overrides],
+        deleted: Callable[[str], bool],
     ) -> None:
         """Both tables are by worker."""
         self.images: dict[str, HeldImage] = {}  # by digest
@@ -106,29 +109,31 @@ def _merged(known: HeldVolume | None, worker_id: str, volume: VolumeReport) -> H
 class Catalog:
     def __init__(self) -> None:
         self.incomplete: set[str] = set()  # workers that have yet to tell all
-        self._held: defaultdict[str, dict[str, Holdings]] = defaultdict(dict)  # by client, and then by worker
+        self._held: defaultdict[str, dict[str, StorageInventory]] = defaultdict(
+            dict
+        )  # by client, and then by worker
         self._clients_on: dict[str, set[str]] = {}
-        self._kept: dict[str, Kept] = {}
+        self._kept: dict[str, ClientInventory] = {}
         self._unchecked: defaultdict[str, set[str]] = defaultdict(set)  # clients, by the worker to be told
         self._tombstones: dict[str, None] = {}
         self._instances: dict[str, str] = {}  # by worker
         self._overrides: dict[tuple[str, str], Overrides] = {}  # by client and instance
 
-    def of(self, client_id: str) -> Kept:
+    def of(self, client_id: str) -> ClientInventory:
         """A new object after each change."""
         if client_id not in self._held:
             return _NOTHING
         if client_id not in self._kept:
             held = self._held[client_id]
             overrides = {one: self.overrides(client_id, self._instances[one]) for one in held}
-            self._kept[client_id] = Kept(held, overrides, self.is_deleted)
+            self._kept[client_id] = ClientInventory(held, overrides, self.is_deleted)
         return self._kept[client_id]
 
     def clients_on(self, worker_id: str) -> Iterable[str]:
         return self._clients_on.get(worker_id, ())
 
-    def holdings(self, client_id: str, worker_id: str) -> Holdings:
-        return self._held.get(client_id, {}).get(worker_id) or Holdings()
+    def holdings(self, client_id: str, worker_id: str) -> StorageInventory:
+        return self._held.get(client_id, {}).get(worker_id) or StorageInventory()
 
     def overrides(self, client_id: str, instance_id: str) -> Overrides:
         return self._overrides.get((client_id, instance_id), _NO_OVERRIDES)
@@ -162,7 +167,7 @@ class Catalog:
     def note_deleted(self, client_id: str, ids: Iterable[str]) -> None:
         """Digests or volumes' ids, which other workers may go on reporting for a while."""
         self._tombstones |= dict.fromkeys(ids)
-        while len(self._tombstones) > _MOST_TOMBSTONES:
+        while len(self._tombstones) > _MAX_TOMBSTONES:
             del self._tombstones[next(iter(self._tombstones))]
         self._changed(client_id)
 
@@ -201,4 +206,4 @@ class Catalog:
             self._unchecked[worker_id].add(client_id)
 
 
-_NOTHING = Kept({}, {}, lambda _: False)
+_NOTHING = ClientInventory({}, {}, lambda _: False)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, decay_over
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.history import forecast
-from traforetto.warmup.plan import Outlook
+from traforetto.warmup.plan import DemandForecast
 
 _NEGLIGIBLE = 1e-12
 _Stream = tuple[str, PoolKey]  # one client's creates of one key
@@ -14,7 +14,7 @@ _Stream = tuple[str, PoolKey]  # one client's creates of one key
 
 def outlook_of(
     reports: Collection[Heartbeat], key_to_warm: Callable[[str, PoolKey], PoolKey | None]
-) -> Outlook:
+) -> DemandForecast:
     recent: defaultdict[_Stream, float] = defaultdict(float)
     rates: defaultdict[_Stream, float] = defaultdict(float)
     histories: defaultdict[_Stream, list[float]] = defaultdict(lambda: [0.0] * 4)
@@ -50,6 +50,6 @@ def outlook_of(
                 own[key] = own.get(key, 0) + amount
         return found
 
-    return Outlook(
+    return DemandForecast(
         by_client(recent), by_client(rates), {key: sum(one) / len(one) for key, one in boots.items()}
     )

@@ -14,7 +14,7 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import RelayedError
 from traforetto.common.api.models import Cleanup, ListQuery
 from traforetto.common.protocol import heartbeats
-from traforetto.controller.registry import Registry, WorkerEntry
+from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 
 M = TypeVar("M", bound=BaseModel)
 _AT_ONCE = 64
@@ -24,7 +24,7 @@ _UNREACHED = (httpx.HTTPError, httpx.InvalidURL, TimeoutError)
 
 
 class FanOut:
-    def __init__(self, registry: Registry, client: httpx.AsyncClient) -> None:
+    def __init__(self, registry: WorkerRegistry, client: httpx.AsyncClient) -> None:
         self._registry = registry
         self._client = client
 

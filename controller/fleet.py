@@ -18,13 +18,13 @@ from traforetto.common.protocol.heartbeats import (
     Ticket,
     limit_met,
 )
-from traforetto.controller.accounts import Accounts
+from traforetto.controller.accounts import ClientUsage
 from traforetto.controller.catalog import Catalog, HeldVolume
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.members import Members
 from traforetto.controller.name_guard import NameGuard
-from traforetto.controller.placement import ANYWHERE, Choice, Placer, Where, key_on, unsatisfiable
-from traforetto.controller.registry import Registry, Reservation, WorkerEntry
+from traforetto.controller.placement import ANYWHERE, Choice, Placer, StorageLocality, key_on, unsatisfiable
+from traforetto.controller.registry import Reservation, WorkerEntry, WorkerRegistry
 from traforetto.controller.roster_rows import Member
 from traforetto.controller.targets import Targets
 
@@ -33,7 +33,7 @@ _JOINING_SECONDS = 2
 
 
 class Fleet:
-    def __init__(self, config: LiveConfig, registry: Registry) -> None:
+    def __init__(self, config: LiveConfig, registry: WorkerRegistry) -> None:
         self.epoch = new_id("epoch")
         self.registry = registry
         self.catalog = Catalog()
@@ -43,7 +43,7 @@ class Fleet:
         self._sharing_volumes: dict[str, str] = {}  # each such worker's store
         self._config = config
         self._placer = Placer()
-        self.accounts = Accounts()
+        self.accounts = ClientUsage()
         self.members = Members(registry, self.catalog, self.accounts)
         self.guard = NameGuard(registry, self.catalog, self.members)
         self._lapsing: deque[tuple[WorkerEntry, Reservation]] = deque()
@@ -234,12 +234,12 @@ class Fleet:
             demand, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
         )
 
-    def _where(self, demand: PlacementRequest, now: float) -> Where:
+    def _where(self, demand: PlacementRequest, now: float) -> StorageLocality:
         kept, where = self.catalog.of(demand.client_id), ANYWHERE
         if demand.image_asked and demand.image:
             held = kept.images.get(demand.image.partition("@")[2])
             having = self._placer.set_of(held.workers if held else ())
-            where = Where(
+            where = StorageLocality(
                 having | self._placer.set_of(self.with_registry if demand.image_pushed else ()), having
             )
             if not where.among:
@@ -257,7 +257,7 @@ class Fleet:
                 )
         return where
 
-    def _ties(self, demand: PlacementRequest, where: Where) -> list[str]:
+    def _ties(self, demand: PlacementRequest, where: StorageLocality) -> list[str]:
         """What keeps a create from some of the fleet's workers."""
         if where is ANYWHERE or where.among == self._placer.set_of(self.registry.workers):
             return []

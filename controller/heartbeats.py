@@ -15,7 +15,13 @@ from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import parse_body, read_bytes
 from traforetto.common.http.responses import json_response, no_content
-from traforetto.common.protocol.heartbeats import DiskReport, Fields, Heartbeat, Sequel, changed_fields
+from traforetto.common.protocol.heartbeats import (
+    DiskReport,
+    Fields,
+    Heartbeat,
+    HeartbeatDelta,
+    changed_fields,
+)
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
@@ -23,7 +29,7 @@ from traforetto.controller.webhooks import Webhooks
 
 M = TypeVar("M", bound=BaseModel)
 _REPORT_BYTES = 64 * limits.MIB
-_SEQUEL_FIELDS = frozenset(Sequel.model_fields)
+_SEQUEL_FIELDS = frozenset(HeartbeatDelta.model_fields)
 
 
 class HeartbeatRoutes:
@@ -63,7 +69,7 @@ class HeartbeatRoutes:
         return self._fleet.heartbeat(report, now)
 
     def _hear_sequel(self, fields: dict[str, Any], sender: str, now: float) -> WorkerEntry:
-        sequel = _validated(Sequel, fields)
+        sequel = _validated(HeartbeatDelta, fields)
         self._check_sender(sender, worker_id := worker_id_for(sequel.hostname))
         worker = self._fleet.registry.workers.get(worker_id)
         if worker is None or not sequel.comes_after(last := worker.report):

@@ -12,37 +12,37 @@ from traforetto.common.http.gate import Call
 from traforetto.common.protocol import inventories
 from traforetto.common.protocol.inventories import (
     FoundImages,
-    ImageQuestion,
+    ImageLookup,
     ImageReport,
     SavePermit,
     SaveRequest,
 )
 from traforetto.common.tasks import Tasks
-from traforetto.controller.catalog import Kept
+from traforetto.controller.catalog import ClientInventory
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.roster_quorum import Witnesses
+from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.roster_rows import HeldNames
 
 _FRESH_SECONDS = 30  # only what is done to the registry from outside can go unseen for that long
-_MOST_ANSWERS = 10_000
+_MAX_ANSWERS = 10_000
 _LOOK_UP_SECONDS = 25
 _COPY_SERVES_SECONDS = 3
 _LIST_SECONDS = 100
 
 
-class _Answer(NamedTuple):
+class _CachedLookup(NamedTuple):
     image: ImageReport | None
-    kept: Kept  # what the workers had when it was asked
+    kept: ClientInventory  # what the workers had when it was asked
     asked_at: float
     from_registry: bool  # or it was down, and this is a worker's copy
 
 
-class Images:
+class ImageRoutes:
     def __init__(
-        self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: Witnesses, tasks: Tasks
+        self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: RosterQuorum, tasks: Tasks
     ) -> None:
         self._config = config
         self._fleet = fleet
@@ -51,7 +51,7 @@ class Images:
         self._fan_out = fan_out
         self._witnesses = witnesses
         self._tasks = tasks
-        self._answers: dict[tuple[str, Reference], _Answer] = {}
+        self._answers: dict[tuple[str, Reference], _CachedLookup] = {}
         self._last_stamp = 0
 
     async def resolve(self, call: Call, reference: Reference) -> ImageReport | None:
@@ -89,7 +89,7 @@ class Images:
         self._guard.check_image_list(client_id, with_registry=worker is not None)
         if worker is not None:
             async with call.budget.scans:
-                question = ImageQuestion(client_id=client_id)
+                question = ImageLookup(client_id=client_id)
                 pushed = (
                     await self._ask(worker, inventories.LIST_IMAGES_PATH, question, _LIST_SECONDS)
                 ).images
@@ -118,7 +118,7 @@ class Images:
         worker = next(iter(holders), None) or (self._with_registry() if image.pushed_to else None)
         if worker is None:
             raise self._unreachable(image, held.workers if held else self._fleet.with_registry)
-        question = ImageQuestion(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
+        question = ImageLookup(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
         async with call.budget.look_ups:
             details = (
                 await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
@@ -131,8 +131,8 @@ class Images:
     async def delete_image(self, call: Call) -> None:
         await self._fleet.wait_until_known()
         client_id, reference = call.caller.client_id, _reference_in(call)
-        question = ImageQuestion(client_id=client_id, name=reference.name, digest=reference.digest)
-        asks: dict[WorkerEntry, ImageQuestion] = {}
+        question = ImageLookup(client_id=client_id, name=reference.name, digest=reference.digest)
+        asks: dict[WorkerEntry, ImageLookup] = {}
         if not reference.is_step and (worker := self._with_registry()) is not None:
             asks[worker] = question.model_copy(update={"in_registry": True})
         if not reference.is_step and (
@@ -183,7 +183,7 @@ class Images:
         most_bytes = (quota.max_storage_mib - kept.volume_mib) * limits.MIB - elsewhere
         return SavePermit(stamp=self._last_stamp, most_bytes=most_bytes)
 
-    async def _pushed(self, call: Call, reference: Reference) -> _Answer | None:
+    async def _pushed(self, call: Call, reference: Reference) -> _CachedLookup | None:
         """Every save and delete shows in the roster or a heartbeat, so an answer holds until those change."""
         key = (call.caller.client_id, reference)
         known = self._answers.get(key)
@@ -198,12 +198,12 @@ class Images:
             self._tasks.spawn(self._look_up(*key), detached=True)
         return known
 
-    async def _look_up(self, client_id: str, reference: Reference) -> _Answer | None:
+    async def _look_up(self, client_id: str, reference: Reference) -> _CachedLookup | None:
         """None if no worker that is present has a registry."""
         if (worker := self._with_registry()) is None:
             return None
         kept, asked_at = self._catalog.of(client_id), time.monotonic()
-        question = ImageQuestion(
+        question = ImageLookup(
             client_id=client_id,
             name=reference.name,
             digest=reference.digest,
@@ -222,16 +222,16 @@ class Images:
                 found = (
                     await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
                 ).images
-            answer = _Answer(next(iter(found), None), kept, asked_at, from_registry=True)
+            answer = _CachedLookup(next(iter(found), None), kept, asked_at, from_registry=True)
         except (ApiError, TimeoutError):
             if copy is None:
                 raise
             # What the workers have serves while the registry is down.
-            answer = _Answer(copy if copy.pulled else None, kept, asked_at, from_registry=False)
+            answer = _CachedLookup(copy if copy.pulled else None, kept, asked_at, from_registry=False)
         self._answers.pop((client_id, reference), None)
         if answer.image or copy:
             self._answers[client_id, reference] = answer
-        if len(self._answers) > _MOST_ANSWERS:
+        if len(self._answers) > _MAX_ANSWERS:
             del self._answers[next(iter(self._answers))]
         return answer
 
@@ -246,7 +246,7 @@ class Images:
         return max(workers, key=lambda worker: worker.heard_at, default=None)
 
     async def _ask(
-        self, worker: WorkerEntry, path: str, question: ImageQuestion, seconds: float
+        self, worker: WorkerEntry, path: str, question: ImageLookup, seconds: float
     ) -> FoundImages:
         return await self._fan_out.ask_one(worker, path, question, FoundImages, seconds)
 

@@ -9,9 +9,9 @@ import structlog
 
 from traforetto.common.protocol.heartbeats import SandboxReport
 from traforetto.common.protocol.roster import RosterRow
-from traforetto.controller.accounts import Accounts
+from traforetto.controller.accounts import ClientUsage
 from traforetto.controller.catalog import Catalog
-from traforetto.controller.registry import Registry, WorkerEntry
+from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 from traforetto.controller.roster import Roster
 from traforetto.controller.roster_rows import HeldNames, Member, Overrides
 
@@ -21,7 +21,7 @@ log = structlog.get_logger()
 class Members:
     """A member is named by its `instance_id`, since a hostname can come back with an empty state folder."""
 
-    def __init__(self, registry: Registry, catalog: Catalog, accounts: Accounts) -> None:
+    def __init__(self, registry: WorkerRegistry, catalog: Catalog, accounts: ClientUsage) -> None:
         self.roster = Roster(self._read_row)
         self.all: dict[str, Member] = {}
         self._registry = registry

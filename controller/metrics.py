@@ -4,11 +4,11 @@ import time
 from collections import Counter
 
 from traforetto.common.telemetry.instruments import Labels, Telemetry
-from traforetto.controller.registry import Registry
+from traforetto.controller.registry import WorkerRegistry
 
 
 class ControllerMetrics:
-    def __init__(self, telemetry: Telemetry, registry: Registry) -> None:
+    def __init__(self, telemetry: Telemetry, registry: WorkerRegistry) -> None:
         self._telemetry = telemetry
         self.placement_seconds = telemetry.histogram(
             "controller.placement.duration_seconds", "Time to choose a worker"

@@ -8,12 +8,12 @@ from traforetto.common.api.storage import Reference
 from traforetto.common.protocol.inventories import ImageReport
 from traforetto.controller.catalog import Catalog, is_copy_of
 from traforetto.controller.members import Members
-from traforetto.controller.registry import Registry
+from traforetto.controller.registry import WorkerRegistry
 from traforetto.controller.roster_rows import HeldNames, Member, Overrides
 
 
 class NameGuard:
-    def __init__(self, registry: Registry, catalog: Catalog, members: Members) -> None:
+    def __init__(self, registry: WorkerRegistry, catalog: Catalog, members: Members) -> None:
         self._registry = registry
         self._catalog = catalog
         self._members = members

@@ -16,20 +16,20 @@ _Label = tuple[object, ...]
 
 
 @dataclass(slots=True)
-class _Seat:
+class _IndexedWorker:
     bit: WorkerSet
     labels: set[_Label] = field(default_factory=set)
     kind: _Label = ()
 
 
-class Where(NamedTuple):
+class StorageLocality(NamedTuple):
     """The workers that can get at a create's saved image and volumes, and those that have the image already."""
 
     among: WorkerSet = -1
     having_image: WorkerSet = 0
 
 
-ANYWHERE = Where()
+ANYWHERE = StorageLocality()
 
 
 class _ByCores:
@@ -58,7 +58,7 @@ class Placer:
 
     def __init__(self) -> None:
         self._workers: dict[int, WorkerEntry] = {}
-        self._seats: dict[str, _Seat] = {}
+        self._seats: dict[str, _IndexedWorker] = {}
         self._seated: WorkerSet = 0
         self._kinds: dict[_Label, WorkerSet] = {}  # of workers that can serve the very same requests
         self._having: dict[_Label, WorkerSet] = {}
@@ -69,7 +69,7 @@ class Placer:
     def refile(self, worker: WorkerEntry) -> None:
         """Call after a report, and when the worker starts or stops draining."""
         if (seat := self._seats.get(worker.worker_id)) is None:
-            seat = self._seats[worker.worker_id] = _Seat(1 << first_of(~self._seated))
+            seat = self._seats[worker.worker_id] = _IndexedWorker(1 << first_of(~self._seated))
             self._seated |= seat.bit
         self._workers[first_of(seat.bit)] = worker
         offers = sorted(worker.report.offers.items())
@@ -116,7 +116,10 @@ class Placer:
         return sum(self._seats[worker_id].bit for worker_id in set(worker_ids))
 
     def choose(
-        self, demand: PlacementRequest, available: Callable[[WorkerEntry], bool], where: Where = ANYWHERE
+        self,
+        demand: PlacementRequest,
+        available: Callable[[WorkerEntry], bool],
+        where: StorageLocality = ANYWHERE,
     ) -> Choice | None:
         """A worker with the key ready, else with it booting, else with the image cached, else with room."""
         # Only a create that names its memory has to visit workers, until one has that much.
@@ -151,12 +154,12 @@ class Placer:
                 fitting ^= 1 << index
         return None
 
-    def lacking_disk(self, demand: PlacementRequest, where: Where) -> tuple[int, int]:
+    def lacking_disk(self, demand: PlacementRequest, where: StorageLocality) -> tuple[int, int]:
         """How many workers could serve it but for their disks, and how many could serve it at all."""
         serving = self._serving(demand) & where.among
         return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
 
-    def large_enough(self, demand: PlacementRequest, where: Where) -> Iterator[WorkerEntry]:
+    def large_enough(self, demand: PlacementRequest, where: StorageLocality) -> Iterator[WorkerEntry]:
         """Those that could serve it if they were empty."""
         serving = self._serving(demand) & where.among
         while serving:
@@ -172,7 +175,7 @@ class Placer:
     def _without_disk(self, demand: PlacementRequest) -> WorkerSet:
         return self._having.get(("no disk",), 0) | self._having.get(("no disk", demand.client_id), 0)
 
-    def _resize(self, seat: _Seat, worker: WorkerEntry | None) -> None:
+    def _resize(self, seat: _IndexedWorker, worker: WorkerEntry | None) -> None:
         cores = with_memory = 0
         if worker is not None and not worker.draining and (free := worker.free).live > 0:
             cores = free.cpu

@@ -11,12 +11,12 @@ from traforetto.common.api.ids import worker_id_in
 from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.auth.origins import OriginGuard
 from traforetto.common.http.responses import new_request_id, send_error, send_plain
-from traforetto.controller.registry import Registry
+from traforetto.controller.registry import WorkerRegistry
 
 
 class Redirector:
     def __init__(
-        self, app: ASGIApp, registry: Registry, auth: Authenticator, guard: OriginGuard | None
+        self, app: ASGIApp, registry: WorkerRegistry, auth: Authenticator, guard: OriginGuard | None
     ) -> None:
         self.answers: Counter[int] = Counter()
         self._app = app

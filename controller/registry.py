@@ -128,7 +128,7 @@ class WorkerEntry:
         return reservation
 
 
-class Registry:
+class WorkerRegistry:
     def __init__(
         self, heartbeat_seconds: float, forget_seconds: float, secrets: Sequence[bytes], settled_at: float
     ) -> None:

@@ -17,7 +17,7 @@ _POLL_SECONDS = 0.005
 _SYNC_SECONDS = 10
 
 
-class Witnesses:
+class RosterQuorum:
     def __init__(self, fleet: Fleet, fan_out: FanOut, tasks: Tasks) -> None:
         self._fleet = fleet
         self._fan_out = fan_out

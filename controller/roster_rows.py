@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 
 from traforetto.common.api.ids import worker_id_for
 from traforetto.common.protocol.heartbeats import SandboxReport
-from traforetto.common.protocol.inventories import Holdings, ImageReport, Stores
+from traforetto.common.protocol.inventories import ImageReport, StorageInventory, Stores
 
 
 class Member(BaseModel):
@@ -51,7 +51,7 @@ class HeldNames(BaseModel):
     def stamp_of(self, name: str) -> int:
         return max(table.get(name, 0) for table in (self.images, self.pushed, self.saving))
 
-    def updated(self, holdings: Holdings, shared_store: str | None) -> "HeldNames":
+    def updated(self, holdings: StorageInventory, shared_store: str | None) -> "HeldNames":
         """These names after a report. A write that has begun keeps its name until the worker says that it ended."""
         names = HeldNames(
             volumes={name: size for name, size in self.volumes.items() if name in holdings.making},
@@ -82,7 +82,7 @@ class Overrides(BaseModel):
     def supersedes(self, image: ImageReport) -> bool:
         return image.latest and image.stamp < self.moved.get(image.name, 0)
 
-    def updated(self, holdings: Holdings) -> "Overrides":
+    def updated(self, holdings: StorageInventory) -> "Overrides":
         """Those that still apply after a report."""
         deleted = {key for one in holdings.images if self.deletes(one) for key in (one.name, one.digest)}
         moved = {one.name for one in holdings.images if self.supersedes(one)} | set(holdings.saving)

@@ -28,10 +28,10 @@ from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
-from traforetto.controller.images import Images
+from traforetto.controller.images import ImageRoutes
 from traforetto.controller.metrics import ControllerMetrics
-from traforetto.controller.roster_quorum import Witnesses
-from traforetto.controller.volumes import Volumes
+from traforetto.controller.roster_quorum import RosterQuorum
+from traforetto.controller.volumes import VolumeRoutes
 
 log = structlog.get_logger()
 
@@ -43,9 +43,9 @@ class ControllerRoutes:
         auth: Authenticator,
         fleet: Fleet,
         fan_out: FanOut,
-        images: Images,
-        volumes: Volumes,
-        witnesses: Witnesses,
+        images: ImageRoutes,
+        volumes: VolumeRoutes,
+        witnesses: RosterQuorum,
         telemetry: Telemetry,
         metrics: ControllerMetrics,
     ) -> None:

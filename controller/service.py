@@ -28,13 +28,13 @@ from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.heartbeat_shortcut import HeartbeatShortcut
 from traforetto.controller.heartbeats import HeartbeatRoutes
-from traforetto.controller.images import Images
+from traforetto.controller.images import ImageRoutes
 from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.redirect import Redirector
-from traforetto.controller.registry import Registry
-from traforetto.controller.roster_quorum import Witnesses
+from traforetto.controller.registry import WorkerRegistry
+from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.routes import ControllerRoutes
-from traforetto.controller.volumes import Volumes
+from traforetto.controller.volumes import VolumeRoutes
 from traforetto.controller.webhooks import Webhooks
 from traforetto.controller.workers import WorkerRoutes
 
@@ -53,7 +53,7 @@ async def running_controller(
     structlog.contextvars.bind_contextvars(**telemetry.log_fields)
     tasks = Tasks()
     grace = MISSED_HEARTBEATS * settings.heartbeat_seconds if expects_old_workers else 0
-    registry = Registry(
+    registry = WorkerRegistry(
         settings.heartbeat_seconds, settings.forget_worker_seconds, auth.secrets, time.monotonic() + grace
     )
     fleet = Fleet(config, registry)
@@ -67,9 +67,9 @@ async def running_controller(
         stack.push_async_callback(tasks.close)
         webhooks = Webhooks(settings.webhook, to_receivers, tasks)
         fan_out = FanOut(registry, to_workers)
-        witnesses = Witnesses(fleet, fan_out, tasks)
-        images = Images(config, fleet, fan_out, witnesses, tasks)
-        volumes = Volumes(config, fleet, fan_out, witnesses)
+        witnesses = RosterQuorum(fleet, fan_out, tasks)
+        images = ImageRoutes(config, fleet, fan_out, witnesses, tasks)
+        volumes = VolumeRoutes(config, fleet, fan_out, witnesses)
         routes = ControllerRoutes(
             config, auth, fleet, fan_out, images, volumes, witnesses, telemetry, metrics
         )

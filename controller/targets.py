@@ -10,33 +10,33 @@ from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.demand import outlook_of
-from traforetto.controller.registry import Registry, ServedKeys, WorkerEntry
+from traforetto.controller.registry import ServedKeys, WorkerEntry, WorkerRegistry
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
-from traforetto.warmup.packing import Room
-from traforetto.warmup.plan import KEEP_SECONDS, Plan
+from traforetto.warmup.packing import WorkerCapacity
+from traforetto.warmup.plan import KEEP_SECONDS, WarmPlan
 
 # Allocation looks at the whole fleet, so a larger fleet waits longer between runs.
 _PAUSE_SECONDS_PER_WORKER = 0.002
 _QUIET_PAUSE_SECONDS_PER_WORKER = 0.01  # while its leases, its workers and its keys stay the same
 
 
-class _Given(NamedTuple):
+class _SentTargets(NamedTuple):
     targets: list[Target]
     gist: object
     run: int | None  # the allocation that they are from
 
 
 class Targets:
-    def __init__(self, config: LiveConfig, registry: Registry, catalog: Catalog) -> None:
+    def __init__(self, config: LiveConfig, registry: WorkerRegistry, catalog: Catalog) -> None:
         self.demand: dict[PoolKey, float] = {}
         self._config = config
         self._registry = registry
         self._catalog = catalog
-        self._plan: Plan | None = None
+        self._plan: WarmPlan | None = None
         self._planned: dict[str, int] = {}  # each worker's room in the plan
         self._heard: dict[str, Heartbeat] = {}
-        self._given: dict[str, _Given] = {}
+        self._given: dict[str, _SentTargets] = {}
         self._runs = 0
         self._stale = True
         self._computed_at = self._counted_at = float("-inf")
@@ -84,7 +84,7 @@ class Targets:
             targets, gist = given.targets, given.gist
         else:
             targets = [self._target(key, goal) for key, goal in goals.items()]
-        self._given[worker.worker_id] = _Given(targets, gist, run)
+        self._given[worker.worker_id] = _SentTargets(targets, gist, run)
         return targets
 
     def _is_due(self, now: float) -> bool:
@@ -135,7 +135,7 @@ class Targets:
         workers = self._in_service(now)
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
         rooms = [self._room_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
-        self._plan = Plan(self._config.settings.allocation, rooms, outlook, floors, self._quota_of)
+        self._plan = WarmPlan(self._config.settings.allocation, rooms, outlook, floors, self._quota_of)
         self._planned = {worker.worker_id: index for index, worker in enumerate(workers)}
         self.demand = self._plan.demand
         self._stale = False
@@ -148,7 +148,7 @@ class Targets:
         limits = (table.max_sandboxes, table.max_cpu) if table else ()
         return Quota(*(math.inf if limit is None else limit for limit in limits))
 
-    def _room_of(self, worker: WorkerEntry, saved: set[PoolKey]) -> Room:
+    def _room_of(self, worker: WorkerEntry, saved: set[PoolKey]) -> WorkerCapacity:
         report = worker.report
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
@@ -159,7 +159,9 @@ class Targets:
         failing = [
             key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest
         ]
-        return Room(report.total, free, _with_saved(worker.serves, frozenset(saved)), worker.warm, failing)
+        return WorkerCapacity(
+            report.total, free, _with_saved(worker.serves, frozenset(saved)), worker.warm, failing
+        )
 
 
 @lru_cache(maxsize=256)

@@ -9,20 +9,20 @@ from traforetto.common.api.ids import worker_id_in
 from traforetto.common.api.storage import Volume, VolumeList, VolumeRequest
 from traforetto.common.http.gate import Call
 from traforetto.common.protocol import inventories
-from traforetto.common.protocol.inventories import SaveRequest, VolumeQuestion, VolumeReport
-from traforetto.controller.catalog import HeldVolume, Kept
+from traforetto.common.protocol.inventories import SaveRequest, VolumeLookup, VolumeReport
+from traforetto.controller.catalog import ClientInventory, HeldVolume
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.roster_quorum import Witnesses
+from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.roster_rows import HeldNames
 
 _ASK_SECONDS = 100
 
 
-class Volumes:
-    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: Witnesses) -> None:
+class VolumeRoutes:
+    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: RosterQuorum) -> None:
         self._config = config
         self._fleet = fleet
         self._fan_out = fan_out
@@ -33,7 +33,7 @@ class Volumes:
         client_id = call.caller.client_id
         async with self._turns.setdefault(client_id, asyncio.Lock()):
             self._check(client_id, kept := await self._kept(call), request)
-            question = VolumeQuestion(client_id=client_id, name=request.name, size_mib=request.size_mib)
+            question = VolumeLookup(client_id=client_id, name=request.name, size_mib=request.size_mib)
             home = self._home_of(client_id, request.name, kept)
             made = await self._ask(home, inventories.MAKE_VOLUME_PATH, question)
         return self._describe(client_id, made.name, HeldVolume(made, [home.worker_id]))
@@ -62,7 +62,7 @@ class Volumes:
         await self._fleet.wait_until_known()
         client_id, name = call.caller.client_id, call.path["volume"]
         volume = self._fleet.find_volume(client_id, name)
-        question = VolumeQuestion(client_id=client_id, name=volume.report.name)
+        question = VolumeLookup(client_id=client_id, name=volume.report.name)
         async with call.budget.scans:
             measured = await self._ask(
                 self._reach(client_id, volume), inventories.MEASURE_VOLUME_PATH, question
@@ -84,13 +84,13 @@ class Volumes:
             guard.check_unmounted(client_id, volume.report.name, volume.report.store)
             self._fleet.volumes_going.add(volume.report.volume_id)
             try:
-                question = VolumeQuestion(client_id=client_id, name=volume.report.name)
+                question = VolumeLookup(client_id=client_id, name=volume.report.name)
                 await self._ask(self._reach(client_id, volume), inventories.DELETE_VOLUME_PATH, question)
                 self._fleet.catalog.note_deleted(client_id, [volume.report.volume_id])
             finally:
                 self._fleet.volumes_going.discard(volume.report.volume_id)
 
-    async def _kept(self, call: Call) -> Kept:
+    async def _kept(self, call: Call) -> ClientInventory:
         await self._fleet.wait_until_known()
         return self._fleet.catalog.of(call.caller.client_id)
 
@@ -105,12 +105,12 @@ class Volumes:
             and name in catalog.holdings(client_id, members.all[instance_id].worker_id).making
         }
 
-    def _check_name(self, client_id: str, kept: Kept, name: str) -> None:
+    def _check_name(self, client_id: str, kept: ClientInventory, name: str) -> None:
         if name in kept.volumes or name in kept.conflicts:
             raise volume_exists(name)
         self._fleet.guard.check_volume(client_id, name)
 
-    def _check(self, client_id: str, kept: Kept, request: VolumeRequest) -> None:
+    def _check(self, client_id: str, kept: ClientInventory, request: VolumeRequest) -> None:
         self._check_name(client_id, kept, request.name)
         if self._makers(client_id, request.name):
             raise self._fleet.registry.unavailable(f"an earlier request is still making {request.name!r}")
@@ -133,7 +133,7 @@ class Volumes:
                 f"one is of {request.size_mib:,}; give a smaller size_mib, or delete some",
             )
 
-    def _home_of(self, client_id: str, name: str, kept: Kept) -> WorkerEntry:
+    def _home_of(self, client_id: str, name: str, kept: ClientInventory) -> WorkerEntry:
         """A sandbox can have only what is on one worker, so a client's things are kept together."""
 
         def fitness(worker: WorkerEntry) -> tuple[bool, bool, int, int, int]:
@@ -189,5 +189,5 @@ class Volumes:
         fields = volume.report.model_dump(include=set(Volume.model_fields)) | {"name": name}
         return Volume(**fields, sandboxes=self._users(client_id, name, volume))
 
-    async def _ask(self, worker: WorkerEntry, path: str, question: VolumeQuestion) -> VolumeReport:
+    async def _ask(self, worker: WorkerEntry, path: str, question: VolumeLookup) -> VolumeReport:
         return await self._fan_out.ask_one(worker, path, question, VolumeReport, _ASK_SECONDS)

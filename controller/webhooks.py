@@ -25,11 +25,11 @@ _ATTEMPT_SECONDS = 10
 _WAITING_BYTES = 80 * MIB
 _LEAST_EVENT_BYTES = 4 * KIB  # with its task
 _AT_ONCE = 8
-_MOST_OPEN = 100_000
+_MAX_OPEN = 100_000
 
 
 @dataclass(slots=True)
-class _Open:
+class _PendingEvent:
     """An event that some receiver lacks. Its worker keeps the body, and sends it again."""
 
     lacking: set["_Receiver"]
@@ -40,7 +40,7 @@ class Webhooks:
     def __init__(self, tables: Iterable[WebhookTable], client: httpx.AsyncClient, tasks: Tasks) -> None:
         self._receivers = [_Receiver(number, table, client) for number, table in enumerate(tables, 1)]
         self._tasks = tasks
-        self._open: OrderedDict[str, _Open] = OrderedDict()
+        self._open: OrderedDict[str, _PendingEvent] = OrderedDict()
         self._delivered: dict[str, list[str]] = {}  # by worker, until its next heartbeat
 
     def publish(self, worker: str, events: Iterable[Event]) -> None:
@@ -50,8 +50,8 @@ class Webhooks:
                 if not wanting:
                     self._delivered.setdefault(worker, []).append(event.event_id)
                     continue
-                state = self._open[event.event_id] = _Open(wanting, set())
-                if len(self._open) > _MOST_OPEN:  # forgetting one costs only a repeat
+                state = self._open[event.event_id] = _PendingEvent(wanting, set())
+                if len(self._open) > _MAX_OPEN:  # forgetting one costs only a repeat
                     self._open.popitem(last=False)
             body = event.model_dump_json().encode()
             for receiver in state.lacking - state.trying:
@@ -64,7 +64,13 @@ class Webhooks:
         return self._delivered.pop(worker, [])
 
     async def _deliver(
-        self, worker: str, state: _Open, receiver: "_Receiver", event_id: str, client_id: str, body: bytes
+        self,
+        worker: str,
+        state: _PendingEvent,
+        receiver: "_Receiver",
+        event_id: str,
+        client_id: str,
+        body: bytes,
     ) -> None:
         if await receiver.deliver(event_id, client_id, body):
             state.lacking.remove(receiver)

@@ -15,7 +15,7 @@ from traforetto.common.http.requests import refuse_query
 from traforetto.common.http.responses import json_response, no_content
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.roster_quorum import Witnesses
+from traforetto.controller.roster_quorum import RosterQuorum
 
 log = structlog.get_logger()
 
@@ -23,7 +23,7 @@ _CONFIRM_SECONDS = 30
 
 
 class WorkerRoutes:
-    def __init__(self, fleet: Fleet, witnesses: Witnesses) -> None:
+    def __init__(self, fleet: Fleet, witnesses: RosterQuorum) -> None:
         self._fleet = fleet
         self._witnesses = witnesses
 

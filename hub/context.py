@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from traforetto.common.tasks import Tasks
 from traforetto.hub.database import Database
-from traforetto.hub.fleet import Fleet
+from traforetto.hub.fleet import FleetClients
 from traforetto.hub.keys import Keys
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.vault import Vault
@@ -15,7 +15,7 @@ class Hub:
     settings: HubSettings
     database: Database
     keys: Keys
-    fleet: Fleet
+    fleet: FleetClients
     tasks: Tasks
     secret: bytes = field(repr=False)  # kept in the database, and so the same for all hubs on it
     production: bool

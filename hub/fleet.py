@@ -14,7 +14,7 @@ _OWN_TOKEN_SECONDS = 300
 _KEPT_CLIENTS = 4096
 
 
-class Fleet:
+class FleetClients:
     def __init__(self, settings: HubSettings) -> None:
         self._settings = settings
         self._secret = next(iter(settings.secrets()), None)

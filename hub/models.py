@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, Field
 
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.common.auth.callers import CLIENT_SCOPES
 
 
@@ -31,7 +31,7 @@ ScopeName = Annotated[
 ]
 
 
-class KeyOptions(Input):
+class KeyOptions(RequestModel):
     name: Name = Field(description="A note, such as where the key is used.")
     ttl_seconds: int | None = Field(
         None, ge=1, le=100 * 365 * 86400, strict=True, description="Default: it does not expire."
@@ -45,7 +45,7 @@ class KeyRequest(KeyOptions):
     )
 
 
-class KeyQuery(Input):
+class KeyQuery(RequestModel):
     client_id: Name | None = None
 
 

@@ -26,8 +26,8 @@ from traforetto.hub import tables
 from traforetto.hub.accounts.admin import make_first_owner
 from traforetto.hub.context import Hub
 from traforetto.hub.database import opened_database
-from traforetto.hub.e2b.gateway import Gateway
-from traforetto.hub.fleet import Fleet
+from traforetto.hub.e2b.gateway import E2bGateway
+from traforetto.hub.fleet import FleetClients
 from traforetto.hub.health import HealthWatch
 from traforetto.hub.hosting import Hosting
 from traforetto.hub.keys import Keys
@@ -59,8 +59,8 @@ async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIt
         vault = await database.run(
             partial(open_vault, jwt_secrets=auth.secrets, hub_secret=secret, state_dir=settings.state_dir)
         )
-        hub = Hub(settings, database, keys, Fleet(settings), tasks, secret, auth.production, vault)
-        health, gateway = HealthWatch(hub, to_controller), Gateway(hub, telemetry)
+        hub = Hub(settings, database, keys, FleetClients(settings), tasks, secret, auth.production, vault)
+        health, gateway = HealthWatch(hub, to_controller), E2bGateway(hub, telemetry)
         if first_owner is not None:
             await make_first_owner(hub, first_owner)
         hosting = Hosting(hub, auth, telemetry)
@@ -98,7 +98,7 @@ def _own_app(
     return build_app([*served, *page_routes(router)], telemetry, guard)
 
 
-def _gateway_first(gateway: Gateway, own: ASGIApp) -> ASGIApp:
+def _gateway_first(gateway: E2bGateway, own: ASGIApp) -> ASGIApp:
     async def app(scope: AsgiScope, receive: Receive, send: Send) -> None:
         await (gateway if gateway.takes(scope) else own)(scope, receive, send)
 

@@ -31,21 +31,21 @@ _ATTACHMENT = {"aliases", "priority"}
 
 
 @dataclass
-class Service:
+class ComposeService:
     create: dict[str, Any]
     build: dict[str, Any] = field(default_factory=dict)  # arguments of `Images.build`, if it is to be built
     user: str | None = None
     workdir: str | None = None
 
 
-def of_dockerfile(path: str) -> Service:
+def of_dockerfile(path: str) -> ComposeService:
     """With no network, as Inspect's own Compose file for one has it."""
-    return Service(
+    return ComposeService(
         {"network": "none", "image_user": True}, {"context": Path(path).parent, "dockerfile": Path(path)}
     )
 
 
-def of_file(path: str, variables: Mapping[str, str]) -> Service:
+def of_file(path: str, variables: Mapping[str, str]) -> ComposeService:
     folder = Path(path).parent
     known = {**_env_file(folder / ".env"), **os.environ, **variables}
     return of_document(
@@ -53,7 +53,7 @@ def of_file(path: str, variables: Mapping[str, str]) -> Service:
     )
 
 
-def of_document(document: Any, folder: Path, variables: Mapping[str, str]) -> Service:
+def of_document(document: Any, folder: Path, variables: Mapping[str, str]) -> ComposeService:
     services = document.get("services") if isinstance(document, dict) else None
     if not isinstance(services, dict) or len(services) != 1:
         raise ValueError("the traforetto sandbox takes a Compose file with exactly one service")
@@ -80,7 +80,9 @@ def of_document(document: Any, folder: Path, variables: Mapping[str, str]) -> Se
         "workdir": given.get("working_dir"),
     }
     user = str(given["user"]) if "user" in given else None
-    return Service(create, _build(given.get("build"), folder, variables), user, given.get("working_dir"))
+    return ComposeService(
+        create, _build(given.get("build"), folder, variables), user, given.get("working_dir")
+    )
 
 
 def _has_way_out(service: Mapping[str, Any], networks: Mapping[str, Any]) -> bool:

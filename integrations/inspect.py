@@ -205,11 +205,13 @@ class TraforettoEnvironment(SandboxEnvironment):
         return posixpath.join(self._workdir or "", path)
 
 
-def _service_of(config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]) -> _compose.Service:
+def _service_of(
+    config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]
+) -> _compose.ComposeService:
     if isinstance(config, ComposeConfig):
         return _compose.of_document(config.model_dump(exclude_none=True, by_alias=True), Path(), os.environ)
     if isinstance(config, BaseModel):
-        return _compose.Service(config.model_dump())
+        return _compose.ComposeService(config.model_dump())
     if config is not None and is_compose_yaml(config):
         variables = {
             f"SAMPLE_METADATA_{name.replace(' ', '_').upper()}": str(value)
@@ -219,7 +221,7 @@ def _service_of(config: SandboxEnvironmentConfigType | None, metadata: dict[str,
     return (
         _compose.of_dockerfile(config)
         if config and is_dockerfile(config)
-        else _compose.Service({"image": config})
+        else _compose.ComposeService({"image": config})
     )
 
 

@@ -24,9 +24,9 @@ with from_extra("mcp"):
 _OUTPUT_BYTES = 50_000
 _FILE_BYTES = 250_000
 _PICTURE_BYTES = 2_000_000
-_MOST_PICTURES = 8
-_MOST_ENTRIES = 1000
-_MOST_REFUSALS = 20
+_MAX_PICTURES = 8
+_MAX_ENTRIES = 1000
+_MAX_REFUSALS = 20
 
 SandboxId = Annotated[str, Field(description="From create_sandbox.")]
 GuestPath = Annotated[str, Field(description="A relative path starts at the home folder.")]
@@ -121,7 +121,7 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         """List a folder, with each entry's type and size in bytes."""
         with using(sandbox_id) as box:
             entries = await box.files.list(path, depth=depth)
-        lines = [f"{entry.type} {entry.size} {entry.name}" for entry in entries[:_MOST_ENTRIES]]
+        lines = [f"{entry.type} {entry.size} {entry.name}" for entry in entries[:_MAX_ENTRIES]]
         left_out = len(entries) - len(lines)
         return "\n".join([*lines, *[f"and {left_out:,} more"] * bool(left_out)]) or "it is empty"
 
@@ -160,7 +160,7 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
     async def network_refusals(sandbox_id: SandboxId) -> list[Refusal]:
         """See which hosts the sandbox was lately not allowed to reach, when a download or a connection fails."""
         with using(sandbox_id) as box:
-            return (await box.network()).refusals[:_MOST_REFUSALS]
+            return (await box.network()).refusals[:_MAX_REFUSALS]
 
     @server.tool(structured_output=False)
     async def delete_sandbox(sandbox_id: SandboxId) -> str:
@@ -180,7 +180,7 @@ def _content_of(ran: CodeResult) -> list[TextContent | ImageContent]:
     text = "".join([ran.stdout, ran.stderr, *shown, failure or ""])[-_OUTPUT_BYTES:]
     if failure:
         raise ToolError(text)
-    small = [picture for picture in pictures if len(picture) <= _PICTURE_BYTES][-_MOST_PICTURES:]
+    small = [picture for picture in pictures if len(picture) <= _PICTURE_BYTES][-_MAX_PICTURES:]
     images = [ImageContent(type="image", data=picture, mime_type="image/png") for picture in small]
     return [TextContent(type="text", text=text), *images]
 

@@ -7,14 +7,14 @@ going back to before what runs.
 from collections.abc import Sequence
 from contextlib import suppress
 
-from traforetto.reconciler.builds import Building
-from traforetto.reconciler.desired import Commits, Desired
-from traforetto.reconciler.errors import Problem
+from traforetto.reconciler.builds import BuildPending
+from traforetto.reconciler.desired import Commits, DesiredState
+from traforetto.reconciler.errors import ReconcileError
 from traforetto.reconciler.git import Clone
 from traforetto.reconciler.plan import Replica
 
-_MOST_COMMITS_BACK = 100
-_MOST_TAGGED_COMMITS = 3
+_MAX_COMMITS_BACK = 100
+_MAX_TAGGED_COMMITS = 3
 
 
 class Branch:
@@ -22,7 +22,7 @@ class Branch:
         self._clone = clone
         self._commits = commits
         self.head: str | None = None
-        self.desired: Desired | None = None
+        self.desired: DesiredState | None = None
         self.building = False
         self.before_fetch: frozenset[str] = frozenset()  # the fleet's commits, as the last fetch began
         self._fetch_error: str | None = None
@@ -39,7 +39,7 @@ class Branch:
     async def fetch(self, commits_in_fleet: frozenset[str]) -> None:
         try:
             self.head = await self._clone.fetch()
-        except Problem as error:
+        except ReconcileError as error:
             self._fetch_error = str(error)
         else:
             self._fetch_error, self.before_fetch = None, commits_in_fleet
@@ -53,13 +53,13 @@ class Branch:
             try:
                 self._adopt(await self._commits.desired(head))
                 self._superseded = before_fetch  # whatever they were, the tip came later
-            except Problem as error:
+            except ReconcileError as error:
                 self._head_error = str(error)
                 await self._fall_back(head, replicas)
-        except Building:
+        except BuildPending:
             self.building = True
         if self.desired is not None:  # asked for in any case, so that its builds are kept
-            with suppress(Problem, Building):
+            with suppress(ReconcileError, BuildPending):
                 self.desired = await self._commits.desired(self.desired.commit)
         self._commits.drop_unasked()
 
@@ -69,7 +69,7 @@ class Branch:
             return {replica.name for replica in replicas}
         return await self._ahead_of(self.desired, replicas)
 
-    def _adopt(self, desired: Desired) -> None:
+    def _adopt(self, desired: DesiredState) -> None:
         if self.desired is None or self.desired.commit != desired.commit:
             self._ancestry.clear()
         self.desired = desired
@@ -78,14 +78,14 @@ class Branch:
         if self._searched == head and self.desired is not None:
             return
         since = self.desired.commit if self.desired else None
-        with suppress(Problem):
-            if await self._adopt_first(await self._clone.history(head, _MOST_COMMITS_BACK, since), replicas):
+        with suppress(ReconcileError):
+            if await self._adopt_first(await self._clone.history(head, _MAX_COMMITS_BACK, since), replicas):
                 self._searched = head
                 return
         if since is None and self._searched != head:
             # The history was rewritten, as by an amended commit.
             newest_first = sorted(replicas, key=lambda replica: -replica.created_at)
-            tagged = list(dict.fromkeys(replica.commit for replica in newest_first))[:_MOST_TAGGED_COMMITS]
+            tagged = list(dict.fromkeys(replica.commit for replica in newest_first))[:_MAX_TAGGED_COMMITS]
             self._tagged = [commit for commit in tagged if await self._clone.obtain(commit)]
         self._searched = head
         if since is None:
@@ -93,7 +93,7 @@ class Branch:
 
     async def _adopt_first(self, commits: Sequence[str], replicas: Sequence[Replica]) -> bool:
         for commit in commits:
-            with suppress(Problem):
+            with suppress(ReconcileError):
                 desired = await self._commits.desired(commit)
                 if await self._ahead_of(desired, replicas):
                     return False
@@ -101,7 +101,7 @@ class Branch:
                 return True
         return False
 
-    async def _ahead_of(self, desired: Desired, replicas: Sequence[Replica]) -> set[str]:
+    async def _ahead_of(self, desired: DesiredState, replicas: Sequence[Replica]) -> set[str]:
         names, goals = set(), desired.goals
         for replica in replicas:
             goal = goals.get(replica.name)

@@ -15,30 +15,30 @@ from traforetto import AsyncImages, Client, errors
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import SAVED
 from traforetto.common.tasks import Tasks
-from traforetto.reconciler.config import FILE, Table
-from traforetto.reconciler.errors import Problem
-from traforetto.reconciler.git import Clone, Entry
+from traforetto.reconciler.config import FILE, SandboxTable
+from traforetto.reconciler.errors import ReconcileError
+from traforetto.reconciler.git import Clone, TreeEntry
 from traforetto.reconciler.nix import NixSettings, build_flake
 
 Fields = dict[str, Any]
 _BUILD_SECONDS = 3600
 _FIRST_PAUSE_SECONDS = 10
-_MOST_TEXT_BYTES = MIB
+_MAX_TEXT_BYTES = MIB
 _MACHINE = ("cpu", "memory_mib", "virtualization")
 
 
-class Building(Exception):
+class BuildPending(Exception):
     """The answer is not there yet."""
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DockerfileBuild:
     """A Dockerfile at a commit. Its image is named after all that goes into it."""
 
     image: str
     commit: str
     context: str
-    texts: dict[str, Entry]  # the Dockerfile and its own ignore file, by their names
+    texts: dict[str, TreeEntry]  # the Dockerfile and its own ignore file, by their names
     machine: Fields
 
 
@@ -68,40 +68,42 @@ class Builds:
         self._outcomes: dict[str, Fields | str] = {}
         self._asked: set[str] = set()
 
-    async def recipe(self, commit: str, table: Table) -> Recipe:
+    async def recipe(self, commit: str, table: SandboxTable) -> DockerfileBuild:
         path = table.dockerfile or ""
         context = posixpath.dirname(path) if table.context is None else table.context
         if context and not ((folder := await self._clone.entry(commit, context)) and folder.is_folder):
-            raise Problem(f"{context} is not a folder of the repository")
+            raise ReconcileError(f"{context} is not a folder of the repository")
         files = await self._clone.files(commit, context)
         if not context:
             files.pop(FILE.encode(), None)  # or each change of a count would replace the replicas
         dockerfile = await self._clone.entry(commit, path) if path else None
         if dockerfile is None:
-            raise Problem(f"the repository has no {path or 'such file'}")
+            raise ReconcileError(f"the repository has no {path or 'such file'}")
         texts = {posixpath.basename(path): dockerfile}
         if ignored := await self._clone.entry(commit, f"{path}.dockerignore"):
             texts[f"{posixpath.basename(path)}.dockerignore"] = ignored
         # The builder reads these itself, and would follow a link out of the checkout.
         for name, entry in [*texts.items(), (".dockerignore", files.get(b".dockerignore"))]:
-            if entry is not None and not (entry.is_file and entry.size <= _MOST_TEXT_BYTES):
-                raise Problem(f"{name} must be a file of at most 1 MiB, and no link")
+            if entry is not None and not (entry.is_file and entry.size <= _MAX_TEXT_BYTES):
+                raise ReconcileError(f"{name} must be a file of at most 1 MiB, and no link")
         inputs = [*files.items(), *((b"", entry) for entry in texts.values())]
         listing = b"".join(
             b"%b\0%b %b\0" % (at, one.mode.encode(), one.object_id.encode()) for at, one in inputs
         )
         digest = hashlib.sha256(listing + (table.virtualization or "").encode()).hexdigest()[:20]
         machine = {key: value for key, value in table.create_fields().items() if key in _MACHINE}
-        return Recipe(self._prefix + digest, commit, context, texts, machine)
+        return DockerfileBuild(self._prefix + digest, commit, context, texts, machine)
 
-    def from_dockerfile(self, name: str, recipe: Recipe) -> Fields:
+    def from_dockerfile(self, name: str, recipe: DockerfileBuild) -> Fields:
         if not self._publish:
             return {"image": recipe.image}
         return self._result(recipe.image, partial(self._build, name, recipe))
 
     def from_flake(self, commit: str, flake: str) -> Fields:
         if self._publish and self._nix.nix_cache is None:
-            raise Problem("a flake needs a cache that workers fetch from; set nix_cache and nix_key_file")
+            raise ReconcileError(
+                "a flake needs a cache that workers fetch from; set nix_cache and nix_key_file"
+            )
         return self._result(f"{commit} {flake}", partial(self._build_flake, commit, flake))
 
     def drop_unasked(self) -> None:
@@ -137,8 +139,8 @@ class Builds:
             case dict(fields):
                 return fields
             case str(cause):
-                raise Problem(cause)
-        raise Building
+                raise ReconcileError(cause)
+        raise BuildPending
 
     async def _until_built(self, key: str, work: Callable[[], Coroutine[Any, Any, Fields]]) -> None:
         """A failure may be the fleet's or a registry's, so it is tried again."""
@@ -156,7 +158,7 @@ class Builds:
                 await asyncio.sleep(pause)
                 pause = min(2 * pause, _BUILD_SECONDS)
 
-    async def _build(self, name: str, recipe: Recipe) -> Fields:
+    async def _build(self, name: str, recipe: DockerfileBuild) -> Fields:
         with suppress(errors.NotFoundError):
             await self._images.get(recipe.image)
             return {"image": recipe.image}

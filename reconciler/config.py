@@ -17,15 +17,15 @@ from pydantic import (
 from traforetto.common.api import limits
 from traforetto.common.api.fields import Command, EnvName, GuestPath, Name, Number, Scalar, Seconds, at_most
 from traforetto.common.api.ids import OWNER_TAG_PREFIX
-from traforetto.common.api.models import CreateRequest, Input, Network
+from traforetto.common.api.models import CreateRequest, Network, RequestModel
 from traforetto.common.api.validation import explain, suggest
 from traforetto.common.text import decode_text
 from traforetto.reconciler.nix import FlakeOutput
 
 FILE = "traforetto.toml"
-MOST_BYTES = 256 * limits.KIB
-MOST_REPLICAS = 10_000
-_MOST_TAGS = 48  # the rest are for the reconciler's own
+MAX_BYTES = 256 * limits.KIB
+MAX_REPLICAS = 10_000
+_MAX_TAGS = 48  # the rest are for the reconciler's own
 _LEAST_TTL_SECONDS = 10
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)'
@@ -48,7 +48,7 @@ def _inside(path: str) -> str:
 RepositoryPath = Annotated[GuestPath, AfterValidator(_inside)]
 
 
-class Secret(Input):
+class Secret(RequestModel):
     secret: EnvName
 
 
@@ -59,9 +59,9 @@ _Value = Annotated[
 _Hosts = BeforeValidator(lambda value: {"allow": value} if isinstance(value, list) else value)
 
 
-class Table(CreateRequest):
+class SandboxTable(CreateRequest):
     name: Name
-    replicas: Annotated[int, Field(ge=0, le=MOST_REPLICAS), Number] = 1
+    replicas: Annotated[int, Field(ge=0, le=MAX_REPLICAS), Number] = 1
     env: Annotated[dict[EnvName, _Value], at_most(limits.MAX_ENV_ENTRIES)] = Field(default_factory=dict)  # type: ignore[assignment]
     network: Annotated[Network | None, _Hosts] = None
     dockerfile: RepositoryPath | None = None
@@ -71,7 +71,7 @@ class Table(CreateRequest):
     ready_timeout_seconds: Seconds = 300
 
     @model_validator(mode="after")
-    def _fits_together(self) -> "Table":
+    def _fits_together(self) -> "SandboxTable":
         if (
             len(given := [key for key in ("image", "dockerfile", "flake") if getattr(self, key) is not None])
             > 1
@@ -81,8 +81,8 @@ class Table(CreateRequest):
             raise ValueError("context: needs dockerfile")
         if self.ttl_seconds < _LEAST_TTL_SECONDS:
             raise ValueError(f"ttl_seconds: must be at least {_LEAST_TTL_SECONDS}, to be renewed in time")
-        if len(self.tags) > _MOST_TAGS or any(name.startswith(OWNER_TAG_PREFIX) for name in self.tags):
-            raise ValueError(f"tags: at most {_MOST_TAGS}, and none that begins with {OWNER_TAG_PREFIX}")
+        if len(self.tags) > _MAX_TAGS or any(name.startswith(OWNER_TAG_PREFIX) for name in self.tags):
+            raise ValueError(f"tags: at most {_MAX_TAGS}, and none that begins with {OWNER_TAG_PREFIX}")
         return self
 
     def create_fields(self) -> dict[str, Any]:
@@ -90,8 +90,8 @@ class Table(CreateRequest):
         return self.model_dump(mode="json", include=set(CreateRequest.model_fields), exclude_unset=True)
 
 
-class Listed(NamedTuple):
-    table: Table
+class LocatedTable(NamedTuple):
+    table: SandboxTable
     first_line: int
     lines: list[str]  # without their strings and comments
 
@@ -105,7 +105,7 @@ class ConfigError(ValueError):
         self.place, self.cause = place, cause
 
 
-def parse(data: bytes) -> list[Listed]:
+def parse(data: bytes) -> list[LocatedTable]:
     try:
         text = re.sub(r"\r{1,2}\n|\r", "\n", decode_text(data))
     except ValueError as error:
@@ -125,14 +125,14 @@ def parse(data: bytes) -> list[Listed]:
         spans = list(zip(starts, [*starts[1:], len(lines)], strict=False))
     else:  # inline tables
         spans = [(0, len(lines))] * len(tables)
-    found: dict[str, Listed] = {}
+    found: dict[str, LocatedTable] = {}
     total = 0
     for values, (start, end) in zip(tables, spans, strict=True):
         listed = _listed(values, start + 1, lines if end - start == len(lines) else lines[start:end])
         if found.setdefault(listed.table.name, listed) is not listed:
             raise ConfigError(listed.place_of("name"), "name: an earlier table has it")
-        if (total := total + listed.table.replicas) > MOST_REPLICAS:
-            raise ConfigError(listed.place_of("replicas"), f"replicas: over {MOST_REPLICAS:,} in all")
+        if (total := total + listed.table.replicas) > MAX_REPLICAS:
+            raise ConfigError(listed.place_of("replicas"), f"replicas: over {MAX_REPLICAS:,} in all")
     return list(found.values())
 
 
@@ -150,11 +150,13 @@ def _load(text: str, lines: list[str]) -> dict[str, Any]:
         raise ConfigError(FILE, "a value is nested too deeply, or a number is far too long") from None
 
 
-def _listed(values: dict[str, Any], first_line: int, lines: list[str]) -> Listed:
+def _listed(values: dict[str, Any], first_line: int, lines: list[str]) -> LocatedTable:
     try:
-        return Listed(Table.model_validate(_spelt_alike(values, first_line, lines)), first_line, lines)
+        return LocatedTable(
+            SandboxTable.model_validate(_spelt_alike(values, first_line, lines)), first_line, lines
+        )
     except ValidationError as error:
-        cause = explain(error, Table)
+        cause = explain(error, SandboxTable)
         keys = [str(key) for key in error.errors()[0]["loc"][:2]] or re.split(r"[: ]", cause)[:1]
         raise ConfigError(_place(first_line, lines, *keys), cause) from None
 

@@ -8,18 +8,18 @@ from typing import Any
 
 from traforetto import AsyncSandbox, Client, errors
 from traforetto.common.tasks import Tasks
-from traforetto.reconciler.desired import Desired, Wanted
-from traforetto.reconciler.fleet import Fleet, Owned
+from traforetto.reconciler.desired import DesiredState, DesiredTable
+from traforetto.reconciler.fleet import ObservedFleet, OwnedSandbox
 from traforetto.reconciler.pauses import Pauses
-from traforetto.reconciler.plan import Replica, Step, plan
+from traforetto.reconciler.plan import PlanStep, Replica, plan
 from traforetto.reconciler.readiness import seconds_in_doubt, why_never_ready
-from traforetto.reconciler.tags import Marks
+from traforetto.reconciler.tags import ReplicaTags
 
 _CREATES_AT_ONCE = 8  # of one table
 _DELETES_AT_ONCE = 32
 
 
-class Upkeep:
+class PlanExecutor:
     def __init__(
         self,
         client: Client,
@@ -62,7 +62,7 @@ class Upkeep:
         self._creating.intersection_update(self._running)
         self._known = dict(self._verdicts)
 
-    def judge(self, fleet: Fleet, desired: Desired | None) -> list[Replica]:
+    def judge(self, fleet: ObservedFleet, desired: DesiredState | None) -> list[Replica]:
         """The replicas, of which one in doubt counts as starting until it has shown that it works."""
         tables = desired.tables if desired else {}
         rolling = {one.marks.name for one in fleet if _wanted_for(one, tables) is None}
@@ -85,8 +85,8 @@ class Upkeep:
         return replicas
 
     def act(
-        self, fleet: Fleet, desired: Desired, replicas: list[Replica], held: Collection[str]
-    ) -> list[Step]:
+        self, fleet: ObservedFleet, desired: DesiredState, replicas: list[Replica], held: Collection[str]
+    ) -> list[PlanStep]:
         """Gives the plan, with the steps that have to wait."""
         steps = plan(desired.goals, [*replicas, *self._creating], held)
         creating = Counter(replica.name for replica in self._creating)
@@ -111,7 +111,7 @@ class Upkeep:
                 self._start(coming, self._create(wanted, coming, step))
         return steps
 
-    def errors(self, desired: Desired | None, replicas: list[Replica]) -> dict[str, str]:
+    def errors(self, desired: DesiredState | None, replicas: list[Replica]) -> dict[str, str]:
         """Each table's last failure, until all its replicas are ready."""
         ready = Counter((one.name, one.spec) for one in replicas if one.health == "ready")
         for name, goal in (desired.goals if desired else {}).items():
@@ -122,7 +122,7 @@ class Upkeep:
     async def close(self) -> None:
         await self._tasks.close()
 
-    def _in_doubt(self, owned: Owned, wanted: Wanted, rolling: Collection[str]) -> bool:
+    def _in_doubt(self, owned: OwnedSandbox, wanted: DesiredTable, rolling: Collection[str]) -> bool:
         sandbox, seconds = owned.sandbox, seconds_in_doubt(wanted.table)
         if not seconds or sandbox.id in self._known or sandbox.info.state == "hibernating":
             return False
@@ -130,7 +130,7 @@ class Upkeep:
         begun = sandbox.id in self._made or sandbox.id in self._proofs
         return young or begun or owned.marks.name in rolling
 
-    def _note_failure(self, replica: Replica, cause: str, wanted: Wanted | None) -> None:
+    def _note_failure(self, replica: Replica, cause: str, wanted: DesiredTable | None) -> None:
         if wanted is not None and replica.sandbox_id not in self._failures_seen:
             self._failures_seen.add(replica.sandbox_id)
             key = (replica.name, replica.spec, replica.slot)
@@ -140,7 +140,7 @@ class Upkeep:
             self.pauses.note_failure(key, time.monotonic(), first_is_free=not ours)
             self._fail(wanted, f"replica {replica.slot} failed: {cause}")
 
-    def _fail(self, wanted: Wanted, cause: str) -> None:
+    def _fail(self, wanted: DesiredTable, cause: str) -> None:
         error = f"{wanted.place}: {wanted.table.name}: {cause}"
         self._errors[wanted.table.name, wanted.goal.spec] = error
         self._say(error)
@@ -166,13 +166,15 @@ class Upkeep:
         self._running.add(key)
         self._tasks.spawn(work).add_done_callback(ended)
 
-    async def _prove(self, owned: Owned, wanted: Wanted) -> None:
+    async def _prove(self, owned: OwnedSandbox, wanted: DesiredTable) -> None:
         verdict = await why_never_ready(owned.sandbox, wanted.table)
         self._verdicts[owned.sandbox.id] = verdict
         self._on_end()
 
-    async def _create(self, wanted: Wanted, coming: Replica, step: Step) -> None:
-        marks = Marks(self._owner, step.name, step.slot, coming.spec, coming.commit, wanted.table.ttl_seconds)
+    async def _create(self, wanted: DesiredTable, coming: Replica, step: PlanStep) -> None:
+        marks = ReplicaTags(
+            self._owner, step.name, step.slot, coming.spec, coming.commit, wanted.table.ttl_seconds
+        )
         options: dict[str, Any] = wanted.options | {"tags": wanted.table.tags | marks.tags}
         key, table = f"{self._owner}-{coming.spec}-{step.slot}", (step.name, coming.spec)
         try:
@@ -190,7 +192,7 @@ class Upkeep:
             self.pauses.clear(table)
             self._say(f"{step.name}/{step.slot}: created {sandbox.id} ({step.reason})")
 
-    async def _delete(self, owned: Owned, step: Step) -> None:
+    async def _delete(self, owned: OwnedSandbox, step: PlanStep) -> None:
         try:
             async with self._turns:
                 await owned.sandbox.delete()
@@ -201,6 +203,6 @@ class Upkeep:
             self._say(f"{step.name}/{step.slot}: deleted {owned.sandbox.id} ({step.reason})")
 
 
-def _wanted_for(owned: Owned, tables: Mapping[str, Wanted]) -> Wanted | None:
+def _wanted_for(owned: OwnedSandbox, tables: Mapping[str, DesiredTable]) -> DesiredTable | None:
     wanted = tables.get(owned.marks.name)
     return wanted if wanted is not None and wanted.goal.spec == owned.marks.spec else None

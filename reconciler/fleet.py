@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from traforetto import AsyncSandbox, Client, errors
 from traforetto.reconciler.plan import Health, Replica
-from traforetto.reconciler.tags import OWNER, Marks
+from traforetto.reconciler.tags import OWNER, ReplicaTags
 
 
 @dataclass
-class Owned:
+class OwnedSandbox:
     sandbox: AsyncSandbox
-    marks: Marks
+    marks: ReplicaTags
     lease_seen_at: float  # when its lease last changed, by our own clock
 
     @property
@@ -48,15 +48,15 @@ class Owned:
         return info.state != "provisioning" and (left < half or time.monotonic() - self.lease_seen_at > half)
 
 
-class Fleet:
+class ObservedFleet:
     def __init__(self, client: Client, owner: str) -> None:
         self._client = client
         self._owner = owner
-        self.owned: dict[str, Owned] = {}
+        self.owned: dict[str, OwnedSandbox] = {}
         self.error: str | None = None
         """Why the last list was not whole. Sandboxes that it lacks are then kept, for their leases."""
 
-    def __iter__(self) -> Iterator[Owned]:
+    def __iter__(self) -> Iterator[OwnedSandbox]:
         return iter(self.owned.values())
 
     async def look(self) -> None:
@@ -72,10 +72,10 @@ class Fleet:
             return
         listed = {}
         for sandbox in found:
-            if marks := Marks.on(sandbox.info, self._owner):
+            if marks := ReplicaTags.on(sandbox.info, self._owner):
                 last = self.owned.get(sandbox.id)
                 same = last is not None and last.sandbox.info.expires_at == sandbox.info.expires_at
-                listed[sandbox.id] = Owned(
+                listed[sandbox.id] = OwnedSandbox(
                     sandbox, marks, last.lease_seen_at if last and same else time.monotonic()
                 )
         self.owned = self.owned | listed if silent else listed

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from traforetto.common.api.limits import MIB
-from traforetto.reconciler.errors import Problem
-from traforetto.reconciler.source import Source
+from traforetto.reconciler.errors import ReconcileError
+from traforetto.reconciler.source import GitSource
 
-MOST_FILES = 100_000
-MOST_CHECKOUT_BYTES = 1024 * MIB
-_MOST_FETCH_BYTES = 2048 * MIB
-_MOST_OUTPUT_BYTES = 32 * MIB
+MAX_FILES = 100_000
+MAX_CHECKOUT_BYTES = 1024 * MIB
+_MAX_FETCH_BYTES = 2048 * MIB
+_MAX_OUTPUT_BYTES = 32 * MIB
 _SECONDS = 600
 _PREFIX = "traforetto-clone-"
 _TIP = "refs/heads/followed"
@@ -37,7 +37,7 @@ _LOGIN_HELPER = """!f() { printf 'username=%s\\npassword=%s\\n' "$CLONE_USER" "$
 _GIT_VARIABLES_KEPT = ("GIT_SSH", "GIT_SSL_", "GIT_CONFIG_", "GIT_ASKPASS", "GIT_EXEC_PATH", "GIT_PROXY_")
 
 
-class Entry(NamedTuple):
+class TreeEntry(NamedTuple):
     mode: str
     object_id: str
     size: int
@@ -52,7 +52,7 @@ class Entry(NamedTuple):
 
 
 class Clone:
-    def __init__(self, source: Source, folder: Path) -> None:
+    def __init__(self, source: GitSource, folder: Path) -> None:
         self.source = source
         self.folder = folder
         self.git_dir = folder / "repository.git"
@@ -62,13 +62,13 @@ class Clone:
         try:
             await self._fetch(f"+refs/heads/{self.source.branch}:{_TIP}")
             return (await self._git("rev-parse", "--verify", f"{_TIP}^{{commit}}")).decode().strip()
-        except (Problem, OSError) as error:
-            raise Problem(f"cannot fetch {self.source.branch} of {self.source.url}: {error}") from None
+        except (ReconcileError, OSError) as error:
+            raise ReconcileError(f"cannot fetch {self.source.branch} of {self.source.url}: {error}") from None
 
     async def obtain(self, commit: str) -> bool:
         """Whether a commit that the branch may have left behind could be had."""
         for attempt in (lambda: self._git("cat-file", "-e", commit), lambda: self._fetch(commit)):
-            with suppress(Problem):
+            with suppress(ReconcileError):
                 await attempt()
                 return True
         return False
@@ -79,23 +79,23 @@ class Clone:
         return (await self._git("rev-list", "--first-parent", f"--max-count={most}", *span)).decode().split()
 
     async def is_ancestor(self, older: str, newer: str) -> bool:
-        with suppress(Problem):
+        with suppress(ReconcileError):
             await self._git("merge-base", "--is-ancestor", older, newer)
             return True
         return False
 
-    async def entry(self, commit: str, path: str) -> Entry | None:
+    async def entry(self, commit: str, path: str) -> TreeEntry | None:
         """No link is followed."""
         return _entries(await self._git("ls-tree", "-z", "-l", commit, "--", path)).get(os.fsencode(path))
 
-    async def files(self, commit: str, folder: str) -> dict[bytes, Entry]:
+    async def files(self, commit: str, folder: str) -> dict[bytes, TreeEntry]:
         """All below a folder, if that is small enough to be written out."""
         found = _entries(await self._git("ls-tree", "-z", "-l", "-r", f"{commit}:{folder}"))
-        if len(found) > MOST_FILES or sum(entry.size for entry in found.values()) > MOST_CHECKOUT_BYTES:
-            raise Problem(f"it is over {MOST_FILES:,} files or {MOST_CHECKOUT_BYTES // MIB:,} MiB")
+        if len(found) > MAX_FILES or sum(entry.size for entry in found.values()) > MAX_CHECKOUT_BYTES:
+            raise ReconcileError(f"it is over {MAX_FILES:,} files or {MAX_CHECKOUT_BYTES // MIB:,} MiB")
         return found
 
-    async def read(self, entry: Entry) -> bytes:
+    async def read(self, entry: TreeEntry) -> bytes:
         return await self._git("cat-file", "blob", entry.object_id)
 
     async def check_out(self, commit: str, folder: str, into: Path) -> None:
@@ -124,11 +124,11 @@ class Clone:
         try:
             return await _run([*flags, *words], _environment(self.git_dir) | login | dict(variables or {}))
         except OSError as error:
-            raise Problem(f"cannot run git: {error.strerror}") from None
+            raise ReconcileError(f"cannot run git: {error.strerror}") from None
 
 
 @contextmanager
-def cloned(source: Source) -> Iterator[Clone]:
+def cloned(source: GitSource) -> Iterator[Clone]:
     """In a temporary folder. Those that killed reconcilers have left are removed."""
     for left in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
         with suppress(OSError):
@@ -162,7 +162,7 @@ def _environment(git_dir: Path) -> dict[str, str]:
 
 
 async def _run(words: list[str], variables: dict[str, str]) -> bytes:
-    script = f'umask 022; ulimit -f {_MOST_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
+    script = f'umask 022; ulimit -f {_MAX_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
     pipe = asyncio.subprocess.PIPE
     process = await asyncio.create_subprocess_exec(
         *("/bin/sh", "-c", script, "sh", *words),
@@ -182,7 +182,7 @@ async def _run(words: list[str], variables: dict[str, str]) -> bytes:
     async def collect(stream: asyncio.StreamReader | None) -> bytes:
         data = bytearray()
         while stream is not None and (chunk := await stream.read(MIB)):
-            if len(data) > _MOST_OUTPUT_BYTES:
+            if len(data) > _MAX_OUTPUT_BYTES:
                 kill()
             else:
                 data += chunk
@@ -194,22 +194,22 @@ async def _run(words: list[str], variables: dict[str, str]) -> bytes:
                 collect(process.stdout), collect(process.stderr), process.wait()
             )
     except TimeoutError:
-        raise Problem(f"git took over {_SECONDS} s") from None
+        raise ReconcileError(f"git took over {_SECONDS} s") from None
     finally:
         kill()
-    if len(output) > _MOST_OUTPUT_BYTES:
-        raise Problem(f"its list of files is over {_MOST_OUTPUT_BYTES // MIB} MiB")
+    if len(output) > _MAX_OUTPUT_BYTES:
+        raise ReconcileError(f"its list of files is over {_MAX_OUTPUT_BYTES // MIB} MiB")
     if code != 0:
         lines = complaint[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
         cause = "; ".join(line.removeprefix("fatal: ") for line in lines)
-        raise Problem("git is not installed" if code == 127 else cause or f"git exited with {code}")
+        raise ReconcileError("git is not installed" if code == 127 else cause or f"git exited with {code}")
     return output
 
 
-def _entries(listing: bytes) -> dict[bytes, Entry]:
+def _entries(listing: bytes) -> dict[bytes, TreeEntry]:
     found = {}
     for line in listing.split(b"\0")[:-1]:
         facts, _, path = line.partition(b"\t")
         mode, _, object_id, size = facts.decode().split()
-        found[path] = Entry(mode, object_id, int(size) if size.isdigit() else 0)
+        found[path] = TreeEntry(mode, object_id, int(size) if size.isdigit() else 0)
     return found

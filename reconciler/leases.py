@@ -8,14 +8,14 @@ from collections.abc import Callable
 from traforetto import errors
 from traforetto.common.api.ids import worker_id_in
 from traforetto.common.tasks import Tasks
-from traforetto.reconciler.fleet import Fleet, Owned
+from traforetto.reconciler.fleet import ObservedFleet, OwnedSandbox
 
 _TICK_SECONDS = 1
 _AT_ONCE = 8  # for each worker, so that a silent one holds up no other
 
 
 class Leases:
-    def __init__(self, fleet: Fleet, say: Callable[[str], object]) -> None:
+    def __init__(self, fleet: ObservedFleet, say: Callable[[str], object]) -> None:
         self._fleet = fleet
         self._say = say
         self._tasks = Tasks()
@@ -42,7 +42,7 @@ class Leases:
                 self._not_before[owned.sandbox.id] = float("inf")
                 self._tasks.spawn(self._renew(owned))
 
-    async def _renew(self, owned: Owned) -> None:
+    async def _renew(self, owned: OwnedSandbox) -> None:
         sandbox, marks = owned.sandbox, owned.marks
         try:
             async with self._turns[worker_id_in(sandbox.id)]:

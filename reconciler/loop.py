@@ -13,13 +13,13 @@ from traforetto.common.tasks import Tasks
 from traforetto.reconciler.branch import Branch
 from traforetto.reconciler.builds import Builds
 from traforetto.reconciler.desired import Commits, Secrets
-from traforetto.reconciler.executor import Upkeep
-from traforetto.reconciler.fleet import Fleet
+from traforetto.reconciler.executor import PlanExecutor
+from traforetto.reconciler.fleet import ObservedFleet
 from traforetto.reconciler.git import Clone, cloned
 from traforetto.reconciler.leases import Leases
 from traforetto.reconciler.nix import NixSettings
-from traforetto.reconciler.plan import Replica, Step, foresee
-from traforetto.reconciler.source import Source, redacted
+from traforetto.reconciler.plan import PlanStep, Replica, foresee
+from traforetto.reconciler.source import GitSource, redacted
 from traforetto.reconciler.status import Status, tally
 
 Mode = Literal["follow", "once", "look"]
@@ -31,7 +31,7 @@ _FRESH_SECONDS = 5  # while it changes things, lest it undo another reconciler's
 
 @dataclass(frozen=True)
 class Assignment:
-    source: Source
+    source: GitSource
     owner: str
     client: Client
     secrets: Secrets
@@ -50,9 +50,9 @@ class Reconciler:
         nudge, looking = self._nudged.set, mode == "look"
         self._builds = Builds(clone, job.client, job.owner, job.nix, self._say, nudge, publish=not looking)
         self._branch = Branch(clone, Commits(clone, self._builds, None if looking else job.secrets))
-        self._fleet = Fleet(job.client, job.owner)
+        self._fleet = ObservedFleet(job.client, job.owner)
         first_pause = math.inf if mode == "once" else 1
-        self._upkeep = Upkeep(job.client, job.owner, self._say, nudge, self._builds.doubt, first_pause)
+        self._upkeep = PlanExecutor(job.client, job.owner, self._say, nudge, self._builds.doubt, first_pause)
         self._leases = Leases(self._fleet, self._say)
         self._tasks = Tasks()
         self._fetching: asyncio.Task[None] | None = None
@@ -84,7 +84,7 @@ class Reconciler:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._nudged.wait(), self._seconds_to_next_pass())
 
-    async def look(self) -> tuple[Status, list[Step]]:
+    async def look(self) -> tuple[Status, list[PlanStep]]:
         """How things stand, and all that would be done."""
         await self._fleet.look()
         replicas = [owned.replica for owned in self._fleet]

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from pydantic import Field, model_validator
 
-from traforetto.common.api.fields import Shaped
+from traforetto.common.api.fields import Matching
 from traforetto.common.api.nix import MAX_FILE_BYTES, parse_file
 from traforetto.common.nix_program import CacheUrl, nix, run
 from traforetto.common.nix_program import NixError as NixError
@@ -29,7 +29,7 @@ _ASK_AFRESH = ("--option", "narinfo-cache-positive-ttl", "0", "--option", "narin
 FlakeOutput = Annotated[
     str,
     Field(max_length=512),
-    Shaped(
+    Matching(
         rf"((\.|(\./)?{_WORD}(/{_WORD})*)?#)?{_WORD}",
         "must be an output of a flake in this repository, such as web, or vms#web for one in a folder",
     ),

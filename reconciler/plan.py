@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 Health = Literal["ready", "starting", "failed"]
 
 
-class Goal(NamedTuple):
+class ReplicaGoal(NamedTuple):
     spec: str  # a digest of all that the table says, apart from the count
     replicas: int
 
@@ -26,7 +26,7 @@ class Replica(NamedTuple):
     created_at: float
 
 
-class Step(NamedTuple):
+class PlanStep(NamedTuple):
     action: Literal["create", "delete"]
     name: str
     slot: int
@@ -34,12 +34,14 @@ class Step(NamedTuple):
     sandbox_id: str | None = None
 
 
-def plan(goals: Mapping[str, Goal], replicas: Iterable[Replica], held: Collection[str] = ()) -> list[Step]:
+def plan(
+    goals: Mapping[str, ReplicaGoal], replicas: Iterable[Replica], held: Collection[str] = ()
+) -> list[PlanStep]:
     """The steps that can be taken now. Names that are `held` are left as they are."""
     by_name: dict[str, list[Replica]] = defaultdict(list)
     for replica in sorted(replicas, key=_claim_to_slot):
         by_name[replica.name].append(replica)
-    steps: list[Step] = []
+    steps: list[PlanStep] = []
     for name in sorted({*goals, *by_name}.difference(held)):
         if name in goals:
             steps += _steps_for(name, goals[name], by_name[name])
@@ -56,7 +58,7 @@ def _claim_to_slot(replica: Replica) -> tuple[bool, bool, float, str]:
     return replica.sandbox_id == "", replica.health == "failed", replica.created_at, replica.sandbox_id
 
 
-def _steps_for(name: str, goal: Goal, replicas: list[Replica]) -> Iterator[Step]:
+def _steps_for(name: str, goal: ReplicaGoal, replicas: list[Replica]) -> Iterator[PlanStep]:
     new: dict[int, Replica] = {}
     old: dict[int, Replica] = {}
     for replica in replicas:
@@ -71,7 +73,7 @@ def _steps_for(name: str, goal: Goal, replicas: list[Replica]) -> Iterator[Step]
         elif replica.spec == goal.spec and new.setdefault(replica.slot, replica) is not replica:
             yield _delete(replica, "duplicate")
     missing = [slot for slot in range(goal.replicas) if slot not in new and slot not in old]
-    yield from (Step("create", name, slot, "missing") for slot in missing)
+    yield from (PlanStep("create", name, slot, "missing") for slot in missing)
     for slot, replica in new.items():
         if replica.health == "failed":
             yield _delete(replica, "failed")
@@ -79,20 +81,22 @@ def _steps_for(name: str, goal: Goal, replicas: list[Replica]) -> Iterator[Step]
             yield _delete(old[slot], "replaced")
     steady = not missing and all(one.health == "ready" and slot not in old for slot, one in new.items())
     if old and steady:
-        yield Step("create", name, min(old), "changed")
+        yield PlanStep("create", name, min(old), "changed")
 
 
 def _delete(
     replica: Replica, reason: Literal["failed", "replaced", "surplus", "unlisted", "duplicate"]
-) -> Step:
-    return Step("delete", replica.name, replica.slot, reason, replica.sandbox_id)
+) -> PlanStep:
+    return PlanStep("delete", replica.name, replica.slot, reason, replica.sandbox_id)
 
 
-def foresee(goals: Mapping[str, Goal], replicas: Iterable[Replica], held: Collection[str] = ()) -> list[Step]:
+def foresee(
+    goals: Mapping[str, ReplicaGoal], replicas: Iterable[Replica], held: Collection[str] = ()
+) -> list[PlanStep]:
     """Every step to the end, if each succeeds."""
     healthy = [one._replace(health="ready") if one.health == "starting" else one for one in replicas]
     first = [step for step in plan(goals, healthy, held) if step.reason != "changed"]
-    refills = [Step("create", one.name, one.slot, "failed") for one in first if one.reason == "failed"]
+    refills = [PlanStep("create", one.name, one.slot, "failed") for one in first if one.reason == "failed"]
     gone = {step.sandbox_id for step in first}
     old = {
         (one.name, one.slot): one
@@ -101,5 +105,5 @@ def foresee(goals: Mapping[str, Goal], replicas: Iterable[Replica], held: Collec
     }
     steps = first + [step for step in refills if (step.name, step.slot) not in old]
     for (name, slot), replica in sorted(old.items()):
-        steps += [Step("create", name, slot, "changed"), _delete(replica, "replaced")]
+        steps += [PlanStep("create", name, slot, "changed"), _delete(replica, "replaced")]
     return steps

@@ -5,21 +5,21 @@ import time
 from contextlib import suppress
 
 from traforetto import AsyncSandbox, errors
-from traforetto.reconciler.config import Table
+from traforetto.reconciler.config import SandboxTable
 
 STAY_UP_SECONDS = 2
 _TRY_SECONDS = 30
 _PAUSE_SECONDS = 0.5
 
 
-def seconds_in_doubt(table: Table) -> float:
+def seconds_in_doubt(table: SandboxTable) -> float:
     """For how long after its create a replica may be running and yet not be ready."""
     if table.ready_command is not None:
         return table.ready_timeout_seconds
     return STAY_UP_SECONDS if table.command is not None or table.image_command else 0
 
 
-async def why_never_ready(sandbox: AsyncSandbox, table: Table) -> str | None:
+async def why_never_ready(sandbox: AsyncSandbox, table: SandboxTable) -> str | None:
     """It ends when the replica is ready. Whether its main process has lasted is for the next list to show."""
     if table.ready_command is None:
         await asyncio.sleep(STAY_UP_SECONDS)

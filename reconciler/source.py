@@ -20,14 +20,14 @@ _EXAMPLES = (
 
 
 @dataclass(frozen=True)
-class Source:
+class GitSource:
     url: str  # safe to show
     branch: str
     place: str  # the same however the URL is spelt
     login: tuple[str, str] | None = field(default=None, repr=False)
 
     @classmethod
-    def parse(cls, location: str, branch: str) -> "Source":
+    def parse(cls, location: str, branch: str) -> "GitSource":
         """A refusal is a ValueError that does not repeat the location."""
         location, branch = location.strip(), checked_branch(branch)
         if not location or not location.isprintable() or re.match(r"-|[\w+.-]*::", location):
@@ -49,13 +49,13 @@ class Source:
         return owner_of(scope, self.place, self.branch)
 
     @classmethod
-    def _of_path(cls, path: str, branch: str) -> "Source":
+    def _of_path(cls, path: str, branch: str) -> "GitSource":
         # Links are kept, so that one which is moved from release to release stays one repository.
         path = os.path.abspath(os.path.expanduser(path))
         return cls(path, branch, path.removesuffix("/.git"))
 
     @classmethod
-    def _of_url(cls, location: str, branch: str) -> "Source":
+    def _of_url(cls, location: str, branch: str) -> "GitSource":
         try:
             parts = urlsplit(location)
         except ValueError:

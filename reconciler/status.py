@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from traforetto.reconciler.plan import Goal, Replica
+from traforetto.reconciler.plan import Replica, ReplicaGoal
 
 
 class TableStatus(BaseModel):
@@ -29,14 +29,14 @@ class Status(BaseModel):
 
 
 def tally(
-    goals: Mapping[str, Goal] | None, replicas: Iterable[Replica], errors: Mapping[str, str]
+    goals: Mapping[str, ReplicaGoal] | None, replicas: Iterable[Replica], errors: Mapping[str, str]
 ) -> list[TableStatus]:
     by_name: dict[str, list[Replica]] = defaultdict(list)
     for replica in sorted(replicas, key=lambda one: one.created_at):
         by_name[replica.name].append(replica)
     rows = []
     for name in sorted({*(goals or ()), *by_name}):
-        goal = None if goals is None else goals.get(name, Goal("", 0))
+        goal = None if goals is None else goals.get(name, ReplicaGoal("", 0))
         current = [one.health for one in by_name[name] if goal is None or one.spec == goal.spec]
         row = TableStatus(
             name=name,

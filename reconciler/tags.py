@@ -19,7 +19,7 @@ _SHAPES = {
 }
 
 
-class Marks(NamedTuple):
+class ReplicaTags(NamedTuple):
     owner: str
     name: str
     slot: int
@@ -38,7 +38,7 @@ class Marks(NamedTuple):
         }
 
     @classmethod
-    def on(cls, sandbox: models.Sandbox, owner: str) -> "Marks | None":
+    def on(cls, sandbox: models.Sandbox, owner: str) -> "ReplicaTags | None":
         """None for a stranger's. An older worker gives a fork its parent's tags, but not its name."""
         tags = sandbox.tags
         if not all(re.fullmatch(shape, tags.get(tag, "")) for tag, shape in _SHAPES.items()):

@@ -15,13 +15,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from traforetto.common.protocol.heartbeats import PoolKey
-from traforetto.warmup.packing import Packing, Room
+from traforetto.warmup.packing import Packing, WorkerCapacity
 from traforetto.warmup.shares import Division, tightest_divisions
 from traforetto.warmup.worker_sets import WorkerSet
 
 # How much stronger another key's case has to be before a guest that exists is given up for it.
 _INCUMBENT_ADVANTAGE = 2
-_MOST_ROUNDS = 3
+_MAX_ROUNDS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +31,7 @@ class Allocation:
 
 
 def allocate(
-    rooms: Sequence[Room],
+    rooms: Sequence[WorkerCapacity],
     demand: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Sequence[Sequence[PoolKey]] = (),
@@ -49,15 +49,13 @@ def allocate(
         if not over:
             break
         # Keys that are held to their ceilings count as floors, and the others share what that frees.
-        held = {
-            key: min(given[key], most.pop(key)) for key in (over if rounds < _MOST_ROUNDS else list(most))
-        }
+        held = {key: min(given[key], most.pop(key)) for key in (over if rounds < _MAX_ROUNDS else list(most))}
         floors, demand = {**floors, **held}, {key: demand[key] for key in demand if key not in held}
     return allocation
 
 
 def _allocate(
-    rooms: Sequence[Room],
+    rooms: Sequence[WorkerCapacity],
     demand: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Sequence[Sequence[PoolKey]],

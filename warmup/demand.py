@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from traforetto.common.protocol.heartbeats import PoolKey
-from traforetto.warmup.history import History, seconds_counted
+from traforetto.warmup.history import RateHistory, seconds_counted
 
 HALF_LIFE_SECONDS = 20 * 60
 WINDOW_SECONDS = 60 * 60
@@ -29,7 +29,7 @@ class _Creates:
     """One key's creates, with their sum kept ready: every heartbeat asks for it."""
 
     def __init__(self, now: float) -> None:
-        self.history = History(now)
+        self.history = RateHistory(now)
         self.buckets: deque[_Bucket] = deque()
         self._sum = 0.0  # as of the first bucket's opening
 

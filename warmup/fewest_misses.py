@@ -11,8 +11,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 
 from traforetto.common.protocol.heartbeats import PoolKey
-from traforetto.warmup.marginal_value import Worth
-from traforetto.warmup.packing import Room, places_in, serving, spare_cores
+from traforetto.warmup.marginal_value import MarginalValue
+from traforetto.warmup.packing import WorkerCapacity, places_in, serving, spare_cores
 from traforetto.warmup.worker_sets import WorkerSet, first_of, members
 
 # A guest that is owed outweighs any that is only useful, whose worth is about 1 at most.
@@ -29,8 +29,8 @@ _WORKERS_TRIED = 4
 
 
 def fewest_misses(
-    rooms: Sequence[Room],
-    worth: Worth,
+    rooms: Sequence[WorkerCapacity],
+    worth: MarginalValue,
     most: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Collection[Sequence[PoolKey]],
@@ -69,7 +69,7 @@ class _Stock:
 
     def __init__(
         self,
-        rooms: Sequence[Room],
+        rooms: Sequence[WorkerCapacity],
         homes: Mapping[PoolKey, WorkerSet],
         most: Mapping[PoolKey, float],
         value: Callable[[PoolKey, int], float],

@@ -12,11 +12,11 @@ _LEAST_SECONDS = 30  # so that a fleet's first create does not look like a flood
 # A count's surprise is its squared error over the count expected. By chance alone it averages a half.
 _FEWEST_EXPECTED = 0.5
 _BURST_SURPRISE = 8  # from here on, one stream's count is believed by itself
-_MOST_SURPRISE_SHARED = 4  # so that one stream's burst does not shorten the memory of all
+_MAX_SURPRISE_SHARED = 4  # so that one stream's burst does not shorten the memory of all
 _MARGIN = 2.5  # standard deviations by which all together have to pass chance
 
 
-class History:
+class RateHistory:
     """One stream's creates, counted with each half-life."""
 
     def __init__(self, now: float) -> None:
@@ -67,5 +67,5 @@ def _trust_in_a_shift(expected: Sequence[float], surprises: Sequence[float]) -> 
     """James and Stein's shrinkage: the part of the surprise that chance does not explain."""
     chance = sum(mean / (mean + _FEWEST_EXPECTED) for mean in expected) / 2
     chance += _MARGIN * math.sqrt(chance)
-    seen = sum(min(surprise, _MOST_SURPRISE_SHARED) for surprise in surprises)
+    seen = sum(min(surprise, _MAX_SURPRISE_SHARED) for surprise in surprises)
     return 1 - chance / seen if seen > chance else 0

@@ -9,7 +9,7 @@ _BURSTY_PART = 0.005  # of creates, which come together however low their rate i
 _UNMEASURED_BOOT_SECONDS = 1.0
 
 
-class Worth:
+class MarginalValue:
     def __init__(
         self,
         weights: Mapping[PoolKey, float],

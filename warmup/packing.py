@@ -9,7 +9,7 @@ from traforetto.warmup.worker_sets import WorkerSet, members
 
 
 @dataclass(frozen=True, slots=True)
-class Room:
+class WorkerCapacity:
     """One worker, as allocation sees it."""
 
     total: Usage
@@ -26,7 +26,7 @@ def spare_cores(free: Usage, total: Usage) -> int:
     return max(cores, 0) if free.live > 0 else 0
 
 
-def places_in(rooms: Iterable[Room]) -> int:
+def places_in(rooms: Iterable[WorkerCapacity]) -> int:
     """How many guests of one core they hold, and at least 1."""
     return sum(min(spare_cores(room.free, room.total), max(room.free.live, 0)) for room in rooms) or 1
 
@@ -34,7 +34,7 @@ def places_in(rooms: Iterable[Room]) -> int:
 class Packing:
     """Guests are given out one key at a time. Until then an existing one has only a weak hold on its place."""
 
-    def __init__(self, rooms: Sequence[Room], keys: Iterable[PoolKey]) -> None:
+    def __init__(self, rooms: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> None:
         self.targets: list[dict[PoolKey, int]] = [{} for _ in rooms]
         self.given = dict.fromkeys(keys, 0)
         self._cores = [spare_cores(room.free, room.total) for room in rooms]
@@ -182,7 +182,7 @@ class Packing:
             del self._held[key][index]
 
 
-def serving(rooms: Sequence[Room], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
+def serving(rooms: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
     alike: dict[Callable[[PoolKey], bool], WorkerSet] = defaultdict(int)
     failing: dict[PoolKey, WorkerSet] = defaultdict(int)
     for index, room in enumerate(rooms):

@@ -12,8 +12,8 @@ from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.fairness import FairDemand, Quota, fair_demand
 from traforetto.warmup.fewest_misses import fewest_misses
 from traforetto.warmup.goals import Goal
-from traforetto.warmup.marginal_value import Worth
-from traforetto.warmup.packing import Room, places_in
+from traforetto.warmup.marginal_value import MarginalValue
+from traforetto.warmup.packing import WorkerCapacity, places_in
 
 Policy = Literal["proportional", "fewest_misses"]
 ByClient = Mapping[str, Mapping[PoolKey, float]]
@@ -24,7 +24,7 @@ _URGENT_WORTH = 2  # in average guests, each of which would be worth 1 / the fle
 
 
 @dataclass(frozen=True, slots=True)
-class Outlook:
+class DemandForecast:
     """What is known of the creates to come."""
 
     demand: ByClient
@@ -32,12 +32,12 @@ class Outlook:
     boot_seconds: Mapping[PoolKey, float]
 
 
-class Plan:
+class WarmPlan:
     def __init__(
         self,
         policy: Policy,
-        rooms: Sequence[Room],
-        outlook: Outlook,
+        rooms: Sequence[WorkerCapacity],
+        outlook: DemandForecast,
         floors: Mapping[PoolKey, int],
         quota_of: Callable[[str], Quota],
     ) -> None:
@@ -52,7 +52,7 @@ class Plan:
             quota_of,
         )
         self._rooms = rooms
-        self._worth = Worth(expected.weights, _summed(outlook.rates.values()), outlook.boot_seconds)
+        self._worth = MarginalValue(expected.weights, _summed(outlook.rates.values()), outlook.boot_seconds)
         self._held = _summed(room.current for room in rooms)
         fair = expected if policy == "fewest_misses" else fair
         self._most = _most(fair, floors)

@@ -21,7 +21,7 @@ from traforetto.common.http.routing import Router
 from traforetto.common.protocol.heartbeats import HeartbeatReply, Offer
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
-from traforetto.worker.drivers.base import Depending, Driver
+from traforetto.worker.drivers.base import Driver, ExternallyScheduled
 from traforetto.worker.exec.history import OutputLimits
 from traforetto.worker.exec.registry import ExecServices
 from traforetto.worker.fleet.admission import Admission
@@ -35,11 +35,11 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.operations.interpreters import ResidentOperations
+from traforetto.worker.operations.interpreters import InterpreterOperations
 from traforetto.worker.operations.network import NetworkOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
 from traforetto.worker.operations.storage import StorageOperations
-from traforetto.worker.pool.supply import Supply, file_system_of
+from traforetto.worker.pool.supply import GuestSupply, file_system_of
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies
@@ -51,29 +51,31 @@ from traforetto.worker.routes.logs import LogRoutes
 from traforetto.worker.routes.ports import PortRoutes
 from traforetto.worker.routes.previews import PreviewHosts
 from traforetto.worker.routes.sandboxes import SandboxRoutes
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.services import SandboxServices
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.disk import LEAST_FREE_BYTES, LEAST_FREE_INODES
 
 _LOW_FREE_BYTES = 1024 * MIB
 
 
-class Worker:
+class WorkerComponents:
     """Building one starts nothing."""
 
     def __init__(
         self,
         settings: WorkerSettings,
         url: str,
-        store: Store,
+        store: WorkerStore,
         drivers: Mapping[str, Driver],
         offers: Mapping[str, Offer],
         http: httpx.AsyncClient,
     ) -> None:
         self._settings, self._url, self._id = settings, url, worker_id_for(settings.hostname)
-        self.depending = {name: driver for name in offers if isinstance(driver := drivers[name], Depending)}
+        self.depending = {
+            name: driver for name in offers if isinstance(driver := drivers[name], ExternallyScheduled)
+        }
         self.auth = Authenticator(settings, self._id)
         self.telemetry = Telemetry("worker", self.auth.mode, self._id)
         structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
@@ -81,10 +83,10 @@ class Worker:
         self._guard = OriginGuard(settings.host, [url, settings.controller, *settings.allowed_origins])
         outbox, controller = Outbox(store), ControllerClient(settings.controller, self.auth, http)
 
-        self.supply = Supply(
+        self.supply = GuestSupply(
             settings, settings.state_dir, drivers, store, self.tasks, self._metrics, outbox.changed
         )
-        self.sandboxes = Sandboxes(self._sandbox_services(store, outbox), self.supply)
+        self.sandboxes = SandboxRegistry(self._sandbox_services(store, outbox), self.supply)
         self.peers = Peers(settings, url, self.tasks)
         reporter = Reporter(settings, url, store, offers, self.supply, self.sandboxes)
         roster = RosterCopy(store, self.tasks, outbox.changed)
@@ -111,7 +113,7 @@ class Worker:
         api = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
         self.app = PreviewHosts(api, self.sandboxes.previews)
 
-    def _sandbox_services(self, store: Store, outbox: Outbox) -> SandboxServices:
+    def _sandbox_services(self, store: WorkerStore, outbox: Outbox) -> SandboxServices:
         settings = self._settings
         output_limits = OutputLimits(settings.exec_output_mib * MIB, settings.sandbox_output_mib * MIB)
         return SandboxServices(
@@ -156,7 +158,7 @@ class Worker:
             PublicRoutes(auth, self.telemetry, self._health),
         ]
         router = Router(auth, gate, {Scope.PORTS: ports.identify, Scope.QUERY: fleet.identify})
-        services = [leases, execs, ResidentOperations(sandboxes), guest, network, storage]
+        services = [leases, execs, InterpreterOperations(sandboxes), guest, network, storage]
         return router.routes(operations_of("worker"), handlers, services)
 
     def _obey(self, reply: HeartbeatReply) -> None:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-MOST_LAYERS = 64
+MAX_LAYERS = 64
 
 
 @dataclass(frozen=True)
-class Traits:
+class Capabilities:
     own_kernel: bool
     enforces_network: bool  # the guest has no route out except through the worker
     isolated: bool = True
@@ -16,7 +16,7 @@ class Traits:
     )
     far_away: bool = False  # megabytes of a session's output can be on their way, beyond SSH's window
     pauses_to_copy: bool = False  # a VM that is held still for a fork or a snapshot, as a container is
-    most_layers: int = MOST_LAYERS  # in a saved image; past that, all but the lowest are merged
+    max_layers: int = MAX_LAYERS  # in a saved image; past that, all but the lowest are merged
 
     @property
     def takes_policy(self) -> bool:

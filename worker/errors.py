@@ -9,13 +9,13 @@ class ImageError(DriverError):
     """The image does not exist or cannot be used, so trying again will not help."""
 
 
-class Unsatisfiable(DriverError):
+class UnsatisfiableError(DriverError):
     """No guest of this image can have the size that was asked for."""
 
 
-class PathInTheWay(DriverError):
+class MountPathError(DriverError):
     """The guest's own files leave no place for a volume."""
 
 
-class DiskShortage(DriverError):
+class DiskShortageError(DriverError):
     """The worker cannot spare the disk for this."""

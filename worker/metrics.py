@@ -13,7 +13,7 @@ from traforetto.common.api.nix import is_nix
 from traforetto.common.api.storage import SAVED
 from traforetto.common.protocol.heartbeats import DiskReport, PoolKey, PoolReport, Usage
 from traforetto.common.telemetry.instruments import Labels, Telemetry
-from traforetto.common.telemetry.label_lint import MOST_IMAGE_FAMILIES
+from traforetto.common.telemetry.label_lint import MAX_IMAGE_FAMILIES
 from traforetto.worker.drivers.base import GuestSpec
 
 
@@ -28,7 +28,7 @@ class ImageFamilies:
         image = "nix" if is_nix(image) else image
         name = re.split(r"[:@]", image.partition("@")[0].rpartition("/")[2])[0]
         family = re.sub(r"[^a-z0-9_-]", "_", name.lower())[:32]
-        if admit and family and len(self._known) < MOST_IMAGE_FAMILIES:
+        if admit and family and len(self._known) < MAX_IMAGE_FAMILIES:
             self._known.add(family)
         return family if family in self._known else "other"
 

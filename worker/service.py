@@ -19,12 +19,12 @@ from traforetto.common.api.models import Virtualization
 from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
 from traforetto.common.protocol.heartbeats import Offer
 from traforetto.common.supervisor import supervise
-from traforetto.worker.assembly import Worker
+from traforetto.worker.assembly import WorkerComponents
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
 from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.pool.offers import probe_drivers
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
@@ -37,7 +37,7 @@ _THREADS = 256  # most wait for a program, and one client's slow deletes must no
 class Host:
     """A locked state folder and the drivers that were probed in it."""
 
-    store: Store
+    store: WorkerStore
     drivers: dict[str, Driver]
     offers: dict[str, Offer]
 
@@ -70,7 +70,7 @@ async def _unprobed_host(settings: WorkerSettings) -> AsyncIterator[Host]:
     raise_open_file_limit()
     reuse_freed_buffers()
     async with AsyncExitStack() as stack:
-        store = stack.enter_context(closing(Store(settings.state_dir)))
+        store = stack.enter_context(closing(WorkerStore(settings.state_dir)))
         _claim_hostname(store, settings)
         drivers = build_drivers(settings, settings.state_dir, store.instance_id)
         for driver in drivers.values():
@@ -130,12 +130,12 @@ async def stop_abandoned_sandboxes(settings: WorkerSettings, stop_policy: StopPo
 @asynccontextmanager
 async def _adopting_worker(
     settings: WorkerSettings, host: Host, url: str, stop_policy: StopPolicy | None
-) -> AsyncIterator[Worker]:
+) -> AsyncIterator[WorkerComponents]:
     """A worker that has taken over the state folder's sandboxes, and winds down when the block ends."""
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
     async with AsyncExitStack() as stack:
         http = await stack.enter_async_context(fleet_client(settings, max(2 * settings.heartbeat_seconds, 4)))
-        worker = Worker(settings, url, host.store, host.drivers, host.offers, http)
+        worker = WorkerComponents(settings, url, host.store, host.drivers, host.offers, http)
         supply, sandboxes = worker.supply, worker.sandboxes
         stack.push_async_callback(asyncio.to_thread, worker.telemetry.close)
         stack.callback(supply.close)
@@ -153,7 +153,7 @@ async def _adopting_worker(
         yield worker
 
 
-async def _keep_flushing(store: Store) -> None:
+async def _keep_flushing(store: WorkerStore) -> None:
     while True:
         with suppress(TimeoutError):
             await asyncio.wait_for(store.flush_is_due.wait(), _FLUSH_SECONDS)
@@ -162,7 +162,7 @@ async def _keep_flushing(store: Store) -> None:
             await store.flush()
 
 
-def _claim_hostname(store: Store, settings: WorkerSettings) -> None:
+def _claim_hostname(store: WorkerStore, settings: WorkerSettings) -> None:
     stored = store.fact("hostname", settings.hostname)
     if worker_id_for(stored) != worker_id_for(settings.hostname):
         if store.sandboxes():

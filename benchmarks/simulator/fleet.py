@@ -12,7 +12,7 @@ from traforetto.common.protocol.heartbeats import PlacementRequest, PoolKey
 from traforetto.controller.placement import Placer
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.goals import Goal
-from traforetto.warmup.packing import Room
+from traforetto.warmup.packing import WorkerCapacity
 
 _HEARTBEAT_SECONDS = 2
 # Longer than the controller's own pause between allocations, so that large fleets simulate in seconds.
@@ -27,7 +27,7 @@ class Policy(Protocol):
 
     def record(self, key: PoolKey, now: float) -> None: ...
 
-    def goals(self, rooms: Sequence[Room], now: float) -> Sequence[Mapping[PoolKey, Goal]]: ...
+    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> Sequence[Mapping[PoolKey, Goal]]: ...
 
 
 @dataclass(frozen=True)

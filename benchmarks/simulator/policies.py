@@ -15,8 +15,8 @@ from traforetto.warmup.demand import DemandModel
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
 from traforetto.warmup.history import forecast
-from traforetto.warmup.packing import Room
-from traforetto.warmup.plan import Outlook, Plan, Policy
+from traforetto.warmup.packing import WorkerCapacity
+from traforetto.warmup.plan import DemandForecast, Policy, WarmPlan
 
 
 class Product:
@@ -34,11 +34,11 @@ class Product:
         self._first_at = min(self._first_at, now)
         self._creates.record(key, now)
 
-    def goals(self, rooms: Sequence[Room], now: float) -> list[dict[PoolKey, Goal]]:
+    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
         histories = self._creates.histories(now, all_keys=self._policy == "fewest_misses")
         rates = forecast(histories, now - self._first_at)
-        outlook = Outlook({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
-        plan = Plan(self._policy, rooms, outlook, {}, lambda _: Quota())
+        outlook = DemandForecast({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
+        plan = WarmPlan(self._policy, rooms, outlook, {}, lambda _: Quota())
         return [plan.goals(index) for index in range(len(rooms))]
 
 
@@ -52,7 +52,7 @@ class StaticSplit:
     def record(self, key: PoolKey, now: float) -> None:
         pass
 
-    def goals(self, rooms: Sequence[Room], now: float) -> list[dict[PoolKey, Goal]]:
+    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
         targets = allocate(rooms, self.split, {}).targets
         return [{key: Goal(count, count) for key, count in counts.items()} for counts in targets]
 

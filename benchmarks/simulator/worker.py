@@ -7,7 +7,7 @@ from benchmarks.simulator.demand import WORKER_CORES
 from traforetto.common.protocol.heartbeats import Offer, PlacementRequest, PoolKey, Usage, usage_of
 from traforetto.controller.registry import ServedKeys
 from traforetto.warmup.goals import Goals
-from traforetto.warmup.packing import Room
+from traforetto.warmup.packing import WorkerCapacity
 from traforetto.worker.settings import HostSettings
 
 _MIB_PER_CPU = 1024
@@ -34,8 +34,10 @@ class ModelWorker:
         self.goals = Goals(self.warm)
         self._booting: list[tuple[float, PoolKey]] = []  # by when each will be ready
 
-    def room(self) -> Room:
-        return Room(_TOTAL, self.free, self.serves, {key: len(pool) for key, pool in self.warm.items()})
+    def room(self) -> WorkerCapacity:
+        return WorkerCapacity(
+            _TOTAL, self.free, self.serves, {key: len(pool) for key, pool in self.warm.items()}
+        )
 
     def fits(self, request: PlacementRequest) -> bool:
         return request.cpu <= self.free.cpu

@@ -19,7 +19,7 @@ from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.report import Reporter
 from traforetto.worker.pool.backoff import Backoff
-from traforetto.worker.pool.warm_pool import Pool
+from traforetto.worker.pool.warm_pool import WarmPool
 
 _SETTINGS = ServiceSettings(jwt_secret=SECRET)
 _HEADERS = dict(httpx.Client().headers)
@@ -27,7 +27,7 @@ _CREATES_OF_EACH_IMAGE = 6
 _DISK_CHANGES = 0.1  # of reports
 
 
-class _Pool(Pool):
+class _Pool(WarmPool):
     """Its guests boot at once."""
 
     def __init__(self, keys: list[PoolKey], chance: random.Random) -> None:

@@ -85,12 +85,14 @@ class _Hub:
 
         from pydantic import RootModel
 
-        from traforetto.client.transport.transport import SLOW_SECONDS, Call
+        from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall
 
-        call = Call(method, path) if body is None else Call.post(path, body, repeatable=False)
+        call = ApiCall(method, path) if body is None else ApiCall.post(path, body, repeatable=False)
         call = replace(call, method=method, silence_seconds=SLOW_SECONDS)
         try:
-            return at_hub(lambda wire: wire.model(RootModel[dict[str, Any]], call), self._client).root
+            return at_hub(
+                lambda transport: transport.model(RootModel[dict[str, Any]], call), self._client
+            ).root
         except errors.AuthenticationError as error:
             advice = "set TRAFORETTO_API_KEY to an account's key, which the hub's pages make"
             raise errors.ConfigurationError(

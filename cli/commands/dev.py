@@ -168,7 +168,7 @@ async def _best_of(host: Host, image: str | None) -> Virtualization:
             "only the process driver is on offer; ask for it with --default-virtualization process"
         )
     for name in offered[:-1]:
-        if not host.drivers[name].traits.own_kernel:
+        if not host.drivers[name].capabilities.own_kernel:
             return name
         tried = image or host.offers[name].default_image or ""
         skip = f"--default-virtualization {offered[offered.index(name) + 1]}"

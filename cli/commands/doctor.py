@@ -79,7 +79,11 @@ async def _probe_all(settings: DoctorSettings, boot: bool) -> list[Finding]:
         async with asyncio.TaskGroup() as group:
             probes = {name: group.create_task(driver.probe()) for name, driver in drivers.items()}
         findings = [
-            {"virtualization": name, "isolated": drivers[name].traits.isolated, **asdict(probe.result())}
+            {
+                "virtualization": name,
+                "isolated": drivers[name].capabilities.isolated,
+                **asdict(probe.result()),
+            }
             for name, probe in probes.items()
         ]
         for finding in findings:

@@ -34,11 +34,11 @@ def keys(context: click.Context) -> None:
 @json_option
 def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
     """Print a new key. It cannot be shown again."""
-    from traforetto.client.transport.transport import Call
+    from traforetto.client.transport.transport import ApiCall
     from traforetto.hub.models import NewKey
 
-    call = Call.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
-    made = at_hub(lambda wire: wire.model(NewKey, call))
+    call = ApiCall.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
+    made = at_hub(lambda transport: transport.model(NewKey, call))
     print_json(made) if as_json else click.echo(made.key)
 
 
@@ -47,10 +47,12 @@ def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
 @json_option
 def ls(client_id: str | None, as_json: bool) -> None:
     """List them, oldest first."""
-    from traforetto.client.transport.transport import Call
+    from traforetto.client.transport.transport import ApiCall
     from traforetto.hub.models import KeyList
 
-    found = at_hub(lambda wire: wire.model(KeyList, Call("GET", "/api/keys", {"client_id": client_id}))).keys
+    found = at_hub(
+        lambda transport: transport.model(KeyList, ApiCall("GET", "/api/keys", {"client_id": client_id}))
+    ).keys
     if as_json:
         return print_json(found)
     rows = [
@@ -71,10 +73,14 @@ def ls(client_id: str | None, as_json: bool) -> None:
 @click.argument("key_ids", nargs=-1, required=True, metavar="ID...")
 def rm(key_ids: tuple[str, ...]) -> None:
     """Revoke keys, by the ids that `ls` shows."""
-    from traforetto.client.transport.transport import Call
+    from traforetto.client.transport.transport import ApiCall
 
     def revoke(key_id: str) -> None:
-        at_hub(lambda wire: wire.fetch(Call("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")))
+        at_hub(
+            lambda transport: transport.fetch(
+                ApiCall("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")
+            )
+        )
 
     if any("e2b_" in key_id for key_id in key_ids):  # an error would print it
         raise click.UsageError("give the key's id, which is key_ and the 16 characters after e2b_")

@@ -23,8 +23,8 @@ from traforetto.common.supervisor import supervise
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Mode, reconciling
 from traforetto.reconciler.nix import NixSettings
-from traforetto.reconciler.plan import Step
-from traforetto.reconciler.source import Source, checked_branch, owner_of
+from traforetto.reconciler.plan import PlanStep
+from traforetto.reconciler.source import GitSource, checked_branch, owner_of
 from traforetto.reconciler.status import Status
 
 
@@ -78,7 +78,7 @@ def reconcile(
         _say,
     )
     logging.getLogger("traforetto").setLevel(logging.ERROR)  # its warnings come back as errors
-    outcome: list[tuple[Status, list[Step]]] = []
+    outcome: list[tuple[Status, list[PlanStep]]] = []
 
     async def run() -> None:
         async with reconciling(job, mode) as reconciler:
@@ -103,12 +103,12 @@ def reconcile(
     exit_with_problems(status)
 
 
-def _source(repo: str, branch: str) -> Source:
+def _source(repo: str, branch: str) -> GitSource:
     hint = "--branch"
     try:
         checked_branch(branch)
         hint = "REPO"
-        return Source.parse(repo, branch)
+        return GitSource.parse(repo, branch)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint=hint) from None
 
@@ -133,7 +133,7 @@ def _say(text: str) -> None:
         click.echo("\n".join(lines), err=True)
 
 
-def _print_plan(status: Status, steps: list[Step], as_json: bool) -> None:
+def _print_plan(status: Status, steps: list[PlanStep], as_json: bool) -> None:
     if as_json:
         click.echo(
             json.dumps({"commit": status.commit, "steps": [step._asdict() for step in steps]}, indent=2)

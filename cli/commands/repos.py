@@ -8,7 +8,7 @@ from traforetto.cli.options import Duration, json_option
 from traforetto.cli.printing import print_json, print_table, time_since
 from traforetto.cli.reconciling import exit_with_problems, print_status, secret_option
 from traforetto.cli.remote import at_hub, each_of
-from traforetto.client.transport.transport import Call
+from traforetto.client.transport.transport import ApiCall
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList
 from traforetto.hub.repositories.operations import PATH
 
@@ -33,8 +33,8 @@ def repos(context: click.Context) -> None:
 @json_option
 def add(as_json: bool, **fields: object) -> None:
     """Register one, and print the secret for its push webhook. That cannot be shown again."""
-    call = Call.post(PATH, fields, repeatable=False)
-    made = at_hub(lambda wire: wire.model(NewRepository, call))
+    call = ApiCall.post(PATH, fields, repeatable=False)
+    made = at_hub(lambda transport: transport.model(NewRepository, call))
     print_json(made) if as_json else click.echo(made.webhook_secret)
 
 
@@ -42,7 +42,7 @@ def add(as_json: bool, **fields: object) -> None:
 @json_option
 def ls(as_json: bool) -> None:
     """List them."""
-    found = at_hub(lambda wire: wire.model(RepositoryList, Call("GET", PATH))).repositories
+    found = at_hub(lambda transport: transport.model(RepositoryList, ApiCall("GET", PATH))).repositories
     if as_json:
         return print_json(found)
     rows: list[tuple[object, ...]] = [("NAME", "STATE", "COMMIT", "CHECKED", "CLIENT", "BRANCH", "URL")]
@@ -58,7 +58,7 @@ def ls(as_json: bool) -> None:
 @json_option
 def status(name: str, as_json: bool) -> None:
     """Show wanted against observed for each of its tables."""
-    found = at_hub(lambda wire: wire.model(Repository, Call("GET", _path_of(name))))
+    found = at_hub(lambda transport: transport.model(Repository, ApiCall("GET", _path_of(name))))
     if as_json:
         print_json(found)
     elif found.status is None:
@@ -73,14 +73,17 @@ def status(name: str, as_json: bool) -> None:
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
 def sync(names: tuple[str, ...]) -> None:
     """Look at their branches now."""
-    each_of(names, lambda name: at_hub(lambda wire: wire.fetch(Call("POST", f"{_path_of(name)}/sync"))))
+    each_of(
+        names,
+        lambda name: at_hub(lambda transport: transport.fetch(ApiCall("POST", f"{_path_of(name)}/sync"))),
+    )
 
 
 @repos.command()
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
 def rm(names: tuple[str, ...]) -> None:
     """Stop following them. Their sandboxes stay until their leases end."""
-    each_of(names, lambda name: at_hub(lambda wire: wire.fetch(Call("DELETE", _path_of(name)))))
+    each_of(names, lambda name: at_hub(lambda transport: transport.fetch(ApiCall("DELETE", _path_of(name)))))
 
 
 def _path_of(name: str) -> str:

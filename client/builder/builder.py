@@ -8,12 +8,12 @@ from functools import partial
 
 from traforetto import errors
 from traforetto.client.builder import words
-from traforetto.client.builder.context import Context
+from traforetto.client.builder.context import BuildContext
 from traforetto.client.builder.copying import Copy
 from traforetto.client.builder.dockerfile import Dockerfile, Instruction, Stage
-from traforetto.client.builder.guest import Failed, Guest
-from traforetto.client.builder.stage import Settings, declare
-from traforetto.client.builder.steps import State, Steps, key_of
+from traforetto.client.builder.guest import BuildSandbox, StepError
+from traforetto.client.builder.stage import StageSettings, declare
+from traforetto.client.builder.steps import BuildState, Steps, key_of
 from traforetto.client.transport.runtime import Runtime
 from traforetto.common.api.storage import SavedImage
 
@@ -25,7 +25,7 @@ class Builder:
     def __init__(
         self,
         dockerfile: Dockerfile,
-        context: Context,
+        context: BuildContext,
         given: Mapping[str, str],
         steps: Steps,
         runtime: Runtime,
@@ -39,7 +39,7 @@ class Builder:
         self._show = show
         self._outer: dict[str, str] = {}
         self._platform = ""
-        self._built: dict[int, tuple[State, Settings]] = {}
+        self._built: dict[int, tuple[BuildState, StageSettings]] = {}
 
     async def build(self, name: str, target: str | None) -> SavedImage:
         stages = self._dockerfile.stages
@@ -57,7 +57,7 @@ class Builder:
         state, settings = await self._stage(last)
         return await self._steps.name(state, name, settings.config)
 
-    async def _stage(self, index: int) -> tuple[State, Settings]:
+    async def _stage(self, index: int) -> tuple[BuildState, StageSettings]:
         if index not in self._built:
             stage = self._dockerfile.stages[index]
             with _blaming(stage.start):
@@ -69,7 +69,7 @@ class Builder:
             self._built[index] = state, settings
         return self._built[index]
 
-    async def _begin(self, stage: Stage, index: int) -> tuple[State, Settings]:
+    async def _begin(self, stage: Stage, index: int) -> tuple[BuildState, StageSettings]:
         image = self._expand_outer(stage.start.arguments[0])
         wanted = self._expand_outer(stage.start.flags.get("platform", ""))
         if wanted and wanted.split("/")[:2] != self._platform.split("/"):
@@ -87,11 +87,11 @@ class Builder:
             (state, config), arguments = await self._steps.start_from(image), {}
         if config.on_build:
             raise ValueError("that image has ONBUILD instructions, which are not supported")
-        return state, Settings(config, self._dockerfile.escape, self._given, self._outer, arguments)
+        return state, StageSettings(config, self._dockerfile.escape, self._given, self._outer, arguments)
 
     async def _follow(
-        self, instruction: Instruction, heading: str, state: State, settings: Settings, index: int
-    ) -> State:
+        self, instruction: Instruction, heading: str, state: BuildState, settings: StageSettings, index: int
+    ) -> BuildState:
         if instruction.name in ("COPY", "ADD"):
             with Copy(instruction, settings.expand, settings.workdir, self._steps, self._runtime) as copy:
                 if "from" not in instruction.flags:
@@ -114,24 +114,26 @@ class Builder:
     async def _step(
         self,
         heading: str,
-        state: State,
+        state: BuildState,
         facts: list[object],
-        work: Callable[[Guest], Awaitable[None]],
+        work: Callable[[BuildSandbox], Awaitable[None]],
         prepare: Callable[[], Awaitable[None]] | None = None,
-    ) -> State:
+    ) -> BuildState:
         cached = await self._steps.cached(key := key_of(state, *facts))
         self._show(f"{heading}{' (cached)' if cached else ''}\n")
         if cached is None and prepare is not None:
             await prepare()
         return cached or await self._steps.run(state, key, work)
 
-    async def _run(self, command: list[str], settings: Settings, offline: bool, guest: Guest) -> None:
+    async def _run(
+        self, command: list[str], settings: StageSettings, offline: bool, guest: BuildSandbox
+    ) -> None:
         if offline:
             await guest.sandbox.set_network("none")
         proxies = {name: value for name, value in self._given.items() if _PROXIES.fullmatch(name)}
         await guest.run(command, proxies | settings.env, settings.workdir, settings.config.user, self._show)
 
-    async def _source(self, word: str, settings: Settings, index: int) -> State:
+    async def _source(self, word: str, settings: StageSettings, index: int) -> BuildState:
         name = words.expand(word, self._outer | settings.env, self._dockerfile.escape)
         earlier = (
             int(name)
@@ -179,7 +181,7 @@ class Builder:
         return f"[{f'{stage.name} ' if stage.name else ''}{number}/{len(stage.instructions) + 1}] {instruction.text}"
 
 
-async def _make_folders(folders: list[str], user: str | None, guest: Guest) -> None:
+async def _make_folders(folders: list[str], user: str | None, guest: BuildSandbox) -> None:
     owner = await guest.owner(user) if user else None
     for folder in folders:
         await guest.make_folder(folder, owner)
@@ -192,7 +194,7 @@ def _blaming(instruction: Instruction) -> Iterator[None]:
         yield
     except (errors.BuildError, errors.UnavailableError):
         raise
-    except Failed as failure:
+    except StepError as failure:
         raise instruction.error(str(failure), failure.output) from None
     except (ValueError, OSError, EOFError, tarfile.TarError) as error:
         raise instruction.error(str(error)) from error

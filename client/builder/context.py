@@ -8,21 +8,21 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from traforetto.client.builder.patterns import Ignored, parts_of
-from traforetto.client.builder.sources import Item, Source, chunks_of
+from traforetto.client.builder.patterns import DockerIgnore, parts_of
+from traforetto.client.builder.sources import CopySource, SourceItem, chunks_of
 from traforetto.common.api.errors import StartupError
 from traforetto.common.text import read_text_file
 from traforetto.errors import BuildError
 
-_MOST_LINK_HOPS = 40
+_MAX_LINK_HOPS = 40
 
 
-class Context:
+class BuildContext:
     def __init__(self, folder: Path, dockerfile: Path) -> None:
         self._folder = folder.resolve()
         files = (dockerfile.with_name(f"{dockerfile.name}.dockerignore"), folder / ".dockerignore")
         try:
-            self._ignored = Ignored(
+            self._ignored = DockerIgnore(
                 next((read_text_file(one, "the file") for one in files if one.is_file()), "")
             )
         except StartupError as error:
@@ -32,7 +32,7 @@ class Context:
         folder = self._folder.joinpath(*self._locate(path))
         return os.listdir(folder) if folder.is_dir() else []
 
-    def source(self, path: str) -> Source | None:
+    def source(self, path: str) -> CopySource | None:
         """None if it is not there, or is ignored."""
         parts, asked = self._locate(path), parts_of(path)
         if not (place := self._folder.joinpath(*parts)).exists():
@@ -40,11 +40,11 @@ class Context:
         hidden = self._ignored(parts) or self._ignored(asked)
         if place.is_dir():
             items = list(self._walk(parts, ""))
-            return Source(items, True) if items or not hidden else None
+            return CopySource(items, True) if items or not hidden else None
         item = None if hidden else _item(place, asked[-1])
-        return Source([item], False, partial(_open, place, place.stat())) if item else None
+        return CopySource([item], False, partial(_open, place, place.stat())) if item else None
 
-    def _walk(self, folder: list[str], prefix: str) -> Iterator[Item]:
+    def _walk(self, folder: list[str], prefix: str) -> Iterator[SourceItem]:
         for name in sorted(os.listdir(self._folder.joinpath(*folder))):
             hidden = self._ignored(parts := [*folder, name])
             if hidden and not self._ignored.may_spare_some_in(parts):
@@ -65,7 +65,7 @@ class Context:
                 if not (here := self._folder.joinpath(*found, part)).is_symlink():
                     found.append(part)
                     continue
-                if (hops := hops + 1) > _MOST_LINK_HOPS:
+                if (hops := hops + 1) > _MAX_LINK_HOPS:
                     raise ValueError(f"the links in {path!r} form a loop")
                 destination = os.readlink(here)
                 found = [] if destination.startswith("/") else found
@@ -73,20 +73,20 @@ class Context:
         return found
 
 
-def _item(path: Path, name: str) -> Item | None:
+def _item(path: Path, name: str) -> SourceItem | None:
     """Sockets and devices are left out, as Docker leaves them."""
     facts, entry = path.lstat(), tarfile.TarInfo(name)
     entry.mode, entry.mtime = stat.S_IMODE(facts.st_mode), int(facts.st_mtime)
     if stat.S_ISREG(facts.st_mode):
         entry.size = facts.st_size
-        return Item(entry, partial(_content, path, facts))
+        return SourceItem(entry, partial(_content, path, facts))
     if stat.S_ISLNK(facts.st_mode):
         entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
     elif stat.S_ISDIR(facts.st_mode):
         entry.type = tarfile.DIRTYPE
     else:
         return None
-    return Item(entry)
+    return SourceItem(entry)
 
 
 def _open(path: Path, facts: os.stat_result) -> IO[bytes]:

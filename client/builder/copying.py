@@ -14,19 +14,19 @@ from urllib.parse import unquote, urlsplit
 
 from traforetto.client.archive import BoundedInfo
 from traforetto.client.builder import patterns
-from traforetto.client.builder.context import Context
+from traforetto.client.builder.context import BuildContext
 from traforetto.client.builder.dockerfile import Instruction
-from traforetto.client.builder.guest import Guest
+from traforetto.client.builder.guest import BuildSandbox
 from traforetto.client.builder.sources import (
-    Item,
-    Source,
+    CopySource,
+    SourceItem,
     chunks_of,
     digest_of,
     from_archive,
     single_file,
     unpacked,
 )
-from traforetto.client.builder.steps import State, Steps
+from traforetto.client.builder.steps import BuildState, Steps
 from traforetto.client.transport.runtime import Runtime
 
 _GIT = re.compile(r"(git@|git://|ssh://).*|https?://[^#]*\.git(#.*)?")
@@ -52,7 +52,7 @@ class Copy(ExitStack):
         self._flags = {name: expand(value) for name, value in instruction.flags.items() if name != "from"}
         self._into_folder = (last := expand(last)).endswith(("/", "/.")) or last == "."
         self._destination = "/" + "/".join(patterns.parts_of(posixpath.join(workdir, last)))
-        self._sources: list[Source] = []
+        self._sources: list[CopySource] = []
         if not re.fullmatch(r"0?[0-7]{1,4}", self._flags.get("chmod", "0")):
             raise ValueError("--chmod must be octal, such as 755")
 
@@ -64,7 +64,7 @@ class Copy(ExitStack):
     def patterns(self) -> list[str]:
         return [self._expand(word) for word in self._words]
 
-    async def read_context(self, context: Context) -> str:
+    async def read_context(self, context: BuildContext) -> str:
         """Gives the content's digest."""
 
         async def names_in(path: str) -> list[str]:
@@ -89,7 +89,7 @@ class Copy(ExitStack):
                 self._add(path, found, "the context, or .dockerignore leaves it out")
         return await self._runtime.offload(partial(digest_of, self._sources))
 
-    async def read_image(self, state: State) -> None:
+    async def read_image(self, state: BuildState) -> None:
         async with self._steps.guest(state.image) as guest:
             for pattern in self.patterns:
                 found = [
@@ -97,13 +97,15 @@ class Copy(ExitStack):
                 ]
                 self._add(pattern, found, "that stage or image")
 
-    async def write(self, guest: Guest) -> None:
+    async def write(self, guest: BuildSandbox) -> None:
         sources, folder = self._sources, self._destination
         if not sources:
             return
         if self._instruction.name == "ADD":
             sources = [await self._runtime.offload(partial(unpacked, source, self)) for source in sources]
-        items = [Item(copy.copy(item.entry), item.chunks) for source in sources for item in source.items]
+        items = [
+            SourceItem(copy.copy(item.entry), item.chunks) for source in sources for item in source.items
+        ]
         if len(sources) == 1 and not (
             sources[0].is_folder or self._into_folder or await guest.is_folder(folder)
         ):
@@ -118,13 +120,13 @@ class Copy(ExitStack):
                 entry.mode = int(self._flags["chmod"], 8)
         await guest.put(items, folder, owner)
 
-    def _add(self, pattern: str, found: list[Source | None], where: str) -> None:
+    def _add(self, pattern: str, found: list[CopySource | None], where: str) -> None:
         """A wildcard may match nothing, as `COPY package*.json .` relies on."""
         if not any(found) and not patterns.is_pattern(pattern):
             raise ValueError(f"{pattern!r} is not in {where}")
         self._sources += filter(None, found)
 
-    async def _pack(self, guest: Guest, path: str) -> Source | None:
+    async def _pack(self, guest: BuildSandbox, path: str) -> CopySource | None:
         file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         if not await guest.pack(path, file):
             return None
@@ -133,7 +135,7 @@ class Copy(ExitStack):
         top = archive.next()
         return await self._runtime.offload(partial(from_archive, archive, top is None or top.isdir()))
 
-    async def _download(self, url: str) -> Source:
+    async def _download(self, url: str) -> CopySource:
         if (
             self._instruction.name != "ADD"
             or _GIT.fullmatch(url)

@@ -11,7 +11,7 @@ from traforetto.common.api.errors import StartupError
 from traforetto.common.text import read_text_file
 from traforetto.errors import BuildError, ConfigurationError
 
-_MOST_BYTES = limits.MIB
+_MAX_BYTES = limits.MIB
 _FLAGS = {
     **dict.fromkeys(("ARG", "CMD", "ENTRYPOINT", "ENV", "EXPOSE", "LABEL", "MAINTAINER"), ()),
     **dict.fromkeys(("SHELL", "STOPSIGNAL", "USER", "VOLUME", "WORKDIR"), ()),
@@ -72,8 +72,8 @@ class Dockerfile(NamedTuple):
 
 def read_dockerfile(path: Path) -> Dockerfile:
     try:
-        if path.is_file() and path.stat().st_size > _MOST_BYTES:
-            raise StartupError(f"{path} is over {_MOST_BYTES:,} bytes, which no Dockerfile needs")
+        if path.is_file() and path.stat().st_size > _MAX_BYTES:
+            raise StartupError(f"{path} is over {_MAX_BYTES:,} bytes, which no Dockerfile needs")
         text = read_text_file(path, "the Dockerfile")
     except StartupError as error:
         raise BuildError(str(error)) from None

@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 
 from traforetto import errors
 from traforetto.client.archive import tar_of
-from traforetto.client.builder.sources import Item
+from traforetto.client.builder.sources import SourceItem
 from traforetto.client.execs import AsyncExec, ExecOptions
 from traforetto.client.sandbox import AsyncSandbox
 from traforetto.common.api import limits
@@ -34,7 +34,7 @@ if getattr(response, "length", None): sys.exit("the server closed the connection
 else exec wget -qO- -- "$1"; fi"""
 
 
-class Failed(Exception):
+class StepError(Exception):
     def __init__(self, cause: str, output: str = "") -> None:
         super().__init__(cause)
         self.output = output
@@ -45,7 +45,7 @@ class Owner(NamedTuple):
     gid: int
 
 
-class Guest:
+class BuildSandbox:
     def __init__(self, sandbox: AsyncSandbox) -> None:
         self.sandbox = sandbox
         self._root: str | None = "root"  # None where the guest has one account, which then owns all
@@ -75,7 +75,7 @@ class Guest:
                 if ended.reason
                 else f"it exited with {ended.exit_code}"
             )
-            raise Failed(cause, tail)
+            raise StepError(cause, tail)
 
     async def owner(self, text: str) -> Owner:
         """As `--chown` has it."""
@@ -86,7 +86,7 @@ class Guest:
         )
         row, gid_row = row or ["0"] * 4 * (user == "root"), gid_row or ["0"] * 3 * (group == "root")
         if not row or (group and not gid_row):
-            raise Failed(f"the image has no {f'group {group!r}' if row else f'account {user!r}'}")
+            raise StepError(f"the image has no {f'group {group!r}' if row else f'account {user!r}'}")
         return Owner(int(row[2]), int(gid_row[2] if gid_row else row[3]))
 
     async def make_folder(self, path: str, owner: Owner | None) -> None:
@@ -95,7 +95,7 @@ class Guest:
     async def is_folder(self, path: str) -> bool:
         return bool(await self._script(f"[ ! -d {quote(path)} ] || echo yes"))
 
-    async def put(self, items: list[Item], folder: str, owner: Owner | None) -> None:
+    async def put(self, items: list[SourceItem], folder: str, owner: Owner | None) -> None:
         """tar would replace a link to a folder, so the archive names none such."""
         looks = (
             f"[ ! -L {(word := quote(posixpath.join(folder, item.entry.name)))} ] || [ ! -d {word} ] || echo {number}"
@@ -108,7 +108,7 @@ class Guest:
         with suppress(errors.InvalidStateError):  # it has given up, and says why
             await tar._send_input(lambda: self._pulled(tar_of(items)), eof=True)
         if (result := await tar.wait(max_output_bytes=_KEPT_OUTPUT_CHARS)).exit_code != 0:
-            raise Failed(f"the image's tar could not unpack the files: {_last_words(result.stderr)}")
+            raise StepError(f"the image's tar could not unpack the files: {_last_words(result.stderr)}")
 
     async def names_in(self, path: str) -> list[str]:
         with suppress(errors.PathNotFoundError, errors.PathNotDirectoryError):
@@ -133,7 +133,7 @@ class Guest:
                 else:
                     complaint = (complaint + output.text)[-_KEPT_OUTPUT_CHARS:]
         if (code := (await running.info()).exit_code) != 0 and (script, code) != (_PACK, _ABSENT):
-            raise Failed(f"{failure}: {_last_words(complaint)}")
+            raise StepError(f"{failure}: {_last_words(complaint)}")
         return code == 0
 
     async def _start(self, words: list[str], options: ExecOptions, *, interactive: bool = False) -> AsyncExec:
@@ -154,7 +154,7 @@ class Guest:
         with suppress(errors.InvalidStateError):
             await running._send_input(script.encode(errors="surrogateescape"), eof=True)
         if (result := await running.wait(max_output_bytes=16 * limits.MIB)).exit_code != 0:
-            raise Failed(_last_words(result.stderr))
+            raise StepError(_last_words(result.stderr))
         return result.stdout
 
     async def _row(self, table: str, column: int, wanted: str) -> list[str] | None:

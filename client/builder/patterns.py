@@ -66,7 +66,7 @@ class _Rule(NamedTuple):
         return places
 
 
-class Ignored:
+class DockerIgnore:
     """The last rule that matches decides."""
 
     def __init__(self, text: str) -> None:

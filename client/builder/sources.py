@@ -14,18 +14,18 @@ _XATTR = "SCHILY.xattr."
 _ZSTD = b"\x28\xb5\x2f\xfd"
 
 
-class Item(NamedTuple):
+class SourceItem(NamedTuple):
     entry: tarfile.TarInfo
     chunks: Callable[[], Iterable[bytes]] = tuple
 
 
-class Source(NamedTuple):
-    items: list[Item]
+class CopySource(NamedTuple):
+    items: list[SourceItem]
     is_folder: bool  # its items are what is in it. Otherwise there is one.
     open: Callable[[], IO[bytes]] | None = None  # for a file that may be an archive
 
 
-def digest_of(sources: list[Source]) -> str:
+def digest_of(sources: list[CopySource]) -> str:
     """Times play no part, so a fresh checkout finds its steps in the cache."""
     digest = hashlib.sha256()
     for source in sources:
@@ -39,10 +39,10 @@ def digest_of(sources: list[Source]) -> str:
 
 def single_file(
     name: str, size: int, mode: int, chunks: Callable[[], Iterable[bytes]], mtime: float
-) -> Source:
+) -> CopySource:
     entry = tarfile.TarInfo(name)
     entry.size, entry.mode, entry.mtime = size, mode, int(mtime)
-    return Source([Item(entry, chunks)], False)
+    return CopySource([SourceItem(entry, chunks)], False)
 
 
 def chunks_of(file: IO[bytes] | None) -> Iterator[bytes]:
@@ -51,7 +51,7 @@ def chunks_of(file: IO[bytes] | None) -> Iterator[bytes]:
     yield from iter(partial(file.read, CHUNK_BYTES), b"")
 
 
-def unpacked(source: Source, open_files: ExitStack) -> Source:
+def unpacked(source: CopySource, open_files: ExitStack) -> CopySource:
     """As ADD takes a file that is a tar archive, by its content."""
     if source.open is None:
         return source
@@ -66,7 +66,7 @@ def unpacked(source: Source, open_files: ExitStack) -> Source:
     return from_archive(archive, is_folder=True) if archive.next() else source  # zeros pass for an empty one
 
 
-def from_archive(archive: tarfile.TarFile, is_folder: bool) -> Source:
+def from_archive(archive: tarfile.TarFile, is_folder: bool) -> CopySource:
     """It may be hostile. Nothing of it is ever written to this machine's disk under its own name."""
     items = []
     for member in archive:
@@ -80,8 +80,10 @@ def from_archive(archive: tarfile.TarFile, is_folder: bool) -> Source:
         entry.pax_headers = {
             key: value for key, value in member.pax_headers.items() if key.startswith(_XATTR)
         }
-        items.append(Item(entry, partial(_content, archive, member)) if member.isreg() else Item(entry))
-    return Source(items, is_folder)
+        items.append(
+            SourceItem(entry, partial(_content, archive, member)) if member.isreg() else SourceItem(entry)
+        )
+    return CopySource(items, is_folder)
 
 
 def _content(archive: tarfile.TarFile, member: tarfile.TarInfo) -> Iterator[bytes]:

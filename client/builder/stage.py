@@ -17,7 +17,7 @@ _SCRIPT = (
 
 
 @dataclass
-class Settings:
+class StageSettings:
     config: ImageConfig
     escape: str
     given: Mapping[str, str]  # on the command line

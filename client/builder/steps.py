@@ -7,13 +7,13 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
 from traforetto import errors
-from traforetto.client.builder.guest import Guest
+from traforetto.client.builder.guest import BuildSandbox
 from traforetto.client.sandbox import AsyncSandbox
-from traforetto.client.transport.transport import SLOW_SECONDS, Call, Wire
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
 from traforetto.common.api.storage import SAVED, STEP, ImageConfig, Reference, SandboxImage, SavedImage
 
 
-class State(NamedTuple):
+class BuildState(NamedTuple):
     """A file system, at some point of a build."""
 
     image: str  # for a create
@@ -22,16 +22,16 @@ class State(NamedTuple):
 
 class Steps:
     def __init__(
-        self, wire: Wire, kind: type[AsyncSandbox], options: dict[str, Any], use_cache: bool
+        self, transport: Transport, kind: type[AsyncSandbox], options: dict[str, Any], use_cache: bool
     ) -> None:
         """`options` are for each create."""
-        self._wire = wire
+        self._transport = transport
         self._kind = kind
         self._options = options
         self._use_cache = use_cache
         self._spare: tuple[str | None, AsyncSandbox] | None = None
 
-    async def start_from(self, image: str) -> tuple[State, ImageConfig]:
+    async def start_from(self, image: str) -> tuple[BuildState, ImageConfig]:
         if image.startswith(SAVED):
             if (reference := Reference.parse(image)) is None or (
                 saved := await self._find(reference)
@@ -40,21 +40,23 @@ class Steps:
             return _state_of(saved), saved.config
         sandbox = await self._sandbox(image)
         self._spare = (image, sandbox)  # for the first step, if that has to run
-        source = await sandbox._wire.model(SandboxImage, Call("GET", "/image"))
+        source = await sandbox._transport.model(SandboxImage, ApiCall("GET", "/image"))
         # Layers on `host` lie on each worker's own, as it is at each start.
         version = "" if image == "host" else source.version
-        return State(image, f"{sandbox.info.virtualization} {image} {version}"), source.config
+        return BuildState(image, f"{sandbox.info.virtualization} {image} {version}"), source.config
 
-    async def cached(self, key: str) -> State | None:
+    async def cached(self, key: str) -> BuildState | None:
         saved = await self._find(Reference(STEP + key)) if self._use_cache else None
         return _state_of(saved) if saved else None
 
-    async def run(self, state: State, key: str, work: Callable[[Guest], Awaitable[None]]) -> State:
+    async def run(
+        self, state: BuildState, key: str, work: Callable[[BuildSandbox], Awaitable[None]]
+    ) -> BuildState:
         async with self.guest(state.image) as guest:
             await work(guest)
             return _state_of(await _snapshot(guest, {"build_key": key}))
 
-    async def name(self, state: State, name: str, config: ImageConfig) -> SavedImage:
+    async def name(self, state: BuildState, name: str, config: ImageConfig) -> SavedImage:
         """A build that changed nothing makes no new version."""
         fields = config.model_dump(exclude={"on_build"})
         key = key_of(state, fields)
@@ -64,9 +66,9 @@ class Steps:
             return await _snapshot(guest, {"name": name, "config": fields, "build_key": key})
 
     @asynccontextmanager
-    async def guest(self, image: str | None) -> AsyncIterator[Guest]:
+    async def guest(self, image: str | None) -> AsyncIterator[BuildSandbox]:
         async with await self._sandbox(image) as sandbox:
-            yield Guest(sandbox)
+            yield BuildSandbox(sandbox)
 
     async def close(self) -> None:
         if self._spare is not None:
@@ -80,30 +82,32 @@ class Steps:
         await self.close()
         options = self._options | ({"virtualization": None} if image and image.startswith(SAVED) else {})
         return await self._kind.create(
-            image, client=self._wire.client, tags={"created-by": "build"}, auto_renew=True, **options
+            image, client=self._transport.client, tags={"created-by": "build"}, auto_renew=True, **options
         )
 
     async def _last_built(self, name: str) -> SavedImage | None:
         """None also if it is on a worker that is away, since a new version does as well."""
         with suppress(errors.NotFoundError, errors.UnavailableError):
-            return await self._wire.model(SavedImage, Call("GET", f"/images/{Reference(name)}", retry=False))
+            return await self._transport.model(
+                SavedImage, ApiCall("GET", f"/images/{Reference(name)}", retry=False)
+            )
         return None
 
     async def _find(self, reference: Reference) -> SavedImage | None:
         with suppress(errors.NotFoundError):
-            return await self._wire.model(SavedImage, Call("GET", f"/images/{reference}"))
+            return await self._transport.model(SavedImage, ApiCall("GET", f"/images/{reference}"))
         return None
 
 
-def key_of(state: State, *what: object) -> str:
+def key_of(state: BuildState, *what: object) -> str:
     return hashlib.sha256(json.dumps([state.identity, *what], sort_keys=True).encode()).hexdigest()
 
 
-def _state_of(saved: SavedImage) -> State:
-    return State(f"{saved.image}@{saved.digest}", saved.digest)
+def _state_of(saved: SavedImage) -> BuildState:
+    return BuildState(f"{saved.image}@{saved.digest}", saved.digest)
 
 
-async def _snapshot(guest: Guest, body: dict[str, Any]) -> SavedImage:
-    return await guest.sandbox._wire.model(
-        SavedImage, Call.post("/snapshots", body, silence_seconds=SLOW_SECONDS)
+async def _snapshot(guest: BuildSandbox, body: dict[str, Any]) -> SavedImage:
+    return await guest.sandbox._transport.model(
+        SavedImage, ApiCall.post("/snapshots", body, silence_seconds=SLOW_SECONDS)
     )

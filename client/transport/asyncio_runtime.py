@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 from traforetto.client.transport.errors import from_httpx
 from traforetto.client.transport.http1 import Origin, is_plain
 from traforetto.client.transport.plain_asyncio import PlainStream
-from traforetto.client.transport.runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T
+from traforetto.client.transport.runtime import KEPT_CONNECTIONS, Request, Response, Socket, T
 from traforetto.client.transport.tls_and_proxy import transport_options
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class AsyncioRuntime:
         return "ASYNCIO"  # another process has its own, with its own connections
 
     @asynccontextmanager
-    async def exchange(self, request: Request) -> AsyncIterator[Reply]:
+    async def exchange(self, request: Request) -> AsyncIterator[Response]:
         idle = (await self._idle()).setdefault((*request.service, plain := is_plain(request)), [])
         line = idle.pop() if idle else None
         if line is None and plain and (origin := Origin.of(request)):
@@ -45,7 +45,7 @@ class AsyncioRuntime:
                     )
                     async with aclosing(response):
                         chunks = aiter(cast("httpx.AsyncByteStream", response.stream))
-                        yield Reply(response.status_code, response.headers, chunks)
+                        yield Response(response.status_code, response.headers, chunks)
         except BaseException:
             await line.aclose()
             raise

@@ -11,7 +11,15 @@ from typing import TYPE_CHECKING, Any, cast
 from traforetto.client.transport.errors import from_httpx
 from traforetto.client.transport.http1 import Origin, is_plain
 from traforetto.client.transport.plain_http import PlainConnection
-from traforetto.client.transport.runtime import KEPT_CONNECTIONS, Reply, Request, Socket, T, finish, iterate
+from traforetto.client.transport.runtime import (
+    KEPT_CONNECTIONS,
+    Request,
+    Response,
+    Socket,
+    T,
+    finish,
+    iterate,
+)
 from traforetto.client.transport.tls_and_proxy import transport_options
 from traforetto.errors import ConfigurationError
 
@@ -24,7 +32,7 @@ class BlockingRuntime:
         self._idle: dict[tuple[str, str | None], list[httpx.HTTPTransport]] = {}
         self._idle_plain: dict[tuple[str, str | None], list[PlainConnection]] = {}
 
-    def exchange(self, request: Request) -> AbstractAsyncContextManager[Reply]:
+    def exchange(self, request: Request) -> AbstractAsyncContextManager[Response]:
         if is_plain(request):
             idle = self._idle_plain.setdefault(request.service, [])
             try:
@@ -40,10 +48,10 @@ class BlockingRuntime:
     @asynccontextmanager
     async def _plainly(
         self, request: Request, connection: PlainConnection, idle: list[PlainConnection]
-    ) -> AsyncIterator[Reply]:
+    ) -> AsyncIterator[Response]:
         try:
             answer, chunks = connection.send(request)
-            yield Reply(answer.status, answer.headers, _Chunks(chunks))
+            yield Response(answer.status, answer.headers, _Chunks(chunks))
         except BaseException:
             connection.close()
             raise
@@ -52,7 +60,7 @@ class BlockingRuntime:
         ) < KEPT_CONNECTIONS else connection.close()
 
     @asynccontextmanager
-    async def _by_httpx(self, request: Request) -> AsyncIterator[Reply]:
+    async def _by_httpx(self, request: Request) -> AsyncIterator[Response]:
         import httpx
 
         idle = self._idle.setdefault(request.service, [])
@@ -65,7 +73,7 @@ class BlockingRuntime:
         try:
             outgoing = request.for_httpx(content, request.trace)
             with from_httpx(), closing(transport.handle_request(outgoing)) as response:
-                yield Reply(
+                yield Response(
                     response.status_code,
                     response.headers,
                     _Chunks(iter(cast(httpx.SyncByteStream, response.stream))),

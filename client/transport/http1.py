@@ -56,7 +56,7 @@ class Origin(NamedTuple):
         return head.encode() + b"\r\n" + body
 
 
-class Answer:
+class ResponseParser:
     def __init__(self) -> None:
         self.headers: dict[str, str] = {}
         self.status = 0

@@ -16,23 +16,23 @@ _MARGIN_SECONDS = 2  # a token's times are whole seconds, and it has yet to trav
 _RETRY_SECONDS = 5
 
 
-class Traded(BaseModel):
+class IssuedToken(BaseModel):
     token: str
     ttl_seconds: float
     controller_url: str
 
 
 @dataclass(slots=True)
-class _Kept:
-    traded: Traded
+class _CachedToken:
+    traded: IssuedToken
     renew_at: float
     good_until: float
 
 
-_kept: dict[tuple[str, str], _Kept] = {}
+_kept: dict[tuple[str, str], _CachedToken] = {}
 
 
-async def token_for(hub_url: str, key: str, trade: Callable[[bool], Awaitable[Traded]]) -> Traded:
+async def token_for(hub_url: str, key: str, trade: Callable[[bool], Awaitable[IssuedToken]]) -> IssuedToken:
     """`trade` is told whether to retry. It need not while the last token is good, which then serves on."""
     now = time.time()  # the monotonic clock stands still while a laptop sleeps
     if (kept := _kept.get((hub_url, key))) is None or now >= kept.good_until:
@@ -50,10 +50,10 @@ async def token_for(hub_url: str, key: str, trade: Callable[[bool], Awaitable[Tr
     return kept.traded
 
 
-def _keep(hub_url: str, key: str, traded: Traded, asked_at: float) -> Traded:
+def _keep(hub_url: str, key: str, traded: IssuedToken, asked_at: float) -> IssuedToken:
     for name, kept in _kept.copy().items():
         if kept.good_until <= asked_at:
             _kept.pop(name, None)
     life = traded.ttl_seconds
-    _kept[hub_url, key] = _Kept(traded, asked_at + life / 2, asked_at + life - _MARGIN_SECONDS)
+    _kept[hub_url, key] = _CachedToken(traded, asked_at + life / 2, asked_at + life - _MARGIN_SECONDS)
     return traded

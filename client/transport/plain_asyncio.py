@@ -5,8 +5,8 @@ import time
 from collections.abc import AsyncIterator
 
 from traforetto.client.transport.errors import from_socket
-from traforetto.client.transport.http1 import READ_BYTES, Answer, Origin
-from traforetto.client.transport.runtime import Reply, Request
+from traforetto.client.transport.http1 import READ_BYTES, Origin, ResponseParser
+from traforetto.client.transport.runtime import Request, Response
 from traforetto.client.transport.tls_and_proxy import KEEP_ALIVE_SECONDS
 
 
@@ -20,15 +20,15 @@ class PlainStream:
     def reusable(self) -> bool:
         return self._good_until > time.monotonic()
 
-    async def send(self, request: Request) -> Reply:
-        encoded, answer = self._origin.encode(request), Answer()
+    async def send(self, request: Request) -> Response:
+        encoded, answer = self._origin.encode(request), ResponseParser()
         reader, writer = await self._connected(request.timeouts["connect"])
         self._good_until = 0
         request.delivery.possible = True
         writer.write(encoded)
         while not answer.status:
             await _read(reader, answer, request.timeouts["read"])
-        return Reply(answer.status, answer.headers, self._chunks(reader, answer, request.timeouts["read"]))
+        return Response(answer.status, answer.headers, self._chunks(reader, answer, request.timeouts["read"]))
 
     async def aclose(self) -> None:
         if self._ends is not None:
@@ -45,7 +45,7 @@ class PlainStream:
         return self._ends
 
     async def _chunks(
-        self, reader: asyncio.StreamReader, answer: Answer, seconds: float
+        self, reader: asyncio.StreamReader, answer: ResponseParser, seconds: float
     ) -> AsyncIterator[bytes]:
         while answer.body or not answer.whole:
             if answer.body:
@@ -56,7 +56,7 @@ class PlainStream:
             self._good_until = time.monotonic() + KEEP_ALIVE_SECONDS
 
 
-async def _read(reader: asyncio.StreamReader, answer: Answer, seconds: float) -> None:
+async def _read(reader: asyncio.StreamReader, answer: ResponseParser, seconds: float) -> None:
     with from_socket():
         async with asyncio.timeout(seconds):
             data = await reader.read(READ_BYTES)

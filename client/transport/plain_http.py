@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from traforetto.client.transport.errors import from_socket
-from traforetto.client.transport.http1 import READ_BYTES, Answer, Origin
+from traforetto.client.transport.http1 import READ_BYTES, Origin, ResponseParser
 from traforetto.client.transport.runtime import Request
 from traforetto.client.transport.tls_and_proxy import KEEP_ALIVE_SECONDS
 
@@ -23,8 +23,8 @@ class PlainConnection:
     def reusable(self) -> bool:
         return self._good_until > time.monotonic()
 
-    def send(self, request: Request) -> tuple[Answer, Iterator[bytes]]:
-        encoded, answer = self._origin.encode(request), Answer()
+    def send(self, request: Request) -> tuple[ResponseParser, Iterator[bytes]]:
+        encoded, answer = self._origin.encode(request), ResponseParser()
         sock = self._connected(request.timeouts["connect"])
         self._good_until = 0
         request.delivery.possible = True
@@ -52,7 +52,7 @@ class PlainConnection:
                     self._socket = trust.wrap_socket(self._socket, server_hostname=host)
         return self._socket
 
-    def _chunks(self, sock: socket.socket, answer: Answer) -> Iterator[bytes]:
+    def _chunks(self, sock: socket.socket, answer: ResponseParser) -> Iterator[bytes]:
         while answer.body or not answer.whole:
             if answer.body:
                 yield answer.take_body()

@@ -61,7 +61,7 @@ class Request(NamedTuple):
         return httpx.Request(self.method, url, headers=headers, content=content, extensions=extensions)
 
 
-class Reply(NamedTuple):
+class Response(NamedTuple):
     status: int
     headers: Mapping[str, str]  # by lower-case names
     chunks: AsyncIterator[bytes]  # as they came: no request accepts an encoding
@@ -76,7 +76,7 @@ class Socket(NamedTuple):
 class Runtime(Protocol):
     """Each keeps a stack of one-connection transports: httpx's pool walks all it holds for every request."""
 
-    def exchange(self, request: Request) -> AbstractAsyncContextManager[Reply]: ...
+    def exchange(self, request: Request) -> AbstractAsyncContextManager[Response]: ...
 
     def socket(self, options: dict[str, Any]) -> AbstractAsyncContextManager[Socket]: ...
 

@@ -15,8 +15,8 @@ from pydantic import BaseModel, ValidationError
 from traforetto import errors
 from traforetto.client.client import Client, bearer
 from traforetto.client.transport.errors import TransportError
-from traforetto.client.transport.key_tokens import Traded, token_for
-from traforetto.client.transport.runtime import Delivery, Reply, Request, Runtime, Socket
+from traforetto.client.transport.key_tokens import IssuedToken, token_for
+from traforetto.client.transport.runtime import Delivery, Request, Response, Runtime, Socket
 from traforetto.client.transport.tls_and_proxy import CONNECT_SECONDS, socket_options
 from traforetto.common.api import limits
 
@@ -32,7 +32,7 @@ _controllers_seen: set[str] = set()
 
 
 @dataclass(slots=True)
-class Call:
+class ApiCall:
     method: str
     path: str = ""
     query: Mapping[str, Any] = field(default_factory=dict)
@@ -46,7 +46,7 @@ class Call:
     """Shared with the copies that `replace` makes."""
 
     @classmethod
-    def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "Call":
+    def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "ApiCall":
         try:
             content = json.dumps({k: v for k, v in body.items() if v is not None}, allow_nan=False).encode()
         except (TypeError, ValueError) as error:
@@ -54,7 +54,7 @@ class Call:
         headers = {"content-type": "application/json"} | options.pop("headers", {})
         return cls("POST", path, content=content, headers=headers, **options)
 
-    def without_retries(self) -> "Call":
+    def without_retries(self) -> "ApiCall":
         """For clearing up after an interruption."""
         return replace(self, silence_seconds=5, retry=False)
 
@@ -81,7 +81,7 @@ class _RetryWindow:
         return time.monotonic() + pause <= self._deadline
 
 
-class Wire:
+class Transport:
     def __init__(self, client: Client, runtime: Runtime, *, admin: bool = False) -> None:
         self.client = client
         self.runtime = runtime
@@ -94,10 +94,10 @@ class Wire:
         """A client with a key may learn the controller's URL only with its first token."""
         return self._sandbox_url or self.client.url
 
-    def to_sandbox(self, sandbox_id: str, url: str) -> "Wire":
-        wire = Wire(self.client, self.runtime)
-        wire._sandbox_url, wire._sandbox_id = url, sandbox_id
-        return wire
+    def to_sandbox(self, sandbox_id: str, url: str) -> "Transport":
+        transport = Transport(self.client, self.runtime)
+        transport._sandbox_url, transport._sandbox_id = url, sandbox_id
+        return transport
 
     async def auth_headers(self) -> dict[str, str]:
         if (key := self.client._key_for(self._admin)) is not None:
@@ -105,10 +105,10 @@ class Wire:
         token = self.client._fresh_token(self._admin)
         return bearer(token if isinstance(token, str | None) else await self.runtime.resolve(token))
 
-    async def fetch(self, call: Call) -> bytes:
+    async def fetch(self, call: ApiCall) -> bytes:
         return b"".join([chunk async for chunk in self.stream(call, whole=True)])
 
-    async def model(self, kind: type[M], call: Call) -> M:
+    async def model(self, kind: type[M], call: ApiCall) -> M:
         try:
             return kind.model_validate_json(await self.fetch(call))
         except ValidationError:
@@ -121,7 +121,7 @@ class Wire:
         options = socket_options(self.base + path, self.client._ca_file)
         return self.runtime.socket(options | {"additional_headers": await self.auth_headers()})
 
-    async def stream(self, call: Call, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
+    async def stream(self, call: ApiCall, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
         """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
         window, backoff, warned = None, 0.05, False
         while True:
@@ -184,11 +184,11 @@ class Wire:
             backoff = min(2 * backoff, 1)
 
     async def _token_for(self, key: str) -> str:
-        async def trade(retry: bool) -> Traded:
-            call = Call("POST", "/api/tokens", silence_seconds=30)
-            hub = Wire(self.client._at_hub(key), self.runtime)
+        async def trade(retry: bool) -> IssuedToken:
+            call = ApiCall("POST", "/api/tokens", silence_seconds=30)
+            hub = Transport(self.client._at_hub(key), self.runtime)
             try:
-                return await hub.model(Traded, call if retry else call.without_retries())
+                return await hub.model(IssuedToken, call if retry else call.without_retries())
             except errors.TraforettoError as error:
                 if error.code == "route_not_found":
                     raise errors.ConfigurationError(
@@ -202,13 +202,13 @@ class Wire:
         self.client._learn_url(traded.controller_url)
         return traded.token
 
-    def _url_of(self, call: Call) -> str:
+    def _url_of(self, call: ApiCall) -> str:
         given = {name: value for name, value in call.query.items() if value is not None}
         return (
             self.base + call.path + (f"?{urlencode(given, True, errors='surrogateescape')}" if given else "")
         )
 
-    def _request(self, call: Call, url: str, headers: dict[str, str]) -> Request:
+    def _request(self, call: ApiCall, url: str, headers: dict[str, str]) -> Request:
         silence = call.silence_seconds
         timeouts = {"connect": min(CONNECT_SECONDS, silence), "read": silence, "write": silence}
         content = call.content() if callable(call.content) else call.content
@@ -216,7 +216,7 @@ class Wire:
             raise errors.InvalidRequestError("a path or a tag is far too long")
         return Request(call.method, url, headers, content, timeouts, self.client._ca_file, call.delivery)
 
-    async def _read(self, reply: Reply) -> bytes:
+    async def _read(self, reply: Response) -> bytes:
         parts, size = [], 0
         async for chunk in reply.chunks:
             parts.append(chunk)
@@ -230,14 +230,16 @@ class Wire:
             return
         url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
         with suppress(TransportError):
-            async with self.runtime.exchange(self._request(Call("GET").without_retries(), url, {})) as reply:
+            async with self.runtime.exchange(
+                self._request(ApiCall("GET").without_retries(), url, {})
+            ) as reply:
                 await self._read(reply)
             # A 404 proves nothing: a new controller does not know a worker that is restarting too.
             location = reply.headers.get("location", "")
             if reply.status == 307 and location.startswith(("http:", "https:")):
                 self._sandbox_url = location
 
-    def _refusal(self, reply: Reply, body: bytes) -> errors.TraforettoError:
+    def _refusal(self, reply: Response, body: bytes) -> errors.TraforettoError:
         try:
             return errors._from_envelope(reply.status, json.loads(body)["error"])
         except (ValueError, LookupError, TypeError):
@@ -257,7 +259,7 @@ class Wire:
         return errors.UnavailableError(f"no answer from {service}: {str(failure) or 'it timed out'}{advice}")
 
 
-def _retry_after(reply: Reply) -> float:
+def _retry_after(reply: Response) -> float:
     seconds = reply.headers.get("retry-after", "")
     return max(float(seconds), 0.01) if seconds.isascii() and seconds.isdigit() else 0
 

@@ -34,7 +34,7 @@ def _without_nul(text: str) -> str:
     return text
 
 
-class Shaped:
+class Matching:
     """A string that fits `pattern`, refused in words rather than with the pattern."""
 
     def __init__(self, pattern: str, advice: str) -> None:
@@ -106,21 +106,21 @@ GuestPath = Annotated[
 Image = Annotated[
     str,
     Field(max_length=512),
-    Shaped(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
+    Matching(r"[A-Za-z0-9][\w.:/@+-]*", "must be an image name or reference, such as python:3.12-slim"),
 ]
 Name = Annotated[
-    str, Shaped(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
+    str, Matching(r"[A-Za-z0-9][\w.-]{0,127}", "must be up to 128 letters, digits, '.', '_' or '-'")
 ]
 PlainName = Annotated[
     str,
-    Shaped(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}", "must be up to 128 ASCII letters, digits, '.', '_' or '-'"),
+    Matching(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}", "must be up to 128 ASCII letters, digits, '.', '_' or '-'"),
 ]
 _ACCOUNT = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}"
 UserName = Annotated[
-    Scalar, Shaped(rf"{_ACCOUNT}(:{_ACCOUNT})?", "must be an account name or uid, perhaps with :GROUP")
+    Scalar, Matching(rf"{_ACCOUNT}(:{_ACCOUNT})?", "must be an account name or uid, perhaps with :GROUP")
 ]
 EnvName = Annotated[
-    str, Shaped(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
+    str, Matching(r"[A-Za-z_][A-Za-z0-9_]*", "a name must be letters, digits and '_', not led by a digit")
 ]
 
 
@@ -140,7 +140,7 @@ Env = Annotated[
     at_most(limits.MAX_ENV_ENTRIES),
     AfterValidator(_passable),
 ]
-TagName = Annotated[str, Shaped(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
+TagName = Annotated[str, Matching(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
 Tags = Annotated[
     dict[TagName, Annotated[Scalar, Field(max_length=limits.MAX_TAG_VALUE_CHARS)]],
     Field(max_length=limits.MAX_TAGS),
@@ -163,7 +163,7 @@ Command = Annotated[
 ]
 HostPattern = Annotated[
     str,
-    Shaped(
+    Matching(
         r"(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63}){0,20}\.?",
         "must be a host name such as example.org or *.example.org",
     ),

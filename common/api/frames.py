@@ -11,7 +11,7 @@ from traforetto.common.api.models import Exec
 from traforetto.common.api.validation import explain
 
 Stream = Literal["stdout", "stderr"]
-_MOST_VALUES = 10_000
+_MAX_VALUES = 10_000
 
 
 class StdinFrame(BaseModel):
@@ -45,8 +45,8 @@ _CLIENT_FRAME: TypeAdapter[ClientFrame] = TypeAdapter(Annotated[ClientFrame, Fie
 def parse_client_frame(text: str | bytes) -> ClientFrame:
     """Raises ValueError with what is wrong."""
     marks = (b",", b"[", b"{") if isinstance(text, bytes) else (",", "[", "{")
-    if sum(map(text.count, marks)) > _MOST_VALUES:  # type: ignore[arg-type]
-        raise ValueError(f"bad frame: it has over {_MOST_VALUES:,} values")
+    if sum(map(text.count, marks)) > _MAX_VALUES:  # type: ignore[arg-type]
+        raise ValueError(f"bad frame: it has over {_MAX_VALUES:,} values")
     try:
         return _CLIENT_FRAME.validate_json(text)
     except ValidationError as error:

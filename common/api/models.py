@@ -28,11 +28,11 @@ from traforetto.common.api.fields import (
     HostPattern,
     Image,
     KeepSeconds,
+    Matching,
     Name,
     Number,
     PlainName,
     Seconds,
-    Shaped,
     Tags,
     Ttl,
     UserName,
@@ -48,14 +48,14 @@ StartType = Literal["warm", "cold"]
 RefusalReason = Literal["policy", "not_public", "upstream"]
 Kept = Literal["disk", "processes"]
 FileType = Literal["file", "directory", "symlink", "other"]
-_MOST_FIELDS = 64
+_MAX_FIELDS = 64
 
 
-class Answer(BaseModel):
+class ResponseModel(BaseModel):
     model_config = ConfigDict(defer_build=loading.models_at_first_use)
 
 
-class Input(BaseModel):
+class RequestModel(BaseModel):
     """What a caller sends. Unknown fields are refused, and null means absent."""
 
     # A client never reads one, so only a service builds them, as it makes its routes.
@@ -66,14 +66,14 @@ class Input(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, data: Any) -> Any:
-        if isinstance(data, dict) and len(data) > _MOST_FIELDS:
-            data = dict(islice(data.items(), _MOST_FIELDS))  # enough unknown ones to be refused for
+        if isinstance(data, dict) and len(data) > _MAX_FIELDS:
+            data = dict(islice(data.items(), _MAX_FIELDS))  # enough unknown ones to be refused for
         if isinstance(data, dict) and None in data.values():
             return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
         return data
 
 
-class AllowList(Input):
+class AllowList(RequestModel):
     allow: Annotated[list[HostPattern], Field(max_length=256), at_most(256)] = Field(
         description="Hosts that the guest may reach."
     )
@@ -85,7 +85,7 @@ Network = Annotated[
 ]
 
 
-class Mount(Input):
+class Mount(RequestModel):
     name: PlainName
     read_only: bool = False
 
@@ -124,7 +124,7 @@ DEFAULT_TTL_SECONDS = 4 * 3600
 DEFAULT_KEEP_SECONDS = 30 * 86400
 
 
-class ForkRequest(Input):
+class ForkRequest(RequestModel):
     ttl_seconds: Ttl = Field(DEFAULT_TTL_SECONDS, description="The length of the lease.")
     on_expiry: OnExpiry = Field("delete", description="What happens to the sandbox when its lease ends.")
     keep_seconds: KeepSeconds = Field(
@@ -152,8 +152,8 @@ class CreateRequest(ForkRequest):
     idle_timeout_seconds: Seconds | None = Field(None, description="Hibernate after this long unused.")
     command: Command | None = Field(None, description="The main process.")
     workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
-    repo: Annotated[GuestPath, Shaped(r"[^-].*", "must be a Git URL")] | None = None
-    branch: Annotated[GuestPath, Shaped(r"[^-].*", "must be a branch or tag name")] | None = None
+    repo: Annotated[GuestPath, Matching(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[GuestPath, Matching(r"[^-].*", "must be a branch or tag name")] | None = None
     volumes: Mounts = Field(default_factory=dict, description="By path: a name, or `NAME:ro` for read-only.")
     image_command: bool = Field(
         False, description="Run the image's ENTRYPOINT and CMD as the main process. `command` replaces CMD."
@@ -171,18 +171,18 @@ class CreateRequest(ForkRequest):
         return self
 
 
-class Mounted(Answer):
+class Mounted(ResponseModel):
     name: str
     read_only: bool
 
 
-class PrepareStatus(Answer):
+class PrepareStatus(ResponseModel):
     state: Literal["running", "succeeded", "failed", "skipped"]
     exit_code: int | None = None
     error: str | None = Field(None, description="Why it failed, or was skipped.")
 
 
-class Sandbox(Answer):
+class Sandbox(ResponseModel):
     sandbox_id: str
     expires_at: datetime
     cpu: int
@@ -208,11 +208,11 @@ class Sandbox(Answer):
     )
 
 
-class NetworkRequest(Input):
+class NetworkRequest(RequestModel):
     network: Network
 
 
-class Refusal(Answer):
+class Refusal(ResponseModel):
     host: str = Field(description="A name or an address, as the guest gave it.")
     port: int | None = Field(description="Null for a look-up of the name.")
     reason: str = Field(description="`policy`, `not_public` or `upstream`.")
@@ -220,41 +220,41 @@ class Refusal(Answer):
     last_at: datetime
 
 
-class NetworkReport(Answer):
+class NetworkReport(ResponseModel):
     network: Literal["none", "public", "unrestricted"] | AllowList
     refusals: list[Refusal] = Field(description="The newest first.")
 
 
-class PreviewRequest(Input):
+class PreviewRequest(RequestModel):
     port: Annotated[int, Field(ge=1, le=65535), Number]
     ttl_seconds: Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
 
 
-class Preview(Answer):
+class Preview(ResponseModel):
     preview_id: str
     port: int
     url: str = Field(description="Whoever has it can use the port.")
     expires_at: datetime
 
 
-class PreviewList(Answer):
+class PreviewList(ResponseModel):
     previews: list[Preview]
 
 
 # A client writes these into a file whose other lines can run commands.
-_PeerAddress = Annotated[str, Shaped(r"[0-9.]{7,15}", "must be an IPv4 address")]
+_PeerAddress = Annotated[str, Matching(r"[0-9.]{7,15}", "must be an IPv4 address")]
 WireGuardKey = Annotated[
-    str, Shaped(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
+    str, Matching(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
 ]
-Endpoint = Annotated[str, Shaped(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")]
+Endpoint = Annotated[str, Matching(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")]
 
 
-class PeerRequest(Input):
+class PeerRequest(RequestModel):
     public_key: WireGuardKey
 
 
-class Peer(Answer):
-    peer_id: Annotated[str, Shaped(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
+class Peer(ResponseModel):
+    peer_id: Annotated[str, Matching(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
     created_at: datetime
     public_key: WireGuardKey
     address: _PeerAddress = Field(description="The peer's own, inside the tunnel.")
@@ -263,31 +263,31 @@ class Peer(Answer):
     endpoint: Endpoint
 
 
-class PeerList(Answer):
+class PeerList(ResponseModel):
     peers: list[Peer]
 
 
-class SandboxPage(Answer):
+class SandboxPage(ResponseModel):
     sandboxes: list[Sandbox]
     next_cursor: str | None
     unreachable_workers: list[str]
 
 
-class ListQuery(Input):
-    tag: list[Annotated[str, Shaped(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
+class ListQuery(RequestModel):
+    tag: list[Annotated[str, Matching(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
         default_factory=list, max_length=limits.MAX_TAGS
     )
     limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
-    cursor: Annotated[str, Shaped(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+    cursor: Annotated[str, Matching(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
 
 
-class LeaseQuery(Input):
+class LeaseQuery(RequestModel):
     ttl_seconds: Ttl
     on_expiry: OnExpiry | None = Field(None, description="Default: as it is.")
     keep_seconds: KeepSeconds | None = Field(None, description="Default: as it is.")
 
 
-class ExecRequest(Input):
+class ExecRequest(RequestModel):
     command: Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
     env: Env = Field(default_factory=dict)
     workdir: GuestPath | None = None
@@ -311,19 +311,19 @@ def _small(env: dict[str, str]) -> dict[str, str]:
     return env
 
 
-class ShellRequest(Input):
+class ShellRequest(RequestModel):
     env: Annotated[Env, AfterValidator(_small)] = Field(default_factory=dict)
     workdir: GuestPath | None = None
     user: UserName | None = None
 
 
-class Shell(Answer):
+class Shell(ResponseModel):
     shell_id: str
     created_at: datetime
     user: str | None = None
 
 
-class ShellList(Answer):
+class ShellList(ResponseModel):
     shells: list[Shell]
 
 
@@ -332,7 +332,7 @@ class ContextRequest(ShellRequest):
     exist_ok: bool = Field(False, description="Leave one that has the name as it is.")
 
 
-class Context(Answer):
+class Context(ResponseModel):
     name: str
     language: str
     created_at: datetime
@@ -340,22 +340,22 @@ class Context(Answer):
     user: str | None = None
 
 
-class ContextList(Answer):
+class ContextList(ResponseModel):
     contexts: list[Context]
 
 
-class CodeRequest(Input):
+class CodeRequest(RequestModel):
     code: str
     context: PlainName = Field("default", description="One that is not there is started, for Python.")
     env: Env = Field(default_factory=dict, description="For this run alone, in Python.")
     timeout_seconds: Seconds | None = None
 
 
-class ExecQuery(Input):
+class ExecQuery(RequestModel):
     wait: Wait | None = None
 
 
-class SocketQuery(Input):
+class SocketQuery(RequestModel):
     command: Command | None = Field(None, description="Once for `sh -c`; repeated for a list.")
     env: Env = Field(default_factory=dict)
     workdir: GuestPath | None = None
@@ -373,7 +373,7 @@ class SocketQuery(Input):
     )
 
 
-class Exec(Answer):
+class Exec(ResponseModel):
     exec_id: str
     state: Literal["running", "exited", "failed"] = "running"
     exit_code: int | None = None
@@ -390,32 +390,32 @@ class RunningExec(Exec):
     cursor: int = Field(description="Where its output now ends.")
 
 
-class ExecList(Answer):
+class ExecList(ResponseModel):
     execs: list[RunningExec]
 
 
-class FramesQuery(Input):
+class FramesQuery(RequestModel):
     cursor: int = Field(0, ge=0)
     wait: Wait = 0
 
 
-class StdinQuery(Input):
+class StdinQuery(RequestModel):
     eof: bool = False
 
 
-class SignalQuery(Input):
+class SignalQuery(RequestModel):
     signal: Annotated[str, BeforeValidator(signal_name), AfterValidator(known_signal)] = Field(
         "TERM", json_schema_extra={"enum": [*SIGNALS]}
     )
 
 
-class FileQuery(Input):
+class FileQuery(RequestModel):
     path: GuestPath
     user: UserName | None = None
 
 
 class UploadQuery(FileQuery):
-    mode: Annotated[str, Shaped(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
+    mode: Annotated[str, Matching(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
 
 
 class DirectoryQuery(FileQuery):
@@ -436,13 +436,13 @@ class RemoveQuery(FileQuery):
     recursive: bool = False
 
 
-class Upload(Answer):
+class Upload(ResponseModel):
     path: str
     size: int
     sha256: str
 
 
-class FileEntry(Answer):
+class FileEntry(ResponseModel):
     name: str = Field(description="In a listing, the path from the listed folder.")
     type: FileType
     size: int
@@ -458,25 +458,25 @@ class FileInfo(FileEntry):
     target_type: FileType | None = Field(None, description="Of what a link leads to, unless it is broken.")
 
 
-class Directory(Answer):
+class Directory(ResponseModel):
     entries: list[FileEntry]
 
 
-class SessionRequest(Input):
+class SessionRequest(RequestModel):
     timeout_seconds: Seconds = Field(3600, description="The session closes by itself after this long.")
 
 
-class Session(Answer):
+class Session(ResponseModel):
     session_id: str
     created_at: datetime
     expires_at: datetime
 
 
-class SessionList(Answer):
+class SessionList(ResponseModel):
     sessions: list[Session]
 
 
-class Stats(Answer):
+class Stats(ResponseModel):
     """A figure that cannot be read for this guest is null."""
 
     cpu_seconds: float | None = None
@@ -486,26 +486,26 @@ class Stats(Answer):
     uptime_seconds: float
 
 
-class LogsQuery(Input):
+class LogsQuery(RequestModel):
     tail: int | None = Field(None, ge=0, le=1_000_000)
     timestamps: bool = False
     follow: bool = False
 
 
-class TunnelQuery(Input):
+class TunnelQuery(RequestModel):
     port: int = Field(ge=1, le=65535)
 
 
-class TokenRequest(Input):
+class TokenRequest(RequestModel):
     ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
 
 
-class SandboxToken(Answer):
+class SandboxToken(ResponseModel):
     token: str | None = Field(description="Null in development mode, which needs none.")
     expires_at: datetime
 
 
-class WarmPool(Answer):
+class WarmPool(ResponseModel):
     virtualization: str
     image: str
     cpu: int
@@ -516,7 +516,7 @@ class WarmPool(Answer):
     last_error: str | None = Field(None, description="Why the last boot failed, with the script's output.")
 
 
-class Worker(Answer):
+class Worker(ResponseModel):
     worker_id: str
     hostname: str
     url: str
@@ -538,17 +538,17 @@ class Worker(Answer):
     warm: list[WarmPool]
 
 
-class WorkerList(Answer):
+class WorkerList(ResponseModel):
     workers: list[Worker]
 
 
-class Cleanup(Answer):
+class Cleanup(ResponseModel):
     sandboxes: list[str] = Field(description="Sandboxes that were expired or had lost their guest.")
     guests: list[str] = Field(description="Guests that no record owned.")
     unreachable_workers: list[str] = Field(default_factory=list)
 
 
-class Health(Answer):
+class Health(ResponseModel):
     status: Literal["ok", "degraded", "down"]
     auth_mode: Literal["production", "development"]
     components: dict[str, Literal["ok", "degraded", "down"]]

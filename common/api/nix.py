@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, ValidationError
 
 from traforetto.common.api import limits
 from traforetto.common.api.fields import Cpu, HostPattern, Number, at_most
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
 from traforetto.common.text import decode_text
 
@@ -52,7 +52,7 @@ def _command_line(text: str) -> str:
 _Path = Annotated[str, Field(max_length=limits.MAX_PATH_CHARS), AfterValidator(_in_store)]
 
 
-class NixImage(Input):
+class NixImage(RequestModel):
     toplevel: _Path
     kernelPath: _Path
     initrdPath: _Path

@@ -54,7 +54,7 @@ TOPICS: dict[str, list[Operation]] = {
     ],
     "Lifecycle": [
         *(Operation(f"{action}_sandbox", Scope.STATE, "POST", f"{_SANDBOX}/{action}", summary, 200, models.Sandbox,
-                    body=models.Input, errors=_GUEST) for action, summary in _MOVES.items()),
+                    body=models.RequestModel, errors=_GUEST) for action, summary in _MOVES.items()),
         Operation("fork_sandbox", Scope.MANAGE, "POST", _SANDBOX + "/fork", "Create a sandbox from this one's disk",
                   201, models.Sandbox, body=models.ForkRequest, errors=_GUEST,
                   description="For `container`, `qemu` and `cloud-hypervisor`. "
@@ -67,7 +67,8 @@ TOPICS: dict[str, list[Operation]] = {
         Operation("close_session", Scope.STATE, "DELETE", _SESSION, "Close a session", 204, errors=(507,)),
     ],
     "Execs": [
-        Operation("start_exec", Scope.EXEC, "POST", _SANDBOX + "/exec", "Run a command", 202, response_schemas.StartedExec,
+        Operation("start_exec", Scope.EXEC, "POST", _SANDBOX + "/exec", "Run a command", 202,
+                  response_schemas.StartedExec,
                   models.ExecQuery, models.ExecRequest, errors=_GUEST, stream=True, idempotent=True,
                   description="`wait` holds the answer up to that many seconds for the command's end."),
         Operation("list_execs", Scope.EXEC, "GET", _SANDBOX + "/exec", "List the execs that are running",

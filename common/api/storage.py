@@ -7,8 +7,8 @@ from typing import Annotated, NamedTuple
 from pydantic import AfterValidator, Field, model_validator
 
 from traforetto.common.api import limits
-from traforetto.common.api.fields import GuestPath, Number, PlainName, Shaped, Text, UserName
-from traforetto.common.api.models import Answer, Input
+from traforetto.common.api.fields import GuestPath, Matching, Number, PlainName, Text, UserName
+from traforetto.common.api.models import RequestModel, ResponseModel
 
 SAVED = "saved:"
 STEP = "_"  # and its build key are the name of a build's cached step. No other name starts so.
@@ -39,7 +39,7 @@ def without_digest(image: str) -> str:
     return image.partition("@")[0] if image.startswith(SAVED) else image
 
 
-class ImageConfig(Answer):
+class ImageConfig(ResponseModel):
     """How an image's programs are meant to run, as a Dockerfile says it."""
 
     env: dict[str, str] = {}
@@ -61,15 +61,15 @@ def _absolute(path: str) -> str:
     return path
 
 
-class ImageConfigRequest(Input):
-    env: dict[Annotated[str, Shaped(r"[^=\x00]+", "a name must not be empty, or have '='")], Text] = {}
+class ImageConfigRequest(RequestModel):
+    env: dict[Annotated[str, Matching(r"[^=\x00]+", "a name must not be empty, or have '='")], Text] = {}
     workdir: Annotated[GuestPath, AfterValidator(_absolute)] | None = None
     user: UserName | None = None
     entrypoint: list[Text] = []
     cmd: list[Text] = []
     shell: list[Text] = []
     labels: dict[Text, Text] = {}
-    exposed_ports: list[Annotated[str, Shaped(r"[0-9]{1,5}/(tcp|udp|sctp)", "must be such as 80/tcp")]] = []
+    exposed_ports: list[Annotated[str, Matching(r"[0-9]{1,5}/(tcp|udp|sctp)", "must be such as 80/tcp")]] = []
     volumes: list[GuestPath] = []
     stop_signal: Text | None = None
 
@@ -80,10 +80,10 @@ class ImageConfigRequest(Input):
         return self
 
 
-class SnapshotRequest(Input):
+class SnapshotRequest(RequestModel):
     name: PlainName | None = Field(None, description="The image becomes `saved:NAME`.")
     config: ImageConfigRequest | None = Field(None, description="Each field replaces the source image's.")
-    build_key: Annotated[str, Shaped(r"[0-9a-f]{64}", "must be 64 hex digits")] | None = Field(
+    build_key: Annotated[str, Matching(r"[0-9a-f]{64}", "must be 64 hex digits")] | None = Field(
         None, description="What a builder made it from. With no `name`, it is the cached step `saved:_KEY`."
     )
 
@@ -94,7 +94,7 @@ class SnapshotRequest(Input):
         return self
 
 
-class ImageVersion(Answer):
+class ImageVersion(ResponseModel):
     name: str
     image: str = Field(description="For a create. Add `@` and the digest to pin this version.")
     digest: str
@@ -111,22 +111,22 @@ class SavedImage(ImageVersion):
     build_key: str | None = None
 
 
-class ImageList(Answer):
+class ImageList(ResponseModel):
     images: list[ImageVersion] = Field(description="By name, and then the newest first.")
 
 
-class SandboxImage(Answer):
+class SandboxImage(ResponseModel):
     image: str
     version: str = Field(description="Changes whenever the image does. For a saved one, its digest.")
     config: ImageConfig
 
 
-class VolumeRequest(Input):
+class VolumeRequest(RequestModel):
     name: PlainName
     size_mib: Annotated[int, Field(ge=1, le=10**9), Number] = 10240
 
 
-class Volume(Answer):
+class Volume(ResponseModel):
     name: str
     size_mib: int
     used_bytes: int = Field(description="As last measured. Showing one volume measures it.")
@@ -134,5 +134,5 @@ class Volume(Answer):
     sandboxes: list[str] = Field([], description="Those that have it mounted, in any state.")
 
 
-class VolumeList(Answer):
+class VolumeList(ResponseModel):
     volumes: list[Volume]

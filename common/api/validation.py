@@ -5,12 +5,12 @@ import difflib
 from pydantic import BaseModel, ValidationError
 
 _UNION_TAGS = {"text", "list", "object", "[key]"}
-_MOST_PROBLEMS = 5
+_MAX_PROBLEMS = 5
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> str:
     problems = []
-    for found in error.errors(include_url=False, include_input=False)[:_MOST_PROBLEMS]:
+    for found in error.errors(include_url=False, include_input=False)[:_MAX_PROBLEMS]:
         head, rest = found["loc"][:1], found["loc"][1:]
         place = ".".join(str(part)[:80] for part in (*head, *(p for p in rest if p not in _UNION_TAGS)))
         if found["type"] == "extra_forbidden":

@@ -143,7 +143,7 @@ class Slots:
             self.give_back()
 
 
-class MessageRoom:
+class MessageAllowance:
     """Leave to hold one WebSocket message, which is asked for in steps as the message turns out larger."""
 
     def __init__(self, budget: ClientBudget) -> None:

@@ -20,7 +20,7 @@ from traforetto.common.api.errors import ApiError, head_too_large
 from traforetto.common.auth.origins import OriginGuard
 from traforetto.common.disk_full import is_disk_full
 from traforetto.common.fairness.rate_limit import RateLimit
-from traforetto.common.http.requests import APPENDED_KEY, Appended
+from traforetto.common.http.requests import APPENDED_KEY, RedirectParams
 from traforetto.common.http.responses import Headers, new_request_id, send_error, send_plain
 from traforetto.common.http.routing import OperationRoute
 from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
@@ -114,7 +114,7 @@ class _Edge:
                 return await send_plain(scope, send_with_headers, 200, list(_PREFLIGHT))
 
         # Queries hold handoffs and env values, so the layers that record URLs never get to see one.
-        query = scope[APPENDED_KEY] = Appended.split(scope["query_string"])
+        query = scope[APPENDED_KEY] = RedirectParams.split(scope["query_string"])
         scope["query_string"] = b""
         if query.traceparent is not None:
             others = [header for header in scope["headers"] if header[0] != b"traceparent"]

@@ -13,7 +13,7 @@ from starlette.types import Receive
 
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError, invalid_request
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
 from traforetto.common.auth.sealing import split_last_parameter
 from traforetto.common.http.gate import Call
@@ -24,7 +24,7 @@ APPENDED_KEY = "traforetto.query"
 _SMALL_BODY_BYTES = 16 * limits.KIB
 
 
-class Appended(NamedTuple):
+class RedirectParams(NamedTuple):
     """A query string, with what a redirect appended to it taken apart."""
 
     query: bytes
@@ -35,7 +35,7 @@ class Appended(NamedTuple):
     redirected: bool
 
     @classmethod
-    def split(cls, raw: bytes) -> "Appended":
+    def split(cls, raw: bytes) -> "RedirectParams":
         under_handoff, handoff = split_last_parameter(raw, b"handoff")
         query, redirected = split_last_parameter(under_handoff, b"redirected")
         query, traceparent = split_last_parameter(query, b"traceparent")
@@ -43,8 +43,8 @@ class Appended(NamedTuple):
         return cls(query, under_handoff, handoff, ticket, traceparent, bool(handoff or redirected))
 
 
-def appended(connection: HTTPConnection) -> Appended:
-    found: Appended = connection.scope[APPENDED_KEY]
+def appended(connection: HTTPConnection) -> RedirectParams:
+    found: RedirectParams = connection.scope[APPENDED_KEY]
     return found
 
 
@@ -73,7 +73,7 @@ def read_query(connection: HTTPConnection, model: type[M]) -> M:
 
 def refuse_query(connection: HTTPConnection) -> None:
     if appended(connection).query:
-        read_query(connection, Input)
+        read_query(connection, RequestModel)
 
 
 async def body_chunks(request: Request) -> AsyncIterator[bytes]:

@@ -11,7 +11,7 @@ from traforetto.common.http.requests import client_left
 from traforetto.common.http.serving.connection import connection_of
 
 
-class Streamed(Response):
+class ClosingStreamingResponse(Response):
     """Closes its generator when the client leaves, so that whatever that holds is let go at once."""
 
     def __init__(self, chunks: AsyncGenerator[bytes, None], headers: dict[str, str], pacer: Pacer) -> None:

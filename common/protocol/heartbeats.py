@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from traforetto.common.api.models import ListQuery
-from traforetto.common.protocol.inventories import Holdings, Stores
+from traforetto.common.protocol.inventories import StorageInventory, Stores
 from traforetto.common.protocol.roster import RosterReply, RosterReport
 
 HEARTBEAT_PATH = "/fleet/heartbeat"
@@ -205,12 +205,14 @@ class Heartbeat(BaseModel):
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
     events: list[Event] = []
     stores: Stores | None = Field(None, description="None for a worker that keeps no images or volumes.")
-    holdings: dict[str, Holdings] = Field({}, description="Of the clients for whom they have changed.")
+    holdings: dict[str, StorageInventory] = Field(
+        {}, description="Of the clients for whom they have changed."
+    )
     all_holdings: bool = Field(False, description="Those are every client's.")
     roster: RosterReport | None = None
 
 
-class Sequel(BaseModel):
+class HeartbeatDelta(BaseModel):
     """The head of a report that has, besides, only those of a heartbeat's fields that have changed.
 
     Its reply likewise has only the fields that differ from the last reply's, and no body if none does.

@@ -49,7 +49,7 @@ class VolumeReport(BaseModel):
     created_at: datetime
 
 
-class Holdings(BaseModel):
+class StorageInventory(BaseModel):
     """All that one client keeps on one worker."""
 
     images: list[ImageReport] = []
@@ -83,7 +83,7 @@ class SavePermit(BaseModel):
     most_bytes: int | None = Field(None, description="For all of this client's images on this worker.")
 
 
-class ImageQuestion(BaseModel):
+class ImageLookup(BaseModel):
     client_id: str
     name: str = ""
     digest: str | None = None
@@ -96,7 +96,7 @@ class FoundImages(BaseModel):
     details: SavedImage | None = None
 
 
-class VolumeQuestion(BaseModel):
+class VolumeLookup(BaseModel):
     client_id: str
     name: str
     size_mib: int = 0

@@ -7,7 +7,7 @@ from typing import get_args
 
 from traforetto.common.api.models import StartType, Virtualization
 
-MOST_IMAGE_FAMILIES = 20
+MAX_IMAGE_FAMILIES = 20
 
 _CODE = r"[a-z][a-z0-9_]{0,39}"
 # For each label: the form of a value, and how many values one worker may give it.
@@ -19,7 +19,7 @@ LABELS = {
     "result": (_CODE, 50),
     "status_code": (r"[1-5]\d\d", 50),
     "reason": (_CODE, 50),
-    "image_family": (r"[a-z0-9_-]{1,32}", MOST_IMAGE_FAMILIES + 1),  # and "other"
+    "image_family": (r"[a-z0-9_-]{1,32}", MAX_IMAGE_FAMILIES + 1),  # and "other"
 }
 
 Series = tuple[str, Mapping[str, str]]

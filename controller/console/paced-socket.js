@@ -6,7 +6,7 @@ import { socketArguments } from "./api.js";
 const READ_AHEAD = 512 * 1024;
 const KEPT_WITHOUT_STREAMS = 4 * 2 ** 20;
 const KEPT_IN_A_HURRY = 64 * 1024;
-const MOST_UNSENT = 16 * 2 ** 20;
+const MAX_UNSENT = 16 * 2 ** 20;
 
 export const SKIPPED = Symbol("skipped");
 
@@ -101,7 +101,7 @@ export class PacedSocket {
 
   // A screen answers a guest's queries, so a guest that asks and never reads could fill the tab's memory.
   async send(text) {
-    if (this.#unsent + (this.#socket?.bufferedAmount ?? 0) > MOST_UNSENT) return;
+    if (this.#unsent + (this.#socket?.bufferedAmount ?? 0) > MAX_UNSENT) return;
     // A waiting write takes far more memory than a short text does.
     const weight = Math.max(text.length, 1024);
     this.#unsent += weight;

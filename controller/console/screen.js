@@ -10,7 +10,7 @@ const OSC_LINK = 8;
 const OSC_CLIPBOARD = 52;
 // xterm.js repeats these as often as it is told, so one with a count of billions would freeze the tab.
 const REPEATED = ["I", "L", "M", "S", "T", "Z", "b"];
-const MOST_REPEATS = 1000;
+const MAX_REPEATS = 1000;
 // xterm.js lets the page run only between writes.
 const SLICE_BYTES = 1024;
 const COLOURS = {
@@ -45,7 +45,7 @@ export class Screen {
     }));
     this.#scheme.onchange = () => (terminal.options.theme = theme());
     for (const code of [OSC_LINK, OSC_CLIPBOARD]) terminal.parser.registerOscHandler(code, () => true);
-    for (const final of REPEATED) terminal.parser.registerCsiHandler({ final }, ([count]) => count > MOST_REPEATS);
+    for (const final of REPEATED) terminal.parser.registerCsiHandler({ final }, ([count]) => count > MAX_REPEATS);
     terminal.attachCustomKeyEventHandler((event) => !this.#copies(event));
     const fit = new FitAddon();
     terminal.loadAddon(fit);

@@ -5,7 +5,7 @@ import { byId, onClick, render } from "./dom.js";
 import { visible } from "./folder.js";
 import { size } from "./widgets.js";
 
-const MOST_BYTES = 128 * 1024;
+const MAX_BYTES = 128 * 1024;
 
 let reading = null;
 let download = null;
@@ -13,11 +13,11 @@ let download = null;
 // The listed size may be old, or 0 as in /proc, so the bytes are counted as they come.
 async function readStart(url, signal) {
   const reader = (await send("GET", url, { signal })).body.getReader();
-  const bytes = new Uint8Array(MOST_BYTES);
+  const bytes = new Uint8Array(MAX_BYTES);
   let length = 0;
   for (let chunk; (chunk = (await reader.read()).value); length += chunk.length) {
-    bytes.set(chunk.subarray(0, MOST_BYTES - length), length);
-    if (length + chunk.length > MOST_BYTES) {
+    bytes.set(chunk.subarray(0, MAX_BYTES - length), length);
+    if (length + chunk.length > MAX_BYTES) {
       reader.cancel();
       return { bytes, cut: true };
     }
@@ -27,7 +27,7 @@ async function readStart(url, signal) {
 
 function describe({ bytes, cut }) {
   if (bytes.includes(0)) return ["This is not a text file. Download it to open it."];
-  const note = cut ? `This is the first ${size(MOST_BYTES)}. Download the file for the rest.` : "";
+  const note = cut ? `This is the first ${size(MAX_BYTES)}. Download the file for the rest.` : "";
   // As a stream, so that a character that was cut in two is left out.
   return [bytes.length ? note : "This file is empty.", new TextDecoder().decode(bytes, { stream: cut })];
 }

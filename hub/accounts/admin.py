@@ -15,7 +15,7 @@ from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.passwords import Passwords, hashed
 from traforetto.hub.accounts.tables import accounts, guesses, members, sessions
 from traforetto.hub.apps.addresses import remember_hub_host
-from traforetto.hub.apps.directory import Directory
+from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
 from traforetto.hub.tables import api_keys, lock_changes
 
@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 
 class AccountAdmin:
-    def __init__(self, hub: Hub, directory: Directory, passwords: Passwords) -> None:
+    def __init__(self, hub: Hub, directory: AppDirectory, passwords: Passwords) -> None:
         self._hub = hub
         self._directory = directory
         self._passwords = passwords

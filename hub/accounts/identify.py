@@ -29,19 +29,19 @@ _DENIALS = {
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class User(Caller):
+class SignedInCaller(Caller):
     who: Principal
     request: HTTPConnection = field(repr=False)
     app_id: str = ""  # of the app that the path names
     session: bytes | None = field(default=None, repr=False)
 
 
-def user_of(call: Call) -> User:
-    assert isinstance(call.caller, User)
+def user_of(call: Call) -> SignedInCaller:
+    assert isinstance(call.caller, SignedInCaller)
     return call.caller
 
 
-class Identifier:
+class HubAuthenticator:
     def __init__(self, hub: Hub, auth: Authenticator, own_sessions: Sessions) -> None:
         self._hub = hub
         self._auth = auth
@@ -70,7 +70,7 @@ class Identifier:
         if "app" in names:
             app_id, scopes = await run(partial(standing_in, names["app"], who))
         denial = _DENIALS.get(who.by, "this route is for an account that has signed in")
-        return User(
+        return SignedInCaller(
             who.account_id or who.name,
             scopes,
             denial,

@@ -5,15 +5,15 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
-from traforetto.common.api.fields import Shaped
-from traforetto.common.api.models import Input
+from traforetto.common.api.fields import Matching
+from traforetto.common.api.models import RequestModel
 from traforetto.hub.accounts.permissions import KEY_SCOPES, AppRole, Role
 from traforetto.hub.apps.models import Slug
 from traforetto.hub.models import KeyOptions, one_of
 
 Username = Annotated[
     str,
-    Shaped(r"[a-z0-9][a-z0-9._@+-]{0,127}", "must be up to 128 letters, digits and . _ @ + -"),
+    Matching(r"[a-z0-9][a-z0-9._@+-]{0,127}", "must be up to 128 letters, digits and . _ @ + -"),
     BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name),
 ]
 Password = Annotated[str, Field(max_length=1024)]
@@ -23,24 +23,24 @@ KeyScope = Annotated[
 ]
 
 
-class Login(Input):
+class Login(RequestModel):
     username: Username
     password: Password
 
 
-class AccountRequest(Input):
+class AccountRequest(RequestModel):
     username: Username
     password: NewPassword
     role: Role = "member"
 
 
-class AccountChange(Input):
+class AccountChange(RequestModel):
     role: Role | None = None
     active: bool | None = Field(None, description="False ends its sessions and its keys, for good.")
     password: NewPassword | None = Field(None, description="It ends the account's sessions.")
 
 
-class PasswordChange(Input):
+class PasswordChange(RequestModel):
     current_password: Password
     password: NewPassword
 
@@ -64,7 +64,7 @@ class Me(BaseModel):
     scopes: list[str] = Field(description="What the caller may do outside any app.")
 
 
-class MemberRequest(Input):
+class MemberRequest(RequestModel):
     role: AppRole
 
 

@@ -22,7 +22,7 @@ from traforetto.hub.accounts.permissions import Principal, granted
 from traforetto.hub.accounts.sessions import Sessions, refuse_other_origins, set_cookie
 from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import remember_hub_host
-from traforetto.hub.apps.directory import Directory
+from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
 from traforetto.hub.models import KeyList, KeyRequest, NewKey
 
@@ -31,7 +31,9 @@ _LOGIN_BYTES = 16 * KIB
 
 
 class SessionRoutes:
-    def __init__(self, hub: Hub, directory: Directory, passwords: Passwords, own_sessions: Sessions) -> None:
+    def __init__(
+        self, hub: Hub, directory: AppDirectory, passwords: Passwords, own_sessions: Sessions
+    ) -> None:
         self._hub = hub
         self._directory = directory
         self._passwords = passwords
@@ -64,7 +66,7 @@ class SessionRoutes:
 
 
 class OwnAccount:
-    def __init__(self, hub: Hub, directory: Directory, passwords: Passwords) -> None:
+    def __init__(self, hub: Hub, directory: AppDirectory, passwords: Passwords) -> None:
         self._hub = hub
         self._directory = directory
         self._passwords = passwords

@@ -16,7 +16,7 @@ from traforetto.hub.apps.addresses import is_https
 # Over HTTPS a browser lets no other host set one with this prefix, not even an app's under the same domain.
 COOKIES = ("traforetto_session", "__Host-traforetto_session")
 _SECONDS = 7 * 86400
-_MOST_OF_ACCOUNT = 50
+_MAX_OF_ACCOUNT = 50
 
 
 class Sessions:
@@ -26,7 +26,7 @@ class Sessions:
     def begin(self, connection: sa.Connection, account_id: str) -> str:
         body, now, mine = os.urandom(32).hex(), time.time(), sessions.c.account_id == account_id
         newest = sa.select(sessions.c.digest).where(mine).order_by(sessions.c.expires_at.desc())
-        kept = newest.where(sessions.c.expires_at > now).limit(_MOST_OF_ACCOUNT - 1)
+        kept = newest.where(sessions.c.expires_at > now).limit(_MAX_OF_ACCOUNT - 1)
         connection.execute(sessions.delete().where(mine, sessions.c.digest.not_in(kept)))
         row = {
             "digest": hashlib.sha256(body.encode()).digest(),

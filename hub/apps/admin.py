@@ -17,13 +17,13 @@ from traforetto.hub.accounts.tables import members
 from traforetto.hub.apps import hosts, limits, models, tables
 from traforetto.hub.apps.addresses import Addresses, remember_hub_host
 from traforetto.hub.apps.directory import (
-    Directory,
+    AppDirectory,
     app_not_found,
     function_not_found,
     routes_of,
     secret_context,
 )
-from traforetto.hub.apps.paths import Pattern
+from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
 from traforetto.hub.tables import api_keys
 
@@ -32,7 +32,7 @@ _WORD: TypeAdapter[str] = TypeAdapter(models.Word)
 
 
 class AppAdmin:
-    def __init__(self, hub: Hub, directory: Directory, addresses: Addresses) -> None:
+    def __init__(self, hub: Hub, directory: AppDirectory, addresses: Addresses) -> None:
         self._hub = hub
         self._directory = directory
         self._addresses = addresses
@@ -98,7 +98,7 @@ class AppAdmin:
         await delete_one(self._directory, call, tables.hosts.c.host_id, mine, "host with this id")
 
     async def add_route(self, call: Call, wanted: models.RouteRequest) -> models.Route:
-        app_id, route_id, pattern = user_of(call).app_id, new_id("route"), Pattern.of(wanted.path)
+        app_id, route_id, pattern = user_of(call).app_id, new_id("route"), PathPattern.of(wanted.path)
 
         def insert(connection: sa.Connection) -> None:
             function_id = function_id_of(connection, app_id, wanted.function)
@@ -107,7 +107,7 @@ class AppAdmin:
             )
             for other in _routes(connection, app_id):
                 methods = {other.method, wanted.method}
-                if (len(methods) == 1 or "ANY" in methods) and pattern.conflicts(Pattern.of(other.path)):
+                if (len(methods) == 1 or "ANY" in methods) and pattern.conflicts(PathPattern.of(other.path)):
                     message = f"this conflicts with {other.method} {other.path}, which runs {other.function}"
                     raise ApiError("route_conflict", message, route=other.model_dump())
             row = {"route_id": route_id, "function_id": function_id, "method": wanted.method}
@@ -207,7 +207,7 @@ def check_room(connection: sa.Connection, held: sa.ColumnElement[bool], most: in
 
 
 async def delete_one(
-    directory: Directory, call: Call, key: sa.Column[Any], mine: sa.ColumnElement[bool], what: str
+    directory: AppDirectory, call: Call, key: sa.Column[Any], mine: sa.ColumnElement[bool], what: str
 ) -> None:
     """The path names it, under the column's name."""
     delete = key.table.delete().where(key == call.path[key.name], mine)

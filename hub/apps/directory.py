@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import hosts, tables
 from traforetto.hub.apps.models import FunctionSummary
-from traforetto.hub.apps.paths import Pattern
+from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
 from traforetto.hub.tables import lock_changes, revision
 
@@ -21,15 +21,15 @@ _FRESH_SECONDS = 1
 _KEPT_APPS = 1024
 
 
-class Deployed(NamedTuple):
+class DeployedFunction(NamedTuple):
     function_id: str
     current: FunctionSummary
 
 
-class Route(NamedTuple):
+class CompiledRoute(NamedTuple):
     method: str
     path: str
-    pattern: Pattern
+    pattern: PathPattern
     function: str
 
 
@@ -38,8 +38,8 @@ class AppView:
     app_id: str
     slug: str
     revision: int
-    functions: dict[str, Deployed]
-    routes: list[Route]  # the most specific first
+    functions: dict[str, DeployedFunction]
+    routes: list[CompiledRoute]  # the most specific first
     secrets: dict[str, str] = field(repr=False)
     unreadable_secrets: list[str]  # the names of those whose key this hub lacks
 
@@ -53,7 +53,7 @@ class _Index:
     hub_hosts: frozenset[str] = frozenset()
 
 
-class Directory:
+class AppDirectory:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._index = _Index()
@@ -133,7 +133,7 @@ class Directory:
         ) is None:
             raise app_not_found()
         routes = [
-            Route(row.method, path := bytes(row.path).decode(), Pattern.of(path), row.name)
+            CompiledRoute(row.method, path := bytes(row.path).decode(), PathPattern.of(path), row.name)
             for row in connection.execute(routes_of(app_id))
         ]
         routes.sort(key=lambda route: (route.pattern.rank, route.method != "HEAD"))
@@ -154,7 +154,7 @@ def secret_context(app_id: str, name: str) -> str:
     return f"{app_id}/{name}"
 
 
-def deployed_in(connection: sa.Connection, app_id: str) -> dict[str, Deployed]:
+def deployed_in(connection: sa.Connection, app_id: str) -> dict[str, DeployedFunction]:
     functions, versions = tables.functions.c, tables.versions.c
     query = sa.select(functions.function_id, functions.name, versions.facts).where(
         functions.app_id == app_id,
@@ -162,7 +162,7 @@ def deployed_in(connection: sa.Connection, app_id: str) -> dict[str, Deployed]:
         versions.version == functions.version,
     )
     return {
-        row.name: Deployed(row.function_id, FunctionSummary.model_validate_json(row.facts))
+        row.name: DeployedFunction(row.function_id, FunctionSummary.model_validate_json(row.facts))
         for row in connection.execute(query)
     }
 

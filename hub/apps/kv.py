@@ -15,7 +15,7 @@ from pydantic_core import from_json
 
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.fields import Number
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.hub.apps import limits, outbox
 from traforetto.hub.apps.admin import function_ids
 from traforetto.hub.apps.directory import app_not_found
@@ -27,7 +27,7 @@ _Key = Annotated[str, at_most_bytes(limits.KV_KEY_BYTES)]
 _EXACT = 2**53  # JavaScript counts no further
 
 
-class KvOrder(Input):
+class KvRequest(RequestModel):
     op: Literal["get", "set", "delete", "has", "list", "increment"]
     collection: Word
     key: _Key  # for `list`, the prefix
@@ -48,7 +48,7 @@ class KvStore:
         self._on_events = on_events
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def obey(self, app_id: str, order: KvOrder, value: bytes, cause: Cause) -> bytes:
+    async def obey(self, app_id: str, order: KvRequest, value: bytes, cause: Cause) -> bytes:
         """Gives JSON, or nothing for no value."""
         if order.op == "set":
             _check_value(value)
@@ -84,7 +84,7 @@ def _check_value(value: bytes) -> None:
         raise invalid_request(f"value: is not JSON that can be kept: {error}") from None
 
 
-def _read(app_id: str, order: KvOrder, connection: sa.Connection) -> bytes:
+def _read(app_id: str, order: KvRequest, connection: sa.Connection) -> bytes:
     key, alive = order.key.encode(), kv.c.expires_at.is_(None) | (kv.c.expires_at > time.time())
     here = (kv.c.app_id == app_id) & (kv.c.collection == order.collection) & alive
     if order.op != "list":
@@ -101,7 +101,7 @@ def _read(app_id: str, order: KvOrder, connection: sa.Connection) -> bytes:
 
 
 def _write(
-    app_id: str, order: KvOrder, value: bytes, cause: Cause, connection: sa.Connection
+    app_id: str, order: KvRequest, value: bytes, cause: Cause, connection: sa.Connection
 ) -> tuple[bytes, bool]:
     _use(connection, app_id, 0, 0)  # which locks the app's row against other hubs
     key, now = order.key.encode(), time.time()
@@ -144,7 +144,7 @@ def _sum(old: Any, by: float) -> bytes:
     return json.dumps(total).encode()
 
 
-def _announce(connection: sa.Connection, app_id: str, order: KvOrder, value: bytes, cause: Cause) -> bool:
+def _announce(connection: sa.Connection, app_id: str, order: KvRequest, value: bytes, cause: Cause) -> bool:
     following = (triggers.c.collection == order.collection) & triggers.c.function_id.in_(function_ids(app_id))
     if not (trigger_ids := connection.scalars(sa.select(triggers.c.trigger_id).where(following)).all()):
         return False

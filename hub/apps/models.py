@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
 
-from traforetto.common.api.fields import Image, Number, Shaped
+from traforetto.common.api.fields import Image, Matching, Number
 from traforetto.common.api.limits import LEAST_MEMORY_MIB
-from traforetto.common.api.models import Input, Network
+from traforetto.common.api.models import Network, RequestModel
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.hosts import checked_claim
 from traforetto.hub.apps.paths import checked_path
@@ -28,12 +28,12 @@ def _any_method(method: object) -> object:
 
 Slug = Annotated[
     str,
-    Shaped(
+    Matching(
         r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", "must be up to 63 lower-case letters, digits and inner hyphens"
     ),
 ]
 Word = Annotated[
-    str, Shaped(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be up to 64 letters, digits and _ . -")
+    str, Matching(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}", "must be up to 64 letters, digits and _ . -")
 ]
 Runtime = Literal["python", "node"]
 Method = Annotated[
@@ -43,7 +43,7 @@ RunStatus = Literal["ok", "error", "timeout", "refused"]
 VersionNumber = Annotated[int, Field(ge=1, lt=2**31), Number]
 
 
-class AppRequest(Input):
+class AppRequest(RequestModel):
     slug: Slug
 
 
@@ -59,7 +59,7 @@ class AppList(BaseModel):
     apps: list[App]
 
 
-class HostRequest(Input):
+class HostRequest(RequestModel):
     host: Annotated[str, Field(max_length=300), AfterValidator(checked_claim)] = Field(
         description="Such as `example.org`, `*.example.org` or `{tenant}.example.org`."
     )
@@ -74,7 +74,7 @@ class HostList(BaseModel):
     hosts: list[Host]
 
 
-class RouteRequest(Input):
+class RouteRequest(RequestModel):
     method: Method = "ANY"
     path: Annotated[str, Field(max_length=1024), AfterValidator(checked_path)] = Field(
         description="Such as `/hello`, `/hello/:name` or `/files/*`."
@@ -93,7 +93,7 @@ class RouteList(BaseModel):
     routes: list[Route]
 
 
-class FunctionSettings(Input):
+class FunctionSettings(RequestModel):
     runtime: Runtime
     description: str = Field("", max_length=1000)
     image: Image | None = Field(None, description="Default: the fleet's.")
@@ -125,17 +125,19 @@ class VersionList(BaseModel):
     versions: list[FunctionSummary] = Field(description="The newest first.")
 
 
-class FunctionQuery(Input):
+class FunctionQuery(RequestModel):
     version: int | None = Field(None, ge=1, lt=2**31, description="Default: the one that runs.")
 
 
-class RollbackRequest(Input):
+class RollbackRequest(RequestModel):
     version: VersionNumber
 
 
-class RunQuery(Input):
+class RunQuery(RequestModel):
     limit: int = Field(50, ge=1, le=200)
-    cursor: Annotated[str, Shaped(r"(run_[0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+    cursor: Annotated[str, Matching(r"(run_[0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = (
+        ""
+    )
 
 
 class Run(BaseModel):
@@ -159,7 +161,7 @@ class RunPage(BaseModel):
     next_cursor: str | None
 
 
-class SecretRequest(Input):
+class SecretRequest(RequestModel):
     value: Annotated[str, at_most_bytes(limits.SECRET_BYTES)]
 
 
@@ -173,13 +175,13 @@ class SecretList(BaseModel):
     secrets: list[Secret]
 
 
-class TriggerRequest(Input):
+class TriggerRequest(RequestModel):
     function: Word
-    cron: Annotated[str, Shaped(r"[ -~]{1,200}", "must be a schedule such as '0 9 * * MON-FRI'")] | None = (
+    cron: Annotated[str, Matching(r"[ -~]{1,200}", "must be a schedule such as '0 9 * * MON-FRI'")] | None = (
         Field(None, description="Five fields, or six with the second first.")
     )
     timezone: (
-        Annotated[str, Shaped(r"[A-Za-z0-9_+/-]{1,64}", "must be a name such as Europe/Rome")] | None
+        Annotated[str, Matching(r"[A-Za-z0-9_+/-]{1,64}", "must be a name such as Europe/Rome")] | None
     ) = Field(None, description="Of `cron`. Default: UTC.")
     collection: Word | None = Field(None, description="Run on each change in it.")
 

@@ -17,7 +17,7 @@ _AT_ONCE = 32  # at one hub
 _AT_ONCE_IN_APP = 4
 
 
-class Event(NamedTuple):
+class TriggerEvent(NamedTuple):
     event_id: str
     trigger_id: str
     app_id: str
@@ -47,9 +47,9 @@ def count_waiting(connection: sa.Connection, trigger_id: str) -> int:
     ).scalar_one()
 
 
-def claim(connection: sa.Connection, running: Collection[Event]) -> list[Event]:
+def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[TriggerEvent]:
     """Those that are due, as far as there is room beside the ones that this hub is running."""
-    now, of_app, claimed = time.time(), Counter(event.app_id for event in running), list[Event]()
+    now, of_app, claimed = time.time(), Counter(event.app_id for event in running), list[TriggerEvent]()
     busy = [app_id for app_id, count in of_app.items() if count >= _AT_ONCE_IN_APP]
     mine = [event.event_id for event in running]
     due = (outbox.c.due_at <= now) & outbox.c.app_id.not_in(busy) & outbox.c.event_id.not_in(mine)
@@ -62,7 +62,7 @@ def claim(connection: sa.Connection, running: Collection[Event]) -> list[Event]:
             if row := connection.execute(whole.where(outbox.c.event_id == event_id)).first():
                 facts = json.loads(row.event)
                 claimed.append(
-                    Event(event_id, row.trigger_id, app_id, row.name, facts, row.depth, row.failures)
+                    TriggerEvent(event_id, row.trigger_id, app_id, row.name, facts, row.depth, row.failures)
                 )
     return claimed
 

@@ -9,13 +9,13 @@ _NAME = re.compile(r":[A-Za-z_][A-Za-z0-9_]{0,63}")
 
 
 @dataclass(frozen=True)
-class Pattern:
+class PathPattern:
     literals: tuple[str | None, ...]  # None stands for a `:name`
     names: tuple[tuple[int, str], ...]
     is_prefix: bool
 
     @classmethod
-    def of(cls, path: str) -> "Pattern":
+    def of(cls, path: str) -> "PathPattern":
         parts = _split(path)
         if is_prefix := parts[-1:] == ["*"]:
             parts.pop()
@@ -37,7 +37,7 @@ class Pattern:
         params = {name: parts[place] for place, name in self.names}
         return params | {"*": "/".join(parts[size:])} if self.is_prefix else params
 
-    def conflicts(self, other: "Pattern") -> bool:
+    def conflicts(self, other: "PathPattern") -> bool:
         """Some path matches both, and neither is the narrower."""
         if self.rank[:2] != other.rank[:2]:
             return False

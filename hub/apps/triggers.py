@@ -14,14 +14,14 @@ from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, outbox, tables
 from traforetto.hub.apps.admin import check_room, delete_one, function_id_of, function_ids
-from traforetto.hub.apps.directory import Directory
+from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.tables import functions, triggers
 from traforetto.hub.database import Database
 
 
 class TriggerAdmin:
-    def __init__(self, database: Database, directory: Directory) -> None:
+    def __init__(self, database: Database, directory: AppDirectory) -> None:
         self._database = database
         self._directory = directory
 

@@ -11,11 +11,11 @@ import sqlalchemy as sa
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.database import Database
-from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.tables import upload_parts, uploads
 
 _PART_BYTES = limits.MIB
-_MOST_PARTS = 2048  # of one client
+_MAX_PARTS = 2048  # of one client
 _KEPT_SECONDS = 24 * 3600
 
 
@@ -42,9 +42,9 @@ class Archives:
 
         def add(number: int, data: bytes, whole: bool, connection: sa.Connection) -> None:
             held = sa.select(sa.func.sum(uploads.c.parts)).where(uploads.c.client_id == client_id)
-            if (connection.scalar(held) or 0) >= _MOST_PARTS:
-                raise Refusal(
-                    413, f"this client's builds have uploaded {_MOST_PARTS:,} MiB or files in a day"
+            if (connection.scalar(held) or 0) >= _MAX_PARTS:
+                raise E2bError(
+                    413, f"this client's builds have uploaded {_MAX_PARTS:,} MiB or files in a day"
                 )
             if number == 0:
                 row = {"upload_id": upload_id, "client_id": client_id, "parts": 0, "used_at": time.time()}

@@ -16,9 +16,9 @@ from traforetto.common.api.errors import ApiError
 from traforetto.hub.e2b.accounts import add_account
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.bodies import Recipe, Step
-from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, Catalog
-from traforetto.hub.e2b.errors import Refusal, checked, refusal_for, unsupported
-from traforetto.hub.e2b.guest import BASH, Guest
+from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, TemplateCatalog
+from traforetto.hub.e2b.errors import E2bError, checked, refusal_for, unsupported
+from traforetto.hub.e2b.guest import BASH, GuestUser
 from traforetto.hub.e2b.web import moment
 
 HELPER_TAG = "e2b-helper"  # on the sandboxes that the gateway makes for itself
@@ -28,13 +28,13 @@ _ADD_USER = 'id "$1" >/dev/null 2>&1 || useradd -m "$1" || adduser -D "$1"'
 _ARCHIVE = "/tmp/.e2b-copy"
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
 _BUILD_SECONDS = 4 * 3600
-_MOST_LOG_LINES = 10_000
+_MAX_LOG_LINES = 10_000
 _LINE_CHARS = 2000
 
 
-class Builder:
+class TemplateBuilder:
     def __init__(
-        self, catalog: Catalog, archives: Archives, client: Client, client_id: str, build: Build
+        self, catalog: TemplateCatalog, archives: Archives, client: Client, client_id: str, build: Build
     ) -> None:
         self._catalog = catalog
         self._archives = archives
@@ -55,7 +55,7 @@ class Builder:
             outcome = self._failure(f"the build took over {_BUILD_SECONDS // 3600} hours")
         except ExceptionGroup as failures:
             outcome = self._failure(refusal_for(failures, in_guest=False).message)
-        with suppress(Refusal):  # it was deleted meanwhile
+        with suppress(E2bError):  # it was deleted meanwhile
             await self._catalog.change(self._client_id, self._build.build_id, lambda _: outcome)
 
     def _failure(self, message: str) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class Builder:
             ttl_seconds=SILENT_SECONDS,
             auto_renew=True,
         ) as box:
-            guest = Guest(box, base.setup.model_copy(), await add_account(box), base.setup.user)
+            guest = GuestUser(box, base.setup.model_copy(), await add_account(box), base.setup.user)
             for number, step in enumerate(recipe.steps, 1):
                 self._step = str(number)
                 await self._log(f"[{number}/{len(recipe.steps)}] {step.type} {' '.join(_shown(step))}")
@@ -108,7 +108,7 @@ class Builder:
             "env": self._env,
         }
 
-    async def _try_start(self, guest: Guest) -> None:
+    async def _try_start(self, guest: GuestUser) -> None:
         """A start command that fails must fail the build, and not each create."""
         setup, options = guest.setup, guest.options(self._env)
         starting = await guest.start([*BASH, setup.start_cmd or ":"], **options)
@@ -119,10 +119,10 @@ class Builder:
             )
             started.cancel()
 
-    async def _take(self, guest: Guest, step: Step) -> Guest:
+    async def _take(self, guest: GuestUser, step: Step) -> GuestUser:
         kind, words, root = step.type.upper(), step.args, replace(guest, name="root")
         if len(words) < (2 if kind in ("COPY", "ADD", "ENV", "ARG") else 1):
-            raise Refusal(400, f"{kind} lacks an argument")
+            raise E2bError(400, f"{kind} lacks an argument")
         if kind == "RUN":
             runner = replace(guest, name=words[1]) if words[1:] and words[1] else guest
             await self._follow(await runner.start([*BASH, words[0]], **runner.options(self._env)), words[0])
@@ -145,9 +145,9 @@ class Builder:
             raise unsupported(f"the step {kind[:40]}")
         return guest
 
-    async def _copy(self, guest: Guest, step: Step) -> None:
+    async def _copy(self, guest: GuestUser, step: Step) -> None:
         if (found := await self._archives.find(self._client_id, step.files_hash or "")) is None:
-            raise Refusal(400, "the files of this COPY were not uploaded")
+            raise E2bError(400, "the files of this COPY were not uploaded")
         source, target, owner, mode = [*step.args, "", ""][:4]
         # What a pattern matched lies below the folder that it starts in.
         if (wild := re.search(r"[^/]*[*?[{]", source)) is not None:
@@ -159,7 +159,7 @@ class Builder:
             replace(guest, name="root"), _COPY, _ARCHIVE, posixpath.normpath(source), target, owner, mode
         )
 
-    async def _expanded(self, guest: Guest, text: str) -> str:
+    async def _expanded(self, guest: GuestUser, text: str) -> str:
         """As in a Dockerfile, where `$PATH` is the image's."""
         values = {}
         for name in {found[1] or found[2] for found in _VARIABLE.finditer(text)}:
@@ -171,7 +171,7 @@ class Builder:
             values[name] = shown.stdout.removesuffix("\n")
         return _VARIABLE.sub(lambda found: values[found[1] or found[2]], text)
 
-    async def _script(self, guest: Guest, script: str, *words: str) -> None:
+    async def _script(self, guest: GuestUser, script: str, *words: str) -> None:
         await self._follow(await guest.start(["/bin/sh", "-c", script, "sh", *words], user=guest.user), "it")
 
     async def _follow(self, running: AsyncExec, command: str) -> None:
@@ -182,10 +182,10 @@ class Builder:
                 await self._log(*output.text.splitlines())
         if running.ending is not None and running.ending.exit_code:
             cause = f"exit status {running.ending.exit_code}"
-            raise Refusal(400, f"failed to run command {command[:500]!r}: {cause}\n{last_words}".strip())
+            raise E2bError(400, f"failed to run command {command[:500]!r}: {cause}\n{last_words}".strip())
 
     async def _log(self, *lines: str) -> None:
-        kept = lines[: max(_MOST_LOG_LINES - self._lines, 0)]
+        kept = lines[: max(_MAX_LOG_LINES - self._lines, 0)]
         entries = [
             {
                 "timestamp": moment(time.time()),
@@ -200,7 +200,7 @@ class Builder:
             try:
                 await self._catalog.log(self._build.build_id, first, entries)
             except sa.exc.IntegrityError:
-                raise Refusal(404, "the template was deleted") from None
+                raise E2bError(404, "the template was deleted") from None
 
 
 def _shown(step: Step) -> list[str]:
@@ -208,7 +208,7 @@ def _shown(step: Step) -> list[str]:
     return step.args[::2] if step.type.upper() in ("ENV", "ARG") else step.args
 
 
-def _within(guest: Guest, path: str) -> str:
+def _within(guest: GuestUser, path: str) -> str:
     return (
         guest.path(path)
         if path.startswith("~")

@@ -11,29 +11,29 @@ import sqlalchemy as sa
 from pydantic import BaseModel, Field
 
 from traforetto.hub.context import Hub
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.store import Setup
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.store import TemplateSetup
 from traforetto.hub.e2b.tables import build_logs, builds, tags
 
 DEFAULT_TAG = "default"
 SILENT_SECONDS = 60  # after which a build's hub is taken to have died
 _BUILT_IN = ("base", "code-interpreter-v1")
 _WORD = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,127}"
-_MOST_BUILDS = 5000
+_MAX_BUILDS = 5000
 _LOG_PAGE = 100
 
 
-class Name(NamedTuple):
+class TemplateName(NamedTuple):
     name: str
     tag: str | None
 
     @classmethod
-    def parse(cls, text: str, status: int = 404) -> "Name":
+    def parse(cls, text: str, status: int = 404) -> "TemplateName":
         """A team's name in front means nothing here."""
         if (
             found := re.fullmatch(rf"(?:{_WORD}/)?({_WORD})(?::({_WORD}))?", text.removeprefix("saved:"))
         ) is None:
-            raise Refusal(
+            raise E2bError(
                 status, f"template {text[:200]!r} not found: a name has letters, digits, '.', '_' or '-'"
             )
         return cls(found[1], found[2])
@@ -49,7 +49,7 @@ class Build(BaseModel):
     image: str | None = None
     cpu: int | None = None
     memory_mib: int | None = None
-    setup: Setup = Setup()
+    setup: TemplateSetup = TemplateSetup()
     env: dict[str, str] = {}
     sandbox_id: str | None = None  # of a snapshot
     reason: dict[str, str] | None = None
@@ -65,18 +65,18 @@ class Tag(NamedTuple):
 def checked_tags(given: list[str]) -> list[str]:
     for tag in given:
         if not re.fullmatch(_WORD, tag):
-            raise Refusal(400, f"the tag {tag[:200]!r} must have only letters, digits, '.', '_' or '-'")
+            raise E2bError(400, f"the tag {tag[:200]!r} must have only letters, digits, '.', '_' or '-'")
     return list(dict.fromkeys(given))
 
 
-class Catalog:
+class TemplateCatalog:
     def __init__(self, hub: Hub) -> None:
         self._database = hub.database
         self.fixed: dict[str, str | None] = dict.fromkeys(_BUILT_IN) | hub.settings.e2b_templates
 
     async def resolve(self, client_id: str, text: str) -> Build:
         """A name that no build has is taken for a saved image, which the fleet may not have."""
-        name, tag = Name.parse(text)
+        name, tag = TemplateName.parse(text)
         if name in self.fixed and tag in (None, DEFAULT_TAG):
             return Build(name=name, image=self.fixed[name])
         ready = {
@@ -86,13 +86,13 @@ class Catalog:
         if build := ready.get(tagged.get(tag or DEFAULT_TAG, tag or "")):
             return build
         if ready or tag not in (None, DEFAULT_TAG):
-            raise Refusal(404, f"template {name!r} with the tag {tag or DEFAULT_TAG!r} not found")
+            raise E2bError(404, f"template {name!r} with the tag {tag or DEFAULT_TAG!r} not found")
         return Build(name=name, image=f"saved:{name}")
 
     def new_build(self, text: str, more_tags: list[str], **facts: Any) -> Build:
-        name, tag = Name.parse(text, 400)
+        name, tag = TemplateName.parse(text, 400)
         if name in self.fixed:
-            raise Refusal(400, f"the template {name!r} is the operator's; choose another name")
+            raise E2bError(400, f"the template {name!r} is the operator's; choose another name")
         return Build(
             name=name,
             wanted_tags=checked_tags([tag, *more_tags] if tag else more_tags) or [DEFAULT_TAG],
@@ -103,9 +103,9 @@ class Catalog:
         def work(connection: sa.Connection) -> None:
             if (
                 connection.execute(sa.select(sa.func.count()).where(_of(builds, client_id))).scalar_one()
-                >= _MOST_BUILDS
+                >= _MAX_BUILDS
             ):
-                raise Refusal(400, f"this client has {_MOST_BUILDS:,} builds and snapshots; delete some")
+                raise E2bError(400, f"this client has {_MAX_BUILDS:,} builds and snapshots; delete some")
             row = {"build_id": build.build_id, "client_id": client_id, "name": build.name}
             connection.execute(builds.insert(), row | {"facts": build.model_dump_json()})
 
@@ -117,7 +117,7 @@ class Catalog:
         def work(connection: sa.Connection) -> Build:
             named = _of(builds, client_id) & (builds.c.build_id == build_id)
             if (text := connection.scalar(sa.select(builds.c.facts).where(named).with_for_update())) is None:
-                raise Refusal(404, "build not found")
+                raise E2bError(404, "build not found")
             before = Build.model_validate_json(text)
             build = before.model_copy(update=edit(before) | {"updated_at": time.time()})
             connection.execute(builds.update().where(named).values(facts=build.model_dump_json()))

@@ -15,9 +15,9 @@ from traforetto import errors
 from traforetto.common.api import models
 from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b.bodies import Code
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.guest import Guest
-from traforetto.hub.e2b.web import Door, answer, body_of, streamed
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.web import E2bAuth, answer, body_of, streamed
 
 Line = dict[str, Any]
 _LANGUAGES = {"js": "javascript", "ts": "typescript"}
@@ -37,8 +37,8 @@ _FORMATS = {
 }
 
 
-class Interpreter:
-    def __init__(self, door: Door) -> None:
+class CodeRoutes:
+    def __init__(self, door: E2bAuth) -> None:
         self._door = door
         self.routes = [
             Route("/execute", self._execute, methods=["POST"]),
@@ -85,14 +85,14 @@ class Interpreter:
         )
         return answer({})
 
-    async def _guest(self, request: Request) -> Guest:
+    async def _guest(self, request: Request) -> GuestUser:
         """The SDKs send these routes no access token."""
         purpose: Any = "access" if "x-access-token" in request.headers else "traffic"
         return await self._door.by_token(request, Scope.EXEC, purpose=purpose)
 
-    async def _run_in_shell(self, guest: Guest, wanted: Code) -> AsyncGenerator[Line, None]:
+    async def _run_in_shell(self, guest: GuestUser, wanted: Code) -> AsyncGenerator[Line, None]:
         if wanted.env_vars:
-            raise Refusal(400, "envs are for Python alone; in bash use export")
+            raise E2bError(400, "envs are for Python alone; in bash use export")
         box, notes, running = guest.box, self._door.sandboxes.notes, None
         if note := (await notes.get(box.id, ["bash"])).get("bash"):
             with suppress(errors.InvalidStateError, errors.NotFoundError):
@@ -126,20 +126,20 @@ def _shown(context: models.Context) -> Line:
     return {"id": context.name, "language": context.language, "cwd": context.workdir or ""}
 
 
-async def _known(guest: Guest, name: str) -> models.Context:
+async def _known(guest: GuestUser, name: str) -> models.Context:
     for context in await guest.box.contexts.list():
         if context.name == name:
             return context
-    raise Refusal(404, "this sandbox has no such context")
+    raise E2bError(404, "this sandbox has no such context")
 
 
-async def _default(guest: Guest, language: str) -> str:
+async def _default(guest: GuestUser, language: str) -> str:
     name = "default" if language == "python" else f"default-{language}"
     await guest.box.contexts.start(name, language=language, exist_ok=True, **guest.options())
     return name
 
 
-async def _run(guest: Guest, context: str, wanted: Code) -> AsyncGenerator[Line, None]:
+async def _run(guest: GuestUser, context: str, wanted: Code) -> AsyncGenerator[Line, None]:
     """A caller that leaves, as at its timeout, interrupts the code."""
     running, done = await guest.box.start_code(wanted.code, context=context, env=wanted.env_vars), False
     try:

@@ -20,24 +20,24 @@ from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.accounts import PREPARE
 from traforetto.hub.e2b.building import HELPER_TAG
-from traforetto.hub.e2b.catalog import Catalog
-from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
+from traforetto.hub.e2b.catalog import TemplateCatalog
+from traforetto.hub.e2b.errors import E2bError, not_running, refusal_for, unsupported
 from traforetto.hub.e2b.identity import sandbox_id_in
 from traforetto.hub.e2b.marks import MARK, facts_of, marked
 from traforetto.hub.e2b.network import policy_for
 from traforetto.hub.e2b.sandbox_views import detail, end_of, is_paused, sample, summary
 from traforetto.hub.e2b.sandboxes import PAUSED, lease_for
-from traforetto.hub.e2b.store import Facts
+from traforetto.hub.e2b.store import E2bSandboxRecord
 from traforetto.hub.e2b.templates import snapshot
-from traforetto.hub.e2b.web import Door, answer, body_of, list_in, number_in, page_of, query_of
+from traforetto.hub.e2b.web import E2bAuth, answer, body_of, list_in, number_in, page_of, query_of
 from traforetto.hub.keys import KeyHolder
 
 _SANDBOX = "/sandboxes/{sandbox}"
 _METRICS_LAG_SECONDS = 5  # a range that ends this lately means "until now"
 
 
-class Control:
-    def __init__(self, door: Door, catalog: Catalog) -> None:
+class SandboxRoutes:
+    def __init__(self, door: E2bAuth, catalog: TemplateCatalog) -> None:
         self._door = door
         self._catalog = catalog
         self._sandboxes = door.sandboxes
@@ -69,7 +69,7 @@ class Control:
             if getattr(wanted, name):
                 raise unsupported(f"the option {name}")
         network, template = wanted.network, await self._catalog.resolve(holder.client_id, wanted.template)
-        facts = Facts(
+        facts = E2bSandboxRecord(
             sandbox_id="",
             client_id=holder.client_id,
             key_ids=[holder.key_id],
@@ -103,13 +103,13 @@ class Control:
             )
         except errors.TraforettoError as error:
             if error.code == "image_unavailable" and (template.image or "").startswith("saved:"):
-                raise Refusal(404, f"template {wanted.template!r} not found: {error}") from None
+                raise E2bError(404, f"template {wanted.template!r} not found: {error}") from None
             raise
         facts.sandbox_id = box.id
         return answer(await self._hand_over(request, holder, box, facts, wanted.timeout), 201)
 
     async def _hand_over(
-        self, request: Request, holder: KeyHolder, box: AsyncSandbox, facts: Facts, timeout: int
+        self, request: Request, holder: KeyHolder, box: AsyncSandbox, facts: E2bSandboxRecord, timeout: int
     ) -> dict[str, Any]:
         facts.timeout, facts.key_ids = timeout, [holder.key_id]
         facts.end_at = facts.due_at = time.time() + timeout
@@ -135,7 +135,7 @@ class Control:
         try:
             after = datetime.fromisoformat(query_of(request, "startedAfter", "1970-01-02T00:00Z")).timestamp()
         except ValueError:
-            raise Refusal(400, "startedAfter: must be a time such as 2026-01-31T12:00:00Z") from None
+            raise E2bError(400, "startedAfter: must be a time such as 2026-01-31T12:00:00Z") from None
         template = query_of(request, "template").rpartition("/")[2].partition(":")[0]
         silent_workers: set[str] = set()
         boxes = await AsyncSandbox.list(
@@ -146,7 +146,7 @@ class Control:
             worker_id_in(facts.sandbox_id) in silent_workers and metadata.items() <= facts.metadata.items()
             for facts in known.values()
         ):
-            raise Refusal(503, "a worker that has some of these sandboxes does not answer; try again")
+            raise E2bError(503, "a worker that has some of these sandboxes does not answer; try again")
         found = [
             (box, facts)
             for box in boxes
@@ -187,7 +187,7 @@ class Control:
     async def _set_timeout(self, request: Request) -> Response:
         _, box, facts = await self._find(request, Scope.MANAGE, running=True)
         if (timeout := (await body_of(request, bodies.Move)).timeout) is None:
-            raise Refusal(400, "timeout: is required")
+            raise E2bError(400, "timeout: is required")
         await self._sandboxes.set_timeout(box, facts, timeout)
         return answer()
 
@@ -207,11 +207,11 @@ class Control:
         if facts.paused_at is None:  # one that the fleet has stopped must from now on be kept too
             await self._sandboxes.pause(box, facts, memory)
         if has_failed and memory:  # a 409 would be read as "already paused"
-            raise Refusal(
+            raise E2bError(
                 503, "the sandbox's guest had failed, so only its files are kept; connecting boots it"
             )
         if was_paused:
-            raise Refusal(409, "the sandbox is already paused")
+            raise E2bError(409, "the sandbox is already paused")
         return answer()
 
     async def _set_retention(self, request: Request) -> Response:
@@ -225,7 +225,7 @@ class Control:
     async def _fork(self, request: Request) -> Response:
         holder, box, facts = await self._find(request, Scope.MANAGE)
         if is_paused(box, facts):
-            raise Refusal(409, "the sandbox is paused; resume it first")
+            raise E2bError(409, "the sandbox is paused; resume it first")
         wanted, results = await body_of(request, bodies.Move), list[object]()
         timeout = 300 if wanted.timeout is None else wanted.timeout
         for _ in range(wanted.count):
@@ -234,7 +234,7 @@ class Control:
                 child = await box.fork(**lease_for(timeout, facts))
                 own = facts.model_copy(update={"sandbox_id": child.id})
                 results.append({"sandbox": await self._hand_over(request, holder, child, own, timeout)})
-            except (errors.TraforettoError, Refusal, ApiError) as error:
+            except (errors.TraforettoError, E2bError, ApiError) as error:
                 refusal = refusal_for(error, in_guest=False)
                 results.append({"error": {"code": refusal.status, "message": refusal.message}})
         return answer(results, 201)
@@ -247,7 +247,7 @@ class Control:
         size = {"cpu": box.info.cpu, "memory_mib": box.info.memory_mib}
         name = wanted.name or f"snapshot-{os.urandom(10).hex()}"
         build = self._catalog.new_build(name, [], setup=facts.setup, sandbox_id=box.id, **size)
-        with suppress(Refusal):
+        with suppress(E2bError):
             build.env = (await self._catalog.resolve(holder.client_id, facts.template)).env
         await self._door.hub.database.require_writable()
         saved = await box.snapshot(build.name)
@@ -263,7 +263,7 @@ class Control:
         return answer([await sample(box)] if wanted and box.info.state in ("running", "idle") else [])
 
     async def _set_network(self, request: Request) -> Response:
-        def edit(facts: Facts) -> dict[str, Any]:
+        def edit(facts: E2bSandboxRecord) -> dict[str, Any]:
             inward = ("allowPublicTraffic", "maskRequestHost")
             kept = {name: value for name, value in (facts.network or {}).items() if name in inward}
             given = wanted.model_dump(
@@ -282,7 +282,7 @@ class Control:
 
     async def _find(
         self, request: Request, scope: Scope, running: bool = False
-    ) -> tuple[KeyHolder, AsyncSandbox, Facts]:
+    ) -> tuple[KeyHolder, AsyncSandbox, E2bSandboxRecord]:
         holder = await self._door.by_key(request, scope)
         box, facts = await self._sandboxes.find(holder, sandbox_id_in(request.path_params["sandbox"]))
         if running and is_paused(box, facts):

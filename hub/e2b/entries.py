@@ -9,8 +9,8 @@ from typing import Any
 
 from traforetto import errors
 from traforetto.common.api import limits, models
-from traforetto.hub.e2b.errors import Refusal, checked
-from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.errors import E2bError, checked
+from traforetto.hub.e2b.guest import GuestUser
 from traforetto.hub.e2b.web import moment
 
 Entry = dict[str, Any]
@@ -34,11 +34,11 @@ for name, value in metadata.items():
     os.setxattr(path, "user.e2b." + name, value.encode())"""
 
 
-async def described(guest: Guest, info: models.FileInfo) -> Entry:
+async def described(guest: GuestUser, info: models.FileInfo) -> Entry:
     return (await _with_metadata(guest, [_entry(info)]))[0]
 
 
-async def listed(guest: Guest, path: str, depth: int) -> list[Entry]:
+async def listed(guest: GuestUser, path: str, depth: int) -> list[Entry]:
     files = guest.box.files
     if not path.startswith("/"):
         path = (await files.stat(path, user=guest.user)).path
@@ -55,16 +55,18 @@ async def listed(guest: Guest, path: str, depth: int) -> list[Entry]:
     return await _with_metadata(guest, await asyncio.to_thread(list, map(_entry, infos)))
 
 
-async def set_metadata(guest: Guest, path: str, metadata: dict[str, str]) -> None:
+async def set_metadata(guest: GuestUser, path: str, metadata: dict[str, str]) -> None:
     given = json.dumps([path, metadata])
     done = await guest.box.run(
         [*_PYTHON, _WRITE_METADATA], stdin=given, user=guest.user, max_output_bytes=1000
     )
     if done.exit_code != 0:
-        raise Refusal(400, f"the file's metadata cannot be set: {done.stderr.strip().rpartition(chr(10))[2]}")
+        raise E2bError(
+            400, f"the file's metadata cannot be set: {done.stderr.strip().rpartition(chr(10))[2]}"
+        )
 
 
-async def _with_metadata(guest: Guest, entries: list[Entry]) -> list[Entry]:
+async def _with_metadata(guest: GuestUser, entries: list[Entry]) -> list[Entry]:
     """With no Python in the guest, or no right to run it, there is none."""
     paths = json.dumps([entry["path"] for entry in entries])
     with suppress(errors.CommandNotFoundError, errors.ForbiddenError, ValueError, AttributeError):

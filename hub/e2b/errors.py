@@ -19,7 +19,7 @@ _RPC_CODES = {
 }
 
 
-class Refusal(Exception):
+class E2bError(Exception):
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
@@ -29,9 +29,9 @@ class Refusal(Exception):
         return {"code": _RPC_CODES.get(self.status, "internal"), "message": self.message}
 
 
-def not_running(in_guest: bool, why: str = "it was killed, or it timed out") -> Refusal:
+def not_running(in_guest: bool, why: str = "it was killed, or it timed out") -> E2bError:
     """The SDKs look for these very words."""
-    return Refusal(502 if in_guest else 404, f"The sandbox was not found: {why}")
+    return E2bError(502 if in_guest else 404, f"The sandbox was not found: {why}")
 
 
 def checked(result: Result, doing: str) -> Result:
@@ -40,18 +40,18 @@ def checked(result: Result, doing: str) -> Result:
         return result
     last_words = result.stderr.strip().rpartition("\n")[2][-300:]
     cause = "it printed too much" if result.truncated else last_words or f"exit status {result.exit_code}"
-    raise Refusal(500, f"the sandbox could not {doing}: {cause}")
+    raise E2bError(500, f"the sandbox could not {doing}: {cause}")
 
 
-def unsupported(what: str) -> Refusal:
-    return Refusal(400, f"Traforetto does not support {what}")
+def unsupported(what: str) -> E2bError:
+    return E2bError(400, f"Traforetto does not support {what}")
 
 
-def refusal_for(error: Exception, in_guest: bool) -> Refusal:
+def refusal_for(error: Exception, in_guest: bool) -> E2bError:
     """`in_guest` is for a request that E2B's own agent would have answered."""
     if isinstance(error, ExceptionGroup):
         return refusal_for(error.exceptions[0], in_guest)
-    if isinstance(error, Refusal):
+    if isinstance(error, E2bError):
         return error
     if isinstance(error, errors.SandboxNotFoundError):
         if error.code == "unknown_worker":
@@ -60,14 +60,14 @@ def refusal_for(error: Exception, in_guest: bool) -> Refusal:
     if isinstance(error, errors.ExecFailedError):
         return not_running(in_guest, str(error))
     if isinstance(error, errors.AuthenticationError):
-        return Refusal(500, f"the fleet refuses the hub's token, so their JWT settings differ: {error}")
+        return E2bError(500, f"the fleet refuses the hub's token, so their JWT settings differ: {error}")
     if isinstance(error, errors.TraforettoError):
         if error.code == "invalid_user":
-            return Refusal(401 if in_guest else 400, str(error))
+            return E2bError(401 if in_guest else 400, str(error))
         if error.code == "invalid_state" and in_guest:
             return not_running(in_guest, str(error))
-        return Refusal(
+        return E2bError(
             error.status or (400 if isinstance(error, errors.InvalidRequestError) else 503), str(error)
         )
     known = as_api_error(error)
-    return Refusal(known.status, known.message)
+    return E2bError(known.status, known.message)

@@ -20,26 +20,26 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.auth import callers
 from traforetto.common.auth.origins import OriginGuard
 from traforetto.common.fairness.rate_limit import RateLimit
-from traforetto.common.http.requests import APPENDED_KEY, Appended
+from traforetto.common.http.requests import APPENDED_KEY, RedirectParams
 from traforetto.common.http.responses import new_request_id, send_plain
 from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.archives import Archives
-from traforetto.hub.e2b.catalog import Catalog
-from traforetto.hub.e2b.code import Interpreter
-from traforetto.hub.e2b.control import Control
-from traforetto.hub.e2b.errors import Refusal, not_running, refusal_for, unsupported
-from traforetto.hub.e2b.filesystem import Filesystem
+from traforetto.hub.e2b.catalog import TemplateCatalog
+from traforetto.hub.e2b.code import CodeRoutes
+from traforetto.hub.e2b.control import SandboxRoutes
+from traforetto.hub.e2b.errors import E2bError, not_running, refusal_for, unsupported
+from traforetto.hub.e2b.filesystem import FilesystemService
 from traforetto.hub.e2b.identity import PORT_HOST
-from traforetto.hub.e2b.ports import Ports
-from traforetto.hub.e2b.processes import Processes
+from traforetto.hub.e2b.ports import PortProxy
+from traforetto.hub.e2b.processes import ProcessService
 from traforetto.hub.e2b.rpc import error_answer
 from traforetto.hub.e2b.sandboxes import PAUSED
-from traforetto.hub.e2b.templates import Templates
-from traforetto.hub.e2b.transfers import Transfers
-from traforetto.hub.e2b.volumes import Volumes
-from traforetto.hub.e2b.web import Door, answer
+from traforetto.hub.e2b.templates import TemplateRoutes
+from traforetto.hub.e2b.transfers import TransferRoutes
+from traforetto.hub.e2b.volumes import E2bVolumeRoutes
+from traforetto.hub.e2b.web import E2bAuth, answer
 
 log = structlog.get_logger()
 _AGENT_PORTS = (49983, 49999)  # where E2B has its own servers in each guest
@@ -54,21 +54,21 @@ _SWEEPS_PER_IDLE_LOOK = 8  # for the sandboxes of a hub that has died
 _UNMETERED_LINES_PER_SECOND = 50
 
 
-class Gateway:
+class E2bGateway:
     def __init__(self, hub: Hub, telemetry: Telemetry) -> None:
-        door, catalog = Door(hub), Catalog(hub)
+        door, catalog = E2bAuth(hub), TemplateCatalog(hub)
         self._door, self._archives = door, Archives(hub.database)
         self._log_fields = telemetry.log_fields
         self._guard = None if hub.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
         parts = (
-            Processes(door),
-            Control(door, catalog),
-            Transfers(door),
-            Filesystem(door),
-            Interpreter(door),
+            ProcessService(door),
+            SandboxRoutes(door, catalog),
+            TransferRoutes(door),
+            FilesystemService(door),
+            CodeRoutes(door),
         )
         routes = [route for part in parts for route in part.routes]
-        routes += [*Templates(door, catalog, self._archives).routes, *Volumes(door).routes]
+        routes += [*TemplateRoutes(door, catalog, self._archives).routes, *E2bVolumeRoutes(door).routes]
         routes += [
             Route("/health", self._health),
             Route("/secrets{rest:path}", _secrets, methods=["GET", "POST", "DELETE"]),
@@ -80,7 +80,7 @@ class Gateway:
         )
         app.router.redirect_slashes = False
         telemetry.instrument(app)
-        self._app, self._ports = app, _Answering(Ports(door), guard=None)
+        self._app, self._ports = app, _Answering(PortProxy(door), guard=None)
 
     def takes(self, scope: Scope) -> bool:
         """Asked of every request, ahead of the hub's own routing and guards."""
@@ -93,7 +93,7 @@ class Gateway:
         sandbox, port = _sandbox_named(headers) or ("", 0)
         # A query holds signatures, so the layers that record URLs never get to see one.
         query, scope["query_string"] = scope["query_string"], b""
-        scope[APPENDED_KEY] = Appended.split(b"")
+        scope[APPENDED_KEY] = RedirectParams.split(b"")
         structlog.contextvars.clear_contextvars()
         structlog.contextvars.bind_contextvars(request_id=new_request_id(), **self._log_fields)
         scope["state"] |= {"sandbox": sandbox, "port": port, "raw_query": query, "query": QueryParams(query)}
@@ -143,7 +143,7 @@ async def _secrets(request: Request) -> Response:
 
 async def _no_such_route(request: Request, error: Exception) -> Response:
     # The SDKs tell this from a missing template by its first words.
-    raise Refusal(
+    raise E2bError(
         getattr(error, "status_code", 404), "validation error: Traforetto serves no such route of E2B's"
     )
 
@@ -185,7 +185,7 @@ class _Answering:
             )
 
     async def _serve(self, scope: Scope, receive: Receive, send: Send, headers: Headers) -> None:
-        is_app = isinstance(self._app, Ports)
+        is_app = isinstance(self._app, PortProxy)
         # A name that holds a sandbox's id is not one that a stranger's page can know.
         if self._guard is not None and not PORT_HOST.match(headers.get("host", "")):
             given = dict(scope["headers"])
@@ -195,7 +195,7 @@ class _Answering:
         return await self._app(scope, receive, send)
 
 
-def _answer_for(refusal: Refusal, path: str, headers: Headers) -> Response:
+def _answer_for(refusal: E2bError, path: str, headers: Headers) -> Response:
     if path.startswith(_RPC):
         return error_answer(refusal, headers.get("content-type", ""))
     # The hub's own client has tried again already.

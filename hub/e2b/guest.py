@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from traforetto import AsyncExec, AsyncSandbox, errors
 from traforetto.hub.e2b.accounts import AccountMaker, UsersAccount
-from traforetto.hub.e2b.errors import Refusal, checked
-from traforetto.hub.e2b.store import Setup
+from traforetto.hub.e2b.errors import E2bError, checked
+from traforetto.hub.e2b.store import TemplateSetup
 
 T = TypeVar("T")
 BASH = ["/bin/bash", "-l", "-c"]
@@ -18,16 +18,16 @@ _READY_SECONDS = 300
 
 
 @dataclass(frozen=True)
-class Guest:
+class GuestUser:
     """One account in one sandbox. Where there is no account `user`, that name means the usual one."""
 
     box: AsyncSandbox
-    setup: Setup
+    setup: TemplateSetup
     users_account: UsersAccount | None
     name: str
     unmade: AccountMaker | None = None  # while `users_account` is not known yet
 
-    async def with_account(self) -> "Guest":
+    async def with_account(self) -> "GuestUser":
         return replace(self, users_account=await self.unmade.made(), unmade=None) if self.unmade else self
 
     @property
@@ -96,7 +96,7 @@ class Guest:
             waiting = await self.start([*BASH, line], timeout_seconds=_READY_SECONDS, **self.options(env))
             try:
                 if (await waiting.wait()).exit_code != 0:
-                    raise Refusal(400, f"the template's ready command did not succeed in {_READY_SECONDS} s")
+                    raise E2bError(400, f"the template's ready command did not succeed in {_READY_SECONDS} s")
             except asyncio.CancelledError:
                 await waiting.kill()
                 raise

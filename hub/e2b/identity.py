@@ -7,7 +7,7 @@ from typing import Literal
 
 from traforetto.common.api.ids import SANDBOX_ID_PATTERN
 from traforetto.hub.context import Hub
-from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.keys import KeyHolder
 
 ID_PATTERN = r"[a-z2-7]{26}[0-7][0-9a-hjkmnp-tv-z]{25}"
@@ -29,7 +29,7 @@ def sandbox_id_in(text: str) -> str | None:
     return f"sbx_{base64.b32decode(text[:26].upper() + '======').hex()}_{text[26:].upper()}"
 
 
-class Tokens:
+class AccessTokens:
     """None is stored, and each ends with its key."""
 
     def __init__(self, hub: Hub) -> None:
@@ -44,5 +44,5 @@ class Tokens:
         key_id = (token or "").partition(".")[0]
         wanted = self.issue(purpose, key_id, subject)
         if not hmac.compare_digest((token or "").encode(errors="replace"), wanted.encode(errors="replace")):
-            raise Refusal(401, f"the {purpose} token is missing or wrong")
+            raise E2bError(401, f"the {purpose} token is missing or wrong")
         return await self._keys.holder_by_id(key_id)

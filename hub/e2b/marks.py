@@ -6,7 +6,7 @@ from pydantic import BaseModel, ValidationError
 
 from traforetto import AsyncSandbox
 from traforetto.common.api import limits
-from traforetto.hub.e2b.store import Facts
+from traforetto.hub.e2b.store import E2bSandboxRecord
 
 MARK = "traforetto.e2b"
 
@@ -20,20 +20,24 @@ class _Mark(BaseModel):
     allow_internet_access: bool | None = None
 
 
-def marked(tags: dict[str, str], facts: Facts) -> dict[str, str]:
+def marked(tags: dict[str, str], facts: E2bSandboxRecord) -> dict[str, str]:
     """The tags, with a mark if they then say all that `facts` does."""
     mark = _Mark.model_validate(facts, from_attributes=True)
-    rest = Facts(sandbox_id=facts.sandbox_id, client_id=facts.client_id, metadata=tags, **vars(mark))
+    rest = E2bSandboxRecord(
+        sandbox_id=facts.sandbox_id, client_id=facts.client_id, metadata=tags, **vars(mark)
+    )
     text = mark.model_dump_json(exclude_none=True)
     fits = len(text) <= limits.MAX_TAG_VALUE_CHARS and len(tags) < limits.MAX_TAGS
     return tags | {MARK: text} if fits and rest == facts else tags
 
 
-def facts_of(box: AsyncSandbox, client_id: str) -> Facts:
+def facts_of(box: AsyncSandbox, client_id: str) -> E2bSandboxRecord:
     """For one that the database lacks. Without a mark, Traforetto's own API made it."""
     tags, end_at = dict(box.info.tags), box.info.expires_at.timestamp()
     mark = tags.pop(MARK, None)
-    facts = Facts(sandbox_id=box.id, client_id=client_id, metadata=tags, end_at=end_at, due_at=end_at)
+    facts = E2bSandboxRecord(
+        sandbox_id=box.id, client_id=client_id, metadata=tags, end_at=end_at, due_at=end_at
+    )
     if mark is not None:
         with suppress(ValidationError):
             return facts.model_copy(update=vars(_Mark.model_validate_json(mark)))

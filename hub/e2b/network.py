@@ -4,7 +4,7 @@ import ipaddress
 from typing import Literal
 
 from traforetto.hub.e2b.bodies import Network
-from traforetto.hub.e2b.errors import Refusal, unsupported
+from traforetto.hub.e2b.errors import E2bError, unsupported
 
 _EVERYTHING = {"0.0.0.0/0", "::/0"}
 
@@ -26,7 +26,7 @@ def policy_for(network: Network, internet: bool | None) -> Literal["none"] | lis
         if network.deny_out:
             raise unsupported("denying some addresses; deny 0.0.0.0/0, and allow hosts by name")
         if names:
-            raise Refusal(400, "network.allowOut names hosts, so denyOut must have 0.0.0.0/0")
+            raise E2bError(400, "network.allowOut names hosts, so denyOut must have 0.0.0.0/0")
         return None
     if set(network.allow_out) - set(names) - _EVERYTHING:
         raise unsupported("addresses in network.allowOut; allow hosts by name")

@@ -22,9 +22,9 @@ from traforetto.common.http.requests import body_chunks, client_left
 from traforetto.common.http.serving.connection import connection_of
 from traforetto.common.http.serving.server import fleet_trust
 from traforetto.common.tasks import first_to_end
-from traforetto.hub.e2b.errors import Refusal, not_running
+from traforetto.hub.e2b.errors import E2bError, not_running
 from traforetto.hub.e2b.identity import sandbox_id_in
-from traforetto.hub.e2b.web import Door
+from traforetto.hub.e2b.web import E2bAuth
 from traforetto.hub.keys import KeyHolder
 
 Headers = list[tuple[bytes, bytes]]
@@ -40,8 +40,8 @@ _NOT_FROM_GUEST = re.compile(
 _COOKIE_DOMAIN = re.compile(rb";\s*domain\s*=[^;]*", re.IGNORECASE)
 
 
-class Ports:
-    def __init__(self, door: Door) -> None:
+class PortProxy:
+    def __init__(self, door: E2bAuth) -> None:
         self._door = door
         self._trust = fleet_trust(door.hub.settings)
 
@@ -56,8 +56,8 @@ class Ports:
                 holder = await door.tokens.holder(
                     "traffic", visit.headers.get("e2b-traffic-access-token"), sandbox_id
                 )
-            except Refusal as refusal:
-                raise Refusal(403, refusal.message) from None
+            except E2bError as refusal:
+                raise E2bError(403, refusal.message) from None
         await door.admit(visit, holder, callers.Scope.PORTS)
         box = await AsyncSandbox.connect(sandbox_id, client=door.hub.fleet.client_of(facts.client_id))
         await door.sandboxes.running(box, facts)
@@ -90,15 +90,15 @@ class Ports:
             with suppress(ValueError, LookupError):
                 cause = json.loads(refused.response.body)["error"]
             closed = "The sandbox is running but port is not open"
-            raise Refusal(
+            raise E2bError(
                 502, closed if cause.get("code") == "port_unreachable" else cause.get("message", "")
             ) from None
         except (OSError, WebSocketException) as failure:
-            raise Refusal(503, f"the sandbox's worker does not answer: {failure}") from None
+            raise E2bError(503, f"the sandbox's worker does not answer: {failure}") from None
         try:
             yield tunnel
         except (h11.ProtocolError, WebSocketException, OSError, ValueError) as failure:
-            raise Refusal(502, f"port {port} gave no proper answer: {type(failure).__name__}") from None
+            raise E2bError(502, f"port {port} gave no proper answer: {type(failure).__name__}") from None
         finally:
             tunnel.transport.abort()
 

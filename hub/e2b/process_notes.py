@@ -14,15 +14,15 @@ import sqlalchemy as sa
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.hub.database import Database
-from traforetto.hub.e2b.store import Store
+from traforetto.hub.e2b.store import E2bStore
 from traforetto.hub.e2b.tables import notes, sandboxes
 
 _UNSAVED_BYTES = 32 * MIB
 _Key = tuple[str, str]  # a sandbox's id, and the note's name
 
 
-class Notes:
-    def __init__(self, database: Database, store: Store) -> None:
+class ProcessNotes:
+    def __init__(self, database: Database, store: E2bStore) -> None:
         self._database = database
         self._store = store
         self._unsaved: dict[_Key, str] = {}  # as JSON, which is null for a removal

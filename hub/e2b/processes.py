@@ -13,19 +13,19 @@ from traforetto import AsyncExec, errors
 from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.accounts import EXPECTED
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.guest import Guest
-from traforetto.hub.e2b.rpc import Message, Service, Stream, too_late
-from traforetto.hub.e2b.web import Door
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.rpc import ConnectService, Message, Stream, too_late
+from traforetto.hub.e2b.web import E2bAuth
 
 _SHORT_SECONDS = 0.05  # a command that ends within this takes one request, and is never stored
 _SIGNALS: dict[str | int, str] = {"SIGNAL_SIGKILL": "KILL", 9: "KILL", "SIGNAL_SIGTERM": "TERM", 15: "TERM"}
 
 
-class Processes:
-    def __init__(self, door: Door) -> None:
+class ProcessService:
+    def __init__(self, door: E2bAuth) -> None:
         self._notes = door.sandboxes.notes
-        service = Service(door, "process.Process", Scope.EXEC)
+        service = ConnectService(door, "process.Process", Scope.EXEC)
         alive: Message = {"event": {"keepalive": {}}}
         self.routes: list[Route] = [
             service.from_server("Start", bodies.Start, self._start, alive),
@@ -38,7 +38,7 @@ class Processes:
             service.unary("SendSignal", bodies.ToProcess, self._send_signal),
         ]
 
-    async def _start(self, guest: Guest, wanted: bodies.Start, seconds: float | None) -> Stream:
+    async def _start(self, guest: GuestUser, wanted: bodies.Start, seconds: float | None) -> Stream:
         config, running = wanted.process, await _launch(guest, wanted, seconds)
         tty = wanted.pty is not None
         async with aclosing(_follow(running, running.pid, tty)) as events:
@@ -51,13 +51,13 @@ class Processes:
                 yield event
         await self._notes.set(guest.box.id, running.id, None)
 
-    async def _connect(self, guest: Guest, wanted: bodies.ToProcess, seconds: float | None) -> Stream:
+    async def _connect(self, guest: GuestUser, wanted: bodies.ToProcess, seconds: float | None) -> Stream:
         running, note = await self._find(guest, wanted.process)
         async with aclosing(_follow(running, note["pid"], note.get("tty", False))) as events:
             async for event in events:
                 yield event
 
-    async def _list(self, guest: Guest, _: bodies.ToProcess) -> Message:
+    async def _list(self, guest: GuestUser, _: bodies.ToProcess) -> Message:
         shown = ("pid", "config", "tag")
         notes = [note for _, note in await self._running(guest)]
         return {
@@ -66,37 +66,37 @@ class Processes:
             ]
         }
 
-    async def _send_input(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+    async def _send_input(self, guest: GuestUser, wanted: bodies.ToProcess) -> Message:
         await _write((await self._find(guest, wanted.process))[0], wanted.input)
         return {}
 
-    async def _stream_input(self, guest: Guest, messages: AsyncIterator[bodies.Streamed]) -> None:
+    async def _stream_input(self, guest: GuestUser, messages: AsyncIterator[bodies.Streamed]) -> None:
         running = None
         async for message in messages:
             if message.start is not None:
                 running, _ = await self._find(guest, message.start.process)
             elif message.data is not None:
                 if running is None:
-                    raise Refusal(400, "the stream must begin by naming a process")
+                    raise E2bError(400, "the stream must begin by naming a process")
                 await _write(running, message.data.input)
 
-    async def _close_stdin(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+    async def _close_stdin(self, guest: GuestUser, wanted: bodies.ToProcess) -> Message:
         await (await self._find(guest, wanted.process))[0].close_stdin()
         return {}
 
-    async def _update(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+    async def _update(self, guest: GuestUser, wanted: bodies.ToProcess) -> Message:
         running, _ = await self._find(guest, wanted.process)
         if wanted.pty is not None:
             await running.resize(wanted.pty.size.rows, wanted.pty.size.cols)
         return {}
 
-    async def _send_signal(self, guest: Guest, wanted: bodies.ToProcess) -> Message:
+    async def _send_signal(self, guest: GuestUser, wanted: bodies.ToProcess) -> Message:
         if wanted.signal not in _SIGNALS:
-            raise Refusal(400, "signal: must be SIGNAL_SIGKILL or SIGNAL_SIGTERM")
+            raise E2bError(400, "signal: must be SIGNAL_SIGKILL or SIGNAL_SIGTERM")
         await (await self._find(guest, wanted.process))[0].signal(_SIGNALS[wanted.signal])
         return {}
 
-    async def _running(self, guest: Guest) -> list[tuple[AsyncExec, Message]]:
+    async def _running(self, guest: GuestUser) -> list[tuple[AsyncExec, Message]]:
         """Each is attached where its output now ends. One that Traforetto's own API started has an empty config."""
         execs = await guest.box.execs()
         notes = await self._notes.get(guest.box.id, [one.exec_id for one in execs])
@@ -106,16 +106,16 @@ class Processes:
             if "watched" not in (note := notes.get(one.exec_id, {}))
         ]
 
-    async def _find(self, guest: Guest, wanted: bodies.Selector) -> tuple[AsyncExec, Message]:
+    async def _find(self, guest: GuestUser, wanted: bodies.Selector) -> tuple[AsyncExec, Message]:
         for running, note in await self._running(guest):
             if note["pid"] == wanted.pid or (wanted.tag is not None and note.get("tag") == wanted.tag):
                 return running, note
-        raise Refusal(
+        raise E2bError(
             404, f"process with {f'tag {wanted.tag!r}' if wanted.tag else f'pid {wanted.pid}'} not found"
         )
 
 
-async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> AsyncExec:
+async def _launch(guest: GuestUser, wanted: bodies.Start, seconds: float | None) -> AsyncExec:
     config = wanted.process
     words = [config.cmd, *config.args]
     options: dict[str, Any] = {"interactive": wanted.stdin, "timeout_seconds": seconds, "resumable": True}
@@ -124,7 +124,7 @@ async def _launch(guest: Guest, wanted: bodies.Start, seconds: float | None) -> 
     elif not wanted.stdin:
         options["wait_seconds"] = _SHORT_SECONDS
 
-    def start(guest: Guest, **more: Any) -> Awaitable[AsyncExec]:
+    def start(guest: GuestUser, **more: Any) -> Awaitable[AsyncExec]:
         return guest.start(words, **options, **more, **guest.options(config.envs, config.cwd))
 
     hoped = partial(start, replace(guest, users_account=EXPECTED), if_prepared=True)
@@ -138,7 +138,7 @@ async def _write(running: AsyncExec, typed: bodies.Typed) -> None:
     except errors.InvalidStateError as error:
         if error.code != "stdin_closed":
             raise
-        raise Refusal(400, "the process's stdin is not enabled, or was closed") from None
+        raise E2bError(400, "the process's stdin is not enabled, or was closed") from None
 
 
 async def _follow(running: AsyncExec, pid: int | None, tty: bool) -> AsyncGenerator[Message, None]:

@@ -15,9 +15,9 @@ from starlette.routing import Route
 from traforetto.common.api import limits
 from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import parse_body
-from traforetto.hub.e2b.errors import Refusal, refusal_for
-from traforetto.hub.e2b.guest import Guest
-from traforetto.hub.e2b.web import Door, M, answer, body_of, call_of, kept_alive, streamed
+from traforetto.hub.e2b.errors import E2bError, refusal_for
+from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.web import E2bAuth, M, answer, body_of, call_of, kept_alive, streamed
 
 Message = dict[str, Any]
 Stream = AsyncGenerator[Message | list[Message], None]  # a list is the whole of it, and takes one write
@@ -27,13 +27,15 @@ _LAST = 2
 _FRAMES = {"content-type": "application/connect+json"}
 
 
-class Service:
-    def __init__(self, door: Door, name: str, scope: Scope) -> None:
+class ConnectService:
+    def __init__(self, door: E2bAuth, name: str, scope: Scope) -> None:
         self._door = door
         self._name = name
         self._scope = scope
 
-    def unary(self, method: str, model: type[M], serve: Callable[[Guest, M], Awaitable[Message]]) -> Route:
+    def unary(
+        self, method: str, model: type[M], serve: Callable[[GuestUser, M], Awaitable[Message]]
+    ) -> Route:
         async def endpoint(request: Request) -> Response:
             guest = await (await self._guest(request)).with_account()
             return answer(await serve(guest, await body_of(request, model, _MESSAGE_BYTES)))
@@ -41,7 +43,11 @@ class Service:
         return self._route(method, endpoint)
 
     def from_server(
-        self, method: str, model: type[M], serve: Callable[[Guest, M, float | None], Stream], filler: Message
+        self,
+        method: str,
+        model: type[M],
+        serve: Callable[[GuestUser, M, float | None], Stream],
+        filler: Message,
     ) -> Route:
         """`serve` also gets the seconds that the caller allows. Its guest may lack its account yet."""
 
@@ -49,7 +55,7 @@ class Service:
             guest = await self._guest(request)
             given = [message async for message in _messages(request, model, only_one=True)]
             if not given:
-                raise Refusal(400, "the stream has no message")
+                raise E2bError(400, "the stream has no message")
             seconds = _positive(request, "connect-timeout-ms")
             seconds = seconds and min(seconds / 1000, limits.MAX_TTL_SECONDS)
             interval = _positive(request, "keepalive-ping-interval") or 50
@@ -66,7 +72,7 @@ class Service:
         return self._route(method, endpoint)
 
     def from_client(
-        self, method: str, model: type[M], serve: Callable[[Guest, AsyncIterator[M]], Awaitable[None]]
+        self, method: str, model: type[M], serve: Callable[[GuestUser, AsyncIterator[M]], Awaitable[None]]
     ) -> Route:
         async def endpoint(request: Request) -> Response:
             await serve(await self._guest(request), _messages(request, model))
@@ -77,9 +83,9 @@ class Service:
     def _route(self, method: str, endpoint: Callable[[Request], Awaitable[Response]]) -> Route:
         return Route(f"/{self._name}/{method}", endpoint, methods=["POST"])
 
-    async def _guest(self, request: Request) -> Guest:
+    async def _guest(self, request: Request) -> GuestUser:
         if "json" not in request.headers.get("content-type", ""):
-            raise Refusal(415, "only Connect's JSON form is served")
+            raise E2bError(415, "only Connect's JSON form is served")
         user = None
         with suppress(ValueError):
             if (given := request.headers.get("authorization", "")).startswith("Basic "):
@@ -87,14 +93,14 @@ class Service:
         return await self._door.by_token_alone(request, self._scope, user)
 
 
-def error_answer(refusal: Refusal, content_type: str) -> Response:
+def error_answer(refusal: E2bError, content_type: str) -> Response:
     if content_type.startswith(_FRAMES["content-type"]):
         return Response(_frame({"error": refusal.for_rpc()}, _LAST), headers=_FRAMES)
     return answer(refusal.for_rpc(), refusal.status)
 
 
-def too_late() -> Refusal:
-    return Refusal(504, "context deadline exceeded")
+def too_late() -> E2bError:
+    return E2bError(504, "context deadline exceeded")
 
 
 def _positive(request: Request, header: str) -> float | None:
@@ -145,7 +151,7 @@ async def _messages(request: Request, model: type[M], only_one: bool = False) ->
         while len(waiting) >= _HEAD.size:
             flag, size = _HEAD.unpack_from(waiting)
             if flag or size > _MESSAGE_BYTES or (only_one and count):
-                raise Refusal(
+                raise E2bError(
                     400, f"a message must be expected, uncompressed, and under {_MESSAGE_BYTES:,} bytes"
                 )
             if size > limits.MIB and not holding:

@@ -9,23 +9,23 @@ from traforetto import AsyncSandbox
 from traforetto.common.api import limits
 from traforetto.hub.e2b.identity import e2b_id
 from traforetto.hub.e2b.sandboxes import PAUSED
-from traforetto.hub.e2b.store import Facts
+from traforetto.hub.e2b.store import E2bSandboxRecord
 from traforetto.hub.e2b.web import ENVD_VERSION, moment
 
 _SAMPLE_SECONDS = 0.1
 
 
-def is_paused(box: AsyncSandbox, facts: Facts) -> bool:
+def is_paused(box: AsyncSandbox, facts: E2bSandboxRecord) -> bool:
     """One that only went idle wakes at its next use, and so counts as running."""
     dozes = box.info.state == "hibernating" and box.info.idle_timeout_seconds and facts.paused_at is None
     return box.info.state in PAUSED and not dozes
 
 
-def end_of(box: AsyncSandbox, facts: Facts) -> float:
+def end_of(box: AsyncSandbox, facts: E2bSandboxRecord) -> float:
     return facts.paused_at or (facts.end_at if facts.auto_pause else box.info.expires_at.timestamp())
 
 
-def summary(box: AsyncSandbox, facts: Facts) -> dict[str, Any]:
+def summary(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
     info, paused = box.info, is_paused(box, facts)
     kept_until = (
         None if facts.paused_at is None or facts.retention is None else facts.paused_at + facts.retention
@@ -49,7 +49,7 @@ def summary(box: AsyncSandbox, facts: Facts) -> dict[str, Any]:
     }
 
 
-def detail(box: AsyncSandbox, facts: Facts) -> dict[str, Any]:
+def detail(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
     found = summary(box, facts)
     found["lifecycle"] = {
         "autoResume": facts.auto_resume,

@@ -9,20 +9,20 @@ from collections.abc import Awaitable, Callable
 
 from traforetto import AsyncSandbox, errors
 from traforetto.common.api import limits
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.identity import Tokens
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.identity import AccessTokens
 from traforetto.hub.e2b.marks import key_ids_in_mark
-from traforetto.hub.e2b.web import Door
+from traforetto.hub.e2b.web import E2bAuth
 
 _RELOAD_SECONDS = 0.25
 _REST_PER_LOAD = 4  # strangers can cause loads, so those take at most a fifth of the time
-_MOST_WAITING = 256
+_MAX_WAITING = 256
 
 Signer = tuple[str, str]  # a sandbox's id, and a key's
 
 
 class Signers:
-    def __init__(self, door: Door) -> None:
+    def __init__(self, door: E2bAuth) -> None:
         self._door = door
         self._stored = _Candidates(door.tokens, self._in_database)
         self._marked = _Candidates(door.tokens, self._in_fleet)
@@ -30,11 +30,11 @@ class Signers:
     async def find(self, signature: str, before: str, after: str) -> Signer:
         """`before` and `after` are the signed text on each side of the token."""
         if len(before) > 2 * limits.MAX_PATH_CHARS:
-            raise Refusal(429, "this signed URL is too long")
+            raise E2bError(429, "this signed URL is too long")
         for candidates in (self._stored, self._marked):
             if (found := await candidates.find(signature, before, after)) is not None:
                 return found
-        raise Refusal(401, "invalid signature")
+        raise E2bError(401, "invalid signature")
 
     async def _in_database(self) -> list[Signer]:
         stored = await self._door.sandboxes.store.all()
@@ -47,14 +47,14 @@ class Signers:
                 client=self._door.hub.fleet.admin_client, on_unreachable=lambda _: None
             )
         except errors.TraforettoError:
-            raise Refusal(503, "the signature cannot be checked while the fleet does not answer") from None
+            raise E2bError(503, "the signature cannot be checked while the fleet does not answer") from None
         return [(box.id, key_id) for box in boxes for key_id in key_ids_in_mark(box)]
 
 
 class _Candidates:
     """The tokens from one source, loaded again after a miss. Strangers can ask, so they take turns."""
 
-    def __init__(self, tokens: Tokens, load: Callable[[], Awaitable[list[Signer]]]) -> None:
+    def __init__(self, tokens: AccessTokens, load: Callable[[], Awaitable[list[Signer]]]) -> None:
         self._issue = tokens.issue
         self._load = load
         self._turn = asyncio.Lock()
@@ -70,8 +70,8 @@ class _Candidates:
                     return signer
             return None
 
-        if self._waiting >= _MOST_WAITING:
-            raise Refusal(429, "too many signed URLs are being checked")
+        if self._waiting >= _MAX_WAITING:
+            raise E2bError(429, "too many signed URLs are being checked")
         asked_at, self._waiting = time.monotonic(), self._waiting + 1
         try:
             async with self._turn:

@@ -22,7 +22,7 @@ _CLAIM_SECONDS = 60
 _CLAIMED_AT_ONCE = 32
 
 
-class Setup(BaseModel):
+class TemplateSetup(BaseModel):
     """What a template gives its sandboxes, beside files."""
 
     user: str = "user"
@@ -31,14 +31,14 @@ class Setup(BaseModel):
     ready_cmd: str | None = None
 
 
-class Facts(BaseModel):
+class E2bSandboxRecord(BaseModel):
     sandbox_id: str
     client_id: str
     due_at: float = 0
     adopted: bool = False  # it was made by Traforetto's own API
     key_ids: list[str] = []  # whose tokens were given out
     template: str = ""
-    setup: Setup = Setup()
+    setup: TemplateSetup = TemplateSetup()
     metadata: dict[str, str] = {}
     network: dict[str, Any] | None = None
     allow_internet_access: bool | None = None
@@ -57,38 +57,40 @@ class Facts(BaseModel):
 
 
 class _Adding(NamedTuple):
-    facts: Facts
-    task: asyncio.Task[Facts]
+    facts: E2bSandboxRecord
+    task: asyncio.Task[E2bSandboxRecord]
 
 
-class Store:
+class E2bStore:
     def __init__(self, database: Database, tasks: Tasks) -> None:
         self._tasks = tasks
         self._adding: dict[str, _Adding] = {}
         self._database = database
-        self._just_added: dict[str, Facts] = {}
-        self._unsaved: dict[str, Facts] = {}  # that the database has refused, and the fleet can give again
+        self._just_added: dict[str, E2bSandboxRecord] = {}
+        self._unsaved: dict[
+            str, E2bSandboxRecord
+        ] = {}  # that the database has refused, and the fleet can give again
         self.may_have_any = True
 
-    async def recent(self, sandbox_id: str) -> Facts | None:
+    async def recent(self, sandbox_id: str) -> E2bSandboxRecord | None:
         """A first command follows its create so closely that no other hub can have changed much."""
         if (adding := self._adding.get(sandbox_id)) is not None:
             return adding.facts
         return self._just_added.get(sandbox_id) or await self.get(sandbox_id)
 
-    async def get(self, sandbox_id: str) -> Facts | None:
+    async def get(self, sandbox_id: str) -> E2bSandboxRecord | None:
         await self.added(sandbox_id)
         found = await self._select(sandboxes.c.sandbox_id == sandbox_id)
         return found[0] if found else self._unsaved.get(sandbox_id)
 
-    async def of_client(self, client_id: str) -> list[Facts]:
+    async def of_client(self, client_id: str) -> list[E2bSandboxRecord]:
         return await self._select(sandboxes.c.client_id == client_id)
 
-    async def all(self) -> list[Facts]:
+    async def all(self) -> list[E2bSandboxRecord]:
         await self.added(*self._adding)
         return [*self._unsaved.values(), *await self._select(sa.true())]
 
-    def add_soon(self, facts: Facts) -> None:
+    def add_soon(self, facts: E2bSandboxRecord) -> None:
         """For those that a mark holds too. `recent` gives them meanwhile, and the other calls wait."""
         if (sandbox_id := facts.sandbox_id) not in self._adding:
             adding = self._adding[sandbox_id] = _Adding(
@@ -96,7 +98,7 @@ class Store:
             )
             adding.task.add_done_callback(lambda _: self._adding.pop(sandbox_id))
 
-    async def add_when_possible(self, facts: Facts) -> Facts:
+    async def add_when_possible(self, facts: E2bSandboxRecord) -> E2bSandboxRecord:
         """For facts that can be read from the fleet again. They wait in memory while the database cannot write."""
         if self._database.writable:
             with suppress(ApiError):
@@ -110,7 +112,7 @@ class Store:
                 await self.add(facts)
                 self._unsaved.pop(sandbox_id, None)
 
-    async def add(self, facts: Facts) -> Facts:
+    async def add(self, facts: E2bSandboxRecord) -> E2bSandboxRecord:
         """Gives those that are there already, if any are."""
         row = _row(facts)
         try:
@@ -121,13 +123,15 @@ class Store:
         asyncio.get_running_loop().call_later(_JUST_SECONDS, self._just_added.pop, facts.sandbox_id, None)
         return facts
 
-    async def change(self, sandbox_id: str, edit: Callable[[Facts], dict[str, Any]]) -> Facts:
-        def work(connection: sa.Connection) -> Facts:
+    async def change(
+        self, sandbox_id: str, edit: Callable[[E2bSandboxRecord], dict[str, Any]]
+    ) -> E2bSandboxRecord:
+        def work(connection: sa.Connection) -> E2bSandboxRecord:
             named = sandboxes.c.sandbox_id == sandbox_id
             text = connection.execute(sa.select(sandboxes.c.facts).where(named).with_for_update()).scalar()
             if text is None:
                 raise not_running(in_guest=False)
-            facts = Facts.model_validate_json(text)
+            facts = E2bSandboxRecord.model_validate_json(text)
             facts = facts.model_copy(update=edit(facts))
             connection.execute(sandboxes.update().where(named), _row(facts))
             return facts
@@ -145,11 +149,11 @@ class Store:
         self._unsaved.pop(sandbox_id, None)
         await self._database.run(work)
 
-    async def claim_due(self) -> list[Facts]:
+    async def claim_due(self) -> list[E2bSandboxRecord]:
         """No other hub gets these for a while. If this one dies meanwhile, another does."""
         now = time.time()
 
-        def work(connection: sa.Connection) -> list[Facts]:
+        def work(connection: sa.Connection) -> list[E2bSandboxRecord]:
             self.may_have_any = False
             if (first := connection.scalar(_FIRST_DUE)) is not None:
                 self.may_have_any = True
@@ -160,7 +164,7 @@ class Store:
             if rows:
                 claimed = sandboxes.c.sandbox_id.in_([row.sandbox_id for row in rows])
                 connection.execute(sandboxes.update().where(claimed).values(due_at=now + _CLAIM_SECONDS))
-            return [Facts.model_validate_json(row.facts) for row in rows]
+            return [E2bSandboxRecord.model_validate_json(row.facts) for row in rows]
 
         return await self._database.run(work)
 
@@ -169,14 +173,16 @@ class Store:
         if adding := [self._adding[one].task for one in sandbox_ids if one in self._adding]:
             await asyncio.wait(adding)
 
-    async def _select(self, condition: sa.ColumnElement[bool]) -> list[Facts]:
+    async def _select(self, condition: sa.ColumnElement[bool]) -> list[E2bSandboxRecord]:
         query = sa.select(sandboxes.c.facts).where(condition)
         return await self._database.run(
-            lambda connection: [Facts.model_validate_json(text) for text in connection.scalars(query)]
+            lambda connection: [
+                E2bSandboxRecord.model_validate_json(text) for text in connection.scalars(query)
+            ]
         )
 
 
-def _row(facts: Facts) -> dict[str, Any]:
+def _row(facts: E2bSandboxRecord) -> dict[str, Any]:
     return facts.model_dump(include={"sandbox_id", "client_id", "due_at"}) | {
         "facts": facts.model_dump_json()
     }

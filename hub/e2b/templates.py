@@ -15,13 +15,13 @@ from traforetto.common.http.requests import body_chunks
 from traforetto.hub.apps.addresses import is_https
 from traforetto.hub.e2b import bodies
 from traforetto.hub.e2b.archives import Archives
-from traforetto.hub.e2b.building import Builder
-from traforetto.hub.e2b.catalog import Build, Catalog, Name, Tag, checked_tags
-from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.building import TemplateBuilder
+from traforetto.hub.e2b.catalog import Build, Tag, TemplateCatalog, TemplateName, checked_tags
+from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.identity import sandbox_id_in
 from traforetto.hub.e2b.web import (
     ENVD_VERSION,
-    Door,
+    E2bAuth,
     answer,
     body_of,
     list_in,
@@ -36,8 +36,8 @@ _UPLOAD_SECONDS = 6 * 3600
 _TEMPLATE = "/templates/{template:path}"
 
 
-class Templates:
-    def __init__(self, door: Door, catalog: Catalog, archives: Archives) -> None:
+class TemplateRoutes:
+    def __init__(self, door: E2bAuth, catalog: TemplateCatalog, archives: Archives) -> None:
         self._door = door
         self._catalog = catalog
         self._archives = archives
@@ -83,7 +83,7 @@ class Templates:
         files_hash, until = _hash_in(request), number_in(request, "until") or 0
         holder = await self._door.tokens.holder("upload", query_of(request, "token"), f"{files_hash} {until}")
         if until < time.time():
-            raise Refusal(401, "this upload's address has expired")
+            raise E2bError(401, "this upload's address has expired")
         await self._door.admit(request, holder, Scope.IMAGES)
         await self._archives.store(holder.client_id, files_hash, body_chunks(request))
         return answer({})
@@ -91,14 +91,16 @@ class Templates:
     async def _start_build(self, request: Request) -> Response:
         def begin(build: Build) -> dict[str, Any]:
             if build.status != "waiting":
-                raise Refusal(400, "this build was started before")
+                raise E2bError(400, "this build was started before")
             return {"status": "building"}
 
         holder, recipe = await self._holder(request), await body_of(request, bodies.Recipe)
         build = await self._catalog.change(
             holder.client_id, (await self._build(holder, request)).build_id, begin
         )
-        builder = Builder(self._catalog, self._archives, self._door.client(holder), holder.client_id, build)
+        builder = TemplateBuilder(
+            self._catalog, self._archives, self._door.client(holder), holder.client_id, build
+        )
         self._door.hub.tasks.spawn(builder.run(recipe))
         return answer({}, 202)
 
@@ -111,7 +113,7 @@ class Templates:
 
     async def _get(self, request: Request) -> Response:
         holder = await self._holder(request)
-        name, tag = Name.parse(request.path_params["template"])
+        name, tag = TemplateName.parse(request.path_params["template"])
         if tag is not None:
             await self._catalog.resolve(holder.client_id, f"{name}:{tag}")
         builds = await self._builds(holder, name)
@@ -132,7 +134,7 @@ class Templates:
         )
 
     async def _list_builds(self, request: Request) -> Response:
-        holder, name = await self._holder(request), Name.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
         statuses, wanted = list_in(request, "statuses"), set(list_in(request, "tags"))
         tags = await self._catalog.tags(holder.client_id, name)
         builds = [
@@ -149,7 +151,7 @@ class Templates:
             query_of(request, "name"),
             query_of(request, "sandboxID"),
         )
-        name, tag = Name.parse(text, 400) if text else (None, None)
+        name, tag = TemplateName.parse(text, 400) if text else (None, None)
         builds = {build.build_id: build for build in await self._catalog.builds(holder.client_id, name)}
         found = [
             (each, build)
@@ -162,7 +164,7 @@ class Templates:
         )
 
     async def _list_tags(self, request: Request) -> Response:
-        holder, name = await self._holder(request), Name.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
         await self._builds(holder, name)
         tags = await self._catalog.tags(holder.client_id, name)
         return answer(
@@ -173,24 +175,24 @@ class Templates:
         holder, wanted = await self._holder(request), await body_of(request, bodies.Tagging)
         build = await self._catalog.resolve(holder.client_id, wanted.target)
         if build.status != "ready":
-            raise Refusal(404, f"template {wanted.target!r} not found among your builds and snapshots")
+            raise E2bError(404, f"template {wanted.target!r} not found among your builds and snapshots")
         await self._catalog.assign(holder.client_id, build, tags := checked_tags(wanted.tags))
         return answer({"tags": tags, "buildID": build.build_id}, 201)
 
     async def _remove_tags(self, request: Request) -> Response:
         holder, wanted = await self._holder(request), await body_of(request, bodies.Tagging)
-        await self._builds(holder, name := Name.parse(wanted.name).name)
+        await self._builds(holder, name := TemplateName.parse(wanted.name).name)
         await self._catalog.untag(holder.client_id, name, checked_tags(wanted.tags))
         return answer()
 
     async def _delete(self, request: Request) -> Response:
-        holder, name = await self._holder(request), Name.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
         saved = False
         with suppress(errors.NotFoundError):
             await AsyncImages(self._door.client(holder)).delete(name)
             saved = True
         if not await self._catalog.remove(holder.client_id, name) and not saved:
-            raise Refusal(404, f"template {name!r} not found")
+            raise E2bError(404, f"template {name!r} not found")
         return answer()
 
     async def _holder(self, request: Request) -> KeyHolder:
@@ -198,11 +200,11 @@ class Templates:
 
     async def _build(self, holder: KeyHolder, request: Request) -> Build:
         for build in await self._catalog.builds(
-            holder.client_id, Name.parse(request.path_params["template"]).name
+            holder.client_id, TemplateName.parse(request.path_params["template"]).name
         ):
             if build.build_id == request.path_params["build"]:
                 return build
-        raise Refusal(404, "build not found")
+        raise E2bError(404, "build not found")
 
     async def _builds(self, holder: KeyHolder, name: str) -> list[Build]:
         if name in self._catalog.fixed:
@@ -216,7 +218,7 @@ class Templates:
                 )
             ]
         except errors.NotFoundError:
-            raise Refusal(404, f"template {name!r} not found") from None
+            raise E2bError(404, f"template {name!r} not found") from None
 
 
 def snapshot(name: str, tag: str) -> dict[str, Any]:
@@ -225,7 +227,7 @@ def snapshot(name: str, tag: str) -> dict[str, Any]:
 
 def _hash_in(request: Request) -> str:
     if not re.fullmatch(r"[0-9A-Za-z]{1,128}", files_hash := str(request.path_params["hash"])):
-        raise Refusal(400, "the hash of the files must be hex")
+        raise E2bError(400, "the hash of the files must be hex")
     return files_hash
 
 

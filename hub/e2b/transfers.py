@@ -14,19 +14,19 @@ from traforetto import errors
 from traforetto.common.api import limits, models
 from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b.entries import set_metadata
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.guest import Guest
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.guest import GuestUser
 from traforetto.hub.e2b.signers import Signers
 from traforetto.hub.e2b.uploading import Form, content_of
-from traforetto.hub.e2b.web import DOWNLOAD, Door, answer, number_in, query_of, streamed
+from traforetto.hub.e2b.web import DOWNLOAD, E2bAuth, answer, number_in, query_of, streamed
 
 _RETRIED_BYTES = 256 * limits.KIB
 _METADATA = "x-metadata-"
 _WRITABLE = '[ ! -e "$1" ] || [ -w "$1" ] || exit; d=$(dirname "$1"); mkdir -p "$d" && [ -w "$d" ]'
 
 
-class Transfers:
-    def __init__(self, door: Door) -> None:
+class TransferRoutes:
+    def __init__(self, door: E2bAuth) -> None:
         self._door = door
         self._signers = Signers(door)
         self.routes = [Route("/files", self._download), Route("/files", self._upload, methods=["POST"])]
@@ -56,17 +56,17 @@ class Transfers:
             written.append(await _write(guest, path, content_of(request), metadata))
         return answer(written)
 
-    async def _guest(self, request: Request, operation: str) -> Guest:
+    async def _guest(self, request: Request, operation: str) -> GuestUser:
         user = query_of(request, "username")
         if not (signature := query_of(request, "signature")):
             return await self._door.by_token(request, Scope.FILES, user)
         if not (path := query_of(request, "path")) and operation == "read":
-            raise Refusal(400, "path: is required")
+            raise E2bError(400, "path: is required")
         expiry = number_in(request, "signature_expiration")
         before, after = f"{path}:{operation}:{user}:", "" if expiry is None else f":{expiry}"
         sandbox_id, key_id = await self._signers.find(signature, before, after)
         if expiry is not None and expiry < time.time():
-            raise Refusal(401, "signature is already expired")
+            raise E2bError(401, "signature is already expired")
         holder = await self._door.admit(request, await self._door.hub.keys.holder_by_id(key_id), Scope.FILES)
         return await (await self._door.sandboxes.guest(holder, sandbox_id, user)).with_account()
 
@@ -77,9 +77,11 @@ async def _joined(first: bytes, rest: AsyncIterator[bytes]) -> Any:
         yield chunk
 
 
-async def _write(guest: Guest, given: str, content: AsyncIterator[bytes], metadata: dict[str, str]) -> object:
+async def _write(
+    guest: GuestUser, given: str, content: AsyncIterator[bytes], metadata: dict[str, str]
+) -> object:
     if not given:
-        raise Refusal(400, "path: is required")
+        raise E2bError(400, "path: is required")
     path, start, whole = guest.path(given), bytearray(), True
     async for chunk in content:
         start += chunk

@@ -10,7 +10,7 @@ from starlette.requests import Request
 
 from traforetto.common.api import limits
 from traforetto.common.http.requests import body_chunks
-from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.web import call_of
 
 _STEP_BYTES = 256 * limits.KIB
@@ -19,7 +19,7 @@ _STEP_BYTES = 256 * limits.KIB
 async def content_of(request: Request) -> AsyncIterator[bytes]:
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip"):
-        raise Refusal(400, "Content-Encoding: only gzip is taken")
+        raise E2bError(400, "Content-Encoding: only gzip is taken")
     unpacker, begun = zlib.decompressobj(31), False
     async for chunk in body_chunks(request):
         if encoding == "identity":
@@ -32,7 +32,7 @@ async def content_of(request: Request) -> AsyncIterator[bytes]:
             try:
                 data = unpacker.decompress(chunk, _STEP_BYTES)
             except zlib.error as error:
-                raise Refusal(400, f"the body is not gzip: {error}") from None
+                raise E2bError(400, f"the body is not gzip: {error}") from None
             chunk = unpacker.unconsumed_tail or unpacker.unused_data
             if data:
                 yield data
@@ -40,13 +40,13 @@ async def content_of(request: Request) -> AsyncIterator[bytes]:
             if not chunk and (unpacker.eof or len(data) < _STEP_BYTES):
                 break
     if begun and not unpacker.eof:
-        raise Refusal(400, "the gzipped body was cut short")
+        raise E2bError(400, "the gzipped body was cut short")
 
 
 class Form:
     def __init__(self, content: AsyncIterator[bytes], content_type: str) -> None:
         if not (boundary := parse_options_header(content_type)[1].get(b"boundary")):
-            raise Refusal(400, "Content-Type: a form needs a boundary")
+            raise E2bError(400, "Content-Type: a form needs a boundary")
         self._content = content
         # A part is its options, its data, and None.
         self._events: deque[dict[bytes, bytes] | bytes | None] = deque()
@@ -81,17 +81,17 @@ class Form:
     async def _next(self) -> dict[bytes, bytes] | bytes | None:
         while not self._events and not self._ended:
             if (chunk := await anext(self._content, None)) is None:
-                raise Refusal(400, "the form was cut short")
+                raise E2bError(400, "the form was cut short")
             try:
                 self._parser.write(chunk)
             except FormParserError as error:
-                raise Refusal(400, f"the form makes no sense: {error}") from None
+                raise E2bError(400, f"the form makes no sense: {error}") from None
         return self._events.popleft() if self._events else None
 
     def _add_to_head(self, data: bytes, start: int, end: int) -> None:
         self._head += data[start:end]
         if len(self._head) > limits.REQUEST_HEAD_BYTES:
-            raise Refusal(400, "a part's headers are too large")
+            raise E2bError(400, "a part's headers are too large")
 
     def _begin_part(self) -> None:
         name = b"content-disposition"

@@ -18,10 +18,10 @@ from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import body_chunks
 from traforetto.hub.e2b.bodies import Named, Ownership
 from traforetto.hub.e2b.building import HELPER_TAG
-from traforetto.hub.e2b.errors import Refusal
+from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.web import (
     DOWNLOAD,
-    Door,
+    E2bAuth,
     answer,
     bearer_of,
     body_of,
@@ -44,8 +44,8 @@ _OWN = """[ -e "$1" ] || exit 100
 set -e; [ -z "$2" ] || chown "$2" "$1"; [ -z "$3" ] || chgrp "$3" "$1"; [ -z "$4" ] || chmod "$4" "$1" """
 
 
-class Volumes:
-    def __init__(self, door: Door) -> None:
+class E2bVolumeRoutes:
+    def __init__(self, door: E2bAuth) -> None:
         self._door = door
         self._finding: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
         self.routes = [
@@ -103,7 +103,7 @@ class Volumes:
         if query_of(request, "force").lower() == "false":
             with suppress(errors.PathNotFoundError):
                 await box.files.stat(path, user=await _root_in(box))
-                raise Refusal(409, "the file is there already; use force")
+                raise E2bError(409, "the file is there already; use force")
         folder = await _or_as_root(
             lambda user: box.files.mkdir(posixpath.dirname(path), exist_ok=True, user=user)
         )
@@ -122,7 +122,7 @@ class Volumes:
     async def _remove(self, request: Request) -> Response:
         box, path = await self._inside(request)
         if path == _ROOT:
-            raise Refusal(400, "a volume's root cannot be removed; destroy the volume")
+            raise E2bError(400, "a volume's root cannot be removed; destroy the volume")
         await box.files.remove(path, recursive=True, user=await _root_in(box))
         return answer()
 
@@ -208,10 +208,10 @@ async def _script(box: AsyncSandbox, script: str, path: str, *words: object) -> 
     command = ["/bin/sh", "-c", script, "sh", path, *("" if word is None else str(word) for word in words)]
     done = await box.run(command, user=await _root_in(box), max_output_bytes=_LISTING_BYTES)
     if done.exit_code == 100:
-        raise Refusal(404, f"path {path.removeprefix(_ROOT)!r} not found")
+        raise E2bError(404, f"path {path.removeprefix(_ROOT)!r} not found")
     if done.exit_code or done.truncated:
         cause = "it is not a folder" if done.exit_code == 101 else done.stderr[-300:].strip()
-        raise Refusal(400, cause or "the folder is too large to list")
+        raise E2bError(400, cause or "the folder is too large to list")
     return done.stdout_bytes
 
 

@@ -19,12 +19,12 @@ from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.http.gate import Call, Gate
 from traforetto.common.http.requests import parse_body, read_bytes
 from traforetto.common.http.serving.connection import connection_of
-from traforetto.common.http.streaming import Streamed
+from traforetto.common.http.streaming import ClosingStreamingResponse
 from traforetto.hub.context import Hub
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.guest import Guest
-from traforetto.hub.e2b.identity import Purpose, Tokens, sandbox_id_in
-from traforetto.hub.e2b.sandboxes import Sandboxes
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.identity import AccessTokens, Purpose, sandbox_id_in
+from traforetto.hub.e2b.sandboxes import E2bSandboxes
 from traforetto.hub.keys import KeyHolder
 
 M = TypeVar("M", bound=BaseModel)
@@ -36,11 +36,11 @@ _PAGE = 100
 DOWNLOAD = {"content-type": "application/octet-stream", "x-content-type-options": "nosniff"}
 
 
-class Door:
+class E2bAuth:
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
-        self.tokens = Tokens(hub)
-        self.sandboxes = Sandboxes(hub)
+        self.tokens = AccessTokens(hub)
+        self.sandboxes = E2bSandboxes(hub)
         self._gate = Gate(Budgets())
 
     async def by_key(self, request: Request, scope: Scope) -> KeyHolder:
@@ -49,12 +49,12 @@ class Door:
 
     async def by_token(
         self, request: Request, scope: Scope, user: str | None = None, purpose: Purpose = "access"
-    ) -> Guest:
+    ) -> GuestUser:
         return await (await self.by_token_alone(request, scope, user, purpose)).with_account()
 
     async def by_token_alone(
         self, request: Request, scope: Scope, user: str | None = None, purpose: Purpose = "access"
-    ) -> Guest:
+    ) -> GuestUser:
         """It runs nothing in the guest."""
         header = "x-access-token" if purpose == "access" else "e2b-traffic-access-token"
         sandbox_id = sandbox_id_in(request.state.sandbox) or ""
@@ -94,7 +94,7 @@ def list_in(request: Request, name: str) -> list[str]:
 
 def number_in(request: Request, name: str) -> int | None:
     if (text := query_of(request, name)) and not (text.isascii() and text.isdigit() and len(text) < 19):
-        raise Refusal(400, f"{name}: must be a whole number")
+        raise E2bError(400, f"{name}: must be a whole number")
     return int(text) if text else None
 
 
@@ -126,7 +126,9 @@ def page_of(
 
 
 def streamed(request: Request, chunks: AsyncGenerator[bytes, None], headers: dict[str, str]) -> Response:
-    return Streamed(chunks, headers | {"x-accel-buffering": "no"}, call_of(request).budget.pacer)
+    return ClosingStreamingResponse(
+        chunks, headers | {"x-accel-buffering": "no"}, call_of(request).budget.pacer
+    )
 
 
 async def kept_alive(items: AsyncGenerator[T, None], seconds: float, filler: T) -> AsyncGenerator[T, None]:

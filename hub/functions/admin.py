@@ -15,7 +15,7 @@ from traforetto.common.http.responses import json_response
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, tables
 from traforetto.hub.apps.admin import check_room, checked_name, function_id_of, function_ids
-from traforetto.hub.apps.directory import Directory, deployed_in, function_not_found
+from traforetto.hub.apps.directory import AppDirectory, deployed_in, function_not_found
 from traforetto.hub.context import Hub
 from traforetto.hub.functions.delivery import held_for
 from traforetto.hub.functions.http import inert_response, request_facts
@@ -26,7 +26,7 @@ _SAVE_BYTES = 7 * limits.SOURCE_BYTES  # JSON can spell one byte as six
 
 
 class FunctionAdmin:
-    def __init__(self, hub: Hub, directory: Directory, invoker: Invoker) -> None:
+    def __init__(self, hub: Hub, directory: AppDirectory, invoker: Invoker) -> None:
         self._database = hub.database
         self._directory = directory
         self._invoker = invoker
@@ -82,7 +82,7 @@ class FunctionAdmin:
 class FunctionRoutes:
     """Those that read their own bodies."""
 
-    def __init__(self, admin: FunctionAdmin, directory: Directory, invoker: Invoker) -> None:
+    def __init__(self, admin: FunctionAdmin, directory: AppDirectory, invoker: Invoker) -> None:
         self._admin = admin
         self._directory = directory
         self._invoker = invoker

@@ -8,7 +8,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.http.gate import Call
 from traforetto.common.http.serving.connection import connection_of
-from traforetto.hub.functions.answers import Outcome
+from traforetto.hub.functions.answers import RunOutcome
 
 _SMALL_BYTES = 32 * KIB
 _UNREAD_BYTES = 64 * MIB  # of one app
@@ -16,7 +16,7 @@ _READ_SECONDS = 120
 _COUNTER = "unread answers"
 
 
-def held_for(call: Call, request: Request, outcome: Outcome) -> Outcome:
+def held_for(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
     """Until the call ends. Past the bound a large answer is dropped for a 503, though its function has run."""
     size, held = len(outcome.body), call.budget.shared_slots
     if size > _SMALL_BYTES:
@@ -24,7 +24,7 @@ def held_for(call: Call, request: Request, outcome: Outcome) -> Outcome:
             message = (
                 "the function has run, but its answer was dropped: too many of this app's wait to be read"
             )
-            return Outcome(outcome.run_id, ApiError("no_capacity", message, retry_after=1))
+            return RunOutcome(outcome.run_id, ApiError("no_capacity", message, retry_after=1))
         held[_COUNTER] += size
         call.callback(held.subtract, {_COUNTER: size})
         call.callback(

@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import limits, outbox, tables
-from traforetto.hub.apps.directory import Directory, function_not_found
+from traforetto.hub.apps.directory import AppDirectory, function_not_found
 from traforetto.hub.apps.kv import prune_expired
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.triggers import fire_due
@@ -33,12 +33,12 @@ _NEXT_TIMES = sa.select(
 
 
 class Dispatcher:
-    def __init__(self, hub: Hub, directory: Directory, invoker: Invoker, wake: asyncio.Event) -> None:
+    def __init__(self, hub: Hub, directory: AppDirectory, invoker: Invoker, wake: asyncio.Event) -> None:
         self._hub = hub
         self._directory = directory
         self._invoker = invoker
         self._wake = wake
-        self._running: dict[str, outbox.Event] = {}
+        self._running: dict[str, outbox.TriggerEvent] = {}
         self._renewing = asyncio.Lock()
         self._renewed_at = self._pruned_at = time.monotonic()
 
@@ -78,7 +78,7 @@ class Dispatcher:
         # With none claimed, what is due waits for a run here to end, and that wakes this.
         return _LEAST_REST_SECONDS if claimed or ticked else min([*(wait for wait in waits if wait > 0), 1])
 
-    async def _deliver(self, event: outbox.Event) -> None:
+    async def _deliver(self, event: outbox.TriggerEvent) -> None:
         try:
             failures, pause = await self._attempt(event)
             await self._invoker.runs.written()
@@ -96,7 +96,7 @@ class Dispatcher:
             del self._running[event.event_id]
             self._wake.set()
 
-    async def _attempt(self, event: outbox.Event) -> tuple[int, float | None]:
+    async def _attempt(self, event: outbox.TriggerEvent) -> tuple[int, float | None]:
         """Gives its failures so far, and the pause before the next attempt if there is to be one."""
         await self._directory.refresh(now=True)
         app = await self._directory.view(event.app_id)
@@ -122,7 +122,7 @@ class Dispatcher:
         return event.failures + 1, None
 
 
-def _give_up(event: outbox.Event, connection: sa.Connection) -> None:
+def _give_up(event: outbox.TriggerEvent, connection: sa.Connection) -> None:
     """A change's key is left out, as viewers read runs and not the store."""
     facts = event.facts
     what = (

@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.sessions import COOKIES
-from traforetto.hub.functions.answers import MEDIA_TYPES, Outcome
+from traforetto.hub.functions.answers import MEDIA_TYPES, RunOutcome
 
 _DROPPED = re.compile(
     r"connection|content-length|keep-alive|te|trailer|transfer-encoding|upgrade|proxy-.*|date|x-run-id"
@@ -47,11 +47,11 @@ def request_facts(
     }
 
 
-def public_response(outcome: Outcome) -> Response:
+def public_response(outcome: RunOutcome) -> Response:
     return _response(outcome, _headers_of(outcome))
 
 
-def inert_response(outcome: Outcome) -> Response:
+def inert_response(outcome: RunOutcome) -> Response:
     """For the hub's own origin, where a function's cookie, redirect or script would act with the caller's session."""
     headers = (
         (name if name == "content-type" or name.startswith("x-") else f"x-function-{name}", value)
@@ -62,7 +62,7 @@ def inert_response(outcome: Outcome) -> Response:
     return response
 
 
-def _headers_of(outcome: Outcome) -> Iterator[tuple[str, str]]:
+def _headers_of(outcome: RunOutcome) -> Iterator[tuple[str, str]]:
     if isinstance(outcome.answer, ApiError):
         return
     given = [(name.lower(), value) for name, values in outcome.answer.headers.items() for value in values]
@@ -75,7 +75,7 @@ def _headers_of(outcome: Outcome) -> Iterator[tuple[str, str]]:
             yield name, value
 
 
-def _response(outcome: Outcome, headers: Iterable[tuple[str, str]]) -> Response:
+def _response(outcome: RunOutcome, headers: Iterable[tuple[str, str]]) -> Response:
     if isinstance(error := outcome.answer, ApiError):
         waiting = {"retry-after": str(error.retry_after)} if error.retry_after else None
         response = Response(

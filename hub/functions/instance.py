@@ -42,11 +42,11 @@ _COMMANDS = {
 }
 
 
-class Broken(Exception):
+class InstanceError(Exception):
     """The program can serve no more calls. The words are for the function's author."""
 
 
-class Printed:
+class CapturedOutput:
     """What one run prints, of which the start is kept."""
 
     def __init__(self, run_id: str) -> None:
@@ -64,7 +64,7 @@ class Printed:
         self._kept += data[: max(4 * limits.LOG_CHARS + limits.SECRET_BYTES - len(self._kept), 0)]
         self._size += len(data)
         if self._size > limits.PRINTED_BYTES:
-            raise Broken(f"it printed over {limits.PRINTED_BYTES:,} bytes")
+            raise InstanceError(f"it printed over {limits.PRINTED_BYTES:,} bytes")
 
     def text(self) -> str:
         is_cut = self._size > len(self._kept)
@@ -118,13 +118,13 @@ class Instance:
     async def verdict(self) -> dict[str, Any]:
         """Of one that was started to check the syntax."""
         await self._pipe.write(self._unsent)
-        return (await self._receive(Printed("")))[0]
+        return (await self._receive(CapturedOutput("")))[0]
 
     async def call(
         self,
         call: Message,
         secrets: dict[str, str],
-        printed: Printed,
+        printed: CapturedOutput,
         serve: Callable[[Message], Awaitable[Message]],
     ) -> Message:
         head = call[0] if secrets == self._secrets else call[0] | {"secrets": secrets}
@@ -147,14 +147,14 @@ class Instance:
             with suppress(errors.TraforettoError):  # its lease ends soon
                 await self._box.delete()
 
-    async def _receive(self, printed: Printed) -> Message:
+    async def _receive(self, printed: CapturedOutput) -> Message:
         while (sizes := _SIZES.match(self._received)) is None:
             if len(self._received) > 22:
                 raise _nonsense()
             await self._read(printed)
         start, head_bytes, blob_bytes = sizes.end(), int(sizes[1]), int(sizes[2])
         if head_bytes > _HEAD_BYTES or blob_bytes > limits.BODY_BYTES:
-            raise Broken(
+            raise InstanceError(
                 f"what it gave is over {limits.BODY_BYTES:,} bytes, or {_HEAD_BYTES:,} in headers or a key"
             )
         while len(self._received) < (end := start + head_bytes + blob_bytes):
@@ -165,18 +165,20 @@ class Instance:
                 return head, data[head_bytes:]
         raise _nonsense()
 
-    async def _read(self, printed: Printed) -> None:
+    async def _read(self, printed: CapturedOutput) -> None:
         try:
             output = await self._pipe.read()
         except errors.TraforettoError as error:
-            raise Broken(str(error)) from None
+            raise InstanceError(str(error)) from None
         if output is None:
             ending = self._pipe.ending
             assert ending is not None
             if ending.out_of_memory:
-                raise Broken(f"it ran out of its {self._box.info.memory_mib} MiB of memory; raise memory_mib")
+                raise InstanceError(
+                    f"it ran out of its {self._box.info.memory_mib} MiB of memory; raise memory_mib"
+                )
             how = f"was killed by {ending.signal}" if ending.signal else f"exited with {ending.exit_code}"
-            raise Broken(
+            raise InstanceError(
                 f"its process {how}" + ("; does the image have the runtime?" * (ending.exit_code == 127))
             )
         if output.stream == "stdout":
@@ -190,5 +192,5 @@ def _framed(head: dict[str, Any], blob: bytes) -> bytes:
     return b"%d %d\n%b%b" % (len(text), len(blob), text, blob)
 
 
-def _nonsense() -> Broken:
-    return Broken("it sent the hub something that is not valid JSON text, or no message at all")
+def _nonsense() -> InstanceError:
+    return InstanceError("it sent the hub something that is not valid JSON text, or no message at all")

@@ -11,16 +11,16 @@ from pydantic import ValidationError
 
 from traforetto.common.api.errors import ApiError, Code
 from traforetto.common.api.ids import new_id
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.apps import limits, models
-from traforetto.hub.apps.directory import AppView, Deployed, function_not_found
-from traforetto.hub.apps.kv import Cause, KvOrder, KvStore
+from traforetto.hub.apps.directory import AppView, DeployedFunction, function_not_found
+from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.context import Hub
-from traforetto.hub.functions.answers import MEDIA_TYPES, Answer, Outcome
+from traforetto.hub.functions.answers import MEDIA_TYPES, FunctionResponse, RunOutcome
 from traforetto.hub.functions.http import request_facts
-from traforetto.hub.functions.instance import Broken, Message, Printed
+from traforetto.hub.functions.instance import CapturedOutput, InstanceError, Message
 from traforetto.hub.functions.redaction import kept_text
 from traforetto.hub.functions.runs import Runs
 from traforetto.hub.functions.scaler import Scaler
@@ -34,7 +34,7 @@ TOO_DEEP = (
 @dataclass(frozen=True)
 class Invocation:
     app: AppView
-    function: Deployed
+    function: DeployedFunction
     source: Literal["http", "invoke", "cron", "kv"]
     request: dict[str, Any]
     body: bytes = b""
@@ -46,7 +46,7 @@ class Invocation:
     run_id: str = field(default_factory=lambda: new_id("run"))
 
 
-class _InvokeOrder(Input):
+class _InvokeOrder(RequestModel):
     function: models.Word
     kind: Literal["json", "bytes"]
 
@@ -62,8 +62,8 @@ class Invoker:
             "hub.function.sandboxes", "Sandboxes that serve functions", lambda: [(self.scaler.total, {})]
         )
 
-    async def run(self, call: Invocation) -> Outcome:
-        began, printed = time.time(), Printed(call.run_id)
+    async def run(self, call: Invocation) -> RunOutcome:
+        began, printed = time.time(), CapturedOutput(call.run_id)
         status: models.RunStatus = "error"
         outcome = _failed(call, "it was cut short, as the run that invoked it timed out or the hub stopped")
         try:
@@ -72,7 +72,9 @@ class Invoker:
         finally:
             self._record(call, status, outcome, printed, began)
 
-    async def _attempt(self, call: Invocation, printed: Printed) -> tuple[models.RunStatus, Outcome]:
+    async def _attempt(
+        self, call: Invocation, printed: CapturedOutput
+    ) -> tuple[models.RunStatus, RunOutcome]:
         if call.depth >= limits.DEPTH:
             return "refused", _failed(call, TOO_DEEP)
         if names_lacking := ", ".join(call.app.unreadable_secrets):
@@ -90,10 +92,10 @@ class Invoker:
                     )
         except TimeoutError:
             late = ApiError("function_timeout", "the function took too long")
-            return "timeout", Outcome(
+            return "timeout", RunOutcome(
                 call.run_id, late, detail=f"it ran past its {current.timeout_seconds:g} s"
             )
-        except Broken as error:
+        except InstanceError as error:
             return "error", _failed(call, str(error))
         except ApiError as error:
             code: Code = error.code if error.code == "too_many_requests" else "no_capacity"
@@ -101,19 +103,19 @@ class Invoker:
         if "error" in head:
             return "error", _failed(call, str(head["error"]))
         try:
-            return "ok", Outcome(call.run_id, Answer.model_validate(head), body)
+            return "ok", RunOutcome(call.run_id, FunctionResponse.model_validate(head), body)
         except ValidationError as error:
-            return "error", _failed(call, f"its answer is not valid: {explain(error, Answer)}")
+            return "error", _failed(call, f"its answer is not valid: {explain(error, FunctionResponse)}")
 
     async def _serve(self, call: Invocation, message: Message) -> Message:
         """All that a function can ask of the hub. Its app comes from the call, never from the message."""
         head, blob = message
-        kind = KvOrder if "kv" in head else _InvokeOrder
+        kind = KvRequest if "kv" in head else _InvokeOrder
         try:
             order = kind.model_validate(head.get("kv") or head.get("invoke"))
             if isinstance(order, _InvokeOrder):
                 return await self._invoke(call, order, blob)
-            assert isinstance(order, KvOrder)
+            assert isinstance(order, KvRequest)
             return {}, await self._kv.obey(call.app.app_id, order, blob, Cause(call.run_id, call.depth))
         except ValidationError as error:
             return {"error": explain(error, kind)}, b""
@@ -141,7 +143,12 @@ class Invoker:
         return {"kind": answer.kind, "status": answer.status, "headers": headers}, outcome.body
 
     def _record(
-        self, call: Invocation, status: models.RunStatus, outcome: Outcome, printed: Printed, began: float
+        self,
+        call: Invocation,
+        status: models.RunStatus,
+        outcome: RunOutcome,
+        printed: CapturedOutput,
+        began: float,
     ) -> None:
         def kept(text: str) -> str:
             secrets = {*call.app.secrets.values(), *printed.secrets}
@@ -166,10 +173,10 @@ class Invoker:
         self.runs.add(call.function.function_id, run)
 
 
-def _put_off(call: Invocation, code: Code, detail: str) -> Outcome:
+def _put_off(call: Invocation, code: Code, detail: str) -> RunOutcome:
     refusal = ApiError(code, "the function cannot be run now; try again", retry_after=1)
-    return Outcome(call.run_id, refusal, detail=detail)
+    return RunOutcome(call.run_id, refusal, detail=detail)
 
 
-def _failed(call: Invocation, detail: str) -> Outcome:
-    return Outcome(call.run_id, ApiError("function_failed", "the function failed"), detail=detail)
+def _failed(call: Invocation, detail: str) -> RunOutcome:
+    return RunOutcome(call.run_id, ApiError("function_failed", "the function failed"), detail=detail)

@@ -19,7 +19,7 @@ _ORDINARY = re.compile(
     r"|tokeni[sz]|secretar|(max|min|num)[-_]?tokens"
 )
 _LEAST_CREDENTIAL_CHARS = 6
-_MOST_CREDENTIALS = 200
+_MAX_CREDENTIALS = 200
 
 
 def kept_text(text: str, secrets: Iterable[str], requests: Sequence[dict[str, Any]]) -> str:
@@ -51,4 +51,4 @@ def _credentials_in(requests: Sequence[dict[str, Any]]) -> list[str]:
                 parts += [cookie.partition("=")[2] for cookie in value.split(";")]
             else:
                 parts += value.split()[1:]
-    return [one for one in (*values, *parts) if len(one) >= _LEAST_CREDENTIAL_CHARS][:_MOST_CREDENTIALS]
+    return [one for one in (*values, *parts) if len(one) >= _LEAST_CREDENTIAL_CHARS][:_MAX_CREDENTIALS]

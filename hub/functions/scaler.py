@@ -12,16 +12,16 @@ import sqlalchemy as sa
 from traforetto import errors
 from traforetto.common.api.errors import ApiError, invalid_request, no_capacity
 from traforetto.hub.apps import tables
-from traforetto.hub.apps.directory import Deployed, function_not_found
+from traforetto.hub.apps.directory import DeployedFunction, function_not_found
 from traforetto.hub.apps.models import FunctionRequest
 from traforetto.hub.context import Hub
-from traforetto.hub.functions.instance import Broken, Instance
+from traforetto.hub.functions.instance import Instance, InstanceError
 
 _QUEUE_SECONDS = 5
 _START_SECONDS = 300  # which may pull an image or boot a VM
 _CHECK_SECONDS = 30
 _RETRY_SECONDS = 0.25
-_MOST_WAITING = 128
+_MAX_WAITING = 128
 _CLOSE_SECONDS = 5
 _NO_ROOM = (errors.NoCapacityError, errors.LimitError)
 
@@ -31,7 +31,7 @@ class _Group:
     """The instances of one version of one function."""
 
     app_id: str
-    function: Deployed
+    function: DeployedFunction
     idle: list[Instance] = field(default_factory=list)
     waiting: deque[asyncio.Future[Instance]] = field(default_factory=deque)
     size: int = 0  # with those that are starting
@@ -58,7 +58,7 @@ class Scaler:
         self._leaving: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
-    async def lend(self, app_id: str, function: Deployed) -> AsyncIterator[Instance]:
+    async def lend(self, app_id: str, function: DeployedFunction) -> AsyncIterator[Instance]:
         """Raises ApiError if there is no room, and Broken if none can start. An error in the block ends it."""
         key = function.function_id, function.current.version
         group = self._groups.get(key) or self._groups.setdefault(key, _Group(app_id, function))
@@ -85,7 +85,7 @@ class Scaler:
                     verdict = await instance.verdict()
             finally:
                 await self._hub.tasks.finish(instance.close())
-        except (Broken, TimeoutError) as error:
+        except (InstanceError, TimeoutError) as error:
             raise invalid_request(
                 f"{wanted.runtime} cannot run with these settings: {str(error) or 'it hangs'}"
             ) from None
@@ -105,7 +105,7 @@ class Scaler:
             if instance.is_open:
                 return instance
             self._discard(group, instance)
-        if len(group.waiting) >= _MOST_WAITING:
+        if len(group.waiting) >= _MAX_WAITING:
             raise _too_many()
         turn: asyncio.Future[Instance] = asyncio.get_running_loop().create_future()
         group.waiting.append(turn)
@@ -169,7 +169,7 @@ class Scaler:
             instance = await self._try_start(
                 group.app_id, partial(Instance.start, client, current.name, current, source)
             )
-        except (Broken, ApiError) as error:
+        except (InstanceError, ApiError) as error:
             if group.size == group.starting:
                 while group.waiting:
                     group.waiting.popleft().set_exception(error)
@@ -192,7 +192,7 @@ class Scaler:
             return str(error)
         except errors.InvalidRequestError as error:
             advice = f"; an app's saved images are those of the client {app_id}" * ("saved:" in str(error))
-            raise Broken(f"{error}{advice}") from None
+            raise InstanceError(f"{error}{advice}") from None
         except (errors.TraforettoError, TimeoutError) as error:
             if isinstance(error, errors.UnavailableError) and error.status in (
                 None,
@@ -233,7 +233,7 @@ class Scaler:
                 del self._groups[key]
 
 
-def _source_of(function: Deployed, connection: sa.Connection) -> bytes:
+def _source_of(function: DeployedFunction, connection: sa.Connection) -> bytes:
     versions = tables.versions.c
     mine = (versions.function_id == function.function_id) & (versions.version == function.current.version)
     if (source := connection.scalar(sa.select(versions.source).where(mine))) is None:

@@ -16,13 +16,13 @@ from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.edge import as_api_error
 from traforetto.common.http.gate import Call, Gate
-from traforetto.common.http.requests import APPENDED_KEY, Appended, read_bytes
+from traforetto.common.http.requests import APPENDED_KEY, RedirectParams, read_bytes
 from traforetto.common.http.responses import new_request_id, send_error
 from traforetto.common.http.routing import OperationRoute
 from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
 from traforetto.hub.apps import hosts, limits
 from traforetto.hub.apps.addresses import Addresses
-from traforetto.hub.apps.directory import AppView, Directory, Route
+from traforetto.hub.apps.directory import AppDirectory, AppView, CompiledRoute
 from traforetto.hub.apps.paths import parts_of
 from traforetto.hub.context import Hub
 from traforetto.hub.functions.delivery import held_for
@@ -30,12 +30,12 @@ from traforetto.hub.functions.http import public_response, request_facts
 from traforetto.hub.functions.invoker import Invocation, Invoker
 
 _VISIT = Operation("visit", Scope.APP_INVOKE, "", "", "")
-_NO_QUERY = Appended.split(b"")
+_NO_QUERY = RedirectParams.split(b"")
 
 
 class Sites:
     def __init__(
-        self, hub: Hub, directory: Directory, addresses: Addresses, invoker: Invoker, others: ASGIApp
+        self, hub: Hub, directory: AppDirectory, addresses: Addresses, invoker: Invoker, others: ASGIApp
     ) -> None:
         """`others` serves every request that is not for an app."""
         self._directory = directory
@@ -104,7 +104,7 @@ class Sites:
         return public_response(outcome)
 
 
-def _route_for(app: AppView, method: str, parts: list[str]) -> tuple[Route, dict[str, str]]:
+def _route_for(app: AppView, method: str, parts: list[str]) -> tuple[CompiledRoute, dict[str, str]]:
     allowed = set()
     for route in app.routes:
         if (params := route.pattern.match(parts)) is not None and route.function in app.functions:

@@ -22,7 +22,7 @@ from traforetto.hub.repositories.tables import repositories
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Reconciler, reconciling
 from traforetto.reconciler.nix import NixSettings
-from traforetto.reconciler.source import Source
+from traforetto.reconciler.source import GitSource
 from traforetto.reconciler.status import Status
 
 log = structlog.get_logger()
@@ -39,7 +39,7 @@ class _Follower:
     unsaved: tuple[Status, float] | None = None
 
 
-class Following:
+class RepositoryFollowers:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._id = new_id("hub")
@@ -129,7 +129,7 @@ class Following:
         private, settings = json.loads(self._hub.vault.open(row.sealed, its_id)), self._hub.settings
         log.info("repository_held", repository=row.name)
         return Assignment(
-            Source.parse(private["url"], row.branch),
+            GitSource.parse(private["url"], row.branch),
             row.owner,
             self._hub.fleet.client_of(row.client_id),
             Secrets(private["secrets"], _ADVICE),

@@ -6,19 +6,19 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, Field
 
 from traforetto.common.api.fields import Env, Number, PlainName
-from traforetto.common.api.models import Input
+from traforetto.common.api.models import RequestModel
 from traforetto.hub.models import Name
-from traforetto.reconciler.source import Source, checked_branch
+from traforetto.reconciler.source import GitSource, checked_branch
 from traforetto.reconciler.status import Status
 
 
 def _location(url: str) -> str:
-    if Source.parse(url, "main").is_local and not url.strip().startswith(("/", "file:///")):
+    if GitSource.parse(url, "main").is_local and not url.strip().startswith(("/", "file:///")):
         raise ValueError("must be a URL, or a path on the hub's machine that begins with /")
     return url
 
 
-class RepositoryRequest(Input):
+class RepositoryRequest(RequestModel):
     name: PlainName
     url: Annotated[str, Field(max_length=4096), AfterValidator(_location)] = Field(
         description="A login in it is stored encrypted, and never shown."

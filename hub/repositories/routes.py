@@ -19,24 +19,24 @@ from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import limited_chunks
 from traforetto.common.http.responses import no_content
 from traforetto.hub.context import Hub
-from traforetto.hub.repositories.following import Following
+from traforetto.hub.repositories.following import RepositoryFollowers
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList, RepositoryRequest
 from traforetto.hub.repositories.operations import PATH
 from traforetto.hub.repositories.tables import repositories
-from traforetto.reconciler.source import Source
+from traforetto.reconciler.source import GitSource
 from traforetto.reconciler.status import Status
 
 log = structlog.get_logger()
-_MOST_PUSH_BYTES = 25 * MIB  # as GitHub's
+_MAX_PUSH_BYTES = 25 * MIB  # as GitHub's
 
 
 class RepositoryAdmin:
-    def __init__(self, hub: Hub, following: Following) -> None:
+    def __init__(self, hub: Hub, following: RepositoryFollowers) -> None:
         self._hub = hub
         self._following = following
 
     async def create_repository(self, call: Call, wanted: RepositoryRequest) -> NewRepository:
-        source, its_id, vault = Source.parse(wanted.url, wanted.branch), new_id("repo"), self._hub.vault
+        source, its_id, vault = GitSource.parse(wanted.url, wanted.branch), new_id("repo"), self._hub.vault
         webhook_secret = wanted.webhook_secret or os.urandom(32).hex()
         insert = repositories.insert().values(
             repository_id=its_id,
@@ -105,7 +105,7 @@ class Webhook:
         )
         secret = self._hub.vault.open(row[1], f"{row[0]} webhook").encode() if row else os.urandom(32)
         signature = hmac.new(secret, digestmod="sha256")
-        async for chunk in limited_chunks(request, _MOST_PUSH_BYTES):
+        async for chunk in limited_chunks(request, _MAX_PUSH_BYTES):
             signature.update(chunk)
         if not hmac.compare_digest(given.encode(), f"sha256={signature.hexdigest()}".encode()):
             raise refusal

@@ -76,7 +76,7 @@ async def test_retries_end_against_a_server_that_holds_each_request_and_closes(s
         monkeypatch.setattr(transport, "_controllers_seen", {url})
         client = Client(url, token="", retry_seconds=3)
         info = sandbox.info.model_copy(update={"url": f"{url}/sandboxes/{sandbox.id}"})
-        box = AsyncSandbox(transport.Wire(client, AsyncSandbox._runtime), info)
+        box = AsyncSandbox(transport.Transport(client, AsyncSandbox._runtime), info)
         outcomes = await asyncio.gather(
             AsyncSandbox.create(client=client),
             asyncio.to_thread(Sandbox.create, client=client),

@@ -2,7 +2,7 @@ import asyncio
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.fairness.budgets import Budgets, ByteBudget
-from traforetto.common.http.serving.intake import Intake
+from traforetto.common.http.serving.intake import AdmissionQueue
 
 
 async def turns_of(work):
@@ -53,7 +53,7 @@ async def test_memory_is_lent_in_the_order_of_asking():
 
 
 async def test_a_request_from_another_source_passes_a_burst():
-    intake, order = Intake(), []
+    intake, order = AdmissionQueue(), []
     for source in ["burst"] * 200 + ["quiet"]:
         if not intake.admits():
             intake.wait(source, lambda source=source: order.append(source))

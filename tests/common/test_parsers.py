@@ -22,7 +22,7 @@ from traforetto.common.auth.replay import ReplayGuard
 from traforetto.common.auth.sealing import Handoff
 from traforetto.common.auth.tokens import verify_token
 from traforetto.common.fairness.rate_limit import RateLimit
-from traforetto.common.http.requests import Appended, parse_body
+from traforetto.common.http.requests import RedirectParams, parse_body
 from traforetto.common.settings import ServiceSettings
 
 KEYS = [SECRET.encode()]
@@ -123,14 +123,14 @@ def test_pyjwt_accepts_what_is_minted():
 
 @given(st.binary(), st.binary(), st.floats(0, 59.9))
 def test_a_handoff_gives_back_the_header_and_the_query(header, query, age):
-    split = Appended.split(Handoff(KEYS).append(header, "w", "PUT", b"/p", query, 1000))
+    split = RedirectParams.split(Handoff(KEYS).append(header, "w", "PUT", b"/p", query, 1000))
     assert split.query_under_handoff == query
     assert Handoff(KEYS).open(split.handoff, "w", "PUT", b"/p", query, 1000 + age).authorization == header
 
 
 @given(st.integers(0, 50), st.integers(0, 255), st.binary())
 def test_a_changed_misdirected_or_late_handoff_gets_401(position, byte, noise):
-    sealed = Appended.split(Handoff(KEYS).append(b"Bearer x", "w", "PUT", b"/p", b"", 1000)).handoff
+    sealed = RedirectParams.split(Handoff(KEYS).append(b"Bearer x", "w", "PUT", b"/p", b"", 1000)).handoff
     assume(sealed[position] != byte and bytes([byte]) not in b"+/")
     changed = sealed[:position] + bytes([byte]) + sealed[position + 1 :]
     for keys, text, worker, now in [

@@ -13,8 +13,8 @@ from traforetto.common.http.edge import build_app
 from traforetto.controller import service as controller_service
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.settings import ControllerSettings
-from traforetto.worker.assembly import Worker
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.assembly import WorkerComponents
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 
 PUBLIC = ["GET /health", "GET /metrics", "GET /openapi.json"]
@@ -123,8 +123,8 @@ def controller_routes(monkeypatch):
 @pytest.fixture
 def worker_routes(tmp_path):
     settings = WorkerSettings(controller="http://127.0.0.1:1", state_dir=tmp_path)
-    with closing(Store(tmp_path)) as store:
-        worker = Worker(settings, "http://127.0.0.1:2", store, {}, {}, None)
+    with closing(WorkerStore(tmp_path)) as store:
+        worker = WorkerComponents(settings, "http://127.0.0.1:2", store, {}, {}, None)
         worker.telemetry.close()
         return worker.routes
 

@@ -9,7 +9,7 @@ from traforetto.common import supervisor
 from traforetto.common.tasks import Tasks
 
 BROKEN = [
-    "traforetto.worker.sandboxes.registry:Sandboxes._expire",
+    "traforetto.worker.sandboxes.registry:SandboxRegistry._expire",
     "traforetto.worker.fleet.report:Reporter.report",
 ]
 

@@ -13,7 +13,7 @@ from traforetto.common.protocol.heartbeats import (
 )
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
-from traforetto.controller.registry import Registry
+from traforetto.controller.registry import WorkerRegistry
 from traforetto.controller.settings import ControllerSettings
 
 HOST = PoolKey("container", "host", 1)
@@ -21,7 +21,7 @@ HOST = PoolKey("container", "host", 1)
 
 def fleet_with(settled_at=0, **settings):
     config = LiveConfig(lambda: ControllerSettings(default_virtualization="container", **settings))
-    return Fleet(config, Registry(2, 300, [], settled_at))
+    return Fleet(config, WorkerRegistry(2, 300, [], settled_at))
 
 
 def offer(**changes):

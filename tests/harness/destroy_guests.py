@@ -7,7 +7,7 @@ from pathlib import Path
 
 from traforetto.common.settings import load_settings
 from traforetto.worker.drivers.catalog import build_drivers
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 
 
@@ -15,7 +15,7 @@ async def main():
     flags = json.loads(sys.argv[1])
     config = flags.pop("config", None)
     settings = load_settings(WorkerSettings, flags, config and Path(config))
-    store = Store(settings.state_dir)
+    store = WorkerStore(settings.state_dir)
     drivers = build_drivers(settings, settings.state_dir, store.instance_id)
     for spec in store.guests():
         await drivers[spec.virtualization].destroy(spec.guest_id)

@@ -4,14 +4,14 @@ from tests.harness.hub import Hub
 from tests.harness.waiting import eventually
 
 BROKEN_IN_LOOPS = [
-    "traforetto.hub.e2b.sandboxes:Sandboxes.save_unsaved",
+    "traforetto.hub.e2b.sandboxes:E2bSandboxes.save_unsaved",
     "traforetto.hub.functions.dispatcher:Dispatcher._step",
     "traforetto.hub.functions.runs:Runs.flush",
     "traforetto.hub.health:HealthWatch._check_database",
     "traforetto.hub.health:HealthWatch._check_controller",
-    "traforetto.hub.repositories.following:Following._step",
+    "traforetto.hub.repositories.following:RepositoryFollowers._step",
 ]
-BROKEN_IN_RECONCILER = "traforetto.hub.repositories.following:Following._assignment"
+BROKEN_IN_RECONCILER = "traforetto.hub.repositories.following:RepositoryFollowers._assignment"
 LOOPS = {"e2b_timeouts", "triggers", "runs", "database_check", "controller_check", "repositories"}
 
 

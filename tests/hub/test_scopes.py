@@ -5,7 +5,7 @@ import pytest
 from tests.harness.api import Api, error_of
 from traforetto import AsyncSandbox, errors
 from traforetto.common.auth.callers import Scope
-from traforetto.hub.fleet import Fleet
+from traforetto.hub.fleet import FleetClients
 from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings
 
@@ -39,7 +39,7 @@ def test_a_sandboxs_token_can_do_no_more_than_its_maker(cluster, box):
 
 
 async def test_the_hub_acts_for_a_holder_within_its_scopes(cluster, box):
-    fleet = Fleet(HubSettings(controller=cluster.url, jwt_secret=cluster.env["TRAFORETTO_JWT_SECRET"]))
+    fleet = FleetClients(HubSettings(controller=cluster.url, jwt_secret=cluster.env["TRAFORETTO_JWT_SECRET"]))
     reader = fleet.client_for(KeyHolder("key", "alice", frozenset({Scope.READ})))
     with pytest.raises(errors.ForbiddenError):
         await (await AsyncSandbox.connect(box.id, client=reader)).run("true")

@@ -17,7 +17,7 @@ from tests.harness.web import web_server
 from traforetto.common.api.nix import NixImage
 from traforetto.worker.drivers.vm.nix.images import NixImages
 from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
-from traforetto.worker.errors import DiskShortage, DriverError, ImageError
+from traforetto.worker.errors import DiskShortageError, DriverError, ImageError
 
 FILES = "mkdir $out; cd $out; echo K >kernel; echo I >initrd; echo D >disk"
 
@@ -253,8 +253,8 @@ async def test_the_disk_is_asked_for_before_the_download_and_a_cancelled_pull_le
 
         yield claim
 
-    with pytest.raises(DiskShortage):
-        await worker().pin(reference, partial(permit, DiskShortage(), 1))
+    with pytest.raises(DiskShortageError):
+        await worker().pin(reference, partial(permit, DiskShortageError(), 1))
     with pytest.raises(asyncio.CancelledError):
         await worker().pin(reference, partial(permit, asyncio.CancelledError(), 3))
     assert [count for _, count in claims] == [0, 0, 1] and 100_000 < claims[1][0] < claims[2][0]

@@ -3,7 +3,7 @@ import pytest
 from tests.common.test_settings import SAVED_AS
 from traforetto.client.sandbox import CreateOptions
 from traforetto.common.api.models import CreateRequest
-from traforetto.reconciler.config import MOST_BYTES, ConfigError, parse
+from traforetto.reconciler.config import MAX_BYTES, ConfigError, parse
 from traforetto.reconciler.desired import spec_of
 
 CONFIG = '''# Café
@@ -97,11 +97,11 @@ def test_a_mistake_is_named_with_its_line(added, message):
         (b"\n[sandbox]\nname = 'a'", r"line 2: begin each table with \[\[sandbox\]\]"),
         (b"sandbox = [\n{name = 'a'},\n{name = 'b', cpu = 0}]", "line 3: cpu"),
         (b"\0" * 64, "not valid TOML"),
-        (b"a." * (MOST_BYTES // 2) + b"a = 1", "too many dots"),
-        (b"'a'." * (MOST_BYTES // 4) + b"a = 1", "too many dots"),
-        (b"a = " + b"[" * MOST_BYTES, "nested too deeply"),
-        (b"a = " + b"9" * MOST_BYTES, "far too long"),
-        (b'a = """' + b'\\"""' * (MOST_BYTES // 4), "not valid TOML"),
+        (b"a." * (MAX_BYTES // 2) + b"a = 1", "too many dots"),
+        (b"'a'." * (MAX_BYTES // 4) + b"a = 1", "too many dots"),
+        (b"a = " + b"[" * MAX_BYTES, "nested too deeply"),
+        (b"a = " + b"9" * MAX_BYTES, "far too long"),
+        (b'a = """' + b'\\"""' * (MAX_BYTES // 4), "not valid TOML"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

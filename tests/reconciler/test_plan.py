@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from traforetto.reconciler.pauses import Pauses
-from traforetto.reconciler.plan import Goal, Replica, Step, foresee, plan
+from traforetto.reconciler.plan import PlanStep, Replica, ReplicaGoal, foresee, plan
 
 NAMES, SPECS = st.sampled_from("ab"), st.sampled_from("xyz")
-GOALS = st.dictionaries(NAMES, st.builds(Goal, SPECS, st.integers(0, 4)))
+GOALS = st.dictionaries(NAMES, st.builds(ReplicaGoal, SPECS, st.integers(0, 4)))
 FLEETS = st.lists(
     st.tuples(NAMES, st.integers(0, 4), SPECS, st.sampled_from(["ready", "starting", "failed"])), max_size=16
 ).map(lambda rows: [Replica(f"s{at}", *row[:3], "", row[3], at) for at, row in enumerate(rows)])
@@ -57,7 +57,7 @@ def test_a_held_name_is_left_alone(goals, fleet):
 
 
 def test_a_rollout_has_one_extra_and_keeps_all_ready():
-    goals, clock = {"a": Goal("new", 5)}, count(100)
+    goals, clock = {"a": ReplicaGoal("new", 5)}, count(100)
     fleet = [Replica(f"s{slot}", "a", slot, "old", "", "ready", slot) for slot in range(5)]
     while slots_in(fleet) != wanted_by(goals):
         fleet = after(plan(goals, fleet), goals, fleet, clock)
@@ -67,14 +67,16 @@ def test_a_rollout_has_one_extra_and_keeps_all_ready():
 def test_a_create_under_way_is_neither_repeated_nor_overtaken():
     old = [Replica(f"s{slot}", "a", slot, "old", "", "ready", slot) for slot in range(2)]
     coming = Replica("", "a", 0, "new", "", "starting", float("inf"))
-    assert plan({"a": Goal("new", 2)}, [*old, coming]) == []
+    assert plan({"a": ReplicaGoal("new", 2)}, [*old, coming]) == []
     assert plan({}, [coming]) == []
 
 
 def test_a_sandbox_that_fails_before_its_create_is_answered_counts_as_failed():
     failed = Replica("s0", "a", 0, "new", "", "failed", 0)
     coming = Replica("", "a", 0, "new", "", "starting", float("inf"))
-    assert plan({"a": Goal("new", 1)}, [failed, coming]) == [Step("delete", "a", 0, "failed", "s0")]
+    assert plan({"a": ReplicaGoal("new", 1)}, [failed, coming]) == [
+        PlanStep("delete", "a", 0, "failed", "s0")
+    ]
 
 
 def test_pauses_double_up_to_five_minutes_and_are_forgotten():

@@ -15,9 +15,9 @@ from traforetto import Client
 from traforetto.reconciler import git
 from traforetto.reconciler.builds import Builds
 from traforetto.reconciler.desired import Commits
-from traforetto.reconciler.errors import Problem
+from traforetto.reconciler.errors import ReconcileError
 from traforetto.reconciler.nix import NixSettings
-from traforetto.reconciler.source import Source
+from traforetto.reconciler.source import GitSource
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def repository(tmp_path):
 
 @pytest.fixture
 def clone(repository):
-    with git.cloned(Source.parse(str(repository.path), "main")) as made:
+    with git.cloned(GitSource.parse(str(repository.path), "main")) as made:
         yield made
 
 
@@ -38,7 +38,7 @@ async def desired_at_tip(clone):
 
 def test_one_branch_has_one_owner_however_it_is_spelt():
     def owner(url, branch="main"):
-        return Source.parse(url, branch).owner("")
+        return GitSource.parse(url, branch).owner("")
 
     spellings = ["https://me:pw@Example.org/a/b.git", "https://example.org/a/b/", "git@example.org:a/b.git"]
     assert (
@@ -73,14 +73,14 @@ def test_one_branch_has_one_owner_however_it_is_spelt():
 )
 def test_an_address_that_is_no_repository_is_refused_and_not_repeated(url):
     with pytest.raises(ValueError, match="must be a path, or a URL") as refusal:
-        Source.parse(url, "main")
+        GitSource.parse(url, "main")
     assert "hunter2" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("branch", ["", "--force", "a:refs/heads/b", "*", "a..b", "a b", "a\nb", "a@{1}"])
 def test_a_branch_is_only_a_name(branch):
     with pytest.raises(ValueError, match="name of a branch"):
-        Source.parse("/srv/a", branch)
+        GitSource.parse("/srv/a", branch)
 
 
 async def test_a_login_reaches_the_server_and_no_command_line(repository):
@@ -100,10 +100,10 @@ async def test_a_login_reaches_the_server_and_no_command_line(repository):
 
     with web_server(partial(Guarded, directory=repository.path)) as port:
         place = f"127.0.0.1:{port}/.git"
-        with git.cloned(Source.parse(f"http://me:hunter2%2F$x@{place}", "main")) as clone:
+        with git.cloned(GitSource.parse(f"http://me:hunter2%2F$x@{place}", "main")) as clone:
             assert await clone.fetch() == tip
-        refused = pytest.raises(Problem, match=f"of http://{place}: Authentication failed")
-        with git.cloned(Source.parse(f"http://me:hunter2@{place}", "main")) as clone, refused as refusal:
+        refused = pytest.raises(ReconcileError, match=f"of http://{place}: Authentication failed")
+        with git.cloned(GitSource.parse(f"http://me:hunter2@{place}", "main")) as clone, refused as refusal:
             await clone.fetch()
     assert "fetch" in commands and "hunter2" not in repr([commands, refusal.value, clone.source])
 
@@ -118,7 +118,7 @@ async def test_no_link_is_followed_to_a_file_that_is_read_here(repository, clone
     (repository.path / link).rename(tmp_path / "outside")
     (repository.path / link).symlink_to(tmp_path / "outside")
     repository.commit()
-    with pytest.raises(Problem, match=r"no link|not a folder"):
+    with pytest.raises(ReconcileError, match=r"no link|not a folder"):
         await desired_at_tip(clone)
 
 
@@ -135,14 +135,14 @@ async def test_a_checkout_runs_no_filter_and_writes_nothing_outside(repository, 
     )
     tree = repository.git("mktree", input=f"040000 tree {inner}\t..\n".encode())
     repository.git("update-ref", "HEAD", repository.git("commit-tree", "-m", "escape", tree))
-    with pytest.raises(Problem, match="invalid path"):
+    with pytest.raises(ReconcileError, match="invalid path"):
         await clone.check_out(await clone.fetch(), "", tmp_path / "hostile")
     assert not (tmp_path / "out").exists()
 
 
 async def test_what_is_too_large_is_refused(repository, clone, monkeypatch):
     repository.commit("#" * 300_000)
-    with pytest.raises(Problem, match="at most 256 KiB"):
+    with pytest.raises(ReconcileError, match="at most 256 KiB"):
         await desired_at_tip(clone)
 
     # A few objects that stand for a billion files.
@@ -153,13 +153,13 @@ async def test_what_is_too_large_is_refused(repository, clone, monkeypatch):
         entry = f"040000 tree {repository.git('mktree', input=listing.encode())}"
     tree = repository.git("mktree", input=f"{repository.git('ls-tree', 'HEAD')}\n{entry}\tmany\n".encode())
     repository.git("update-ref", "HEAD", repository.git("commit-tree", "-m", "many", tree))
-    monkeypatch.setattr(git, "_MOST_OUTPUT_BYTES", 2**20)
-    with pytest.raises(Problem, match="line 3: its list of files is over 1 MiB"):
+    monkeypatch.setattr(git, "_MAX_OUTPUT_BYTES", 2**20)
+    with pytest.raises(ReconcileError, match="line 3: its list of files is over 1 MiB"):
         await desired_at_tip(clone)
 
-    monkeypatch.setattr(git, "_MOST_FETCH_BYTES", 2**20)
+    monkeypatch.setattr(git, "_MAX_FETCH_BYTES", 2**20)
     repository.commit("", {"large": os.urandom(3 * 2**20)})
-    with pytest.raises(Problem, match="cannot fetch"):
+    with pytest.raises(ReconcileError, match="cannot fetch"):
         await clone.fetch()
 
 
@@ -167,6 +167,6 @@ async def test_the_copy_of_a_killed_reconciler_is_removed_and_no_other(tmp_path,
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     (left := tmp_path / "traforetto-clone-left").mkdir()
     (left / "lock").touch()
-    source = Source.parse("/srv/a", "main")
+    source = GitSource.parse("/srv/a", "main")
     with git.cloned(source) as first, git.cloned(source) as second:
         assert set(tmp_path.iterdir()) == {first.folder, second.folder}

@@ -4,7 +4,7 @@ from traforetto import Client
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, reconciling
 from traforetto.reconciler.nix import NixSettings
-from traforetto.reconciler.source import Source
+from traforetto.reconciler.source import GitSource
 
 
 async def test_with_200_replicas_a_quiet_pass_is_one_request(make_cluster, tmp_path):
@@ -22,7 +22,7 @@ async def test_with_200_replicas_a_quiet_pass_is_one_request(make_cluster, tmp_p
     cluster.wait_until_settled()
     repository, requests, said = Repository(tmp_path / "repository"), [], []
     repository.commit(plain("runner", replicas=200))
-    source, client = Source.parse(str(repository.path), "main"), Client(cluster.url, token=counted_token)
+    source, client = GitSource.parse(str(repository.path), "main"), Client(cluster.url, token=counted_token)
     job = Assignment(source, "owner", client, Secrets({}, ""), NixSettings(), 0.1, said.append)
     async with reconciling(job, "once") as reconciler:
         assert (await reconciler.follow()).sandboxes[0].ready == 200, said[-5:]

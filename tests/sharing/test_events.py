@@ -11,7 +11,7 @@ from traforetto.common.protocol import heartbeats
 from traforetto.warmup.demand import MAX_KEYS
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
 from traforetto.worker.pool.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 LARGEST_TAGS = {f"{number:\x01>128}": "\x01" * 512 for number in range(64)}
 
@@ -72,7 +72,7 @@ def test_a_proxy_that_takes_only_small_bodies_loses_large_events_and_not_the_wor
 
 
 def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other(tmp_path):
-    outbox = Outbox(store := Store(tmp_path))
+    outbox = Outbox(store := WorkerStore(tmp_path))
 
     def flood():
         for _ in range(200):

@@ -19,7 +19,7 @@ from tests.harness.web import web_server
 from tests.storage.conftest import SMALL
 from traforetto import AsyncImages, Images, Sandbox, errors
 from traforetto.client.builder.guest import _FETCH
-from traforetto.client.builder.patterns import Ignored
+from traforetto.client.builder.patterns import DockerIgnore
 from traforetto.client.builder.words import expand
 
 
@@ -296,7 +296,7 @@ def test_variables(text, wanted):
 )
 def test_dockerignore(rules, ignored, kept):
     assert [
-        path for path in f"{ignored} {kept}".split() if Ignored(rules)(path.split("/"))
+        path for path in f"{ignored} {kept}".split() if DockerIgnore(rules)(path.split("/"))
     ] == ignored.split()
 
 

@@ -11,7 +11,7 @@ from tests.harness.tools import in_guest, need_root
 from tests.harness.waiting import eventually
 from tests.storage.conftest import SMALL
 from tests.storage.trees import CHANGE, DESCRIBE, pinned, python, save
-from traforetto.worker.capabilities import MOST_LAYERS
+from traforetto.worker.capabilities import MAX_LAYERS
 
 
 def layers_on(worker):
@@ -164,7 +164,7 @@ def test_it_outlasts_both_services_and_is_never_collected_with_its_base(make_clu
 
 def test_a_long_line_of_images_is_merged_and_loses_nothing(fleet):
     api, image = fleet.api_for("line"), SMALL
-    for number in range(MOST_LAYERS + 3):
+    for number in range(MAX_LAYERS + 3):
         with api.create(image=image) as box:
             box.sh(f"mkdir -p /n; touch /n/{number} /n/x{number}; rm -f /n/x{number - 1}")
             box.sh({5: "rm /base/gone", 6: "rm -r /base/tree; mkdir /base/tree"}.get(number, "true"))

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from traforetto.cli.lint_labels import lint_labels
 from traforetto.common.api.ids import new_id
-from traforetto.common.telemetry.label_lint import MOST_IMAGE_FAMILIES, problems_in
+from traforetto.common.telemetry.label_lint import MAX_IMAGE_FAMILIES, problems_in
 from traforetto.worker.metrics import ImageFamilies
 
 SANDBOX_ID = f"sbx_{'0' * 32}_{'0' * 26}"
@@ -39,7 +39,7 @@ def test_a_label_that_names_a_sandbox_an_exec_a_client_or_an_image_fails(label, 
 
 
 def test_well_formed_values_fail_once_there_are_too_many():
-    series = [("boots", {"image_family": f"image{number}"}) for number in range(MOST_IMAGE_FAMILIES + 2)]
+    series = [("boots", {"image_family": f"image{number}"}) for number in range(MAX_IMAGE_FAMILIES + 2)]
     assert problems_in(series[1:]) == []
     assert problems_in(series) == ["boots: the label image_family has more than 21 values"]
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from traforetto.common.protocol.heartbeats import PoolKey, Usage, usage_of
 from traforetto.warmup.allocation import allocate
-from traforetto.warmup.packing import Room
+from traforetto.warmup.packing import WorkerCapacity
 
 DRIVERS = ("container", "qemu", "vetu")
 ANY_DRIVERS = [{"container"}, {"qemu"}, {"container", "qemu"}, {"qemu", "vetu"}, set(DRIVERS)]
@@ -27,7 +27,7 @@ def anything(key):
 
 def room(cores, slots=None, serves=anything, **current):
     total = Usage(cores, cores * 512, cores if slots is None else slots)
-    return Room(total, total, serves, {key(image): count for image, count in current.items()})
+    return WorkerCapacity(total, total, serves, {key(image): count for image, count in current.items()})
 
 
 def totals(allocation):
@@ -72,7 +72,9 @@ def fleets(draw, cpus=(1, 1, 2, 3, 8), drivers=ANY_DRIVERS, faults=True):
         offered = chance.choice(drivers)
         current = {one: chance.randint(0, 5) for one in keys if chance.random() < 0.3}
         failing = [one for one in keys if faults and chance.random() < 0.1]
-        rooms.append(Room(total, free, lambda key, on=offered: key.virtualization in on, current, failing))
+        rooms.append(
+            WorkerCapacity(total, free, lambda key, on=offered: key.virtualization in on, current, failing)
+        )
     demand = {one: chance.choice([0, 1, 1, chance.lognormvariate(1, 2)]) for one in keys}
     return rooms, demand, {one: chance.randint(1, 6) for one in keys if faults and chance.random() < 0.15}
 

@@ -4,7 +4,7 @@ import pytest
 
 from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.warmup.demand import HISTORY_SECONDS, ClientDemand
-from traforetto.warmup.history import History, forecast
+from traforetto.warmup.history import RateHistory, forecast
 
 HOUR = 3600
 KEY = PoolKey("container", "host", 1)
@@ -12,7 +12,7 @@ KEY = PoolKey("container", "host", 1)
 
 def rates_after(seconds, rate_at, extra=()):
     """Of twenty streams, whose creates come at random."""
-    chance, histories = random.Random(1), {stream: History(0) for stream in range(20)}
+    chance, histories = random.Random(1), {stream: RateHistory(0) for stream in range(20)}
     for now in range(0, seconds, 5):
         for stream, history in histories.items():
             if chance.random() < 5 * rate_at(stream, now):
@@ -43,7 +43,7 @@ def test_a_burst_is_believed_within_seconds_and_leaves_the_other_rates_alone():
 
 
 def test_the_order_in_which_creates_are_counted_does_not_matter():
-    forwards, backwards = History(0), History(900)
+    forwards, backwards = RateHistory(0), RateHistory(900)
     for at in (0, 10, 900):
         forwards.add(at)
     for at in (900, 10, 0):

@@ -10,7 +10,7 @@ from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal, Goals
-from traforetto.warmup.plan import Outlook, Plan
+from traforetto.warmup.plan import DemandForecast, WarmPlan
 
 A, B, C = map(key, "abc")
 thorough = settings(max_examples=100)
@@ -18,8 +18,8 @@ thorough = settings(max_examples=100)
 
 def goals_of(policy, rooms, demand, floors=None, boots=None, quota=None):
     rates = {key: weight / SECONDS_COUNTED for key, weight in demand.items()}
-    outlook = Outlook({"": demand}, {"": rates}, boots or {})
-    plan = Plan(policy, rooms, outlook, floors or {}, lambda _: quota or Quota())
+    outlook = DemandForecast({"": demand}, {"": rates}, boots or {})
+    plan = WarmPlan(policy, rooms, outlook, floors or {}, lambda _: quota or Quota())
     return [plan.goals(index) for index in range(len(rooms))]
 
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict
 from traforetto.common.api.models import Virtualization
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.protocol.heartbeats import PoolKey
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 
 if TYPE_CHECKING:
     from traforetto.worker.host.disk_image import MountedImage
@@ -42,7 +42,7 @@ class SavedOrigin(BaseModel):
     base_image: str
 
 
-class Claim(BaseModel):
+class VolumeClaim(BaseModel):
     """A volume that the driver keeps, and that a guest has to start with."""
 
     model_config = ConfigDict(frozen=True)
@@ -66,7 +66,7 @@ class GuestSpec(BaseModel):
     cpu: int
     memory_mib: int
     saved: SavedOrigin | None = None  # `image_version` is then that of the image below its layers
-    claims: tuple[Claim, ...] = ()
+    claims: tuple[VolumeClaim, ...] = ()
 
     @property
     def layers(self) -> tuple[str, ...]:
@@ -78,7 +78,7 @@ class GuestSpec(BaseModel):
 
 
 @dataclass(frozen=True)
-class MissingWall:
+class MissingIsolation:
     """A protection that guests would lack on this host. A production worker does not offer such a driver."""
 
     problem: str
@@ -92,11 +92,11 @@ class Probe:
     fix: str | None = None
     warnings: tuple[str, ...] = ()  # limits that this host cannot enforce, and the like
     default_image: str | None = None
-    missing_walls: tuple[MissingWall, ...] = ()
+    missing_walls: tuple[MissingIsolation, ...] = ()
 
 
 @dataclass(frozen=True)
-class Stored:
+class GuestDiskUsage:
     """What a guest takes of the state folder, without its image."""
 
     total_bytes: int
@@ -117,7 +117,7 @@ class Stored:
 class Driver(Protocol):
     """Every method may be cancelled, and `destroy` then clears up whatever was left."""
 
-    traits: Traits
+    capabilities: Capabilities
 
     async def probe(self) -> Probe:
         """Whether guests can run here. Never raises, and has a deadline."""
@@ -137,7 +137,7 @@ class Driver(Protocol):
     async def destroy(self, guest_id: str) -> None:
         """Leave nothing of the guest, in whatever state it is, even if it never started."""
 
-    async def stored(self, guest_id: str) -> Stored:
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
         """In any state. It may take as long as reading all of the guest's folders."""
 
     async def list(self) -> dict[str, bool]:
@@ -190,7 +190,7 @@ class LayerStore(Protocol):
     async def deduplicate(self, layer_id: str, earlier_id: str) -> int:
         """Make a new one share what an earlier one of the same guest has too. Gives the bytes that this freed."""
 
-    async def seal(self, layer_id: str) -> Stored:
+    async def seal(self, layer_id: str) -> GuestDiskUsage:
         """Bring a new one to the device, and give its size."""
 
     async def export_layer(self, layer_id: str, target: Path) -> None: ...
@@ -230,13 +230,13 @@ class Claiming(Protocol):
 
 
 @runtime_checkable
-class Fencing(Protocol):
+class EnforcesNetworkPolicy(Protocol):
     async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
         """Until the guest stops. Each boot begins with none."""
 
 
 @runtime_checkable
-class Depending(Protocol):
+class ExternallyScheduled(Protocol):
     """For a driver that can do nothing without an outside service."""
 
     def is_up(self) -> bool: ...
@@ -246,7 +246,7 @@ class Depending(Protocol):
 
 
 @dataclass(frozen=True)
-class Consumption:
+class ResourceUsage:
     cpu_seconds: float | None = None
     memory_bytes: int | None = None
     disk_bytes: int | None = None  # for a guest that measures itself
@@ -256,7 +256,7 @@ class Consumption:
 class Measuring(Protocol):
     """For guests that share the host's kernel, and so cannot measure themselves."""
 
-    async def measure(self, spec: GuestSpec) -> Consumption: ...
+    async def measure(self, spec: GuestSpec) -> ResourceUsage: ...
 
     def oom_kills(self, spec: GuestSpec) -> int:
         """How many of its processes were killed for want of memory. Asked on every exec."""

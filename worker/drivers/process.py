@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import structlog
 
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Probe, PullPermit, unlimited_pull
 from traforetto.worker.drivers.forked.guests import ForkedGuests
 from traforetto.worker.errors import ImageError
@@ -18,7 +18,7 @@ _NO_ISOLATION = "commands run as the worker's user, with its files and network"
 
 
 class ProcessDriver(ForkedGuests):
-    traits = Traits(own_kernel=False, enforces_network=False, isolated=False, builtin_server=True)
+    capabilities = Capabilities(own_kernel=False, enforces_network=False, isolated=False, builtin_server=True)
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "process")

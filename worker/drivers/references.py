@@ -30,7 +30,7 @@ Registries = Annotated[list[Annotated[str, AfterValidator(_registry)]], CommaSep
 
 
 @dataclass(frozen=True)
-class Remote:
+class RemoteReference:
     repository: str
     suffix: str  # `:tag` or `@digest`
     plain_http: bool
@@ -43,7 +43,9 @@ class Remote:
         return self.suffix.startswith("@")
 
 
-def remote_of(image: str, registries: Collection[str], setting: str, has_host: bool = False) -> Remote:
+def remote_of(
+    image: str, registries: Collection[str], setting: str, has_host: bool = False
+) -> RemoteReference:
     """`setting` is the name of the one that lists the registries."""
     registry, slash, rest = image.partition("/")
     if not slash or not (registry == "localhost" or {".", ":"} & set(registry)):
@@ -65,4 +67,4 @@ def remote_of(image: str, registries: Collection[str], setting: str, has_host: b
         )
     path = f"library/{parts['path']}" if registry == _HUB and "/" not in parts["path"] else parts["path"]
     suffix = f"@{parts['digest']}" if parts["digest"] else f":{parts['tag'] or 'latest'}"
-    return Remote(f"{registry}/{path}", suffix, plain_http)
+    return RemoteReference(f"{registry}/{path}", suffix, plain_http)

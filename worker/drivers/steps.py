@@ -7,7 +7,13 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from traforetto.common.api.errors import ApiError
-from traforetto.worker.errors import DiskShortage, DriverError, ImageError, PathInTheWay, Unsatisfiable
+from traforetto.worker.errors import (
+    DiskShortageError,
+    DriverError,
+    ImageError,
+    MountPathError,
+    UnsatisfiableError,
+)
 
 
 @asynccontextmanager
@@ -18,11 +24,11 @@ async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
             yield
     except ImageError as error:
         raise ApiError("image_unavailable", f"image: {error}") from None
-    except Unsatisfiable as error:
+    except UnsatisfiableError as error:
         raise ApiError("unsatisfiable", str(error)) from None
-    except PathInTheWay as error:
+    except MountPathError as error:
         raise ApiError("invalid_request", f"volumes: {error}") from None
-    except DiskShortage as error:
+    except DiskShortageError as error:
         raise ApiError("disk_full", f"cannot {doing}: {error}") from None
     except TimeoutError:
         raise ApiError("driver_timeout", f"the driver did not {doing} in {seconds:g} s") from None

@@ -13,27 +13,27 @@ import psutil
 
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.worker.agent.relay import plan
-from traforetto.worker.egress.gateway import Gateway
-from traforetto.worker.egress.request import GuestRequest, Refused
+from traforetto.worker.egress.gateway import EgressGateway
+from traforetto.worker.egress.request import GuestRequest, ProxyError
 from traforetto.worker.egress.rules import Address, address_allowed, parse_exemption
-from traforetto.worker.egress.upstream import Far, Upstream
+from traforetto.worker.egress.upstream import OutboundConnection, UpstreamProxy
 
 T = TypeVar("T")
 _CONNECT_SECONDS = 10
 _RECORD_SECONDS = 8
-_MOST_ADDRESSES = 16
+_MAX_ADDRESSES = 16
 _ANSWER_BYTES = 50_000
 _MADE_UP = "*"
 _PLAIN_NAME = re.compile(r"([a-z0-9_-]{1,63}\.){0,40}[a-z][a-z0-9-]{0,62}\.?")
 
 
-class _NoSuchName(Refused):
+class _NoSuchName(ProxyError):
     def __init__(self, host: str) -> None:
         super().__init__(b"502 Bad Gateway", f"cannot resolve {host}")
 
 
-class Outside:
-    def __init__(self, exemptions: list[str], upstream: Upstream | None) -> None:
+class Dialer:
+    def __init__(self, exemptions: list[str], upstream: UpstreamProxy | None) -> None:
         self.exemptions = [parse_exemption(text) for text in exemptions]
         self._upstream = upstream
         self._proxy_resolves = upstream is not None and upstream.takes_names
@@ -43,7 +43,9 @@ class Outside:
     def close(self) -> None:
         self._resolvers.shutdown(wait=False, cancel_futures=True)
 
-    async def connect(self, request: GuestRequest, gateway: Gateway, budget: ClientBudget) -> Far:
+    async def connect(
+        self, request: GuestRequest, gateway: EgressGateway, budget: ClientBudget
+    ) -> OutboundConnection:
         """The policy must already have allowed its host: a look-up can itself carry data out."""
         host, port = request.host, request.port
         allowed = await self._allowed(host, port, gateway, budget)
@@ -52,11 +54,11 @@ class Outside:
                 async with asyncio.timeout(_CONNECT_SECONDS):
                     if self._upstream is not None:
                         return await self._upstream.connect(target, request)
-                    return Far(*await asyncio.open_connection(target, port))
+                    return OutboundConnection(*await asyncio.open_connection(target, port))
         by = " by the operator's egress_proxy" if self._upstream else ""
-        raise Refused(b"502 Bad Gateway", f"cannot connect to {host}:{port}{by}")
+        raise ProxyError(b"502 Bad Gateway", f"cannot connect to {host}:{port}{by}")
 
-    async def records(self, name: str, kind: int, gateway: Gateway, budget: ClientBudget) -> list[str]:
+    async def records(self, name: str, kind: int, gateway: EgressGateway, budget: ClientBudget) -> list[str]:
         """In the words of `agent/relay/plan.py`."""
         gateway.check(name, None)
         try:
@@ -64,7 +66,7 @@ class Outside:
                 return await self._aside(budget, lambda: _other_records(name, kind))
             allowed = await self._allowed(name, None, gateway, budget)
         except _NoSuchName:
-            raise Refused(b"404 Not Found", f"no such name: {name}") from None
+            raise ProxyError(b"404 Not Found", f"no such name: {name}") from None
         # The guest has no IPv6, and takes loopback for its own.
         usable = [address for address in allowed if address.version == 4 and not address.is_loopback]
         if gateway.policy != "public" or self._proxy_resolves or not usable:
@@ -74,12 +76,12 @@ class Outside:
         return [address.packed.hex() for address in usable]
 
     async def _allowed(
-        self, host: str, port: int | None, gateway: Gateway, budget: ClientBudget
+        self, host: str, port: int | None, gateway: EgressGateway, budget: ClientBudget
     ) -> list[Address]:
         """Empty only where the upstream proxy may know a name that this host does not."""
         try:
             found, own = await self._aside(budget, lambda: _addresses(host))
-        except Refused:
+        except ProxyError:
             # A name that the proxy could take for an address, such as 0x7f.1 with a dot added, is not passed on.
             if self._proxy_resolves and _PLAIN_NAME.fullmatch(host):
                 return []
@@ -87,7 +89,7 @@ class Outside:
         allowed = [address for address in found if address_allowed(address, port, self.exemptions, own)]
         if not allowed:
             raise gateway.refuse(host, port, "not_public")
-        return list(dict.fromkeys(allowed))[:_MOST_ADDRESSES]
+        return list(dict.fromkeys(allowed))[:_MAX_ADDRESSES]
 
     async def _aside(self, budget: ClientBudget, look_up: Callable[[], T]) -> T:
         """A thread cannot be cancelled, so it counts against its client until it has really ended."""
@@ -105,7 +107,7 @@ def _addresses(host: str) -> tuple[list[Address], set[Address]]:
         found = [ip_address(info[4][0]) for info in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno == socket.EAI_AGAIN:
-            raise Refused(b"502 Bad Gateway", f"cannot resolve {host} for now") from None
+            raise ProxyError(b"502 Bad Gateway", f"cannot resolve {host} for now") from None
         raise _NoSuchName(host) from None
     own = {
         ip_address(entry.address.partition("%")[0])
@@ -127,6 +129,6 @@ def _other_records(name: str, kind: int) -> list[str]:
     except dns.resolver.NXDOMAIN:
         raise _NoSuchName(name) from None
     except (dns.exception.DNSException, OSError, ValueError):
-        raise Refused(b"502 Bad Gateway", f"cannot resolve {name} for now") from None
+        raise ProxyError(b"502 Bad Gateway", f"cannot resolve {name} for now") from None
     records = [(record.to_wire() or b"").hex() for record in answer.rrset or ()]
     return records if sum(map(len, records)) < 2 * _ANSWER_BYTES else []

@@ -9,16 +9,16 @@ import asyncssh
 from traforetto.common.api.models import RefusalReason
 from traforetto.worker.agent.relay import plan
 from traforetto.worker.egress.refusals import Refusals
-from traforetto.worker.egress.request import Refused
+from traforetto.worker.egress.request import ProxyError
 from traforetto.worker.egress.rules import NetworkPolicy, doors_for, host_allowed
 from traforetto.worker.ssh.asyncssh_internals import opening_channel
 from traforetto.worker.ssh.pool import Connection
 
-_MOST_REMEMBERED = 512
+_MAX_REMEMBERED = 512
 _TELL_SECONDS = 10
 
 
-class Gateway:
+class EgressGateway:
     """It refuses all until it is given a policy."""
 
     def __init__(self, has_exemptions: bool) -> None:
@@ -57,17 +57,19 @@ class Gateway:
         if not host_allowed(host, self.policy):
             raise self.refuse(host, port, "policy")
 
-    def refuse(self, host: str, port: int | None, reason: RefusalReason) -> Refused:
+    def refuse(self, host: str, port: int | None, reason: RefusalReason) -> ProxyError:
         self.refusals.note(host, port, reason)
         if reason == "policy":
-            return Refused(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
-        return Refused(b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow")
+            return ProxyError(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
+        return ProxyError(
+            b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow"
+        )
 
     def note_answer(self, name: str, address: str) -> None:
         """A connection to that address then outlasts a change to a list that has the name."""
         self._answers.pop((address, name), None)
         self._answers[address, name] = None
-        if len(self._answers) > _MOST_REMEMBERED:
+        if len(self._answers) > _MAX_REMEMBERED:
             del self._answers[next(iter(self._answers))]
 
     @contextmanager

@@ -10,13 +10,13 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.tasks import Tasks
-from traforetto.worker.agent.relay.plan import MOST_CONNECTIONS, MOST_LOOK_UPS, PROXY_PORT
-from traforetto.worker.egress.dialer import Outside
-from traforetto.worker.egress.gateway import Gateway
-from traforetto.worker.egress.request import GuestRequest, Refused, read_request
-from traforetto.worker.egress.upstream import UpstreamRefused
+from traforetto.worker.agent.relay.plan import MAX_CONNECTIONS, MAX_LOOK_UPS, PROXY_PORT
+from traforetto.worker.egress.dialer import Dialer
+from traforetto.worker.egress.gateway import EgressGateway
+from traforetto.worker.egress.request import GuestRequest, ProxyError, read_request
+from traforetto.worker.egress.upstream import UpstreamError
 from traforetto.worker.ssh.pipe import Pipe
-from traforetto.worker.ssh.pool import Connection, Link
+from traforetto.worker.ssh.pool import Connection, SshPool
 
 PROXY_ENV = {
     **dict.fromkeys(
@@ -26,7 +26,7 @@ PROXY_ENV = {
     "NODE_USE_ENV_PROXY": "1",
 }
 # Twice what its relay keeps open. That may replace them all at once, and the old ones take a moment to end here.
-_CONNECTIONS_PER_GUEST = 2 * (MOST_CONNECTIONS + MOST_LOOK_UPS)
+_CONNECTIONS_PER_GUEST = 2 * (MAX_CONNECTIONS + MAX_LOOK_UPS)
 _HEAD_SECONDS = 30
 _HALF_CLOSED_SECONDS = 300
 _WINDOW_BYTES = 64 * limits.KIB
@@ -35,33 +35,33 @@ _BROKEN = (asyncssh.Error, ApiError, OSError, RuntimeError)  # the last is uvloo
 
 
 class _Caller(Pipe):
-    def __init__(self, link: Link, on_open: Callable[[Pipe], None]) -> None:
-        super().__init__(link, _WINDOW_BYTES)
+    def __init__(self, ssh: SshPool, on_open: Callable[[Pipe], None]) -> None:
+        super().__init__(ssh, _WINDOW_BYTES)
         self._on_open = on_open
 
     def session_started(self) -> None:
         self._on_open(self)
 
 
-class Egress:
-    def __init__(self, outside: Outside, tasks: Tasks) -> None:
+class EgressProxy:
+    def __init__(self, outside: Dialer, tasks: Tasks) -> None:
         self._outside = outside
         self._tasks = tasks
 
-    def new_gateway(self) -> Gateway:
-        return Gateway(bool(self._outside.exemptions))
+    def new_gateway(self) -> EgressGateway:
+        return EgressGateway(bool(self._outside.exemptions))
 
-    async def attach(self, gateway: Gateway, link: Link, connection: Connection) -> None:
+    async def attach(self, gateway: EgressGateway, ssh: SshPool, connection: Connection) -> None:
         open_now: set[Pipe] = set()
 
         def admit(host: str, port: int) -> Pipe:
             if len(open_now) >= _CONNECTIONS_PER_GUEST:
                 raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
-            open_now.add(guest := _Caller(link, accepted))
+            open_now.add(guest := _Caller(ssh, accepted))
             return guest
 
         def accepted(guest: Pipe) -> None:
-            serving = self._tasks.spawn(self._serve(guest, gateway, link.budget), detached=True)
+            serving = self._tasks.spawn(self._serve(guest, gateway, ssh.budget), detached=True)
             serving.add_done_callback(lambda _: open_now.discard(guest))
 
         async def listen() -> bool:
@@ -90,7 +90,7 @@ class Egress:
     def close(self) -> None:
         self._outside.close()
 
-    async def _serve(self, guest: Pipe, gateway: Gateway, budget: ClientBudget) -> None:
+    async def _serve(self, guest: Pipe, gateway: EgressGateway, budget: ClientBudget) -> None:
         try:
             async with asyncio.timeout(_HEAD_SECONDS):
                 await budget.pacer.stream_turn(_CONNECTION_COST_BYTES)
@@ -103,7 +103,7 @@ class Egress:
                 gateway.check(request.host, request.port)
                 raise gateway.refuse(request.host, request.port, "not_public")
             await self._carry(guest, request, gateway, budget)
-        except Refused as refusal:
+        except ProxyError as refusal:
             await guest.write(refusal.answer)
         except _BROKEN:
             pass
@@ -111,7 +111,7 @@ class Egress:
             guest.close()
 
     async def _carry(
-        self, guest: Pipe, request: GuestRequest, gateway: Gateway, budget: ClientBudget
+        self, guest: Pipe, request: GuestRequest, gateway: EgressGateway, budget: ClientBudget
     ) -> None:
         serving, relays, far = asyncio.current_task(), list[asyncio.Task[None]](), None
 
@@ -127,7 +127,7 @@ class Egress:
             try:
                 async with asyncio.timeout(_HEAD_SECONDS):
                     far = await self._outside.connect(request, gateway, budget)
-            except UpstreamRefused:
+            except UpstreamError:
                 gateway.refusals.note(request.host, request.port, "upstream")
                 raise
             try:

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from traforetto.common.api.models import Refusal, RefusalReason
 
-MOST_REFUSALS = 100
+MAX_REFUSALS = 100
 _NAME_CHARS = 253
 
 
@@ -15,7 +15,7 @@ class Refusals:
     def note(self, host: str, port: int | None, reason: RefusalReason) -> None:
         key = host[:_NAME_CHARS], port, reason
         self._seen[key] = self._seen.pop(key, (0,))[0] + 1, datetime.now(UTC)
-        if len(self._seen) > MOST_REFUSALS:
+        if len(self._seen) > MAX_REFUSALS:
             del self._seen[next(iter(self._seen))]
 
     def newest_first(self) -> list[Refusal]:

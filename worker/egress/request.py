@@ -13,7 +13,7 @@ _MORE_FOLLOWS = (b"content-length", b"transfer-encoding", b"upgrade")
 _HOP_HEADERS = (b"connection", b"keep-alive", b"host")
 
 
-class Refused(Exception):
+class ProxyError(Exception):
     def __init__(self, status: bytes, reason: str) -> None:
         body = f"traforetto: {reason}\n".encode()
         head = b"HTTP/1.1 %b\r\nconnection: close\r\ncontent-length: %d\r\n\r\n" % (status, len(body))
@@ -41,7 +41,7 @@ async def read_request(guest: Pipe) -> GuestRequest:
             raise ValueError
     except (ValueError, h11.RemoteProtocolError):
         reason = "this is an HTTP proxy; send a whole head of up to 64 KiB, with CONNECT or an http:// URL"
-        raise Refused(b"400 Bad Request", reason) from None
+        raise ProxyError(b"400 Bad Request", reason) from None
     early = http.trailing_data[0]
     if bare:
         return GuestRequest(head.method, host, port or 443, None, early)

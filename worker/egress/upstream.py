@@ -7,10 +7,10 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 from pydantic import AfterValidator, SecretStr
 
-from traforetto.worker.egress.request import GuestRequest, Refused
+from traforetto.worker.egress.request import GuestRequest, ProxyError
 
 
-class Far(NamedTuple):
+class OutboundConnection(NamedTuple):
     reader: asyncio.StreamReader
     writer: asyncio.StreamWriter
     request_sent: bool = False  # and nothing more of the guest's may follow it
@@ -35,7 +35,7 @@ def _checked(url: SecretStr) -> SecretStr:
 ProxyUrl = Annotated[SecretStr, AfterValidator(_checked)]
 
 
-class Upstream:
+class UpstreamProxy:
     def __init__(self, url: SecretStr, takes_names: bool) -> None:
         self.takes_names = takes_names
         parts = urlsplit(url.get_secret_value())
@@ -46,7 +46,7 @@ class Upstream:
             secret = base64.b64encode(unquote_to_bytes(f"{parts.username}:{parts.password or ''}"))
             self._login = b"Proxy-Authorization: Basic %b\r\n" % secret
 
-    async def connect(self, target: str, request: GuestRequest) -> Far:
+    async def connect(self, target: str, request: GuestRequest) -> OutboundConnection:
         authority = (f"[{target}]:{request.port}" if ":" in target else f"{target}:{request.port}").encode()
         reader, writer = await asyncio.open_connection(self._host, self._port, ssl=self._tls or None)
         try:
@@ -54,24 +54,24 @@ class Upstream:
             if self.takes_names and request.forwarded_head is not None and request.is_whole:
                 method, _, rest = request.forwarded_head.partition(b" ")
                 writer.write(b"%b http://%b%b%b\r\n" % (method, authority, rest[:-2], self._login))
-                return Far(reader, writer, request_sent=True)
+                return OutboundConnection(reader, writer, request_sent=True)
             writer.write(b"CONNECT %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (authority, authority, self._login))
             try:
                 status = int((await reader.readuntil(b"\r\n\r\n"))[9:12])
             except (EOFError, asyncio.LimitOverrunError, ValueError):
-                raise Refused(
+                raise ProxyError(
                     b"502 Bad Gateway", "the operator's egress_proxy did not answer in HTTP"
                 ) from None
             if status >= 500:
                 raise ConnectionError  # another address may do
             if status // 100 != 2:
-                raise UpstreamRefused(status, request.host)
+                raise UpstreamError(status, request.host)
         except BaseException:
             writer.close()
             raise
-        return Far(reader, writer)
+        return OutboundConnection(reader, writer)
 
 
-class UpstreamRefused(Refused):
+class UpstreamError(ProxyError):
     def __init__(self, status: int, host: str) -> None:
         super().__init__(b"403 Forbidden", f"the operator's egress_proxy answered {status} for {host}")

@@ -15,7 +15,7 @@ from traforetto.worker.exec.spool import OutputDisk
 
 _STEP_BYTES = 256 * KIB
 _SPARED_BYTES = 1 * MIB  # a client that is short of disk must still be able to type
-_MOST_KEYS = 16
+_MAX_KEYS = 16
 
 
 class ExecInput:
@@ -93,6 +93,6 @@ class ExecInput:
                 record.written[record.writer] = self._written_by(record.writer)
             if key is not None:
                 record.written[key] = record.written.pop(key, 0)
-            record.written = dict(list(record.written.items())[-_MOST_KEYS:])
+            record.written = dict(list(record.written.items())[-_MAX_KEYS:])
             record.writer, record.writer_from = key, self._journal.size
             self._save()

@@ -17,7 +17,7 @@ from traforetto.worker.exec.commands.signals import signal_tree
 from traforetto.worker.exec.exec_input import ExecInput
 from traforetto.worker.exec.record import ExecRecord
 from traforetto.worker.exec.spool import OutputDisk, Spool
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _PAGE_BYTES = 1 * MIB
 _FRAME_BYTES = 24_000  # as JSON, within the 32,768 that Orchard's Go client reads in one message
@@ -26,29 +26,29 @@ _READER_LAG_FRAMES = 128
 _KILL_GRACE_SECONDS = 5
 
 
-class Page(NamedTuple):
+class OutputPage(NamedTuple):
     frames: list[bytes]
     next_cursor: int
     done: bool
 
 
 @dataclass(eq=False)
-class Reader:
+class OutputReader:
     """A socket's place in the output. The command waits for the newest reader."""
 
     cursor: int
 
 
 class Execution:
-    def __init__(self, record: ExecRecord, spool: Spool, link: Link) -> None:
+    def __init__(self, record: ExecRecord, spool: Spool, ssh: SshPool) -> None:
         self.record = record
         record.exec.pid = record.pid  # an older worker stored it only once
         self.spool = spool
         self.command: Command | None = None
         self.input: ExecInput | None = None
         self.killed = False  # by the worker, and so not by the kernel
-        self._link = link
-        self._readers: list[Reader] = []
+        self._ssh = ssh
+        self._readers: list[OutputReader] = []
         self._changed = asyncio.Event()
         self._reader_moved = asyncio.Event()
         self._ended = asyncio.Event()
@@ -124,7 +124,7 @@ class Execution:
     async def signal(self, name: str) -> None:
         if await self._is_reachable() and self.record.pid is not None:
             self.killed |= name == "KILL"
-            await signal_tree(self._link, self.record.pid, name, mark_of(self.info.exec_id))
+            await signal_tree(self._ssh, self.record.pid, name, mark_of(self.info.exec_id))
 
     async def kill(self) -> None:
         """End the command and its children. The exec ends in bounded time even if the guest is stuck."""
@@ -134,7 +134,7 @@ class Execution:
         if self.command is not None:
             self.command.request_kill()
         try:
-            async with self._link.answering_within(_KILL_GRACE_SECONDS):
+            async with self._ssh.answering_within(_KILL_GRACE_SECONDS):
                 await self._ended.wait()
         except ApiError:
             self.fail("the guest did not answer when the command was killed")
@@ -164,7 +164,7 @@ class Execution:
         if await self._is_reachable() and self.command is not None:
             await self.command.resize(rows, cols)
 
-    def page(self, cursor: int, most_bytes: int, *, watermarks: bool = True) -> Page:
+    def page(self, cursor: int, most_bytes: int, *, watermarks: bool = True) -> OutputPage:
         if cursor > self.last_watermark:
             message = f"cursor: {cursor} is past the last watermark, {self.last_watermark}"
             raise ApiError("invalid_request", message)
@@ -176,7 +176,7 @@ class Execution:
         if self.done and cursor == self.spool.last:
             cursor += 1
             encoded.append(frames.last_frame(self.info, cursor if watermarks else None))
-        return Page(encoded, cursor, self.done and cursor == self.last_watermark)
+        return OutputPage(encoded, cursor, self.done and cursor == self.last_watermark)
 
     async def wait_for_frames(self, cursor: int, seconds: float) -> None:
         with suppress(TimeoutError):
@@ -192,29 +192,29 @@ class Execution:
         self._changed.set()
         self._changed.clear()
 
-    def add_reader(self, cursor: int) -> Reader:
-        self._readers.append(Reader(cursor))
+    def add_reader(self, cursor: int) -> OutputReader:
+        self._readers.append(OutputReader(cursor))
         self._reader_moved.set()
         return self._readers[-1]
 
-    def move_reader(self, reader: Reader, cursor: int) -> None:
+    def move_reader(self, reader: OutputReader, cursor: int) -> None:
         reader.cursor = cursor
         self._reader_moved.set()
 
-    def remove_reader(self, reader: Reader) -> None:
+    def remove_reader(self, reader: OutputReader) -> None:
         self._readers.remove(reader)
         self._reader_moved.set()
 
     async def _is_reachable(self) -> bool:
-        if not self.done and not self._link.awake.is_set():
-            await self._link.awake.wait()
+        if not self.done and not self._ssh.awake.is_set():
+            await self._ssh.awake.wait()
             return not self.done and self._failure is None
         return not self.done
 
     async def _after_others(self) -> None:
         """A delete fails all of a sandbox's execs at once, and their readers must not all wake in one turn."""
         if self.info.state == "failed":
-            await self._link.budget.pacer.stream_turn(0)
+            await self._ssh.budget.pacer.stream_turn(0)
 
     def _reader_lags(self, frames: int) -> bool:
         if self._ending or not self._readers:

@@ -3,9 +3,9 @@
 from contextlib import suppress
 
 from traforetto.common.api.limits import KIB
-from traforetto.worker.drivers.base import Consumption
+from traforetto.worker.drivers.base import ResourceUsage
 from traforetto.worker.exec import scripts
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _ASK_SECONDS = 20
 _TICKS_PER_SECOND = 100
@@ -21,18 +21,18 @@ df -Pk / | { read -r _; read -r _ _ used _; echo "disk $used"; }
 """
 
 
-async def ask_consumption(link: Link) -> Consumption:
-    return _parse((await scripts.run_script(link, _SCRIPT, _ASK_SECONDS)).stdout)
+async def ask_consumption(ssh: SshPool) -> ResourceUsage:
+    return _parse((await scripts.run_script(ssh, _SCRIPT, _ASK_SECONDS)).stdout)
 
 
-def _parse(output: bytes) -> Consumption:
+def _parse(output: bytes) -> ResourceUsage:
     figures: dict[bytes, int] = {}
     for line in output.splitlines():
         with suppress(ValueError):
             name, value = line.split()
             figures[name] = int(value[:18])
     total, available = figures.get(b"MemTotal:"), figures.get(b"MemAvailable:")
-    return Consumption(
+    return ResourceUsage(
         cpu_seconds=figures[b"ticks"] / _TICKS_PER_SECOND if b"ticks" in figures else None,
         memory_bytes=(total - available) * KIB if total and available is not None else None,
         disk_bytes=figures[b"disk"] * KIB if b"disk" in figures else None,

@@ -16,7 +16,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.record import ExecRecord, ExecStore
 from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 KEPT_EXECS = 1000
 _UNLOAD_AFTER_SECONDS = 5
@@ -31,19 +31,19 @@ class OutputLimits:
     sandbox_bytes: int
 
 
-class History:
+class ExecHistory:
     def __init__(
         self,
         sandbox_id: str,
         folder: Path,
-        link: Link,
+        ssh: SshPool,
         store: ExecStore,
         disk: OutputDisk,
         limits: OutputLimits,
     ) -> None:
         self._sandbox_id = sandbox_id
         self._folder = folder
-        self._link = link
+        self._ssh = ssh
         self._store = store
         self._disk = disk
         self._limits = limits
@@ -84,7 +84,7 @@ class History:
     def new(self, record: ExecRecord, stored: Iterable[tuple[int, int]] = ()) -> Execution:
         exec_id, keep_bytes = record.exec.exec_id, self._limits.exec_bytes
         spool = Spool(self._folder, exec_id, keep_bytes, self._grew, stored, record.frames)
-        return Execution(record, spool, self._link)
+        return Execution(record, spool, self._ssh)
 
     def orphans(self) -> list[Execution]:
         """The failed execs whose processes have not been killed yet."""

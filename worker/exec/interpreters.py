@@ -18,8 +18,8 @@ from traforetto.common.api.models import CodeRequest, ExecRequest
 from traforetto.worker.agent import interpreters
 from traforetto.worker.agent.signal_tree import FIND_MARKED, mark_of, marking_script
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.registry import ExecOrder
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.exec.registry import ExecLaunch
+from traforetto.worker.ssh.pool import SshPool
 
 _OPEN_SECONDS = 120  # a Jupyter kernel in an emulated VM
 _CLOSE_SECONDS = 30
@@ -42,7 +42,7 @@ _PYTHON = ["python3", "-I", "-S", "-c", interpreters.LOADER]
 _NEEDS_PYTHON = 'command -v python3 >/dev/null || { echo "the image has no python3" >&2; exit 1; }\n'
 
 
-class Resident(BaseModel):
+class PersistentInterpreter(BaseModel):
     """This is stored."""
 
     created_at: datetime
@@ -53,7 +53,9 @@ class Resident(BaseModel):
     folder: str = ""
 
 
-async def open_resident(link: Link, wanted: Resident, base_env: Mapping[str, str]) -> Resident:
+async def open_resident(
+    ssh: SshPool, wanted: PersistentInterpreter, base_env: Mapping[str, str]
+) -> PersistentInterpreter:
     name = os.urandom(8).hex()
     if wanted.language is None:
         words, given, what = [_SHELL, "sh", name, str(mark_of(name))], b"", "shell"
@@ -62,11 +64,11 @@ async def open_resident(link: Link, wanted: Resident, base_env: Mapping[str, str
         given, what = _CONTEXT_INPUT, "context"
     launcher = ["/bin/sh", "-c", '/bin/sh -c "$@"; exit', "sh", *words]
     env = {**base_env, **wanted.env}
-    channel, _ = await scripts.start_command(link, launcher, env, user=wanted.user, workdir=wanted.workdir)
+    channel, _ = await scripts.start_command(ssh, launcher, env, user=wanted.user, workdir=wanted.workdir)
     try:
-        async with link.answering_within(_OPEN_SECONDS):
+        async with ssh.answering_within(_OPEN_SECONDS):
             await channel.write(given)
-            finished = await scripts.finish(link, channel)
+            finished = await scripts.finish(ssh, channel)
     except BaseException:
         channel.close()
         raise
@@ -76,12 +78,12 @@ async def open_resident(link: Link, wanted: Resident, base_env: Mapping[str, str
     return wanted.model_copy(update={"folder": folder})
 
 
-async def close_resident(link: Link, resident: Resident) -> None:
+async def close_resident(ssh: SshPool, resident: PersistentInterpreter) -> None:
     script = f"[ ! -p {resident.folder}/quit ] || {{ rm -f {resident.folder}/leader; echo 1<>{resident.folder}/quit; }}"
-    await scripts.run_script(link, script, _CLOSE_SECONDS, resident.user)
+    await scripts.run_script(ssh, script, _CLOSE_SECONDS, resident.user)
 
 
-def send_to_shell(order: ExecOrder, resident: Resident) -> None:
+def send_to_shell(order: ExecLaunch, resident: PersistentInterpreter) -> None:
     request = order.request
     assert request is not None
     text = request.command if isinstance(request.command, str) else shlex.join(request.command)
@@ -90,18 +92,18 @@ def send_to_shell(order: ExecOrder, resident: Resident) -> None:
     request.user, order.condition = resident.user, _is_alive(resident)
 
 
-def order_for_code(request: CodeRequest, resident: Resident) -> ExecOrder:
+def order_for_code(request: CodeRequest, resident: PersistentInterpreter) -> ExecLaunch:
     line = json.dumps({"code": request.code, "env": request.env}).encode() + b"\n"
     call = ExecRequest(
         command=[*_PYTHON, resident.folder], user=resident.user, timeout_seconds=request.timeout_seconds
     )
-    return ExecOrder(call, io.BytesIO(_CONTEXT_CALL + line), condition=_is_alive(resident))
+    return ExecLaunch(call, io.BytesIO(_CONTEXT_CALL + line), condition=_is_alive(resident))
 
 
-def order_for_watch(folder: str, recursive: bool, user: str | None, seconds: float | None) -> ExecOrder:
+def order_for_watch(folder: str, recursive: bool, user: str | None, seconds: float | None) -> ExecLaunch:
     command = [*_PYTHON, folder, "recursive" if recursive else "flat"]
-    return ExecOrder(ExecRequest(command=command, user=user, timeout_seconds=seconds), io.BytesIO(_WATCH))
+    return ExecLaunch(ExecRequest(command=command, user=user, timeout_seconds=seconds), io.BytesIO(_WATCH))
 
 
-def _is_alive(resident: Resident) -> str:
+def _is_alive(resident: PersistentInterpreter) -> str:
     return f'(read -r leader <{resident.folder}/leader && kill -0 "$leader") 2>/dev/null'

@@ -22,7 +22,7 @@ class Lines(NamedTuple):
     text: bytes  # each line ends in a newline
 
 
-class _Place(NamedTuple):
+class _Position(NamedTuple):
     cursor: int
     unfinished: bytes
     lines_before: int
@@ -45,9 +45,9 @@ class LogReader:
         """Lines are counted first, and read again from the page that has the first one wanted."""
         async with self._budget.scans:
             end, total = self._spool.last, 0
-            places = deque([_Place(0, b"", 0)])
+            places = deque([_Position(0, b"", 0)])
             while self._cursor < end:
-                places.append(_Place(self._cursor, self._unfinished, total))
+                places.append(_Position(self._cursor, self._unfinished, total))
                 total += sum(lines.text.count(b"\n") for lines in self._next_page())
                 while len(places) > 1 and total - places[1].lines_before >= count:
                     places.popleft()

@@ -11,8 +11,8 @@ from traforetto.common.api import limits
 from traforetto.common.api.ids import new_id
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.command import Command
-from traforetto.worker.exec.commands.supervisor import Launch, Place
-from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.commands.supervisor import CommandHandle, LaunchSpec
+from traforetto.worker.exec.commands.supervisors import Supervisors
 from traforetto.worker.exec.log_reader import STAMP, Lines, LogReader
 from traforetto.worker.exec.old_main_log import copy_old_log
 from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
@@ -21,14 +21,14 @@ KEPT_LOG_BYTES = 16 * limits.MIB
 NOT_STARTED, NOT_FOUND, LOST = 126, 127, 255  # exit codes, as a shell and ssh give them
 _FRAME_BYTES = 32 * limits.KIB
 _GAP = b"\ntraforetto: some output is missing here, as the worker could not store it\n"
-UNKEPT = Place(name="")  # for one whose guest could not keep it
+UNKEPT = CommandHandle(name="")  # for one whose guest could not keep it
 
 
 class MainProcess:
     def __init__(
         self,
         folder: Path,
-        keepers: Keepers,
+        keepers: Supervisors,
         on_output: Callable[[], None],
         on_exit: Callable[[int], None],
         disk: OutputDisk,
@@ -36,7 +36,7 @@ class MainProcess:
         self._spool = Spool(folder, "main", KEPT_LOG_BYTES, disk.grew, segments_in(folder).get("main", ()))
         self._disk = disk
         self._keepers = keepers
-        self._link = keepers.link
+        self._ssh = keepers.ssh
         self._on_output = on_output
         self._on_exit = on_exit
         self._command: Command | None = None
@@ -49,15 +49,15 @@ class MainProcess:
 
     async def launch(
         self, words: str | list[str], env: Mapping[str, str], workdir: str | None, user: str | None
-    ) -> Place:
+    ) -> CommandHandle:
         if self._left is not None:  # that of the guest's last boot
             self._left.release()
         self._offset = 0
         self._store(b"")
-        launch = Launch("exec 2>&1\n" + scripts.command_script(words, env, workdir), user)
+        launch = LaunchSpec("exec 2>&1\n" + scripts.command_script(words, env, workdir), user)
         command = Command(self._keepers)
         try:
-            async with self._link.answering_within(scripts.START_SECONDS):
+            async with self._ssh.answering_within(scripts.START_SECONDS):
                 said = await command.start(new_id("main"), launch, lambda: None)
             if command.pid is None:
                 raise scripts.refusal_of(said.word, words, workdir)
@@ -67,13 +67,13 @@ class MainProcess:
         self._command = command
         return command.place or UNKEPT
 
-    def follow(self, place: Place | None) -> Coroutine[Any, Any, None]:
+    def follow(self, place: CommandHandle | None) -> Coroutine[Any, Any, None]:
         """Copies its output from where the last copy ended, until it exits. With no place, it is an old one."""
         if place is None:
             return self._follow_old()
         if self._command is None and place != UNKEPT:
             self._command = Command(self._keepers, None, place, (self._offset, 0))
-        return self._link.budget.pacer.metered(self._follow, self._command)
+        return self._ssh.budget.pacer.metered(self._follow, self._command)
 
     def leave(self) -> None:
         """The guest keeps it."""
@@ -103,13 +103,13 @@ class MainProcess:
 
     async def _follow_old(self) -> None:
         self._on_exit(
-            await self._link.budget.pacer.metered(copy_old_log, self._link, self._offset, self._store)
+            await self._ssh.budget.pacer.metered(copy_old_log, self._ssh, self._offset, self._store)
         )
         self.notify()
 
     async def lines(self, following: Callable[[], bool], tail: int | None) -> AsyncIterator[Lines | None]:
         """Gives None each time that it has caught up, and then waits for more while `following`."""
-        reader = LogReader(self._spool, self._link.budget)
+        reader = LogReader(self._spool, self._ssh.budget)
         if tail is not None:
             await reader.skip_to_last(tail, unfinished_counts=not following())
         while True:

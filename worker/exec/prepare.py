@@ -9,7 +9,7 @@ from traforetto.common.api.models import PrepareStatus
 from traforetto.worker.agent.signal_tree import mark_of, marking_script
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.signals import signal_tree
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _SECONDS = 30
 
@@ -22,33 +22,33 @@ def first_status(isolated: bool) -> PrepareStatus:
     )
 
 
-async def prepare(link: Link, command: str | Sequence[str], env: Mapping[str, str]) -> PrepareStatus:
+async def prepare(ssh: SshPool, command: str | Sequence[str], env: Mapping[str, str]) -> PrepareStatus:
     """Run it, and say how it ended. One that gives no exit code in time is killed with all that it started."""
     mark = mark_of(new_id("prepare"))
     script = scripts.command_script(command, env, None, in_place=True)
     try:
-        code = await _exit_code_of(link, f"{marking_script(mark)}\n{script}")
+        code = await _exit_code_of(ssh, f"{marking_script(mark)}\n{script}")
     except ApiError as error:
         with suppress(ApiError):
-            await signal_tree(link, None, "KILL", mark)
+            await signal_tree(ssh, None, "KILL", mark)
         return PrepareStatus(state="failed", error=f"it did not finish: {error.message}")
     if code == 0:
         return PrepareStatus(state="succeeded", exit_code=0)
     return PrepareStatus(state="failed", exit_code=code, error=f"it exited with {code}")
 
 
-async def _exit_code_of(link: Link, script: str) -> int | None:
+async def _exit_code_of(ssh: SshPool, script: str) -> int | None:
     """A warm guest's waiting shell runs the script, and then waits on."""
     inner = f"{scripts.PRELUDE}\nrefuse() {{ exit 127; }}\n{script}"
     script = f"( {inner}\n) </dev/null >/dev/null 2>&1; printf '\\000traforetto %s\\000' $?\n"
-    channel, link.waiting_shell = link.waiting_shell, None
+    channel, ssh.waiting_shell = ssh.waiting_shell, None
     try:
-        async with link.answering_within(_SECONDS):
+        async with ssh.answering_within(_SECONDS):
             if channel is None or not channel.held_open:
-                channel = await link.start("exec /bin/sh -s")
+                channel = await ssh.start("exec /bin/sh -s")
             await channel.write(script.encode())
             said = await scripts.first_word(channel, None)
-            link.waiting_shell, channel = channel, None
+            ssh.waiting_shell, channel = channel, None
             return scripts.number_in(said.word)
     except ApiError as error:
         if error.code == "command_not_started":

@@ -7,8 +7,8 @@ from typing import Protocol
 from pydantic import BaseModel
 
 from traforetto.common.api.models import Exec
-from traforetto.worker.exec.commands.supervisor import Place
-from traforetto.worker.exec.spool import Tally
+from traforetto.worker.exec.commands.supervisor import CommandHandle
+from traforetto.worker.exec.spool import OutputCounts
 
 
 class InputRecord(BaseModel):
@@ -31,8 +31,8 @@ class ExecRecord(BaseModel):
     idempotency: str | None = None
     body_digest: str = ""  # of a session, its command's
     # For taking it up again while it runs. One with no place ends with its connection.
-    place: Place | None = None
-    tally: Tally = Tally()
+    place: CommandHandle | None = None
+    tally: OutputCounts = OutputCounts()
     input: InputRecord | None = None
     deadline: datetime | None = None
     frozen_seconds_left: float | None = None  # in place of the deadline, while its guest is frozen

@@ -22,14 +22,14 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.exec.commands.signals import signal_tree
-from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.commands.supervisors import Supervisors
 from traforetto.worker.exec.execution import Execution
-from traforetto.worker.exec.history import History, OutputLimits, name_of
+from traforetto.worker.exec.history import ExecHistory, OutputLimits, name_of
 from traforetto.worker.exec.oom_kills import OomKills
 from traforetto.worker.exec.record import ExecRecord, ExecStore
-from traforetto.worker.exec.run import Run, size_of
+from traforetto.worker.exec.run import ExecRunner, size_of
 from traforetto.worker.exec.spool import OutputDisk
-from traforetto.worker.exec.timeout import Timeouts, seconds_left
+from traforetto.worker.exec.timeout import ExecTimers, seconds_left
 from traforetto.worker.metrics import WorkerMetrics
 
 
@@ -49,7 +49,7 @@ class ExecServices:
 
 
 @dataclass
-class ExecOrder:
+class ExecLaunch:
     """Starting it takes over `request` and `stdin`, so that nobody holds them while the command runs."""
 
     request: ExecRequest | None
@@ -62,33 +62,33 @@ class ExecOrder:
     refusal: ApiError | None = None  # unless it repeats one that has started
 
 
-class Execs:
+class ExecRegistry:
     def __init__(
         self,
         services: ExecServices,
         sandbox_id: str,
         spec: GuestSpec,
-        keepers: Keepers,
+        keepers: Supervisors,
         folder: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],
         on_end: Callable[[], None],
     ) -> None:
-        link = keepers.link
+        ssh = keepers.ssh
         self.running: set[Execution] = set()
-        self.history = History(sandbox_id, folder, link, services.store, disk, services.output_limits)
-        self.timeouts = Timeouts()
+        self.history = ExecHistory(sandbox_id, folder, ssh, services.store, disk, services.output_limits)
+        self.timeouts = ExecTimers()
         self._services = services
         self._sandbox_id = sandbox_id
         self._spec = spec
-        self._link = link
+        self._ssh = ssh
         self._keepers = keepers
         self._folder = folder
         self._disk = disk
         self._oom_kills = OomKills(oom_kills)
         self._on_end = on_end
         fix = "wait for one, or signal it"
-        self._slots = Slots(link.budget, services.most_running, "too_many_execs", "running execs", fix)
+        self._slots = Slots(ssh.budget, services.most_running, "too_many_execs", "running execs", fix)
         self._starting: dict[str, asyncio.Task[Execution]] = {}
 
     async def session(self, name: str) -> Execution | None:
@@ -96,7 +96,7 @@ class Execs:
         await self._started(f"session {name}")
         return self.history.find(f"session {name}", name)
 
-    async def start(self, order: ExecOrder, base_env: Mapping[str, str]) -> Execution:
+    async def start(self, order: ExecLaunch, base_env: Mapping[str, str]) -> Execution:
         request, order.request = order.request, None
         assert request is not None
         record = ExecRecord(
@@ -151,15 +151,15 @@ class Execs:
         await asyncio.gather(*(self._kill_orphan(execution, just_failed=True) for execution in ending))
 
     def hibernate(self, reason: str) -> None:
-        """The resumable ones wait for the link to be awake again."""
-        self._link.awake.clear()
+        """The resumable ones wait for the ssh to be awake again."""
+        self._ssh.awake.clear()
         self.timeouts.pause("hibernation")
         for execution in self.running:
             if not execution.resumable:
                 execution.fail(reason)
 
     def wake(self) -> None:
-        self._link.awake.set()
+        self._ssh.awake.set()
         self.timeouts.resume("hibernation")
 
     def close(self, reason: str) -> None:
@@ -169,7 +169,7 @@ class Execs:
     def recover(self, guest_runs: bool, hibernating: bool) -> None:
         """Take up the execs that an earlier worker left running."""
         if hibernating:
-            self._link.awake.clear()
+            self._ssh.awake.clear()
             self.timeouts.pause("hibernation")
         for execution in self.history.load():
             self._run_of(execution).recover()
@@ -193,9 +193,9 @@ class Execs:
 
     async def _kill_orphan(self, execution: Execution, *, just_failed: bool = False) -> None:
         # Without isolation, the pid may by now be a stranger's.
-        leader = execution.record.pid if self._link.traits.isolated or just_failed else None
+        leader = execution.record.pid if self._ssh.capabilities.isolated or just_failed else None
         with suppress(ApiError):
-            await signal_tree(self._link, leader, "KILL", mark_of(execution.info.exec_id))
+            await signal_tree(self._ssh, leader, "KILL", mark_of(execution.info.exec_id))
             self._release_orphan(execution)
 
     def _release_orphan(self, execution: Execution) -> None:
@@ -211,15 +211,15 @@ class Execs:
         self, execution: Execution, start: Callable[..., Coroutine[Any, Any, Execution]], *arguments: Any
     ) -> asyncio.Task[Execution]:
         """Whoever asks for the exec by its name meanwhile waits for this."""
-        starting = self._services.tasks.spawn(self._link.budget.pacer.metered(start, *arguments))
+        starting = self._services.tasks.spawn(self._ssh.budget.pacer.metered(start, *arguments))
         if name := name_of(execution.record):
             self._starting[name] = starting
             starting.add_done_callback(lambda _: self._starting.pop(name))
         return starting
 
-    def _run_of(self, execution: Execution) -> Run:
+    def _run_of(self, execution: Execution) -> ExecRunner:
         save = partial(self.history.save, execution)
-        return Run(execution, self._keepers, self._folder, self._disk, self._oom_kills.count, save)
+        return ExecRunner(execution, self._keepers, self._folder, self._disk, self._oom_kills.count, save)
 
     async def _launch(
         self,
@@ -240,7 +240,7 @@ class Execs:
             raise
         self.history.add(execution)
         services.metrics.exec_started(self._spec, time.monotonic() - began)
-        services.tasks.spawn(self._link.budget.pacer.metered(self._follow, run, request.timeout_seconds))
+        services.tasks.spawn(self._ssh.budget.pacer.metered(self._follow, run, request.timeout_seconds))
         return execution
 
     async def _resume(self, execution: Execution) -> Execution:
@@ -251,7 +251,7 @@ class Execs:
             self._not_started(execution, error)
             raise
         seconds = seconds_left(execution.record)
-        self._services.tasks.spawn(self._link.budget.pacer.metered(self._follow, run, seconds))
+        self._services.tasks.spawn(self._ssh.budget.pacer.metered(self._follow, run, seconds))
         if execution.record.tied_to_socket:
             self._services.tasks.spawn(execution.kill())
         return execution
@@ -270,7 +270,7 @@ class Execs:
         self.history.forget(execution)
         return None if command is None else command.release()
 
-    async def _follow(self, run: Run, timeout_seconds: float | None) -> None:
+    async def _follow(self, run: ExecRunner, timeout_seconds: float | None) -> None:
         metrics, execution = self._services.metrics, run.execution
         with metrics.span("exec.run"):
             try:
@@ -284,7 +284,7 @@ class Execs:
                 self._conclude(execution)
                 raise
             self._conclude(execution)
-        if execution.lost and self._link.connected:  # else the next connection sees to it
+        if execution.lost and self._ssh.connected:  # else the next connection sees to it
             await self._kill_orphan(execution, just_failed=True)
         seconds = (datetime.now(UTC) - execution.info.started_at).total_seconds()
         metrics.exec_ended(self._spec, execution.info, max(seconds, 0))

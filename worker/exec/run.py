@@ -13,13 +13,13 @@ from traforetto.worker.agent.signal_tree import mark_of, marking_script
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.command import Command
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.commands.supervisor import Launch
-from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.commands.supervisor import LaunchSpec
+from traforetto.worker.exec.commands.supervisors import Supervisors
 from traforetto.worker.exec.exec_input import ExecInput
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.record import InputRecord
 from traforetto.worker.exec.spool import OutputDisk
-from traforetto.worker.exec.timeout import Timeout, Timeouts, deadline_in
+from traforetto.worker.exec.timeout import ExecTimer, ExecTimers, deadline_in
 
 _START_MARGIN_SECONDS = 2
 _SMALL_COMMAND_BYTES = 16 * limits.KIB
@@ -34,11 +34,11 @@ def size_of(command: str | list[str], env: Mapping[str, str]) -> int:
     return sum(map(len, words)) + sum(map(len, env)) + sum(map(len, env.values()))
 
 
-class Run:
+class ExecRunner:
     def __init__(
         self,
         execution: Execution,
-        keepers: Keepers,
+        keepers: Supervisors,
         folder: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],
@@ -60,7 +60,7 @@ class Run:
         condition: str | None,
         store: Callable[[], None],
     ) -> None:
-        record, link, timeout = self._record, self._keepers.link, request.timeout_seconds
+        record, ssh, timeout = self._record, self._keepers.ssh, request.timeout_seconds
         journal = None
         if stdin is not None or request.interactive or request.tty:
             record.input = InputRecord()
@@ -78,18 +78,18 @@ class Run:
 
         async with AsyncExitStack() as stack:
             if (size := size_of(request.command, env)) > _SMALL_COMMAND_BYTES:
-                await stack.enter_async_context(link.budget.commands.hold(size))
-                await link.budget.pacer.next_step()
-            with link.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
+                await stack.enter_async_context(ssh.budget.commands.hold(size))
+                await ssh.budget.pacer.next_step()
+            with ssh.budget.pacer.long_step() if size > _SMALL_COMMAND_BYTES else nullcontext():
                 script = scripts.command_script(request.command, env, request.workdir)
             script = f"{marking_script(mark_of(record.exec.exec_id))}\n{script}"
             script = f"{condition} || refuse condition\n{script}" if condition else script
             terminal = (request.rows, request.cols) if request.tty else None
             simple = size <= _SMALL_COMMAND_BYTES and not condition and request.user is None
             plain = scripts.plain_form(request.command, env, request.workdir) if simple else None
-            launch = Launch(script, request.user, terminal, journal is not None, timeout, plain)
+            launch = LaunchSpec(script, request.user, terminal, journal is not None, timeout, plain)
             seconds = min(scripts.START_SECONDS, (timeout or scripts.START_SECONDS) + _START_MARGIN_SECONDS)
-            async with link.answering_within(seconds):
+            async with ssh.answering_within(seconds):
                 said = await command.start(record.exec.exec_id, launch, store_with_place)
         if condition and said.word == "condition":
             raise ConditionFailedError("command_not_started", "what was to run it has just ended; try again")
@@ -123,13 +123,13 @@ class Run:
             self._record.pid = self._record.exec.pid = command.pid
             self._save()
 
-    async def follow(self, seconds: float | None, timeouts: Timeouts, spooled: Callable[[], None]) -> None:
+    async def follow(self, seconds: float | None, timeouts: ExecTimers, spooled: Callable[[], None]) -> None:
         """Until the command ends or is lost. If this is cancelled, the guest keeps it."""
         execution, tasks = self.execution, self._keepers.tasks
         execution.spool.on_turn = self._note_tally
         timeout = None
         if seconds is not None:
-            timeouts.add(timeout := Timeout(self._record, seconds, self._save, self._time_out))
+            timeouts.add(timeout := ExecTimer(self._record, seconds, self._save, self._time_out))
         ending = None
         if execution.input is not None and self._record.tty and not self._record.interactive:
             ending = tasks.spawn(execution.input.keep_ending())

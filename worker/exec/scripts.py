@@ -12,10 +12,10 @@ from typing import NamedTuple, Protocol
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
-from traforetto.worker.agent.server.messages import Plain
+from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.agent.server.orders import AS_USER, SWITCHED
-from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, Outcome, guest_unreachable
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, ExitStatus, guest_unreachable
+from traforetto.worker.ssh.pool import SshPool
 
 START_SECONDS = 30
 MOST_PRIVILEGED = "(root)"  # as a user: root where that takes no sudo, and else the usual one
@@ -31,28 +31,28 @@ _SHELLS_OWN = re.compile(
 )
 
 
-class Output(Protocol):
+class ScriptOutput(Protocol):
     @property
-    def outcome(self) -> Outcome | None: ...
+    def outcome(self) -> ExitStatus | None: ...
 
     async def read(self) -> tuple[Stream, bytes] | None: ...
 
     def unread(self, chunks: list[tuple[Stream, bytes]]) -> None: ...
 
 
-class Said(NamedTuple):
+class StartStatus(NamedTuple):
     word: str
     detail: str
     stdout_bytes: int  # up to its end
 
 
-class Started(NamedTuple):
+class StartedScript(NamedTuple):
     channel: Channel
     word: str
     detail: str
 
 
-class Finished(NamedTuple):
+class ScriptResult(NamedTuple):
     code: int
     stdout: bytes
     stderr: bytes
@@ -96,7 +96,9 @@ def command_script(
     return "\n".join([*lines, 'say ok "${1:-$$}"', run])
 
 
-def plain_form(command: str | Sequence[str], env: Mapping[str, str], workdir: str | None) -> Plain | None:
+def plain_form(
+    command: str | Sequence[str], env: Mapping[str, str], workdir: str | None
+) -> PlainCommand | None:
     """Of a command for which a shell would do no more than set `env` and enter a folder."""
     if not isinstance(command, str) or command.startswith(("-", "+")):
         return None
@@ -104,14 +106,14 @@ def plain_form(command: str | Sequence[str], env: Mapping[str, str], workdir: st
         return None
     if any(name.startswith("LD_") or name == "PWD" or _SHELLS_OWN.fullmatch(name) for name in env):
         return None
-    return Plain(command=command, env=dict(env), workdir=workdir)
+    return PlainCommand(command=command, env=dict(env), workdir=workdir)
 
 
 def number_in(text: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
 
 
-def session_in(said: Said | Started) -> int | None:
+def session_in(said: StartStatus | StartedScript) -> int | None:
     """The guest chose this number. Below 2 it would mean every process to `kill`."""
     number = number_in(said.detail) if said.word == "ok" else None
     return number if number is not None and 1 < number < 2**31 else None
@@ -126,7 +128,7 @@ def refusal_of(word: str, command: str | Sequence[str], workdir: str | None) -> 
 
 
 async def start_command(
-    link: Link,
+    ssh: SshPool,
     command: str | Sequence[str],
     env: Mapping[str, str],
     terminal: tuple[int, int] | None = None,
@@ -134,38 +136,38 @@ async def start_command(
     workdir: str | None = None,
 ) -> tuple[Channel, int]:
     """One that ends with its channel. Gives that, and its session's id."""
-    started = await start_script(link, command_script(command, env, workdir), user, terminal)
+    started = await start_script(ssh, command_script(command, env, workdir), user, terminal)
     if (session := session_in(started)) is None:
         started.channel.close()
         raise refusal_of(started.word, command, workdir)
     return started.channel, session
 
 
-async def keep_shell_waiting(link: Link) -> None:
+async def keep_shell_waiting(ssh: SshPool) -> None:
     """Spares a warm guest's first script the start of a session. Later ones must see what came before them."""
-    async with link.answering_within(START_SECONDS):
-        link.waiting_shell = await link.start("exec /bin/sh -s")
+    async with ssh.answering_within(START_SECONDS):
+        ssh.waiting_shell = await ssh.start("exec /bin/sh -s")
 
 
 async def start_script(
-    link: Link,
+    ssh: SshPool,
     script: str,
     user: str | None = None,
     terminal: tuple[int, int] | None = None,
     seconds: float = START_SECONDS,
     window_bytes: int = WINDOW_BYTES,
-) -> Started:
-    async with link.answering_within(seconds):
-        channel = await send_script(link, script, user, terminal, None, window_bytes)
+) -> StartedScript:
+    async with ssh.answering_within(seconds):
+        channel = await send_script(ssh, script, user, terminal, None, window_bytes)
         try:
-            return Started(channel, *(await first_word(channel, user))[:2])
+            return StartedScript(channel, *(await first_word(channel, user))[:2])
         except BaseException:
             channel.close()
             raise
 
 
 async def send_script(
-    link: Link,
+    ssh: SshPool,
     script: str,
     user: str | None,
     terminal: tuple[int, int] | None,
@@ -173,8 +175,8 @@ async def send_script(
     window_bytes: int = WINDOW_BYTES,
 ) -> Channel:
     """`order` words an order for the built-in server, given how much of the input is the script."""
-    line, piped = line_for(link, script, user, terminal)
-    channel, link.waiting_shell = link.waiting_shell, None
+    line, piped = line_for(ssh, script, user, terminal)
+    channel, ssh.waiting_shell = ssh.waiting_shell, None
     if channel is not None and (
         piped or user or terminal or not channel.held_open or channel.window_bytes > window_bytes
     ):
@@ -182,7 +184,7 @@ async def send_script(
         channel = None
     if channel is None:
         line = f"{order(len(piped))}\n{line}" if order else line
-        channel = await link.start(line, terminal, window_bytes=window_bytes)
+        channel = await ssh.start(line, terminal, window_bytes=window_bytes)
     else:
         # In braces, the shell reads all of it before it runs any.
         piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
@@ -197,11 +199,11 @@ async def send_script(
 
 
 def line_for(
-    link: Link, script: str, user: str | None, terminal: tuple[int, int] | None
+    ssh: SshPool, script: str, user: str | None, terminal: tuple[int, int] | None
 ) -> tuple[str, bytes]:
     """A line for the login shell, and what has to follow as its input."""
     script = f"{PRELUDE}\n{script}"
-    line = _command_line(link, script[: ARGUMENT_BYTES + 1], user)
+    line = _command_line(ssh, script[: ARGUMENT_BYTES + 1], user)
     if len(line.encode()) <= ARGUMENT_BYTES:
         return line, b""
     piped = script.encode()
@@ -209,10 +211,10 @@ def line_for(
         raise ApiError("command_too_large", "the command and env are too large; upload a script")
     # Nothing else is sent until the script has spoken, so `head` cannot read too far. Half of one must not run.
     piped = b"{ %b\n}" % piped
-    return _command_line(link, f'eval "$(head -c {len(piped)})"', user), piped
+    return _command_line(ssh, f'eval "$(head -c {len(piped)})"', user), piped
 
 
-async def finish(link: Link, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> Finished:
+async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> ScriptResult:
     """Wait for the command, keeping the end of each stream."""
     kept: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
     try:
@@ -223,25 +225,25 @@ async def finish(link: Link, channel: Channel, keep_bytes: int = 64 * limits.KIB
     except BaseException:
         channel.close()
         raise
-    link.retire(channel)
+    ssh.retire(channel)
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")
-    return Finished(channel.outcome.code, bytes(kept["stdout"]), bytes(kept["stderr"]))
+    return ScriptResult(channel.outcome.code, bytes(kept["stdout"]), bytes(kept["stderr"]))
 
 
-async def run_script(link: Link, script: str, seconds: float, user: str | None = None) -> Finished:
-    async with link.answering_within(seconds):
-        started = await start_script(link, f"say ok\n{script}", user, seconds=seconds)
-        return await finish(link, started.channel)
+async def run_script(ssh: SshPool, script: str, seconds: float, user: str | None = None) -> ScriptResult:
+    async with ssh.answering_within(seconds):
+        started = await start_script(ssh, f"say ok\n{script}", user, seconds=seconds)
+        return await finish(ssh, started.channel)
 
 
-def _command_line(link: Link, script: str, user: str | None) -> str:
+def _command_line(ssh: SshPool, script: str, user: str | None) -> str:
     # OpenSSH hands the line to the user's login shell, which may not be `sh`.
     if user is None:
-        return script if link.traits.builtin_server else f"exec /bin/sh -c {quote(script)}"
+        return script if ssh.capabilities.builtin_server else f"exec /bin/sh -c {quote(script)}"
     if user == MOST_PRIVILEGED:
-        return (f"{AS_USER}0\n" if link.traits.builtin_server else "") + _command_line(link, script, None)
-    order = f"{AS_USER}{user}\n" if link.traits.builtin_server else ""
+        return (f"{AS_USER}0\n" if ssh.capabilities.builtin_server else "") + _command_line(ssh, script, None)
+    order = f"{AS_USER}{user}\n" if ssh.capabilities.builtin_server else ""
     user, _, group = user.partition(":")
     whoami, account = ("id -u", f"#{user}") if user.isdigit() else ("id -un", user)
     other_group = f'[ "$(id -g{"" if group.isdigit() else "n"})" != {quote(group)} ] || ' if group else ""
@@ -253,7 +255,7 @@ def _command_line(link: Link, script: str, user: str | None) -> str:
     )
 
 
-async def first_word(channel: Output, user: str | None) -> Said:
+async def first_word(channel: ScriptOutput, user: str | None) -> StartStatus:
     """Output before the word comes from the login shell's start-up files, and is dropped."""
     stdout = stderr = b""
     while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):
@@ -265,7 +267,7 @@ async def first_word(channel: Output, user: str | None) -> Said:
         if ended:
             channel.unread([("stdout", rest), ("stderr", stderr)])
             word, _, detail = said.decode(errors="replace").partition(" ")
-            return Said(word, detail, len(stdout) - len(rest))
+            return StartStatus(word, detail, len(stdout) - len(rest))
     complaint = (stderr or stdout)[-300:].decode(errors="replace").strip()
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")

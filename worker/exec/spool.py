@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.common.api.limits import KIB, MIB
-from traforetto.worker.host.freeing import unlink_aside
+from traforetto.worker.host.freeing import unlink_in_background
 
 _HEADER = struct.Struct("<BI")
 _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
@@ -36,7 +36,7 @@ class OutputDisk(Protocol):
     def grew(self, change_bytes: int) -> None: ...
 
 
-class Tally(NamedTuple):
+class OutputCounts(NamedTuple):
     """How many frames there have been, and how many bytes of each stream."""
 
     frames: int = 0
@@ -95,10 +95,10 @@ class Spool:
         return tuple((segment.first, segment.size) for segment in self._segments)
 
     @property
-    def tally(self) -> Tally:
-        return Tally(self.last, *self._totals)
+    def tally(self) -> OutputCounts:
+        return OutputCounts(self.last, *self._totals)
 
-    def count_on_from(self, known: Tally) -> None:
+    def count_on_from(self, known: OutputCounts) -> None:
         """For one that goes on after a restart. `known` is its tally at its last turn."""
         self.last, cursor, self._totals = max(self.last, known.frames), known.frames, list(known[1:])
         while page := self.read(cursor, MIB, _SEGMENT_FRAMES):
@@ -173,7 +173,7 @@ class Spool:
         oldest = self._segments.pop(0)
         self._scanned = self._scanned if self._segments else None
         self._grow(-oldest.size)
-        unlink_aside(self._path(oldest))
+        unlink_in_background(self._path(oldest))
         return True
 
     def shed(self, needed_after: int | None = None) -> None:

@@ -22,7 +22,7 @@ def seconds_left(record: ExecRecord) -> float | None:
     return max((record.deadline - datetime.now(UTC)).total_seconds(), _LEAST_SECONDS_LEFT)
 
 
-class Timeout:
+class ExecTimer:
     """One exec's timer. Its record has a deadline while it runs, and the seconds left while it is paused."""
 
     def __init__(
@@ -54,21 +54,21 @@ class Timeout:
             self._timer = None
 
 
-class Timeouts:
+class ExecTimers:
     """All the timers of one sandbox. They run only while nothing has frozen its guest."""
 
     def __init__(self) -> None:
-        self._all: set[Timeout] = set()
+        self._all: set[ExecTimer] = set()
         self._freezes: set[Freeze] = set()
 
-    def add(self, timeout: Timeout) -> None:
+    def add(self, timeout: ExecTimer) -> None:
         self._all.add(timeout)
         if self._freezes:
             timeout.pause()
         else:
             timeout.run()
 
-    def remove(self, timeout: Timeout) -> None:
+    def remove(self, timeout: ExecTimer) -> None:
         self._all.discard(timeout)
         timeout.stop()
 

@@ -23,7 +23,7 @@ from traforetto.worker.exec import scripts
 from traforetto.worker.files.checksum import Checksum
 from traforetto.worker.files.listing import Listing, info_of
 from traforetto.worker.ssh.channel import Channel, guest_unreachable
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _STALL_SECONDS = 60
 _REMOVE_SECONDS = 600
@@ -168,7 +168,7 @@ exec rm -rf "$p"
 """
 
 
-async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
+async def upload(ssh: SshPool, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
     variables = {
         "name": _temporary_name(),
         "mode": _mode_of(query),
@@ -176,38 +176,38 @@ async def upload(link: Link, query: UploadQuery, body: AsyncIterator[bytes], siz
     }
     # The first chunk comes first, so that a body that was lost on the way changes nothing.
     chunk = await anext(body, None)
-    channel, path = await _start(link, query, _UPLOAD, variables)
+    channel, path = await _start(ssh, query, _UPLOAD, variables)
     checksum, written = Checksum(channel.window_bytes), 0
     try:
         while chunk is not None:
             await checksum.add(chunk)
             written += len(chunk)
-            async with link.answering_within(_STALL_SECONDS):
+            async with ssh.answering_within(_STALL_SECONDS):
                 if not await channel.write(chunk):
                     break
             chunk = await anext(body, None)
-        await _succeed(link, channel, query, _STALL_SECONDS)
+        await _succeed(ssh, channel, query, _STALL_SECONDS)
         if chunk is not None:
             raise guest_unreachable("the guest stopped taking the file")
         if size is None:
-            channel, _ = await _start(link, query, f"{_FIND_TARGET}\nsay ok\ncommit", variables)
-            await _succeed(link, channel, query, _STALL_SECONDS)
+            channel, _ = await _start(ssh, query, f"{_FIND_TARGET}\nsay ok\ncommit", variables)
+            await _succeed(ssh, channel, query, _STALL_SECONDS)
     except BaseException as error:
         channel.close()
         if isinstance(error, Exception):
             with suppress(ApiError):
                 script = _script(query, f'{_FIND_TARGET}\nrm -f "$temporary"', variables)
-                await scripts.run_script(link, script, 5, query.user)
+                await scripts.run_script(ssh, script, 5, query.user)
         raise
     return Upload(path=posixpath.normpath(path), size=written, sha256=await checksum.finish())
 
 
-async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
+async def download(ssh: SshPool, query: FileQuery) -> AsyncGenerator[bytes, None]:
     """Yields nothing once, as soon as the file is known to be there, and then its bytes."""
-    channel, _ = await _start(link, query, _DOWNLOAD)
+    channel, _ = await _start(ssh, query, _DOWNLOAD)
     try:
         yield b""
-        async for data in _output(link, channel):
+        async for data in _output(ssh, channel):
             yield data
         if channel.outcome is None or channel.outcome.code != 0:
             raise guest_unreachable("the guest did not send the whole file")
@@ -217,17 +217,17 @@ async def download(link: Link, query: FileQuery) -> AsyncGenerator[bytes, None]:
         channel.close()
 
 
-async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
+async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
     """Yields in batches, by name, and only once the guest has listed all."""
-    channel, _ = await _start(link, query, _LIST, {"depth": str(query.depth)})
+    channel, _ = await _start(ssh, query, _LIST, {"depth": str(query.depth)})
     listing, complaints = Listing(), bytearray()
     async with AsyncExitStack() as stack:
         try:
             large = False
-            async with link.answering_within(_REMOVE_SECONDS):
-                async for data in _output(link, channel, complaints):
+            async with ssh.answering_within(_REMOVE_SECONDS):
+                async for data in _output(ssh, channel, complaints):
                     if not large and (large := listing.size + len(data) > _SMALL_LISTING_BYTES):
-                        await stack.enter_async_context(link.budget.listings)
+                        await stack.enter_async_context(ssh.budget.listings)
                     listing.add(data)
         finally:
             if channel.outcome is None:
@@ -239,7 +239,7 @@ async def list_directory(link: Link, query: DirectoryQuery) -> AsyncGenerator[li
             _check_complaints(query, complaints)
         for batch in listing.batches():
             yield batch
-            await link.budget.pacer.next_step()
+            await ssh.budget.pacer.next_step()
 
 
 def _check_complaints(query: DirectoryQuery, complaints: bytearray) -> None:
@@ -251,37 +251,41 @@ def _check_complaints(query: DirectoryQuery, complaints: bytearray) -> None:
         raise ApiError("file_error", f"path: {query.path!r} could not be listed whole: {cause}")
 
 
-async def remove(link: Link, query: RemoveQuery) -> None:
-    channel, _ = await _start(link, query, _REMOVE, {"recursive": "yes" if query.recursive else ""})
-    await _succeed(link, channel, query, _REMOVE_SECONDS)
+async def remove(ssh: SshPool, query: RemoveQuery) -> None:
+    channel, _ = await _start(ssh, query, _REMOVE, {"recursive": "yes" if query.recursive else ""})
+    await _succeed(ssh, channel, query, _REMOVE_SECONDS)
 
 
-async def stat(link: Link, query: FileQuery) -> FileInfo:
-    return await _described(link, query, _STAT, {})
+async def stat(ssh: SshPool, query: FileQuery) -> FileInfo:
+    return await _described(ssh, query, _STAT, {})
 
 
-async def make_directory(link: Link, query: UploadQuery) -> FileInfo:
-    return await _described(link, query, _MAKE_DIRECTORY, {"mode": _mode_of(query)})
+async def make_directory(ssh: SshPool, query: UploadQuery) -> FileInfo:
+    return await _described(ssh, query, _MAKE_DIRECTORY, {"mode": _mode_of(query)})
 
 
-async def move(link: Link, query: MoveQuery) -> FileInfo:
+async def move(ssh: SshPool, query: MoveQuery) -> FileInfo:
     # Between file systems it is a copy, which may take long.
     script = f"to={scripts.path_word(query.to)}\n{_MOVE}"
-    return await _described(link, query, script, {"name": _temporary_name()}, _REMOVE_SECONDS)
+    return await _described(ssh, query, script, {"name": _temporary_name()}, _REMOVE_SECONDS)
 
 
-async def readable_folder(link: Link, query: FileQuery) -> str:
+async def readable_folder(ssh: SshPool, query: FileQuery) -> str:
     """Its whole path."""
-    channel, path = await _start(link, query, _ENTER)
-    await _succeed(link, channel, query, _STALL_SECONDS)
+    channel, path = await _start(ssh, query, _ENTER)
+    await _succeed(ssh, channel, query, _STALL_SECONDS)
     return path
 
 
 async def _described(
-    link: Link, query: FileQuery, body: str, variables: dict[str, str], seconds: float = scripts.START_SECONDS
+    ssh: SshPool,
+    query: FileQuery,
+    body: str,
+    variables: dict[str, str],
+    seconds: float = scripts.START_SECONDS,
 ) -> FileInfo:
-    channel, _ = await _start(link, query, body, variables, seconds)
-    return info_of(await _succeed(link, channel, query, _STALL_SECONDS))
+    channel, _ = await _start(ssh, query, body, variables, seconds)
+    return info_of(await _succeed(ssh, channel, query, _STALL_SECONDS))
 
 
 def _temporary_name() -> str:
@@ -298,33 +302,35 @@ def _script(query: FileQuery, body: str, variables: dict[str, str]) -> str:
 
 
 async def _start(
-    link: Link,
+    ssh: SshPool,
     query: FileQuery,
     body: str,
     variables: dict[str, str] | None = None,
     seconds: float = scripts.START_SECONDS,
 ) -> tuple[Channel, str]:
     script = _script(query, body, variables or {})
-    channel, word, detail = await scripts.start_script(link, script, query.user, seconds=seconds)
+    channel, word, detail = await scripts.start_script(ssh, script, query.user, seconds=seconds)
     if word != "ok":
         channel.close()
         raise refusal(query.path, word, detail)
     return channel, detail
 
 
-async def _succeed(link: Link, channel: Channel, query: FileQuery, seconds: float) -> bytes:
-    async with link.answering_within(seconds):
-        finished = await scripts.finish(link, channel)
+async def _succeed(ssh: SshPool, channel: Channel, query: FileQuery, seconds: float) -> bytes:
+    async with ssh.answering_within(seconds):
+        finished = await scripts.finish(ssh, channel)
     if finished.code != 0:
         raise refusal(query.path, "failed", finished.complaint)
     return finished.stdout
 
 
-async def _output(link: Link, channel: Channel, complaints: bytearray | None = None) -> AsyncIterator[bytes]:
+async def _output(
+    ssh: SshPool, channel: Channel, complaints: bytearray | None = None
+) -> AsyncIterator[bytes]:
     """Yields standard output. The start of standard error is added to `complaints`."""
     channel.end_input()
     while True:
-        async with link.answering_within(_STALL_SECONDS):
+        async with ssh.answering_within(_STALL_SECONDS):
             chunk = await channel.read()
         if chunk is None:
             return

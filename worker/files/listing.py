@@ -13,7 +13,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import FileEntry, FileInfo
 from traforetto.worker.ssh.channel import guest_unreachable
 
-_MOST_BYTES = 32 * limits.MIB
+_MAX_BYTES = 32 * limits.MIB
 _LONGEST_ENTRY_BYTES = 8 * limits.KIB
 _BATCH_ENTRIES = 200
 _LATEST_SECOND = 253402300799  # the end of the year 9999
@@ -39,7 +39,7 @@ class Listing:
         parts = (self._unfinished + data).split(b"//")
         whole = (len(parts) - 1) // 2 * 2
         self._count += whole // 2
-        if self._count > limits.MAX_DIRECTORY_ENTRIES or self.size > _MOST_BYTES:
+        if self._count > limits.MAX_DIRECTORY_ENTRIES or self.size > _MAX_BYTES:
             message = f"path: over {limits.MAX_DIRECTORY_ENTRIES:,} entries; list it with an exec"
             raise ApiError("directory_too_large", message)
         self._unfinished = b"//".join(parts[whole:])

@@ -18,8 +18,8 @@ from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.outbox import Outbox
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.provisioning import Order
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.provisioning import ProvisionRequest
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.storage.sources import FreshImage, UsedDisk
 
 _PROOF_SECONDS = 60
@@ -36,7 +36,7 @@ class Admission:
         controller: ControllerClient,
         heartbeats: Heartbeats,
         outbox: Outbox,
-        sandboxes: Sandboxes,
+        sandboxes: SandboxRegistry,
     ) -> None:
         self._worker_id = worker_id
         self._sealer = sealer
@@ -79,7 +79,7 @@ class Admission:
                     demand.refused_by = [*demand.refused_by, self._worker_id]
                     memory_mib = self._sandboxes.unusual_memory(ticket.key, request.memory_mib)
                     source = FreshImage(ticket.key, warmup, memory_mib)
-                    order = Order(ticket, _with_real_names(request, ticket), source, requested_at)
+                    order = ProvisionRequest(ticket, _with_real_names(request, ticket), source, requested_at)
                     if not self._heartbeats.draining and (admitted := self._sandboxes.admit(order)):
                         return admitted
             except ApiError as error:
@@ -128,7 +128,7 @@ class Admission:
             volumes=record.volumes,
             image_user=record.user is not None,
         )
-        order = Order(
+        order = ProvisionRequest(
             ticket, inherited, UsedDisk(record.guest, disk_bytes, parent.copy_disk_to), requested_at
         )
         try:

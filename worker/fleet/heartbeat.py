@@ -15,10 +15,10 @@ from traforetto.common.protocol import heartbeats
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
-from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, Waiting
+from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, PendingEvent
 from traforetto.worker.fleet.report import Reporter
 from traforetto.worker.fleet.roster import RosterCopy
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 log = structlog.get_logger()
 
@@ -35,7 +35,7 @@ class Heartbeats:
         reporter: Reporter,
         roster: RosterCopy,
         outbox: Outbox,
-        store: Store,
+        store: WorkerStore,
         period_seconds: float,
         on_reply: Callable[[heartbeats.HeartbeatReply], None],
     ) -> None:
@@ -132,7 +132,7 @@ class Heartbeats:
         self._remember(reply)
         return reply
 
-    async def _send(self, events: list[Waiting], stopping: bool) -> heartbeats.HeartbeatReply:
+    async def _send(self, events: list[PendingEvent], stopping: bool) -> heartbeats.HeartbeatReply:
         report = self._reporter.report()
         report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]

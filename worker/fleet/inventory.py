@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply
-from traforetto.common.protocol.inventories import Holdings, SaveRequest, Stores
-from traforetto.worker.pool.supply import Supply
+from traforetto.common.protocol.inventories import SaveRequest, StorageInventory, Stores
+from traforetto.worker.pool.supply import GuestSupply
 
 
-class HoldingsReporter:
-    def __init__(self, supply: Supply) -> None:
+class InventoryReporter:
+    def __init__(self, supply: GuestSupply) -> None:
         self._supply = supply
         self._all = True
         self._unconfirmed: set[str] = set()
@@ -40,7 +40,7 @@ class HoldingsReporter:
             (*saved.clients, *volumes.clients, *(one.client_id for one in self._writes)) if self._all else ()
         )
         report.holdings = {
-            client: Holdings(
+            client: StorageInventory(
                 images=saved.reports(client),
                 image_bytes=saved.quota_bytes(client),
                 volumes=volumes.reports(client),

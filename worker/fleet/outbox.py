@@ -13,11 +13,11 @@ import structlog
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.protocol.heartbeats import Event
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 log = structlog.get_logger()
 
-_MOST_SETTLED = 10_000
+_MAX_SETTLED = 10_000
 SETTLED_PER_REPORT = 2000
 _KEPT_BYTES = 32 * MIB
 _LEAST_EVENT_BYTES = 2 * KIB  # what a small one takes in memory
@@ -25,7 +25,7 @@ BYTES_PER_REPORT = 512 * KIB
 _LONGEST_WAIT = timedelta(days=3)
 
 
-class Waiting(NamedTuple):
+class PendingEvent(NamedTuple):
     client_id: str
     event: Event
     size: int
@@ -34,13 +34,13 @@ class Waiting(NamedTuple):
 class Outbox:
     """An event stays, here and on disk, until the controller says that every receiver has it."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: WorkerStore) -> None:
         self.fresh = asyncio.Event()
         self._store = store
         self._settled: dict[str, None] = {}
-        self._kept: dict[str, dict[str, Waiting]] = {}  # by client, the oldest first
-        self._unsent: dict[str, dict[str, Waiting]] = {}
-        self._sent: dict[str, tuple[Waiting, float]] = {}  # with when
+        self._kept: dict[str, dict[str, PendingEvent]] = {}  # by client, the oldest first
+        self._unsent: dict[str, dict[str, PendingEvent]] = {}
+        self._sent: dict[str, tuple[PendingEvent, float]] = {}  # with when
         self._bytes: Counter[str] = Counter()
         for record in store.events():
             self._keep(Event.model_validate_json(record), record)
@@ -54,7 +54,7 @@ class Outbox:
 
     def settle(self, sandbox_id: str) -> None:
         self._settled[sandbox_id] = None
-        if len(self._settled) > _MOST_SETTLED:  # its reservation has long lapsed
+        if len(self._settled) > _MAX_SETTLED:  # its reservation has long lapsed
             del self._settled[next(iter(self._settled))]
         self.changed()
 
@@ -72,16 +72,16 @@ class Outbox:
     def next_settled(self) -> list[str]:
         return list(islice(self._settled, SETTLED_PER_REPORT))
 
-    def next_events(self, most_bytes: int) -> list[Waiting]:
+    def next_events(self, most_bytes: int) -> list[PendingEvent]:
         """At least one, if any wait. Clients take turns."""
-        batch: list[Waiting] = []
+        batch: list[PendingEvent] = []
         for waiting in self._in_turns():
             if (most_bytes := most_bytes - waiting.size) < 0 and batch:
                 break
             batch.append(waiting)
         return batch
 
-    def handed_over(self, settled: list[str], events: list[Waiting], now: float) -> None:
+    def handed_over(self, settled: list[str], events: list[PendingEvent], now: float) -> None:
         for sandbox_id in settled:
             self._settled.pop(sandbox_id, None)
         for waiting in events:
@@ -103,26 +103,26 @@ class Outbox:
                 del self._sent[waiting.event.event_id]
                 self._unsent.setdefault(waiting.client_id, {})[waiting.event.event_id] = waiting
 
-    def drop(self, waiting: Waiting, reason: str) -> None:
+    def drop(self, waiting: PendingEvent, reason: str) -> None:
         log.error("event_dropped", event_id=waiting.event.event_id, reason=reason)
         self._remove([waiting])
 
     def _keep(self, event: Event, record: str) -> None:
-        waiting = Waiting(event.client_id, event, max(len(record.encode()), _LEAST_EVENT_BYTES))
+        waiting = PendingEvent(event.client_id, event, max(len(record.encode()), _LEAST_EVENT_BYTES))
         for table in (self._kept, self._unsent):
             table.setdefault(waiting.client_id, {})[event.event_id] = waiting
         self._bytes[waiting.client_id] += waiting.size
 
-    def _find(self, event_id: str) -> Waiting | None:
+    def _find(self, event_id: str) -> PendingEvent | None:
         if event_id in self._sent:
             return self._sent[event_id][0]
         return next((events[event_id] for events in self._unsent.values() if event_id in events), None)
 
-    def _in_turns(self) -> Iterator[Waiting]:
+    def _in_turns(self) -> Iterator[PendingEvent]:
         for turn in zip_longest(*(events.values() for events in self._unsent.values())):
             yield from filter(None, turn)
 
-    def _remove(self, events: list[Waiting]) -> None:
+    def _remove(self, events: list[PendingEvent]) -> None:
         for waiting in events:
             _take(self._unsent, waiting)
             self._sent.pop(waiting.event.event_id, None)
@@ -134,7 +134,7 @@ class Outbox:
             self._store.delete_events(waiting.event.event_id for waiting in events)
 
 
-def _take(table: dict[str, dict[str, Waiting]], waiting: Waiting) -> bool:
+def _take(table: dict[str, dict[str, PendingEvent]], waiting: PendingEvent) -> bool:
     events = table.get(waiting.client_id, {})
     found = events.pop(waiting.event.event_id, None) is not None
     if found and not events:

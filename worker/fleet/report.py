@@ -6,10 +6,10 @@ from itertools import count
 
 from traforetto.common.api.ids import new_id
 from traforetto.common.protocol import heartbeats
-from traforetto.worker.fleet.inventory import HoldingsReporter
-from traforetto.worker.pool.supply import Supply
-from traforetto.worker.sandboxes.registry import Sandboxes
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.fleet.inventory import InventoryReporter
+from traforetto.worker.pool.supply import GuestSupply
+from traforetto.worker.sandboxes.registry import SandboxRegistry
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 
 
@@ -18,13 +18,13 @@ class Reporter:
         self,
         settings: WorkerSettings,
         url: str,
-        store: Store,
+        store: WorkerStore,
         offers: Mapping[str, heartbeats.Offer],
-        supply: Supply,
-        sandboxes: Sandboxes,
+        supply: GuestSupply,
+        sandboxes: SandboxRegistry,
     ) -> None:
         self.boot_id = new_id("boot")
-        self.holdings = HoldingsReporter(supply)
+        self.holdings = InventoryReporter(supply)
         self._settings = settings
         self._url = url
         self._store = store

@@ -11,13 +11,13 @@ import structlog
 
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS, RosterReply, RosterReport, RosterRow
 from traforetto.common.tasks import Tasks
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 log = structlog.get_logger()
 
 
 class RosterCopy:
-    def __init__(self, store: Store, tasks: Tasks, on_change: Callable[[], None]) -> None:
+    def __init__(self, store: WorkerStore, tasks: Tasks, on_change: Callable[[], None]) -> None:
         """`on_change` is called when the controller needs another report."""
         self._store = store
         self._tasks = tasks

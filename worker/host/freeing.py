@@ -13,7 +13,7 @@ _unmounting_threads = ThreadPoolExecutor(8, "unmounting")
 _backlog = threading.Semaphore(1024)
 
 
-def aside(free: Callable[[], object]) -> None:
+def in_background(free: Callable[[], object]) -> None:
     if _backlog.acquire(blocking=False):
         _threads.submit(free).add_done_callback(lambda _: _backlog.release())
     else:
@@ -21,7 +21,7 @@ def aside(free: Callable[[], object]) -> None:
 
 
 def close_aside(descriptor: int) -> None:
-    aside(partial(os.close, descriptor))
+    in_background(partial(os.close, descriptor))
 
 
 def unmount_aside(descriptor: int) -> Future[None]:
@@ -29,7 +29,7 @@ def unmount_aside(descriptor: int) -> Future[None]:
     return _unmounting_threads.submit(os.close, descriptor)
 
 
-def unlink_aside(path: str | Path) -> None:
+def unlink_in_background(path: str | Path) -> None:
     """The name goes at once."""
     with suppress(FileNotFoundError):
         descriptor = os.open(path, os.O_RDONLY)

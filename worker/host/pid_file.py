@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from traforetto.worker.errors import DriverError
-from traforetto.worker.host.freeing import unlink_aside
+from traforetto.worker.host.freeing import unlink_in_background
 
 
 class PidFile:
@@ -19,7 +19,7 @@ class PidFile:
         self._path = path
 
     def write(self, pid: int) -> None:
-        unlink_aside(self._path)
+        unlink_in_background(self._path)
         self._path.write_text(f"{pid} {_birth_of(pid)}")
 
     def live_pid(self) -> int | None:

@@ -12,7 +12,7 @@ from uuid import uuid4
 
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.as_owner import AS_OWNER, subordinate_ids
-from traforetto.worker.host.freeing import aside
+from traforetto.worker.host.freeing import in_background
 from traforetto.worker.host.priority import NICELY
 
 _SMALL_TREE_ENTRIES = 200
@@ -48,7 +48,7 @@ def _remove_tree(path: Path, trash: Path | None = None) -> None:
             if trash is None:
                 return shutil.rmtree(path)
             trash.mkdir(0o700, exist_ok=True)
-            return aside(partial(shutil.rmtree, path.rename(trash / uuid4().hex), ignore_errors=True))
+            return in_background(partial(shutil.rmtree, path.rename(trash / uuid4().hex), ignore_errors=True))
     except OSError:
         if not os.path.lexists(path):
             return None

@@ -9,24 +9,24 @@ import structlog
 from traforetto.common.api import limits, models
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.gate import Call
-from traforetto.worker.exec.execution import Execution, Page
+from traforetto.worker.exec.execution import Execution, OutputPage
 from traforetto.worker.exec.interpreters import order_for_watch
-from traforetto.worker.exec.registry import ExecOrder, session_conflict
+from traforetto.worker.exec.registry import ExecLaunch, session_conflict
 from traforetto.worker.files import guest_files
-from traforetto.worker.sandboxes.interpreters import Residents
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.interpreters import Interpreters
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _WATCH_READY_SECONDS = 60
 
 
 class ExecOperations:
-    def __init__(self, sandboxes: Sandboxes) -> None:
+    def __init__(self, sandboxes: SandboxRegistry) -> None:
         self._sandboxes = sandboxes
 
     async def start(
-        self, call: Call, order: ExecOrder, wait: float | None, on_started: Callable[[], Awaitable[None]]
-    ) -> tuple[models.Exec, Page | None]:
+        self, call: Call, order: ExecLaunch, wait: float | None, on_started: Callable[[], Awaitable[None]]
+    ) -> tuple[models.Exec, OutputPage | None]:
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
             if order.request is not None and order.request.if_prepared and not sandbox.prepared:
                 status = sandbox.record.prepare
@@ -34,24 +34,24 @@ class ExecOperations:
                 message = f"if_prepared: `prepare` has not succeeded: {cause}"
                 order.refusal = ApiError("not_prepared", message)
             in_shell = order.request is not None and order.request.shell_id is not None
-            execution = await (Residents(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
+            execution = await (Interpreters(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
             await on_started()
             return await _first_page(call, execution, wait)
 
     async def start_code(
         self, call: Call, request: models.CodeRequest, wait: float | None, key: str | None, digest: str
-    ) -> tuple[models.Exec, Page | None]:
-        def name_it(order: ExecOrder) -> None:
+    ) -> tuple[models.Exec, OutputPage | None]:
+        def name_it(order: ExecLaunch) -> None:
             order.idempotency, order.body_digest = key, digest
 
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
-            return await _first_page(call, await Residents(sandbox).run_code(request, name_it), wait)
+            return await _first_page(call, await Interpreters(sandbox).run_code(request, name_it), wait)
 
     async def watch_directory(self, call: Call, query: models.WatchQuery) -> models.Exec:
         """Answers once no change can be missed."""
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
             query.user = query.user or sandbox.record.user
-            folder = await guest_files.readable_folder(sandbox.guest.link, query)
+            folder = await guest_files.readable_folder(sandbox.guest.ssh, query)
             try:
                 order = order_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
                 execution = await sandbox.start_exec(order)
@@ -81,7 +81,7 @@ class ExecOperations:
         async with self._acting_on(call) as execution:
             await (execution.kill() if query.signal == "KILL" else execution.signal(query.signal))
 
-    async def frames(self, call: Call, query: models.FramesQuery) -> Page:
+    async def frames(self, call: Call, query: models.FramesQuery) -> OutputPage:
         sandbox, execution = self._find(call)
         with sandbox.in_use():
             await execution.wait_for_frames(query.cursor, query.wait)
@@ -115,12 +115,12 @@ class ExecOperations:
 
 async def _first_page(
     call: Call, execution: Execution, wait: float | None
-) -> tuple[models.Exec, Page | None]:
+) -> tuple[models.Exec, OutputPage | None]:
     if wait is None:
         return execution.info, None
     await execution.wait(wait)
     # Output that has already expired is for the frames route to report.
-    page = execution.page(0, call.buffer_bytes) if execution.spool.first == 1 else Page([], 0, False)
+    page = execution.page(0, call.buffer_bytes) if execution.spool.first == 1 else OutputPage([], 0, False)
     return execution.info, page
 
 
@@ -145,7 +145,7 @@ async def start_for_socket(sandbox: Sandbox, query: models.SocketQuery) -> Execu
     )
     digest = _digest_of(query) if query.session else ""
     return await sandbox.start_exec(
-        ExecOrder(request, body_digest=digest, session=query.session, tied_to_socket=not query.session)
+        ExecLaunch(request, body_digest=digest, session=query.session, tied_to_socket=not query.session)
     )
 
 

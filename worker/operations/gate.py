@@ -10,11 +10,11 @@ from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.fairness.shares import buffer_share
 from traforetto.common.http.gate import Call, Gate
 from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 
 
 class WorkerGate(Gate):
-    def __init__(self, budgets: Budgets, sandboxes: Sandboxes) -> None:
+    def __init__(self, budgets: Budgets, sandboxes: SandboxRegistry) -> None:
         super().__init__(budgets)
         self._sandboxes = sandboxes
 

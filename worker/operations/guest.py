@@ -9,14 +9,14 @@ from traforetto.common.http.gate import Call
 from traforetto.worker.exec.log_reader import Lines
 from traforetto.worker.files import guest_files
 from traforetto.worker.metrics import WorkerMetrics
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 Q = TypeVar("Q", bound=models.FileQuery)
 
 
 class GuestOperations:
-    def __init__(self, sandboxes: Sandboxes, metrics: WorkerMetrics) -> None:
+    def __init__(self, sandboxes: SandboxRegistry, metrics: WorkerMetrics) -> None:
         self._sandboxes = sandboxes
         self._metrics = metrics
 
@@ -39,16 +39,14 @@ class GuestOperations:
     ) -> models.Upload:
         async with self.awake(call) as sandbox:
             with self._metrics.span("upload") as span:
-                upload = await guest_files.upload(
-                    sandbox.guest.link, _with_user(query, sandbox), chunks, size
-                )
+                upload = await guest_files.upload(sandbox.guest.ssh, _with_user(query, sandbox), chunks, size)
                 span.set_attribute("size", upload.size)
         return upload
 
     async def download(self, call: Call, query: models.FileQuery) -> AsyncGenerator[bytes, None]:
         async with (
             self.awake(call) as sandbox,
-            aclosing(guest_files.download(sandbox.guest.link, _with_user(query, sandbox))) as content,
+            aclosing(guest_files.download(sandbox.guest.ssh, _with_user(query, sandbox))) as content,
         ):
             async for chunk in content:
                 yield chunk
@@ -58,26 +56,26 @@ class GuestOperations:
     ) -> AsyncGenerator[list[models.FileEntry], None]:
         async with (
             self.awake(call) as sandbox,
-            aclosing(guest_files.list_directory(sandbox.guest.link, _with_user(query, sandbox))) as batches,
+            aclosing(guest_files.list_directory(sandbox.guest.ssh, _with_user(query, sandbox))) as batches,
         ):
             async for batch in batches:
                 yield batch
 
     async def remove_file(self, call: Call, query: models.RemoveQuery) -> None:
         async with self.awake(call) as sandbox:
-            await guest_files.remove(sandbox.guest.link, _with_user(query, sandbox))
+            await guest_files.remove(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def stat_file(self, call: Call, query: models.FileQuery) -> models.FileInfo:
         async with self.awake(call) as sandbox:
-            return await guest_files.stat(sandbox.guest.link, _with_user(query, sandbox))
+            return await guest_files.stat(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def make_directory(self, call: Call, query: models.UploadQuery) -> models.FileInfo:
         async with self.awake(call) as sandbox:
-            return await guest_files.make_directory(sandbox.guest.link, _with_user(query, sandbox))
+            return await guest_files.make_directory(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def move_file(self, call: Call, query: models.MoveQuery) -> models.FileInfo:
         async with self.awake(call) as sandbox:
-            return await guest_files.move(sandbox.guest.link, _with_user(query, sandbox))
+            return await guest_files.move(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def log(self, call: Call, query: models.LogsQuery) -> AsyncGenerator[Lines | int | None, None]:
         """Lines, None each time that it has caught up, and last the exit code if there is one."""

@@ -7,14 +7,14 @@ from traforetto.common.http.gate import Call
 from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.sandboxes.previews import Previews
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 
 class NetworkOperations:
     """None of these wakes a sandbox."""
 
-    def __init__(self, sandboxes: Sandboxes, previews: Previews, peers: Peers) -> None:
+    def __init__(self, sandboxes: SandboxRegistry, previews: Previews, peers: Peers) -> None:
         self._sandboxes = sandboxes
         self._previews = previews
         self._peers = peers
@@ -22,7 +22,7 @@ class NetworkOperations:
     async def set_network(self, call: Call, request: models.NetworkRequest) -> models.Sandbox:
         sandbox = self._sandbox_of(call)
         guest = sandbox.guest
-        check_policy(request.network, guest.spec.virtualization, guest.driver.traits)
+        check_policy(request.network, guest.spec.virtualization, guest.driver.capabilities)
         async with guest.fencing:
             # In this order, a fault halfway never leaves it more open than its record says.
             if request.network == "none":

@@ -15,14 +15,14 @@ from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.http.gate import Call
 from traforetto.common.protocol.heartbeats import Placement
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Consumption
+from traforetto.worker.drivers.base import ResourceUsage
 from traforetto.worker.exec.guest_stats import ask_consumption
 from traforetto.worker.fleet.admission import Admission, Admitted
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.pool.disk_watch import DiskWatch
 from traforetto.worker.pool.host_resources import host_cores
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.registry import Sandboxes, created
+from traforetto.worker.sandboxes.registry import SandboxRegistry, created
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
 
 # What a boot takes of the cores, which matters less the more there are beside the event loop's.
@@ -35,7 +35,7 @@ class SandboxOperations:
     def __init__(
         self,
         auth: Authenticator,
-        sandboxes: Sandboxes,
+        sandboxes: SandboxRegistry,
         admission: Admission,
         heartbeats: Heartbeats,
         disk_watch: DiskWatch,
@@ -130,7 +130,7 @@ class SandboxOperations:
                 )
             disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)
         else:
-            used = await ask_consumption(guest.link) if awake else Consumption()
+            used = await ask_consumption(guest.ssh) if awake else ResourceUsage()
             disk_bytes = used.disk_bytes
         return models.Stats(
             cpu_seconds=used.cpu_seconds,

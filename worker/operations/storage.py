@@ -7,18 +7,18 @@ from traforetto.common.api.storage import SAVED, STEP, SandboxImage, SavedImage,
 from traforetto.common.http.gate import Call
 from traforetto.common.protocol.inventories import (
     FoundImages,
-    ImageQuestion,
+    ImageLookup,
     SavePermit,
-    VolumeQuestion,
+    VolumeLookup,
     VolumeReport,
 )
 from traforetto.worker.drivers.base import Claiming, Saving
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.name_claims import NameClaims
-from traforetto.worker.pool.supply import Supply
+from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.saved.images import Snapshot
 
@@ -29,8 +29,8 @@ class StorageOperations:
     def __init__(
         self,
         settings: WorkerSettings,
-        sandboxes: Sandboxes,
-        supply: Supply,
+        sandboxes: SandboxRegistry,
+        supply: GuestSupply,
         claims: NameClaims,
         heartbeats: Heartbeats,
     ) -> None:
@@ -67,19 +67,19 @@ class StorageOperations:
         version = spec.image.partition("@")[2] if spec.saved else spec.image_version
         return SandboxImage(image=sandbox.record.image_asked or spec.image, version=version, config=config)
 
-    async def show_held_image(self, question: ImageQuestion) -> FoundImages:
+    async def show_held_image(self, question: ImageLookup) -> FoundImages:
         return await self._supply.saved.show(question)
 
-    async def list_pushed_images(self, question: ImageQuestion) -> FoundImages:
+    async def list_pushed_images(self, question: ImageLookup) -> FoundImages:
         sharing = self._supply.saved.sharing
         return FoundImages(images=await sharing.versions(question.client_id) if sharing else [])
 
-    async def delete_held_image(self, question: ImageQuestion) -> FoundImages:
+    async def delete_held_image(self, question: ImageLookup) -> FoundImages:
         gone = await self._supply.saved.delete(question)
         await self._heartbeats.flush(surely=True)
         return gone
 
-    async def make_volume(self, question: VolumeQuestion) -> VolumeReport:
+    async def make_volume(self, question: VolumeLookup) -> VolumeReport:
         async with (
             self._claims.writing(question.client_id, question.name, question.size_mib),
             self._supply.guests.driver_step("make the volume"),
@@ -90,13 +90,13 @@ class StorageOperations:
             )
         return volume.report()
 
-    async def measure_volume(self, question: VolumeQuestion) -> VolumeReport:
+    async def measure_volume(self, question: VolumeLookup) -> VolumeReport:
         async with self._supply.guests.driver_step("measure the volume"):
             volume = await self._supply.volumes.get(question.client_id, question.name)
             await volume.measure()
         return volume.report()
 
-    async def delete_held_volume(self, question: VolumeQuestion) -> VolumeReport:
+    async def delete_held_volume(self, question: VolumeLookup) -> VolumeReport:
         async with self._supply.guests.driver_step("delete the volume"):
             volume = await self._supply.volumes.get(question.client_id, question.name)
             reports = self._sandboxes.reports()
@@ -120,8 +120,8 @@ class StorageOperations:
         changed_bytes, files = (stored.total_bytes - stored.unsaved_bytes, stored.files) if stored else (0, 0)
         with lifecycle.sandbox.in_use():
             async with driver_step("save the sandbox", self._settings.pull_timeout_seconds):
-                config, most_layers = guest.image_config(), guest.driver.traits.most_layers
+                config, max_layers = guest.image_config(), guest.driver.capabilities.max_layers
                 snapshot = Snapshot(
-                    client_id, guest.spec, config, changed_bytes, files, lifecycle.save_layer, most_layers
+                    client_id, guest.spec, config, changed_bytes, files, lifecycle.save_layer, max_layers
                 )
                 return (await self._supply.saved.save(snapshot, request, permit)).details()

@@ -7,7 +7,7 @@ from traforetto.common.protocol.heartbeats import PoolKey
 _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 300
 _REMEMBERED_SECONDS = 3600
-_MOST_KEYS = 256
+_MAX_KEYS = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +48,7 @@ class Backoff:
             retry_at = now + min(_FIRST_PAUSE_SECONDS * 2 ** min(rounds - 1, 20), _LONGEST_PAUSE_SECONDS)
         self.clear(key)
         self._failures[key] = Failure(rounds, retry_at, reason, warmup_digest)
-        if len(self._failures) > _MOST_KEYS:
+        if len(self._failures) > _MAX_KEYS:
             del self._failures[next(iter(self._failures))]
 
     def clear(self, key: PoolKey) -> None:

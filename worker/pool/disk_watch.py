@@ -14,14 +14,14 @@ import structlog
 
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import FullFolders, Stored
+from traforetto.worker.drivers.base import FullFolders, GuestDiskUsage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.disk_image import TIGHT_BYTES, MountedImage
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import DiskLedger
 from traforetto.worker.storage.disk_images import ImageInUse, ImageLimits
-from traforetto.worker.storage.volumes import Volume
+from traforetto.worker.storage.volumes import LocalVolume
 
 log = structlog.get_logger()
 
@@ -36,7 +36,7 @@ _INODE_BYTES = 4 * KIB  # what a file counts as towards that
 _CLIENTS_AT_ONCE = 4
 
 
-class Growth(NamedTuple):
+class DiskAmount(NamedTuple):
     """An amount of the host's file system."""
 
     size_bytes: int
@@ -46,25 +46,27 @@ class Growth(NamedTuple):
 @dataclass
 class _Watched:
     taken_at: float | None  # of its last walk; None while one is owed
-    growth: Growth  # of the whole file system, until then
+    growth: DiskAmount  # of the whole file system, until then
     full: FullFolders | None = None
     least_bytes: int | None = None  # that the full folders have held since their writes were refused
 
 
 class DiskWatch:
     def __init__(
-        self, ledger: DiskLedger, ballast: Ballast, file_system_used: Callable[[], Growth], tasks: Tasks
+        self, ledger: DiskLedger, ballast: Ballast, file_system_used: Callable[[], DiskAmount], tasks: Tasks
     ) -> None:
         self._ledger = ledger
         self._file_system_used = file_system_used
         self._tasks = tasks
         self._limits = ImageLimits(ledger, ballast, tasks)
         self._watched: dict[Guest, _Watched] = {}
-        self._volume_images: dict[Volume, MountedImage] = {}  # of the volumes that those guests can write to
+        self._volume_images: dict[
+            LocalVolume, MountedImage
+        ] = {}  # of the volumes that those guests can write to
         self._measuring: dict[str, asyncio.Task[None]] = {}
         self._turns = asyncio.Semaphore(_CLIENTS_AT_ONCE)
         self._last_used = file_system_used()
-        self._growth = Growth(0, 0)
+        self._growth = DiskAmount(0, 0)
 
     @property
     def seconds_between_checks(self) -> float:
@@ -81,7 +83,7 @@ class DiskWatch:
     def forget(self, guest: Guest) -> None:
         self._watched.pop(guest, None)
 
-    async def mount(self, guest: Guest, volume: Volume, path: str, read_only: bool) -> None:
+    async def mount(self, guest: Guest, volume: LocalVolume, path: str, read_only: bool) -> None:
         """Give a running guest a volume, with its limit in force before any command can write to it."""
         if read_only or guest.limiting is None:
             await guest.mount(volume, path, read_only)
@@ -93,7 +95,7 @@ class DiskWatch:
         await guest.mount(volume, path, read_only)
         await self._enforce(guest, anew=True)
 
-    async def measure(self, guest: Guest) -> Stored | None:
+    async def measure(self, guest: Guest) -> GuestDiskUsage | None:
         """None if the driver cannot say."""
         try:
             stored = await guest.driver.stored(guest.spec.guest_id)
@@ -109,13 +111,13 @@ class DiskWatch:
         self.forget(guest)
         if (image := guest.disk_image) is not None:
             self._limits.flush_soon(image)
-        async with guest.link.budget.scans:
+        async with guest.ssh.budget.scans:
             await self.measure(guest)
         self.measure_volumes_soon(guest)
 
     def measure_volumes_soon(self, guest: Guest) -> None:
         async def measure() -> None:
-            async with guest.link.budget.scans:
+            async with guest.ssh.budget.scans:
                 await self._measure_volumes(guest)
 
         if guest.volumes:
@@ -125,7 +127,7 @@ class DiskWatch:
         """One client's slow folders hold up no other's."""
         used, now = self._file_system_used(), time.monotonic()
         steps = zip(self._growth, used, self._last_used, strict=True)
-        self._growth = Growth(*(total + max(new - old, 0) for total, new, old in steps))
+        self._growth = DiskAmount(*(total + max(new - old, 0) for total, new, old in steps))
         self._last_used = used
         for volume in self._volume_images.keys() - {one for guest in self._watched for one in guest.volumes}:
             self._limits.flush_soon(self._volume_images.pop(volume))
@@ -184,14 +186,14 @@ class DiskWatch:
         overdue = now - watched.taken_at > _LONGEST_UNMEASURED_SECONDS
         return overdue or self._may_have_filled(guest, watched.growth, room)
 
-    def _volume_is_due(self, volume: Volume, guest: Guest, now: float) -> bool:
+    def _volume_is_due(self, volume: LocalVolume, guest: Guest, now: float) -> bool:
         if volume.store.shared:
             return now - volume.measured_at > _SHARED_VOLUME_SECONDS
         return volume.growth is None or self._may_have_filled(
-            guest, Growth(*volume.growth), volume.room_bytes
+            guest, DiskAmount(*volume.growth), volume.room_bytes
         )
 
-    def _may_have_filled(self, guest: Guest, since: Growth, own_room: int | None) -> bool:
+    def _may_have_filled(self, guest: Guest, since: DiskAmount, own_room: int | None) -> bool:
         """Whether the file system has grown by enough to take a folder past its own limit, or near its client's."""
         client_id, grown = guest.disk.client_id, self._growth.size_bytes - since.size_bytes
         return (

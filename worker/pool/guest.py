@@ -11,10 +11,10 @@ from traforetto.common.api.storage import ImageConfig
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.protocol.heartbeats import Usage
 from traforetto.common.tasks import Tasks
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
     Driver,
-    Fencing,
+    EnforcesNetworkPolicy,
     GuestSpec,
     Hibernation,
     LimitingWrites,
@@ -23,23 +23,23 @@ from traforetto.worker.drivers.base import (
     Saving,
 )
 from traforetto.worker.drivers.steps import driver_step
-from traforetto.worker.egress.gateway import Gateway
-from traforetto.worker.egress.proxy import PROXY_ENV, Egress
+from traforetto.worker.egress.gateway import EgressGateway
+from traforetto.worker.egress.proxy import PROXY_ENV, EgressProxy
 from traforetto.worker.egress.rules import NetworkPolicy
-from traforetto.worker.exec.commands.supervisors import Keepers
+from traforetto.worker.exec.commands.supervisors import Supervisors
 from traforetto.worker.host.disk_image import MountedImage
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 from traforetto.worker.storage.disk import DiskAccount
-from traforetto.worker.storage.volumes import Volume
+from traforetto.worker.storage.volumes import LocalVolume
 
 _FENCE_SECONDS = 30
 
 
-def check_policy(network: NetworkPolicy, virtualization: str, traits: Traits) -> None:
-    if not traits.takes_policy:
+def check_policy(network: NetworkPolicy, virtualization: str, capabilities: Capabilities) -> None:
+    if not capabilities.takes_policy:
         others = "container, qemu and cloud-hypervisor can"
         raise ApiError("unsupported", f"network: {virtualization} cannot enforce a policy; {others}")
-    if traits.fenced and not isinstance(network, str):
+    if capabilities.fenced and not isinstance(network, str):
         raise ApiError(
             "unsupported", f"network: {virtualization} can enforce none and public, but no list of hosts"
         )
@@ -52,7 +52,7 @@ class Guest:
         usage: Usage,
         driver: Driver,
         disk: DiskAccount,
-        egress: Egress,
+        egress: EgressProxy,
         keepalive_seconds: float,
         tasks: Tasks,
     ) -> None:
@@ -62,14 +62,14 @@ class Guest:
         self.disk = disk
         self.limiting_writes = asyncio.Lock()
         self.fencing = asyncio.Lock()
-        self.volumes: set[Volume] = set()  # those that it can write to
+        self.volumes: set[LocalVolume] = set()  # those that it can write to
         self.measuring = driver if isinstance(driver, Measuring) else None
         self.limiting = driver if isinstance(driver, LimitingWrites) else None
         self._egress = egress
         self._keepalive_seconds = keepalive_seconds
         self.gateway = egress.new_gateway()
-        self.link = self._link_through(self.gateway)
-        self.keepers = Keepers(self.link, tasks)
+        self.ssh = self._link_through(self.gateway)
+        self.keepers = Supervisors(self.ssh, tasks)
 
     @property
     def disk_image(self) -> MountedImage | None:
@@ -77,7 +77,7 @@ class Guest:
 
     def lease_to(self, budget: ClientBudget, network: NetworkPolicy) -> None:
         """Once. Until then the guest reaches nothing through its link."""
-        self.link.budget = budget
+        self.ssh.budget = budget
         self.disk.give_to(budget.client_id)
         self.gateway.set_policy(network)
 
@@ -86,27 +86,27 @@ class Guest:
             return self.spec.saved.config
         return self.driver.image_config(self.spec) if isinstance(self.driver, Saving) else ImageConfig()
 
-    async def mount(self, volume: Volume, path: str, read_only: bool) -> None:
+    async def mount(self, volume: LocalVolume, path: str, read_only: bool) -> None:
         if self.spec.claims:
             return
         assert isinstance(self.driver, Mounting)
-        self.link.drop_waiting_shell()  # it may stand in the folder that is covered
+        self.ssh.drop_waiting_shell()  # it may stand in the folder that is covered
         await self.driver.mount(self.spec, volume.source, path, read_only)
 
     async def tell_network(self) -> None:
         """One that is not connected now is told when it is."""
-        if self.driver.traits.enforces_network and self.link.connected:
-            await self.gateway.tell_guest(await self.link.primary())
+        if self.driver.capabilities.enforces_network and self.ssh.connected:
+            await self.gateway.tell_guest(await self.ssh.primary())
 
     async def fence(self, network: NetworkPolicy) -> None:
         """For a guest whose way out is not the worker."""
-        if self.driver.traits.fenced and isinstance(self.driver, Fencing):
+        if self.driver.capabilities.fenced and isinstance(self.driver, EnforcesNetworkPolicy):
             async with driver_step("set the guest's network", _FENCE_SECONDS):
                 await self.driver.fence(
                     self.spec, "public" if network in ("public", "unrestricted") else "none"
                 )
 
-    def side_link(self, network: NetworkPolicy) -> Link:
+    def side_link(self, network: NetworkPolicy) -> SshPool:
         """Its network ends with it, and is never that of the guest's own link."""
         if network == "none":
             return self._link_through(None)
@@ -115,7 +115,7 @@ class Guest:
         return self._link_through(gateway)
 
     def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
-        return PROXY_ENV if self.driver.traits.enforces_network and network != "none" else {}
+        return PROXY_ENV if self.driver.capabilities.enforces_network and network != "none" else {}
 
     def usage_at_rest(self, kept: Hibernation) -> Usage:
         """A hibernating guest counts for the memory that it holds, and never for more than a running one."""
@@ -127,7 +127,11 @@ class Guest:
     def oom_kills(self) -> int:
         return self.measuring.oom_kills(self.spec) if self.measuring else 0
 
-    def _link_through(self, gateway: Gateway | None) -> Link:
+    def _link_through(self, gateway: EgressGateway | None) -> SshPool:
         driver, spec = self.driver, self.spec
-        attach = partial(self._egress.attach, gateway) if gateway and driver.traits.enforces_network else None
-        return Link(lambda: driver.connect(spec), driver.traits, self._keepalive_seconds, attach)
+        attach = (
+            partial(self._egress.attach, gateway)
+            if gateway and driver.capabilities.enforces_network
+            else None
+        )
+        return SshPool(lambda: driver.connect(spec), driver.capabilities, self._keepalive_seconds, attach)

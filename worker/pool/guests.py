@@ -12,10 +12,10 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.common.protocol.heartbeats import PoolKey, Sizing, Warmup
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Claim, Driver, GuestSpec
+from traforetto.worker.drivers.base import Driver, GuestSpec, VolumeClaim
 from traforetto.worker.drivers.shrinking import Shrinking
 from traforetto.worker.drivers.steps import driver_step
-from traforetto.worker.egress.proxy import Egress
+from traforetto.worker.egress.proxy import EgressProxy
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.pool.disk_watch import DiskWatch
@@ -25,7 +25,7 @@ from traforetto.worker.pool.warmup import run_warmup
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import NOBODY
 from traforetto.worker.storage.saved.layers import Layers
-from traforetto.worker.storage.sources import Origin
+from traforetto.worker.storage.sources import ResolvedImage
 
 log = structlog.get_logger()
 _LEAST_SHRUNK_MIB = 128  # a warm guest may already use much of a smaller size
@@ -45,7 +45,7 @@ class Guests:
         capacity: Capacity,
         disk_watch: DiskWatch,
         layers: Layers,
-        egress: Egress,
+        egress: EgressProxy,
         store: GuestStore,
         tasks: Tasks,
         metrics: WorkerMetrics,
@@ -63,10 +63,14 @@ class Guests:
         self._metrics = metrics
 
     def sizing(self, virtualization: str) -> Sizing:
-        return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].traits)
+        return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].capabilities)
 
     def new(
-        self, key: PoolKey, origin: Origin, asked_mib: int | None = None, claims: tuple[Claim, ...] = ()
+        self,
+        key: PoolKey,
+        origin: ResolvedImage,
+        asked_mib: int | None = None,
+        claims: tuple[VolumeClaim, ...] = (),
     ) -> Guest:
         memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
         guest_id = new_id("g").lower()
@@ -133,15 +137,15 @@ class Guests:
     async def boot_used(self, guest: Guest) -> None:
         """The same, for one that has been given a disk."""
         await self._start(guest, empty=False)
-        await guest.link.primary()
+        await guest.ssh.primary()
 
     async def make_ready(self, guest: Guest, warmup: Warmup) -> None:
         with self._metrics.span("warmup", virtualization=guest.spec.virtualization):
-            guest.link.close()
+            guest.ssh.close()
             if guest.spec.saved is None:  # a saved image is its client's, as a used disk is
                 await run_warmup(guest, warmup)
             # A fresh connection sees what the script changed, such as the user's groups.
-            await guest.link.primary()
+            await guest.ssh.primary()
 
     def discard(self, guest: Guest, after: asyncio.Task[None] | None = None) -> asyncio.Task[None]:
         """Its room stays taken until it is gone. `after` is a cancelled step that has to unwind first."""
@@ -179,7 +183,7 @@ class Guests:
     async def _destroy(self, guest: Guest, after: asyncio.Task[None] | None) -> None:
         if after is not None and not after.done():
             await asyncio.wait([after])
-        guest.link.close()
+        guest.ssh.close()
         self.disk_watch.forget(guest)
         guest_id, pause = guest.spec.guest_id, 1
         while True:

@@ -8,7 +8,7 @@ import psutil
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.protocol.heartbeats import Sizing, Usage, usage_of
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.host.own_cgroup import cpu_cap, memory_cap
 from traforetto.worker.settings import HostSettings
 
@@ -23,13 +23,13 @@ def offered_capacity(settings: HostSettings) -> Usage:
     return Usage(cores, memory_mib, live)
 
 
-def sizing_for(settings: HostSettings, total: Usage, traits: Traits) -> Sizing:
+def sizing_for(settings: HostSettings, total: Usage, capabilities: Capabilities) -> Sizing:
     """A VM keeps all the memory that it has once touched, so only the others share."""
-    if settings.memory_mib is None and not traits.own_kernel:
+    if settings.memory_mib is None and not capabilities.own_kernel:
         # Or the few MiB of one hibernating container would leave a free core without its memory.
         total = total.minus(Usage(memory_mib=total.memory_mib // _SPARE_PART))
     mib_per_cpu = settings.memory_mib_per_cpu or usage_of(1, total).memory_mib
-    return Sizing(mib_per_cpu, 1 if traits.own_kernel else settings.memory_overcommit)
+    return Sizing(mib_per_cpu, 1 if capabilities.own_kernel else settings.memory_overcommit)
 
 
 def host_cores() -> int:

@@ -36,7 +36,7 @@ async def probe_drivers(
         if name in named
         or (
             not settings.drivers
-            and (driver.traits.isolated or (not production and is_loopback(settings.host)))
+            and (driver.capabilities.isolated or (not production and is_loopback(settings.host)))
         )
     }
     probes = dict(
@@ -44,8 +44,8 @@ async def probe_drivers(
     )
     offers: dict[str, Offer] = {}
     for name, probe in probes.items():
-        traits = drivers[name].traits
-        if probe.usable and settings.default_network and not traits.takes_policy:
+        capabilities = drivers[name].capabilities
+        if probe.usable and settings.default_network and not capabilities.takes_policy:
             probe = probes[name] = Probe(False, "it cannot enforce default_network", "unset default_network")
         if probe.usable and production and probe.missing_walls:
             problems = ", and ".join(wall.problem for wall in probe.missing_walls)
@@ -62,12 +62,12 @@ async def probe_drivers(
             log.warning("driver_warning", virtualization=name, detail=warning)
         offers[name] = Offer(
             default_image=probe.default_image,
-            enforces_network=traits.takes_policy,
+            enforces_network=capabilities.takes_policy,
             mounts_volumes=isinstance(drivers[name], Mounting | Claiming),
             fetches_nix=bool(settings.nix_caches) and isinstance(drivers[name], VmDriver),
             allowed_images=settings.allowed_images,
         )
-    if not any(drivers[name].traits.isolated or name in named for name in offers):
+    if not any(drivers[name].capabilities.isolated or name in named for name in offers):
         reasons = [_why_not(name, probe) for name, probe in probes.items() if not probe.usable]
         raise StartupError("\n  ".join(["no driver can isolate a guest here:", *reasons]))
     return offers

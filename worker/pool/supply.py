@@ -13,30 +13,30 @@ from typing import NamedTuple, Protocol
 from traforetto.common.api.models import StartType
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, LimitingWrites
-from traforetto.worker.egress.dialer import Outside
-from traforetto.worker.egress.proxy import Egress
-from traforetto.worker.egress.upstream import Upstream
+from traforetto.worker.egress.dialer import Dialer
+from traforetto.worker.egress.proxy import EgressProxy
+from traforetto.worker.egress.upstream import UpstreamProxy
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.trees import TRANSFERS
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.capacity import Capacity
-from traforetto.worker.pool.disk_watch import DiskWatch, Growth
+from traforetto.worker.pool.disk_watch import DiskAmount, DiskWatch
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.guests import Guests, GuestStore
 from traforetto.worker.pool.host_resources import offered_capacity
-from traforetto.worker.pool.warm_pool import Pool
+from traforetto.worker.pool.warm_pool import WarmPool
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import UNLIMITED_INODES, DiskLedger
 from traforetto.worker.storage.image_cache import ImageCache
-from traforetto.worker.storage.images import Images
+from traforetto.worker.storage.images import ImageResolver
 from traforetto.worker.storage.saved.images import SavedImages
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.saved.records import SavedStore
-from traforetto.worker.storage.saved.sharing import Sharing
-from traforetto.worker.storage.sources import FreshImage, Origin, Source, UsedDisk
+from traforetto.worker.storage.saved.sharing import RegistrySync
+from traforetto.worker.storage.sources import FreshImage, ResolvedImage, Source, UsedDisk
 from traforetto.worker.storage.volume_store import VolumeStore
-from traforetto.worker.storage.volumes import Volumes
+from traforetto.worker.storage.volumes import WorkerVolumes
 
 _CACHE_CHECK_SECONDS = 0.25
 _CHECKS_BETWEEN_REFRESHES = 40  # drivers also fetch and drop images by themselves
@@ -48,7 +48,7 @@ class SupplyStore(GuestStore, SavedStore, Protocol):
     instance_id: str
 
 
-class Supply:
+class GuestSupply:
     def __init__(
         self,
         settings: HostSettings,
@@ -63,9 +63,11 @@ class Supply:
         self._tasks = tasks
         self._on_change = on_change
         upstream = (
-            Upstream(settings.egress_proxy, settings.egress_proxy_resolves) if settings.egress_proxy else None
+            UpstreamProxy(settings.egress_proxy, settings.egress_proxy_resolves)
+            if settings.egress_proxy
+            else None
         )
-        self._egress = Egress(Outside(settings.egress_allow, upstream), tasks)
+        self._egress = EgressProxy(Dialer(settings.egress_allow, upstream), tasks)
         disk = DiskLedger(
             settings.disk_mib,
             lambda: file_system_of(state_dir).free_bytes,
@@ -82,19 +84,21 @@ class Supply:
         registry, scratch = settings.image_registry, state_dir / TRANSFERS
         closed = settings.image_registry_closed_by_network
         sharing = (
-            Sharing(registry, scratch, layers, disk, store, closed_by_network=closed) if registry else None
+            RegistrySync(registry, scratch, layers, disk, store, closed_by_network=closed)
+            if registry
+            else None
         )
         self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
         own_volumes = VolumeStore(state_dir / "volumes", store.instance_id)
         as_images = any(isinstance(one, LimitingWrites) and one.makes_disk_images for one in drivers.values())
-        self.volumes = Volumes(
+        self.volumes = WorkerVolumes(
             own_volumes, settings.shared_volumes_dir, as_images, disk, tasks, self._holdings_changed
         )
-        self.images = Images(settings, drivers, self._cache, self.saved, disk, tasks, metrics)
+        self.images = ImageResolver(settings, drivers, self._cache, self.saved, disk, tasks, metrics)
         self.guests = Guests(
             settings, drivers, self.capacity, watch, layers, self._egress, store, tasks, metrics
         )
-        self.pool = Pool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
+        self.pool = WarmPool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
 
     async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
         """For a lease that already holds its room."""
@@ -141,7 +145,7 @@ class Supply:
 
     async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
         parent = source.parent
-        origin = Origin(parent.image_version, parent.saved)
+        origin = ResolvedImage(parent.image_version, parent.saved)
         guest = self.guests.new(parent.key, origin, parent.memory_mib, source.claims)
         guest.disk.give_to(client_id)
         copying = None
@@ -161,7 +165,7 @@ class Supply:
 
 
 class FileSystem(NamedTuple):
-    used: Growth
+    used: DiskAmount
     free_bytes: int
     free_inodes: int
 
@@ -171,8 +175,8 @@ def file_system_of(folder: Path) -> FileSystem:
     try:
         facts = os.statvfs(folder)
     except OSError:
-        return FileSystem(Growth(0, 0), 0, 0)
-    used = Growth((facts.f_blocks - facts.f_bfree) * facts.f_frsize, facts.f_files - facts.f_ffree)
+        return FileSystem(DiskAmount(0, 0), 0, 0)
+    used = DiskAmount((facts.f_blocks - facts.f_bfree) * facts.f_frsize, facts.f_files - facts.f_ffree)
     return FileSystem(
         used, facts.f_bavail * facts.f_frsize, facts.f_favail if facts.f_files else UNLIMITED_INODES
     )

@@ -14,9 +14,9 @@ from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.errors import DriverError
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.command import Command
-from traforetto.worker.exec.commands.supervisor import Launch
-from traforetto.worker.exec.commands.supervisors import Keepers
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.exec.commands.supervisor import LaunchSpec
+from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.ssh.pool import SshPool
 
 _PULL_SECONDS = 3600
 _STEP_SECONDS = 600
@@ -25,7 +25,7 @@ _MEMORY_MIB = 1024
 
 
 @dataclass(frozen=True)
-class Step:
+class TrialStep:
     name: str
     seconds: float
     error: str | None = None
@@ -33,7 +33,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Trial:
-    steps: list[Step]
+    steps: list[TrialStep]
     warnings: list[str]
 
     @property
@@ -52,7 +52,7 @@ async def try_driver(name: Virtualization, driver: Driver, image: str) -> Trial:
                 yield
         except ApiError as failure:
             error = failure
-        trial.steps.append(Step(label, time.monotonic() - began, error.message if error else None))
+        trial.steps.append(TrialStep(label, time.monotonic() - began, error.message if error else None))
         if error is not None:
             raise error
 
@@ -82,8 +82,11 @@ async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
     """Gives what this image's commands cannot outlive."""
     tasks, output = Tasks(), b""
     try:
-        with closing(Link(lambda: driver.connect(spec), driver.traits, _KEEPALIVE_SECONDS)) as link:
-            keepers, launch = Keepers(link, tasks), Launch(scripts.command_script("echo ready", {}, None))
+        with closing(SshPool(lambda: driver.connect(spec), driver.capabilities, _KEEPALIVE_SECONDS)) as ssh:
+            keepers, launch = (
+                Supervisors(ssh, tasks),
+                LaunchSpec(scripts.command_script("echo ready", {}, None)),
+            )
             command = Command(keepers)
             await command.start(new_id("trial"), launch, lambda: None)
             while len(output) < 1000 and (chunk := await command.read()):

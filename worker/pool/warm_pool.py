@@ -16,17 +16,17 @@ from traforetto.common.protocol.heartbeats import PoolKey, PoolReport, Target, U
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import MAX_KEYS, ClientDemand
 from traforetto.warmup.goals import Goal, Goals
-from traforetto.worker.drivers.base import Depending
+from traforetto.worker.drivers.base import ExternallyScheduled
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.backoff import Backoff
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.guests import Guests
-from traforetto.worker.pool.warmup import WarmupFailed
+from traforetto.worker.pool.warmup import WarmupError
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import NOBODY
-from traforetto.worker.storage.images import Images
-from traforetto.worker.storage.sources import FreshImage, Origin
+from traforetto.worker.storage.images import ImageResolver
+from traforetto.worker.storage.sources import FreshImage, ResolvedImage
 
 log = structlog.get_logger()
 
@@ -44,7 +44,7 @@ _GIVE_WAY_SECONDS = 2  # about what a pod takes to go
 
 
 @dataclass(eq=False)
-class _Warm:
+class _WarmGuest:
     guest: Guest
     warmup: Warmup
     readying: asyncio.Task[None]
@@ -53,13 +53,13 @@ class _Warm:
     check: tuple[float, asyncio.Task[bool]] | None = None  # of its liveness, and when that began
 
 
-class Pool:
+class WarmPool:
     def __init__(
         self,
         settings: HostSettings,
         capacity: Capacity,
         guests: Guests,
-        images: Images,
+        images: ImageResolver,
         tasks: Tasks,
         metrics: WorkerMetrics,
         on_change: Callable[[], None],
@@ -74,9 +74,9 @@ class Pool:
         self._metrics = metrics
         self._on_change = on_change
         self._targets: dict[PoolKey, Target] = {}
-        self._origins: dict[PoolKey, Origin] = {}
+        self._origins: dict[PoolKey, ResolvedImage] = {}
         self._next_image_check: dict[PoolKey, float] = {}
-        self._warm: dict[PoolKey, list[_Warm]] = {}
+        self._warm: dict[PoolKey, list[_WarmGuest]] = {}
         self._backoff = Backoff()
         self._crowded: set[str] = set()  # drivers
         self._goals = Goals(self._warm)
@@ -139,7 +139,7 @@ class Pool:
         """For a leased guest, which warm ones give way to."""
         await self._capacity.seat(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
 
-    async def give_way_outside(self, virtualization: str, driver: Depending) -> None:
+    async def give_way_outside(self, virtualization: str, driver: ExternallyScheduled) -> None:
         """A cluster can have less room than the worker offers, and there too a lease comes before a warm guest."""
         while True:
             await asyncio.sleep(_GIVE_WAY_SECONDS)
@@ -255,9 +255,9 @@ class Pool:
             self._liveness(warm)
             await asyncio.sleep(0)  # which sends the question
 
-    def _liveness(self, warm: _Warm) -> asyncio.Task[bool]:
+    def _liveness(self, warm: _WarmGuest) -> asyncio.Task[bool]:
         if warm.check is None or time.monotonic() - warm.check[0] > _CHECK_FRESH_SECONDS:
-            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.link.answers(_LIVENESS_SECONDS))
+            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.ssh.answers(_LIVENESS_SECONDS))
         return warm.check[1]
 
     async def _check_image(self, target: Target) -> None:
@@ -274,7 +274,7 @@ class Pool:
             if target.key in self._next_image_check:
                 self._next_image_check[target.key] = time.monotonic() + _IMAGE_CHECK_SECONDS
 
-    async def _boot_cold(self, source: FreshImage, origin: Origin) -> Guest:
+    async def _boot_cold(self, source: FreshImage, origin: ResolvedImage) -> Guest:
         key, warmup = source.key, source.warmup
         guest = self._guests.new(key, origin, source.memory_mib, source.claims)
         # A size that one client chose badly says nothing about the key.
@@ -303,7 +303,7 @@ class Pool:
     def _boot_warm(self, key: PoolKey) -> None:
         guest, warmup = self._guests.new(key, self._origins[key]), self._targets[key].warmup
         self._capacity.hold(guest.spec.guest_id, guest.usage)
-        warm = _Warm(guest, warmup, self._make_warm(self._boot_timed, guest, warmup))
+        warm = _WarmGuest(guest, warmup, self._make_warm(self._boot_timed, guest, warmup))
         warm.keeper = self._tasks.keep_running("warm_guest", lambda: self._keep(warm))
         self._warm.setdefault(key, []).append(warm)
 
@@ -316,7 +316,7 @@ class Pool:
 
         return self._tasks.spawn(steps(), detached=True)
 
-    async def _keep(self, warm: _Warm) -> None:
+    async def _keep(self, warm: _WarmGuest) -> None:
         """Follows one guest for as long as it is the pool's."""
         guest, key = warm.guest, warm.guest.spec.key
         while True:
@@ -328,17 +328,17 @@ class Pool:
                 return self._note_failure(key, warm.warmup, as_api_error(error))
             self._backoff.clear(key)
             self._mark(warm, ready=True)
-            await guest.link.until_lost()
+            await guest.ssh.until_lost()
             self._metrics.ssh_dropped(key)
             warm.readying = self._make_warm(self._guests.make_ready, guest, warm.warmup)
             self._mark(warm, ready=False)
 
-    def _mark(self, warm: _Warm, *, ready: bool) -> None:
+    def _mark(self, warm: _WarmGuest, *, ready: bool) -> None:
         warm.ready, warm.check = ready, None
         self._on_change()
         self._converge()
 
-    def _take(self, key: PoolKey) -> _Warm | None:
+    def _take(self, key: PoolKey) -> _WarmGuest | None:
         """A ready guest, or else the one that has been booting for longest."""
         warm = max(self._warm.get(key, ()), key=lambda warm: warm.ready, default=None)
         if warm is not None:
@@ -347,7 +347,7 @@ class Pool:
             self._converge_in(_UNHURRIED_SECONDS if plenty else _REFILL_DELAY_SECONDS)
         return warm
 
-    def _drop_outdated(self, key: PoolKey, warmup: Warmup, origin: Origin | None) -> None:
+    def _drop_outdated(self, key: PoolKey, warmup: Warmup, origin: ResolvedImage | None) -> None:
         if origin is not None and key in self._origins:
             self._origins[key] = origin
         for warm in list(self._warm.get(key, ())):
@@ -366,7 +366,7 @@ class Pool:
         self._discard(warm)
         return True
 
-    def _remove(self, warm: _Warm) -> None:
+    def _remove(self, warm: _WarmGuest) -> None:
         key = warm.guest.spec.key
         self._warm[key].remove(warm)
         if not self._warm[key]:
@@ -374,7 +374,7 @@ class Pool:
         warm.keeper.cancel()  # even from within it, where marking a guest ready can drop that guest
         self._on_change()
 
-    def _discard(self, warm: _Warm) -> None:
+    def _discard(self, warm: _WarmGuest) -> None:
         warm.readying.cancel()
         self._guests.discard(warm.guest, after=warm.readying).add_done_callback(
             lambda _: self.converge_soon()
@@ -387,7 +387,7 @@ class Pool:
 
     def _count_failure(self, key: PoolKey, error: ApiError) -> str:
         """Gives the words for the operator."""
-        reason = error.for_operator if isinstance(error, WarmupFailed) else error.message
+        reason = error.for_operator if isinstance(error, WarmupError) else error.message
         self._metrics.warmup_failed(key, error.code)
         log.warning("guest_not_ready", **key._asdict(), reason=reason)
         return reason[:_LONGEST_REASON_CHARS]

@@ -12,7 +12,7 @@ from traforetto.worker.pool.guest import Guest
 _OUTPUT_TAIL_BYTES = 2000
 
 
-class WarmupFailed(ApiError):
+class WarmupError(ApiError):
     """Callers learn that the script failed. What it printed is for the operator alone."""
 
     def __init__(self, what: str, output: str) -> None:
@@ -39,4 +39,4 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
         what = f"exited with {channel.outcome.code}" if channel.outcome else "lost its connection"
     finally:
         link.close()
-    raise WarmupFailed(what, output.decode(errors="replace").strip())
+    raise WarmupError(what, output.decode(errors="replace").strip())

@@ -11,7 +11,7 @@ _PATH = re.compile(rb"(/sandboxes/\w+/ports/)([1-9][0-9]{0,4})(?:~([\w-]+))?(/.*
 _VISIBLE = bytes(range(0x21, 0x7F))
 
 
-class Address(NamedTuple):
+class PortAddress(NamedTuple):
     base: bytes  # the path up to the port, as clients see it
     port: int
     grant: bytes | None
@@ -19,7 +19,7 @@ class Address(NamedTuple):
     query: bytes
 
     @classmethod
-    def parse(cls, mount: bytes, raw_path: bytes, query: bytes) -> "Address":
+    def parse(cls, mount: bytes, raw_path: bytes, query: bytes) -> "PortAddress":
         """`mount` is the path of the worker's advertised URL, which a proxy in front takes off."""
         found = _PATH.fullmatch(raw_path)
         if found is None or int(found[2]) > 65535:

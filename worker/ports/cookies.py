@@ -1,18 +1,18 @@
 """Keeps a guest to its own cookies. A browser shares a host's cookies among all of its ports."""
 
 from traforetto.common.http.requests import digest
-from traforetto.worker.ports.address import Address
+from traforetto.worker.ports.address import PortAddress
 
 _KEPT_ATTRIBUTES = (b"expires", b"max-age", b"secure", b"httponly", b"samesite", b"partitioned")
 
 
-def cookies_for_guest(header: bytes, address: Address) -> bytes:
+def cookies_for_guest(header: bytes, address: PortAddress) -> bytes:
     mark = _mark(address)
     pairs = (pair.strip() for pair in header.split(b";"))
     return b"; ".join(pair.removeprefix(mark) for pair in pairs if pair.startswith(mark))
 
 
-def cookie_for_client(header: bytes, address: Address) -> bytes:
+def cookie_for_client(header: bytes, address: PortAddress) -> bytes:
     """A Set-Cookie under a name that is the port's own, for this host only and for no route of the API."""
     pair, *attributes = (part.strip() for part in header.split(b";"))
     parts = [_mark(address) + pair]
@@ -27,5 +27,5 @@ def cookie_for_client(header: bytes, address: Address) -> bytes:
     return b"; ".join(parts)
 
 
-def _mark(address: Address) -> bytes:
+def _mark(address: PortAddress) -> bytes:
     return b"tf%b_" % digest(b"%b%d" % (address.base, address.port))[:16].encode()

@@ -8,12 +8,12 @@ import h11
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.limits import KIB
 from traforetto.common.http.responses import Headers
-from traforetto.worker.ports.address import Address
+from traforetto.worker.ports.address import PortAddress
 from traforetto.worker.ssh.pipe import Pipe, dial
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _HEAD_BYTES = 64 * KIB
-_MOST_INTERIM_ANSWERS = 16
+_MAX_INTERIM_ANSWERS = 16
 
 
 def bad_answer(port: int, fault: str) -> ApiError:
@@ -33,7 +33,7 @@ class GuestHttp:
 
     async def head(self) -> h11.Response | h11.InformationalResponse:
         """The final head, or the one that switches protocols."""
-        for _ in range(_MOST_INTERIM_ANSWERS):
+        for _ in range(_MAX_INTERIM_ANSWERS):
             head = await self._next_event()
             if not isinstance(head, h11.Response | h11.InformationalResponse) or head.status_code > 599:
                 break
@@ -68,13 +68,15 @@ class GuestHttp:
 
 
 @asynccontextmanager
-async def requesting(link: Link, address: Address, method: str, headers: Headers) -> AsyncIterator[GuestHttp]:
+async def requesting(
+    ssh: SshPool, address: PortAddress, method: str, headers: Headers
+) -> AsyncIterator[GuestHttp]:
     """Connects and sends the head."""
     try:
         head = h11.Request(method=method, target=address.target, headers=headers)
     except h11.LocalProtocolError:
         raise invalid_request("the request has a header that is not valid HTTP/1.1") from None
-    guest = GuestHttp(await dial(link, address.port), address.port)
+    guest = GuestHttp(await dial(ssh, address.port), address.port)
     try:
         await guest.send(head)
         yield guest

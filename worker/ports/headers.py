@@ -9,7 +9,7 @@ from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.responses import Headers
-from traforetto.worker.ports.address import Address
+from traforetto.worker.ports.address import PortAddress
 from traforetto.worker.ports.cookies import cookie_for_client, cookies_for_guest
 from traforetto.worker.ports.redirects import target_in_guest
 
@@ -43,7 +43,7 @@ class ProxyRequest:
     """One request's way to a port and back."""
 
     connection: HTTPConnection
-    address: Address
+    address: PortAddress
     timeout_seconds: float
     issuer: str
     sends_token: bool  # the client would take a token along to wherever it is redirected

@@ -12,12 +12,12 @@ from traforetto.common.tasks import first_to_end
 from traforetto.worker.ports.guest_http import GuestHttp, requesting
 from traforetto.worker.ports.headers import ProxyRequest
 from traforetto.worker.ports.timeouts import stall_timeout
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _PIECES_BETWEEN_TURNS = 64
 
 
-async def proxy_http(request: Request, send: Send, proxied: ProxyRequest, link: Link) -> None:
+async def proxy_http(request: Request, send: Send, proxied: ProxyRequest, ssh: SshPool) -> None:
     headers = [*proxied.request_headers(), (b"connection", b"close")]
     if "transfer-encoding" in request.headers:
         headers.append((b"transfer-encoding", b"chunked"))
@@ -25,9 +25,9 @@ async def proxy_http(request: Request, send: Send, proxied: ProxyRequest, link: 
         headers.append((b"content-length", b"%d" % int(request.headers["content-length"])))
     async with (
         stall_timeout(proxied.address.port, proxied.timeout_seconds) as progressed,
-        requesting(link, proxied.address, request.method, headers) as guest,
+        requesting(ssh, proxied.address, request.method, headers) as guest,
     ):
-        pacer = link.budget.pacer
+        pacer = ssh.budget.pacer
         await first_to_end(
             pacer.metered(_download, guest, send, proxied, progressed, pacer),
             _upload(request, guest, progressed),

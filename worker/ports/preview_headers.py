@@ -21,7 +21,7 @@ _COOKIE_DOMAIN = re.compile(rb";\s*domain\s*=[^;]*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class PreviewRequest(ProxyRequest):
+class PreviewHeaders(ProxyRequest):
     scheme: str
     given: Headers
 

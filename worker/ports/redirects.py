@@ -4,12 +4,12 @@ import re
 from urllib.parse import urlsplit
 
 from traforetto.common.auth.origins import is_loopback
-from traforetto.worker.ports.address import Address, url_safe
+from traforetto.worker.ports.address import PortAddress, url_safe
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*:)?(//[^/?#]*)?([^?#]*)(.*)")
 
 
-def target_in_guest(location: bytes, address: Address, public_host: bytes) -> bytes | None:
+def target_in_guest(location: bytes, address: PortAddress, public_host: bytes) -> bytes | None:
     """Where a Location points, from the guest's root and unable to climb out of it. None for another site."""
     found = _URL.fullmatch(url_safe(location).decode())
     assert found is not None
@@ -30,7 +30,7 @@ def target_in_guest(location: bytes, address: Address, public_host: bytes) -> by
     return (_without_dot_segments(path) + rest).encode()
 
 
-def is_guests_own(authority: str, address: Address) -> bool:
+def is_guests_own(authority: str, address: PortAddress) -> bool:
     try:
         parts = urlsplit(authority)
         host, port = parts.hostname or "", parts.port or 80

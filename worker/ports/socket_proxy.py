@@ -10,7 +10,7 @@ from websockets.utils import accept_key, generate_key
 
 from traforetto.common.api import limits
 from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
-from traforetto.common.fairness.budgets import ClientBudget, MessageRoom
+from traforetto.common.fairness.budgets import ClientBudget, MessageAllowance
 from traforetto.common.http.responses import send_plain
 from traforetto.common.http.serving.connection import connection_of
 from traforetto.common.tasks import first_to_end
@@ -19,13 +19,13 @@ from traforetto.worker.ports.headers import ProxyRequest
 from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
 from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.ssh.pipe import Pipe
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 _REFUSAL_BYTES = 64 * limits.KIB
 _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must not hold the event loop
 
 
-async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, link: Link) -> None:
+async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, ssh: SshPool) -> None:
     port, key = proxied.address.port, generate_key()
     offered = [
         name
@@ -41,7 +41,7 @@ async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, link: Link) 
     ]
     if offered:
         headers.append((b"sec-websocket-protocol", ", ".join(offered).encode()))
-    async with requesting(link, proxied.address, "GET", headers) as guest:
+    async with requesting(ssh, proxied.address, "GET", headers) as guest:
         async with stall_timeout(port, proxied.timeout_seconds):
             head = await guest.head()
             if head.status_code != 101:
@@ -52,9 +52,9 @@ async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, link: Link) 
             raise bad_answer(port, "sent a faulty WebSocket handshake")
         cookies = [header for header in proxied.response_headers(head.headers) if header[0] == b"set-cookie"]
         await websocket.accept(chosen or accepted_subprotocol(websocket), cookies)
-        relay = _Relay(websocket, guest.pipe, port, proxied.timeout_seconds, link.budget)
+        relay = _Relay(websocket, guest.pipe, port, proxied.timeout_seconds, ssh.budget)
         async with closing_with_reason(websocket):
-            await first_to_end(link.budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
+            await first_to_end(ssh.budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
             await relay.close()
         return None
 
@@ -83,7 +83,7 @@ class _Relay:
     ) -> None:
         self._websocket = websocket
         self._pacer = budget.pacer
-        self._room = MessageRoom(budget)
+        self._room = MessageAllowance(budget)
         self._pipe = pipe
         self._port = port
         self._timeout_seconds = timeout_seconds

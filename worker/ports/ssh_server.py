@@ -13,26 +13,26 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.worker.ports.ssh_session import SshSession
-from traforetto.worker.ports.ssh_transport import Wire
+from traforetto.worker.ports.ssh_transport import SshTransport
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.ssh.channel import PACKET_BYTES, guest_unreachable
 from traforetto.worker.ssh.pipe import LOOPBACK, Pipe, dial
 
 _LOGIN_SECONDS = 60
-_MOST_CHANNELS = 128
+_MAX_CHANNELS = 128
 
 
 async def serve_ssh(websocket: WebSocket, sandbox: Sandbox, tasks: Tasks) -> None:
-    await sandbox.guest.link.primary()
+    await sandbox.guest.ssh.primary()
     await websocket.accept(accepted_subprotocol(websocket))
-    wire = Wire(binary_messages(websocket), websocket.send_bytes, sandbox.budget.pacer)
+    wire = SshTransport(binary_messages(websocket), websocket.send_bytes, sandbox.budget.pacer)
     async with closing_with_reason(websocket):
         await run_ssh(wire, sandbox, tasks, _host_key())
 
 
-async def run_ssh(wire: Wire, sandbox: Sandbox, tasks: Tasks, host_key: asyncssh.SSHKey) -> None:
+async def run_ssh(wire: SshTransport, sandbox: Sandbox, tasks: Tasks, host_key: asyncssh.SSHKey) -> None:
     async def watch_guest() -> None:
-        await sandbox.guest.link.until_lost()
+        await sandbox.guest.ssh.until_lost()
         raise guest_unreachable("the connection to the guest was lost; the sandbox may have been stopped")
 
     options = asyncssh.SSHServerConnectionOptions(
@@ -66,7 +66,7 @@ def _host_key() -> asyncssh.SSHKey:
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, sandbox: Sandbox, wire: Wire, tasks: Tasks) -> None:
+    def __init__(self, sandbox: Sandbox, wire: SshTransport, tasks: Tasks) -> None:
         self._sandbox = sandbox
         self._wire = wire
         self._tasks = tasks
@@ -97,16 +97,16 @@ class _Server(asyncssh.SSHServer):
             reason = "only ports on the sandbox's localhost can be forwarded"
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED, reason)
         self._take_room()
-        window = self._sandbox.guest.link.next_window()
+        window = self._sandbox.guest.ssh.next_window()
         return self._connection.create_tcp_channel(window=window), self._forward(dest_port)
 
     async def _forward(self, port: int) -> Pipe:
         try:
-            guest = await dial(self._sandbox.guest.link, port)
+            guest = await dial(self._sandbox.guest.ssh, port)
         except ApiError as error:
             self._give_room_back()
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, error.message) from None
-        client = Pipe(self._sandbox.guest.link)
+        client = Pipe(self._sandbox.guest.ssh)
         forward = self._spawn(self._join(client, guest))
         self._forwards.add(forward)
         forward.add_done_callback(self._forwards.discard)
@@ -128,8 +128,8 @@ class _Server(asyncssh.SSHServer):
         await asyncio.gather(client.finish(), guest.finish())
 
     def _take_room(self) -> None:
-        if self._channels >= _MOST_CHANNELS:
-            reason = f"this connection already has {_MOST_CHANNELS} channels; close some"
+        if self._channels >= _MAX_CHANNELS:
+            reason = f"this connection already has {_MAX_CHANNELS} channels; close some"
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, reason)
         try:
             self._sandbox.streams.take()

@@ -14,28 +14,28 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import first_to_end
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.signals import signal_tree
-from traforetto.worker.ports.ssh_transport import Wire
+from traforetto.worker.ports.ssh_transport import SshTransport
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.ssh.channel import Channel, guest_unreachable
 from traforetto.worker.ssh.pipe import Pipe
 
 _LOGIN_SHELL = 'exec "${SHELL:-/bin/sh}"'
 _SSH_FAILED = 255
-_MOST_PENDING_SIGNALS = 8
+_MAX_PENDING_SIGNALS = 8
 
 
 class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
     _channel: asyncssh.SSHServerChannel[bytes]
 
     def __init__(
-        self, sandbox: Sandbox, wire: Wire, spawn: Callable[[Coroutine[Any, Any, None]], object]
+        self, sandbox: Sandbox, transport: SshTransport, spawn: Callable[[Coroutine[Any, Any, None]], object]
     ) -> None:
-        super().__init__(sandbox.guest.link)
+        super().__init__(sandbox.guest.ssh)
         self._spawn = spawn
         self._sandbox = sandbox
-        self._wire = wire
+        self._transport = transport
         self._requested = asyncio.Event()
-        self._signals: asyncio.Queue[str] = asyncio.Queue(_MOST_PENDING_SIGNALS)
+        self._signals: asyncio.Queue[str] = asyncio.Queue(_MAX_PENDING_SIGNALS)
         self._guest: Channel | None = None
         self._leader: int | None = None
 
@@ -61,15 +61,15 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             guest.close()
             raise
         if guest.outcome is not None:
-            return self._link.retire(guest)
+            return self._ssh.retire(guest)
         guest.close()
         # Without a terminal nothing else tells the command that nobody listens any more.
         return await self._signal("HUP")
 
     async def _start(self) -> Channel:
         if (subsystem := self._channel.get_subsystem()) is not None:
-            async with self._link.answering_within(scripts.START_SECONDS):
-                return await self._link.start(subsystem, subsystem=True)
+            async with self._ssh.answering_within(scripts.START_SECONDS):
+                return await self._ssh.start(subsystem, subsystem=True)
         wanted, env, terminal = self._channel.get_command(), self._sandbox.env, None
         command = f"{_LOGIN_SHELL} -l" if wanted is None else f"{_LOGIN_SHELL} -c {quote(wanted)}"
         if (term := self._channel.get_terminal_type()) is not None:
@@ -78,13 +78,13 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             env = {**env, "TERM": term or "dumb"}
         record = self._sandbox.record
         guest, self._leader = await scripts.start_command(
-            self._link, command, env, terminal, record.user, record.default_workdir
+            self._ssh, command, env, terminal, record.user, record.default_workdir
         )
         return guest
 
     async def _from_guest(self, guest: Channel) -> None:
         while chunk := await guest.read():
-            await self._wire.room()
+            await self._transport.room()
             if not await self.write(
                 chunk[1], asyncssh.EXTENDED_DATA_STDERR if chunk[0] == "stderr" else None
             ):
@@ -110,9 +110,9 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
             await self._signal(await self._signals.get())
 
     async def _signal(self, name: str) -> None:
-        if self._leader is not None and self._link.connected:
+        if self._leader is not None and self._ssh.connected:
             with suppress(ApiError):
-                await signal_tree(self._link, self._leader, name)
+                await signal_tree(self._ssh, self._leader, name)
 
     def connection_made(self, chan: SSHChannel[bytes]) -> None:
         super().connection_made(chan)

@@ -10,7 +10,7 @@ _MESSAGE_BYTES = 256 * KIB
 _PARSE_BYTES = 32 * KIB  # at a time, since a flood of tiny packets must not hold the event loop
 
 
-class Wire(asyncio.Transport):
+class SshTransport(asyncio.Transport):
     """asyncssh writes as much as the client's window allows, so whatever feeds it waits for `room` first."""
 
     def __init__(

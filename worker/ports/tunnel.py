@@ -8,10 +8,10 @@ from traforetto.common.tasks import first_to_end
 from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.ssh.pipe import dial
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 
-async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seconds: float) -> None:
+async def serve_tunnel(websocket: WebSocket, ssh: SshPool, port: int, timeout_seconds: float) -> None:
     client_ended = asyncio.Event()
 
     async def to_guest() -> None:
@@ -32,7 +32,7 @@ async def serve_tunnel(websocket: WebSocket, link: Link, port: int, timeout_seco
             if not data:
                 return await first_to_end(client_ended.wait(), pipe.until_closed())
 
-    pipe = await dial(link, port)
+    pipe = await dial(ssh, port)
     try:
         await websocket.accept(accepted_subprotocol(websocket))
         async with closing_with_reason(websocket):

@@ -13,7 +13,7 @@ from traforetto.common.api import limits
 from traforetto.common.api.models import ExecRequest
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import idempotency_of, limited_chunks, new_digest, parse_body
-from traforetto.worker.exec.registry import ExecOrder
+from traforetto.worker.exec.registry import ExecLaunch
 from traforetto.worker.host.freeing import close_aside
 from traforetto.worker.routes.stdin_splitter import StdinSplitter
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
@@ -49,7 +49,7 @@ class ExecBodies:
         self._folder = folder
         self._disk = disk
 
-    async def read(self, request: Request, call: Call, holding: AsyncExitStack) -> ExecOrder:
+    async def read(self, request: Request, call: Call, holding: AsyncExitStack) -> ExecLaunch:
         """What it takes of the client's budget goes on `holding`."""
         idempotency = idempotency_of(request, "exec")
         start, file, digest = bytearray(), None, new_digest()
@@ -64,7 +64,7 @@ class ExecBodies:
                 start += chunk
             else:
                 file.append(chunk)
-        order = ExecOrder(
+        order = ExecLaunch(
             None, idempotency=idempotency, body_digest=digest.hexdigest() if idempotency else ""
         )
         if file is None:

@@ -16,7 +16,7 @@ from traforetto.common.http.requests import (
     read_query,
 )
 from traforetto.common.http.responses import json_response, no_content
-from traforetto.worker.exec.execution import Page
+from traforetto.worker.exec.execution import OutputPage
 from traforetto.worker.operations.execs import ExecOperations
 from traforetto.worker.routes.exec_body import ExecBodies
 
@@ -49,12 +49,12 @@ class ExecRoutes:
         return no_content()
 
 
-def _started(info: models.Exec, page: Page | None) -> Response:
+def _started(info: models.Exec, page: OutputPage | None) -> Response:
     if page is None:
         return json_response(info, 202)
     return json_response(info.model_dump_json().encode()[:-1] + b"," + _fields(page), 202)
 
 
-def _fields(page: Page) -> bytes:
+def _fields(page: OutputPage) -> bytes:
     done = b"true" if page.done else b"false"
     return b'"frames":[%b],"next_cursor":%d,"done":%b}' % (b",".join(page.frames), page.next_cursor, done)

@@ -11,7 +11,7 @@ from traforetto.common.api import models
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import body_chunks, read_query
 from traforetto.common.http.responses import json_response
-from traforetto.common.http.streaming import Streamed
+from traforetto.common.http.streaming import ClosingStreamingResponse
 from traforetto.worker.operations.guest import GuestOperations
 
 # A guest's file must never be shown as a page of this origin.
@@ -30,11 +30,13 @@ class FileRoutes:
 
     async def download_file(self, request: Request, call: Call) -> Response:
         content = self._operations.download(call, read_query(request, models.FileQuery))
-        return Streamed(content, _DOWNLOAD_HEADERS, call.budget.pacer)
+        return ClosingStreamingResponse(content, _DOWNLOAD_HEADERS, call.budget.pacer)
 
     async def list_directory(self, request: Request, call: Call) -> Response:
         batches = self._operations.entries(call, read_query(request, models.DirectoryQuery))
-        return Streamed(_as_json(batches), {"content-type": "application/json"}, call.budget.pacer)
+        return ClosingStreamingResponse(
+            _as_json(batches), {"content-type": "application/json"}, call.budget.pacer
+        )
 
 
 async def _as_json(batches: AsyncGenerator[list[models.FileEntry], None]) -> AsyncGenerator[bytes, None]:

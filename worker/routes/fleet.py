@@ -13,25 +13,29 @@ from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import M, parse_body, read_bytes
 from traforetto.common.http.responses import json_response
 from traforetto.common.protocol.heartbeats import CONTROLLER_PROOF_HEADER, ListRequest
-from traforetto.common.protocol.inventories import ImageQuestion, VolumeQuestion
+from traforetto.common.protocol.inventories import ImageLookup, VolumeLookup
 from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.operations.storage import StorageOperations
-from traforetto.worker.sandboxes.registry import Sandboxes
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 
 _BODY_BYTES = 4 * limits.REQUEST_HEAD_BYTES  # a list's query, with its escapes
 
 
 class FleetRoutes:
     def __init__(
-        self, admission: Admission, heartbeats: Heartbeats, sandboxes: Sandboxes, storage: StorageOperations
+        self,
+        admission: Admission,
+        heartbeats: Heartbeats,
+        sandboxes: SandboxRegistry,
+        storage: StorageOperations,
     ) -> None:
-        self.show_held_image = partial(_answer, storage.show_held_image, ImageQuestion)
-        self.list_pushed_images = partial(_answer, storage.list_pushed_images, ImageQuestion)
-        self.delete_held_image = partial(_answer, storage.delete_held_image, ImageQuestion)
-        self.make_volume = partial(_answer, storage.make_volume, VolumeQuestion)
-        self.measure_volume = partial(_answer, storage.measure_volume, VolumeQuestion)
-        self.delete_held_volume = partial(_answer, storage.delete_held_volume, VolumeQuestion)
+        self.show_held_image = partial(_answer, storage.show_held_image, ImageLookup)
+        self.list_pushed_images = partial(_answer, storage.list_pushed_images, ImageLookup)
+        self.delete_held_image = partial(_answer, storage.delete_held_image, ImageLookup)
+        self.make_volume = partial(_answer, storage.make_volume, VolumeLookup)
+        self.measure_volume = partial(_answer, storage.measure_volume, VolumeLookup)
+        self.delete_held_volume = partial(_answer, storage.delete_held_volume, VolumeLookup)
         self._admission = admission
         self._heartbeats = heartbeats
         self._sandboxes = sandboxes

@@ -10,7 +10,7 @@ from starlette.responses import Response
 from traforetto.common.api.models import LogsQuery
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import read_query
-from traforetto.common.http.streaming import Streamed
+from traforetto.common.http.streaming import ClosingStreamingResponse
 from traforetto.worker.exec.log_reader import Lines
 from traforetto.worker.operations.guest import GuestOperations
 
@@ -24,7 +24,7 @@ class LogRoutes:
 
     async def read_logs(self, request: Request, call: Call) -> Response:
         query = read_query(request, LogsQuery)
-        return Streamed(
+        return ClosingStreamingResponse(
             _events(self._operations.log(call, query), query.timestamps), _HEADERS, call.budget.pacer
         )
 

@@ -20,15 +20,15 @@ from traforetto.common.http.responses import Headers
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.ports.address import Address, take_token
+from traforetto.worker.ports.address import PortAddress, take_token
 from traforetto.worker.ports.grants import Grant, Grants
 from traforetto.worker.ports.headers import ProxyRequest, page_headers, preflight_headers
 from traforetto.worker.ports.http_proxy import proxy_http
-from traforetto.worker.ports.preview_headers import PreviewRequest
+from traforetto.worker.ports.preview_headers import PreviewHeaders
 from traforetto.worker.ports.socket_proxy import proxy_socket
 from traforetto.worker.ports.ssh_server import serve_ssh
 from traforetto.worker.ports.tunnel import serve_tunnel
-from traforetto.worker.routes.previews import VISIT_KEY, Visit
+from traforetto.worker.routes.previews import VISIT_KEY, PreviewVisit
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.settings import WorkerSettings
 
@@ -60,7 +60,7 @@ class PortRoutes:
         if (visit := connection.scope.get(VISIT_KEY)) is not None:
             return self._visitor(connection, visit)
         query, token = take_token(self._own_query(connection))
-        address = Address.parse(self._mount, connection.scope["raw_path"], query)
+        address = PortAddress.parse(self._mount, connection.scope["raw_path"], query)
         if isinstance(connection, Request):
             if connection.method == "OPTIONS" and "access-control-request-method" in connection.headers:
                 return _empty(200, preflight_headers(connection))
@@ -83,8 +83,8 @@ class PortRoutes:
         async def relay(scope: Scope, receive: Receive, send: Send) -> None:
             async with self._operations.awake(call) as sandbox:
                 if isinstance(connection, Request):
-                    return await proxy_http(connection, send, proxied, sandbox.guest.link)
-                return await proxy_socket(connection, proxied, sandbox.guest.link)
+                    return await proxy_http(connection, send, proxied, sandbox.guest.ssh)
+                return await proxy_socket(connection, proxied, sandbox.guest.ssh)
 
         if (visit := connection.scope.get(VISIT_KEY)) is None:
             return relay
@@ -98,16 +98,19 @@ class PortRoutes:
     async def open_tunnel(self, websocket: WebSocket, call: Call) -> None:
         port = read_query(websocket, TunnelQuery).port
         async with self._operations.awake(call) as sandbox:
-            await serve_tunnel(websocket, sandbox.guest.link, port, self._settings.port_timeout_seconds)
+            await serve_tunnel(websocket, sandbox.guest.ssh, port, self._settings.port_timeout_seconds)
 
     async def open_ssh(self, websocket: WebSocket, call: Call) -> None:
         refuse_query(websocket)
         async with self._operations.awake(call) as sandbox:
             await serve_ssh(websocket, sandbox, self._tasks)
 
-    def _visitor(self, connection: HTTPConnection, visit: Visit) -> Caller:
-        address, settings = Address(b"", visit.preview.port, None, visit.path, visit.query), self._settings
-        connection.state.proxied = PreviewRequest(
+    def _visitor(self, connection: HTTPConnection, visit: PreviewVisit) -> Caller:
+        address, settings = (
+            PortAddress(b"", visit.preview.port, None, visit.path, visit.query),
+            self._settings,
+        )
+        connection.state.proxied = PreviewHeaders(
             connection,
             address,
             settings.port_timeout_seconds,
@@ -130,7 +133,9 @@ class PortRoutes:
             return split_last_parameter(added.query_under_handoff, b"redirected")[0]
         return added.query_under_handoff
 
-    def _caller(self, connection: HTTPConnection, address: Address, token: str | None) -> tuple[Caller, bool]:
+    def _caller(
+        self, connection: HTTPConnection, address: PortAddress, token: str | None
+    ) -> tuple[Caller, bool]:
         """Also tells whether the client is one that sends a token along by itself."""
         production, sandbox_id = self._auth.production, connection.path_params["sandbox_id"]
         if production and token is not None:
@@ -148,7 +153,7 @@ class PortRoutes:
             raise ApiError("forbidden", message)
         return caller
 
-    def _proper_location(self, request: Request, address: Address, token: str | None) -> bytes:
+    def _proper_location(self, request: Request, address: PortAddress, token: str | None) -> bytes:
         """The same URL with its slash, and with a grant where it had a token."""
         auth, settings = self._auth, self._settings
         address = address._replace(path=address.path or b"/")
@@ -166,7 +171,7 @@ class PortRoutes:
             address = address._replace(query=query)
         return address.prefix + address.target
 
-    def _proxied(self, connection: HTTPConnection, address: Address, sends_token: bool) -> ProxyRequest:
+    def _proxied(self, connection: HTTPConnection, address: PortAddress, sends_token: bool) -> ProxyRequest:
         settings, onward = self._settings, address
         if sends_token and address.grant is None and appended(connection).handoff is not None:
             # With its Authorization dropped, the client could not follow the guest's redirect otherwise.
@@ -181,7 +186,7 @@ class PortRoutes:
             onward.prefix,
         )
 
-    def _granted(self, connection: HTTPConnection, address: Address, grant: Grant) -> Address:
+    def _granted(self, connection: HTTPConnection, address: PortAddress, grant: Grant) -> PortAddress:
         return address._replace(
             grant=self._grants.seal(grant, connection.path_params["sandbox_id"], address.port)
         )

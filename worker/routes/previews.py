@@ -13,7 +13,7 @@ VISIT_KEY = "traforetto.preview"
 _NAMING_THE_HOST = (b"host", b"origin", b"referer", b"x-forwarded-host", b"forwarded")
 
 
-class Visit(NamedTuple):
+class PreviewVisit(NamedTuple):
     """A request as it came. The layers that record URLs never get to see this."""
 
     owner: str
@@ -46,6 +46,6 @@ class PreviewHosts:
         scope.update(
             path=path, raw_path=path.encode(), query_string=b"", headers=[(b"host", b"localhost"), *others]
         )
-        scope[VISIT_KEY] = Visit(sandbox.record.client_id, preview, site.scheme, *asked)
+        scope[VISIT_KEY] = PreviewVisit(sandbox.record.client_id, preview, site.scheme, *asked)
         del sandbox
         return await self._app(scope, receive, send)

@@ -15,7 +15,7 @@ from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.fields import BASE64_BLANKS
 from traforetto.common.text import encoding_of, not_text
 
-_MOST_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes
+_MAX_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes
 _STDIN_BEGINS = re.compile(rb'"stdin"\s{0,100}:\s{0,100}"')
 _QUOTE = re.compile(b'"')
 _CARRIED_BYTES = 256
@@ -84,7 +84,7 @@ class StdinSplitter:
         self._values += opened + outside.count(b",")
         self._in_string ^= len(parts) % 2 == 0
         self._rest += text
-        if len(self._rest) > _MOST_REST_BYTES:
+        if len(self._rest) > _MAX_REST_BYTES:
             message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
             raise ApiError("command_too_large", message)
         if self._values > limits.JSON_VALUES:

@@ -41,5 +41,5 @@ async def _cpu_seconds(sandbox: Sandbox) -> float | None:
     with suppress(ApiError, DriverError, OSError):
         if guest.measuring is not None:
             return (await guest.measuring.measure(guest.spec)).cpu_seconds
-        return (await ask_consumption(guest.link)).cpu_seconds
+        return (await ask_consumption(guest.ssh)).cpu_seconds
     return None

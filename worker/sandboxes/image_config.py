@@ -13,7 +13,7 @@ _USER = TypeAdapter(UserName)
 
 async def follow_image(sandbox: Sandbox, request: CreateRequest) -> None:
     record, guest, config = sandbox.record, sandbox.guest, sandbox.guest.image_config()
-    if not guest.driver.traits.builtin_server:
+    if not guest.driver.capabilities.builtin_server:
         record.default_workdir = config.workdir
     if request.image_user and config.user:
         try:
@@ -23,7 +23,7 @@ async def follow_image(sandbox: Sandbox, request: CreateRequest) -> None:
                 "invalid_user", f"image_user: {config.user[:100]!r} is not an account's name"
             ) from None
         record.default_workdir = config.workdir or "/"  # the usual account's home may be closed to it
-        await scripts.run_script(guest.link, "", scripts.START_SECONDS, record.user)
+        await scripts.run_script(guest.ssh, "", scripts.START_SECONDS, record.user)
     if request.image_command:
         given = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command
         record.command = [*config.entrypoint, *(given or config.cmd)]

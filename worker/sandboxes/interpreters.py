@@ -11,15 +11,15 @@ from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.ids import new_id
 from traforetto.worker.exec import interpreters as guest
 from traforetto.worker.exec.execution import Execution
-from traforetto.worker.exec.interpreters import Resident
-from traforetto.worker.exec.registry import ExecOrder
+from traforetto.worker.exec.interpreters import PersistentInterpreter
+from traforetto.worker.exec.registry import ExecLaunch
 from traforetto.worker.exec.run import ConditionFailedError
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 _changing: WeakKeyDictionary[Sandbox, asyncio.Lock] = WeakKeyDictionary()
 
 
-class Residents:
+class Interpreters:
     """For a sandbox that is awake."""
 
     def __init__(self, sandbox: Sandbox) -> None:
@@ -47,7 +47,7 @@ class Residents:
                 raise ApiError("context_not_found", "this sandbox has no such context")
             await self._close("contexts", name, context)
 
-    async def run_in_shell(self, order: ExecOrder) -> Execution:
+    async def run_in_shell(self, order: ExecLaunch) -> Execution:
         request = order.request
         assert request is not None and request.shell_id is not None
         for name in ("user", "workdir", "env", "tty"):
@@ -60,10 +60,10 @@ class Residents:
             message = "this shell has exited, or its sandbox was restarted; delete it and open another"
             raise ApiError("shell_ended", message) from None
 
-    async def run_code(self, request: models.CodeRequest, name_it: Callable[[ExecOrder], None]) -> Execution:
+    async def run_code(self, request: models.CodeRequest, name_it: Callable[[ExecLaunch], None]) -> Execution:
         """A context that is not there, or no longer, is started."""
 
-        async def start(context: Resident) -> Execution:
+        async def start(context: PersistentInterpreter) -> Execution:
             name_it(order := guest.order_for_code(request, context))
             return await self._sandbox.start_exec(order)
 
@@ -77,14 +77,14 @@ class Residents:
             context = self._sandbox.record.contexts[request.context]
         return await start(context)
 
-    def _shell(self, shell_id: str) -> Resident:
+    def _shell(self, shell_id: str) -> PersistentInterpreter:
         if (shell := self._sandbox.record.shells.get(shell_id)) is None:
             raise ApiError("shell_not_found", "this sandbox has no such shell; POST /shells opens one")
         return shell
 
-    def _wanted(self, request: models.ShellRequest, language: str | None) -> Resident:
+    def _wanted(self, request: models.ShellRequest, language: str | None) -> PersistentInterpreter:
         record = self._sandbox.record
-        return Resident(
+        return PersistentInterpreter(
             created_at=datetime.now(UTC),
             language=language,
             user=request.user or record.user,
@@ -92,19 +92,19 @@ class Residents:
             env=request.env,
         )
 
-    async def _open(self, kind: str, name: str, wanted: Resident) -> None:
+    async def _open(self, kind: str, name: str, wanted: PersistentInterpreter) -> None:
         sandbox = self._sandbox
-        known: dict[str, Resident] = getattr(sandbox.record, kind)
+        known: dict[str, PersistentInterpreter] = getattr(sandbox.record, kind)
         if name not in known and len(known) >= limits.MAX_RESIDENTS:
             raise ApiError("too_many_sessions", f"this sandbox has {len(known)} {kind}; delete one")
-        opened = await guest.open_resident(sandbox.guest.link, wanted, sandbox.env)
+        opened = await guest.open_resident(sandbox.guest.ssh, wanted, sandbox.env)
         sandbox.commit(**{kind: known | {name: opened}})
         if name in known:
-            await guest.close_resident(sandbox.guest.link, known[name])
+            await guest.close_resident(sandbox.guest.ssh, known[name])
 
-    async def _close(self, kind: str, name: str, resident: Resident) -> None:
+    async def _close(self, kind: str, name: str, resident: PersistentInterpreter) -> None:
         sandbox = self._sandbox
-        await guest.close_resident(sandbox.guest.link, resident)
+        await guest.close_resident(sandbox.guest.ssh, resident)
         sandbox.commit(
             **{kind: {key: one for key, one in getattr(sandbox.record, kind).items() if key != name}}
         )

@@ -14,11 +14,11 @@ from traforetto.common.protocol.heartbeats import Usage
 from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation, Saving
 from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, PausingWhenFull
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.supervisor import Place
+from traforetto.worker.exec.commands.supervisor import CommandHandle
 from traforetto.worker.exec.main_process import NOT_FOUND, NOT_STARTED
 from traforetto.worker.exec.prepare import prepare
 from traforetto.worker.pool.guest import check_policy
-from traforetto.worker.pool.supply import Supply
+from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.activity import watch_activity
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
@@ -39,7 +39,7 @@ _MAIN_REFUSALS = {
 class Lifecycle:
     """The intent of a move is stored before the driver acts, so a new worker can finish it."""
 
-    def __init__(self, services: SandboxServices, supply: Supply, sandbox: Sandbox) -> None:
+    def __init__(self, services: SandboxServices, supply: GuestSupply, sandbox: Sandbox) -> None:
         self.sandbox = sandbox
         self._services = services
         self._guest = sandbox.guest
@@ -79,7 +79,7 @@ class Lifecycle:
         """As a move, so that every use and every other move waits for it."""
 
         async def run() -> None:
-            self.sandbox.note(prepare=await prepare(self._guest.link, command, self.sandbox.env))
+            self.sandbox.note(prepare=await prepare(self._guest.ssh, command, self.sandbox.env))
 
         if self._is_preparing:
             self._begin("prepare", self.sandbox.budget.pacer.metered(run))
@@ -146,7 +146,7 @@ class Lifecycle:
         elif recovery == "stop":
             self._begin("stop", self._halt())
 
-    async def start_main(self) -> Place | None:
+    async def start_main(self) -> CommandHandle | None:
         sandbox, record = self.sandbox, self.sandbox.record
         if record.command is None:
             return None
@@ -258,7 +258,7 @@ class Lifecycle:
             await self._take_room()
             async with self._or_fail("wake the guest"):
                 await driver.wake(self._guest.spec)
-                await self._guest.link.primary()
+                await self._guest.ssh.primary()
             self._resume("sandbox.woken")
         else:
             await self._start("sandbox.woken")
@@ -297,12 +297,12 @@ class Lifecycle:
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest", booting=True):
             if (network := self.sandbox.record.network) != "unrestricted":  # the settings may have changed
-                check_policy(network, self._guest.spec.virtualization, self._guest.driver.traits)
+                check_policy(network, self._guest.spec.virtualization, self._guest.driver.capabilities)
             await self._guest.driver.start(self._guest.spec)
             await self.mount_volumes()
             async with self._guest.fencing:
                 await self._guest.fence(self.sandbox.record.network)
-            await self._guest.link.primary()
+            await self._guest.ssh.primary()
             place = exit_code = None
             try:
                 place = await self.start_main()
@@ -325,8 +325,8 @@ class Lifecycle:
                     f"{name} would lack the guest's latest writes, as its sync failed: {flushed.complaint}"
                 )
                 raise ApiError("driver_failed", message)
-            traits = self._guest.driver.traits
-            held_still = traits.pauses_to_copy or not traits.own_kernel
+            capabilities = self._guest.driver.capabilities
+            held_still = capabilities.pauses_to_copy or not capabilities.own_kernel
             with self._frozen_for_copy() if held_still else nullcontext():
                 async with self._guests.driver_step("copy the guest's disk"):
                     await copy()
@@ -340,7 +340,7 @@ class Lifecycle:
         """Neither the guest's silence nor its commands' time counts while the block runs."""
         self.sandbox.execs.timeouts.pause("copy")
         try:
-            with self._guest.link.paused():
+            with self._guest.ssh.paused():
                 yield
         finally:
             self.sandbox.execs.timeouts.resume("copy")
@@ -361,20 +361,20 @@ class Lifecycle:
         (self.sandbox.execs.hibernate if hibernating else self.sandbox.execs.fail_running)(reason)
         if self.sandbox.record.command is not None:
             self.sandbox.main.leave()
-        self._guest.link.close()
+        self._guest.ssh.close()
 
-    async def _flush_disk(self) -> scripts.Finished | None:
+    async def _flush_disk(self) -> scripts.ScriptResult | None:
         """A VM holds recent writes in its own memory. Gives how its `sync` ended, or None if it did not."""
-        link = self._guest.link
-        if not self._guest.driver.traits.own_kernel:
+        ssh = self._guest.ssh
+        if not self._guest.driver.capabilities.own_kernel:
             return None
-        if self._watchers and self.sandbox.record.error is None and not link.connected:
+        if self._watchers and self.sandbox.record.error is None and not ssh.connected:
             # It is awake, but this worker has only just adopted it, or is connecting again.
             with suppress(ApiError, TimeoutError):
-                await asyncio.wait_for(link.primary(), _FLUSH_SECONDS)
-        if link.connected:
+                await asyncio.wait_for(ssh.primary(), _FLUSH_SECONDS)
+        if ssh.connected:
             with suppress(ApiError):
-                return await scripts.run_script(link, "sync", _FLUSH_SECONDS)
+                return await scripts.run_script(ssh, "sync", _FLUSH_SECONDS)
         return None
 
     async def _refuse_if_paused_for_disk(self, doing: str) -> None:
@@ -428,7 +428,7 @@ class Lifecycle:
             raise
 
     async def _undo_boot(self) -> None:
-        self._guest.link.close()
+        self._guest.ssh.close()
         self._guests.disk_watch.forget(self._guest)
         async with self._or_fail("stop the guest"):
             await self._guest.driver.stop(self._guest.spec)
@@ -442,7 +442,7 @@ class Lifecycle:
 
     async def _watch_health(self, fresh: bool) -> None:
         """Reconnects for as long as it takes. Past a short while, the sandbox shows the error meanwhile."""
-        link, sandbox = self._guest.link, self.sandbox
+        ssh, sandbox = self._guest.ssh, self.sandbox
         while True:
             await self._reconnect()
             if sandbox.record.state == "error":
@@ -452,7 +452,7 @@ class Lifecycle:
                 with suppress(ApiError):
                     await (await self._guest.keepers.current()).sweep()
             fresh = False
-            await link.until_lost()
+            await ssh.until_lost()
             self._services.metrics.ssh_dropped(self._guest.spec.key)
             await asyncio.sleep(0.05)  # a guest that drops every connection must not keep the worker busy
 
@@ -461,7 +461,7 @@ class Lifecycle:
         sandbox, keepalive_seconds = self.sandbox, self._services.keepalive_seconds
         lost_at, pause, waited_for_disk = time.monotonic(), 0.05, False
         try:
-            while reason := await _failure_of(self._guest.link.primary):
+            while reason := await _failure_of(self._guest.ssh.primary):
                 overdue = time.monotonic() - lost_at > _RECONNECT_KEEPALIVES * keepalive_seconds
                 if PAUSED_FOR_DISK in reason:
                     lost_at, waited_for_disk = time.monotonic(), True

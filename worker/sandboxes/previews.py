@@ -15,7 +15,7 @@ from traforetto.worker.preview_site import SECRET_CHARS, PreviewSite
 from traforetto.worker.sandboxes.records import PreviewRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
-MOST_PREVIEWS = 32
+MAX_PREVIEWS = 32
 
 
 def preview_not_found() -> ApiError:
@@ -40,8 +40,8 @@ class Previews:
             raise ApiError(
                 "unsupported", "this worker has no domain for previews; its operator can set preview_url"
             )
-        if len(others := _live(sandbox)) >= MOST_PREVIEWS:
-            raise ApiError("too_many_previews", f"this sandbox has {MOST_PREVIEWS} previews; revoke one")
+        if len(others := _live(sandbox)) >= MAX_PREVIEWS:
+            raise ApiError("too_many_previews", f"this sandbox has {MAX_PREVIEWS} previews; revoke one")
         seconds = request.ttl_seconds
         preview = PreviewRecord(
             preview_id=new_id("pre"),

@@ -15,7 +15,7 @@ from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.prepare import first_status
 from traforetto.worker.pool.guest import check_policy
-from traforetto.worker.pool.supply import Supply
+from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.image_config import follow_image
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import SandboxRecord
@@ -27,7 +27,7 @@ _CLONE_SECONDS = 900
 
 
 @dataclass(frozen=True)
-class Order:
+class ProvisionRequest:
     ticket: Ticket
     request: CreateRequest
     source: Source
@@ -35,11 +35,11 @@ class Order:
 
 
 class Provisioner:
-    def __init__(self, services: SandboxServices, supply: Supply) -> None:
+    def __init__(self, services: SandboxServices, supply: GuestSupply) -> None:
         self._services = services
         self._supply = supply
 
-    def draft(self, order: Order) -> SandboxRecord:
+    def draft(self, order: ProvisionRequest) -> SandboxRecord:
         """The record as it shows while there is no guest yet."""
         ticket, request, now = order.ticket, order.request, datetime.now(UTC)
         sizing = self._supply.guests.sizing(ticket.key.virtualization)
@@ -68,10 +68,10 @@ class Provisioner:
             volumes=request.volumes,
         )
 
-    async def provision(self, order: Order, draft: SandboxRecord) -> Lifecycle:
+    async def provision(self, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
         driver = self._supply.guests.drivers[name := draft.guest.virtualization]
         if draft.network != "unrestricted":
-            check_policy(draft.network, name, driver.traits)
+            check_policy(draft.network, name, driver.capabilities)
         claims = await self._supply.volumes.claims(
             draft.client_id, draft.volumes, isinstance(driver, Claiming)
         )
@@ -91,10 +91,10 @@ class Provisioner:
                 await _clone(sandbox, order.request.repo, order.request.branch)
             sandbox.record.main = await lifecycle.start_main()
             if order.request.prepare is not None:
-                sandbox.record.prepare = first_status(driver.traits.isolated)
+                sandbox.record.prepare = first_status(driver.capabilities.isolated)
             # The lease runs from when the sandbox can be used, however long its boot took.
             sandbox.record.state = "running"
-            with self._services.store.together():
+            with self._services.store.transaction():
                 sandbox.renew(order.request.ttl_seconds)
                 sandbox.announce("sandbox.created")
         except BaseException:
@@ -121,8 +121,8 @@ class Provisioner:
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
         return lifecycle
 
-    def _network_for(self, order: Order) -> NetworkPolicy:
-        if not self._supply.guests.drivers[order.ticket.key.virtualization].traits.takes_policy:
+    def _network_for(self, order: ProvisionRequest) -> NetworkPolicy:
+        if not self._supply.guests.drivers[order.ticket.key.virtualization].capabilities.takes_policy:
             return "unrestricted"
         return order.request.network or self._services.default_network
 
@@ -137,11 +137,11 @@ async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     # The folder is one more word, which is worked out before `env` can change HOME.
     script = scripts.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
     script = f'set -- "$$" {scripts.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
-    channel, word, _ = await scripts.start_script(sandbox.guest.link, script, sandbox.record.user)
+    channel, word, _ = await scripts.start_script(sandbox.guest.ssh, script, sandbox.record.user)
     if word != "ok":
         channel.close()
         raise scripts.refusal_of(word, words, None)
-    async with sandbox.guest.link.answering_within(_CLONE_SECONDS):
-        finished = await scripts.finish(sandbox.guest.link, channel)
+    async with sandbox.guest.ssh.answering_within(_CLONE_SECONDS):
+        finished = await scripts.finish(sandbox.guest.ssh, channel)
     if finished.code != 0:
         raise ApiError("clone_failed", f"repo: git could not clone it: {finished.complaint}")

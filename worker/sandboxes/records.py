@@ -18,8 +18,8 @@ from traforetto.common.api.models import (
 from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
-from traforetto.worker.exec.commands.supervisor import Place
-from traforetto.worker.exec.interpreters import Resident
+from traforetto.worker.exec.commands.supervisor import CommandHandle
+from traforetto.worker.exec.interpreters import PersistentInterpreter
 
 
 class PreviewRecord(BaseModel):
@@ -54,7 +54,7 @@ class SandboxRecord(BaseModel):
     idle_timeout_seconds: float | None = None
     command: str | list[str] | None = None
     workdir: str | None = None
-    main: Place | None = None  # where the guest keeps `command`
+    main: CommandHandle | None = None  # where the guest keeps `command`
     exit_code: int | None = None
     kept: list[Kept] | None = None
     error: str | None = None
@@ -64,8 +64,8 @@ class SandboxRecord(BaseModel):
     sessions: list[Session] = []
     previews: list[PreviewRecord] = []
     peers: list[PeerRecord] = []
-    shells: dict[str, Resident] = {}
-    contexts: dict[str, Resident] = {}
+    shells: dict[str, PersistentInterpreter] = {}
+    contexts: dict[str, PersistentInterpreter] = {}
     image_asked: str | None = None  # a saved image as it was named. Its guest has it with its digest.
     volumes: dict[str, Mount] = {}
     user: str | None = None  # for requests that name none

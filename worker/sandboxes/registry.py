@@ -18,11 +18,11 @@ from traforetto.common.protocol.heartbeats import ListRequest, PoolKey, SandboxR
 from traforetto.worker.errors import DriverError
 from traforetto.worker.exec.spool import segments_in
 from traforetto.worker.host.trees import TRANSFERS, TRASH, remove_tree
-from traforetto.worker.pool.supply import Supply
+from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.previews import Previews
-from traforetto.worker.sandboxes.provisioning import Order, Provisioner
+from traforetto.worker.sandboxes.provisioning import Provisioner, ProvisionRequest
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox, describe, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
@@ -40,8 +40,8 @@ class _Pending:
     task: asyncio.Task[Lifecycle]
 
 
-class Sandboxes:
-    def __init__(self, services: SandboxServices, supply: Supply) -> None:
+class SandboxRegistry:
+    def __init__(self, services: SandboxServices, supply: GuestSupply) -> None:
         self.previews = Previews(services.preview_site)
         self._services = services
         self._trash = services.output_folder.parent / TRASH
@@ -143,7 +143,7 @@ class Sandboxes:
             else asked_mib
         )
 
-    def admit(self, order: Order) -> asyncio.Task[Lifecycle] | None:
+    def admit(self, order: ProvisionRequest) -> asyncio.Task[Lifecycle] | None:
         """Check for room and take it in one step. None if it lacks cores; other wants raise with their cause."""
         sandbox_id, capacity = order.ticket.sandbox_id, self._capacity
         capacity.check_new_sandbox(order.ticket.demand.client_id, order.source.size_bytes)
@@ -245,7 +245,7 @@ class Sandboxes:
         yield from (each.sandbox.record for each in self._live.values() if each.sandbox.deadline > now)
         yield from (pending.draft for pending in self._pending.values())
 
-    async def _provision(self, order: Order, draft: SandboxRecord) -> Lifecycle:
+    async def _provision(self, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
         try:
             lifecycle = await self._provisioner.provision(order, draft)
         except Exception as failure:
@@ -296,7 +296,7 @@ class Sandboxes:
         """A delete has to work on a full disk, since it is what frees the disk."""
         store = self._services.store
         try:
-            with store.together():
+            with store.transaction():
                 sandbox.announce("sandbox.deleted", reason=reason)
                 store.delete_sandbox(sandbox.id)
         except sqlite3.Error:

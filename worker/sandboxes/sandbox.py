@@ -17,14 +17,14 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.fairness.budgets import Slots
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.main_process import MainProcess
-from traforetto.worker.exec.registry import ExecOrder, Execs
+from traforetto.worker.exec.registry import ExecLaunch, ExecRegistry
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.sandboxes.clock import steady_deadline, steady_now
 from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.services import SandboxServices
 
 log = structlog.get_logger()
-MOST_SESSIONS = 256
+MAX_SESSIONS = 256
 
 
 def sandbox_not_found() -> ApiError:
@@ -45,7 +45,7 @@ class Sandbox:
         self.budget = services.budgets.of(record.client_id)
         guest.lease_to(self.budget, record.network)
         self.folder = services.output_folder / self.id
-        self.execs = Execs(
+        self.execs = ExecRegistry(
             services.execs,
             self.id,
             guest.spec,
@@ -89,7 +89,7 @@ class Sandbox:
     @cached_property
     def _image_env(self) -> dict[str, str]:
         """The built-in server has it already. A script can set only what a shell can name."""
-        saved = None if self.guest.driver.traits.builtin_server else self.guest.spec.saved
+        saved = None if self.guest.driver.capabilities.builtin_server else self.guest.spec.saved
         env = saved.config.env if saved else {}
         return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
 
@@ -117,7 +117,7 @@ class Sandbox:
             return
         self.record, store = self.record.model_copy(update=changes), self._services.store
         try:
-            with store.together():
+            with store.transaction():
                 if event is not None:
                     self.announce(event)
                 self._store_record()
@@ -153,7 +153,7 @@ class Sandbox:
             self.note(expires_at=datetime.now(UTC) + timedelta(seconds=self.record.ttl_seconds))
             self._lease_end = steady_now() + self.record.ttl_seconds
 
-    async def start_exec(self, order: ExecOrder) -> Execution:
+    async def start_exec(self, order: ExecLaunch) -> Execution:
         if order.request is not None:
             order.request.user = order.request.user or self.record.user
             if order.condition is None:  # else it only calls on a resident, which has a folder of its own
@@ -195,8 +195,8 @@ class Sandbox:
         raise ApiError("session_not_found", "no such session: it was closed, or it timed out")
 
     def open_session(self, timeout_seconds: float) -> models.Session:
-        if len(sessions := self.sessions()) >= MOST_SESSIONS:
-            raise ApiError("too_many_sessions", f"this sandbox has {MOST_SESSIONS} sessions; close one")
+        if len(sessions := self.sessions()) >= MAX_SESSIONS:
+            raise ApiError("too_many_sessions", f"this sandbox has {MAX_SESSIONS} sessions; close one")
         now = datetime.now(UTC)
         expires_at = now + timedelta(seconds=timeout_seconds)
         session = models.Session(session_id=new_id("ses"), created_at=now, expires_at=expires_at)

@@ -10,7 +10,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.exec.registry import ExecServices
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.preview_site import PreviewSite
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 
 class Events(Protocol):
@@ -31,7 +31,7 @@ class SandboxServices:
     most_streams: int
     idle_after_seconds: float
     keepalive_seconds: float
-    store: Store
+    store: WorkerStore
     events: Events
     budgets: Budgets
     tasks: Tasks

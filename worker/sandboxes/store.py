@@ -52,7 +52,7 @@ MIGRATIONS: Sequence[str] = (
 )
 
 
-class Store:
+class WorkerStore:
     def __init__(self, state_dir: Path, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = state_dir / "worker.db"
         self.flush_is_due = asyncio.Event()
@@ -107,7 +107,7 @@ class Store:
         return db
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def transaction(self) -> Iterator[None]:
         """All that the block writes is stored, or none of it. The block must not wait."""
         if self._db.in_transaction:
             yield
@@ -172,7 +172,7 @@ class Store:
         self.flush_is_due.set()  # after a power cut, a guest with no record is swept away with all that it had synced
 
     def delete_sandbox(self, sandbox_id: str) -> None:
-        with self.together():
+        with self.transaction():
             self._db.execute("DELETE FROM sandboxes WHERE sandbox_id = ?", (sandbox_id,))
             self._db.execute("DELETE FROM execs WHERE sandbox_id = ?", (sandbox_id,))
 
@@ -199,7 +199,7 @@ class Store:
         return [ExecRecord.model_validate_json(row) for (row,) in rows]
 
     def save_images(self, records: list[ImageRecord]) -> None:
-        with self.together():
+        with self.transaction():
             rows = ((record.digest, record.model_dump_json()) for record in records)
             self._db.executemany("REPLACE INTO images VALUES (?, ?)", rows)
 
@@ -223,7 +223,7 @@ class Store:
         ]
 
     def save_roster(self, rows: Iterable[RosterRow], *, replace: bool) -> None:
-        with self.together():
+        with self.transaction():
             if replace:
                 self._db.execute("DELETE FROM roster")
             self._db.executemany(
@@ -249,7 +249,7 @@ class Store:
         event_ids = list(event_ids)
         for event_id in event_ids:
             self._postponed.pop(event_id, None)
-        with suppress(sqlite3.Error), self.together():
+        with suppress(sqlite3.Error), self.transaction():
             self._db.executemany("DELETE FROM events WHERE event_id = ?", zip(event_ids))
 
     def events(self) -> list[str]:

@@ -67,7 +67,7 @@ async def until_sendable(connection: object) -> None:
         await asyncio.sleep(0.005)
 
 
-class Outcome(NamedTuple):
+class ExitStatus(NamedTuple):
     code: int
     signal: str | None = None
 
@@ -84,7 +84,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._pacer = pacer
         self._moved_bytes = 0
         self.written_bytes = 0
-        self.outcome: Outcome | None = None
+        self.outcome: ExitStatus | None = None
         self._connection = connection
         self._on_closed = on_closed
         self._channel: asyncssh.SSHClientChannel[bytes] | None = None
@@ -219,17 +219,17 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         return True
 
     def exit_status_received(self, status: int) -> None:
-        self._ended(Outcome(status))
+        self._ended(ExitStatus(status))
 
     def exit_signal_received(self, signal_name: str, core_dumped: bool, msg: str, lang: str) -> None:
         if signal_name in _SIGNALS:
-            self._ended(Outcome(129 + _SIGNALS.index(signal_name), signal_name))
+            self._ended(ExitStatus(129 + _SIGNALS.index(signal_name), signal_name))
         elif signal_name.isascii() and signal_name.isdigit() and len(signal_name) <= 2:
-            self._ended(Outcome(128 + int(signal_name), signal_name))
+            self._ended(ExitStatus(128 + int(signal_name), signal_name))
         else:
-            self._ended(Outcome(255, "UNKNOWN"))  # OpenSSH names only the signals that its RFC lists
+            self._ended(ExitStatus(255, "UNKNOWN"))  # OpenSSH names only the signals that its RFC lists
 
-    def _ended(self, outcome: Outcome) -> None:
+    def _ended(self, outcome: ExitStatus) -> None:
         self.outcome = outcome
         self._changed.set()
         self._writable.set()

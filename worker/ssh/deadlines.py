@@ -37,7 +37,7 @@ class Deadlines:
                 deadline.reschedule(now + seconds if self._running else None)
 
 
-class Turns:
+class TurnQueue:
     """For costly work. Begun all at once, it would share a slow guest, and all of it would be late."""
 
     def __init__(self, deadlines: Deadlines, at_once: int) -> None:

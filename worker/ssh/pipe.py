@@ -10,7 +10,7 @@ from traforetto.common.api.limits import KIB, MIB
 from traforetto.worker.ssh.asyncssh_internals import opening_channel
 from traforetto.worker.ssh.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
 from traforetto.worker.ssh.paced_session import PacedSession
-from traforetto.worker.ssh.pool import CONNECT_SECONDS, SSH_FAILURES, Link
+from traforetto.worker.ssh.pool import CONNECT_SECONDS, SSH_FAILURES, SshPool
 
 LOOPBACK = ("127.0.0.1", "::1")
 _WINDOW_BYTES = 1 * MIB
@@ -18,10 +18,10 @@ _READ_BYTES = 256 * KIB
 
 
 class Pipe(PacedSession):
-    def __init__(self, link: Link, largest_window: int = _WINDOW_BYTES) -> None:
-        super().__init__(link.next_window(largest_window))
+    def __init__(self, ssh: SshPool, largest_window: int = _WINDOW_BYTES) -> None:
+        super().__init__(ssh.next_window(largest_window))
         self.step_bytes = min(self.window_bytes, _READ_BYTES)
-        self._link = link
+        self._ssh = ssh
         self._moved_bytes = 0
         self._counted = False
 
@@ -73,17 +73,17 @@ class Pipe(PacedSession):
 
     def count_as_open(self) -> None:
         """From before its channel opens, so that a burst of them does not all get large windows."""
-        self._link.open_pipes += not self._counted
+        self._ssh.open_pipes += not self._counted
         self._counted = True
 
     def stop_counting(self) -> None:
-        self._link.open_pipes -= self._counted
+        self._ssh.open_pipes -= self._counted
         self._counted = False
 
     async def _pace(self, size: int) -> None:
         self._moved_bytes += size
         if self._moved_bytes > UNPACED_BYTES:
-            await self._link.budget.pacer.stream_turn(size)
+            await self._ssh.budget.pacer.stream_turn(size)
 
     def connection_made(self, chan: SSHChannel[bytes]) -> None:
         self.count_as_open()
@@ -95,13 +95,13 @@ class Pipe(PacedSession):
         super().connection_lost(exc)
 
 
-async def dial(link: Link, port: int) -> Pipe:
+async def dial(ssh: SshPool, port: int) -> Pipe:
     """Connect to a port on the guest's own loopback."""
-    async with link.answering_within(CONNECT_SECONDS):
-        connection = await link.primary()
+    async with ssh.answering_within(CONNECT_SECONDS):
+        connection = await ssh.primary()
         for host in LOOPBACK:
             try:
-                return await _connect(connection, Pipe(link), host, port)
+                return await _connect(connection, Pipe(ssh), host, port)
             except SSH_FAILURES as error:
                 if connection.is_closed() or not isinstance(error, asyncssh.ChannelOpenError):
                     raise guest_unreachable("the connection to the guest was lost") from None

@@ -12,7 +12,7 @@ import asyncssh
 from traforetto.common.api.errors import ApiError
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.fairness.shares import buffer_share
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.errors import DriverError
 from traforetto.worker.ssh.asyncssh_internals import opening_channel, round_trip
 from traforetto.worker.ssh.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
@@ -26,28 +26,28 @@ CONNECT_SECONDS = 30
 _SESSION_SECONDS = 0.0005  # what opening and closing one costs the loop in the SSH library's callbacks
 _OPENSSH_SESSIONS = 10
 _MISSED_KEEPALIVES = 3
-_MOST_CONNECTIONS = 96
-_MOST_LINGERING = 64
+_MAX_CONNECTIONS = 96
+_MAX_LINGERING = 64
 _SOCKET_WINDOW_BYTES = 128 * 1024
 
 
 @dataclass(eq=False)
-class _Line:
+class _PooledConnection:
     connection: Connection
     channels: set[object] = field(default_factory=set)
 
 
-class Link:
+class SshPool:
     """One lasting connection, and more while OpenSSH's limit on sessions calls for them."""
 
     def __init__(
         self,
         connect: Callable[[], Awaitable[Connection]],
-        traits: Traits,
+        capabilities: Capabilities,
         keepalive_seconds: float,
-        on_primary: Callable[["Link", Connection], Awaitable[None]] | None = None,
+        on_primary: Callable[["SshPool", Connection], Awaitable[None]] | None = None,
     ) -> None:
-        self.traits = traits
+        self.capabilities = capabilities
         self.budget = ClientBudget()  # its client's, once the guest is leased
         self.open_pipes = 0
         self.awake = asyncio.Event()  # what outlasts a hibernation waits for this, and does not dial
@@ -59,8 +59,8 @@ class Link:
         self.waiting_shell: Channel | None = None
         self._connect = connect
         self._keepalive_seconds = keepalive_seconds
-        self._primary: _Line | None = None
-        self._extra: list[_Line] = []
+        self._primary: _PooledConnection | None = None
+        self._extra: list[_PooledConnection] = []
         self._lingering: deque[Channel] = deque()
         self._dialing = asyncio.Lock()
         self._generation = 0
@@ -112,7 +112,7 @@ class Link:
         window_bytes: int = WINDOW_BYTES,
     ) -> Channel:
         """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
-        refused: set[_Line] = set()
+        refused: set[_PooledConnection] = set()
         generation = self._generation
         self.budget.pacer.add(_SESSION_SECONDS)
         while True:
@@ -149,12 +149,12 @@ class Link:
 
     def retire(self, channel: Channel) -> None:
         """Be done with a channel whose command has ended."""
-        if not channel.held_open or self.traits.builtin_server:
+        if not channel.held_open or self.capabilities.builtin_server:
             return channel.close()
         channel.discard_output()
         self._lingering = deque(other for other in self._lingering if other.held_open)
         self._lingering.append(channel)
-        if len(self._lingering) > _MOST_LINGERING:
+        if len(self._lingering) > _MAX_LINGERING:
             self._lingering.popleft().close()
         return None
 
@@ -167,7 +167,7 @@ class Link:
         self._extra.clear()
         self._lingering.clear()
 
-    def _lines(self) -> list[_Line]:
+    def _lines(self) -> list[_PooledConnection]:
         return [self._primary, *self._extra] if self._primary else self._extra
 
     def _set_clocks(self) -> None:
@@ -179,7 +179,7 @@ class Link:
 
     async def _open_session(
         self,
-        line: _Line,
+        line: _PooledConnection,
         command_line: str,
         terminal: tuple[int, int] | None,
         subsystem: bool,
@@ -207,12 +207,12 @@ class Link:
             raise
         return channel
 
-    async def _line_with_room(self, refused: set[_Line]) -> _Line:
-        def with_room() -> _Line | None:
+    async def _line_with_room(self, refused: set[_PooledConnection]) -> _PooledConnection:
+        def with_room() -> _PooledConnection | None:
             self._extra = [line for line in self._extra if not line.connection.is_closed()]
             for line in (primary, *self._extra):
                 if line not in refused and (
-                    self.traits.builtin_server or len(line.channels) < _OPENSSH_SESSIONS
+                    self.capabilities.builtin_server or len(line.channels) < _OPENSSH_SESSIONS
                 ):
                     return line
             return None
@@ -224,20 +224,22 @@ class Link:
         async with self._dialing:
             if line := with_room():
                 return line
-            if len(self._extra) >= _MOST_CONNECTIONS or len(refused) > _MOST_CONNECTIONS:
+            if len(self._extra) >= _MAX_CONNECTIONS or len(refused) > _MAX_CONNECTIONS:
                 raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
             line = await self._dial(None)
             self._extra.append(line)
             return line
 
-    async def _primary_line(self) -> _Line:
+    async def _primary_line(self) -> _PooledConnection:
         if self._primary is None or not self.connected:
             async with self._dialing:
                 if self._primary is None or not self.connected:
                     self._primary = await self._dial(self._on_primary)
         return self._primary
 
-    async def _dial(self, prepare: Callable[["Link", Connection], Awaitable[None]] | None) -> _Line:
+    async def _dial(
+        self, prepare: Callable[["SshPool", Connection], Awaitable[None]] | None
+    ) -> _PooledConnection:
         await self._running.wait()
         generation = self._generation
         try:
@@ -257,4 +259,4 @@ class Link:
         except SSH_FAILURES as error:
             reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
             raise guest_unreachable(f"cannot connect to the guest's SSH server: {reason[:200]}") from None
-        return _Line(connection)
+        return _PooledConnection(connection)

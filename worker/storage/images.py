@@ -14,15 +14,15 @@ from traforetto.common.protocol.heartbeats import PoolKey
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import ClaimDisk, Driver
 from traforetto.worker.drivers.steps import driver_step
-from traforetto.worker.errors import DiskShortage
+from traforetto.worker.errors import DiskShortageError
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import DiskLedger
 from traforetto.worker.storage.image_cache import ImageCache
 from traforetto.worker.storage.saved.images import SavedImages
-from traforetto.worker.storage.sources import Origin
+from traforetto.worker.storage.sources import ResolvedImage
 
-_MOST_NAMES = 256
+_MAX_NAMES = 256
 _Name = tuple[str, str]  # a driver's, and the image's as callers give it
 
 
@@ -32,12 +32,12 @@ class _Lookup:
 
     name: _Name
     client_id: str  # who is charged
-    task: asyncio.Task[Origin] = field(init=False)
+    task: asyncio.Task[ResolvedImage] = field(init=False)
     waiters: list[str] = field(default_factory=list)
     pulling: bool = False
 
 
-class Images:
+class ImageResolver:
     def __init__(
         self,
         settings: HostSettings,
@@ -67,7 +67,7 @@ class Images:
             if of == virtualization and self._cache.has((of, version))
         ]
 
-    async def resolve(self, key: PoolKey, client_id: str) -> Origin:
+    async def resolve(self, key: PoolKey, client_id: str) -> ResolvedImage:
         """The image as it is now. A pull whose callers have left goes on, until its client needs another."""
         name = (key.virtualization, key.image)
         if self._saved.is_anothers(key.image, client_id):
@@ -88,7 +88,7 @@ class Images:
                 if not lookup.waiters and not lookup.pulling:
                     self._give_up(lookup)
 
-    async def _look_up(self, lookup: _Lookup) -> Origin:
+    async def _look_up(self, lookup: _Lookup) -> ResolvedImage:
         virtualization, image = lookup.name
         permit = partial(self._permit, lookup)
         try:
@@ -105,9 +105,9 @@ class Images:
         if self._versions.pop(lookup.name, None) is None:
             self._metrics.image_resolved(image)
         self._versions[lookup.name] = version
-        if len(self._versions) > _MOST_NAMES:
+        if len(self._versions) > _MAX_NAMES:
             del self._versions[next(iter(self._versions))]
-        return Origin(version)
+        return ResolvedImage(version)
 
     @asynccontextmanager
     async def _permit(self, lookup: _Lookup) -> AsyncIterator[ClaimDisk]:
@@ -129,7 +129,7 @@ class Images:
                     try:
                         account.claim(size)
                     except ApiError as error:
-                        raise DiskShortage(error.message) from None
+                        raise DiskShortageError(error.message) from None
                     await self._cache.make_room()
 
                 yield claim

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from traforetto.common.protocol.heartbeats import PoolKey, Warmup
-from traforetto.worker.drivers.base import Claim, GuestSpec, SavedOrigin
+from traforetto.worker.drivers.base import GuestSpec, SavedOrigin, VolumeClaim
 
 
 @dataclass(frozen=True)
-class Origin:
+class ResolvedImage:
     """What an image's name stands for on this worker."""
 
     version: str
@@ -23,7 +23,7 @@ class FreshImage:
     key: PoolKey
     warmup: Warmup
     memory_mib: int | None = None  # where it is not that of the key's warm guests
-    claims: tuple[Claim, ...] = ()
+    claims: tuple[VolumeClaim, ...] = ()
     by_shrinking: bool = False  # a guest of the usual size can be given that `memory_mib`
     size_bytes = 0  # of the guest's own disk, at first
 
@@ -40,7 +40,7 @@ class UsedDisk:
     parent: GuestSpec
     size_bytes: int
     copy_to: Callable[[GuestSpec], Coroutine[Any, Any, None]]
-    claims: tuple[Claim, ...] = ()
+    claims: tuple[VolumeClaim, ...] = ()
 
 
 Source = FreshImage | UsedDisk

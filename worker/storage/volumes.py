@@ -13,7 +13,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.api.models import Mount
 from traforetto.common.protocol.inventories import VolumeReport
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Claim
+from traforetto.worker.drivers.base import VolumeClaim
 from traforetto.worker.drivers.container.usage import tree_usage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.disk_image import DiskUsage, MountedImage
@@ -25,7 +25,7 @@ log = structlog.get_logger()
 _RESCAN_SECONDS = 10
 
 
-class Volume:
+class LocalVolume:
     def __init__(
         self,
         record: VolumeRecord,
@@ -80,7 +80,7 @@ class Volume:
         self.account.note(used.total_bytes, promised_bytes=used.unbacked_bytes)
 
 
-class Volumes:
+class WorkerVolumes:
     def __init__(
         self,
         own: VolumeStore,
@@ -95,7 +95,7 @@ class Volumes:
         self._ledger = ledger
         self._tasks = tasks
         self._on_change = on_change
-        self._known: dict[str, dict[str, Volume]] = {}
+        self._known: dict[str, dict[str, LocalVolume]] = {}
         self._changing = asyncio.Lock()
         try:
             self._stores = [own, *([VolumeStore(shared_folder)] if shared_folder else [])]
@@ -113,10 +113,10 @@ class Volumes:
     def reports(self, client_id: str) -> list[VolumeReport]:
         return [volume.report() for volume in self._known.get(client_id, {}).values()]
 
-    def known(self, client_id: str, name: str) -> Volume | None:
+    def known(self, client_id: str, name: str) -> LocalVolume | None:
         return self._known.get(client_id, {}).get(name)
 
-    async def get(self, client_id: str, name: str) -> Volume:
+    async def get(self, client_id: str, name: str) -> LocalVolume:
         volume = self.known(client_id, name)
         if self.store.shared and (
             volume is None or volume.store.shared
@@ -128,7 +128,9 @@ class Volumes:
             raise volume_not_found(name)
         return volume
 
-    async def claims(self, client_id: str, mounts: Mapping[str, Mount], as_claims: bool) -> tuple[Claim, ...]:
+    async def claims(
+        self, client_id: str, mounts: Mapping[str, Mount], as_claims: bool
+    ) -> tuple[VolumeClaim, ...]:
         """None for a driver that mounts folders. Raises for a volume of the other kind."""
         found = []
         for path, mount in mounts.items():
@@ -137,10 +139,10 @@ class Volumes:
                 raise ApiError("unsupported", f"volumes: only {kind} sandboxes can have {mount.name}")
             if as_claims:
                 size = {"volume_id": record.volume_id, "size_mib": record.size_mib}
-                found.append(Claim(**size, path=path, read_only=mount.read_only))
+                found.append(VolumeClaim(**size, path=path, read_only=mount.read_only))
         return tuple(found)
 
-    async def make(self, client_id: str, name: str, size_mib: int, claim: bool) -> Volume:
+    async def make(self, client_id: str, name: str, size_mib: int, claim: bool) -> LocalVolume:
         if not self.store.shared:
             self._ledger.check(client_id)
         async with self._changing:
@@ -150,7 +152,7 @@ class Volumes:
             record = await asyncio.to_thread(self.store.make, client_id, name, size_mib, claim, image)
             return self._track(record, self.store)
 
-    async def delete(self, volume: Volume) -> None:
+    async def delete(self, volume: LocalVolume) -> None:
         """From this call on, it can be mounted no more."""
         self._untrack(volume)
         async with self._changing:
@@ -192,14 +194,14 @@ class Volumes:
             if record is not None:
                 self._track(record, self.store)
 
-    def _track(self, record: VolumeRecord, store: VolumeStore) -> Volume:
+    def _track(self, record: VolumeRecord, store: VolumeStore) -> LocalVolume:
         account = None if store.shared else self._ledger.open(record.client_id)
-        volume = Volume(record, store, account, self._on_change)
+        volume = LocalVolume(record, store, account, self._on_change)
         self._known.setdefault(record.client_id, {})[record.name] = volume
         self._on_change(record.client_id)
         return volume
 
-    def _untrack(self, volume: Volume | None) -> None:
+    def _untrack(self, volume: LocalVolume | None) -> None:
         if (
             volume is not None
             and self.known(client_id := volume.record.client_id, volume.record.name) is volume

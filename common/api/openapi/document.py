@@ -113,7 +113,7 @@ def build_document(topics: dict[str, list[Operation]] = TOPICS, introduction: st
 def _schemas(operations: list[Operation]) -> Json:
     named = [part for each in operations for part in (each.body, each.answer, *(each.messages or ()))]
     used = dict.fromkeys(
-        part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.Input
+        part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.RequestModel
     )
     _, found = models_json_schema(
         [(model, "validation") for model in used], ref_template=_SCHEMAS, schema_generator=_WithoutFieldTitles
@@ -137,7 +137,7 @@ def _describe(operation: Operation, topic: str) -> Json:
         "responses": _own_responses(operation) | shared_responses_of(operation),
     }
     described = {key: value for key, value in described.items() if value}
-    if operation.body not in (None, models.Input):
+    if operation.body not in (None, models.RequestModel):
         fields = operation.body.model_fields.values() if isinstance(operation.body, type) else ()
         required = any(field.is_required() for field in fields)
         described["requestBody"] = {"required": required, "content": _content(operation.body)}

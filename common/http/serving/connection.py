@@ -8,10 +8,10 @@ from typing import Any, cast
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common.api import limits
-from traforetto.common.fairness.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageRoom
+from traforetto.common.fairness.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageAllowance
 from traforetto.common.fairness.pacing import Stopwatch, timed
 from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, LEAST_WEIGHT, IdleConnections
-from traforetto.common.http.serving.intake import Intake
+from traforetto.common.http.serving.intake import AdmissionQueue
 from traforetto.common.http.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
 
 _KEY = "traforetto.connection"
@@ -54,7 +54,9 @@ def tracking(app: ASGIApp) -> ASGIApp:
 
 
 class Connection(asyncio.BufferedProtocol):
-    def __init__(self, idle: IdleConnections, intake: Intake, app_state: object, **for_uvicorn: Any) -> None:
+    def __init__(
+        self, idle: IdleConnections, intake: AdmissionQueue, app_state: object, **for_uvicorn: Any
+    ) -> None:
         self.request: Scope | None = None
         self._idle = idle
         self._intake = intake
@@ -62,7 +64,7 @@ class Connection(asyncio.BufferedProtocol):
         self._inner = _NOBODY  # made at the first request, so that a burst of connections is cheap to accept
         self._unread = b""
         self._budget: ClientBudget | None = None  # kept between requests, with what its client owes
-        self._room: MessageRoom | None = None  # there while a client is charged
+        self._room: MessageAllowance | None = None  # there while a client is charged
         self._read_bytes = _HEAD_READ_BYTES
         self._received = 0
         self._uncharged_seconds = 0.0
@@ -78,7 +80,7 @@ class Connection(asyncio.BufferedProtocol):
         if not known:
             return
         self._idle.remove(self)
-        self._room, self._received, self._resting = MessageRoom(budget), 0, False
+        self._room, self._received, self._resting = MessageAllowance(budget), 0, False
         self._read_bytes = read_bytes
 
     def spent(self, seconds: float) -> None:
@@ -223,11 +225,11 @@ class Connection(asyncio.BufferedProtocol):
     def _unfinished_bytes(self) -> int:
         return self._inner.unfinished_bytes if isinstance(self._inner, BoundedWebSocket) else 0
 
-    def _lacks_room(self, room: MessageRoom) -> bool:
+    def _lacks_room(self, room: MessageAllowance) -> bool:
         size = self._unfinished_bytes()
         return size > SMALL_MESSAGE_BYTES and not (self._wants_message.is_set() and room.covers(size))
 
-    async def _wait(self, budget: ClientBudget, room: MessageRoom) -> None:
+    async def _wait(self, budget: ClientBudget, room: MessageAllowance) -> None:
         while self._lacks_room(room):
             if not self._wants_message.is_set():
                 await self._wants_message.wait()

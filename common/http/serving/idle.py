@@ -9,7 +9,7 @@ from traforetto.common.api.limits import KIB, MIB
 
 KEEP_ALIVE_SECONDS = 75
 LEAST_WEIGHT = 4 * KIB
-_MOST_WEIGHT = 32 * MIB
+_MAX_WEIGHT = 32 * MIB
 _SWEEP_SECONDS = 1
 
 
@@ -43,7 +43,7 @@ class IdleConnections:
         if (entry := self._entries.get(connection)) is not None and weight > entry.weight:
             self._weight += weight - entry.weight
             entry.weight = weight
-            if self._weight > _MOST_WEIGHT:
+            if self._weight > _MAX_WEIGHT:
                 self._lighten()
 
     def remove(self, connection: Abortable) -> None:
@@ -62,7 +62,7 @@ class IdleConnections:
     def _lighten(self) -> None:
         """By a good part at once, since sorting them for each new one would be slow."""
         for connection, _ in sorted(self._entries.items(), key=lambda item: -item[1].weight):
-            if self._weight < _MOST_WEIGHT * 7 // 8:
+            if self._weight < _MAX_WEIGHT * 7 // 8:
                 break
             self._close(connection)
 

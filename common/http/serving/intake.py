@@ -7,7 +7,7 @@ from collections.abc import Callable
 _PER_TURN = 2
 
 
-class Intake:
+class AdmissionQueue:
     """Sources take turns. Within one, so do its oldest and its newest, as a burst may hide another client."""
 
     def __init__(self) -> None:

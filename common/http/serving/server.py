@@ -20,11 +20,11 @@ from traforetto.common.api.errors import StartupError
 from traforetto.common.http.serving import uvicorn_internals
 from traforetto.common.http.serving.connection import Connection, tracking
 from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, IdleConnections
-from traforetto.common.http.serving.intake import Intake
+from traforetto.common.http.serving.intake import AdmissionQueue
 from traforetto.common.settings import ServiceSettings
 from traforetto.common.supervisor import supervise
 
-_MOST_OPEN_FILES = 65536
+_MAX_OPEN_FILES = 65536
 _SHUTDOWN_GRACE_SECONDS = 2
 
 
@@ -68,7 +68,7 @@ async def serving(
 ) -> AsyncIterator[None]:
     uvicorn_internals.allow_long_socket_urls()
     idle = IdleConnections()
-    protocol: Any = partial(Connection, idle, Intake(), redirect=redirect)
+    protocol: Any = partial(Connection, idle, AdmissionQueue(), redirect=redirect)
     config = uvicorn.Config(
         tracking(app),
         http=protocol,
@@ -111,7 +111,7 @@ async def serving(
 
 def raise_open_file_limit() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _MOST_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_OPEN_FILES)
+    wanted = _MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _MAX_OPEN_FILES)
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

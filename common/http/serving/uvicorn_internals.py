@@ -24,8 +24,8 @@ __all__ = ["BoundedHttp", "BoundedWebSocket", "ClientDisconnected", "ServerWitho
 # From a request's scope, a Location to answer it with, or None to leave it to the app.
 Redirect = Callable[[Any], bytes | None]
 
-_MOST_PIPELINED = 32
-_MOST_FRAGMENTS = 32768
+_MAX_PIPELINED = 32
+_MAX_FRAGMENTS = 32768
 # Stands for the cycle of a request that had none, so that uvicorn throws its body away.
 _ANSWERED: Any = SimpleNamespace(response_started=True, response_complete=True, message_event=asyncio.Event())
 
@@ -60,7 +60,7 @@ class BoundedHttp(HttpToolsProtocol):
         self._may_redirect = False
         if self._head_bytes > 2 * limits.REQUEST_HEAD_BYTES:
             self._refuse(head_too_large())
-        elif len(self.pipeline) > _MOST_PIPELINED:
+        elif len(self.pipeline) > _MAX_PIPELINED:
             self.transport.abort()
 
     def on_headers_complete(self) -> None:
@@ -117,7 +117,7 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
-        if len(self.frames) > _MOST_FRAGMENTS:
+        if len(self.frames) > _MAX_FRAGMENTS:
             self.transport.abort()
 
     def handle_ping(self) -> None:

@@ -3,7 +3,7 @@ import pytest
 from tests.harness.api import error_of
 from tests.harness.apps import PASSWORD, App, signed_in
 from tests.harness.waiting import eventually
-from traforetto.hub.apps.paths import Pattern
+from traforetto.hub.apps.paths import PathPattern
 
 WHO = "handler = lambda ctx: [ctx.app, ctx.function, ctx.request.params]"
 
@@ -25,8 +25,8 @@ WHO = "handler = lambda ctx: [ctx.app, ctx.function, ctx.request.params]"
 )
 def test_which_paths_conflict(one, other, conflict):
     assert (
-        Pattern.of(one).conflicts(Pattern.of(other))
-        == Pattern.of(other).conflicts(Pattern.of(one))
+        PathPattern.of(one).conflicts(PathPattern.of(other))
+        == PathPattern.of(other).conflicts(PathPattern.of(one))
         == conflict
     )
 

@@ -6,9 +6,9 @@ from e2b import Sandbox, SandboxException
 import traforetto
 from tests.harness.sdk import client_of
 from traforetto.hub.e2b.accounts import EXPECTED, add_account
-from traforetto.hub.e2b.errors import Refusal
-from traforetto.hub.e2b.guest import Guest
-from traforetto.hub.e2b.store import Setup
+from traforetto.hub.e2b.errors import E2bError
+from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.store import TemplateSetup
 
 FAILING = "#!/bin/sh\necho it broke >&2; exit 3\n"
 
@@ -33,7 +33,7 @@ async def test_an_account_that_does_not_fit_leaves_the_others_whole_and_is_added
             limited = 'trap "" XFSZ; ulimit -Sf 16; exec "$@"'
             return await box.run(["/bin/sh", "-c", limited, "sh", *words], **options)
 
-    with pytest.raises(Refusal, match="could not add the account"):
+    with pytest.raises(E2bError, match="could not add the account"):
         await add_account(Cramped())
     assert (await box.files.read("/etc/passwd")).rstrip() == accounts
     assert await add_account(box) == EXPECTED
@@ -43,8 +43,8 @@ async def test_an_account_that_does_not_fit_leaves_the_others_whole_and_is_added
 
 async def test_a_start_command_that_cannot_open_its_log_is_an_error(box):
     await box.files.mkdir("/tmp/start-command.log")
-    with pytest.raises(Refusal, match="start command"):
-        await Guest(box, Setup(start_cmd="true"), None, "user").run_start_command()
+    with pytest.raises(E2bError, match="start command"):
+        await GuestUser(box, TemplateSetup(start_cmd="true"), None, "user").run_start_command()
 
 
 def test_a_failure_to_read_metadata_or_to_hand_over_a_file_is_an_error():

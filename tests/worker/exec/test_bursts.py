@@ -10,11 +10,11 @@ import pytest
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks
-from traforetto.worker.exec.commands.shell_supervisor import LaneKeeper
-from traforetto.worker.exec.commands.supervisor import Launch
+from traforetto.worker.exec.commands.shell_supervisor import ShellSupervisor
+from traforetto.worker.exec.commands.supervisor import LaunchSpec
 from traforetto.worker.exec.scripts import START_SECONDS
 from traforetto.worker.ssh.connect import open_ssh
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 OPENSSH = SimpleNamespace(builtin_server=False, far_away=False)
 
@@ -48,9 +48,9 @@ class Burst:
     def __init__(self):
         self.now = 0
         self.sessions = []
-        self.link = Link(None, OPENSSH, 5)
-        self.link.start = self._start
-        self._keeper = LaneKeeper(self.link, Tasks())
+        self.ssh = SshPool(None, OPENSSH, 5)
+        self.ssh.start = self._start
+        self._keeper = ShellSupervisor(self.ssh, Tasks())
         self.commands = [asyncio.create_task(self._reserve(str(n))) for n in range(25)]
 
     async def go_on(self, seconds):
@@ -62,8 +62,8 @@ class Burst:
         return self.sessions[-1]
 
     async def _reserve(self, name):
-        async with self.link.answering_within(START_SECONDS):
-            return await self._keeper.reserve(name, Launch("true"))
+        async with self.ssh.answering_within(START_SECONDS):
+            return await self._keeper.reserve(name, LaunchSpec("true"))
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ async def test_a_lane_that_hangs_is_late_however_many_others_open(burst):
 
 
 async def test_a_pause_counts_against_nobody_though_an_answer_comes_during_it(burst):
-    with burst.link.paused():
+    with burst.ssh.paused():
         burst.sessions[0].answer.set()
         await settle()
         await burst.go_on(10 * START_SECONDS)
@@ -130,17 +130,17 @@ async def test_sessions_that_arrive_during_a_login_share_its_connection_and_it_i
         return client
 
     async with AsyncExitStack() as stack:
-        link = Link(connect, OPENSSH, 600)
+        ssh = SshPool(connect, OPENSSH, 600)
         may_log_in.set()
         for _ in range(10):
-            await link.start("sleep")
+            await ssh.start("sleep")
         may_log_in.clear()
         late = []
         for _ in range(5):
-            late.append(asyncio.create_task(link.start("sleep")))
+            late.append(asyncio.create_task(ssh.start("sleep")))
             await settle()
         may_log_in.set()
         await asyncio.gather(*late)
-        link.close()
+        ssh.close()
         await settle()
         assert [connection.is_closed() for connection in connections] == [True, True]

@@ -10,11 +10,11 @@ from tests.harness.memory import growing_under
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.models import Exec
-from traforetto.worker.capabilities import Traits
-from traforetto.worker.exec.history import KEPT_EXECS, History, OutputLimits
+from traforetto.worker.capabilities import Capabilities
+from traforetto.worker.exec.history import KEPT_EXECS, ExecHistory, OutputLimits
 from traforetto.worker.exec.record import ExecRecord
-from traforetto.worker.sandboxes.store import Store
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.ssh.pool import SshPool
 
 
 class RoomyDisk:
@@ -48,9 +48,9 @@ def test_finished_commands_of_3_mib_are_not_held(cluster, box):
 
 
 def test_finished_execs_that_were_read_stay_on_disk_and_not_in_memory(tmp_path):
-    with closing(Store(tmp_path)) as store:
-        link = Link(None, Traits(own_kernel=False, enforces_network=False), 1)
-        history = History("s", tmp_path / "output", link, store, RoomyDisk(), OutputLimits(MIB, 100 * MIB))
+    with closing(WorkerStore(tmp_path)) as store:
+        ssh = SshPool(None, Capabilities(own_kernel=False, enforces_network=False), 1)
+        history = ExecHistory("s", tmp_path / "output", ssh, store, RoomyDisk(), OutputLimits(MIB, 100 * MIB))
 
         def run(key):
             info = Exec(exec_id=new_id("exec"), started_at=datetime.now(UTC))

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.harness.api import error_of
-from traforetto.worker.agent.server.messages import HEADER, OUTPUT_BYTES, Kind, Start, encode
+from traforetto.worker.agent.server.messages import HEADER, OUTPUT_BYTES, MessageKind, StartMessage, encode
 from traforetto.worker.exec.commands.shared_channel import SharedChannel
 
 OWN_CHANNEL = {"stdin": base64.b64encode(b"\n").decode()}
@@ -80,18 +80,18 @@ class _Socket:
 @pytest.mark.parametrize(
     "said",
     [
-        HEADER.pack(Kind.STDOUT, 0, 2**32 - 1),
-        encode(Kind.STDOUT, 0, b"x" * OUTPUT_BYTES) + encode(Kind.STDERR, 0, b"x"),
-        encode(Kind.STDOUT, 0),
-        encode(Kind.ENDED, 0, b"soon"),
-        encode(Kind.ENDED, 0, b"999"),
+        HEADER.pack(MessageKind.STDOUT, 0, 2**32 - 1),
+        encode(MessageKind.STDOUT, 0, b"x" * OUTPUT_BYTES) + encode(MessageKind.STDERR, 0, b"x"),
+        encode(MessageKind.STDOUT, 0),
+        encode(MessageKind.ENDED, 0, b"soon"),
+        encode(MessageKind.ENDED, 0, b"999"),
     ],
     ids=["long message", "much output", "empty output", "no number", "no exit code"],
 )
 async def test_a_server_that_breaks_the_rules_loses_the_channel(said):
     channel, socket = SharedChannel(), _Socket()
     channel.connection_made(socket)
-    command = channel.start(Start(name="one", timeout_seconds=0, done=[], line="true"))
+    command = channel.start(StartMessage(name="one", timeout_seconds=0, done=[], line="true"))
     channel.data_received(said, None)
     kept = 0
     while chunk := await command.read():

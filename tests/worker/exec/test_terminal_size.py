@@ -7,7 +7,7 @@ import pytest
 
 from traforetto.common.tasks import Tasks
 from traforetto.worker.exec.commands.command import Command
-from traforetto.worker.exec.commands.supervisor import Place
+from traforetto.worker.exec.commands.supervisor import CommandHandle
 
 
 class Attachment:
@@ -44,7 +44,7 @@ async def followed():
     keeper = SimpleNamespace(claim=lambda place: None, attach=lambda *_: offered.get())
     link = SimpleNamespace(awake=awake, budget=SimpleNamespace(pacer=pacer))
     keepers = SimpleNamespace(link=link, tasks=tasks, of=lambda place: keeper)
-    command = Command(keepers, object(), Place(name="exec", pid=1))
+    command = Command(keepers, object(), CommandHandle(name="exec", pid=1))
     tasks.spawn(command.read())
 
     async def attach():

@@ -19,9 +19,9 @@ from traforetto.common.protocol.heartbeats import (
     DiskReport,
     Fields,
     Heartbeat,
+    HeartbeatDelta,
     PlacementRequest,
     SandboxReport,
-    Sequel,
     Usage,
 )
 from traforetto.common.settings import ServiceSettings
@@ -100,7 +100,7 @@ def test_a_quiet_worker_sends_a_head_and_gets_no_body_while_its_demand_decays():
     first = pair.beat()
     for _ in range(20):
         assert pair.beat(30) == first and first.targets[0].target_count == 8
-        assert pair.sent[-1].keys() == Sequel.model_fields.keys() - {"disk"}
+        assert pair.sent[-1].keys() == HeartbeatDelta.model_fields.keys() - {"disk"}
         assert pair.answers[-1].status_code == 204
     assert pair.fleet.targets.demand == {HOST: pytest.approx(0.5 ** (602 / 1200))}
     assert pair.beat(3000).targets == []

@@ -11,7 +11,7 @@ from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
 from tests.harness.waiting import eventually
 
-CORES, MOST_WARM, CONCURRENT_BOOTS = 4, 3, 2
+CORES, MAX_WARM, CONCURRENT_BOOTS = 4, 3, 2
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def fleet(tmp_path_factory):
         cluster.add_worker(
             drivers="container,process",
             cpu_cores=CORES,
-            max_warm_guests=MOST_WARM,
+            max_warm_guests=MAX_WARM,
             concurrent_boots=CONCURRENT_BOOTS,
             keepalive_seconds=1,
         )
@@ -29,8 +29,8 @@ def fleet(tmp_path_factory):
 
 
 def configure(fleet, **table):
-    """A floor of MOST_WARM leaves no room for the demand of earlier tests."""
-    table = {"image": "host", "min_count": MOST_WARM} | table
+    """A floor of MAX_WARM leaves no room for the demand of earlier tests."""
+    table = {"image": "host", "min_count": MAX_WARM} | table
     draft = fleet.config.with_suffix(".new")
     draft.write_text(
         "[[pool]]\n" + "".join(f"{name} = {json.dumps(value)}\n" for name, value in table.items())
@@ -56,7 +56,7 @@ def wait_until_full(fleet, virtualization="container"):
         ready = pool_of(fleet, virtualization)["ready"]
         worker = fleet.workers[0]  # the controller's count may be of guests that have since gone
         return (
-            ready == len(worker.guest_folders()) == worker.metric("worker_sandboxes_warm_ready") == MOST_WARM
+            ready == len(worker.guest_folders()) == worker.metric("worker_sandboxes_warm_ready") == MAX_WARM
         )
 
     eventually(full, 60)
@@ -99,13 +99,13 @@ def test_slow_boots_are_bounded_and_never_pass_the_target(fleet, tmp_path):
     gate = Gate(tmp_path)
     configure(fleet, virtualization="process", warmup_script=gate.script)
     eventually(lambda: len(gate.arrivals) >= CONCURRENT_BOOTS, 60)
-    for target in (MOST_WARM - 1, MOST_WARM):  # each is a report and an answer that could start more boots
+    for target in (MAX_WARM - 1, MAX_WARM):  # each is a report and an answer that could start more boots
         configure(fleet, virtualization="process", warmup_script=gate.script, min_count=target)
         eventually(lambda target=target: pool_of(fleet, "process")["target_count"] == target)
         assert (pool_of(fleet, "process")["ready"], len(gate.arrivals)) == (0, CONCURRENT_BOOTS)
     gate.open()
     wait_until_full(fleet, "process")
-    assert len(gate.arrivals) == MOST_WARM
+    assert len(gate.arrivals) == MAX_WARM
 
 
 def test_a_create_takes_over_a_guest_that_is_booting(fleet, tmp_path):
@@ -129,8 +129,8 @@ def test_a_claimed_guest_ran_the_script_and_is_replaced_while_it_is_still_leased
     fill_afresh(fleet, "echo prepared > ~/mark")
     with fleet.api.create() as box:
         assert (box.created["start_type"], box.sh("cat mark")) == ("warm", "prepared")
-        eventually(lambda: fleet.report(fleet.workers[0])["live"] == MOST_WARM + 1)
-        eventually(lambda: pool_of(fleet)["ready"] == MOST_WARM)
+        eventually(lambda: fleet.report(fleet.workers[0])["live"] == MAX_WARM + 1)
+        eventually(lambda: pool_of(fleet)["ready"] == MAX_WARM)
 
 
 def test_a_create_straight_after_an_edit_gets_the_new_script(fleet):
@@ -166,7 +166,7 @@ def test_a_guest_whose_ssh_goes_silent_is_reported_unready_then_rewarmed_and_rep
             os.kill(pid, signal.SIGCONT)
     wait_until_full(fleet)
     assert guest_pids(fleet) == guests
-    assert worker.metric("worker_ssh_reconnects_total") >= reconnects + MOST_WARM
+    assert worker.metric("worker_ssh_reconnects_total") >= reconnects + MAX_WARM
     with fleet.api.create() as box:
         assert box.created["start_type"] == "warm"
         assert box.sh("cat runs").split()[:2] == ["run", "run"]

@@ -15,8 +15,8 @@ from traforetto.warmup.scripts import STOCK_WARMUP
 from traforetto.worker.drivers.process import ProcessDriver
 from traforetto.worker.errors import DriverError
 from traforetto.worker.metrics import WorkerMetrics
-from traforetto.worker.pool.supply import Supply
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.pool.supply import GuestSupply
+from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.sources import FreshImage
 
@@ -51,8 +51,8 @@ async def pool(driver, tmp_path):
     """It has four cores and no controller."""
     settings = HostSettings(cpu_cores=4, memory_mib=2048, concurrent_boots=2)
     tasks, telemetry = Tasks(), Telemetry("worker", "development", "w")
-    with closing(Store(tmp_path)) as store, closing(telemetry):
-        supply = Supply(
+    with closing(WorkerStore(tmp_path)) as store, closing(telemetry):
+        supply = GuestSupply(
             settings, tmp_path, {"process": driver}, store, tasks, WorkerMetrics(telemetry), lambda: None
         )
         yield supply.pool

@@ -9,7 +9,7 @@ import pytest
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
 from traforetto.common.api.errors import StartupError
-from traforetto.worker.sandboxes.store import MIGRATIONS, Store
+from traforetto.worker.sandboxes.store import MIGRATIONS, WorkerStore
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "stopped"])
@@ -94,24 +94,24 @@ def test_a_restarted_controller_never_denies_a_live_sandbox_and_work_by_url_goes
 
 
 def test_two_workers_cannot_share_a_state_folder(tmp_path):
-    with closing(Store(tmp_path)), pytest.raises(StartupError, match="another worker is using"):
-        Store(tmp_path)
-    Store(tmp_path).close()
+    with closing(WorkerStore(tmp_path)), pytest.raises(StartupError, match="another worker is using"):
+        WorkerStore(tmp_path)
+    WorkerStore(tmp_path).close()
 
 
 def test_state_is_migrated_whole_or_not_at_all_and_a_newer_format_is_left_untouched(tmp_path):
-    with closing(Store(tmp_path)) as store:
+    with closing(WorkerStore(tmp_path)) as store:
         store.set_fact("note", "old")
     rewrite = "UPDATE facts SET value = value || ' and new' WHERE name = 'note'"
     with pytest.raises(StartupError, match="no such table"):
-        Store(tmp_path, [*MIGRATIONS, f"{rewrite}; DROP TABLE missing"])
+        WorkerStore(tmp_path, [*MIGRATIONS, f"{rewrite}; DROP TABLE missing"])
     for _ in range(2):
-        with closing(Store(tmp_path, [*MIGRATIONS, rewrite])) as store:
+        with closing(WorkerStore(tmp_path, [*MIGRATIONS, rewrite])) as store:
             assert store.fact("note", "") == "old and new"
 
     before = (tmp_path / "worker.db").read_bytes()
     with pytest.raises(StartupError, match=f"has format {len(MIGRATIONS) + 1}, and this version reads up to"):
-        Store(tmp_path)
+        WorkerStore(tmp_path)
     assert (tmp_path / "worker.db").read_bytes() == before
 
 
@@ -131,7 +131,7 @@ def test_records_of_format_1_still_open(tmp_path):
         db.execute("INSERT INTO guests VALUES ('g_1', ?)", (guest,))
         db.execute("INSERT INTO sandboxes VALUES ('s', ?)", (sandbox,))
         db.execute("INSERT INTO execs VALUES ('s', 'e', ?)", (execution,))
-    with closing(Store(tmp_path)) as store:
+    with closing(WorkerStore(tmp_path)) as store:
         (record,), (ran,) = store.sandboxes(), store.execs("s")
         assert store.guests() == [record.guest]
     assert (record.env, record.network.allow, ran.exec.exit_code, ran.frames) == ({"K": "v"}, ["a.org"], 3, 2)

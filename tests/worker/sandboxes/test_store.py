@@ -1,11 +1,11 @@
 import sqlite3
 from contextlib import closing
 
-from traforetto.worker.sandboxes.store import Store
+from traforetto.worker.sandboxes.store import WorkerStore
 
 
 async def test_the_last_write_that_was_refused_is_made_at_a_later_flush(tmp_path):
-    with closing(Store(tmp_path)) as store, closing(sqlite3.connect(tmp_path / "worker.db")) as other:
+    with closing(WorkerStore(tmp_path)) as store, closing(sqlite3.connect(tmp_path / "worker.db")) as other:
 
         def run(statement):
             other.execute(statement)

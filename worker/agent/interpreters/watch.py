@@ -20,7 +20,7 @@ _UPLOAD = re.compile(r"\.traforetto-[0-9a-f]{16}")
 _HEAD = struct.Struct("iIII")
 
 
-class Watch:
+class InotifyWatch:
     def __init__(self, top: str, recursive: bool) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
         self._top = top  # never entered, as its removal would then not be told
@@ -99,6 +99,6 @@ def _say(kind: str, name: str) -> None:
 def main() -> None:
     if sys.platform != "linux":
         sys.exit("cannot watch: that takes a Linux guest")
-    watch = Watch(sys.argv[1], sys.argv[2] == "recursive")
+    watch = InotifyWatch(sys.argv[1], sys.argv[2] == "recursive")
     print(json.dumps({"type": "ready", "name": ""}), flush=True)
     watch.follow()

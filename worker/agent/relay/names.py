@@ -8,19 +8,19 @@ from . import plan
 
 FAILURE, NO_SUCH_NAME = 2, 3
 _TTL_SECONDS = 5  # short, since the policy can change
-_MOST_NAMES = 4096
+_MAX_NAMES = 4096
 _FIRST, _LAST = (int.from_bytes(socket.inet_aton(address)) for address in plan.MADE_UP)
 _KEPT_FREE = 256
 _HOST_CHARACTERS = frozenset(b"abcdefghijklmnopqrstuvwxyz0123456789-_")
 
 
-class Question(NamedTuple):
+class DnsQuestion(NamedTuple):
     name: str | None  # None for one that no host could have
     kind: int
     packet: bytes  # up to the question's end
 
     @classmethod
-    def parse(cls, packet: bytes) -> "Question":
+    def parse(cls, packet: bytes) -> "DnsQuestion":
         """Raises ValueError."""
         labels, position = [], 12
         while position < min(len(packet), 12 + 255) and 0 < (length := packet[position]) < 64:
@@ -44,7 +44,7 @@ class Question(NamedTuple):
         return self.packet[:2] + head + self.packet[12:] + (b"" if truncated else body)
 
 
-class MadeUpAddresses:
+class SyntheticAddresses:
     """Each stands for a name, so that the worker gets the name when a program connects."""
 
     def __init__(self) -> None:
@@ -58,6 +58,6 @@ class MadeUpAddresses:
             self._count += 1
             self._addresses.pop(self.names.get(address, ""), None)
         self._addresses[name], self.names[address] = address, name
-        if len(self._addresses) > _MOST_NAMES:
+        if len(self._addresses) > _MAX_NAMES:
             del self.names[self._addresses.pop(next(iter(self._addresses)))]
         return address

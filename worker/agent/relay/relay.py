@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from . import plan
-from .names import FAILURE, NO_SUCH_NAME, MadeUpAddresses, Question
+from .names import FAILURE, NO_SUCH_NAME, DnsQuestion, SyntheticAddresses
 from .sockets import Sockets, door_for
 
 _ORIGINAL_DESTINATION = 80
@@ -17,7 +17,7 @@ _ANSWER_BYTES = 60_000
 _DATAGRAM_BYTES = 512
 _ASK_SECONDS = 40
 _WORKER_AWAY_SECONDS = 10  # enough for it to restart
-_MOST_WAITING = 1024
+_MAX_WAITING = 1024
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 Work = Coroutine[Any, Any, None]
@@ -27,11 +27,11 @@ class Relay:
     def __init__(self, sockets: Sockets) -> None:
         self._loop = asyncio.get_running_loop()
         self._sockets = sockets
-        self._made_up = MadeUpAddresses()
+        self._made_up = SyntheticAddresses()
         self._open: set[str] = set()
         self._tasks: set[asyncio.Task[None]] = set()
-        self._connections = asyncio.Semaphore(plan.MOST_CONNECTIONS)
-        self._look_ups = asyncio.Semaphore(plan.MOST_LOOK_UPS)
+        self._connections = asyncio.Semaphore(plan.MAX_CONNECTIONS)
+        self._look_ups = asyncio.Semaphore(plan.MAX_LOOK_UPS)
         self._loop.add_reader(sockets.datagrams, self._take_datagram)
         self._loop.add_reader(sockets.refusals, self._take_refusal)
         self._loop.add_reader(sockets.dns, self._accept, sockets.dns, self._answer_stream)
@@ -42,7 +42,7 @@ class Relay:
         for door, listener in self._sockets.doors.items():
             with suppress(OSError):
                 if door in wanted:
-                    listener.listen(plan.MOST_CONNECTIONS)
+                    listener.listen(plan.MAX_CONNECTIONS)
                     self._loop.add_reader(listener, self._accept, listener, self._carry)
                 elif self._loop.remove_reader(listener):
                     listener.shutdown(socket.SHUT_RD)  # it stops listening, and keeps its port
@@ -61,7 +61,7 @@ class Relay:
         with suppress(OSError):
             caller = listener.accept()[0]
             caller.setblocking(False)
-            if len(self._tasks) >= _MOST_WAITING and listener is not self._sockets.control:
+            if len(self._tasks) >= _MAX_WAITING and listener is not self._sockets.control:
                 return caller.close()
             self._spawn(serve(caller)).add_done_callback(lambda _: caller.close())
         return None
@@ -120,7 +120,7 @@ class Relay:
 
         with suppress(OSError):
             packet, asker = self._sockets.datagrams.recvfrom(_DATAGRAM_BYTES)
-            if len(self._tasks) < _MOST_WAITING:
+            if len(self._tasks) < _MAX_WAITING:
                 self._spawn(answer(packet, asker))
 
     async def _answer_stream(self, caller: socket.socket) -> None:
@@ -132,7 +132,7 @@ class Relay:
                 await self._loop.sock_sendall(caller, len(answer).to_bytes(2) + answer)
 
     async def _answer(self, packet: bytes, most_bytes: int) -> bytes:
-        question = Question.parse(packet)
+        question = DnsQuestion.parse(packet)
         if question.name is None:
             return question.answer(NO_SUCH_NAME, [], most_bytes)
         if question.kind not in plan.RECORD_TYPES:

@@ -28,7 +28,7 @@ class Sockets:
         self.control = _bound(socket.SOCK_STREAM, plan.CONTROL_PORT)
         self.doors = {door: _bound(socket.SOCK_STREAM, port) for door, port in plan.DOOR_PORTS.items()}
         for listener in (self.dns, self.control, *(self.doors[door] for door in plan.OPEN_AT_BOOT)):
-            listener.listen(plan.MOST_CONNECTIONS)
+            listener.listen(plan.MAX_CONNECTIONS)
         self.refusals = socket.socket(
             socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_TCP
         )

@@ -11,10 +11,10 @@ from traforetto.worker.host.as_owner import GUEST_IDS
 
 _TABLES = ("/etc/passwd", "/etc/group")
 _TABLE_BYTES = 4 * 1024 * 1024
-_MOST_GROUPS = 1024
+_MAX_GROUPS = 1024
 
 
-class Account(NamedTuple):
+class GuestAccount(NamedTuple):
     name: str
     uid: int
     gid: int
@@ -26,13 +26,13 @@ class Account(NamedTuple):
         return {"HOME": self.home, "USER": self.name, "LOGNAME": self.name}
 
 
-class Accounts:
+class GuestAccounts:
     def __init__(self, usual_uid: int) -> None:
         self._usual_uid = usual_uid
-        self._usual: tuple[object, Account] | None = None
+        self._usual: tuple[object, GuestAccount] | None = None
 
     @property
-    def usual(self) -> Account:
+    def usual(self) -> GuestAccount:
         """With the groups that it has now."""
         stamp = []
         for path in _TABLES:
@@ -45,7 +45,7 @@ class Accounts:
             self._usual = stamp, account
         return self._usual[1]
 
-    def named(self, wanted: str) -> Account | None:
+    def named(self, wanted: str) -> GuestAccount | None:
         """By name or by number, perhaps with `:GROUP`. A number, and `root`, need no entry."""
         user, _, group = wanted.partition(":")
         if (account := self._user(user)) is None or not group:
@@ -54,21 +54,21 @@ class Accounts:
         gid = next(gids, 0 if group == "root" else _id_in(group))
         return None if gid is None else account._replace(gid=gid, groups=[gid])
 
-    def _user(self, wanted: str) -> Account | None:
+    def _user(self, wanted: str) -> GuestAccount | None:
         number = 0 if wanted == "root" else _id_in(wanted)
         for name, _, uid_text, gid_text, _, home, *_ in _rows(_TABLES[0], 6):
             uid, gid = _id_in(uid_text), _id_in(gid_text)
             if uid is not None and gid is not None and (name == wanted or uid == number):
                 joined = (_id_in(row[2]) for row in _rows(_TABLES[1], 4) if name in row[3].split(","))
                 groups = {gid, *(group for group in joined if group is not None)}
-                return Account(name, uid, gid, sorted(groups)[:_MOST_GROUPS], home)
+                return GuestAccount(name, uid, gid, sorted(groups)[:_MAX_GROUPS], home)
         if number is None:
             return None
-        return Account(wanted, number, number, [number], "/" if number else "/root")
+        return GuestAccount(wanted, number, number, [number], "/" if number else "/root")
 
 
 @contextmanager
-def acting_as(account: Account | None) -> Iterator[None]:
+def acting_as(account: GuestAccount | None) -> Iterator[None]:
     """A child of this block is the account's once it execs. Changing ids in the child would rule out vfork."""
     if account is None:
         yield

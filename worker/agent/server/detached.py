@@ -14,7 +14,7 @@ _TICK_SECONDS = 0.25
 _FROZEN_SECONDS = 1
 
 
-class Kept:
+class DetachedProcess:
     def __init__(
         self, name: str, child: Child, session: Listener, script_bytes: int, timeout_seconds: float
     ) -> None:

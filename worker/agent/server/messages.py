@@ -14,17 +14,17 @@ HEADER = struct.Struct("<BQI")
 OUTPUT_BYTES = 16 * 1024  # of one command, so that the channel needs no flow control of its own
 
 
-class Kind(IntEnum):
+class MessageKind(IntEnum):
     STDOUT = 0
     STDERR = 1
     ENDED = 2  # its exit code, or a signal's number below 0
     OUTGREW = 3  # the rest is to be had by `attach`
-    START = 4  # a `Start`, as JSON
+    START = 4  # a `StartMessage`, as JSON
     KILL = 5
     LEAVE = 6  # it goes on, and is kept
 
 
-class Plain(TypedDict):
+class PlainCommand(TypedDict):
     """A command that one shell can run, with no other to set it up."""
 
     command: str
@@ -32,17 +32,17 @@ class Plain(TypedDict):
     workdir: str | None
 
 
-class Start(TypedDict):
+class StartMessage(TypedDict):
     """As the order `keep`, for a command with no input. `line` is run unless `plain` can be."""
 
     name: str
     timeout_seconds: float
     done: list[str]
     line: str
-    plain: NotRequired[Plain]
+    plain: NotRequired[PlainCommand]
 
 
-def encode(kind: Kind, number: int, payload: bytes = b"") -> bytes:
+def encode(kind: MessageKind, number: int, payload: bytes = b"") -> bytes:
     return HEADER.pack(kind, number, len(payload)) + payload
 
 

@@ -14,8 +14,8 @@ from traforetto.worker.agent.server.messages import SHARED_PATH
 from traforetto.worker.agent.server.orders import SERVER_VERSION
 from traforetto.worker.agent.server.session import ProcessSession
 from traforetto.worker.agent.server.shared_session import SharedSession
-from traforetto.worker.agent.server.shells import Shells
-from traforetto.worker.agent.server.spawner import Starter
+from traforetto.worker.agent.server.shells import ShellConfig
+from traforetto.worker.agent.server.spawner import Spawner
 from traforetto.worker.ssh.asyncssh_internals import never_reload_config, streamline
 
 P = ParamSpec("P")
@@ -25,7 +25,7 @@ PACKET_BYTES = 256 * 1024
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, starter: Starter) -> None:
+    def __init__(self, starter: Spawner) -> None:
         self._starter = starter
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
@@ -64,8 +64,8 @@ def without_threads() -> None:
     asyncio.get_running_loop().set_default_executor(_InlineExecutor())
 
 
-async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcceptor:
-    starter = Starter(shells)
+async def accept_on(listener: socket.socket, shells: ShellConfig) -> asyncssh.SSHAcceptor:
+    starter = Spawner(shells)
     options: dict[str, Any] = {
         "server_factory": lambda: _Server(starter),
         "server_version": SERVER_VERSION,
@@ -81,7 +81,7 @@ async def accept_on(listener: socket.socket, shells: Shells) -> asyncssh.SSHAcce
     return await asyncssh.listen(sock=listener, **options)
 
 
-async def serve(listener: socket.socket, shells: Shells, network: Sockets | None) -> None:
+async def serve(listener: socket.socket, shells: ShellConfig, network: Sockets | None) -> None:
     without_threads()
     if network is not None:
         Relay(network)

@@ -7,18 +7,18 @@ from functools import partial
 import asyncssh
 
 from traforetto.worker.agent.server.child import STDERR, STDOUT, Child, name_of_signal
-from traforetto.worker.agent.server.detached import Kept
+from traforetto.worker.agent.server.detached import DetachedProcess
 from traforetto.worker.agent.server.orders import AS_USER, PREFIX, said
 from traforetto.worker.agent.server.sftp import become_sftp_server
-from traforetto.worker.agent.server.spawner import Starter
+from traforetto.worker.agent.server.spawner import Spawner
 
 
 class ProcessSession(asyncssh.SSHServerSession[bytes]):
-    def __init__(self, starter: Starter) -> None:
+    def __init__(self, starter: Spawner) -> None:
         self._starter = starter
         self._all_kept = starter.kept
         self._child: Child | None = None
-        self._kept: Kept | None = None
+        self._kept: DetachedProcess | None = None
 
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
         self._channel = chan
@@ -60,7 +60,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         name, script_bytes, timeout_seconds, *done = words
         self._starter.release(done)
         if self._child is not None and self._child.live_pid:
-            self._kept = Kept(name, self._child, self, int(script_bytes), float(timeout_seconds))
+            self._kept = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
             self._all_kept[name] = self._kept
 
     def _attach(self, name: str, offsets: list[int]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import asyncssh
 
-from traforetto.worker.agent.server.shells import Shells
+from traforetto.worker.agent.server.shells import ShellConfig
 from traforetto.worker.ssh.asyncssh_internals import SFTPServerHandler
 
 _PROTOCOL_VERSION = 3
@@ -55,7 +55,7 @@ class _StandardStreams:
         os.close(1)
 
 
-def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes], shells: Shells) -> NoReturn:
+def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes], shells: ShellConfig) -> NoReturn:
     """Takes the place of `exec` in a new child, as an image need not have an SFTP server."""
     code = 1
     try:

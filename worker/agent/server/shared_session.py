@@ -7,16 +7,22 @@ from contextlib import suppress
 
 import asyncssh
 
-from traforetto.worker.agent.server.detached import Kept
-from traforetto.worker.agent.server.messages import OUTPUT_BYTES, Kind, Start, encode, take_whole
-from traforetto.worker.agent.server.spawner import Starter
+from traforetto.worker.agent.server.detached import DetachedProcess
+from traforetto.worker.agent.server.messages import (
+    OUTPUT_BYTES,
+    MessageKind,
+    StartMessage,
+    encode,
+    take_whole,
+)
+from traforetto.worker.agent.server.spawner import Spawner
 from traforetto.worker.agent.signal_tree import mark_of
 
 _START_BYTES = 4 * 1024 * 1024
 
 
 class SharedSession(asyncssh.SSHUNIXSession[bytes]):
-    def __init__(self, starter: Starter) -> None:
+    def __init__(self, starter: Spawner) -> None:
         self.followed: dict[int, _Follower] = {}
         self._starter = starter
         self._received = bytearray()
@@ -28,16 +34,16 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
         self._received += data
         for kind, number, payload in take_whole(self._received, _START_BYTES):
-            if kind == Kind.START:
+            if kind == MessageKind.START:
                 self._start(number, json.loads(payload))
             elif (follower := self.followed.get(number)) is not None:
-                follower.kill() if kind == Kind.KILL else follower.leave()
+                follower.kill() if kind == MessageKind.KILL else follower.leave()
 
     def connection_lost(self, exc: Exception | None) -> None:
         for follower in list(self.followed.values()):
             follower.leave()
 
-    def send(self, kind: Kind, number: int, payload: bytes = b"") -> None:
+    def send(self, kind: MessageKind, number: int, payload: bytes = b"") -> None:
         """All that one turn of the loop has to say goes in one packet."""
         self._unsent.append(encode(kind, number, payload))
         if len(self._unsent) == 1:
@@ -48,34 +54,36 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
         with suppress(BrokenPipeError):
             self._channel.write(b"".join(unsent))
 
-    def _start(self, number: int, start: Start) -> None:
+    def _start(self, number: int, start: StartMessage) -> None:
         starter = self._starter
         follower = self.followed[number] = _Follower(self, number)
         name = start["name"]
         child = starter.start_plainly(follower, start["plain"], mark_of(name)) if "plain" in start else None
         if child := child or starter.start(follower, start["line"]):
-            follower.kept = starter.kept[name] = Kept(name, child, follower, 0, start["timeout_seconds"])
+            follower.kept = starter.kept[name] = DetachedProcess(
+                name, child, follower, 0, start["timeout_seconds"]
+            )
             child.end_input()
         starter.release(start["done"])
 
 
 class _Follower:
     def __init__(self, session: SharedSession, number: int) -> None:
-        self.kept: Kept | None = None
+        self.kept: DetachedProcess | None = None
         self._session = session
         self._number = number
         self._bytes_left = OUTPUT_BYTES
 
     def output(self, stream: int, data: bytes) -> None:
         if fitting := data[: self._bytes_left]:
-            self._session.send(Kind(stream), self._number, fitting)
+            self._session.send(MessageKind(stream), self._number, fitting)
             self._bytes_left -= len(fitting)
         if len(fitting) < len(data):
-            self._session.send(Kind.OUTGREW, self._number)
+            self._session.send(MessageKind.OUTGREW, self._number)
             self.leave()
 
     def ended(self, code: int) -> None:
-        self._session.send(Kind.ENDED, self._number, b"%d" % code)
+        self._session.send(MessageKind.ENDED, self._number, b"%d" % code)
         self._session.followed.pop(self._number, None)
 
     def kill(self) -> None:

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from traforetto.worker.agent.server.accounts import Accounts
+from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.signal_tree import marking_script
 
 _PRELUDE = "_tf_limits"
 
 
 @dataclass(frozen=True)
-class Limits:
+class CommandLimits:
     """Tighter than the server's own, so that it outlives its commands and can always start one more."""
 
     processes: int | None
@@ -26,11 +26,11 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Shells:
+class ShellConfig:
     environment: Mapping[str, str]
     workdir: str
-    limits: Limits | None = None
-    accounts: Accounts | None = None  # None where the server cannot change users
+    limits: CommandLimits | None = None
+    accounts: GuestAccounts | None = None  # None where the server cannot change users
     on_start: Callable[[], None] | None = None
 
     def argv(self, command: str | None) -> list[str]:

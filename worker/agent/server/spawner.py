@@ -6,16 +6,16 @@ from collections.abc import Callable
 
 from traforetto.worker.agent.server.accounts import acting_as
 from traforetto.worker.agent.server.child import STDERR, Child, Children, Listener
-from traforetto.worker.agent.server.detached import Kept
-from traforetto.worker.agent.server.messages import Plain
+from traforetto.worker.agent.server.detached import DetachedProcess
+from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.agent.server.orders import AS_USER, SWITCHED, said
-from traforetto.worker.agent.server.shells import Shells
+from traforetto.worker.agent.server.shells import ShellConfig
 
 
-class Starter:
-    def __init__(self, shells: Shells) -> None:
+class Spawner:
+    def __init__(self, shells: ShellConfig) -> None:
         self.shells = shells
-        self.kept: dict[str, Kept] = {}
+        self.kept: dict[str, DetachedProcess] = {}
         self._children = Children()
 
     def start(
@@ -50,7 +50,7 @@ class Starter:
             return None
         return self._started(child)
 
-    def start_plainly(self, listener: Listener, plain: Plain, mark: int) -> Child | None:
+    def start_plainly(self, listener: Listener, plain: PlainCommand, mark: int) -> Child | None:
         """Says `ok` in the command's place. None if nothing has run, and a script should find out why."""
         argv, environment = self.shells.for_one_shell(plain["command"], plain["env"], mark)
         if (workdir := plain["workdir"]) is not None:

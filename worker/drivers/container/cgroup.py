@@ -11,9 +11,9 @@ from pathlib import Path
 
 from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.drivers.container.hierarchies import Place
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
 from traforetto.worker.errors import DriverError
-from traforetto.worker.host.freeing import unlink_aside
+from traforetto.worker.host.freeing import unlink_in_background
 
 _PERIOD_MICROSECONDS = 100_000
 _SETTLE_SECONDS = 20
@@ -26,11 +26,11 @@ class Cgroup:
     def __init__(self, record: Path) -> None:
         self._record = record
         try:
-            self._places = [Place(**place) for place in json.loads(record.read_bytes())["places"]]
+            self._places = [CgroupDirectory(**place) for place in json.loads(record.read_bytes())["places"]]
         except (FileNotFoundError, ValueError):
             self._places = []
 
-    def create(self, parents: list[Place], name: str, spec: GuestSpec, processes: int) -> None:
+    def create(self, parents: list[CgroupDirectory], name: str, spec: GuestSpec, processes: int) -> None:
         self._places = [parent._replace(path=f"{parent.path}/{name}") for parent in parents]
         self._record.write_text(json.dumps({"version": 1, "places": [one._asdict() for one in self._places]}))
         for place in self._places:
@@ -54,7 +54,7 @@ class Cgroup:
             self._write("memory", ("memory.memsw.limit_in_bytes", memory), ("memory.swap.max", 0))
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[CgroupDirectory]:
         return self._places
 
     def has(self, controller: str) -> bool:
@@ -113,7 +113,7 @@ class Cgroup:
     async def remove(self) -> None:
         """With whatever still runs in it, such as a server whose start was cut short."""
         await _until(self._try_removing, "its cgroup did not empty")
-        unlink_aside(self._record)
+        unlink_in_background(self._record)
 
     def _try_removing(self) -> bool:
         busy = False
@@ -132,7 +132,7 @@ class Cgroup:
                             os.kill(pid, signal.SIGKILL)
         return not busy
 
-    def _place(self, controller: str) -> Place | None:
+    def _place(self, controller: str) -> CgroupDirectory | None:
         return next((place for place in self._places if controller in place.controllers), None)
 
     def _write(self, controller: str, v1: tuple[str, object], v2: tuple[str, object] | None) -> None:

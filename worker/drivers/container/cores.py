@@ -4,7 +4,7 @@ import os
 from collections import Counter
 
 
-class Cores:
+class CoreAllocator:
     def __init__(self) -> None:
         self._given: dict[str, list[int]] = {}
         self._guests_on: Counter[int] = Counter()

@@ -17,33 +17,33 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
     CachedImage,
-    Consumption,
     FullFolders,
+    GuestDiskUsage,
     GuestSpec,
     Hibernation,
     Probe,
     PullPermit,
-    Stored,
+    ResourceUsage,
     unlimited_pull,
 )
 from traforetto.worker.drivers.container import disks, host, host_image, ids, usage
 from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.cores import Cores
+from traforetto.worker.drivers.container.cores import CoreAllocator
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
-from traforetto.worker.drivers.container.hierarchies import Place, find_parents
-from traforetto.worker.drivers.container.images import ImageFacts, Images, make_passable
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
+from traforetto.worker.drivers.container.images import ContainerImages, ImageMetadata, make_passable
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.programs import own_program, run_program
-from traforetto.worker.drivers.container.saved_layers import SavedLayers
+from traforetto.worker.drivers.container.saved_layers import OverlayLayers
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.shared_memory import Shrunk
+from traforetto.worker.drivers.container.shared_memory import ShrinkRequest
 from traforetto.worker.drivers.container.volume_mount import VolumeMount
 from traforetto.worker.drivers.forked.guests import ForkedGuests
-from traforetto.worker.errors import DriverError, PathInTheWay
+from traforetto.worker.errors import DriverError, MountPathError
 from traforetto.worker.host import disk_image
 from traforetto.worker.host.disk_image import MountedImage
 from traforetto.worker.host.trees import remove_tree
@@ -57,23 +57,23 @@ _PAUSED = "paused-for-fork"
 
 
 class ContainerDriver(ForkedGuests):
-    traits = Traits(own_kernel=False, enforces_network=True, builtin_server=True)
+    capabilities = Capabilities(own_kernel=False, enforces_network=True, builtin_server=True)
 
     def __init__(self, settings: ContainerSettings, folder: Path, instance_id: str) -> None:
         super().__init__(folder, "container")
         self._settings = settings
         self._instance_id = instance_id
         self._owners = ids.candidates(settings.container_uid)
-        self._cores = Cores()
+        self._cores = CoreAllocator()
         self._network_failure: str | None = None
         self._tasks = Tasks()
-        self._images = Images(settings, folder, self._owners[0], self._tasks)
+        self._images = ContainerImages(settings, folder, self._owners[0], self._tasks)
         self._images.single_id = self._owners[-1].only
-        self.layers = SavedLayers(folder / "saved", self._images, settings.container_image_mib)
+        self.layers = OverlayLayers(folder / "saved", self._images, settings.container_image_mib)
         self.disk_limit_bytes = settings.container_disk_mib * MIB
         self.makes_disk_images = False
         self._disks = GuestDisks(folder, self.folder_of, self.disk_limit_bytes, self._tasks)
-        self._cgroup_parents: list[Place] = []
+        self._cgroup_parents: list[CgroupDirectory] = []
         self._cgroups: dict[str, Cgroup] = {}
         self._being_copied: set[str] = set()
         self._upkeep_began = False
@@ -150,7 +150,7 @@ class ContainerDriver(ForkedGuests):
             disk_mib=self._settings.container_disk_mib,
         )
         if spec.saved is not None:
-            image = ImageFacts.of(spec.saved.config, on_host=bool(image.shares))
+            image = ImageMetadata.of(spec.saved.config, on_host=bool(image.shares))
         said = await self.launch(
             spec, {"container": isolation, "workdir": image.workdir, "environment": image.environment}
         )
@@ -253,7 +253,7 @@ class ContainerDriver(ForkedGuests):
         )
         async with self._zygote.child({"volume": plan}, {"in_the_way"}) as (said, _):
             if said["in_the_way"] is not None:
-                raise PathInTheWay(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
+                raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
 
     @property
     def can_shrink(self) -> bool:
@@ -276,33 +276,33 @@ class ContainerDriver(ForkedGuests):
         if (pid := self.pid_file(spec.guest_id).live_pid()) is not None:
             with suppress(DriverError, OSError):  # it is being deleted
                 async with self._zygote.child(
-                    {"shrunk": Shrunk(pid=pid, memory_mib=spec.memory_mib)}, {"lowered"}
+                    {"shrunk": ShrinkRequest(pid=pid, memory_mib=spec.memory_mib)}, {"lowered"}
                 ):
                     pass
 
-    async def measure(self, spec: GuestSpec) -> Consumption:
+    async def measure(self, spec: GuestSpec) -> ResourceUsage:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.has("cpuacct") and cgroup.has("memory"):
             cpu_seconds, memory_bytes = cgroup.cpu_seconds(), cgroup.memory_bytes()
         else:
             cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return Consumption(cpu_seconds, memory_bytes)
+        return ResourceUsage(cpu_seconds, memory_bytes)
 
-    async def stored(self, guest_id: str) -> Stored:
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
         if self._disks.image_of(guest_id) is not None:
             if self.pid_file(guest_id).live_pid() is not None:
                 await self._disks.mount(guest_id)  # an earlier worker started it
             async with self._disks.borrowed(guest_id) as image:
                 assert image is not None
                 used = image.usage()
-            return Stored(used.total_bytes, files=used.files, in_one_file=True)
+            return GuestDiskUsage(used.total_bytes, files=used.files, in_one_file=True)
         commands = await asyncio.to_thread(self._commands, guest_id)
         server = self.pid_file(guest_id).live_pid() if self._owners[0].scheme == "subordinate" else None
         named, unnamed = await asyncio.gather(
             usage.tree_usage(self.folder_of(guest_id) / "disk"),
             usage.unnamed_of([process.pid for process in commands], server),
         )
-        return Stored(named.size_bytes + unnamed, unnamed, files=named.files)
+        return GuestDiskUsage(named.size_bytes + unnamed, unnamed, files=named.files)
 
     def disk_image(self, guest_id: str) -> MountedImage | None:
         return self._disks.mounted.get(guest_id)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from traforetto.worker.agent.relay import netlink, plan
 from traforetto.worker.agent.relay.sockets import Sockets
-from traforetto.worker.agent.server.shells import Limits
+from traforetto.worker.agent.server.shells import CommandLimits
 from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
 from traforetto.worker.drivers.container.isolation import Isolation
 from traforetto.worker.drivers.container.shared_memory import limit_system_v
@@ -36,8 +36,8 @@ _SERVER_CAPABILITIES = ROOT_CAPABILITIES | 1 << 35
 _redirect_rules = cache(netlink.rules_for)
 
 
-class Inside(NamedTuple):
-    limits: Limits
+class ContainerSetup(NamedTuple):
+    limits: CommandLimits
     view: SizeView
     sockets: Sockets | None
     network_failure: str | None
@@ -64,7 +64,7 @@ def prepare_zygote() -> None:
             linux.bind_read_only(interpreter, interpreter)
 
 
-def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> Inside:
+def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> ContainerSetup:
     """Returns in a child, which is the container's first process. The caller tells its pid, and ends."""
     for entrance in isolation["cgroup_entrances"]:
         linux.write(entrance, "0")
@@ -74,7 +74,7 @@ def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> Inside:
         socket.sethostname("sandbox")
         sockets, network_failure = _raise_network()
         _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
-        limits = Limits(_limit_processes(isolation))
+        limits = CommandLimits(_limit_processes(isolation))
         linux.blank_command_line()
     root = mounts.mount_root(isolation)
     view = SizeView(root, isolation)
@@ -83,7 +83,7 @@ def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> Inside:
         with suppress(OSError):
             linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
     _seal(isolation)
-    return Inside(limits, view, sockets, network_failure)
+    return ContainerSetup(limits, view, sockets, network_failure)
 
 
 @cache

@@ -20,7 +20,7 @@ _WITHOUT_SYSTEMD = "traforetto"
 _VISITOR_SECONDS = 3
 
 
-class Place(NamedTuple):
+class CgroupDirectory(NamedTuple):
     """A cgroup's folder, and the jobs that it can do, by their names in version 1."""
 
     path: str
@@ -28,7 +28,7 @@ class Place(NamedTuple):
     controllers: list[str]
 
 
-def find_parents(configured: str | None, proc: Path = Path("/proc/self")) -> list[Place]:
+def find_parents(configured: str | None, proc: Path = Path("/proc/self")) -> list[CgroupDirectory]:
     """Each job goes to one hierarchy, and to version 1 where both could do it. This may take seconds."""
     wanted, parents = [*_LIMITING, *_BUILT_INTO_V2], []
     for version, names, top, folder in sorted(_mounted(configured, proc)):
@@ -38,7 +38,7 @@ def find_parents(configured: str | None, proc: Path = Path("/proc/self")) -> lis
             if os.access(folder, os.W_OK):
                 offered = [*_enable(folder, wanted), *_BUILT_INTO_V2] if version == 2 else names
                 if controllers := [name for name in wanted if name in offered]:
-                    parents.append(Place(str(folder), version, controllers))
+                    parents.append(CgroupDirectory(str(folder), version, controllers))
                     wanted = [name for name in wanted if name not in controllers]
     return parents
 

@@ -4,9 +4,9 @@ import os
 import shutil
 from pathlib import Path
 
-from traforetto.worker.drivers.base import MissingWall
+from traforetto.worker.drivers.base import MissingIsolation
 from traforetto.worker.drivers.container import enter, host_image, seccomp, skopeo
-from traforetto.worker.drivers.container.hierarchies import Place
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
 from traforetto.worker.drivers.container.ids import Scheme
 from traforetto.worker.drivers.container.settings import ContainerSettings
 
@@ -69,21 +69,23 @@ def about_disks(disk_mib: int, failure: str | None) -> list[str]:
     ]
 
 
-def missing_walls(settings: ContainerSettings, parents: list[Place], scheme: Scheme) -> list[MissingWall]:
+def missing_walls(
+    settings: ContainerSettings, parents: list[CgroupDirectory], scheme: Scheme
+) -> list[MissingIsolation]:
     """What guests would lack here that a production worker needs, unless its operator has allowed it."""
     found = []
     unlimited = [word for word in _unlimited(parents, scheme) if word != "processes"]
     if unlimited and not settings.container_allow_unlimited:
         fix = f"{_how_to_get_cgroups()}; or, for code that you trust, set container_allow_unlimited"
-        found.append(MissingWall(f"nothing limits a container's {' or '.join(unlimited)}", fix))
+        found.append(MissingIsolation(f"nothing limits a container's {' or '.join(unlimited)}", fix))
     if scheme == "single" and os.geteuid() != 0 and not settings.container_allow_worker_account:
         problem = "containers run as the worker's own user, and may read private files that it has under /usr"
         fix = f"{_SUBORDINATE_IDS}; or run the worker as root; or set container_allow_worker_account"
-        found.append(MissingWall(problem, fix))
+        found.append(MissingIsolation(problem, fix))
     return found
 
 
-def _unlimited(parents: list[Place], scheme: Scheme) -> list[str]:
+def _unlimited(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
     controllers = {name for parent in parents for name in parent.controllers}
     if enter.counts_processes_by_namespace() and scheme != "subordinate":
         controllers.add("pids")  # RLIMIT_NPROC does that job, but under `subordinate` only for each account
@@ -97,7 +99,7 @@ def _how_to_get_cgroups() -> str:
     return _CGROUP_FOR_ROOT if os.geteuid() == 0 else _CGROUP_FOR_A_USER
 
 
-def shortfalls(parents: list[Place], scheme: Scheme) -> list[str]:
+def shortfalls(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
     found = []
     if unlimited := _unlimited(parents, scheme):
         found.append(f"nothing limits a container's {' or '.join(unlimited)}: {_how_to_get_cgroups()}")

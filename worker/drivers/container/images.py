@@ -24,7 +24,7 @@ from traforetto.worker.drivers.container.programs import own_program, run_progra
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.sources import Archive, source_of
 from traforetto.worker.drivers.oci_config import from_oci
-from traforetto.worker.drivers.references import Remote
+from traforetto.worker.drivers.references import RemoteReference
 from traforetto.worker.errors import DriverError, ImageError
 from traforetto.worker.host.trees import remove_tree
 
@@ -37,7 +37,7 @@ EMPTY = "empty"  # the image below one that brings all its own layers
 _ENVIRONMENT = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "HOME": "/root"}
 
 
-class ImageFacts(BaseModel):
+class ImageMetadata(BaseModel):
     version: Literal[1] = 1
     uid: int
     workdir: str
@@ -47,7 +47,7 @@ class ImageFacts(BaseModel):
     config: ImageConfig | None = None
 
     @classmethod
-    def of(cls, config: ImageConfig, *, on_host: bool = False) -> "ImageFacts":
+    def of(cls, config: ImageConfig, *, on_host: bool = False) -> "ImageMetadata":
         return cls(
             uid=host_image.GUEST_UID if on_host else 0,
             workdir=config.workdir or (host_image.HOME if on_host else "/root"),
@@ -57,7 +57,7 @@ class ImageFacts(BaseModel):
         )
 
 
-class _Pointer(BaseModel):
+class _ResolvedReference(BaseModel):
     """What a reference stood for when it was last looked up."""
 
     version: Literal[1] = 1
@@ -65,7 +65,7 @@ class _Pointer(BaseModel):
     stamp: str
 
 
-class Images:
+class ContainerImages:
     """An image is a folder with `root`, `facts.json` and `size`. The folder's time is that of its last use."""
 
     def __init__(self, settings: ContainerSettings, folder: Path, owners: Owners, tasks: Tasks) -> None:
@@ -91,13 +91,13 @@ class Images:
             async with self._scratch() as scratch:
                 (scratch / "image/root").mkdir(parents=True)
                 (scratch / "image/root").chmod(0o755)
-                await self._publish(scratch / "image", ImageFacts.of(ImageConfig()), version)
+                await self._publish(scratch / "image", ImageMetadata.of(ImageConfig()), version)
         os.utime(self.folder / version)
         return version
 
-    def facts(self, version: str) -> ImageFacts:
+    def facts(self, version: str) -> ImageMetadata:
         try:
-            return ImageFacts.model_validate_json((self.folder / version / "facts.json").read_bytes())
+            return ImageMetadata.model_validate_json((self.folder / version / "facts.json").read_bytes())
         except FileNotFoundError:
             raise DriverError(f"its image {version} is no longer on this worker; create it again") from None
 
@@ -150,10 +150,10 @@ class Images:
                     if ran.code != 0:
                         raise DriverError(f"the image host cannot be built: {ran.complaint}")
                     config = ImageConfig(env=host_image.FOR_ANY_USER)
-                    await self._publish(scratch / "image", ImageFacts.of(config, on_host=True), version)
+                    await self._publish(scratch / "image", ImageMetadata.of(config, on_host=True), version)
         return version
 
-    async def _oci(self, source: Remote | Archive, permit: PullPermit) -> str:
+    async def _oci(self, source: RemoteReference | Archive, permit: PullPermit) -> str:
         single = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
         pointer = single.with_name(single.name + self._suffix)
         stamp = source.stamp() if isinstance(source, Archive) else ""
@@ -170,7 +170,7 @@ class Images:
                 return older.image_version
         age = time.monotonic() - self._checked_at.get(pointer, -float("inf"))
         if (
-            isinstance(source, Remote)
+            isinstance(source, RemoteReference)
             and not source.pinned
             and age > self._settings.container_tag_check_seconds
         ):
@@ -181,7 +181,7 @@ class Images:
             known = self._follow(pointer) or known
         return known.image_version
 
-    async def _refresh(self, source: Remote, pointer: Path, permit: PullPermit) -> None:
+    async def _refresh(self, source: RemoteReference, pointer: Path, permit: PullPermit) -> None:
         try:
             async with asyncio.timeout(_REFRESH_SECONDS):
                 await self._fetch(source, pointer, "", permit)
@@ -190,7 +190,9 @@ class Images:
         finally:
             self._checked_at[pointer] = time.monotonic()
 
-    async def _fetch(self, source: Remote | Archive, pointer: Path, stamp: str, permit: PullPermit) -> str:
+    async def _fetch(
+        self, source: RemoteReference | Archive, pointer: Path, stamp: str, permit: PullPermit
+    ) -> str:
         async with permit() as claim, self._scratch() as scratch:
             digest = await skopeo.digest_of(source, scratch)
             version = digest.replace(":", "-") + self._suffix
@@ -203,14 +205,16 @@ class Images:
                     log.info("image_pulled", image=str(source), image_version=version)
             os.utime(self.folder / version)
             self._pointers.mkdir(mode=0o700, exist_ok=True)
-            (scratch / "pointer").write_text(_Pointer(image_version=version, stamp=stamp).model_dump_json())
+            (scratch / "pointer").write_text(
+                _ResolvedReference(image_version=version, stamp=stamp).model_dump_json()
+            )
             (scratch / "pointer").replace(pointer)
             self._checked_at[pointer] = time.monotonic()
         return version
 
     async def _unpack(
-        self, source: Remote | Archive, digest: str, scratch: Path, claim: ClaimDisk
-    ) -> ImageFacts:
+        self, source: RemoteReference | Archive, digest: str, scratch: Path, claim: ClaimDisk
+    ) -> ImageMetadata:
         most_mib = self._settings.container_image_mib
         blobs = await skopeo.download(source, digest, scratch, most_mib, claim)
         await claim(2 * skopeo.bytes_in(blobs))  # the layers, and what they unpack to
@@ -220,14 +224,14 @@ class Images:
         if ran.code != 0:
             failure = ImageError if ran.code == unpack.REFUSED else DriverError
             raise failure(f"{source} cannot be unpacked: {ran.complaint}")
-        return ImageFacts.of(from_oci(json.loads(ran.stdout)))
+        return ImageMetadata.of(from_oci(json.loads(ran.stdout)))
 
     @property
     def _suffix(self) -> str:
         """What has none was unpacked without its config and its extended attributes."""
         return self.owners.suffix or _SINGLE
 
-    async def _publish(self, built: Path, facts: ImageFacts, version: str) -> None:
+    async def _publish(self, built: Path, facts: ImageMetadata, version: str) -> None:
         """It reaches the device before it gets its name, or a power cut could leave empty files under guests."""
         facts.scheme = self.owners.scheme
         (built / "facts.json").write_text(facts.model_dump_json())
@@ -236,9 +240,9 @@ class Images:
         if not (self.folder / version).exists():
             built.rename(self.folder / version)
 
-    def _follow(self, pointer: Path) -> _Pointer | None:
+    def _follow(self, pointer: Path) -> _ResolvedReference | None:
         with suppress(FileNotFoundError, ValidationError):
-            known = _Pointer.model_validate_json(pointer.read_bytes())
+            known = _ResolvedReference.model_validate_json(pointer.read_bytes())
             if (self.folder / known.image_version).exists():
                 return known
         return None

@@ -12,7 +12,7 @@ from typing import cast
 
 from traforetto.worker.drivers.container import attributes
 from traforetto.worker.drivers.container.ids import Owners, Scheme
-from traforetto.worker.drivers.container.unpack import OPAQUE, WHITEOUT, Root
+from traforetto.worker.drivers.container.unpack import OPAQUE, WHITEOUT, RootFileSystem
 from traforetto.worker.host.as_owner import become_owner
 from traforetto.worker.host.copying import FOLDER, READING, data_ranges, is_whiteout, send_range
 
@@ -113,7 +113,7 @@ class _Packer:
         os.write(self._output, entry.tobuf(tarfile.PAX_FORMAT))
 
 
-class _Layer(Root):
+class _Layer(RootFileSystem):
     """It keeps whiteouts as an overlay's marks, for the layers below."""
 
     keeps_top = True

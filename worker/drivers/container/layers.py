@@ -16,7 +16,7 @@ from traforetto.worker.host.as_owner import become_owner
 from traforetto.worker.host.copying import FOLDER, READING, Copier, new_folder
 from traforetto.worker.host.priority import NICENESS
 
-_MOST_FLUSHED = 500  # past this many, one by one is slower than the whole file system
+_MAX_FLUSHED = 500  # past this many, one by one is slower than the whole file system
 
 
 def _copy(copier: Copier, source: int, target: int, path: str) -> None:
@@ -41,7 +41,7 @@ def _flush(top: str) -> None:
     paths = [top]
     with suppress(OSError):
         for folder in paths:
-            if len(paths) > _MOST_FLUSHED:
+            if len(paths) > _MAX_FLUSHED:
                 break
             if os.path.isdir(folder):
                 with os.scandir(folder) as entries:
@@ -50,7 +50,7 @@ def _flush(top: str) -> None:
                         for e in entries
                         if e.is_file(follow_symlinks=False) or e.is_dir(follow_symlinks=False)
                     )
-                    paths += [entry.path for entry in islice(wanted, _MOST_FLUSHED)]
+                    paths += [entry.path for entry in islice(wanted, _MAX_FLUSHED)]
         else:
             for path in paths:
                 os.fsync(descriptor := os.open(path, READING))

@@ -1,4 +1,4 @@
-"""A program that turns what a guest has changed into a layer. Its one argument is a `Plan`, as JSON.
+"""A program that turns what a guest has changed into a layer. Its one argument is a `MergePlan`, as JSON.
 
 A layer has only files, whiteouts and opaque folders, as an OCI one does. So a folder that the guest renamed, which
 an overlay only points at, is copied.
@@ -19,7 +19,7 @@ from traforetto.worker.host.as_owner import become_owner
 from traforetto.worker.host.copying import FOLDER, Copier, is_whiteout, new_folder
 
 
-class Plan(TypedDict):
+class MergePlan(TypedDict):
     disk: str
     merged: list[str]  # layers that the new one replaces, the topmost first
     below: list[str]  # those that it rests on, and last the image
@@ -113,7 +113,7 @@ def _close(levels: list[_Level]) -> None:
         os.close(level.folder)
 
 
-def _levels(plan: Plan, share: str | None) -> list[_Level]:
+def _levels(plan: MergePlan, share: str | None) -> list[_Level]:
     levels = [_Level(os.open(f"{plan['disk']}/{share or 'root'}", FOLDER), True)]
     for layer in (*plan["merged"], *plan["below"]):
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -125,7 +125,7 @@ def _levels(plan: Plan, share: str | None) -> list[_Level]:
     return levels
 
 
-def main(plan: Plan) -> None:
+def main(plan: MergePlan) -> None:
     if os.geteuid() != 0:
         become_owner()
     os.umask(0)

@@ -12,7 +12,7 @@ from traforetto.worker.errors import DriverError
 from traforetto.worker.host.priority import NICELY
 
 
-class Ran(NamedTuple):
+class ProgramResult(NamedTuple):
     code: int | None
     stdout: bytes
     complaint: str
@@ -40,7 +40,7 @@ async def start_program(*argv: str | Path, cwd: Path | None = None) -> asyncio.s
     )
 
 
-async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool = True) -> Ran:
+async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool = True) -> ProgramResult:
     process = await start_program(*(NICELY if nicely else ()), *argv, cwd=cwd)
     try:
         stdout, stderr = await process.communicate()
@@ -49,4 +49,6 @@ async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool =
             process.kill()
         await process.communicate()
         raise
-    return Ran(process.returncode, stdout, stderr.decode(errors="replace").strip().rpartition("\n")[2][-500:])
+    return ProgramResult(
+        process.returncode, stdout, stderr.decode(errors="replace").strip().rpartition("\n")[2][-500:]
+    )

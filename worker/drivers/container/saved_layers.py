@@ -8,27 +8,27 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestSpec, Stored
+from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestDiskUsage, GuestSpec
 from traforetto.worker.drivers.container import host_image, usage
 from traforetto.worker.drivers.container.ids import Owners
-from traforetto.worker.drivers.container.images import EMPTY, Images, make_passable
-from traforetto.worker.drivers.container.merging import Plan
+from traforetto.worker.drivers.container.images import EMPTY, ContainerImages, make_passable
+from traforetto.worker.drivers.container.merging import MergePlan
 from traforetto.worker.drivers.container.programs import own_program, run_program
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import remove_tree
 
 
-class _LayerFacts(BaseModel):
+class _LayerMetadata(BaseModel):
     version: Literal[1] = 1
     owners: Owners
     suffix: str
     uid: int  # whose its files are, where a guest has a single account
 
 
-class SavedLayers:
+class OverlayLayers:
     layer_type = base_type = "application/vnd.oci.image.layer.v1.tar"
 
-    def __init__(self, folder: Path, images: Images, most_mib: int) -> None:
+    def __init__(self, folder: Path, images: ContainerImages, most_mib: int) -> None:
         self._folder = folder
         self._images = images
         self._most_mib = most_mib
@@ -61,7 +61,7 @@ class SavedLayers:
         if self.base_of(spec) == spec.image_version:
             (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
         roots = [str(self.root_of(layer)) for layer in spec.layers]
-        plan = Plan(
+        plan = MergePlan(
             disk=str(disk),
             merged=roots[rests_on:][::-1],
             below=[*roots[:rests_on][::-1], str(self._images.folder / spec.image_version / "root")],
@@ -74,10 +74,10 @@ class SavedLayers:
     async def deduplicate(self, layer_id: str, earlier_id: str) -> int:
         return int(await _run("deduplicating", self.root_of(layer_id), self.root_of(earlier_id)))
 
-    async def seal(self, layer_id: str) -> Stored:
+    async def seal(self, layer_id: str) -> GuestDiskUsage:
         await _run("layers", "flush", self._folder / layer_id)
         size_bytes, files = await usage.tree_usage(self.root_of(layer_id))
-        return Stored(size_bytes, files=files)
+        return GuestDiskUsage(size_bytes, files=files)
 
     async def export_layer(self, layer_id: str, target: Path) -> None:
         await self._pack(layer_id, self.root_of(layer_id), target)
@@ -98,12 +98,12 @@ class SavedLayers:
         (folder := self._folder / layer_id).mkdir()
         os.chmod(folder, 0o700 if owners.scheme == "own" else 0o711)  # its set-id programs are truly root's
         (folder / "layer.json").write_text(
-            _LayerFacts(owners=owners, suffix=owners.suffix, uid=uid).model_dump_json()
+            _LayerMetadata(owners=owners, suffix=owners.suffix, uid=uid).model_dump_json()
         )
         return folder
 
-    def _facts(self, layer_id: str) -> _LayerFacts:
-        return _LayerFacts.model_validate_json((self._folder / layer_id / "layer.json").read_bytes())
+    def _facts(self, layer_id: str) -> _LayerMetadata:
+        return _LayerMetadata.model_validate_json((self._folder / layer_id / "layer.json").read_bytes())
 
     async def _pack(self, layer_id: str, root: Path, target: Path) -> None:
         facts = self._facts(layer_id)

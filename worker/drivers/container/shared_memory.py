@@ -10,7 +10,7 @@ from traforetto.worker.host import syscalls as linux
 _MIB = 1024 * 1024
 
 
-class Shrunk(TypedDict):
+class ShrinkRequest(TypedDict):
     pid: int
     memory_mib: int
 
@@ -25,7 +25,7 @@ def limit_system_v(memory_mib: int) -> None:
         linux.write("/proc/sys/kernel/shmall", str(memory_mib * _MIB // 4 // resource.getpagesize()))
 
 
-def lower_limits(plan: Shrunk) -> None:
+def lower_limits(plan: ShrinkRequest) -> None:
     """Of a running container. This runs in a fork of the zygote, which then ends."""
     users, mounts, ipc = (
         os.open(f"/proc/{plan['pid']}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt", "ipc")

@@ -15,7 +15,7 @@ from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOS
 
 _PLAIN = MS_NOSUID | MS_NODEV | MS_NOEXEC
 _REFRESH_SECONDS = 1
-_MOST_BYTES = 1 << 20
+_MAX_BYTES = 1 << 20
 _ALWAYS_ZERO = (
     "Buffers",
     "SwapCached",
@@ -28,19 +28,19 @@ _ALWAYS_ZERO = (
 )
 
 
-class HostFacts(NamedTuple):
+class HostCpuInfo(NamedTuple):
     processors: dict[int, str]  # each one's part of /proc/cpuinfo
     possible: str
 
 
 @cache
-def host_facts() -> HostFacts:
+def host_facts() -> HostCpuInfo:
     with open("/proc/cpuinfo", "rb") as file:
         parts = file.read().decode(errors="replace").split("\n\n")
     processors = {int(found[1]): part for part in parts if (found := re.match(r"processor\s*: (\d+)", part))}
     with suppress(OSError), open("/sys/devices/system/cpu/possible", "rb") as file:
-        return HostFacts(processors, file.read().decode().strip())
-    return HostFacts(processors, f"0-{max(processors, default=0)}")
+        return HostCpuInfo(processors, file.read().decode().strip())
+    return HostCpuInfo(processors, f"0-{max(processors, default=0)}")
 
 
 class SizeView:
@@ -148,7 +148,7 @@ class SizeView:
 
 def _read(descriptor: int) -> bytes:
     text = b""
-    while len(text) < _MOST_BYTES and (more := os.pread(descriptor, 16384, len(text))):
+    while len(text) < _MAX_BYTES and (more := os.pread(descriptor, 16384, len(text))):
         text += more
     return text
 

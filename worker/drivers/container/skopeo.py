@@ -13,7 +13,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import ClaimDisk
 from traforetto.worker.drivers.container.programs import run_program
 from traforetto.worker.drivers.container.sources import Archive
-from traforetto.worker.drivers.references import DIGEST, Remote
+from traforetto.worker.drivers.references import DIGEST, RemoteReference
 from traforetto.worker.errors import DriverError, ImageError
 
 MISSING = "images other than 'host' need skopeo on the worker: install the package skopeo"
@@ -40,10 +40,10 @@ def architecture() -> str:
     return {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
 
 
-async def digest_of(source: Remote | Archive, scratch: Path) -> str:
+async def digest_of(source: RemoteReference | Archive, scratch: Path) -> str:
     """Of the manifest for this host's platform."""
     raw, manifest = await _manifest(source, scratch)
-    if manifest.manifests is not None and isinstance(source, Remote):
+    if manifest.manifests is not None and isinstance(source, RemoteReference):
         ours = {"os": "linux", "architecture": architecture()}
         entry = next((one for one in manifest.manifests if ours.items() <= one.platform.items()), None)
         if entry is None:
@@ -53,12 +53,12 @@ async def digest_of(source: Remote | Archive, scratch: Path) -> str:
 
 
 async def download(
-    source: Remote | Archive, digest: str, scratch: Path, most_mib: int, claim: ClaimDisk
+    source: RemoteReference | Archive, digest: str, scratch: Path, most_mib: int, claim: ClaimDisk
 ) -> Path:
     """Gives a folder in `scratch` with `manifest.json`, and each blob, uncompressed, under its digest."""
     name, blobs = str(source), scratch / "blobs"
-    if isinstance(source, Remote):
-        source = Remote(source.repository, f"@{digest}", source.plain_http)
+    if isinstance(source, RemoteReference):
+        source = RemoteReference(source.repository, f"@{digest}", source.plain_http)
         manifest = (await _manifest(source, scratch))[1]
         if manifest.manifests is not None or any(layer.urls for layer in manifest.layers):
             raise ImageError(f"{name} has layers outside its registry, or nests its indexes; rebuild it")
@@ -77,9 +77,9 @@ async def download(
     return blobs
 
 
-async def _manifest(source: Remote | Archive, scratch: Path) -> tuple[bytes, _Manifest]:
+async def _manifest(source: RemoteReference | Archive, scratch: Path) -> tuple[bytes, _Manifest]:
     try:
-        async with asyncio.timeout(_ASK_SECONDS if isinstance(source, Remote) else None):
+        async with asyncio.timeout(_ASK_SECONDS if isinstance(source, RemoteReference) else None):
             raw = await _skopeo(source, scratch, ("inspect", "--raw"))
         return raw, _Manifest.model_validate_json(raw)
     except TimeoutError:
@@ -88,10 +88,12 @@ async def _manifest(source: Remote | Archive, scratch: Path) -> tuple[bytes, _Ma
         raise ImageError(f"{source} has a manifest that is not an OCI or Docker image's") from None
 
 
-async def _skopeo(source: Remote | Archive, scratch: Path, command: tuple[str, ...], *rest: str) -> bytes:
+async def _skopeo(
+    source: RemoteReference | Archive, scratch: Path, command: tuple[str, ...], *rest: str
+) -> bytes:
     if shutil.which("skopeo") is None:
         raise ImageError(f"{source}: {MISSING}")
-    if isinstance(source, Remote):
+    if isinstance(source, RemoteReference):
         flag = "--src-tls-verify" if command[0] == "copy" else "--tls-verify"
         words, folder = [f"{flag}={str(not source.plain_http).lower()}", f"docker://{source}"], None
     else:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.references import Remote, remote_of
+from traforetto.worker.drivers.references import RemoteReference, remote_of
 from traforetto.worker.errors import ImageError
 
 _ARCHIVE_NAME = re.compile(r"\w[\w.+-]{0,200}", re.ASCII)
@@ -48,7 +48,7 @@ class Archive:
         return "oci:layout", scratch
 
 
-def source_of(image: str, settings: ContainerSettings) -> Remote | Archive:
+def source_of(image: str, settings: ContainerSettings) -> RemoteReference | Archive:
     if image.startswith("archive:"):
         return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
     return remote_of(image, settings.container_registries, "container_registries", has_host=True)

@@ -1,4 +1,4 @@
-"""A program that unpacks an image's layers into one root: `BLOBS FOLDER ARCHITECTURE MOST_MIB SCHEME OWNER`.
+"""A program that unpacks an image's layers into one root: `BLOBS FOLDER ARCHITECTURE MAX_MIB SCHEME OWNER`.
 
 An image is hostile. Its links are followed by hand, as if that root were the real one, and never by the kernel.
 """
@@ -22,8 +22,8 @@ from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.host.as_owner import become_owner
 
 REFUSED = 3  # the exit code for a fault of the image
-MOST_ENTRIES = 2_000_000
-_MOST_LINK_HOPS = 40
+MAX_ENTRIES = 2_000_000
+_MAX_LINK_HOPS = 40
 _DEEPEST = 200
 _MEMORY_BYTES = 4 * 1024**3  # a tar header can claim any length
 _PIECE_BYTES = 1024 * 1024
@@ -31,10 +31,10 @@ WHITEOUT = ".wh."
 OPAQUE = ".wh..wh..opq"
 
 
-class Root:
+class RootFileSystem:
     keeps_top = False  # whether a layer may set the owner and mode of the root itself
 
-    def __init__(self, path: str, owners: Owners, most_bytes: int, most_entries: int = MOST_ENTRIES) -> None:
+    def __init__(self, path: str, owners: Owners, most_bytes: int, most_entries: int = MAX_ENTRIES) -> None:
         self._path = path
         self.owners = owners
         self._most_bytes, self._most_entries = most_bytes, most_entries
@@ -76,7 +76,7 @@ class Root:
                 del found[-1:]
             elif part not in ("", "."):
                 here = "/".join((self._path, *found, part))
-                if hops > _MOST_LINK_HOPS or len(found) > _DEEPEST:
+                if hops > _MAX_LINK_HOPS or len(found) > _DEEPEST:
                     raise ValueError(f"the path {path[:200]!r} is too deep, or its links form a loop")
                 if os.path.islink(here):
                     destination, hops = os.readlink(here), hops + 1
@@ -207,7 +207,7 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Ow
         raise ValueError(f"it is for {platform[:100]}, and this worker runs linux/{architecture}")
     config = image.get("config") or {}
 
-    root = Root(f"{folder}/root", owners, most_mib << 20)
+    root = RootFileSystem(f"{folder}/root", owners, most_mib << 20)
     for layer in manifest["layers"]:
         root.apply(blob(layer))
     if not os.path.isfile(root.locate("/bin/sh")):

@@ -16,8 +16,8 @@ from traforetto.worker.drivers.container.seccomp import ARCHITECTURES, FALLOCATE
 _AT_FDCWD = -100
 _BLOCK = 4096
 _PATH_MAX = 4096
-_MOST_VECTORS = 1024
-_MOST_REMEMBERED = 10_000
+_MAX_VECTORS = 1024
+_MAX_REMEMBERED = 10_000
 
 Check = Callable[..., bool]
 
@@ -93,7 +93,7 @@ class FullMounts:
         return start + size > max(_allocated(facts), self._freed.get(os.readlink(link, dir_fd=self._proc), 0))
 
     def _grows_by(self, fd: int, vectors: int, count: int, at: int, *_: int) -> bool:
-        pairs = struct.iter_unpack("QQ", self._memory(vectors, min(count, _MOST_VECTORS) * 16))
+        pairs = struct.iter_unpack("QQ", self._memory(vectors, min(count, _MAX_VECTORS) * 16))
         return self._grows(fd, sum(size for _, size in pairs), at)
 
     def _copies(self, source: int, fd: int, at_pointer: int, size: int) -> bool:
@@ -126,7 +126,7 @@ class FullMounts:
         with self._opened(path) as descriptor:
             name = os.readlink(f"self/fd/{descriptor}", dir_fd=self._proc)
             self._freed[name] = max(self._freed.pop(name, 0), _allocated(os.fstat(descriptor)))
-        if len(self._freed) > _MOST_REMEMBERED:
+        if len(self._freed) > _MAX_REMEMBERED:
             del self._freed[next(iter(self._freed))]
         return False
 

@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import Consumption, GuestSpec, Hibernation, Stored
+from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec, Hibernation, ResourceUsage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.pid_file import PidFile
 from traforetto.worker.host.trees import TRASH, disk_usage, remove_tree
@@ -153,11 +153,11 @@ class ForkedGuests(ABC):
             with suppress(psutil.NoSuchProcess):
                 process.send_signal(signal.SIGCONT)
 
-    async def measure(self, spec: GuestSpec) -> Consumption:
-        return Consumption(*await asyncio.to_thread(self.sum_processes, spec.guest_id))
+    async def measure(self, spec: GuestSpec) -> ResourceUsage:
+        return ResourceUsage(*await asyncio.to_thread(self.sum_processes, spec.guest_id))
 
-    async def stored(self, guest_id: str) -> Stored:
-        return Stored(await disk_usage(self.folder_of(guest_id) / "disk"))
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
+        return GuestDiskUsage(await disk_usage(self.folder_of(guest_id) / "disk"))
 
     def sum_processes(self, guest_id: str) -> tuple[float, int]:
         cpu_seconds, memory_bytes = 0.0, 0

@@ -17,9 +17,9 @@ from typing import Any, NoReturn
 
 import asyncssh
 
-from traforetto.worker.agent.server.accounts import Accounts
+from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
-from traforetto.worker.agent.server.shells import Shells
+from traforetto.worker.agent.server.shells import ShellConfig
 from traforetto.worker.drivers.container import enter, shared_memory, volume_mount
 from traforetto.worker.host import syscalls
 from traforetto.worker.host.heap import reuse_freed_buffers
@@ -76,12 +76,12 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             limits, view, network, network_failure = enter.enter(isolation, lambda pid: tell(pid=pid))
             on_start = view.keep_fresh
             signal.signal(signal.SIGUSR1, lambda *_: view.follow_limit())
-            accounts = None if isolation["scheme"] == "single" else Accounts(isolation["guest_id"])
+            accounts = None if isolation["scheme"] == "single" else GuestAccounts(isolation["guest_id"])
         else:
             syscalls.adopt_orphans()
             tell(pid=os.getpid())
         os.setsid()
-        shells = Shells(plan["environment"], plan["workdir"], limits, accounts, on_start)
+        shells = ShellConfig(plan["environment"], plan["workdir"], limits, accounts, on_start)
         sys.path.clear()
         tell(ready=True, network_failure=network_failure)
         # A worker that dies before it has recorded the pid must leave no process behind.
@@ -101,7 +101,7 @@ async def _rehearse() -> None:
     with tempfile.TemporaryDirectory(dir="/tmp") as folder, socket.socket(socket.AF_UNIX) as listener:
         listener.bind(f"{folder}/ssh")
         sock = socket.socket(socket.AF_UNIX)
-        async with await accept_on(listener, Shells({"PATH": os.defpath}, "/")):
+        async with await accept_on(listener, ShellConfig({"PATH": os.defpath}, "/")):
             sock.connect(f"{folder}/ssh")
             async with asyncssh.run_client(
                 sock,

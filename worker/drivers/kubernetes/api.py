@@ -22,7 +22,7 @@ from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
 from traforetto.common.text import decode_text
-from traforetto.worker.drivers.kubernetes.errors import Refused
+from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.errors import DriverError
 
@@ -33,7 +33,7 @@ _ANSWER_SECONDS = 10
 _PROBE_AFTER_SECONDS = 30
 
 
-class Api:
+class KubernetesApi:
     def __init__(self, namespace: str) -> None:
         """Reads the account, and talks to nobody."""
         try:
@@ -78,7 +78,7 @@ class Api:
         try:
             with self._failures():
                 await self._client.delete(_KINDS[kind], name)
-        except Refused as refusal:
+        except KubernetesError as refusal:
             if refusal.status != 404:
                 raise
 
@@ -157,14 +157,14 @@ class Api:
         try:
             yield
         except ApiError as error:
-            raise Refused(error.status.code or 0, error.status.message or "") from None
+            raise KubernetesError(error.status.code or 0, error.status.message or "") from None
         except InvalidStatus as error:
             said = bytes(error.response.body or b"")[:2000].decode(errors="replace")
             with suppress(msgspec.DecodeError, LookupError, TypeError):
                 said = msgspec.json.decode(said)["message"]
-            raise Refused(error.response.status_code, said) from None
+            raise KubernetesError(error.response.status_code, said) from None
         except httpx2.HTTPStatusError as error:
-            raise Refused(error.response.status_code, error.response.reason_phrase) from None
+            raise KubernetesError(error.response.status_code, error.response.reason_phrase) from None
         except ConfigError as error:
             raise DriverError(f"cannot log in to the cluster: {error}") from None
         except (httpx2.HTTPError, WebSocketException, msgspec.DecodeError, OSError, ssl.SSLError) as error:

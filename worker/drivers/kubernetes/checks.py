@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from traforetto.worker.drivers.base import Probe
-from traforetto.worker.drivers.kubernetes.errors import Refused
+from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 
 if TYPE_CHECKING:
-    from traforetto.worker.drivers.kubernetes.api import Api
+    from traforetto.worker.drivers.kubernetes.api import KubernetesApi
 
 _RIGHTS = {
     "pods": ("create", "delete", "list", "watch"),
@@ -23,7 +23,7 @@ _POLICY_RIGHTS = {"networkpolicies": ("create", "patch")}
 _RELABEL_RIGHTS = {"pods": ("patch",)}
 
 
-async def obstacle(api: "Api", settings: KubernetesSettings, sample_pod: Document) -> Probe | None:
+async def obstacle(api: "KubernetesApi", settings: KubernetesSettings, sample_pod: Document) -> Probe | None:
     namespace = settings.kubernetes_namespace
     tables: list[Mapping[str, Sequence[str]]] = [_RIGHTS]
     if settings.kubernetes_network_policies:
@@ -44,7 +44,7 @@ async def obstacle(api: "Api", settings: KubernetesSettings, sample_pod: Documen
         return Probe(False, f"in the namespace {namespace}, its account may not: {', '.join(lacking)}", fix)
     try:
         await api.create(sample_pod, dry_run=True)
-    except Refused as refusal:
+    except KubernetesError as refusal:
         if refusal.status == 404:
             return Probe(
                 False, f"the cluster has no namespace {namespace}", f"kubectl create namespace {namespace}"

@@ -14,16 +14,23 @@ from pydantic import BaseModel
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.capabilities import Traits
-from traforetto.worker.drivers.base import Consumption, GuestSpec, Probe, PullPermit, Stored, unlimited_pull
+from traforetto.worker.capabilities import Capabilities
+from traforetto.worker.drivers.base import (
+    GuestDiskUsage,
+    GuestSpec,
+    Probe,
+    PullPermit,
+    ResourceUsage,
+    unlimited_pull,
+)
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.checks import obstacle
-from traforetto.worker.drivers.kubernetes.errors import Refused
+from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.drivers.kubernetes.packing import copy_packed, pack, unpack
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
-from traforetto.worker.drivers.kubernetes.ssh_bridge import Bridge
+from traforetto.worker.drivers.kubernetes.ssh_bridge import SshBridge
 from traforetto.worker.drivers.kubernetes.streams import PodStreams
 from traforetto.worker.drivers.kubernetes.usage import consumption_of
 from traforetto.worker.drivers.references import remote_of
@@ -32,7 +39,7 @@ from traforetto.worker.host.durable import remove_for_good, sync_folder
 from traforetto.worker.host.trees import file_bytes, remove_tree
 
 if TYPE_CHECKING:
-    from traforetto.worker.drivers.kubernetes.api import Api
+    from traforetto.worker.drivers.kubernetes.api import KubernetesApi
 
 log = structlog.get_logger()
 _PROBE_SECONDS = 30
@@ -40,7 +47,7 @@ _CLOSING_SECONDS = 2  # nothing says when a node has acted on a label
 _TAR_HEADROOM = 1.25
 
 
-class Placed(BaseModel):
+class PodRecord(BaseModel):
     """Stored before the pod is made. A pod of this worker's that none of these names is removed."""
 
     version: Literal[1] = 1
@@ -52,13 +59,15 @@ class Placed(BaseModel):
 class KubernetesDriver:
     def __init__(self, settings: KubernetesSettings, folder: Path, instance_id: str) -> None:
         fenced = bool(settings.kubernetes_network_policies)
-        self.traits = Traits(own_kernel=False, enforces_network=False, fenced=fenced, far_away=True)
+        self.capabilities = Capabilities(
+            own_kernel=False, enforces_network=False, fenced=fenced, far_away=True
+        )
         self._settings = settings
         self._folder = folder / "guests"
         self._instance_id = instance_id
         self._template: Document = {}
         self._tasks = Tasks()
-        self._bridges: dict[str, Bridge] = {}  # these three by the names of pods
+        self._bridges: dict[str, SshBridge] = {}  # these three by the names of pods
         self._endings: dict[str, str] = {}
         self._networks: dict[str, str] = {}
 
@@ -90,7 +99,7 @@ class KubernetesDriver:
         open_network = "guests reach all that the cluster's pods can; see kubernetes_network_policies"
         if policies is None:
             open_network = f"unless the cluster enforces NetworkPolicy, {open_network}"
-        warnings = () if self.traits.fenced else (open_network,)
+        warnings = () if self.capabilities.fenced else (open_network,)
         return Probe(True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image)
 
     def is_up(self) -> bool:
@@ -128,18 +137,18 @@ class KubernetesDriver:
         if restarts is None:
             raise DriverError(self._endings.get(name, verdicts.DELETED))
         self._endings.pop(name, None)
-        self._store(spec.guest_id, Placed(pod=name, phase="running", restarts=restarts))
+        self._store(spec.guest_id, PodRecord(pod=name, phase="running", restarts=restarts))
         await self._sync(spec.guest_id)
         # If it came back after a power cut, the next stop would keep it in place of the pod's newer files.
         await remove_for_good(self._packed(spec.guest_id))
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         await self._watch.known()
-        if trouble := self._trouble(placed := self._placed.get(spec.guest_id, Placed())):
+        if trouble := self._trouble(placed := self._placed.get(spec.guest_id, PodRecord())):
             raise DriverError(trouble)
         assert placed.pod is not None
         if placed.pod not in self._bridges:
-            self._bridges[placed.pod] = Bridge(PodStreams(self._api, placed.pod), self._watch, self._tasks)
+            self._bridges[placed.pod] = SshBridge(PodStreams(self._api, placed.pod), self._watch, self._tasks)
         return await self._bridges[placed.pod].connect()
 
     async def stop(self, spec: GuestSpec) -> None:
@@ -164,11 +173,11 @@ class KubernetesDriver:
                     self._store(spec.guest_id, placed.model_copy(update={"phase": "stopped"}))
                     return await self._sync(spec.guest_id)
         await self._remove_pod(placed.pod)
-        self._store(spec.guest_id, Placed(phase="stopped"))
+        self._store(spec.guest_id, PodRecord(phase="stopped"))
         return await self._sync(spec.guest_id)
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        self._store(child.guest_id, Placed(phase="stopped"))
+        self._store(child.guest_id, PodRecord(phase="stopped"))
         source, target = self._packed(parent.guest_id), self._packed(child.guest_id)
         if source.exists():
             await copy_packed(source, target)
@@ -182,7 +191,7 @@ class KubernetesDriver:
         await remove_tree(self._folder / guest_id)
 
     async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
-        pod = self._pod_of(self._placed.get(spec.guest_id, Placed()))
+        pod = self._pod_of(self._placed.get(spec.guest_id, PodRecord()))
         if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
             return
         self._networks.pop(name, None)
@@ -194,17 +203,17 @@ class KubernetesDriver:
     async def drop_claim(self, volume_id: str) -> None:
         await self._api.delete("PersistentVolumeClaim", manifests.claim_name(volume_id))
 
-    async def measure(self, spec: GuestSpec) -> Consumption:
-        placed = self._placed.get(spec.guest_id, Placed())
+    async def measure(self, spec: GuestSpec) -> ResourceUsage:
+        placed = self._placed.get(spec.guest_id, PodRecord())
         if placed.pod is None or self._trouble(placed):
-            return Consumption()
+            return ResourceUsage()
         return await consumption_of(PodStreams(self._api, placed.pod))
 
     def oom_kills(self, spec: GuestSpec) -> int:
         return 0  # only the node knows, and it tells only of a whole container
 
-    async def stored(self, guest_id: str) -> Stored:
-        return Stored(file_bytes([self._packed(guest_id)]))
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
+        return GuestDiskUsage(file_bytes([self._packed(guest_id)]))
 
     async def list(self) -> dict[str, bool]:
         if self._placed:
@@ -219,12 +228,12 @@ class KubernetesDriver:
             await self._api.close()
 
     @cached_property
-    def _api(self) -> "Api":
+    def _api(self) -> "KubernetesApi":
         if self._settings.kubernetes_namespace is None:
             raise DriverError("kubernetes_namespace is not set")
-        from traforetto.worker.drivers.kubernetes.api import Api
+        from traforetto.worker.drivers.kubernetes.api import KubernetesApi
 
-        return Api(self._settings.kubernetes_namespace)
+        return KubernetesApi(self._settings.kubernetes_namespace)
 
     @cached_property
     def _watch(self) -> PodWatch:
@@ -233,20 +242,20 @@ class KubernetesDriver:
         return watch
 
     @cached_property
-    def _placed(self) -> dict[str, Placed]:
-        found = {folder.name: Placed() for folder in self._folder.glob("*")}
+    def _placed(self) -> dict[str, PodRecord]:
+        found = {folder.name: PodRecord() for folder in self._folder.glob("*")}
         for guest_id in found:
             with suppress(FileNotFoundError):
                 # A power cut can leave it empty while a pod starts.
                 record = (self._folder / guest_id / "pod.json").read_bytes() or b"{}"
-                found[guest_id] = Placed.model_validate_json(record)
+                found[guest_id] = PodRecord.model_validate_json(record)
         return found
 
     @property
     def _most_packed_bytes(self) -> int:
         return int(self._settings.kubernetes_disk_mib * MIB * _TAR_HEADROOM)
 
-    def _store(self, guest_id: str, placed: Placed) -> None:
+    def _store(self, guest_id: str, placed: PodRecord) -> None:
         (folder := self._folder / guest_id).mkdir(parents=True, exist_ok=True)
         (folder / "pod.new").write_text(placed.model_dump_json())
         (folder / "pod.new").rename(folder / "pod.json")
@@ -262,10 +271,10 @@ class KubernetesDriver:
     def _pod_for(self, spec: GuestSpec, name: str) -> Document:
         return manifests.pod_for(spec, name, self._instance_id, self._settings, self._template)
 
-    def _pod_of(self, placed: Placed) -> Document | None:
+    def _pod_of(self, placed: PodRecord) -> Document | None:
         return None if placed.pod is None else self._watch.pods.get(placed.pod)
 
-    def _trouble(self, placed: Placed) -> str | None:
+    def _trouble(self, placed: PodRecord) -> str | None:
         if placed.pod is None or placed.phase != "running":
             return "it is not running"
         pod = self._pod_of(placed)
@@ -298,11 +307,11 @@ class KubernetesDriver:
         self._networks.pop(name, None)
 
     async def _start_new_pod(self, spec: GuestSpec) -> str:
-        self._store(spec.guest_id, Placed(pod=(name := _new_name(spec.guest_id))))
+        self._store(spec.guest_id, PodRecord(pod=(name := _new_name(spec.guest_id))))
         for claim in spec.claims:
             try:
                 await self._api.create(manifests.claim_for(claim, self._settings))
-            except Refused as refusal:
+            except KubernetesError as refusal:
                 if refusal.status != 409:
                     raise
         await self._api.create(self._pod_for(spec, name))

@@ -25,7 +25,7 @@ def marking_line(script: str, mark: bytes) -> str:
     )
 
 
-class Marked:
+class DelimitedStream:
     """One stream, up to its mark."""
 
     def __init__(self, mark: bytes) -> None:

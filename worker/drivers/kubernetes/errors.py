@@ -3,7 +3,7 @@
 from traforetto.worker.errors import DriverError
 
 
-class Refused(DriverError):
+class KubernetesError(DriverError):
     def __init__(self, status: int, message: str) -> None:
         super().__init__(f"the cluster refused ({status}): {message[:1000]}")
         self.status = status

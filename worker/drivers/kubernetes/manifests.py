@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from traforetto.worker.drivers.base import Claim, GuestSpec
+from traforetto.worker.drivers.base import GuestSpec, VolumeClaim
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.private_networks import NOT_PUBLIC
 
@@ -95,7 +95,7 @@ def claim_name(volume_id: str) -> str:
     return volume_id.lower().replace("_", "-")
 
 
-def claim_for(claim: Claim, settings: KubernetesSettings) -> Document:
+def claim_for(claim: VolumeClaim, settings: KubernetesSettings) -> Document:
     return {
         "kind": "PersistentVolumeClaim",
         "metadata": {"name": claim_name(claim.volume_id), "labels": _MANAGED},

@@ -10,8 +10,8 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import first_to_end
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.kubernetes.manifests import WRITABLE
-from traforetto.worker.drivers.kubernetes.streams import STDOUT, PodStreams, Process
-from traforetto.worker.errors import DiskShortage, DriverError
+from traforetto.worker.drivers.kubernetes.streams import STDOUT, PodProcess, PodStreams
+from traforetto.worker.errors import DiskShortageError, DriverError
 from traforetto.worker.host.durable import put_in_place
 
 _SPARED_BYTES = 512 * MIB
@@ -85,7 +85,7 @@ def _script_for(spec: GuestSpec) -> str:
     )
 
 
-async def _store(process: Process, path: Path, most_bytes: int) -> None:
+async def _store(process: PodProcess, path: Path, most_bytes: int) -> None:
     waiting, complaint = bytearray(), b""
     room = shutil.disk_usage(path.parent).free - _SPARED_BYTES
     with path.open("wb") as file:
@@ -97,7 +97,7 @@ async def _store(process: Process, path: Path, most_bytes: int) -> None:
             if file.tell() + len(waiting) > most_bytes:
                 raise DriverError(f"its files are over {most_bytes // MIB:,} MiB when packed")
             if file.tell() + len(waiting) > room:
-                raise DiskShortage("the worker's disk has no room for its files")
+                raise DiskShortageError("the worker's disk has no room for its files")
             if len(waiting) >= _STEP_BYTES:
                 await asyncio.to_thread(file.write, waiting)
                 waiting.clear()
@@ -105,7 +105,7 @@ async def _store(process: Process, path: Path, most_bytes: int) -> None:
         file.write(waiting)
 
 
-def _check(process: Process, doing: str, complaint: bytes) -> None:
+def _check(process: PodProcess, doing: str, complaint: bytes) -> None:
     if process.code != 0:
         cause = complaint.decode(errors="replace").strip() or "the connection to the pod was lost"
         raise DriverError(f"tar could not {doing} its files: {cause}")

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import structlog
 
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.drivers.kubernetes.errors import Refused
+from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:
-    from traforetto.worker.drivers.kubernetes.api import Api
+    from traforetto.worker.drivers.kubernetes.api import KubernetesApi
 
 log = structlog.get_logger()
 _RELIST_SECONDS = 300
@@ -23,7 +23,7 @@ _EXPIRED = 410
 
 class PodWatch:
     def __init__(
-        self, api: "Api", labels: dict[str, str], on_change: Callable[[Document, bool], None]
+        self, api: "KubernetesApi", labels: dict[str, str], on_change: Callable[[Document, bool], None]
     ) -> None:
         """`on_change` hears of each pod, and whether it is still there."""
         self.pods: dict[str, Document] = {}
@@ -45,7 +45,7 @@ class PodWatch:
                     async with asyncio.timeout(_RELIST_SECONDS):
                         await first_to_end(self._follow(version), self._ping())
             except DriverError as error:
-                if not (isinstance(error, Refused) and error.status == _EXPIRED):
+                if not (isinstance(error, KubernetesError) and error.status == _EXPIRED):
                     if self.outage is None:
                         log.warning("kubernetes_unavailable", reason=str(error))
                     self.outage = str(error)

@@ -11,7 +11,7 @@ import asyncssh
 
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
-from traforetto.worker.drivers.kubernetes.streams import STDERR, PodStreams, Port, Process, Terminal
+from traforetto.worker.drivers.kubernetes.streams import STDERR, PodPort, PodProcess, PodStreams, Terminal
 from traforetto.worker.errors import DriverError
 from traforetto.worker.ssh.asyncssh_internals import streamline
 from traforetto.worker.ssh.connect import open_ssh
@@ -25,7 +25,7 @@ done
 echo "the image has no sftp-server" >&2; exit 127"""
 
 
-class Bridge:
+class SshBridge:
     def __init__(self, streams: PodStreams, watch: PodWatch, tasks: Tasks) -> None:
         self.streams = streams
         self.watch = watch
@@ -65,7 +65,7 @@ def _host_key() -> asyncssh.SSHKey:
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, bridge: Bridge) -> None:
+    def __init__(self, bridge: SshBridge) -> None:
         self._bridge = bridge
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
@@ -103,7 +103,7 @@ class _Server(asyncssh.SSHServer):
         bridge.tasks.spawn(self._join(end := _End(), port, number), detached=True)
         return end
 
-    async def _join(self, end: "_End", port: Port, number: int) -> None:
+    async def _join(self, end: "_End", port: PodPort, number: int) -> None:
         async def inward() -> None:
             while data := await end.read():
                 await port.write(data)
@@ -154,11 +154,11 @@ class _End(PacedSession):
 
 
 class _Session(_End, asyncssh.SSHServerSession[bytes]):
-    def __init__(self, bridge: Bridge) -> None:
+    def __init__(self, bridge: SshBridge) -> None:
         super().__init__()
         self._bridge = bridge
         self._streams = bridge.streams
-        self._process: Process | None = None
+        self._process: PodProcess | None = None
         self._resizing: asyncio.Task[None] | None = None
 
     def exec_requested(self, command: str) -> bool:
@@ -201,11 +201,11 @@ class _Session(_End, asyncssh.SSHServerSession[bytes]):
             if abandoned:
                 await self._streams.signal(process, "HUP" if terminal else "PIPE")
 
-    async def _outward(self, process: Process) -> None:
+    async def _outward(self, process: PodProcess) -> None:
         while chunk := await process.read():
             await self.write(chunk[1], asyncssh.EXTENDED_DATA_STDERR if chunk[0] == STDERR else None)
 
-    async def _inward(self, process: Process, terminal: Terminal | None) -> None:
+    async def _inward(self, process: PodProcess, terminal: Terminal | None) -> None:
         while data := await self.read():
             if self._resizing is not None:
                 await asyncio.wait([self._resizing])
@@ -214,7 +214,7 @@ class _Session(_End, asyncssh.SSHServerSession[bytes]):
             await process.end_input()
         await self.closed.wait()
 
-    async def _resize(self, process: Process) -> None:
+    async def _resize(self, process: PodProcess) -> None:
         """The API's own resize has no answer, and input could overtake it."""
         done = None
         while (wanted := self._terminal()) not in (None, done):
@@ -226,7 +226,7 @@ class _Session(_End, asyncssh.SSHServerSession[bytes]):
                 )
 
 
-async def _prints(process: Process) -> bool:
+async def _prints(process: PodProcess) -> bool:
     with suppress(TimeoutError):
         async with asyncio.timeout(_ABANDONED_SECONDS):
             await process.end_input()

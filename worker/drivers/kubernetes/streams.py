@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from websockets import ConnectionClosed
 from websockets.asyncio.client import ClientConnection
 
-from traforetto.worker.drivers.kubernetes.ending import Marked, marking_line, new_mark
+from traforetto.worker.drivers.kubernetes.ending import DelimitedStream, marking_line, new_mark
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER
 from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:
-    from traforetto.worker.drivers.kubernetes.api import Api
+    from traforetto.worker.drivers.kubernetes.api import KubernetesApi
 
 STDIN, STDOUT, STDERR, _STATUS, _RESIZE, _CLOSE = 0, 1, 2, 3, 4, 255
 _PORT_DATA = 0
@@ -38,9 +38,9 @@ class Terminal(NamedTuple):
     cols: int
 
 
-class Process:
+class PodProcess:
     def __init__(self, socket: ClientConnection, mark: bytes) -> None:
-        self._streams = {STDOUT: Marked(mark), STDERR: Marked(mark)}
+        self._streams = {STDOUT: DelimitedStream(mark), STDERR: DelimitedStream(mark)}
         self.pid = 0  # it leads a session
         self.code: int | None = None  # None if it was lost
         self.trouble = ""
@@ -115,7 +115,7 @@ class Process:
                 self.code = int(status["details"]["causes"][0]["message"]) & 255
 
 
-class Port:
+class PodPort:
     """It cannot be closed in one direction only."""
 
     def __init__(self, socket: ClientConnection) -> None:
@@ -147,11 +147,11 @@ class Port:
 
 
 class PodStreams:
-    def __init__(self, api: "Api", pod: str) -> None:
+    def __init__(self, api: "KubernetesApi", pod: str) -> None:
         self._api = api
         self._pod = pod
 
-    async def start(self, script: str, terminal: Terminal | None = None) -> Process:
+    async def start(self, script: str, terminal: Terminal | None = None) -> PodProcess:
         if terminal is None:
             return await self._start(_READ_SCRIPT, script)
         # A terminal would echo the script, and cut it at 4,096 bytes.
@@ -179,7 +179,7 @@ class PodStreams:
             raise DriverError(cause or "the connection to the pod was lost")
         return output[STDOUT]
 
-    async def signal(self, process: Process, name: str) -> None:
+    async def signal(self, process: PodProcess, name: str) -> None:
         with suppress(DriverError):
             await self.run(f"kill -{name} -{process.pid}")
 
@@ -191,15 +191,15 @@ class PodStreams:
                 found.add(int(line[:4], 16))
         return found
 
-    async def dial(self, port: int) -> Port:
-        return Port(await self._api.stream(self._pod, "portforward", {"ports": port}, _PORT_PROTOCOL))
+    async def dial(self, port: int) -> PodPort:
+        return PodPort(await self._api.stream(self._pod, "portforward", {"ports": port}, _PORT_PROTOCOL))
 
-    async def _start(self, command: str, script: str | None) -> Process:
+    async def _start(self, command: str, script: str | None) -> PodProcess:
         """With no `script`, on a terminal."""
         mark = new_mark()
         query = {"container": CONTAINER, "command": ["/bin/sh", "-c", command], "stdin": 1, "stdout": 1}
         query |= {"tty": 1} if script is None else {"stderr": 1}
-        process = Process(await self._api.stream(self._pod, "exec", query, _EXEC_PROTOCOL), mark)
+        process = PodProcess(await self._api.stream(self._pod, "exec", query, _EXEC_PROTOCOL), mark)
         try:
             with _in_time():
                 async with asyncio.timeout(_START_SECONDS):

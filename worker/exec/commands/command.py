@@ -7,12 +7,12 @@ from contextlib import suppress
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.direct import Direct
+from traforetto.worker.exec.commands.direct import DirectAttachment
 from traforetto.worker.exec.commands.input_journal import InputJournal
 from traforetto.worker.exec.commands.shared_channel import SharedCommand
-from traforetto.worker.exec.commands.supervisor import Attachment, Launch, Place
-from traforetto.worker.exec.commands.supervisors import Keepers
-from traforetto.worker.ssh.channel import Outcome, guest_unreachable
+from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec
+from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.ssh.channel import ExitStatus, guest_unreachable
 
 _FIRST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 1
@@ -22,18 +22,18 @@ _RESTARTS = 2  # of one that never began, as when the guest has removed its idle
 class Command:
     def __init__(
         self,
-        keepers: Keepers,
+        keepers: Supervisors,
         journal: InputJournal | None = None,
-        place: Place | None = None,
+        place: CommandHandle | None = None,
         stored: tuple[int, int] = (0, 0),
     ) -> None:
         """With a `place`, one that an earlier worker began, of whose output `stored` bytes are not needed."""
         self.place = place
         self.pid = place.pid if place else None
-        self.outcome: Outcome | None = None
+        self.outcome: ExitStatus | None = None
         self.may_have_run = place is not None
         self._keepers = keepers
-        self._link = keepers.link
+        self._ssh = keepers.ssh
         self._journal = journal
         self._given: dict[Stream, int] = {"stdout": stored[0], "stderr": stored[1]}
         self._attachment: Attachment | None = None
@@ -46,7 +46,7 @@ class Command:
         if place is not None:
             keepers.of(place).claim(place)
 
-    async def start(self, name: str, launch: Launch, store: Callable[[], None]) -> scripts.Said:
+    async def start(self, name: str, launch: LaunchSpec, store: Callable[[], None]) -> scripts.StartStatus:
         """`store` is called before the command can run. It is going ahead if `pid` is then set."""
         for _ in range(_RESTARTS):
             try:
@@ -59,7 +59,7 @@ class Command:
                     self._keepers.of(place).release(place, None)
         return await self._start_once(name, launch, store)
 
-    async def find_start(self, user: str | None = None) -> scripts.Said:
+    async def find_start(self, user: str | None = None) -> scripts.StartStatus:
         """For one whose start was cut off."""
         while await self._attach_again():
             try:
@@ -113,17 +113,19 @@ class Command:
         self.leave()
         if self.place is not None:
             self._keepers.of(self.place).release(self.place, attachment)
-        elif isinstance(attachment, Direct):
-            self._link.retire(attachment.channel) if self.outcome else attachment.close()
+        elif isinstance(attachment, DirectAttachment):
+            self._ssh.retire(attachment.channel) if self.outcome else attachment.close()
 
-    async def _start_once(self, name: str, launch: Launch, store: Callable[[], None]) -> scripts.Said:
+    async def _start_once(
+        self, name: str, launch: LaunchSpec, store: Callable[[], None]
+    ) -> scripts.StartStatus:
         keeper = await self._keepers.current()
         self.place = await keeper.reserve(name, launch)
         store()
         self.may_have_run = True
         if self.place is None:
-            channel = await scripts.send_script(self._link, launch.script, launch.user, launch.terminal)
-            self._attachment = Direct(channel)
+            channel = await scripts.send_script(self._ssh, launch.script, launch.user, launch.terminal)
+            self._attachment = DirectAttachment(channel)
             return await self._hear_word(launch.user)
         try:
             self._attachment = await keeper.launch(self.place, launch)
@@ -133,7 +135,7 @@ class Command:
                 raise
         return await self.find_start(launch.user)
 
-    async def _hear_word(self, user: str | None) -> scripts.Said:
+    async def _hear_word(self, user: str | None) -> scripts.StartStatus:
         assert self._attachment is not None
         said = await scripts.first_word(self._attachment, user)
         self.pid = scripts.session_in(said)
@@ -149,7 +151,7 @@ class Command:
         if self._journal is None:
             attachment.go_without_input()
         else:
-            feed = self._link.budget.pacer.metered(self._feed, attachment, self._journal)
+            feed = self._ssh.budget.pacer.metered(self._feed, attachment, self._journal)
             self._feeding = self._keepers.tasks.spawn(feed)
 
     async def _set_size(self) -> None:
@@ -165,7 +167,7 @@ class Command:
                 return await attachment.feed(journal)
             except ApiError:
                 await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
-                await self._link.awake.wait()
+                await self._ssh.awake.wait()
             except OSError:
                 journal.close()
 
@@ -194,11 +196,11 @@ class Command:
             attaching.result()
         return self._attachment is not None
 
-    async def _keep_trying(self, place: Place) -> None:
+    async def _keep_trying(self, place: CommandHandle) -> None:
         found = None
         while found is None:
             await asyncio.sleep(self._pause)
-            await self._link.awake.wait()
+            await self._ssh.awake.wait()
             self._pause = min(max(2 * self._pause, _FIRST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
             with suppress(ApiError):
                 found = await self._keepers.of(place).attach(place, *self._offsets())

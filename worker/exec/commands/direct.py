@@ -2,16 +2,16 @@
 
 from traforetto.common.api.frames import Stream
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.ssh.channel import Channel, Outcome
+from traforetto.worker.ssh.channel import Channel, ExitStatus
 
 
-class Direct:
+class DirectAttachment:
     def __init__(self, channel: Channel, input_taken: int = 0) -> None:
         self.channel = channel
         self._input_taken = input_taken
 
     @property
-    def outcome(self) -> Outcome | None:
+    def outcome(self) -> ExitStatus | None:
         return self.channel.outcome
 
     async def read(self) -> tuple[Stream, bytes] | None:

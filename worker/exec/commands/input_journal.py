@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from traforetto.common.api.limits import KIB, MIB
-from traforetto.worker.host.freeing import unlink_aside
+from traforetto.worker.host.freeing import unlink_in_background
 from traforetto.worker.ssh.channel import Channel
 
 _SEGMENT_BYTES = 1 * MIB
@@ -104,7 +104,7 @@ class InputJournal:
     def _drop_oldest(self) -> None:
         start = self._starts.pop(0)
         self._on_growth(start - (self._starts[0] if self._starts else self.size))
-        unlink_aside(self._path(start))
+        unlink_in_background(self._path(start))
 
     def _grow(self, count: int) -> None:
         self.size += count

@@ -10,9 +10,15 @@ import asyncssh
 
 from traforetto.common.api.frames import Stream
 from traforetto.worker.agent.server.child import name_of_signal
-from traforetto.worker.agent.server.messages import OUTPUT_BYTES, Kind, Start, encode, take_whole
+from traforetto.worker.agent.server.messages import (
+    OUTPUT_BYTES,
+    MessageKind,
+    StartMessage,
+    encode,
+    take_whole,
+)
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.ssh.channel import Outcome
+from traforetto.worker.ssh.channel import ExitStatus
 
 
 class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
@@ -26,18 +32,18 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
     def is_open(self) -> bool:
         return self._channel is not None
 
-    def start(self, start: Start) -> "SharedCommand":
+    def start(self, start: StartMessage) -> "SharedCommand":
         number = next(self._numbers)
         command = self._followed[number] = SharedCommand(self, number)
-        self._send(encode(Kind.START, number, json.dumps(start).encode()))
+        self._send(encode(MessageKind.START, number, json.dumps(start).encode()))
         if not self.is_open:
             self._followed.pop(number).stop()
         return command
 
-    def tell(self, kind: Kind, number: int) -> None:
+    def tell(self, kind: MessageKind, number: int) -> None:
         if number in self._followed:
             self._send(encode(kind, number))
-            if kind == Kind.LEAVE:
+            if kind == MessageKind.LEAVE:
                 del self._followed[number]
 
     def _send(self, message: bytes) -> None:
@@ -54,11 +60,11 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
             for kind, number, payload in take_whole(self._received, OUTPUT_BYTES):
                 if (command := self._followed.get(number)) is None:
                     continue
-                if kind in (Kind.STDOUT, Kind.STDERR):
-                    command.add("stdout" if kind == Kind.STDOUT else "stderr", payload)
+                if kind in (MessageKind.STDOUT, MessageKind.STDERR):
+                    command.add("stdout" if kind == MessageKind.STDOUT else "stderr", payload)
                 else:
-                    command.outgrew = kind == Kind.OUTGREW
-                    command.stop(_outcome_in(payload) if kind == Kind.ENDED else None)
+                    command.outgrew = kind == MessageKind.OUTGREW
+                    command.stop(_outcome_in(payload) if kind == MessageKind.ENDED else None)
                     del self._followed[number]
         except ValueError:
             if self._channel is not None:
@@ -80,7 +86,7 @@ class SharedCommand:
     """An `Attachment`. If it stops with no outcome, the command is still to be had by its name."""
 
     def __init__(self, channel: SharedChannel, number: int) -> None:
-        self.outcome: Outcome | None = None
+        self.outcome: ExitStatus | None = None
         self.outgrew = False
         self._channel = channel
         self._number = number
@@ -98,7 +104,7 @@ class SharedCommand:
         self._chunks.append((stream, data))
         self._changed.set()
 
-    def stop(self, outcome: Outcome | None = None) -> None:
+    def stop(self, outcome: ExitStatus | None = None) -> None:
         self.outcome, self._stopped = self.outcome or outcome, True
         self._changed.set()
 
@@ -124,14 +130,14 @@ class SharedCommand:
         """It has no terminal."""
 
     def request_kill(self) -> None:
-        self._channel.tell(Kind.KILL, self._number)
+        self._channel.tell(MessageKind.KILL, self._number)
 
     def close(self) -> None:
-        self._channel.tell(Kind.LEAVE, self._number)
+        self._channel.tell(MessageKind.LEAVE, self._number)
         self.stop()
 
 
-def _outcome_in(payload: bytes) -> Outcome:
+def _outcome_in(payload: bytes) -> ExitStatus:
     if not -100 < (code := int(payload[:4])) < 256:
         raise ValueError("this is no exit code")
-    return Outcome(code) if code >= 0 else Outcome(128 - code, name_of_signal(-code))
+    return ExitStatus(code) if code >= 0 else ExitStatus(128 - code, name_of_signal(-code))

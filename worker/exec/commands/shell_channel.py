@@ -11,9 +11,9 @@ from traforetto.common.api.frames import Stream
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.commands.supervisor import Launch
-from traforetto.worker.ssh.channel import Channel, Outcome
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.exec.commands.supervisor import LaunchSpec
+from traforetto.worker.ssh.channel import Channel, ExitStatus
+from traforetto.worker.ssh.pool import SshPool
 
 _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
 _LONGEST_STATUS_BYTES = 32
@@ -33,16 +33,18 @@ echo $taken 1<>turn
 """
 
 
-class Lane:
+class ShellChannel:
     """A command's output ends in each stream with a mark, which has its name and its status."""
 
-    def __init__(self, link: Link, channel: Channel, folder: str, offsets: tuple[int, int] = (0, 0)) -> None:
+    def __init__(
+        self, ssh: SshPool, channel: Channel, folder: str, offsets: tuple[int, int] = (0, 0)
+    ) -> None:
         self.folder = folder
         self.offsets = dict(zip(_STREAMS, offsets, strict=True))  # of what has come
-        self.outcome: Outcome | None = None
+        self.outcome: ExitStatus | None = None
         self.reusable = False
         self.runs = 0
-        self._link = link
+        self._ssh = ssh
         self._channel = channel
         self._mark = b""
         self._held = dict.fromkeys(_STREAMS, b"")  # may be the start of the mark, or came after it
@@ -64,7 +66,7 @@ class Lane:
         self._statuses.clear()
         self._ready.clear()
 
-    async def run(self, name: str, launch: Launch, line: str, piped: bytes) -> None:
+    async def run(self, name: str, launch: LaunchSpec, line: str, piped: bytes) -> None:
         self.expect(name)
         self.runs += 1
         size = "rows {} cols {}".format(*launch.terminal) if launch.terminal else ""
@@ -106,7 +108,7 @@ class Lane:
             return self._ready.popleft()
         code, _, signal = self._statuses["stdout"].decode(errors="replace").partition(" ")
         if (number := scripts.number_in(code)) is not None:
-            self.outcome = Outcome(number & 255, signal.removeprefix("SIG") if signal.isalnum() else None)
+            self.outcome = ExitStatus(number & 255, signal.removeprefix("SIG") if signal.isalnum() else None)
         return None
 
     def unread(self, chunks: list[tuple[Stream, bytes]]) -> None:
@@ -125,14 +127,14 @@ class Lane:
         while True:
             total = journal.size if journal.ended else ""
             script = f"lane={quote(self.folder)} total={total}\n{_FEED}"
-            channel = (await scripts.start_script(self._link, script)).channel
+            channel = (await scripts.start_script(self._ssh, script)).channel
             try:
                 taken = scripts.number_in((await scripts.first_word(channel, None)).detail)
                 if taken is None or not await journal.send(channel, taken):
                     if channel.outcome is not None:
                         journal.close()
                     return
-                await scripts.finish(self._link, channel)
+                await scripts.finish(self._ssh, channel)
             finally:
                 channel.close()
             if total != "":
@@ -144,7 +146,7 @@ class Lane:
     async def resize(self, rows: int, cols: int) -> None:
         script = f'read -r tty <{quote(self.folder)}/tty && stty rows {rows:d} cols {cols:d} <"$tty"'
         with suppress(ApiError):
-            await scripts.run_script(self._link, script, scripts.START_SECONDS)
+            await scripts.run_script(self._ssh, script, scripts.START_SECONDS)
 
     def request_kill(self) -> None:
         """The command is not of this channel's session."""

@@ -14,18 +14,18 @@ from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import signal_script
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.shell_channel import Lane
-from traforetto.worker.exec.commands.supervisor import Attachment, Launch, Missing, Place
-from traforetto.worker.ssh.deadlines import Turns
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.exec.commands.shell_channel import ShellChannel
+from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
+from traforetto.worker.ssh.deadlines import TurnQueue
+from traforetto.worker.ssh.pool import SshPool
 
 _WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a lane's log keeps
 _LOG = f"{2 * MIB} /dev/shm"
 _LONG_LOG = f"{32 * MIB}"  # on disk, and longer than three hops' socket buffers
-_MOST_IDLE = 2
-_MOST_OPENING = 4
-_MOST_RUNS = 1000
-_MOST_IDLE_BYTES = 1 * MIB
+_MAX_IDLE = 2
+_MAX_OPENING = 4
+_MAX_RUNS = 1000
+_MAX_IDLE_BYTES = 1 * MIB
 _CLEAR_SECONDS = 0.5
 _WAIT_FOR_CLEAR_SECONDS = 0.05
 _PREFIX = "/.traforetto-"
@@ -52,22 +52,22 @@ rm -rf "$lane" || { sleep 1; rm -rf "$lane"; }
 """
 
 
-class LaneKeeper:
-    def __init__(self, link: Link, tasks: Tasks) -> None:
-        self._link = link
+class ShellSupervisor:
+    def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
+        self._ssh = ssh
         self._tasks = tasks
         self._wanted: set[str] = set()  # the names of lanes
-        self._idle: list[Lane] = []
-        self._reserved: dict[str, Lane] = {}
+        self._idle: list[ShellChannel] = []
+        self._reserved: dict[str, ShellChannel] = {}
         self._clearing: set[asyncio.Task[None]] = set()
-        self._opening = Turns(link.deadlines, _MOST_OPENING)
+        self._opening = TurnQueue(ssh.deadlines, _MAX_OPENING)
         self._keeps_terminals: bool | None = None
 
     async def keep_one_ready(self) -> None:
         if lane := await self._open():
             self._idle.append(lane)
 
-    async def reserve(self, name: str, launch: Launch) -> Place | None:
+    async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
         if launch.terminal and not await self.keeps_terminals():
             return None
         if self._clearing and not self._idle:
@@ -77,24 +77,24 @@ class LaneKeeper:
         if (lane := self._idle.pop() if self._idle else await self._open()) is None:
             return None
         self._reserved[name] = lane
-        return Place(
+        return CommandHandle(
             name=name, lane=lane.folder, stdout=lane.offsets["stdout"], stderr=lane.offsets["stderr"]
         )
 
-    def claim(self, place: Place) -> None:
+    def claim(self, place: CommandHandle) -> None:
         self._wanted.add(_name_of(place.lane or ""))
 
-    async def launch(self, place: Place, launch: Launch) -> Attachment:
+    async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment:
         script = launch.script
-        line, piped = scripts.line_for(self._link, script, launch.user, launch.terminal)
+        line, piped = scripts.line_for(self._ssh, script, launch.user, launch.terminal)
         if piped and not launch.takes_input:
-            line, piped = scripts.line_for(self._link, f"exec </dev/null\n{script}", launch.user, None)
+            line, piped = scripts.line_for(self._ssh, f"exec </dev/null\n{script}", launch.user, None)
         lane = self._reserved[place.name]
-        self._link.drop_waiting_shell()  # it would not see what this command changes
+        self._ssh.drop_waiting_shell()  # it would not see what this command changes
         await lane.run(place.name, launch, line, piped)
         return lane
 
-    async def attach(self, place: Place, stdout: int, stderr: int) -> Attachment | Missing:
+    async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
         assert place.lane is not None
         if (earlier := self._reserved.pop(place.name, None)) is not None:
             earlier.close()
@@ -103,18 +103,18 @@ class LaneKeeper:
             if earlier.ended_by_guest and not earlier.runs:  # a follower, which found no more
                 return "gone"
         script = f"lane={quote(place.lane)} name={place.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
-        channel, word, _ = await scripts.start_script(self._link, script, window_bytes=_WINDOW_BYTES)
+        channel, word, _ = await scripts.start_script(self._ssh, script, window_bytes=_WINDOW_BYTES)
         if word != "ok":
             channel.close()
             return "unstarted" if word == "unstarted" and place.pid is None else "gone"
-        lane = self._reserved[place.name] = Lane(self._link, channel, place.lane, (stdout, stderr))
+        lane = self._reserved[place.name] = ShellChannel(self._ssh, channel, place.lane, (stdout, stderr))
         lane.expect(place.name)
         return lane
 
-    def release(self, place: Place, attachment: Attachment | None) -> None:
+    def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
         lane = self._reserved.pop(place.name, None)
         # The built-in server gives each session the disk limit of the moment, which a lane would go on with.
-        if lane and lane.reusable and lane.outcome and not self._link.traits.builtin_server:
+        if lane and lane.reusable and lane.outcome and not self._ssh.capabilities.builtin_server:
             self._clearing.add(task := self._tasks.spawn(self._reuse(lane), detached=True))
             task.add_done_callback(self._clearing.discard)
         else:
@@ -122,25 +122,25 @@ class LaneKeeper:
 
     async def sweep(self) -> None:
         with suppress(ApiError):
-            listed = await scripts.run_script(self._link, _LIST, scripts.START_SECONDS)
+            listed = await scripts.run_script(self._ssh, _LIST, scripts.START_SECONDS)
             for folder in listed.stdout.decode(errors="replace").splitlines():
                 if _is_lane(folder) and _name_of(folder) not in self._wanted:
                     await self._remove(folder)
 
-    async def _open(self) -> Lane | None:
+    async def _open(self) -> ShellChannel | None:
         name = os.urandom(8).hex()
-        login = "/bin/sh" if self._link.traits.builtin_server else '"${SHELL:-/bin/sh}"'
-        log = _LONG_LOG if self._link.traits.far_away else _LOG
+        login = "/bin/sh" if self._ssh.capabilities.builtin_server else '"${SHELL:-/bin/sh}"'
+        log = _LONG_LOG if self._ssh.capabilities.far_away else _LOG
         self._wanted.add(name)
         channel = lane = None
         try:
-            async with self._link.answering_within(scripts.START_SECONDS), self._opening.taken():
-                channel = await self._link.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
+            async with self._ssh.answering_within(scripts.START_SECONDS), self._opening.taken():
+                channel = await self._ssh.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
                 self._opening.answered()  # that may have taken a login
                 await channel.write(f"{scripts.PRELUDE}\n{_LANE}\ntf_open {name} {login} {log}\n".encode())
                 said = await scripts.first_word(channel, None)
                 if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
-                    opened = Lane(self._link, channel, said.detail)
+                    opened = ShellChannel(self._ssh, channel, said.detail)
                     lane = opened if await opened.until_clear(name, first=True) else None
         finally:
             if lane is None:
@@ -149,32 +149,32 @@ class LaneKeeper:
                     channel.close()
         return lane
 
-    async def _reuse(self, lane: Lane) -> None:
+    async def _reuse(self, lane: ShellChannel) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLEAR_SECONDS):
                 clear = await lane.until_clear(_name_of(lane.folder))
-            worn = lane.runs >= _MOST_RUNS or sum(lane.offsets.values()) > _MOST_IDLE_BYTES
-            if clear and not worn and len(self._idle) < _MOST_IDLE:
+            worn = lane.runs >= _MAX_RUNS or sum(lane.offsets.values()) > _MAX_IDLE_BYTES
+            if clear and not worn and len(self._idle) < _MAX_IDLE:
                 return self._idle.append(lane)
         return self._close(lane)
 
-    def _close(self, lane: Lane | str) -> None:
+    def _close(self, lane: ShellChannel | str) -> None:
         folder = lane if isinstance(lane, str) else lane.folder
-        if isinstance(lane, Lane):
+        if isinstance(lane, ShellChannel):
             lane.close()
         self._wanted.discard(_name_of(folder))
-        if self._link.connected:  # or the next connection's sweep does it
+        if self._ssh.connected:  # or the next connection's sweep does it
             self._tasks.spawn(self._remove(folder), detached=True)
 
     async def _remove(self, folder: str) -> None:
         with suppress(ApiError):
-            if self._link.connected:
-                await scripts.run_script(self._link, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
+            if self._ssh.connected:
+                await scripts.run_script(self._ssh, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
 
     async def keeps_terminals(self) -> bool:
         """sshd's own terminal ends with the connection, so util-linux's `script` has to make one."""
         if not self._keeps_terminals:
-            found = await scripts.run_script(self._link, "exec script -V </dev/null", scripts.START_SECONDS)
+            found = await scripts.run_script(self._ssh, "exec script -V </dev/null", scripts.START_SECONDS)
             self._keeps_terminals = b"util-linux" in found.stdout
         return self._keeps_terminals
 

@@ -4,15 +4,15 @@ from typing import Literal, NamedTuple, Protocol
 
 from pydantic import BaseModel
 
-from traforetto.worker.agent.server.messages import Plain
+from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.scripts import Output
+from traforetto.worker.exec.scripts import ScriptOutput
 
 Missing = Literal["unstarted", "gone"]
 """It never ran, and never will; or it may have, and the guest no longer has it."""
 
 
-class Place(BaseModel):
+class CommandHandle(BaseModel):
     """Stored before a command starts, and enough to find it again. A change needs a default."""
 
     name: str
@@ -22,16 +22,16 @@ class Place(BaseModel):
     pid: int | None = None  # known once it has said that it is going ahead
 
 
-class Launch(NamedTuple):
+class LaunchSpec(NamedTuple):
     script: str  # a `command_script`
     user: str | None = None
     terminal: tuple[int, int] | None = None  # rows and columns
     takes_input: bool = False
     timeout_seconds: float | None = None
-    plain: Plain | None = None  # the same as `script`, for a server that can do without
+    plain: PlainCommand | None = None  # the same as `script`, for a server that can do without
 
 
-class Attachment(Output, Protocol):
+class Attachment(ScriptOutput, Protocol):
     """A command's streams, for as long as one connection lasts. Its `outcome` is set only if all has been read."""
 
     def stored(self, stdout: int, stderr: int) -> None:
@@ -51,20 +51,20 @@ class Attachment(Output, Protocol):
         """The command goes on."""
 
 
-class Keeper(Protocol):
+class CommandSupervisor(Protocol):
     async def keeps_terminals(self) -> bool: ...
 
-    async def reserve(self, name: str, launch: Launch) -> Place | None:
+    async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
         """None if the guest cannot keep such a command now."""
 
-    async def launch(self, place: Place, launch: Launch) -> Attachment: ...
+    async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment: ...
 
-    async def attach(self, place: Place, stdout: int, stderr: int) -> Attachment | Missing: ...
+    async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing: ...
 
-    def release(self, place: Place, attachment: Attachment | None) -> None:
+    def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
         """Nobody will ask for it again. What still runs goes on, and its output is dropped."""
 
-    def claim(self, place: Place) -> None:
+    def claim(self, place: CommandHandle) -> None:
         """An earlier worker reserved this, and it is still wanted."""
 
     async def sweep(self) -> None:

@@ -13,12 +13,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.ssh_server import run_ssh
-from traforetto.worker.ports.ssh_transport import Wire
+from traforetto.worker.ports.ssh_transport import SshTransport
 from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import PeerRecord
 from traforetto.worker.ssh.pipe import dial
-from traforetto.worker.ssh.pool import Link
+from traforetto.worker.ssh.pool import SshPool
 
 if TYPE_CHECKING:
     from mitmproxy_rs import Stream
@@ -74,15 +74,15 @@ async def serve_connection(
             with lifecycle.sandbox.streams.held():
                 async with lifecycle.use() as sandbox:
                     if port == _SSH_PORT:
-                        wire = Wire(connection.chunks(), connection.send, sandbox.budget.pacer)
-                        await sandbox.guest.link.primary()
+                        wire = SshTransport(connection.chunks(), connection.send, sandbox.budget.pacer)
+                        await sandbox.guest.ssh.primary()
                         await run_ssh(wire, sandbox, tasks, _host_key_of(peer))
                     else:
-                        await _join(connection, sandbox.guest.link, port, stall_seconds)
+                        await _join(connection, sandbox.guest.ssh, port, stall_seconds)
     await connection.drain()
 
 
-async def _join(connection: _Connection, link: Link, port: int, stall_seconds: float) -> None:
+async def _join(connection: _Connection, ssh: SshPool, port: int, stall_seconds: float) -> None:
     peer_ended, sent_bytes = asyncio.Event(), 0
 
     async def to_guest() -> None:
@@ -107,7 +107,7 @@ async def _join(connection: _Connection, link: Link, port: int, stall_seconds: f
         connection.end_output()
         await first_to_end(peer_ended.wait(), pipe.until_closed())
 
-    pipe = await dial(link, port)
+    pipe = await dial(ssh, port)
     try:
         await first_to_end(from_guest(), to_guest())
         async with stall_timeout(port, stall_seconds):

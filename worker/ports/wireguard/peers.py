@@ -26,8 +26,8 @@ from traforetto.worker.settings import WorkerSettings
 if TYPE_CHECKING:
     from traforetto.worker.ports.wireguard.tunnel import Tunnel
 
-MOST_OF_SANDBOX = 8
-MOST_OF_CLIENT = 64
+MAX_OF_SANDBOX = 8
+MAX_OF_CLIENT = 64
 _SWEEP_SECONDS = 0.5
 
 
@@ -73,8 +73,8 @@ class Peers:
             return self._describe(known)
         sandboxes = [tunnel.lifecycle.sandbox for tunnel in self._tunnels.values()]
         held = sum(one.record.client_id == record.client_id and not one.gone for one in sandboxes)
-        if len(record.peers) >= MOST_OF_SANDBOX or held >= MOST_OF_CLIENT:
-            most = f"a sandbox may have {MOST_OF_SANDBOX} peers, and a client {MOST_OF_CLIENT} on one worker"
+        if len(record.peers) >= MAX_OF_SANDBOX or held >= MAX_OF_CLIENT:
+            most = f"a sandbox may have {MAX_OF_SANDBOX} peers, and a client {MAX_OF_CLIENT} on one worker"
             raise ApiError("too_many_peers", f"{most}; revoke one")
         # At random, so that one machine can have several tunnels.
         network = f"10.{200 + secrets.randbelow(40)}.{secrets.randbelow(256)}"

@@ -21,21 +21,21 @@ _SEARCHES_PER_SECOND = 200
 _UNSENT_BYTES = 1 << 20
 
 
-class Line(Protocol):
+class PacketReceiver(Protocol):
     def receive(self, packet: bytes, reply: Callable[[bytes], None]) -> None: ...
 
 
 class Switch(asyncio.DatagramProtocol):
     def __init__(self) -> None:
-        self._mac_keys: dict[Line, bytes] = {}
-        self._lines: dict[Address, Line] = {}
-        self._senders: dict[Line, Address] = {}
+        self._mac_keys: dict[PacketReceiver, bytes] = {}
+        self._lines: dict[Address, PacketReceiver] = {}
+        self._senders: dict[PacketReceiver, Address] = {}
         self._searches = RateLimit(_SEARCHES_PER_SECOND)
 
-    def add(self, line: Line, public_key: str) -> None:
+    def add(self, line: PacketReceiver, public_key: str) -> None:
         self._mac_keys[line] = hashlib.blake2s(b"mac1----" + b64decode(public_key)).digest()
 
-    def remove(self, line: Line) -> None:
+    def remove(self, line: PacketReceiver) -> None:
         del self._mac_keys[line]
         self._unplug(line)
 
@@ -53,13 +53,13 @@ class Switch(asyncio.DatagramProtocol):
         if line is not None:
             line.receive(data, lambda answer: self._send(answer, addr))
 
-    def _is_for(self, line: Line | None, handshake: bytes) -> bool:
+    def _is_for(self, line: PacketReceiver | None, handshake: bytes) -> bool:
         if line is None:
             return False
         mac = hashlib.blake2s(handshake[: _MAC.start], digest_size=16, key=self._mac_keys[line])
         return mac.digest() == handshake[_MAC]
 
-    def _unplug(self, line: Line) -> None:
+    def _unplug(self, line: PacketReceiver) -> None:
         if (sender := self._senders.pop(line, None)) is not None and self._lines.get(sender) is line:
             del self._lines[sender]
 

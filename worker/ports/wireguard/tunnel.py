@@ -20,7 +20,7 @@ log = structlog.get_logger()
 for _name in ("mitmproxy", "mitmproxy_rs", "boringtun"):
     logging.getLogger(_name).setLevel(logging.CRITICAL)
 
-_MOST_CONNECTIONS = 512  # of one client's peers together. The library accepts each, with 128 KiB of buffers.
+_MAX_CONNECTIONS = 512  # of one client's peers together. The library accepts each, with 128 KiB of buffers.
 _PAUSE_SECONDS = 5
 _PACKET_SECONDS = 0.00002  # what passing one on costs the event loop
 
@@ -77,7 +77,7 @@ class Tunnel(asyncio.DatagramProtocol):
         async def counted(work: Callable[[Stream], Coroutine[Any, Any, None]], stream: Stream) -> None:
             self._counts[client_id] += 1
             try:
-                if self._counts[client_id] > _MOST_CONNECTIONS:
+                if self._counts[client_id] > _MAX_CONNECTIONS:
                     ended.set()
                 elif not ended.is_set():
                     await asyncio.wait([own.spawn(self._pacer.metered(work, stream))])

@@ -13,15 +13,15 @@ import structlog
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import STEP, ImageConfig, Reference, SnapshotRequest
-from traforetto.common.protocol.inventories import FoundImages, ImageQuestion, ImageReport, SavePermit
+from traforetto.common.protocol.inventories import FoundImages, ImageLookup, ImageReport, SavePermit
 from traforetto.worker.drivers.base import GuestSpec, PullPermit, SavedOrigin
 from traforetto.worker.errors import ImageError
 from traforetto.worker.storage.disk import NOBODY, DiskLedger
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.saved.records import ImageRecord, SavedStore
 from traforetto.worker.storage.saved.repository import digest_of
-from traforetto.worker.storage.saved.sharing import Sharing
-from traforetto.worker.storage.sources import Origin
+from traforetto.worker.storage.saved.sharing import RegistrySync
+from traforetto.worker.storage.sources import ResolvedImage
 
 log = structlog.get_logger()
 
@@ -40,14 +40,14 @@ class Snapshot(NamedTuple):
     changed_bytes: int
     changed_files: int
     copy_to: Callable[[str, int], Awaitable[None]]  # as a driver's `save`
-    most_layers: int
+    max_layers: int
 
 
 class SavedImages:
     def __init__(
         self,
         layers: Layers,
-        sharing: Sharing | None,
+        sharing: RegistrySync | None,
         ledger: DiskLedger,
         store: SavedStore,
         on_change: Callable[[str], None],
@@ -82,7 +82,7 @@ class SavedImages:
 
     async def save(self, snapshot: Snapshot, request: SnapshotRequest, permit: SavePermit) -> ImageRecord:
         client_id, spec, layers = snapshot.client_id, snapshot.spec, self._layers
-        below = list(spec.layers if len(spec.layers) < snapshot.most_layers else spec.layers[:1])
+        below = list(spec.layers if len(spec.layers) < snapshot.max_layers else spec.layers[:1])
         changes = request.config.model_dump(exclude_unset=True) if request.config else {}
         record = ImageRecord(
             name=request.name or f"{STEP}{request.build_key}",
@@ -127,7 +127,9 @@ class SavedImages:
         log.info("image_saved", image=str(record.reference), size_bytes=record.size_bytes)
         return record
 
-    async def origin(self, virtualization: str, image: str, client_id: str, permit: PullPermit) -> Origin:
+    async def origin(
+        self, virtualization: str, image: str, client_id: str, permit: PullPermit
+    ) -> ResolvedImage:
         """The pool asks for nobody, and pulls nothing."""
         reference = Reference.parse(image)
         record = self._by_digest.get(reference.digest or "") if reference else None
@@ -137,7 +139,7 @@ class SavedImages:
             raise ImageError(f"{image} is not on this worker; it may just have been deleted")
         self._touch(record)
         version = await self._layers.stores[virtualization].version_of(record.base, record.layers)
-        return Origin(
+        return ResolvedImage(
             version, SavedOrigin(layers=record.layers, config=record.config, base_image=record.base_image)
         )
 
@@ -145,7 +147,7 @@ class SavedImages:
         record = self._by_digest.get(image.partition("@")[2])
         return record is not None and client_id not in (NOBODY, record.client_id)
 
-    async def show(self, question: ImageQuestion) -> FoundImages:
+    async def show(self, question: ImageLookup) -> FoundImages:
         record = self._by_client.get(question.client_id, {}).get(question.digest or "")
         if record is not None and not (record.pulled and question.skip_copies):
             self._touch(record)
@@ -154,7 +156,7 @@ class SavedImages:
             record = found and found[0]
         return FoundImages(images=[record.report()], details=record.details()) if record else FoundImages()
 
-    async def delete(self, question: ImageQuestion) -> FoundImages:
+    async def delete(self, question: ImageLookup) -> FoundImages:
         """Gives the versions that went."""
         reference, gone = Reference(question.name, question.digest), []
         async with self.turn_to_save(question.client_id, question.name):

@@ -21,7 +21,7 @@ _CONFIG_TYPES = {
 }
 
 
-class About(BaseModel):
+class ImageAnnotation(BaseModel):
     """What the manifest's annotation holds."""
 
     version: Literal[1] = 1
@@ -41,9 +41,9 @@ class _Manifest(BaseModel):
     annotations: dict[str, str]
 
 
-class Pushed(NamedTuple):
+class RegistryImage(NamedTuple):
     digest: str
-    about: About
+    about: ImageAnnotation
     config: Blob
     layers: list[Blob]
 
@@ -66,8 +66,8 @@ def config_of(record: ImageRecord, layers: list[Blob]) -> bytes:
 
 
 def manifest_of(record: ImageRecord, config: Blob, layers: list[Blob], types: list[str]) -> bytes:
-    about = About(
-        **record.model_dump(include=set(About.model_fields) - {"base"}),
+    about = ImageAnnotation(
+        **record.model_dump(include=set(ImageAnnotation.model_fields) - {"base"}),
         architecture=architecture(),
         base=OWN_HOST if record.base == OWN_HOST else IN_LAYERS,
     )
@@ -83,11 +83,11 @@ def manifest_of(record: ImageRecord, config: Blob, layers: list[Blob], types: li
     return json.dumps(document).encode()
 
 
-def read_manifest(content: bytes) -> Pushed | None:
+def read_manifest(content: bytes) -> RegistryImage | None:
     """None for one that this version did not write, and cannot start."""
     with suppress(ValueError, KeyError):
         manifest = _Manifest.model_validate_json(content)
-        about = About.model_validate_json(manifest.annotations[_ANNOTATION])
+        about = ImageAnnotation.model_validate_json(manifest.annotations[_ANNOTATION])
         if manifest.layers and about.base in (OWN_HOST, IN_LAYERS):
-            return Pushed(digest_of(content), about, manifest.config, manifest.layers)
+            return RegistryImage(digest_of(content), about, manifest.config, manifest.layers)
     return None

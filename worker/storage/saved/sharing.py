@@ -25,7 +25,7 @@ from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.saved import manifests
 from traforetto.worker.storage.saved.http_clients import HttpClients
 from traforetto.worker.storage.saved.layers import Layers
-from traforetto.worker.storage.saved.manifests import VERSION_TAG, Pushed
+from traforetto.worker.storage.saved.manifests import VERSION_TAG, RegistryImage
 from traforetto.worker.storage.saved.privacy import check_private
 from traforetto.worker.storage.saved.records import Blob, ImageRecord, SavedStore
 from traforetto.worker.storage.saved.repository import Repository, digest_of
@@ -35,7 +35,7 @@ _WATCH_SECONDS = 0.1
 _REMEMBERED = 4096
 
 
-class Sharing:
+class RegistrySync:
     def __init__(
         self,
         registry: str,
@@ -56,7 +56,7 @@ class Sharing:
         self._ledger = ledger
         self._store = store
         self._repository_named = lru_cache(_REMEMBERED)(partial(Repository, self._clients, origin))
-        self._versions: dict[tuple[str, str], Pushed] = {}  # a version never changes
+        self._versions: dict[tuple[str, str], RegistryImage] = {}  # a version never changes
 
     def close(self) -> None:
         self._clients.close()
@@ -85,7 +85,7 @@ class Sharing:
         for tag in (VERSION_TAG + record.digest.partition(":")[2], record.name):
             await asyncio.to_thread(repository.put_manifest, tag, manifest)
 
-    async def find(self, client_id: str, reference: Reference) -> tuple[ImageRecord, Pushed] | None:
+    async def find(self, client_id: str, reference: Reference) -> tuple[ImageRecord, RegistryImage] | None:
         """A record that has no layers yet."""
         repository = self._repository(client_id)
         content = await asyncio.to_thread(repository.manifest, reference.digest or reference.name)
@@ -106,7 +106,7 @@ class Sharing:
         )
         return record, pushed
 
-    async def pull(self, step: ExitStack, record: ImageRecord, pushed: Pushed) -> None:
+    async def pull(self, step: ExitStack, record: ImageRecord, pushed: RegistryImage) -> None:
         """Gives the record its layers, which `step` holds."""
         if (wanted := pushed.about.architecture) != architecture():
             raise ImageError(f"it was saved on {wanted[:100]}, and this worker is {architecture()}")

@@ -11,7 +11,7 @@ from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.drivers.container import driver, systemd_scope
 from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.hierarchies import Place, find_parents
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
 from traforetto.worker.host import own_cgroup
 
 ALL = ["memory", "cpu", "pids", "freezer", "cpuacct"]
@@ -51,7 +51,7 @@ def parents_from(tmp_path, top):
 def test_a_service_with_a_subgroup_puts_guests_beside_it(top, parents_from):
     unit = lay_out(top / "t.service")
     lay_out(unit / "worker", [os.getpid()])
-    assert parents_from("/t.service/worker") == [Place(str(unit), 2, ALL)]
+    assert parents_from("/t.service/worker") == [CgroupDirectory(str(unit), 2, ALL)]
     assert (unit / "cgroup.subtree_control").read_text() == "+memory +cpu +pids"
 
 
@@ -71,7 +71,7 @@ def test_a_plain_service_or_a_shared_cgroup_is_left_as_it_is_if_systemd_refuses(
     monkeypatch.setattr(systemd_scope, "systemd_is_here", lambda: True)
     monkeypatch.setattr(systemd_scope, "delegated_scope", lambda: None)
     own = lay_out(top / name, [os.getpid(), *others])
-    assert parents_from(f"/{name}") == [Place(str(own), 2, ["freezer", "cpuacct"])]
+    assert parents_from(f"/{name}") == [CgroupDirectory(str(own), 2, ["freezer", "cpuacct"])]
     assert not (own / "worker").exists()
     assert (own / "cgroup.subtree_control").read_text() == ""
 
@@ -83,7 +83,7 @@ def test_from_a_plain_service_or_a_shared_cgroup_guests_go_into_a_scope_of_syste
     monkeypatch.setattr(systemd_scope, "systemd_is_here", lambda: True)
     monkeypatch.setattr(systemd_scope, "delegated_scope", lambda: "/given.scope")
     own, scope = lay_out(top / name, [os.getpid(), *others]), lay_out(top / "given.scope")
-    assert parents_from(f"/{name}") == [Place(str(scope), 2, ALL)]
+    assert parents_from(f"/{name}") == [CgroupDirectory(str(scope), 2, ALL)]
     assert not (own / "worker").exists()
 
 
@@ -94,7 +94,9 @@ def test_with_no_systemd_root_makes_a_cgroup_at_the_top_unless_that_would_escape
     monkeypatch.setattr(own_cgroup, "memory_cap", lambda: limit)
     monkeypatch.setattr(own_cgroup, "cpu_cap", lambda: None)
     own, made = lay_out(top / "shell", [os.getpid(), STRANGER]), lay_out(top / "traforetto")
-    expected = Place(str(own), 2, ["freezer", "cpuacct"]) if limit else Place(str(made), 2, ALL)
+    expected = (
+        CgroupDirectory(str(own), 2, ["freezer", "cpuacct"]) if limit else CgroupDirectory(str(made), 2, ALL)
+    )
     assert parents_from("/shell") == [expected]
     assert not (own / "worker").exists()
 
@@ -102,7 +104,7 @@ def test_with_no_systemd_root_makes_a_cgroup_at_the_top_unless_that_would_escape
 def test_a_configured_parent_is_used_only_if_it_exists(top, parents_from):
     assert parents_from("/t.service", "/sandboxes") == []
     parent = lay_out(top / "sandboxes")
-    assert parents_from("/t.service", "/sandboxes") == [Place(str(parent), 2, ALL)]
+    assert parents_from("/t.service", "/sandboxes") == [CgroupDirectory(str(parent), 2, ALL)]
 
 
 def test_version_2_limits_are_written_and_its_counters_read(tmp_path, monkeypatch):
@@ -121,7 +123,7 @@ def test_version_2_limits_are_written_and_its_counters_read(tmp_path, monkeypatc
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "mkdir", as_the_kernel)
-        Cgroup(tmp_path / "record").create([Place(str(tmp_path), 2, ALL)], "guest", SPEC, 99)
+        Cgroup(tmp_path / "record").create([CgroupDirectory(str(tmp_path), 2, ALL)], "guest", SPEC, 99)
     assert {name: (tmp_path / "guest" / name).read_text() for name in limits} == limits
     found = Cgroup(tmp_path / "record")
     assert found.entrances == [f"{tmp_path}/guest/cgroup.procs"]

@@ -14,7 +14,7 @@ from tests.harness.waiting import eventually
 from tests.worker.drivers.container.image_building import build, entry, link, write_archive
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.container.ids import Owners, candidates
-from traforetto.worker.drivers.container.images import Images
+from traforetto.worker.drivers.container.images import ContainerImages
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.errors import DriverError, ImageError
 
@@ -49,7 +49,7 @@ async def images_with(tmp_path, registry):
 
     def make(scheme="single", **settings):
         settings = {"container_registries": f"http://{registry.host}"} | settings
-        return Images(ContainerSettings(**settings), tmp_path, Owners(scheme), tasks)
+        return ContainerImages(ContainerSettings(**settings), tmp_path, Owners(scheme), tasks)
 
     yield make
     await tasks.close()

@@ -6,7 +6,7 @@ import pytest
 from tests.harness.tools import need_root
 from tests.worker.drivers.container.image_building import entry, link, tar_of
 from traforetto.worker.drivers.container.ids import Owners
-from traforetto.worker.drivers.container.unpack import Root
+from traforetto.worker.drivers.container.unpack import RootFileSystem
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def outside(tmp_path):
 @pytest.fixture
 def unpack(tmp_path):
     def apply(*layers, scheme="single"):
-        root = Root(str(tmp_path / "root"), Owners(scheme), most_bytes=1 << 20, most_entries=100)
+        root = RootFileSystem(str(tmp_path / "root"), Owners(scheme), most_bytes=1 << 20, most_entries=100)
         for entries in layers:
             (tmp_path / "layer").write_bytes(tar_of(*entries))
             root.apply(str(tmp_path / "layer"))

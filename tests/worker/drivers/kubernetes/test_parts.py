@@ -10,9 +10,9 @@ from tests.harness.syncs import Syncs
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
-from traforetto.worker.drivers.kubernetes.ending import Marked, new_mark
+from traforetto.worker.drivers.kubernetes.ending import DelimitedStream, new_mark
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
-from traforetto.worker.drivers.kubernetes.streams import Process
+from traforetto.worker.drivers.kubernetes.streams import PodProcess
 from traforetto.worker.egress.rules import address_allowed
 
 MARK = new_mark()
@@ -20,13 +20,13 @@ MARK = new_mark()
 
 @given(st.lists(st.sampled_from([b"a", b"\xfd", MARK[:5], MARK[:-1] + b"x"])), st.integers(1, 40))
 def test_output_ends_at_its_mark_however_it_is_cut(parts, step):
-    stream, whole = Marked(MARK), b"".join(parts) + MARK + b"137 from a background child"
+    stream, whole = DelimitedStream(MARK), b"".join(parts) + MARK + b"137 from a background child"
     taken = b"".join(stream.take(whole[start : start + step]) for start in range(0, len(whole), step))
     assert (taken, stream.code) == (b"".join(parts), 137)
 
 
 def test_a_mark_that_was_partly_passed_on_is_no_success():
-    stream = Marked(MARK)
+    stream = DelimitedStream(MARK)
     assert stream.take(b"a\xfd") + stream.release() + stream.take(b"b" + MARK[:3]) == b"a\xfdb"
     assert stream.release() + stream.take(MARK[3:] + b"000") == MARK[:3]
     assert (stream.ended, stream.code) == (True, None)
@@ -84,6 +84,6 @@ async def test_errors_that_overtake_a_scripts_first_line_are_kept():
         async def recv(self, decode):
             return messages.pop(0)
 
-    process = Process(Socket(), b"\xfdmark")
+    process = PodProcess(Socket(), b"\xfdmark")
     await process.hear_pid()
     assert (process.pid, await process.read(), await process.read()) == (42, (1, b"out"), (2, b"too early"))

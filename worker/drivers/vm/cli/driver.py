@@ -17,15 +17,15 @@ import asyncssh
 import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.capabilities import Traits
-from traforetto.worker.drivers.base import GuestSpec, Probe, PullPermit, Stored, unlimited_pull
+from traforetto.worker.capabilities import Capabilities
+from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec, Probe, PullPermit, unlimited_pull
 from traforetto.worker.drivers.private_networks import closed_networks, host_addresses
 from traforetto.worker.drivers.vm.cli import login
-from traforetto.worker.drivers.vm.cli.images import TRANSFER_SECONDS, VM_PREFIX, Images
-from traforetto.worker.drivers.vm.cli.machine import Access, Machine
+from traforetto.worker.drivers.vm.cli.images import TRANSFER_SECONDS, VM_PREFIX, VmCliImages
+from traforetto.worker.drivers.vm.cli.machine import CliMachine, LoginRecord
 from traforetto.worker.drivers.vm.cli.settings import VmCliSettings, VmImageTable
-from traforetto.worker.drivers.vm.cli.tool import Refused, Tool, home_of, last_words
-from traforetto.worker.errors import DriverError, Unsatisfiable
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, home_of, last_words
+from traforetto.worker.errors import DriverError, UnsatisfiableError
 from traforetto.worker.host.durable import sync_folder
 from traforetto.worker.host.trees import file_bytes, remove_tree
 
@@ -44,7 +44,7 @@ _TOO_SMALL = re.compile(r"should have (.{1,80} at minimum)")
 
 
 class VmCliDriver(ABC):
-    traits = Traits(own_kernel=True, enforces_network=False)
+    capabilities = Capabilities(own_kernel=True, enforces_network=False)
     hypervisor: str
     set_flags: Sequence[str] = ()
 
@@ -53,8 +53,8 @@ class VmCliDriver(ABC):
         self.settings = settings
         self._guests_folder = folder / "guests"
         self._prefix = f"{VM_PREFIX}{instance_id}-"
-        self._images = Images(tool, settings, self.local_names)
-        self._machines: dict[str, Machine] = {}
+        self._images = VmCliImages(tool, settings, self.local_names)
+        self._machines: dict[str, CliMachine] = {}
 
     @property
     @abstractmethod
@@ -87,14 +87,14 @@ class VmCliDriver(ABC):
         """Every local VM, whoever owns it."""
 
     @abstractmethod
-    async def launch(self, machine: Machine) -> None:
+    async def launch(self, machine: CliMachine) -> None:
         """Begin the tool's `run`."""
 
-    def entering_network(self, machine: Machine) -> Sequence[str]:
+    def entering_network(self, machine: CliMachine) -> Sequence[str]:
         """The words to put before a command that has to see the guest's network."""
         return ()
 
-    def sockets_for(self, machine: Machine) -> login.NewSocket:
+    def sockets_for(self, machine: CliMachine) -> login.NewSocket:
         return login.host_socket
 
     async def probe(self) -> Probe:
@@ -128,9 +128,9 @@ class VmCliDriver(ABC):
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         return await self._images.resolve(image, permit)
 
-    async def stored(self, guest_id: str) -> Stored:
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
         """The tool keeps disks and images in a home of its own."""
-        return Stored(file_bytes((self._guests_folder / guest_id).glob("*")))
+        return GuestDiskUsage(file_bytes((self._guests_folder / guest_id).glob("*")))
 
     async def start(self, spec: GuestSpec) -> None:
         machine = self.machine(spec.guest_id)
@@ -147,9 +147,9 @@ class VmCliDriver(ABC):
         size = ("--cpu", str(spec.cpu), "--memory", str(spec.memory_mib))
         try:
             await self.tool.run("set", *size, *self.set_flags, machine.name, pid_file=machine.step)
-        except Refused as error:
+        except ToolError as error:
             if least := _TOO_SMALL.search(str(error)):
-                raise Unsatisfiable(
+                raise UnsatisfiableError(
                     f"{spec.image} needs {least[1]}; raise cpu, which memory comes with"
                 ) from None
             raise
@@ -178,12 +178,12 @@ class VmCliDriver(ABC):
     async def close(self) -> None:
         await self._images.close()
 
-    def machine(self, guest_id: str) -> Machine:
+    def machine(self, guest_id: str) -> CliMachine:
         if guest_id not in self._machines:
-            self._machines[guest_id] = Machine(self._prefix + guest_id, self._guests_folder / guest_id)
+            self._machines[guest_id] = CliMachine(self._prefix + guest_id, self._guests_folder / guest_id)
         return self._machines[guest_id]
 
-    async def boot(self, machine: Machine) -> None:
+    async def boot(self, machine: CliMachine) -> None:
         """Run a VM that has its keys, and wait until they work."""
         if (access := machine.access()) is None:
             raise DriverError(f"its keys are missing from {machine.folder}")
@@ -197,7 +197,7 @@ class VmCliDriver(ABC):
         await self._until_reached(machine, log_in, "its key; it may have changed its sshd_config")
         await machine.save(access)
 
-    async def halt(self, machine: Machine) -> None:
+    async def halt(self, machine: CliMachine) -> None:
         await machine.end_step()
         try:
             # It fails for a VM that is not running, and it may hang. Either way the kill settles it.
@@ -218,15 +218,15 @@ class VmCliDriver(ABC):
         except (DriverError, asyncssh.Error, OSError) as error:
             log.warning("guest_step_skipped", guest_id=spec.guest_id, step=doing, reason=str(error)[:500])
 
-    async def _remove_vm(self, machine: Machine) -> None:
+    async def _remove_vm(self, machine: CliMachine) -> None:
         await self.halt(machine)
         try:
             await self.tool.run("delete", machine.name)
-        except Refused:
+        except ToolError:
             if machine.name in await self.local_names():
                 raise
 
-    async def _take_over(self, machine: Machine, table: VmImageTable) -> Access:
+    async def _take_over(self, machine: CliMachine, table: VmImageTable) -> LoginRecord:
         new_socket = self.sockets_for(machine)
 
         async def log_in(address: str) -> tuple[str, SSHClientConnection]:
@@ -252,7 +252,7 @@ class VmCliDriver(ABC):
 
     async def _until_reached(
         self,
-        machine: Machine,
+        machine: CliMachine,
         attempt: Callable[[str], Awaitable[T]],
         credential: str,
         address: str | None = None,
@@ -266,7 +266,7 @@ class VmCliDriver(ABC):
             except asyncssh.PermissionDenied:
                 deadline, pause = min(deadline, time.monotonic() + _DENIED_SECONDS), 2
                 failure = f"the guest refused {credential}"
-            except (Refused, asyncssh.Error, OSError) as error:
+            except (ToolError, asyncssh.Error, OSError) as error:
                 failure = f"the guest took no login in {seconds:g} s: {last_words(str(error).encode())}"
             if not machine.running:
                 raise DriverError(
@@ -277,7 +277,7 @@ class VmCliDriver(ABC):
             await asyncio.sleep(pause)
             pause = min(pause * 1.3, 0.5)
 
-    async def _address_of(self, machine: Machine) -> str:
+    async def _address_of(self, machine: CliMachine) -> str:
         # `--wait` looks only once a second, and would not notice a VM that has ended.
         prefix = self.entering_network(machine)
         said = await self.tool.run("ip", machine.name, pid_file=machine.step, prefix=prefix)
@@ -292,6 +292,6 @@ class VmCliDriver(ABC):
             own = re.compile(re.escape(self._prefix) + r"(\w+)")
             guest_ids |= {match[1] for name in await self.local_names() if (match := own.fullmatch(name))}
         return {
-            guest_id: Machine(self._prefix + guest_id, self._guests_folder / guest_id).running
+            guest_id: CliMachine(self._prefix + guest_id, self._guests_folder / guest_id).running
             for guest_id in guest_ids
         }

@@ -14,7 +14,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import PullPermit
 from traforetto.worker.drivers.references import PUBLIC_REGISTRIES
 from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
-from traforetto.worker.drivers.vm.cli.tool import Refused, Tool
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError
 from traforetto.worker.errors import DriverError, ImageError
 
 log = structlog.get_logger()
@@ -37,13 +37,13 @@ _NO_SUCH_IMAGE = re.compile(r"not found|(manifest|name).unknown|denied|unauthori
 
 
 @dataclass
-class _Known:
+class _ResolvedImage:
     version: str
     checked_at: float
     refresh: asyncio.Task[None] | None = None
 
 
-class Images:
+class VmCliImages:
     """An image's version is its reference by digest, or the name of a local VM."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Images:
         self._tool = tool
         self._settings = settings
         self._local_names = local_names
-        self._known: dict[str, _Known] = {}
+        self._known: dict[str, _ResolvedImage] = {}
         self._tasks = Tasks()
 
     async def resolve(self, image: str, permit: PullPermit) -> str:
@@ -71,8 +71,8 @@ class Images:
         if "/" in image and "@" not in image:
             try:
                 await self._cached_version(version)
-            except Refused:
-                with suppress(Refused):
+            except ToolError:
+                with suppress(ToolError):
                     version = await self._cached_version(image)
                     if image in self._known:
                         self._known[image].version = version
@@ -84,15 +84,15 @@ class Images:
     async def close(self) -> None:
         await self._tasks.close()
 
-    async def _first_look(self, image: str, permit: PullPermit) -> _Known:
+    async def _first_look(self, image: str, permit: PullPermit) -> _ResolvedImage:
         if not _REFERENCE.fullmatch(image):
             await self._check_local(image)
-            return _Known(image, time.monotonic())
+            return _ResolvedImage(image, time.monotonic())
         self._check_registry(image)
         try:
-            return _Known(await self._cached_version(image), float("-inf"))
-        except Refused:
-            return _Known(await self._pull(image, TRANSFER_SECONDS, permit), time.monotonic())
+            return _ResolvedImage(await self._cached_version(image), float("-inf"))
+        except ToolError:
+            return _ResolvedImage(await self._pull(image, TRANSFER_SECONDS, permit), time.monotonic())
 
     def _check_registry(self, image: str) -> None:
         """The host pulls, so a caller who could name any registry could make it ask its private networks."""
@@ -115,7 +115,7 @@ class Images:
         if image not in await self._local_names():
             raise ImageError(f"{self._tool.name} has no local VM {image!r}")
 
-    async def _refresh(self, image: str, known: _Known, permit: PullPermit) -> None:
+    async def _refresh(self, image: str, known: _ResolvedImage, permit: PullPermit) -> None:
         try:
             known.version = await self._pull(image, _REFRESH_SECONDS, permit)
         except (DriverError, OSError) as error:
@@ -127,7 +127,7 @@ class Images:
         try:
             async with permit():
                 await self._tool.run("pull", *self.registry_flags(image), _with_tag(image), seconds=seconds)
-        except Refused as error:
+        except ToolError as error:
             kind = ImageError if _NO_SUCH_IMAGE.search(str(error)) else DriverError
             raise kind(f"{image}: {error}") from None
         return await self._cached_version(image)

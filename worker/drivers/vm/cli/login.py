@@ -10,7 +10,7 @@ from typing import Any
 import asyncssh
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.vm.cli.machine import Access
+from traforetto.worker.drivers.vm.cli.machine import LoginRecord
 from traforetto.worker.drivers.vm.cli.settings import VmImageTable
 from traforetto.worker.drivers.vm.cli.tool import last_words
 from traforetto.worker.errors import DriverError
@@ -30,7 +30,7 @@ async def host_socket(family: int) -> socket.socket:
     return socket.socket(family)
 
 
-async def with_key(access: Access, new_socket: NewSocket = host_socket) -> SSHClientConnection:
+async def with_key(access: LoginRecord, new_socket: NewSocket = host_socket) -> SSHClientConnection:
     return await _log_in(
         new_socket,
         access.address,
@@ -52,7 +52,7 @@ async def with_password(
     )
 
 
-async def take_over(connection: SSHClientConnection, address: str, table: VmImageTable) -> Access:
+async def take_over(connection: SSHClientConnection, address: str, table: VmImageTable) -> LoginRecord:
     client_key, host_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
     values = {
         "user": table.ssh_user,
@@ -61,7 +61,7 @@ async def take_over(connection: SSHClientConnection, address: str, table: VmImag
     }
     assignments = "".join(f"{name}={quote(value)}\n" for name, value in values.items())
     await as_root(connection, assignments + _TAKE_OVER, "give the guest its keys")
-    return Access(
+    return LoginRecord(
         address=address,
         port=table.ssh_port,
         user=table.ssh_user,

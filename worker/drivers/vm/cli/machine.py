@@ -18,7 +18,7 @@ from traforetto.worker.host.pid_file import PidFile
 _CONSOLE_SCRIPT = str(Path(__file__).with_name("console.py"))
 
 
-class Access(BaseModel):
+class LoginRecord(BaseModel):
     """How to reach a guest. It is stored once the guest has first started, and so has a disk worth keeping."""
 
     version: Literal[1] = 1
@@ -29,7 +29,7 @@ class Access(BaseModel):
     host_public_key: str
 
 
-class Machine:
+class CliMachine:
     def __init__(self, name: str, folder: Path) -> None:
         self.name = name
         self.folder = folder
@@ -63,15 +63,15 @@ class Machine:
             return last_words(self._console.read_bytes())
         return ""
 
-    def access(self) -> Access | None:
+    def access(self) -> LoginRecord | None:
         try:
-            return Access.model_validate_json(self._access.read_bytes())
+            return LoginRecord.model_validate_json(self._access.read_bytes())
         except FileNotFoundError:
             return None
         except ValidationError:
             raise DriverError(f"{self._access} is damaged, or from a newer version") from None
 
-    async def save(self, access: Access) -> None:
+    async def save(self, access: LoginRecord) -> None:
         """Durably, since a guest without this file is taken to have no disk worth keeping."""
         draft = self._access.with_suffix(".new")
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:

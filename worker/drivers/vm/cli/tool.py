@@ -34,7 +34,7 @@ _MESSAGE_CHARACTERS = 400
 _REAP_SECONDS = 5
 
 
-class Refused(DriverError):
+class ToolError(DriverError):
     """The command ran to its end, and failed."""
 
 
@@ -96,7 +96,7 @@ class Tool:
                     await _ends(process, _REAP_SECONDS)
             if process.returncode != 0:
                 said = last_words(_tail(stderr) or _tail(stdout)) or f"exit code {process.returncode}"
-                raise Refused(f"`{self.name} {words[0]}` failed: {said}")
+                raise ToolError(f"`{self.name} {words[0]}` failed: {said}")
             return _tail(stdout).decode(errors="replace").strip()
 
 

@@ -17,7 +17,7 @@ from traforetto.worker.host.unix_sockets import connect_to
 _ANSWER_SECONDS = 60
 
 
-class Api:
+class CloudHypervisorApi:
     def __init__(self, path: Path) -> None:
         self.path = path
 

@@ -12,10 +12,10 @@ from pathlib import Path
 from asyncssh import SSHClientConnection
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cloud_hypervisor.config import has_landlock
-from traforetto.worker.drivers.vm.cloud_hypervisor.machine import Machine
+from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHypervisorMachine
 from traforetto.worker.drivers.vm.cloud_hypervisor.settings import CloudHypervisorSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import VmDriver
@@ -36,13 +36,13 @@ _STOP_SECONDS = 15
 _DELETE_SECONDS = 5
 
 
-class CloudHypervisorDriver(VmDriver[Machine]):
-    traits = Traits(
-        own_kernel=True, enforces_network=True, pauses_to_copy=True, most_layers=_DEEPEST_CHAIN - 1
+class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
+    capabilities = Capabilities(
+        own_kernel=True, enforces_network=True, pauses_to_copy=True, max_layers=_DEEPEST_CHAIN - 1
     )
 
     def __init__(self, settings: CloudHypervisorSettings, folder: Path) -> None:
-        super().__init__(settings, folder, Machine)
+        super().__init__(settings, folder, CloudHypervisorMachine)
         self._path = settings.cloud_hypervisor_path
         self._being_copied: set[Path] = set()
         self._tasks = Tasks()
@@ -131,7 +131,7 @@ class CloudHypervisorDriver(VmDriver[Machine]):
         await machine.end(_DELETE_SECONDS)
         await remove_tree(machine.folder)
 
-    async def _copy_disk(self, source: Machine, target: Path) -> None:
+    async def _copy_disk(self, source: CloudHypervisorMachine, target: Path) -> None:
         await self._resume_if_held(source)
         self._being_copied.add(source.folder)
         try:
@@ -140,7 +140,7 @@ class CloudHypervisorDriver(VmDriver[Machine]):
         finally:
             self._being_copied.discard(source.folder)
 
-    async def _resume_if_held(self, machine: Machine) -> bool:
+    async def _resume_if_held(self, machine: CloudHypervisorMachine) -> bool:
         """For a guest that was paused for a full disk, or by a worker that was killed during a copy."""
         held = machine.is_held_still and machine.folder not in self._being_copied and machine.live
         if held:
@@ -150,14 +150,14 @@ class CloudHypervisorDriver(VmDriver[Machine]):
         return held
 
     async def _set_paused(self, paused: bool) -> None:
-        async def adjust(machine: Machine) -> None:
+        async def adjust(machine: CloudHypervisorMachine) -> None:
             with suppress(DriverError, OSError):  # the guest may be starting or ending
                 if paused:
                     await machine.hold_still()
                 elif await self._resume_if_held(machine):
                     self._tasks.spawn(machine.set_clock())
 
-        await asyncio.gather(*(adjust(Machine(folder)) for folder in self._guests.glob("*")))
+        await asyncio.gather(*(adjust(CloudHypervisorMachine(folder)) for folder in self._guests.glob("*")))
 
     def _program(self) -> str:
         if (found := shutil.which(self._path or "cloud-hypervisor")) is None:
@@ -177,7 +177,7 @@ class CloudHypervisorDriver(VmDriver[Machine]):
     async def _try_process(self) -> None:
         """It opens the host's hypervisor before it answers anything."""
         with tempfile.TemporaryDirectory(prefix="traforetto-") as scratch:
-            machine = Machine(Path(scratch))
+            machine = CloudHypervisorMachine(Path(scratch))
             async with machine.launching(self._program()):
                 await machine.api.ping()
                 await machine.kill()

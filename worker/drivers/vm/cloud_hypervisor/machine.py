@@ -8,7 +8,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from pathlib import Path
 
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.drivers.vm.cloud_hypervisor.api import Api
+from traforetto.worker.drivers.vm.cloud_hypervisor.api import CloudHypervisorApi
 from traforetto.worker.drivers.vm.cloud_hypervisor.config import (
     CONSOLE,
     KEY_DISK,
@@ -26,12 +26,12 @@ _SSH_PORT = 22
 _EXIT_SECONDS = 3
 
 
-class Machine(Vm):
+class CloudHypervisorMachine(Vm):
     hypervisor = "Cloud Hypervisor"
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self.api = Api(folder / "api")
+        self.api = CloudHypervisorApi(folder / "api")
         self._held_still = folder / "held-still"
 
     @property

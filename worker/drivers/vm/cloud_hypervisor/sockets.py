@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
-from traforetto.worker.drivers.vm.shared.booting import CONSOLE_BYTES, Progress
+from traforetto.worker.drivers.vm.shared.booting import CONSOLE_BYTES, BootProgress
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.unix_sockets import connect_to
 
@@ -39,17 +39,17 @@ async def dial_vsock(path: Path, port: int) -> socket.socket:
 
 
 @asynccontextmanager
-async def open_console(path: Path) -> AsyncIterator[Callable[[], Awaitable[Progress]]]:
+async def open_console(path: Path) -> AsyncIterator[Callable[[], Awaitable[BootProgress]]]:
     """What the guest prints once this is closed goes nowhere."""
 
-    async def look() -> Progress:
+    async def look() -> BootProgress:
         try:
             printed = sock.recv(CONSOLE_BYTES)
         except BlockingIOError:
-            return Progress(b"", None)
+            return BootProgress(b"", None)
         except ConnectionError:
             printed = b""
-        return Progress(printed, None if printed else "Cloud Hypervisor ended")
+        return BootProgress(printed, None if printed else "Cloud Hypervisor ended")
 
     with await connect_to(path) as sock:
         yield look

@@ -19,7 +19,7 @@ from traforetto.common.api.nix import NixImage, parse_reference
 from traforetto.common.nix_program import NixError
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
 from traforetto.worker.drivers.vm.nix.disk_image import make_raw
-from traforetto.worker.drivers.vm.nix.store import Store, size_of
+from traforetto.worker.drivers.vm.nix.store import NixStore, size_of
 from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
 from traforetto.worker.drivers.vm.shared.images import ImageSpec, host_architecture
 from traforetto.worker.errors import DriverError, ImageError
@@ -44,7 +44,7 @@ class NixImages:
         self._settings = settings
         self._images = folder / "images"
         self._discarded = folder / "discarded"
-        self._store = Store(folder, settings.nix_caches, settings.nix_trusted_keys, self._cached_paths)
+        self._store = NixStore(folder, settings.nix_caches, settings.nix_trusted_keys, self._cached_paths)
         self._drafts: set[Path] = set()
 
     def problem(self) -> str | None:

@@ -12,15 +12,15 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pydantic import BaseModel, Field
 
-from traforetto.common.api.fields import Shaped
+from traforetto.common.api.fields import Matching
 from traforetto.common.api.nix import STORE_PATH
 
 _BASE32 = "0123456789abcdfghijklmnpqrsvwxyz"
 
 PublicKey = Annotated[
-    str, Shaped(r"[^:\s]+:[A-Za-z0-9+/]{43}=", "must be a public key, NAME:BASE64, and not the secret one")
+    str, Matching(r"[^:\s]+:[A-Za-z0-9+/]{43}=", "must be a public key, NAME:BASE64, and not the secret one")
 ]
-_StorePath = Annotated[str, Shaped(STORE_PATH.pattern, "must be a store path")]
+_StorePath = Annotated[str, Matching(STORE_PATH.pattern, "must be a store path")]
 
 
 class PathInfo(BaseModel):

@@ -20,11 +20,11 @@ from traforetto.worker.drivers.vm.nix.signatures import PathInfo
 from traforetto.worker.errors import DriverError, ImageError
 
 Closure = dict[str, PathInfo]
-_MOST_LINKS = 40
+_MAX_LINKS = 40
 _WRITE_TRIES = 3
 
 
-class Store:
+class NixStore:
     def __init__(
         self, folder: Path, caches: Sequence[str], keys: Sequence[str], cached: Callable[[], Iterable[str]]
     ) -> None:
@@ -98,7 +98,7 @@ class Store:
             if not self._real(step).is_symlink():
                 walked = step
                 continue
-            if (links := links + 1) > _MOST_LINKS:
+            if (links := links + 1) > _MAX_LINKS:
                 raise ImageError(f"{path} leads through too many links")
             target = self._real(step).readlink()
             walked = "" if target.is_absolute() else walked

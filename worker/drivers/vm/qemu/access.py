@@ -11,7 +11,7 @@ from traforetto.worker.errors import DriverError
 FORWARD = "tcp:127.0.0.1:0-:22"
 
 
-class Access:
+class SshPortForward:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 

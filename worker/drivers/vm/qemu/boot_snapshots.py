@@ -21,7 +21,7 @@ from asyncssh import SSHClientConnection
 from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import CachedImage, GuestSpec
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator
-from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.qemu.migration import write_memory
 from traforetto.worker.drivers.vm.qemu.monitor import Monitor
 from traforetto.worker.drivers.vm.qemu.snapshot_file import checked_disk, seal
@@ -33,11 +33,11 @@ from traforetto.worker.host.trees import file_bytes
 
 log = structlog.get_logger()
 
-MOST_MEMORY_MIB = 8192  # QEMU visits every page to save or load it, even an unused one
-MOST_SNAPSHOTS = 8
+MAX_MEMORY_MIB = 8192  # QEMU visits every page to save or load it, even an unused one
+MAX_SNAPSHOTS = 8
 _LEAST_FREE_BYTES = 1024 * MIB
 _RESTORE_SECONDS = 120
-_MOST_FAILURES = 3  # in a row; restoring does not work on this host then, and only costs time
+_MAX_FAILURES = 3  # in a row; restoring does not work on this host then, and only costs time
 _DRAFT = "snapshot.part"
 
 
@@ -48,7 +48,7 @@ class BootSnapshots:
         self._failures: Counter[Path] = Counter()
 
     async def restore(
-        self, machine: Machine, emulator: Emulator, spec: GuestSpec
+        self, machine: QemuMachine, emulator: Emulator, spec: GuestSpec
     ) -> SSHClientConnection | None:
         """After a failure the machine is stopped, and may have lost its disk."""
         path, disk, draft = self._path(spec), machine.folder / DISK, machine.folder / _DRAFT
@@ -71,7 +71,7 @@ class BootSnapshots:
         del self._failures[path]
         return login
 
-    async def boot(self, machine: Machine, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
+    async def boot(self, machine: QemuMachine, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
         """A full boot of a fresh disk, which leaves a snapshot."""
         take = partial(self._take, machine.folder, fingerprint_of(machine, emulator, spec), self._path(spec))
         return await machine.boot_with_pause(emulator, spec, take)
@@ -94,7 +94,7 @@ class BootSnapshots:
 
     async def _take(self, guest: Path, fingerprint: bytes, path: Path, monitor: Monitor) -> None:
         """The guest boots on whether or not this works. It may be left stopped."""
-        if path.exists() or path in self._being_made or self._failures[path] >= _MOST_FAILURES:
+        if path.exists() or path in self._being_made or self._failures[path] >= _MAX_FAILURES:
             return
         draft = guest / _DRAFT
         self._being_made.add(path)
@@ -109,7 +109,7 @@ class BootSnapshots:
             await asyncio.to_thread(seal, draft, guest / DISK, fingerprint)
             self._folder.mkdir(0o700, exist_ok=True)
             draft.replace(path)
-            for oldest in self.cached()[:-MOST_SNAPSHOTS]:
+            for oldest in self.cached()[:-MAX_SNAPSHOTS]:
                 self.evict(oldest.version)
         except (DriverError, OSError) as error:
             log.warning("boot_snapshot_not_made", snapshot=path.name, reason=str(error))
@@ -121,7 +121,7 @@ class BootSnapshots:
         return self._folder / f"{spec.image_version}-{spec.cpu}-{spec.memory_mib}"
 
 
-def fingerprint_of(machine: Machine, emulator: Emulator, spec: GuestSpec) -> bytes:
+def fingerprint_of(machine: QemuMachine, emulator: Emulator, spec: GuestSpec) -> bytes:
     program = os.stat(emulator.program)  # it can be upgraded under a running worker
     facts = (
         (emulator.release, program.st_size, program.st_mtime_ns),

@@ -8,9 +8,9 @@ import structlog
 from asyncssh import SSHClientConnection
 
 from traforetto.common.api.nix import is_nix
-from traforetto.worker.capabilities import Traits
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import CachedImage, GuestSpec, Hibernation, Probe
-from traforetto.worker.drivers.vm.qemu.boot_snapshots import MOST_MEMORY_MIB, BootSnapshots
+from traforetto.worker.drivers.vm.qemu.boot_snapshots import MAX_MEMORY_MIB, BootSnapshots
 from traforetto.worker.drivers.vm.qemu.emulator import (
     INSTALL,
     NATIVE,
@@ -20,12 +20,12 @@ from traforetto.worker.drivers.vm.qemu.emulator import (
     find_emulator,
     missing_program,
 )
-from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.qemu.memory import SavedMemory
 from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, copy_live_disk, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import BUILD, VmDriver
-from traforetto.worker.drivers.vm.shared.images import Image, read_image
+from traforetto.worker.drivers.vm.shared.images import VmImage, read_image
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.trees import remove_tree
 
@@ -35,11 +35,11 @@ _TRIAL_SECONDS = {"auto": 5, "required": 60}  # nested KVM is slow, and an opera
 _PROBE_SECONDS = 90
 
 
-class QemuDriver(VmDriver[Machine]):
-    traits = Traits(own_kernel=True, enforces_network=True)
+class QemuDriver(VmDriver[QemuMachine]):
+    capabilities = Capabilities(own_kernel=True, enforces_network=True)
 
     def __init__(self, settings: QemuSettings, folder: Path) -> None:
-        super().__init__(settings, folder, Machine)
+        super().__init__(settings, folder, QemuMachine)
         self._settings = settings
         self._snapshots = BootSnapshots(folder / "boots")
         self._logins: dict[str, SSHClientConnection] = {}  # from a boot, for the next `connect`
@@ -147,7 +147,7 @@ class QemuDriver(VmDriver[Machine]):
         if login := self._logins.pop(guest_id, None):
             login.abort()
 
-    async def _copy_disk(self, source: Machine, target: Path) -> None:
+    async def _copy_disk(self, source: QemuMachine, target: Path) -> None:
         if not source.live or SavedMemory(source).exists:
             await copy_resting_disk(source.folder, target)
             return
@@ -166,13 +166,13 @@ class QemuDriver(VmDriver[Machine]):
     def _is_restorable(self, spec: GuestSpec) -> bool:
         """Saved and Nix images are their clients', and nothing of a client may be in a snapshot."""
         operators = spec.saved is None and not is_nix(spec.image)
-        return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MOST_MEMORY_MIB
+        return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MAX_MEMORY_MIB
 
     async def _find_emulator(self) -> Emulator:
         self._emulator = self._emulator or await find_emulator()
         return self._emulator
 
-    async def _accelerator(self, image: Image) -> tuple[Accelerator, str | None]:
+    async def _accelerator(self, image: VmImage) -> tuple[Accelerator, str | None]:
         """With the reason, if it is emulation. The trial boots `image`'s kernel.
 
         The probe's trial holds for the worker. A client's kernel may be at fault itself, so its failure

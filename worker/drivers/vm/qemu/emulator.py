@@ -10,7 +10,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from traforetto.worker.drivers.vm.shared.images import Image, host_architecture
+from traforetto.worker.drivers.vm.shared.images import VmImage, host_architecture
 from traforetto.worker.drivers.vm.shared.tools import run_tool
 from traforetto.worker.errors import DriverError
 
@@ -64,7 +64,7 @@ class Emulator:
     def sandboxed(self) -> bool:
         return "-sandbox" in self.confinement
 
-    async def why_not_native(self, image: Image, seconds: float) -> str | None:
+    async def why_not_native(self, image: VmImage, seconds: float) -> str | None:
         """Opening the device proves nothing: under some nested hypervisors it opens, and every guest hangs."""
         if NATIVE == "kvm" and not os.access("/dev/kvm", os.R_OK | os.W_OK):
             there = os.path.exists("/dev/kvm")

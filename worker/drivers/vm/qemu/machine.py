@@ -13,7 +13,7 @@ from typing import BinaryIO
 from asyncssh import SSHClientConnection
 
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.drivers.vm.qemu.access import FORWARD, Access
+from traforetto.worker.drivers.vm.qemu.access import FORWARD, SshPortForward
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator, Hardware
 from traforetto.worker.drivers.vm.qemu.migration import AWAIT_MEMORY, load_memory
 from traforetto.worker.drivers.vm.qemu.monitor import Monitor, open_monitor
@@ -24,7 +24,7 @@ from traforetto.worker.drivers.vm.qemu.pause import (
     RESUME_SOCKET,
     resume,
 )
-from traforetto.worker.drivers.vm.shared.booting import CONSOLE_BYTES, Progress, watch_boot
+from traforetto.worker.drivers.vm.shared.booting import CONSOLE_BYTES, BootProgress, watch_boot
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, DISK_NODE
 from traforetto.worker.drivers.vm.shared.full_disk import paused_for_disk
 from traforetto.worker.drivers.vm.shared.keys import GIVEN_TO_GUEST
@@ -38,14 +38,14 @@ _NO_ROOM = "io-error"  # the status of a guest whose write found the host's disk
 _RETRY_SECONDS = 0.5  # within which such a write fails again
 
 
-class Machine(Vm):
+class QemuMachine(Vm):
     """Each way of booting gives the login that showed the guest to be up."""
 
     hypervisor = "QEMU"
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self._access = Access(folder)
+        self._access = SshPortForward(folder)
         self._hardware = folder / "hardware.json"
 
     @property
@@ -68,7 +68,7 @@ class Machine(Vm):
         """`at_pause` is called once, before the guest has keys, if its image can wait there."""
         tail: bytes | None = b""
 
-        async def look() -> Progress:
+        async def look() -> BootProgress:
             nonlocal tail
             progress = await _progress(monitor)
             if tail is not None and not progress.stopped:
@@ -155,14 +155,16 @@ class Machine(Vm):
     async def _dial(self) -> socket.socket:
         return await self._access.dial()
 
-    async def _watch(self, monitor: Monitor, look: Callable[[], Awaitable[Progress]]) -> SSHClientConnection:
+    async def _watch(
+        self, monitor: Monitor, look: Callable[[], Awaitable[BootProgress]]
+    ) -> SSHClientConnection:
         login = await watch_boot(self, look)
         await monitor.ask("set-action", {"shutdown": "poweroff"})
         return login
 
 
-async def _progress(monitor: Monitor) -> Progress:
+async def _progress(monitor: Monitor) -> BootProgress:
     status = await monitor.ask("query-status")
     request = {"device": CONSOLE, "size": CONSOLE_BYTES, "format": "base64"}
     printed = base64.b64decode(await monitor.ask("ringbuf-read", request))
-    return Progress(printed, None if status["running"] else status["status"])
+    return BootProgress(printed, None if status["running"] else status["status"])

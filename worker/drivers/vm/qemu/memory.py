@@ -7,7 +7,7 @@ import structlog
 
 from traforetto.worker.drivers.base import GuestSpec, Hibernation
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator
-from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.qemu.migration import (
     AWAIT_MEMORY,
     cancel_writing,
@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 
 class SavedMemory:
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, machine: QemuMachine) -> None:
         self._machine = machine
         self._file = machine.folder / "memory"
         self._draft = machine.folder / "memory.part"

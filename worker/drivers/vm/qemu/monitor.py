@@ -15,7 +15,7 @@ from traforetto.worker.host.unix_sockets import connect_to
 _ANSWER_SECONDS = 60
 
 
-class Refused(DriverError):
+class QmpError(DriverError):
     """QEMU understood the command and would not carry it out."""
 
 
@@ -37,14 +37,14 @@ class Monitor:
                         case {"return": answer}:
                             return answer
                         case {"error": {"desc": reason}}:
-                            raise Refused(f"QEMU refused {command}: {str(reason)[:300]}")
+                            raise QmpError(f"QEMU refused {command}: {str(reason)[:300]}")
         except TimeoutError:
             raise DriverError(f"QEMU did not answer {command} in {_ANSWER_SECONDS} s") from None
         except (ConnectionError, ValueError):
             raise DriverError(f"QEMU ended before it answered {command}") from None
 
     async def try_to(self, command: str, arguments: Mapping[str, Any] | None = None) -> None:
-        with suppress(Refused):
+        with suppress(QmpError):
             await self.ask(command, arguments)
 
     async def poll(self, query: str, settled: Callable[[Any], bool]) -> Any:

@@ -14,13 +14,13 @@ from traforetto.worker.errors import DriverError
 
 _FOOTER = struct.Struct("<32sQ")  # the machine's fingerprint, and the disk's size
 _CHECKSUM_BYTES = 4  # of all before them
-_MOST_DISK_BYTES = 64 * MIB
+_MAX_DISK_BYTES = 64 * MIB
 
 
 def seal(path: Path, disk: Path, fingerprint: bytes) -> None:
     """Completes a file that has the memory."""
-    if disk.stat().st_size > _MOST_DISK_BYTES:
-        raise DriverError(f"the guest wrote over {_MOST_DISK_BYTES // MIB} MiB before it paused")
+    if disk.stat().st_size > _MAX_DISK_BYTES:
+        raise DriverError(f"the guest wrote over {_MAX_DISK_BYTES // MIB} MiB before it paused")
     with path.open("r+b") as file:
         file.seek(0, os.SEEK_END)
         disk_bytes = file.write(disk.read_bytes())

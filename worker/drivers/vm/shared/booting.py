@@ -17,13 +17,13 @@ _POLL_SECONDS = 0.05
 _CONSOLE_LINES = 40
 
 
-class Progress(NamedTuple):
+class BootProgress(NamedTuple):
     printed: bytes  # since the last look
     stopped: str | None  # how, if it has
 
 
-async def watch_boot(vm: Vm, look: Callable[[], Awaitable[Progress]]) -> asyncssh.SSHClientConnection:
-    watch = _Watch(vm)
+async def watch_boot(vm: Vm, look: Callable[[], Awaitable[BootProgress]]) -> asyncssh.SSHClientConnection:
+    watch = _BootWatch(vm)
     try:
         async with asyncio.timeout(_BOOT_SECONDS):
             while (login := await watch.log_in(await look())) is None:
@@ -33,14 +33,14 @@ async def watch_boot(vm: Vm, look: Callable[[], Awaitable[Progress]]) -> asyncss
         raise watch.failure(f"in {_BOOT_SECONDS:g} s {watch.waiting_for}") from None
 
 
-class _Watch:
+class _BootWatch:
     def __init__(self, vm: Vm) -> None:
         self.waiting_for = f"the guest did not print {_READY.decode()!r}"
         self._vm = vm
         self._console = b""
         self._announced = False
 
-    async def log_in(self, progress: Progress) -> asyncssh.SSHClientConnection | None:
+    async def log_in(self, progress: BootProgress) -> asyncssh.SSHClientConnection | None:
         self._console += progress.printed
         self._announced |= _READY in self._console
         self._console = self._console[-CONSOLE_BYTES:]

@@ -14,7 +14,7 @@ from traforetto.common.api.nix import is_nix
 from traforetto.worker.drivers.base import CachedImage, PullPermit, unlimited_pull
 from traforetto.worker.drivers.vm.nix.images import NixImages
 from traforetto.worker.drivers.vm.qemu.monitor import Monitor
-from traforetto.worker.drivers.vm.shared.images import Image, find_image, read_image
+from traforetto.worker.drivers.vm.shared.images import VmImage, find_image, read_image
 from traforetto.worker.drivers.vm.shared.tools import run_tool
 from traforetto.worker.errors import DriverError, ImageError
 from traforetto.worker.host.durable import put_in_place, sync_folder
@@ -28,7 +28,7 @@ _FORK = "fork"
 _FORK_FDSET = 1
 
 
-class Bases:
+class BaseImages:
     def __init__(self, images_dir: Path, folder: Path, nix: NixImages) -> None:
         self.nix = nix
         self._images_dir = images_dir
@@ -73,7 +73,7 @@ class Bases:
             version = await self.pin(name)  # it was rebuilt a moment ago
         return await make_disk_on(self._folder / name / version, guest)
 
-    async def _pin(self, name: str, image: Image) -> None:
+    async def _pin(self, name: str, image: VmImage) -> None:
         if (self._folder / name / image.version).exists():
             return
         await remove_tree(draft := self._folder / ".draft")

@@ -7,14 +7,21 @@ from typing import Generic, TypeVar
 from asyncssh import SSHClientConnection
 
 from traforetto.common.api.storage import ImageConfig
-from traforetto.worker.drivers.base import CachedImage, GuestSpec, Probe, PullPermit, Stored, unlimited_pull
+from traforetto.worker.drivers.base import (
+    CachedImage,
+    GuestDiskUsage,
+    GuestSpec,
+    Probe,
+    PullPermit,
+    unlimited_pull,
+)
 from traforetto.worker.drivers.vm.nix.images import NixImages
 from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
-from traforetto.worker.drivers.vm.shared.disks import DISK, Bases, make_disk_on
-from traforetto.worker.drivers.vm.shared.images import DEFAULT_IMAGE, Image, find_image, image_names
+from traforetto.worker.drivers.vm.shared.disks import DISK, BaseImages, make_disk_on
+from traforetto.worker.drivers.vm.shared.images import DEFAULT_IMAGE, VmImage, find_image, image_names
 from traforetto.worker.drivers.vm.shared.keys import make_keys
 from traforetto.worker.drivers.vm.shared.machine import Vm
-from traforetto.worker.drivers.vm.shared.saved_layers import SavedLayers
+from traforetto.worker.drivers.vm.shared.saved_layers import Qcow2Layers
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import file_bytes
 
@@ -28,9 +35,11 @@ class VmDriver(ABC, Generic[MachineT]):
         self._images_dir = settings.qemu_images_dir
         self._fetches_nix = bool(settings.nix_caches)
         self._guests = folder / "guests"
-        self._bases = Bases(settings.qemu_images_dir, folder / "bases", NixImages(settings, folder / "nix"))
+        self._bases = BaseImages(
+            settings.qemu_images_dir, folder / "bases", NixImages(settings, folder / "nix")
+        )
         self._machine_in = machine
-        self.layers = SavedLayers(folder / "saved")
+        self.layers = Qcow2Layers(folder / "saved")
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         return await self._bases.pin(image, permit)
@@ -41,9 +50,9 @@ class VmDriver(ABC, Generic[MachineT]):
     async def evict_image(self, version: str) -> None:
         await self._bases.evict(version)
 
-    async def stored(self, guest_id: str) -> Stored:
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
         folder = self._machine(guest_id).folder
-        return Stored(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
+        return GuestDiskUsage(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         return await self._machine(spec.guest_id).connect()
@@ -75,7 +84,7 @@ class VmDriver(ABC, Generic[MachineT]):
             return Probe(False, str(error), BUILD)
         return None
 
-    def _default_image(self) -> Image | None:
+    def _default_image(self) -> VmImage | None:
         if not (names := image_names(self._images_dir)):
             return None
         return find_image(self._images_dir, DEFAULT_IMAGE if DEFAULT_IMAGE in names else names[0])

@@ -59,7 +59,7 @@ class ImageSpec(BaseModel):
 
 
 @dataclass(frozen=True)
-class Image:
+class VmImage:
     folder: Path
     spec: ImageSpec
     version: str
@@ -70,7 +70,7 @@ def image_names(images_dir: Path) -> list[str]:
     return sorted(filter(NAME.fullmatch, names))
 
 
-def find_image(images_dir: Path, name: str) -> Image:
+def find_image(images_dir: Path, name: str) -> VmImage:
     if not NAME.fullmatch(name) or not (images_dir / name / SPEC_FILE).exists():
         raise ImageError(
             f"this worker has no qemu image named {name[:200]!r}; "
@@ -94,7 +94,7 @@ def read_spec(folder: Path) -> ImageSpec:
         raise ImageError(str(error)) from None
 
 
-def read_image(folder: Path) -> Image:
+def read_image(folder: Path) -> VmImage:
     """Its version follows the spec and each file's size and time, so no disk has to be read."""
     spec = read_spec(folder)
     digest = hashlib.sha256(spec.model_dump_json().encode())
@@ -103,4 +103,4 @@ def read_image(folder: Path) -> Image:
             raise ImageError(f"{folder.name}/{SPEC_FILE} names {name}, and its folder has no such file")
         status = (folder / name).stat()
         digest.update(f" {status.st_size} {status.st_mtime_ns}".encode())
-    return Image(folder, spec, digest.hexdigest()[:16])
+    return VmImage(folder, spec, digest.hexdigest()[:16])

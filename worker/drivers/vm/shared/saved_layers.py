@@ -8,19 +8,19 @@ import tarfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from traforetto.worker.drivers.base import GuestSpec, Stored
+from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, layer_files, layer_name, top_of
 from traforetto.worker.drivers.vm.shared.images import NAME, SPEC_FILE, read_spec
 from traforetto.worker.drivers.vm.shared.tools import run_tool
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.durable import sync_folder
-from traforetto.worker.host.freeing import unlink_aside
+from traforetto.worker.host.freeing import unlink_in_background
 from traforetto.worker.host.trees import file_bytes, remove_tree
 
 _PACKED_DISK = "disk+packed"  # no image's file can have this name
 
 
-class SavedLayers:
+class Qcow2Layers:
     layer_type = "application/vnd.traforetto.vm.layer.v1.qcow2"
     base_type = "application/vnd.traforetto.vm.base.v1.tar"
 
@@ -60,15 +60,15 @@ class SavedLayers:
         new, earlier = (layer_files(self.base_at(one))[-1] for one in (layer_id, earlier_id))
         if not await asyncio.to_thread(filecmp.cmp, new, earlier, shallow=False):
             return 0
-        unlink_aside(new)
+        unlink_in_background(new)
         os.link(earlier, new)
         return file_bytes([new])
 
-    async def seal(self, layer_id: str) -> Stored:
+    async def seal(self, layer_id: str) -> GuestDiskUsage:
         base = self.base_at(layer_id)
         own = layer_files(base)[-1:] or list(base.iterdir())
         await sync_folder(base, parents=3)
-        return Stored(file_bytes(own))
+        return GuestDiskUsage(file_bytes(own))
 
     async def export_layer(self, layer_id: str, target: Path) -> None:
         os.link(layer_files(self.base_at(layer_id))[-1], target)

@@ -11,8 +11,8 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
-from traforetto.worker.drivers.vm.cli.machine import Machine
-from traforetto.worker.drivers.vm.cli.tool import Refused, tool_environment
+from traforetto.worker.drivers.vm.cli.machine import CliMachine
+from traforetto.worker.drivers.vm.cli.tool import ToolError, tool_environment
 from traforetto.worker.drivers.vm.tart import softnet
 from traforetto.worker.errors import DriverError
 
@@ -72,7 +72,7 @@ class TartDriver(VmCliDriver):
     async def local_names(self) -> set[str]:
         return {vm.name for vm in await self._ask(_LISTING, "list", "--source", "local", "--format", "json")}
 
-    async def launch(self, machine: Machine) -> None:
+    async def launch(self, machine: CliMachine) -> None:
         described, flags = await self._describe(machine), ["--no-graphics"]
         if described.suspendable:
             flags.append("--suspendable")
@@ -99,7 +99,7 @@ class TartDriver(VmCliDriver):
             # Also before a suspend: a later stop throws the saved memory away.
             await self._try_as_root(spec, "sync", "flush the guest's disk")
             if (await self._describe(machine)).suspendable:
-                with suppress(Refused):
+                with suppress(ToolError):
                     await self.tool.run("suspend", machine.name)
                     machine.suspending.touch()
         # `tart suspend` only asks. `tart run` saves the memory and then ends, and must not be asked twice.
@@ -115,7 +115,7 @@ class TartDriver(VmCliDriver):
         await self.boot(self.machine(spec.guest_id))
         await self._try_as_root(spec, "date -u {now:%m%d%H%M%Y.%S}", "set the guest's clock")
 
-    async def _describe(self, machine: Machine) -> _Described:
+    async def _describe(self, machine: CliMachine) -> _Described:
         return await self._ask(_DESCRIPTION, "get", "--format", "json", machine.name)
 
     async def _ask(self, shape: TypeAdapter[T], *words: str) -> T:

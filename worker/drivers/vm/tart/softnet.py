@@ -8,7 +8,7 @@ from pathlib import Path
 from shlex import quote
 
 from traforetto.worker.drivers.base import Probe
-from traforetto.worker.drivers.vm.cli.tool import Refused, Tool
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError
 
 NAME = "softnet"
 _INSTALL = "brew install openai/tools/softnet, or upgrade it"
@@ -47,13 +47,13 @@ async def softnet_obstacle(tart: Tool) -> Probe | None:
     )
     try:
         await softnet.run(*trial)
-    except Refused as error:
+    except ToolError as error:
         return Probe(False, f"this softnet is too old to close the host's ports: {error}", _INSTALL)
     if os.geteuid() == 0 or _is_setuid_root(program):
         return None
     try:
         await softnet.run(*trial, prefix=[tart.find_helper("sudo") or "sudo", "-n"])
-    except (Refused, FileNotFoundError):
+    except (ToolError, FileNotFoundError):
         real = quote(os.path.realpath(program))
         return Probe(False, "softnet cannot become root", f"sudo chown root {real} && sudo chmod u+s {real}")
     return None

@@ -14,9 +14,9 @@ from asyncssh import SSHClientConnection
 from traforetto.worker.drivers.base import GuestSpec, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.login import NewSocket
-from traforetto.worker.drivers.vm.cli.machine import Machine
+from traforetto.worker.drivers.vm.cli.machine import CliMachine
 from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
-from traforetto.worker.drivers.vm.cli.tool import Refused, home_of
+from traforetto.worker.drivers.vm.cli.tool import ToolError, home_of
 from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
 from traforetto.worker.drivers.vm.vetu.hypervisor import hypervisor_obstacle, search_path_for
 from traforetto.worker.drivers.vm.vetu.namespace import INSTALL, Namespaces
@@ -37,7 +37,9 @@ class VetuDriver(VmCliDriver):
         super().__init__(tool, settings, folder, instance_id)
         self.namespaces = Namespaces(tool)
         self._disk = FullDiskWatch(home_of(tool.name), self._set_paused)
-        self._booted: set[Machine] = set()  # one that is still booting may hold the lock of all vetu commands
+        self._booted: set[CliMachine] = (
+            set()
+        )  # one that is still booting may hold the lock of all vetu commands
 
     @property
     def operators_flags(self) -> Sequence[str]:
@@ -70,11 +72,11 @@ class VetuDriver(VmCliDriver):
             await self.tool.run(
                 "list", prefix=self.namespaces.creating(self.closed_networks(), Path(os.devnull))
             )
-        except Refused as error:
+        except ToolError as error:
             return Probe(False, f"vetu cannot run in a network namespace: {error}", _ALLOW_NAMESPACES)
         return None
 
-    async def launch(self, machine: Machine) -> None:
+    async def launch(self, machine: CliMachine) -> None:
         line = self.tool.command_line("run", *self.operators_flags, machine.name)
         machine.namespace_pid.unlink(missing_ok=True)
         if self.filters_network:
@@ -93,7 +95,7 @@ class VetuDriver(VmCliDriver):
         if self._resume_if_paused(self.machine(spec.guest_id)):
             await self._try_as_root(spec, "sync", "flush the guest's disk")
 
-    async def halt(self, machine: Machine) -> None:
+    async def halt(self, machine: CliMachine) -> None:
         self._booted.discard(machine)
         machine.set_paused(False)
         await super().halt(machine)
@@ -102,7 +104,7 @@ class VetuDriver(VmCliDriver):
         await self._disk.close()
         await super().close()
 
-    def _resume_if_paused(self, machine: Machine) -> bool:
+    def _resume_if_paused(self, machine: CliMachine) -> bool:
         if not machine.paused:
             return False
         if self._disk.full:
@@ -114,10 +116,10 @@ class VetuDriver(VmCliDriver):
         for machine in self._booted:
             machine.set_paused(paused)
 
-    def entering_network(self, machine: Machine) -> Sequence[str]:
+    def entering_network(self, machine: CliMachine) -> Sequence[str]:
         return self.namespaces.entering(machine)
 
-    def sockets_for(self, machine: Machine) -> NewSocket:
+    def sockets_for(self, machine: CliMachine) -> NewSocket:
         return partial(self.namespaces.new_socket, machine)
 
     async def local_names(self) -> set[str]:

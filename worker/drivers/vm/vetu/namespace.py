@@ -13,8 +13,8 @@ from contextlib import suppress
 from ipaddress import IPv4Network
 from pathlib import Path
 
-from traforetto.worker.drivers.vm.cli.machine import Machine
-from traforetto.worker.drivers.vm.cli.tool import Refused, Tool
+from traforetto.worker.drivers.vm.cli.machine import CliMachine
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError
 from traforetto.worker.errors import DriverError
 
 INSTALL = "sudo apt-get install slirp4netns iproute2 util-linux"
@@ -57,7 +57,7 @@ class Namespaces:
         }
         return [sys.executable, "-I", "-S", _SCRIPT, json.dumps(plan)]
 
-    def entering(self, machine: Machine) -> list[str]:
+    def entering(self, machine: CliMachine) -> list[str]:
         """The words to put before a command, for it to run in a guest's namespace. None if it has none."""
         if not machine.namespace_pid.exists():
             return []
@@ -66,9 +66,9 @@ class Namespaces:
             if os.getsid(pid) == machine.run.live_pid():
                 as_root = ["--user", "--preserve-credentials"] if self._with_user_namespace else []
                 return [self._program("nsenter"), f"--target={pid}", *as_root, "--net", "--"]
-        raise Refused("the guest's network is not up")
+        raise ToolError("the guest's network is not up")
 
-    async def new_socket(self, machine: Machine, family: int) -> socket.socket:
+    async def new_socket(self, machine: CliMachine, family: int) -> socket.socket:
         """A TCP socket that can reach the guest. A socket stays in the namespace where it was made."""
         if not (entering := self.entering(machine)):
             return socket.socket(family)

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from traforetto.worker.drivers.vm.cli.tool import Refused, Tool, home_of
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, home_of
 
 _DOWNLOAD = "vetu-binary-file-"
 _DOWNLOAD_BEGINS_SECONDS = 20
@@ -37,7 +37,7 @@ class VetuTool(Tool):
         self._under_way.append(began := time.monotonic())
         try:
             return await command()
-        except Refused as error:
+        except ToolError as error:
             if _DOWNLOAD not in str(error):
                 raise
         finally:

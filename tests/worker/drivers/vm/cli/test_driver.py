@@ -14,7 +14,7 @@ from traforetto.worker.drivers.vm.cli.driver import DEFAULT_IMAGE
 from traforetto.worker.drivers.vm.cli.login import with_key, with_password
 from traforetto.worker.drivers.vm.shared import full_disk
 from traforetto.worker.drivers.vm.vetu.driver import capability_obstacle, kvm_obstacle
-from traforetto.worker.errors import DiskShortage, DriverError
+from traforetto.worker.errors import DiskShortageError, DriverError
 
 
 async def assert_nothing_is_left(tool, bench, spec):
@@ -140,7 +140,7 @@ async def test_a_vetu_guest_waits_out_a_full_host_disk_and_a_new_worker(vetu, be
         await asyncio.to_thread(eventually, lambda: machine.paused)
         await bench.restart()
         for move in (bench.driver.connect, bench.driver.resume_if_room):
-            with pytest.raises(DiskShortage, match="paused because the worker's disk is full"):
+            with pytest.raises(DiskShortageError, match="paused because the worker's disk is full"):
                 await move(spec)
     assert await bench.sh(spec, "ls /run/in-memory") == "/run/in-memory"
     assert not machine.paused

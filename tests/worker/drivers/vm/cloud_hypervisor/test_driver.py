@@ -15,10 +15,10 @@ from tests.harness.waiting import eventually
 from traforetto.worker.drivers.base import Hibernation, SavedOrigin
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.drivers.vm.cloud_hypervisor import config, driver, sockets
-from traforetto.worker.drivers.vm.cloud_hypervisor.machine import Machine
+from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHypervisorMachine
 from traforetto.worker.drivers.vm.shared import disks, full_disk
 from traforetto.worker.drivers.vm.shared.images import read_image
-from traforetto.worker.errors import DiskShortage, DriverError
+from traforetto.worker.errors import DiskShortageError, DriverError
 from traforetto.worker.host.pid_file import PidFile
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
@@ -45,7 +45,7 @@ async def bench(program, images_dir, tmp_path):
 
 
 def machine_of(bench, spec):
-    return Machine(bench.folder / "cloud-hypervisor/guests" / spec.guest_id)
+    return CloudHypervisorMachine(bench.folder / "cloud-hypervisor/guests" / spec.guest_id)
 
 
 def change_image(bench, **changes):
@@ -176,7 +176,7 @@ async def test_a_guest_waits_out_a_full_host_disk_and_shuts_itself_down_when_del
         patch.setattr(full_disk, "_LEAST_FREE_BYTES", 2**62)
         await asyncio.to_thread(eventually, lambda: "vm.pause" in program.calls())
         for move in (bench.driver.connect, bench.driver.resume_if_room, bench.driver.hibernate):
-            with pytest.raises(DiskShortage, match="paused because the worker's disk is full"):
+            with pytest.raises(DiskShortageError, match="paused because the worker's disk is full"):
                 await move(spec)
     await asyncio.to_thread(eventually, lambda: not machine_of(bench, spec).is_held_still)
     assert await bench.sh(spec, "cat /dev/shm/note") == "held"
@@ -187,7 +187,7 @@ async def test_a_guest_waits_out_a_full_host_disk_and_shuts_itself_down_when_del
 
 
 async def test_the_deepest_saved_image_is_one_that_it_opens(bench, monkeypatch):
-    spec, most = await bench.spec(), bench.driver.traits.most_layers
+    spec, most = await bench.spec(), bench.driver.capabilities.max_layers
     base, layers = bench.folder / "cloud-hypervisor/bases/debian" / spec.image_version, ()
     for number in range(most + 2):
         saved = SavedOrigin(layers=layers, config={}, base_image="debian")

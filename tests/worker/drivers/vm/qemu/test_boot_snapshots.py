@@ -11,7 +11,7 @@ from tests.contract.driver import Bench
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.drivers.vm.qemu import boot_snapshots
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator, Hardware
-from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.qemu.snapshot_file import checked_disk, seal
 from traforetto.worker.drivers.vm.shared.disks import BASE, make_disk_on
 from traforetto.worker.errors import DriverError
@@ -40,7 +40,7 @@ def was_restored(bench, spec):
 
 
 async def test_restored_guests_share_no_secret_and_a_damaged_snapshot_is_made_again(bench, monkeypatch):
-    monkeypatch.setattr(boot_snapshots, "MOST_SNAPSHOTS", 1)
+    monkeypatch.setattr(boot_snapshots, "MAX_SNAPSHOTS", 1)
     (folder := bench.folder / "qemu/boots").mkdir(parents=True)
     first = await bench.spec()
     (folder / f"{first.image_version}-2-512").touch()
@@ -87,7 +87,7 @@ async def test_snapshots_are_counted_and_go_with_their_image_or_the_setting(benc
 
 
 async def test_another_qemu_size_accelerator_or_image_is_another_machine(bench, tmp_path):
-    spec, machine = await bench.spec(), Machine(tmp_path)
+    spec, machine = await bench.spec(), QemuMachine(tmp_path)
     await make_disk_on(bench.folder / "qemu/bases/debian" / spec.image_version, tmp_path)
     (program := tmp_path / "program").write_text("a build")
     emulator = Emulator(str(program), "7.2", "q35", ())

@@ -9,7 +9,7 @@ from tests.contract.driver import DriverContract
 from tests.harness.syncs import Syncs
 from traforetto.worker.drivers.base import Hibernation
 from traforetto.worker.drivers.vm.qemu.emulator import Hardware
-from traforetto.worker.drivers.vm.qemu.machine import Machine
+from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.shared.images import host_architecture, read_image
 from traforetto.worker.errors import DriverError
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.timeout(900)  # the first test may have to build the im
 
 
 def machine_of(bench, spec):
-    return Machine(bench.folder / "qemu/guests" / spec.guest_id)
+    return QemuMachine(bench.folder / "qemu/guests" / spec.guest_id)
 
 
 def change_image(bench, **changes):
