@@ -17,7 +17,7 @@ _ROOT = Path(__file__).parents[2]
 @cache
 def release_env(commit=RELEASE):
     """With these variables, a new Python process imports the release in place of the checkout."""
-    folder = cache_folder("releases")
+    folder = cache_folder("pinned-releases")
     with (folder / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / commit).exists():
@@ -35,5 +35,7 @@ def _install(target):
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
         subprocess.run(["tar", "-xC", scratch], input=packed.stdout, check=True)
         pip = [sys.executable, "-m", "pip", "install", "-qq", "--disable-pip-version-check", "--no-deps"]
-        subprocess.run([*pip, "--target", f"{scratch}/installed", scratch], check=True)
+        # A release uses private parts of asyncssh, and so needs the version that it pinned.
+        wanted = ["-c", f"{scratch}/constraints.txt", scratch, "asyncssh"]
+        subprocess.run([*pip, "--target", f"{scratch}/installed", *wanted], check=True)
         Path(scratch, "installed").rename(target)
