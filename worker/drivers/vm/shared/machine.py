@@ -75,7 +75,7 @@ class Vm(ABC):
         """A guest whose user took sudo away still wakes."""
         try:
             async with asyncio.timeout(_GUEST_SECONDS), await self.connect() as connection:
-                command = await connection.create_process(_SET_CLOCK, stderr=asyncssh.DEVNULL)
+                command = await connection.create_process(_SET_CLOCK, stderr=asyncssh.DEVNULL, encoding=None)
                 await command.stdout.readuntil(b"waiting\n")
                 command.stdin.write(b"%.3f\n" % time.time())
                 await command.wait_closed()
