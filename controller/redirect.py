@@ -34,13 +34,6 @@ class Redirector:
             return await self._app(scope, receive, send)
         return await send_plain(scope, send, 307, [(b"location", location)])
 
-    def at_once(self, scope: Scope) -> bytes | None:
-        """Where the server is to redirect a request itself. All others, refusals too, come by way of ASGI."""
-        try:
-            return self._location(scope)
-        except ApiError:
-            return None
-
     def _location(self, scope: Scope) -> bytes | None:
         path, query = scope["raw_path"], scope["query_string"]
         sandbox_id = sandbox_id_in(scope["path"], query)

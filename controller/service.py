@@ -92,7 +92,7 @@ async def running_controller(
             routed = HeartbeatShortcut(routed, auth, heartbeats)
         app = Redirector(routed, registry, auth, guard)
         metrics.watch_redirects(app.answers)
-        await stack.enter_async_context(serving(app, listener, settings, app.at_once))
+        await stack.enter_async_context(serving(app, listener, settings))
         tasks.keep_running("forget_workers", partial(_sweep, fleet, settings.heartbeat_seconds))
         url = url_of(settings, settings.host, listener.getsockname()[1])
         if not auth.production:

@@ -45,4 +45,4 @@ def redirects() -> Iterator[Row]:
         for _ in range(_ROUNDS):
             ours.append(_rate(f"{rig.cluster.url}/sandboxes/{box.id}"))
             bare.append(_rate(f"http://127.0.0.1:{port}/sandboxes/{box.id}"))
-    yield Row("Redirects with a handoff", "a second", ours, "A bare ASGI 307", bare, at_least=0.7)
+    yield Row("Redirects with a handoff", "a second", ours, "A bare ASGI 307", bare, at_least=0.4)

@@ -199,9 +199,6 @@ class Connection(asyncio.BufferedProtocol):
             self._inner = BoundedHttp(app_state={_KEY: self}, **self._for_uvicorn)
             self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._inner.data_received(data)
-        if isinstance(self._inner, BoundedHttp) and self._inner.redirected:
-            self.rest()
-            return
         self.spent(watch.seconds())
         budget, room = self._budget, self._room
         if budget and room and self._waiting is None and (self._owes_turn() or self._lacks_room(room)):

@@ -60,15 +60,10 @@ def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.Asy
 
 
 @asynccontextmanager
-async def serving(
-    app: ASGIApp,
-    listener: socket.socket,
-    settings: ServiceSettings,
-    redirect: uvicorn_internals.Redirect | None = None,
-) -> AsyncIterator[None]:
+async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettings) -> AsyncIterator[None]:
     uvicorn_internals.allow_long_socket_urls()
     idle = IdleConnections()
-    protocol: Any = partial(Connection, idle, AdmissionQueue(), redirect=redirect)
+    protocol: Any = partial(Connection, idle, AdmissionQueue())
     config = uvicorn.Config(
         tracking(app),
         http=protocol,
