@@ -18,7 +18,7 @@ from benchmarks.simulator.policies import Product
 from benchmarks.simulator.traces import read_trace
 from tests.harness.cluster import Cluster
 from tests.worker.drivers.container.image_building import build, write_archive
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.plan import Policy
 
 _WORKERS = 2

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from traforetto.common.api.storage import Reference
-from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey
+from traforetto.common.protocol.heartbeats import Heartbeat
 from traforetto.common.protocol.inventories import ImageReport, StorageInventory, VolumeReport
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.roster_rows import Overrides
 
 _MAX_TOMBSTONES = 100_000

@@ -6,7 +6,7 @@ from pathlib import Path
 import structlog
 
 from traforetto.common.api.errors import StartupError
-from traforetto.common.protocol.heartbeats import PoolKey, Warmup
+from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.controller.settings import ControllerSettings, QuotaTable
 from traforetto.warmup.scripts import STOCK_WARMUP
 

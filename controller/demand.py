@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection
 
-from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, decay_over
+from traforetto.common.protocol.heartbeats import Heartbeat, decay_over
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.history import forecast
 from traforetto.warmup.plan import DemandForecast

@@ -13,7 +13,15 @@ from pydantic import BaseModel, ValidationError
 from traforetto.common.api import limits
 from traforetto.common.api.errors import RelayedError
 from traforetto.common.api.models import Cleanup, ListQuery
-from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.fan_out import (
+    CLEANUP_PATH,
+    CONTROLLER_PROOF_HEADER,
+    LIST_PATH,
+    ListFilter,
+    ListReply,
+    ListRequest,
+    list_position,
+)
 from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 
 M = TypeVar("M", bound=BaseModel)
@@ -30,13 +38,13 @@ class FanOut:
 
     async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
         """A `SandboxPage`, as JSON."""
-        wanted = heartbeats.ListFilter(**query.model_dump())
-        request = heartbeats.ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
+        wanted = ListFilter(**query.model_dump())
+        request = ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
         page = _Page(query.limit)
         unreachable = await self._ask(
-            heartbeats.LIST_PATH,
+            LIST_PATH,
             request.model_dump_json().encode(),
-            heartbeats.ListReply,
+            ListReply,
             _LIST_SECONDS,
             page.add,
         )
@@ -44,7 +52,7 @@ class FanOut:
 
     async def cleanup(self) -> Cleanup:
         replies: list[Cleanup] = []
-        unreachable = await self._ask(heartbeats.CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS, replies.append)
+        unreachable = await self._ask(CLEANUP_PATH, b"", Cleanup, _CLEANUP_SECONDS, replies.append)
         return Cleanup(
             sandboxes=[sandbox_id for reply in replies for sandbox_id in reply.sandboxes],
             guests=[guest_id for reply in replies for guest_id in reply.guests],
@@ -69,7 +77,7 @@ class FanOut:
         clock = worker.report.clock + time.monotonic() - worker.heard_at
         proof = worker.sealer.seal(b"%f" % clock, path.encode() + body)
         async with asyncio.timeout(seconds):
-            headers = {heartbeats.CONTROLLER_PROOF_HEADER: proof.decode()}
+            headers = {CONTROLLER_PROOF_HEADER: proof.decode()}
             return await self._client.post(
                 worker.report.url + path, content=body, headers=headers, timeout=None
             )
@@ -105,8 +113,8 @@ class _Page:
         self._kept: list[tuple[str, bytes]] = []
         self._last: str | None = None  # past this position, some are known to be missing
 
-    def add(self, reply: heartbeats.ListReply) -> None:
-        found = [(heartbeats.list_position(one.sandbox_id), one) for one in reply.sandboxes]
+    def add(self, reply: ListReply) -> None:
+        found = [(list_position(one.sandbox_id), one) for one in reply.sandboxes]
         if reply.cut_short and found:
             self._end_at(found[-1][0])
         self._kept += [(at, one.model_dump_json().encode()) for at, one in found if self._reaches(at)]

@@ -10,14 +10,10 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError, idempotency_conflict, no_capacity, volume_not_found
 from traforetto.common.api.ids import new_id, new_sandbox_id, worker_id_for, worker_id_in
 from traforetto.common.api.storage import without_digest
-from traforetto.common.protocol.heartbeats import (
-    Heartbeat,
-    PlacementRequest,
-    PoolKey,
-    SandboxReport,
-    Ticket,
-    limit_met,
-)
+from traforetto.common.protocol.capacity import limit_met
+from traforetto.common.protocol.heartbeats import Heartbeat, SandboxReport
+from traforetto.common.protocol.placement import PlacementRequest, Ticket
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.accounts import ClientUsage
 from traforetto.controller.catalog import Catalog, HeldVolume
 from traforetto.controller.config import LiveConfig

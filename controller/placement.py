@@ -7,7 +7,8 @@ from typing import NamedTuple
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.nix import is_nix
-from traforetto.common.protocol.heartbeats import PlacementRequest, PoolKey
+from traforetto.common.protocol.placement import PlacementRequest
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.worker_sets import WorkerSet, first_of
 

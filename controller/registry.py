@@ -11,14 +11,10 @@ from traforetto.common.api.ids import worker_id_for
 from traforetto.common.api.nix import is_nix
 from traforetto.common.api.storage import SAVED, without_digest
 from traforetto.common.auth.sealing import fleet_sealer
-from traforetto.common.protocol.heartbeats import (
-    Heartbeat,
-    PlacementRequest,
-    PoolKey,
-    SandboxReport,
-    Sizing,
-    Usage,
-)
+from traforetto.common.protocol.capacity import Sizing, Usage
+from traforetto.common.protocol.heartbeats import Heartbeat, SandboxReport
+from traforetto.common.protocol.placement import PlacementRequest
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 
 

@@ -21,9 +21,8 @@ from traforetto.common.http.requests import (
     refuse_query,
 )
 from traforetto.common.http.responses import json_response
-from traforetto.common.protocol import heartbeats as wire
-from traforetto.common.protocol.create_redirect import TICKET_CONTEXT, redirect_to
 from traforetto.common.protocol.inventories import SavePermit, SaveRequest
+from traforetto.common.protocol.placement import TICKET_CONTEXT, Placement, PlacementRequest, redirect_to
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
@@ -67,7 +66,7 @@ class ControllerRoutes:
         settings = self._config.settings
         virtualization = wanted.virtualization or settings.default_virtualization
         default_image = settings.default_image if virtualization == settings.default_virtualization else None
-        demand = wire.PlacementRequest(
+        demand = PlacementRequest(
             client_id=caller.client_id,
             virtualization=virtualization,
             image=wanted.image or default_image,
@@ -89,7 +88,7 @@ class ControllerRoutes:
 
     async def place_for_worker(self, request: Request, call: Call) -> Response:
         """For a worker that turned out full, or that is about to fork."""
-        demand = parse_body(await read_bytes(request, None), wire.PlacementRequest)
+        demand = parse_body(await read_bytes(request, None), PlacementRequest)
         with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
             return json_response(self._place(demand))
 
@@ -135,9 +134,7 @@ class ControllerRoutes:
             else "degraded",
         }
 
-    async def _pin_saved_image(
-        self, call: Call, demand: wire.PlacementRequest, asked_kind: str | None
-    ) -> None:
+    async def _pin_saved_image(self, call: Call, demand: PlacementRequest, asked_kind: str | None) -> None:
         """A saved image settles the virtualization, and its digest is part of the pool's key."""
         reference = Reference.parse(demand.image or "")
         if reference is None or (image := await self._images.resolve(call, reference)) is None:
@@ -148,7 +145,7 @@ class ControllerRoutes:
         demand.image_asked, demand.image = demand.image, str(image.reference)
         demand.virtualization, demand.image_pushed = image.virtualization, image.pushed_to is not None
 
-    def _place(self, demand: wire.PlacementRequest) -> wire.Placement:
+    def _place(self, demand: PlacementRequest) -> Placement:
         self._config.refresh()
         started_at = time.monotonic()
         result = "placed"
@@ -163,6 +160,4 @@ class ControllerRoutes:
             self._metrics.placement_seconds.record(time.monotonic() - started_at, {"result": result})
         structlog.contextvars.bind_contextvars(worker_id=worker.worker_id, sandbox_id=ticket.sandbox_id)
         sealed = worker.sealer.seal(ticket.model_dump_json(exclude_defaults=True).encode(), TICKET_CONTEXT)
-        return wire.Placement(
-            worker_id=worker.worker_id, url=worker.report.url, sealed_ticket=sealed.decode()
-        )
+        return Placement(worker_id=worker.worker_id, url=worker.report.url, sealed_ticket=sealed.decode())

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from traforetto.common.api.fields import Cpu, Image, Text
 from traforetto.common.api.models import Virtualization
-from traforetto.common.protocol.heartbeats import PoolKey, Warmup
+from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.common.settings import TABLE, ServiceSettings, Settings, UserPath
 from traforetto.warmup.plan import Policy
 from traforetto.warmup.scripts import STOCK_WARMUP

@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from traforetto.common.api.storage import SAVED
-from traforetto.common.protocol.heartbeats import Heartbeat, PoolKey, Target
+from traforetto.common.protocol.heartbeats import Heartbeat
+from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.demand import outlook_of

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.packing import Packing, WorkerCapacity
 from traforetto.warmup.shares import Division, tightest_divisions
 from traforetto.warmup.worker_sets import WorkerSet

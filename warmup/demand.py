@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.history import RateHistory, seconds_counted
 
 HALF_LIFE_SECONDS = 20 * 60

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.marginal_value import MarginalValue
 from traforetto.warmup.packing import WorkerCapacity, places_in, serving, spare_cores
 from traforetto.warmup.worker_sets import WorkerSet, first_of, members

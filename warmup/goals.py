@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sized
 from typing import NamedTuple
 
-from traforetto.common.protocol.heartbeats import PoolKey, Target
+from traforetto.common.protocol.pools import PoolKey, Target
 
 
 class Goal(NamedTuple):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
-from traforetto.common.protocol.heartbeats import HISTORY_HALF_LIVES
+from traforetto.common.protocol.pools import HISTORY_HALF_LIVES
 
 Stream = TypeVar("Stream")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 
 _REFILL_LAG_SECONDS = 1.0  # before a claimed guest's replacement starts, which may take a heartbeat
 _BURSTY_PART = 0.005  # of creates, which come together however low their rate is

@@ -4,7 +4,8 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from traforetto.common.protocol.heartbeats import PoolKey, Usage, usage_of
+from traforetto.common.protocol.capacity import Usage, usage_of
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.worker_sets import WorkerSet, members
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import SECONDS_COUNTED
 from traforetto.warmup.fairness import FairDemand, Quota, fair_demand

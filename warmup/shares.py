@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.worker_sets import WorkerSet
 
 

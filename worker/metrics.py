@@ -11,7 +11,9 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import Exec, StartType
 from traforetto.common.api.nix import is_nix
 from traforetto.common.api.storage import SAVED
-from traforetto.common.protocol.heartbeats import DiskReport, PoolKey, PoolReport, Usage
+from traforetto.common.protocol.capacity import Usage
+from traforetto.common.protocol.heartbeats import DiskReport
+from traforetto.common.protocol.pools import PoolKey, PoolReport
 from traforetto.common.telemetry.instruments import Labels, Telemetry
 from traforetto.common.telemetry.label_lint import MAX_IMAGE_FAMILIES
 from traforetto.worker.drivers.base import GuestSpec

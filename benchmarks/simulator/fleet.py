@@ -8,7 +8,8 @@ from typing import Any, Protocol, cast
 
 from benchmarks.simulator.demand import HOUR, Create, Scenario
 from benchmarks.simulator.worker import ModelWorker
-from traforetto.common.protocol.heartbeats import PlacementRequest, PoolKey
+from traforetto.common.protocol.placement import PlacementRequest
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.placement import Placer
 from traforetto.controller.registry import WorkerEntry
 from traforetto.warmup.goals import Goal

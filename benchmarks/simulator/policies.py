@@ -9,7 +9,7 @@ from typing import get_args
 
 from benchmarks.simulator.demand import WORKER_CORES, Create, Scenario
 from benchmarks.simulator.fleet import Outcome, Simulation
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import DemandModel
 from traforetto.warmup.fairness import Quota

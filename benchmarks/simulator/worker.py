@@ -4,7 +4,10 @@ from collections.abc import Iterable
 from types import SimpleNamespace
 
 from benchmarks.simulator.demand import WORKER_CORES
-from traforetto.common.protocol.heartbeats import Offer, PlacementRequest, PoolKey, Usage, usage_of
+from traforetto.common.protocol.capacity import Usage, usage_of
+from traforetto.common.protocol.heartbeats import Offer
+from traforetto.common.protocol.placement import PlacementRequest
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.registry import ServedKeys
 from traforetto.warmup.goals import Goals
 from traforetto.warmup.packing import WorkerCapacity

@@ -14,7 +14,7 @@ from benchmarks.suite.results import MIB, Row
 from tests.controller.reports import HOST, Reporter, fleet_with, pool
 from tests.harness.cluster import Cluster
 from traforetto.common.http.serving.server import raise_open_file_limit
-from traforetto.common.protocol.heartbeats import PlacementRequest
+from traforetto.common.protocol.placement import PlacementRequest
 
 _ROUNDS = 5
 _PLACEMENTS = 500

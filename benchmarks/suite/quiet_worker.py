@@ -12,7 +12,9 @@ from tests.controller.reports import HOST, offer
 from tests.harness.api import SECRET
 from traforetto.common.api.ids import new_sandbox_id, worker_id_for
 from traforetto.common.auth.authenticator import Authenticator
-from traforetto.common.protocol.heartbeats import DiskReport, PoolKey, SandboxReport, Sizing, Target, Usage
+from traforetto.common.protocol.capacity import Sizing, Usage
+from traforetto.common.protocol.heartbeats import DiskReport, SandboxReport
+from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.common.settings import ServiceSettings
 from traforetto.warmup.demand import WINDOW_SECONDS, ClientDemand
 from traforetto.worker.fleet.changes import ChangeSender

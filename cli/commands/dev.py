@@ -20,7 +20,7 @@ from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.api.models import Virtualization
 from traforetto.common.http.serving.server import listen, url_of
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.common.settings import LogLevel, Port, UserPath, load_settings
 from traforetto.common.telemetry.logs import configure_logging
 from traforetto.controller.config import LiveConfig

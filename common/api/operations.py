@@ -3,7 +3,10 @@
 from traforetto.common.api import models, response_schemas, storage
 from traforetto.common.api.operation import ANY_METHOD, Operation, Service
 from traforetto.common.auth.callers import Scope
-from traforetto.common.protocol import heartbeats, inventories, roster
+from traforetto.common.protocol import inventories, roster
+from traforetto.common.protocol.fan_out import CLEANUP_PATH, LIST_PATH
+from traforetto.common.protocol.heartbeats import HEARTBEAT_PATH
+from traforetto.common.protocol.placement import PLACE_PATH
 
 BYTES = "application/octet-stream"
 _SANDBOX = "/sandboxes/{sandbox_id}"
@@ -199,10 +202,10 @@ TOPICS: dict[str, list[Operation]] = {
     ],
 }
 _BETWEEN_SERVICES = [
-    Operation("hear_heartbeat", Scope.REPORT, "POST", heartbeats.HEARTBEAT_PATH, "Take a worker's report"),
-    Operation("place_for_worker", Scope.REPORT, "POST", heartbeats.PLACE_PATH, "Place a fork, or a create once more"),
-    Operation("list_for_controller", Scope.QUERY, "POST", heartbeats.LIST_PATH, "List one worker's sandboxes"),
-    Operation("clean_up_for_controller", Scope.QUERY, "POST", heartbeats.CLEANUP_PATH, "Sweep one worker"),
+    Operation("hear_heartbeat", Scope.REPORT, "POST", HEARTBEAT_PATH, "Take a worker's report"),
+    Operation("place_for_worker", Scope.REPORT, "POST", PLACE_PATH, "Place a fork, or a create once more"),
+    Operation("list_for_controller", Scope.QUERY, "POST", LIST_PATH, "List one worker's sandboxes"),
+    Operation("clean_up_for_controller", Scope.QUERY, "POST", CLEANUP_PATH, "Sweep one worker"),
     Operation("permit_save", Scope.REPORT, "POST", inventories.SAVE_PATH, "Let a worker write an image or a volume"),
     Operation("sync_roster", Scope.QUERY, "POST", roster.SYNC_ROSTER_PATH, "Have a worker fetch the roster now"),
     Operation("show_held_image", Scope.QUERY, "POST", inventories.SHOW_IMAGE_PATH, "Show an image, here or pushed"),

@@ -2,15 +2,9 @@
 
 from itertools import count
 
-from traforetto.common.protocol.heartbeats import (
-    Heartbeat,
-    Offer,
-    PoolKey,
-    PoolReport,
-    SandboxReport,
-    Usage,
-    usage_of,
-)
+from traforetto.common.protocol.capacity import Usage, usage_of
+from traforetto.common.protocol.heartbeats import Heartbeat, Offer, SandboxReport
+from traforetto.common.protocol.pools import PoolKey, PoolReport
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerRegistry

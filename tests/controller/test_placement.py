@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.controller.reports import HOST, Reporter, fleet_with, offer, pool
 from traforetto.common.api.errors import ApiError
-from traforetto.common.protocol.heartbeats import PlacementRequest, Usage
+from traforetto.common.protocol.capacity import Usage
+from traforetto.common.protocol.placement import PlacementRequest
 
 
 def demand(**changes):

@@ -1,5 +1,5 @@
 from tests.controller.reports import HOST, Reporter, fleet_with, pool
-from traforetto.common.protocol.heartbeats import Usage
+from traforetto.common.protocol.capacity import Usage
 from traforetto.warmup.scripts import STOCK_WARMUP
 
 OTHER = HOST._replace(image="other")

@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler
 
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
-from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.fan_out import ListReply, ListRequest
 
 
 def with_novelties(value):
@@ -54,13 +54,5 @@ def test_both_services_pass_over_what_they_do_not_know(make_cluster):
 
 def test_a_list_keeps_a_newer_workers_fields_and_takes_a_newer_controllers():
     listed = {"sandbox_id": "sbx", "state": "levitating", "network": {"deny": []}}
-    assert (
-        heartbeats.ListReply.model_validate({"sandboxes": [listed], "novel": 1}).sandboxes[0].model_dump()
-        == listed
-    )
-    assert (
-        heartbeats.ListRequest.model_validate(
-            {"client_id": None, "query": {"limit": 5, "novel": 1}}
-        ).query.limit
-        == 5
-    )
+    assert ListReply.model_validate({"sandboxes": [listed], "novel": 1}).sandboxes[0].model_dump() == listed
+    assert ListRequest.model_validate({"client_id": None, "query": {"limit": 5, "novel": 1}}).query.limit == 5

@@ -10,7 +10,9 @@ from tests.harness.waiting import eventually
 from tests.worker.drivers.container.image_building import build, entry, write_archive
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import MIB
-from traforetto.common.protocol.heartbeats import DiskReport, PlacementRequest, Usage
+from traforetto.common.protocol.capacity import Usage
+from traforetto.common.protocol.heartbeats import DiskReport
+from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.storage.disk import DiskLedger
 

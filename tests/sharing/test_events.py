@@ -7,7 +7,8 @@ import httpx
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
 from traforetto.common.api.limits import MIB
-from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.heartbeats import Offer, SandboxReport
+from traforetto.common.protocol.pools import PoolKey, PoolReport
 from traforetto.warmup.demand import MAX_KEYS
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
 from traforetto.worker.pool.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
@@ -95,17 +96,15 @@ def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other(t
 
 def test_the_largest_report_that_clients_can_cause_fits_the_last_releases_controller():
     wide, sandbox_id = "\U00020000", f"sbx_{'0' * 32}_{'0' * 26}"
-    key, client_id = heartbeats.PoolKey("container", wide * 512, 255), wide * 256
-    sandbox = heartbeats.SandboxReport(
-        sandbox_id=sandbox_id, client_id=client_id, cpu=255, idempotency="0" * 32
-    )
+    key, client_id = PoolKey("container", wide * 512, 255), wide * 256
+    sandbox = SandboxReport(sandbox_id=sandbox_id, client_id=client_id, cpu=255, idempotency="0" * 32)
     parts = [
         (RESTING_BYTES // LEAST_RECORD_BYTES + 256, sandbox),
-        (MAX_KEYS, heartbeats.PoolReport(key=key, demand=1 / 3, demand_by_client={client_id: 1 / 3})),
-        (256, heartbeats.PoolReport(key=key, failing=True, last_error="\x01" * 2100)),
+        (MAX_KEYS, PoolReport(key=key, demand=1 / 3, demand_by_client={client_id: 1 / 3})),
+        (256, PoolReport(key=key, failing=True, last_error="\x01" * 2100)),
         (
             1,
-            heartbeats.Offer(
+            Offer(
                 default_image="", enforces_network=True, allowed_images=[], cached_images=[key.image] * 256
             ),
         ),

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from traforetto.common.protocol.heartbeats import PoolKey, Usage, usage_of
+from traforetto.common.protocol.capacity import Usage, usage_of
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.packing import WorkerCapacity
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.demand import BUCKET_SECONDS, MAX_KEYS, DemandModel
 
 KEY = PoolKey("container", "host", 1)

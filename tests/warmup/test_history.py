@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.demand import HISTORY_SECONDS, ClientDemand
 from traforetto.warmup.history import RateHistory, forecast
 

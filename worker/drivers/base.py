@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from traforetto.common.api.models import Virtualization
 from traforetto.common.api.storage import ImageConfig
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.capabilities import Capabilities
 
 if TYPE_CHECKING:

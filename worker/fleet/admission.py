@@ -11,8 +11,14 @@ from traforetto.common.api.ids import OWNER_TAG_PREFIX
 from traforetto.common.api.models import CreateRequest, ForkRequest
 from traforetto.common.auth.replay import ReplayGuard
 from traforetto.common.auth.sealing import Sealer
-from traforetto.common.protocol.create_redirect import TICKET_CONTEXT
-from traforetto.common.protocol.heartbeats import PLACE_PATH, Placement, PlacementRequest, Ticket, Warmup
+from traforetto.common.protocol.placement import (
+    PLACE_PATH,
+    TICKET_CONTEXT,
+    Placement,
+    PlacementRequest,
+    Ticket,
+)
+from traforetto.common.protocol.pools import Warmup
 from traforetto.worker.drivers.base import Forking
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats

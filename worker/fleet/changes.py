@@ -8,10 +8,10 @@ from traforetto.common.protocol.heartbeats import (
     Fields,
     Heartbeat,
     HeartbeatReply,
-    PoolReport,
     changed_fields,
     decay_over,
 )
+from traforetto.common.protocol.pools import PoolReport
 from traforetto.worker.fleet.controller_client import ControllerClient
 
 _DECAYING = dict.fromkeys(("demand", "demand_by_client", "history"))

@@ -11,7 +11,7 @@ from contextlib import suppress
 import structlog
 
 from traforetto.common.api.errors import ApiError, StartupError
-from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
@@ -37,11 +37,11 @@ class Heartbeats:
         outbox: Outbox,
         store: WorkerStore,
         period_seconds: float,
-        on_reply: Callable[[heartbeats.HeartbeatReply], None],
+        on_reply: Callable[[HeartbeatReply], None],
     ) -> None:
         self.boot_id = reporter.boot_id
         self.holdings = reporter.holdings
-        self.reply: heartbeats.HeartbeatReply | None = None
+        self.reply: HeartbeatReply | None = None
         self.connected = False
         self.registered = asyncio.Event()
         self.draining = store.fact("draining", "no") == "yes"
@@ -109,7 +109,7 @@ class Heartbeats:
             with suppress(ApiError):
                 await self._beat(stopping=True)
 
-    async def _beat(self, *, stopping: bool = False) -> heartbeats.HeartbeatReply:
+    async def _beat(self, *, stopping: bool = False) -> HeartbeatReply:
         # After a failure, liveness goes first and alone.
         events = self._outbox.next_events(self._event_bytes) if self.connected else []
         try:
@@ -132,7 +132,7 @@ class Heartbeats:
         self._remember(reply)
         return reply
 
-    async def _send(self, events: list[PendingEvent], stopping: bool) -> heartbeats.HeartbeatReply:
+    async def _send(self, events: list[PendingEvent], stopping: bool) -> HeartbeatReply:
         report = self._reporter.report()
         report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
@@ -152,7 +152,7 @@ class Heartbeats:
         self._outbox.delivered(sent_ids if reply.delivered_events is None else reply.delivered_events)
         return reply
 
-    async def _post(self, report: heartbeats.Heartbeat) -> heartbeats.HeartbeatReply:
+    async def _post(self, report: Heartbeat) -> HeartbeatReply:
         """An older controller refuses a whole report for one driver that it does not know, so that is left out."""
         offered = set(report.offers)
         while True:
@@ -172,7 +172,7 @@ class Heartbeats:
             self._unknown_drivers = set()  # it may have been upgraded
         return reply
 
-    def _remember(self, reply: heartbeats.HeartbeatReply) -> None:
+    def _remember(self, reply: HeartbeatReply) -> None:
         try:
             if reply.draining != self.draining:
                 self.draining = reply.draining

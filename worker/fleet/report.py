@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from itertools import count
 
 from traforetto.common.api.ids import new_id
-from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.heartbeats import Heartbeat, Offer
 from traforetto.worker.fleet.inventory import InventoryReporter
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.registry import SandboxRegistry
@@ -19,7 +19,7 @@ class Reporter:
         settings: WorkerSettings,
         url: str,
         store: WorkerStore,
-        offers: Mapping[str, heartbeats.Offer],
+        offers: Mapping[str, Offer],
         supply: GuestSupply,
         sandboxes: SandboxRegistry,
     ) -> None:
@@ -34,10 +34,10 @@ class Reporter:
         self._production = bool(settings.secrets())
         self._sequence = count(1)
 
-    def report(self) -> heartbeats.Heartbeat:
+    def report(self) -> Heartbeat:
         capacity, pool = self._supply.capacity, self._supply.pool
         now, pools = time.monotonic(), pool.reports()
-        return heartbeats.Heartbeat(
+        return Heartbeat(
             hostname=self._settings.hostname,
             url=self._url,
             instance_id=self._store.instance_id,
@@ -58,7 +58,7 @@ class Reporter:
             sandboxes=self._sandboxes.reports(),
         )
 
-    def _offer(self, name: str) -> heartbeats.Offer:
+    def _offer(self, name: str) -> Offer:
         mib_per_cpu, overcommit = self._supply.guests.sizing(name)
         cached = self._supply.images.cached(name)
         return self._offers[name].model_copy(

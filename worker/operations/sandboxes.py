@@ -13,7 +13,7 @@ from traforetto.common.api import limits, models
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.http.gate import Call
-from traforetto.common.protocol.heartbeats import Placement
+from traforetto.common.protocol.placement import Placement
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import ResourceUsage
 from traforetto.worker.exec.guest_stats import ask_consumption

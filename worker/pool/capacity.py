@@ -7,7 +7,7 @@ from collections.abc import Callable
 from traforetto.common.api.errors import ApiError, no_capacity
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.fairness.shares import within_share
-from traforetto.common.protocol.heartbeats import Usage, limit_met
+from traforetto.common.protocol.capacity import Usage, limit_met
 from traforetto.worker.storage.disk import SHARE_RATIO, DiskLedger
 
 _ROOM_SECONDS = 30

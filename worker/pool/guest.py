@@ -9,7 +9,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.fairness.budgets import ClientBudget
-from traforetto.common.protocol.heartbeats import Usage
+from traforetto.common.protocol.capacity import Usage
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (

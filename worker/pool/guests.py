@@ -10,7 +10,8 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
-from traforetto.common.protocol.heartbeats import PoolKey, Sizing, Warmup
+from traforetto.common.protocol.capacity import Sizing
+from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, GuestSpec, VolumeClaim
 from traforetto.worker.drivers.shrinking import Shrinking

@@ -7,7 +7,7 @@ import sys
 import psutil
 
 from traforetto.common.api.limits import MIB
-from traforetto.common.protocol.heartbeats import Sizing, Usage, usage_of
+from traforetto.common.protocol.capacity import Sizing, Usage, usage_of
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.host.own_cgroup import cpu_cap, memory_cap
 from traforetto.worker.settings import HostSettings

@@ -12,7 +12,8 @@ import structlog
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import StartType
 from traforetto.common.http.edge import as_api_error
-from traforetto.common.protocol.heartbeats import PoolKey, PoolReport, Target, Usage, Warmup
+from traforetto.common.protocol.capacity import Usage
+from traforetto.common.protocol.pools import PoolKey, PoolReport, Target, Warmup
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import MAX_KEYS, ClientDemand
 from traforetto.warmup.goals import Goal, Goals

@@ -3,7 +3,7 @@
 import asyncio
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.protocol.heartbeats import Warmup
+from traforetto.common.protocol.pools import Warmup
 from traforetto.warmup.scripts import STOCK_WARMUP
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec import scripts

@@ -12,7 +12,7 @@ from traforetto.common.auth.callers import Caller, Scope, fleet_member
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import M, parse_body, read_bytes
 from traforetto.common.http.responses import json_response
-from traforetto.common.protocol.heartbeats import CONTROLLER_PROOF_HEADER, ListRequest
+from traforetto.common.protocol.fan_out import CONTROLLER_PROOF_HEADER, ListRequest
 from traforetto.common.protocol.inventories import ImageLookup, VolumeLookup
 from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.heartbeat import Heartbeats

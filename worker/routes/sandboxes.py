@@ -17,8 +17,7 @@ from traforetto.common.http.requests import (
     refuse_query,
 )
 from traforetto.common.http.responses import json_response
-from traforetto.common.protocol.create_redirect import redirect_to
-from traforetto.common.protocol.heartbeats import Placement
+from traforetto.common.protocol.placement import Placement, redirect_to
 from traforetto.worker.operations.sandboxes import SandboxOperations
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from traforetto.common.api.errors import ApiError, no_capacity
 from traforetto.common.api.models import PrepareStatus
-from traforetto.common.protocol.heartbeats import Usage
+from traforetto.common.protocol.capacity import Usage
 from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation, Saving
 from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, PausingWhenFull
 from traforetto.worker.exec import scripts

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import CreateRequest
 from traforetto.common.api.storage import SAVED, STEP
-from traforetto.common.protocol.heartbeats import Ticket
+from traforetto.common.protocol.placement import Ticket
 from traforetto.worker.drivers.base import Claiming, GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec import scripts

@@ -15,7 +15,7 @@ from traforetto.common.api.models import (
     Session,
     StartType,
 )
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec.commands.supervisor import CommandHandle

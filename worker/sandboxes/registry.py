@@ -14,7 +14,10 @@ import structlog
 from traforetto.common.api import models
 from traforetto.common.api.errors import ApiError, idempotency_conflict
 from traforetto.common.http.edge import as_api_error
-from traforetto.common.protocol.heartbeats import ListRequest, PoolKey, SandboxReport, Ticket, list_position
+from traforetto.common.protocol.fan_out import ListRequest, list_position
+from traforetto.common.protocol.heartbeats import SandboxReport
+from traforetto.common.protocol.placement import Ticket
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.errors import DriverError
 from traforetto.worker.exec.spool import segments_in
 from traforetto.worker.host.trees import TRANSFERS, TRASH, remove_tree

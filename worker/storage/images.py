@@ -10,7 +10,7 @@ from functools import partial
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import SAVED
 from traforetto.common.fairness.shares import within_share
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import ClaimDisk, Driver
 from traforetto.worker.drivers.steps import driver_step

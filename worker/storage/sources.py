@@ -4,7 +4,7 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any
 
-from traforetto.common.protocol.heartbeats import PoolKey, Warmup
+from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.worker.drivers.base import GuestSpec, SavedOrigin, VolumeClaim
 
 

@@ -15,15 +15,9 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import worker_id_for
 from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.http.requests import parse_body
-from traforetto.common.protocol.heartbeats import (
-    DiskReport,
-    Fields,
-    Heartbeat,
-    HeartbeatDelta,
-    PlacementRequest,
-    SandboxReport,
-    Usage,
-)
+from traforetto.common.protocol.capacity import Usage
+from traforetto.common.protocol.heartbeats import DiskReport, Fields, Heartbeat, HeartbeatDelta, SandboxReport
+from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.common.settings import ServiceSettings
 from traforetto.controller.demand import outlook_of
 from traforetto.controller.heartbeats import HeartbeatRoutes

@@ -1,4 +1,4 @@
-from traforetto.common.protocol.heartbeats import PoolKey
+from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.pool.backoff import Backoff
 
 KEY = PoolKey("container", "host", 1)

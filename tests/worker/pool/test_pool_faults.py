@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import pytest
 
-from traforetto.common.protocol.heartbeats import PoolKey, Target
+from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.warmup.scripts import STOCK_WARMUP

@@ -1,0 +1,37 @@
+"""Requests that the controller sends to every worker: listing sandboxes, and cleaning up."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from traforetto.common.api.models import ListQuery
+
+LIST_PATH = "/fleet/sandboxes"
+CLEANUP_PATH = "/fleet/cleanup"
+CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
+
+
+class ListFilter(ListQuery):
+    model_config = ConfigDict(extra="ignore")
+
+
+class ListRequest(BaseModel):
+    client_id: str | None = Field(description="None lists everyone's.")
+    query: ListFilter
+    most_bytes: int | None = Field(None, description="Given by a controller that reads `cut_short`.")
+
+
+class ListedSandbox(BaseModel):
+    """The controller passes it on as it is."""
+
+    model_config = ConfigDict(extra="allow")
+
+    sandbox_id: str
+
+
+class ListReply(BaseModel):
+    sandboxes: list[ListedSandbox]
+    cut_short: bool = Field(False, description="More follow, which did not fit.")
+
+
+def list_position(sandbox_id: str) -> str:
+    """Lists are ordered by the id's ULID, which is the order of creation."""
+    return sandbox_id[-26:]
