@@ -15,7 +15,8 @@ from typing import TypeVar
 import sqlalchemy as sa
 import structlog
 
-from traforetto.common.api.errors import ApiError, StartupError
+from traforetto.common.api.errors import StartupError
+from traforetto.hub.errors import HubError
 from traforetto.hub.migrations.upgrade import upgrade
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.tables import write_check
@@ -51,7 +52,7 @@ class Database:
                 log.warning("database_unavailable", reason=_reason(error))
             self.reachable = self.writable = False
             message = "the hub cannot use its database; its log has the cause"
-            raise ApiError("database_unavailable", message, retry_after=1) from None
+            raise HubError("database_unavailable", message, retry_after=1) from None
         self.reachable = True
         return result
 

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from traforetto import Client
-from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
+from traforetto.common.auth.callers import CLIENT_SCOPES
 from traforetto.common.auth.tokens import mint_token
 from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings
@@ -46,7 +46,7 @@ class FleetClients:
         settings = self._settings
         return Client(settings.controller, token=token, tls_ca_file=settings.tls_ca_file, retry_seconds=0)
 
-    def token(self, client_id: str, scopes: frozenset[Scope], ttl_seconds: int) -> str:
+    def token(self, client_id: str, scopes: frozenset[str], ttl_seconds: int) -> str:
         """Empty in development mode."""
         if self._secret is None:
             return ""
@@ -56,7 +56,7 @@ class FleetClients:
             self._secret, issuer, audience, client_id, ttl_seconds, reusable=True, scopes=narrowed
         )
 
-    def _new_client(self, client_id: str, scopes: frozenset[Scope], **options: Any) -> Client:
+    def _new_client(self, client_id: str, scopes: frozenset[str], **options: Any) -> Client:
         token, renew_at = "", 0.0
 
         def current() -> str:

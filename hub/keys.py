@@ -19,11 +19,12 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
+from traforetto.common.auth.callers import CLIENT_SCOPES
 from traforetto.common.tasks import Tasks
 from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
 from traforetto.hub.accounts.tables import accounts, members
 from traforetto.hub.database import Database
+from traforetto.hub.errors import HubError
 from traforetto.hub.models import Key, KeyRequest, NewKey
 from traforetto.hub.tables import api_keys, lock_changes
 
@@ -37,7 +38,7 @@ _KEY_ID = re.compile(r"key_[0-9a-f]{16}")
 class KeyHolder:
     key_id: str
     client_id: str
-    scopes: frozenset[Scope]
+    scopes: frozenset[str]
 
 
 DEVELOPER = KeyHolder("development", "development", CLIENT_SCOPES)
@@ -106,7 +107,7 @@ class Keys:
             if account_id and not connection.scalar(
                 sa.select(accounts.c.active).where(accounts.c.account_id == account_id)
             ):
-                raise ApiError("invalid_session", "the account has just been deactivated")
+                raise HubError("invalid_session", "the account has just been deactivated")
             whose = (
                 api_keys.c.account_id == account_id
                 if account_id
@@ -115,7 +116,7 @@ class Keys:
             held = sa.select(sa.func.count()).where(whose)
             if connection.execute(held).scalar_one() >= MAX_KEYS_OF_CLIENT:
                 message = f"this client already has {MAX_KEYS_OF_CLIENT:,} keys; revoke some"
-                raise ApiError("too_many_keys", message)
+                raise HubError("too_many_keys", message)
             connection.execute(api_keys.insert(), row)
 
         await self._database.run(insert)
@@ -128,7 +129,7 @@ class Keys:
         )
 
     async def revoke(self, key_id: str, **wanted: str) -> None:
-        missing = ApiError("key_not_found", "no key has this id; `traforetto keys` lists them")
+        missing = HubError("key_not_found", "no key has this id; `traforetto keys` lists them")
         if not _KEY_ID.fullmatch(key_id):
             raise missing
         delete = api_keys.delete().where(api_keys.c.key_id == key_id, *_having(wanted))
@@ -154,7 +155,7 @@ class Keys:
         if (stored := await asyncio.shield(look_up.task)) is None:
             raise _invalid()
         if stored.expires_at is not None and stored.expires_at <= time.time():
-            raise ApiError("invalid_key", "the API key has expired; ask an admin for a new one")
+            raise HubError("invalid_key", "the API key has expired; ask an admin for a new one")
         return stored
 
     def _checksum(self, body: str) -> str:
@@ -206,7 +207,7 @@ def _having(wanted: Mapping[str, str | None]) -> list[sa.ColumnElement[bool]]:
     return [api_keys.c[name] == value for name, value in wanted.items() if value is not None]
 
 
-def _scopes(row: dict[str, Any]) -> frozenset[Scope]:
+def _scopes(row: dict[str, Any]) -> frozenset[str]:
     most = KEY_SCOPES if row["account_id"] else CLIENT_SCOPES
     return most if row["scopes"] is None else frozenset(one for one in most if one in row["scopes"].split())
 
@@ -216,6 +217,6 @@ def _shown(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _invalid() -> ApiError:
-    return ApiError(
+    return HubError(
         "invalid_key", "the API key is unknown or was revoked; `traforetto keys create` makes one"
     )

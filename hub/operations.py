@@ -7,6 +7,7 @@ from traforetto.hub import models
 from traforetto.hub.accounts.operations import OPERATIONS as ACCOUNT_OPERATIONS
 from traforetto.hub.apps.operations import TOPICS as APP_TOPICS
 from traforetto.hub.repositories.operations import OPERATIONS as REPOSITORY_OPERATIONS
+from traforetto.hub.scopes import HubScope
 
 # fmt: off
 TOPICS: dict[str, list[Operation]] = {
@@ -17,7 +18,7 @@ TOPICS: dict[str, list[Operation]] = {
                   models.KeyQuery, errors=(503,)),
         Operation("revoke_key", Scope.OPERATE, "DELETE", "/api/keys/{key_id}", "Revoke an API key", 204,
                   errors=(404, 503), description="At once on this hub, and within seconds on the others."),
-        Operation("trade_key", Scope.TRADE, "POST", "/api/tokens", "Trade an API key for a short-lived token",
+        Operation("trade_key", HubScope.TRADE, "POST", "/api/tokens", "Trade an API key for a short-lived token",
                   201, models.KeyToken, errors=(503,),
                   description="Send the key in place of a token, as `Authorization: Bearer e2b_...`."),
     ],

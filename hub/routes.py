@@ -3,23 +3,27 @@
 import json
 import math
 import time
+from dataclasses import replace
 from functools import cache
 
 import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.api.errors import ApiError
+from traforetto.common.api.errors import STATUSES
 from traforetto.common.api.openapi.document import build_document
-from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.api.operation import Operation
+from traforetto.common.auth.callers import Caller
 from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import refuse_query
 from traforetto.common.http.responses import json_response
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HUB_STATUSES, HubError
 from traforetto.hub.models import KeyList, KeyQuery, KeyRequest, KeyToken, NewKey
 from traforetto.hub.operations import TOPICS
+from traforetto.hub.scopes import ACCOUNT_SCOPES, HubScope
 
 log = structlog.get_logger()
 _INTRODUCTION = "The hub's own routes. It also serves E2B's API, which E2B documents."
@@ -51,7 +55,7 @@ class HubRoutes:
     async def key_holder(self, request: Request) -> Caller:
         holder = await self._hub.keys.holder(self._key_of(request))
         self._rate.admit(holder.client_id, time.monotonic())
-        return Caller(holder.client_id, frozenset({Scope.TRADE}))
+        return Caller(holder.client_id, frozenset({HubScope.TRADE}))
 
     async def trade_key(self, request: Request, call: Call) -> Response:
         refuse_query(request)
@@ -75,10 +79,16 @@ class HubRoutes:
     def _key_of(self, request: Request) -> str:
         scheme, _, key = request.headers.get("authorization", "").strip().partition(" ")
         if self._hub.production and scheme.lower() != "bearer":
-            raise ApiError("invalid_key", "send an API key as 'Authorization: Bearer e2b_...'")
+            raise HubError("invalid_key", "send an API key as 'Authorization: Bearer e2b_...'")
         return key
 
 
 @cache
 def _document() -> bytes:
-    return json.dumps(build_document(TOPICS, _INTRODUCTION), indent=1).encode()
+    topics = {topic: list(map(_with_scope_note, operations)) for topic, operations in TOPICS.items()}
+    return json.dumps(build_document(topics, _INTRODUCTION, STATUSES | HUB_STATUSES), indent=1).encode()
+
+
+def _with_scope_note(operation: Operation) -> Operation:
+    note = f"Needs the scope `{operation.scope}`." if operation.scope in ACCOUNT_SCOPES else ""
+    return replace(operation, description=f"{operation.description} {note}".strip())

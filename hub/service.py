@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Receive, Send
 from starlette.types import Scope as AsgiScope
 
 from traforetto.common.auth.authenticator import Authenticator
-from traforetto.common.auth.callers import ACCOUNT_SCOPES, Scope
+from traforetto.common.auth.callers import Scope
 from traforetto.common.auth.origins import OriginGuard
 from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.http.edge import build_app
@@ -34,6 +34,7 @@ from traforetto.hub.keys import Keys
 from traforetto.hub.operations import OPERATIONS
 from traforetto.hub.pages.routes import page_routes
 from traforetto.hub.routes import HubRoutes, KeyAdmin
+from traforetto.hub.scopes import ACCOUNT_SCOPES, HubScope
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.vault import open_vault
 
@@ -90,8 +91,8 @@ def _own_app(
             f"hub.{name}.up", f"1 while the hub can use the {name}, else 0", partial(health.up, name)
         )
     routes = HubRoutes(hub, telemetry)
-    identifiers: dict[Scope, Identify] = dict.fromkeys((*ACCOUNT_SCOPES, Scope.OPERATE), hosting.identify)
-    router = Router(auth, Gate(Budgets()), identifiers | {Scope.TRADE: routes.key_holder})
+    identifiers: dict[str, Identify] = dict.fromkeys((*ACCOUNT_SCOPES, Scope.OPERATE), hosting.identify)
+    router = Router(auth, Gate(Budgets()), identifiers | {HubScope.TRADE: routes.key_holder})
     handlers = [routes, *hosting.handlers, PublicRoutes(auth, telemetry, health.components)]
     guard = None if auth.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
     served = router.routes(OPERATIONS, handlers, [KeyAdmin(hub), *hosting.services])

@@ -1,4 +1,4 @@
-"""The one error that services raise and clients receive. Rules name its code, and only this file has statuses."""
+"""The error that services raise and clients receive, with the fleet's error codes and their HTTP statuses."""
 
 from typing import Any, Literal, get_args
 
@@ -8,18 +8,17 @@ from traforetto.common.api import limits
 _BadRequest = Literal[
     "invalid_request", "invalid_sandbox_id", "unsatisfiable", "unsupported", "image_unavailable", "clone_failed",
     "command_not_found", "command_not_started", "invalid_user", "invalid_workdir", "is_a_directory",
-    "not_a_directory", "not_a_regular_file", "file_error", "body_not_resent", "client_left", "syntax_error",
+    "not_a_directory", "not_a_regular_file", "file_error", "body_not_resent", "client_left",
 ]
 _Unauthorized = Literal[
     "missing_token", "invalid_token", "token_expired", "token_replayed", "invalid_handoff", "invalid_grant",
-    "auth_mode_mismatch", "invalid_key", "invalid_signature", "invalid_login", "invalid_session",
+    "auth_mode_mismatch",
 ]
 _Forbidden = Literal["forbidden", "permission_denied", "not_placed", "foreign_host", "foreign_origin"]
 _NotFound = Literal[
     "sandbox_not_found", "unknown_worker", "exec_not_found", "file_not_found", "session_not_found",
     "preview_not_found", "route_not_found", "image_not_found", "volume_not_found", "shell_not_found",
-    "context_not_found", "key_not_found", "peer_not_found", "repository_not_found", "app_not_found",
-    "function_not_found", "version_not_found", "account_not_found", "not_found",
+    "context_not_found", "peer_not_found",
 ]
 _WrongMethod = Literal["method_not_allowed"]
 _Timeout = Literal["body_timeout"]
@@ -27,44 +26,43 @@ _Conflict = Literal[
     "invalid_state", "idempotency_conflict", "session_conflict", "stdin_closed", "directory_not_empty",
     "not_prepared", "volume_conflict",
     "duplicate_hostname", "volume_exists", "volume_in_use", "file_exists", "shell_ended",
-    "repository_exists", "app_exists", "account_exists", "route_conflict", "host_conflict", "last_owner",
-]  # fmt: skip
+]
 _Gone = Literal["output_expired"]
 _TooLarge = Literal["body_too_large", "command_too_large", "directory_too_large"]
 _TooMany = Literal[
     "rate_limited", "quota_exceeded", "replay_cache_full", "too_many_requests", "too_many_execs",
     "too_many_streams", "too_many_sessions", "too_many_sandboxes", "too_many_previews", "too_many_images",
-    "too_many_volumes", "too_many_keys", "too_many_peers",
+    "too_many_volumes", "too_many_peers",
 ]
 _HeadTooLarge = Literal["headers_too_large"]
-_Internal = Literal["internal_error", "function_failed"]
+_Internal = Literal["internal_error"]
 _GuestFailed = Literal[
     "driver_failed", "warmup_failed", "port_unreachable", "bad_port_answer", "redirect_refused", "registry_failed",
 ]
 _Unavailable = Literal[
-    "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable", "database_unavailable",
+    "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable",
 ]
-_GuestTimeout = Literal["driver_timeout", "port_timeout", "function_timeout"]
+_GuestTimeout = Literal["driver_timeout", "port_timeout"]
 _DiskFull = Literal["disk_full"]
 
 Code = (
     _BadRequest | _Unauthorized | _Forbidden | _NotFound | _WrongMethod | _Timeout | _Conflict | _Gone | _TooLarge
     | _TooMany | _HeadTooLarge | _Internal | _GuestFailed | _Unavailable | _GuestTimeout | _DiskFull
 )
-CODES: dict[int, tuple[str, ...]] = {
-    status: get_args(codes)
+STATUSES: dict[str, int] = {
+    code: status
     for status, codes in {
         400: _BadRequest, 401: _Unauthorized, 403: _Forbidden, 404: _NotFound, 405: _WrongMethod, 408: _Timeout,
         409: _Conflict, 410: _Gone, 413: _TooLarge, 429: _TooMany, 431: _HeadTooLarge, 500: _Internal,
         502: _GuestFailed, 503: _Unavailable, 504: _GuestTimeout, 507: _DiskFull,
     }.items()
+    for code in get_args(codes)
 }
 # fmt: on
-_STATUSES = {code: status for status, codes in CODES.items() for code in codes}
 
 
 class ApiError(Exception):
-    """A refusal with a stable code, and a message that names the fix."""
+    """An error with a stable code, and a message that names the fix."""
 
     def __init__(self, code: Code, message: str, *, retry_after: int | None = None, **details: Any) -> None:
         super().__init__(message)
@@ -75,7 +73,7 @@ class ApiError(Exception):
 
     @property
     def status(self) -> int:
-        return _STATUSES[self.code]
+        return STATUSES[self.code]
 
     def envelope(self, request_id: str) -> dict[str, Any]:
         error = {"code": self.code, "message": self.message, "request_id": request_id}
@@ -83,7 +81,7 @@ class ApiError(Exception):
 
 
 class RelayedError(ApiError):
-    """Another service's refusal. A newer one may use a code that is not known here."""
+    """Another service's error, passed on with its own status and code."""
 
     def __init__(self, status: int, code: Any, message: str, retry_after: int | None) -> None:
         super().__init__(code, message, retry_after=retry_after)

@@ -15,7 +15,7 @@ ANY_METHOD = "*"
 @dataclass(frozen=True)
 class Operation:
     name: str  # also that of the method that serves it
-    scope: Scope
+    scope: str  # a `Scope`, or one that a service defines for its own routes
     method: str
     path: str
     summary: str

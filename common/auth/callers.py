@@ -21,30 +21,19 @@ class Scope(StrEnum):
     IMAGES = "images:manage"
     VOLUMES = "volumes:manage"
     OPERATE = "fleet:operate"
-    TRADE = "keys:trade"  # an API key, at the hub
-    SIGNED_IN = "hub:use"
-    OWN_ACCOUNT = "account:manage"
-    APPS_CREATE = "apps:create"
-    APP_READ = "app:read"
-    APP_INVOKE = "app:invoke"
-    APP_WRITE = "app:write"
-    APP_MANAGE = "app:manage"
-    ACCOUNTS = "accounts:manage"
-    OWNERS = "owners:manage"
     REPORT = "fleet:report"  # a worker, at the controller
     QUERY = "fleet:query"  # the controller, at a worker
 
 
 _SANDBOX_TOKEN = frozenset({Scope.READ, Scope.EXEC, Scope.FILES, Scope.PORTS, Scope.TUNNELS, Scope.STATE})
 CLIENT_SCOPES = _SANDBOX_TOKEN | {Scope.CREATE, Scope.LIST, Scope.MANAGE, Scope.IMAGES, Scope.VOLUMES}
-ACCOUNT_SCOPES = frozenset(scope for scope in Scope if scope.startswith(("hub", "account", "app", "owners")))
 _ADMIN = CLIENT_SCOPES | {Scope.OPERATE}
 
 
 @dataclass(frozen=True, slots=True)
 class Caller:
     client_id: str
-    scopes: frozenset[Scope]
+    scopes: frozenset[str]
     denial: str = "this caller may not use this route"
     admin: bool = False  # its scopes hold for every client's sandboxes
     only_sandbox: str | None = None

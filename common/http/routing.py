@@ -61,7 +61,7 @@ class OperationRoute:
 
 
 class Router:
-    def __init__(self, auth: Authenticator, gate: Gate, identifiers: Mapping[Scope, Identify]) -> None:
+    def __init__(self, auth: Authenticator, gate: Gate, identifiers: Mapping[str, Identify]) -> None:
         """`identifiers` are for the scopes whose callers do not simply send a client's token."""
         self._auth = auth
         self._gate = gate

@@ -8,7 +8,6 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
-from traforetto.common.auth.callers import Scope
 from traforetto.common.http.gate import Call
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.identify import user_of
@@ -17,6 +16,8 @@ from traforetto.hub.accounts.tables import accounts, guesses, members, sessions
 from traforetto.hub.apps.addresses import remember_hub_host
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
+from traforetto.hub.scopes import HubScope
 from traforetto.hub.tables import api_keys, lock_changes
 
 log = structlog.get_logger()
@@ -34,7 +35,7 @@ class AccountAdmin:
 
         def insert(connection: sa.Connection) -> None:
             if connection.scalar(accounts.select().where(accounts.c.username == wanted.username)):
-                raise ApiError(
+                raise HubError(
                     "account_exists", f"username: there is an account called {wanted.username!r} already"
                 )
             remember_hub_host(connection, user_of(call).request)
@@ -104,7 +105,7 @@ class AccountAdmin:
             account_id = account_called(connection, call.path["username"]).account_id
             this = members.delete().where(members.c.app_id == app_id, members.c.account_id == account_id)
             if not connection.execute(this).rowcount and role is None:
-                raise ApiError("not_found", "this account is no member of the app")
+                raise HubError("not_found", "this account is no member of the app")
             if role is not None:
                 connection.execute(members.insert().values(app_id=app_id, account_id=account_id, role=role))
 
@@ -131,7 +132,7 @@ def account_called(connection: sa.Connection, username: str) -> sa.Row[Any]:
     if (
         row := connection.execute(accounts.select().where(accounts.c.username == username.lower())).first()
     ) is None:
-        raise ApiError("account_not_found", f"there is no account called {username[:128]!r}")
+        raise HubError("account_not_found", f"there is no account called {username[:128]!r}")
     return row
 
 
@@ -158,14 +159,14 @@ def _new_row(wanted: models.AccountRequest, password_hash: str) -> dict[str, Any
 
 
 def _check_rank(call: Call, *roles: str | None) -> None:
-    if "owner" in roles and Scope.OWNERS not in call.caller.scopes:
+    if "owner" in roles and HubScope.OWNERS not in call.caller.scopes:
         raise ApiError("forbidden", "only an owner can make or change an owner")
 
 
 def _keep_an_owner(connection: sa.Connection, changed: sa.Row[Any]) -> None:
     owners = accounts.select().where(accounts.c.role == "owner", accounts.c.active)
     if changed.role == "owner" and changed.active and connection.scalar(owners) is None:
-        raise ApiError("last_owner", "this is the last owner; make another first")
+        raise HubError("last_owner", "this is the last owner; make another first")
 
 
 def _end_access(connection: sa.Connection, account_id: str) -> None:

@@ -19,7 +19,9 @@ from traforetto.hub.accounts.tables import accounts, members, sessions
 from traforetto.hub.apps.directory import app_not_found
 from traforetto.hub.apps.tables import apps
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.keys import principal_of_key
+from traforetto.hub.scopes import HubScope
 
 _PATH_PART = re.compile(r"[!-~]{1,256}")
 _DENIALS = {
@@ -65,7 +67,7 @@ class HubAuthenticator:
             who = Principal(caller.client_id, "owner", "token" if self._hub.production else "development")
         names = request.path_params
         if names.keys() & {"app", "username"} and not all(map(_PATH_PART.fullmatch, names.values())):
-            raise ApiError("not_found", "nothing has such a name")
+            raise HubError("not_found", "nothing has such a name")
         app_id, scopes = "", granted(who)
         if "app" in names:
             app_id, scopes = await run(partial(standing_in, names["app"], who))
@@ -88,11 +90,11 @@ def _principal_of_session(digest: bytes, connection: sa.Connection) -> Principal
     return Principal(account.username, account.role, "session", account.account_id)
 
 
-def standing_in(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[Scope]]:
+def standing_in(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[str]]:
     """An app that is not the caller's looks like one that does not exist."""
     joined = (members.c.app_id == apps.c.app_id) & (members.c.account_id == who.account_id)
     query = sa.select(apps.c.app_id, members.c.role).outerjoin(members, joined).where(apps.c.slug == slug)
     app_id, role = connection.execute(query).first() or (None, None)
-    if app_id is None or Scope.APP_READ not in granted(replace(who, key_scopes=KEY_SCOPES), app_id, role):
+    if app_id is None or HubScope.APP_READ not in granted(replace(who, key_scopes=KEY_SCOPES), app_id, role):
         raise app_not_found()
     return app_id, granted(who, app_id, role)

@@ -24,6 +24,7 @@ from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import remember_hub_host
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.models import KeyList, KeyRequest, NewKey
 
 log = structlog.get_logger()
@@ -48,7 +49,7 @@ class SessionRoutes:
 
         def begin(connection: sa.Connection) -> str:
             if account_called(connection, account.username) != account:
-                raise ApiError("invalid_login", "the account has just been changed; sign in again")
+                raise HubError("invalid_login", "the account has just been changed; sign in again")
             if Scope.OPERATE in granted(who):
                 remember_hub_host(connection, request)
             return self._sessions.begin(connection, account.account_id)

@@ -15,6 +15,7 @@ from argon2.exceptions import VerificationError
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.tables import accounts, guesses
 from traforetto.hub.database import Database
+from traforetto.hub.errors import HubError
 
 T = TypeVar("T")
 TRIES_FROM_ADDRESS = 10
@@ -50,7 +51,7 @@ class Passwords:
         finally:
             self._pending -= Counter([address])
         if account is None or not matches or not account.active:
-            raise ApiError("invalid_login", "the username or the password is wrong")
+            raise HubError("invalid_login", "the username or the password is wrong")
         mine = guesses.delete().where(guesses.c.username == username, guesses.c.address == address)
         await self._database.run(lambda connection: connection.execute(mine))
         return account

@@ -4,18 +4,19 @@ from dataclasses import dataclass
 from typing import Literal
 
 from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
+from traforetto.hub.scopes import HubScope
 
 Role = Literal["owner", "admin", "member"]
 AppRole = Literal["app_admin", "editor", "viewer"]
 
-_VIEWER = frozenset({Scope.APP_READ})
-_EDITOR = _VIEWER | {Scope.APP_INVOKE, Scope.APP_WRITE}
-_APP_ADMIN = _EDITOR | {Scope.APP_MANAGE}
-_IN_APP = {"app_admin": _APP_ADMIN, "editor": _EDITOR, "viewer": _VIEWER, None: frozenset[Scope]()}
-_ADMIN = _APP_ADMIN | {Scope.APPS_CREATE, Scope.ACCOUNTS, Scope.OPERATE}
-_EVERYWHERE = {"owner": _ADMIN | {Scope.OWNERS}, "admin": _ADMIN, "member": frozenset[Scope]()}
+_VIEWER = frozenset({HubScope.APP_READ})
+_EDITOR = _VIEWER | {HubScope.APP_INVOKE, HubScope.APP_WRITE}
+_APP_ADMIN = _EDITOR | {HubScope.APP_MANAGE}
+_IN_APP = {"app_admin": _APP_ADMIN, "editor": _EDITOR, "viewer": _VIEWER, None: frozenset[str]()}
+_ADMIN = _APP_ADMIN | {HubScope.APPS_CREATE, HubScope.ACCOUNTS, Scope.OPERATE}
+_EVERYWHERE = {"owner": _ADMIN | {HubScope.OWNERS}, "admin": _ADMIN, "member": frozenset[str]()}
 # No key manages accounts or makes keys, so one that has leaked cannot outlive its revocation.
-KEY_SCOPES = _APP_ADMIN | {Scope.APPS_CREATE} | CLIENT_SCOPES
+KEY_SCOPES = _APP_ADMIN | {HubScope.APPS_CREATE} | CLIENT_SCOPES
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,18 @@ class Principal:
     role: Role
     by: Literal["session", "key", "token", "development"]
     account_id: str | None = None
-    key_scopes: frozenset[Scope] = KEY_SCOPES
+    key_scopes: frozenset[str] = KEY_SCOPES
     only_app: str | None = None
 
 
-def granted(who: Principal, app_id: str | None = None, app_role: AppRole | None = None) -> frozenset[Scope]:
+def granted(who: Principal, app_id: str | None = None, app_role: AppRole | None = None) -> frozenset[str]:
     """In this app, where `who` is a member with `app_role`; or outside any."""
     scopes = _EVERYWHERE[who.role] | _IN_APP[app_role]
     if who.only_app is not None:
         scopes &= _APP_ADMIN if app_id == who.only_app else set()
     # A bound key acts in the fleet as its app, whose sandboxes hold the app's secrets.
-    if who.only_app is None or Scope.APP_WRITE in scopes:
+    if who.only_app is None or HubScope.APP_WRITE in scopes:
         scopes |= CLIENT_SCOPES
     if who.by == "key":
         scopes &= who.key_scopes
-    return scopes | {Scope.SIGNED_IN} | ({Scope.OWN_ACCOUNT} if who.by == "session" else set())
+    return scopes | {HubScope.SIGNED_IN} | ({HubScope.OWN_ACCOUNT} if who.by == "session" else set())

@@ -12,6 +12,7 @@ from starlette.responses import Response
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import is_https
+from traforetto.hub.errors import HubError
 
 # Over HTTPS a browser lets no other host set one with this prefix, not even an app's under the same domain.
 COOKIES = ("traforetto_session", "__Host-traforetto_session")
@@ -77,4 +78,4 @@ def refuse_other_origins(request: HTTPConnection) -> None:
 
 
 def session_ended() -> ApiError:
-    return ApiError("invalid_session", "the session has ended; sign in again")
+    return HubError("invalid_session", "the session has ended; sign in again")

@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 import sqlalchemy as sa
 from starlette.requests import HTTPConnection
 
-from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import hosts, tables
 from traforetto.hub.e2b.identity import PORT_HOST
+from traforetto.hub.errors import HubError
 from traforetto.hub.settings import HubSettings
 
 _HUBS_OWN_LABELS = ("api", "sandbox", "hub")  # E2B's SDKs put the first two before their domain
@@ -42,19 +42,19 @@ class Addresses:
 
     def check_slug(self, connection: sa.Connection, slug: str, request: HTTPConnection) -> None:
         if any(self._is_taken_by_hub(connection, name, request) for name in self.names_of(slug)):
-            raise ApiError("host_conflict", f"slug: the hub itself answers at {slug!r}; choose another")
+            raise HubError("host_conflict", f"slug: the hub itself answers at {slug!r}; choose another")
 
     def check_claim(self, connection: sa.Connection, slug: str, claim: str, request: HTTPConnection) -> None:
         shape = hosts.shape_of(claim)
         taken = sa.select(tables.hosts.c.host_id).where(tables.hosts.c.shape == shape)
         if self._is_taken_by_hub(connection, shape, request):
-            raise ApiError("host_conflict", "host: the hub itself answers there")
+            raise HubError("host_conflict", "host: the hub itself answers there")
         if self.slug_in(shape) not in (None, slug):
-            raise ApiError(
+            raise HubError(
                 "host_conflict", f"host: in the apps' own domain, only names below {slug!r} are this app's"
             )
         if shape in self.names_of(slug) or connection.scalar(taken):
-            raise ApiError("host_conflict", f"host: {shape} is claimed already")
+            raise HubError("host_conflict", f"host: {shape} is claimed already")
 
     def _is_taken_by_hub(self, connection: sa.Connection, name: str, request: HTTPConnection) -> bool:
         known = tables.hub_hosts.select().where(tables.hub_hosts.c.host == name)

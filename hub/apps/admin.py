@@ -9,7 +9,6 @@ from pydantic import TypeAdapter, ValidationError
 
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.ids import new_id
-from traforetto.common.auth.callers import Scope
 from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.permissions import granted
@@ -25,6 +24,8 @@ from traforetto.hub.apps.directory import (
 )
 from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
+from traforetto.hub.scopes import HubScope
 from traforetto.hub.tables import api_keys
 
 log = structlog.get_logger()
@@ -42,7 +43,7 @@ class AppAdmin:
 
         def insert(connection: sa.Connection) -> None:
             if connection.scalar(tables.apps.select().where(tables.apps.c.slug == wanted.slug)):
-                raise ApiError("app_exists", f"slug: there is an app called {wanted.slug!r} already")
+                raise HubError("app_exists", f"slug: there is an app called {wanted.slug!r} already")
             self._addresses.check_slug(connection, wanted.slug, user_of(call).request)
             remember_hub_host(connection, user_of(call).request)
             connection.execute(tables.apps.insert().values(**row, revision=0, kv_keys=0, kv_bytes=0))
@@ -54,7 +55,7 @@ class AppAdmin:
     async def list_apps(self, call: Call) -> models.AppList:
         rows = await self._hub.database.run(lambda connection: connection.execute(_apps_for(call)).all())
         apps = (self._shown(call, row._asdict()) for row in rows)
-        return models.AppList(apps=[app for app in apps if Scope.APP_READ in app.scopes])
+        return models.AppList(apps=[app for app in apps if HubScope.APP_READ in app.scopes])
 
     async def get_app(self, call: Call) -> models.App:
         query = _apps_for(call).where(tables.apps.c.app_id == user_of(call).app_id)
@@ -109,7 +110,7 @@ class AppAdmin:
                 methods = {other.method, wanted.method}
                 if (len(methods) == 1 or "ANY" in methods) and pattern.conflicts(PathPattern.of(other.path)):
                     message = f"this conflicts with {other.method} {other.path}, which runs {other.function}"
-                    raise ApiError("route_conflict", message, route=other.model_dump())
+                    raise HubError("route_conflict", message, route=other.model_dump())
             row = {"route_id": route_id, "function_id": function_id, "method": wanted.method}
             connection.execute(tables.routes.insert().values(**row, path=wanted.path.encode()))
 
@@ -214,4 +215,4 @@ async def delete_one(
     if not await directory.change(
         user_of(call).app_id, lambda connection: connection.execute(delete).rowcount
     ):
-        raise ApiError("not_found", f"this app has no {what}")
+        raise HubError("not_found", f"this app has no {what}")

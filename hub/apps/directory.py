@@ -14,6 +14,7 @@ from traforetto.hub.apps import hosts, tables
 from traforetto.hub.apps.models import FunctionSummary
 from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.tables import lock_changes, revision
 
 T = TypeVar("T")
@@ -173,8 +174,8 @@ def routes_of(app_id: str) -> sa.Select[tuple[object, ...]]:
 
 
 def app_not_found() -> ApiError:
-    return ApiError("app_not_found", "you have no app of this name; GET /api/apps lists yours")
+    return HubError("app_not_found", "you have no app of this name; GET /api/apps lists yours")
 
 
 def function_not_found(name: str) -> ApiError:
-    return ApiError("function_not_found", f"this app has no function called {name[:80]!r}")
+    return HubError("function_not_found", f"this app has no function called {name[:80]!r}")

@@ -3,20 +3,20 @@
 from functools import partial
 
 from traforetto.common.api.operation import Operation
-from traforetto.common.auth.callers import Scope
 from traforetto.hub.apps import models
+from traforetto.hub.scopes import HubScope
 
 _Operation = partial(Operation, errors=(404, 409, 503))
 _APP = "/api/apps/{app}"
 _FUNCTION = _APP + "/functions/{name}"
-_READ, _WRITE, _MANAGE = Scope.APP_READ, Scope.APP_WRITE, Scope.APP_MANAGE
+_READ, _WRITE, _MANAGE = HubScope.APP_READ, HubScope.APP_WRITE, HubScope.APP_MANAGE
 
 # fmt: off
 TOPICS: dict[str, list[Operation]] = {
     "Apps": [
-        _Operation("create_app", Scope.APPS_CREATE, "POST", "/api/apps", "Make an app", 201, models.App,
+        _Operation("create_app", HubScope.APPS_CREATE, "POST", "/api/apps", "Make an app", 201, models.App,
                    body=models.AppRequest),
-        _Operation("list_apps", Scope.SIGNED_IN, "GET", "/api/apps", "List the caller's apps", 200, models.AppList),
+        _Operation("list_apps", HubScope.SIGNED_IN, "GET", "/api/apps", "List the caller's apps", 200, models.AppList),
         _Operation("get_app", _READ, "GET", _APP, "Show an app", 200, models.App),
         _Operation("delete_app", _MANAGE, "DELETE", _APP, "Delete an app, and all that it owns", 204),
         _Operation("claim_host", _MANAGE, "POST", _APP + "/hosts", "Claim a host", 201, models.Host,
@@ -49,7 +49,7 @@ TOPICS: dict[str, list[Operation]] = {
         _Operation("list_versions", _READ, "GET", _FUNCTION + "/versions", "List versions", 200, models.VersionList),
         _Operation("roll_back", _WRITE, "POST", _FUNCTION + "/rollback", "Save an earlier version as the newest", 200,
                    models.Function, body=models.RollbackRequest),
-        _Operation("invoke_function", Scope.APP_INVOKE, "POST", _FUNCTION + "/invoke", "Run it with no route",
+        _Operation("invoke_function", HubScope.APP_INVOKE, "POST", _FUNCTION + "/invoke", "Run it with no route",
                    "default", "*/*", body="*/*", errors=(404, 413, 503, 504),
                    description="The body and the query are the function's request, and the answer is its own. "
                    "`X-Run-Id` names the run."),

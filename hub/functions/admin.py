@@ -7,7 +7,6 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import appended, parse_body, read_bytes, refuse_query
@@ -17,6 +16,7 @@ from traforetto.hub.apps import limits, models, tables
 from traforetto.hub.apps.admin import check_room, checked_name, function_id_of, function_ids
 from traforetto.hub.apps.directory import AppDirectory, deployed_in, function_not_found
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.functions.delivery import held_for
 from traforetto.hub.functions.http import inert_response, request_facts
 from traforetto.hub.functions.invoker import Invocation, Invoker
@@ -116,7 +116,7 @@ def _version(connection: sa.Connection, call: Call, number: int | None) -> model
     if number is not None:
         query = query.where(tables.versions.c.version == number)
     if (row := connection.execute(query.order_by(tables.versions.c.version.desc()).limit(1)).first()) is None:
-        raise ApiError(
+        raise HubError(
             "version_not_found", f"there is no version {number}; the last {limits.VERSIONS} are kept"
         )
     return models.Function(

@@ -18,6 +18,7 @@ from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.directory import AppView, DeployedFunction, function_not_found
 from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.functions.answers import MEDIA_TYPES, FunctionResponse, RunOutcome
 from traforetto.hub.functions.http import request_facts
 from traforetto.hub.functions.instance import CapturedOutput, InstanceError, Message
@@ -91,7 +92,7 @@ class Invoker:
                         message, call.app.secrets, printed, partial(self._serve, call)
                     )
         except TimeoutError:
-            late = ApiError("function_timeout", "the function took too long")
+            late = HubError("function_timeout", "the function took too long")
             return "timeout", RunOutcome(
                 call.run_id, late, detail=f"it ran past its {current.timeout_seconds:g} s"
             )
@@ -179,4 +180,4 @@ def _put_off(call: Invocation, code: Code, detail: str) -> RunOutcome:
 
 
 def _failed(call: Invocation, detail: str) -> RunOutcome:
-    return RunOutcome(call.run_id, ApiError("function_failed", "the function failed"), detail=detail)
+    return RunOutcome(call.run_id, HubError("function_failed", "the function failed"), detail=detail)

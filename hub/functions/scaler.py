@@ -15,6 +15,7 @@ from traforetto.hub.apps import tables
 from traforetto.hub.apps.directory import DeployedFunction, function_not_found
 from traforetto.hub.apps.models import FunctionRequest
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.functions.instance import Instance, InstanceError
 
 _QUEUE_SECONDS = 5
@@ -91,7 +92,7 @@ class Scaler:
             ) from None
         if "error" in verdict:
             line = verdict["line"] if isinstance(verdict.get("line"), int) else 1
-            raise ApiError("syntax_error", f"source: line {line}: {str(verdict['error'])[:1000]}", line=line)
+            raise HubError("syntax_error", f"source: line {line}: {str(verdict['error'])[:1000]}", line=line)
 
     async def close(self) -> None:
         while self._evict():

@@ -11,7 +11,7 @@ from starlette.types import Scope as AsgiScope
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.operation import Operation
-from traforetto.common.auth.callers import Caller, Scope
+from traforetto.common.auth.callers import Caller
 from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.edge import as_api_error
@@ -25,11 +25,13 @@ from traforetto.hub.apps.addresses import Addresses
 from traforetto.hub.apps.directory import AppDirectory, AppView, CompiledRoute
 from traforetto.hub.apps.paths import parts_of
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.functions.delivery import held_for
 from traforetto.hub.functions.http import public_response, request_facts
 from traforetto.hub.functions.invoker import Invocation, Invoker
+from traforetto.hub.scopes import HubScope
 
-_VISIT = Operation("visit", Scope.APP_INVOKE, "", "", "")
+_VISIT = Operation("visit", HubScope.APP_INVOKE, "", "", "")
 _NO_QUERY = RedirectParams.split(b"")
 
 
@@ -71,7 +73,7 @@ class Sites:
         if app_id is not None and name in self._addresses.names_of(slug):
             return app_id, {}
         if claimant is None or claimant[0] != app_id:  # no claim on a wider domain reaches into this one
-            raise ApiError("app_not_found", "no app answers at this host")
+            raise HubError("app_not_found", "no app answers at this host")
         return claimant
 
     async def _visit(
@@ -79,7 +81,9 @@ class Sites:
     ) -> None:
         async def visitor(request: Request) -> Caller:
             self._rate.admit(app_id, time.monotonic())
-            return Caller(app_id, frozenset({Scope.APP_INVOKE}))  # so the app's own limits bound its visitors
+            return Caller(
+                app_id, frozenset({HubScope.APP_INVOKE})
+            )  # so the app's own limits bound its visitors
 
         if scope["type"] != "http":
             raise ApiError("unsupported", "functions take no WebSockets")

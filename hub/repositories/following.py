@@ -18,6 +18,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.repositories.tables import repositories
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Reconciler, reconciling
@@ -125,7 +126,7 @@ class RepositoryFollowers:
         if (
             row := await self._hub.database.run(lambda connection: connection.execute(query).first())
         ) is None:
-            raise ApiError("repository_not_found", "it has been removed")
+            raise HubError("repository_not_found", "it has been removed")
         private, settings = json.loads(self._hub.vault.open(row.sealed, its_id)), self._hub.settings
         log.info("repository_held", repository=row.name)
         return Assignment(

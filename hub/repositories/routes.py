@@ -12,13 +12,13 @@ import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import limited_chunks
 from traforetto.common.http.responses import no_content
 from traforetto.hub.context import Hub
+from traforetto.hub.errors import HubError
 from traforetto.hub.repositories.following import RepositoryFollowers
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList, RepositoryRequest
 from traforetto.hub.repositories.operations import PATH
@@ -59,7 +59,7 @@ class RepositoryAdmin:
             message = (
                 "a repository has this name, or follows this branch for this client; remove that one first"
             )
-            raise ApiError("repository_exists", message) from None
+            raise HubError("repository_exists", message) from None
         log.info("repository_created", repository=wanted.name, url=source.url, by=call.caller.client_id)
         self._following.nudge()
         return NewRepository(**dict(_described(row)), webhook_secret=webhook_secret)
@@ -93,7 +93,7 @@ class Webhook:
     async def hear_push(self, request: Request, call: Call) -> Response:
         """An unknown name is answered as a wrong signature is, so that names cannot be guessed."""
         given = request.headers.get("x-hub-signature-256", "").strip().lower()
-        refusal = ApiError(
+        refusal = HubError(
             "invalid_signature",
             "X-Hub-Signature-256 must be sha256= and the hex HMAC of the body, under this repository's webhook secret",
         )
@@ -120,7 +120,7 @@ def _named_in(call: Call) -> sa.ColumnElement[bool]:
 
 async def _one(hub: Hub, statement: sa.Executable) -> sa.Row[Any]:
     if (row := await hub.database.run(lambda connection: connection.execute(statement).first())) is None:
-        raise ApiError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
+        raise HubError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
     return row
 
 

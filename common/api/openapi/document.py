@@ -13,13 +13,14 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from traforetto.common.api import models
+from traforetto.common.api.errors import STATUSES
 from traforetto.common.api.ids import SANDBOX_ID_PATTERN
 from traforetto.common.api.openapi.responses import shared_responses, shared_responses_of
 from traforetto.common.api.operation import ANY_METHOD, Content, Operation
 from traforetto.common.api.operations import TOPICS
 from traforetto.common.api.response_schemas import ErrorEnvelope
 from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
-from traforetto.common.auth.callers import ACCOUNT_SCOPES, Scope
+from traforetto.common.auth.callers import Scope
 
 Json = dict[str, Any]
 
@@ -91,7 +92,11 @@ def _by_method(operations: list[Operation]) -> Iterator[Operation]:
 DOCUMENTED = [operation for operations in TOPICS.values() for operation in _by_method(operations)]
 
 
-def build_document(topics: dict[str, list[Operation]] = TOPICS, introduction: str = _INTRODUCTION) -> Json:
+def build_document(
+    topics: dict[str, list[Operation]] = TOPICS,
+    introduction: str = _INTRODUCTION,
+    statuses: dict[str, int] = STATUSES,
+) -> Json:
     paths: dict[str, Json] = {}
     for topic, operations in topics.items():
         for operation in _by_method(operations):
@@ -104,7 +109,7 @@ def build_document(topics: dict[str, list[Operation]] = TOPICS, introduction: st
         "paths": paths,
         "components": {
             "schemas": _schemas([each for operations in topics.values() for each in operations]),
-            "responses": shared_responses(_content(ErrorEnvelope)),
+            "responses": shared_responses(_content(ErrorEnvelope), statuses),
             "securitySchemes": _SECURITY_SCHEMES,
         },
     }
@@ -126,7 +131,6 @@ def _describe(operation: Operation, topic: str) -> Json:
         _WEBSOCKET_NOTE if operation.is_websocket else "",
         operation.description,
         "Needs an admin token." if operation.scope is Scope.OPERATE else "",
-        f"Needs the scope `{operation.scope}`." if operation.scope in ACCOUNT_SCOPES else "",
     ]
     described: Json = {
         "operationId": operation.name,

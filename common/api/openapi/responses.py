@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from traforetto.common.api.errors import CODES
 from traforetto.common.api.operation import Operation
 from traforetto.common.auth.callers import Scope
 
@@ -21,10 +20,10 @@ _RETRY_AFTER = {
 }
 
 
-def shared_responses(envelope: dict[str, Any]) -> dict[str, Any]:
+def shared_responses(envelope: dict[str, Any], statuses: dict[str, int]) -> dict[str, Any]:
     responses: dict[str, Any] = {"Redirect": _REDIRECT}
     for status, name in _NAMES.items():
-        codes = ", ".join(f"`{code}`" for code in CODES[status])
+        codes = ", ".join(f"`{code}`" for code in statuses if statuses[code] == status)
         responses[name] = {"description": codes, "content": envelope}
         if status in (429, 503):
             responses[name]["headers"] = _RETRY_AFTER
