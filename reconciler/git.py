@@ -1,10 +1,8 @@
 """A private copy of one branch. The repository is not trusted: nothing in it is run, and all of it is bounded."""
 
-import asyncio
 import fcntl
 import os
 import shutil
-import signal
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from traforetto.common.api.limits import MIB
+from traforetto.common.subprocesses import OutputTooLargeError, environment_without_secrets, run_subprocess
 from traforetto.reconciler.errors import ReconcileError
 from traforetto.reconciler.source import GitSource
 
@@ -149,8 +148,8 @@ def _environment(git_dir: Path) -> dict[str, str]:
     """A hook that starts a reconciler passes on GIT_DIR and the like, which would mislead git."""
     kept = {
         name: value
-        for name, value in os.environ.items()
-        if name.startswith(_GIT_VARIABLES_KEPT) or not name.startswith(("GIT_", "TRAFORETTO_"))
+        for name, value in environment_without_secrets().items()
+        if name.startswith(_GIT_VARIABLES_KEPT) or not name.startswith("GIT_")
     }
     return kept | {
         "GIT_DIR": str(git_dir),
@@ -163,47 +162,20 @@ def _environment(git_dir: Path) -> dict[str, str]:
 
 async def _run(words: list[str], variables: dict[str, str]) -> bytes:
     script = f'umask 022; ulimit -f {_MAX_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
-    pipe = asyncio.subprocess.PIPE
-    process = await asyncio.create_subprocess_exec(
-        *("/bin/sh", "-c", script, "sh", *words),
-        stdin=asyncio.subprocess.DEVNULL,
-        stdout=pipe,
-        stderr=pipe,
-        env=variables,
-        cwd="/",
-        start_new_session=True,  # and so with no terminal for ssh to ask at
-    )
-
-    def kill() -> None:
-        if process.returncode is None:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-
-    async def collect(stream: asyncio.StreamReader | None) -> bytes:
-        data = bytearray()
-        while stream is not None and (chunk := await stream.read(MIB)):
-            if len(data) > _MAX_OUTPUT_BYTES:
-                kill()
-            else:
-                data += chunk
-        return bytes(data)
-
+    argv = ["/bin/sh", "-c", script, "sh", *words]
     try:
-        async with asyncio.timeout(_SECONDS):
-            output, complaint, code = await asyncio.gather(
-                collect(process.stdout), collect(process.stderr), process.wait()
-            )
+        done = await run_subprocess(
+            argv, env=variables, cwd="/", timeout=_SECONDS, max_bytes=_MAX_OUTPUT_BYTES
+        )
     except TimeoutError:
         raise ReconcileError(f"git took over {_SECONDS} s") from None
-    finally:
-        kill()
-    if len(output) > _MAX_OUTPUT_BYTES:
-        raise ReconcileError(f"its list of files is over {_MAX_OUTPUT_BYTES // MIB} MiB")
-    if code != 0:
-        lines = complaint[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
+    except OutputTooLargeError:
+        raise ReconcileError(f"its list of files is over {_MAX_OUTPUT_BYTES // MIB} MiB") from None
+    if (code := done.returncode) != 0:
+        lines = done.stderr[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
         cause = "; ".join(line.removeprefix("fatal: ") for line in lines)
         raise ReconcileError("git is not installed" if code == 127 else cause or f"git exited with {code}")
-    return output
+    return done.stdout
 
 
 def _entries(listing: bytes) -> dict[bytes, TreeEntry]:

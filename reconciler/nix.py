@@ -61,7 +61,7 @@ async def build_flake(settings: NixSettings, repository: Path, commit: str, flak
             async with asyncio.timeout(_DEADLINE_SECONDS):
                 output = await _build(Path(scratch).resolve(), repository, commit, flake)
                 doing = "use its output as the JSON file of a VM"
-                file = parse_file(await nix("store", "cat", output, most_bytes=MAX_FILE_BYTES))
+                file = parse_file(await nix("store", "cat", output, max_bytes=MAX_FILE_BYTES))
                 # Or a commit could have any path of this host's store signed, and then read it in a VM.
                 closure = (await nix("path-info", "--recursive", output)).decode().split()
                 if strays := set(file.store_paths) - set(closure):

@@ -1,13 +1,11 @@
 """Running the programs that do the driver's long work, so that cancelling the work ends them."""
 
 import asyncio
-import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from traforetto.common.settings import ENV_PREFIX
+from traforetto.common.subprocesses import OutputTooLargeError, environment_without_secrets, run_subprocess
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.priority import NICELY
 
@@ -28,11 +26,10 @@ def own_program(module: str) -> tuple[str, ...]:
     return sys.executable, "-P", "-m", f"{__package__}.{module}"
 
 
-async def start_program(*argv: str | Path, cwd: Path | None = None) -> asyncio.subprocess.Process:
+async def start_program(*argv: str | Path) -> asyncio.subprocess.Process:
     return await asyncio.create_subprocess_exec(
         *argv,
-        cwd=cwd,
-        env={name: value for name, value in os.environ.items() if not name.startswith(ENV_PREFIX)},
+        env=environment_without_secrets(),
         stdin=asyncio.subprocess.DEVNULL,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.PIPE,
@@ -41,14 +38,9 @@ async def start_program(*argv: str | Path, cwd: Path | None = None) -> asyncio.s
 
 
 async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool = True) -> ProgramResult:
-    process = await start_program(*(NICELY if nicely else ()), *argv, cwd=cwd)
     try:
-        stdout, stderr = await process.communicate()
-    except BaseException:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
-        raise
-    return ProgramResult(
-        process.returncode, stdout, stderr.decode(errors="replace").strip().rpartition("\n")[2][-500:]
-    )
+        done = await run_subprocess([*(NICELY if nicely else ()), *argv], cwd=cwd)
+    except OutputTooLargeError:
+        raise DriverError(f"{argv[0]} printed too much") from None
+    last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return ProgramResult(done.returncode, done.stdout, last_line[-500:])

@@ -10,7 +10,8 @@ from typing import Literal
 import psutil
 from pydantic import BaseModel, ValidationError
 
-from traforetto.worker.drivers.vm.cli.tool import kill_group, last_words, tool_environment
+from traforetto.common.subprocesses import kill_group
+from traforetto.worker.drivers.vm.cli.tool import last_words, tool_environment
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.durable import put_in_place, sync_paths
 from traforetto.worker.host.pid_file import PidFile

@@ -1,18 +1,15 @@
-"""One command of a hypervisor's CLI, which never outlives the call that made it."""
+"""Finding and running the command-line tools that manage VMs: vetu, tart and their helpers."""
 
-import asyncio
 import os
 import pwd
 import shutil
-import signal
 import subprocess
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
 
 from traforetto.common.api.limits import MIB
+from traforetto.common.subprocesses import run_subprocess
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.pid_file import PidFile
 
@@ -31,7 +28,6 @@ _PASSED_PREFIXES = ("VETU_", "TART_", "XDG_", "SSL_CERT_")
 _SYSTEM_FOLDERS = ("/usr/sbin", "/usr/bin", "/sbin", "/bin")
 _OUTPUT_BYTES = 4 * MIB
 _MESSAGE_CHARACTERS = 400
-_REAP_SECONDS = 5
 
 
 class ToolError(DriverError):
@@ -68,36 +64,29 @@ class Tool:
         prefix: Sequence[str] = (),
         stdin: int = subprocess.DEVNULL,
     ) -> str:
-        """Its output. With `pid_file`, a later worker can end the command if this one is killed.
+        """Run a command and return its output. With `pid_file`, a later worker can end it if this one is killed.
 
         `prefix` is a command that runs this one, such as `nsenter`.
         """
         seconds = seconds or self.command_seconds
-        # Files, not pipes: a child that the command leaves behind cannot hold the answer up.
-        with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
-            process = subprocess.Popen(
+        try:
+            done = await run_subprocess(
                 [*prefix, *self.command_line(*words)],
                 env=tool_environment(),
                 stdin=stdin,
-                stdout=stdout,
-                stderr=stderr,
-                start_new_session=True,
+                timeout=seconds,
+                max_bytes=_OUTPUT_BYTES,
+                truncate=True,
+                on_start=pid_file.write if pid_file else None,
             )
-            try:
-                if pid_file is not None:
-                    pid_file.write(process.pid)
-                if not await _ends(process, seconds):
-                    raise DriverError(
-                        f"`{self.name} {words[0]}` did not end in {seconds:g} s, and was killed"
-                    )
-            finally:
-                if process.returncode is None:
-                    kill_group(process.pid)
-                    await _ends(process, _REAP_SECONDS)
-            if process.returncode != 0:
-                said = last_words(_tail(stderr) or _tail(stdout)) or f"exit code {process.returncode}"
-                raise ToolError(f"`{self.name} {words[0]}` failed: {said}")
-            return _tail(stdout).decode(errors="replace").strip()
+        except TimeoutError:
+            raise DriverError(
+                f"`{self.name} {words[0]}` did not end in {seconds:g} s, and was killed"
+            ) from None
+        if done.returncode != 0:
+            message = last_words(done.stderr or done.stdout) or f"exit code {done.returncode}"
+            raise ToolError(f"`{self.name} {words[0]}` failed: {message}")
+        return done.stdout.decode(errors="replace").strip()
 
 
 def tool_environment() -> dict[str, str]:
@@ -120,30 +109,8 @@ def home_of(name: str) -> Path:
     return Path(environment.get(f"{name.upper()}_HOME") or f"{environment.get('HOME', '')}/.{name}")
 
 
-def kill_group(leader: int) -> None:
-    # macOS refuses, rather than ignores, a group that holds only zombies.
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(leader, signal.SIGKILL)
-
-
 def last_words(output: bytes) -> str:
     """The end of some output, as one line that is safe to show."""
     text = output[-4 * _MESSAGE_CHARACTERS :].decode(errors="replace")
     printable = "".join(character if character.isprintable() else " " for character in text)
     return " ".join(printable.split())[-_MESSAGE_CHARACTERS:]
-
-
-async def _ends(process: subprocess.Popen[bytes], seconds: float) -> bool:
-    now = asyncio.get_running_loop().time
-    deadline, pause = now() + seconds, 0.005
-    while process.poll() is None:
-        if now() > deadline:
-            return False
-        await asyncio.sleep(pause)
-        pause = min(pause * 1.3, 0.2)
-    return True
-
-
-def _tail(file: IO[bytes]) -> bytes:
-    file.seek(max(file.seek(0, os.SEEK_END) - _OUTPUT_BYTES, 0))
-    return file.read(_OUTPUT_BYTES)
