@@ -21,7 +21,7 @@ from traforetto.common.http.routing import Router
 from traforetto.common.protocol.heartbeats import HeartbeatReply, Offer
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
-from traforetto.worker.drivers.base import Driver, ExternallyScheduled
+from traforetto.worker.drivers.base import Driver
 from traforetto.worker.exec.history import OutputLimits
 from traforetto.worker.exec.registry import ExecServices
 from traforetto.worker.fleet.admission import Admission
@@ -73,8 +73,8 @@ class WorkerComponents:
         http: httpx.AsyncClient,
     ) -> None:
         self._settings, self._url, self._id = settings, url, worker_id_for(settings.hostname)
-        self.depending = {
-            name: driver for name in offers if isinstance(driver := drivers[name], ExternallyScheduled)
+        self.external_drivers = {
+            name: drivers[name] for name in offers if drivers[name].capabilities.externally_scheduled
         }
         self.auth = Authenticator(settings, self._id)
         self.telemetry = Telemetry("worker", self.auth.mode, self._id)
@@ -176,7 +176,7 @@ class WorkerComponents:
             "state": "down" if full else "degraded" if low else "ok",
             "controller": "ok" if self.heartbeats.connected else "degraded",
             "warm_pool": "degraded" if failing else "ok",
-            **{name: "ok" if driver.is_up() else "down" for name, driver in self.depending.items()},
+            **{name: "ok" if driver.is_up() else "down" for name, driver in self.external_drivers.items()},
         }
 
 

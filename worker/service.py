@@ -100,7 +100,7 @@ async def running_worker(
             "image_cache": supply.trim_caches,
             "state_flush": partial(_keep_flushing, host.store),
         }
-        for name, driver in worker.depending.items():
+        for name, driver in worker.external_drivers.items():
             loops[f"{name}_room"] = partial(supply.pool.give_way_outside, name, driver)
         for name, loop in loops.items():
             worker.tasks.keep_running(name, loop)

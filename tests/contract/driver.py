@@ -1,4 +1,4 @@
-"""The driver seam. The inheriting class names its driver, and supplies `driver_settings` if it needs any."""
+"""The contract of `Driver`. The inheriting class names its driver, and supplies `driver_settings` if it needs any."""
 
 import asyncio
 from dataclasses import replace
@@ -9,7 +9,7 @@ import pytest
 from tests.harness.tools import files_under
 from tests.harness.waiting import eventually
 from traforetto.common.api.ids import new_id
-from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating
+from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
 from traforetto.worker.errors import DriverError
 
@@ -95,10 +95,10 @@ class DriverContract:
     async def test_a_second_guest_has_its_own_files_or_a_forks_copy(self, bench):
         first, second = await bench.started(), await bench.spec()
         await bench.sh(first, "echo first > note; sync")
-        if isinstance(bench.driver, Forking):
+        if bench.driver.capabilities.can_fork:
             await bench.driver.fork(first, second)
         await bench.driver.start(second)
-        expected = "first\nsecond" if isinstance(bench.driver, Forking) else "second"
+        expected = "first\nsecond" if bench.driver.capabilities.can_fork else "second"
         assert await bench.sh(second, "echo second >> note; cat note") == expected
         assert await bench.sh(first, "cat note") == "first"
         await bench.driver.destroy(first.guest_id)
@@ -107,7 +107,7 @@ class DriverContract:
     async def test_what_hibernation_says_it_keeps_outlasts_the_driver(self, bench):
         spec = await bench.started()
         pid = await bench.sh(spec, "echo kept > note; sync; sleep 600 >/dev/null 2>&1 & echo $!")
-        hibernates = isinstance(bench.driver, Hibernating)
+        hibernates = bench.driver.capabilities.can_hibernate
         kept = await (bench.driver.hibernate(spec) if hibernates else bench.driver.stop(spec))
         await bench.restart()
         if hibernates:

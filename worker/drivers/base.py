@@ -1,10 +1,11 @@
-"""The seam between the worker and whatever makes its guests."""
+"""The interface that every driver implements, and the data that passes through it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from asyncssh import SSHClientConnection
 from pydantic import BaseModel, ConfigDict
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 ClaimDisk = Callable[[int], Awaitable[None]]
-"""Says how many bytes a pull takes by now. Raises DiskShortage, or makes room for them."""
+"""Reports how many bytes a pull has taken so far. Frees space for them, or raises DiskShortageError."""
 PullPermit = Callable[[], AbstractAsyncContextManager[ClaimDisk]]
 """Waits for a turn to fetch an image. One that is already here needs none."""
 
@@ -54,7 +55,7 @@ class VolumeClaim(BaseModel):
 
 
 class GuestSpec(BaseModel):
-    """Recorded before a guest starts, and enough for a later worker to find it again."""
+    """Describes one guest. It is stored before the guest starts, so that a later worker can find it again."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -114,59 +115,35 @@ class GuestDiskUsage:
         return self.unnamed_bytes + self.memory_bytes
 
 
-class Driver(Protocol):
-    """Every method may be cancelled, and `destroy` then clears up whatever was left."""
-
-    capabilities: Capabilities
-
-    async def probe(self) -> Probe:
-        """Whether guests can run here. Never raises, and has a deadline."""
-
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
-        """Fetch the image if need be, and name its version. Every create asks, so a cached one is quick."""
-
-    async def start(self, spec: GuestSpec) -> None:
-        """Boot the guest, from its own disk if it has one, and return once `connect` can succeed."""
-
-    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
-        """One attempt at a new connection."""
-
-    async def stop(self, spec: GuestSpec) -> None:
-        """End the guest, awake or hibernating, and keep its disk. Does nothing to a stopped one."""
-
-    async def destroy(self, guest_id: str) -> None:
-        """Leave nothing of the guest, in whatever state it is, even if it never started."""
-
-    async def stored(self, guest_id: str) -> GuestDiskUsage:
-        """In any state. It may take as long as reading all of the guest's folders."""
-
-    async def list(self) -> dict[str, bool]:
-        """This worker's guests by id, each with whether it has a live process."""
-
-    async def close(self) -> None:
-        """Let go of what the driver itself holds. Guests keep running."""
-
-
 @dataclass(frozen=True)
 class Hibernation:
+    """What a hibernating guest has kept."""
+
     keeps_processes: bool
     holds_memory: bool
     held_bytes: int | None = None  # how much of it, where the driver can tell
 
 
-@runtime_checkable
-class Hibernating(Protocol):
-    async def hibernate(self, spec: GuestSpec) -> Hibernation:
-        """Safe to repeat: after a restart the worker asks again, and is told what is really kept."""
-
-    async def wake(self, spec: GuestSpec) -> None:
-        """Resume a guest that kept its processes, with its clock right."""
+@dataclass(frozen=True)
+class ResourceUsage:
+    cpu_seconds: float | None = None
+    memory_bytes: int | None = None
+    disk_bytes: int | None = None  # for a guest that measures itself
 
 
-@runtime_checkable
-class Forking(Protocol):
-    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        """Give `child` a copy of the disk of `parent`, which is in any state and stays in it."""
+@dataclass(frozen=True)
+class FullFolders:
+    """The folders, of those that a guest writes to, that are over their limit."""
+
+    disk: bool
+    volumes: frozenset[Path]
+
+
+@dataclass(frozen=True)
+class CachedImage:
+    version: str
+    size_bytes: int
+    used_at: float
 
 
 # A saved image's base is the version of an image on its worker, or one of these.
@@ -175,7 +152,7 @@ IN_LAYERS = ""  # it came from a registry, as the first layer
 
 
 class LayerStore(Protocol):
-    """A layer never changes. One that was cut short is a layer all the same to `ids` and `drop`."""
+    """A driver's layers of saved images. None ever changes, and `ids` and `drop` also cover unfinished ones."""
 
     layer_type: str  # as a registry is told
     base_type: str
@@ -188,117 +165,151 @@ class LayerStore(Protocol):
         """The `image_version` for a guest."""
 
     async def deduplicate(self, layer_id: str, earlier_id: str) -> int:
-        """Make a new one share what an earlier one of the same guest has too. Gives the bytes that this freed."""
+        """Make a new layer share data with an earlier one of the same guest. Returns the bytes freed."""
 
     async def seal(self, layer_id: str) -> GuestDiskUsage:
-        """Bring a new one to the device, and give its size."""
+        """Sync a new layer to the device, and return its size."""
 
     async def export_layer(self, layer_id: str, target: Path) -> None: ...
 
     async def export_base(self, layer_id: str, target: Path) -> None:
-        """The image that this layer rests on."""
+        """Write the image that this layer rests on to `target`."""
 
     async def import_layer(self, layer_id: str, source: Path, base: str, below: Sequence[str]) -> None:
-        """It may take the file away."""
+        """Make a layer from the exported file `source`, which may be moved or deleted."""
 
     async def drop(self, layer_id: str) -> None: ...
 
 
-@runtime_checkable
-class Saving(Protocol):
-    @property
-    def layers(self) -> LayerStore: ...
+class Driver(ABC):
+    """Makes guests of one kind. Every method may be cancelled, and `destroy` then clears up what was left.
 
-    def image_config(self, spec: GuestSpec) -> ImageConfig:
-        """Of an image that is not a saved one."""
+    The methods that are not abstract are optional. Each group of them is headed by its flag in `Capabilities`.
+    """
+
+    capabilities: Capabilities
+
+    @abstractmethod
+    async def probe(self) -> Probe:
+        """Say whether guests can run here. Never raises, and has a deadline."""
+
+    @abstractmethod
+    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+        """Fetch the image if need be, and name its version. Every create asks, so a cached one is quick."""
+
+    @abstractmethod
+    async def start(self, spec: GuestSpec) -> None:
+        """Boot the guest, from its own disk if it has one, and return once `connect` can succeed."""
+
+    @abstractmethod
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+        """Make one attempt at a new connection."""
+
+    @abstractmethod
+    async def stop(self, spec: GuestSpec) -> None:
+        """End the guest, awake or hibernating, and keep its disk. Does nothing to a stopped one."""
+
+    @abstractmethod
+    async def destroy(self, guest_id: str) -> None:
+        """Leave nothing of the guest, in whatever state it is, even if it never started."""
+
+    @abstractmethod
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
+        """Measure the disk of a guest in any state. It may take as long as reading all of its folders."""
+
+    @abstractmethod
+    async def list(self) -> dict[str, bool]:
+        """This worker's guests by id, each with whether it has a live process."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Release what the driver itself holds. Guests keep running."""
+
+    # can_hibernate
+    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+        """Suspend the guest. After a restart the worker asks again, and is told what is really kept."""
+        raise NotImplementedError
+
+    async def wake(self, spec: GuestSpec) -> None:
+        """Resume a guest that kept its processes, with its clock right."""
+        raise NotImplementedError
+
+    # can_fork
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+        """Give `child` a copy of the disk of `parent`, which is in any state and stays in it."""
+        raise NotImplementedError
+
+    # can_save
+    layers: LayerStore
 
     async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
         """Make a layer of all that lies above the guest's first `rests_on`. It is in any state, and stays in it."""
+        raise NotImplementedError
 
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
+        """The configuration of the guest's image, where that is not a saved one."""
+        return ImageConfig()
 
-@runtime_checkable
-class Mounting(Protocol):
+    # can_mount
     async def mount(self, spec: GuestSpec, source: Path, path: str, read_only: bool) -> None:
         """Mount a folder or a disk image in a running guest, until it stops."""
+        raise NotImplementedError
 
+    # can_shrink
+    async def shrink(self, spec: GuestSpec) -> bool:
+        """Hold a running guest to the smaller `memory_mib` that `spec` now has. False if it uses too much."""
+        return False
 
-@runtime_checkable
-class Claiming(Protocol):
-    """For a driver that keeps volumes itself. It makes each when a guest first has it."""
+    # can_set_network
+    async def set_network(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
+        """Set what the guest can reach until it stops. Each boot begins with none."""
+        raise NotImplementedError
 
-    async def drop_claim(self, volume_id: str) -> None: ...
+    # keeps_volumes
+    async def drop_claim(self, volume_id: str) -> None:
+        """Delete a volume that the driver keeps."""
+        raise NotImplementedError
 
-
-@runtime_checkable
-class EnforcesNetworkPolicy(Protocol):
-    async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
-        """Until the guest stops. Each boot begins with none."""
-
-
-@runtime_checkable
-class ExternallyScheduled(Protocol):
-    """For a driver that can do nothing without an outside service."""
-
-    def is_up(self) -> bool: ...
-
-    def waiting_for_room(self) -> set[str]:
-        """The guests that are starting, and for which that service has no room now."""
-
-
-@dataclass(frozen=True)
-class ResourceUsage:
-    cpu_seconds: float | None = None
-    memory_bytes: int | None = None
-    disk_bytes: int | None = None  # for a guest that measures itself
-
-
-@runtime_checkable
-class Measuring(Protocol):
-    """For guests that share the host's kernel, and so cannot measure themselves."""
-
-    async def measure(self, spec: GuestSpec) -> ResourceUsage: ...
+    # measures_usage
+    async def measure(self, spec: GuestSpec) -> ResourceUsage:
+        return ResourceUsage()
 
     def oom_kills(self, spec: GuestSpec) -> int:
-        """How many of its processes were killed for want of memory. Asked on every exec."""
+        """How many of the guest's processes were killed for want of memory. Asked on every exec."""
+        return 0
 
-
-@dataclass(frozen=True)
-class FullFolders:
-    """The folders, of those that a guest writes to, that are over their limit."""
-
-    disk: bool
-    volumes: frozenset[Path]
-
-
-@runtime_checkable
-class LimitingWrites(Protocol):
-    """For guests whose disks are in the state folder, and which the worker holds to a size."""
-
+    # limits_writes
     disk_limit_bytes: int
-    makes_disk_images: bool  # it can mount them, so new volumes should be such too
 
     def disk_image(self, guest_id: str) -> "MountedImage | None":
         """The file system of a running guest that has its own. After an adoption, `stored` has to open it."""
+        return None
 
     async def refuse_writes(self, guest_id: str, full: FullFolders | None) -> None:
         """Make the guest's writes to these folders fail with ENOSPC, and no others."""
+        raise NotImplementedError
 
     def report_overrun(self, guest_id: str) -> None:
-        """They have grown all the same, so end the processes whose writes cannot be refused."""
+        """End the processes whose writes cannot be refused, since the full folders have kept growing."""
+        raise NotImplementedError
 
-
-@dataclass(frozen=True)
-class CachedImage:
-    version: str
-    size_bytes: int
-    used_at: float
-
-
-@runtime_checkable
-class CachingImages(Protocol):
-    """For a driver that keeps images in the state folder."""
-
-    async def cached_images(self) -> list[CachedImage]: ...
+    # caches_images
+    async def cached_images(self) -> Sequence[CachedImage]:
+        return ()
 
     async def evict_image(self, version: str) -> None:
-        """No guest rests on it. It must be out of reach before the first wait."""
+        """Delete an image that no guest uses. It must be out of reach before the first wait."""
+        raise NotImplementedError
+
+    # pauses_when_full
+    async def resume_if_room(self, spec: GuestSpec) -> None:
+        """Resume the guest, if a full disk paused it, and let it flush its cache. Or raise DiskShortageError."""
+        raise NotImplementedError
+
+    # externally_scheduled
+    def is_up(self) -> bool:
+        return True
+
+    def waiting_for_room(self) -> set[str]:
+        """The guests that are starting, and for which the outside service has no capacity now."""
+        return set()

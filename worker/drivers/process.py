@@ -18,7 +18,9 @@ _NO_ISOLATION = "commands run as the worker's user, with its files and network"
 
 
 class ProcessDriver(ForkedGuests):
-    capabilities = Capabilities(own_kernel=False, enforces_network=False, isolated=False, builtin_server=True)
+    capabilities = Capabilities(
+        own_kernel=False, isolated=False, builtin_server=True, can_hibernate=True, measures_usage=True
+    )
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "process")

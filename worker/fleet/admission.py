@@ -19,7 +19,6 @@ from traforetto.common.protocol.placement import (
     Ticket,
 )
 from traforetto.common.protocol.pools import Warmup
-from traforetto.worker.drivers.base import Forking
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.outbox import Outbox
@@ -106,7 +105,7 @@ class Admission:
     ) -> Admitted:
         """The controller places a fork too, so that quotas count it."""
         record = parent.sandbox.record
-        if not isinstance(parent.sandbox.guest.driver, Forking):
+        if not parent.sandbox.guest.driver.capabilities.can_fork:
             kind = record.guest.virtualization
             message = f"{kind} sandboxes cannot fork; container, qemu and cloud-hypervisor ones can"
             raise ApiError("unsupported", message)

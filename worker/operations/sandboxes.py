@@ -122,10 +122,10 @@ class SandboxOperations:
         sandbox = self._sandboxes.get(call.sandbox_id).sandbox
         guest, record = sandbox.guest, sandbox.record
         awake = record.state in AWAKE
-        if guest.measuring is not None:
+        if guest.capabilities.measures_usage:
             async with call.budget.scanning_aside():
                 used, stored = (
-                    await guest.measuring.measure(guest.spec),
+                    await guest.driver.measure(guest.spec),
                     await self._disk_watch.measure(guest),
                 )
             disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)

@@ -12,7 +12,6 @@ from traforetto.common.protocol.inventories import (
     VolumeLookup,
     VolumeReport,
 )
-from traforetto.worker.drivers.base import Claiming, Saving
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.name_claims import NameClaims
@@ -45,7 +44,7 @@ class StorageOperations:
         guest, name = lifecycle.sandbox.guest, request.name or f"{STEP}{request.build_key}"
         client_id = lifecycle.sandbox.record.client_id
         call.caller.check_owns(client_id, "an image")
-        if not isinstance(guest.driver, Saving):
+        if not guest.driver.capabilities.can_save:
             others = "container, qemu and cloud-hypervisor ones can"
             raise ApiError("unsupported", f"{guest.spec.virtualization} sandboxes cannot be saved; {others}")
         if not any(fnmatchcase(SAVED + name, pattern) for pattern in self._settings.allowed_images):
@@ -104,9 +103,8 @@ class StorageOperations:
                 one for one in reports if one.client_id == question.client_id and question.name in one.volumes
             ]:
                 raise volume_in_use(question.name, [one.sandbox_id for one in users])
-            driver = self._supply.guests.drivers["kubernetes"] if volume.record.claim else None
-            if isinstance(driver, Claiming):
-                await driver.drop_claim(volume.record.volume_id)
+            if volume.record.claim:
+                await self._supply.guests.drivers["kubernetes"].drop_claim(volume.record.volume_id)
             await self._supply.volumes.delete(volume)
         await self._heartbeats.flush(surely=True)
         return volume.report()

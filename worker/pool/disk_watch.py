@@ -85,7 +85,7 @@ class DiskWatch:
 
     async def mount(self, guest: Guest, volume: LocalVolume, path: str, read_only: bool) -> None:
         """Give a running guest a volume, with its limit in force before any command can write to it."""
-        if read_only or guest.limiting is None:
+        if read_only or not guest.capabilities.limits_writes:
             await guest.mount(volume, path, read_only)
             return
         self._watched.setdefault(guest, _Watched(None, self._growth))
@@ -153,8 +153,8 @@ class DiskWatch:
             for volume in guest.volumes
             if volume in self._volume_images and volume.account is not None
         ]
-        if guest.limiting is not None and (image := guest.disk_image) is not None:
-            images.append(ImageInUse(image, guest.disk, guest.limiting.disk_limit_bytes))
+        if (image := guest.disk_image) is not None:
+            images.append(ImageInUse(image, guest.disk, guest.driver.disk_limit_bytes))
         return images
 
     def limit_images_of(self, guest: Guest) -> None:
@@ -182,7 +182,11 @@ class DiskWatch:
             return True
         if guest.disk_image is not None:
             return False
-        room = guest.limiting.disk_limit_bytes - guest.disk.stored_bytes if guest.limiting else None
+        room = (
+            guest.driver.disk_limit_bytes - guest.disk.stored_bytes
+            if guest.capabilities.limits_writes
+            else None
+        )
         overdue = now - watched.taken_at > _LONGEST_UNMEASURED_SECONDS
         return overdue or self._may_have_filled(guest, watched.growth, room)
 
@@ -228,14 +232,9 @@ class DiskWatch:
         await self.measure(guest)
         await self._measure_volumes(guest)
         await self._enforce(guest)
-        if (
-            guest.limiting
-            and was_full
-            and watched.full == was_full
-            and self._has_overrun(guest, watched, was_full)
-        ):
+        if was_full and watched.full == was_full and self._has_overrun(guest, watched, was_full):
             log.warning("disk_overrun", guest_id=guest.spec.guest_id)
-            guest.limiting.report_overrun(guest.spec.guest_id)
+            guest.driver.report_overrun(guest.spec.guest_id)
 
     def _has_overrun(self, guest: Guest, watched: _Watched, full: FullFolders) -> bool:
         """Whether folders have grown though writes to them are refused, as they do through a mapping."""
@@ -250,11 +249,11 @@ class DiskWatch:
         return overrun
 
     def _full_folders(self, guest: Guest) -> FullFolders | None:
-        if guest.limiting is None or not self._may_write_to_folders(guest):
+        if not guest.capabilities.limits_writes or not self._may_write_to_folders(guest):
             return None
         no_share = guest.disk.full
         disk = guest.disk_image is None and (
-            no_share or guest.disk.stored_bytes > guest.limiting.disk_limit_bytes
+            no_share or guest.disk.stored_bytes > guest.driver.disk_limit_bytes
         )
         volumes = frozenset(
             volume.source
@@ -268,15 +267,15 @@ class DiskWatch:
 
     async def _enforce(self, guest: Guest, *, anew: bool = False) -> None:
         """A guard reads the guest's mounts as it starts, so after a mount it starts `anew`."""
-        if guest.limiting is None:
+        if not guest.capabilities.limits_writes:
             return
         async with guest.limiting_writes:
             if (watched := self._watched.get(guest)) is None:
                 return  # it came to rest meanwhile
             guest_id, full = guest.spec.guest_id, self._full_folders(guest)
             if anew:
-                await guest.limiting.refuse_writes(guest_id, None)
-            await guest.limiting.refuse_writes(guest_id, full)
+                await guest.driver.refuse_writes(guest_id, None)
+            await guest.driver.refuse_writes(guest_id, full)
             if full != watched.full:
                 log.warning("disk_over_budget" if full else "disk_within_budget", guest_id=guest_id)
                 watched.full, watched.least_bytes = full, None

@@ -14,13 +14,8 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
     Driver,
-    EnforcesNetworkPolicy,
     GuestSpec,
     Hibernation,
-    LimitingWrites,
-    Measuring,
-    Mounting,
-    Saving,
 )
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.egress.gateway import EgressGateway
@@ -36,10 +31,10 @@ _FENCE_SECONDS = 30
 
 
 def check_policy(network: NetworkPolicy, virtualization: str, capabilities: Capabilities) -> None:
-    if not capabilities.takes_policy:
+    if not capabilities.takes_network_policy:
         others = "container, qemu and cloud-hypervisor can"
         raise ApiError("unsupported", f"network: {virtualization} cannot enforce a policy; {others}")
-    if capabilities.fenced and not isinstance(network, str):
+    if capabilities.can_set_network and not isinstance(network, str):
         raise ApiError(
             "unsupported", f"network: {virtualization} can enforce none and public, but no list of hosts"
         )
@@ -63,8 +58,7 @@ class Guest:
         self.limiting_writes = asyncio.Lock()
         self.fencing = asyncio.Lock()
         self.volumes: set[LocalVolume] = set()  # those that it can write to
-        self.measuring = driver if isinstance(driver, Measuring) else None
-        self.limiting = driver if isinstance(driver, LimitingWrites) else None
+        self.capabilities = driver.capabilities
         self._egress = egress
         self._keepalive_seconds = keepalive_seconds
         self.gateway = egress.new_gateway()
@@ -73,7 +67,7 @@ class Guest:
 
     @property
     def disk_image(self) -> MountedImage | None:
-        return self.limiting.disk_image(self.spec.guest_id) if self.limiting else None
+        return self.driver.disk_image(self.spec.guest_id)
 
     def lease_to(self, budget: ClientBudget, network: NetworkPolicy) -> None:
         """Once. Until then the guest reaches nothing through its link."""
@@ -84,25 +78,24 @@ class Guest:
     def image_config(self) -> ImageConfig:
         if self.spec.saved is not None:
             return self.spec.saved.config
-        return self.driver.image_config(self.spec) if isinstance(self.driver, Saving) else ImageConfig()
+        return self.driver.image_config(self.spec)
 
     async def mount(self, volume: LocalVolume, path: str, read_only: bool) -> None:
         if self.spec.claims:
             return
-        assert isinstance(self.driver, Mounting)
         self.ssh.drop_waiting_shell()  # it may stand in the folder that is covered
         await self.driver.mount(self.spec, volume.source, path, read_only)
 
     async def tell_network(self) -> None:
         """One that is not connected now is told when it is."""
-        if self.driver.capabilities.enforces_network and self.ssh.connected:
+        if self.capabilities.enforces_network and self.ssh.connected:
             await self.gateway.tell_guest(await self.ssh.primary())
 
     async def fence(self, network: NetworkPolicy) -> None:
         """For a guest whose way out is not the worker."""
-        if self.driver.capabilities.fenced and isinstance(self.driver, EnforcesNetworkPolicy):
+        if self.capabilities.can_set_network:
             async with driver_step("set the guest's network", _FENCE_SECONDS):
-                await self.driver.fence(
+                await self.driver.set_network(
                     self.spec, "public" if network in ("public", "unrestricted") else "none"
                 )
 
@@ -115,7 +108,7 @@ class Guest:
         return self._link_through(gateway)
 
     def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
-        return PROXY_ENV if self.driver.capabilities.enforces_network and network != "none" else {}
+        return PROXY_ENV if self.capabilities.enforces_network and network != "none" else {}
 
     def usage_at_rest(self, kept: Hibernation) -> Usage:
         """A hibernating guest counts for the memory that it holds, and never for more than a running one."""
@@ -125,7 +118,7 @@ class Guest:
         return Usage(memory_mib=min(held_mib, self.usage.memory_mib))
 
     def oom_kills(self) -> int:
-        return self.measuring.oom_kills(self.spec) if self.measuring else 0
+        return self.driver.oom_kills(self.spec)
 
     def _link_through(self, gateway: EgressGateway | None) -> SshPool:
         driver, spec = self.driver, self.spec

@@ -14,7 +14,6 @@ from traforetto.common.protocol.capacity import Sizing
 from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, GuestSpec, VolumeClaim
-from traforetto.worker.drivers.shrinking import Shrinking
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.egress.proxy import EgressProxy
 from traforetto.worker.metrics import WorkerMetrics
@@ -106,11 +105,10 @@ class Guests:
             self.sizing(key.virtualization).memory_mib(key.cpu, None),
         )
         small = memory_mib is not None and _LEAST_SHRUNK_MIB <= memory_mib < usual
-        return small and isinstance(driver, Shrinking) and driver.can_shrink
+        return small and driver.capabilities.can_shrink
 
     async def shrink(self, guest: Guest, memory_mib: int) -> bool:
         """One that cannot be shrunk is discarded."""
-        assert isinstance(guest.driver, Shrinking)
         spec, shrunk = guest.spec.model_copy(update={"memory_mib": memory_mib}), False
         try:
             with suppress(OSError):

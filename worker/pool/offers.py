@@ -9,8 +9,7 @@ from traforetto.common.api.errors import StartupError
 from traforetto.common.api.models import Virtualization
 from traforetto.common.auth.origins import is_loopback
 from traforetto.common.protocol.heartbeats import Offer
-from traforetto.worker.drivers.base import Claiming, Driver, Mounting, Probe
-from traforetto.worker.drivers.vm.shared.driver import VmDriver
+from traforetto.worker.drivers.base import Driver, Probe
 from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
@@ -45,7 +44,7 @@ async def probe_drivers(
     offers: dict[str, Offer] = {}
     for name, probe in probes.items():
         capabilities = drivers[name].capabilities
-        if probe.usable and settings.default_network and not capabilities.takes_policy:
+        if probe.usable and settings.default_network and not capabilities.takes_network_policy:
             probe = probes[name] = Probe(False, "it cannot enforce default_network", "unset default_network")
         if probe.usable and production and probe.missing_walls:
             problems = ", and ".join(wall.problem for wall in probe.missing_walls)
@@ -62,9 +61,9 @@ async def probe_drivers(
             log.warning("driver_warning", virtualization=name, detail=warning)
         offers[name] = Offer(
             default_image=probe.default_image,
-            enforces_network=capabilities.takes_policy,
-            mounts_volumes=isinstance(drivers[name], Mounting | Claiming),
-            fetches_nix=bool(settings.nix_caches) and isinstance(drivers[name], VmDriver),
+            enforces_network=capabilities.takes_network_policy,
+            mounts_volumes=capabilities.can_mount or capabilities.keeps_volumes,
+            fetches_nix=bool(settings.nix_caches) and capabilities.fetches_nix,
             allowed_images=settings.allowed_images,
         )
     if not any(drivers[name].capabilities.isolated or name in named for name in offers):

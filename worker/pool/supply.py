@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from traforetto.common.api.models import StartType
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Driver, LimitingWrites
+from traforetto.worker.drivers.base import Driver
 from traforetto.worker.egress.dialer import Dialer
 from traforetto.worker.egress.proxy import EgressProxy
 from traforetto.worker.egress.upstream import UpstreamProxy
@@ -90,7 +90,7 @@ class GuestSupply:
         )
         self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
         own_volumes = VolumeStore(state_dir / "volumes", store.instance_id)
-        as_images = any(isinstance(one, LimitingWrites) and one.makes_disk_images for one in drivers.values())
+        as_images = any(driver.capabilities.makes_disk_images for driver in drivers.values())
         self.volumes = WorkerVolumes(
             own_volumes, settings.shared_volumes_dir, as_images, disk, tasks, self._holdings_changed
         )

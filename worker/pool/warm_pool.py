@@ -17,7 +17,7 @@ from traforetto.common.protocol.pools import PoolKey, PoolReport, Target, Warmup
 from traforetto.common.tasks import Tasks
 from traforetto.warmup.demand import MAX_KEYS, ClientDemand
 from traforetto.warmup.goals import Goal, Goals
-from traforetto.worker.drivers.base import ExternallyScheduled
+from traforetto.worker.drivers.base import Driver
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.backoff import Backoff
 from traforetto.worker.pool.capacity import Capacity
@@ -140,7 +140,7 @@ class WarmPool:
         """For a leased guest, which warm ones give way to."""
         await self._capacity.seat(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
 
-    async def give_way_outside(self, virtualization: str, driver: ExternallyScheduled) -> None:
+    async def give_way_outside(self, virtualization: str, driver: Driver) -> None:
         """A cluster can have less room than the worker offers, and there too a lease comes before a warm guest."""
         while True:
             await asyncio.sleep(_GIVE_WAY_SECONDS)

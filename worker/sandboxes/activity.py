@@ -18,7 +18,7 @@ _SHORTEST_INTERVAL_SECONDS = 0.25
 async def watch_activity(sandbox: Sandbox, idle_timeout_seconds: float) -> None:
     """Runs until the main process ends."""
     interval = max(idle_timeout_seconds / _SAMPLES_PER_TIMEOUT, _SHORTEST_INTERVAL_SECONDS)
-    allowance = 0 if sandbox.guest.measuring else _ASKING_CPU_SECONDS
+    allowance = 0 if sandbox.guest.capabilities.measures_usage else _ASKING_CPU_SECONDS
     before = await _cpu_seconds(sandbox)
     while sandbox.record.exit_code is None:
         began = steady_now()
@@ -39,7 +39,7 @@ async def watch_activity(sandbox: Sandbox, idle_timeout_seconds: float) -> None:
 async def _cpu_seconds(sandbox: Sandbox) -> float | None:
     guest = sandbox.guest
     with suppress(ApiError, DriverError, OSError):
-        if guest.measuring is not None:
-            return (await guest.measuring.measure(guest.spec)).cpu_seconds
+        if guest.capabilities.measures_usage:
+            return (await guest.driver.measure(guest.spec)).cpu_seconds
         return (await ask_consumption(guest.ssh)).cpu_seconds
     return None

@@ -11,8 +11,8 @@ from typing import Any
 from traforetto.common.api.errors import ApiError, no_capacity
 from traforetto.common.api.models import PrepareStatus
 from traforetto.common.protocol.capacity import Usage
-from traforetto.worker.drivers.base import Forking, GuestSpec, Hibernating, Hibernation, Saving
-from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, PausingWhenFull
+from traforetto.worker.drivers.base import GuestSpec, Hibernation
+from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.supervisor import CommandHandle
 from traforetto.worker.exec.main_process import NOT_FOUND, NOT_STARTED
@@ -85,14 +85,12 @@ class Lifecycle:
             self._begin("prepare", self.sandbox.budget.pacer.metered(run))
 
     async def copy_disk_to(self, child: GuestSpec) -> None:
-        driver = self._guest.driver
-        assert isinstance(driver, Forking)
-        await self._read_disk("fork", lambda: driver.fork(self._guest.spec, child))
+        await self._read_disk("fork", lambda: self._guest.driver.fork(self._guest.spec, child))
 
     async def save_layer(self, layer_id: str, rests_on: int) -> None:
-        driver = self._guest.driver
-        assert isinstance(driver, Saving)
-        await self._read_disk("a snapshot", lambda: driver.save(self._guest.spec, layer_id, rests_on))
+        await self._read_disk(
+            "a snapshot", lambda: self._guest.driver.save(self._guest.spec, layer_id, rests_on)
+        )
 
     async def mount_volumes(self) -> None:
         """After each boot, and before any command."""
@@ -231,7 +229,7 @@ class Lifecycle:
             return
         sandbox.commit(state="hibernating", kept=None)
         await sandbox.execs.kill_unresumable(_HIBERNATED)
-        if not isinstance(self._guest.driver, Hibernating):
+        if not self._guest.capabilities.can_hibernate:
             await self._flush_disk()
         self._disconnect(_HIBERNATED, hibernating=True)
         await self._suspend()
@@ -240,7 +238,7 @@ class Lifecycle:
         driver, spec = self._guest.driver, self._guest.spec
         async with self._or_fail("hibernate the guest"):
             # What runs where only a disk was kept is a boot that was cut short, and lacks its volumes.
-            if isinstance(driver, Hibernating) and self.sandbox.record.kept != ["disk"]:
+            if driver.capabilities.can_hibernate and self.sandbox.record.kept != ["disk"]:
                 kept = await driver.hibernate(spec)
             else:
                 await driver.stop(spec)
@@ -253,11 +251,10 @@ class Lifecycle:
         await self._guests.disk_watch.come_to_rest(self._guest)
 
     async def _wake(self) -> None:
-        driver = self._guest.driver
-        if isinstance(driver, Hibernating) and "processes" in (self.sandbox.record.kept or ()):
+        if "processes" in (self.sandbox.record.kept or ()):
             await self._take_room()
             async with self._or_fail("wake the guest"):
-                await driver.wake(self._guest.spec)
+                await self._guest.driver.wake(self._guest.spec)
                 await self._guest.ssh.primary()
             self._resume("sandbox.woken")
         else:
@@ -297,7 +294,7 @@ class Lifecycle:
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest", booting=True):
             if (network := self.sandbox.record.network) != "unrestricted":  # the settings may have changed
-                check_policy(network, self._guest.spec.virtualization, self._guest.driver.capabilities)
+                check_policy(network, self._guest.spec.virtualization, self._guest.capabilities)
             await self._guest.driver.start(self._guest.spec)
             await self.mount_volumes()
             async with self._guest.fencing:
@@ -325,7 +322,7 @@ class Lifecycle:
                     f"{name} would lack the guest's latest writes, as its sync failed: {flushed.complaint}"
                 )
                 raise ApiError("driver_failed", message)
-            capabilities = self._guest.driver.capabilities
+            capabilities = self._guest.capabilities
             held_still = capabilities.pauses_to_copy or not capabilities.own_kernel
             with self._frozen_for_copy() if held_still else nullcontext():
                 async with self._guests.driver_step("copy the guest's disk"):
@@ -366,7 +363,7 @@ class Lifecycle:
     async def _flush_disk(self) -> scripts.ScriptResult | None:
         """A VM holds recent writes in its own memory. Gives how its `sync` ended, or None if it did not."""
         ssh = self._guest.ssh
-        if not self._guest.driver.capabilities.own_kernel:
+        if not self._guest.capabilities.own_kernel:
             return None
         if self._watchers and self.sandbox.record.error is None and not ssh.connected:
             # It is awake, but this worker has only just adopted it, or is connecting again.
@@ -379,15 +376,15 @@ class Lifecycle:
 
     async def _refuse_if_paused_for_disk(self, doing: str) -> None:
         """Called before a move changes anything, since the VM's unwritten data would not survive it."""
-        if isinstance(self._guest.driver, PausingWhenFull) and await self._flush_disk() is None:
+        if self._guest.capabilities.pauses_when_full and await self._flush_disk() is None:
             await self._resume_if_room(doing)
 
     async def _resume_if_room(self, doing: str) -> None:
         """Raises `disk_full` for a VM that has to stay paused. A VM with any other fault can still be moved."""
-        if isinstance(driver := self._guest.driver, PausingWhenFull):
+        if self._guest.capabilities.pauses_when_full:
             try:
                 async with self._guests.driver_step(f"{doing} the guest"):
-                    await driver.resume_if_room(self._guest.spec)
+                    await self._guest.driver.resume_if_room(self._guest.spec)
             except ApiError as error:
                 if error.code == "disk_full":
                     raise

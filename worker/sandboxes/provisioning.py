@@ -10,7 +10,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import CreateRequest
 from traforetto.common.api.storage import SAVED, STEP
 from traforetto.common.protocol.placement import Ticket
-from traforetto.worker.drivers.base import Claiming, GuestSpec
+from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.prepare import first_status
@@ -73,7 +73,7 @@ class Provisioner:
         if draft.network != "unrestricted":
             check_policy(draft.network, name, driver.capabilities)
         claims = await self._supply.volumes.claims(
-            draft.client_id, draft.volumes, isinstance(driver, Claiming)
+            draft.client_id, draft.volumes, driver.capabilities.keeps_volumes
         )
         guest, start_type = await self._supply.acquire(replace(order.source, claims=claims), draft.client_id)
         record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
@@ -122,7 +122,7 @@ class Provisioner:
         return lifecycle
 
     def _network_for(self, order: ProvisionRequest) -> NetworkPolicy:
-        if not self._supply.guests.drivers[order.ticket.key.virtualization].capabilities.takes_policy:
+        if not self._supply.guests.drivers[order.ticket.key.virtualization].capabilities.takes_network_policy:
             return "unrestricted"
         return order.request.network or self._services.default_network
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import structlog
 
-from traforetto.worker.drivers.base import CachingImages, Driver
+from traforetto.worker.drivers.base import Driver
 from traforetto.worker.errors import DriverError
 from traforetto.worker.storage.disk import DiskLedger, ImageId
 
@@ -16,7 +16,7 @@ log = structlog.get_logger()
 class ImageCache:
     def __init__(self, drivers: Mapping[str, Driver], ledger: DiskLedger) -> None:
         self._drivers = {
-            name: driver for name, driver in drivers.items() if isinstance(driver, CachingImages)
+            name: driver for name, driver in drivers.items() if driver.capabilities.caches_images
         }
         self._ledger = ledger
         self._sizes: dict[ImageId, int] = {}

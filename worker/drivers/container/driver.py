@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -57,7 +58,20 @@ _PAUSED = "paused-for-fork"
 
 
 class ContainerDriver(ForkedGuests):
-    capabilities = Capabilities(own_kernel=False, enforces_network=True, builtin_server=True)
+    capabilities = Capabilities(
+        own_kernel=False,
+        builtin_server=True,
+        enforces_network=True,
+        can_hibernate=True,
+        can_fork=True,
+        can_save=True,
+        can_mount=True,
+        can_shrink=True,
+        measures_usage=True,
+        limits_writes=True,
+        caches_images=True,
+    )
+    layers: OverlayLayers
 
     def __init__(self, settings: ContainerSettings, folder: Path, instance_id: str) -> None:
         super().__init__(folder, "container")
@@ -71,7 +85,6 @@ class ContainerDriver(ForkedGuests):
         self._images.single_id = self._owners[-1].only
         self.layers = OverlayLayers(folder / "saved", self._images, settings.container_image_mib)
         self.disk_limit_bytes = settings.container_disk_mib * MIB
-        self.makes_disk_images = False
         self._disks = GuestDisks(folder, self.folder_of, self.disk_limit_bytes, self._tasks)
         self._cgroup_parents: list[CgroupDirectory] = []
         self._cgroups: dict[str, Cgroup] = {}
@@ -94,6 +107,8 @@ class ContainerDriver(ForkedGuests):
         else:
             failure = failures[False, "single"]
             return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
+        limits_memory = any("memory" in parent.controllers for parent in self._cgroup_parents)
+        self.capabilities = replace(self.capabilities, can_shrink=limits_memory)
         self._begin_upkeep()
         await self._find_cores_in_use()
         scheme, warnings = self._images.owners.scheme, []
@@ -120,7 +135,7 @@ class ContainerDriver(ForkedGuests):
         if image.scheme not in (owners.scheme for owners in self._owners):
             needed = "root, with no container_uid" if image.scheme == "own" else "a user with subordinate ids"
             raise DriverError(f"its files have several owners, so its worker has to run as {needed} again")
-        top = await self._make_disk(spec, image.scheme, self.makes_disk_images)
+        top = await self._make_disk(spec, image.scheme, self.capabilities.makes_disk_images)
         fresh, host_id = not (top / "disk/root").exists(), self._owners[-1].only
         layers = [f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *image.shares)]
         for name in ("root", *layers):
@@ -255,10 +270,6 @@ class ContainerDriver(ForkedGuests):
             if said["in_the_way"] is not None:
                 raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
 
-    @property
-    def can_shrink(self) -> bool:
-        return any("memory" in place.controllers for place in self._cgroup_parents)
-
     async def shrink(self, spec: GuestSpec) -> bool:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.memory_bytes() > spec.memory_mib * MIB // 2:
@@ -335,7 +346,7 @@ class ContainerDriver(ForkedGuests):
         failure: str | None = "container_disk_images is off"
         if self._settings.container_disk_images:
             failure = await asyncio.to_thread(disk_image.why_unavailable, self.folder)
-        self.makes_disk_images = failure is None
+        self.capabilities = replace(self.capabilities, makes_disk_images=failure is None)
         return failure
 
     def _make_folder(self, spec: GuestSpec) -> Path:

@@ -6,7 +6,7 @@ import os
 import signal
 import socket
 import sys
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec, Hibernation, ResourceUsage
+from traforetto.worker.drivers.base import Driver, GuestDiskUsage, GuestSpec, Hibernation, ResourceUsage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.pid_file import PidFile
 from traforetto.worker.host.trees import TRASH, disk_usage, remove_tree
@@ -107,7 +107,7 @@ class Zygote:
         return process, ours
 
 
-class ForkedGuests(ABC):
+class ForkedGuests(Driver):
     """A guest is a folder with its server's socket and pid, and its files under `disk`."""
 
     def __init__(self, folder: Path, kind: str) -> None:
@@ -166,9 +166,6 @@ class ForkedGuests(ABC):
                 cpu_seconds += sum(process.cpu_times()[:4])
                 memory_bytes += process.memory_info().rss
         return cpu_seconds, memory_bytes
-
-    def oom_kills(self, spec: GuestSpec) -> int:
-        return 0
 
     def processes(self, guest_id: str) -> list[psutil.Process]:
         """The server and then its descendants, parents first. It adopts orphans, so these are all."""

@@ -16,6 +16,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
+    Driver,
     GuestDiskUsage,
     GuestSpec,
     Probe,
@@ -56,11 +57,16 @@ class PodRecord(BaseModel):
     restarts: int = 0  # of its container, when it began to run
 
 
-class KubernetesDriver:
+class KubernetesDriver(Driver):
     def __init__(self, settings: KubernetesSettings, folder: Path, instance_id: str) -> None:
-        fenced = bool(settings.kubernetes_network_policies)
         self.capabilities = Capabilities(
-            own_kernel=False, enforces_network=False, fenced=fenced, far_away=True
+            own_kernel=False,
+            far_away=True,
+            can_fork=True,
+            can_set_network=bool(settings.kubernetes_network_policies),
+            keeps_volumes=True,
+            measures_usage=True,
+            externally_scheduled=True,
         )
         self._settings = settings
         self._folder = folder / "guests"
@@ -99,7 +105,7 @@ class KubernetesDriver:
         open_network = "guests reach all that the cluster's pods can; see kubernetes_network_policies"
         if policies is None:
             open_network = f"unless the cluster enforces NetworkPolicy, {open_network}"
-        warnings = () if self.capabilities.fenced else (open_network,)
+        warnings = () if self.capabilities.can_set_network else (open_network,)
         return Probe(True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image)
 
     def is_up(self) -> bool:
@@ -190,7 +196,7 @@ class KubernetesDriver:
         self._placed.pop(guest_id, None)
         await remove_tree(self._folder / guest_id)
 
-    async def fence(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
+    async def set_network(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
         pod = self._pod_of(self._placed.get(spec.guest_id, PodRecord()))
         if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
             return

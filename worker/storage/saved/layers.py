@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import structlog
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import Driver, LayerStore, Saving
+from traforetto.worker.drivers.base import Driver, LayerStore
 from traforetto.worker.errors import DriverError
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.saved.records import Blob, LayerRecord, SavedStore
@@ -22,7 +22,7 @@ class Layers:
         self, drivers: Mapping[str, Driver], ledger: DiskLedger, store: SavedStore, tasks: Tasks
     ) -> None:
         self.stores: dict[str, LayerStore] = {
-            name: driver.layers for name, driver in drivers.items() if isinstance(driver, Saving)
+            name: driver.layers for name, driver in drivers.items() if driver.capabilities.can_save
         }
         self.records: dict[str, LayerRecord] = {}
         self._ledger = ledger

@@ -6,7 +6,7 @@ import platform
 import re
 import sys
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -17,8 +17,14 @@ import asyncssh
 import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec, Probe, PullPermit, unlimited_pull
+from traforetto.worker.drivers.base import (
+    Driver,
+    GuestDiskUsage,
+    GuestSpec,
+    Probe,
+    PullPermit,
+    unlimited_pull,
+)
 from traforetto.worker.drivers.private_networks import closed_networks, host_addresses
 from traforetto.worker.drivers.vm.cli import login
 from traforetto.worker.drivers.vm.cli.images import TRANSFER_SECONDS, VM_PREFIX, VmCliImages
@@ -43,8 +49,7 @@ _EVERY_ADDRESS = ipaddress.IPv4Network("0.0.0.0/0")
 _TOO_SMALL = re.compile(r"should have (.{1,80} at minimum)")
 
 
-class VmCliDriver(ABC):
-    capabilities = Capabilities(own_kernel=True, enforces_network=False)
+class VmCliDriver(Driver):
     hypervisor: str
     set_flags: Sequence[str] = ()
 

@@ -7,12 +7,12 @@ import shutil
 import sys
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from asyncssh import SSHClientConnection
 
 from traforetto.common.tasks import Tasks
-from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cloud_hypervisor.config import has_landlock
 from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHypervisorMachine
@@ -37,9 +37,7 @@ _DELETE_SECONDS = 5
 
 
 class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
-    capabilities = Capabilities(
-        own_kernel=True, enforces_network=True, pauses_to_copy=True, max_layers=_DEEPEST_CHAIN - 1
-    )
+    capabilities = replace(VmDriver.capabilities, pauses_to_copy=True, max_layers=_DEEPEST_CHAIN - 1)
 
     def __init__(self, settings: CloudHypervisorSettings, folder: Path) -> None:
         super().__init__(settings, folder, CloudHypervisorMachine)

@@ -8,7 +8,6 @@ import structlog
 from asyncssh import SSHClientConnection
 
 from traforetto.common.api.nix import is_nix
-from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import CachedImage, GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.qemu.boot_snapshots import MAX_MEMORY_MIB, BootSnapshots
 from traforetto.worker.drivers.vm.qemu.emulator import (
@@ -36,8 +35,6 @@ _PROBE_SECONDS = 90
 
 
 class QemuDriver(VmDriver[QemuMachine]):
-    capabilities = Capabilities(own_kernel=True, enforces_network=True)
-
     def __init__(self, settings: QemuSettings, folder: Path) -> None:
         super().__init__(settings, folder, QemuMachine)
         self._settings = settings

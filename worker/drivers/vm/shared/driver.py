@@ -1,14 +1,15 @@
 """What `qemu` and `cloud-hypervisor` have in common: images, disks, saved layers and the guests' folders."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from asyncssh import SSHClientConnection
 
-from traforetto.common.api.storage import ImageConfig
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
     CachedImage,
+    Driver,
     GuestDiskUsage,
     GuestSpec,
     Probe,
@@ -30,7 +31,19 @@ BUILD = "traforetto image build"
 MachineT = TypeVar("MachineT", bound=Vm)
 
 
-class VmDriver(ABC, Generic[MachineT]):
+class VmDriver(Driver, Generic[MachineT]):
+    capabilities = Capabilities(
+        own_kernel=True,
+        enforces_network=True,
+        fetches_nix=True,
+        can_hibernate=True,
+        can_fork=True,
+        can_save=True,
+        caches_images=True,
+        pauses_when_full=True,
+    )
+    layers: Qcow2Layers
+
     def __init__(self, settings: VmImageSettings, folder: Path, machine: type[MachineT]) -> None:
         self._images_dir = settings.qemu_images_dir
         self._fetches_nix = bool(settings.nix_caches)
@@ -63,12 +76,6 @@ class VmDriver(ABC, Generic[MachineT]):
     async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
         await self._copy_disk(self._machine(spec.guest_id), self.layers.make(layer_id))
         await self.layers.settle(layer_id, spec, rests_on)
-
-    def image_config(self, spec: GuestSpec) -> ImageConfig:
-        return ImageConfig()
-
-    async def close(self) -> None:
-        """It holds nothing open between calls."""
 
     @abstractmethod
     async def _copy_disk(self, source: MachineT, target: Path) -> None:

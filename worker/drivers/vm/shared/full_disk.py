@@ -4,11 +4,9 @@ import asyncio
 import shutil
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Protocol, runtime_checkable
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.errors import DiskShortageError
 
 PAUSED_FOR_DISK = "the VM is paused because the worker's disk is full; it goes on once there is room"
@@ -18,15 +16,6 @@ _CHECK_SECONDS = 0.1
 
 def paused_for_disk() -> DiskShortageError:
     return DiskShortageError(PAUSED_FOR_DISK)
-
-
-@runtime_checkable
-class PausingWhenFull(Protocol):
-    async def resume_if_room(self, spec: GuestSpec) -> None:
-        """Let a guest that was paused for want of disk go on and write its cache out, or raise DiskShortage.
-
-        Does nothing to any other guest.
-        """
 
 
 class FullDiskWatch:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import structlog
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.machine import CliMachine
@@ -40,6 +41,7 @@ _LISTING, _DESCRIPTION = TypeAdapter(list[_Listed]), TypeAdapter(_Described)
 
 
 class TartDriver(VmCliDriver):
+    capabilities = Capabilities(own_kernel=True, can_hibernate=True)
     hypervisor = "Virtualization.framework"
     set_flags = ("--random-mac",)  # a clone may keep its image's, and with it a sibling's address
 

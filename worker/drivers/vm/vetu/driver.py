@@ -11,6 +11,7 @@ from shlex import quote
 
 from asyncssh import SSHClientConnection
 
+from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.login import NewSocket
@@ -30,6 +31,7 @@ _ALLOW_NAMESPACES = (
 
 
 class VetuDriver(VmCliDriver):
+    capabilities = Capabilities(own_kernel=True, pauses_when_full=True)
     hypervisor = "Cloud Hypervisor"
     tool: VetuTool
 
