@@ -3,7 +3,6 @@
 import inspect
 import tarfile
 
-import asyncssh
 import jwt
 import psutil
 import pytest
@@ -17,29 +16,6 @@ from websockets.protocol import Protocol
 from websockets.streams import StreamReader
 
 PARTS = {
-    "worker/ssh/asyncssh_internals.py": {
-        asyncssh.connection.SSHConnection: [
-            "def _make_global_request(",
-            "def _send(",
-            "self._send(",
-            "self._transport",
-            "handler.log_sent_packet(",
-            "self._recv_handler = self._recv_pkthdr",
-            "self._inpbuf += data",
-            "self._pktlen > self._max_recv_pktlen",
-            "self._recv_encryption.decrypt_packet(",
-            "self._auth_complete",
-            "self._decompressor",
-            "self._channels[recv_chan]",
-            "seq = self._recv_seq",
-            "self._finish_recv_packet(pkttype, seq)",
-        ],
-        asyncssh.channel.SSHChannel: ["self._recv_state", "self._recv_window", "self._accept_data(data)"],
-        asyncssh.encryption.GCMEncryption: ["self._cipher.verify_and_decrypt("],
-        asyncssh.crypto.GCMCipher: ["AESGCM(self._key).decrypt(self._iv, ", "def _update_iv("],
-        asyncssh.SSHForwarder: ["def pause_reading(", "def resume_reading(", "self._transport"],
-        asyncssh.sftp.SFTPServerHandler: ["async def run("],
-    },
     "common/http/serving/uvicorn_internals.py": {
         HttpToolsProtocol: [
             "self.pipeline",

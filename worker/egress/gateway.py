@@ -11,7 +11,6 @@ from traforetto.worker.agent.relay import plan
 from traforetto.worker.egress.refusals import Refusals
 from traforetto.worker.egress.request import ProxyError
 from traforetto.worker.egress.rules import NetworkPolicy, doors_for, host_allowed
-from traforetto.worker.ssh.asyncssh_internals import opening_channel
 from traforetto.worker.ssh.pool import Connection
 
 _MAX_REMEMBERED = 512
@@ -88,7 +87,7 @@ class EgressGateway:
             if (doors := self._doors) == self._told and not anew:
                 return
             self._told = doors
-            with suppress(asyncssh.Error, OSError), opening_channel():
+            with suppress(asyncssh.Error, OSError):
                 async with asyncio.timeout(_TELL_SECONDS):
                     reader, writer = await connection.open_connection(
                         "127.0.0.1", plan.CONTROL_PORT, window=1024

@@ -47,6 +47,7 @@ async def run_ssh(wire: SshTransport, sandbox: Sandbox, tasks: Tasks, host_key: 
         line_editor=False,
         agent_forwarding=False,
         login_timeout=_LOGIN_SECONDS,
+        max_sessions=None,  # _MAX_CHANNELS is the limit
         max_pktsize=PACKET_BYTES,
     )
     connection = asyncssh.SSHServerConnection(asyncio.get_running_loop(), options)

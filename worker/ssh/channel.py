@@ -12,7 +12,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.fairness.pacing import Pacer
-from traforetto.worker.ssh.asyncssh_internals import is_ending, round_trip, unsent_bytes
+from traforetto.worker.ssh.asyncssh_internals import round_trip, unsent_bytes
 
 WINDOW_BYTES = 2 * MIB
 PACKET_BYTES = 256 * KIB
@@ -243,7 +243,8 @@ class Channel(asyncssh.SSHClientSession[bytes]):
 
     def connection_lost(self, exc: Exception | None) -> None:
         # asyncssh does not pass on an end of output that a close overtakes in its buffer.
-        self.output_ended |= not (self._closed or is_ending(self._connection))
+        # A connection that is ending has lost its socket by now, though `is_closed` is still false.
+        self.output_ended |= not self._closed and self._connection.get_extra_info("socket") is not None
         self._channel = None
         self.close()
         self._on_closed(self)

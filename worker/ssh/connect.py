@@ -1,25 +1,34 @@
-"""SSH connections that take nothing from the host user's own SSH set-up."""
+"""Opens SSH connections to guests, ignoring the host user's own SSH config, keys and agent."""
 
 import errno
 import getpass
 import os
 import socket
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import asyncssh
 
-from traforetto.worker.ssh.asyncssh_internals import streamline
+_SEND_BUFFER_BYTES = 512 * 1024  # Linux doubles it
+
+
+def enlarge_send_buffer(connection: asyncssh.SSHClientConnection | asyncssh.SSHServerConnection) -> None:
+    """A Unix socket's buffer does not grow by itself, and holds less than one large packet."""
+    sock = connection.get_extra_info("socket")
+    if sock is not None and sock.family == socket.AF_UNIX:
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
 
 
 class _Client(asyncssh.SSHClient):
     def connection_made(self, conn: asyncssh.SSHClientConnection) -> None:
-        streamline(conn)
+        enlarge_send_buffer(conn)
 
 
 @cache
 def name_the_local_user() -> None:
-    """asyncssh insists on a name that it never uses here, and a uid need not have one."""
+    """Set LOGNAME if this uid has no name. asyncssh insists on one, though it never uses it here."""
     try:
         getpass.getuser()
     except (KeyError, OSError):

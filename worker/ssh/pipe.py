@@ -7,7 +7,6 @@ from asyncssh.channel import SSHChannel
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
-from traforetto.worker.ssh.asyncssh_internals import opening_channel
 from traforetto.worker.ssh.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
 from traforetto.worker.ssh.paced_session import PacedSession
 from traforetto.worker.ssh.pool import CONNECT_SECONDS, SSH_FAILURES, SshPool
@@ -117,10 +116,9 @@ async def dial(ssh: SshPool, port: int) -> Pipe:
 async def _connect(connection: asyncssh.SSHClientConnection, pipe: Pipe, host: str, port: int) -> Pipe:
     pipe.count_as_open()
     try:
-        with opening_channel():
-            await connection.create_connection(
-                lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
-            )
+        await connection.create_connection(
+            lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
+        )
     except BaseException:
         pipe.stop_counting()
         raise

@@ -14,7 +14,7 @@ from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.fairness.shares import buffer_share
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.errors import DriverError
-from traforetto.worker.ssh.asyncssh_internals import opening_channel, round_trip
+from traforetto.worker.ssh.asyncssh_internals import round_trip
 from traforetto.worker.ssh.channel import PACKET_BYTES, WINDOW_BYTES, Channel, guest_unreachable
 from traforetto.worker.ssh.deadlines import Deadlines
 
@@ -136,8 +136,7 @@ class SshPool:
         """A channel to a Unix socket, on the lasting connection."""
         connection, opened = await self.primary(), session()
         try:
-            with opening_channel():
-                await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
+            await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
         except SSH_FAILURES as error:
             raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
         return opened
@@ -190,17 +189,16 @@ class SshPool:
         )
         line.channels.add(channel)
         try:
-            with opening_channel():
-                await line.connection.create_session(
-                    lambda: channel,
-                    None if subsystem else command_line,
-                    subsystem=command_line if subsystem else None,
-                    term_type="xterm-256color" if terminal else None,
-                    term_size=(terminal[1], terminal[0]) if terminal else (),
-                    term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
-                    window=channel.window_bytes,
-                    max_pktsize=PACKET_BYTES,
-                )
+            await line.connection.create_session(
+                lambda: channel,
+                None if subsystem else command_line,
+                subsystem=command_line if subsystem else None,
+                term_type="xterm-256color" if terminal else None,
+                term_size=(terminal[1], terminal[0]) if terminal else (),
+                term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
+                window=channel.window_bytes,
+                max_pktsize=PACKET_BYTES,
+            )
         except BaseException:
             channel.close()
             line.channels.discard(channel)

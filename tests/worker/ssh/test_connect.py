@@ -1,5 +1,6 @@
+"""SSH connections, and the behaviour that rests on private parts of asyncssh."""
+
 import asyncio
-import os
 import select
 import socket
 import struct
@@ -7,12 +8,13 @@ from contextlib import asynccontextmanager
 
 import asyncssh
 import pytest
-from asyncssh.constants import MSG_CHANNEL_DATA
-from asyncssh.packet import String
+import uvloop
 
+from traforetto.common.api.limits import MIB
+from traforetto.common.fairness.budgets import ClientBudget
+from traforetto.worker.ssh.asyncssh_internals import round_trip
+from traforetto.worker.ssh.channel import Channel
 from traforetto.worker.ssh.connect import open_ssh
-
-LARGE = os.urandom(100_000)
 
 
 async def test_a_connection_that_is_reset_before_its_handshake_is_an_ordinary_failure():
@@ -26,62 +28,59 @@ async def test_a_connection_that_is_reset_before_its_handshake_is_an_ordinary_fa
 
 
 class Open(asyncssh.SSHServer):
+    def session_requested(self):
+        return Session()
+
     def begin_auth(self, username):
         return False
 
 
+class Session(asyncssh.SSHServerSession):
+    def shell_requested(self):
+        return True
+
+
 @asynccontextmanager
-async def session(window=1 << 20, **options):
-    """Our end of a session, and the end of a stock server."""
+async def session(**options):
+    """Our end of a session, with its connection, and the server's connection and socket."""
     ours, theirs = socket.socketpair()
-    served = asyncio.Queue()
+    key = asyncssh.generate_private_key("ssh-ed25519")
     server, client = await asyncio.gather(
-        asyncssh.run_server(
-            theirs,
-            server_factory=Open,
-            server_host_keys=[asyncssh.generate_private_key("ssh-ed25519")],
-            process_factory=served.put_nowait,
-            encoding=None,
-            **options,
-        ),
+        asyncssh.run_server(theirs, server_factory=Open, server_host_keys=[key], encoding=None, **options),
         open_ssh(ours, "guest", host="guest", known_hosts=None),
     )
-    async with server, client:
-        yield await client.create_process(window=window, max_pktsize=256 << 10), await served.get()
+    channel = Channel(client, MIB, lambda: ClientBudget().pacer, lambda _: None)
+    try:
+        await client.create_session(lambda: channel)
+        yield channel, client, server, theirs
+    finally:
+        server.abort()
+        client.abort()
+        await asyncio.gather(server.wait_closed(), client.wait_closed())
 
 
-@pytest.mark.parametrize("cipher", ["aes128-gcm@openssh.com", "aes128-ctr", "chacha20-poly1305@openssh.com"])
-async def test_large_and_small_packets_keep_their_order_through_changes_of_keys(cipher):
-    pieces = [os.urandom(size) for size in (1, 16_370, 16_384, 300_000, 5, 100_000) * 8]
-    async with session(encryption_algs=[cipher], rekey_bytes=500_000) as (ours, theirs):
-        for piece in pieces:
-            theirs.stdout.write(piece)
-            theirs.stderr.write(piece[::-1])
-        theirs.exit(0)
-        assert await ours.communicate() == (b"".join(pieces), b"".join(piece[::-1] for piece in pieces))
+async def test_a_round_trip_tells_whether_the_server_is_there_and_a_lost_connection_ends_no_output():
+    async with session() as (channel, client, server, _):
+        assert await round_trip(client)
+        server.abort()
+        assert not await round_trip(client)
+        assert await channel.read() is None and not channel.output_ended
 
 
-@pytest.mark.parametrize(
-    ("fault", "complaint"),
-    [
-        ("altered", "MAC verification failed"),
-        ("past the window", "Window exceeded"),
-        ("too large", "Max packet size exceeded"),
-        ("cut short", "Incomplete packet"),
-        ("for no channel", "Invalid channel number"),
-    ],
-)
-async def test_a_faulty_large_packet_ends_the_connection_and_is_not_delivered(fault, complaint):
-    async with session(50_000 if fault == "past the window" else 1 << 20) as (ours, theirs):
-        connection = theirs.channel.get_connection()
-        data = String(LARGE * 3 if fault == "too large" else LARGE)
-        if fault == "altered":
-            send = connection._send
-            connection._send = lambda packet: send(
-                packet[:500] + bytes(32) + packet[532:] if len(packet) > len(LARGE) else packet
-            )
-        number = struct.pack(">I", 9 if fault == "for no channel" else 0)
-        connection.send_packet(MSG_CHANNEL_DATA, number, data[:-1] if fault == "cut short" else data)
-        await ours.wait_closed()
-        with pytest.raises(asyncssh.DisconnectError, match=complaint):
-            await ours.stdout.read(1)
+async def test_a_guest_that_offers_a_huge_window_and_reads_nothing_holds_the_writer_back():
+    async with session(window=1024 * MIB) as (channel, _, _, theirs):
+        asyncio.get_running_loop()._remove_reader(theirs.fileno())
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(channel.write(bytes(32 * MIB)), 1)
+        assert MIB < channel.written_bytes < 6 * MIB
+
+
+def test_a_write_to_a_socket_that_has_just_broken_raises_nothing_under_uvloop():
+    async def write_until_closed():
+        async with session() as (channel, client, _, theirs):
+            theirs.shutdown(socket.SHUT_RD)
+            while not client.is_closed():
+                channel.send_signal("INT")
+                await asyncio.sleep(0)
+
+    uvloop.run(write_until_closed())

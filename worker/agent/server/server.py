@@ -16,7 +16,7 @@ from traforetto.worker.agent.server.session import ProcessSession
 from traforetto.worker.agent.server.shared_session import SharedSession
 from traforetto.worker.agent.server.shells import ShellConfig
 from traforetto.worker.agent.server.spawner import Spawner
-from traforetto.worker.ssh.asyncssh_internals import never_reload_config, streamline
+from traforetto.worker.ssh.connect import enlarge_send_buffer
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -29,8 +29,7 @@ class _Server(asyncssh.SSHServer):
         self._starter = starter
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
-        streamline(conn)
-        never_reload_config(conn)
+        enlarge_send_buffer(conn)
 
     def begin_auth(self, username: str) -> bool:
         return False
@@ -76,6 +75,7 @@ async def accept_on(listener: socket.socket, shells: ShellConfig) -> asyncssh.SS
         "encoding": None,
         "line_editor": False,
         "agent_forwarding": False,
+        "max_sessions": None,
         "max_pktsize": PACKET_BYTES,
     }
     return await asyncssh.listen(sock=listener, **options)

@@ -13,8 +13,7 @@ from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.streams import STDERR, PodPort, PodProcess, PodStreams, Terminal
 from traforetto.worker.errors import DriverError
-from traforetto.worker.ssh.asyncssh_internals import streamline
-from traforetto.worker.ssh.connect import open_ssh
+from traforetto.worker.ssh.connect import enlarge_send_buffer, open_ssh
 from traforetto.worker.ssh.paced_session import PacedSession
 
 _WINDOW_BYTES = 256 * 1024
@@ -52,6 +51,7 @@ class SshBridge:
             "encoding": None,
             "line_editor": False,
             "agent_forwarding": False,
+            "max_sessions": None,
             "window": _WINDOW_BYTES,
             "max_pktsize": _WINDOW_BYTES // 2,
         }
@@ -69,7 +69,7 @@ class _Server(asyncssh.SSHServer):
         self._bridge = bridge
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
-        streamline(conn)
+        enlarge_send_buffer(conn)
         self._connection = conn
         self._bridge.connections.add(conn)
 
