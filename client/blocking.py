@@ -3,7 +3,9 @@
 import builtins
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Mapping, Sequence
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, Self, Unpack
+from typing import Any, Concatenate, ParamSpec
+
+from typing_extensions import Self, Unpack
 
 from traforetto.client.client import Client
 from traforetto.client.code import AsyncCodeRun, AsyncContexts

@@ -5,13 +5,11 @@ import os
 from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
-from urllib.parse import quote
 
-from traforetto import errors
 from traforetto.client import execs
 from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec
 from traforetto.client.results import Result
-from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport, path_to
 from traforetto.common.api import models
 
 
@@ -74,14 +72,16 @@ class AsyncContexts:
     ) -> models.Context:
         """One that has the name is ended, or with `exist_ok` left as it is."""
         body = {"language": language, "env": env and dict(env), "workdir": workdir, "user": user}
-        call = ApiCall.post(_path(name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS)
+        call = ApiCall.post(
+            path_to("/contexts", name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS
+        )
         return await self._transport.model(models.Context, replace(call, method="PUT"))
 
     async def list(self) -> builtins.list[models.Context]:
         return (await self._transport.model(models.ContextList, ApiCall("GET", "/contexts"))).contexts
 
     async def delete(self, name: str) -> None:
-        await self._transport.fetch(ApiCall("DELETE", _path(name), repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", path_to("/contexts", name), repeatable=False))
 
 
 def call_for(code: str, context: str | None, env: Mapping[str, str] | None, seconds: float | None) -> ApiCall:
@@ -114,9 +114,3 @@ def _outcome(ran: Result) -> CodeResult:
         name = "KeyboardInterrupt" if ran.signal == "INT" else "ContextEnded"
         outcome.error = CodeError(name, ran.stderr.strip().rpartition("\n")[2], "")
     return outcome
-
-
-def _path(name: str) -> str:
-    if not name.strip(".") or "/" in name:
-        raise errors.InvalidRequestError(f"{name!r} is not the name of a context")
-    return f"/contexts/{quote(name, safe='', errors='replace')}"

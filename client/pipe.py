@@ -2,11 +2,11 @@
 
 import json
 from contextlib import AsyncExitStack
-from typing import Self
 from urllib.parse import urlencode
 
 from pybase64 import b64encode
 from pydantic_core import from_json
+from typing_extensions import Self
 
 from traforetto import errors
 from traforetto.client.execs import AsyncExec, Command, words_of

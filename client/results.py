@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal
+
+from typing_extensions import Self
 
 from traforetto.errors import CommandError
 

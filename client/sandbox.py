@@ -6,8 +6,10 @@ import os
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
-from typing import Any, Literal, Self, TypedDict, Unpack, cast
+from typing import Any, Literal, TypedDict, cast
 from urllib.parse import quote
+
+from typing_extensions import Self, Unpack
 
 from traforetto import errors
 from traforetto.client import execs
@@ -17,10 +19,8 @@ from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec, Command, ExecOp
 from traforetto.client.files import AsyncFiles
 from traforetto.client.results import Result
 from traforetto.client.transport.runtime import Runtime
-from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport, path_to
 from traforetto.common.api import limits, models
-from traforetto.common.api.errors import ApiError
-from traforetto.common.api.ids import worker_id_in
 from traforetto.common.api.storage import SAVED, SavedImage
 
 log = logging.getLogger("traforetto")
@@ -98,7 +98,8 @@ class AsyncSandbox:
         except errors.TraforettoError as error:
             if failure is None:
                 raise
-            failure.add_note(f"{self.id} could not be deleted, and stays until its lease ends: {error}")
+            note = f"{self.id} could not be deleted, and stays until its lease ends: {error}"
+            getattr(failure, "add_note", log.warning)(note)  # Python 3.10 has no notes
 
     @classmethod
     async def create(
@@ -129,16 +130,9 @@ class AsyncSandbox:
     @classmethod
     async def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
         """A sandbox that exists already. This neither wakes nor renews it."""
-        try:
-            worker_id_in(sandbox_id := sandbox_id.strip())
-        except ApiError as error:
-            raise errors._from_envelope(
-                error.status, {"code": error.code, "message": error.message}
-            ) from None
         transport = Transport(client or default_client(), cls._runtime)
-        return cls(
-            transport, await transport.model(models.Sandbox, ApiCall("GET", f"/sandboxes/{sandbox_id}"))
-        )
+        call = ApiCall("GET", path_to("/sandboxes", sandbox_id.strip()))
+        return cls(transport, await transport.model(models.Sandbox, call))
 
     @classmethod
     async def list(
@@ -376,9 +370,7 @@ class AsyncSandbox:
         return f"{self._transport.base}/ports/{port:d}/"
 
     async def _remove(self, kind: str, its_id: str) -> None:
-        if not its_id.strip("."):
-            raise errors.InvalidRequestError(f"{its_id!r} is not the id of a {kind}")
-        await self._transport.fetch(ApiCall("DELETE", f"/{kind}s/{quote(its_id, safe='')}", repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", path_to(f"/{kind}s", its_id), repeatable=False))
 
     async def _move(self, action: str) -> models.Sandbox:
         return await self._update(

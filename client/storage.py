@@ -4,13 +4,14 @@ import builtins
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypedDict, Unpack
-from urllib.parse import quote
+from typing import TypedDict
+
+from typing_extensions import Unpack
 
 from traforetto import errors
 from traforetto.client.client import Client, default_client
 from traforetto.client.sandbox import AsyncSandbox, Policy
-from traforetto.client.transport.transport import ApiCall, Transport
+from traforetto.client.transport.transport import ApiCall, Transport, path_to
 from traforetto.common.api import models
 from traforetto.common.api.storage import ImageList, ImageVersion, Reference, SavedImage, Volume, VolumeList
 
@@ -39,11 +40,11 @@ class AsyncImages(_Collection):
         return (await self._transport.model(ImageList, ApiCall("GET", "/images"))).images
 
     async def get(self, image: str) -> SavedImage:
-        return await self._transport.model(SavedImage, ApiCall("GET", _path("images", image)))
+        return await self._transport.model(SavedImage, ApiCall("GET", path_to("/images", image)))
 
     async def delete(self, image: str) -> None:
         """That version, or without a digest all of them. Sandboxes that came from it go on."""
-        await self._transport.fetch(ApiCall("DELETE", _path("images", image), repeatable=False))
+        await self._transport.fetch(ApiCall("DELETE", path_to("/images", image), repeatable=False))
 
     async def build(
         self,
@@ -101,14 +102,8 @@ class AsyncVolumes(_Collection):
         return (await self._transport.model(VolumeList, ApiCall("GET", "/volumes"))).volumes
 
     async def get(self, name: str) -> Volume:
-        return await self._transport.model(Volume, ApiCall("GET", _path("volumes", name)))
+        return await self._transport.model(Volume, ApiCall("GET", path_to("/volumes", name)))
 
     async def delete(self, name: str) -> None:
         """With all its files. It is refused while a sandbox has the volume."""
-        await self._transport.fetch(ApiCall("DELETE", _path("volumes", name), repeatable=False))
-
-
-def _path(kind: str, name: str) -> str:
-    if not name.strip(".") or "/" in name:
-        raise errors.InvalidRequestError(f"{name!r} is not the name of one of your {kind}")
-    return f"/{kind}/{quote(name, safe='', errors='replace')}"
+        await self._transport.fetch(ApiCall("DELETE", path_to("/volumes", name), repeatable=False))

@@ -4,9 +4,10 @@ import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from importlib.metadata import version
-from typing import Annotated, Unpack
+from typing import Annotated
 
 from pydantic import BaseModel, Field
+from typing_extensions import Unpack
 
 from traforetto import errors
 from traforetto.client.code import CodeResult

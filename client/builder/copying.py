@@ -150,7 +150,10 @@ class Copy(ExitStack):
         size = file.tell()
         if wanted := self._flags.get("checksum"):
             file.seek(0)
-            digest = await self._runtime.offload(lambda: hashlib.file_digest(file, "sha256").hexdigest())
+            sha256 = hashlib.sha256()
+            while chunk := await self._runtime.offload(lambda: file.read(1 << 20)):
+                sha256.update(chunk)
+            digest = sha256.hexdigest()
             if wanted.lower() != f"sha256:{digest}":
                 raise ValueError(f"what was downloaded has the checksum sha256:{digest}")
         name = unquote(urlsplit(url).path).rpartition("/")[2]

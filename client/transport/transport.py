@@ -7,8 +7,9 @@ import time
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any, TypeVar
-from urllib.parse import urlencode
+from urllib.parse import quote, urlencode
 
 from pydantic import BaseModel, ValidationError
 
@@ -19,6 +20,7 @@ from traforetto.client.transport.key_tokens import IssuedToken, token_for
 from traforetto.client.transport.runtime import Delivery, Request, Response, Runtime, Socket
 from traforetto.client.transport.tls_and_proxy import CONNECT_SECONDS, socket_options
 from traforetto.common.api import limits
+from traforetto.common.backoff import backoff_seconds
 
 log = logging.getLogger("traforetto")
 M = TypeVar("M", bound=BaseModel)
@@ -57,6 +59,13 @@ class ApiCall:
     def without_retries(self) -> "ApiCall":
         """For clearing up after an interruption."""
         return replace(self, silence_seconds=5, retry=False)
+
+
+def path_to(collection: str, name: str) -> str:
+    """The path of one member of a collection such as `/volumes`. No name can lead to another route."""
+    if not name.strip(".") or "/" in name:
+        raise errors.InvalidRequestError(f"{name!r} cannot name one of the {collection.rpartition('/')[2]}")
+    return f"{collection}/{quote(name, safe='', errors='replace')}"
 
 
 class _RetryWindow:
@@ -123,8 +132,8 @@ class Transport:
 
     async def stream(self, call: ApiCall, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
         """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
-        window, backoff, warned = None, 0.05, False
-        while True:
+        window, warned = _RetryWindow(self.client.retry_seconds), False
+        for attempt in count(1):
             headers = call.headers | await self.auth_headers()
             url, begun, asked_wait = self._url_of(call), False, 0.0
             sent_at, delivered_before = time.monotonic(), call.delivery.possible
@@ -167,8 +176,7 @@ class Transport:
                 if not (failure.unsent or failure.timed_out):
                     held_seconds = time.monotonic() - sent_at
                 lost = True
-            pause = max(asked_wait, backoff) * random.uniform(1, 1.25)
-            window = window or _RetryWindow(self.client.retry_seconds)
+            pause = max(asked_wait, backoff_seconds(attempt, 0.05, 1)) * random.uniform(1, 1.25)
             window.note_failure(held_seconds)
             if not (again and call.retry and window.allows(pause)):
                 raise error
@@ -181,7 +189,6 @@ class Transport:
                 warned = True
                 log.warning("waiting up to %g s for room: %s", self.client.retry_seconds, error)
             await self.runtime.sleep(pause)
-            backoff = min(2 * backoff, 1)
 
     async def _token_for(self, key: str) -> str:
         async def trade(retry: bool) -> IssuedToken:

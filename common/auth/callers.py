@@ -2,12 +2,14 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from enum import StrEnum
+from enum import Enum
 
 from traforetto.common.api.errors import ApiError
 
 
-class Scope(StrEnum):
+class Scope(str, Enum):
+    __str__ = str.__str__  # as in StrEnum, which the client's Python 3.10 lacks
+
     PUBLIC = "public"
     CREATE = "sandboxes:create"
     LIST = "sandboxes:list"
