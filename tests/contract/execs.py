@@ -52,14 +52,10 @@ def daemon(pid_file):
     return f"rm -f {pid_file}; {start}; until [ -s {pid_file} ]; do sleep 0.05; done"
 
 
-def timed_out(guest, command, seconds, **body):
-    """`command` prints once it is set up. On a busy machine its time can run out first, and it is run again."""
-
-    def attempt():
-        result = guest.run(command, timeout_seconds=seconds, **body)
-        return result.stdout and result
-
-    result = eventually(attempt, 60)
+def timed_out(guest, command, seconds=5, **body):
+    """Runs `command` into its timeout. It must print once it is set up, which takes it milliseconds."""
+    result = guest.run(command, timeout_seconds=seconds, **body)
+    assert result.stdout
     assert result.info["timed_out"]
     return result
 
@@ -129,7 +125,7 @@ class ExecContract:
         guest.sh(daemon(other))
         command = f"{daemon(own)}; echo set; sleep 600"
         if end == "timeout":
-            timed_out(guest, command, 2)
+            timed_out(guest, command)
         else:
             exec_id = guest.start(command)
             guest.ok("GET", f"/exec/{exec_id}/frames?wait=60")
@@ -140,7 +136,7 @@ class ExecContract:
     def test_a_timeout_kills_a_command_that_ignores_term(self, guest):
         name = unique()
         command = f"trap '' TERM; echo $$ > {name}.pid; echo set; sleep 15; touch {name}"
-        assert timed_out(guest, command, 1).code == 137
+        assert timed_out(guest, command).code == 137
         wait_until_gone(guest, f"{name}.pid")
         assert guest.run(f"test -e {name}").code == 1
 

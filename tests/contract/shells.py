@@ -76,7 +76,7 @@ class BashContract(ShellContract):
     )
     def test_a_timeout_ends_the_command_and_spares_the_shell_and_its_jobs(self, guest, shell, command):
         job, never = guest.sh("sleep 600 & echo $!", shell_id=shell), unique()
-        timed_out(guest, f"KEPT=changed; echo set; {command}; touch {never}", 2, shell_id=shell)
+        timed_out(guest, f"KEPT=changed; echo set; {command}; touch {never}", shell_id=shell)
         assert guest.sh(f"echo $KEPT; [ ! -e {never} ]", shell_id=shell) == "changed"
         assert is_running(guest, job)
         guest.ok("DELETE", f"/shells/{shell}")
@@ -85,7 +85,7 @@ class BashContract(ShellContract):
     def test_a_timeout_ends_the_commands_daemons_and_not_those_of_earlier_ones(self, guest, shell):
         own, earlier = unique(), unique()
         guest.sh(daemon(earlier), shell_id=shell)
-        timed_out(guest, f"{daemon(own)}; echo set; sleep 600", 2, shell_id=shell)
+        timed_out(guest, f"{daemon(own)}; echo set; sleep 600", shell_id=shell)
         wait_until_gone(guest, own)
         assert is_running(guest, f"$(cat {earlier})")
         guest.sh(f"kill $(cat {earlier})", shell_id=shell)

@@ -65,7 +65,7 @@ class SurvivalContract:
         guest.sh(f"touch {name}.go")
         for _ in range(3):
             with outage():
-                time.sleep(0.7)
+                time.sleep(0.7)  # past the sleep in AWAY, so that `ending` ends while nobody follows it
             guest.ok("POST", f"/exec/{busy}/stdin", content=b"\n")
 
         result = guest.finish(busy)
@@ -123,7 +123,7 @@ class SurvivalContract:
         )
         in_time = started(guest, "echo; sleep 1", timeout_seconds=5)
         with outage():
-            time.sleep(6)
+            time.sleep(6)  # past the timeouts of `due` and `in_time`
         outcomes = [guest.finish(one).info for one in (later, due, in_time)]
         assert [(one["exit_code"], one["timed_out"]) for one in outcomes] == [
             (137, True),
@@ -153,12 +153,12 @@ class RestartContract:
         watch = started(guest, f"echo; {AWAY.format(name=name)}; sleep 6; cat {name} 2>/dev/null || echo 0")
         guest.sh(f"touch {name}.go")
         with outage():
-            time.sleep(8)
+            time.sleep(8)  # past the sleep of `watch`
         assert int(guest.finish(watch).text) <= 2
         assert guest.finish(flood).stdout == b"\n" + bytes(40 << 20)
 
     def test_a_start_that_a_kill_cuts_off_runs_once(self, guest, outage):
-        name, box, stop = unique(), by_sdk(guest), threading.Event()
+        name, box, stop, ran = unique(), by_sdk(guest), threading.Event(), threading.Semaphore(0)
 
         def run_many(thread):
             count = 0
@@ -168,13 +168,16 @@ class RestartContract:
                     == f"{count}\n"
                 )
                 count += 1
+                ran.release()
             return count
 
         with ThreadPoolExecutor(4) as threads:
             counts = [threads.submit(run_many, thread) for thread in range(4)]
             try:
                 for _ in range(2):
-                    time.sleep(1)
+                    while ran.acquire(blocking=False):
+                        pass
+                    assert all(ran.acquire(timeout=120) for _ in range(12))
                     with outage():
                         pass
             finally:

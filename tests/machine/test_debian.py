@@ -135,5 +135,5 @@ def test_a_timeout_reaches_a_daemon_that_was_started_through_su(fleet):
     """Debian's PAM resets the limits that it can."""
     with fleet.api.create(image=IMAGE) as box:
         as_nobody = shlex.join(["su", "nobody", "-s", "/bin/sh", "-c", daemon("/tmp/pid")])
-        assert timed_out(box, f"{as_nobody} && echo set; sleep 600", 2).stderr == b""
+        assert timed_out(box, f"{as_nobody} && echo set; sleep 600").stderr == b""
         wait_until_gone(box, "/tmp/pid")

@@ -11,7 +11,6 @@ import pytest
 from e2b import AsyncSandbox, AsyncTemplate, AsyncVolume, FilesystemEventType, PtySize, TimeoutException
 
 from tests.harness.tools import cached_tool
-from tests.harness.waiting import in_time
 
 
 async def test_the_asynchronous_sdk():
@@ -43,13 +42,10 @@ def test_the_code_interpreter():
         assert (ran.logs.stdout, ran.text, ran.execution_count) == (["/home/user\n"], "a", 1)
         assert box.run_code("x / 0").error.name == "ZeroDivisionError"
         assert box.run_code("class A:\n  def _repr_html_(self): return '<b>'\nA()").results[0].html == "<b>"
-
-        def keeps_what_ran_before_its_timeout():
-            with pytest.raises(TimeoutException):
-                box.run_code("x = 2\nwhile True: pass", timeout=2)
-            assert box.run_code("x").text == "2"
-
-        in_time(keeps_what_ran_before_its_timeout, AssertionError)
+        box.run_code("x = 2")
+        with pytest.raises(TimeoutException):
+            box.run_code("while True: pass", timeout=2)
+        assert box.run_code("x").text == "2"
         context = box.create_code_context(cwd="/tmp")
         assert box.run_code("y = 1; __import__('os').getcwd()", context=context).text == "/tmp"
         box.restart_code_context(context)

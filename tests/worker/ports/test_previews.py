@@ -6,11 +6,11 @@ from urllib.parse import urlsplit
 
 import httpx
 import pytest
-from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from tests.harness.api import Api, Box, bearer, error_of
-from tests.harness.waiting import eventually, in_time
+from tests.harness.waiting import eventually
 from tests.worker.ports.sites import site_on
 
 
@@ -88,15 +88,11 @@ def test_its_page_cannot_call_the_api_of_development_mode(open_site):
 
 @pytest.mark.parametrize("ends_by", ["revoking", "expiry"])
 def test_its_end_closes_its_sockets_and_spares_other_previews(site, ends_by):
-    def opened():
-        visit = Visitor(site, 8001, ttl_seconds=3 if ends_by == "expiry" else None)
-        socket = stack.enter_context(visit.socket("/a?b"))
-        assert json.loads(socket.recv(30))["target"] == "/a?b"
-        return visit, socket
-
     with ExitStack() as stack, Visitor(site, 8001).socket("/") as spared:
         assert spared.recv(30)
-        visit, socket = in_time(opened, WebSocketException) if ends_by == "expiry" else opened()
+        visit = Visitor(site, 8001, ttl_seconds=8 if ends_by == "expiry" else None)
+        socket = stack.enter_context(visit.socket("/a?b"))
+        assert json.loads(socket.recv(30))["target"] == "/a?b"
         if ends_by == "revoking":
             assert visit.made in site.ok("GET", "/previews")["previews"]
             site.ok("DELETE", f"/previews/{visit.made['preview_id']}")

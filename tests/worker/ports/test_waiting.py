@@ -4,14 +4,13 @@ from websockets.exceptions import InvalidStatus
 
 from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
-from tests.harness.waiting import in_time
 from tests.worker.ports.sites import open_socket, site_on
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("impatient")) as cluster:
-        cluster.add_worker(port_timeout_seconds=2)
+        cluster.add_worker(port_timeout_seconds=5)
         with site_on(cluster) as box:
             yield box
 
@@ -27,9 +26,7 @@ def test_a_guest_that_stalls_in_its_head_gives_a_504(site):
 
 def test_a_guest_that_stalls_in_its_body_is_cut_off(site):
     with pytest.raises(httpx.RemoteProtocolError):
-        in_time(
-            lambda: site("GET", "/ports/8000/events?after=never").raise_for_status(), httpx.HTTPStatusError
-        )
+        site("GET", "/ports/8000/events?after=never").raise_for_status()
 
 
 def test_a_guest_that_reads_nothing_holds_the_upload_back_and_gives_a_504(site):
@@ -38,9 +35,9 @@ def test_a_guest_that_reads_nothing_holds_the_upload_back_and_gives_a_504(site):
 
 
 def test_a_silent_websocket_outlasts_the_timeout(site):
-    with in_time(lambda: open_socket(site, "/ports/8001/"), InvalidStatus) as socket:
+    with open_socket(site, "/ports/8001/") as socket:
         socket.recv(30)
         with pytest.raises(TimeoutError):
-            socket.recv(2.5)
+            socket.recv(5.5)
         socket.send("still here")
         assert socket.recv(30) == "still here"

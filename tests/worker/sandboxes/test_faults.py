@@ -1,6 +1,5 @@
 import os
 import signal
-import time
 from pathlib import Path
 
 import httpx
@@ -108,7 +107,8 @@ def test_a_jump_of_the_workers_clock_neither_ends_nor_stretches_a_lease(make_clu
 
     offset.write_text("+30d")
     eventually(lambda: box.run("true").info["started_at"] > box.created["expires_at"])
-    time.sleep(1)
+    witness = cluster.api.create(ttl_seconds=1)  # its end shows that leases have been checked since
+    eventually(lambda: witness("GET").status_code == 404)
     assert box.sh("echo alive") == "alive"
     brief = cluster.api.create(ttl_seconds=3)
     offset.write_text("-30d")

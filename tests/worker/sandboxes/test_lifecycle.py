@@ -1,4 +1,3 @@
-import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import get_args
 
@@ -125,7 +124,8 @@ def test_an_unused_sandbox_hibernates_unless_a_command_or_a_session_holds_it(clu
         eventually(lambda: box.state == "hibernating")
         assert box.sh("sleep 1.5; echo whole") == "whole"
         session = box.ok("POST", "/sessions")
-        time.sleep(1.5)
+        with cluster.api.create(idle_timeout_seconds=1) as later:
+            eventually(lambda: later.state == "hibernating")
         assert box.state == "running"
         assert box.ok("GET", "/sessions") == {
             "sessions": [box.ok("GET", f"/sessions/{session['session_id']}")]

@@ -45,7 +45,7 @@ class TestOrdinaryUser(ExecContract, FileContract, BashContract):
     def test_a_timeout_kills_what_runs_through_sudo(self, guest):
         name = f"/tmp/{unique()}"
         command = f"trap '' TERM; setsid sleep 600 & echo $! > {name}; echo set; wait"
-        timed_out(guest, command, 3, user="root")
+        timed_out(guest, command, user="root")
         wait_until_gone(guest, name)
 
     def test_a_file_of_root_takes_user_root(self, guest):

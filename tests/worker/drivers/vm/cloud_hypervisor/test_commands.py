@@ -1,13 +1,11 @@
-"""The exec, file and shell contracts, over vsock into one VM."""
+"""The short contract, over vsock into one VM."""
 
 import pytest
 
-from tests.contract.execs import ExecContract
-from tests.contract.files import FileContract
-from tests.contract.shells import BashContract
+from tests.contract.short import ShortContract
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
 
 
-class TestOverVsock(ExecContract, FileContract, BashContract):
-    repeats = 5
+class TestOverVsock(ShortContract):
+    pass

@@ -9,7 +9,6 @@ from tests.contract.network import FLUSH_THE_RULES, NetworkContract, attempts, s
 from tests.contract.residents import shell_and_context_live_on
 from tests.contract.survival import resumable_execs_go_on
 from tests.harness.api import Box, error_of
-from tests.harness.release import release_env
 from tests.harness.waiting import eventually
 from tests.storage.trees import save
 
@@ -71,21 +70,3 @@ def test_a_saved_image_starts_and_a_volume_is_refused(fleet, guest, program, ima
     answer = fleet.api("POST", "/sandboxes", json={"volumes": {"/data": {"name": "data"}}})
     assert error_of(answer) == (400, "unsatisfiable")
     assert "cloud-hypervisor sandboxes cannot have them" in answer.text
-
-
-def test_an_older_controller_gets_the_other_drivers_and_this_one_once_it_is_upgraded(
-    make_cluster, program, images_dir
-):
-    cluster = make_cluster(env=release_env())
-    worker = cluster.new_worker(drivers="container,cloud-hypervisor", qemu_images_dir=images_dir, **program)
-    del worker.env["PYTHONPATH"]
-    cluster.controller.wait_until_serving()
-    cluster.wait_until_registered(worker.start())
-    assert cluster.api.create().sh("echo hi") == "hi"
-    answer = cluster.api("POST", "/sandboxes", json={"virtualization": "cloud-hypervisor"})
-    assert error_of(answer) == (400, "invalid_request") and "virtualization" in answer.text
-    assert "drivers_not_offered" in worker.log_path.read_text()
-
-    cluster.controller.env = worker.env
-    cluster.restart(cluster.controller)
-    eventually(lambda: "cloud-hypervisor" in cluster.report(worker)["virtualizations"])

@@ -1,10 +1,8 @@
-"""The exec and file contract, against real OpenSSH in one real VM."""
+"""The short contract, against real OpenSSH in one real VM."""
 
 import pytest
 
-from tests.contract.execs import ExecContract
-from tests.contract.files import FileContract
-from tests.contract.shells import BashContract
+from tests.contract.short import ShortContract
 from tests.harness.cluster import Cluster
 
 pytestmark = pytest.mark.timeout(900)  # the first test may have to build the image
@@ -20,5 +18,5 @@ def guest(tmp_path_factory, images_dir):
             yield box
 
 
-class TestOpenSsh(ExecContract, FileContract, BashContract):
-    repeats = 20
+class TestOpenSsh(ShortContract):
+    pass

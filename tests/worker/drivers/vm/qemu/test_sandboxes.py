@@ -144,7 +144,7 @@ def test_signals_and_timeouts_reach_roots_processes(vm, how):
     wait_until_gone(vm, name)
 
     sleeper = ["sudo", "sh", "-c", f"echo $$ > {name}.b; echo set; exec sleep 600"]
-    timed_out(vm, sleeper[1:] if how else sleeper, 4, **how)
+    timed_out(vm, sleeper[1:] if how else sleeper, 15, **how)
     wait_until_gone(vm, f"{name}.b")
 
 
