@@ -24,6 +24,7 @@ from benchmarks.suite import (
     startup,
     transfers,
 )
+from benchmarks.suite.requirements import check_requirements
 from benchmarks.suite.results import HEADING
 
 PARTS = {
@@ -66,6 +67,7 @@ def main(parts: tuple[str, ...], as_json: bool, chart: Path | None) -> None:
     """Measure Traforetto beside its baselines. With no part named, all run. Keep the machine quiet."""
     if chart and ((parts and not {"startup", "podman"} <= set(parts)) or not chart.parent.is_dir()):
         raise click.UsageError("--chart needs the parts startup and podman, and a folder that exists")
+    check_requirements(parts or PARTS)
     click.echo(HEADING, err=as_json)
     rows = []
     for part in parts or PARTS:

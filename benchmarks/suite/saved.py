@@ -105,7 +105,7 @@ def snapshot_costs() -> Iterator[Row]:
 
 
 def rebuilds() -> Iterator[Row]:
-    with beside_podman() as (rig, shell, folder):
+    with beside_podman(BUILDAH=buildah()) as (rig, shell, folder):
         (context := folder / "context/src").mkdir(parents=True)
         for number in range(200):
             (context / f"{number}.py").write_text(f"print({number})\n" * 200)
@@ -158,13 +158,13 @@ def _peak_mib(rig: Rig, work: Callable[[], object]) -> float:
 
 
 @contextmanager
-def beside_podman(room: int = 4) -> Iterator[tuple[Rig, Callable[[str], None], Path]]:
+def beside_podman(room: int = 4, **variables: str) -> Iterator[tuple[Rig, Callable[[str], None], Path]]:
     """Both have the Debian image. podman's namespaces are entered once, outside what is timed."""
     serve = 'while read -r line; do eval "$line" >/dev/null; echo done; done'
     with (
         _archives() as folder,
         deployed(room, 0, container_archive_dir=folder) as rig,
-        own_namespaces(folder, serve, BUILDAH=buildah()) as (words, env),
+        own_namespaces(folder, serve, **variables) as (words, env),
         subprocess.Popen(words, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process,
     ):
 

@@ -21,11 +21,15 @@ def need_image_tools():
             missing("needs root, or a range for this user in /etc/subuid and /etc/subgid")
 
 
-def vm_images_dir():
-    """A value for `qemu_images_dir`. The first call takes minutes, so give its test a long timeout."""
+def need_qemu():
     arm = platform.machine() in ("aarch64", "arm64")
     need(*(("qemu-system-aarch64", "qemu-system-arm") if arm else ("qemu-system-x86_64", "qemu-system-x86")))
     need("qemu-img", "qemu-utils")
+
+
+def vm_images_dir():
+    """A value for `qemu_images_dir`. The first call takes minutes, so give its test a long timeout."""
+    need_qemu()
     recipe = b"".join(
         path.read_bytes() for path in sorted([*RECIPE.iterdir(), *RELAY.iterdir()]) if path.is_file()
     )
