@@ -1,7 +1,7 @@
 """A short form of the exec, file and shell contracts.
 
-The full contracts test how the worker uses a guest's SSH server, so they run once for each kind of server: the built-in
-one, OpenSSH, and the bridge to a pod. A further driver with the same server has to show only that its transport is sound.
+The full contracts test how the worker uses a guest's SSH server, so they run once for each kind of server: the
+built-in one, OpenSSH, and the bridge to a pod. A further driver has to show only that its transport is sound.
 """
 
 from tests.contract.execs import ExecContract

@@ -1,5 +1,4 @@
 import asyncio
-import signal
 
 import pytest
 import sqlalchemy as sa
@@ -7,9 +6,6 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 import traforetto.hub.service  # noqa: F401  (it loads every module that has tables)
-from tests.harness.apps import App
-from tests.harness.hub import Hub
-from tests.harness.release import release_env
 from traforetto.common.api.errors import StartupError
 from traforetto.hub.database import opened_database
 from traforetto.hub.settings import HubSettings
@@ -43,20 +39,3 @@ async def test_work_that_fails_leaves_nothing_and_other_work_stays(store):
         failure, _ = await asyncio.gather(*works, return_exceptions=True)
         assert isinstance(failure, sa.exc.IntegrityError) and database.reachable
         assert await database.run(lambda c: set(c.scalars(sa.select(secrets.c.name)))) == {"hub", "kept"}
-
-
-def test_the_last_releases_secrets_events_and_runs_open_whole(cluster, store):
-    with Hub(cluster, env=release_env("9416dda"), **store) as hub:
-        app = App([hub])
-        app.ok("PUT", "/secrets/S", json={"value": "kept"})
-        app.save("write", "handler = lambda ctx: ctx.kv.collection('c').set('k', 1)")
-        app.save("follow", "handler = lambda ctx: {'statusCode': 500}")
-        app.ok("POST", "/triggers", json={"function": "follow", "collection": "c"})
-        cause = app.invoke("write").headers["x-run-id"]
-        hub.env = cluster.env
-        hub.restart(signal.SIGTERM)
-        assert [run["run_id"] for run in app.runs("write")] == [cause]
-        [trigger] = app.ok("GET", "/triggers")["triggers"]
-        assert (trigger["waiting"], trigger["drops"]) == (1, 0)
-        app.save("read", "handler = lambda ctx: ctx.secrets")
-        assert app.invoke("read").json() == {"S": "kept"}

@@ -1,12 +1,14 @@
 """A reader's machine: a network namespace, in which the usual ports are free and nothing leads out."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 from tests.harness.cluster import clean_env
+from tests.harness.release import release_env
 from tests.harness.tools import need, need_root
 from tests.harness.waiting import eventually
 
@@ -18,7 +20,8 @@ sftp() { command sftp -F ~/.ssh/config "$@"; }
 
 
 class Machine:
-    def __init__(self, home, addresses=(), **settings):
+    def __init__(self, home, addresses=(), release=None, **settings):
+        """With `release`, all but the services is that release's."""
         need_root("for a network namespace")
         for program, package in (("curl", "curl"), ("jq", "jq"), ("git", "git"), ("scp", "openssh-client")):
             need(program, package)
@@ -34,6 +37,7 @@ class Machine:
         }
         self._env["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
         self._env |= {f"TRAFORETTO_{name.upper()}": str(value) for name, value in settings.items()}
+        self._env |= release_env(release) if release else {}
         set_up = [f"{ip} link set lo up", *(f"{ip} address add {one}/32 dev lo" for one in addresses)]
         self._holder = subprocess.Popen(
             ["unshare", "--net", "sh", "-ec", "; ".join([*set_up, "echo up", "exec cat"])],
@@ -72,7 +76,10 @@ class Machine:
         self._stop(port)
         self._logs.append(log := self.home / f"server-{len(self._logs)}.log")
         with log.open("w") as output:
-            server = self._servers[port] = self._start(f"exec {command}", output, output)
+            todays = (
+                "env -u PYTHONPATH " if re.match(r"traforetto (dev|controller|worker|hub)", command) else ""
+            )
+            server = self._servers[port] = self._start(f"exec {todays}{command}", output, output)
 
         def answers():
             assert server.poll() is None, f"{command}\n{log.read_text()}"

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from markdown_it import MarkdownIt
 
+from tests.harness.release import file_at
+
 ROOT = Path(__file__).parents[2]
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
 
@@ -29,13 +31,14 @@ class Example(NamedTuple):
 
 
 @cache
-def tokens_of(page):
-    return MarkdownIt().enable("table").parse((ROOT / page).read_text())
+def tokens_of(page, release=None):
+    text = file_at(release, page) if release else (ROOT / page).read_text()
+    return MarkdownIt().enable("table").parse(text)
 
 
 @cache
-def examples_of(page):
-    found, tokens = [], tokens_of(page)
+def examples_of(page, release=None):
+    found, tokens = [], tokens_of(page, release)
     for at, token in enumerate(tokens):
         if token.type not in ("fence", "code_block"):
             continue

@@ -1,4 +1,4 @@
-"""A program written for the last release's client. It prints where that was imported from."""
+"""A program written for the first release's client. It prints where that was imported from."""
 
 import tempfile
 from pathlib import Path

@@ -1,18 +1,15 @@
 """Containers and volumes that 9416dda stored as folders, before a root worker made disk images."""
 
-import signal
-
 from tests.harness.api import Box
-from tests.harness.release import release_env
+from tests.harness.release import release_env, upgrade
 from tests.harness.waiting import eventually
-from tests.releases.test_release import on_release
 from tests.storage.test_full_disks import NO_SPACE, fill
 from tests.storage.test_volumes import make
 
 
 def test_they_open_whole_and_get_the_new_limits(make_cluster):
     cluster = make_cluster(env=release_env("9416dda"))
-    worker = cluster.add_worker(container_disk_mib=16)
+    cluster.add_worker(container_disk_mib=16)
     make(cluster.api, "data", size_mib=8)
     running, stopped = (cluster.api.create(volumes={"/data": "data"}) for _ in range(2))
     stopped.sh("echo stopped >note; echo shared >/data/note")
@@ -21,9 +18,7 @@ def test_they_open_whole_and_get_the_new_limits(make_cluster):
     running.sh("echo running >note; head -c 9M /dev/zero >one; head -c 9M /dev/zero >two")
     eventually(lambda: running.run("echo more >more").code != 0)
 
-    for service in (cluster.controller, worker):
-        on_release(service, False)
-        cluster.restart(service, signal.SIGTERM)
+    upgrade(cluster)
 
     eventually(lambda: NO_SPACE in running.run("head -c 8K /dev/zero >>more").stderr)
     running.sh("echo again >>/data/note; rm one two")
