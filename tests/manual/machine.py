@@ -17,6 +17,8 @@ _PRELUDE = """set -eao pipefail
 scp() { command scp -F ~/.ssh/config "$@"; }
 sftp() { command sftp -F ~/.ssh/config "$@"; }
 """
+# These run on a service's host, and so are of its version. `passwd` opens the hub's database.
+_SERVICE_COMMAND = re.compile(r"traforetto (dev|controller|worker|hub|passwd)\b")
 
 
 class Machine:
@@ -76,10 +78,7 @@ class Machine:
         self._stop(port)
         self._logs.append(log := self.home / f"server-{len(self._logs)}.log")
         with log.open("w") as output:
-            todays = (
-                "env -u PYTHONPATH " if re.match(r"traforetto (dev|controller|worker|hub)", command) else ""
-            )
-            server = self._servers[port] = self._start(f"exec {todays}{command}", output, output)
+            server = self._servers[port] = self._start(f"exec {command}", output, output)
 
         def answers():
             assert server.poll() is None, f"{command}\n{log.read_text()}"
@@ -94,6 +93,7 @@ class Machine:
             server.wait(90)
 
     def _start(self, script, output, errors):
+        script = _SERVICE_COMMAND.sub(r"env -u PYTHONPATH \g<0>", script)
         script = f"{_PRELUDE}. {shlex.quote(str(self._variables))}\n{script}"
         return subprocess.Popen(
             ["nsenter", f"--net=/proc/{self._holder.pid}/ns/net", "bash", "-c", script],
