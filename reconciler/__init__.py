@@ -1,1 +1,4 @@
-"""Keeps sandboxes as a Git repository says. It is an ordinary client of the fleet."""
+"""GitOps: keeps a fleet's sandboxes as the `traforetto.toml` on a Git branch describes them.
+
+`traforetto reconcile` and the hub run it, as an ordinary client of the fleet. Start reading at `loop.py`.
+"""

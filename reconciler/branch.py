@@ -1,4 +1,4 @@
-"""Which commit is in effect: the branch's tip, or while that is broken the last good one.
+"""Chooses the commit that the reconciler applies: the branch's tip, or while that is broken the last good one.
 
 The last good one is found in the branch's history, so a new reconciler finds the same. The fleet's tags keep it from
 going back to before what runs.
@@ -45,6 +45,7 @@ class Branch:
             self._fetch_error, self.before_fetch = None, commits_in_fleet
 
     async def choose(self, replicas: Sequence[Replica]) -> None:
+        """Set `desired` from the newest commit that is valid and built."""
         head, before_fetch = self.head, self.before_fetch
         if head is None:
             return
@@ -61,10 +62,10 @@ class Branch:
         if self.desired is not None:  # asked for in any case, so that its builds are kept
             with suppress(ReconcileError, BuildPending):
                 self.desired = await self._commits.desired(self.desired.commit)
-        self._commits.drop_unasked()
+        self._commits.drop_unused()
 
     async def names_ahead(self, replicas: Sequence[Replica]) -> set[str]:
-        """Those that run something newer than the commit in effect, which it must not undo."""
+        """The tables whose replicas run something newer than the commit in effect, which it must not undo."""
         if self.desired is None:
             return {replica.name for replica in replicas}
         return await self._ahead_of(self.desired, replicas)

@@ -1,4 +1,4 @@
-"""Images that a commit needs. They are built in the background, so that leases are renewed meanwhile."""
+"""Builds the Dockerfiles and flakes that a commit names, in the background so that leases are renewed meanwhile."""
 
 import asyncio
 import hashlib
@@ -8,12 +8,14 @@ from collections.abc import Callable, Collection, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from traforetto import AsyncImages, Client, errors
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import SAVED
+from traforetto.common.backoff import backoff_seconds
 from traforetto.common.tasks import Tasks
 from traforetto.reconciler.config import FILE, SandboxTable
 from traforetto.reconciler.errors import ReconcileError
@@ -24,11 +26,11 @@ Fields = dict[str, Any]
 _BUILD_SECONDS = 3600
 _FIRST_PAUSE_SECONDS = 10
 _MAX_TEXT_BYTES = MIB
-_MACHINE = ("cpu", "memory_mib", "virtualization")
+_MACHINE_FIELDS = ("cpu", "memory_mib", "virtualization")
 
 
 class BuildPending(Exception):
-    """The answer is not there yet."""
+    """An image that the commit needs is still being built."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Builds:
         client: Client,
         owner: str,
         nix: NixSettings,
-        say: Callable[[str], object],
+        report: Callable[[str], object],
         on_end: Callable[[], object],
         *,
         publish: bool,
@@ -59,20 +61,22 @@ class Builds:
         self._images = AsyncImages(client)
         self._prefix = f"{SAVED}git-{owner}-"
         self._nix = nix if publish else NixSettings()
-        self._say = say
+        self._report = report
         self._on_end = on_end
         self._publish = publish
         self._tasks = Tasks()
-        self._turn = asyncio.Lock()
+        self._one_at_a_time = asyncio.Lock()
         self._started: dict[str, asyncio.Task[None]] = {}
-        self._outcomes: dict[str, Fields | str] = {}
-        self._asked: set[str] = set()
+        self._results: dict[str, Fields | str] = {}
+        self._requested: set[str] = set()
 
     async def recipe(self, commit: str, table: SandboxTable) -> DockerfileBuild:
         path = table.dockerfile or ""
         context = posixpath.dirname(path) if table.context is None else table.context
-        if context and not ((folder := await self._clone.entry(commit, context)) and folder.is_folder):
-            raise ReconcileError(f"{context} is not a folder of the repository")
+        if context:
+            entry = await self._clone.entry(commit, context)
+            if entry is None or not entry.is_folder:
+                raise ReconcileError(f"{context} is not a folder of the repository")
         files = await self._clone.files(commit, context)
         if not context:
             files.pop(FILE.encode(), None)  # or each change of a count would replace the replicas
@@ -91,7 +95,7 @@ class Builds:
             b"%b\0%b %b\0" % (at, one.mode.encode(), one.object_id.encode()) for at, one in inputs
         )
         digest = hashlib.sha256(listing + (table.virtualization or "").encode()).hexdigest()[:20]
-        machine = {key: value for key, value in table.create_fields().items() if key in _MACHINE}
+        machine = {key: value for key, value in table.create_fields().items() if key in _MACHINE_FIELDS}
         return DockerfileBuild(self._prefix + digest, commit, context, texts, machine)
 
     def from_dockerfile(self, name: str, recipe: DockerfileBuild) -> Fields:
@@ -104,17 +108,18 @@ class Builds:
             raise ReconcileError(
                 "a flake needs a cache that workers fetch from; set nix_cache and nix_key_file"
             )
-        return self._result(f"{commit} {flake}", partial(self._build_flake, commit, flake))
+        build = partial(build_flake, self._nix, self._clone.git_dir, commit, flake)
+        return self._result(f"{commit} {flake}", build)
 
-    def drop_unasked(self) -> None:
-        """Those that nobody has asked for since the last time, as when a newer commit mends one that hangs."""
-        for key in self._started.keys() - self._asked:
+    def drop_unused(self) -> None:
+        """Cancel the builds that nobody has asked for since the last call, as when a commit mends one that hangs."""
+        for key in self._started.keys() - self._requested:
             self._drop(key)
-        self._asked = set()
+        self._requested = set()
 
-    def doubt(self, image: str) -> None:
-        """A create could not have it, so it may have to be made again."""
-        for key, outcome in list(self._outcomes.items()):
+    def invalidate(self, image: str) -> None:
+        """Forget the build of an image that a create could not find, so that it is made again."""
+        for key, outcome in list(self._results.items()):
             if isinstance(outcome, dict) and outcome["image"] == image:
                 self._drop(key)
 
@@ -129,13 +134,13 @@ class Builds:
 
     def _drop(self, key: str) -> None:
         self._started.pop(key).cancel()
-        self._outcomes.pop(key, None)
+        self._results.pop(key, None)
 
     def _result(self, key: str, work: Callable[[], Coroutine[Any, Any, Fields]]) -> Fields:
-        self._asked.add(key)
+        self._requested.add(key)
         if key not in self._started:
             self._started[key] = self._tasks.spawn(self._until_built(key, work))
-        match self._outcomes.get(key):
+        match self._results.get(key):
             case dict(fields):
                 return fields
             case str(cause):
@@ -143,26 +148,25 @@ class Builds:
         raise BuildPending
 
     async def _until_built(self, key: str, work: Callable[[], Coroutine[Any, Any, Fields]]) -> None:
-        """A failure may be the fleet's or a registry's, so it is tried again."""
-        pause = _FIRST_PAUSE_SECONDS
-        while not isinstance(self._outcomes.get(key), dict):
+        """Retry a build until it succeeds, since a failure may be the fleet's or a registry's."""
+        for attempt in count(1):
             try:
-                async with self._turn, asyncio.timeout(_BUILD_SECONDS):
-                    self._outcomes[key] = await work()
+                async with self._one_at_a_time, asyncio.timeout(_BUILD_SECONDS):
+                    self._results[key] = await work()
             except errors.BuildError as error:
-                self._outcomes[key] = f"{error.summary}\n{error.output[-1000:]}".strip()
+                self._results[key] = f"{error.summary}\n{error.output[-1000:]}".strip()
             except Exception as error:  # whatever a repository can provoke, it is only a broken commit
-                self._outcomes[key] = str(error) or f"the build took over {_BUILD_SECONDS} s"
+                self._results[key] = str(error) or f"the build took over {_BUILD_SECONDS} s"
             self._on_end()
-            if isinstance(self._outcomes[key], str):
-                await asyncio.sleep(pause)
-                pause = min(2 * pause, _BUILD_SECONDS)
+            if isinstance(self._results[key], dict):
+                return
+            await asyncio.sleep(backoff_seconds(attempt, _FIRST_PAUSE_SECONDS, _BUILD_SECONDS))
 
     async def _build(self, name: str, recipe: DockerfileBuild) -> Fields:
         with suppress(errors.NotFoundError):
             await self._images.get(recipe.image)
             return {"image": recipe.image}
-        self._say(f"{name}: building its Dockerfile")
+        self._report(f"{name}: building its Dockerfile")
         with tempfile.TemporaryDirectory(dir=self._clone.folder, ignore_cleanup_errors=True) as scratch:
             context, texts = Path(scratch, "context"), Path(scratch, "texts")
             await self._clone.check_out(recipe.commit, recipe.context, context)
@@ -174,6 +178,3 @@ class Builds:
             dockerfile = texts / next(iter(recipe.texts))
             await self._images.build(recipe.image, context, dockerfile=dockerfile, **recipe.machine)
         return {"image": recipe.image}
-
-    async def _build_flake(self, commit: str, flake: str) -> Fields:
-        return await build_flake(self._nix, self._clone.git_dir, commit, flake)

@@ -1,4 +1,4 @@
-"""traforetto.toml: what it may say, and on which line it is wrong."""
+"""Parses `traforetto.toml`, the file of wanted sandboxes that the reconciler follows. Each error names its line."""
 
 import re
 import tomllib
@@ -26,7 +26,7 @@ FILE = "traforetto.toml"
 MAX_BYTES = 256 * limits.KIB
 MAX_REPLICAS = 10_000
 _MAX_TAGS = 48  # the rest are for the reconciler's own
-_LEAST_TTL_SECONDS = 10
+_MIN_TTL_SECONDS = 10
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)'
     r"|'''.*?(?:'{3,5}|\Z)"
@@ -72,21 +72,19 @@ class SandboxTable(CreateRequest):
 
     @model_validator(mode="after")
     def _fits_together(self) -> "SandboxTable":
-        if (
-            len(given := [key for key in ("image", "dockerfile", "flake") if getattr(self, key) is not None])
-            > 1
-        ):
+        given = [key for key in ("image", "dockerfile", "flake") if getattr(self, key) is not None]
+        if len(given) > 1:
             raise ValueError(f"{given[1]}: cannot stand beside {given[0]}; keep one")
         if self.context is not None and self.dockerfile is None:
             raise ValueError("context: needs dockerfile")
-        if self.ttl_seconds < _LEAST_TTL_SECONDS:
-            raise ValueError(f"ttl_seconds: must be at least {_LEAST_TTL_SECONDS}, to be renewed in time")
+        if self.ttl_seconds < _MIN_TTL_SECONDS:
+            raise ValueError(f"ttl_seconds: must be at least {_MIN_TTL_SECONDS}, to be renewed in time")
         if len(self.tags) > _MAX_TAGS or any(name.startswith(OWNER_TAG_PREFIX) for name in self.tags):
             raise ValueError(f"tags: at most {_MAX_TAGS}, and none that begins with {OWNER_TAG_PREFIX}")
         return self
 
     def create_fields(self) -> dict[str, Any]:
-        """Those that it sets, with each secret as its name."""
+        """The fields of a create that the table sets, with each secret as its name."""
         return self.model_dump(mode="json", include=set(CreateRequest.model_fields), exclude_unset=True)
 
 
@@ -95,14 +93,14 @@ class LocatedTable(NamedTuple):
     first_line: int
     lines: list[str]  # without their strings and comments
 
-    def place_of(self, key: str, inner_key: str | None = None) -> str:
-        return _place(self.first_line, self.lines, key, inner_key)
+    def location_of(self, key: str, inner_key: str | None = None) -> str:
+        return _location(self.first_line, self.lines, key, inner_key)
 
 
 class ConfigError(ValueError):
-    def __init__(self, place: str, cause: str) -> None:
-        super().__init__(f"{place}: {cause}")
-        self.place, self.cause = place, cause
+    def __init__(self, location: str, cause: str) -> None:
+        super().__init__(f"{location}: {cause}")
+        self.location, self.cause = location, cause
 
 
 def parse(data: bytes) -> list[LocatedTable]:
@@ -111,14 +109,14 @@ def parse(data: bytes) -> list[LocatedTable]:
     except ValueError as error:
         raise ConfigError(FILE, str(error)) from None
     lines = _STRING_OR_COMMENT.sub(_blanked, text).lower().replace("-", "_").split("\n")
-    document = _spelt_alike(_load(text, lines), 1, lines)
+    document = _normalize_keys(_load(text, lines), 1, lines)
     if unknown := [key for key in document if key != "sandbox"]:
         cause = f"unknown key {unknown[0][:80]!r}; {suggest(unknown[0][:80], ['sandbox'])}"
-        raise ConfigError(_place(1, lines, unknown[0]), cause)
+        raise ConfigError(_location(1, lines, unknown[0]), cause)
     tables = document.get("sandbox", [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise ConfigError(
-            _place(1, lines, "sandbox"), "begin each table with [[sandbox]], in double brackets"
+            _location(1, lines, "sandbox"), "begin each table with [[sandbox]], in double brackets"
         )
     starts = [at for at, line in enumerate(lines) if _HEADER.match(line)]
     if len(starts) == len(tables):
@@ -128,11 +126,11 @@ def parse(data: bytes) -> list[LocatedTable]:
     found: dict[str, LocatedTable] = {}
     total = 0
     for values, (start, end) in zip(tables, spans, strict=True):
-        listed = _listed(values, start + 1, lines if end - start == len(lines) else lines[start:end])
-        if found.setdefault(listed.table.name, listed) is not listed:
-            raise ConfigError(listed.place_of("name"), "name: an earlier table has it")
-        if (total := total + listed.table.replicas) > MAX_REPLICAS:
-            raise ConfigError(listed.place_of("replicas"), f"replicas: over {MAX_REPLICAS:,} in all")
+        located = _validate_table(values, start + 1, lines if end - start == len(lines) else lines[start:end])
+        if found.setdefault(located.table.name, located) is not located:
+            raise ConfigError(located.location_of("name"), "name: an earlier table has it")
+        if (total := total + located.table.replicas) > MAX_REPLICAS:
+            raise ConfigError(located.location_of("replicas"), f"replicas: over {MAX_REPLICAS:,} in all")
     return list(found.values())
 
 
@@ -150,34 +148,33 @@ def _load(text: str, lines: list[str]) -> dict[str, Any]:
         raise ConfigError(FILE, "a value is nested too deeply, or a number is far too long") from None
 
 
-def _listed(values: dict[str, Any], first_line: int, lines: list[str]) -> LocatedTable:
+def _validate_table(values: dict[str, Any], first_line: int, lines: list[str]) -> LocatedTable:
     try:
-        return LocatedTable(
-            SandboxTable.model_validate(_spelt_alike(values, first_line, lines)), first_line, lines
-        )
+        table = SandboxTable.model_validate(_normalize_keys(values, first_line, lines))
+        return LocatedTable(table, first_line, lines)
     except ValidationError as error:
         cause = explain(error, SandboxTable)
         keys = [str(key) for key in error.errors()[0]["loc"][:2]] or re.split(r"[: ]", cause)[:1]
-        raise ConfigError(_place(first_line, lines, *keys), cause) from None
+        raise ConfigError(_location(first_line, lines, *keys), cause) from None
 
 
-def _spelt_alike(values: dict[str, Any], first_line: int, lines: list[str]) -> dict[str, Any]:
+def _normalize_keys(values: dict[str, Any], first_line: int, lines: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in values.items():
         if (name := key.lower().replace("-", "_")) in found:
             cause = f"{name[:80]} is set twice, in two spellings; keep one"
-            raise ConfigError(_place(first_line, lines, name), cause)
+            raise ConfigError(_location(first_line, lines, name), cause)
         found[name] = value
     return found
 
 
 def _blanked(found: re.Match[str]) -> str:
-    """A quoted key stays, without its quotes."""
+    """Blank out a string or a comment, keeping its line breaks. A quoted key stays, without its quotes."""
     word = re.fullmatch(r"""["']([\w-]+)["']""", found[0])
     return word[1] if word else "\n" * found[0].count("\n")
 
 
-def _place(first_line: int, lines: list[str], key: str, inner_key: str | None = None) -> str:
+def _location(first_line: int, lines: list[str], key: str, inner_key: str | None = None) -> str:
     offset = _offset_of(key, lines)
     if inner_key is not None:
         offset += _offset_of(inner_key, lines[offset:])
@@ -185,7 +182,7 @@ def _place(first_line: int, lines: list[str], key: str, inner_key: str | None = 
 
 
 def _offset_of(key: str, lines: list[str]) -> int:
-    """Of the key's line, or failing that the first."""
+    """The index of the line that sets a key, or failing that 0."""
     name = re.escape(key[:200].lower().replace("-", "_"))
     pattern = re.compile(rf"(?:^|[{{,])[ \t]*+(?:{name}[ \t]*[=.]|\[++[ \t]*+(?:sandbox\.)?{name}[ \t]*[].])")
     return next((at for at, line in enumerate(lines) if pattern.search(line)), 0)

@@ -1,9 +1,9 @@
-"""What stops a reconciler from following its branch."""
+"""The error that keeps a reconciler from following its branch."""
 
 
 class ReconcileError(Exception):
-    """Worded for the repository's owner. It changes nothing, and the reconciler goes on."""
+    """A fetch failed or a commit is broken, in words for the repository's owner. The reconciler goes on."""
 
     @classmethod
-    def at(cls, commit: str, place: str, cause: object) -> "ReconcileError":
-        return cls(f"commit {commit[:12]}: {place}: {cause}")
+    def at(cls, commit: str, location: str, cause: object) -> "ReconcileError":
+        return cls(f"commit {commit[:12]}: {location}: {cause}")

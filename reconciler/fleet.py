@@ -1,4 +1,4 @@
-"""A reconciler's sandboxes, as the last list showed them, and their leases."""
+"""The reconciler's observed state: the sandboxes that carry its owner tag, as the last list showed them."""
 
 import time
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from traforetto.reconciler.tags import OWNER, ReplicaTags
 @dataclass
 class OwnedSandbox:
     sandbox: AsyncSandbox
-    marks: ReplicaTags
+    tags: ReplicaTags
     lease_seen_at: float  # when its lease last changed, by our own clock
 
     @property
@@ -37,13 +37,13 @@ class OwnedSandbox:
 
     @property
     def replica(self) -> Replica:
-        marks, made = self.marks, self.sandbox.info.created_at.timestamp()
-        return Replica(self.sandbox.id, marks.name, marks.slot, marks.spec, marks.commit, self.health, made)
+        tags, made = self.tags, self.sandbox.info.created_at.timestamp()
+        return Replica(self.sandbox.id, tags.name, tags.slot, tags.spec, tags.commit, self.health, made)
 
     @property
     def is_due_for_renewal(self) -> bool:
-        """At half the lease, by the worker's clock or by ours, which may disagree."""
-        half, info = self.marks.ttl_seconds / 2, self.sandbox.info
+        """True at half the lease, by the worker's clock or by ours, which may disagree."""
+        half, info = self.tags.ttl_seconds / 2, self.sandbox.info
         left = info.expires_at.timestamp() - time.time()
         return info.state != "provisioning" and (left < half or time.monotonic() - self.lease_seen_at > half)
 
@@ -59,11 +59,11 @@ class ObservedFleet:
     def __iter__(self) -> Iterator[OwnedSandbox]:
         return iter(self.owned.values())
 
-    async def look(self) -> None:
-        silent: set[str] = set()
+    async def refresh(self) -> None:
+        unreachable: set[str] = set()
         try:
             found = await AsyncSandbox.list(
-                tags={OWNER: self._owner}, client=self._client, on_unreachable=silent.update
+                tags={OWNER: self._owner}, client=self._client, on_unreachable=unreachable.update
             )
         except errors.ConfigurationError:
             raise
@@ -72,13 +72,12 @@ class ObservedFleet:
             return
         listed = {}
         for sandbox in found:
-            if marks := ReplicaTags.on(sandbox.info, self._owner):
+            if tags := ReplicaTags.parse(sandbox.info, self._owner):
                 last = self.owned.get(sandbox.id)
                 same = last is not None and last.sandbox.info.expires_at == sandbox.info.expires_at
                 listed[sandbox.id] = OwnedSandbox(
-                    sandbox, marks, last.lease_seen_at if last and same else time.monotonic()
+                    sandbox, tags, last.lease_seen_at if last and same else time.monotonic()
                 )
-        self.owned = self.owned | listed if silent else listed
-        self.error = (
-            f"the list lacks workers that do not answer: {', '.join(sorted(silent))}" if silent else None
-        )
+        self.owned = self.owned | listed if unreachable else listed
+        names = ", ".join(sorted(unreachable))
+        self.error = f"the list lacks workers that do not answer: {names}" if unreachable else None

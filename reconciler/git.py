@@ -1,4 +1,7 @@
-"""A private copy of one branch. The repository is not trusted: nothing in it is run, and all of it is bounded."""
+"""The reconciler's private clone of the branch that it follows.
+
+The repository is not trusted: nothing in it is run, and all of it is bounded.
+"""
 
 import fcntl
 import os
@@ -57,7 +60,7 @@ class Clone:
         self.git_dir = folder / "repository.git"
 
     async def fetch(self) -> str:
-        """The commit at the branch's tip."""
+        """Fetch the branch, and return the commit at its tip."""
         try:
             await self._fetch(f"+refs/heads/{self.source.branch}:{_TIP}")
             return (await self._git("rev-parse", "--verify", f"{_TIP}^{{commit}}")).decode().strip()
@@ -65,17 +68,17 @@ class Clone:
             raise ReconcileError(f"cannot fetch {self.source.branch} of {self.source.url}: {error}") from None
 
     async def obtain(self, commit: str) -> bool:
-        """Whether a commit that the branch may have left behind could be had."""
+        """Fetch a commit that the branch may have left behind, and say whether it is here now."""
         for attempt in (lambda: self._git("cat-file", "-e", commit), lambda: self._fetch(commit)):
             with suppress(ReconcileError):
                 await attempt()
                 return True
         return False
 
-    async def history(self, tip: str, most: int, after: str | None = None) -> list[str]:
-        """Where the branch has been, newest first. With `after`, only what descends from that."""
+    async def history(self, tip: str, limit: int, after: str | None = None) -> list[str]:
+        """The commits that the branch has been at, newest first. With `after`, only those that descend from it."""
         span = ["--ancestry-path", f"{after}..{tip}"] if after else [tip]
-        return (await self._git("rev-list", "--first-parent", f"--max-count={most}", *span)).decode().split()
+        return (await self._git("rev-list", "--first-parent", f"--max-count={limit}", *span)).decode().split()
 
     async def is_ancestor(self, older: str, newer: str) -> bool:
         with suppress(ReconcileError):
@@ -84,11 +87,11 @@ class Clone:
         return False
 
     async def entry(self, commit: str, path: str) -> TreeEntry | None:
-        """No link is followed."""
+        """The entry at a path of a commit. No link is followed."""
         return _entries(await self._git("ls-tree", "-z", "-l", commit, "--", path)).get(os.fsencode(path))
 
     async def files(self, commit: str, folder: str) -> dict[bytes, TreeEntry]:
-        """All below a folder, if that is small enough to be written out."""
+        """Every file below a folder. Raises if they are too many or too large to check out."""
         found = _entries(await self._git("ls-tree", "-z", "-l", "-r", f"{commit}:{folder}"))
         if len(found) > MAX_FILES or sum(entry.size for entry in found.values()) > MAX_CHECKOUT_BYTES:
             raise ReconcileError(f"it is over {MAX_FILES:,} files or {MAX_CHECKOUT_BYTES // MIB:,} MiB")
@@ -98,10 +101,10 @@ class Clone:
         return await self._git("cat-file", "blob", entry.object_id)
 
     async def check_out(self, commit: str, folder: str, into: Path) -> None:
-        """Git refuses a path that would lead out, and writes through no link."""
+        """Write a folder's files into `into`. Git refuses a path that would lead out, and writes through no link."""
         into.mkdir()
-        places = {"GIT_WORK_TREE": str(into), "GIT_INDEX_FILE": f"{into}.index"}
-        await self._git("read-tree", "--reset", "-u", f"{commit}:{folder}", variables=places)
+        paths = {"GIT_WORK_TREE": str(into), "GIT_INDEX_FILE": f"{into}.index"}
+        await self._git("read-tree", "--reset", "-u", f"{commit}:{folder}", variables=paths)
 
     async def _fetch(self, refspec: str) -> None:
         attributes = self.git_dir / "info" / "attributes"
@@ -113,7 +116,7 @@ class Clone:
         options = ("--quiet", "--no-tags", "--no-recurse-submodules", "--update-shallow")
         await self._git("fetch", *options, "--", self.source.url, refspec)
 
-    async def _git(self, *words: str, variables: Mapping[str, str] | None = None) -> bytes:
+    async def _git(self, *arguments: str, variables: Mapping[str, str] | None = None) -> bytes:
         settings, login = list(_SETTINGS.items()), {}
         if self.source.login is not None:
             site = "/".join(self.source.url.split("/")[:3])
@@ -121,14 +124,16 @@ class Clone:
             login = dict(zip(("CLONE_USER", "CLONE_PASSWORD"), self.source.login, strict=True))
         flags = [word for name, value in settings for word in ("-c", f"{name}={value}")]
         try:
-            return await _run([*flags, *words], _environment(self.git_dir) | login | dict(variables or {}))
+            return await _run(
+                [*flags, *arguments], _environment(self.git_dir) | login | dict(variables or {})
+            )
         except OSError as error:
             raise ReconcileError(f"cannot run git: {error.strerror}") from None
 
 
 @contextmanager
 def cloned(source: GitSource) -> Iterator[Clone]:
-    """In a temporary folder. Those that killed reconcilers have left are removed."""
+    """Make a clone in a temporary folder, and remove those that killed reconcilers have left."""
     for left in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*"):
         with suppress(OSError):
             if left.lstat().st_uid == os.getuid():
@@ -145,7 +150,7 @@ def cloned(source: GitSource) -> Iterator[Clone]:
 
 
 def _environment(git_dir: Path) -> dict[str, str]:
-    """A hook that starts a reconciler passes on GIT_DIR and the like, which would mislead git."""
+    """Git's environment. A hook that starts a reconciler passes on GIT_DIR and the like, which would mislead it."""
     kept = {
         name: value
         for name, value in environment_without_secrets().items()
@@ -160,9 +165,9 @@ def _environment(git_dir: Path) -> dict[str, str]:
     }
 
 
-async def _run(words: list[str], variables: dict[str, str]) -> bytes:
+async def _run(arguments: list[str], variables: dict[str, str]) -> bytes:
     script = f'umask 022; ulimit -f {_MAX_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
-    argv = ["/bin/sh", "-c", script, "sh", *words]
+    argv = ["/bin/sh", "-c", script, "sh", *arguments]
     try:
         done = await run_subprocess(
             argv, env=variables, cwd="/", timeout=_SECONDS, max_bytes=_MAX_OUTPUT_BYTES
@@ -181,7 +186,7 @@ async def _run(words: list[str], variables: dict[str, str]) -> bytes:
 def _entries(listing: bytes) -> dict[bytes, TreeEntry]:
     found = {}
     for line in listing.split(b"\0")[:-1]:
-        facts, _, path = line.partition(b"\t")
-        mode, _, object_id, size = facts.decode().split()
+        metadata, _, path = line.partition(b"\t")
+        mode, _, object_id, size = metadata.decode().split()
         found[path] = TreeEntry(mode, object_id, int(size) if size.isdigit() else 0)
     return found

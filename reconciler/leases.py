@@ -1,4 +1,7 @@
-"""Renews leases, on a clock of its own: neither a broken repository nor a silent controller lets one end."""
+"""Renews the leases of the reconciler's sandboxes.
+
+It has a clock of its own, so that neither a broken repository nor a silent controller lets a lease end.
+"""
 
 import asyncio
 import time
@@ -15,14 +18,14 @@ _AT_ONCE = 8  # for each worker, so that a silent one holds up no other
 
 
 class Leases:
-    def __init__(self, fleet: ObservedFleet, say: Callable[[str], object]) -> None:
+    def __init__(self, fleet: ObservedFleet, report: Callable[[str], object]) -> None:
         self._fleet = fleet
-        self._say = say
+        self._report = report
         self._tasks = Tasks()
-        self._turns: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_AT_ONCE))
+        self._slots: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_AT_ONCE))
         self._not_before: dict[str, float] = {}
 
-    async def keep(self) -> None:
+    async def run(self) -> None:
         while True:
             self._start_due()
             await asyncio.sleep(_TICK_SECONDS)
@@ -43,15 +46,15 @@ class Leases:
                 self._tasks.spawn(self._renew(owned))
 
     async def _renew(self, owned: OwnedSandbox) -> None:
-        sandbox, marks = owned.sandbox, owned.marks
+        sandbox, tags = owned.sandbox, owned.tags
         try:
-            async with self._turns[worker_id_in(sandbox.id)]:
-                await sandbox.renew(marks.ttl_seconds)
+            async with self._slots[worker_id_in(sandbox.id)]:
+                await sandbox.renew(tags.ttl_seconds)
             owned.lease_seen_at = time.monotonic()
         except errors.SandboxNotFoundError:
             pass  # the next list shows it
         except errors.TraforettoError as error:
-            self._say(f"{marks.name}/{marks.slot}: cannot renew {sandbox.id}: {error}")
+            self._report(f"{tags.name}/{tags.slot}: cannot renew {sandbox.id}: {error}")
         finally:
             # Also after a success, since by a skewed clock it may be due again at once.
-            self._not_before[sandbox.id] = time.monotonic() + min(marks.ttl_seconds / 8, 60)
+            self._not_before[sandbox.id] = time.monotonic() + min(tags.ttl_seconds / 8, 60)

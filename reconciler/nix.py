@@ -1,6 +1,5 @@
-"""Builds a flake's output at a commit, and copies what it names to the cache that workers fetch from."""
+"""Builds a table's `flake` for the reconciler, and copies the result to the Nix cache that workers fetch from."""
 
-import asyncio
 import json
 import tempfile
 from pathlib import Path
@@ -15,7 +14,6 @@ from traforetto.common.nix_program import CacheUrl, nix, run
 from traforetto.common.nix_program import NixError as NixError
 from traforetto.common.settings import Settings, UserPath
 
-_DEADLINE_SECONDS = 3600
 _WORD = r"[A-Za-z0-9_][A-Za-z0-9_.-]*"
 # The commit alone decides what is built, and cannot change Nix's settings.
 _PINNED = (
@@ -24,7 +22,14 @@ _PINNED = (
     *("--option", "accept-flake-config", "false", "--option", "pure-eval", "true"),
 )
 # What Nix remembers of a cache may be out of date by weeks, and it would then skip the upload.
-_ASK_AFRESH = ("--option", "narinfo-cache-positive-ttl", "0", "--option", "narinfo-cache-negative-ttl", "0")
+_NO_CACHED_LOOKUPS = (
+    "--option",
+    "narinfo-cache-positive-ttl",
+    "0",
+    "--option",
+    "narinfo-cache-negative-ttl",
+    "0",
+)
 
 FlakeOutput = Annotated[
     str,
@@ -54,29 +59,27 @@ class NixSettings(Settings):
 
 
 async def build_flake(settings: NixSettings, repository: Path, commit: str, flake: str) -> dict[str, Any]:
-    """The fields of a create. `repository` is a local one that has the commit. With no cache, it only builds."""
+    """Build a flake of a local repository, and return the fields of a create. The caller sets the deadline."""
     doing = "build it"
     try:
         with tempfile.TemporaryDirectory(prefix="traforetto-nix-") as scratch:
-            async with asyncio.timeout(_DEADLINE_SECONDS):
-                output = await _build(Path(scratch).resolve(), repository, commit, flake)
-                doing = "use its output as the JSON file of a VM"
-                file = parse_file(await nix("store", "cat", output, max_bytes=MAX_FILE_BYTES))
-                # Or a commit could have any path of this host's store signed, and then read it in a VM.
-                closure = (await nix("path-info", "--recursive", output)).decode().split()
-                if strays := set(file.store_paths) - set(closure):
-                    raise NixError(f"it names {min(strays)}, and does not depend on it")
-                if cache := settings.signing_cache():
-                    doing = "copy it to nix_cache"
-                    await nix("copy", *_ASK_AFRESH, "--to", cache, output)
+            output = await _build(Path(scratch).resolve(), repository, commit, flake)
+            doing = "use its output as the JSON file of a VM"
+            file = parse_file(await nix("store", "cat", output, max_bytes=MAX_FILE_BYTES))
+            # Or a commit could have any path of this host's store signed, and then read it in a VM.
+            closure = (await nix("path-info", "--recursive", output)).decode().split()
+            if strays := set(file.store_paths) - set(closure):
+                raise NixError(f"it names {min(strays)}, and does not depend on it")
+            if cache := settings.signing_cache():
+                doing = "copy it to nix_cache"
+                await nix("copy", *_NO_CACHED_LOOKUPS, "--to", cache, output)
     except (NixError, ValueError, OSError) as error:
-        cause = f"it took over {_DEADLINE_SECONDS} s" if isinstance(error, TimeoutError) else error
-        raise NixError(f"{flake}: cannot {doing}: {cause}") from None
+        raise NixError(f"{flake}: cannot {doing}: {error}") from None
     return file.create_fields()
 
 
 async def _build(scratch: Path, repository: Path, commit: str, flake: str) -> str:
-    """Its store path, which a link in `scratch` keeps from the collector."""
+    """Build the flake, and return its store path, which a link in `scratch` keeps from the collector."""
     # Nix would look for the commit on one branch of a bare repository, and keep a clone of its own.
     source = scratch / "source"
     await run("git", "init", "--quiet", "--template=", source)

@@ -1,4 +1,4 @@
-"""From what is wanted and what runs to the next steps, as a pure function.
+"""The reconciler's planner: a pure function from the wanted and the running replicas to creates and deletes.
 
 Each replica has a numbered slot. Reconcilers that see the same fleet pick the same slots, and since a create's
 idempotency key names its slot, they make one sandbox between them.
@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
 Health = Literal["ready", "starting", "failed"]
+Reason = Literal["missing", "changed", "failed", "replaced", "surplus", "unlisted", "duplicate"]
 
 
 class ReplicaGoal(NamedTuple):
@@ -30,7 +31,7 @@ class PlanStep(NamedTuple):
     action: Literal["create", "delete"]
     name: str
     slot: int
-    reason: Literal["missing", "changed", "failed", "replaced", "surplus", "unlisted", "duplicate"]
+    reason: Reason
     sandbox_id: str | None = None
 
 
@@ -47,7 +48,7 @@ def plan(
             steps += _steps_for(name, goals[name], by_name[name])
         else:
             steps += [_delete(replica, "unlisted") for replica in by_name[name]]
-    return [step for step in steps if step.sandbox_id != ""]
+    return [step for step in steps if step.sandbox_id != ""]  # a create under way cannot be deleted
 
 
 def _claim_to_slot(replica: Replica) -> tuple[bool, bool, float, str]:
@@ -64,13 +65,10 @@ def _steps_for(name: str, goal: ReplicaGoal, replicas: list[Replica]) -> Iterato
     for replica in replicas:
         if replica.slot >= goal.replicas:
             yield _delete(replica, "surplus")
-        elif (replica.spec != goal.spec and replica.health == "failed") or (
-            replica.spec != goal.spec and old.setdefault(replica.slot, replica) is not replica
-        ):
-            yield _delete(replica, "replaced")
-        elif replica.spec == goal.spec and replica.sandbox_id == "" and replica.slot in new:
-            continue  # the list already shows it
-        elif replica.spec == goal.spec and new.setdefault(replica.slot, replica) is not replica:
+        elif replica.spec != goal.spec:
+            if replica.health == "failed" or old.setdefault(replica.slot, replica) is not replica:
+                yield _delete(replica, "replaced")
+        elif new.setdefault(replica.slot, replica) is not replica:
             yield _delete(replica, "duplicate")
     missing = [slot for slot in range(goal.replicas) if slot not in new and slot not in old]
     yield from (PlanStep("create", name, slot, "missing") for slot in missing)
@@ -84,16 +82,14 @@ def _steps_for(name: str, goal: ReplicaGoal, replicas: list[Replica]) -> Iterato
         yield PlanStep("create", name, min(old), "changed")
 
 
-def _delete(
-    replica: Replica, reason: Literal["failed", "replaced", "surplus", "unlisted", "duplicate"]
-) -> PlanStep:
+def _delete(replica: Replica, reason: Reason) -> PlanStep:
     return PlanStep("delete", replica.name, replica.slot, reason, replica.sandbox_id)
 
 
-def foresee(
+def plan_to_completion(
     goals: Mapping[str, ReplicaGoal], replicas: Iterable[Replica], held: Collection[str] = ()
 ) -> list[PlanStep]:
-    """Every step to the end, if each succeeds."""
+    """Every step to the end, if each succeeds. A dry run shows these."""
     healthy = [one._replace(health="ready") if one.health == "starting" else one for one in replicas]
     first = [step for step in plan(goals, healthy, held) if step.reason != "changed"]
     refills = [PlanStep("create", one.name, one.slot, "failed") for one in first if one.reason == "failed"]

@@ -1,4 +1,4 @@
-"""A branch of a repository as it was given, with its credentials kept apart."""
+"""Parses the repository and branch that a reconciler follows, and keeps a URL's credentials apart from it."""
 
 import hashlib
 import os
@@ -23,12 +23,12 @@ _EXAMPLES = (
 class GitSource:
     url: str  # safe to show
     branch: str
-    place: str  # the same however the URL is spelt
+    canonical_name: str  # the same however the URL is spelt
     login: tuple[str, str] | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, location: str, branch: str) -> "GitSource":
-        """A refusal is a ValueError that does not repeat the location."""
+        """Parse a path or a Git URL. A ValueError does not repeat it, since it may hold a password."""
         location, branch = location.strip(), checked_branch(branch)
         if not location or not location.isprintable() or re.match(r"-|[\w+.-]*::", location):
             raise ValueError(_EXAMPLES)
@@ -37,7 +37,7 @@ class GitSource:
         if scp := _SCP.fullmatch(location):
             if "@" in scp[3]:  # user:password@host/path, which git would take for a host called user
                 raise ValueError(_EXAMPLES)
-            return cls(location, branch, _remote_place(scp[2], scp[3]))
+            return cls(location, branch, _remote_name(scp[2], scp[3]))
         return cls._of_path(location, branch)
 
     @property
@@ -45,8 +45,8 @@ class GitSource:
         return self.url.startswith("/")
 
     def owner(self, scope: str) -> str:
-        """The mark of its sandboxes. `scope` sets apart those who follow what only looks like one branch."""
-        return owner_of(scope, self.place, self.branch)
+        """The owner tag of its sandboxes. `scope` sets apart those who follow what only looks like one branch."""
+        return owner_of(scope, self.canonical_name, self.branch)
 
     @classmethod
     def _of_path(cls, path: str, branch: str) -> "GitSource":
@@ -71,8 +71,8 @@ class GitSource:
         plain = not set(location) & set("?#") and "@" not in parts.path and "".join(login or ()).isprintable()
         if not plain or not _HOST.fullmatch(host):
             raise ValueError(f"{_EXAMPLES}; percent-encode any of / ? # @ in a password or a path")
-        place = _remote_place(host.rpartition("@")[2], parts.path)
-        return cls(f"{parts.scheme}://{host}{parts.path}", branch, place, login)
+        canonical_name = _remote_name(host.rpartition("@")[2], parts.path)
+        return cls(f"{parts.scheme}://{host}{parts.path}", branch, canonical_name, login)
 
 
 def checked_branch(branch: str) -> str:
@@ -83,6 +83,7 @@ def checked_branch(branch: str) -> str:
 
 
 def owner_of(*names: str) -> str:
+    """An owner tag. It must stay the same in every release, or an upgrade would replace every sandbox."""
     return hashlib.sha256("\0".join(names).encode(errors="surrogateescape")).hexdigest()[:20]
 
 
@@ -90,5 +91,5 @@ def redacted(text: str, secrets: Iterable[str]) -> str:
     return _USERINFO.sub("", without_secrets(text, secrets, "[hidden]"))
 
 
-def _remote_place(host: str, path: str) -> str:
+def _remote_name(host: str, path: str) -> str:
     return f"{host.lower()}/{path.strip('/').removesuffix('.git')}"

@@ -1,4 +1,4 @@
-"""Wanted against observed."""
+"""A reconciler's status, as the CLI and the hub show it: for each table, the replicas wanted and those that run."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""The tags by which a reconciler knows its sandboxes. They are all the state that it has."""
+"""The tags by which a reconciler knows its sandboxes. They are all the state that it stores."""
 
 import re
 from typing import NamedTuple
@@ -27,8 +27,7 @@ class ReplicaTags(NamedTuple):
     commit: str
     ttl_seconds: int
 
-    @property
-    def tags(self) -> dict[str, str]:
+    def as_dict(self) -> dict[str, str]:
         return {
             OWNER: self.owner,
             REPLICA: f"{self.name}/{self.slot}",
@@ -38,8 +37,8 @@ class ReplicaTags(NamedTuple):
         }
 
     @classmethod
-    def on(cls, sandbox: models.Sandbox, owner: str) -> "ReplicaTags | None":
-        """None for a stranger's. An older worker gives a fork its parent's tags, but not its name."""
+    def parse(cls, sandbox: models.Sandbox, owner: str) -> "ReplicaTags | None":
+        """Read a sandbox's tags. None for a stranger, also one that has copied the tags but not the name."""
         tags = sandbox.tags
         if not all(re.fullmatch(shape, tags.get(tag, "")) for tag, shape in _SHAPES.items()):
             return None

@@ -1,1 +1,5 @@
-"""Builds an image from a Dockerfile, with nothing but the public API: each step is a sandbox and a snapshot."""
+"""`traforetto build`: makes a saved image from a Dockerfile. Each step is a sandbox and a snapshot.
+
+It runs in the client, on the public API, so the services parse no Dockerfile and hold no context, and a build is
+under the same limits as any sandbox.
+"""

@@ -1,4 +1,4 @@
-"""Goes through the stages that a target needs."""
+"""Builds a Dockerfile: runs each instruction of the stages that the target needs, or finds it in the cache."""
 
 import re
 import tarfile
@@ -12,12 +12,12 @@ from traforetto.client.builder.context import BuildContext
 from traforetto.client.builder.copying import Copy
 from traforetto.client.builder.dockerfile import Dockerfile, Instruction, Stage
 from traforetto.client.builder.guest import BuildSandbox, StepError
-from traforetto.client.builder.stage import StageSettings, declare
+from traforetto.client.builder.stage import StageSettings, declare_arg
 from traforetto.client.builder.steps import BuildState, Steps, key_of
 from traforetto.client.transport.runtime import Runtime
 from traforetto.common.api.storage import SavedImage
 
-_ABOUT_THE_PLATFORM = re.compile(r"(TARGET|BUILD)(PLATFORM|OS|ARCH)|--platform")
+_MENTIONS_PLATFORM = re.compile(r"(TARGET|BUILD)(PLATFORM|OS|ARCH)|--platform")
 _PROXIES = re.compile(r"(http|https|ftp|no|all)_proxy", re.IGNORECASE)  # need no ARG, and are in no key
 
 
@@ -26,18 +26,18 @@ class Builder:
         self,
         dockerfile: Dockerfile,
         context: BuildContext,
-        given: Mapping[str, str],
+        build_args: Mapping[str, str],
         steps: Steps,
         runtime: Runtime,
         show: Callable[[str], object],
     ) -> None:
         self._dockerfile = dockerfile
         self._context = context
-        self._given = given
+        self._build_args = build_args
         self._steps = steps
         self._runtime = runtime
         self._show = show
-        self._outer: dict[str, str] = {}
+        self._global_args: dict[str, str] = {}
         self._platform = ""
         self._built: dict[int, tuple[BuildState, StageSettings]] = {}
 
@@ -48,30 +48,30 @@ class Builder:
             known = ", ".join(stage.name for stage in stages if stage.name) or "none with a name"
             raise errors.BuildError(f"the Dockerfile has no stage {target!r}; it has {known}")
         self._warn_of_unused_arguments()
-        if _ABOUT_THE_PLATFORM.search(self._dockerfile.text):
-            await self._learn_platform()
+        if _MENTIONS_PLATFORM.search(self._dockerfile.text):
+            await self._detect_platform()
         for instruction in self._dockerfile.arguments:
-            with _blaming(instruction):
+            with _errors_at(instruction):
                 for word in instruction.arguments:
-                    declare(word, self._outer, self._given, {}, self._expand_outer)
+                    declare_arg(word, self._global_args, self._build_args, {}, self._expand_global)
         state, settings = await self._stage(last)
         return await self._steps.name(state, name, settings.config)
 
     async def _stage(self, index: int) -> tuple[BuildState, StageSettings]:
         if index not in self._built:
             stage = self._dockerfile.stages[index]
-            with _blaming(stage.start):
+            with _errors_at(stage.start):
                 state, settings = await self._begin(stage, index)
             for number, instruction in enumerate(stage.instructions, 2):
-                with _blaming(instruction):
+                with _errors_at(instruction):
                     heading = self._heading(stage, number, instruction)
-                    state = await self._follow(instruction, heading, state, settings, index)
+                    state = await self._execute(instruction, heading, state, settings, index)
             self._built[index] = state, settings
         return self._built[index]
 
     async def _begin(self, stage: Stage, index: int) -> tuple[BuildState, StageSettings]:
-        image = self._expand_outer(stage.start.arguments[0])
-        wanted = self._expand_outer(stage.start.flags.get("platform", ""))
+        image = self._expand_global(stage.start.arguments[0])
+        wanted = self._expand_global(stage.start.flags.get("platform", ""))
         if wanted and wanted.split("/")[:2] != self._platform.split("/"):
             raise ValueError(f"the fleet runs {self._platform}, and builds for nothing else")
         earlier = self._stage_named(image, index)
@@ -87,24 +87,25 @@ class Builder:
             (state, config), arguments = await self._steps.start_from(image), {}
         if config.on_build:
             raise ValueError("that image has ONBUILD instructions, which are not supported")
-        return state, StageSettings(config, self._dockerfile.escape, self._given, self._outer, arguments)
+        escape = self._dockerfile.escape
+        return state, StageSettings(config, escape, self._build_args, self._global_args, arguments)
 
-    async def _follow(
+    async def _execute(
         self, instruction: Instruction, heading: str, state: BuildState, settings: StageSettings, index: int
     ) -> BuildState:
         if instruction.name in ("COPY", "ADD"):
             with Copy(instruction, settings.expand, settings.workdir, self._steps, self._runtime) as copy:
                 if "from" not in instruction.flags:
-                    facts = copy.facts(await copy.read_context(self._context))
-                    return await self._step(heading, state, facts, copy.write)
+                    inputs = copy.cache_inputs(await copy.read_context(self._context))
+                    return await self._step(heading, state, inputs, copy.write)
                 source = await self._source(instruction.flags["from"], settings, index)
-                facts = copy.facts([source.identity, copy.patterns])
-                return await self._step(heading, state, facts, copy.write, partial(copy.read_image, source))
+                inputs = copy.cache_inputs([source.identity, copy.patterns])
+                return await self._step(heading, state, inputs, copy.write, partial(copy.read_image, source))
         user = settings.config.user
         if instruction.name == "RUN":
             command, offline = settings.command_of(instruction), instruction.flags.get("network") == "none"
-            facts = [command, settings.env, settings.workdir, user, offline]
-            return await self._step(heading, state, facts, partial(self._run, command, settings, offline))
+            inputs = [command, settings.env, settings.workdir, user, offline]
+            return await self._step(heading, state, inputs, partial(self._run, command, settings, offline))
         if folders := settings.apply(instruction):
             owner = user if instruction.name == "WORKDIR" else None
             return await self._step(heading, state, [folders, owner], partial(_make_folders, folders, owner))
@@ -115,11 +116,11 @@ class Builder:
         self,
         heading: str,
         state: BuildState,
-        facts: list[object],
+        inputs: list[object],
         work: Callable[[BuildSandbox], Awaitable[None]],
         prepare: Callable[[], Awaitable[None]] | None = None,
     ) -> BuildState:
-        cached = await self._steps.cached(key := key_of(state, *facts))
+        cached = await self._steps.cached(key := key_of(state, *inputs))
         self._show(f"{heading}{' (cached)' if cached else ''}\n")
         if cached is None and prepare is not None:
             await prepare()
@@ -130,55 +131,45 @@ class Builder:
     ) -> None:
         if offline:
             await guest.sandbox.set_network("none")
-        proxies = {name: value for name, value in self._given.items() if _PROXIES.fullmatch(name)}
+        proxies = {name: value for name, value in self._build_args.items() if _PROXIES.fullmatch(name)}
         await guest.run(command, proxies | settings.env, settings.workdir, settings.config.user, self._show)
 
     async def _source(self, word: str, settings: StageSettings, index: int) -> BuildState:
-        name = words.expand(word, self._outer | settings.env, self._dockerfile.escape)
-        earlier = (
-            int(name)
-            if name.isascii() and name.isdigit()
-            else self._stage_named(name, len(self._dockerfile.stages))
-        )
+        name = words.expand(word, self._global_args | settings.env, self._dockerfile.escape)
+        is_number = name.isascii() and name.isdigit()
+        earlier = int(name) if is_number else self._stage_named(name, len(self._dockerfile.stages))
         if earlier is None:
             return (await self._steps.start_from(name))[0]
         if earlier >= index:
             raise ValueError("--from must name an earlier stage")
         return (await self._stage(earlier))[0]
 
-    async def _learn_platform(self) -> None:
+    async def _detect_platform(self) -> None:
         async with self._steps.guest(None) as guest:
             machine = (await guest.sandbox.run(["uname", "-m"], check=True)).stdout.strip()
         architecture = {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
         self._platform = f"linux/{architecture}"
-        for side in ("TARGET", "BUILD"):
-            self._outer |= {
-                f"{side}PLATFORM": self._platform,
-                f"{side}OS": "linux",
-                f"{side}ARCH": architecture,
-            }
+        for name, value in (("PLATFORM", self._platform), ("OS", "linux"), ("ARCH", architecture)):
+            self._global_args |= {f"TARGET{name}": value, f"BUILD{name}": value}
 
     def _warn_of_unused_arguments(self) -> None:
-        every = [
-            *self._dockerfile.arguments,
-            *(one for stage in self._dockerfile.stages for one in stage.instructions),
-        ]
+        in_stages = (one for stage in self._dockerfile.stages for one in stage.instructions)
+        every = [*self._dockerfile.arguments, *in_stages]
         declared = {word.partition("=")[0] for one in every if one.name == "ARG" for word in one.arguments}
-        for name in sorted(self._given.keys() - declared):
+        for name in sorted(self._build_args.keys() - declared):
             if not _PROXIES.fullmatch(name):
                 self._show(f"warning: no ARG takes the build argument {name}\n")
 
-    def _expand_outer(self, text: str) -> str:
-        return words.expand(text, self._outer, self._dockerfile.escape)
+    def _expand_global(self, text: str) -> str:
+        return words.expand(text, self._global_args, self._dockerfile.escape)
 
     def _stage_named(self, name: str, before: int) -> int | None:
-        return next(
-            (at for at, stage in enumerate(self._dockerfile.stages[:before]) if stage.name == name.lower()),
-            None,
-        )
+        names = [stage.name for stage in self._dockerfile.stages[:before]]
+        return names.index(name.lower()) if name.lower() in names else None
 
     def _heading(self, stage: Stage, number: int, instruction: Instruction) -> str:
-        return f"[{f'{stage.name} ' if stage.name else ''}{number}/{len(stage.instructions) + 1}] {instruction.text}"
+        name = f"{stage.name} " if stage.name else ""
+        return f"[{name}{number}/{len(stage.instructions) + 1}] {instruction.text}"
 
 
 async def _make_folders(folders: list[str], user: str | None, guest: BuildSandbox) -> None:
@@ -188,8 +179,8 @@ async def _make_folders(folders: list[str], user: str | None, guest: BuildSandbo
 
 
 @contextmanager
-def _blaming(instruction: Instruction) -> Iterator[None]:
-    """A fleet that is full or out of reach is no fault of the line."""
+def _errors_at(instruction: Instruction) -> Iterator[None]:
+    """Report a failure as a BuildError at this line. A fleet that is full or out of reach is no fault of the line."""
     try:
         yield
     except (errors.BuildError, errors.UnavailableError):

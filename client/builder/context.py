@@ -1,4 +1,7 @@
-"""The folder that a build copies from. Its links are followed as if it were the root, and so never lead out."""
+"""A build's context: the local folder that COPY and ADD read, less what `.dockerignore` leaves out.
+
+Its links are followed as if it were the root, and so never lead out of it.
+"""
 
 import os
 import stat
@@ -22,32 +25,31 @@ class BuildContext:
         self._folder = folder.resolve()
         files = (dockerfile.with_name(f"{dockerfile.name}.dockerignore"), folder / ".dockerignore")
         try:
-            self._ignored = DockerIgnore(
-                next((read_text_file(one, "the file") for one in files if one.is_file()), "")
-            )
+            rules = next((read_text_file(one, "the file") for one in files if one.is_file()), "")
         except StartupError as error:
             raise BuildError(str(error)) from None
+        self._ignored = DockerIgnore(rules)
 
     def names_in(self, path: str) -> list[str]:
         folder = self._folder.joinpath(*self._locate(path))
         return os.listdir(folder) if folder.is_dir() else []
 
     def source(self, path: str) -> CopySource | None:
-        """None if it is not there, or is ignored."""
+        """The file or folder at a path. None if it is not there, or is ignored."""
         parts, asked = self._locate(path), parts_of(path)
-        if not (place := self._folder.joinpath(*parts)).exists():
+        if not (located := self._folder.joinpath(*parts)).exists():
             return None
         hidden = self._ignored(parts) or self._ignored(asked)
-        if place.is_dir():
+        if located.is_dir():
             items = list(self._walk(parts, ""))
             return CopySource(items, True) if items or not hidden else None
-        item = None if hidden else _item(place, asked[-1])
-        return CopySource([item], False, partial(_open, place, place.stat())) if item else None
+        item = None if hidden else _item(located, asked[-1])
+        return CopySource([item], False, partial(_open, located, located.stat())) if item else None
 
     def _walk(self, folder: list[str], prefix: str) -> Iterator[SourceItem]:
         for name in sorted(os.listdir(self._folder.joinpath(*folder))):
             hidden = self._ignored(parts := [*folder, name])
-            if hidden and not self._ignored.may_spare_some_in(parts):
+            if hidden and not self._ignored.may_include_below(parts):
                 continue
             if (item := _item(self._folder.joinpath(*parts), prefix + name)) is not None:
                 inner = list(self._walk(parts, f"{prefix}{name}/")) if item.entry.isdir() else []
@@ -74,35 +76,36 @@ class BuildContext:
 
 
 def _item(path: Path, name: str) -> SourceItem | None:
-    """Sockets and devices are left out, as Docker leaves them."""
-    facts, entry = path.lstat(), tarfile.TarInfo(name)
-    entry.mode, entry.mtime = stat.S_IMODE(facts.st_mode), int(facts.st_mtime)
-    if stat.S_ISREG(facts.st_mode):
-        entry.size = facts.st_size
-        return SourceItem(entry, partial(_content, path, facts))
-    if stat.S_ISLNK(facts.st_mode):
+    """The archive entry for a path. Sockets and devices are left out, as Docker leaves them."""
+    status, entry = path.lstat(), tarfile.TarInfo(name)
+    entry.mode, entry.mtime = stat.S_IMODE(status.st_mode), int(status.st_mtime)
+    if stat.S_ISREG(status.st_mode):
+        entry.size = status.st_size
+        return SourceItem(entry, partial(_content, path, status))
+    if stat.S_ISLNK(status.st_mode):
         entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
-    elif stat.S_ISDIR(facts.st_mode):
+    elif stat.S_ISDIR(status.st_mode):
         entry.type = tarfile.DIRTYPE
     else:
         return None
     return SourceItem(entry)
 
 
-def _open(path: Path, facts: os.stat_result) -> IO[bytes]:
-    _check_unchanged(path, facts, (file := path.open("rb")))
+def _open(path: Path, status: os.stat_result) -> IO[bytes]:
+    file = path.open("rb")
+    _check_unchanged(path, status, file)
     return file
 
 
-def _content(path: Path, facts: os.stat_result) -> Iterator[bytes]:
-    with _open(path, facts) as file:
+def _content(path: Path, status: os.stat_result) -> Iterator[bytes]:
+    with _open(path, status) as file:
         yield from chunks_of(file)
-        _check_unchanged(path, facts, file)
+        _check_unchanged(path, status, file)
 
 
-def _check_unchanged(path: Path, facts: os.stat_result, file: IO[bytes]) -> None:
-    """Otherwise a step would be cached under another content's key."""
+def _check_unchanged(path: Path, status: os.stat_result, file: IO[bytes]) -> None:
+    """Raise if the file has changed, or a step would be cached under another content's key."""
     now = os.fstat(file.fileno())
-    if (now.st_ino, now.st_size, now.st_mtime_ns) != (facts.st_ino, facts.st_size, facts.st_mtime_ns):
+    if (now.st_ino, now.st_size, now.st_mtime_ns) != (status.st_ino, status.st_size, status.st_mtime_ns):
         file.close()
         raise ValueError(f"{path} changed during the build; build again")

@@ -1,4 +1,4 @@
-"""COPY and ADD."""
+"""A Dockerfile's COPY and ADD: gathers files from the context, an image or a URL, and writes them to a sandbox."""
 
 import copy
 import hashlib
@@ -6,7 +6,6 @@ import posixpath
 import re
 import tarfile
 import tempfile
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -33,7 +32,7 @@ _GIT = re.compile(r"(git@|git://|ssh://).*|https?://[^#]*\.git(#.*)?")
 
 
 class Copy(ExitStack):
-    """One instruction. It holds the files that it has downloaded or opened."""
+    """One COPY or ADD. It holds the files that it has downloaded or opened, until it is closed."""
 
     def __init__(
         self,
@@ -56,8 +55,8 @@ class Copy(ExitStack):
         if not re.fullmatch(r"0?[0-7]{1,4}", self._flags.get("chmod", "0")):
             raise ValueError("--chmod must be octal, such as 755")
 
-    def facts(self, content: object) -> list[object]:
-        """All that its result depends on."""
+    def cache_inputs(self, content: object) -> list[object]:
+        """All that the step's result depends on."""
         return [self._instruction.name, self._flags, self._destination, self._into_folder, content]
 
     @property
@@ -65,7 +64,7 @@ class Copy(ExitStack):
         return [self._expand(word) for word in self._words]
 
     async def read_context(self, context: BuildContext) -> str:
-        """Gives the content's digest."""
+        """Gather the sources from the context, heredocs and URLs, and return the digest of their content."""
 
         async def names_in(path: str) -> list[str]:
             return await self._runtime.offload(partial(context.names_in, path))
@@ -74,9 +73,7 @@ class Copy(ExitStack):
             if (inline := self._instruction.heredoc_at(word)) is not None:
                 (name, text), expanded = inline
                 content = (self._expand(text, heredoc=True) if expanded else text).encode()
-                self._sources.append(
-                    single_file(name, len(content), 0o644, partial(tuple, [content]), time.time())
-                )
+                self._sources.append(single_file(name, len(content), 0o644, partial(tuple, [content])))
             elif "://" in (path := self._expand(word)) or _GIT.fullmatch(path):
                 self._sources.append(await self._download(path))
             elif "checksum" in self._flags:
@@ -92,9 +89,8 @@ class Copy(ExitStack):
     async def read_image(self, state: BuildState) -> None:
         async with self._steps.guest(state.image) as guest:
             for pattern in self.patterns:
-                found = [
-                    await self._pack(guest, path) for path in await patterns.matching(pattern, guest.names_in)
-                ]
+                matches = await patterns.matching(pattern, guest.names_in)
+                found = [await self._pack(guest, path) for path in matches]
                 self._add(pattern, found, "that stage or image")
 
     async def write(self, guest: BuildSandbox) -> None:
@@ -106,9 +102,8 @@ class Copy(ExitStack):
         items = [
             SourceItem(copy.copy(item.entry), item.chunks) for source in sources for item in source.items
         ]
-        if len(sources) == 1 and not (
-            sources[0].is_folder or self._into_folder or await guest.is_folder(folder)
-        ):
+        is_one_file = len(sources) == 1 and not sources[0].is_folder
+        if is_one_file and not self._into_folder and not await guest.is_folder(folder):
             folder, items[0].entry.name = posixpath.split(folder)
         owner = await guest.owner(self._flags["chown"]) if self._flags.get("chown") else None
         for entry, _ in items:
@@ -121,7 +116,7 @@ class Copy(ExitStack):
         await guest.put(items, folder, owner)
 
     def _add(self, pattern: str, found: list[CopySource | None], where: str) -> None:
-        """A wildcard may match nothing, as `COPY package*.json .` relies on."""
+        """Add what a pattern matched. A wildcard may match nothing, as `COPY package*.json .` relies on."""
         if not any(found) and not patterns.is_pattern(pattern):
             raise ValueError(f"{pattern!r} is not in {where}")
         self._sources += filter(None, found)
@@ -136,11 +131,8 @@ class Copy(ExitStack):
         return await self._runtime.offload(partial(from_archive, archive, top is None or top.isdir()))
 
     async def _download(self, url: str) -> CopySource:
-        if (
-            self._instruction.name != "ADD"
-            or _GIT.fullmatch(url)
-            or not url.startswith(("http://", "https://"))
-        ):
+        is_file_url = url.startswith(("http://", "https://")) and not _GIT.fullmatch(url)
+        if self._instruction.name != "ADD" or not is_file_url:
             raise ValueError(
                 "only ADD takes a URL, and only of a file by http or https; clone a repository with RUN"
             )
@@ -157,6 +149,4 @@ class Copy(ExitStack):
             if wanted.lower() != f"sha256:{digest}":
                 raise ValueError(f"what was downloaded has the checksum sha256:{digest}")
         name = unquote(urlsplit(url).path).rpartition("/")[2]
-        return single_file(
-            "" if name in (".", "..") else name, size, 0o600, partial(chunks_of, file), time.time()
-        )
+        return single_file("" if name in (".", "..") else name, size, 0o600, partial(chunks_of, file))

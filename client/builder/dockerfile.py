@@ -46,7 +46,7 @@ class Instruction:
         return BuildError(f"{self.file}, line {self.line}: {self.text}: {cause}", self.line, output)
 
     def heredoc_at(self, word: str) -> tuple[Heredoc, bool] | None:
-        """The one that this word stands for, as it is to be used, and whether its variables are expanded."""
+        """The heredoc that a word such as `<<EOF` stands for, and whether its variables are expanded."""
         marker = _HEREDOC.fullmatch(word)
         name = re.sub(r"""["'\\]""", "", marker[2]) if marker else None
         found = next((heredoc for heredoc in self.heredocs if heredoc.name == name), None)
@@ -103,7 +103,7 @@ def _parse(text: str, file: str) -> tuple[Any, ...]:
 
     lines = text.split("\n")
 
-    def fault(line_count: int) -> str | None:
+    def error_in_first(line_count: int) -> str | None:
         try:
             dockerfile.parse_string("\n".join(lines[:line_count]))
         except dockerfile.GoParseError as error:
@@ -112,15 +112,15 @@ def _parse(text: str, file: str) -> tuple[Any, ...]:
 
     if "\0" in text:
         line, cause = text.count("\n", 0, text.index("\0")) + 1, "it has a NUL character"
-    elif (found := fault(len(lines))) is None:
+    elif (found := error_in_first(len(lines))) is None:
         return tuple(dockerfile.parse_string(text))
     elif "no instructions" in (cause := found):
         return ()
     elif "heredoc" in cause:  # the parser names no line, so shorter texts are tried
         starts = [number for number, line_text in enumerate(lines) if "<<" in line_text]
-        line = next((number for number in reversed(starts) if fault(number) != cause), 0) + 1
+        line = next((number for number in reversed(starts) if error_in_first(number) != cause), 0) + 1
     else:
-        line = bisect_left(range(len(lines) + 1), True, key=lambda count: fault(count) == cause)
+        line = bisect_left(range(len(lines) + 1), True, key=lambda count: error_in_first(count) == cause)
     raise BuildError(f"{file}, line {line}: {cause}", line)
 
 
@@ -148,9 +148,8 @@ def _instruction(command: Any, file: str) -> Instruction:
         raise found.error("a flag is given twice")
     if flags.get("network", "none") not in ("none", "default"):
         raise found.error("--network can be none or default")
-    if count < (
-        2 if name in ("COPY", "ADD") else 0 if name in ("CMD", "ENTRYPOINT") and found.is_json else 1
-    ):
+    may_be_empty = name in ("CMD", "ENTRYPOINT") and found.is_json
+    if not may_be_empty and count < (2 if name in ("COPY", "ADD") else 1):
         raise found.error("an argument is missing")
     if name in _ONE_ARGUMENT and count > 1:
         raise found.error("it takes one argument")
@@ -163,11 +162,8 @@ def _stage(start: Instruction, earlier: list[Stage]) -> Stage:
     words = start.arguments
     if len(words) == 1:
         return Stage(start, None)
-    if (
-        len(words) != 3
-        or words[1].upper() != "AS"
-        or not re.fullmatch(r"[a-z][a-z0-9_.-]*", name := words[2].lower())
-    ):
+    name = words[-1].lower()
+    if len(words) != 3 or words[1].upper() != "AS" or not re.fullmatch(r"[a-z][a-z0-9_.-]*", name):
         raise start.error("it must be FROM IMAGE, or FROM IMAGE AS NAME")
     if any(stage.name == name for stage in earlier):
         raise start.error("an earlier stage has that name")

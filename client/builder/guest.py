@@ -1,4 +1,4 @@
-"""What a build does inside one sandbox, with its shell and its tar."""
+"""What an image build does inside one sandbox: run a command, and move files with the guest's own sh and tar."""
 
 import posixpath
 from collections.abc import AsyncGenerator, Callable, Iterator
@@ -9,12 +9,13 @@ from typing import IO, NamedTuple
 from traforetto import errors
 from traforetto.client.archive import tar_of
 from traforetto.client.builder.sources import SourceItem
+from traforetto.client.builder.stage import DEFAULT_PATH
 from traforetto.client.execs import AsyncExec, ExecOptions
 from traforetto.client.sandbox import AsyncSandbox
 from traforetto.common.api import limits
 
 _KEPT_OUTPUT_CHARS = 4000
-_TOOLS = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "LC_ALL": "C"}
+_TOOL_ENV = {"PATH": DEFAULT_PATH, "LC_ALL": "C"}
 # Only GNU's tar knows extended attributes.
 _TAR = """unset TAR_OPTIONS; set -f; x=
 case $(tar --version 2>/dev/null) in *GNU*) x='--xattrs --xattrs-include=*' ;; esac; """
@@ -52,42 +53,43 @@ class BuildSandbox:
 
     async def run(
         self,
-        words: list[str],
+        argv: list[str],
         env: dict[str, str],
         workdir: str,
         user: str | None,
         show: Callable[[str], object],
     ) -> None:
-        """Raises Failed, with the end of its output."""
+        """Run a RUN's command. Raises StepError, with the end of its output."""
         plain = {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
         if others := [f"{name}={value}" for name, value in env.items() if name not in plain]:
-            words = ["/usr/bin/env", *others, *words]
+            argv = ["/usr/bin/env", *others, *argv]
         if user is not None and user.isdigit() and not await self._row("/etc/passwd", 2, user):
             user += ":0"
-        running, tail = await self._start(words, {"env": plain, "workdir": workdir, "user": user}), ""
+        running, tail = await self._start(argv, {"env": plain, "workdir": workdir, "user": user}), ""
         async with aclosing(running.stream()) as outputs:
             async for output in outputs:
                 show(output.text)
                 tail = (tail + output.text)[-_KEPT_OUTPUT_CHARS:]
         if (ended := await running.info()).exit_code != 0:
-            cause = (
-                "it ran out of memory; give the build more"
-                if ended.reason
-                else f"it exited with {ended.exit_code}"
-            )
-            raise StepError(cause, tail)
+            if ended.reason:
+                raise StepError("it ran out of memory; give the build more", tail)
+            raise StepError(f"it exited with {ended.exit_code}", tail)
 
     async def owner(self, text: str) -> Owner:
-        """As `--chown` has it."""
+        """Look up `USER[:GROUP]` in the image, as `--chown` does."""
         user, _, group = text.partition(":")
-        row = [user] * 4 if user.isdigit() else await self._row("/etc/passwd", 0, user)
-        gid_row = (
-            [group] * 3 if group.isdigit() else await self._row("/etc/group", 0, group) if group else None
-        )
-        row, gid_row = row or ["0"] * 4 * (user == "root"), gid_row or ["0"] * 3 * (group == "root")
-        if not row or (group and not gid_row):
-            raise StepError(f"the image has no {f'group {group!r}' if row else f'account {user!r}'}")
-        return Owner(int(row[2]), int(gid_row[2] if gid_row else row[3]))
+        account = [user] * 4 if user.isdigit() else await self._row("/etc/passwd", 0, user)
+        if account is None and user != "root":
+            raise StepError(f"the image has no account {user!r}")
+        uid, gid = account[2:4] if account else ("0", "0")
+        if group.isdigit():
+            gid = group
+        elif group:
+            row = await self._row("/etc/group", 0, group)
+            if row is None and group != "root":
+                raise StepError(f"the image has no group {group!r}")
+            gid = row[2] if row else "0"
+        return Owner(int(uid), int(gid))
 
     async def make_folder(self, path: str, owner: Owner | None) -> None:
         await self._script(_folder_script(path, owner))
@@ -96,19 +98,21 @@ class BuildSandbox:
         return bool(await self._script(f"[ ! -d {quote(path)} ] || echo yes"))
 
     async def put(self, items: list[SourceItem], folder: str, owner: Owner | None) -> None:
-        """tar would replace a link to a folder, so the archive names none such."""
-        looks = (
+        """Unpack the items in a folder. tar would replace a link to a folder, so the archive leaves those out."""
+        link_checks = (
             f"[ ! -L {(word := quote(posixpath.join(folder, item.entry.name)))} ] || [ ! -d {word} ] || echo {number}"
             for number, item in enumerate(items)
             if item.entry.isdir()
         )
-        links = set((await self._script("\n".join([_folder_script(folder, owner), *looks]))).split())
+        links = set((await self._script("\n".join([_folder_script(folder, owner), *link_checks]))).split())
         items = [item for number, item in enumerate(items) if str(number) not in links]
-        tar = await self._start(["/bin/sh", "-c", _UNPACK, "sh", folder], {"env": _TOOLS}, interactive=True)
+        tar = await self._start(
+            ["/bin/sh", "-c", _UNPACK, "sh", folder], {"env": _TOOL_ENV}, interactive=True
+        )
         with suppress(errors.InvalidStateError):  # it has given up, and says why
-            await tar._send_input(lambda: self._pulled(tar_of(items)), eof=True)
+            await tar._send_input(lambda: self._offloaded(tar_of(items)), eof=True)
         if (result := await tar.wait(max_output_bytes=_KEPT_OUTPUT_CHARS)).exit_code != 0:
-            raise StepError(f"the image's tar could not unpack the files: {_last_words(result.stderr)}")
+            raise StepError(f"the image's tar could not unpack the files: {_last_lines(result.stderr)}")
 
     async def names_in(self, path: str) -> list[str]:
         with suppress(errors.PathNotFoundError, errors.PathNotDirectoryError):
@@ -117,66 +121,64 @@ class BuildSandbox:
         return []
 
     async def pack(self, path: str, target: IO[bytes]) -> bool:
-        """Whether it is there."""
+        """Write a tar archive of a path to `target`, and say whether the path is there."""
         return await self._capture(_PACK, path, target, "the image's tar could not read the files")
 
     async def fetch(self, url: str, target: IO[bytes]) -> None:
-        """From a sandbox, so that a Dockerfile reaches no more than its network policy allows."""
+        """Download a URL from inside the sandbox, so that a Dockerfile reaches no more than its network allows."""
         await self._capture(_FETCH, url, target, "it could not be downloaded")
 
     async def _capture(self, script: str, argument: str, target: IO[bytes], failure: str) -> bool:
-        running, complaint = await self._start(["/bin/sh", "-c", script, "sh", argument], {"env": _TOOLS}), ""
+        running, stderr = await self._start(["/bin/sh", "-c", script, "sh", argument], {"env": _TOOL_ENV}), ""
         async with aclosing(running.stream()) as outputs:
             async for output in outputs:
                 if output.stream == "stdout":
                     target.write(output.data)
                 else:
-                    complaint = (complaint + output.text)[-_KEPT_OUTPUT_CHARS:]
+                    stderr = (stderr + output.text)[-_KEPT_OUTPUT_CHARS:]
         if (code := (await running.info()).exit_code) != 0 and (script, code) != (_PACK, _ABSENT):
-            raise StepError(f"{failure}: {_last_words(complaint)}")
+            raise StepError(f"{failure}: {_last_lines(stderr)}")
         return code == 0
 
-    async def _start(self, words: list[str], options: ExecOptions, *, interactive: bool = False) -> AsyncExec:
-        """As root, unless the options name another user."""
+    async def _start(self, argv: list[str], options: ExecOptions, *, interactive: bool = False) -> AsyncExec:
+        """Start a command as root, unless the options name another user."""
         user = options.get("user")
         as_root = user is None or not set(user.split(":")) - {"root", "0"}
         try:
             given: ExecOptions = {"workdir": "/", **options, "user": self._root if as_root else user}
-            return await self.sandbox.exec(words, interactive=interactive, **given)
+            return await self.sandbox.exec(argv, interactive=interactive, **given)
         except errors.InvalidRequestError as error:
             if error.code != "invalid_user" or not as_root or self._root is None:
                 raise
         self._root = None
-        return await self._start(words, options, interactive=interactive)
+        return await self._start(argv, options, interactive=interactive)
 
     async def _script(self, script: str) -> str:
-        running = await self._start(["/bin/sh", "-s"], {"env": _TOOLS}, interactive=True)
+        running = await self._start(["/bin/sh", "-s"], {"env": _TOOL_ENV}, interactive=True)
         with suppress(errors.InvalidStateError):
             await running._send_input(script.encode(errors="surrogateescape"), eof=True)
         if (result := await running.wait(max_output_bytes=16 * limits.MIB)).exit_code != 0:
-            raise StepError(_last_words(result.stderr))
+            raise StepError(_last_lines(result.stderr))
         return result.stdout
 
     async def _row(self, table: str, column: int, wanted: str) -> list[str] | None:
         with suppress(errors.FileError):
-            text = (await self.sandbox.files.read_bytes(table, max_bytes=4 * limits.MIB)).decode(
-                errors="replace"
-            )
-            rows = (line.split(":") for line in text.split("\n"))
+            data = await self.sandbox.files.read_bytes(table, max_bytes=4 * limits.MIB)
+            rows = (line.split(":") for line in data.decode(errors="replace").split("\n"))
             return next((row for row in rows if len(row) >= 4 and row[column] == wanted), None)
         return None
 
-    async def _pulled(self, chunks: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
+    async def _offloaded(self, chunks: Iterator[bytes]) -> AsyncGenerator[bytes, None]:
         while (chunk := await self.sandbox._runtime.offload(lambda: next(chunks, None))) is not None:
             yield chunk
 
 
-def _last_words(complaint: str) -> str:
-    return "; ".join(complaint.strip().split("\n")[-3:])[-600:]
+def _last_lines(stderr: str) -> str:
+    return "; ".join(stderr.strip().split("\n")[-3:])[-600:]
 
 
 def _folder_script(path: str, owner: Owner | None) -> str:
-    """Only the folders that it makes get the owner."""
+    """A script that makes a folder and its parents. Only those that it makes get the owner."""
     parts = [part for part in path.split("/") if part]
     lines = ["set -e"]
     for word in (quote("/" + "/".join(parts[:length])) for length in range(1, len(parts) + 1)):

@@ -1,4 +1,4 @@
-"""Docker's patterns: in the sources of a COPY, and in `.dockerignore`."""
+"""Docker's wildcard patterns, as an image build needs them for the sources of a COPY and for `.dockerignore`."""
 
 import posixpath
 import re
@@ -11,7 +11,7 @@ _Matcher = Callable[[str], object]
 
 
 def _matcher(part: str) -> _Matcher:
-    """For one name. Go writes a class's negation with ^, and escapes with a backslash."""
+    """Compile the pattern for one name. Go writes a class's negation with ^, and escapes with a backslash."""
     literal = re.sub(
         r"\\(.)", lambda found: f"[{found[1]}]" if found[1] in "*?[" else found[1], part.replace("[^", "[!")
     )
@@ -27,7 +27,7 @@ def is_pattern(text: str) -> bool:
 
 
 async def matching(pattern: str, names_in: Callable[[str], Awaitable[Iterable[str]]]) -> list[str]:
-    """The paths from the top that it stands for. Those with no wildcard in their last part may not exist."""
+    """The absolute paths that a pattern stands for. One with no wildcard in its last part may not exist."""
     paths = ["/"]
     for part in parts_of(pattern):
         if is_pattern(part):
@@ -47,27 +47,27 @@ class _Rule(NamedTuple):
     ignores: bool
     parts: list[_Matcher | None]  # None is `**`
 
-    def reach(self, path: list[str]) -> tuple[bool, bool]:
+    def match(self, path: list[str]) -> tuple[bool, bool]:
         """Whether it matches the path or a folder above it, and whether it could match something below."""
-        places = self._closed({0})
+        positions = self._past_double_stars({0})
         for name in path:
             after = set()
-            for place in places:
-                part = self.parts[place] if place < len(self.parts) else None
+            for position in positions:
+                part = self.parts[position] if position < len(self.parts) else None
                 if part is None or part(name):
-                    after.add(place if part is None else place + 1)
-            places = self._closed(after)
-        return len(self.parts) in places, bool(places)
+                    after.add(position if part is None else position + 1)
+            positions = self._past_double_stars(after)
+        return len(self.parts) in positions, bool(positions)
 
-    def _closed(self, places: set[int]) -> set[int]:
-        for place, part in enumerate(self.parts):
-            if part is None and place in places:
-                places.add(place + 1)
-        return places
+    def _past_double_stars(self, positions: set[int]) -> set[int]:
+        for position, part in enumerate(self.parts):
+            if part is None and position in positions:
+                positions.add(position + 1)
+        return positions
 
 
 class DockerIgnore:
-    """The last rule that matches decides."""
+    """The rules of a `.dockerignore`. Call it with a path's parts; the last rule that matches decides."""
 
     def __init__(self, text: str) -> None:
         self._rules = []
@@ -77,10 +77,10 @@ class DockerIgnore:
                 self._rules.append(_Rule(not line.strip().startswith("!"), _compiled(parts)))
 
     def __call__(self, path: list[str]) -> bool:
-        return next((rule.ignores for rule in reversed(self._rules) if rule.reach(path)[0]), False)
+        return next((rule.ignores for rule in reversed(self._rules) if rule.match(path)[0]), False)
 
-    def may_spare_some_in(self, folder: list[str]) -> bool:
-        return any(not rule.ignores and rule.reach(folder)[1] for rule in self._rules)
+    def may_include_below(self, folder: list[str]) -> bool:
+        return any(not rule.ignores and rule.match(folder)[1] for rule in self._rules)
 
 
 def _compiled(parts: list[str]) -> list[_Matcher | None]:

@@ -1,8 +1,9 @@
-"""What a COPY or an ADD brings: files that are named from their top, and whose content is read when it is sent."""
+"""The files that a COPY or an ADD brings, as tar entries whose content is read only when it is sent."""
 
 import hashlib
 import posixpath
 import tarfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -26,7 +27,7 @@ class CopySource(NamedTuple):
 
 
 def digest_of(sources: list[CopySource]) -> str:
-    """Times play no part, so a fresh checkout finds its steps in the cache."""
+    """A digest of the files, for the cache. Times play no part, so a fresh checkout finds its steps there."""
     digest = hashlib.sha256()
     for source in sources:
         digest.update(repr((source.is_folder, len(source.items))).encode())
@@ -37,11 +38,9 @@ def digest_of(sources: list[CopySource]) -> str:
     return digest.hexdigest()
 
 
-def single_file(
-    name: str, size: int, mode: int, chunks: Callable[[], Iterable[bytes]], mtime: float
-) -> CopySource:
+def single_file(name: str, size: int, mode: int, chunks: Callable[[], Iterable[bytes]]) -> CopySource:
     entry = tarfile.TarInfo(name)
-    entry.size, entry.mode, entry.mtime = size, mode, int(mtime)
+    entry.size, entry.mode, entry.mtime = size, mode, int(time.time())
     return CopySource([SourceItem(entry, chunks)], False)
 
 
@@ -52,7 +51,7 @@ def chunks_of(file: IO[bytes] | None) -> Iterator[bytes]:
 
 
 def unpacked(source: CopySource, open_files: ExitStack) -> CopySource:
-    """As ADD takes a file that is a tar archive, by its content."""
+    """The entries of a file that is a tar archive, as ADD unpacks it. Any other source stays as it is."""
     if source.open is None:
         return source
     file = open_files.enter_context(source.open())
@@ -67,7 +66,7 @@ def unpacked(source: CopySource, open_files: ExitStack) -> CopySource:
 
 
 def from_archive(archive: tarfile.TarFile, is_folder: bool) -> CopySource:
-    """It may be hostile. Nothing of it is ever written to this machine's disk under its own name."""
+    """The entries of an archive, which may be hostile. None is written to this machine's disk under its own name."""
     items = []
     for member in archive:
         if not (name := _inside(member.name)):
@@ -80,9 +79,8 @@ def from_archive(archive: tarfile.TarFile, is_folder: bool) -> CopySource:
         entry.pax_headers = {
             key: value for key, value in member.pax_headers.items() if key.startswith(_XATTR)
         }
-        items.append(
-            SourceItem(entry, partial(_content, archive, member)) if member.isreg() else SourceItem(entry)
-        )
+        chunks = partial(_content, archive, member) if member.isreg() else tuple
+        items.append(SourceItem(entry, chunks))
     return CopySource(items, is_folder)
 
 

@@ -1,4 +1,4 @@
-"""What a stage's instructions have set so far: the image's config, and the build's arguments."""
+"""The Dockerfile instructions that change settings and not files, such as ENV, ARG and CMD, for one stage."""
 
 import posixpath
 import re
@@ -9,25 +9,24 @@ from traforetto.client.builder import words
 from traforetto.client.builder.dockerfile import Instruction
 from traforetto.common.api.storage import ImageConfig
 
-_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _PORTS = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?(?:/(tcp|udp|sctp))?")
-_SCRIPT = (
-    'printf %s "$1" >/dev/shm/step && chmod +x /dev/shm/step && exec /dev/shm/step'  # which is in no image
-)
+# /dev/shm is in no image.
+_SCRIPT = 'printf %s "$1" >/dev/shm/step && chmod +x /dev/shm/step && exec /dev/shm/step'
 
 
 @dataclass
 class StageSettings:
     config: ImageConfig
     escape: str
-    given: Mapping[str, str]  # on the command line
-    outer: Mapping[str, str]  # before the first FROM
+    build_args: Mapping[str, str]  # on the command line
+    global_args: Mapping[str, str]  # before the first FROM
     arguments: dict[str, str] = field(default_factory=dict)
     _has_own_cmd: bool = False
 
     def __post_init__(self) -> None:
         self.config = self.config.model_copy(deep=True)
-        self.config.env.setdefault("PATH", _PATH)
+        self.config.env.setdefault("PATH", DEFAULT_PATH)
 
     @property
     def env(self) -> dict[str, str]:
@@ -52,41 +51,41 @@ class StageSettings:
         return [*(self.config.shell or ["/bin/sh", "-c"]), line]
 
     def apply(self, instruction: Instruction) -> list[str]:
-        """Gives the folders that it needs to be there."""
-        config, name, given = self.config, instruction.name, instruction.arguments
+        """Apply an instruction, and return the folders that it needs to be there."""
+        config, name, operands = self.config, instruction.name, instruction.arguments
         if name == "ARG":
-            for word in given:
-                declare(word, self.arguments, self.given, self.outer, self.expand)
+            for word in operands:
+                declare_arg(word, self.arguments, self.build_args, self.global_args, self.expand)
         elif name in ("ENV", "LABEL"):
-            values = [self.expand(word) for word in given]
+            values = [self.expand(word) for word in operands]
             if not all(values[::2]):
                 raise ValueError("a name is empty")
-            (config.env if name == "ENV" else config.labels).update(
-                zip(values[::2], values[1::2], strict=True)
-            )
+            target = config.env if name == "ENV" else config.labels
+            target.update(zip(values[::2], values[1::2], strict=True))
         elif name == "MAINTAINER":
-            config.labels["org.opencontainers.image.authors"] = given[0]
+            config.labels["org.opencontainers.image.authors"] = operands[0]
         elif name == "CMD":
             config.cmd, self._has_own_cmd = self.command_of(instruction), True
         elif name == "ENTRYPOINT":
-            config.entrypoint, config.cmd = (
-                self.command_of(instruction),
-                config.cmd if self._has_own_cmd else [],
-            )
+            config.entrypoint = self.command_of(instruction)
+            if not self._has_own_cmd:
+                config.cmd = []
         elif name == "SHELL":
-            config.shell = list(given)
+            config.shell = list(operands)
         elif name == "USER":
-            config.user = self.expand(given[0]) or None
+            config.user = self.expand(operands[0]) or None
         elif name == "STOPSIGNAL":
-            config.stop_signal = self.expand(given[0])
+            config.stop_signal = self.expand(operands[0])
         elif name == "EXPOSE":
-            ports = (port for word in given for text in self.expand(word).split() for port in _ports_in(text))
+            texts = " ".join(map(self.expand, operands)).split()
+            ports = (port for text in texts for port in _ports_in(text))
             config.exposed_ports = sorted({*config.exposed_ports, *ports})
         elif name == "WORKDIR":
-            config.workdir = self._absolute(given[0])
+            config.workdir = self._absolute(operands[0])
             return [config.workdir]
         elif name == "VOLUME":
-            config.volumes = sorted({*config.volumes, *(folders := list(map(self._absolute, given)))})
+            folders = list(map(self._absolute, operands))
+            config.volumes = sorted({*config.volumes, *folders})
             return folders
         return []
 
@@ -96,26 +95,25 @@ class StageSettings:
         return "/" + posixpath.normpath(posixpath.join(self.workdir, path)).lstrip("/")
 
 
-def declare(
+def declare_arg(
     word: str,
     arguments: dict[str, str],
-    given: Mapping[str, str],
-    outer: Mapping[str, str],
+    build_args: Mapping[str, str],
+    global_args: Mapping[str, str],
     expand: Callable[[str], str],
 ) -> None:
-    """One word of an ARG."""
+    """Apply one `NAME[=DEFAULT]` of an ARG to `arguments`."""
     name, has_default, default = word.partition("=")
-    if name in given:
-        arguments[name] = given[name]
+    if name in build_args:
+        arguments[name] = build_args[name]
     elif has_default:
         arguments[name] = expand(default)
-    elif name in outer:
-        arguments[name] = outer[name]
+    elif name in global_args:
+        arguments[name] = global_args[name]
 
 
 def _ports_in(text: str) -> list[str]:
-    if (found := _PORTS.fullmatch(text.lower())) is None or not int(found[1]) <= int(
-        found[2] or found[1]
-    ) < 65536:
+    found = _PORTS.fullmatch(text.lower())
+    if found is None or not int(found[1]) <= int(found[2] or found[1]) < 65536:
         raise ValueError(f"{text!r} is not a port such as 80, 53/udp or 8000-8010")
     return [f"{port}/{found[3] or 'tcp'}" for port in range(int(found[1]), int(found[2] or found[1]) + 1)]

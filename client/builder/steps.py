@@ -1,4 +1,4 @@
-"""A build's sandboxes, of which it has one at a time, and its cache, which is saved images."""
+"""Runs an image build's steps, one sandbox at a time, and caches each step's result as a saved image."""
 
 import hashlib
 import json
@@ -33,9 +33,9 @@ class Steps:
 
     async def start_from(self, image: str) -> tuple[BuildState, ImageConfig]:
         if image.startswith(SAVED):
-            if (reference := Reference.parse(image)) is None or (
-                saved := await self._find(reference)
-            ) is None:
+            reference = Reference.parse(image)
+            saved = await self._find(reference) if reference else None
+            if saved is None:
                 raise ValueError(f"you have no {image}")
             return _state_of(saved), saved.config
         sandbox = await self._sandbox(image)
@@ -57,10 +57,11 @@ class Steps:
             return _state_of(await _snapshot(guest, {"build_key": key}))
 
     async def name(self, state: BuildState, name: str, config: ImageConfig) -> SavedImage:
-        """A build that changed nothing makes no new version."""
+        """Save the finished image under its name. A build that changed nothing makes no new version."""
         fields = config.model_dump(exclude={"on_build"})
         key = key_of(state, fields)
-        if self._use_cache and (saved := await self._last_built(name)) and saved.build_key == key:
+        saved = await self._last_built(name) if self._use_cache else None
+        if saved is not None and saved.build_key == key:
             return saved
         async with self.guest(state.image) as guest:
             return await _snapshot(guest, {"name": name, "config": fields, "build_key": key})
@@ -86,7 +87,7 @@ class Steps:
         )
 
     async def _last_built(self, name: str) -> SavedImage | None:
-        """None also if it is on a worker that is away, since a new version does as well."""
+        """The name's latest version. None also if its worker is away, since a new version does as well."""
         with suppress(errors.NotFoundError, errors.UnavailableError):
             return await self._transport.model(
                 SavedImage, ApiCall("GET", f"/images/{Reference(name)}", retry=False)

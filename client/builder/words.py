@@ -1,4 +1,4 @@
-"""Quotes and variables in a Dockerfile's arguments."""
+"""Expands quotes and variables, such as `${NAME:-default}`, in a Dockerfile's arguments."""
 
 import re
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ class _Reader:
         self._at = 0
 
     def until(self, stops: str, *, quotes: bool = True) -> str:
-        """Without `quotes` they are plain text, and only a few characters can be escaped."""
+        """Read up to one of `stops`. Without `quotes`, a quote is plain text and few characters can be escaped."""
         parts = []
         while (character := self._take()) and character not in stops:
             following = self._text[self._at : self._at + 1]
@@ -70,7 +70,7 @@ class _Reader:
 
 
 def expand(text: str, variables: Mapping[str, str], escape: str, *, heredoc: bool = False) -> str:
-    """Raises ValueError."""
+    """Remove quotes and replace variables. Raises ValueError for bad syntax."""
     try:
         return _Reader(text, variables, escape).until("", quotes=not heredoc)
     except RecursionError:

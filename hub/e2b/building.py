@@ -1,4 +1,8 @@
-"""Runs a template's steps in one sandbox, and saves that."""
+"""Builds an E2B template: runs its steps in one sandbox, and saves that as an image.
+
+Unlike the client's Dockerfile builder, this runs for strangers. So an upload is unpacked only in the guest, by
+`copy.sh`, and variables have no patterns that could keep the hub busy.
+"""
 
 import asyncio
 import posixpath
@@ -48,9 +52,9 @@ class TemplateBuilder:
     async def run(self, recipe: Recipe) -> None:
         try:
             async with asyncio.timeout(_BUILD_SECONDS), asyncio.TaskGroup() as group:
-                beating = group.create_task(self._show_life())
+                heartbeats = group.create_task(self._send_heartbeats())
                 outcome = await self._make(recipe)
-                beating.cancel()
+                heartbeats.cancel()
         except TimeoutError:
             outcome = self._failure(f"the build took over {_BUILD_SECONDS // 3600} hours")
         except ExceptionGroup as failures:
@@ -61,7 +65,7 @@ class TemplateBuilder:
     def _failure(self, message: str) -> dict[str, Any]:
         return {"status": "error", "reason": {"message": message, "step": self._step}}
 
-    async def _show_life(self) -> None:
+    async def _send_heartbeats(self) -> None:
         while True:
             await asyncio.sleep(SILENT_SECONDS / 6)
             with suppress(ApiError):
@@ -88,7 +92,7 @@ class TemplateBuilder:
             for number, step in enumerate(recipe.steps, 1):
                 self._step = str(number)
                 await self._log(f"[{number}/{len(recipe.steps)}] {step.type} {' '.join(_shown(step))}")
-                guest = await self._take(guest, step)
+                guest = await self._run_step(guest, step)
             self._step = "finalize"
             saved = await box.snapshot(build.name)
             guest.setup.user = guest.name
@@ -109,17 +113,16 @@ class TemplateBuilder:
         }
 
     async def _try_start(self, guest: GuestUser) -> None:
-        """A start command that fails must fail the build, and not each create."""
+        """Run the start and ready commands once, so that a failure fails the build and not each create."""
         setup, options = guest.setup, guest.options(self._env)
         starting = await guest.start([*BASH, setup.start_cmd or ":"], **options)
         async with asyncio.TaskGroup() as group:
             started = group.create_task(self._follow(starting, setup.start_cmd or ""))
-            await replace(guest, setup=setup.model_copy(update={"start_cmd": None})).run_start_command(
-                self._env
-            )
+            ready_only = replace(guest, setup=setup.model_copy(update={"start_cmd": None}))
+            await ready_only.run_start_command(self._env)
             started.cancel()
 
-    async def _take(self, guest: GuestUser, step: Step) -> GuestUser:
+    async def _run_step(self, guest: GuestUser, step: Step) -> GuestUser:
         kind, words, root = step.type.upper(), step.args, replace(guest, name="root")
         if len(words) < (2 if kind in ("COPY", "ADD", "ENV", "ARG") else 1):
             raise E2bError(400, f"{kind} lacks an argument")
@@ -134,7 +137,7 @@ class TemplateBuilder:
                 await self._script(root, _ADD_USER, words[0].partition(":")[0])
             return replace(guest, name=words[0])
         elif kind == "WORKDIR":
-            folder = _within(guest, await self._expanded(guest, words[0]))
+            folder = _absolute(guest, await self._expanded(guest, words[0]))
             with suppress(errors.PathExistsError):
                 await guest.or_as_root(lambda user: guest.box.files.mkdir(folder, user=user))
                 await guest.give(folder)
@@ -152,7 +155,7 @@ class TemplateBuilder:
         # What a pattern matched lies below the folder that it starts in.
         if (wild := re.search(r"[^/]*[*?[{]", source)) is not None:
             source = source[: wild.start()]
-        target = _within(guest, target) + "/" * target.endswith("/")
+        target = _absolute(guest, target) + "/" * target.endswith("/")
         await guest.box.files.write(_ARCHIVE, self._archives.content(*found))
         owner = owner or guest.user or ("user" if guest.home else "0")
         await self._script(
@@ -160,7 +163,7 @@ class TemplateBuilder:
         )
 
     async def _expanded(self, guest: GuestUser, text: str) -> str:
-        """As in a Dockerfile, where `$PATH` is the image's."""
+        """Replace `$NAME` and `${NAME}` with the values in the guest, so that `$PATH` is the image's."""
         values = {}
         for name in {found[1] or found[2] for found in _VARIABLE.finditer(text)}:
             shown = await guest.box.run(
@@ -175,14 +178,14 @@ class TemplateBuilder:
         await self._follow(await guest.start(["/bin/sh", "-c", script, "sh", *words], user=guest.user), "it")
 
     async def _follow(self, running: AsyncExec, command: str) -> None:
-        last_words = ""
+        tail = ""
         async with aclosing(running.stream()) as outputs:
             async for output in outputs:
-                last_words = (last_words + output.text)[-500:]
+                tail = (tail + output.text)[-500:]
                 await self._log(*output.text.splitlines())
         if running.ending is not None and running.ending.exit_code:
             cause = f"exit status {running.ending.exit_code}"
-            raise E2bError(400, f"failed to run command {command[:500]!r}: {cause}\n{last_words}".strip())
+            raise E2bError(400, f"failed to run command {command[:500]!r}: {cause}\n{tail}".strip())
 
     async def _log(self, *lines: str) -> None:
         kept = lines[: max(_MAX_LOG_LINES - self._lines, 0)]
@@ -204,11 +207,11 @@ class TemplateBuilder:
 
 
 def _shown(step: Step) -> list[str]:
-    """A variable's value may be a secret."""
+    """A step's arguments for the log, without the values of variables, which may be secrets."""
     return step.args[::2] if step.type.upper() in ("ENV", "ARG") else step.args
 
 
-def _within(guest: GuestUser, path: str) -> str:
+def _absolute(guest: GuestUser, path: str) -> str:
     return (
         guest.path(path)
         if path.startswith("~")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from traforetto.reconciler.pauses import Pauses
-from traforetto.reconciler.plan import PlanStep, Replica, ReplicaGoal, foresee, plan
+from traforetto.reconciler.plan import PlanStep, Replica, ReplicaGoal, plan, plan_to_completion
 
 NAMES, SPECS = st.sampled_from("ab"), st.sampled_from("xyz")
 GOALS = st.dictionaries(NAMES, st.builds(ReplicaGoal, SPECS, st.integers(0, 4)))
@@ -47,8 +47,8 @@ def test_any_fleet_settles_and_no_working_slot_is_emptied(goals, fleet):
 
 
 @given(GOALS, FLEETS)
-def test_a_dry_run_foresees_a_way_to_the_goals(goals, fleet):
-    assert slots_in(after(foresee(goals, fleet), goals, fleet, count(100))) == wanted_by(goals)
+def test_a_dry_run_plan_to_completions_a_way_to_the_goals(goals, fleet):
+    assert slots_in(after(plan_to_completion(goals, fleet), goals, fleet, count(100))) == wanted_by(goals)
 
 
 @given(GOALS, FLEETS)
@@ -83,7 +83,7 @@ def test_pauses_double_up_to_five_minutes_and_are_forgotten():
     pauses, now, lengths = Pauses(), 0, []
     for wait in [0] * 12 + [601]:
         now += wait
-        pauses.note_failure("key", now, first_is_free=True)
+        pauses.record_failure("key", now, first_is_free=True)
         lengths.append(pauses.next_end(now) if pauses.holds("key", now) else 0)
         now += lengths[-1]
     assert lengths == [0, 1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300, 0]
