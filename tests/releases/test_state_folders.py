@@ -76,8 +76,11 @@ def test_saved_images_and_volumes_open_whole(make_cluster):
     now = cluster.api.ok("GET", "/volumes/data")
     assert (now["created_at"], now["size_mib"]) == (volume["created_at"], 8)
     shown = "cat version doomed /data/note 2>/dev/null; echo $FROM"
-    for image, expected in ((first["image"], "one doomed shared image"), ("saved:env", "two shared image")):
-        with cluster.api.create(image=image, volumes={"/data": "data"}) as box:
+    for name, expected in (
+        (f"env@{first['digest']}", "one doomed shared image"),
+        ("env", "two shared image"),
+    ):
+        with cluster.api.create(image=f"saved:{name}", volumes={"/data": "data"}) as box:
             assert box.sh(shown).split() == expected.split()
 
 
