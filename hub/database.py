@@ -6,11 +6,11 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 import structlog
@@ -28,7 +28,6 @@ _POSTGRES_CONNECTIONS = 8
 _STATEMENT_SECONDS = 10
 _DEADLINE_SECONDS = 15
 _READ_ONLY = "25006"
-_CHECK = write_check.update()
 _OUTAGES = (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.InternalError, TimeoutError)
 
 
@@ -40,7 +39,7 @@ class Database:
         self.writable = True  # none has failed since `check_writing` last passed
 
     async def run(self, work: Callable[[sa.Connection], T], *, durable: bool = True) -> T:
-        """One transaction, off the event loop. What `work` raises, a broken constraint too, rolls it back.
+        """Run `work` as one transaction, off the event loop. What it raises, a broken constraint too, rolls it back.
 
         Unless it is `durable`, its commit does not wait for the disk: it outlasts a kill, but not a power cut.
         """
@@ -56,17 +55,25 @@ class Database:
         self.reachable = True
         return result
 
+    async def rows(self, query: sa.Executable) -> Sequence[sa.Row[Any]]:
+        return await self.run(lambda connection: connection.execute(query).all())
+
+    async def first(self, query: sa.Executable) -> sa.Row[Any] | None:
+        return await self.run(lambda connection: connection.execute(query).first())
+
+    async def execute(self, statement: sa.Executable, *, durable: bool = True) -> int:
+        """Run one statement, and return the number of rows that it changed."""
+        return await self.run(lambda connection: connection.execute(statement).rowcount, durable=durable)
+
     async def check_writing(self) -> None:
         """Raise unless a write works. A database on a full disk, or a standby, still answers reads."""
-        await self.run(
-            lambda connection: connection.execute(_CHECK, {"checked_at": time.time()}), durable=False
-        )
+        await self.execute(write_check.update().values(checked_at=time.time()), durable=False)
         if not self.writable:
             log.info("database_back")
         self.writable = True
 
     async def require_writable(self) -> None:
-        """Call it before a change to the fleet that must then be stored. It is free while all is well."""
+        """Raise if the database is known not to write. Call it before a change to the fleet that must be stored."""
         if not self.writable:
             await self.check_writing()
 

@@ -1,8 +1,10 @@
-"""The hub's way into the fleet, which is that of any client."""
+"""SDK clients by which the hub acts in the fleet on behalf of its own clients."""
 
 import time
-from functools import cached_property, lru_cache
+from functools import lru_cache, partial
 from typing import Any
+
+from cachetools.func import ttl_cache
 
 from traforetto import Client
 from traforetto.common.auth.callers import CLIENT_SCOPES
@@ -19,35 +21,21 @@ class FleetClients:
         self._settings = settings
         self._secret = next(iter(settings.secrets()), None)
         self._client = lru_cache(_KEPT_CLIENTS)(self._new_client)
+        self._recent_token = ttl_cache(_KEPT_CLIENTS, _OWN_TOKEN_SECONDS / 5, time.time)(self.token)
 
     def client_for(self, holder: KeyHolder) -> Client:
         return self._client(holder.client_id, holder.scopes)
 
     def client_of(self, client_id: str) -> Client:
-        """With all of a client's scopes, for background work."""
+        """A client with all the scopes that clients can have, for background work."""
         return self._client(client_id, CLIENT_SCOPES)
 
     def impatient_client_of(self, client_id: str) -> Client:
-        """The same, for a caller that has a queue of its own."""
+        """A client like `client_of` that does not retry, for a caller with a queue of its own."""
         return self._client(client_id, CLIENT_SCOPES, retry_seconds=0)
 
-    @cached_property
-    def admin_client(self) -> Client:
-        """For finding a sandbox whose owner the hub does not know. It is never used to act on one."""
-
-        def token() -> str:
-            if self._secret is None:
-                return ""
-            issuer, audience = self._settings.jwt_issuer, self._settings.jwt_audience
-            return mint_token(
-                self._secret, issuer, audience, "hub", _OWN_TOKEN_SECONDS, reusable=True, admin=True
-            )
-
-        settings = self._settings
-        return Client(settings.controller, token=token, tls_ca_file=settings.tls_ca_file, retry_seconds=0)
-
     def token(self, client_id: str, scopes: frozenset[str], ttl_seconds: int) -> str:
-        """Empty in development mode."""
+        """Mint a reusable token for the fleet. It is empty in development mode."""
         if self._secret is None:
             return ""
         issuer, audience = self._settings.jwt_issuer, self._settings.jwt_audience
@@ -57,15 +45,5 @@ class FleetClients:
         )
 
     def _new_client(self, client_id: str, scopes: frozenset[str], **options: Any) -> Client:
-        token, renew_at = "", 0.0
-
-        def current() -> str:
-            nonlocal token, renew_at
-            if (now := time.time()) >= renew_at:
-                token = self.token(client_id, scopes, _OWN_TOKEN_SECONDS)
-                renew_at = now + _OWN_TOKEN_SECONDS / 5
-            return token
-
-        return Client(
-            self._settings.controller, token=current, tls_ca_file=self._settings.tls_ca_file, **options
-        )
+        settings, token = self._settings, partial(self._recent_token, client_id, scopes, _OWN_TOKEN_SECONDS)
+        return Client(settings.controller, token=token, tls_ca_file=settings.tls_ca_file, **options)

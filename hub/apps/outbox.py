@@ -1,4 +1,4 @@
-"""Events that wait for their function. A hub claims one by moving its time ahead, so a killed hub's come due again."""
+"""The outbox: the table of triggers' events that wait for their function. `functions/dispatcher.py` runs them."""
 
 import json
 import time
@@ -11,8 +11,10 @@ import sqlalchemy as sa
 from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.tables import functions, outbox, triggers
+from traforetto.hub.leases import RowLeases
 
 CLAIM_SECONDS = 10
+_LEASES = RowLeases(outbox.c.event_id, outbox.c.due_at)
 _AT_ONCE = 32  # at one hub
 _AT_ONCE_IN_APP = 4
 
@@ -42,35 +44,37 @@ def is_full(connection: sa.Connection, app_id: str) -> bool:
 
 
 def count_waiting(connection: sa.Connection, trigger_id: str) -> int:
-    return connection.execute(
-        sa.select(sa.func.count()).where(outbox.c.trigger_id == trigger_id)
-    ).scalar_one()
+    query = sa.select(sa.func.count()).where(outbox.c.trigger_id == trigger_id)
+    return connection.execute(query).scalar_one()
 
 
 def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[TriggerEvent]:
-    """Those that are due, as far as there is room beside the ones that this hub is running."""
-    now, of_app, claimed = time.time(), Counter(event.app_id for event in running), list[TriggerEvent]()
+    """Lease the events that are due, as many as this hub can run beside those that it is running."""
+    of_app = Counter(event.app_id for event in running)
+
+    def fits(row: sa.Row[Any]) -> bool:
+        if of_app[row.app_id] >= _AT_ONCE_IN_APP or of_app.total() >= _AT_ONCE:
+            return False
+        of_app[row.app_id] += 1
+        return True
+
     busy = [app_id for app_id, count in of_app.items() if count >= _AT_ONCE_IN_APP]
-    mine = [event.event_id for event in running]
-    due = (outbox.c.due_at <= now) & outbox.c.app_id.not_in(busy) & outbox.c.event_id.not_in(mine)
-    query = sa.select(outbox.c.event_id, outbox.c.app_id).where(due).order_by(outbox.c.due_at).limit(_AT_ONCE)
-    for event_id, app_id in connection.execute(query.with_for_update(skip_locked=True)).all():
-        if of_app[app_id] < _AT_ONCE_IN_APP and of_app.total() < _AT_ONCE:
-            of_app[app_id] += 1
-            put_off(connection, [event_id], CLAIM_SECONDS)
-            whole = sa.select(outbox, functions.c.name).select_from(outbox.join(triggers).join(functions))
-            if row := connection.execute(whole.where(outbox.c.event_id == event_id)).first():
-                facts = json.loads(row.event)
-                claimed.append(
-                    TriggerEvent(event_id, row.trigger_id, app_id, row.name, facts, row.depth, row.failures)
-                )
-    return claimed
+    others = outbox.c.app_id.not_in(busy) & outbox.c.event_id.not_in([event.event_id for event in running])
+    query = sa.select(outbox.c.event_id, outbox.c.app_id).where(others).limit(_AT_ONCE)
+    claimed = [row.event_id for row in _LEASES.claim(connection, query, CLAIM_SECONDS, fits)]
+    whole = sa.select(outbox, functions.c.name).select_from(outbox.join(triggers).join(functions))
+    rows = {row.event_id: row for row in connection.execute(whole.where(outbox.c.event_id.in_(claimed)))}
+    return [
+        TriggerEvent(
+            row.event_id, row.trigger_id, row.app_id, row.name, json.loads(row.event), row.depth, row.failures
+        )
+        for row in map(rows.get, claimed)
+        if row
+    ]
 
 
 def put_off(connection: sa.Connection, event_ids: list[str], seconds: float, **more: int) -> None:
-    connection.execute(
-        outbox.update().where(outbox.c.event_id.in_(event_ids)).values(due_at=time.time() + seconds, **more)
-    )
+    _LEASES.extend(connection, outbox.c.event_id.in_(event_ids), seconds, **more)
 
 
 def remove(connection: sa.Connection, event_id: str) -> None:

@@ -23,10 +23,9 @@ from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.catalog import TemplateCatalog
 from traforetto.hub.e2b.errors import E2bError, not_running, refusal_for, unsupported
 from traforetto.hub.e2b.identity import sandbox_id_in
-from traforetto.hub.e2b.marks import MARK, facts_of, marked
 from traforetto.hub.e2b.network import policy_for
 from traforetto.hub.e2b.sandbox_views import detail, end_of, is_paused, sample, summary
-from traforetto.hub.e2b.sandboxes import PAUSED, lease_for
+from traforetto.hub.e2b.sandboxes import PAUSED, adopted_record, lease_for
 from traforetto.hub.e2b.store import E2bSandboxRecord
 from traforetto.hub.e2b.templates import snapshot
 from traforetto.hub.e2b.web import E2bAuth, answer, body_of, list_in, number_in, page_of, query_of
@@ -91,7 +90,7 @@ class SandboxRoutes:
                 client=self._door.client(holder),
                 cpu=wanted.cpu_count or template.cpu,
                 memory_mib=wanted.memory_mb or template.memory_mib,
-                tags=marked(_as_tags(wanted.metadata), facts),
+                tags=_as_tags(wanted.metadata),
                 env={"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
                 | template.env
                 | wanted.env_vars,
@@ -114,11 +113,8 @@ class SandboxRoutes:
         facts.timeout, facts.key_ids = timeout, [holder.key_id]
         facts.end_at = facts.due_at = time.time() + timeout
         try:
-            self._sandboxes.keep(holder, box)
-            # A repeated create can find it paused, which only the stored facts say.
-            if MARK in box.info.tags and box.info.state not in PAUSED:
-                self._store.add_soon(facts)
-            elif await self._store.add(facts) is facts and (facts.setup.start_cmd or facts.setup.ready_cmd):
+            self._sandboxes.remember(holder, box)
+            if await self._store.add(facts) is facts:  # else this create is a repeat
                 await self._sandboxes.start_services(box, facts)
         except Exception:
             if box.info.state not in PAUSED:  # else an earlier create has handed it over, and it holds work
@@ -152,7 +148,7 @@ class SandboxRoutes:
             for box in boxes
             if HELPER_TAG not in box.info.tags and box.info.created_at.timestamp() >= after
             if metadata.items()
-            <= (facts := known.get(box.id) or facts_of(box, holder.client_id)).metadata.items()
+            <= (facts := known.get(box.id) or adopted_record(box, holder.client_id)).metadata.items()
             if ("paused" if is_paused(box, facts) else "running") in states
             and template in ("", facts.template)
         ]
@@ -307,6 +303,6 @@ def _as_tags(metadata: dict[str, str]) -> dict[str, str]:
         if re.fullmatch(r"[^:\0]{1,128}", name)
         and len(value) <= limits.MAX_TAG_VALUE_CHARS
         and "\0" not in value
-        and name not in (HELPER_TAG, MARK)
+        and name != HELPER_TAG
     ]
     return dict(fitting[: limits.MAX_TAGS])

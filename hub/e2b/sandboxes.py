@@ -1,15 +1,15 @@
-"""Finding a sandbox for its owner, and keeping E2B's timeouts, pauses and retention on top of leases."""
+"""Finds a sandbox for its owner, and implements E2B's timeouts, pauses and retention with the fleet's leases."""
 
 import asyncio
 import math
 import time
-from collections import OrderedDict
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypedDict
 from weakref import WeakValueDictionary
 
 import structlog
+from cachetools import FIFOCache
 
 from traforetto import AsyncSandbox, errors
 from traforetto.common.api import limits
@@ -19,7 +19,6 @@ from traforetto.hub.context import Hub
 from traforetto.hub.e2b.accounts import AccountMaker, add_account
 from traforetto.hub.e2b.errors import E2bError, not_running
 from traforetto.hub.e2b.guest import GuestUser
-from traforetto.hub.e2b.marks import MARK, facts_of, key_ids_in_mark
 from traforetto.hub.e2b.process_notes import ProcessNotes
 from traforetto.hub.e2b.store import E2bSandboxRecord, E2bStore
 from traforetto.hub.keys import KeyHolder
@@ -30,6 +29,7 @@ PAUSED = ("hibernating", "stopping", "stopped", "error")
 _LOOK_SECONDS = 6 * 3600  # between checks that a paused sandbox is still there, and still paused
 _KEPT_HANDLES = 4096
 _MAX_KEYS = 16
+_RESERVED_TAG = "traforetto.e2b"  # on the sandboxes of release 9416dda
 
 
 class Lease(TypedDict):
@@ -39,7 +39,7 @@ class Lease(TypedDict):
 
 
 def lease_for(timeout: int, facts: E2bSandboxRecord) -> Lease:
-    """For a running sandbox. One that is to be paused at its timeout is kept by the fleet, also while no hub runs."""
+    """The lease of a running sandbox. The fleet keeps one that pauses at its timeout, also while no hub runs."""
     if facts.auto_pause:
         return _lease_that_keeps(math.inf)
     if facts.adopted and facts.paused_at is None:
@@ -49,7 +49,7 @@ def lease_for(timeout: int, facts: E2bSandboxRecord) -> Lease:
 
 
 def _lease_that_keeps(seconds: float) -> Lease:
-    """One under which the fleet deletes the sandbox that long from now."""
+    """A lease under which the fleet deletes the sandbox that long from now."""
     total = math.ceil(min(max(seconds, 1), limits.MAX_KEEP_SECONDS))
     if total <= limits.MAX_TTL_SECONDS:
         return Lease(ttl_seconds=total, on_expiry="delete", keep_seconds=None)
@@ -65,8 +65,23 @@ def _latest_end(facts: E2bSandboxRecord) -> float:
     return facts.due_at + limits.MAX_TTL_SECONDS + kept
 
 
+def adopted_record(box: AsyncSandbox, client_id: str) -> E2bSandboxRecord:
+    """The record of a sandbox that Traforetto's own API made."""
+    info, end_at = box.info, box.info.expires_at.timestamp()
+    return E2bSandboxRecord(
+        sandbox_id=box.id,
+        client_id=client_id,
+        adopted=True,
+        template=info.image.removeprefix("saved:"),
+        metadata={name: value for name, value in info.tags.items() if name != _RESERVED_TAG},
+        end_at=end_at,
+        due_at=end_at,
+        own_keep_seconds=round(info.kept_until.timestamp() - end_at) if info.kept_until else None,
+    )
+
+
 class _Handle(NamedTuple):
-    """Only a cache: both parts can be had again."""
+    """A connected sandbox. It is only a cache: both parts can be had again."""
 
     box: AsyncSandbox
     account: AccountMaker
@@ -74,51 +89,46 @@ class _Handle(NamedTuple):
 
 class E2bSandboxes:
     def __init__(self, hub: Hub) -> None:
-        self.store = E2bStore(hub.database, hub.tasks)
-        self.notes = ProcessNotes(hub.database, self.store)
+        self.store = E2bStore(hub.database)
+        self.notes = ProcessNotes(hub.database)
         self._hub = hub
         self._resuming: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._handles: OrderedDict[tuple[KeyHolder, str], _Handle] = OrderedDict()
+        self._handles: FIFOCache[tuple[KeyHolder, str], _Handle] = FIFOCache(_KEPT_HANDLES)
 
     async def find(self, holder: KeyHolder, sandbox_id: str | None) -> tuple[AsyncSandbox, E2bSandboxRecord]:
-        """As it is now. One that Traforetto's own API made gets its facts here."""
+        """Look a sandbox up in the fleet and the database, and adopt one that Traforetto's own API made."""
         facts = await self.store.get(sandbox_id) if sandbox_id else None
         if sandbox_id is None or (facts is not None and facts.client_id != holder.client_id):
             raise not_running(in_guest=False)
         box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.client_for(holder))
         if facts is None:
-            facts = await self.store.add_when_possible(facts_of(box, holder.client_id))
+            facts = adopted_record(box, holder.client_id)
+            with suppress(ApiError):  # it can be shown and killed while the database cannot write
+                facts = await self.store.add(facts)
         return box, await self._in_step(box, facts)
 
     async def facts_for_stranger(self, sandbox_id: str) -> E2bSandboxRecord | None:
-        """For a request that names a sandbox and no key."""
-        if (facts := await self.store.get(sandbox_id)) is not None:
-            return facts
-        with suppress(errors.SandboxNotFoundError, errors.ForbiddenError):
-            box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.admin_client)
-            for key_id in key_ids_in_mark(box):
-                with suppress(ApiError):  # the key has been revoked
-                    return await self._from_mark(await self._hub.keys.holder_by_id(key_id), sandbox_id)
-        return None
+        return await self.store.get(sandbox_id)
 
-    def keep(self, holder: KeyHolder, box: AsyncSandbox) -> None:
-        """Spares its first request a look-up."""
-        self._remember(holder, box)
+    def remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
+        """Keep a connected sandbox, which spares its later requests a look-up in the fleet."""
+        as_owner = partial(AsyncSandbox.connect, box.id, client=self._hub.fleet.client_of(holder.client_id))
+        return self._handles.setdefault((holder, box.id), _Handle(box, AccountMaker(box, as_owner)))
 
     async def guest(self, holder: KeyHolder, sandbox_id: str, user: str | None) -> GuestUser:
-        """For a request that has to reach into it, and that asks for `with_account` if it needs that."""
-        facts = await self.store.recent(sandbox_id) or await self._from_mark(holder, sandbox_id)
+        """The running sandbox for a request that reaches into it. Call `with_account` if that needs `user`."""
+        facts = await self.store.get(sandbox_id)
         if facts is None or facts.client_id != holder.client_id:
             raise not_running(in_guest=True)
         if (handle := self._handles.get((holder, sandbox_id))) is None:
             client = self._hub.fleet.client_for(holder)
-            handle = self._remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
+            handle = self.remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
         facts = await self.running(handle.box, facts)
         unmade = None if facts.adopted else handle.account
         return GuestUser(handle.box, facts.setup, None, user or facts.setup.user, unmade)
 
     async def running(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> E2bSandboxRecord:
-        """The fleet would wake it at any use, and E2B only does where that was asked for."""
+        """Raise if it is paused, or resume it under `auto_resume`. The fleet would wake it at any use."""
         if facts.paused_at is None and not facts.auto_resume:
             return facts
         await box.refresh()
@@ -180,20 +190,19 @@ class E2bSandboxes:
             await GuestUser(box, facts.setup, await add_account(box), facts.setup.user).run_start_command()
 
     async def sweep(self) -> None:
-        for facts in await self.store.claim_due():
-            self._hub.tasks.spawn(self._see_to(facts), detached=True)
+        """Attend to the sandboxes whose time has come."""
+        if self._hub.database.writable:
+            for facts in await self.store.claim_due():
+                self._hub.tasks.spawn(self._see_to(facts), detached=True)
 
     async def save_unsaved(self) -> None:
-        """Store what the database refused earlier."""
         if self._hub.database.writable:
-            await self.store.save_unsaved()
             await self.notes.save_unsaved()
 
     async def _see_to(self, facts: E2bSandboxRecord) -> None:
         try:
-            box = await AsyncSandbox.connect(
-                facts.sandbox_id, client=self._hub.fleet.client_of(facts.client_id)
-            )
+            client = self._hub.fleet.client_of(facts.client_id)
+            box = await AsyncSandbox.connect(facts.sandbox_id, client=client)
             facts = await self._in_step(box, await self.store.get(facts.sandbox_id) or facts)
             if facts.paused_at is not None:
                 await self.retain(box, facts)
@@ -212,26 +221,11 @@ class E2bSandboxes:
         except (errors.TraforettoError, ApiError, E2bError) as error:
             log.warning("e2b_timeout_put_off", sandbox_id=facts.sandbox_id, reason=str(error))
 
-    async def _from_mark(self, holder: KeyHolder, sandbox_id: str) -> E2bSandboxRecord | None:
-        """The hub that made it has yet to store it, or has died."""
-        with suppress(errors.SandboxNotFoundError):
-            box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.client_for(holder))
-            if MARK in box.info.tags:
-                return await self.store.add_when_possible(facts_of(box, holder.client_id))
-        return None
-
     async def _in_step(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> E2bSandboxRecord:
-        """Its owner may have woken it by Traforetto's own API."""
+        """Bring the record up to date, since the owner may have woken the sandbox by Traforetto's own API."""
         if facts.paused_at is not None and box.info.state not in PAUSED:
             return await self.set_timeout(box, facts, facts.timeout)
         return facts
 
     async def _set(self, facts: E2bSandboxRecord, **changes: Any) -> E2bSandboxRecord:
         return await self.store.change(facts.sandbox_id, lambda _: changes)
-
-    def _remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
-        as_owner = partial(AsyncSandbox.connect, box.id, client=self._hub.fleet.client_of(holder.client_id))
-        handle = self._handles.setdefault((holder, box.id), _Handle(box, AccountMaker(box, as_owner)))
-        if len(self._handles) > _KEPT_HANDLES:
-            self._handles.popitem(last=False)
-        return handle

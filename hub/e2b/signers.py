@@ -5,13 +5,9 @@ import base64
 import hashlib
 import hmac
 import time
-from collections.abc import Awaitable, Callable
 
-from traforetto import AsyncSandbox, errors
 from traforetto.common.api import limits
 from traforetto.hub.e2b.errors import E2bError
-from traforetto.hub.e2b.identity import AccessTokens
-from traforetto.hub.e2b.marks import key_ids_in_mark
 from traforetto.hub.e2b.web import E2bAuth
 
 _RELOAD_SECONDS = 0.25
@@ -22,47 +18,18 @@ Signer = tuple[str, str]  # a sandbox's id, and a key's
 
 
 class Signers:
+    """The access tokens of all sandboxes, loaded again after a miss. Strangers can ask, so they take turns."""
+
     def __init__(self, door: E2bAuth) -> None:
         self._door = door
-        self._stored = _Candidates(door.tokens, self._in_database)
-        self._marked = _Candidates(door.tokens, self._in_fleet)
-
-    async def find(self, signature: str, before: str, after: str) -> Signer:
-        """`before` and `after` are the signed text on each side of the token."""
-        if len(before) > 2 * limits.MAX_PATH_CHARS:
-            raise E2bError(429, "this signed URL is too long")
-        for candidates in (self._stored, self._marked):
-            if (found := await candidates.find(signature, before, after)) is not None:
-                return found
-        raise E2bError(401, "invalid signature")
-
-    async def _in_database(self) -> list[Signer]:
-        stored = await self._door.sandboxes.store.all()
-        return [(facts.sandbox_id, key_id) for facts in stored for key_id in facts.key_ids]
-
-    async def _in_fleet(self) -> list[Signer]:
-        """These include a sandbox whose hub was killed before it had stored it."""
-        try:
-            boxes = await AsyncSandbox.list(
-                client=self._door.hub.fleet.admin_client, on_unreachable=lambda _: None
-            )
-        except errors.TraforettoError:
-            raise E2bError(503, "the signature cannot be checked while the fleet does not answer") from None
-        return [(box.id, key_id) for box in boxes for key_id in key_ids_in_mark(box)]
-
-
-class _Candidates:
-    """The tokens from one source, loaded again after a miss. Strangers can ask, so they take turns."""
-
-    def __init__(self, tokens: AccessTokens, load: Callable[[], Awaitable[list[Signer]]]) -> None:
-        self._issue = tokens.issue
-        self._load = load
         self._turn = asyncio.Lock()
         self._waiting = 0
         self._loaded_at = self._next_load_at = 0.0
         self._tokens: list[tuple[str, Signer]] = []
 
-    async def find(self, signature: str, before: str, after: str) -> Signer | None:
+    async def find(self, signature: str, before: str, after: str) -> Signer:
+        """Find who signed a URL. `before` and `after` are the signed text on each side of the token."""
+
         def search() -> Signer | None:
             for token, signer in self._tokens:
                 digest = hashlib.sha256(f"{before}{token}{after}".encode()).digest()
@@ -70,6 +37,8 @@ class _Candidates:
                     return signer
             return None
 
+        if len(before) > 2 * limits.MAX_PATH_CHARS:
+            raise E2bError(429, "this signed URL is too long")
         if self._waiting >= _MAX_WAITING:
             raise E2bError(429, "too many signed URLs are being checked")
         asked_at, self._waiting = time.monotonic(), self._waiting + 1
@@ -79,17 +48,19 @@ class _Candidates:
                 if found is None and self._loaded_at < asked_at:
                     await self._reload()
                     found = await asyncio.to_thread(search)
-                return found
         finally:
             self._waiting -= 1
+        if found is None:
+            raise E2bError(401, "invalid signature")
+        return found
 
     async def _reload(self) -> None:
         await asyncio.sleep(self._next_load_at - time.monotonic())
         began = time.monotonic()
         self._next_load_at = began + _RELOAD_SECONDS
-        signers = await self._load()
-        self._tokens = await asyncio.to_thread(
-            lambda: [(self._issue("access", key_id, box_id), (box_id, key_id)) for box_id, key_id in signers]
-        )
+        records, issue = await self._door.sandboxes.store.all(), self._door.tokens.issue
+        signers = ((record.sandbox_id, key_id) for record in records for key_id in record.key_ids)
+        tokens = ((issue("access", key_id, box_id), (box_id, key_id)) for box_id, key_id in signers)
+        self._tokens = await asyncio.to_thread(list, tokens)
         self._loaded_at, now = began, time.monotonic()
         self._next_load_at = max(self._next_load_at, now + _REST_PER_LOAD * (now - began))

@@ -1,6 +1,6 @@
 """Runs a reconciler for each repository that this hub holds.
 
-A hub holds a repository for as long as it keeps saying so. Two at once, as when their clocks differ, do no harm.
+A hub holds a repository by a lease on its row. Two at once, as when their clocks differ, do no harm.
 """
 
 import asyncio
@@ -9,7 +9,6 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import sqlalchemy as sa
 import structlog
@@ -19,6 +18,7 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
+from traforetto.hub.leases import RowLeases
 from traforetto.hub.repositories.tables import repositories
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Reconciler, reconciling
@@ -28,6 +28,7 @@ from traforetto.reconciler.status import Status
 
 log = structlog.get_logger()
 _HOLD_HEARTBEATS = 10
+_LEASES = RowLeases(repositories.c.repository_id, repositories.c.held_until)
 _RETRY_SECONDS = 30
 _ADVICE = "register the repository with it"
 
@@ -65,7 +66,7 @@ class RepositoryFollowers:
                 self._followers.clear()  # their tasks have ended, and a restart of this loop must make new ones
                 release = repositories.update().where(repositories.c.holder == self._id).values(held_until=0)
                 with suppress(ApiError):
-                    await self._hub.database.run(lambda connection: connection.execute(release))
+                    await self._hub.database.execute(release)
 
     async def _step(self) -> None:
         unsaved = {its_id: one.unsaved for its_id, one in self._followers.items() if one.unsaved}
@@ -86,24 +87,16 @@ class RepositoryFollowers:
                 follower.reconciler.wake()
 
     def _hold(self, connection: sa.Connection, unsaved: dict[str, tuple[Status, float]]) -> dict[str, int]:
-        """Gives the count of wakes for each repository that is now ours. Rows are changed in one order."""
-        now, c, held = time.time(), repositories.c, {}
-        seconds = _HOLD_HEARTBEATS * self._hub.settings.heartbeat_seconds
-        free = (c.holder == self._id) | (c.held_until < now)
-        query = sa.select(c.repository_id, c.wakes, c.held_until).where(free).order_by(c.repository_id)
-        for its_id, wakes, held_until in connection.execute(query).all():
-            if its_id in unsaved or held_until < now + seconds * 2 / 3:
-                values: dict[str, Any] = {"holder": self._id, "held_until": now + seconds}
-                if its_id in unsaved:
-                    values |= {
-                        "status": unsaved[its_id][0].model_dump_json(),
-                        "checked_at": unsaved[its_id][1],
-                    }
-                claim = repositories.update().where(c.repository_id == its_id, free).values(values)
-                if not connection.execute(claim).rowcount:
-                    continue
-            held[its_id] = wakes
-        return held
+        """Renew and claim leases, store new statuses, and return the count of wakes of each repository held."""
+        c, seconds = repositories.c, _HOLD_HEARTBEATS * self._hub.settings.heartbeat_seconds
+        mine = c.holder == self._id
+        _LEASES.extend(connection, mine & (c.held_until < time.time() + seconds * 2 / 3), seconds)
+        for its_id, (status, checked_at) in unsaved.items():
+            this = repositories.update().where(mine, c.repository_id == its_id)
+            connection.execute(this.values(status=status.model_dump_json(), checked_at=checked_at))
+        # Last, so that no hub waits for a row while it has locked another hub's.
+        _LEASES.claim(connection, sa.select(c.repository_id), seconds, holder=self._id)
+        return dict(connection.execute(sa.select(c.repository_id, c.wakes).where(mine)).tuples().all())
 
     async def _follow(self, its_id: str, follower: _Follower) -> None:
         def note(status: Status) -> None:
@@ -123,9 +116,7 @@ class RepositoryFollowers:
 
     async def _assignment(self, its_id: str) -> Assignment:
         query = repositories.select().where(repositories.c.repository_id == its_id)
-        if (
-            row := await self._hub.database.run(lambda connection: connection.execute(query).first())
-        ) is None:
+        if (row := await self._hub.database.first(query)) is None:
             raise HubError("repository_not_found", "it has been removed")
         private, settings = json.loads(self._hub.vault.open(row.sealed, its_id)), self._hub.settings
         log.info("repository_held", repository=row.name)

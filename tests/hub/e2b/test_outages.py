@@ -4,8 +4,7 @@ import os
 import re
 import resource
 import signal
-import sqlite3
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -84,14 +83,24 @@ def test_while_the_database_cannot_write_results_arrive_and_a_create_fails_whole
                 eventually(lambda: [one.args[-1:] for one in commands.list()] == [["sleep 600"]])
 
 
-def test_a_sandbox_whose_row_was_the_first_write_to_fail_can_be_used_and_killed(fleet):
+def test_a_create_whose_row_is_the_first_write_to_fail_leaves_no_sandbox(fleet):
     with Hub(fleet, heartbeat_seconds=60) as hub:
+        settings = settings_for(hub, "unstored")
+        with refusing_writes(hub), pytest.raises(Exception, match="database"):
+            Sandbox.create(**settings)
+        assert fleet.api_for("unstored").ok("GET", "/sandboxes")["sandboxes"] == []
+        assert Sandbox.create(**settings).kill()
+
+
+def test_a_sandbox_that_cannot_be_adopted_yet_is_shown_and_killed(fleet):
+    tags = {"made": "here", "traforetto.e2b": "{}"}
+    with Hub(fleet) as hub, traforetto.Sandbox.create(client=client_of(fleet), tags=tags) as box:
         settings = settings_for(hub)
         with refusing_writes(hub):
-            box = Sandbox.create(**settings)
-            assert box.commands.run("sleep 0.2; whoami").stdout == "user\n"
-            assert box.get_info().state == SandboxState.RUNNING
-            assert box.kill() and not box.is_running()
+            assert Sandbox.get_info(box.id, **settings).metadata == {"made": "here"}
+            with pytest.raises(Exception, match="database"):
+                Sandbox.connect(box.id, **settings)
+            assert Sandbox.kill(box.id, **settings)
 
 
 def test_a_command_that_ends_while_postgresql_is_down_gives_its_result(fleet):
@@ -108,21 +117,14 @@ def test_a_command_that_ends_while_postgresql_is_down_gives_its_result(fleet):
         eventually(lambda: hub.trade(settings["api_key"]).is_success)
 
 
-def test_signed_urls_and_ports_find_a_sandbox_whose_hub_was_killed_before_storing_it(fleet):
-    def forget():
-        box.get_info()  # which waits until it is stored
-        with closing(sqlite3.connect(hub.state_dir / "hub.db", 30)) as database, database:
-            assert database.execute("DELETE FROM e2b_sandboxes").rowcount == 1
-
+def test_signed_urls_and_ports_find_a_sandbox_after_its_hub_was_killed(fleet):
     with Hub(fleet) as hub, Sandbox.create(**settings_for(hub)) as box, httpx.Client(trust_env=False) as http:
         box.files.write("page", "kept")
         box.commands.run("python3 -m http.server 8000", background=True)
         url = box.download_url("page")
-        forget()
         hub.restart()
         assert http.get(url).text == "kept"
         assert http.get(url.replace("path=page", "path=.profile")).status_code == 401
-        forget()
         eventually(lambda: http.get(f"{hub.url}/page", headers={"host": box.get_host(8000)}).text == "kept")
 
 
@@ -178,6 +180,7 @@ def test_the_fleet_keeps_paused_sandboxes_with_no_hub_also_those_of_the_last_rel
         hub.env = fleet.env
         hub.restart(signal.SIGTERM)
         eventually(lambda: all(map(is_kept, older)))
+        assert "traforetto.e2b" in in_fleet(fleet, older[0]).info.tags and older[0].get_info().metadata == {}
         paused, pausing = paused_and_pausing()
         assert is_kept(paused) and is_kept(pausing)
 
