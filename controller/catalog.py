@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+from cachetools import FIFOCache
+
 from traforetto.common.api.storage import Reference
 from traforetto.common.protocol.heartbeats import Heartbeat
 from traforetto.common.protocol.inventories import ImageReport, StorageInventory, VolumeReport
@@ -110,13 +112,11 @@ def _merged(known: HeldVolume | None, worker_id: str, volume: VolumeReport) -> H
 class Catalog:
     def __init__(self) -> None:
         self.incomplete: set[str] = set()  # workers that have yet to tell all
-        self._held: defaultdict[str, dict[str, StorageInventory]] = defaultdict(
-            dict
-        )  # by client, and then by worker
+        self._held = defaultdict[str, dict[str, StorageInventory]](dict)  # by client, and then by worker
         self._clients_on: dict[str, set[str]] = {}
         self._kept: dict[str, ClientInventory] = {}
         self._unchecked: defaultdict[str, set[str]] = defaultdict(set)  # clients, by the worker to be told
-        self._tombstones: dict[str, None] = {}
+        self._tombstones = FIFOCache[str, None](_MAX_TOMBSTONES)
         self._instances: dict[str, str] = {}  # by worker
         self._overrides: dict[tuple[str, str], Overrides] = {}  # by client and instance
 
@@ -146,7 +146,7 @@ class Catalog:
     def hear(self, worker_id: str, report: Heartbeat) -> None:
         if report.all_holdings:
             self.forget(worker_id)
-        elif worker_id not in self._clients_on and report.stores is not None:
+        elif worker_id not in self._clients_on:
             self.incomplete.add(worker_id)
         self._instances[worker_id] = report.instance_id
         clients = self._clients_on.setdefault(worker_id, set())
@@ -167,9 +167,7 @@ class Catalog:
 
     def note_deleted(self, client_id: str, ids: Iterable[str]) -> None:
         """Digests or volumes' ids, which other workers may go on reporting for a while."""
-        self._tombstones |= dict.fromkeys(ids)
-        while len(self._tombstones) > _MAX_TOMBSTONES:
-            del self._tombstones[next(iter(self._tombstones))]
+        self._tombstones.update(dict.fromkeys(ids))
         self._changed(client_id)
 
     def is_deleted(self, digest_or_id: str) -> bool:

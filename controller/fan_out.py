@@ -11,17 +11,16 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from traforetto.common.api import limits
-from traforetto.common.api.errors import RelayedError
 from traforetto.common.api.models import Cleanup, ListQuery
 from traforetto.common.protocol.fan_out import (
     CLEANUP_PATH,
     CONTROLLER_PROOF_HEADER,
     LIST_PATH,
-    ListFilter,
     ListReply,
     ListRequest,
     list_position,
 )
+from traforetto.common.protocol.responses import content_of
 from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 
 M = TypeVar("M", bound=BaseModel)
@@ -38,8 +37,7 @@ class FanOut:
 
     async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
         """A `SandboxPage`, as JSON."""
-        wanted = ListFilter(**query.model_dump())
-        request = ListRequest(client_id=client_id, query=wanted, most_bytes=limits.LIST_PAGE_BYTES)
+        request = ListRequest(client_id=client_id, query=query, most_bytes=limits.LIST_PAGE_BYTES)
         page = _Page(query.limit)
         unreachable = await self._ask(
             LIST_PATH,
@@ -64,12 +62,8 @@ class FanOut:
     ) -> M:
         try:
             answer = await self._post(worker, path, question.model_dump_json().encode(), seconds)
-            if answer.is_success:
-                return model.model_validate_json(answer.content)
-            refusal = answer.json()["error"]
-            retry_after = 1 if "retry-after" in answer.headers else None
-            raise RelayedError(answer.status_code, refusal["code"], refusal["message"], retry_after)
-        except (*_UNREACHED, ValueError, LookupError, TypeError):
+            return model.model_validate_json(content_of(answer))
+        except (*_UNREACHED, ValueError):
             reason = f"the worker that has to do this, {worker.report.hostname!r}, did not answer"
             raise self._registry.unavailable(reason) from None
 
@@ -102,7 +96,8 @@ class FanOut:
         workers = list(self._registry.workers.values())
         answered = await asyncio.gather(*map(ask, workers))
         silent = [worker.worker_id for worker, good in zip(workers, answered, strict=True) if not good]
-        return silent + [one for one in self._registry.missing if one not in self._registry.workers]
+        absent = {*self._registry.missing, *self._registry.incompatible} - self._registry.workers.keys()
+        return silent + sorted(absent)
 
 
 class _Page:

@@ -51,10 +51,10 @@ class Fleet:
         elif report.sequence <= worker.report.sequence:
             return worker
         before = worker.sandboxes
+        self.targets.hear(worker.report, report)
         worker.update(report, now)
         self.catalog.hear(worker.worker_id, report)
         self.members.hear(worker, now)
-        self.targets.hear(worker)
         for sandbox_id in (*before.keys() - worker.sandboxes.keys(), *report.settled):
             if sandbox_id not in worker.sandboxes:
                 worker.release(sandbox_id)
@@ -68,6 +68,7 @@ class Fleet:
     def place(self, demand: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
         """Choose a worker and hold room on it, in one step."""
         self._lapse(now)
+        self.registry.check_versions()
         if (earlier := self.accounts.made_with(demand.idempotency)) is not None:
             return self._place_again(earlier, demand, now)
         quota = self._config.quota_for(demand.client_id)
@@ -128,6 +129,7 @@ class Fleet:
             await asyncio.sleep(0.05)
 
     async def wait_until_known(self) -> None:
+        self.registry.check_versions()
         await self.wait_if_new()
         deadline = time.monotonic() + _JOINING_SECONDS
         while not self.knows_all(now := time.monotonic()):
@@ -171,9 +173,10 @@ class Fleet:
                 worker.draining = previous.draining
             self._forget(previous, now)
         self.registry.workers[worker.worker_id] = worker
-        if report.stores is not None and report.stores.registry:
+        self.targets.mark_stale()
+        if report.stores.registry:
             self.with_registry.add(worker.worker_id)
-        if report.stores is not None and report.stores.shared_volumes and report.stores.volumes:
+        if report.stores.shared_volumes and report.stores.volumes:
             self._sharing_volumes[worker.worker_id] = report.stores.volumes
         return worker
 

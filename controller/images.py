@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from cachetools import FIFOCache
+
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import ImageList, Reference, SavedImage
@@ -51,7 +53,7 @@ class ImageRoutes:
         self._fan_out = fan_out
         self._witnesses = witnesses
         self._tasks = tasks
-        self._answers: dict[tuple[str, Reference], _CachedLookup] = {}
+        self._answers = FIFOCache[tuple[str, Reference], _CachedLookup](_MAX_ANSWERS)
         self._last_stamp = 0
 
     async def resolve(self, call: Call, reference: Reference) -> ImageReport | None:
@@ -231,8 +233,6 @@ class ImageRoutes:
         self._answers.pop((client_id, reference), None)
         if answer.image or copy:
             self._answers[client_id, reference] = answer
-        if len(self._answers) > _MAX_ANSWERS:
-            del self._answers[next(iter(self._answers))]
         return answer
 
     def _unreachable(self, image: ImageReport, worker_ids: Iterable[str]) -> ApiError:

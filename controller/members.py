@@ -27,9 +27,7 @@ class Members:
         self._registry = registry
         self._catalog = catalog
         self._accounts = accounts
-        self._names: defaultdict[str, dict[str, HeldNames]] = defaultdict(
-            dict
-        )  # by client, and then by member
+        self._names = defaultdict[str, dict[str, HeldNames]](dict)  # by client, and then by member
         self._clients: defaultdict[str, set[str]] = defaultdict(set)  # for which each member has rows
         self._unknown: set[str] = set()
         self._sharing: defaultdict[str, set[str]] = defaultdict(set)  # members, by their shared store
@@ -105,10 +103,8 @@ class Members:
         """Call with each report, after the catalog has it and before the accounts do."""
         report, instance_id = worker.report, worker.report.instance_id
         self._stop_counting(instance_id)
-        if report.stores is None:
-            return
-        merged = report.roster is not None and self.roster.merge(report.roster)
-        if report.roster is not None and report.roster.kept_up and now < self._registry.settled_at:
+        merged = self.roster.merge(report.roster)
+        if report.roster.kept_up and now < self._registry.settled_at:
             self._vouched_for = True
         if instance_id in self._joined:
             self._record(worker, now, None if report.all_holdings else report.holdings)
@@ -130,10 +126,7 @@ class Members:
         now = time.monotonic()
         workers = self._registry.workers
         return len(self._joined) < len(workers) and any(
-            one.report.stores is not None
-            and self._registry.available(one, now)
-            and not self._has_told_all(one)
-            for one in workers.values()
+            self._registry.available(one, now) and not self._has_told_all(one) for one in workers.values()
         )
 
     def settle(self, now: float) -> None:
@@ -173,10 +166,7 @@ class Members:
         self._registry.missing = missing
 
     def _has_told_all(self, worker: WorkerEntry) -> bool:
-        roster = worker.report.roster
-        return worker.worker_id not in self._catalog.incomplete and (
-            roster is None or self.roster.knows(roster)
-        )
+        return worker.worker_id not in self._catalog.incomplete and self.roster.knows(worker.report.roster)
 
     def _note_missing(self, instance_id: str, member: Member) -> None:
         """It was present under an earlier controller. Only a worker that kept up with that one knows all it wrote."""
@@ -187,7 +177,6 @@ class Members:
     def _record(self, worker: WorkerEntry, now: float, clients: Iterable[str] | None = None) -> None:
         """Write a joined worker's own row, and those of some clients or of all."""
         report, instance_id = worker.report, worker.report.instance_id
-        assert report.stores is not None
         member = Member(hostname=report.hostname, url=report.url, stores=report.stores, state="present")
         if not self._registry.available(worker, now):
             member.state, member.sandboxes = "away", report.sandboxes

@@ -74,13 +74,8 @@ class Placer:
             self._seated |= seat.bit
         self._workers[first_of(seat.bit)] = worker
         offers = sorted(worker.report.offers.items())
-        kind = (
-            worker.serves,
-            *(
-                (offer.default_image, offer.enforces_network, offer.mounts_volumes, offer.mib_per_cpu is None)
-                for _, offer in offers
-            ),
-        )
+        features = [(one.default_image, one.enforces_network, one.mounts_volumes) for _, one in offers]
+        kind = (worker.serves, *features)
         if kind != seat.kind:
             _flip(self._kinds, filter(None, (seat.kind, kind)), seat.bit)
             seat.kind = kind
@@ -88,8 +83,8 @@ class Placer:
             ("cached", name, image) for name, offer in offers for image in offer.cached_images
         }
         labels.update(label for key in worker.warm for label in _stock_of(worker, key))
-        labels.update(("no disk", client_id) for client_id in worker.disk_full_for)
-        labels.update([("no disk",)] if worker.disk_full else [])
+        labels.update(("no disk", client_id) for client_id in worker.report.disk.full_for)
+        labels.update([("no disk",)] if worker.report.disk.full else [])
         _flip(self._having, labels ^ seat.labels, seat.bit)
         seat.labels = labels
         self._resize(seat, worker)
@@ -193,7 +188,7 @@ def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
     if demand.volumes and not offer.mounts_volumes:
         return None
     image = demand.image or offer.default_image
-    if image is None or (demand.memory_mib is not None and offer.mib_per_cpu is None):
+    if image is None:
         return None
     key = PoolKey(demand.virtualization, image, demand.cpu)
     return key if worker.serves(key) else None
@@ -215,8 +210,6 @@ def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) ->
         reason = f"network: {name} cannot enforce a policy; leave it out, or use {others}"
     elif demand.volumes and not any(offer.mounts_volumes for offer in offers):
         reason = f"volumes: {name} sandboxes cannot have them here; use container"
-    elif demand.memory_mib is not None and all(offer.mib_per_cpu is None for offer in offers):
-        reason = f"memory_mib: no {name} worker is new enough to take it; leave it out"
     elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, demand)]:
         reason = f"memory_mib: that is more than any {name} worker has; on offer: up to {max(sizes)}"
     elif demand.image and is_nix(demand.image) and not any(offer.fetches_nix for offer in offers):

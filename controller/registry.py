@@ -6,16 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
+import structlog
+from cachetools import TTLCache
+
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import worker_id_for
 from traforetto.common.api.nix import is_nix
 from traforetto.common.api.storage import SAVED, without_digest
 from traforetto.common.auth.sealing import fleet_sealer
 from traforetto.common.protocol.capacity import Sizing, Usage
-from traforetto.common.protocol.heartbeats import Heartbeat, SandboxReport
+from traforetto.common.protocol.heartbeats import Heartbeat, SandboxReport, version_mismatch
 from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
+
+log = structlog.get_logger()
+
+_MAX_INCOMPATIBLE = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +62,6 @@ class WorkerEntry:
         self.worker_id = worker_id_for(report.hostname)
         self.sealer = fleet_sealer(secrets, report.ticket_salt)
         self.draining = report.draining
-        self.reply: dict[str, object] = {}  # to that report
         self.reservations: dict[str, Reservation] = {}
         self._reserved_keys: Counter[PoolKey] = Counter()
         self._reserved = Usage()
@@ -69,20 +75,12 @@ class WorkerEntry:
         images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
         nix = frozenset(name for name, offer in report.offers.items() if offer.fetches_nix)
         self.serves = ServedKeys(report.total.cpu, tuple(images), nix=nix)
-        sizings = [offer.sizing(report.total) for offer in report.offers.values()]
+        sizings = [offer.sizing for offer in report.offers.values()]
         self.least_mib_per_cpu = min((one.mib_per_cpu / one.overcommit for one in sizings), default=0)
         self.pools = {pool.key: pool for pool in report.pools}
         self.warm = {pool.key: count for pool in report.pools if (count := pool.ready + pool.booting)}
         self.failing = {pool.key: pool.failed_warmup for pool in report.pools if pool.failing}
         self.sandboxes = {sandbox.sandbox_id: sandbox for sandbox in report.sandboxes}
-
-    @property
-    def disk_full(self) -> bool:
-        return self.report.disk is not None and self.report.disk.full
-
-    @property
-    def disk_full_for(self) -> list[str]:
-        return self.report.disk.full_for if self.report.disk else []
 
     @property
     def free(self) -> Usage:
@@ -97,7 +95,7 @@ class WorkerEntry:
         return self.warm.get(key, 0) - self._reserved_keys[key]
 
     def sizing(self, demand: PlacementRequest) -> Sizing:
-        return self.report.offers[demand.virtualization].sizing(self.report.total)
+        return self.report.offers[demand.virtualization].sizing
 
     def usage_of(self, demand: PlacementRequest) -> Usage:
         return self.sizing(demand).usage(demand.cpu, demand.memory_mib)
@@ -130,9 +128,9 @@ class WorkerRegistry:
     ) -> None:
         """Until `settled_at`, workers of an earlier controller may still be about to register."""
         self.workers: dict[str, WorkerEntry] = {}
-        self.missing: dict[
-            str, str
-        ] = {}  # the hostnames, by id, of those that left an earlier controller lately
+        # Both hold hostnames by worker id: of those that an earlier controller knew, and of other releases.
+        self.missing: dict[str, str] = {}
+        self.incompatible = TTLCache[str, str](_MAX_INCOMPATIBLE, forget_seconds)
         self.settled_at = settled_at
         self.retry_after = math.ceil(heartbeat_seconds)
         self._silence_seconds = MISSED_HEARTBEATS * heartbeat_seconds
@@ -140,7 +138,7 @@ class WorkerRegistry:
         self._secrets = secrets
 
     def available(self, worker: WorkerEntry, now: float) -> bool:
-        return now - worker.heard_at <= self._silence_seconds and not worker.report.stopping
+        return now - worker.heard_at <= self._silence_seconds and not worker.report.shutting_down
 
     def forgotten(self, worker: WorkerEntry, now: float) -> bool:
         return now - worker.heard_at > self.forget_seconds
@@ -149,6 +147,8 @@ class WorkerRegistry:
         worker = self.workers.get(worker_id)
         if worker is not None and self.available(worker, now):
             return worker
+        if worker_id in self.incompatible:
+            raise _mismatch(self.incompatible[worker_id])
         if worker is None and now < self.settled_at:
             raise self.unavailable("the controller has just started, and this worker has not registered yet")
         if worker is None and worker_id in self.missing:
@@ -156,6 +156,23 @@ class WorkerRegistry:
         if worker is None or self.forgotten(worker, now):
             raise ApiError("unknown_worker", "no worker with this id is registered; check the id")
         raise self.unavailable(f"this sandbox's worker, {worker.report.hostname!r}, is not reporting")
+
+    def reject_version(self, hostname: str) -> ApiError:
+        """The error for a worker of another release. It is remembered, so that its sandboxes do not seem gone."""
+        worker_id, error = worker_id_for(hostname), _mismatch(hostname)
+        if worker_id not in self.incompatible:
+            log.error("worker_refused", worker_id=worker_id, hostname=hostname, reason=error.message)
+        self.incompatible[worker_id] = hostname
+        return error
+
+    def version_error(self) -> ApiError | None:
+        """The error about one of the workers of another release, if there are any."""
+        return next(map(_mismatch, self.incompatible.values()), None)
+
+    def check_versions(self) -> None:
+        """Raise if every known worker is of another release, since the fleet would otherwise seem empty."""
+        if not self.workers and (error := self.version_error()):
+            raise error
 
     def still_starting(self) -> ApiError:
         return self.unavailable("the controller has just started and is waiting for its workers")
@@ -170,11 +187,17 @@ class WorkerRegistry:
         return ApiError("worker_unavailable", f"{reason}; try again", retry_after=self.retry_after)
 
     def entry_for_new_boot(self, report: Heartbeat, now: float) -> WorkerEntry:
-        known = self.workers.get(worker_id_for(report.hostname))
+        worker_id = worker_id_for(report.hostname)
+        known = self.workers.get(worker_id)
         if known and known.report.instance_id != report.instance_id and self.available(known, now):
             raise ApiError(
                 "duplicate_hostname",
                 f"a live worker at {known.report.url} already has the hostname {known.report.hostname!r}; "
                 "give this one another --hostname",
             )
+        self.incompatible.pop(worker_id, None)
         return WorkerEntry(report, now, self._secrets)
+
+
+def _mismatch(hostname: str) -> ApiError:
+    return version_mismatch(f"the worker {hostname!r}")

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import Any
 
+from cachetools import FIFOCache
+
 from traforetto.common.protocol.roster import RosterReply, RosterReport, RosterRow
 
 _MAX_KNOWN_DIGESTS = 10_000
@@ -20,7 +22,9 @@ class Roster:
         self._on_change = on_change
         self._rows: dict[str, tuple[int, RosterRow]] = {}  # with their positions, the last changed last
         self._digest = 0
-        self._positions = {"0": 0}  # by digest. A copy that was merged but is no past state is _DIVERGED.
+        # By digest. A copy that was merged but is no past state is _DIVERGED.
+        self._positions = FIFOCache[str, int](_MAX_KNOWN_DIGESTS)
+        self._positions["0"] = 0
 
     def put(self, key: str, value: dict[str, Any], *, is_guess: bool = False) -> None:
         """Set a row. A guess gets the lowest version that will do, so that any later fact replaces it."""
@@ -40,7 +44,7 @@ class Roster:
                     self._set(row)
             elif row.value or row.version > oldest:
                 self._set(row)
-        self._remember(report.digest, self.position if report.digest == f"{self._digest:x}" else _DIVERGED)
+        self._positions[report.digest] = self.position if report.digest == f"{self._digest:x}" else _DIVERGED
         return self.position > before
 
     def knows(self, report: RosterReport) -> bool:
@@ -56,7 +60,7 @@ class Roster:
             return RosterReply(wants_rows=True)
         if known == self.position:
             return RosterReply(complete=complete)
-        self._remember(f"{self._digest:x}", self.position)
+        self._positions[f"{self._digest:x}"] = self.position
         newer = takewhile(lambda entry: entry[0] > known, reversed(self._rows.values()))
         return RosterReply(rows=[row for _, row in newer], replaces=known == _DIVERGED, complete=complete)
 
@@ -67,8 +71,3 @@ class Roster:
         self.position += 1
         self._rows[row.key] = self.position, row
         self._on_change(row)
-
-    def _remember(self, digest: str, position: int) -> None:
-        self._positions[digest] = position
-        if len(self._positions) > _MAX_KNOWN_DIGESTS:
-            del self._positions[next(iter(self._positions))]

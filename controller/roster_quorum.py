@@ -5,8 +5,7 @@ import time
 from contextlib import suppress
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.protocol.heartbeats import Fields
-from traforetto.common.protocol.roster import SYNC_ROSTER_PATH
+from traforetto.common.protocol.roster import SYNC_ROSTER_PATH, Empty
 from traforetto.common.tasks import Tasks
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
@@ -29,15 +28,11 @@ class RosterQuorum:
         position, deadline = roster.position, time.monotonic() + seconds
         others = [one for one in self._fleet.reporting(registry.workers) if one.worker_id != writer]
         others.sort(key=lambda one: one.heard_at, reverse=True)
-        chosen = [one.worker_id for one in others if one.report.roster is not None][:_ENOUGH]
+        chosen = [one.worker_id for one in others[:_ENOUGH]]
 
         def lagging() -> list[WorkerEntry]:
             workers = self._fleet.reporting(one for one in chosen if one in registry.workers)
-            return [
-                one
-                for one in workers
-                if one.report.roster and not roster.is_stored(one.report.roster, position)
-            ]
+            return [one for one in workers if not roster.is_stored(one.report.roster, position)]
 
         for worker in lagging():
             self._tasks.spawn(self._ask_to_sync(worker), detached=True)
@@ -50,4 +45,4 @@ class RosterQuorum:
 
     async def _ask_to_sync(self, worker: WorkerEntry) -> None:
         with suppress(ApiError):  # its next heartbeat does as well
-            await self._fan_out.ask_one(worker, SYNC_ROSTER_PATH, Fields({}), Fields, _SYNC_SECONDS)
+            await self._fan_out.ask_one(worker, SYNC_ROSTER_PATH, Empty(), Empty, _SYNC_SECONDS)

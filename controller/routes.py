@@ -126,12 +126,11 @@ class ControllerRoutes:
     def health(self) -> dict[str, Status]:
         registry, now = self._fleet.registry, time.monotonic()
         reporting = [registry.available(worker, now) for worker in registry.workers.values()]
+        complete = all(reporting) and not self._fleet.members.missing() and not registry.incompatible
         return {
             "api": "ok",
             "config": "degraded" if self._config.broken else "ok",
-            "workers": "ok"
-            if reporting and all(reporting) and not self._fleet.members.missing()
-            else "degraded",
+            "workers": "ok" if reporting and complete else "degraded",
         }
 
     async def _pin_saved_image(self, call: Call, demand: PlacementRequest, asked_kind: str | None) -> None:

@@ -26,7 +26,6 @@ from traforetto.controller.config import LiveConfig
 from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
-from traforetto.controller.heartbeat_shortcut import HeartbeatShortcut
 from traforetto.controller.heartbeats import HeartbeatRoutes
 from traforetto.controller.images import ImageRoutes
 from traforetto.controller.metrics import ControllerMetrics
@@ -73,24 +72,18 @@ async def running_controller(
         routes = ControllerRoutes(
             config, auth, fleet, fan_out, images, volumes, witnesses, telemetry, metrics
         )
-        heartbeats = HeartbeatRoutes(config, auth, fleet, webhooks)
-        router, handlers = (
-            Router(auth, Gate(Budgets()), {}),
-            [
-                routes,
-                heartbeats,
-                WorkerRoutes(fleet, witnesses),
-                PublicRoutes(auth, telemetry, routes.health),
-            ],
-        )
+        router = Router(auth, Gate(Budgets()), {})
+        handlers = [
+            routes,
+            HeartbeatRoutes(config, auth, fleet, webhooks),
+            WorkerRoutes(fleet, witnesses),
+            PublicRoutes(auth, telemetry, routes.health),
+        ]
         table = [
             *router.routes(operations_of("controller"), handlers, [images, volumes]),
             *console_routes(router),
         ]
-        routed = build_app(table, telemetry, guard)
-        if auth.production and settings.log_level != "debug":  # at which each heartbeat has its line
-            routed = HeartbeatShortcut(routed, auth, heartbeats)
-        app = Redirector(routed, registry, auth, guard)
+        app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
         metrics.watch_redirects(app.answers)
         await stack.enter_async_context(serving(app, listener, settings))
         tasks.keep_running("forget_workers", partial(_sweep, fleet, settings.heartbeat_seconds))

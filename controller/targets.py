@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 from traforetto.common.api.storage import SAVED
 from traforetto.common.protocol.heartbeats import Heartbeat
@@ -11,7 +9,7 @@ from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.demand import outlook_of
-from traforetto.controller.registry import ServedKeys, WorkerEntry, WorkerRegistry
+from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
 from traforetto.warmup.packing import WorkerCapacity
@@ -22,12 +20,6 @@ _PAUSE_SECONDS_PER_WORKER = 0.002
 _QUIET_PAUSE_SECONDS_PER_WORKER = 0.01  # while its leases, its workers and its keys stay the same
 
 
-class _SentTargets(NamedTuple):
-    targets: list[Target]
-    gist: object
-    run: int | None  # the allocation that they are from
-
-
 class Targets:
     def __init__(self, config: LiveConfig, registry: WorkerRegistry, catalog: Catalog) -> None:
         self.demand: dict[PoolKey, float] = {}
@@ -36,9 +28,7 @@ class Targets:
         self._catalog = catalog
         self._plan: WarmPlan | None = None
         self._planned: dict[str, int] = {}  # each worker's room in the plan
-        self._heard: dict[str, Heartbeat] = {}
-        self._given: dict[str, _SentTargets] = {}
-        self._runs = 0
+        self._targets: dict[str, list[Target]] = {}  # by worker, as worked out so far from the plan
         self._stale = True
         self._computed_at = self._counted_at = float("-inf")
         self._config_revision = 0
@@ -46,47 +36,32 @@ class Targets:
     def mark_stale(self) -> None:
         self._stale = True
 
-    def hear(self, worker: WorkerEntry) -> None:
-        """Workers keep the history of their own creates, so a new controller starts with the old demand."""
-        report, before = worker.report, self._heard.get(worker.worker_id)
-        self._heard[worker.worker_id] = report
-        if before is None or report.settled or report.holdings or _grounds(before) != _grounds(report):
+    def hear(self, before: Heartbeat, report: Heartbeat) -> None:
+        """Mark the targets stale if a worker's new report differs from its last in what they depend on."""
+        if report.settled or report.holdings or _grounds(before) != _grounds(report):
             self.mark_stale()
 
     def forget(self, worker: WorkerEntry) -> None:
-        del self._heard[worker.worker_id]
         self._planned.pop(worker.worker_id, None)
-        self._given.pop(worker.worker_id, None)
         self.mark_stale()
 
     def of(self, worker: WorkerEntry, now: float) -> list[Target]:
-        """The same list for as long as the worker would do the same with a new one."""
         if self._is_due(now):
             self._recompute(now)
         if worker.draining:
             return []
-        run: int | None = self._runs
-        given = self._given.get(worker.worker_id)
         # While only part of the fleet's demand is known, pools stay as the last controller left them.
         unsettled = now < self._registry.settled_at and any(one.target_count for one in worker.report.pools)
         if self._plan is None or worker.worker_id not in self._planned or unsettled:
-            run = None
-            goals = {
-                key: Goal(pool.target_count, keep_seconds=KEEP_SECONDS)
+            return [
+                self._target(key, Goal(pool.target_count, keep_seconds=KEEP_SECONDS))
                 for key, pool in worker.pools.items()
                 if pool.target_count or key in worker.warm
-            }
-        elif given is not None and given.run == run and self._config_revision == self._config.revision:
-            return given.targets
-        else:
+            ]
+        if worker.worker_id not in self._targets or self._config_revision != self._config.revision:
             goals = self._plan.goals(self._planned[worker.worker_id])
-        gist = self._config.revision, _gist(goals)
-        if given is not None and given.gist == gist:
-            targets, gist = given.targets, given.gist
-        else:
-            targets = [self._target(key, goal) for key, goal in goals.items()]
-        self._given[worker.worker_id] = _SentTargets(targets, gist, run)
-        return targets
+            self._targets[worker.worker_id] = [self._target(key, goal) for key, goal in goals.items()]
+        return self._targets[worker.worker_id]
 
     def _is_due(self, now: float) -> bool:
         age, others = now - self._computed_at, len(self._registry.workers) - 1
@@ -132,7 +107,7 @@ class Targets:
                 saved_on.setdefault(worker_id, set()).add(found[0])
             return found[0]
 
-        outlook = outlook_of(self._heard.values(), key_to_warm)
+        outlook = outlook_of([one.report for one in self._registry.workers.values()], key_to_warm)
         workers = self._in_service(now)
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
         rooms = [self._room_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
@@ -140,12 +115,12 @@ class Targets:
         self._planned = {worker.worker_id: index for index, worker in enumerate(workers)}
         self.demand = self._plan.demand
         self._stale = False
-        self._runs += 1
+        self._targets.clear()
         self._computed_at = self._counted_at = now
         self._config_revision = self._config.revision
 
     def _quota_of(self, client_id: str) -> Quota:
-        table = self._config.quota_for(client_id) if client_id else None
+        table = self._config.quota_for(client_id)
         limits = (table.max_sandboxes, table.max_cpu) if table else ()
         return Quota(*(math.inf if limit is None else limit for limit in limits))
 
@@ -154,34 +129,21 @@ class Targets:
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
             free = free._replace(live=min(free.live, report.max_warm))
-        if worker.disk_full:
+        if report.disk.full:
             free = free._replace(live=0)
         # A script that has been edited since it failed deserves a new try.
         failing = [
             key for key, digest in worker.failing.items() if digest == self._config.warmup_for(key).digest
         ]
-        return WorkerCapacity(
-            report.total, free, _with_saved(worker.serves, frozenset(saved)), worker.warm, failing
-        )
-
-
-@lru_cache(maxsize=256)
-def _with_saved(serves: ServedKeys, saved: frozenset[PoolKey]) -> ServedKeys:
-    return replace(serves, saved=saved)
-
-
-def _gist(goals: dict[PoolKey, Goal]) -> object:
-    """Worths move with every allocation, but a worker only compares them, with each other and with 0."""
-    worths = sorted({0, *(goal.worth for goal in goals.values())})
-    ranks = {worth: rank for rank, worth in enumerate(worths)}
-    return {key: (target, urgent, ranks[worth], keep) for key, (target, urgent, worth, keep) in goals.items()}
+        serves = replace(worker.serves, saved=frozenset(saved))
+        return WorkerCapacity(report.total, free, serves, worker.warm, failing)
 
 
 def _grounds(report: Heartbeat) -> object:
     """What cannot wait for the next periodic run. Mere decay can."""
     return (
         report.leased,
-        report.stopping,
-        report.disk is not None and report.disk.full,
-        {(pool.key, pool.failing) for pool in report.pools if pool.demand or pool.failing},
+        report.shutting_down,
+        report.disk.full,
+        {(pool.key, pool.failing) for pool in report.pools if pool.demand_by_client or pool.failing},
     )

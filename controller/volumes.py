@@ -137,13 +137,13 @@ class VolumeRoutes:
         """A sandbox can have only what is on one worker, so a client's things are kept together."""
 
         def fitness(worker: WorkerEntry) -> tuple[bool, bool, int, int, int]:
-            stores, disk = worker.report.stores, worker.report.disk
+            disk = worker.report.disk
             return (
-                stores is not None and stores.shared_volumes,
-                not worker.disk_full and client_id not in worker.disk_full_for,
+                worker.report.stores.shared_volumes,
+                not disk.full and client_id not in disk.full_for,
                 sum(worker.worker_id in volume.workers for volume in kept.volumes.values()),
                 kept.image_bytes.get(worker.worker_id, 0),
-                disk.total_mib - disk.used_mib if disk else 0,
+                disk.total_mib - disk.used_mib,
             )
 
         workers = self._fleet.registry.workers

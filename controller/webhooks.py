@@ -2,13 +2,14 @@
 
 import asyncio
 import hmac
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
 import httpx
 import structlog
+from cachetools import FIFOCache
 
 from traforetto.common.api.errors import StartupError
 from traforetto.common.api.limits import KIB, MIB
@@ -40,7 +41,7 @@ class Webhooks:
     def __init__(self, tables: Iterable[WebhookTable], client: httpx.AsyncClient, tasks: Tasks) -> None:
         self._receivers = [_Receiver(number, table, client) for number, table in enumerate(tables, 1)]
         self._tasks = tasks
-        self._open: OrderedDict[str, _PendingEvent] = OrderedDict()
+        self._open = FIFOCache[str, _PendingEvent](_MAX_OPEN)  # forgetting one costs only a repeat
         self._delivered: dict[str, list[str]] = {}  # by worker, until its next heartbeat
 
     def publish(self, worker: str, events: Iterable[Event]) -> None:
@@ -51,8 +52,6 @@ class Webhooks:
                     self._delivered.setdefault(worker, []).append(event.event_id)
                     continue
                 state = self._open[event.event_id] = _PendingEvent(wanting, set())
-                if len(self._open) > _MAX_OPEN:  # forgetting one costs only a repeat
-                    self._open.popitem(last=False)
             body = event.model_dump_json().encode()
             for receiver in state.lacking - state.trying:
                 if receiver.admit(event, len(body)):

@@ -101,8 +101,8 @@ class WorkerRoutes:
             cpu_allocated=report.allocated.cpu,
             memory_mib_total=report.total.memory_mib,
             memory_mib_allocated=report.allocated.memory_mib,
-            disk_mib_total=report.disk.total_mib if report.disk else None,
-            disk_mib_used=report.disk.used_mib if report.disk else None,
+            disk_mib_total=report.disk.total_mib,
+            disk_mib_used=report.disk.used_mib,
             live=report.allocated.live,
             max_live_sandboxes=report.total.live,
             sandboxes=len(report.sandboxes),
@@ -118,7 +118,7 @@ class WorkerRoutes:
                 )
                 for pool in report.pools
                 if not pool.key.image.startswith(SAVED) or "@" in pool.key.image  # a name has only demand
-                if pool.target_count or pool.ready or pool.booting or pool.demand or pool.last_error
+                if pool.target_count or pool.ready or pool.booting or pool.demand_by_client or pool.last_error
             ],
         )
 

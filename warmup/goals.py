@@ -16,8 +16,7 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(cls, target: Target) -> "Goal":
-        urgent = target.target_count if target.urgent_count is None else target.urgent_count
-        return cls(target.target_count, urgent, target.worth, target.keep_seconds)
+        return cls(target.target_count, target.urgent_count, target.worth, target.keep_seconds)
 
 
 _NO_GOAL = Goal()

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 from benchmarks.simulator.demand import WORKER_CORES
 from traforetto.common.protocol.capacity import Usage, usage_of
-from traforetto.common.protocol.heartbeats import Offer
+from traforetto.common.protocol.heartbeats import DiskReport, Offer
 from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.registry import ServedKeys
@@ -22,10 +22,11 @@ _CONCURRENT_BOOTS = HostSettings.model_fields["concurrent_boots"].default
 class ModelWorker:
     """It also has all that placement reads of a registered worker."""
 
-    draining = disk_full = False
-    disk_full_for = ()
+    draining = False
     least_mib_per_cpu = _MIB_PER_CPU
-    report = SimpleNamespace(total=_TOTAL, offers={"container": _OFFER})
+    report = SimpleNamespace(
+        total=_TOTAL, offers={"container": _OFFER}, disk=DiskReport(total_mib=1, used_mib=0)
+    )
     serves = ServedKeys(WORKER_CORES, (("container", ("*",)),))
 
     def __init__(self, number: int) -> None:

@@ -4,7 +4,8 @@ import asyncio
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import AsyncExitStack, closing
+from pathlib import Path
 from time import perf_counter
 
 import psutil
@@ -15,6 +16,9 @@ from tests.controller.reports import HOST, Reporter, fleet_with, pool
 from tests.harness.cluster import Cluster
 from traforetto.common.http.serving.server import raise_open_file_limit
 from traforetto.common.protocol.placement import PlacementRequest
+from traforetto.common.tasks import Tasks
+from traforetto.worker.fleet.roster import RosterCopy
+from traforetto.worker.sandboxes.store import WorkerStore
 
 _ROUNDS = 5
 _PLACEMENTS = 500
@@ -47,13 +51,14 @@ def placement() -> Iterator[Row]:
 async def _controller_under(count: int) -> tuple[float, float]:
     """Percent of a core, and MiB, while each worker reports on time."""
     raise_open_file_limit()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Cluster(folder, heartbeat_seconds=_HEARTBEAT_SECONDS) as cluster,
-        ExitStack() as stack,
-    ):
+    async with AsyncExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        cluster = stack.enter_context(Cluster(folder, heartbeat_seconds=_HEARTBEAT_SECONDS))
         address = cluster.url.removeprefix("http://")
-        workers = [stack.enter_context(closing(QuietWorker(number, address))) for number in range(count)]
+        store = stack.enter_context(closing(WorkerStore(Path(folder, "state"))))
+        roster = RosterCopy(store, tasks := Tasks(), lambda: None)  # one copy, which they all share
+        stack.push_async_callback(tasks.close)
+        workers = [stack.enter_context(closing(QuietWorker(n, address, roster))) for n in range(count)]
         controller = psutil.Process(cluster.controller.wait_until_serving().process.pid)
         await _report_on_time(workers, _SETTLING_ROUNDS)
         controller.cpu_percent()

@@ -1,5 +1,6 @@
 """A worker with no guests behind it. The real code builds its reports, and sends them on a connection of its own."""
 
+import math
 import random
 import time
 from http.client import HTTPConnection
@@ -17,16 +18,15 @@ from traforetto.common.protocol.heartbeats import DiskReport, SandboxReport
 from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.common.settings import ServiceSettings
 from traforetto.warmup.demand import WINDOW_SECONDS, ClientDemand
-from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.report import Reporter
+from traforetto.worker.fleet.roster import RosterCopy
 from traforetto.worker.pool.backoff import Backoff
 from traforetto.worker.pool.warm_pool import WarmPool
 
 _SETTINGS = ServiceSettings(jwt_secret=SECRET)
 _HEADERS = dict(httpx.Client().headers)
 _CREATES_OF_EACH_IMAGE = 6
-_DISK_CHANGES = 0.1  # of reports
 
 
 class _Pool(WarmPool):
@@ -68,14 +68,17 @@ class QuietWorker:
     Its creates lie in the past hour, so its demand decays, and now and then one of them leaves the window.
     """
 
-    def __init__(self, number: int, address: str) -> None:
-        name, self._chance = f"worker-{number}", random.Random(number)
+    def __init__(self, number: int, address: str, roster: RosterCopy) -> None:
+        name = f"worker-{number}"
         keys = [HOST._replace(image=f"image-{(number + 25 * slot) % 200}") for slot in range(8)]
         ids = [new_sandbox_id(worker_id_for(name)) for _ in range(8)]
         sandboxes = [SandboxReport(sandbox_id=one, client_id="alice", cpu=1) for one in ids]
-        self._pool, self._used_mib, self._http = _Pool(keys, self._chance), 4000, _Http(address)
+        self._pool, self._http = _Pool(keys, random.Random(number)), _Http(address)
         part: Any = SimpleNamespace
-        total, disk = Usage(16, 16 * 512, 16), part(report=self._disk)
+        total, disk = (
+            Usage(16, 16 * 512, 16),
+            part(report=lambda: DiskReport(total_mib=100_000, used_mib=4000)),
+        )
         supply = part(
             capacity=part(total=total, leased=Usage(8, 8 * 512, 8), allocated=total, disk=disk),
             pool=self._pool,
@@ -94,18 +97,14 @@ class QuietWorker:
             part(reports=sandboxes.copy),
         )
         auth = Authenticator(_SETTINGS, worker_id_for(name))
-        self._sender = ChangeSender(ControllerClient("", auth, cast(httpx.AsyncClient, self._http)))
+        self._controller = ControllerClient("", auth, cast(httpx.AsyncClient, self._http))
+        self._roster = roster
 
     async def beat(self) -> None:
-        report = self._reporter.report()
-        self._reporter.holdings.fill(report)
-        reply = await self._sender.send(report)
+        reply = await self._controller.send_heartbeat(self._reporter.report(self._roster.report(math.inf)))
+        self._roster.apply(reply.roster)
         self._reporter.holdings.heard(reply)
         self._pool.obey(reply.targets)
 
     def close(self) -> None:
         self._http.connection.close()
-
-    def _disk(self) -> DiskReport:
-        self._used_mib += self._chance.random() < _DISK_CHANGES
-        return DiskReport(total_mib=100_000, used_mib=self._used_mib)

@@ -40,7 +40,7 @@ _GuestFailed = Literal[
     "driver_failed", "warmup_failed", "port_unreachable", "bad_port_answer", "redirect_refused", "registry_failed",
 ]
 _Unavailable = Literal[
-    "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable",
+    "no_capacity", "worker_unavailable", "guest_unreachable", "controller_unreachable", "version_mismatch",
 ]
 _GuestTimeout = Literal["driver_timeout", "port_timeout"]
 _DiskFull = Literal["disk_full"]

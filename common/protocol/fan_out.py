@@ -9,13 +9,9 @@ CLEANUP_PATH = "/fleet/cleanup"
 CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
 
 
-class ListFilter(ListQuery):
-    model_config = ConfigDict(extra="ignore")
-
-
 class ListRequest(BaseModel):
     client_id: str | None = Field(description="None lists everyone's.")
-    query: ListFilter
+    query: ListQuery
     most_bytes: int | None = Field(None, description="Given by a controller that reads `cut_short`.")
 
 

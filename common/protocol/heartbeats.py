@@ -1,21 +1,37 @@
-"""What the controller and its workers say to each other.
+"""The heartbeat: a worker's periodic report of its state, and the controller's reply.
 
-Either may be the newer one. So unknown fields are passed over, a driver's name is any text, and a new field has a
-default that is right for a peer without it. A named tuple travels as a list, and so can never get another field.
+A controller and a worker work together only if they have the same PROTOCOL_VERSION.
 """
 
-from collections.abc import Mapping
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, RootModel
+from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
-from traforetto.common.protocol.capacity import Count, Sizing, Usage, usage_of
+from traforetto.common.api.errors import ApiError
+from traforetto.common.protocol.capacity import Count, Sizing, Usage
 from traforetto.common.protocol.inventories import StorageInventory, Stores
-from traforetto.common.protocol.pools import HISTORY_HALF_LIVES, PoolReport, Target, Warmup, Weight
+from traforetto.common.protocol.pools import PoolReport, Target, Warmup, Weight
 from traforetto.common.protocol.roster import RosterReply, RosterReport
 
 HEARTBEAT_PATH = "/fleet/heartbeat"
-DEMAND_HALF_LIFE = 1200  # likewise
+# Raise it with any incompatible change to a message in this package.
+PROTOCOL_VERSION = 1
+
+
+class Versioned(BaseModel):
+    """The part of a heartbeat or a reply that every release can read. The first releases send no version."""
+
+    protocol: int = 0
+    hostname: str = Field("", max_length=253)
+
+
+def version_mismatch(peer: str) -> ApiError:
+    """The error about a service of another version. It is a 503, since a worker exits on a 4xx at its start."""
+    message = (
+        f"{peer} is of another release, and does not speak protocol version {PROTOCOL_VERSION}; "
+        "upgrade the controller and all workers to the same release"
+    )
+    return ApiError("version_mismatch", message, retry_after=1)
 
 
 class Offer(BaseModel):
@@ -27,11 +43,12 @@ class Offer(BaseModel):
     mounts_volumes: bool = False
     fetches_nix: bool = False
     cached_images: list[str] = []
-    mib_per_cpu: Count | None = Field(None, description="None for a worker that takes no `memory_mib`.")
+    mib_per_cpu: Count = 0
     memory_overcommit: float = Field(1, ge=1, le=1e6)
 
-    def sizing(self, total: Usage) -> Sizing:
-        return Sizing(self.mib_per_cpu or usage_of(1, total).memory_mib, self.memory_overcommit)
+    @property
+    def sizing(self) -> Sizing:
+        return Sizing(self.mib_per_cpu, self.memory_overcommit)
 
 
 class SandboxReport(BaseModel):
@@ -63,82 +80,56 @@ class Event(BaseModel):
 class Heartbeat(BaseModel):
     """The whole truth about one worker. The first one is its registration."""
 
+    protocol: int
     hostname: str = Field(min_length=1, max_length=253)
     url: str = Field(pattern=r"^https?://[!-~]+$")
     instance_id: str = Field(description="The same for as long as the state folder lives.")
     boot_id: str
-    first_epoch: str | None = Field(
-        None, description="Of the first controller that it met; empty before that."
-    )
+    first_epoch: str = Field("", description="Of the first controller that it met; empty before that.")
     sequence: int
     clock: float = Field(allow_inf_nan=False, description="The worker's monotonic clock.")
     ticket_salt: str
     auth_mode: Literal["production", "development"]
     draining: bool = False
-    stopping: bool = False
+    shutting_down: bool = False
     total: Usage
     leased: Usage
     allocated: Usage = Field(description="Leased, warm and booting guests together.")
     max_warm: Count | None = None
-    disk: DiskReport | None = None
+    disk: DiskReport
     offers: dict[str, Offer]
     pools: list[PoolReport] = []
     history_seconds: Weight = Field(0, description="Since the first create that the histories count.")
-    demand_clock: float | None = Field(
-        None, allow_inf_nan=False, description="The `clock` at which those two were counted. None is now."
-    )
     sandboxes: list[SandboxReport] = []
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
     events: list[Event] = []
-    stores: Stores | None = Field(None, description="None for a worker that keeps no images or volumes.")
+    stores: Stores
     holdings: dict[str, StorageInventory] = Field(
         {}, description="Of the clients for whom they have changed."
     )
     all_holdings: bool = Field(False, description="Those are every client's.")
-    roster: RosterReport | None = None
+    roster: RosterReport
 
+    @model_serializer(mode="wrap")
+    def _mark_unavailable_to_unversioned_controllers(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        """A controller that checks no version accepts any report, but places nothing on a `stopping` worker.
 
-class HeartbeatDelta(BaseModel):
-    """The head of a report that has, besides, only those of a heartbeat's fields that have changed.
-
-    Its reply likewise has only the fields that differ from the last reply's, and no body if none does.
-    """
-
-    hostname: str
-    boot_id: str
-    follows: int = Field(description="The last report's `sequence`, whose reply the worker has.")
-    sequence: int
-    clock: float = Field(allow_inf_nan=False)
-    disk: DiskReport | None = Field(None, description="Named here since its use moves on a quiet worker too.")
-
-    def comes_after(self, report: Heartbeat) -> bool:
-        return self.boot_id == report.boot_id and self.sequence > self.follows == report.sequence
-
-
-class Fields(RootModel[dict[str, Any]]):
-    """Some or all of a message."""
-
-
-def changed_fields(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in after.items() if name not in before or before[name] != value}
-
-
-def decay_over(seconds: float) -> tuple[float, list[float]]:
-    """The part that is left of a demand, and of each of a history's counts."""
-    return 0.5 ** (seconds / DEMAND_HALF_LIFE), [0.5 ** (seconds / life) for life in HISTORY_HALF_LIVES]
+        It also keeps that worker known, and so does not tell clients that its sandboxes are gone.
+        """
+        return serialize(self) | {"stopping": True}
 
 
 class HeartbeatReply(BaseModel):
+    protocol: int
     epoch: str = Field(description="Changes when the controller restarts.")
     heartbeat_seconds: float
     draining: bool
     targets: list[Target]
     warmups: dict[str, Warmup] = Field(description="Every script that a ticket may name, by digest.")
     console_origins: list[str] = []
-    delivered_events: list[str] | None = Field(None, description="Those that the worker may now forget.")
+    delivered_events: list[str] = Field([], description="Those that the worker may now forget.")
     wants_all_holdings: bool = False
     wants_all_history: bool = Field(False, description="Also of the keys that have no demand left.")
     superseded_images: list[str] = Field([], description="Digests that their names no longer stand for.")
     deleted_images: list[str] = Field([], description="Digests that were deleted while the worker was away.")
-    roster: RosterReply | None = None
-    takes_sequel: bool = Field(False, description="A sequel may follow the report that this answers.")
+    roster: RosterReply

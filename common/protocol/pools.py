@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from traforetto.common.protocol.capacity import Count, Positive
 
-HISTORY_HALF_LIVES = (15, 300, 1800, 14400)  # in seconds. Peers rely on them, so others need a new field.
+HISTORY_HALF_LIVES = (15, 300, 1800, 14400)  # in seconds
 Weight = Annotated[float, Field(ge=0, le=1e12)]
 DecayedCounts = tuple[Weight, Weight, Weight, Weight]  # one for each of HISTORY_HALF_LIVES
 
@@ -34,9 +34,7 @@ class Target(BaseModel):
     target_count: int
     warmup_script: str
     warmup_timeout_seconds: float
-    urgent_count: int | None = Field(
-        None, description="Up to this many may replace other keys' surplus guests. None is all of them."
-    )
+    urgent_count: int = Field(description="Up to this many may replace other keys' surplus guests.")
     worth: float = Field(0, description="The key with the least gives way first.")
     keep_seconds: float = Field(0, description="How long a surplus may stay while nothing needs its room.")
 
@@ -54,8 +52,7 @@ class PoolReport(BaseModel):
     target_count: Count = 0
     ready: Count = 0
     booting: Count = 0
-    demand: Weight = 0
-    demand_by_client: dict[str, Weight] = Field({}, description="Its parts.")
+    demand_by_client: dict[str, Weight] = Field({}, description="Recent creates, weighted by age.")
     history: dict[str, DecayedCounts] = Field({}, description="Each client's creates.")
     boot_seconds: Weight | None = Field(None, description="A moving average, with the warmup script.")
     failing: bool = False

@@ -12,6 +12,10 @@ SYNC_ROSTER_PATH = "/fleet/roster/sync"
 MISSED_HEARTBEATS = 3  # after which the controller goes on without a worker
 
 
+class Empty(BaseModel):
+    """The body of a request to SYNC_ROSTER_PATH, and of its response."""
+
+
 class RosterRow(BaseModel):
     key: str
     version: int = Field(description="Of two rows with one key, the higher wins.")

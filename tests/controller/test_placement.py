@@ -297,8 +297,6 @@ def test_placing_and_refusing_take_no_more_steps_among_a_thousand_workers_than_a
 
 def test_memory_is_placed_by_what_is_asked_and_counts_towards_a_quota():
     fleet = fleet_with(quota=[{"client_id": "bob", "max_cpu": 2}])
-    Reporter(fleet, "old", cores=64)
-    assert refusal(place, fleet, memory_mib=100) == (400, "unsatisfiable")
     Reporter(fleet, "small", cores=2, offers={"container": offer(mib_per_cpu=512)})
     Reporter(fleet, "shared", cores=4, offers={"container": offer(mib_per_cpu=512, memory_overcommit=2)})
     assert refusal(place, fleet, memory_mib=2049) == (400, "unsatisfiable")

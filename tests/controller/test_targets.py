@@ -94,14 +94,14 @@ def test_a_large_fleet_spaces_its_allocations_and_loses_no_change():
     assert worker.targets(0.6) == {HOST: 6}
 
 
-def test_fewest_misses_warms_what_only_the_history_remembers_and_what_an_older_worker_wants():
+def test_fewest_misses_warms_what_only_the_history_remembers_and_what_another_worker_saw():
     fleet = fleet_with(allocation="fewest_misses")
-    older = Reporter(fleet, "older", max_warm=0, pools=[pool(OTHER, demand=1)])
+    other = Reporter(fleet, "b", max_warm=0, pools=[pool(OTHER, demand=1, over_seconds=9000)])
     worker = Reporter(
-        fleet, "newer", max_warm=2, history_seconds=9000, pools=[pool(history={"a": (0, 0, 0.2, 9)})]
+        fleet, "a", max_warm=2, history_seconds=9000, pools=[pool(history={"a": (0, 0, 0.2, 9)})]
     )
     assert worker.targets(1) == {HOST: 1, OTHER: 1}
-    older.report(2, pools=[])
+    other.report(2, pools=[])
     assert worker.targets(4, pools=[pool(ready=2)]) == {}
 
 
@@ -146,7 +146,7 @@ def test_a_large_quiet_fleet_allocates_seldom_but_soon_misses_a_silent_worker():
     assert sum(one.target_count for own in targets(4) for one in own) == 600
 
 
-def test_targets_are_new_when_the_order_of_their_worths_is_and_not_for_a_drift():
+def test_the_worths_of_targets_follow_demand():
     worker = Reporter(fleet_with(pool=[{"image": "third", "min_count": 1}]), "a", max_warm=5)
 
     def targets(now, first, second):
@@ -154,6 +154,6 @@ def test_targets_are_new_when_the_order_of_their_worths_is_and_not_for_a_drift()
         return {one.key: one for one in worker.fleet.targets.of(worker.entry, now)}
 
     before = targets(0, 10, 9)
-    assert before[HOST].worth > before[OTHER].worth and targets(2, 10, 9.5) == before
+    assert before[HOST].worth > before[OTHER].worth
     after = targets(4, 9, 10)
     assert after[HOST].worth < after[OTHER].worth and after[HOST].target_count == before[HOST].target_count

@@ -8,7 +8,7 @@ OTHER, LARGE = HOST._replace(image="other"), HOST._replace(cpu=4)
 
 
 def wanted(key, **by_client):
-    return pool(key, demand=sum(by_client.values()), demand_by_client=by_client)
+    return pool(key, demand_by_client=by_client)
 
 
 def test_thirty_creates_under_a_quota_of_one_take_one_warm_guest(make_cluster):

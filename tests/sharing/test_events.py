@@ -94,13 +94,13 @@ def test_clients_take_turns_and_one_that_was_dropped_on_its_way_costs_no_other(t
     store.close()
 
 
-def test_the_largest_report_that_clients_can_cause_fits_the_last_releases_controller():
+def test_the_largest_report_that_clients_can_cause_is_under_16_mib():
     wide, sandbox_id = "\U00020000", f"sbx_{'0' * 32}_{'0' * 26}"
     key, client_id = PoolKey("container", wide * 512, 255), wide * 256
     sandbox = SandboxReport(sandbox_id=sandbox_id, client_id=client_id, cpu=255, idempotency="0" * 32)
     parts = [
         (RESTING_BYTES // LEAST_RECORD_BYTES + 256, sandbox),
-        (MAX_KEYS, PoolReport(key=key, demand=1 / 3, demand_by_client={client_id: 1 / 3})),
+        (MAX_KEYS, PoolReport(key=key, demand_by_client={client_id: 1 / 3})),
         (256, PoolReport(key=key, failing=True, last_error="\x01" * 2100)),
         (
             1,

@@ -147,6 +147,7 @@ class Admission:
         if demand.hops > limits.MAX_PLACEMENT_HOPS:
             raise no_capacity("the fleet kept changing under this create; try again")
         await self._heartbeats.flush(surely=True)
+        self._heartbeats.check_version()
         return await self._controller.post(PLACE_PATH, demand, Placement)
 
     def _settle_unless_admitted(self, ticket: Ticket) -> None:

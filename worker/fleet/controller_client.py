@@ -1,15 +1,25 @@
 """Requests to the controller."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import httpx
 from pydantic import BaseModel
-from pydantic_core import from_json
 
-from traforetto.common.api.errors import ApiError, RelayedError
+from traforetto.common.api.errors import ApiError
 from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.protocol.heartbeats import (
+    HEARTBEAT_PATH,
+    PROTOCOL_VERSION,
+    Heartbeat,
+    HeartbeatReply,
+    Versioned,
+    version_mismatch,
+)
+from traforetto.common.protocol.responses import content_of
 
 M = TypeVar("M", bound=BaseModel)
+_PEER = "this worker's controller"
 
 
 class ControllerClient:
@@ -18,25 +28,33 @@ class ControllerClient:
         self._auth = auth
         self._http = http
 
-    async def post(self, path: str, body: BaseModel, model: type[M], last: M | None = None) -> M:
-        """Fields that the answer leaves out are as in `last`."""
+    async def post(self, path: str, body: BaseModel, model: type[M]) -> M:
+        return await self._post(path, body, model.model_validate_json)
+
+    async def send_heartbeat(self, report: Heartbeat) -> HeartbeatReply:
+        """Raises `version_mismatch` if the controller is of another protocol version."""
         try:
-            answer = await self._http.post(
-                self.url + path,
-                content=body.model_dump_json(exclude_defaults=True),
-                headers=self._auth.worker_headers(),
-            )
-            if last is not None and answer.status_code == httpx.codes.NO_CONTENT:
-                return last
-            if answer.is_success:
-                return model.model_validate((vars(last) if last else {}) | from_json(answer.content))
-            if answer.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE:  # also from a proxy in between
+            return await self._post(HEARTBEAT_PATH, report, _parse_reply)
+        except ApiError as error:
+            if error.code == "invalid_request":  # the report is valid by this release's own model
+                raise version_mismatch(_PEER) from error
+            raise
+
+    async def _post(self, path: str, body: BaseModel, parse: Callable[[bytes], M]) -> M:
+        content, headers = body.model_dump_json(exclude_defaults=True), self._auth.worker_headers()
+        try:
+            response = await self._http.post(self.url + path, content=content, headers=headers)
+            if response.status_code == httpx.codes.REQUEST_ENTITY_TOO_LARGE:  # also from a proxy in between
                 raise ApiError("body_too_large", f"{self.url} does not take a report of this size")
-            refusal = answer.json()["error"]
-            retry_after = 1 if "retry-after" in answer.headers else None
-            raise RelayedError(answer.status_code, refusal["code"], refusal["message"], retry_after)
+            return parse(content_of(response))
         except httpx.HTTPError as error:
             reason = f"cannot reach the controller at {self.url}: {str(error) or type(error).__name__}"
-        except (ValueError, LookupError, TypeError):
+        except ValueError:
             reason = f"{self.url} does not answer like a Traforetto controller"
         raise ApiError("controller_unreachable", reason, retry_after=1)
+
+
+def _parse_reply(content: bytes) -> HeartbeatReply:
+    if Versioned.model_validate_json(content).protocol != PROTOCOL_VERSION:
+        raise version_mismatch(_PEER)
+    return HeartbeatReply.model_validate_json(content)

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import re
 import sqlite3
 import time
 from collections.abc import Callable
@@ -11,9 +10,8 @@ from contextlib import suppress
 import structlog
 
 from traforetto.common.api.errors import ApiError, StartupError
-from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply
+from traforetto.common.protocol.heartbeats import HeartbeatReply
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
-from traforetto.worker.fleet.changes import ChangeSender
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, PendingEvent
 from traforetto.worker.fleet.report import Reporter
@@ -25,7 +23,6 @@ log = structlog.get_logger()
 _GATHER_SECONDS = 0.1  # changes that come close together share a report
 _FLUSH_SECONDS = 0.5
 _RESEND_SECONDS = 300  # a little over the controller's own round of tries
-_UNKNOWN_DRIVER = re.compile(r"\boffers\.([\w-]+): should be ")  # as an older controller words it
 
 
 class Heartbeats:
@@ -43,11 +40,11 @@ class Heartbeats:
         self.holdings = reporter.holdings
         self.reply: HeartbeatReply | None = None
         self.connected = False
+        self.version_error: str | None = None  # set while the controller is of another release
         self.registered = asyncio.Event()
         self.draining = store.fact("draining", "no") == "yes"
         self._first_epoch = store.fact("first_epoch", "")
         self._controller = controller
-        self._sender = ChangeSender(controller)
         self._reporter = reporter
         self._roster = roster
         self._outbox = outbox
@@ -58,7 +55,6 @@ class Heartbeats:
         self._next_report = asyncio.Event()
         self._event_bytes = BYTES_PER_REPORT
         self._last_complaint: str | None = None
-        self._unknown_drivers: set[str] = set()
         self._heard_as_of = -math.inf  # when the last report that was answered was made
 
     async def run(self) -> None:
@@ -101,6 +97,11 @@ class Heartbeats:
         await self._roster.wait_until_durable()
         await self.flush()
 
+    def check_version(self) -> None:
+        """Raise while the controller is of another release."""
+        if self.version_error:
+            raise ApiError("version_mismatch", self.version_error, retry_after=1)
+
     def _period(self) -> float:
         return self.reply.heartbeat_seconds if self.reply else self._period_seconds
 
@@ -127,49 +128,26 @@ class Heartbeats:
             self._event_bytes = BYTES_PER_REPORT
         if not self.connected:
             log.info("registered", controller=self._controller.url)
-        self.reply, self.connected, self._last_complaint = reply, True, None
+        self.reply, self.connected = reply, True
+        self._last_complaint = self.version_error = None
         self.registered.set()
         self._remember(reply)
         return reply
 
     async def _send(self, events: list[PendingEvent], stopping: bool) -> HeartbeatReply:
-        report = self._reporter.report()
-        report.draining, report.stopping, report.first_epoch = self.draining, stopping, self._first_epoch
+        report = self._reporter.report(self._roster.report(self._period()))
+        report.draining, report.shutting_down, report.first_epoch = self.draining, stopping, self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
-        self._reporter.holdings.fill(report)
-        report.roster = self._roster.report(self._period())
-        reply = await self._post(report)
+        reply = await self._controller.send_heartbeat(report)
         self._roster.apply(reply.roster)
-        if self._reporter.holdings.heard(reply):
+        if self.holdings.heard(reply):
             await self.holdings.refresh(self._period())
             self._outbox.changed()
         # What a controller had is lost with it, and what it said is lost with its reply.
         now, same = time.monotonic(), self.connected and self.reply and self.reply.epoch == reply.epoch
         self._outbox.send_again(now - _RESEND_SECONDS if same else math.inf)
         self._outbox.handed_over(report.settled, events, now)
-        # An older controller does not say when, so there it is enough to have handed them over.
-        sent_ids = [event.event_id for event in report.events]
-        self._outbox.delivered(sent_ids if reply.delivered_events is None else reply.delivered_events)
-        return reply
-
-    async def _post(self, report: Heartbeat) -> HeartbeatReply:
-        """An older controller refuses a whole report for one driver that it does not know, so that is left out."""
-        offered = set(report.offers)
-        while True:
-            left_out = self._unknown_drivers
-            report.offers = {name: offer for name, offer in report.offers.items() if name not in left_out}
-            report.pools = [pool for pool in report.pools if pool.key.virtualization not in left_out]
-            try:
-                reply = await self._sender.send(report)
-                break
-            except ApiError as error:
-                unknown = set(_UNKNOWN_DRIVER.findall(error.message)) & set(report.offers)
-                if not unknown or unknown | left_out >= offered:
-                    raise
-                self._unknown_drivers |= unknown
-                log.warning("drivers_not_offered", drivers=sorted(unknown), fix="upgrade the controller")
-        if self.reply and self.reply.epoch != reply.epoch:
-            self._unknown_drivers = set()  # it may have been upgraded
+        self._outbox.delivered(reply.delivered_events)
         return reply
 
     def _remember(self, reply: HeartbeatReply) -> None:
@@ -185,6 +163,9 @@ class Heartbeats:
 
     def _complain(self, error: ApiError) -> None:
         self.connected = False
+        if error.code == "version_mismatch":
+            self.version_error, self.reply = error.message, None  # with no reply, no ticket is redeemed
+            self._roster.mark_behind()
         if error.status < 500 and not self.registered.is_set():
             raise StartupError(f"the controller refused this worker: {error.message}")
         if error.message != self._last_complaint:

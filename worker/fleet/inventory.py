@@ -5,15 +5,15 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply
-from traforetto.common.protocol.inventories import SaveRequest, StorageInventory, Stores
+from traforetto.common.protocol.heartbeats import HeartbeatReply
+from traforetto.common.protocol.inventories import SaveRequest, StorageInventory
 from traforetto.worker.pool.supply import GuestSupply
 
 
 class InventoryReporter:
     def __init__(self, supply: GuestSupply) -> None:
         self._supply = supply
-        self._all = True
+        self.reports_all = True
         self._unconfirmed: set[str] = set()
         self._writes: list[SaveRequest] = []
 
@@ -28,18 +28,15 @@ class InventoryReporter:
             self._writes.remove(request)
             self._supply.changed_holdings.add(request.client_id)
 
-    def fill(self, report: Heartbeat) -> None:
+    def to_report(self) -> dict[str, StorageInventory]:
+        """The inventories that the controller lacks, by client."""
         saved, volumes, changed = self._supply.saved, self._supply.volumes, self._supply.changed_holdings
         self._unconfirmed |= changed
         changed.clear()
-        report.stores = Stores(
-            registry=saved.sharing is not None, volumes=volumes.store.id, shared_volumes=volumes.store.shared
-        )
-        report.all_holdings = self._all
-        everyone = (
-            (*saved.clients, *volumes.clients, *(one.client_id for one in self._writes)) if self._all else ()
-        )
-        report.holdings = {
+        clients = self._unconfirmed
+        if self.reports_all:
+            clients = {*saved.clients, *volumes.clients, *(one.client_id for one in self._writes)}
+        return {
             client: StorageInventory(
                 images=saved.reports(client),
                 image_bytes=saved.quota_bytes(client),
@@ -47,7 +44,7 @@ class InventoryReporter:
                 saving=[one.name for one in self._writes if one.client_id == client and not one.volume_mib],
                 making=[one.name for one in self._writes if one.client_id == client and one.volume_mib],
             )
-            for client in (set(everyone) if self._all else self._unconfirmed)
+            for client in clients
         }
 
     async def refresh(self, seconds: float) -> None:
@@ -60,7 +57,7 @@ class InventoryReporter:
     def heard(self, reply: HeartbeatReply) -> bool:
         """Whether the controller needs another report at once."""
         self._unconfirmed.clear()
-        self._all = reply.wants_all_holdings
+        self.reports_all = reply.wants_all_holdings
         with suppress(sqlite3.Error):  # it is told again
             self._supply.saved.obey(reply.superseded_images, reply.deleted_images)
-        return self._all
+        return self.reports_all

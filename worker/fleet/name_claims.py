@@ -1,9 +1,9 @@
 """Tells the fleet of a name before this worker writes it, so that the others know of it if this one goes away."""
 
-import asyncio
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+
+from tenacity import retry, retry_if_exception, stop_after_delay, wait_fixed
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.protocol.inventories import SAVE_PATH, SavePermit, SaveRequest
@@ -30,15 +30,15 @@ class NameClaims:
         )
         with self._heartbeats.holdings.writing(request):
             await self._heartbeats.flush(surely=True)
+            self._heartbeats.check_version()
             yield await self._permit(request)
         await self._heartbeats.publish()
 
+    @retry(
+        retry=retry_if_exception(lambda e: isinstance(e, ApiError) and e.code == "worker_unavailable"),
+        stop=stop_after_delay(_PATIENCE_SECONDS),
+        wait=wait_fixed(_RETRY_SECONDS),
+        reraise=True,
+    )
     async def _permit(self, request: SaveRequest) -> SavePermit:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while True:
-            try:
-                return await self._controller.post(SAVE_PATH, request, SavePermit)
-            except ApiError as error:
-                if error.code != "worker_unavailable" or time.monotonic() > deadline:
-                    raise
-            await asyncio.sleep(_RETRY_SECONDS)
+        return await self._controller.post(SAVE_PATH, request, SavePermit)

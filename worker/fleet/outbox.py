@@ -9,6 +9,7 @@ from itertools import islice, takewhile, zip_longest
 from typing import NamedTuple
 
 import structlog
+from cachetools import FIFOCache
 
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import KIB, MIB
@@ -17,7 +18,7 @@ from traforetto.worker.sandboxes.store import WorkerStore
 
 log = structlog.get_logger()
 
-_MAX_SETTLED = 10_000
+_MAX_SETTLED = 10_000  # the reservations of any before those have long lapsed
 SETTLED_PER_REPORT = 2000
 _KEPT_BYTES = 32 * MIB
 _LEAST_EVENT_BYTES = 2 * KIB  # what a small one takes in memory
@@ -37,7 +38,7 @@ class Outbox:
     def __init__(self, store: WorkerStore) -> None:
         self.fresh = asyncio.Event()
         self._store = store
-        self._settled: dict[str, None] = {}
+        self._settled = FIFOCache[str, None](_MAX_SETTLED)
         self._kept: dict[str, dict[str, PendingEvent]] = {}  # by client, the oldest first
         self._unsent: dict[str, dict[str, PendingEvent]] = {}
         self._sent: dict[str, tuple[PendingEvent, float]] = {}  # with when
@@ -54,8 +55,6 @@ class Outbox:
 
     def settle(self, sandbox_id: str) -> None:
         self._settled[sandbox_id] = None
-        if len(self._settled) > _MAX_SETTLED:  # its reservation has long lapsed
-            del self._settled[next(iter(self._settled))]
         self.changed()
 
     def publish(self, kind: str, data: Mapping[str, object]) -> None:

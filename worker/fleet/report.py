@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from itertools import count
 
 from traforetto.common.api.ids import new_id
-from traforetto.common.protocol.heartbeats import Heartbeat, Offer
+from traforetto.common.protocol.heartbeats import PROTOCOL_VERSION, Heartbeat, Offer
+from traforetto.common.protocol.inventories import Stores
+from traforetto.common.protocol.roster import RosterReport
 from traforetto.worker.fleet.inventory import InventoryReporter
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.registry import SandboxRegistry
@@ -34,10 +36,12 @@ class Reporter:
         self._production = bool(settings.secrets())
         self._sequence = count(1)
 
-    def report(self) -> Heartbeat:
+    def report(self, roster: RosterReport) -> Heartbeat:
         capacity, pool = self._supply.capacity, self._supply.pool
-        now, pools = time.monotonic(), pool.reports()
+        now, volumes = time.monotonic(), self._supply.volumes.store
+        has_registry = self._supply.saved.sharing is not None
         return Heartbeat(
+            protocol=PROTOCOL_VERSION,
             hostname=self._settings.hostname,
             url=self._url,
             instance_id=self._store.instance_id,
@@ -52,10 +56,13 @@ class Reporter:
             max_warm=self._settings.max_warm_guests,
             disk=capacity.disk.report(),
             offers={name: self._offer(name) for name in self._offers},
-            pools=pools,
+            pools=pool.reports(),
             history_seconds=pool.demand.history_seconds(now),
-            demand_clock=now,
             sandboxes=self._sandboxes.reports(),
+            stores=Stores(registry=has_registry, volumes=volumes.id, shared_volumes=volumes.shared),
+            holdings=self.holdings.to_report(),
+            all_holdings=self.holdings.reports_all,
+            roster=roster,
         )
 
     def _offer(self, name: str) -> Offer:

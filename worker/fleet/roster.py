@@ -46,11 +46,12 @@ class RosterCopy:
             rows=list(self._rows.values()) if self._sends_rows else None,
         )
 
-    def apply(self, reply: RosterReply | None) -> None:
-        self._sends_rows = reply is not None and reply.wants_rows
-        if reply is None:
-            self._kept_up = False
-            return
+    def mark_behind(self) -> None:
+        """Note that a controller is running without this worker, whose copy may so be missing changes."""
+        self._kept_up = False
+
+    def apply(self, reply: RosterReply) -> None:
+        self._sends_rows = reply.wants_rows
         self._kept_up |= reply.complete
         if reply.replaces:
             self._rows, self._digest = {}, 0

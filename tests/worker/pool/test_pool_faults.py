@@ -66,7 +66,11 @@ def want(pool, counts, **terms):
     script, seconds = STOCK_WARMUP
     pool.set_targets(
         Target(
-            **key._asdict(), target_count=count, warmup_script=script, warmup_timeout_seconds=seconds, **terms
+            **key._asdict(),
+            target_count=count,
+            warmup_script=script,
+            warmup_timeout_seconds=seconds,
+            **{"urgent_count": count} | terms,
         )
         for key, count in counts.items()
     )
