@@ -65,13 +65,10 @@ async def open_resident(
     launcher = ["/bin/sh", "-c", '/bin/sh -c "$@"; exit', "sh", *words]
     env = {**base_env, **wanted.env}
     channel, _ = await scripts.start_command(ssh, launcher, env, user=wanted.user, workdir=wanted.workdir)
-    try:
+    with channel.closed_on_error():
         async with ssh.answering_within(_OPEN_SECONDS):
             await channel.write(given)
             finished = await scripts.finish(ssh, channel)
-    except BaseException:
-        channel.close()
-        raise
     folder = finished.stdout.decode(errors="replace").strip().rpartition("\n")[2]
     if folder not in [f"{place}/.traforetto-{name}" for place in _PLACES]:
         raise ApiError("unsupported", f"the {what} did not start: {finished.complaint}")

@@ -11,10 +11,8 @@ from traforetto.common.api import limits
 from traforetto.common.api.ids import new_id
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.command import Command
-from traforetto.worker.exec.commands.supervisor import CommandHandle, LaunchSpec
-from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.exec.commands.supervisor import CommandHandle, CommandSupervisor, LaunchSpec
 from traforetto.worker.exec.log_reader import STAMP, Lines, LogReader
-from traforetto.worker.exec.old_main_log import copy_old_log
 from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
 
 KEPT_LOG_BYTES = 16 * limits.MIB
@@ -28,7 +26,7 @@ class MainProcess:
     def __init__(
         self,
         folder: Path,
-        keepers: Supervisors,
+        keepers: CommandSupervisor,
         on_output: Callable[[], None],
         on_exit: Callable[[int], None],
         disk: OutputDisk,
@@ -67,10 +65,8 @@ class MainProcess:
         self._command = command
         return command.place or UNKEPT
 
-    def follow(self, place: CommandHandle | None) -> Coroutine[Any, Any, None]:
-        """Copies its output from where the last copy ended, until it exits. With no place, it is an old one."""
-        if place is None:
-            return self._follow_old()
+    def follow(self, place: CommandHandle) -> Coroutine[Any, Any, None]:
+        """Copies its output from where the last copy ended, until it exits."""
         if self._command is None and place != UNKEPT:
             self._command = Command(self._keepers, None, place, (self._offset, 0))
         return self._ssh.budget.pacer.metered(self._follow, self._command)
@@ -99,12 +95,6 @@ class MainProcess:
         self._command = None
         if command is not None:
             command.release()
-        self.notify()
-
-    async def _follow_old(self) -> None:
-        self._on_exit(
-            await self._ssh.budget.pacer.metered(copy_old_log, self._ssh, self._offset, self._store)
-        )
         self.notify()
 
     async def lines(self, following: Callable[[], bool], tail: int | None) -> AsyncIterator[Lines | None]:

@@ -22,7 +22,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.exec.commands.signals import signal_tree
-from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.exec.commands.supervisor import CommandSupervisor
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.history import ExecHistory, OutputLimits, name_of
 from traforetto.worker.exec.oom_kills import OomKills
@@ -68,7 +68,7 @@ class ExecRegistry:
         services: ExecServices,
         sandbox_id: str,
         spec: GuestSpec,
-        keepers: Supervisors,
+        keepers: CommandSupervisor,
         folder: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],

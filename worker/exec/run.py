@@ -13,8 +13,7 @@ from traforetto.worker.agent.signal_tree import mark_of, marking_script
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.command import Command
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.commands.supervisor import LaunchSpec
-from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.exec.commands.supervisor import CommandSupervisor, LaunchSpec
 from traforetto.worker.exec.exec_input import ExecInput
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.record import InputRecord
@@ -38,7 +37,7 @@ class ExecRunner:
     def __init__(
         self,
         execution: Execution,
-        keepers: Supervisors,
+        keepers: CommandSupervisor,
         folder: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],

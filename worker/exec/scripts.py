@@ -5,7 +5,7 @@ A script first says one word, on standard output between NULs: that it is going 
 
 import posixpath
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from shlex import quote
 from typing import NamedTuple, Protocol
 
@@ -158,12 +158,10 @@ async def start_script(
     window_bytes: int = WINDOW_BYTES,
 ) -> StartedScript:
     async with ssh.answering_within(seconds):
-        channel = await send_script(ssh, script, user, terminal, None, window_bytes)
-        try:
-            return StartedScript(channel, *(await first_word(channel, user))[:2])
-        except BaseException:
-            channel.close()
-            raise
+        channel = await send_script(ssh, script, user, terminal, window_bytes)
+        with channel.closed_on_error():
+            said = await first_word(channel, user)
+    return StartedScript(channel, said.word, said.detail)
 
 
 async def send_script(
@@ -171,10 +169,9 @@ async def send_script(
     script: str,
     user: str | None,
     terminal: tuple[int, int] | None,
-    order: Callable[[int], str] | None = None,
     window_bytes: int = WINDOW_BYTES,
 ) -> Channel:
-    """`order` words an order for the built-in server, given how much of the input is the script."""
+    """Start a script in the waiting shell if that can run it, and else in a new session."""
     line, piped = line_for(ssh, script, user, terminal)
     channel, ssh.waiting_shell = ssh.waiting_shell, None
     if channel is not None and (
@@ -183,18 +180,12 @@ async def send_script(
         channel.close()
         channel = None
     if channel is None:
-        line = f"{order(len(piped))}\n{line}" if order else line
         channel = await ssh.start(line, terminal, window_bytes=window_bytes)
     else:
         # In braces, the shell reads all of it before it runs any.
         piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
-        if order:
-            channel.send_signal(order(channel.written_bytes + len(piped)))
-    try:
+    with channel.closed_on_error():
         await channel.write(piped)
-    except BaseException:
-        channel.close()
-        raise
     return channel
 
 
@@ -217,14 +208,11 @@ def line_for(
 async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> ScriptResult:
     """Wait for the command, keeping the end of each stream."""
     kept: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
-    try:
+    with channel.closed_on_error():
         channel.end_input()
         while chunk := await channel.read():
             kept[chunk[0]] += chunk[1]
             del kept[chunk[0]][:-keep_bytes]
-    except BaseException:
-        channel.close()
-        raise
     ssh.retire(channel)
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")

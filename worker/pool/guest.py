@@ -21,7 +21,7 @@ from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.egress.gateway import EgressGateway
 from traforetto.worker.egress.proxy import PROXY_ENV, EgressProxy
 from traforetto.worker.egress.rules import NetworkPolicy
-from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.exec.commands.command import supervisor_for
 from traforetto.worker.host.disk_image import MountedImage
 from traforetto.worker.ssh.pool import SshPool
 from traforetto.worker.storage.disk import DiskAccount
@@ -63,7 +63,7 @@ class Guest:
         self._keepalive_seconds = keepalive_seconds
         self.gateway = egress.new_gateway()
         self.ssh = self._link_through(self.gateway)
-        self.keepers = Supervisors(self.ssh, tasks)
+        self.keepers = supervisor_for(self.ssh, tasks)
 
     @property
     def disk_image(self) -> MountedImage | None:

@@ -13,9 +13,8 @@ from traforetto.worker.drivers.base import Driver, GuestSpec
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.errors import DriverError
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.command import Command
+from traforetto.worker.exec.commands.command import Command, supervisor_for
 from traforetto.worker.exec.commands.supervisor import LaunchSpec
-from traforetto.worker.exec.commands.supervisors import Supervisors
 from traforetto.worker.ssh.pool import SshPool
 
 _PULL_SECONDS = 3600
@@ -83,10 +82,8 @@ async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
     tasks, output = Tasks(), b""
     try:
         with closing(SshPool(lambda: driver.connect(spec), driver.capabilities, _KEEPALIVE_SECONDS)) as ssh:
-            keepers, launch = (
-                Supervisors(ssh, tasks),
-                LaunchSpec(scripts.command_script("echo ready", {}, None)),
-            )
+            keepers = supervisor_for(ssh, tasks)
+            launch = LaunchSpec(scripts.command_script("echo ready", {}, None))
             command = Command(keepers)
             await command.start(new_id("trial"), launch, lambda: None)
             while len(output) < 1000 and (chunk := await command.read()):
@@ -97,7 +94,7 @@ async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
                 return [
                     "its commands end with their connection: the image lacks setsid, mkfifo, dd or a /tmp"
                 ]
-            if not await (await keepers.current()).keeps_terminals():
+            if not await keepers.keeps_terminals():
                 return ["its terminals end with their connection: the image lacks util-linux's script"]
             return []
     finally:

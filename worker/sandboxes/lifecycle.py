@@ -8,12 +8,15 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
+import structlog
+
 from traforetto.common.api.errors import ApiError, no_capacity
 from traforetto.common.api.models import PrepareStatus
 from traforetto.common.protocol.capacity import Usage
 from traforetto.worker.drivers.base import GuestSpec, Hibernation
 from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK
 from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.agent_supervisor import is_current_server
 from traforetto.worker.exec.commands.supervisor import CommandHandle
 from traforetto.worker.exec.main_process import NOT_FOUND, NOT_STARTED
 from traforetto.worker.exec.prepare import prepare
@@ -23,6 +26,8 @@ from traforetto.worker.sandboxes.activity import watch_activity
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import ACTIONS, AWAKE, RECOVERY, Action, check_move, wrong_state
+
+log = structlog.get_logger()
 
 _RECONNECT_KEEPALIVES = 2
 _FLUSH_SECONDS = 60
@@ -47,7 +52,7 @@ class Lifecycle:
         self._guests = supply.guests
         self._pool = supply.pool
         self._volumes = supply.volumes
-        self._move: tuple[str, asyncio.Task[None]] | None = None
+        self._move: tuple[str, asyncio.Task[Any]] | None = None
         self._next_expiry_attempt = 0.0
         self._watchers: list[asyncio.Task[None]] = []
 
@@ -56,7 +61,7 @@ class Lifecycle:
         """The sandbox, awake, and kept so for as long as the block runs."""
         sandbox = self.sandbox
         with sandbox.in_use():
-            if self._moving == "prepare":
+            if self._moving in ("prepare", "adopt"):
                 await self._settled()
             if sandbox.record.state not in (*AWAKE, "stopping"):
                 await self._settled(unless="wake")
@@ -137,6 +142,7 @@ class Lifecycle:
         self.sandbox.execs.recover(recovery == "adopt", recovery == "hibernate")
         if recovery == "adopt":
             self.watch(fresh=False)
+            self._begin("adopt", self._reboot_if_outdated())
         elif recovery == "fail":
             self._fail("its guest ended while the worker was down; restart it to boot from its disk")
         elif recovery == "hibernate":
@@ -155,7 +161,7 @@ class Lifecycle:
     def watch(self, *, fresh: bool) -> None:
         """A `fresh` guest has just booted, and has no commands left over."""
         keep_running, record = self._services.tasks.keep_running, self.sandbox.record
-        if record.command is not None and record.exit_code is None:
+        if record.main is not None and record.exit_code is None:
             self._watchers.append(
                 keep_running("main_process", partial(self.sandbox.main.follow, record.main))
             )
@@ -205,7 +211,7 @@ class Lifecycle:
     def _moving(self) -> str | None:
         return self._move[0] if self._move and not self._move[1].done() else None
 
-    def _begin(self, name: str, work: Coroutine[Any, Any, None]) -> None:
+    def _begin(self, name: str, work: Coroutine[Any, Any, object]) -> None:
         self._move = (name, self._services.tasks.spawn(work))
 
     async def _outcome(self) -> None:
@@ -256,9 +262,28 @@ class Lifecycle:
             async with self._or_fail("wake the guest"):
                 await self._guest.driver.wake(self._guest.spec)
                 await self._guest.ssh.primary()
-            self._resume("sandbox.woken")
+            if not await self._reboot_if_outdated("sandbox.woken"):
+                self._resume("sandbox.woken")
         else:
             await self._start("sandbox.woken")
+
+    async def _reboot_if_outdated(self, event: str | None = None) -> bool:
+        """Boot a guest again from its disk if a release before 9416dda started it, in a way that cannot be followed.
+
+        Such a guest has an older built-in SSH server, or a main process with no handle. Only a guest that runs
+        can be asked, so a hibernating one is checked when it wakes.
+        """
+        record = self.sandbox.record
+        outdated = record.command is not None and record.exit_code is None and record.main is None
+        if not outdated and self._guest.driver.capabilities.builtin_server:
+            with suppress(ApiError):  # the health check reports a guest that does not respond
+                outdated = not is_current_server(await self._guest.ssh.primary())
+        if outdated:
+            reason = "an old release started this guest; its files stay, and its processes end"
+            log.warning("outdated_guest_restarted", sandbox_id=self.sandbox.id, reason=reason)
+            await self._finish_stop(keep_room=True)
+            await self._boot(event)
+        return outdated
 
     async def _stop(self, keep_room: bool = False) -> None:
         await self._refuse_if_paused_for_disk("stop")
@@ -447,7 +472,7 @@ class Lifecycle:
             if not fresh:
                 await sandbox.execs.kill_orphans()
                 with suppress(ApiError):
-                    await (await self._guest.keepers.current()).sweep()
+                    await self._guest.keepers.sweep()
             fresh = False
             await ssh.until_lost()
             self._services.metrics.ssh_dropped(self._guest.spec.key)

@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import asyncssh
@@ -83,7 +84,6 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self.window_bytes = window_bytes
         self._pacer = pacer
         self._moved_bytes = 0
-        self.written_bytes = 0
         self.outcome: ExitStatus | None = None
         self._connection = connection
         self._on_closed = on_closed
@@ -145,8 +145,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
             if self._channel is None or self.outcome:
                 return False
             try:
-                self._channel.write(piece := data[start : start + step])
-                self.written_bytes += len(piece)
+                self._channel.write(data[start : start + step])
             except BrokenPipeError:
                 return False
         return True
@@ -181,6 +180,14 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._closed = True
         self._changed.set()
         self._writable.set()
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     async def _pace(self, size: int) -> None:
         self._moved_bytes += size

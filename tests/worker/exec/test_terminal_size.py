@@ -11,7 +11,7 @@ from traforetto.worker.exec.commands.supervisor import CommandHandle
 
 
 class Attachment:
-    outcome = None
+    outcome, outgrew = None, False
 
     def __init__(self):
         self.size = None
@@ -41,9 +41,8 @@ async def followed():
     offered, awake, tasks = asyncio.Queue(), asyncio.Event(), Tasks()
     awake.set()
     pacer = SimpleNamespace(metered=lambda work, *arguments: work(*arguments))
-    keeper = SimpleNamespace(claim=lambda place: None, attach=lambda *_: offered.get())
-    link = SimpleNamespace(awake=awake, budget=SimpleNamespace(pacer=pacer))
-    keepers = SimpleNamespace(link=link, tasks=tasks, of=lambda place: keeper)
+    ssh = SimpleNamespace(awake=awake, budget=SimpleNamespace(pacer=pacer))
+    keepers = SimpleNamespace(ssh=ssh, tasks=tasks, claim=lambda place: None, attach=lambda *_: offered.get())
     command = Command(keepers, object(), CommandHandle(name="exec", pid=1))
     tasks.spawn(command.read())
 

@@ -70,9 +70,9 @@ async def test_a_round_trip_tells_whether_the_server_is_there_and_a_lost_connect
 async def test_a_guest_that_offers_a_huge_window_and_reads_nothing_holds_the_writer_back():
     async with session(window=1024 * MIB) as (channel, _, _, theirs):
         asyncio.get_running_loop()._remove_reader(theirs.fileno())
+        await channel.write(bytes(2 * MIB))
         with pytest.raises(TimeoutError):
-            await asyncio.wait_for(channel.write(bytes(32 * MIB)), 1)
-        assert MIB < channel.written_bytes < 6 * MIB
+            await asyncio.wait_for(channel.write(bytes(4 * MIB)), 1)
 
 
 def test_a_write_to_a_socket_that_has_just_broken_raises_nothing_under_uvloop():

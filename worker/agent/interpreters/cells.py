@@ -88,7 +88,10 @@ class Cells:
         except BaseException as error:
             self._report(error)
         for key, value in before.items():
-            os.environ.pop(key, None) if value is None else os.environ.update({key: value})
+            if value is None:
+                os.environ.pop(key, None)
+            else:
+                os.environ[key] = value
         self._send({"type": "done", "execution_count": self._count})
 
     def _evaluate(self, code: str, name: str) -> None:

@@ -4,7 +4,7 @@ An order is the first line of an exec request, or the name in a signal request o
 
 | Order | As | Does |
 |---|---|---|
-| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | both | Keeps the command, and releases those that are done |
+| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | exec | Keeps the command, and releases those that are done |
 | `stored STDOUT STDERR` | signal | Frees its output up to these offsets |
 | `attach NAME STDOUT STDERR` | exec | Says `ok` and the input taken, and goes on from these offsets |
 | `release [DONE...]` | exec | Releases these, and says `ok` and the names of all others |
@@ -13,8 +13,7 @@ An order is the first line of an exec request, or the name in a signal request o
 To a server that cannot change users, the last is a comment.
 """
 
-SERVER_VERSION = "Traforetto_3"  # the first with the shared channel of `messages.py`
-FIRST_KEEPING_VERSION = "Traforetto_2"
+SERVER_VERSION = "Traforetto_3"
 PREFIX = "#traforetto "
 AS_USER = f"{PREFIX}as "
 SWITCHED = "switched"

@@ -23,9 +23,6 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
         self._channel = chan
 
-    def shell_requested(self) -> bool:
-        return True
-
     def exec_requested(self, command: str) -> bool:
         return True
 
@@ -33,8 +30,8 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         return subsystem == "sftp" and self._channel.get_terminal_type() is None
 
     def session_started(self) -> None:
-        command = self._channel.get_command()
-        if command is None or not command.startswith(PREFIX) or command.startswith(AS_USER):
+        command = self._channel.get_command() or ""  # a subsystem has none
+        if not command.startswith(PREFIX) or command.startswith(AS_USER):
             return self._spawn(command, None)
         order, _, command = command.removeprefix(PREFIX).partition("\n")
         verb, *words = order.split()
@@ -46,22 +43,19 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         self._say("ok", *self._all_kept)
         return self.ended(0)
 
-    def _spawn(self, command: str | None, keep: list[str] | None) -> None:
+    def _spawn(self, command: str, keep: list[str] | None) -> None:
         term = self._channel.get_terminal_type()
         terminal = (term, self._channel.get_terminal_size()[:2]) if term else None
         sftp = partial(become_sftp_server, self._channel, self._starter.shells)
         self._child = self._starter.start(
             self, command, terminal, sftp if self._channel.get_subsystem() else None
         )
-        if self._child is not None and keep is not None:
-            self._keep(keep)
-
-    def _keep(self, words: list[str]) -> None:
-        name, script_bytes, timeout_seconds, *done = words
+        if self._child is None or keep is None:
+            return
+        name, script_bytes, timeout_seconds, *done = keep
         self._starter.release(done)
-        if self._child is not None and self._child.live_pid:
-            self._kept = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
-            self._all_kept[name] = self._kept
+        self._kept = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
+        self._all_kept[name] = self._kept
 
     def _attach(self, name: str, offsets: list[int]) -> None:
         kept = self._all_kept.get(name)
@@ -102,8 +96,12 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         self._channel.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if child := self._own_child:
-            self._kept.detach() if self._kept else child.let_go()
+        if (child := self._own_child) is None:
+            return
+        if self._kept is None:
+            child.let_go()
+        else:
+            self._kept.detach()
 
     def pause_writing(self) -> None:
         if self._child is not None and self._kept is None:  # a kept one has a bound of its own
@@ -130,9 +128,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if (child := self._own_child) is None:
             return
         verb, *words = signal_name.removeprefix(PREFIX).split() or [""]
-        if verb == "keep":
-            self._keep(words)
-        elif verb == "stored" and self._kept is not None:
+        if verb == "stored" and self._kept is not None:
             self._kept.stored([*map(int, words)])
         elif isinstance(number := getattr(signal, f"SIG{signal_name}", None), signal.Signals):
             child.send_signal(number)

@@ -59,7 +59,8 @@ def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes], shells: ShellC
     """Takes the place of `exec` in a new child, as an image need not have an SFTP server."""
     code = 1
     try:
-        shells.limit_this_process()
+        if shells.accounts is not None:  # with no exec, the child still has the server's right to be root
+            os.setresuid(*[os.geteuid()] * 3)
         signal.set_wakeup_fd(-1)
         os.closerange(3, os.sysconf("SC_OPEN_MAX"))
         gc.enable()

@@ -36,8 +36,10 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
         for kind, number, payload in take_whole(self._received, _START_BYTES):
             if kind == MessageKind.START:
                 self._start(number, json.loads(payload))
-            elif (follower := self.followed.get(number)) is not None:
-                follower.kill() if kind == MessageKind.KILL else follower.leave()
+            elif number in self.followed and kind == MessageKind.KILL:
+                self.followed[number].kill()
+            elif number in self.followed:
+                self.followed[number].leave()
 
     def connection_lost(self, exc: Exception | None) -> None:
         for follower in list(self.followed.values()):

@@ -33,10 +33,8 @@ class ShellConfig:
     accounts: GuestAccounts | None = None  # None where the server cannot change users
     on_start: Callable[[], None] | None = None
 
-    def argv(self, command: str | None) -> list[str]:
+    def argv(self, command: str) -> list[str]:
         prelude = self.limits.as_script() if self.limits else ""
-        if command is None:
-            return ["/bin/sh", "-c", f'{prelude}exec "${{SHELL:-/bin/sh}}" -l']
         return ["/bin/sh", "-c", prelude + command]
 
     def for_one_shell(
@@ -45,19 +43,11 @@ class ShellConfig:
         """Arguments and environment for the shell that takes the limits and the mark, and runs the command."""
         limits = self.limits.as_script() if self.limits else ""
         # On the command's own first line, so that its errors give the right line numbers.
-        prelude = {_PRELUDE: f"{limits}{marking_script(mark)}; unset {_PRELUDE}"}
-        return ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {command}', "sh"], {
-            **self.environment,
-            **env,
-            **prelude,
-        }
+        prelude = f"{limits}{marking_script(mark)}; unset {_PRELUDE}"
+        argv = ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {command}', "sh"]
+        return argv, {**self.environment, **env, _PRELUDE: prelude}
 
     def enter_workdir(self) -> None:
         """Anew for each command, as the last one may have replaced the folder."""
         with suppress(OSError):
             os.chdir(self.workdir)
-
-    def limit_this_process(self) -> None:
-        """For a child that runs no program, and so still has all of the server's rights."""
-        if self.accounts is not None:
-            os.setresuid(*[os.geteuid()] * 3)

@@ -21,7 +21,7 @@ class Spawner:
     def start(
         self,
         listener: Listener,
-        command: str | None,
+        command: str,
         terminal: tuple[str, tuple[int, int]] | None = None,
         instead: Callable[[], object] | None = None,
     ) -> Child | None:
@@ -29,13 +29,12 @@ class Spawner:
         argv, environment, account, size = self.shells.argv(command), self.shells.environment, None, None
         if (accounts := self.shells.accounts) is not None:
             account = accounts.usual
-            if command is not None and command.startswith(AS_USER):
+            if command.startswith(AS_USER):
                 if (wanted := accounts.named(command.removeprefix(AS_USER).partition("\n")[0])) is None:
                     _refuse(listener, "the guest has no such account")
                     return None
-                environment = (
-                    environment if wanted.uid == account.uid else {**environment, **wanted.environment}
-                )
+                if wanted.uid != account.uid:
+                    environment = {**environment, **wanted.environment}
                 account, argv = wanted, [*argv, SWITCHED]
         if terminal is not None:
             environment, size = {**environment, "TERM": terminal[0]}, terminal[1]

@@ -5,14 +5,21 @@ from contextlib import suppress
 from itertools import islice
 
 from traforetto.common.api.errors import ApiError
+from traforetto.common.api.frames import Stream
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.server.messages import SHARED_PATH, StartMessage
 from traforetto.worker.agent.server.orders import KEPT_BYTES, PREFIX, SERVER_VERSION
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.direct import DirectAttachment
-from traforetto.worker.exec.commands.shared_channel import SharedChannel, SharedCommand
-from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
-from traforetto.worker.ssh.channel import Channel, ExitStatus
+from traforetto.worker.exec.commands.shared_channel import SharedChannel
+from traforetto.worker.exec.commands.supervisor import (
+    Attachment,
+    CommandHandle,
+    CommandSupervisor,
+    LaunchSpec,
+    Missing,
+)
+from traforetto.worker.ssh.channel import Channel
 from traforetto.worker.ssh.pool import Connection, SshPool
 
 _RELEASE_AFTER_SECONDS = 1  # unless the next command's start carries the names first
@@ -21,16 +28,19 @@ _SHARED_SCRIPT_CHARACTERS = 16 * 1024
 _SHARED_SECONDS = 0.0002  # what a command's messages cost the loop in the SSH library's callbacks
 
 
-def server_version(connection: Connection) -> str:
-    return str(connection.get_extra_info("server_version")).removeprefix("SSH-2.0-")
+def is_current_server(connection: Connection) -> bool:
+    """Whether a guest's built-in server understands this module's requests."""
+    return bool(connection.get_extra_info("server_version") == f"SSH-2.0-{SERVER_VERSION}")
 
 
 class _AgentAttachment(DirectAttachment):
     _told = 0
 
-    @property
-    def outcome(self) -> ExitStatus | None:
-        return self.channel.outcome if self.channel.output_ended else None
+    async def read(self) -> tuple[Stream, bytes] | None:
+        chunk = await super().read()
+        if not self.channel.output_ended:  # the server still has the rest
+            self.outcome = None
+        return chunk
 
     def stored(self, stdout: int, stderr: int) -> None:
         if stdout + stderr - self._told >= KEPT_BYTES // 4:
@@ -38,15 +48,18 @@ class _AgentAttachment(DirectAttachment):
             self.channel.send_signal(f"{PREFIX}stored {stdout} {stderr}")
 
 
-class AgentSupervisor:
+class AgentSupervisor(CommandSupervisor):
     def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
-        self._ssh = ssh
-        self._tasks = tasks
-        self._wanted: set[str] = set()
+        super().__init__(ssh, tasks)
         self._done: list[str] = []
         self._timer: asyncio.TimerHandle | None = None
         self._shared = SharedChannel()
         self._opening = asyncio.Lock()
+
+    async def warm_up(self) -> None:
+        await scripts.keep_shell_waiting(self.ssh)
+        async with self.ssh.answering_within(scripts.START_SECONDS):
+            await self._open_shared()
 
     async def keeps_terminals(self) -> bool:
         return True
@@ -59,16 +72,20 @@ class AgentSupervisor:
         self._wanted.add(place.name)
 
     async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment:
-        if shared := await self._launch_shared(place, launch):
-            return shared
-
-        def order(script_bytes: int) -> str:
-            done = " ".join(self._take_done())
-            return f"{PREFIX}keep {place.name} {script_bytes} {launch.timeout_seconds or 0} {done}"
-
-        return _AgentAttachment(
-            await scripts.send_script(self._ssh, launch.script, launch.user, launch.terminal, order)
-        )
+        line, piped = scripts.line_for(self.ssh, launch.script, launch.user, launch.terminal)
+        timeout = launch.timeout_seconds or 0
+        if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS or piped:
+            request = f"{PREFIX}keep {place.name} {len(piped)} {timeout} {' '.join(self._take_done())}"
+            channel = await self.ssh.start(f"{request}\n{line}", launch.terminal)
+            with channel.closed_on_error():
+                await channel.write(piped)
+            return _AgentAttachment(channel)
+        shared = await self._open_shared()
+        self.ssh.budget.pacer.add(_SHARED_SECONDS)
+        start = StartMessage(name=place.name, timeout_seconds=timeout, done=self._take_done(), line=line)
+        if launch.plain is not None:
+            start["plain"] = launch.plain
+        return shared.start(start)
 
     async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
         channel, word, detail = await self._ask(f"attach {place.name} {stdout} {stderr}")
@@ -91,27 +108,11 @@ class AgentSupervisor:
         if self._done:
             await self._release_now()
 
-    async def _launch_shared(self, place: CommandHandle, launch: LaunchSpec) -> SharedCommand | None:
-        ssh = self._ssh
-        if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS:
-            return None
-        if ssh.waiting_shell is not None and launch.user is None:
-            return None
-        if server_version(await ssh.primary()) != SERVER_VERSION:
-            return None
-        line, piped = scripts.line_for(ssh, launch.script, launch.user, None)
-        if piped:
-            return None
-        ssh.drop_waiting_shell()
+    async def _open_shared(self) -> SharedChannel:
         async with self._opening:
             if not self._shared.is_open:
-                self._shared = await ssh.open_socket(SharedChannel, SHARED_PATH)
-        ssh.budget.pacer.add(_SHARED_SECONDS)
-        timeout = launch.timeout_seconds or 0
-        start = StartMessage(name=place.name, timeout_seconds=timeout, done=self._take_done(), line=line)
-        if launch.plain is not None:
-            start["plain"] = launch.plain
-        return self._shared.start(start)
+                self._shared = await self.ssh.open_socket(SharedChannel, SHARED_PATH)
+        return self._shared
 
     def _take_done(self) -> list[str]:
         done, self._done = self._done, []
@@ -119,8 +120,8 @@ class AgentSupervisor:
 
     def _release_done(self) -> None:
         self._timer = None
-        if self._done and self._ssh.connected:
-            self._tasks.spawn(self._release_now(), detached=True)
+        if self._done and self.ssh.connected:
+            self.tasks.spawn(self._release_now(), detached=True)
 
     async def _release_now(self) -> list[str]:
         """Gives the names that are still kept. What is missed here, the next connection's sweep finds."""
@@ -132,11 +133,8 @@ class AgentSupervisor:
         return []
 
     async def _ask(self, order: str) -> tuple[Channel, str, str]:
-        async with self._ssh.answering_within(scripts.START_SECONDS):
-            channel = await self._ssh.start(PREFIX + order)
-            try:
+        async with self.ssh.answering_within(scripts.START_SECONDS):
+            channel = await self.ssh.start(PREFIX + order)
+            with channel.closed_on_error():
                 said = await scripts.first_word(channel, None)
-            except BaseException:
-                channel.close()
-                raise
         return channel, said.word, said.detail

@@ -6,23 +6,35 @@ from contextlib import suppress
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
+from traforetto.common.backoff import backoff_seconds
+from traforetto.common.tasks import Tasks
 from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands.agent_supervisor import AgentSupervisor
 from traforetto.worker.exec.commands.direct import DirectAttachment
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.commands.shared_channel import SharedCommand
-from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec
-from traforetto.worker.exec.commands.supervisors import Supervisors
+from traforetto.worker.exec.commands.shell_supervisor import ShellSupervisor
+from traforetto.worker.exec.commands.supervisor import (
+    Attachment,
+    CommandHandle,
+    CommandSupervisor,
+    LaunchSpec,
+)
 from traforetto.worker.ssh.channel import ExitStatus, guest_unreachable
+from traforetto.worker.ssh.pool import SshPool
 
 _FIRST_PAUSE_SECONDS = 0.02
-_LONGEST_PAUSE_SECONDS = 1
+_MAX_PAUSE_SECONDS = 1
 _RESTARTS = 2  # of one that never began, as when the guest has removed its idle lanes
+
+
+def supervisor_for(ssh: SshPool, tasks: Tasks) -> CommandSupervisor:
+    return AgentSupervisor(ssh, tasks) if ssh.capabilities.builtin_server else ShellSupervisor(ssh, tasks)
 
 
 class Command:
     def __init__(
         self,
-        keepers: Supervisors,
+        keepers: CommandSupervisor,
         journal: InputJournal | None = None,
         place: CommandHandle | None = None,
         stored: tuple[int, int] = (0, 0),
@@ -41,10 +53,10 @@ class Command:
         self._attaching: asyncio.Task[None] | None = None
         self._size: tuple[int, int] | None = None  # the last that was asked for
         self._resizing = asyncio.Lock()
-        self._pause: float = _FIRST_PAUSE_SECONDS
+        self._attempts = 1  # to attach since the last output, counting the next
         self._over = self._released = False
         if place is not None:
-            keepers.of(place).claim(place)
+            keepers.claim(place)
 
     async def start(self, name: str, launch: LaunchSpec, store: Callable[[], None]) -> scripts.StartStatus:
         """`store` is called before the command can run. It is going ahead if `pid` is then set."""
@@ -56,7 +68,7 @@ class Command:
                     raise
                 if (place := self.place) is not None:
                     self.place = None
-                    self._keepers.of(place).release(place, None)
+                    self._keepers.release(place, None)
         return await self._start_once(name, launch, store)
 
     async def find_start(self, user: str | None = None) -> scripts.StartStatus:
@@ -80,11 +92,11 @@ class Command:
                     break
                 if chunk is not None:
                     self._given[chunk[0]] += len(chunk[1])
-                    self._pause = _FIRST_PAUSE_SECONDS
+                    self._attempts = 1
                     return chunk
                 self.outcome = attachment.outcome
-                if isinstance(attachment, SharedCommand) and attachment.outgrew:
-                    self._pause = 0
+                if attachment.outgrew:
+                    self._attempts = 0  # nothing failed, so there is no pause
             if self.outcome is not None or not await self._attach_again():
                 break
             self._carry_on()
@@ -112,15 +124,17 @@ class Command:
         attachment, self._attachment, self._released = self._attachment, None, True
         self.leave()
         if self.place is not None:
-            self._keepers.of(self.place).release(self.place, attachment)
-        elif isinstance(attachment, DirectAttachment):
-            self._ssh.retire(attachment.channel) if self.outcome else attachment.close()
+            self._keepers.release(self.place, attachment)
+        elif isinstance(attachment, DirectAttachment) and self.outcome:
+            self._ssh.retire(attachment.channel)
+        elif attachment is not None:
+            attachment.close()
 
     async def _start_once(
         self, name: str, launch: LaunchSpec, store: Callable[[], None]
     ) -> scripts.StartStatus:
-        keeper = await self._keepers.current()
-        self.place = await keeper.reserve(name, launch)
+        await self._ssh.primary()
+        self.place = await self._keepers.reserve(name, launch)
         store()
         self.may_have_run = True
         if self.place is None:
@@ -128,7 +142,8 @@ class Command:
             self._attachment = DirectAttachment(channel)
             return await self._hear_word(launch.user)
         try:
-            self._attachment = await keeper.launch(self.place, launch)
+            self._attachment = await self._keepers.launch(self.place, launch)
+            self._ssh.drop_waiting_shell()  # it would not see what this command changes
             return await self._hear_word(launch.user)
         except ApiError as error:
             if error.code != "guest_unreachable":
@@ -166,7 +181,7 @@ class Command:
             try:
                 return await attachment.feed(journal)
             except ApiError:
-                await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+                await asyncio.sleep(_MAX_PAUSE_SECONDS)
                 await self._ssh.awake.wait()
             except OSError:
                 journal.close()
@@ -199,11 +214,12 @@ class Command:
     async def _keep_trying(self, place: CommandHandle) -> None:
         found = None
         while found is None:
-            await asyncio.sleep(self._pause)
+            if self._attempts:
+                await asyncio.sleep(backoff_seconds(self._attempts, _FIRST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS))
+            self._attempts += 1
             await self._ssh.awake.wait()
-            self._pause = min(max(2 * self._pause, _FIRST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS)
             with suppress(ApiError):
-                found = await self._keepers.of(place).attach(place, *self._offsets())
+                found = await self._keepers.attach(place, *self._offsets())
         if found == "unstarted":
             self.may_have_run = False
             raise ApiError("guest_unreachable", "the command never reached the guest", retry_after=1)

@@ -2,26 +2,22 @@
 
 from traforetto.common.api.frames import Stream
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.ssh.channel import Channel, ExitStatus
+from traforetto.worker.exec.commands.supervisor import Attachment
+from traforetto.worker.ssh.channel import Channel
 
 
-class DirectAttachment:
+class DirectAttachment(Attachment):
     def __init__(self, channel: Channel, input_taken: int = 0) -> None:
         self.channel = channel
         self._input_taken = input_taken
 
-    @property
-    def outcome(self) -> ExitStatus | None:
-        return self.channel.outcome
-
     async def read(self) -> tuple[Stream, bytes] | None:
-        return await self.channel.read()
+        if (chunk := await self.channel.read()) is None:
+            self.outcome = self.channel.outcome
+        return chunk
 
     def unread(self, chunks: list[tuple[Stream, bytes]]) -> None:
         self.channel.unread(chunks)
-
-    def stored(self, stdout: int, stderr: int) -> None:
-        """Nothing is held for it."""
 
     async def feed(self, journal: InputJournal) -> None:
         if await journal.send(self.channel, self._input_taken):

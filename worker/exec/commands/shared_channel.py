@@ -17,7 +17,7 @@ from traforetto.worker.agent.server.messages import (
     encode,
     take_whole,
 )
-from traforetto.worker.exec.commands.input_journal import InputJournal
+from traforetto.worker.exec.commands.supervisor import Attachment
 from traforetto.worker.ssh.channel import ExitStatus
 
 
@@ -82,12 +82,10 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
             self._followed.popitem()[1].stop()
 
 
-class SharedCommand:
+class SharedCommand(Attachment):
     """An `Attachment`. If it stops with no outcome, the command is still to be had by its name."""
 
     def __init__(self, channel: SharedChannel, number: int) -> None:
-        self.outcome: ExitStatus | None = None
-        self.outgrew = False
         self._channel = channel
         self._number = number
         self._chunks: deque[tuple[Stream, bytes]] = deque()
@@ -116,18 +114,6 @@ class SharedCommand:
 
     def unread(self, chunks: list[tuple[Stream, bytes]]) -> None:
         self._chunks.extendleft(chunk for chunk in reversed(chunks) if chunk[1])
-
-    def stored(self, stdout: int, stderr: int) -> None:
-        """The server holds this little until the release."""
-
-    async def feed(self, journal: InputJournal) -> None:
-        raise TypeError("a command with input needs a channel of its own")
-
-    def go_without_input(self) -> None:
-        """The server has ended it."""
-
-    async def resize(self, rows: int, cols: int) -> None:
-        """It has no terminal."""
 
     def request_kill(self) -> None:
         self._channel.tell(MessageKind.KILL, self._number)

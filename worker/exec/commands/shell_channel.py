@@ -11,7 +11,7 @@ from traforetto.common.api.frames import Stream
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.commands.supervisor import LaunchSpec
+from traforetto.worker.exec.commands.supervisor import Attachment, LaunchSpec
 from traforetto.worker.ssh.channel import Channel, ExitStatus
 from traforetto.worker.ssh.pool import SshPool
 
@@ -33,7 +33,7 @@ echo $taken 1<>turn
 """
 
 
-class ShellChannel:
+class ShellChannel(Attachment):
     """A command's output ends in each stream with a mark, which has its name and its status."""
 
     def __init__(
@@ -41,7 +41,6 @@ class ShellChannel:
     ) -> None:
         self.folder = folder
         self.offsets = dict(zip(_STREAMS, offsets, strict=True))  # of what has come
-        self.outcome: ExitStatus | None = None
         self.reusable = False
         self.runs = 0
         self._ssh = ssh
@@ -118,9 +117,6 @@ class ShellChannel:
     def unstarted(self) -> bool:
         return self._statuses.get("stdout") == b"unstarted"
 
-    def stored(self, stdout: int, stderr: int) -> None:
-        """The lane's log is longer than all that can be on the way, so it need not be told."""
-
     async def feed(self, journal: InputJournal) -> None:
         """A broken connection also ends a feeder's input, so only one that knows the total may end the command's."""
         await journal.until_more_than(0)
@@ -140,25 +136,18 @@ class ShellChannel:
             if total != "":
                 return
 
-    def go_without_input(self) -> None:
-        """It was started with none."""
-
     async def resize(self, rows: int, cols: int) -> None:
         script = f'read -r tty <{quote(self.folder)}/tty && stty rows {rows:d} cols {cols:d} <"$tty"'
         with suppress(ApiError):
             await scripts.run_script(self._ssh, script, scripts.START_SECONDS)
-
-    def request_kill(self) -> None:
-        """The command is not of this channel's session."""
 
     def close(self) -> None:
         self.reusable = False
         self._channel.close()
 
     def _waits(self, stream: Stream) -> bool:
-        return stream not in self._statuses and self._passed[stream] < len(self._held[stream]) < len(
-            self._mark
-        )
+        held_bytes = len(self._held[stream])
+        return stream not in self._statuses and self._passed[stream] < held_bytes < len(self._mark)
 
     def _take(self, stream: Stream, data: bytes) -> None:
         self.offsets[stream] += len(data)

@@ -15,7 +15,13 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import signal_script
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.shell_channel import ShellChannel
-from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
+from traforetto.worker.exec.commands.supervisor import (
+    Attachment,
+    CommandHandle,
+    CommandSupervisor,
+    LaunchSpec,
+    Missing,
+)
 from traforetto.worker.ssh.deadlines import TurnQueue
 from traforetto.worker.ssh.pool import SshPool
 
@@ -28,6 +34,7 @@ _MAX_RUNS = 1000
 _MAX_IDLE_BYTES = 1 * MIB
 _CLEAR_SECONDS = 0.5
 _WAIT_FOR_CLEAR_SECONDS = 0.05
+_LOGIN_SHELL = '"${SHELL:-/bin/sh}"'
 _PREFIX = "/.traforetto-"
 _KILL_TREE = signal_script('"$tf_leader"', "KILL", '"$tf_mark"')
 _LANE = f"{files(__package__).joinpath('supervise.sh').read_text()}\ntf_kill_tree() {{\n{_KILL_TREE}\n}}"
@@ -52,20 +59,19 @@ rm -rf "$lane" || { sleep 1; rm -rf "$lane"; }
 """
 
 
-class ShellSupervisor:
+class ShellSupervisor(CommandSupervisor):
     def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
-        self._ssh = ssh
-        self._tasks = tasks
-        self._wanted: set[str] = set()  # the names of lanes
+        super().__init__(ssh, tasks)
         self._idle: list[ShellChannel] = []
         self._reserved: dict[str, ShellChannel] = {}
         self._clearing: set[asyncio.Task[None]] = set()
         self._opening = TurnQueue(ssh.deadlines, _MAX_OPENING)
-        self._keeps_terminals: bool | None = None
+        self._keeps_terminals = False
 
-    async def keep_one_ready(self) -> None:
+    async def warm_up(self) -> None:
         if lane := await self._open():
             self._idle.append(lane)
+        await scripts.keep_shell_waiting(self.ssh)
 
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
         if launch.terminal and not await self.keeps_terminals():
@@ -86,11 +92,10 @@ class ShellSupervisor:
 
     async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment:
         script = launch.script
-        line, piped = scripts.line_for(self._ssh, script, launch.user, launch.terminal)
+        line, piped = scripts.line_for(self.ssh, script, launch.user, launch.terminal)
         if piped and not launch.takes_input:
-            line, piped = scripts.line_for(self._ssh, f"exec </dev/null\n{script}", launch.user, None)
+            line, piped = scripts.line_for(self.ssh, f"exec </dev/null\n{script}", launch.user, None)
         lane = self._reserved[place.name]
-        self._ssh.drop_waiting_shell()  # it would not see what this command changes
         await lane.run(place.name, launch, line, piped)
         return lane
 
@@ -103,44 +108,44 @@ class ShellSupervisor:
             if earlier.ended_by_guest and not earlier.runs:  # a follower, which found no more
                 return "gone"
         script = f"lane={quote(place.lane)} name={place.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
-        channel, word, _ = await scripts.start_script(self._ssh, script, window_bytes=_WINDOW_BYTES)
+        channel, word, _ = await scripts.start_script(self.ssh, script, window_bytes=_WINDOW_BYTES)
         if word != "ok":
             channel.close()
             return "unstarted" if word == "unstarted" and place.pid is None else "gone"
-        lane = self._reserved[place.name] = ShellChannel(self._ssh, channel, place.lane, (stdout, stderr))
+        lane = self._reserved[place.name] = ShellChannel(self.ssh, channel, place.lane, (stdout, stderr))
         lane.expect(place.name)
         return lane
 
     def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
         lane = self._reserved.pop(place.name, None)
-        # The built-in server gives each session the disk limit of the moment, which a lane would go on with.
-        if lane and lane.reusable and lane.outcome and not self._ssh.capabilities.builtin_server:
-            self._clearing.add(task := self._tasks.spawn(self._reuse(lane), detached=True))
+        if lane and lane.reusable and lane.outcome:
+            self._clearing.add(task := self.tasks.spawn(self._reuse(lane), detached=True))
             task.add_done_callback(self._clearing.discard)
         else:
             self._close(lane or place.lane or "")
 
     async def sweep(self) -> None:
         with suppress(ApiError):
-            listed = await scripts.run_script(self._ssh, _LIST, scripts.START_SECONDS)
+            listed = await scripts.run_script(self.ssh, _LIST, scripts.START_SECONDS)
             for folder in listed.stdout.decode(errors="replace").splitlines():
                 if _is_lane(folder) and _name_of(folder) not in self._wanted:
                     await self._remove(folder)
 
     async def _open(self) -> ShellChannel | None:
         name = os.urandom(8).hex()
-        login = "/bin/sh" if self._ssh.capabilities.builtin_server else '"${SHELL:-/bin/sh}"'
-        log = _LONG_LOG if self._ssh.capabilities.far_away else _LOG
+        log = _LONG_LOG if self.ssh.capabilities.far_away else _LOG
         self._wanted.add(name)
         channel = lane = None
         try:
-            async with self._ssh.answering_within(scripts.START_SECONDS), self._opening.taken():
-                channel = await self._ssh.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
+            async with self.ssh.answering_within(scripts.START_SECONDS), self._opening.taken():
+                channel = await self.ssh.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
                 self._opening.answered()  # that may have taken a login
-                await channel.write(f"{scripts.PRELUDE}\n{_LANE}\ntf_open {name} {login} {log}\n".encode())
+                await channel.write(
+                    f"{scripts.PRELUDE}\n{_LANE}\ntf_open {name} {_LOGIN_SHELL} {log}\n".encode()
+                )
                 said = await scripts.first_word(channel, None)
                 if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
-                    opened = ShellChannel(self._ssh, channel, said.detail)
+                    opened = ShellChannel(self.ssh, channel, said.detail)
                     lane = opened if await opened.until_clear(name, first=True) else None
         finally:
             if lane is None:
@@ -163,18 +168,18 @@ class ShellSupervisor:
         if isinstance(lane, ShellChannel):
             lane.close()
         self._wanted.discard(_name_of(folder))
-        if self._ssh.connected:  # or the next connection's sweep does it
-            self._tasks.spawn(self._remove(folder), detached=True)
+        if self.ssh.connected:  # or the next connection's sweep does it
+            self.tasks.spawn(self._remove(folder), detached=True)
 
     async def _remove(self, folder: str) -> None:
         with suppress(ApiError):
-            if self._ssh.connected:
-                await scripts.run_script(self._ssh, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
+            if self.ssh.connected:
+                await scripts.run_script(self.ssh, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
 
     async def keeps_terminals(self) -> bool:
         """sshd's own terminal ends with the connection, so util-linux's `script` has to make one."""
         if not self._keeps_terminals:
-            found = await scripts.run_script(self._ssh, "exec script -V </dev/null", scripts.START_SECONDS)
+            found = await scripts.run_script(self.ssh, "exec script -V </dev/null", scripts.START_SECONDS)
             self._keeps_terminals = b"util-linux" in found.stdout
         return self._keeps_terminals
 

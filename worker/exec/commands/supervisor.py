@@ -1,12 +1,22 @@
-"""What a guest's means of keeping commands must do."""
+"""The interface of a supervisor: the part of a guest that keeps a command running while the worker is away.
 
-from typing import Literal, NamedTuple, Protocol
+There are two. The built-in SSH server is its own (agent_supervisor.py), and under OpenSSH a shell does the
+job (shell_supervisor.py).
+"""
+
+# ruff: noqa: B027
+
+from abc import ABC, abstractmethod
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from traforetto.common.api.frames import Stream
+from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.exec.scripts import ScriptOutput
+from traforetto.worker.ssh.channel import ExitStatus
+from traforetto.worker.ssh.pool import SshPool
 
 Missing = Literal["unstarted", "gone"]
 """It never ran, and never will; or it may have, and the guest no longer has it."""
@@ -31,41 +41,69 @@ class LaunchSpec(NamedTuple):
     plain: PlainCommand | None = None  # the same as `script`, for a server that can do without
 
 
-class Attachment(ScriptOutput, Protocol):
-    """A command's streams, for as long as one connection lasts. Its `outcome` is set only if all has been read."""
+class Attachment(ABC):
+    """A command's streams, for as long as one connection lasts."""
+
+    outcome: ExitStatus | None = None  # set once all of the output has been read
+    outgrew = False  # it has too much output for the shared channel, and can be attached to at once
+
+    @abstractmethod
+    async def read(self) -> tuple[Stream, bytes] | None: ...
+
+    @abstractmethod
+    def unread(self, chunks: list[tuple[Stream, bytes]]) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Detach, and leave the command running."""
 
     def stored(self, stdout: int, stderr: int) -> None:
-        """The output up to these offsets is never asked for again."""
+        """Let the guest free the output up to these offsets."""
 
     async def feed(self, journal: InputJournal) -> None:
-        """Give the command the input that it lacks, and then its end."""
+        """Send the input that the command lacks, and then its end."""
 
-    def go_without_input(self) -> None: ...
+    def go_without_input(self) -> None:
+        """End the input of a command that was given none."""
 
-    async def resize(self, rows: int, cols: int) -> None: ...
+    async def resize(self, rows: int, cols: int) -> None:
+        """Resize its terminal, if it has one."""
 
     def request_kill(self) -> None:
-        """A last resort, which needs no new process."""
-
-    def close(self) -> None:
-        """The command goes on."""
+        """Kill the command without a new process in the guest, where that can be done. A last resort."""
 
 
-class CommandSupervisor(Protocol):
+class CommandSupervisor(ABC):
+    def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
+        self.ssh = ssh
+        self.tasks = tasks
+        self._wanted: set[str] = set()  # the names that `sweep` must leave alone
+
+    @abstractmethod
+    async def warm_up(self) -> None:
+        """Open, in a warm guest, what its first command or file transfer would wait for."""
+
+    @abstractmethod
     async def keeps_terminals(self) -> bool: ...
 
+    @abstractmethod
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
-        """None if the guest cannot keep such a command now."""
+        """Make a handle for a new command, or return None if the guest cannot supervise it."""
 
+    @abstractmethod
     async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment: ...
 
+    @abstractmethod
     async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing: ...
 
+    @abstractmethod
     def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
-        """Nobody will ask for it again. What still runs goes on, and its output is dropped."""
+        """Let the guest forget the command. What still runs goes on, and its output is dropped."""
 
+    @abstractmethod
     def claim(self, place: CommandHandle) -> None:
-        """An earlier worker reserved this, and it is still wanted."""
+        """Protect a command that an earlier worker started from `sweep`."""
 
+    @abstractmethod
     async def sweep(self) -> None:
-        """Release all that the guest keeps and nobody wants."""
+        """Release every command in the guest that nobody has reserved or claimed."""
