@@ -57,12 +57,9 @@ def each_of(names: Iterable[str], act: Callable[[str], object]) -> None:
 
 def socket_options(box: "traforetto.Sandbox", path: str) -> dict[str, Any]:
     """Arguments of `websockets`' `connect` for a route of the sandbox, with a token that is good once."""
-    from traforetto.client.transport import tls_and_proxy
     from traforetto.client.transport.runtime import finish
 
-    transport = box._core._transport
-    options = tls_and_proxy.socket_options(transport.base + path, transport.client._ca_file)
-    return options | {"additional_headers": finish(transport.auth_headers())}
+    return finish(box._core._transport.websocket_options(path))
 
 
 def ask_as_operator(kind: "type[M]", method: str, path: str) -> "M":

@@ -16,6 +16,7 @@ DEFAULT_URL = "http://127.0.0.1:8080"
 _HUB_EXAMPLE = "http://127.0.0.1:8082"
 _TOKEN_SECONDS = 120
 _TOKEN = re.compile(r"[!-~]+")
+_JWT = re.compile(r"(Bearer )?eyJ[\w-]+\.[\w-]+\.[\w-]*")
 
 TokenSource = str | Callable[[], str] | Callable[[], Awaitable[str]]
 
@@ -114,8 +115,11 @@ def _variable(name: str) -> str | None:
 def _checked_key(key: str | None, hub_url: str | None) -> str | None:
     if not key:
         return None
-    if not re.fullmatch(r"e2b_[0-9a-f]+", key := key.strip()):
-        raise ConfigurationError("an API key (TRAFORETTO_API_KEY) is e2b_ and then hex digits; copy it again")
+    key = key.strip()
+    if _JWT.fullmatch(key):
+        raise ConfigurationError("the API key is a token, which belongs in TRAFORETTO_TOKEN")
+    if not _TOKEN.fullmatch(key):
+        raise ConfigurationError("the API key has spaces or other characters that no key has; copy it again")
     if not hub_url:
         raise ConfigurationError("an API key needs the URL of the hub that made it; set TRAFORETTO_HUB_URL")
     return key

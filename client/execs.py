@@ -140,7 +140,7 @@ class AsyncExec:
         from websockets import ConnectionClosed, WebSocketException
 
         try:
-            async with await self._transport.socket(f"/exec/ws?session={self.id}") as socket:
+            async with await self._transport.websocket(f"/exec/ws?session={self.id}") as socket:
                 # A resize has no answer, so an empty history is asked for behind it.
                 with suppress(ConnectionClosed):
                     size = {"rows": rows, "cols": cols}
@@ -189,7 +189,7 @@ class AsyncExec:
         from websockets import WebSocketException
 
         with suppress(OSError, WebSocketException):
-            async with await self._transport.socket(f"/exec/ws?session={self.id}") as socket:
+            async with await self._transport.websocket(f"/exec/ws?session={self.id}") as socket:
                 await socket.send(json.dumps({"type": "history", "watermark": self.cursor}))
                 while True:
                     frame = from_json(await socket.receive(10 * _WAIT_SECONDS))

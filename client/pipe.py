@@ -12,7 +12,7 @@ from traforetto import errors
 from traforetto.client.execs import AsyncExec, Command, words_of
 from traforetto.client.results import Output, Result
 from traforetto.client.sandbox import AsyncSandbox
-from traforetto.client.transport.runtime import Socket
+from traforetto.client.transport.runtime import WebSocket
 from traforetto.common.api import limits
 
 _FRAME_BYTES = 48 * limits.KIB
@@ -21,7 +21,7 @@ _FRAME_BYTES = 48 * limits.KIB
 class AsyncPipe:
     """For many small exchanges with one program. Unlike an exec, it is killed when its connection is lost."""
 
-    def __init__(self, socket: Socket, closing: AsyncExitStack, frames: AsyncExec) -> None:
+    def __init__(self, socket: WebSocket, closing: AsyncExitStack, frames: AsyncExec) -> None:
         self._socket = socket
         self._closing = closing
         self._frames = frames
@@ -35,7 +35,9 @@ class AsyncPipe:
             words = ["/bin/sh", "-c", 'exec "$0"', *words]
         query = urlencode({"interactive": "true", "command": words}, True, errors="surrogateescape")
         try:
-            socket = await closing.enter_async_context(await sandbox._transport.socket(f"/exec/ws?{query}"))
+            socket = await closing.enter_async_context(
+                await sandbox._transport.websocket(f"/exec/ws?{query}")
+            )
         except (OSError, WebSocketException) as failure:
             await sandbox.refresh()  # which names the cause, if that is the sandbox or the token
             raise errors.UnavailableError(f"cannot start the command: {failure}") from None

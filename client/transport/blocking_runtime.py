@@ -1,93 +1,107 @@
-"""Waiting on the caller's thread. All threads share the connections."""
+"""The runtime of `Sandbox`, which waits on the caller's thread. All threads share the connections."""
 
 import atexit
 import os
+import select
+import socket
 import threading
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, suppress
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import TYPE_CHECKING, Any
 
-from traforetto.client.transport.errors import from_httpx
-from traforetto.client.transport.http1 import Origin, is_plain
-from traforetto.client.transport.plain_http import PlainConnection
-from traforetto.client.transport.runtime import (
-    KEPT_CONNECTIONS,
-    Request,
-    Response,
-    Socket,
-    T,
-    finish,
-    iterate,
-)
-from traforetto.client.transport.tls_and_proxy import transport_options
+from traforetto.client.transport.runtime import IdleConnections, Stream, T, WebSocket, finish
 from traforetto.errors import ConfigurationError
 
 if TYPE_CHECKING:
-    import httpx
+    from ssl import SSLContext
+
+
+class _BlockingStream:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self._channel: socket.socket | _NestedTls = sock
+
+    async def start_tls(self, context: "SSLContext", host: str, seconds: float) -> None:
+        import ssl
+
+        self._set_timeout(seconds)
+        if isinstance(self._socket, ssl.SSLSocket):
+            self._channel = _NestedTls(self._socket, context, host)
+        else:
+            self._channel = self._socket = context.wrap_socket(self._socket, server_hostname=host)
+
+    async def send(self, data: bytes, seconds: float) -> None:
+        self._set_timeout(seconds)
+        self._channel.sendall(data)
+
+    async def receive(self, size_hint: int, seconds: float) -> bytes:
+        self._set_timeout(seconds)
+        return self._channel.recv(size_hint)
+
+    def is_readable(self) -> bool:
+        if not hasattr(select, "poll"):
+            return bool(select.select([self._socket], [], [], 0)[0])
+        poller = select.poll()  # `select` fails on descriptors above 1023
+        poller.register(self._socket, select.POLLIN)
+        return bool(poller.poll(0))
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _set_timeout(self, seconds: float) -> None:
+        if self._socket.gettimeout() != seconds:
+            self._socket.settimeout(seconds)
+
+
+class _NestedTls:
+    """TLS to a service inside TLS to a proxy. `ssl` cannot wrap a socket twice."""
+
+    def __init__(self, outer: socket.socket, context: "SSLContext", host: str) -> None:
+        import ssl
+
+        self._outer, self._incoming, self._outgoing = outer, ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        self._complete(self._tls.do_handshake)
+
+    def sendall(self, data: bytes) -> None:
+        self._complete(lambda: self._tls.write(data))
+        self._outer.sendall(self._outgoing.read())
+
+    def recv(self, size: int) -> bytes:
+        return self._complete(lambda: self._tls.read(size))
+
+    def _complete(self, step: Callable[[], T]) -> T:
+        import ssl
+
+        while True:
+            with suppress(ssl.SSLWantReadError):
+                return step()
+            if self._outgoing.pending:
+                self._outer.sendall(self._outgoing.read())
+            if data := self._outer.recv(65536):
+                self._incoming.write(data)
+            else:
+                self._incoming.write_eof()
 
 
 class BlockingRuntime:
     def __init__(self) -> None:
-        self._idle: dict[tuple[str, str | None], list[httpx.HTTPTransport]] = {}
-        self._idle_plain: dict[tuple[str, str | None], list[PlainConnection]] = {}
-
-    def exchange(self, request: Request) -> AbstractAsyncContextManager[Response]:
-        if is_plain(request):
-            idle = self._idle_plain.setdefault(request.service, [])
-            try:
-                return self._plainly(request, idle.pop(), idle)
-            except IndexError:
-                if origin := Origin.of(request):
-                    return self._plainly(request, PlainConnection(origin), idle)
-        return self._by_httpx(request)
+        self._idle: IdleConnections = {}
 
     def __reduce__(self) -> str:
         return "BLOCKING"  # another process has its own, with its own connections
 
-    @asynccontextmanager
-    async def _plainly(
-        self, request: Request, connection: PlainConnection, idle: list[PlainConnection]
-    ) -> AsyncIterator[Response]:
-        try:
-            answer, chunks = connection.send(request)
-            yield Response(answer.status, answer.headers, _Chunks(chunks))
-        except BaseException:
-            connection.close()
-            raise
-        idle.append(connection) if connection.reusable and len(
-            idle
-        ) < KEPT_CONNECTIONS else connection.close()
+    async def connect(self, host: str, port: int, seconds: float) -> Stream:
+        sock = socket.create_connection((host, port), seconds)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return _BlockingStream(sock)
+
+    async def idle_connections(self) -> IdleConnections:
+        return self._idle
 
     @asynccontextmanager
-    async def _by_httpx(self, request: Request) -> AsyncIterator[Response]:
-        import httpx
-
-        idle = self._idle.setdefault(request.service, [])
-        try:
-            transport = idle.pop()
-        except IndexError:
-            transport = httpx.HTTPTransport(**transport_options(request.url, request.ca_file))
-        body = request.content
-        content = body if body is None or isinstance(body, bytes) else iterate(body)
-        try:
-            outgoing = request.for_httpx(content, request.trace)
-            with from_httpx(), closing(transport.handle_request(outgoing)) as response:
-                yield Response(
-                    response.status_code,
-                    response.headers,
-                    _Chunks(iter(cast(httpx.SyncByteStream, response.stream))),
-                )
-        except BaseException:
-            transport.close()
-            raise
-        if len(idle) < KEPT_CONNECTIONS:
-            idle.append(transport)
-        else:
-            transport.close()
-
-    @asynccontextmanager
-    async def socket(self, options: dict[str, Any]) -> AsyncIterator[Socket]:
+    async def websocket(self, options: dict[str, Any]) -> AsyncIterator[WebSocket]:
         from websockets.sync.client import connect
 
         with connect(**options) as connection:
@@ -99,7 +113,7 @@ class BlockingRuntime:
                 message: str | bytes = connection.recv(seconds)
                 return message
 
-            yield Socket(send, receive, lambda: connection.state.name == "OPEN")
+            yield WebSocket(send, receive, lambda: connection.state.name == "OPEN")
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -126,29 +140,15 @@ class BlockingRuntime:
         return stopped.set
 
     def close_idle(self) -> None:
-        stacks: list[list[Any]] = [*self._idle.values(), *self._idle_plain.values()]
-        self._idle, self._idle_plain = {}, {}
+        stacks, self._idle = list(self._idle.values()), {}
         for idle in stacks:
             with suppress(IndexError):
                 while True:
                     idle.pop().close()
 
 
-class _Chunks:
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = chunks
-
-    def __aiter__(self) -> "_Chunks":
-        return self
-
-    async def __anext__(self) -> bytes:
-        for chunk in self._chunks:
-            return chunk
-        raise StopAsyncIteration
-
-
 BLOCKING = BlockingRuntime()
 atexit.register(BLOCKING.close_idle)
 if hasattr(os, "register_at_fork"):
-    # A child that spoke on its parent's connections would read its parent's answers.
+    # A child that spoke on its parent's connections would read its parent's responses.
     os.register_at_fork(after_in_child=BLOCKING.close_idle)

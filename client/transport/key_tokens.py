@@ -1,6 +1,6 @@
 """The short-lived tokens that API keys were traded for.
 
-They are kept for the process, since a `Client` is made anew for each call that names none.
+They are cached for the process, since a `Client` is made anew for each call that names none.
 """
 
 import time
@@ -24,36 +24,37 @@ class IssuedToken(BaseModel):
 
 @dataclass(slots=True)
 class _CachedToken:
-    traded: IssuedToken
+    issued: IssuedToken
     renew_at: float
     good_until: float
 
 
-_kept: dict[tuple[str, str], _CachedToken] = {}
+_cache: dict[tuple[str, str], _CachedToken] = {}
 
 
 async def token_for(hub_url: str, key: str, trade: Callable[[bool], Awaitable[IssuedToken]]) -> IssuedToken:
-    """`trade` is told whether to retry. It need not while the last token is good, which then serves on."""
+    """Return a token for the key. `trade` is told whether to retry, which it need not while the last one is good."""
     now = time.time()  # the monotonic clock stands still while a laptop sleeps
-    if (kept := _kept.get((hub_url, key))) is None or now >= kept.good_until:
-        return _keep(hub_url, key, await trade(True), now)
-    if now >= kept.renew_at:
-        kept.renew_at = now + _RETRY_SECONDS  # so that other threads and tasks do not renew it too
+    cached = _cache.get((hub_url, key))
+    if cached is None or now >= cached.good_until:
+        return _store(hub_url, key, await trade(True), now)
+    if now >= cached.renew_at:
+        cached.renew_at = now + _RETRY_SECONDS  # so that other threads and tasks do not renew it too
         try:
             with suppress(errors.UnavailableError, errors.LimitError):
-                return _keep(hub_url, key, await trade(False), now)
+                return _store(hub_url, key, await trade(False), now)
         except errors.AuthenticationError:
-            _kept.pop((hub_url, key), None)
+            _cache.pop((hub_url, key), None)
             raise
-        if time.time() >= kept.good_until:
+        if time.time() >= cached.good_until:
             return await token_for(hub_url, key, trade)
-    return kept.traded
+    return cached.issued
 
 
-def _keep(hub_url: str, key: str, traded: IssuedToken, asked_at: float) -> IssuedToken:
-    for name, kept in _kept.copy().items():
-        if kept.good_until <= asked_at:
-            _kept.pop(name, None)
-    life = traded.ttl_seconds
-    _kept[hub_url, key] = _CachedToken(traded, asked_at + life / 2, asked_at + life - _MARGIN_SECONDS)
-    return traded
+def _store(hub_url: str, key: str, issued: IssuedToken, asked_at: float) -> IssuedToken:
+    for name, cached in _cache.copy().items():
+        if cached.good_until <= asked_at:
+            _cache.pop(name, None)
+    life = issued.ttl_seconds
+    _cache[hub_url, key] = _CachedToken(issued, asked_at + life / 2, asked_at + life - _MARGIN_SECONDS)
+    return issued

@@ -1,100 +1,65 @@
-"""The two ways to wait.
+"""What the client needs in order to wait, which it gets either from a blocking thread or from asyncio.
 
 The client is written once, as coroutines that wait only through a `Runtime`. On the blocking runtime they
 never suspend, so `finish` runs one to its end on the caller's own thread, with no event loop.
 """
 
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine, Generator, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
 from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
-from traforetto.client.transport.tls_and_proxy import proxy_for
-
 if TYPE_CHECKING:
-    import httpx
+    from ssl import SSLContext
+
+    from traforetto.client.transport.http1 import Connection
 
 T = TypeVar("T")
-_AS_IT_IS = {"accept-encoding": "identity"}
-_LONG_URL = 500
-KEPT_CONNECTIONS = 64  # idle ones, for each service
+IdleConnections = dict[tuple[str, str | None], list["Connection"]]  # by origin and CA file
 
 
-class Delivery:
-    """Whether a service may have acted on a call. If not, a caller that is interrupted has nothing to undo."""
+class Stream(Protocol):
+    """A TCP connection. Its methods raise `TimeoutError` after `seconds`, or another `OSError`."""
 
-    __slots__ = ("possible",)
+    async def start_tls(self, context: "SSLContext", host: str, seconds: float) -> None: ...
 
-    def __init__(self) -> None:
-        self.possible = False
+    async def send(self, data: bytes, seconds: float) -> None: ...
 
+    async def receive(self, size_hint: int, seconds: float) -> bytes: ...
 
-class Request(NamedTuple):
-    method: str
-    url: str
-    headers: dict[str, str]
-    content: bytes | AsyncGenerator[bytes, None] | None
-    timeouts: dict[str, float]
-    ca_file: str | None
-    delivery: Delivery
+    def is_readable(self) -> bool: ...
 
-    @property
-    def service(self) -> tuple[str, str | None]:
-        return "/".join(self.url.split("/", 3)[:3]), self.ca_file
-
-    def trace(self, event: str, details: object) -> None:
-        """Hears of httpx's steps, and notes the one at which the request begins to leave."""
-        if event.endswith(".send_request_headers.started"):
-            self.delivery.possible = True
-
-    async def trace_async(self, event: str, details: object) -> None:
-        self.trace(event, details)
-
-    def for_httpx(self, content: Any, trace: Callable[[str, object], object]) -> "httpx.Request":
-        import httpx
-
-        url, origin = self.url, self.service[0]
-        extensions: dict[str, Any] = {"timeout": self.timeouts, "trace": trace}
-        # httpx checks a URL one character at a time, and a placement's is long. A proxy needs it whole.
-        if len(url) > _LONG_URL and url.isascii() and proxy_for(origin) is None:
-            url, extensions["target"] = origin, url.removeprefix(origin).encode()
-        headers = self.headers | _AS_IT_IS
-        return httpx.Request(self.method, url, headers=headers, content=content, extensions=extensions)
+    def close(self) -> None: ...
 
 
-class Response(NamedTuple):
-    status: int
-    headers: Mapping[str, str]  # by lower-case names
-    chunks: AsyncIterator[bytes]  # as they came: no request accepts an encoding
-
-
-class Socket(NamedTuple):
+class WebSocket(NamedTuple):
     send: Callable[[str], Awaitable[None]]
     receive: Callable[[float], Awaitable[str | bytes]]
     is_open: Callable[[], bool]
 
 
 class Runtime(Protocol):
-    """Each keeps a stack of one-connection transports: httpx's pool walks all it holds for every request."""
+    async def connect(self, host: str, port: int, seconds: float) -> Stream: ...
 
-    def exchange(self, request: Request) -> AbstractAsyncContextManager[Response]: ...
+    async def idle_connections(self) -> IdleConnections: ...
 
-    def socket(self, options: dict[str, Any]) -> AbstractAsyncContextManager[Socket]: ...
+    def websocket(self, options: dict[str, Any]) -> AbstractAsyncContextManager[WebSocket]: ...
 
     async def sleep(self, seconds: float) -> None: ...
 
     async def offload(self, work: Callable[[], T]) -> T:
-        """For work on the local disk."""
+        """Run work on the local disk without holding up an event loop."""
 
     async def resolve(self, token: Awaitable[str]) -> str: ...
 
     async def shielded(self, work: Coroutine[Any, Any, None]) -> None:
-        """For clearing up, which goes on even if the caller is cancelled."""
+        """Run clean-up to its end, even if the caller is cancelled."""
 
     def repeat(self, seconds: float, step: Callable[[], Coroutine[Any, Any, bool]]) -> Callable[[], object]:
-        """Run `step` in the background until it gives False, or what this returns is called."""
+        """Run `step` in the background until it returns False, or the returned function is called."""
 
 
 def finish(work: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine of the blocking runtime to its end."""
     try:
         work.send(None)
     except StopIteration as done:

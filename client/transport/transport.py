@@ -15,17 +15,17 @@ from pydantic import BaseModel, ValidationError
 
 from traforetto import errors
 from traforetto.client.client import Client, bearer
-from traforetto.client.transport.errors import TransportError
+from traforetto.client.transport.http1 import Delivery, Request, Response, TransportError, exchange, origin_of
 from traforetto.client.transport.key_tokens import IssuedToken, token_for
-from traforetto.client.transport.runtime import Delivery, Request, Response, Runtime, Socket
-from traforetto.client.transport.tls_and_proxy import CONNECT_SECONDS, socket_options
+from traforetto.client.transport.runtime import Runtime, WebSocket
+from traforetto.client.transport.tls_and_proxy import websocket_options
 from traforetto.common.api import limits
 from traforetto.common.backoff import backoff_seconds
 
 log = logging.getLogger("traforetto")
 M = TypeVar("M", bound=BaseModel)
 SLOW_SECONDS = 1800  # for what may pull an image, boot a VM or copy its disk
-_ANSWER_BYTES = 128 * limits.MIB
+_MAX_RESPONSE_BYTES = 128 * limits.MIB
 _LONG_HOLD_SECONDS = 10
 _MAX_OUTAGES = 4
 
@@ -35,6 +35,8 @@ _controllers_seen: set[str] = set()
 
 @dataclass(slots=True)
 class ApiCall:
+    """A request to an API route, and whether it may be retried."""
+
     method: str
     path: str = ""
     query: Mapping[str, Any] = field(default_factory=dict)
@@ -57,7 +59,7 @@ class ApiCall:
         return cls("POST", path, content=content, headers=headers, **options)
 
     def without_retries(self) -> "ApiCall":
-        """For clearing up after an interruption."""
+        """A copy that gives up quickly, for cleaning up after an interruption."""
         return replace(self, silence_seconds=5, retry=False)
 
 
@@ -100,7 +102,7 @@ class Transport:
 
     @property
     def base(self) -> str:
-        """A client with a key may learn the controller's URL only with its first token."""
+        """The sandbox's URL or the controller's, which a client with a key may learn only with its first token."""
         return self._sandbox_url or self.client.url
 
     def to_sandbox(self, sandbox_id: str, url: str) -> "Transport":
@@ -126,62 +128,64 @@ class Transport:
     def not_ours(self) -> errors.TraforettoError:
         return errors.TraforettoError(f"{self.base} did not answer as Traforetto does; check the URL")
 
-    async def socket(self, path: str) -> AbstractAsyncContextManager[Socket]:
-        options = socket_options(self.base + path, self.client._ca_file)
-        return self.runtime.socket(options | {"additional_headers": await self.auth_headers()})
+    async def websocket_options(self, path: str) -> dict[str, Any]:
+        """Arguments of `websockets`' `connect` for a route, with a token that may be good only once."""
+        options = websocket_options(self.base + path, self.client._ca_file)
+        return options | {"additional_headers": await self.auth_headers()}
+
+    async def websocket(self, path: str) -> AbstractAsyncContextManager[WebSocket]:
+        return self.runtime.websocket(await self.websocket_options(path))
 
     async def stream(self, call: ApiCall, *, whole: bool = False) -> AsyncGenerator[bytes, None]:
-        """The answer's body. Unless it is read `whole`, a retry is possible only before its first byte."""
+        """Yield the response's body. Unless it is read `whole`, a retry is possible only before its first byte."""
         window, warned = _RetryWindow(self.client.retry_seconds), False
         for attempt in count(1):
             headers = call.headers | await self.auth_headers()
-            url, begun, asked_wait = self._url_of(call), False, 0.0
+            url, begun, retry_after = self._url_of(call), False, 0.0
             sent_at, delivered_before = time.monotonic(), call.delivery.possible
             held_seconds, lost = 0.0, False
             try:
                 for _ in range(limits.MAX_PLACEMENT_HOPS + 2):
-                    async with self.runtime.exchange(self._request(call, url, headers)) as reply:
+                    async with exchange(self.runtime, self._request(call, url, headers)) as response:
                         _controllers_seen.add(self.client.url)
-                        if reply.status < 300 and not whole:
-                            async for chunk in reply.chunks:
+                        if response.status < 300 and not whole:
+                            async for chunk in response.chunks:
                                 begun = True
                                 yield chunk
                             return
-                        body = await self._read(reply)
-                    location = reply.headers.get("location", "")
-                    if (
-                        reply.status != 307
-                        or self._sandbox_id
-                        or not location.startswith(("http:", "https:"))
-                    ):
+                        body = await self._read(response)
+                    location = _redirect_of(response)
+                    if not location or self._sandbox_id:
                         break
                     # The token stays behind: the controller has sealed it into the query for that one worker.
                     url, headers = location, call.headers
                     call.delivery.possible = delivered_before
-                if reply.status < 300:
+                if response.status < 300:
                     yield body
                     return
-                error, asked_wait = self._refusal(reply, body), _retry_after(reply)
+                error, retry_after = self._error_from(response, body), _retry_after(response)
+                if error.code == "invalid_token" and "." not in headers.get("authorization", "."):
+                    error.args = (f"{error}; if it is an API key, that belongs in TRAFORETTO_API_KEY",)
                 # These two come before any work is done. A gateway's failure may come after it.
-                untouched = reply.status == 429 or error.code in ("no_capacity", "worker_unavailable")
+                untouched = response.status == 429 or error.code in ("no_capacity", "worker_unavailable")
                 if untouched:
                     call.delivery.possible = delivered_before
-                passing = asked_wait > 0 or (error.code is None and reply.status in (502, 503, 504))
-                again = passing and (call.repeatable or untouched)
+                transient = retry_after > 0 or (error.code is None and response.status in (502, 503, 504))
+                again = transient and (call.repeatable or untouched)
             except TransportError as failure:
                 error = self._unreachable(url, failure)
                 known = self._sandbox_id is not None or self.client.url in _controllers_seen
                 safe = call.repeatable or failure.unsent
-                again = known and safe and not begun and not _is_distrust(failure)
+                again = known and safe and not begun and not _is_untrusted_certificate(failure)
                 if not (failure.unsent or failure.timed_out):
                     held_seconds = time.monotonic() - sent_at
                 lost = True
-            pause = max(asked_wait, backoff_seconds(attempt, 0.05, 1)) * random.uniform(1, 1.25)
+            pause = max(retry_after, backoff_seconds(attempt, 0.05, 1)) * random.uniform(1, 1.25)
             window.note_failure(held_seconds)
             if not (again and call.retry and window.allows(pause)):
                 raise error
             if lost:
-                await self._find_again()
+                await self._relocate()
             if call.query.get("wait"):
                 # A service that is back then says so at once, and the caller's next poll has a window of its own.
                 call = replace(call, query={**call.query, "wait": 0})
@@ -205,54 +209,51 @@ class Transport:
                     raise errors.ConfigurationError("this hub needs a key; set TRAFORETTO_API_KEY") from None
                 raise
 
-        traded = await token_for(self.client._hub_url or "", key, trade)
-        self.client._learn_url(traded.controller_url)
-        return traded.token
+        issued = await token_for(self.client._hub_url or "", key, trade)
+        self.client._learn_url(issued.controller_url)
+        return issued.token
 
     def _url_of(self, call: ApiCall) -> str:
         given = {name: value for name, value in call.query.items() if value is not None}
-        return (
-            self.base + call.path + (f"?{urlencode(given, True, errors='surrogateescape')}" if given else "")
-        )
+        query = urlencode(given, True, errors="surrogateescape")
+        return self.base + call.path + (f"?{query}" if query else "")
 
     def _request(self, call: ApiCall, url: str, headers: dict[str, str]) -> Request:
-        silence = call.silence_seconds
-        timeouts = {"connect": min(CONNECT_SECONDS, silence), "read": silence, "write": silence}
         content = call.content() if callable(call.content) else call.content
         if len(url) > limits.REQUEST_HEAD_BYTES - limits.KIB:
             raise errors.InvalidRequestError("a path or a tag is far too long")
-        return Request(call.method, url, headers, content, timeouts, self.client._ca_file, call.delivery)
+        return Request(
+            call.method, url, headers, content, call.silence_seconds, self.client._ca_file, call.delivery
+        )
 
-    async def _read(self, reply: Response) -> bytes:
+    async def _read(self, response: Response) -> bytes:
         parts, size = [], 0
-        async for chunk in reply.chunks:
+        async for chunk in response.chunks:
             parts.append(chunk)
-            if (size := size + len(chunk)) > _ANSWER_BYTES:
+            size += len(chunk)
+            if size > _MAX_RESPONSE_BYTES:
                 raise self.not_ours()
         return b"".join(parts)
 
-    async def _find_again(self) -> None:
+    async def _relocate(self) -> None:
         """Ask the controller where the sandbox is now, which takes no token."""
         if self._sandbox_id is None:
             return
         url = f"{self.client.url}/sandboxes/{self._sandbox_id}"
+        request = self._request(ApiCall("GET").without_retries(), url, {})
         with suppress(TransportError):
-            async with self.runtime.exchange(
-                self._request(ApiCall("GET").without_retries(), url, {})
-            ) as reply:
-                await self._read(reply)
+            async with exchange(self.runtime, request) as response:
+                await self._read(response)
             # A 404 proves nothing: a new controller does not know a worker that is restarting too.
-            location = reply.headers.get("location", "")
-            if reply.status == 307 and location.startswith(("http:", "https:")):
-                self._sandbox_url = location
+            self._sandbox_url = _redirect_of(response) or self._sandbox_url
 
-    def _refusal(self, reply: Response, body: bytes) -> errors.TraforettoError:
+    def _error_from(self, response: Response, body: bytes) -> errors.TraforettoError:
         try:
-            return errors._from_envelope(reply.status, json.loads(body)["error"])
+            return errors._from_envelope(response.status, json.loads(body)["error"])
         except (ValueError, LookupError, TypeError):
-            kind = errors.UnavailableError if reply.status >= 500 else errors.TraforettoError
-            error = kind(f"{self.base} answered {reply.status}, and not as Traforetto does; check the URL")
-            error.status = reply.status
+            kind = errors.UnavailableError if response.status >= 500 else errors.TraforettoError
+            error = kind(f"{self.base} answered {response.status}, and not as Traforetto does; check the URL")
+            error.status = response.status
             return error
 
     def _unreachable(self, url: str, failure: TransportError) -> errors.TraforettoError:
@@ -261,17 +262,27 @@ class Transport:
                 f"nothing is listening at {self.client.url}; start a server with `traforetto dev`, "
                 "set TRAFORETTO_URL to yours, or in Python use `with traforetto.local():`"
             )
-        advice = "; set TRAFORETTO_TLS_CA_FILE to the CA that signed it" if _is_distrust(failure) else ""
-        service = "/".join(url.split("/", 3)[:3])
-        return errors.UnavailableError(f"no answer from {service}: {str(failure) or 'it timed out'}{advice}")
+        advice = (
+            "; set TRAFORETTO_TLS_CA_FILE to the CA that signed it"
+            if _is_untrusted_certificate(failure)
+            else ""
+        )
+        return errors.UnavailableError(
+            f"no answer from {origin_of(url)}: {str(failure) or 'it timed out'}{advice}"
+        )
 
 
-def _retry_after(reply: Response) -> float:
-    seconds = reply.headers.get("retry-after", "")
+def _redirect_of(response: Response) -> str | None:
+    location = response.headers.get("location", "")
+    return location if response.status == 307 and location.startswith(("http:", "https:")) else None
+
+
+def _retry_after(response: Response) -> float:
+    seconds = response.headers.get("retry-after", "")
     return max(float(seconds), 0.01) if seconds.isascii() and seconds.isdigit() else 0
 
 
-def _is_distrust(failure: BaseException | None) -> bool:
+def _is_untrusted_certificate(failure: BaseException | None) -> bool:
     import ssl
 
     while failure is not None and not isinstance(failure, ssl.SSLCertVerificationError):

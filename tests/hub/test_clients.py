@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.harness.api import SECRET
+from tests.harness.api import SECRET, token
 from tests.harness.hub import Hub
 from tests.harness.sdk import Cli
 from traforetto import AsyncSandbox, Client, Sandbox, errors
@@ -18,7 +18,7 @@ def clock(monkeypatch):
     """The one by which the client judges its token's age."""
     clock = SimpleNamespace(now=1e10)
     monkeypatch.setattr(key_tokens, "time", SimpleNamespace(time=lambda: clock.now))
-    monkeypatch.setattr(key_tokens, "_kept", {})
+    monkeypatch.setattr(key_tokens, "_cache", {})
     return clock
 
 
@@ -69,11 +69,19 @@ def test_what_is_missing_or_wrong_is_named(hub, cluster):
         ({"api_key": "e2b_00"}, "set TRAFORETTO_HUB_URL"),
         ({"hub_url": hub.url}, "set TRAFORETTO_API_KEY"),
         ({"hub_url": "hub:8082", "api_key": "e2b_00"}, "the hub's URL"),
-        ({"hub_url": hub.url, "api_key": "key_00"}, "e2b_ and then hex"),
+        ({"hub_url": hub.url, "api_key": token()}, "belongs in TRAFORETTO_TOKEN"),
+        ({"hub_url": hub.url, "api_key": "two words"}, "copy it again"),
         ({"hub_url": cluster.url, "api_key": "e2b_00"}, "is no hub"),
     ):
         with pytest.raises(errors.ConfigurationError, match=message):
             Sandbox.list(client=Client(**settings))
+
+
+def test_only_the_hub_judges_a_keys_form_and_a_key_given_as_a_token_is_named(hub, cluster):
+    with pytest.raises(errors.AuthenticationError, match="key"):
+        Sandbox.list(client=Client(hub_url=hub.url, api_key="key_00"))
+    with pytest.raises(errors.AuthenticationError, match="belongs in TRAFORETTO_API_KEY"):
+        Sandbox.list(client=Client(cluster.url, token=hub.new_key()))
 
 
 def test_the_cli_makes_lists_uses_and_revokes_keys(hub, cluster):
