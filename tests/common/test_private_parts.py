@@ -4,7 +4,6 @@ import inspect
 import tarfile
 
 import jwt
-import psutil
 import pytest
 import uvicorn
 import websockets.http11
@@ -40,7 +39,6 @@ PARTS = {
         StarletteInstrumentor: ["app.add_middleware("],
         OpenTelemetryMiddleware: ["exclude_spans", "http_capture_headers_sanitize_fields"],
     },
-    "worker/host/pid_file.py": {psutil.Process: ["self._proc = ", "self._proc.create_time(monotonic=True)"]},
     "common/auth/tokens.py": {jwt.PyJWK: ["self.Algorithm = "]},
     "client/archive.py": {tarfile.TarInfo: ["def _proc_member(", "obj._proc_member("]},
 }

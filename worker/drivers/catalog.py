@@ -1,4 +1,4 @@
-"""Every driver, by name."""
+"""Builds every driver that a worker can have, and joins their settings."""
 
 from pathlib import Path
 
@@ -23,7 +23,7 @@ class DriverSettings(
 
 
 def build_drivers(settings: DriverSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
-    """Building one touches nothing. Each keeps its files in the folder of its name under `state_dir`."""
+    """Make the drivers, by name, without touching the host. Each keeps its files in `state_dir/NAME`."""
     return {
         **vm_cli.build(settings, state_dir, instance_id),
         **qemu.build(settings, state_dir, instance_id),

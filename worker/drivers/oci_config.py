@@ -1,4 +1,4 @@
-"""An image's config, to and from the names of the OCI specification."""
+"""Converts an image's config to and from the JSON of the OCI specification."""
 
 import posixpath
 from contextlib import suppress
@@ -25,7 +25,7 @@ _SETS = ("exposed_ports", "volumes")
 
 
 def from_oci(config: dict[str, Any]) -> ImageConfig:
-    """A field that is malformed is left out, as the image's files serve all the same."""
+    """Read an OCI config. A malformed field is left out, as the image's files serve all the same."""
     fields = {}
     for name, oci_name in _NAMES.items():
         with suppress(ValidationError, TypeError, AttributeError):

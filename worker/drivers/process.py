@@ -9,11 +9,13 @@ import psutil
 import structlog
 
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import GuestSpec, Probe, PullPermit, unlimited_pull
+from traforetto.worker.drivers.base import GuestDiskUsage, GuestSpec, Probe, PullPermit, unlimited_pull
 from traforetto.worker.drivers.forked.guests import ForkedGuests
 from traforetto.worker.errors import ImageError
+from traforetto.worker.host.trees import tree_usage
 
 log = structlog.get_logger()
+_MEASURE_SECONDS = 600
 _NO_ISOLATION = "commands run as the worker's user, with its files and network"
 
 
@@ -48,6 +50,11 @@ class ProcessDriver(ForkedGuests):
             "LANG": "C.UTF-8",
         }
         await self.launch(spec, {"workdir": environment["HOME"], "environment": environment})
+
+    async def stored(self, guest_id: str) -> GuestDiskUsage:
+        async with asyncio.timeout(_MEASURE_SECONDS):
+            usage = await tree_usage(self.folder_of(guest_id) / "disk", as_owner=False)
+        return GuestDiskUsage(usage.size_bytes)
 
     async def end_processes(self, guest_id: str) -> None:
         for process in reversed(await asyncio.to_thread(self.stop_processes, guest_id)):

@@ -1,4 +1,4 @@
-"""Images' names in registries, and the registries that a worker allows."""
+"""Parses image references such as `python:3.12-slim`, and checks them against the registries that a worker allows."""
 
 import re
 from collections.abc import Collection
@@ -46,7 +46,7 @@ class RemoteReference:
 def remote_of(
     image: str, registries: Collection[str], setting: str, has_host: bool = False
 ) -> RemoteReference:
-    """`setting` is the name of the one that lists the registries."""
+    """Parse a reference, or raise ImageError. `setting` names the setting that lists `registries`, for the message."""
     registry, slash, rest = image.partition("/")
     if not slash or not (registry == "localhost" or {".", ":"} & set(registry)):
         registry, rest = _HUB, image

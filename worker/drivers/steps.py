@@ -1,4 +1,4 @@
-"""Calls into a driver."""
+"""Wraps the worker's calls into a driver, with a deadline and with errors that a client can read."""
 
 import asyncio
 import errno
@@ -18,7 +18,7 @@ from traforetto.worker.errors import (
 
 @asynccontextmanager
 async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
-    """Gives the call its deadline, and turns its failures into answers."""
+    """Give a driver's call its deadline, and turn its failures into API errors."""
     try:
         async with asyncio.timeout(seconds):
             yield

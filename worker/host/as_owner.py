@@ -1,6 +1,6 @@
-"""Makes an ordinary user the root of a namespace that holds its subordinate ids, and so all its guests' files.
+"""Gives a worker that is not root access to all of its guests' files, whichever of its subordinate ids owns them.
 
-As a program, it runs its arguments there.
+It does so by becoming root in a new user namespace. As a program, it runs its arguments in that namespace.
 """
 
 import os
@@ -21,7 +21,7 @@ _PATH = "/usr/bin:/bin:/usr/local/bin"
 
 @cache
 def subordinate_ids() -> tuple[int, int] | None:
-    """The first user id and the first group id of ranges that are large enough, if the tools are there too."""
+    """The first of this user's subordinate user ids and group ids, or None if it has too few or no `newuidmap`."""
     if os.geteuid() == 0 or not all(shutil.which(tool, path=_PATH) for tool in _TOOLS):
         return None
     names = [str(os.geteuid())]
@@ -32,7 +32,7 @@ def subordinate_ids() -> tuple[int, int] | None:
 
 
 def become_owner(kinds: int = 0) -> None:
-    """With no subordinate ids, the namespace holds only the user. `kinds` are further namespaces."""
+    """Become root in a user namespace that maps this user and any subordinate ids. `kinds` adds other namespaces."""
     own, process = (os.geteuid(), os.getegid()), os.getpid()
     if (firsts := subordinate_ids()) is None:
         return linux.unshare_as(0, 0, kinds)

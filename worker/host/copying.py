@@ -1,74 +1,63 @@
-"""Copying a guest's files as they are. Each name is opened relative to its open folder, and never through a link."""
+"""Copies a guest's files with their owners, modes, attributes, hard links and holes, for forks and saved images.
+
+Each name is opened relative to its open folder, and never through a link.
+"""
 
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-DEEPEST = 400
+from traforetto.worker.host.descriptors import data_ranges, opened
+
+_MAX_DEPTH = 400
 READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 FOLDER = READING | os.O_DIRECTORY
+_CREATING = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 
 class Copier:
-    """Files that were one stay one."""
+    """Copies files into the tree at `top`. Names that were hard links to one file stay so."""
 
     def __init__(self, top: int, keeps_attribute: Callable[[str], bool]) -> None:
         self._top = top
         self._keeps_attribute = keeps_attribute
         self._first_names: dict[tuple[int, int], str] = {}
 
-    def file(self, name: str, facts: os.stat_result, source: int, target: int, path: str) -> None:
-        """Anything but a folder. `path` leads from the top to `target`."""
-        if not stat.S_ISREG(facts.st_mode):
-            return _copy_node(name, facts, source, target)
-        if facts.st_nlink > 1:
-            first = self._first_names.setdefault((facts.st_dev, facts.st_ino), path + name)
+    def file(self, name: str, status: os.stat_result, source: int, target: int, path: str) -> None:
+        """Copy anything but a folder from one open folder to another. `path` leads from the top to `target`."""
+        if not stat.S_ISREG(status.st_mode):
+            return _copy_node(name, status, source, target)
+        if status.st_nlink > 1:
+            first = self._first_names.setdefault((status.st_dev, status.st_ino), path + name)
             if first != path + name:
                 return os.link(first, name, src_dir_fd=self._top, dst_dir_fd=target, follow_symlinks=False)
-        old = os.open(name, READING, dir_fd=source)
-        new = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=target)
-        _copy_data(old, new, facts.st_size)
-        self.attributes(old, new, facts)
-        os.close(old)
-        return os.close(new)
+        with opened(name, READING, source) as old, opened(name, _CREATING, target) as new:
+            _copy_data(old, new, status.st_size)
+            return self.attributes(old, new, status)
 
-    def attributes(self, old: int, new: int, facts: os.stat_result) -> None:
-        os.chown(new, facts.st_uid, facts.st_gid)
+    def attributes(self, old: int, new: int, status: os.stat_result) -> None:
+        os.chown(new, status.st_uid, status.st_gid)
         for name in filter(self._keeps_attribute, os.listxattr(old)):
             os.setxattr(new, name, os.getxattr(old, name))
-        os.chmod(new, stat.S_IMODE(facts.st_mode))
-        os.utime(new, ns=(facts.st_atime_ns, facts.st_mtime_ns))
+        os.chmod(new, stat.S_IMODE(status.st_mode))
+        os.utime(new, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def new_folder(name: str, parent: int, path: str) -> int:
-    if path.count("/") >= DEEPEST:
-        raise OSError(f"its folders are nested more than {DEEPEST} deep")
+    if path.count("/") >= _MAX_DEPTH:
+        raise OSError(f"its folders are nested more than {_MAX_DEPTH} deep")
     os.mkdir(name, 0o700, dir_fd=parent)
     return os.open(name, FOLDER, dir_fd=parent)
 
 
-def is_whiteout(facts: os.stat_result) -> bool:
-    """An overlay marks a deleted file with the device 0:0."""
-    return stat.S_ISCHR(facts.st_mode) and facts.st_rdev == 0
-
-
-def data_ranges(file: int) -> Iterator[tuple[int, int]]:
-    """The start and the length of each part of an open file that is not a hole."""
-    end, size = 0, os.fstat(file).st_size
-    while end < size:
-        try:
-            start = os.lseek(file, end, os.SEEK_DATA)
-        except OSError as error:
-            if error.errno == errno.ENXIO:
-                return
-            raise
-        end = os.lseek(file, start, os.SEEK_HOLE)
-        yield start, end - start
+def is_whiteout(status: os.stat_result) -> bool:
+    """Whether this is an overlay's mark for a deleted file, the device 0:0."""
+    return stat.S_ISCHR(status.st_mode) and status.st_rdev == 0
 
 
 def send_range(target: int, source: int, start: int, length: int) -> None:
-    """Copy part of a file to where `target` stands."""
+    """Copy part of a file to the current position of `target`."""
     end = start + length
     while start < end:
         if not (sent := os.sendfile(target, source, start, end - start)):
@@ -77,7 +66,7 @@ def send_range(target: int, source: int, start: int, length: int) -> None:
 
 
 def _copy_data(old: int, new: int, size: int) -> None:
-    """Holes stay holes, and a file system that can share blocks does."""
+    """Copy a file's content. Holes stay holes, and a file system that can share blocks does."""
     os.ftruncate(new, size)
     for start, length in data_ranges(old):
         try:
@@ -91,11 +80,11 @@ def _copy_data(old: int, new: int, size: int) -> None:
             send_range(new, old, start + copied, length - copied)
 
 
-def _copy_node(name: str, facts: os.stat_result, source: int, target: int) -> None:
-    """A link, a FIFO, a socket, or a whiteout."""
-    if stat.S_ISLNK(facts.st_mode):
+def _copy_node(name: str, status: os.stat_result, source: int, target: int) -> None:
+    """Copy a symbolic link, a FIFO, a socket or a whiteout."""
+    if stat.S_ISLNK(status.st_mode):
         os.symlink(os.readlink(name, dir_fd=source), name, dir_fd=target)
     else:
-        os.mknod(name, facts.st_mode, 0, dir_fd=target)
-    os.chown(name, facts.st_uid, facts.st_gid, dir_fd=target, follow_symlinks=False)
-    os.utime(name, ns=(facts.st_atime_ns, facts.st_mtime_ns), dir_fd=target, follow_symlinks=False)
+        os.mknod(name, status.st_mode, 0, dir_fd=target)
+    os.chown(name, status.st_uid, status.st_gid, dir_fd=target, follow_symlinks=False)
+    os.utime(name, ns=(status.st_atime_ns, status.st_mtime_ns), dir_fd=target, follow_symlinks=False)

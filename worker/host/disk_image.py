@@ -1,8 +1,8 @@
 """An ext4 file system in a sparse file, which a root worker makes for each container and each volume.
 
-It gives a hard limit, inodes of its own, and an `fsync` that does not flush the neighbours' writes. Its mounts are
-in no folder of the host's, so the kernel clears them up when their last user ends. Making or mounting one can wait
-for the device, and so belongs in a thread.
+It is the only hard limit on bytes and inodes that needs nothing of the host's file system, and its `fsync` does not
+flush the neighbours' writes. Its mounts are in no folder of the host's, so the kernel clears them up when their last
+user ends. Making or mounting one can wait for the device, and so belongs in a thread.
 """
 
 import errno
@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 from traforetto.worker.host import loop_device
 from traforetto.worker.host import syscalls as linux
-from traforetto.worker.host.copying import data_ranges
-from traforetto.worker.host.freeing import unmount_aside
+from traforetto.worker.host.descriptors import data_ranges, opened
+from traforetto.worker.host.freeing import unmount_in_background
 
 _MIB = 1024 * 1024
 # More than guests can write between two of the worker's checks. With less than this free, the host counts as tight.
@@ -31,7 +31,7 @@ _FULL_BYTES = 64 * _MIB
 _BLOCK = 4096
 _INODE_BYTES = 256
 _BYTES_PER_INODE = 8192
-_LARGEST_BYTES = 8 * 1024**4  # the host's own file system may hold no larger file
+_MAX_BYTES = 8 * 1024**4  # the host's own file system may hold no larger file
 _FEATURES = (
     "none,has_journal,ext_attr,dir_index,filetype,extent,64bit,flex_bg,sparse_super,sparse_super2,"
     "large_file,huge_file,dir_nlink,extra_isize,metadata_csum"
@@ -60,73 +60,66 @@ class DiskUsage(NamedTuple):
 
 
 class MountedImage:
-    """One hold on an image's file system. All holds on an image share the file system, and its limit."""
+    """A handle on a mounted disk image. All handles on an image share its file system, and its limit."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._mount, device = new_mount(path)
         self._settings = Path("/sys/fs/ext4", device)
         self._reserved_blocks: int | None = None
-        self._release = weakref.finalize(self, unmount_aside, self._mount)
+        self._release = weakref.finalize(self, unmount_in_background, self._mount)
         self._release.atexit = False
 
     @property
     def root(self) -> Path:
-        """Its top folder, for this process and for other programs of root's."""
+        """The path of its top folder, valid in this process and in root's other programs."""
         return Path(f"/proc/{os.getpid()}/fd/{self._mount}")
 
     def usage(self) -> DiskUsage:
-        facts = os.fstatvfs(self._mount)
-        used = (facts.f_blocks - facts.f_bfree) * _BLOCK
+        status = os.fstatvfs(self._mount)
+        used = (status.f_blocks - status.f_bfree) * _BLOCK
         unbacked = 0
         with suppress(FileNotFoundError):
             unbacked = max(used - self.path.stat().st_blocks * 512, 0)
-        return DiskUsage(used, facts.f_bavail * _BLOCK, facts.f_files - facts.f_ffree, unbacked)
+        return DiskUsage(used, status.f_bavail * _BLOCK, status.f_files - status.f_ffree, unbacked)
 
     def dirty_bytes(self) -> int:
-        """What was written to it, and has no place in its file yet."""
+        """The bytes that were written to the file system and have no blocks in the image yet."""
         return int((self._settings / "delayed_allocation_blocks").read_text()) * _BLOCK
 
-    def limit(self, most_bytes: int | None) -> None:
+    def limit(self, max_bytes: int | None) -> None:
         """Make writes fail with ENOSPC past this much, or with None only when it is truly full.
 
         The limit is never set below what is in use, or rewriting a file would empty it and then fail.
         """
-        facts = os.fstatvfs(self._mount)
-        wanted = 0 if most_bytes is None else facts.f_blocks - most_bytes // _BLOCK
-        reserved = max(min(wanted, facts.f_bfree), 0)
+        status = os.fstatvfs(self._mount)
+        wanted = 0 if max_bytes is None else status.f_blocks - max_bytes // _BLOCK
+        reserved = max(min(wanted, status.f_bfree), 0)
         if reserved != self._reserved_blocks:
             (self._settings / "reserved_clusters").write_text(str(reserved))
             self._reserved_blocks = reserved
 
     def flush(self) -> None:
         """Bring all that was written to the host's device."""
-        top = os.open(".", os.O_RDONLY, dir_fd=self._held())
-        try:
-            with _naming_a_full_host(self.path):
-                linux.sync_file_system(top)
-        finally:
-            os.close(top)
+        if not self._release.alive:
+            raise OSError(errno.EBADF, "the disk image has been closed")
+        with opened(".", dir_fd=self._mount) as top, _reporting_full_host(self.path):
+            linux.sync_file_system(top)
 
     def allocate_journal(self) -> None:
         """Take the journal's blocks from the host now, so that it can be written when the host is full."""
-        with self.path.open("r+b", buffering=0) as file:
-            _allocate_journal(file.fileno())
-
-    def _held(self) -> int:
-        if not self._release.alive:
-            raise OSError(errno.EBADF, "the disk image has been closed")
-        return self._mount
+        with opened(self.path, os.O_RDWR) as file:
+            _allocate_journal(file)
 
     def close(self) -> None:
-        """The last hold to go unmounts it, and waits for its writes."""
+        """Release this handle. Releasing the last one unmounts the image, and waits for its writes."""
         if self._release.detach():
             os.close(self._mount)
 
-    def close_aside(self) -> Future[None]:
-        """Close it in a thread, as happens to one that is just dropped. Call it once."""
+    def close_in_background(self) -> Future[None]:
+        """Release this handle in a thread, as garbage collection would. Call it once."""
         self._release.detach()
-        return unmount_aside(self._mount)
+        return unmount_in_background(self._mount)
 
 
 def spare_part(free_bytes: int) -> int:
@@ -135,8 +128,8 @@ def spare_part(free_bytes: int) -> int:
 
 
 def new_mount(path: Path) -> tuple[int, str]:
-    """A mount of the image that is nowhere yet, and the name of its device."""
-    with _naming_a_full_host(path), loop_device.device_for(path) as device:
+    """Mount the image without attaching it to any folder. Returns the mount and the name of its device."""
+    with _reporting_full_host(path), loop_device.device_for(path) as device:
         return linux.new_mount("ext4", [f"source=/dev/{device}", *_MOUNT_OPTIONS]), device
 
 
@@ -145,21 +138,21 @@ def create(path: Path, size_bytes: int) -> None:
     # A journal takes real room, so a small host gets small ones.
     host = shutil.disk_usage(path.parent)
     journal_mib = min(max(min(size_bytes, host.total) // (256 * _MIB), 4), 32)
-    template, draft = _template(min(size_bytes, _LARGEST_BYTES), journal_mib), path.with_suffix(".new")
+    template, draft = _template(min(size_bytes, _MAX_BYTES), journal_mib), path.with_suffix(".new")
     try:
-        with open(draft, "w+b", buffering=0, opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.truncate(template.size_bytes)
+        with opened(draft, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as file:
+            os.ftruncate(file, template.size_bytes)
             for position, block in template.blocks:
-                os.pwrite(file.fileno(), block, position)
+                os.pwrite(file, block, position)
             if host.free < TIGHT_BYTES:
-                _allocate_journal(file.fileno())
+                _allocate_journal(file)
         draft.rename(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
 def why_unavailable(folder: Path) -> str | None:
-    """Try one in this folder, and give the reason if it does not work."""
+    """Why disk images cannot be used in this folder, or None if a trial one works."""
     if os.geteuid() != 0:
         return "only a root worker can mount one"
     try:
@@ -182,8 +175,8 @@ def _allocate_journal(file: int) -> None:
 
 
 @contextmanager
-def _naming_a_full_host(path: Path) -> Iterator[None]:
-    """ext4 reports a write that the host refused as a fault of its device."""
+def _reporting_full_host(path: Path) -> Iterator[None]:
+    """Raise ENOSPC if the host is full, which ext4 reports as a fault of its device."""
     try:
         yield
     except OSError as error:

@@ -7,15 +7,12 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from traforetto.worker.host.descriptors import opened
+
 
 async def sync_paths(*paths: Path) -> None:
     """Write these files to the device. For a folder, that is its list of names."""
-
-    def sync_all() -> None:
-        for path in paths:
-            _sync(path)
-
-    await asyncio.to_thread(sync_all)
+    await asyncio.to_thread(_sync, paths)
 
 
 async def sync_folder(folder: Path, parents: int = 1) -> None:
@@ -38,12 +35,10 @@ async def remove_for_good(path: Path) -> None:
         await sync_paths(path.parent)
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-        if sys.platform == "darwin":  # where fsync stops at the drive's cache
-            with suppress(OSError):
-                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-    finally:
-        os.close(descriptor)
+def _sync(paths: tuple[Path, ...]) -> None:
+    for path in paths:
+        with opened(path) as descriptor:
+            os.fsync(descriptor)
+            if sys.platform == "darwin":  # where fsync stops at the drive's cache
+                with suppress(OSError):
+                    fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

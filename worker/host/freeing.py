@@ -1,4 +1,4 @@
-"""Gives blocks back beside the event loop. That can wait on the device, behind every other writer."""
+"""Closes, unlinks and unmounts in threads, since freeing blocks can wait on the device behind every other writer."""
 
 import os
 import threading
@@ -24,13 +24,13 @@ def close_aside(descriptor: int) -> None:
     in_background(partial(os.close, descriptor))
 
 
-def unmount_aside(descriptor: int) -> Future[None]:
-    """Close what may be the last hold on a mount. That flushes a file system, so it never happens in the caller."""
+def unmount_in_background(descriptor: int) -> Future[None]:
+    """Close a mount's descriptor in a thread. If it is the last one, that flushes the file system."""
     return _unmounting_threads.submit(os.close, descriptor)
 
 
 def unlink_in_background(path: str | Path) -> None:
-    """The name goes at once."""
+    """Remove a file's name now, and free its blocks in a thread."""
     with suppress(FileNotFoundError):
         descriptor = os.open(path, os.O_RDONLY)
         try:

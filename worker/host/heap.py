@@ -1,4 +1,4 @@
-"""Keeps the C library from giving memory back between one packet and the next."""
+"""Tunes glibc's allocator for fast file transfers, in the worker and in a container's SSH server."""
 
 import ctypes
 import platform
@@ -8,7 +8,7 @@ _KEPT_BYTES = 4 * 1024 * 1024
 
 
 def reuse_freed_buffers() -> None:
-    """glibc would return each packet's copies to the kernel, and then take a fault for every page of the next."""
+    """Keep freed memory, or each packet's copies cost a page fault for every page: over half of a download's time."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, _KEPT_BYTES)

@@ -37,7 +37,7 @@ def device_for(path: Path) -> Iterator[str]:
 
 
 def _find_or_attach(file: FileIO) -> FileIO | None:
-    """None if another process was attaching or detaching a device just then."""
+    """Open the file's loop device. Returns None if another process was attaching or detaching one just then."""
     kind, _, _, length, _ = _LOCK.unpack(fcntl.fcntl(file, fcntl.F_OFD_GETLK, _lock(fcntl.F_WRLCK, 0)))
     try:
         return _attach(file) if kind == fcntl.F_UNLCK else _open_if_attached(length - 1, file)
@@ -62,10 +62,10 @@ def _attach(file: FileIO) -> FileIO:
 
 
 def _open_if_attached(number: int, file: FileIO) -> FileIO | None:
-    device, facts, attached = _open(number, "r"), os.fstat(file.fileno()), None
+    device, status, attached = _open(number, "r"), os.fstat(file.fileno()), None
     with suppress(OSError):
         attached = _STATUS.unpack(fcntl.ioctl(device, _GET_STATUS, bytes(_STATUS.size)))
-    if attached == (facts.st_dev, facts.st_ino):
+    if attached == (status.st_dev, status.st_ino):
         return device
     device.close()
     return None

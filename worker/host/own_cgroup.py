@@ -1,4 +1,4 @@
-"""The limits that this process runs under, from its cgroup and those above it, in either version."""
+"""Reads the CPU and memory limits that the worker itself runs under, from its cgroup and those above it."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,6 +1,5 @@
-"""A process that outlives the worker, found again by its id and never confused with a later one."""
+"""Pid files, by which a worker finds a guest's process again after a restart, even if pids have been reused."""
 
-import asyncio
 import os
 import signal
 import sys
@@ -12,6 +11,7 @@ import psutil
 
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.freeing import unlink_in_background
+from traforetto.worker.host.polling import poll_until
 
 
 class PidFile:
@@ -20,14 +20,15 @@ class PidFile:
 
     def write(self, pid: int) -> None:
         unlink_in_background(self._path)
-        self._path.write_text(f"{pid} {_birth_of(pid)}")
+        self._path.write_text(f"{pid} {_start_time(pid)}")
 
     def live_pid(self) -> int | None:
         try:
-            pid, birth = self._path.read_text().split(" ", 1)
+            pid, recorded = self._path.read_text().split(" ", 1)
         except (FileNotFoundError, ValueError):
             return None
-        return int(pid) if _birth_of(int(pid)) == birth else None
+        actual = _start_time(int(pid))
+        return int(pid) if actual is not None and _same_start(actual, recorded) else None
 
     def signal(self, number: signal.Signals) -> None:
         if (pid := self.live_pid()) is not None:
@@ -35,14 +36,7 @@ class PidFile:
                 os.kill(pid, number)
 
     async def wait_gone(self, seconds: float) -> bool:
-        deadline = asyncio.get_running_loop().time() + seconds
-        pause = 0.001
-        while self.live_pid() is not None:
-            if asyncio.get_running_loop().time() > deadline:
-                return False
-            await asyncio.sleep(pause)
-            pause = min(pause * 1.5, 0.1)
-        return True
+        return await poll_until(lambda: self.live_pid() is None, seconds)
 
     async def kill(self) -> None:
         self.signal(signal.SIGKILL)
@@ -50,18 +44,22 @@ class PidFile:
             raise DriverError(f"process {self.live_pid()} is still there 20 s after it was killed")
 
 
-def _birth_of(pid: int) -> str | None:
-    """None for a process that has ended. The value does not move when the clock is set."""
+def _same_start(one: str, other: str) -> bool:
+    if sys.platform == "linux":
+        return one == other
+    # On macOS, psutil adds whole seconds to a start time once the clock has been set. Its microseconds stay.
+    return one.partition(".")[2] == other.partition(".")[2]
+
+
+def _start_time(pid: int) -> str | None:
+    """When a process started, or None if it has ended. On Linux it counts from the boot, so ignores the clock."""
     try:
         if sys.platform == "linux":
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b") ")[2].split()
             ended = not fields or (fields[0] in b"ZX" and fields[17] in (b"0", b"1"))
             return None if ended else f"{_boot_id()}:{fields[19].decode()}"
         process = psutil.Process(pid)
-        if process.status() == psutil.STATUS_ZOMBIE:
-            return None
-        # The public call shifts the kernel's value by each step of the clock since psutil was loaded.
-        return str(process._proc.create_time(monotonic=True))
+        return None if process.status() == psutil.STATUS_ZOMBIE else str(process.create_time())
     except (FileNotFoundError, ProcessLookupError, psutil.Error):
         return None
 

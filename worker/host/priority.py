@@ -1,4 +1,4 @@
-"""The priority of work on one client's files, which must not slow the others' commands."""
+"""The low CPU priority of programs that work on one client's files, and must not slow the others' commands."""
 
 NICENESS = 10
 NICELY = ("nice", "-n", str(NICENESS))

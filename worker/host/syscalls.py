@@ -1,4 +1,4 @@
-"""The Linux system calls that Python does not wrap."""
+"""The Linux system calls for namespaces, mounts and capabilities, which Python does not wrap. For containers."""
 
 import ctypes
 import os
@@ -6,6 +6,8 @@ import struct
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from traforetto.worker.host.descriptors import opened
 
 CLONE_NEWNS = 0x00020000
 CLONE_NEWCGROUP = 0x02000000
@@ -52,18 +54,24 @@ _MOUNT_ATTR_IDMAP = 0x100000
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _checked(result: int, what: str) -> None:
+def checked(result: int, what: str) -> int:
+    """Return a C function's result, or raise its errno."""
     if result == -1:
         number = ctypes.get_errno()
         raise OSError(number, f"{what}: {os.strerror(number)}")
+    return result
+
+
+def _syscall(what: str, number: int, *arguments: object) -> int:
+    return checked(_libc.syscall(ctypes.c_long(number), *arguments), what)
 
 
 def unshare(flags: int) -> None:
-    _checked(_libc.unshare(flags), "creating namespaces")
+    checked(_libc.unshare(flags), "creating namespaces")
 
 
 def unshare_as(uid: int, gid: int, kinds: int = 0) -> None:
-    """Into a user namespace whose only account is the caller's."""
+    """Enter a new user namespace, in which the caller is this user and group and there is no other."""
     outer_uid, outer_gid = os.geteuid(), os.getegid()
     unshare(CLONE_NEWUSER | kinds)
     map_own_id("uid_map", uid, outer_uid)
@@ -77,7 +85,7 @@ def map_own_id(table: str, inner: int, outer: int) -> None:
 
 
 def join_namespace(namespace: int) -> None:
-    _checked(_libc.setns(namespace, 0), "joining a namespace")
+    checked(_libc.setns(namespace, 0), "joining a namespace")
 
 
 def write(path: str, text: str) -> None:
@@ -87,21 +95,20 @@ def write(path: str, text: str) -> None:
 
 def mount(source: str, target: str, kind: str = "", flags: int = 0, options: str = "") -> None:
     arguments = (os.fsencode(source), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags))
-    _checked(_libc.mount(*arguments, os.fsencode(options)), f"mounting {kind or source}")
+    checked(_libc.mount(*arguments, os.fsencode(options)), f"mounting {kind or source}")
 
 
 def is_on_overlay(path: str) -> bool:
-    facts = (ctypes.c_long * 32)()  # a struct statfs, which begins with the file system's type
-    _checked(_libc.statfs(os.fsencode(path), facts), f"examining {path}")
-    return bool(facts[0] == _OVERLAYFS_SUPER_MAGIC)
+    status = (ctypes.c_long * 32)()  # a struct statfs, which begins with the file system's type
+    checked(_libc.statfs(os.fsencode(path), status), f"examining {path}")
+    return bool(status[0] == _OVERLAYFS_SUPER_MAGIC)
 
 
 @contextmanager
 def file_access_as(host_id: int) -> Iterator[None]:
-    """Within it, root has that user's and group's rights to files and no more, but can still mount."""
-    prctl(
-        PR_SET_SECUREBITS, 0
-    )  # so that the kernel drops root's capabilities over files, and gives them back
+    """Give root only that user's and group's rights to files for a while. It can still mount."""
+    # So that the kernel drops root's capabilities over files, and gives them back.
+    prctl(PR_SET_SECUREBITS, 0)
     try:
         for change in (_libc.setfsgid, _libc.setfsuid):
             change(host_id)
@@ -115,87 +122,73 @@ def file_access_as(host_id: int) -> Iterator[None]:
 
 def bind_read_only(source: str, target: str) -> None:
     mount(source, target, flags=MS_BIND | MS_REC)
-    _checked(
-        _set_attributes(_AT_FDCWD, target, _AT_RECURSIVE, _MOUNT_ATTR_RDONLY), f"making {source} read-only"
-    )
+    _set_attributes(f"making {source} read-only", _AT_FDCWD, target, _MOUNT_ATTR_RDONLY)
 
 
 def shift_ids(folder: str, user_namespace: int) -> None:
-    """Covers it with a view in which each file's owner on disk is that id of the namespace."""
-    tree, place = clone_mount(folder), os.open(folder, os.O_PATH)
+    """Cover a folder with an id-mapped mount, in which each file's owner on disk is that id of the namespace."""
+    tree = clone_mount(folder)
     try:
-        result = _set_attributes(tree, "", _AT_EMPTY_PATH, _MOUNT_ATTR_IDMAP, user_namespace)
-        _checked(result, "making an id-mapped mount")
-        attach_mount(tree, place)
+        _set_attributes("making an id-mapped mount", tree, "", _MOUNT_ATTR_IDMAP, user_namespace)
+        attach_mount(tree, folder)
     finally:
         os.close(tree)
-        os.close(place)
 
 
 def new_mount(kind: str, options: list[str]) -> int:
-    """A mount that is nowhere yet. Each option is `name` or `name=value`."""
-    context = _libc.syscall(ctypes.c_long(_FSOPEN), kind.encode(), _CLOSE_ON_EXEC)
-    _checked(context, f"mounting {kind}")
+    """Mount a file system without attaching it to any folder. Each option is `name` or `name=value`."""
+    what = f"mounting {kind}"
+    context = _syscall(what, _FSOPEN, kind.encode(), _CLOSE_ON_EXEC)
     try:
         for name, _, value in (option.encode().partition(b"=") for option in options):
             command = _FSCONFIG_STRING if value else _FSCONFIG_FLAG
-            result = _libc.syscall(ctypes.c_long(_FSCONFIG), context, command, name, value or None, 0)
-            _checked(result, f"mounting {kind} with {name.decode()}")
-        _checked(
-            _libc.syscall(ctypes.c_long(_FSCONFIG), context, _FSCONFIG_CREATE, None, None, 0),
-            f"mounting {kind}",
-        )
-        tree = _libc.syscall(ctypes.c_long(_FSMOUNT), context, _CLOSE_ON_EXEC, 0)
-        _checked(tree, f"mounting {kind}")
+            _syscall(f"{what} with {name.decode()}", _FSCONFIG, context, command, name, value or None, 0)
+        _syscall(what, _FSCONFIG, context, _FSCONFIG_CREATE, None, None, 0)
+        return _syscall(what, _FSMOUNT, context, _CLOSE_ON_EXEC, 0)
     finally:
         os.close(context)
-    return int(tree)
 
 
 def sync_file_system(descriptor: int) -> None:
-    _checked(_libc.syncfs(descriptor), "flushing a file system")
+    checked(_libc.syncfs(descriptor), "flushing a file system")
 
 
 def clone_mount(folder: str) -> int:
-    """A mount of it that is nowhere yet, without the mounts inside it."""
-    tree = _libc.syscall(ctypes.c_long(_OPEN_TREE), _AT_FDCWD, os.fsencode(folder), _OPEN_TREE_CLONE)
-    _checked(tree, "cloning a mount")
-    return int(tree)
+    """Make a bind mount of a folder, without the mounts inside it, and without attaching it anywhere."""
+    return _syscall("cloning a mount", _OPEN_TREE, _AT_FDCWD, os.fsencode(folder), _OPEN_TREE_CLONE)
 
 
 def confine_mount(tree: int, read_only: bool, user_namespace: int | None) -> None:
-    """No devices work in it, and what is mounted in it does not spread to the host."""
+    """Make a mount fit for a guest: no devices work in it, and what is mounted in it does not spread to the host."""
     added = _MOUNT_ATTR_NODEV | (_MOUNT_ATTR_RDONLY if read_only else 0)
     added |= 0 if user_namespace is None else _MOUNT_ATTR_IDMAP
-    _checked(_set_attributes(tree, "", _AT_EMPTY_PATH, added, user_namespace or 0, MS_PRIVATE), "mounting")
+    _set_attributes("mounting", tree, "", added, user_namespace or 0, MS_PRIVATE)
 
 
-def attach_mount(tree: int, place: int) -> None:
-    _checked(
-        _libc.syscall(ctypes.c_long(_MOVE_MOUNT), tree, b"", place, b"", _MOVE_MOUNT_EMPTY_PATHS), "mounting"
-    )
+def attach_mount(tree: int, folder: str) -> None:
+    with opened(folder, os.O_PATH | os.O_DIRECTORY) as target:
+        _syscall("mounting", _MOVE_MOUNT, tree, b"", target, b"", _MOVE_MOUNT_EMPTY_PATHS)
 
 
 def _set_attributes(
-    start: int, path: str, flags: int, added: int, user_namespace: int = 0, propagation: int = 0
-) -> int:
+    what: str, start: int, path: str, added: int, user_namespace: int = 0, propagation: int = 0
+) -> None:
+    """Change the mount at `path` and all below it, or with no path the open mount `start`."""
     attributes = (ctypes.c_uint64 * 4)(added, 0, propagation, user_namespace)
-    size = ctypes.c_size_t(ctypes.sizeof(attributes))
-    return int(
-        _libc.syscall(ctypes.c_long(_MOUNT_SETATTR), start, os.fsencode(path), flags, attributes, size)
-    )
+    size, flags = ctypes.c_size_t(ctypes.sizeof(attributes)), _AT_RECURSIVE if path else _AT_EMPTY_PATH
+    _syscall(what, _MOUNT_SETATTR, start, os.fsencode(path), flags, attributes, size)
 
 
 def pivot_into(root: str) -> None:
     os.chdir(root)
-    _checked(_libc.pivot_root(b".", b"."), "changing the root")
-    _checked(_libc.umount2(b".", _MNT_DETACH), "dropping the old root")
+    checked(_libc.pivot_root(b".", b"."), "changing the root")
+    checked(_libc.umount2(b".", _MNT_DETACH), "dropping the old root")
     os.chdir("/")
 
 
 def prctl(option: int, *values: int) -> None:
     padded = (*values, 0, 0, 0, 0)[:4]
-    _checked(_libc.prctl(option, *map(ctypes.c_ulong, padded)), f"prctl {option}")
+    checked(_libc.prctl(option, *map(ctypes.c_ulong, padded)), f"prctl {option}")
 
 
 def install_filter(program: bytes) -> None:
@@ -205,7 +198,7 @@ def install_filter(program: bytes) -> None:
 
 
 def blank_command_line() -> None:
-    """And the first environment. Python has its own copies, and /proc shows these to others."""
+    """Erase the command line and environment that /proc shows to others. Python has its own copies."""
     with open("/proc/self/stat", "rb") as file:
         bounds = list(map(int, file.read().rpartition(b") ")[2].split()[45:49]))
     for start, end in (bounds[:2], bounds[2:]):
@@ -219,10 +212,10 @@ def adopt_orphans() -> None:
 
 
 def keep_capabilities(own: int, obtainable: int) -> None:
-    """Each is a set of bits: what this process keeps, and the most that any program it starts can get."""
+    """Drop all capabilities but the bits in `own`. No program that it starts can get more than `obtainable`."""
     with open("/proc/sys/kernel/cap_last_cap", "rb") as last:
         for capability in range(int(last.read()) + 1):
             if not obtainable >> capability & 1:
                 prctl(PR_CAPBSET_DROP, capability)
     header, low, high = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), own & 0xFFFFFFFF, own >> 32
-    _checked(_libc.capset(header, (ctypes.c_uint32 * 6)(low, low, 0, high, high, 0)), "dropping capabilities")
+    checked(_libc.capset(header, (ctypes.c_uint32 * 6)(low, low, 0, high, high, 0)), "dropping capabilities")

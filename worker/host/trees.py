@@ -1,4 +1,4 @@
-"""Folders that a guest has written to, and may have made unreadable or absurdly deep."""
+"""Removes and measures folders that a guest has written to, and may have made unreadable or absurdly deep."""
 
 import asyncio
 import os
@@ -8,8 +8,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from uuid import uuid4
 
+from traforetto.common.api.limits import KIB
+from traforetto.common.subprocesses import run_subprocess
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.as_owner import AS_OWNER, subordinate_ids
 from traforetto.worker.host.freeing import in_background
@@ -20,21 +23,30 @@ _SMALL_TREE_BYTES = 1024 * 1024
 TRASH = "trash"  # a folder in the state folder, which is emptied at each start
 TRANSFERS = "transfers"  # another such, for layers on their way to or from a registry
 _TOOL_SECONDS = 600
+_MEASURE = 'cd "$1" && du -sx --inodes . | { du -skx .; cat; }'  # both walks run at once
+
+
+class TreeUsage(NamedTuple):
+    size_bytes: int
+    files: int
 
 
 async def remove_tree(path: Path, trash: Path | None = None) -> None:
-    """A small tree may move to the folder `trash` and go a moment later, so that its caller waits for no device."""
+    """Remove a folder. Given `trash`, a small one is moved there first, so that the caller waits for no device."""
     await asyncio.to_thread(_remove_tree, path, trash)
 
 
-async def disk_usage(*paths: Path) -> int:
-    """Bytes on disk. What cannot be read counts as empty."""
-    done = await asyncio.to_thread(_run, "du", "-skxc", *paths)
-    return int(done.stdout.split()[-2]) * 1024 if done.stdout else 0
+async def tree_usage(folder: Path, *, as_owner: bool = True) -> TreeUsage:
+    """Measure a folder. `as_owner` lets a worker that is not root read all of it; what it cannot counts as empty."""
+    # The priority drops last: Python is slow to start at a low one, and the guest goes on writing.
+    prefix = AS_OWNER if as_owner and os.geteuid() != 0 else ()
+    done = await run_subprocess([*prefix, *NICELY, "sh", "-c", _MEASURE, "sh", folder])
+    kib, files, *_ = [*map(int, done.stdout.split()[::2]), 0, 0]
+    return TreeUsage(kib * KIB, files)
 
 
 def file_bytes(paths: Iterable[Path]) -> int:
-    """Bytes on disk of a few files, any of which may have just gone."""
+    """The bytes on disk of a few files, any of which may have just been deleted."""
     total = 0
     for path in paths:
         with suppress(FileNotFoundError):
@@ -61,7 +73,8 @@ def _remove_tree(path: Path, trash: Path | None = None) -> None:
 
 
 def _is_small(path: Path) -> bool:
-    """Most are, and then need no process. It opens their folders on the way; nothing runs in them any more."""
+    """Whether a tree is small enough to remove without a process. It makes its folders readable on the way."""
+    # Nothing runs in it any more, so its paths cannot change.
     folders, count, size = [str(path)], 0, 0
     for folder in folders:
         with os.scandir(folder) as entries:

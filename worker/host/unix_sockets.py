@@ -1,4 +1,4 @@
-"""Unix sockets at paths of any length."""
+"""Listens on and connects to Unix sockets, even at paths that are too long for a socket's address."""
 
 import asyncio
 import os
@@ -7,6 +7,8 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from traforetto.worker.host.descriptors import opened
 
 _LONGEST_PATH_BYTES = 100  # sun_path holds 104 on macOS and 108 on Linux
 
@@ -41,11 +43,8 @@ def _short_name(path: Path) -> Iterator[str]:
     if len(os.fsencode(path)) <= _LONGEST_PATH_BYTES:
         yield str(path)
     elif os.path.isdir("/proc/self/fd"):
-        folder = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
-        try:
+        with opened(path.parent, os.O_RDONLY | os.O_DIRECTORY) as folder:
             yield f"/proc/self/fd/{folder}/{path.name}"
-        finally:
-            os.close(folder)
     else:
         with tempfile.TemporaryDirectory(dir="/tmp") as scratch:
             os.symlink(path.parent, f"{scratch}/link")

@@ -14,10 +14,9 @@ from traforetto.common.api.models import Mount
 from traforetto.common.protocol.inventories import VolumeReport
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import VolumeClaim
-from traforetto.worker.drivers.container.usage import tree_usage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.disk_image import DiskUsage, MountedImage
-from traforetto.worker.host.trees import remove_tree
+from traforetto.worker.host.trees import remove_tree, tree_usage
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.volume_store import VolumeRecord, VolumeStore
 

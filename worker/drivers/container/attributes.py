@@ -1,4 +1,4 @@
-"""Extended attributes: which are a file's own, and how the ids in them are stored."""
+"""Decides which extended attributes are copied with a guest's files, and translates the user ids in them."""
 
 import struct
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _PLAIN_CAPABILITIES, _NAMESPACED_CAPABILITIES = 2, 3  # revisions of the attribu
 
 
 def is_own(name: str) -> bool:
-    """Not the host's, nor a mark that would steer an overlay."""
+    """Whether an attribute belongs to the file: it is not the host's, nor a mark that would steer an overlay."""
     return name.startswith(("user.", _ACL, CAPABILITIES)) and not name.startswith("user.overlay.")
 
 
@@ -23,7 +23,7 @@ def overlay_mark(scheme: Scheme, kind: str) -> str:
 
 
 def with_ids(name: str, value: bytes, convert: Callable[[int], int], root: int) -> bytes:
-    """`root` is the id, after conversion, of the namespace's root for which capabilities are to hold."""
+    """Convert the ids in an ACL or a file capability. `root` is the converted id of the namespace's root."""
     if name == CAPABILITIES and len(value) >= 20:
         revision = _NAMESPACED_CAPABILITIES if root else _PLAIN_CAPABILITIES
         return value[:3] + bytes([revision]) + value[4:20] + (struct.pack("<I", root) if root else b"")

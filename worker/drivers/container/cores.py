@@ -1,4 +1,4 @@
-"""Which of the host's cores each guest runs on. Programs count theirs by that, and not by a cgroup's quota."""
+"""Chooses which of the host's cores each guest runs on. Programs count cores by affinity, not by a cgroup's quota."""
 
 import os
 from collections import Counter
@@ -11,7 +11,7 @@ class CoreAllocator:
         self._turn = int.from_bytes(os.urandom(2))  # so that workers on one host do not all begin alike
 
     def give(self, guest_id: str, count: int) -> list[int]:
-        """Those with the fewest guests, in turns."""
+        """Give a guest the cores with the fewest guests, taking turns among equals."""
         cores = sorted(os.sched_getaffinity(0))
         start = self._turn % len(cores)
         self._turn += count

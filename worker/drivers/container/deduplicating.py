@@ -6,11 +6,11 @@ whole, so either can be deleted or pushed without the other. It prints the bytes
 
 import os
 import stat
-import sys
 from contextlib import suppress
 
-from traforetto.worker.host.as_owner import become_owner
-from traforetto.worker.host.copying import FOLDER, READING, data_ranges
+from traforetto.worker.drivers.container.entry import run_as_owner
+from traforetto.worker.host.copying import FOLDER, READING
+from traforetto.worker.host.descriptors import data_ranges, opened
 
 _PIECE_BYTES = 1024 * 1024
 
@@ -24,50 +24,46 @@ class _Linker:
     def folder(self, new: int, earlier: int) -> None:
         times = os.fstat(new)
         for name in os.listdir(new):
-            facts = os.stat(name, dir_fd=new, follow_symlinks=False)
+            status = os.stat(name, dir_fd=new, follow_symlinks=False)
             with suppress(FileNotFoundError):
                 before = os.stat(name, dir_fd=earlier, follow_symlinks=False)
-                if stat.S_ISDIR(facts.st_mode) and stat.S_ISDIR(before.st_mode):
-                    inner = [os.open(name, FOLDER, dir_fd=parent) for parent in (new, earlier)]
-                    self.folder(*inner)
-                    for descriptor in inner:
-                        os.close(descriptor)
-                elif self._may_link(facts, before) and _same_file(name, new, earlier):
-                    self._link(name, new, earlier, facts, before)
+                if stat.S_ISDIR(status.st_mode) and stat.S_ISDIR(before.st_mode):
+                    with opened(name, FOLDER, new) as one, opened(name, FOLDER, earlier) as other:
+                        self.folder(one, other)
+                elif self._may_link(status, before) and _same_file(name, new, earlier):
+                    self._link(name, new, earlier, status, before)
         os.utime(new, ns=(times.st_atime_ns, times.st_mtime_ns))
 
-    def _may_link(self, facts: os.stat_result, before: os.stat_result) -> bool:
-        """Within one layer, names that were one file stay one, and names that were two stay two."""
+    def _may_link(self, status: os.stat_result, before: os.stat_result) -> bool:
+        """Whether two files look alike, and a link would neither split nor join files within the new layer."""
         fields = ("st_mode", "st_uid", "st_gid", "st_size", "st_mtime_ns")
-        alike = all(getattr(facts, field) == getattr(before, field) for field in fields)
+        alike = all(getattr(status, field) == getattr(before, field) for field in fields)
         return (
             alike
-            and stat.S_ISREG(facts.st_mode)
-            and facts.st_nlink == 1
+            and stat.S_ISREG(status.st_mode)
+            and status.st_nlink == 1
             and before.st_ino not in self._linked
         )
 
-    def _link(self, name: str, new: int, earlier: int, facts: os.stat_result, before: os.stat_result) -> None:
+    def _link(
+        self, name: str, new: int, earlier: int, status: os.stat_result, before: os.stat_result
+    ) -> None:
         try:
             os.link(name, "link", src_dir_fd=earlier, dst_dir_fd=self._scratch, follow_symlinks=False)
         except OSError:
             return  # as when it has all the links that a file may have, so the copy stays
         os.rename("link", name, src_dir_fd=self._scratch, dst_dir_fd=new)
         self._linked.add(before.st_ino)
-        self.freed_bytes += facts.st_blocks * 512
+        self.freed_bytes += status.st_blocks * 512
 
 
-def _same_file(name: str, *folders: int) -> bool:
-    one, other = files = [os.open(name, READING, dir_fd=folder) for folder in folders]
-    try:
+def _same_file(name: str, new: int, earlier: int) -> bool:
+    with opened(name, READING, new) as one, opened(name, READING, earlier) as other:
         return _attributes(one) == _attributes(other) and all(
             os.pread(one, _PIECE_BYTES, position) == os.pread(other, _PIECE_BYTES, position)
             for start, length in {*data_ranges(one), *data_ranges(other)}
             for position in range(start, start + length, _PIECE_BYTES)
         )
-    finally:
-        for file in files:
-            os.close(file)
 
 
 def _attributes(file: int) -> dict[str, bytes]:
@@ -75,15 +71,10 @@ def _attributes(file: int) -> dict[str, bytes]:
 
 
 def main(new: str, earlier: str) -> None:
-    if os.geteuid() != 0:
-        become_owner()
     linker = _Linker(os.open(os.path.dirname(new), FOLDER))
     linker.folder(os.open(new, FOLDER), os.open(earlier, FOLDER))
     print(linker.freed_bytes)
 
 
 if __name__ == "__main__":
-    try:
-        main(*sys.argv[1:])
-    except OSError as failure:
-        sys.exit(failure.strerror or str(failure))
+    run_as_owner(main)

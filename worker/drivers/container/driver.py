@@ -1,20 +1,16 @@
-"""The `container` driver."""
+"""The `container` driver: each guest has Linux namespaces, a cgroup, and an overlay on its image as its root."""
 
 import asyncio
 import os
 import signal
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import psutil
-import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
@@ -30,30 +26,24 @@ from traforetto.worker.drivers.base import (
     ResourceUsage,
     unlimited_pull,
 )
-from traforetto.worker.drivers.container import disks, host, host_image, ids, usage
+from traforetto.worker.drivers.container import disks, host, ids
 from traforetto.worker.drivers.container.cgroup import Cgroup
 from traforetto.worker.drivers.container.cores import CoreAllocator
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
-from traforetto.worker.drivers.container.images import ContainerImages, ImageMetadata, make_passable
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
+from traforetto.worker.drivers.container.images import ContainerImages, ImageMetadata
 from traforetto.worker.drivers.container.isolation import Isolation
-from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.container.programs import run_own
 from traforetto.worker.drivers.container.saved_layers import OverlayLayers
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.container.shared_memory import ShrinkRequest
 from traforetto.worker.drivers.container.volume_mount import VolumeMount
 from traforetto.worker.drivers.forked.guests import ForkedGuests
 from traforetto.worker.errors import DriverError, MountPathError
-from traforetto.worker.host import disk_image
 from traforetto.worker.host.disk_image import MountedImage
-from traforetto.worker.host.trees import remove_tree
 
-log = structlog.get_logger()
-
-_PROBE_SECONDS = 30
 _FIRST_COMMAND_SECONDS = 0.1
-_COLLECT_SECONDS = 600
 _PAUSED = "paused-for-fork"
 
 
@@ -89,45 +79,33 @@ class ContainerDriver(ForkedGuests):
         self._cgroup_parents: list[CgroupDirectory] = []
         self._cgroups: dict[str, Cgroup] = {}
         self._being_copied: set[str] = set()
-        self._upkeep_began = False
+        self._collecting: asyncio.Task[None] | None = None
 
     async def probe(self) -> Probe:
-        if sys.platform != "linux":
-            fix = f"install tart or qemu, {host.NO_ISOLATION}"
-            return Probe(False, "containers need Linux namespaces", fix)
-        if any(self.folder.resolve().is_relative_to(f"/{share}") for share in host_image.shares()):
-            return Probe(False, "guests could read a state folder there", "choose a --state-dir outside /usr")
-        disks_failure = await self._prepare_disks()
-        parents, failures = await asyncio.to_thread(find_parents, self._settings.container_cgroup), {}
-        for choice in product([parents, []] if parents else [[]], self._owners):
-            self._cgroup_parents, self._images.owners = choice
-            if (failure := await self._trial()) is None:
-                break
-            failures[bool(self._cgroup_parents), self._images.owners.scheme] = failure
-        else:
-            failure = failures[False, "single"]
-            return Probe(False, f"a trial container did not start: {failure}", host.fix_for(failure))
+        if (obstacle := host.obstacle(self.folder)) is not None:
+            return obstacle
+        disks_failure = await self._disks.prepare(self._settings.container_disk_images)
+        self.capabilities = replace(self.capabilities, makes_disk_images=disks_failure is None)
+        probe = await host.choose_isolation(self._settings, self._owners, self._try_isolation)
+        if not probe.usable:
+            return probe
         limits_memory = any("memory" in parent.controllers for parent in self._cgroup_parents)
         self.capabilities = replace(self.capabilities, can_shrink=limits_memory)
-        self._begin_upkeep()
+        if self._collecting is None:
+            self._collecting = self._tasks.keep_running("container_images", self._images.keep_collecting)
         await self._find_cores_in_use()
-        scheme, warnings = self._images.owners.scheme, []
-        if failure := failures.get((True, "single")):
-            warnings.append(f"a trial container did not start in a cgroup: {failure}")
-        failure = failures.get((bool(self._cgroup_parents), self._owners[0].scheme))
-        warnings += host.about_accounts(scheme, self._settings.container_uid, failure)
-        warnings += host.about_network(self._network_failure)
-        warnings += host.about_disks(self._settings.container_disk_mib, disks_failure)
-        warnings += host.shortfalls(self._cgroup_parents, scheme)
-        detail = "Linux namespaces on a copy-on-write root"
-        missing = tuple(host.missing_walls(self._settings, self._cgroup_parents, scheme))
-        return Probe(True, detail, warnings=tuple(warnings), default_image="host", missing_walls=missing)
+        warnings = list(probe.warnings)
+        if self._network_failure is not None:
+            warnings.append(host.network_warning(self._network_failure))
+        if disks_failure is not None:
+            warnings.append(host.soft_disk_warning(self._settings.container_disk_mib, disks_failure))
+        return replace(probe, warnings=tuple(warnings))
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
         return await self._images.resolve(image, permit)
 
     async def start(self, spec: GuestSpec) -> None:
-        folder, image = self.folder_of(spec.guest_id), self._images.facts(spec.image_version)
+        folder, image = self.folder_of(spec.guest_id), self._images.metadata(spec.image_version)
         if self.pid_file(spec.guest_id).live_pid() is not None:
             await self.stop(spec)
         elif folder.exists():
@@ -135,7 +113,8 @@ class ContainerDriver(ForkedGuests):
         if image.scheme not in (owners.scheme for owners in self._owners):
             needed = "root, with no container_uid" if image.scheme == "own" else "a user with subordinate ids"
             raise DriverError(f"its files have several owners, so its worker has to run as {needed} again")
-        top = await self._make_disk(spec, image.scheme, self.capabilities.makes_disk_images)
+        as_image = self.capabilities.makes_disk_images
+        top = await self._disks.open(spec, ids.Owners(image.scheme), as_image=as_image)
         fresh, host_id = not (top / "disk/root").exists(), self._owners[-1].only
         layers = [f"{kind}/{layer}" for kind in ("disk", "work") for layer in ("root", *image.shares)]
         for name in ("root", *layers):
@@ -158,7 +137,7 @@ class ContainerDriver(ForkedGuests):
             host_id=host_id,
             guest_id=image.uid,
             cgroup_entrances=cgroup.entrances,
-            cgroups=list(cgroup.places),
+            cgroups=list(cgroup.folders),
             cores=self._cores.give(spec.guest_id, spec.cpu),
             memory_mib=spec.memory_mib,
             processes=processes,
@@ -166,12 +145,12 @@ class ContainerDriver(ForkedGuests):
         )
         if spec.saved is not None:
             image = ImageMetadata.of(spec.saved.config, on_host=bool(image.shares))
-        said = await self.launch(
+        report = await self.launch(
             spec, {"container": isolation, "workdir": image.workdir, "environment": image.environment}
         )
-        self._network_failure = said["network_failure"]
+        self._network_failure = report["network_failure"]
         if own_disk is not None:
-            own_disk.limit(self.disk_limit_bytes)  # only now, as an overlay needs a little room to mount
+            own_disk.limit(self.disk_limit_bytes)  # only now, as an overlay needs a little space to mount
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
@@ -232,29 +211,26 @@ class ContainerDriver(ForkedGuests):
         (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
-        scheme = self._images.facts(child.image_version).scheme
+        scheme = self._images.metadata(child.image_version).scheme
         if self._disks.image_of(parent.guest_id) is not None:
             # The parent holds more than the limit if that has been lowered since.
             used = (await self.stored(parent.guest_id)).total_bytes
-            self._make_folder(child)
-            await self._disks.make_image(child.guest_id, max(self.disk_limit_bytes, used))
-        top = await self._make_disk(child, scheme, as_image=False)
-        async with self._held_still(parent) as disk:
-            (await run_program(*own_program("layers"), "copy", disk, top / "disk")).checked()
+            await self._disks.make_image(child, max(self.disk_limit_bytes, used))
+        top = await self._disks.open(child, ids.Owners(scheme), as_image=False)
+        async with self._paused_disk(parent) as disk:
+            await run_own("layers", "copy", disk, top / "disk")
         await self._disks.flush_and_release(child.guest_id, None)
 
     async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
-        async with self._held_still(spec) as disk:
+        async with self._paused_disk(spec) as disk:
             await self.layers.copy(spec, disk, layer_id, rests_on)
 
     def image_config(self, spec: GuestSpec) -> ImageConfig:
-        facts = self._images.facts(spec.image_version)
-        if facts.config is None:  # an older worker kept no more than this
-            return ImageConfig(env=facts.environment, workdir=facts.workdir)
-        return facts.config
+        image = self._images.metadata(spec.image_version)
+        return image.config or ImageConfig(env=image.environment, workdir=image.workdir)
 
     async def mount(self, spec: GuestSpec, source: Path, path: str, read_only: bool) -> None:
-        image = self._images.facts(spec.image_version)
+        image = self._images.metadata(spec.image_version)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is None:
             raise DriverError("its server has ended")
         plan = VolumeMount(
@@ -266,30 +242,25 @@ class ContainerDriver(ForkedGuests):
             host_id=self._images.single_id,
             guest_id=image.uid,
         )
-        async with self._zygote.child({"volume": plan}, {"in_the_way"}) as (said, _):
-            if said["in_the_way"] is not None:
-                raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {said['in_the_way']}")
+        if (in_the_way := await self._zygote.run({"volume": plan})) is not None:
+            raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {in_the_way}")
 
     async def shrink(self, spec: GuestSpec) -> bool:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.memory_bytes() > spec.memory_mib * MIB // 2:
             return False
-        await asyncio.to_thread(
-            cgroup.limit_memory, spec.memory_mib
-        )  # the kernel may first have to drop cached files
+        # The kernel may first have to drop cached files.
+        await asyncio.to_thread(cgroup.limit_memory, spec.memory_mib)
         self.pid_file(spec.guest_id).signal(signal.SIGUSR1)
         self._tasks.spawn(self._lower_shared_memory(spec), detached=True)
         return True
 
     async def _lower_shared_memory(self, spec: GuestSpec) -> None:
-        """It takes a process, and only spares the guest harm from itself, so its first command goes ahead."""
+        """Lower a shrunk guest's shared memory. That only guards it from itself, so its first command goes ahead."""
         await asyncio.sleep(_FIRST_COMMAND_SECONDS)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is not None:
             with suppress(DriverError, OSError):  # it is being deleted
-                async with self._zygote.child(
-                    {"shrunk": ShrinkRequest(pid=pid, memory_mib=spec.memory_mib)}, {"lowered"}
-                ):
-                    pass
+                await self._zygote.run({"shrunk": ShrinkRequest(pid=pid, memory_mib=spec.memory_mib)})
 
     async def measure(self, spec: GuestSpec) -> ResourceUsage:
         cgroup = self._cgroup(spec.guest_id)
@@ -300,20 +271,15 @@ class ContainerDriver(ForkedGuests):
         return ResourceUsage(cpu_seconds, memory_bytes)
 
     async def stored(self, guest_id: str) -> GuestDiskUsage:
-        if self._disks.image_of(guest_id) is not None:
-            if self.pid_file(guest_id).live_pid() is not None:
-                await self._disks.mount(guest_id)  # an earlier worker started it
-            async with self._disks.borrowed(guest_id) as image:
-                assert image is not None
+        server = self.pid_file(guest_id).live_pid()
+        if server is not None:
+            await self._disks.mount(guest_id)  # an earlier worker may have started it
+        async with self._disks.borrowed(guest_id) as image:
+            if image is not None:
                 used = image.usage()
-            return GuestDiskUsage(used.total_bytes, files=used.files, in_one_file=True)
-        commands = await asyncio.to_thread(self._commands, guest_id)
-        server = self.pid_file(guest_id).live_pid() if self._owners[0].scheme == "subordinate" else None
-        named, unnamed = await asyncio.gather(
-            usage.tree_usage(self.folder_of(guest_id) / "disk"),
-            usage.unnamed_of([process.pid for process in commands], server),
-        )
-        return GuestDiskUsage(named.size_bytes + unnamed, unnamed, files=named.files)
+                return GuestDiskUsage(used.total_bytes, files=used.files, in_one_file=True)
+        pids = await asyncio.to_thread(self._command_pids, guest_id, server)
+        return await self._disks.folder_usage(guest_id, pids, server)
 
     def disk_image(self, guest_id: str) -> MountedImage | None:
         return self._disks.mounted.get(guest_id)
@@ -338,44 +304,9 @@ class ContainerDriver(ForkedGuests):
             self._cgroups[guest_id] = Cgroup(self.folder_of(guest_id) / "cgroup.json")
         return self._cgroups[guest_id]
 
-    async def _prepare_disks(self) -> str | None:
-        """Find out whether new guests can have disk images, and give the reason if not."""
-        for flag in self.folder.glob("guests/*/over-budget"):
-            os.truncate(flag, 0)  # the server of a guest from state format 3 forbids writes while this is set
-        make_passable(self.folder)
-        failure: str | None = "container_disk_images is off"
-        if self._settings.container_disk_images:
-            failure = await asyncio.to_thread(disk_image.why_unavailable, self.folder)
-        self.capabilities = replace(self.capabilities, makes_disk_images=failure is None)
-        return failure
-
-    def _make_folder(self, spec: GuestSpec) -> Path:
-        folder = self.folder_of(spec.guest_id)
-        make_passable(folder.parent, folder)
-        if not (folder / "image").is_symlink():
-            (folder / "image").symlink_to(f"../../images/{spec.image_version}")  # keeps it from collection
-        return folder
-
-    async def _make_disk(self, spec: GuestSpec, scheme: ids.Scheme, as_image: bool) -> Path:
-        """Give the top of a guest's disk, ready to be mounted. If it has none, make one of this kind."""
-        folder = self._make_folder(spec)
-        is_new = not (folder / "disk").exists() and self._disks.image_of(spec.guest_id) is None
-        if is_new and as_image:
-            await self._disks.make_image(spec.guest_id, self.disk_limit_bytes)
-        top = await self._disks.mount(spec.guest_id)
-        if (image := self.disk_image(spec.guest_id)) is not None:
-            image.limit(None)
-            (folder / disks.MOUNT_POINT).mkdir(exist_ok=True)
-        if not is_new:
-            await remove_tree(top / "work")  # an overlay refuses one that a volatile overlay has used
-        for name in ("disk", "work"):
-            (top / name).mkdir(exist_ok=True)
-            (top / name).chmod(0o700 if scheme == "own" else 0o711)  # its set-id programs are truly root's
-        return top
-
     @asynccontextmanager
-    async def _held_still(self, spec: GuestSpec) -> AsyncIterator[Path]:
-        """Gives its disk."""
+    async def _paused_disk(self, spec: GuestSpec) -> AsyncIterator[Path]:
+        """Pause a guest if it is running, and yield its disk to be copied."""
         folder, running = self.folder_of(spec.guest_id), self._is_running(spec.guest_id)
         self._being_copied.add(spec.guest_id)
         try:
@@ -396,66 +327,29 @@ class ContainerDriver(ForkedGuests):
             return psutil.Process(pid).status() != psutil.STATUS_STOPPED
         return False
 
-    async def _trial(self) -> str | None:
-        """Why a container does not start, if it does not."""
-        # A guest that is running is proof enough, and its worker may have no room for one more.
-        controllers = [parent.controllers for parent in self._cgroup_parents]
+    async def _try_isolation(self, parents: list[CgroupDirectory], owners: ids.Owners) -> str | None:
+        """Use these cgroups and ids for new guests. Returns why a container does not start so, if it does not."""
+        self._cgroup_parents, self._images.owners = parents, owners
+        # A guest that is running is proof enough, and its worker may have no capacity for one more.
+        controllers = [parent.controllers for parent in parents]
         for guest_id, live in (await self.list()).items():
-            if live and [place.controllers for place in self._cgroup(guest_id).places] == controllers:
+            if live and [folder.controllers for folder in self._cgroup(guest_id).folders] == controllers:
                 with suppress(OSError, DriverError):
                     version = (self.folder_of(guest_id) / "image").readlink().name
-                    if self._images.facts(version).scheme == self._images.owners.scheme:
+                    if self._images.metadata(version).scheme == owners.scheme:
                         return None
-        guest_id = new_id("probe")
-        try:
-            # Not under the deadline: a busy machine builds it slowly, and the next trial isolates less.
-            version = await self.resolve("host")
-            spec = GuestSpec(
-                guest_id=guest_id,
-                virtualization="container",
-                image="host",
-                image_version=version,
-                cpu=1,
-                memory_mib=128,
-            )
-            try:
-                async with asyncio.timeout(_PROBE_SECONDS):
-                    await self.start(spec)
-            finally:
-                await self.destroy(guest_id)
-        except (DriverError, OSError) as error:
-            return str(error) or f"it took over {_PROBE_SECONDS} s"
-        return None
+        return await host.start_trial(self)
 
-    def _commands(self, guest_id: str) -> list[psutil.Process]:
-        """Its cgroup names them at once. Otherwise all of the host's processes have to be read."""
-        if (server := self.pid_file(guest_id).live_pid()) is None:
+    def _command_pids(self, guest_id: str, server: int | None) -> list[int]:
+        """The guest's processes but its server. Without a cgroup, all of the host's have to be read."""
+        if server is None:
             return []
         if (pids := Cgroup(self.folder_of(guest_id) / "cgroup.json").pids()) is None:
-            return self.processes(guest_id)[1:]
-        found = []
-        for pid in set(pids) - {server}:
-            with suppress(psutil.NoSuchProcess):
-                found.append(psutil.Process(pid))
-        return found
+            pids = {process.pid for process in self.processes(guest_id)}
+        return list(pids - {server})
 
     async def _find_cores_in_use(self) -> None:
         for guest_id in await self.list():
             with suppress(ProcessLookupError):
                 if (pid := self.pid_file(guest_id).live_pid()) is not None:
                     self._cores.note(guest_id, list(os.sched_getaffinity(pid)))
-
-    def _begin_upkeep(self) -> None:
-        if not self._upkeep_began:
-            self._upkeep_began = True
-            self._tasks.keep_running("container_images", self._collect_images)
-
-    async def _collect_images(self) -> None:
-        while True:
-            await asyncio.sleep(min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds))
-            try:
-                links = [folder / "image" for folder in self.folder.glob("guests/*")]
-                links += self.folder.glob("saved/*/image")
-                await self._images.collect({link.readlink().name for link in links if link.is_symlink()})
-            except (DriverError, OSError) as error:
-                log.warning("container_upkeep_failed", reason=str(error))

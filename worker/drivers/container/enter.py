@@ -1,4 +1,6 @@
-"""Turns a fork of the zygote into the first process of a container."""
+"""Turns a fork of the zygote into a container's first process: it joins its cgroup, makes its namespaces, mounts its
+root, and then gives up its rights.
+"""
 
 import fcntl
 import os
@@ -44,17 +46,17 @@ class ContainerSetup(NamedTuple):
 
 
 def preload() -> None:
-    """Work that is the same for every guest, done once in the zygote."""
+    """Do the work that is the same for every guest once, in the zygote."""
     counts_processes_by_namespace()
     if sys.platform == "linux":
         _redirect_rules()
-        size_view.host_facts()
+        size_view.host_cpu_info()
     for fakes_chown, fixes_cores in product((False, True), repeat=2) if seccomp.supported() else ():
         seccomp.program(os.uname().machine, fakes_chown, fixes_cores)
 
 
 def prepare_zygote() -> None:
-    """An ordinary user's gets its subordinate ids, rights over its guests, and an interpreter that is read-only."""
+    """Give an ordinary user's zygote its subordinate ids, rights over its guests, and a read-only interpreter."""
     if os.geteuid() != 0:
         interpreter = os.path.realpath(sys.executable)
         changeable = os.stat(interpreter).st_uid == os.geteuid() or os.access(interpreter, os.W_OK)
@@ -64,13 +66,13 @@ def prepare_zygote() -> None:
             linux.bind_read_only(interpreter, interpreter)
 
 
-def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> ContainerSetup:
-    """Returns in a child, which is the container's first process. The caller tells its pid, and ends."""
+def enter(isolation: Isolation, report_pid: Callable[[int], None]) -> ContainerSetup:
+    """Make the container. This returns in a child, its first process. The caller reports that pid, and exits."""
     for entrance in isolation["cgroup_entrances"]:
         linux.write(entrance, "0")
     os.chdir(isolation["base"])
     mounts.mount_disk(isolation)
-    with (_single_account if isolation["scheme"] == "single" else _range_of_ids)(isolation, tell_pid):
+    with (_single_account if isolation["scheme"] == "single" else _range_of_ids)(isolation, report_pid):
         socket.sethostname("sandbox")
         sockets, network_failure = _raise_network()
         _lower(resource.RLIMIT_CORE, 0)  # a dump may be piped to a program on the host
@@ -79,7 +81,7 @@ def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> ContainerSet
     root = mounts.mount_root(isolation)
     view = SizeView(root, isolation)
     linux.pivot_into(root)
-    if not os.path.lexists("/etc/resolv.conf"):  # in an image that an older worker unpacked
+    if not os.path.lexists("/etc/resolv.conf"):  # a stored image that has no `config` may lack it too
         with suppress(OSError):
             linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
     _seal(isolation)
@@ -88,7 +90,7 @@ def enter(isolation: Isolation, tell_pid: Callable[[int], None]) -> ContainerSet
 
 @cache
 def counts_processes_by_namespace() -> bool:
-    """Before Linux 5.14, RLIMIT_NPROC counted the processes of all guests together."""
+    """Whether RLIMIT_NPROC limits one guest. Before Linux 5.14 it counted all guests' processes together."""
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14)
 
 
@@ -114,7 +116,7 @@ def _seal(isolation: Isolation) -> None:
 
 
 @contextmanager
-def _single_account(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iterator[None]:
+def _single_account(isolation: Isolation, report_pid: Callable[[int], None]) -> Iterator[None]:
     if (host_id := isolation["host_id"]) is not None:
         mounts.hide_own_files(isolation)
         _become(host_id)
@@ -125,15 +127,15 @@ def _single_account(isolation: Isolation, tell_pid: Callable[[int], None]) -> It
         isolation["guest_id"], isolation["guest_id"], _KINDS | linux.CLONE_NEWNS | linux.CLONE_NEWPID
     )
     if child := os.fork():
-        tell_pid(child)
+        report_pid(child)
         os._exit(0)
     _mount_own_proc()
     yield
 
 
 @contextmanager
-def _range_of_ids(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iterator[None]:
-    """The child makes the user namespace. Its parent writes the maps, and mounts while the block runs."""
+def _range_of_ids(isolation: Isolation, report_pid: Callable[[int], None]) -> Iterator[None]:
+    """Enter namespaces with many accounts. The parent writes the child's id maps, and mounts while the block runs."""
     mounts.give_layers(isolation)
     first_id = FIRST_SUBORDINATE
     if own := isolation["scheme"] == "own":
@@ -153,7 +155,7 @@ def _range_of_ids(isolation: Isolation, tell_pid: Callable[[int], None]) -> Iter
                 namespace = os.open(f"{child}/ns/user", os.O_RDONLY, dir_fd=outer_proc)
                 mounts.mount_mapped_root(isolation, namespace, first_id)
             outer.send(b"!")
-            tell_pid(child)
+            report_pid(child)
         os._exit(0)
     outer.close()
     os.close(outer_proc)
@@ -204,7 +206,7 @@ def _limit_processes(isolation: Isolation) -> int | None:
     return isolation["processes"]
 
 
-def _lower(limit: int, most: int) -> None:
+def _lower(limit: int, value: int) -> None:
     hard = resource.getrlimit(limit)[1]
-    most = most if hard == resource.RLIM_INFINITY else min(most, hard)
-    resource.setrlimit(limit, (most, most))
+    value = value if hard == resource.RLIM_INFINITY else min(value, hard)
+    resource.setrlimit(limit, (value, value))

@@ -1,4 +1,4 @@
-"""Where this worker may make cgroups, in either version, and with which controllers."""
+"""Finds the parent cgroups, of version 1 or 2, in which this worker may make a cgroup for each container."""
 
 import os
 import re
@@ -21,7 +21,7 @@ _VISITOR_SECONDS = 3
 
 
 class CgroupDirectory(NamedTuple):
-    """A cgroup's folder, and the jobs that it can do, by their names in version 1."""
+    """A cgroup's folder, and its controllers by their names in version 1."""
 
     path: str
     version: int
@@ -29,7 +29,7 @@ class CgroupDirectory(NamedTuple):
 
 
 def find_parents(configured: str | None, proc: Path = Path("/proc/self")) -> list[CgroupDirectory]:
-    """Each job goes to one hierarchy, and to version 1 where both could do it. This may take seconds."""
+    """Choose a parent for each controller, in version 1 where both have it. This may take seconds."""
     wanted, parents = [*_LIMITING, *_BUILT_INTO_V2], []
     for version, names, top, folder in sorted(_mounted(configured, proc)):
         with suppress(OSError):

@@ -1,19 +1,30 @@
-"""What this host lets containers have, and what to tell an operator where it falls short."""
+"""Finds the strongest isolation that containers can have on this host, and tells an operator what is missing."""
 
+import asyncio
 import os
 import shutil
+import sys
+from collections.abc import Awaitable, Callable
+from itertools import product
 from pathlib import Path
 
-from traforetto.worker.drivers.base import MissingIsolation
+from traforetto.common.api.ids import new_id
+from traforetto.worker.drivers.base import Driver, GuestSpec, MissingIsolation, Probe
 from traforetto.worker.drivers.container import enter, host_image, seccomp, skopeo
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
-from traforetto.worker.drivers.container.ids import Scheme
+from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
+from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.settings import ContainerSettings
+from traforetto.worker.errors import DriverError
 
-NO_ISOLATION = "or, with no isolation at all: traforetto dev --default-virtualization process"
+_PROBE_SECONDS = 30
+_NO_ISOLATION = "or, with no isolation at all: traforetto dev --default-virtualization process"
 _ONE_ACCOUNT = (
     "containers have one account, so sudo, su, useradd and an exec's user do not work, nor do packages such as "
     "postgresql, and all share the kernel's allowances"
+)
+_SHARED_IDS = (
+    "containers share this user's subordinate ids, and so the kernel's allowances, such as inotify's: "
+    "a root worker gives each its own"
 )
 _SUBORDINATE_IDS = (
     "install the package uidmap, and give this user 65,536 subordinate ids: "
@@ -29,16 +40,68 @@ _CGROUP_FOR_A_USER = (
 )
 
 
-def about_accounts(scheme: Scheme, container_uid: int | None, failure: str | None) -> list[str]:
-    """`failure` is why a trial with a range of ids did not start."""
+def obstacle(folder: Path) -> Probe | None:
+    if sys.platform != "linux":
+        return Probe(False, "containers need Linux namespaces", f"install tart or qemu, {_NO_ISOLATION}")
+    if any(folder.resolve().is_relative_to(f"/{share}") for share in host_image.shares()):
+        return Probe(False, "guests could read a state folder there", "choose a --state-dir outside /usr")
+    return None
+
+
+async def choose_isolation(
+    settings: ContainerSettings,
+    candidates: list[Owners],
+    attempt: Callable[[list[CgroupDirectory], Owners], Awaitable[str | None]],
+) -> Probe:
+    """Call `attempt` with ever weaker choices of cgroups and ids, until it returns no failure."""
+    found, failures = await asyncio.to_thread(find_parents, settings.container_cgroup), {}
+    for parents, owners in product([found, []] if found else [[]], candidates):
+        if (failure := await attempt(parents, owners)) is None:
+            break
+        failures[bool(parents), owners.scheme] = failure
+    else:
+        failure = failures[False, "single"]
+        return Probe(False, f"a trial container did not start: {failure}", _fix_for(failure))
+    warnings = []
+    if failure := failures.get((True, "single")):
+        warnings.append(f"a trial container did not start in a cgroup: {failure}")
+    failure = failures.get((bool(parents), candidates[0].scheme))
+    warnings += _about_accounts(owners.scheme, settings.container_uid, failure)
+    warnings += _shortfalls(parents, owners.scheme)
+    detail = "Linux namespaces on a copy-on-write root"
+    missing = tuple(_missing_isolation(settings, parents, owners.scheme))
+    return Probe(True, detail, warnings=tuple(warnings), default_image="host", missing_walls=missing)
+
+
+async def start_trial(driver: Driver) -> str | None:
+    """Start and destroy a container. Returns why it did not start, if it did not."""
+    guest_id = new_id("probe")
+    try:
+        # Not under the deadline: a busy machine builds it slowly, and the next trial isolates less.
+        version = await driver.resolve("host")
+        spec = GuestSpec(
+            guest_id=guest_id,
+            virtualization="container",
+            image="host",
+            image_version=version,
+            cpu=1,
+            memory_mib=128,
+        )
+        try:
+            async with asyncio.timeout(_PROBE_SECONDS):
+                await driver.start(spec)
+        finally:
+            await driver.destroy(guest_id)
+    except (DriverError, OSError) as error:
+        return str(error) or f"it took over {_PROBE_SECONDS} s"
+    return None
+
+
+def _about_accounts(scheme: Scheme, container_uid: int | None, failure: str | None) -> list[str]:
+    """Warnings about this scheme of ids. `failure` is why a trial with a range of ids did not start."""
     if scheme != "single":
-        no_sudo = ["the image host has no sudo: install util-linux's setpriv"] * (
-            host_image.setpriv() is None
-        )
-        sharing = (
-            "containers share this user's subordinate ids, and so the kernel's allowances, such as inotify's"
-        )
-        return no_sudo + [f"{sharing}: a root worker gives each its own"] * (scheme == "subordinate")
+        found = [] if host_image.setpriv() else ["the image host has no sudo: install util-linux's setpriv"]
+        return [*found, _SHARED_IDS] if scheme == "subordinate" else found
     if os.geteuid() != 0:
         fix = "see that newuidmap works, which NoNewPrivileges prevents" if failure else _SUBORDINATE_IDS
     elif container_uid is not None:
@@ -50,26 +113,21 @@ def about_accounts(scheme: Scheme, container_uid: int | None, failure: str | Non
     return [f"{_ONE_ACCOUNT}: {fix}" + (f" (a trial with more failed: {failure})" if failure else "")]
 
 
-def about_network(failure: str | None) -> list[str]:
-    if failure is None:
-        return []
-    return [
+def network_warning(failure: str) -> str:
+    return (
         f"only programs that heed HTTP_PROXY have a network, since nftables refused a redirect ({failure}): "
         "sudo modprobe -a nft_chain_nat nft_redir"
-    ]
+    )
 
 
-def about_disks(disk_mib: int, failure: str | None) -> list[str]:
-    """`failure` is why containers cannot have file systems of their own."""
-    if failure is None:
-        return []
-    return [
+def soft_disk_warning(disk_mib: int, failure: str) -> str:
+    return (
         f"the disk budget of {disk_mib:,} MiB a container is soft, and a quick writer overshoots it ({failure}): "
         "keep the state folder on a file system of its own"
-    ]
+    )
 
 
-def missing_walls(
+def _missing_isolation(
     settings: ContainerSettings, parents: list[CgroupDirectory], scheme: Scheme
 ) -> list[MissingIsolation]:
     """What guests would lack here that a production worker needs, unless its operator has allowed it."""
@@ -99,7 +157,7 @@ def _how_to_get_cgroups() -> str:
     return _CGROUP_FOR_ROOT if os.geteuid() == 0 else _CGROUP_FOR_A_USER
 
 
-def shortfalls(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
+def _shortfalls(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
     found = []
     if unlimited := _unlimited(parents, scheme):
         found.append(f"nothing limits a container's {' or '.join(unlimited)}: {_how_to_get_cgroups()}")
@@ -110,7 +168,7 @@ def shortfalls(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
     return found
 
 
-def fix_for(failure: str) -> str:
+def _fix_for(failure: str) -> str:
     for setting, blocking, allowing in (
         ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
         ("kernel.unprivileged_userns_clone", "0", "1"),
@@ -118,7 +176,7 @@ def fix_for(failure: str) -> str:
     ):
         path = Path("/proc/sys", *setting.split("."))
         if path.exists() and path.read_text().strip() == blocking:
-            return f"allow user namespaces: sudo sysctl -w {setting}={allowing}; {NO_ISOLATION}"
+            return f"allow user namespaces: sudo sysctl -w {setting}={allowing}; {_NO_ISOLATION}"
     if "overlay" in failure:
         return "use Linux 5.12 or later, and a --state-dir on a local file system such as ext4 or xfs"
-    return f"allow user namespaces (in Docker: --privileged), {NO_ISOLATION}"
+    return f"allow user namespaces (in Docker: --privileged), {_NO_ISOLATION}"

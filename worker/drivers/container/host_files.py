@@ -1,4 +1,4 @@
-"""Which of the host's files the image `host` has, beside its programs, and which of those it hides."""
+"""Lists the files under /etc that the image `host` copies, and the private files under /usr that it hides."""
 
 import glob
 import os
@@ -33,10 +33,10 @@ def public_etc() -> Iterator[tuple[str, os.stat_result]]:
     paths = [path for path in dict.fromkeys(paths) if _has_open_folders(path)]
     for path in paths:
         with suppress(OSError):
-            facts = os.lstat(path)
-            if is_public(facts) and os.path.basename(path) not in _NEVER:
-                yield path, facts
-                if stat.S_ISDIR(facts.st_mode):
+            status = os.lstat(path)
+            if is_public(status) and os.path.basename(path) not in _NEVER:
+                yield path, status
+                if stat.S_ISDIR(status.st_mode):
                     paths += [f"{path}/{name}" for name in os.listdir(path)]
 
 
@@ -55,9 +55,9 @@ def private_files(top: str) -> Iterator[str]:
                     folders.append((entry.path, not packaged))
 
 
-def is_public(facts: os.stat_result) -> bool:
-    needed = stat.S_IROTH | (stat.S_IXOTH if stat.S_ISDIR(facts.st_mode) else 0)
-    return facts.st_mode & needed == needed
+def is_public(status: os.stat_result) -> bool:
+    needed = stat.S_IROTH | (stat.S_IXOTH if stat.S_ISDIR(status.st_mode) else 0)
+    return status.st_mode & needed == needed
 
 
 def _has_open_folders(path: str) -> bool:

@@ -11,11 +11,10 @@ import sys
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import cast
 
 from traforetto.worker.agent.relay.plan import RESOLV_CONF
 from traforetto.worker.drivers.container import host_files, host_view
-from traforetto.worker.drivers.container.ids import NOBODY, UNUSED_UID, Owners, Scheme
+from traforetto.worker.drivers.container.ids import NOBODY, UNUSED_UID, Owners
 from traforetto.worker.host.as_owner import become_owner
 
 GUEST_UID = 1000
@@ -78,11 +77,12 @@ _SHADOW = "".join(f"{name}:*:19000::::::\n" for name in ("root", "www-data", "sa
 
 
 def shares() -> list[str]:
+    """The host's top-level folders of programs, which guests see through overlays."""
     return [name for name in _PROGRAM_FOLDERS if os.path.isdir(f"/{name}") and not os.path.islink(f"/{name}")]
 
 
 def setpriv() -> str | None:
-    """busybox's cannot change users."""
+    """The path of util-linux's setpriv, on which guests' `sudo` is built. busybox's cannot change users."""
     found = shutil.which("setpriv", path=_SYSTEM_PATH)
     return found if found and os.path.basename(os.path.realpath(found)) == "setpriv" else None
 
@@ -105,15 +105,15 @@ def build(root: Path, owners: Owners) -> None:
     os.umask(0o022)
     for folder in (*_EMPTY_FOLDERS, *shares(), *(f"usr/local/{name}" for name in _INSTALL_FOLDERS)):
         (root / folder).mkdir(parents=True, exist_ok=True)
-    for path, facts in host_files.public_etc():
-        if stat.S_ISDIR(facts.st_mode):
-            _placed(root, path).mkdir(exist_ok=True)
-        elif stat.S_ISLNK(facts.st_mode) or stat.S_ISREG(facts.st_mode):
-            shutil.copy(path, _placed(root, path), follow_symlinks=False)
+    for path, status in host_files.public_etc():
+        if stat.S_ISDIR(status.st_mode):
+            _path_in(root, path).mkdir(exist_ok=True)
+        elif stat.S_ISLNK(status.st_mode) or stat.S_ISREG(status.st_mode):
+            shutil.copy(path, _path_in(root, path), follow_symlinks=False)
     for name, text in _GENERATED.items():
-        _placed(root, name).write_text(text)
+        _path_in(root, name).write_text(text)
     for link, destination in _links().items():
-        _placed(root, link).symlink_to(destination)
+        _path_in(root, link).symlink_to(destination)
     for name in ("tmp", "var/tmp"):
         (root / name).chmod(0o1777)
     for folder, folders, files in os.walk(root):
@@ -131,9 +131,9 @@ def build(root: Path, owners: Owners) -> None:
 
 
 def _hide_private_files(root: Path, folder: str) -> None:
-    """For guests that are a real account of the host's and can have no `host_view`, which leaves only a search."""
+    """Search for private files and hide them, where guests are a real account and can have no `host_view`."""
     for path in host_files.private_files(folder):
-        if not os.path.lexists(hidden := _placed(root, path)):
+        if not os.path.lexists(hidden := _path_in(root, path)):
             os.mknod(hidden, stat.S_IFCHR)  # an overlay's mark for a deleted file
         elif hidden.is_dir():
             os.setxattr(hidden, "user.overlay.opaque", b"y")
@@ -144,9 +144,9 @@ def _add_root(root: Path, owners: Owners) -> None:
     (root / "etc/shadow").write_text(_SHADOW)
     _give(root / "etc/shadow", owners, 0, 0o600)
     if (program := setpriv()) is not None:
-        _give(shutil.copyfile(_SUDO, _placed(root, ".sandbox/bin/sudo")), owners, 0, 0o755)
+        _give(shutil.copyfile(_SUDO, _path_in(root, ".sandbox/bin/sudo")), owners, 0, 0o755)
         _give(shutil.copyfile(program, root / ".sandbox/setpriv"), owners, 0, 0o4750, _SUDO_GID)
-        _placed(root, "usr/bin/sudo").symlink_to("/.sandbox/bin/sudo")
+        _path_in(root, "usr/bin/sudo").symlink_to("/.sandbox/bin/sudo")
         for name in (".sandbox", ".sandbox/bin", "usr/bin", "usr/bin/sudo"):
             _give(root / name, owners, 0)
 
@@ -159,7 +159,7 @@ def _give(
         os.chmod(path, mode)
 
 
-def _placed(root: Path, path: str) -> Path:
+def _path_in(root: Path, path: str) -> Path:
     (placed := root / path.lstrip("/")).parent.mkdir(parents=True, exist_ok=True)
     if not placed.parent.resolve().is_relative_to(root.resolve()):
         raise OSError(f"{path} lies behind a link")
@@ -171,9 +171,8 @@ def _links() -> dict[str, str]:
     links |= {"etc/os-release": "/usr/lib/os-release", "etc/mtab": "/proc/self/mounts", "var/run": "/run"}
     if os.path.isdir("/usr/lib/ssl") and not os.path.lexists("/usr/lib/ssl/cert.pem"):
         links["usr/lib/ssl/cert.pem"] = _CERTIFICATES
-    if not shutil.which("python", path=_SYSTEM_PATH) and (
-        python3 := shutil.which("python3", path=_SYSTEM_PATH)
-    ):
+    python3 = shutil.which("python3", path=_SYSTEM_PATH)
+    if python3 and not shutil.which("python", path=_SYSTEM_PATH):
         links["usr/local/bin/python"] = python3
     return links
 
@@ -181,4 +180,4 @@ def _links() -> dict[str, str]:
 if __name__ == "__main__":
     if sys.argv[2] == "subordinate":
         become_owner()
-    build(Path(sys.argv[1]), Owners(cast(Scheme, sys.argv[2]), int(sys.argv[3]) if sys.argv[3] else None))
+    build(Path(sys.argv[1]), Owners.from_words(*sys.argv[2:]))

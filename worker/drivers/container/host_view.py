@@ -19,7 +19,7 @@ _EMPTY = "empty"  # an overlay with no upper layer needs two lower ones
 
 
 def can_cover(folder: str) -> bool:
-    """Overlays stack only two deep, so one that is an overlay already, as inside Docker, has no room for a view."""
+    """Whether a folder can have a view. Overlays stack only two deep, and inside Docker it is one already."""
     return not linux.is_on_overlay(folder)
 
 

@@ -1,4 +1,4 @@
-"""Whose a guest's processes and files are on the host. An image is unpacked for one scheme, and its guests follow.
+"""Maps a container's user ids to the host's, in one of three schemes. A guest uses the scheme of its image.
 
 | Scheme | For | A guest's ids on the host | On disk |
 |---|---|---|---|
@@ -10,7 +10,7 @@
 import errno
 import os
 import socket
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 from traforetto.worker.host.as_owner import FIRST_SUBORDINATE, GUEST_IDS, subordinate_ids
 
@@ -22,22 +22,31 @@ UNUSED_UID = 1_900_000_000
 
 
 class Owners(NamedTuple):
-    """How an image's files are stored."""
+    """Which of the host's ids own an image's files."""
 
     scheme: Scheme
     only: int | None = None  # under `single`, where it is not the worker's user
 
     @property
     def suffix(self) -> str:
-        """Of an image's version."""
+        """The ending of an image's version that names these owners."""
         if self.scheme == "subordinate":
             return ".from-{}-{}".format(*subordinate_ids() or (0, 0))
         return ".own" if self.scheme == "own" else ""
 
     @property
     def words(self) -> tuple[str, str]:
-        """For a program's command line."""
+        """These owners as a program's arguments."""
         return self.scheme, str(self.only or "")
+
+    @classmethod
+    def from_words(cls, scheme: str, only: str) -> "Owners":
+        return cls(cast(Scheme, scheme), int(only) if only else None)
+
+    @property
+    def folder_mode(self) -> int:
+        """The mode of the folder above such files. Under `own` it is private, as set-id programs are truly root's."""
+        return 0o700 if self.scheme == "own" else 0o711
 
     def in_guest(self, on_disk: int) -> int:
         """The reverse of `on_disk`, where a guest has more than one account."""
@@ -45,7 +54,7 @@ class Owners(NamedTuple):
         return guest_id if 0 <= guest_id < GUEST_IDS else NOBODY
 
     def on_disk(self, guest_id: int) -> int:
-        """As root or `become_owner` sees it. -1 leaves a file as it is."""
+        """The owner on disk for a guest's id, as root or `become_owner` sees it. -1 leaves a file as it is."""
         if self.scheme == "single":
             return self.only or -1
         first = FIRST_SUBORDINATE if self.scheme == "subordinate" else 0
@@ -53,7 +62,7 @@ class Owners(NamedTuple):
 
 
 def candidates(container_uid: int | None) -> list[Owners]:
-    """The best first. The last is always `single`."""
+    """The schemes that this worker could use, the best first. The last is always `single`."""
     if os.geteuid() != 0:
         return [*([Owners("subordinate")] if subordinate_ids() else []), Owners("single")]
     single = Owners("single", container_uid or (UNUSED_UID if _can_give(UNUSED_UID) else NOBODY))
@@ -61,7 +70,7 @@ def candidates(container_uid: int | None) -> list[Owners]:
 
 
 def claim_range() -> tuple[int, socket.socket]:
-    """Its first id. It is taken, for every worker on the host, for as long as the socket is open."""
+    """Reserve a range of ids against every worker on the host, for as long as the socket is open. Returns its first."""
     claim, start = socket.socket(socket.AF_UNIX), int.from_bytes(os.urandom(4))
     for step in range(len(_RANGES)):
         first = _RANGES[(start + step) % len(_RANGES)]
@@ -77,7 +86,7 @@ def claim_range() -> tuple[int, socket.socket]:
 
 
 def _can_give(host_id: int) -> bool:
-    """A root that is itself in a user namespace has only a few ids to give out."""
+    """Whether this id exists here. A root that is itself in a user namespace has only a few."""
     try:
         with open("/proc/self/uid_map") as lines:
             ranges = [list(map(int, line.split())) for line in lines]

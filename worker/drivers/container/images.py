@@ -1,4 +1,4 @@
-"""The images on this worker: each unpacked once, under its version, and collected when unused."""
+"""The cache of container images. Each is pulled and unpacked once, and removed when it has long been unused."""
 
 import asyncio
 import hashlib
@@ -6,7 +6,7 @@ import json
 import os
 import tempfile
 import time
-from collections.abc import AsyncIterator, Set
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Literal
@@ -18,20 +18,21 @@ from pydantic import BaseModel, ValidationError
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
-from traforetto.worker.drivers.container import host_image, skopeo, unpack, usage
+from traforetto.worker.drivers.container import host_image, skopeo, unpack
 from traforetto.worker.drivers.container.ids import Owners, Scheme
-from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.container.programs import own_program, run_own, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.sources import Archive, source_of
+from traforetto.worker.drivers.container.sources import Archive, ImageSource, source_of
 from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.drivers.references import RemoteReference
 from traforetto.worker.errors import DriverError, ImageError
-from traforetto.worker.host.trees import remove_tree
+from traforetto.worker.host.trees import remove_tree, tree_usage
 
 log = structlog.get_logger()
 
 _REFRESH_WAIT_SECONDS = 2
 _REFRESH_SECONDS = 3600
+_COLLECT_SECONDS = 600
 _SINGLE = ".single"
 EMPTY = "empty"  # the image below one that brings all its own layers
 _ENVIRONMENT = {"PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "HOME": "/root"}
@@ -44,7 +45,7 @@ class ImageMetadata(BaseModel):
     environment: dict[str, str]
     shares: list[str] = []  # top-level folders of the host that lie under the image
     scheme: Scheme = "single"
-    config: ImageConfig | None = None
+    config: ImageConfig | None = None  # None in a stored image whose version has no suffix
 
     @classmethod
     def of(cls, config: ImageConfig, *, on_host: bool = False) -> "ImageMetadata":
@@ -66,7 +67,7 @@ class _ResolvedReference(BaseModel):
 
 
 class ContainerImages:
-    """An image is a folder with `root`, `facts.json` and `size`. The folder's time is that of its last use."""
+    """The cached images. Each is a folder with `root`, `facts.json` and `size`, whose time is that of its last use."""
 
     def __init__(self, settings: ContainerSettings, folder: Path, owners: Owners, tasks: Tasks) -> None:
         self.folder = folder / "images"
@@ -80,9 +81,10 @@ class ContainerImages:
         self._scratches: set[Path] = set()
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
-        version = await (
-            self._host() if image == "host" else self._oci(source_of(image, self._settings), permit)
-        )
+        if image == "host":
+            version = await self._host()
+        else:
+            version = await self._oci(source_of(image, self._settings), permit)
         os.utime(self.folder / version)
         return version
 
@@ -95,14 +97,14 @@ class ContainerImages:
         os.utime(self.folder / version)
         return version
 
-    def facts(self, version: str) -> ImageMetadata:
+    def metadata(self, version: str) -> ImageMetadata:
         try:
             return ImageMetadata.model_validate_json((self.folder / version / "facts.json").read_bytes())
         except FileNotFoundError:
             raise DriverError(f"its image {version} is no longer on this worker; create it again") from None
 
     async def cached(self) -> list[CachedImage]:
-        """An image never changes, so it is measured once, and the size is kept beside it."""
+        """List the images. One never changes, so it is measured once, and the size is kept beside it."""
         found = []
         for path in self.folder.glob("[!.]*"):
             with suppress(FileNotFoundError):
@@ -118,8 +120,20 @@ class ContainerImages:
             finally:
                 self._scratches.discard(doomed)
 
-    async def collect(self, in_use: Set[str]) -> None:
-        """`in_use` must be fresh: all that goes is renamed before anything else can run."""
+    async def keep_collecting(self) -> None:
+        while True:
+            await asyncio.sleep(min(_COLLECT_SECONDS, self._settings.container_image_keep_seconds))
+            try:
+                await self._collect()
+            except (DriverError, OSError) as error:
+                log.warning("container_upkeep_failed", reason=str(error))
+
+    async def _collect(self) -> None:
+        """Remove the images that are long unused. Each is renamed before the first wait, so no guest can take it up."""
+        links = [
+            user / "image" for kind in ("guests", "saved") for user in self.folder.parent.glob(f"{kind}/*")
+        ]
+        in_use = {link.readlink().name for link in links if link.is_symlink()}
         doomed = []
         for path in set(self.folder.glob("*")) - self._scratches:
             if path.name in in_use:
@@ -144,16 +158,15 @@ class ContainerImages:
             if not (self.folder / version).exists():
                 async with self._scratch() as scratch:
                     (scratch / "image").mkdir()
-                    ran = await run_program(
-                        *own_program("host_image"), scratch / "image/root", *self.owners.words
-                    )
-                    if ran.code != 0:
-                        raise DriverError(f"the image host cannot be built: {ran.complaint}")
+                    try:
+                        await run_own("host_image", scratch / "image/root", *self.owners.words)
+                    except DriverError as error:
+                        raise DriverError(f"the image host cannot be built: {error}") from None
                     config = ImageConfig(env=host_image.FOR_ANY_USER)
                     await self._publish(scratch / "image", ImageMetadata.of(config, on_host=True), version)
         return version
 
-    async def _oci(self, source: RemoteReference | Archive, permit: PullPermit) -> str:
+    async def _oci(self, source: ImageSource, permit: PullPermit) -> str:
         single = self._pointers / hashlib.sha256(str(source).encode()).hexdigest()
         pointer = single.with_name(single.name + self._suffix)
         stamp = source.stamp() if isinstance(source, Archive) else ""
@@ -169,11 +182,8 @@ class ContainerImages:
                 log.warning("image_not_refreshed", image=str(source), reason=str(error))
                 return older.image_version
         age = time.monotonic() - self._checked_at.get(pointer, -float("inf"))
-        if (
-            isinstance(source, RemoteReference)
-            and not source.pinned
-            and age > self._settings.container_tag_check_seconds
-        ):
+        is_due = age > self._settings.container_tag_check_seconds
+        if is_due and isinstance(source, RemoteReference) and not source.pinned:
             os.utime(self.folder / known.image_version)
             self._checked_at[pointer] = float("inf")  # until this check ends
             refresh = self._tasks.spawn(self._refresh(source, pointer, permit), detached=True)
@@ -190,53 +200,50 @@ class ContainerImages:
         finally:
             self._checked_at[pointer] = time.monotonic()
 
-    async def _fetch(
-        self, source: RemoteReference | Archive, pointer: Path, stamp: str, permit: PullPermit
-    ) -> str:
+    async def _fetch(self, source: ImageSource, pointer: Path, stamp: str, permit: PullPermit) -> str:
         async with permit() as claim, self._scratch() as scratch:
             digest = await skopeo.digest_of(source, scratch)
             version = digest.replace(":", "-") + self._suffix
             async with self._building.setdefault(version, asyncio.Lock()):
                 if not (self.folder / version).exists():
-                    facts = await self._unpack(source, digest, scratch, claim)
+                    metadata = await self._unpack(source, digest, scratch, claim)
                     if isinstance(source, Archive) and source.stamp() != stamp:
                         raise DriverError(f"{source} changed while it was read; try again")
-                    await self._publish(scratch / "image", facts, version)
+                    await self._publish(scratch / "image", metadata, version)
                     log.info("image_pulled", image=str(source), image_version=version)
             os.utime(self.folder / version)
             self._pointers.mkdir(mode=0o700, exist_ok=True)
-            (scratch / "pointer").write_text(
-                _ResolvedReference(image_version=version, stamp=stamp).model_dump_json()
-            )
+            resolved = _ResolvedReference(image_version=version, stamp=stamp)
+            (scratch / "pointer").write_text(resolved.model_dump_json())
             (scratch / "pointer").replace(pointer)
             self._checked_at[pointer] = time.monotonic()
         return version
 
     async def _unpack(
-        self, source: RemoteReference | Archive, digest: str, scratch: Path, claim: ClaimDisk
+        self, source: ImageSource, digest: str, scratch: Path, claim: ClaimDisk
     ) -> ImageMetadata:
-        most_mib = self._settings.container_image_mib
-        blobs = await skopeo.download(source, digest, scratch, most_mib, claim)
+        max_mib = self._settings.container_image_mib
+        blobs = await skopeo.download(source, digest, scratch, max_mib, claim)
         await claim(2 * skopeo.bytes_in(blobs))  # the layers, and what they unpack to
         (scratch / "image").mkdir()
-        limits = (skopeo.architecture(), str(most_mib), *self.owners.words)
-        ran = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
-        if ran.code != 0:
-            failure = ImageError if ran.code == unpack.REFUSED else DriverError
-            raise failure(f"{source} cannot be unpacked: {ran.complaint}")
-        return ImageMetadata.of(from_oci(json.loads(ran.stdout)))
+        limits = (skopeo.architecture(), str(max_mib), *self.owners.words)
+        result = await run_program(*own_program("unpack"), blobs, scratch / "image", *limits)
+        if result.code != 0:
+            failure = ImageError if result.code == unpack.REFUSED else DriverError
+            raise failure(f"{source} cannot be unpacked: {result.error}")
+        return ImageMetadata.of(from_oci(json.loads(result.stdout)))
 
     @property
     def _suffix(self) -> str:
-        """What has none was unpacked without its config and its extended attributes."""
+        """The ending of a new image's version. A stored one with none lacks its config and extended attributes."""
         return self.owners.suffix or _SINGLE
 
-    async def _publish(self, built: Path, facts: ImageMetadata, version: str) -> None:
-        """It reaches the device before it gets its name, or a power cut could leave empty files under guests."""
-        facts.scheme = self.owners.scheme
-        (built / "facts.json").write_text(facts.model_dump_json())
-        built.chmod(0o700 if facts.scheme == "own" else 0o711)  # its set-id programs are truly root's
-        (await run_program(*own_program("layers"), "flush", built)).checked()
+    async def _publish(self, built: Path, metadata: ImageMetadata, version: str) -> None:
+        """Sync a built image, and only then name it, or a power cut could leave empty files under guests."""
+        metadata.scheme = self.owners.scheme
+        (built / "facts.json").write_text(metadata.model_dump_json())
+        built.chmod(self.owners.folder_mode)
+        await run_own("layers", "flush", built)
         if not (self.folder / version).exists():
             built.rename(self.folder / version)
 
@@ -262,10 +269,10 @@ class ContainerImages:
 async def _size_of(image: Path) -> int:
     with suppress(FileNotFoundError, ValueError):
         return int((image / "size").read_text())
-    size, facts = (await usage.tree_usage(image)).size_bytes, image.stat()
+    size, status = (await tree_usage(image)).size_bytes, image.stat()
     with suppress(OSError):
         (image / "size").write_text(str(size))
-        os.utime(image, ns=(facts.st_atime_ns, facts.st_mtime_ns))
+        os.utime(image, ns=(status.st_atime_ns, status.st_mtime_ns))
     return size
 
 
@@ -274,7 +281,7 @@ def _put_away(image: Path) -> Path:
 
 
 def make_passable(*folders: Path) -> None:
-    """The guest's user walks down from the driver's folder. The state folder above it stays private."""
+    """Make folders that a guest's user can walk through. The state folder above them stays private."""
     for folder in folders:
         folder.mkdir(parents=True, exist_ok=True)
         folder.chmod(0o711)

@@ -1,4 +1,4 @@
-"""What the driver tells a fork of the zygote that is to become a container.
+"""The plan for a new container, which the driver sends to a fork of the zygote.
 
 Paths are relative to the driver's folder. The guest's user may not be able to walk down to that
 folder, and an overlay's options have no way to hold every character of a path.

@@ -1,20 +1,20 @@
-"""A program that turns a layer into an OCI layer's tar file, or back: `pack|unpack TAR ROOT SCHEME OWNER AMOUNT`.
+"""A program that turns a saved image's layer into an OCI tar file for a registry, or back.
 
-For `pack`, the amount is the id of a guest's single account. For `unpack`, it is the most MiB.
+Its arguments are `pack|unpack TAR ROOT SCHEME OWNER AMOUNT`. For `pack`, the amount is the id of a guest's single
+account. For `unpack`, it is the size limit in MiB.
 """
 
 import os
 import stat
-import sys
 import tarfile
 from itertools import chain
-from typing import cast
 
 from traforetto.worker.drivers.container import attributes
-from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.container.entry import run_as_owner
+from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.unpack import OPAQUE, WHITEOUT, RootFileSystem
-from traforetto.worker.host.as_owner import become_owner
-from traforetto.worker.host.copying import FOLDER, READING, data_ranges, is_whiteout, send_range
+from traforetto.worker.host.copying import FOLDER, READING, is_whiteout, send_range
+from traforetto.worker.host.descriptors import data_ranges, opened
 
 _KINDS = {
     stat.S_IFDIR: tarfile.DIRTYPE,
@@ -22,8 +22,8 @@ _KINDS = {
     stat.S_IFLNK: tarfile.SYMTYPE,
     stat.S_IFIFO: tarfile.FIFOTYPE,
 }
-_LEAST_HOLE_BYTES = 16 * 1024
-_LARGEST_USTAR_BYTES = 8 * 1024**3 - 1
+_MIN_HOLE_BYTES = 16 * 1024
+_MAX_USTAR_BYTES = 8 * 1024**3 - 1
 
 
 def sparse_header(entry: tarfile.TarInfo, size: int, ranges: list[tuple[int, int]]) -> bytes:
@@ -37,12 +37,12 @@ def sparse_header(entry: tarfile.TarInfo, size: int, ranges: list[tuple[int, int
     extended = entry.tobuf(tarfile.PAX_FORMAT)[: -tarfile.BLOCKSIZE]
     entry.size = len(table) + sum(length for _, length in ranges)
     # Python's tarfile loses its place in the archive if a sparse file's stored size is in the pax header.
-    last = entry.tobuf(tarfile.GNU_FORMAT if entry.size > _LARGEST_USTAR_BYTES else tarfile.PAX_FORMAT)
+    last = entry.tobuf(tarfile.GNU_FORMAT if entry.size > _MAX_USTAR_BYTES else tarfile.PAX_FORMAT)
     return extended + last[-tarfile.BLOCKSIZE :] + table
 
 
 class _Packer:
-    """tarfile would keep every entry in memory, and copy in small pieces."""
+    """Writes a layer as a tar file. tarfile would keep every entry in memory, and copy in small pieces."""
 
     def __init__(self, output: int, owners: Owners, single_id: int) -> None:
         self._output = output
@@ -51,59 +51,55 @@ class _Packer:
         self._first_names: dict[int, str] = {}
 
     def add(self, parent: int, name: str, path: str) -> None:
-        facts = os.stat(name, dir_fd=parent, follow_symlinks=False)
+        status = os.stat(name, dir_fd=parent, follow_symlinks=False)
         if name.startswith(WHITEOUT):
             raise ValueError(f"OCI images take the name of /{path[:200]} for a deletion; rename it")
-        if is_whiteout(facts):
+        if is_whiteout(status):
             return self._write(tarfile.TarInfo(path.removesuffix(name) + WHITEOUT + name))
-        if stat.S_IFMT(facts.st_mode) not in _KINDS:
+        if stat.S_IFMT(status.st_mode) not in _KINDS:
             return None  # a socket means nothing without its server
         entry = tarfile.TarInfo(path or ".")
-        entry.type, entry.mode = _KINDS[stat.S_IFMT(facts.st_mode)], stat.S_IMODE(facts.st_mode)
-        entry.uid, entry.gid, entry.mtime = (
-            self._id(facts.st_uid),
-            self._id(facts.st_gid),
-            int(facts.st_mtime),
-        )
+        entry.type, entry.mode = _KINDS[stat.S_IFMT(status.st_mode)], stat.S_IMODE(status.st_mode)
+        entry.uid, entry.gid = self._id(status.st_uid), self._id(status.st_gid)
+        entry.mtime = int(status.st_mtime)
         if entry.issym():
             entry.linkname = os.readlink(name, dir_fd=parent)
-        elif (
-            entry.isreg() and facts.st_nlink > 1 and self._first_names.setdefault(facts.st_ino, path) != path
-        ):
-            entry.type, entry.linkname = tarfile.LNKTYPE, self._first_names[facts.st_ino]
+        elif entry.isreg() and status.st_nlink > 1:
+            first_name = self._first_names.setdefault(status.st_ino, path)
+            if first_name != path:
+                entry.type, entry.linkname = tarfile.LNKTYPE, first_name
         if not entry.isreg() and not entry.isdir():
             return self._write(entry)
-        opened = os.open(name, READING, dir_fd=parent)
-        self._add_opened(entry, opened, facts.st_size, f"{path}/" if path else "")
-        return os.close(opened)
+        with opened(name, READING, parent) as file:
+            return self._add_opened(entry, file, status.st_size, f"{path}/" if path else "")
 
-    def _add_opened(self, entry: tarfile.TarInfo, opened: int, size: int, prefix: str) -> None:
-        names = os.listxattr(opened)
+    def _add_opened(self, entry: tarfile.TarInfo, file: int, size: int, prefix: str) -> None:
+        names = os.listxattr(file)
         entry.pax_headers = {
             attributes.IN_TAR + name: os.fsdecode(
-                attributes.with_ids(name, os.getxattr(opened, name), self._id, 0)
+                attributes.with_ids(name, os.getxattr(file, name), self._id, 0)
             )
             for name in sorted(filter(attributes.is_own, names))
         }
         if entry.isreg():
-            self._add_content(entry, opened, size)
+            self._add_content(entry, file, size)
             return
         self._write(entry)
         if attributes.overlay_mark(self._owners.scheme, "opaque") in names:
             self._write(tarfile.TarInfo(prefix + OPAQUE))
-        for name in sorted(os.listdir(opened)):
-            self.add(opened, name, prefix + name)
+        for name in sorted(os.listdir(file)):
+            self.add(file, name, prefix + name)
 
-    def _add_content(self, entry: tarfile.TarInfo, opened: int, size: int) -> None:
-        """A file with large holes goes in as a sparse file of the pax format 1.0. Any other has its holes as zeros."""
-        ranges = list(data_ranges(opened))
-        if size - sum(length for _, length in ranges) < _LEAST_HOLE_BYTES:
+    def _add_content(self, entry: tarfile.TarInfo, file: int, size: int) -> None:
+        """Write a regular file: as a sparse one of the pax format 1.0 if it has large holes, and otherwise whole."""
+        ranges = list(data_ranges(file))
+        if size - sum(length for _, length in ranges) < _MIN_HOLE_BYTES:
             ranges, entry.size = [(0, size)], size
             self._write(entry)
         else:
             os.write(self._output, sparse_header(entry, size, ranges))
         for start, length in ranges:
-            send_range(self._output, opened, start, length)
+            send_range(self._output, file, start, length)
         os.write(self._output, bytes(-sum(length for _, length in ranges) % tarfile.BLOCKSIZE))
 
     def _id(self, on_disk: int) -> int:
@@ -114,7 +110,7 @@ class _Packer:
 
 
 class _Layer(RootFileSystem):
-    """It keeps whiteouts as an overlay's marks, for the layers below."""
+    """Unpacks one layer by itself, and keeps its whiteouts as an overlay's marks, for the layers below."""
 
     keeps_top = True
 
@@ -127,9 +123,7 @@ class _Layer(RootFileSystem):
 
 
 def main(action: str, tar: str, root: str, scheme: str, owner: str, amount: str) -> None:
-    owners = Owners(cast(Scheme, scheme), int(owner) if owner else None)
-    if os.geteuid() != 0:
-        become_owner()
+    owners = Owners.from_words(scheme, owner)
     os.umask(0o022)
     if action == "unpack":
         _Layer(root, owners, int(amount) << 20).apply(tar)
@@ -140,9 +134,4 @@ def main(action: str, tar: str, root: str, scheme: str, owner: str, amount: str)
 
 
 if __name__ == "__main__":
-    try:
-        main(*sys.argv[1:])
-    except OSError as failure:
-        sys.exit(failure.strerror or str(failure))
-    except (ValueError, tarfile.TarError) as failure:
-        sys.exit(str(failure))
+    run_as_owner(main)

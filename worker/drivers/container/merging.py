@@ -1,4 +1,4 @@
-"""A program that turns what a guest has changed into a layer. Its one argument is a `MergePlan`, as JSON.
+"""A program that turns what a guest has changed into a saved image's layer. Its argument is a `MergePlan`, as JSON.
 
 A layer has only files, whiteouts and opaque folders, as an OCI one does. So a folder that the guest renamed, which
 an overlay only points at, is copied.
@@ -8,14 +8,13 @@ import json
 import os
 import resource
 import stat
-import sys
 from contextlib import suppress
 from typing import NamedTuple, TypedDict
 
 from traforetto.worker.drivers.container import attributes
+from traforetto.worker.drivers.container.entry import run_as_owner
 from traforetto.worker.drivers.container.ids import Scheme
 from traforetto.worker.host import syscalls
-from traforetto.worker.host.as_owner import become_owner
 from traforetto.worker.host.copying import FOLDER, Copier, is_whiteout, new_folder
 
 
@@ -49,13 +48,15 @@ class _Merge:
                 if name in seen:
                     continue
                 seen.add(name)
-                facts = os.stat(name, dir_fd=source, follow_symlinks=False)
-                if stat.S_ISDIR(facts.st_mode):
-                    self._subfolder(levels, name, facts, new_folder(name, target, path), path)
-                elif not is_whiteout(facts) or _lies_below(levels, name):
-                    self._copier.file(name, facts, source, target, path)
+                status = os.stat(name, dir_fd=source, follow_symlinks=False)
+                if stat.S_ISDIR(status.st_mode):
+                    self._subfolder(levels, name, status, new_folder(name, target, path), path)
+                elif not is_whiteout(status) or _lies_below(levels, name):
+                    self._copier.file(name, status, source, target, path)
 
-    def _subfolder(self, levels: list[_Level], name: str, facts: os.stat_result, new: int, path: str) -> None:
+    def _subfolder(
+        self, levels: list[_Level], name: str, status: os.stat_result, new: int, path: str
+    ) -> None:
         inner, opaque = self._descend(levels, name)
         origin = _attribute(inner[0], self._redirect) if self._redirect else b""
         if origin and not _attribute(inner[0], self._opaque):
@@ -64,7 +65,7 @@ class _Merge:
         self.folder(inner, new, f"{path}{name}/", [])
         if opaque:
             os.setxattr(new, self._opaque, b"y")
-        self._copier.attributes(inner[0].folder, new, facts)
+        self._copier.attributes(inner[0].folder, new, status)
         _close([*inner, _Level(new, True)])
 
     def _descend(self, levels: list[_Level], name: str) -> tuple[list[_Level], bool]:
@@ -84,7 +85,7 @@ class _Merge:
         return found, False
 
     def _origin(self, siblings: list[_Level], redirect: str) -> list[_Level]:
-        """A redirect names a folder of the lower layers: from the top, or beside the renamed one."""
+        """The lower layers' parts of a renamed folder. Its redirect names them from the top, or from beside it."""
         start = self._top if redirect.startswith("/") else siblings
         levels = [_Level(os.dup(level.folder), False) for level in start[1:]]
         for name in redirect.strip("/").split("/"):
@@ -94,7 +95,7 @@ class _Merge:
 
 
 def _lies_below(levels: list[_Level], name: str) -> bool:
-    """A whiteout that hid nothing would itself show in listings."""
+    """Whether a layer that is not copied has this name. A whiteout that hid nothing would show in listings."""
     for level in levels:
         with suppress(FileNotFoundError):
             if not level.copied:
@@ -125,9 +126,8 @@ def _levels(plan: MergePlan, share: str | None) -> list[_Level]:
     return levels
 
 
-def main(plan: MergePlan) -> None:
-    if os.geteuid() != 0:
-        become_owner()
+def main(plan_json: str) -> None:
+    plan: MergePlan = json.loads(plan_json)
     os.umask(0)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     os.mkdir(plan["target"], 0o700)
@@ -140,7 +140,4 @@ def main(plan: MergePlan) -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main(json.loads(sys.argv[1]))
-    except OSError as failure:
-        sys.exit(failure.strerror or str(failure))
+    run_as_owner(main)

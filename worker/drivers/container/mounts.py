@@ -1,4 +1,4 @@
-"""A container's file systems."""
+"""Mounts a starting container's file systems: its disk image, the overlays of its root, /dev and /proc."""
 
 import os
 import stat
@@ -18,22 +18,17 @@ _TTY_GROUP = 5
 
 
 def mount_disk(isolation: Isolation) -> None:
-    """As the host's root. The caller moves to a mount namespace of its own, so that the host never has this mount."""
+    """Mount the guest's disk image, if it has one, in a new mount namespace that hides it from the host. As root."""
     if isolation["disk_image"] is None:
         return
-    linux.unshare(linux.CLONE_NEWNS)
-    linux.mount("", "/", flags=MS_REC | linux.MS_PRIVATE)
-    tree, place = (
-        disk_image.new_mount(Path(isolation["disk_image"]))[0],
-        os.open(isolation["guest"], os.O_PATH),
-    )
-    linux.attach_mount(tree, place)
+    _unshare_mounts()
+    tree, _ = disk_image.new_mount(Path(isolation["disk_image"]))
+    linux.attach_mount(tree, isolation["guest"])
     os.close(tree)
-    os.close(place)
 
 
 def give_layers(isolation: Isolation) -> None:
-    """The top of an overlay has the owner of its upper layer. Call as the owner of all ids."""
+    """Set the owners of the upper layers, which the overlays' tops take on. Call it as the owner of all ids."""
     guest, root_id = isolation["guest"], FIRST_SUBORDINATE if isolation["scheme"] == "subordinate" else 0
     for layer in ("root", *isolation["shares"]):
         os.chown(f"{guest}/work/{layer}", root_id, root_id)
@@ -44,7 +39,10 @@ def give_layers(isolation: Isolation) -> None:
 
 
 def mount_mapped_root(isolation: Isolation, user_namespace: int, first_id: int) -> None:
-    """As the host's root, who alone may shift a mount's ids, or let an overlay rename its lower folders."""
+    """Mount the overlays on id-mapped mounts, so that no stored file depends on a guest's range of ids.
+
+    Only the host's root may shift a mount's ids, or let an overlay rename its lower folders.
+    """
     for folder in (*_lower(isolation), isolation["guest"]):
         linux.shift_ids(folder, user_namespace)
     for share in isolation["shares"]:
@@ -63,18 +61,17 @@ def mount_mapped_root(isolation: Isolation, user_namespace: int, first_id: int) 
 
 
 def hide_own_files(isolation: Isolation) -> None:
-    """As the host's root, for a guest with one account: `container_uid` may be one that has files on the host."""
+    """Hide the host's private files from a guest with one account, as `container_uid` may own some. As root."""
     folders = [f"/{share}" for share in isolation["shares"] if host_view.can_cover(f"/{share}")]
     if isolation["host_id"] in (ids.UNUSED_UID, ids.NOBODY) or not folders:
         return
-    linux.unshare(linux.CLONE_NEWNS)
-    linux.mount("", "/", flags=MS_REC | linux.MS_PRIVATE)
+    _unshare_mounts()
     for folder in folders:
         host_view.cover(folder)
 
 
 def mount_root(isolation: Isolation) -> str:
-    """In the guest's own namespaces. Gives the folder that is to be its root."""
+    """Mount the rest, in the guest's own namespaces. Returns the folder that is to be its root."""
     root = f"{isolation['guest']}/root"
     if isolation["scheme"] == "own":
         linux.mount(root, root, flags=MS_BIND | MS_REC)  # an inherited mount cannot become the root
@@ -86,7 +83,7 @@ def mount_root(isolation: Isolation) -> str:
 
 
 def mount_point(root: str, name: str) -> str:
-    """The old root is still in reach here, so an image's link must not be followed."""
+    """Make a real folder to mount on. The old root is still in reach, so an image's link must not be followed."""
     path = f"{root}/{name}"
     if os.path.islink(path) or not os.path.isdir(path):
         with suppress(FileNotFoundError):
@@ -95,8 +92,13 @@ def mount_point(root: str, name: str) -> str:
     return path
 
 
+def _unshare_mounts() -> None:
+    linux.unshare(linux.CLONE_NEWNS)
+    linux.mount("", "/", flags=MS_REC | linux.MS_PRIVATE)
+
+
 def _lower(isolation: Isolation, share: str = "") -> list[str]:
-    """A layer from another host may lack a share, or have a link there."""
+    """An overlay's lower layers, the topmost first. One from another host may lack a share, or have a link there."""
     layers = [layer + share for layer in isolation["layers"]]
     return [
         *(one for one in layers if os.path.isdir(one) and not os.path.islink(one)),

@@ -1,40 +1,30 @@
-"""Running the programs that do the driver's long work, so that cancelling the work ends them."""
+"""Runs the programs that do the container driver's long work, at a low priority. A cancel ends them."""
 
-import asyncio
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from traforetto.common.subprocesses import OutputTooLargeError, environment_without_secrets, run_subprocess
+from traforetto.common.subprocesses import OutputTooLargeError, run_subprocess
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.priority import NICELY
 
 
 class ProgramResult(NamedTuple):
-    code: int | None
+    code: int
     stdout: bytes
-    complaint: str
-
-    def checked(self) -> bytes:
-        """What it printed, or its failure."""
-        if self.code != 0:
-            raise DriverError(self.complaint)
-        return self.stdout
+    error: str  # the last line of its stderr
 
 
 def own_program(module: str) -> tuple[str, ...]:
     return sys.executable, "-P", "-m", f"{__package__}.{module}"
 
 
-async def start_program(*argv: str | Path) -> asyncio.subprocess.Process:
-    return await asyncio.create_subprocess_exec(
-        *argv,
-        env=environment_without_secrets(),
-        stdin=asyncio.subprocess.DEVNULL,
-        stdout=asyncio.subprocess.PIPE,
-        stderr=asyncio.subprocess.PIPE,
-        start_new_session=True,  # or a Ctrl-C for the worker would cut short what it does as it ends
-    )
+async def run_own(module: str, *arguments: str | Path) -> bytes:
+    """Run one of this folder's programs, and return what it printed. Raises if it fails."""
+    result = await run_program(*own_program(module), *arguments)
+    if result.code != 0:
+        raise DriverError(result.error)
+    return result.stdout
 
 
 async def run_program(*argv: str | Path, cwd: Path | None = None, nicely: bool = True) -> ProgramResult:

@@ -1,17 +1,18 @@
-"""Tracing another process's system calls, and making one fail."""
+"""The `ptrace` calls with which the write guard watches a guest's system calls, and makes one fail."""
 
 import ctypes
 import os
 import struct
 from typing import NamedTuple
 
+from traforetto.worker.host.syscalls import checked
+
 _POKEUSER, _CONT, _SYSCALL = 6, 7, 24
 _SETREGSET, _SEIZE, _INTERRUPT, _LISTEN, _GET_SYSCALL_INFO = 0x4205, 0x4206, 0x4207, 0x4208, 0x420E
 # Mark stops at system calls, follow fork, vfork and clone, and report an exec without a signal.
 _OPTIONS = 0x1F
-_INFO = struct.Struct(
-    "B23xQ6Q"
-)  # a struct ptrace_syscall_info: the kind of stop, the number and the arguments
+# A struct ptrace_syscall_info: the kind of stop, the number and the arguments.
+_INFO = struct.Struct("B23xQ6Q")
 _AT_ENTRY = 1
 _X86_RESULT, _X86_NUMBER = 10 * 8, 15 * 8  # offsets in a struct user_regs_struct
 _ARM_REGISTERS, _ARM_NUMBER = 1, 0x404  # register sets
@@ -40,7 +41,7 @@ def resume(thread: int, signal: int, *, to_next_syscall: bool) -> None:
 
 
 def leave_stopped(thread: int) -> None:
-    """For a thread that job control has stopped. It is reported again when it is continued."""
+    """Let a thread that job control has stopped stay so. It is reported again when it is continued."""
     _request(_LISTEN, thread)
 
 
@@ -53,7 +54,7 @@ def entered_syscall(thread: int) -> Syscall | None:
 
 
 def skip_syscall(thread: int) -> None:
-    """At a call's entry. Give it a result with `set_result` when it returns."""
+    """Skip the call that a thread is entering. Give it a result with `set_result` when it returns."""
     if _IS_X86:
         _request(_POKEUSER, thread, _X86_NUMBER, -1)
     else:
@@ -74,6 +75,4 @@ def _set_registers(thread: int, register_set: int, first_values: bytes) -> None:
 
 
 def _request(request: int, thread: int, address: int = 0, data: int = 0) -> None:
-    if _libc.ptrace(request, thread, ctypes.c_long(address), ctypes.c_long(data)) == -1:
-        number = ctypes.get_errno()
-        raise OSError(number, f"ptrace: {os.strerror(number)}")
+    checked(_libc.ptrace(request, thread, ctypes.c_long(address), ctypes.c_long(data)), "ptrace")

@@ -1,4 +1,4 @@
-"""The layers of saved images. Each is a folder with `root`, `layer.json`, and a link to the image below it."""
+"""Stores the layers of containers' saved images. Each is a folder with `root`, `layer.json`, and a link to its base."""
 
 import json
 import os
@@ -9,13 +9,13 @@ from typing import Literal
 from pydantic import BaseModel
 
 from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestDiskUsage, GuestSpec
-from traforetto.worker.drivers.container import host_image, usage
+from traforetto.worker.drivers.container import host_image
 from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.images import EMPTY, ContainerImages, make_passable
 from traforetto.worker.drivers.container.merging import MergePlan
-from traforetto.worker.drivers.container.programs import own_program, run_program
+from traforetto.worker.drivers.container.programs import run_own
 from traforetto.worker.errors import ImageError
-from traforetto.worker.host.trees import remove_tree
+from traforetto.worker.host.trees import remove_tree, tree_usage
 
 
 class _LayerMetadata(BaseModel):
@@ -28,10 +28,10 @@ class _LayerMetadata(BaseModel):
 class OverlayLayers:
     layer_type = base_type = "application/vnd.oci.image.layer.v1.tar"
 
-    def __init__(self, folder: Path, images: ContainerImages, most_mib: int) -> None:
+    def __init__(self, folder: Path, images: ContainerImages, max_mib: int) -> None:
         self._folder = folder
         self._images = images
-        self._most_mib = most_mib
+        self._max_mib = max_mib
 
     def root_of(self, layer_id: str) -> Path:
         return self._folder / layer_id / "root"
@@ -41,21 +41,21 @@ class OverlayLayers:
 
     def base_of(self, spec: GuestSpec) -> str:
         version = spec.image_version
-        return (
-            OWN_HOST if version.startswith("host-") else IN_LAYERS if version.startswith(EMPTY) else version
-        )
+        if version.startswith("host-"):
+            return OWN_HOST
+        return IN_LAYERS if version.startswith(EMPTY) else version
 
     async def version_of(self, base: str, layers: Sequence[str]) -> str:
         if base not in (OWN_HOST, IN_LAYERS):
             return base
-        if self._facts(layers[-1]).suffix != self._images.owners.suffix:
+        if self._metadata(layers[-1]).suffix != self._images.owners.suffix:
             raise ImageError(
                 "it was saved when its worker ran as another user, or with other ids; save it again"
             )
         return await self._images.resolve("host") if base == OWN_HOST else await self._images.empty()
 
     async def copy(self, spec: GuestSpec, disk: Path, layer_id: str, rests_on: int) -> None:
-        image = self._images.facts(spec.image_version)
+        image = self._images.metadata(spec.image_version)
         owners = Owners(image.scheme, self._images.single_id if image.scheme == "single" else None)
         folder = self._make(layer_id, owners, image.uid)
         if self.base_of(spec) == spec.image_version:
@@ -69,14 +69,14 @@ class OverlayLayers:
             scheme=image.scheme,
             target=str(self.root_of(layer_id)),
         )
-        await _run("merging", json.dumps(plan))
+        await run_own("merging", json.dumps(plan))
 
     async def deduplicate(self, layer_id: str, earlier_id: str) -> int:
-        return int(await _run("deduplicating", self.root_of(layer_id), self.root_of(earlier_id)))
+        return int(await run_own("deduplicating", self.root_of(layer_id), self.root_of(earlier_id)))
 
     async def seal(self, layer_id: str) -> GuestDiskUsage:
-        await _run("layers", "flush", self._folder / layer_id)
-        size_bytes, files = await usage.tree_usage(self.root_of(layer_id))
+        await run_own("layers", "flush", self._folder / layer_id)
+        size_bytes, files = await tree_usage(self.root_of(layer_id))
         return GuestDiskUsage(size_bytes, files=files)
 
     async def export_layer(self, layer_id: str, target: Path) -> None:
@@ -88,7 +88,9 @@ class OverlayLayers:
     async def import_layer(self, layer_id: str, source: Path, base: str, below: Sequence[str]) -> None:
         owners = self._images.owners
         self._make(layer_id, owners, host_image.GUEST_UID if base == OWN_HOST else 0)
-        await _run("layer_tar", "unpack", source, self.root_of(layer_id), *owners.words, str(self._most_mib))
+        await run_own(
+            "layer_tar", "unpack", source, self.root_of(layer_id), *owners.words, str(self._max_mib)
+        )
 
     async def drop(self, layer_id: str) -> None:
         await remove_tree(self._folder / layer_id)
@@ -96,19 +98,14 @@ class OverlayLayers:
     def _make(self, layer_id: str, owners: Owners, uid: int) -> Path:
         make_passable(self._folder)
         (folder := self._folder / layer_id).mkdir()
-        os.chmod(folder, 0o700 if owners.scheme == "own" else 0o711)  # its set-id programs are truly root's
-        (folder / "layer.json").write_text(
-            _LayerMetadata(owners=owners, suffix=owners.suffix, uid=uid).model_dump_json()
-        )
+        os.chmod(folder, owners.folder_mode)
+        metadata = _LayerMetadata(owners=owners, suffix=owners.suffix, uid=uid)
+        (folder / "layer.json").write_text(metadata.model_dump_json())
         return folder
 
-    def _facts(self, layer_id: str) -> _LayerMetadata:
+    def _metadata(self, layer_id: str) -> _LayerMetadata:
         return _LayerMetadata.model_validate_json((self._folder / layer_id / "layer.json").read_bytes())
 
     async def _pack(self, layer_id: str, root: Path, target: Path) -> None:
-        facts = self._facts(layer_id)
-        await _run("layer_tar", "pack", target, root, *facts.owners.words, str(facts.uid))
-
-
-async def _run(program: str, *arguments: str | Path) -> bytes:
-    return (await run_program(*own_program(program), *arguments)).checked()
+        metadata = self._metadata(layer_id)
+        await run_own("layer_tar", "pack", target, root, *metadata.owners.words, str(metadata.uid))

@@ -1,4 +1,4 @@
-"""A filter that keeps guests from the parts of the kernel that ordinary programs do not need."""
+"""The seccomp filters that keep containers from the parts of the kernel that ordinary programs do not need."""
 
 import errno
 import os
@@ -90,7 +90,7 @@ def supported() -> bool:
 
 @cache
 def program(machine: str, fakes_chown: bool, fixes_cores: bool = False) -> bytes:
-    """Classic BPF. A jump counts the steps that it skips."""
+    """The main filter, in classic BPF. A jump counts the steps that it skips."""
     column = list(ARCHITECTURES).index(machine)
 
     def when(calls: Calls, *body: bytes) -> list[bytes]:
@@ -108,27 +108,27 @@ def program(machine: str, fakes_chown: bool, fixes_cores: bool = False) -> bytes
             _step(_RETURN, _KILL_PROCESS),  # 32-bit calls have other numbers, which would slip past
             _step(_LOAD, _NUMBER),
             _step(_IF_ABOVE, _NEWEST_CALL, 0, 1),
-            _answer(errno.ENOSYS),
-            *when(FORBIDDEN, _answer(errno.EPERM)),
-            *when(ABSENT, _answer(errno.ENOSYS)),
-            *(when(CHANGING_OWNERS, _answer(0)) if fakes_chown else ()),
-            *(when(CHANGING_CORES, _answer(errno.EPERM)) if fixes_cores else ()),
+            _return_errno(errno.ENOSYS),
+            *when(FORBIDDEN, _return_errno(errno.EPERM)),
+            *when(ABSENT, _return_errno(errno.ENOSYS)),
+            *(when(CHANGING_OWNERS, _return_errno(0)) if fakes_chown else ()),
+            *(when(CHANGING_CORES, _return_errno(errno.EPERM)) if fixes_cores else ()),
             *when(
                 MAKING_NAMESPACES,
                 first_argument,
                 _step(_IF_ANY_BIT, CLONE_NEWUSER, 0, 1),
-                _answer(errno.EPERM),
+                _return_errno(errno.EPERM),
                 allow,
             ),
-            *when(MAKING_SOCKETS, first_argument, *families, _answer(errno.EAFNOSUPPORT), allow),
+            *when(MAKING_SOCKETS, first_argument, *families, _return_errno(errno.EAFNOSUPPORT), allow),
             allow,
         ]
     )
 
 
-def allocation_limit(machine: str, most_bytes: int) -> bytes:
+def allocation_limit(machine: str, max_bytes: int) -> bytes:
     """A second filter, for a guest whose disk limit is soft: one `fallocate` could otherwise fill the host at once."""
-    high, low = divmod(most_bytes, 1 << 32)
+    high, low = divmod(max_bytes, 1 << 32)
     return b"".join(
         [
             _step(_LOAD, _NUMBER),
@@ -140,7 +140,7 @@ def allocation_limit(machine: str, most_bytes: int) -> bytes:
             _step(_IF_EQUAL, high, 0, 3),
             _step(_LOAD, _FOURTH_ARGUMENT),
             _step(_IF_ABOVE, low, 0, 1),
-            _answer(errno.ENOSPC),
+            _return_errno(errno.ENOSPC),
             _step(_RETURN, _ALLOW),
         ]
     )
@@ -150,5 +150,5 @@ def _step(code: int, value: int, if_true: int = 0, if_false: int = 0) -> bytes:
     return struct.pack("HBBI", code, if_true, if_false, value)
 
 
-def _answer(number: int) -> bytes:
+def _return_errno(number: int) -> bytes:
     return _step(_RETURN, _ERRNO | number)

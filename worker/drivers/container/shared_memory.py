@@ -1,4 +1,4 @@
-"""Limits on memory that outlives a guest's processes. No kill frees it, so it must never be all that the guest has."""
+"""Limits a container's /dev/shm and System V memory. No kill frees those, so they must never take all its memory."""
 
 import os
 import resource
@@ -20,13 +20,13 @@ def tmpfs_options(memory_mib: int) -> str:
 
 
 def limit_system_v(memory_mib: int) -> None:
-    """For the caller's IPC namespace. Only a root may set it."""
+    """Limit the shared memory of the caller's IPC namespace. Only a root may."""
     with suppress(OSError):  # before Linux 5.19, only the host's root
         linux.write("/proc/sys/kernel/shmall", str(memory_mib * _MIB // 4 // resource.getpagesize()))
 
 
 def lower_limits(plan: ShrinkRequest) -> None:
-    """Of a running container. This runs in a fork of the zygote, which then ends."""
+    """Lower the limits of a running container. This runs in a fork of the zygote, which then ends."""
     users, mounts, ipc = (
         os.open(f"/proc/{plan['pid']}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt", "ipc")
     )

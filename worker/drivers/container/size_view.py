@@ -1,4 +1,4 @@
-"""Shows a guest its own cores and memory, in the files from which programs take a machine's size."""
+"""Shows a container its own cores and memory, in the files of /proc and /sys from which programs read them."""
 
 import asyncio
 import os
@@ -34,7 +34,7 @@ class HostCpuInfo(NamedTuple):
 
 
 @cache
-def host_facts() -> HostCpuInfo:
+def host_cpu_info() -> HostCpuInfo:
     with open("/proc/cpuinfo", "rb") as file:
         parts = file.read().decode(errors="replace").split("\n\n")
     processors = {int(found[1]): part for part in parts if (found := re.match(r"processor\s*: (\d+)", part))}
@@ -44,7 +44,7 @@ def host_facts() -> HostCpuInfo:
 
 
 class SizeView:
-    """Cores keep the host's numbers, as a program may index a table by the one that it runs on."""
+    """Writes and refreshes those files. Cores keep the host's numbers, as a program may index a table by them."""
 
     def __init__(self, root: str, isolation: Isolation) -> None:
         self._cores = {b"cpu%d" % core for core in isolation["cores"]}
@@ -70,13 +70,13 @@ class SizeView:
             linux.mount(f"{top}/.proc/{name}", f"{root}/proc/{name}", flags=MS_BIND)
 
     def keep_fresh(self) -> None:
-        """For as long as the guest has a process that could read it."""
+        """Refresh the files each second, for as long as the guest has a process that could read them."""
         if self._timer is None:
             wait = self._refreshed_at + _REFRESH_SECONDS - time.monotonic()
             self._timer = asyncio.get_running_loop().call_later(wait, self._tick)
 
     def follow_limit(self) -> None:
-        """After the worker has lowered it."""
+        """Show the new memory limit, after the worker has lowered it."""
         with suppress(OSError, ValueError):
             if self._limit is not None:
                 self._total_kib = int(_read(self._limit)) // 1024
@@ -154,13 +154,13 @@ def _read(descriptor: int) -> bytes:
 
 
 def _cpuinfo(cores: list[int]) -> str:
-    """One socket, and no core shares another's threads."""
+    """The text of /proc/cpuinfo, for one socket whose cores share no threads."""
     parts = []
-    for place, core in enumerate(cores):
-        part = host_facts().processors.get(core, f"processor\t: {core}")
+    for index, core in enumerate(cores):
+        part = host_cpu_info().processors.get(core, f"processor\t: {core}")
         for name, value in (
             ("physical id", 0),
-            ("core id", place),
+            ("core id", index),
             ("siblings", len(cores)),
             ("cpu cores", len(cores)),
         ):
@@ -178,12 +178,12 @@ def _describe_cores(top: str, cores: list[int]) -> None:
         )
 
     listed = ",".join(map(str, cores))
-    files = {"online": listed, "present": listed, "possible": host_facts().possible}
-    for place, core in enumerate(cores):
+    files = {"online": listed, "present": listed, "possible": host_cpu_info().possible}
+    for index, core in enumerate(cores):
         os.mkdir(f"{top}/cpu{core}")
         os.mkdir(f"{top}/cpu{core}/topology")
         topology = {
-            "core_id": place,
+            "core_id": index,
             "physical_package_id": 0,
             "thread_siblings": mask([core]),
             "thread_siblings_list": core,

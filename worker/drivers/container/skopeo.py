@@ -1,4 +1,4 @@
-"""Reading images with skopeo, which checks each blob against its digest."""
+"""Downloads images from registries and archives with skopeo, which checks each blob against its digest."""
 
 import asyncio
 import hashlib
@@ -12,14 +12,14 @@ from pydantic import BaseModel, Field, ValidationError
 from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import ClaimDisk
 from traforetto.worker.drivers.container.programs import run_program
-from traforetto.worker.drivers.container.sources import Archive
+from traforetto.worker.drivers.container.sources import Archive, ImageSource
 from traforetto.worker.drivers.references import DIGEST, RemoteReference
 from traforetto.worker.errors import DriverError, ImageError
 
 MISSING = "images other than 'host' need skopeo on the worker: install the package skopeo"
-_ASK_SECONDS = 60
+_MANIFEST_SECONDS = 60
 _WATCH_SECONDS = 0.1
-_REFUSALS = ("manifest unknown", "name unknown", "denied", "unauthorized", "authentication required")
+_IMAGE_ERRORS = ("manifest unknown", "name unknown", "denied", "unauthorized", "authentication required")
 
 
 class _Descriptor(BaseModel):
@@ -29,7 +29,7 @@ class _Descriptor(BaseModel):
 
 
 class _Manifest(BaseModel):
-    """An image's, or an index of them."""
+    """An image's manifest, or an index of them."""
 
     manifests: list[_Descriptor] | None = None
     layers: list[_Descriptor] = []
@@ -40,8 +40,8 @@ def architecture() -> str:
     return {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
 
 
-async def digest_of(source: RemoteReference | Archive, scratch: Path) -> str:
-    """Of the manifest for this host's platform."""
+async def digest_of(source: ImageSource, scratch: Path) -> str:
+    """The digest of the image's manifest for this host's platform."""
     raw, manifest = await _manifest(source, scratch)
     if manifest.manifests is not None and isinstance(source, RemoteReference):
         ours = {"os": "linux", "architecture": architecture()}
@@ -52,10 +52,8 @@ async def digest_of(source: RemoteReference | Archive, scratch: Path) -> str:
     return f"sha256:{hashlib.sha256(raw).hexdigest()}"
 
 
-async def download(
-    source: RemoteReference | Archive, digest: str, scratch: Path, most_mib: int, claim: ClaimDisk
-) -> Path:
-    """Gives a folder in `scratch` with `manifest.json`, and each blob, uncompressed, under its digest."""
+async def download(source: ImageSource, digest: str, scratch: Path, max_mib: int, claim: ClaimDisk) -> Path:
+    """Download into a folder in `scratch`: `manifest.json`, and each blob, uncompressed, under its digest."""
     name, blobs = str(source), scratch / "blobs"
     if isinstance(source, RemoteReference):
         source = RemoteReference(source.repository, f"@{digest}", source.plain_http)
@@ -67,8 +65,8 @@ async def download(
     try:
         while not copying.done():
             await asyncio.wait([copying], timeout=_WATCH_SECONDS)
-            if (size := bytes_in(blobs)) > most_mib * MIB:
-                raise ImageError(f"{name} is over {most_mib:,} MiB, the worker's container_image_mib")
+            if (size := bytes_in(blobs)) > max_mib * MIB:
+                raise ImageError(f"{name} is over {max_mib:,} MiB, the worker's container_image_mib")
             await claim(size)
         copying.result()
     finally:
@@ -77,20 +75,18 @@ async def download(
     return blobs
 
 
-async def _manifest(source: RemoteReference | Archive, scratch: Path) -> tuple[bytes, _Manifest]:
+async def _manifest(source: ImageSource, scratch: Path) -> tuple[bytes, _Manifest]:
     try:
-        async with asyncio.timeout(_ASK_SECONDS if isinstance(source, RemoteReference) else None):
+        async with asyncio.timeout(_MANIFEST_SECONDS if isinstance(source, RemoteReference) else None):
             raw = await _skopeo(source, scratch, ("inspect", "--raw"))
         return raw, _Manifest.model_validate_json(raw)
     except TimeoutError:
-        raise DriverError(f"{source}: its registry did not answer in {_ASK_SECONDS} s") from None
+        raise DriverError(f"{source}: its registry did not answer in {_MANIFEST_SECONDS} s") from None
     except ValidationError:
         raise ImageError(f"{source} has a manifest that is not an OCI or Docker image's") from None
 
 
-async def _skopeo(
-    source: RemoteReference | Archive, scratch: Path, command: tuple[str, ...], *rest: str
-) -> bytes:
+async def _skopeo(source: ImageSource, scratch: Path, command: tuple[str, ...], *rest: str) -> bytes:
     if shutil.which("skopeo") is None:
         raise ImageError(f"{source}: {MISSING}")
     if isinstance(source, RemoteReference):
@@ -99,12 +95,12 @@ async def _skopeo(
     else:
         name, folder = await asyncio.to_thread(source.for_skopeo, scratch)
         words = [name]
-    ran = await run_program("skopeo", f"--tmpdir={scratch}", *command, *words, *rest, cwd=folder)
-    if ran.code != 0:
-        cause = ran.complaint.rpartition('msg="')[2].rstrip('" ').replace('\\"', '"')
-        refused = isinstance(source, Archive) or any(word in cause.lower() for word in _REFUSALS)
+    result = await run_program("skopeo", f"--tmpdir={scratch}", *command, *words, *rest, cwd=folder)
+    if result.code != 0:
+        cause = result.error.rpartition('msg="')[2].rstrip('" ').replace('\\"', '"')
+        refused = isinstance(source, Archive) or any(word in cause.lower() for word in _IMAGE_ERRORS)
         raise (ImageError if refused else DriverError)(f"{source}: {cause}")
-    return ran.stdout
+    return result.stdout
 
 
 def bytes_in(folder: Path) -> int:

@@ -1,4 +1,4 @@
-"""What a caller's name for an image stands for. Only what is parsed here is ever given to skopeo."""
+"""Parses a caller's name for an image into a registry's reference or an archive. Nothing else is given to skopeo."""
 
 import re
 import shutil
@@ -22,14 +22,14 @@ class Archive:
         return f"archive:{self.path.name}"
 
     def stamp(self) -> str:
-        """Changes with the file."""
+        """A text that changes whenever the file does."""
         if not self.path.is_file():
             raise ImageError(f"{self}: the worker's container_archive_dir has no such file")
-        facts = self.path.stat()
-        return f"{facts.st_ino} {facts.st_size} {facts.st_ctime_ns}"
+        status = self.path.stat()
+        return f"{status.st_ino} {status.st_size} {status.st_ctime_ns}"
 
     def for_skopeo(self, scratch: Path) -> tuple[str, Path]:
-        """A name, and the folder that it is in, as skopeo would cut a path at a colon."""
+        """The archive's name for skopeo, and the folder to run it in, as skopeo would cut a path at a colon."""
         if not (scratch / "layout").exists():
             try:
                 with tarfile.open(self.path) as archive:
@@ -48,7 +48,10 @@ class Archive:
         return "oci:layout", scratch
 
 
-def source_of(image: str, settings: ContainerSettings) -> RemoteReference | Archive:
+ImageSource = RemoteReference | Archive
+
+
+def source_of(image: str, settings: ContainerSettings) -> ImageSource:
     if image.startswith("archive:"):
         return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
     return remote_of(image, settings.container_registries, "container_registries", has_host=True)

@@ -19,9 +19,8 @@ from traforetto.worker.host.own_cgroup import cpu_cap, memory_cap
 log = structlog.get_logger()
 
 _SECONDS = 60
-_STOP_MICROSECONDS = (
-    30_000_000  # a guest's first process ignores SIGTERM, and must not hold up a shutdown for long
-)
+# A guest's first process ignores SIGTERM, and must not hold up a shutdown for long.
+_STOP_MICROSECONDS = 30_000_000
 _UNLIMITED = 2**64 - 1
 _FIRST_PID_NAMESPACE = "pid:[4026531836]"
 _MANAGER = ("org.freedesktop.systemd1", "/org/freedesktop/systemd1", "org.freedesktop.systemd1.Manager")
@@ -42,7 +41,7 @@ def systemd_is_here() -> bool:
 
 @cache
 def delegated_scope() -> str | None:
-    """Gives the scope's path as /proc/self/cgroup spells it, or None if systemd refuses. It holds only our processes.
+    """Make the scope and return its path as in /proc/self/cgroup, or None if systemd refuses.
 
     A placeholder process lives as long as the worker. Usually it goes into the scope, and the worker stays in its own
     unit. But a user cannot move guests out of a cgroup that is not that user's, such as a login session. Then the
@@ -91,9 +90,9 @@ def _start_scope(name: str, pid: int) -> str:
     bus = "--system" if uid == 0 else f"--address=unix:path=/run/user/{uid}/bus"
     call = ["busctl", bus, "call", *_MANAGER, "StartTransientUnit", "ssa(sv)a(sa(sv))", name, "fail"]
     call += [str(len(properties)), *(str(word) for one in properties for word in one), "0"]
-    answer = subprocess.run(call, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_SECONDS)
-    if answer.returncode != 0:
-        raise OSError(answer.stderr.strip())
+    done = subprocess.run(call, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_SECONDS)
+    if done.returncode != 0:
+        raise OSError(done.stderr.strip())
     deadline = time.monotonic() + _SECONDS
     while not (path := _cgroup_of(pid)).endswith(f"/{name}"):
         if time.monotonic() > deadline:

@@ -1,4 +1,4 @@
-"""Deleted files that a guest's processes keep, which no walk of its folders finds.
+"""Measures the deleted files that a guest's processes keep open, which take disk but which `du` cannot find.
 
 As a program, it looks from inside the guest's user namespace, and prints their bytes: `SERVER PID...`.
 """
@@ -17,7 +17,7 @@ _IN_MEMORY = ("/dev/", "/memfd:", "/SYSV", "/[")  # which the memory limit count
 
 
 def unnamed_bytes(pids: Iterable[int]) -> int:
-    """The bytes of those that are open or mapped."""
+    """The bytes of the deleted files that these processes have open or mapped."""
     sizes: dict[int, int] = {}
     for pid in pids:
         with suppress(OSError):
@@ -30,8 +30,8 @@ def _open(pid: int) -> Iterator[tuple[int, int]]:
     for descriptor in os.listdir(f"/proc/{pid}/fd"):
         path = f"/proc/{pid}/fd/{descriptor}"
         with suppress(OSError):
-            if _is_unnamed(os.readlink(path)) and stat.S_ISREG((facts := os.stat(path)).st_mode):
-                yield facts.st_ino, 0 if facts.st_nlink else facts.st_blocks * 512
+            if _is_unnamed(os.readlink(path)) and stat.S_ISREG((status := os.stat(path)).st_mode):
+                yield status.st_ino, 0 if status.st_nlink else status.st_blocks * 512
 
 
 def _mapped(pid: int) -> Iterator[tuple[int, int]]:
@@ -42,8 +42,8 @@ def _mapped(pid: int) -> Iterator[tuple[int, int]]:
                 if _is_unnamed(name):
                     start, end = (int(address, 16) for address in span.split("-"))
                     try:
-                        facts = os.stat(f"/proc/{pid}/map_files/{start:x}-{end:x}")
-                        yield int(inode), 0 if facts.st_nlink else facts.st_blocks * 512
+                        status = os.stat(f"/proc/{pid}/map_files/{start:x}-{end:x}")
+                        yield int(inode), 0 if status.st_nlink else status.st_blocks * 512
                     except OSError:  # only root may look, and the mapping's length has to do
                         yield int(inode), end - start
 
@@ -54,5 +54,5 @@ def _is_unnamed(name: str) -> bool:
 
 if __name__ == "__main__":
     linux.join_namespace(os.open(f"/proc/{sys.argv[1]}/ns/user", os.O_RDONLY))
-    os.nice(NICENESS)
+    os.nice(NICENESS)  # only now: Python is slow to start at a low priority, and the guest goes on writing
     print(unnamed_bytes(map(int, sys.argv[2:])))

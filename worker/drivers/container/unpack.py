@@ -14,17 +14,18 @@ import struct
 import sys
 import tarfile
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, cast
 
 from traforetto.worker.agent.relay.plan import RESOLV_CONF
 from traforetto.worker.drivers.container import attributes
-from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.host.as_owner import become_owner
 
 REFUSED = 3  # the exit code for a fault of the image
 MAX_ENTRIES = 2_000_000
 _MAX_LINK_HOPS = 40
-_DEEPEST = 200
+_MAX_DEPTH = 200
 _MEMORY_BYTES = 4 * 1024**3  # a tar header can claim any length
 _PIECE_BYTES = 1024 * 1024
 WHITEOUT = ".wh."
@@ -32,12 +33,14 @@ OPAQUE = ".wh..wh..opq"
 
 
 class RootFileSystem:
+    """A folder into which an image's tar layers are unpacked, within limits on bytes and entries."""
+
     keeps_top = False  # whether a layer may set the owner and mode of the root itself
 
-    def __init__(self, path: str, owners: Owners, most_bytes: int, most_entries: int = MAX_ENTRIES) -> None:
+    def __init__(self, path: str, owners: Owners, max_bytes: int, max_entries: int = MAX_ENTRIES) -> None:
         self._path = path
         self.owners = owners
-        self._most_bytes, self._most_entries = most_bytes, most_entries
+        self._max_bytes, self._max_entries = max_bytes, max_entries
         self._bytes = self._entries = 0
         self._mkdir(path)
 
@@ -67,7 +70,7 @@ class RootFileSystem:
                     self._finish(located, member)
 
     def locate(self, path: str, *, make: bool = False) -> str:
-        """Where a path of the image really is. No part of the answer is a link."""
+        """The host's path for a path of the image, with every link resolved inside the image."""
         found: list[str] = []
         ahead, hops = path.split("/")[::-1], 0
         while ahead:
@@ -76,7 +79,7 @@ class RootFileSystem:
                 del found[-1:]
             elif part not in ("", "."):
                 here = "/".join((self._path, *found, part))
-                if hops > _MAX_LINK_HOPS or len(found) > _DEEPEST:
+                if hops > _MAX_LINK_HOPS or len(found) > _MAX_DEPTH:
                     raise ValueError(f"the path {path[:200]!r} is too deep, or its links form a loop")
                 if os.path.islink(here):
                     destination, hops = os.readlink(here), hops + 1
@@ -110,17 +113,17 @@ class RootFileSystem:
         self._give(path)
 
     def _mode_of(self, member: tarfile.TarInfo) -> int:
-        """A single account owns everything and has no capability, so the owner gets to read and write."""
+        """An entry's mode. A single account owns everything and has no capability, so it gets to read and write."""
         if self.owners.scheme != "single":
             return member.mode & 0o7777
         return member.mode & 0o1777 | 0o700 if member.isdir() else member.mode & 0o777 | 0o600
 
     def _count(self, size: int) -> None:
         self._bytes, self._entries = self._bytes + max(size, 0), self._entries + 1
-        if self._bytes > self._most_bytes:
-            raise ValueError(f"it is over {self._most_bytes >> 20:,} MiB, the worker's container_image_mib")
-        if self._entries > self._most_entries:
-            raise ValueError(f"it has over {self._most_entries:,} entries")
+        if self._bytes > self._max_bytes:
+            raise ValueError(f"it is over {self._max_bytes >> 20:,} MiB, the worker's container_image_mib")
+        if self._entries > self._max_entries:
+            raise ValueError(f"it has over {self._max_entries:,} entries")
 
     def _unlink(self, path: str) -> None:
         folder, name = posixpath.split(path)
@@ -180,9 +183,9 @@ class RootFileSystem:
 def _data_ranges(member: tarfile.TarInfo) -> list[tuple[int, int]]:
     """The start and the length of each part that is not a hole."""
     ranges = cast(list[tuple[int, int]] | None, member.sparse)
-    return (
-        [(0, member.size)] if ranges is None else [(start, length) for start, length in ranges if length > 0]
-    )
+    if ranges is None:
+        return [(0, member.size)]
+    return [(start, length) for start, length in ranges if length > 0]
 
 
 def _remove(path: str) -> None:
@@ -193,21 +196,21 @@ def _remove(path: str) -> None:
             os.unlink(path)
 
 
-def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Owners) -> dict[str, Any]:
-    """Gives the image's config."""
+def unpack(blobs: str, folder: str, architecture: str, max_mib: int, owners: Owners) -> dict[str, Any]:
+    """Unpack the image that skopeo left in `blobs`, and return its config."""
 
     def blob(descriptor: dict[str, str]) -> str:
         if not re.fullmatch(r"sha256:[0-9a-f]{64}", descriptor["digest"]):
             raise ValueError("it names a blob by something other than a SHA-256")
         return f"{blobs}/{descriptor['digest'].removeprefix('sha256:')}"
 
-    manifest = _read_json(f"{blobs}/manifest.json")
-    image = _read_json(blob(manifest["config"]))
+    manifest = json.loads(Path(blobs, "manifest.json").read_bytes())
+    image = json.loads(Path(blob(manifest["config"])).read_bytes())
     if (platform := f"{image.get('os')}/{image.get('architecture')}") != f"linux/{architecture}":
         raise ValueError(f"it is for {platform[:100]}, and this worker runs linux/{architecture}")
     config = image.get("config") or {}
 
-    root = RootFileSystem(f"{folder}/root", owners, most_mib << 20)
+    root = RootFileSystem(f"{folder}/root", owners, max_mib << 20)
     for layer in manifest["layers"]:
         root.apply(blob(layer))
     if not os.path.isfile(root.locate("/bin/sh")):
@@ -225,20 +228,15 @@ def unpack(blobs: str, folder: str, architecture: str, most_mib: int, owners: Ow
     return dict(config)
 
 
-def _read_json(path: str) -> Any:
-    with open(path, "rb") as file:
-        return json.load(file)
-
-
-def main(blobs: str, folder: str, architecture: str, most_mib: str, scheme: str, owner: str) -> None:
-    owners = Owners(cast(Scheme, scheme), int(owner) if owner else None)
+def main(blobs: str, folder: str, architecture: str, max_mib: str, scheme: str, owner: str) -> None:
+    owners = Owners.from_words(scheme, owner)
     if scheme == "subordinate":
         become_owner()
     os.umask(0o022)
     if resource.getrlimit(resource.RLIMIT_AS)[1] == resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
     try:
-        print(json.dumps(unpack(blobs, folder, architecture, int(most_mib), owners)))
+        print(json.dumps(unpack(blobs, folder, architecture, int(max_mib), owners)))
     except OSError as error:
         sys.exit(error.strerror)
     except Exception as error:

@@ -25,7 +25,7 @@ class VolumeMount(TypedDict):
 
 
 def mount_volume(plan: VolumeMount) -> str | None:
-    """Gives the reason if the guest's own files are in the way."""
+    """Mount the volume. Returns the reason if the guest's own files are in the way."""
     scheme, single = plan["scheme"], plan["scheme"] == "single"
     users, mounts = (os.open(f"/proc/{plan['pid']}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt"))
     owner = FIRST_SUBORDINATE if scheme == "subordinate" else plan["host_id"] if single else None
@@ -52,7 +52,7 @@ def mount_volume(plan: VolumeMount) -> str | None:
     os.setresuid(own_id, own_id, own_id)
     try:
         os.makedirs(plan["path"], 0o755, exist_ok=True)
-        linux.attach_mount(tree, os.open(plan["path"], os.O_PATH | os.O_DIRECTORY))
+        linux.attach_mount(tree, plan["path"])
     except OSError as error:
         if error.errno == errno.ENOSPC:
             raise

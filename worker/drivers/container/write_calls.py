@@ -1,4 +1,4 @@
-"""Which system calls would take room on a full mount. This runs in the guest's mount namespace, for the write guard.
+"""Decides for the write guard which system calls need space on a full mount. It runs in the guest's mount namespace.
 
 As on a disk that is truly full, a file can be deleted, renamed, cut short, and rewritten within the blocks that it had.
 """
@@ -7,11 +7,11 @@ import ctypes
 import os
 import stat
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from traforetto.worker.drivers.container.ptrace import Syscall
 from traforetto.worker.drivers.container.seccomp import ARCHITECTURES, FALLOCATE, FREEING_MODES
+from traforetto.worker.host.descriptors import opened
 
 _AT_FDCWD = -100
 _BLOCK = 4096
@@ -30,20 +30,16 @@ class FullMounts:
         self._freed: dict[str, int] = {}  # by path: the bytes that a file had before it was cut short
         self._thread = 0
         here = _AT_FDCWD
-        # Each call's number on x86_64 and on aarch64, and whether it takes room, given its arguments.
+        # Each call's number on x86_64 and on aarch64, and whether it needs space, given its arguments.
         checks: dict[str, tuple[int | None, int | None, Check]] = {
             "write": (1, 64, lambda fd, _, size, *rest: self._grows(fd, size)),
             "pwrite64": (18, 68, lambda fd, _, size, at, *rest: self._grows(fd, size, at)),
             "writev": (20, 66, lambda fd, vectors, count, *rest: self._grows_by(fd, vectors, count, -1)),
             "pwritev": (296, 70, self._grows_by),
             "pwritev2": (328, 287, self._grows_by),
-            "sendfile": (40, 71, lambda fd, source, _, size, *rest: self._copies(source, fd, 0, size)),
-            "splice": (275, 76, lambda source, _, fd, at, size, *rest: self._copies(source, fd, at, size)),
-            "copy_file_range": (
-                326,
-                285,
-                lambda source, _, fd, at, size, *rest: self._copies(source, fd, at, size),
-            ),
+            "sendfile": (40, 71, lambda fd, source, _, size, *rest: self._copies(source, 0, fd, 0, size)),
+            "splice": (275, 76, self._copies),
+            "copy_file_range": (326, 285, self._copies),
             "fallocate": (*FALLOCATE, self._allocates),
             "open": (2, None, lambda path, flags, *rest: self._opens(here, path, flags)),
             "creat": (85, None, lambda path, *rest: self._opens(here, path, os.O_CREAT | os.O_TRUNC)),
@@ -63,7 +59,7 @@ class FullMounts:
         column = list(ARCHITECTURES).index(os.uname().machine)
         self._checks = {row[column]: row[2] for row in checks.values()}
 
-    def would_take_room(self, thread: int, call: Syscall) -> bool:
+    def needs_space(self, thread: int, call: Syscall) -> bool:
         if (check := self._checks.get(call.number)) is None:
             return False
         self._thread = thread
@@ -74,8 +70,8 @@ class FullMounts:
 
     def has(self, path: str | bytes) -> bool:
         """Whether a path, absolute or below /proc, is on a full mount."""
-        with self._opened(path) as descriptor:
-            return self._about(f"self/fdinfo/{descriptor}")[2] in self._mount_ids
+        with opened(path, os.O_PATH, self._proc) as descriptor:
+            return self._fd_info(f"self/fdinfo/{descriptor}")[2] in self._mount_ids
 
     def read(self, path: str) -> bytes:
         """A file below /proc."""
@@ -83,24 +79,26 @@ class FullMounts:
             return file.read()
 
     def _grows(self, fd: int, size: int, at: int = -1) -> bool:
-        position, flags, mount_id = self._about(f"{self._thread}/fdinfo/{ctypes.c_int(fd).value}")
+        position, flags, mount_id = self._fd_info(f"{self._thread}/fdinfo/{ctypes.c_int(fd).value}")
         if mount_id not in self._mount_ids or size == 0:
             return False
-        facts = os.stat(link := self._fd_link(fd), dir_fd=self._proc)
-        if not stat.S_ISREG(facts.st_mode):
+        status = os.stat(link := self._fd_link(fd), dir_fd=self._proc)
+        if not stat.S_ISREG(status.st_mode):
             return False
-        start = facts.st_size if flags & os.O_APPEND else position if ctypes.c_long(at).value < 0 else at
-        return start + size > max(_allocated(facts), self._freed.get(os.readlink(link, dir_fd=self._proc), 0))
+        start = status.st_size if flags & os.O_APPEND else position if ctypes.c_long(at).value < 0 else at
+        return start + size > max(
+            _allocated(status), self._freed.get(os.readlink(link, dir_fd=self._proc), 0)
+        )
 
     def _grows_by(self, fd: int, vectors: int, count: int, at: int, *_: int) -> bool:
         pairs = struct.iter_unpack("QQ", self._memory(vectors, min(count, _MAX_VECTORS) * 16))
         return self._grows(fd, sum(size for _, size in pairs), at)
 
-    def _copies(self, source: int, fd: int, at_pointer: int, size: int) -> bool:
-        """Programs ask to copy far more than their source has left."""
-        if stat.S_ISREG((facts := os.stat(self._fd_link(source), dir_fd=self._proc)).st_mode):
-            position = self._about(f"{self._thread}/fdinfo/{source}")[0]
-            size = min(size, max(facts.st_size - position, 0))
+    def _copies(self, source: int, _from: int, fd: int, at_pointer: int, size: int, *_: int) -> bool:
+        """Whether a copy grows its target. Programs ask to copy far more than their source has left."""
+        if stat.S_ISREG((status := os.stat(self._fd_link(source), dir_fd=self._proc)).st_mode):
+            position = self._fd_info(f"{self._thread}/fdinfo/{source}")[0]
+            size = min(size, max(status.st_size - position, 0))
         return self._grows(fd, size, self._number_at(at_pointer) if at_pointer else -1)
 
     def _allocates(self, fd: int, mode: int, at: int, size: int, *_: int) -> bool:
@@ -122,15 +120,15 @@ class FullMounts:
         return False
 
     def _note_cut(self, path: str | bytes) -> bool:
-        """Cutting a file short takes no room. It may then be written again up to its old size."""
-        with self._opened(path) as descriptor:
+        """Allow a truncation, and remember the old size, up to which the file may be written again."""
+        with opened(path, os.O_PATH, self._proc) as descriptor:
             name = os.readlink(f"self/fd/{descriptor}", dir_fd=self._proc)
             self._freed[name] = max(self._freed.pop(name, 0), _allocated(os.fstat(descriptor)))
         if len(self._freed) > _MAX_REMEMBERED:
             del self._freed[next(iter(self._freed))]
         return False
 
-    def _about(self, fdinfo: str) -> tuple[int, int, int]:
+    def _fd_info(self, fdinfo: str) -> tuple[int, int, int]:
         """An open file's position, flags and mount."""
         _, position, _, flags, _, mount_id = self.read(fdinfo).split()[:6]
         return int(position), int(flags, 8), int(mount_id)
@@ -150,18 +148,10 @@ class FullMounts:
         return int(struct.unpack("Q", self._memory(pointer, 8))[0])
 
     def _memory(self, address: int, size: int) -> bytes:
-        with self._opened(f"{self._thread}/mem", os.O_RDONLY) as memory:
+        with opened(f"{self._thread}/mem", dir_fd=self._proc) as memory:
             return os.pread(memory, size, address)
 
-    @contextmanager
-    def _opened(self, path: str | bytes, flags: int = os.O_PATH) -> Iterator[int]:
-        descriptor = os.open(path, flags, dir_fd=self._proc)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
 
-
-def _allocated(facts: os.stat_result) -> int:
+def _allocated(status: os.stat_result) -> int:
     """How far a file can be written with no new block. Where a sparse one has its holes is not known."""
-    return -(-facts.st_size // _BLOCK) * _BLOCK if facts.st_blocks * 512 >= facts.st_size else 0
+    return -(-status.st_size // _BLOCK) * _BLOCK if status.st_blocks * 512 >= status.st_size else 0

@@ -1,8 +1,9 @@
-"""A program that makes a container's writes fail with ENOSPC where it has no room: `SERVER_PID DISK [VOLUME...]`.
+"""A program that makes a container's writes fail with ENOSPC past its disk limit: `SERVER_PID DISK [VOLUME...]`.
 
 A folder has no size of its own, and no call lets an ordinary user give it one. So while a guest's folder, or that of
 one of its volumes, is over its limit, this traces the guest's processes and answers in the kernel's place. It costs
-nothing at other times, and the kernel lets the processes go when it ends.
+nothing at other times, and the kernel lets the processes go when it ends. An rlimit would hit every file system, and
+a permanent filter would slow every write.
 
 `DISK` is 1 if the guest's own files are over their limit. Each `VOLUME` is the end of a full volume's path.
 It prints a line once it is in force. SIGTERM ends it. SIGUSR1 says that the full folders have grown all the same.
@@ -19,13 +20,14 @@ from itertools import count
 from traforetto.worker.drivers.container import ptrace
 from traforetto.worker.drivers.container.write_calls import FullMounts
 from traforetto.worker.host import syscalls as linux
+from traforetto.worker.host.descriptors import opened
 
 _NS_GET_PARENT = 0xB702
 _PR_SET_PDEATHSIG = 1
 _IO_SUBMIT = {"x86_64": 209, "aarch64": 2}
 _STOPPING = (signal.SIGSTOP, signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
-_ORDERS = {signal.SIGTERM, signal.SIGUSR1}
-_EVENTS_BETWEEN_ORDERS = 256
+_CONTROL_SIGNALS = {signal.SIGTERM, signal.SIGUSR1}
+_EVENTS_BETWEEN_SIGNALS = 256
 _ATTACH_ROUNDS = 20
 
 
@@ -41,7 +43,7 @@ class _Guard:
         self._overruns = 0
 
     def attach(self) -> None:
-        """The server comes first, so that no new command is missed."""
+        """Trace all of the guest's threads, the server first so that no new command is missed."""
         ptrace.seize(self._server)
         tried = {self._server}
         for _ in range(_ATTACH_ROUNDS):
@@ -61,11 +63,11 @@ class _Guard:
             if thread:
                 with suppress(ProcessLookupError):  # it was killed meanwhile
                     self._handle(thread, status)
-                if events % _EVENTS_BETWEEN_ORDERS or not signal.sigpending() & _ORDERS:
+                if events % _EVENTS_BETWEEN_SIGNALS or not signal.sigpending() & _CONTROL_SIGNALS:
                     continue
-            order = signal.sigwait(_ORDERS if thread else {*_ORDERS, signal.SIGCHLD})
-            ending |= order == signal.SIGTERM
-            if order == signal.SIGUSR1:
+            received = signal.sigwait(_CONTROL_SIGNALS if thread else {*_CONTROL_SIGNALS, signal.SIGCHLD})
+            ending |= received == signal.SIGTERM
+            if received == signal.SIGUSR1:
                 self._end_unchecked_writers()
 
     def _handle(self, thread: int, status: int) -> None:
@@ -89,12 +91,12 @@ class _Guard:
         elif (call := ptrace.entered_syscall(thread)) is not None:
             if call.number == self._io_submit:
                 self._asynchronous.add(thread)
-            elif self._full.would_take_room(thread, call):
+            elif self._full.needs_space(thread, call):
                 ptrace.skip_syscall(thread)
                 self._refused.add(thread)
 
     def _end_unchecked_writers(self) -> None:
-        """A write through a mapping has no way to fail, and on a full disk too it ends its process.
+        """Kill the processes whose writes cannot be refused, as a full disk kills one that writes through a mapping.
 
         If that is not enough, the guest is evading the guard on purpose, and all its commands end.
         """
@@ -131,12 +133,8 @@ class _Guard:
         return None
 
     def _listing(self, path: str) -> list[str]:
-        with suppress(OSError):
-            folder = os.open(path, os.O_RDONLY, dir_fd=self._proc)
-            try:
-                return os.listdir(folder)
-            finally:
-                os.close(folder)
+        with suppress(OSError), opened(path, dir_fd=self._proc) as folder:
+            return os.listdir(folder)
         return []
 
 
@@ -151,7 +149,7 @@ def _full_mount_ids(server: int, disk: bool, volumes: tuple[str, ...]) -> set[in
 
 
 def _join_outermost_user_namespace(server: int) -> None:
-    """An ordinary user has rights over its guests only inside the namespace that it made for them."""
+    """Join the user namespace that an ordinary user made for its guests. Only there has it rights over them."""
     namespace, own = os.open(f"/proc/{server}/ns/user", os.O_RDONLY), os.stat("/proc/self/ns/user")
     while not os.path.samestat(os.fstat(parent := fcntl.ioctl(namespace, _NS_GET_PARENT)), own):
         namespace = parent
@@ -159,7 +157,7 @@ def _join_outermost_user_namespace(server: int) -> None:
 
 
 def main(server: int, disk: bool, volumes: tuple[str, ...]) -> None:
-    signal.pthread_sigmask(signal.SIG_BLOCK, {*_ORDERS, signal.SIGCHLD})
+    signal.pthread_sigmask(signal.SIG_BLOCK, {*_CONTROL_SIGNALS, signal.SIGCHLD})
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     proc, mounts = os.open("/proc", os.O_PATH), os.open(f"/proc/{server}/ns/mnt", os.O_RDONLY)
     if os.path.samestat(os.stat(f"/proc/{server}/ns/pid"), os.stat("/proc/self/ns/pid")):

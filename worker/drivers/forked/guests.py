@@ -1,4 +1,4 @@
-"""What `container` and `process` share: guests whose SSH server is a fork of the zygote."""
+"""The base of the `container` and `process` drivers, and the worker's handle on the zygote that forks their guests."""
 
 import asyncio
 import json
@@ -15,10 +15,10 @@ from typing import Any
 import psutil
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import Driver, GuestDiskUsage, GuestSpec, Hibernation, ResourceUsage
+from traforetto.worker.drivers.base import Driver, GuestSpec, Hibernation, ResourceUsage
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.pid_file import PidFile
-from traforetto.worker.host.trees import TRASH, disk_usage, remove_tree
+from traforetto.worker.host.trees import TRASH, remove_tree
 from traforetto.worker.host.unix_sockets import connect_to, listen_at
 from traforetto.worker.ssh.connect import open_ssh
 
@@ -27,7 +27,7 @@ _FREEZE_ROUNDS = 100
 
 
 class Zygote:
-    """The worker's end. The process starts on first use, and ends when the worker does."""
+    """The worker's handle on the zygote process, which starts on first use and ends when the worker does."""
 
     def __init__(self, kind: str) -> None:
         self._kind = kind
@@ -35,17 +35,22 @@ class Zygote:
         self._running: tuple[asyncio.subprocess.Process, socket.socket] | None = None
 
     async def fork(self, listener: socket.socket, plan: dict[str, Any], pid_file: PidFile) -> dict[str, Any]:
-        """Gives what the guest said of its start."""
-        async with self.child(plan, {"pid", "ready"}, listener) as (said, writer):
-            pid_file.write(said["pid"])
+        """Start a guest's server and record its pid. Returns what it reported about its start."""
+        async with self._child(plan, {"pid", "ready"}, listener) as (report, writer):
+            pid_file.write(report["pid"])
             writer.write(b"!")
-            return said
+            return report
+
+    async def run(self, plan: dict[str, Any]) -> Any:
+        """Have a fork do one job in a running container, and return its result."""
+        async with self._child(plan, {"result"}) as (report, _):
+            return report["result"]
 
     @asynccontextmanager
-    async def child(
+    async def _child(
         self, plan: dict[str, Any], awaited: set[str], listener: socket.socket | None = None
     ) -> AsyncIterator[tuple[dict[str, Any], asyncio.StreamWriter]]:
-        """Once it has said all the `awaited` fields."""
+        """Fork the zygote, send the child its plan, and yield once it has reported all the `awaited` fields."""
         requests = await self._requests()
         ours, theirs = socket.socketpair()
         with theirs:
@@ -53,12 +58,14 @@ class Zygote:
         reader, writer = await asyncio.open_connection(sock=ours)
         try:
             writer.write(json.dumps(plan).encode() + b"\n")
-            said: dict[str, Any] = {}
-            while not awaited <= said.keys():
-                said |= json.loads(await reader.readline() or '{"error": "its server ended while starting"}')
-                if "error" in said:
-                    raise DriverError(said["error"])
-            yield said, writer
+            report: dict[str, Any] = {}
+            while not awaited <= report.keys():
+                report |= json.loads(
+                    await reader.readline() or '{"error": "its server ended while starting"}'
+                )
+                if "error" in report:
+                    raise DriverError(report["error"])
+            yield report, writer
         finally:
             writer.close()
 
@@ -96,8 +103,8 @@ class Zygote:
                     start_new_session=True,
                 )
             if not await asyncio.get_running_loop().sock_recv(ours, 1):
-                complaint = (await process.communicate())[1].decode(errors="replace").strip()
-                raise DriverError(complaint.rpartition("\n")[2] or "the guests' SSH server did not load")
+                stderr = (await process.communicate())[1].decode(errors="replace").strip()
+                raise DriverError(stderr.rpartition("\n")[2] or "the guests' SSH server did not load")
         except BaseException:
             ours.close()
             if process is not None and process.returncode is None:
@@ -108,7 +115,7 @@ class Zygote:
 
 
 class ForkedGuests(Driver):
-    """A guest is a folder with its server's socket and pid, and its files under `disk`."""
+    """A driver whose guests are each a folder with a server's socket and pid, and their files under `disk`."""
 
     def __init__(self, folder: Path, kind: str) -> None:
         self.folder = folder
@@ -155,9 +162,6 @@ class ForkedGuests(Driver):
 
     async def measure(self, spec: GuestSpec) -> ResourceUsage:
         return ResourceUsage(*await asyncio.to_thread(self.sum_processes, spec.guest_id))
-
-    async def stored(self, guest_id: str) -> GuestDiskUsage:
-        return GuestDiskUsage(await disk_usage(self.folder_of(guest_id) / "disk"))
 
     def sum_processes(self, guest_id: str) -> tuple[float, int]:
         cpu_seconds, memory_bytes = 0.0, 0

@@ -1,5 +1,6 @@
-"""A preloaded parent that forks one SSH server for each guest, so that no guest starts an interpreter.
+"""The zygote: a preloaded process that forks an SSH server for each `container` or `process` guest.
 
+A fork starts sooner than a new program, shares its memory, and needs no Python or sshd in the image.
 The worker sends two sockets for each guest: the one to listen on, and one over which only the child
 reads its plan. So this process, which every guest is a copy of, never holds anything about a guest.
 A plan may also be to mount a volume, for which a new interpreter would take longer than a warm start.
@@ -53,7 +54,7 @@ def main() -> None:
 
 
 def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
-    def tell(**fields: Any) -> None:
+    def report(**fields: Any) -> None:
         control.sendall(json.dumps(fields).encode() + b"\n")
 
     try:
@@ -65,32 +66,32 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
         if "volume" in plan:
             sys.path.clear()
-            tell(in_the_way=volume_mount.mount_volume(plan["volume"]))
+            report(result=volume_mount.mount_volume(plan["volume"]))
             os._exit(0)
         if "shrunk" in plan:
             shared_memory.lower_limits(plan["shrunk"])
-            tell(lowered=True)
+            report(result=None)
             os._exit(0)
         limits = accounts = on_start = network = network_failure = None
         if isolation := plan.get("container"):
-            limits, view, network, network_failure = enter.enter(isolation, lambda pid: tell(pid=pid))
+            limits, view, network, network_failure = enter.enter(isolation, lambda pid: report(pid=pid))
             on_start = view.keep_fresh
             signal.signal(signal.SIGUSR1, lambda *_: view.follow_limit())
             accounts = None if isolation["scheme"] == "single" else GuestAccounts(isolation["guest_id"])
         else:
             syscalls.adopt_orphans()
-            tell(pid=os.getpid())
+            report(pid=os.getpid())
         os.setsid()
         shells = ShellConfig(plan["environment"], plan["workdir"], limits, accounts, on_start)
         sys.path.clear()
-        tell(ready=True, network_failure=network_failure)
+        report(ready=True, network_failure=network_failure)
         # A worker that dies before it has recorded the pid must leave no process behind.
         if control.recv(1):
             control.close()
             # Not asyncio.run, whose SIGINT handler would let a guest's `kill -INT 1` end the server.
             asyncio.new_event_loop().run_until_complete(serve(listener, shells, network))
     except Exception as error:
-        tell(error=str(error) or type(error).__name__)
+        report(error=str(error) or type(error).__name__)
     finally:
         os._exit(0)
 

@@ -1,1 +1,1 @@
-"""Guests as pods. Only `api.py` needs the extra `kubernetes`."""
+"""The `kubernetes` driver, whose guests are pods. Only `api.py` needs the extra `kubernetes`."""

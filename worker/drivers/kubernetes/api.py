@@ -1,9 +1,8 @@
-"""The API server, by lightkube. Objects go in and out as plain dictionaries."""
+"""The client for the Kubernetes API server, built on lightkube. Objects go in and out as plain dictionaries."""
 
 import asyncio
 import os
 import socket
-import ssl
 from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import aclosing, contextmanager, suppress
 from pathlib import Path
@@ -11,13 +10,13 @@ from typing import Any
 from urllib.parse import urlencode
 
 import httpx2
-import msgspec
 import yaml
 from lightkube import ApiError, AsyncClient, ConfigError, KubeConfig
 from lightkube.config.client_adapter import user_auth, verify_cluster
 from lightkube.resources.authorization_v1 import SelfSubjectAccessReview
 from lightkube.resources.core_v1 import PersistentVolumeClaim, Pod
 from lightkube.resources.networking_v1 import NetworkPolicy
+from msgspec import DecodeError, ValidationError, json
 from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
@@ -29,62 +28,55 @@ from traforetto.worker.errors import DriverError
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (Pod, PersistentVolumeClaim, NetworkPolicy, SelfSubjectAccessReview)
 }
-_ANSWER_SECONDS = 10
+_RESPONSE_SECONDS = 10
 _PROBE_AFTER_SECONDS = 30
 
 
 class KubernetesApi:
     def __init__(self, namespace: str) -> None:
-        """Reads the account, and talks to nobody."""
+        """Read the kubeconfig or the pod's service account. It makes no request."""
         try:
             # lightkube would put the pod's own account ahead of KUBECONFIG.
             path = os.environ.get("KUBECONFIG", "").partition(os.pathsep)[0]
             config = (KubeConfig.from_file(path) if path else KubeConfig.from_env()).get()
             if config is None or config.user is None:
                 raise ConfigError("its context names no user")
-            self._trust = verify_cluster(config.cluster, config.user, config.abs_file)
-            self._login = user_auth(config.user)
+            self._ssl_context = verify_cluster(config.cluster, config.user, config.abs_file)
+            self._auth = user_auth(config.user)
             self._client = AsyncClient(
-                config, namespace, httpx2.Timeout(_ANSWER_SECONDS), field_manager="traforetto"
+                config, namespace, httpx2.Timeout(_RESPONSE_SECONDS), field_manager="traforetto"
             )
         except yaml.YAMLError:  # its message would quote the file
             raise DriverError("the kubeconfig is not YAML") from None
-        except (
-            ConfigError,
-            OSError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            msgspec.ValidationError,
-        ) as error:
+        except (ConfigError, OSError, LookupError, TypeError, AttributeError, ValidationError) as error:
             raise DriverError(f"found no account for a cluster: {error}") from None
         self.server = config.cluster.server.rstrip("/")
         self._namespace = namespace
 
     async def create(self, document: Document, dry_run: bool = False) -> Document:
-        with self._failures():
+        with self._as_driver_errors():
             return _plain(await self._client.create(_typed(document), dry_run=dry_run))
 
     async def apply(self, document: Document) -> None:
-        with self._failures():
+        with self._as_driver_errors():
             await self._client.apply(_typed(document), force=True)
 
     async def label(self, pod: str, labels: dict[str, str]) -> None:
-        with self._failures():
+        with self._as_driver_errors():
             await self._client.set(Pod, pod, labels=dict(labels))
 
     async def delete(self, kind: str, name: str) -> None:
-        """One that is not there is no error."""
+        """Delete an object, if it exists."""
         try:
-            with self._failures():
+            with self._as_driver_errors():
                 await self._client.delete(_KINDS[kind], name)
-        except KubernetesError as refusal:
-            if refusal.status != 404:
+        except KubernetesError as error:
+            if error.status != 404:
                 raise
 
     async def pods(self, labels: dict[str, str]) -> tuple[list[Document], str]:
-        """With the version to watch from."""
-        with self._failures():
+        """List pods, and return them with the resource version to watch from."""
+        with self._as_driver_errors():
             listed = self._client.list(Pod, labels=dict(labels), chunk_size=200)
             return [_plain(pod) async for pod in listed], listed.resourceVersion
 
@@ -92,17 +84,17 @@ class KubernetesApi:
         self, labels: dict[str, str], version: str
     ) -> AsyncGenerator[tuple[str, Document], None]:
         events: Any = self._client.watch(Pod, labels=dict(labels), resource_version=version)
-        with self._failures():
+        with self._as_driver_errors():
             async with aclosing(events):
                 async for kind, pod in events:
                     yield kind, _plain(pod)
 
-    async def may(self, verb: str, resource: str, group: str = "") -> bool:
+    async def may(self, verb: str, resource: str) -> bool:
         name, _, part = resource.partition("/")
         asked = {
             "namespace": self._namespace,
             "verb": verb,
-            "group": group,
+            "group": "networking.k8s.io" if name == "networkpolicies" else "",
             "resource": name,
             "subresource": part,
         }
@@ -110,11 +102,11 @@ class KubernetesApi:
         return bool(review["status"].get("allowed"))
 
     async def stream(self, pod: str, what: str, query: Mapping[str, Any], protocol: str) -> ClientConnection:
-        """lightkube's own exec holds all output until the end, and it cannot forward a port."""
+        """Open a WebSocket to a pod. lightkube's own exec holds all output until the end, and it forwards no port."""
         url = f"{self.server}/api/v1/namespaces/{self._namespace}/pods/{pod}/{what}?{urlencode(query, True)}"
-        with self._failures():
+        with self._as_driver_errors():
             async with aclosing(
-                (self._login or httpx2.Auth()).async_auth_flow(httpx2.Request("GET", url))
+                (self._auth or httpx2.Auth()).async_auth_flow(httpx2.Request("GET", url))
             ) as flow:
                 request = await anext(flow)
                 try:
@@ -132,42 +124,42 @@ class KubernetesApi:
         await self._client.close()
 
     async def _connect(self, request: httpx2.Request, protocol: str) -> ClientConnection:
-        login = request.headers.get("authorization")
+        authorization = request.headers.get("authorization")
         connection = await connect(
             "ws" + str(request.url).removeprefix("http"),
-            ssl=self._trust if request.url.scheme == "https" else None,
-            additional_headers={"Authorization": login} if login else None,
+            ssl=self._ssl_context if request.url.scheme == "https" else None,
+            additional_headers={"Authorization": authorization} if authorization else None,
             subprotocols=[Subprotocol(protocol)],
             compression=None,
             max_queue=4,
-            open_timeout=2 * _ANSWER_SECONDS,
+            open_timeout=2 * _RESPONSE_SECONDS,
             close_timeout=1,
             # A ping that meets a closed socket resets it, and a slow reader would lose the last of its output.
             ping_interval=None,
         )
         with suppress(OSError, AttributeError):
-            line = connection.transport.get_extra_info("socket")
-            line.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            sock = connection.transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for option in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL):
-                line.setsockopt(socket.IPPROTO_TCP, option, _PROBE_AFTER_SECONDS)
+                sock.setsockopt(socket.IPPROTO_TCP, option, _PROBE_AFTER_SECONDS)
         return connection
 
     @contextmanager
-    def _failures(self) -> Iterator[None]:
+    def _as_driver_errors(self) -> Iterator[None]:
         try:
             yield
         except ApiError as error:
             raise KubernetesError(error.status.code or 0, error.status.message or "") from None
         except InvalidStatus as error:
-            said = bytes(error.response.body or b"")[:2000].decode(errors="replace")
-            with suppress(msgspec.DecodeError, LookupError, TypeError):
-                said = msgspec.json.decode(said)["message"]
-            raise KubernetesError(error.response.status_code, said) from None
+            message = bytes(error.response.body or b"")[:2000].decode(errors="replace")
+            with suppress(DecodeError, LookupError, TypeError):
+                message = json.decode(message)["message"]
+            raise KubernetesError(error.response.status_code, message) from None
         except httpx2.HTTPStatusError as error:
             raise KubernetesError(error.response.status_code, error.response.reason_phrase) from None
         except ConfigError as error:
             raise DriverError(f"cannot log in to the cluster: {error}") from None
-        except (httpx2.HTTPError, WebSocketException, msgspec.DecodeError, OSError, ssl.SSLError) as error:
+        except (httpx2.HTTPError, WebSocketException, DecodeError, OSError) as error:
             cause = str(error) or "it timed out"
             raise DriverError(f"no answer from the cluster's API server: {cause}") from None
 
@@ -178,22 +170,22 @@ async def read_template(path: Path) -> Document:
         if not isinstance(template, dict) or template.get("kind", "Pod") != "Pod":
             raise ValueError("it is not a Pod")
         whole = template | {"kind": "Pod", "spec": {"containers": [], **template.get("spec", {})}}
-        if unknown := next(_lost(whole, _plain(_typed(whole))), None):
+        if unknown := next(_unknown_fields(whole, _plain(_typed(whole))), None):
             raise ValueError(f"a Pod has no field {unknown}")
     except (OSError, ValueError, TypeError, yaml.YAMLError, DriverError) as error:
         raise DriverError(f"kubernetes_pod_template {path}: {error}") from None
     return template
 
 
-def _lost(given: Any, kept: Any, path: str = "") -> Iterator[str]:
-    """lightkube drops a field that it does not know, and a misspelt runtimeClassName must not pass."""
+def _unknown_fields(given: Any, kept: Any, path: str = "") -> Iterator[str]:
+    """The fields that lightkube dropped as unknown. A misspelt runtimeClassName must not pass."""
     if isinstance(given, list):
         for one, other in zip(given, kept, strict=True):
-            yield from _lost(one, other, path)
+            yield from _unknown_fields(one, other, path)
     elif isinstance(given, dict):
         for name, value in given.items():
             if name in kept:
-                yield from _lost(value, kept[name], f"{path}{name}.")
+                yield from _unknown_fields(value, kept[name], f"{path}{name}.")
             elif value is not None:
                 yield f"{path}{name}"
 
@@ -201,7 +193,7 @@ def _lost(given: Any, kept: Any, path: str = "") -> Iterator[str]:
 def _typed(document: Document) -> Any:
     try:
         return _KINDS[document["kind"]].from_dict(document)
-    except msgspec.ValidationError as error:
+    except ValidationError as error:
         raise DriverError(str(error)) from None
 
 

@@ -1,7 +1,6 @@
-"""Whether this account can run guests in this namespace."""
+"""Checks at start that the worker's account may run guests in its namespace, and that a pod would be admitted."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from traforetto.worker.drivers.base import Probe
@@ -19,36 +18,26 @@ _RIGHTS = {
     "pods/portforward": ("create", "get"),
     "persistentvolumeclaims": ("create", "delete"),
 }
-_POLICY_RIGHTS = {"networkpolicies": ("create", "patch")}
-_RELABEL_RIGHTS = {"pods": ("patch",)}
+_ROLE_FIX = "see that the namespace exists, and bind the Role of deploy/kubernetes/pods/sandboxes.yaml there"
 
 
 async def obstacle(api: "KubernetesApi", settings: KubernetesSettings, sample_pod: Document) -> Probe | None:
     namespace = settings.kubernetes_namespace
-    tables: list[Mapping[str, Sequence[str]]] = [_RIGHTS]
+    wanted = [(verb, resource) for resource, verbs in _RIGHTS.items() for verb in verbs]
     if settings.kubernetes_network_policies:
-        tables.append(_RELABEL_RIGHTS)
+        wanted.append(("patch", "pods"))
     if settings.kubernetes_network_policies is not False:
-        tables.append(_POLICY_RIGHTS)
-    wanted = [(verb, resource) for table in tables for resource, verbs in table.items() for verb in verbs]
-    answers = await asyncio.gather(
-        *(
-            api.may(verb, kind, "networking.k8s.io" if kind == "networkpolicies" else "")
-            for verb, kind in wanted
-        )
-    )
-    if lacking := [" ".join(right) for right, allowed in zip(wanted, answers, strict=True) if not allowed]:
-        fix = (
-            "see that the namespace exists, and bind the Role of deploy/kubernetes/pods/sandboxes.yaml there"
-        )
-        return Probe(False, f"in the namespace {namespace}, its account may not: {', '.join(lacking)}", fix)
+        wanted += [("create", "networkpolicies"), ("patch", "networkpolicies")]
+    allowed = await asyncio.gather(*(api.may(*right) for right in wanted))
+    lacking = ", ".join(" ".join(right) for right, ok in zip(wanted, allowed, strict=True) if not ok)
+    if lacking:
+        return Probe(False, f"in the namespace {namespace}, its account may not: {lacking}", _ROLE_FIX)
     try:
         await api.create(sample_pod, dry_run=True)
-    except KubernetesError as refusal:
-        if refusal.status == 404:
-            return Probe(
-                False, f"the cluster has no namespace {namespace}", f"kubectl create namespace {namespace}"
-            )
-        if "exceeded quota" not in str(refusal):  # which passes
-            return Probe(False, f"no pod would be admitted: {refusal}", "check kubernetes_pod_template")
+    except KubernetesError as error:
+        if error.status == 404:
+            fix = f"kubectl create namespace {namespace}"
+            return Probe(False, f"the cluster has no namespace {namespace}", fix)
+        if "exceeded quota" not in str(error):  # a full quota is only temporary
+            return Probe(False, f"no pod would be admitted: {error}", "check kubernetes_pod_template")
     return None

@@ -49,7 +49,7 @@ _TAR_HEADROOM = 1.25
 
 
 class PodRecord(BaseModel):
-    """Stored before the pod is made. A pod of this worker's that none of these names is removed."""
+    """A guest's `pod.json`, stored before its pod is made. A pod of this worker's that no record names is removed."""
 
     version: Literal[1] = 1
     pod: str | None = None
@@ -74,7 +74,7 @@ class KubernetesDriver(Driver):
         self._template: Document = {}
         self._tasks = Tasks()
         self._bridges: dict[str, SshBridge] = {}  # these three by the names of pods
-        self._endings: dict[str, str] = {}
+        self._end_reasons: dict[str, str] = {}
         self._networks: dict[str, str] = {}
 
     async def probe(self) -> Probe:
@@ -91,9 +91,8 @@ class KubernetesDriver(Driver):
                     self._template = await read_template(path)
                 size = {"cpu": 1, "memory_mib": 512, "image_version": await self.resolve(image)}
                 sample = GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
-                if found := await obstacle(
-                    self._api, self._settings, self._pod_for(sample, _new_name("probe"))
-                ):
+                sample_pod = self._pod_for(sample, _new_name("probe"))
+                if found := await obstacle(self._api, self._settings, sample_pod):
                     return found
                 for policy in manifests.network_policies() if policies is not False else ():
                     await self._api.apply(policy)
@@ -112,37 +111,28 @@ class KubernetesDriver(Driver):
         return self._watch.outage is None
 
     def waiting_for_room(self) -> set[str]:
-        starting = {
-            guest_id: placed for guest_id, placed in self._placed.items() if placed.phase == "starting"
-        }
-        return {
-            guest_id
-            for guest_id, placed in starting.items()
-            if (pod := self._pod_of(placed)) and verdicts.lacks_room(pod)
-        }
+        starting = (one for one, record in self._records.items() if record.phase == "starting")
+        pods = {guest_id: self._pod_of(self._records[guest_id]) for guest_id in starting}
+        return {guest_id for guest_id, pod in pods.items() if pod and verdicts.lacks_room(pod)}
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
-        """The node pulls, so a tag means what that node has."""
+        """Check the reference. The node pulls the image, so a tag means what that node has."""
         if image == "host" or image.startswith("archive:"):
             raise ImageError(f"{image!r} is for the container driver; name one such as python:3.12-slim")
         return str(remote_of(image, self._settings.kubernetes_registries, "kubernetes_registries"))
 
     async def start(self, spec: GuestSpec) -> None:
         await self._watch.known()
-        placed = self._placed.get(spec.guest_id)
-        if (
-            placed
-            and placed.phase == "stopped"
-            and (pod := self._pod_of(placed))
-            and not verdicts.why_gone(pod)
-        ):
+        record = self._record_of(spec.guest_id)
+        pod = self._pod_of(record)
+        if record.phase == "stopped" and pod and not verdicts.why_gone(pod):
             name = pod["metadata"]["name"]
-            restarts = await self._until_restarted(name, placed.restarts)
+            restarts = await self._until_restarted(name, record.restarts)
         else:
             name, restarts = await self._start_new_pod(spec), 0
         if restarts is None:
-            raise DriverError(self._endings.get(name, verdicts.DELETED))
-        self._endings.pop(name, None)
+            raise DriverError(self._end_reasons.get(name, verdicts.DELETED))
+        self._end_reasons.pop(name, None)
         self._store(spec.guest_id, PodRecord(pod=name, phase="running", restarts=restarts))
         await self._sync(spec.guest_id)
         # If it came back after a power cut, the next stop would keep it in place of the pod's newer files.
@@ -150,35 +140,36 @@ class KubernetesDriver(Driver):
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         await self._watch.known()
-        if trouble := self._trouble(placed := self._placed.get(spec.guest_id, PodRecord())):
-            raise DriverError(trouble)
-        assert placed.pod is not None
-        if placed.pod not in self._bridges:
-            self._bridges[placed.pod] = SshBridge(PodStreams(self._api, placed.pod), self._watch, self._tasks)
-        return await self._bridges[placed.pod].connect()
+        record = self._record_of(spec.guest_id)
+        if reason := self._why_not_running(record):
+            raise DriverError(reason)
+        assert record.pod is not None
+        if record.pod not in self._bridges:
+            self._bridges[record.pod] = SshBridge(PodStreams(self._api, record.pod), self._watch, self._tasks)
+        return await self._bridges[record.pod].connect()
 
     async def stop(self, spec: GuestSpec) -> None:
-        """A pod whose files cannot be packed is kept, with nothing running in it."""
-        placed = self._placed.get(spec.guest_id)
-        if placed is None or placed.pod is None or placed.phase == "stopped":
+        """Pack the pod's files and delete it. If they cannot be packed, it is kept with nothing running in it."""
+        record = self._record_of(spec.guest_id)
+        if record.pod is None or record.phase == "stopped":
             return
         await self._watch.known()
-        if placed.phase == "running" and not self._packed(spec.guest_id).exists():
-            streams = PodStreams(self._api, placed.pod)
+        if record.phase == "running" and not self._packed(spec.guest_id).exists():
+            streams = PodStreams(self._api, record.pod)
             with ExitStack() as stack:
-                if self._trouble(placed) is None:
+                if self._why_not_running(record) is None:
                     # The node then starts the container anew, with its files and nothing that writes to them.
                     killer = stack.enter_context(closing(await streams.start("read -r _; kill -s TERM 1")))
                     await killer.end_input()
-                restarts = await self._until_restarted(placed.pod, placed.restarts)
+                restarts = await self._until_restarted(record.pod, record.restarts)
             if restarts is not None:
                 try:
-                    await pack(streams, spec, self._packed(spec.guest_id), self._most_packed_bytes)
+                    await pack(streams, spec, self._packed(spec.guest_id), self._max_packed_bytes)
                 except (DriverError, OSError) as error:
                     log.warning("pod_kept", guest_id=spec.guest_id, reason=str(error))
-                    self._store(spec.guest_id, placed.model_copy(update={"phase": "stopped"}))
+                    self._store(spec.guest_id, record.model_copy(update={"phase": "stopped"}))
                     return await self._sync(spec.guest_id)
-        await self._remove_pod(placed.pod)
+        await self._remove_pod(record.pod)
         self._store(spec.guest_id, PodRecord(phase="stopped"))
         return await self._sync(spec.guest_id)
 
@@ -187,17 +178,17 @@ class KubernetesDriver(Driver):
         source, target = self._packed(parent.guest_id), self._packed(child.guest_id)
         if source.exists():
             await copy_packed(source, target)
-        elif (pod := self._placed[parent.guest_id].pod) is not None:
-            await pack(PodStreams(self._api, pod), parent, target, self._most_packed_bytes)
+        elif (pod := self._records[parent.guest_id].pod) is not None:
+            await pack(PodStreams(self._api, pod), parent, target, self._max_packed_bytes)
 
     async def destroy(self, guest_id: str) -> None:
-        if (placed := self._placed.get(guest_id)) is not None and placed.pod is not None:
-            await self._remove_pod(placed.pod)
-        self._placed.pop(guest_id, None)
+        if (pod := self._record_of(guest_id).pod) is not None:
+            await self._remove_pod(pod)
+        self._records.pop(guest_id, None)
         await remove_tree(self._folder / guest_id)
 
     async def set_network(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
-        pod = self._pod_of(self._placed.get(spec.guest_id, PodRecord()))
+        pod = self._pod_of(self._record_of(spec.guest_id))
         if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
             return
         self._networks.pop(name, None)
@@ -210,21 +201,19 @@ class KubernetesDriver(Driver):
         await self._api.delete("PersistentVolumeClaim", manifests.claim_name(volume_id))
 
     async def measure(self, spec: GuestSpec) -> ResourceUsage:
-        placed = self._placed.get(spec.guest_id, PodRecord())
-        if placed.pod is None or self._trouble(placed):
+        """Measure a pod from inside. Its kills for memory are not counted: only the node knows of those."""
+        record = self._record_of(spec.guest_id)
+        if record.pod is None or self._why_not_running(record):
             return ResourceUsage()
-        return await consumption_of(PodStreams(self._api, placed.pod))
-
-    def oom_kills(self, spec: GuestSpec) -> int:
-        return 0  # only the node knows, and it tells only of a whole container
+        return await consumption_of(PodStreams(self._api, record.pod))
 
     async def stored(self, guest_id: str) -> GuestDiskUsage:
         return GuestDiskUsage(file_bytes([self._packed(guest_id)]))
 
     async def list(self) -> dict[str, bool]:
-        if self._placed:
+        if self._records:
             await self._watch.known()
-        return {guest_id: self._trouble(placed) is None for guest_id, placed in self._placed.items()}
+        return {guest_id: self._why_not_running(record) is None for guest_id, record in self._records.items()}
 
     async def close(self) -> None:
         for bridge in self._bridges.values():
@@ -243,29 +232,32 @@ class KubernetesDriver(Driver):
 
     @cached_property
     def _watch(self) -> PodWatch:
-        watch = PodWatch(self._api, {manifests.WORKER_LABEL: self._instance_id}, self._hear_of)
+        watch = PodWatch(self._api, {manifests.WORKER_LABEL: self._instance_id}, self._on_pod_change)
         self._tasks.keep_running("kubernetes_pods", watch.run)
         return watch
 
     @cached_property
-    def _placed(self) -> dict[str, PodRecord]:
+    def _records(self) -> dict[str, PodRecord]:
         found = {folder.name: PodRecord() for folder in self._folder.glob("*")}
         for guest_id in found:
             with suppress(FileNotFoundError):
                 # A power cut can leave it empty while a pod starts.
-                record = (self._folder / guest_id / "pod.json").read_bytes() or b"{}"
-                found[guest_id] = PodRecord.model_validate_json(record)
+                text = (self._folder / guest_id / "pod.json").read_bytes() or b"{}"
+                found[guest_id] = PodRecord.model_validate_json(text)
         return found
 
     @property
-    def _most_packed_bytes(self) -> int:
+    def _max_packed_bytes(self) -> int:
         return int(self._settings.kubernetes_disk_mib * MIB * _TAR_HEADROOM)
 
-    def _store(self, guest_id: str, placed: PodRecord) -> None:
+    def _record_of(self, guest_id: str) -> PodRecord:
+        return self._records.get(guest_id) or PodRecord()
+
+    def _store(self, guest_id: str, record: PodRecord) -> None:
         (folder := self._folder / guest_id).mkdir(parents=True, exist_ok=True)
-        (folder / "pod.new").write_text(placed.model_dump_json())
+        (folder / "pod.new").write_text(record.model_dump_json())
         (folder / "pod.new").rename(folder / "pod.json")
-        self._placed[guest_id] = placed
+        self._records[guest_id] = record
 
     async def _sync(self, guest_id: str) -> None:
         """Bring a guest's record to the device. A pod that no record names is removed, with its files."""
@@ -277,27 +269,28 @@ class KubernetesDriver(Driver):
     def _pod_for(self, spec: GuestSpec, name: str) -> Document:
         return manifests.pod_for(spec, name, self._instance_id, self._settings, self._template)
 
-    def _pod_of(self, placed: PodRecord) -> Document | None:
-        return None if placed.pod is None else self._watch.pods.get(placed.pod)
+    def _pod_of(self, record: PodRecord) -> Document | None:
+        return None if record.pod is None else self._watch.pods.get(record.pod)
 
-    def _trouble(self, placed: PodRecord) -> str | None:
-        if placed.pod is None or placed.phase != "running":
+    def _why_not_running(self, record: PodRecord) -> str | None:
+        if record.pod is None or record.phase != "running":
             return "it is not running"
-        pod = self._pod_of(placed)
-        return self._endings.get(placed.pod) or (
-            verdicts.why_ended(pod, placed.restarts) if pod else verdicts.DELETED
+        pod = self._pod_of(record)
+        return self._end_reasons.get(record.pod) or (
+            verdicts.why_ended(pod, record.restarts) if pod else verdicts.DELETED
         )
 
-    def _hear_of(self, pod: Document, there: bool) -> None:
+    def _on_pod_change(self, pod: Document, exists: bool) -> None:
         name, guest_id = pod["metadata"]["name"], pod["metadata"]["labels"].get(manifests.GUEST_LABEL)
-        if (placed := self._placed.get(guest_id)) is None or placed.pod != name:
-            if there and "deletionTimestamp" not in pod["metadata"]:
+        record = self._record_of(guest_id)
+        if record.pod != name:
+            if exists and "deletionTimestamp" not in pod["metadata"]:
                 self._tasks.spawn(self._remove_stray(name), detached=True)
             return
-        if not there:
-            self._endings[name] = verdicts.why_gone(pod) or verdicts.DELETED
-        if placed.phase == "running" and (trouble := self._trouble(placed)):
-            self._endings[name] = trouble  # the first cause, and not what follows from it
+        if not exists:
+            self._end_reasons[name] = verdicts.why_gone(pod) or verdicts.DELETED
+        if record.phase == "running" and (reason := self._why_not_running(record)):
+            self._end_reasons[name] = reason  # the first cause, and not what follows from it
             if name in self._bridges:
                 self._bridges.pop(name).cut()
 
@@ -309,7 +302,7 @@ class KubernetesDriver(Driver):
         if name in self._bridges:
             self._bridges.pop(name).cut()
         await self._api.delete("Pod", name)
-        self._endings.pop(name, None)
+        self._end_reasons.pop(name, None)
         self._networks.pop(name, None)
 
     async def _start_new_pod(self, spec: GuestSpec) -> str:
@@ -317,8 +310,8 @@ class KubernetesDriver(Driver):
         for claim in spec.claims:
             try:
                 await self._api.create(manifests.claim_for(claim, self._settings))
-            except KubernetesError as refusal:
-                if refusal.status != 409:
+            except KubernetesError as error:
+                if error.status != 409:
                     raise
         await self._api.create(self._pod_for(spec, name))
         self._networks[name] = "none"
@@ -335,24 +328,22 @@ class KubernetesDriver(Driver):
     async def _until_running(self, name: str, image: str) -> None:
         seconds = self._settings.kubernetes_schedule_seconds
         deadline = time.monotonic() + seconds
-        while name not in self._endings:
+        while name not in self._end_reasons:
             if (pod := self._watch.pods.get(name)) is not None:
                 if error := verdicts.why_not_started(pod, image):
                     raise error
                 if verdicts.is_running(pod):
                     return
-            cause = (
-                verdicts.why_not_scheduled(pod)
-                if pod
-                else self._watch.outage or "the cluster does not show it"
-            )
+                cause = verdicts.why_not_scheduled(pod)
+            else:
+                cause = self._watch.outage or "the cluster does not show it"
             if cause and time.monotonic() > deadline:
                 raise DriverError(f"its pod found no node in {seconds:g} s: {cause}")
             await self._watch.changed()
-        raise DriverError(self._endings[name])
+        raise DriverError(self._end_reasons[name])
 
     async def _until_restarted(self, name: str, restarts: int) -> int | None:
-        """Gives the new count, or None for a pod that will not run again."""
+        """Wait for a pod's container to start again. Returns its new count, or None if it never will."""
         while (pod := self._watch.pods.get(name)) is not None and verdicts.why_gone(pod) is None:
             if verdicts.cannot_restart(pod):
                 break
@@ -363,5 +354,5 @@ class KubernetesDriver(Driver):
 
 
 def _new_name(guest_id: str) -> str:
-    """A guest's last pod may still be ending."""
+    """A unique name for a guest's pod, since its last one may still be ending."""
     return f"{guest_id.replace('_', '-')}-{os.urandom(3).hex()}"

@@ -1,4 +1,4 @@
-"""A script's end, told in its own output.
+"""Finds where a script in a pod ends, and its exit code, from a mark in its own output.
 
 The exec API gives a status only once background children have closed the output too, and a node may drop the
 last output of a process that has exited. So a parent marks the end in each stream, and stays a while.
@@ -15,7 +15,7 @@ def new_mark() -> bytes:
 
 
 def marking_line(script: str, mark: bytes) -> str:
-    """One line for a shell whose `tf_nl` is a newline. The script leads a session, and first prints its id."""
+    """Wrap a script so that it leads a session, prints its pid first, and ends with the mark. `tf_nl` is a newline."""
     word = "'" + f"echo $$\n{script}".replace("'", "'\\''").replace("\n", "'\"$tf_nl\"'") + "'"
     say = f"printf '\\375{mark[1:].decode()}%0{_CODE_DIGITS}d' $tf_code"
     return (
@@ -26,7 +26,7 @@ def marking_line(script: str, mark: bytes) -> str:
 
 
 class DelimitedStream:
-    """One stream, up to its mark."""
+    """Passes on one output stream of a script, up to its mark."""
 
     def __init__(self, mark: bytes) -> None:
         self.ended = False
@@ -54,6 +54,6 @@ class DelimitedStream:
         return output
 
     def release(self) -> bytes:
-        """Binary output can end as the mark begins, and its reader may be waiting for it."""
+        """Give up the bytes held back. Binary output can end as the mark begins, and its reader may be waiting."""
         output, self._passed = self._held[self._passed :], len(self._held)
         return output

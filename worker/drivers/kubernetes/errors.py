@@ -1,4 +1,4 @@
-"""What the API server says no to."""
+"""The error for a request that the API server refused. It is apart from `api.py`, which needs lightkube."""
 
 from traforetto.worker.errors import DriverError
 

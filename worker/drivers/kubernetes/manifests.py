@@ -1,4 +1,4 @@
-"""The objects that the driver makes, as pure functions."""
+"""Builds the Kubernetes objects that the driver creates: pods, volume claims and network policies."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ _ACCOUNTS = {
 def pod_for(
     spec: GuestSpec, name: str, worker: str, settings: KubernetesSettings, template: Document
 ) -> Document:
-    """Where the template and the driver both set a field, the driver's holds."""
+    """The pod of a guest. Where the operator's template and the driver both set a field, the driver's holds."""
     volumes: list[Document] = [{"name": folder, "emptyDir": {}} for folder in WRITABLE]
     mounts: list[Document] = [{"name": folder, "mountPath": path} for folder, path in WRITABLE.items()]
     files = [
@@ -108,7 +108,7 @@ def claim_for(claim: VolumeClaim, settings: KubernetesSettings) -> Document:
 
 
 def network_policies() -> list[Document]:
-    """They are there before any pod, so none starts open. A pod's label chooses between them."""
+    """The policies `none` and `public`, between which a pod's label chooses. They come first, so no pod starts open."""
     internet = {"to": [{"ipBlock": {"cidr": "0.0.0.0/0", "except": list(NOT_PUBLIC)}}]}
     name_server = {
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "kube-system"}},
@@ -139,7 +139,7 @@ def _resources(spec: GuestSpec, settings: KubernetesSettings) -> Document:
 
 
 def _merged(below: Any, above: Any) -> Any:
-    """The entries of two lists are matched by their mount's path, or else by name."""
+    """Merge two documents. The entries of two lists are matched by their mount's path, or else by name."""
     if isinstance(below, dict) and isinstance(above, dict):
         return below | {name: _merged(below.get(name), value) for name, value in above.items()}
     if (

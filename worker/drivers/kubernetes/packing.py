@@ -1,8 +1,9 @@
-"""A pod's files as a tar file in the state folder, which the worker itself never opens."""
+"""Packs a pod's files into a tar file for a stop or a fork, and unpacks them. The worker never parses that file."""
 
 import asyncio
 import shutil
-from contextlib import closing
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
 from pathlib import Path, PurePosixPath
 from shlex import quote
 
@@ -10,7 +11,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import first_to_end
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.kubernetes.manifests import WRITABLE
-from traforetto.worker.drivers.kubernetes.streams import STDOUT, PodProcess, PodStreams
+from traforetto.worker.drivers.kubernetes.streams import STDOUT, PodProcess, PodStreams, deadline
 from traforetto.worker.errors import DiskShortageError, DriverError
 from traforetto.worker.host.durable import put_in_place
 
@@ -29,26 +30,24 @@ done
 tar -cf - "$@" || {{ [ $? = 1 ] && tar --version 2>&1 | grep -q GNU; }}"""
 
 
-async def pack(streams: PodStreams, spec: GuestSpec, target: Path, most_bytes: int) -> None:
-    """`target` is whole, or not there."""
-    script = _script_for(spec)
-    draft = target.with_name("packing")
-    try:
-        with closing(await streams.start(script)) as process:
-            async with asyncio.timeout(_SECONDS):
-                await _store(process, draft, most_bytes)
-        await put_in_place(draft, target)
-    except TimeoutError:
-        raise DriverError(f"its files were not packed in {_SECONDS} s") from None
-    finally:
-        await asyncio.to_thread(draft.unlink, missing_ok=True)
+async def pack(streams: PodStreams, spec: GuestSpec, target: Path, max_bytes: int) -> None:
+    async with _drafting(target) as draft:
+        with closing(await streams.start(_script_for(spec))) as process:
+            async with deadline(_SECONDS, "its files were not packed"):
+                await _store(process, draft, max_bytes)
 
 
 async def copy_packed(source: Path, target: Path) -> None:
-    """`target` is whole, or not there."""
+    async with _drafting(target) as draft:
+        await asyncio.to_thread(shutil.copyfile, source, draft)
+
+
+@asynccontextmanager
+async def _drafting(target: Path) -> AsyncIterator[Path]:
+    """Yield a temporary path that then becomes `target`, so that `target` is whole or not there."""
     draft = target.with_name("packing")
     try:
-        await asyncio.to_thread(shutil.copyfile, source, draft)
+        yield draft
         await put_in_place(draft, target)
     finally:
         await asyncio.to_thread(draft.unlink, missing_ok=True)
@@ -62,19 +61,19 @@ async def unpack(streams: PodStreams, source: Path) -> None:
         await process.end_input()
         await asyncio.Event().wait()
 
-    async def hear() -> None:
-        complaint = b""
+    async def wait() -> None:
+        stderr = b""
         while chunk := await process.read():
-            complaint = (complaint + chunk[1])[-300:]
-        _check(process, "unpack", complaint)
+            stderr = (stderr + chunk[1])[-300:]
+        _check(process, "unpack", stderr)
 
     if source.stat().st_size:
         with closing(await streams.start("cd / && exec tar -xpf -")) as process:
-            await first_to_end(send(), hear())
+            await first_to_end(send(), wait())
 
 
 def _script_for(spec: GuestSpec) -> str:
-    """Not every tar can leave a path out, so a folder with a volume below it is named entry by entry."""
+    """The script that packs a guest. Not every tar can exclude a volume, so the entries around one are each named."""
     mounted = {PurePosixPath(claim.path[1:]) for claim in spec.claims}
     own = {PurePosixPath(path[1:]) for path in WRITABLE.values()} - mounted
     above = {folder for path in mounted for folder in path.parents if own & set(folder.parents)}
@@ -85,27 +84,27 @@ def _script_for(spec: GuestSpec) -> str:
     )
 
 
-async def _store(process: PodProcess, path: Path, most_bytes: int) -> None:
-    waiting, complaint = bytearray(), b""
-    room = shutil.disk_usage(path.parent).free - _SPARED_BYTES
+async def _store(process: PodProcess, path: Path, max_bytes: int) -> None:
+    buffer, stderr = bytearray(), b""
+    free_bytes = shutil.disk_usage(path.parent).free - _SPARED_BYTES
     with path.open("wb") as file:
         while chunk := await process.read():
             if chunk[0] != STDOUT:
-                complaint = (complaint + chunk[1])[-300:]
+                stderr = (stderr + chunk[1])[-300:]
                 continue
-            waiting += chunk[1]
-            if file.tell() + len(waiting) > most_bytes:
-                raise DriverError(f"its files are over {most_bytes // MIB:,} MiB when packed")
-            if file.tell() + len(waiting) > room:
+            buffer += chunk[1]
+            if file.tell() + len(buffer) > max_bytes:
+                raise DriverError(f"its files are over {max_bytes // MIB:,} MiB when packed")
+            if file.tell() + len(buffer) > free_bytes:
                 raise DiskShortageError("the worker's disk has no room for its files")
-            if len(waiting) >= _STEP_BYTES:
-                await asyncio.to_thread(file.write, waiting)
-                waiting.clear()
-        _check(process, "pack", complaint)
-        file.write(waiting)
+            if len(buffer) >= _STEP_BYTES:
+                await asyncio.to_thread(file.write, buffer)
+                buffer.clear()
+        _check(process, "pack", stderr)
+        file.write(buffer)
 
 
-def _check(process: PodProcess, doing: str, complaint: bytes) -> None:
+def _check(process: PodProcess, doing: str, stderr: bytes) -> None:
     if process.code != 0:
-        cause = complaint.decode(errors="replace").strip() or "the connection to the pod was lost"
+        cause = stderr.decode(errors="replace").strip() or "the connection to the pod was lost"
         raise DriverError(f"tar could not {doing} its files: {cause}")

@@ -1,4 +1,4 @@
-"""This worker's pods, as the API server last told them."""
+"""Keeps a copy of this worker's pods in memory, by listing and watching them on the API server."""
 
 import asyncio
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
+from traforetto.common.backoff import backoff_seconds
 from traforetto.common.tasks import first_to_end
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
@@ -25,7 +26,7 @@ class PodWatch:
     def __init__(
         self, api: "KubernetesApi", labels: dict[str, str], on_change: Callable[[Document, bool], None]
     ) -> None:
-        """`on_change` hears of each pod, and whether it is still there."""
+        """`on_change` is called with each pod that changes, and whether it still exists."""
         self.pods: dict[str, Document] = {}
         self.outage: str | None = "it has not been asked yet"
         self._api = api
@@ -36,11 +37,11 @@ class PodWatch:
         self._asked = asyncio.Event()
 
     async def run(self) -> None:
-        pause = 0.1
+        failures = 0
         while True:
             try:
                 version = await self._list()
-                pause = 0.1
+                failures = 0
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_RELIST_SECONDS):
                         await first_to_end(self._follow(version), self._ping())
@@ -50,25 +51,27 @@ class PodWatch:
                         log.warning("kubernetes_unavailable", reason=str(error))
                     self.outage = str(error)
                     self._asked.set()
-                await asyncio.sleep(pause := min(2 * pause, 3))
+                failures += 1
+                await asyncio.sleep(backoff_seconds(failures, 0.2, 3))
 
     async def known(self) -> None:
-        """Raises unless the pods have been listed at some time."""
+        """Wait for the first listing. Raises if none has succeeded yet."""
         await self._asked.wait()
         if not self._listed:
             raise DriverError(self.outage)
 
-    async def changed(self, seconds: float = 1) -> None:
+    async def changed(self) -> None:
+        """Wait for a pod to change, or for a second."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout(1):
                 await self._changed.wait()
 
     async def _list(self) -> str:
         pods, version = await self._api.pods(self._labels)
         for name in self.pods.keys() - {pod["metadata"]["name"] for pod in pods}:
-            self._note(self.pods[name], there=False)
+            self._note(self.pods[name], exists=False)
         for pod in pods:
-            self._note(pod, there=True)
+            self._note(pod, exists=True)
         if self.outage is not None and self._listed:
             log.info("kubernetes_back")
         self.outage, self._listed = None, True
@@ -79,21 +82,21 @@ class PodWatch:
         async with aclosing(self._api.changes(self._labels, version)) as changes:
             async for kind, pod in changes:
                 if kind != "BOOKMARK":
-                    self._note(pod, there=kind != "DELETED")
+                    self._note(pod, exists=kind != "DELETED")
 
     async def _ping(self) -> None:
-        """A watch is as silent when the server hangs as when nothing changes."""
+        """Check that the server responds, since a watch is as silent when it hangs as when nothing changes."""
         while True:
             await asyncio.sleep(_PING_SECONDS)
             if not await self._api.may("create", "pods"):
                 raise DriverError("the worker's account may no longer create pods")
 
-    def _note(self, pod: Document, there: bool) -> None:
+    def _note(self, pod: Document, exists: bool) -> None:
         pod["metadata"].pop("managedFields", None)  # over half of it
-        if there:
+        if exists:
             self.pods[pod["metadata"]["name"]] = pod
         else:
             self.pods.pop(pod["metadata"]["name"], None)
-        self._on_change(pod, there)
+        self._on_change(pod, exists)
         self._changed.set()
         self._changed.clear()

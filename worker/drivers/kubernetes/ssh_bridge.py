@@ -1,4 +1,4 @@
-"""An SSH server in the worker, whose sessions and forwards happen in one pod."""
+"""Makes a pod reachable over SSH like other guests: a server in the worker maps sessions and forwards to its APIs."""
 
 import asyncio
 import signal
@@ -85,12 +85,12 @@ class _Server(asyncssh.SSHServer):
         return _Session(self._bridge)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> Any:
-        """Never True, which would make asyncssh connect from the worker. The node tries both loopbacks."""
-        if dest_host != "127.0.0.1":
+        """Forward to a port of the pod. Returning True would make asyncssh connect from the worker."""
+        if dest_host != "127.0.0.1":  # the node tries both loopbacks
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, "only 127.0.0.1 can be reached")
         return self._forward(dest_port)
 
-    async def _forward(self, number: int) -> "_End":
+    async def _forward(self, number: int) -> "_ChannelEnd":
         bridge = self._bridge
         try:
             if number not in bridge.listening:
@@ -100,10 +100,10 @@ class _Server(asyncssh.SSHServer):
             port = await bridge.streams.dial(number)
         except DriverError as error:
             raise asyncssh.ChannelOpenError(asyncssh.OPEN_CONNECT_FAILED, str(error)) from None
-        bridge.tasks.spawn(self._join(end := _End(), port, number), detached=True)
+        bridge.tasks.spawn(self._join(end := _ChannelEnd(), port, number), detached=True)
         return end
 
-    async def _join(self, end: "_End", port: PodPort, number: int) -> None:
+    async def _join(self, end: "_ChannelEnd", port: PodPort, number: int) -> None:
         async def inward() -> None:
             while data := await end.read():
                 await port.write(data)
@@ -120,7 +120,7 @@ class _Server(asyncssh.SSHServer):
             self._bridge.listening.discard(number)
 
 
-class _End(PacedSession):
+class _ChannelEnd(PacedSession):
     """The server's end of a channel. It may be read before that has opened."""
 
     def __init__(self) -> None:
@@ -153,7 +153,7 @@ class _End(PacedSession):
         super().connection_lost(exc)
 
 
-class _Session(_End, asyncssh.SSHServerSession[bytes]):
+class _Session(_ChannelEnd, asyncssh.SSHServerSession[bytes]):
     def __init__(self, bridge: SshBridge) -> None:
         super().__init__()
         self._bridge = bridge
@@ -184,7 +184,7 @@ class _Session(_End, asyncssh.SSHServerSession[bytes]):
         return None if kind is None else Terminal(kind, rows, cols)
 
     async def _run(self, script: str) -> None:
-        """A channel that closes with no status is one that was lost."""
+        """Run a script in the pod. If it is lost, the channel closes with no exit status."""
         terminal, connection = self._terminal(), self._channel.get_extra_info("connection")
         with suppress(DriverError), closing(self):
             with closing(await self._streams.start(script, terminal)) as process:
@@ -215,7 +215,7 @@ class _Session(_End, asyncssh.SSHServerSession[bytes]):
         await self.closed.wait()
 
     async def _resize(self, process: PodProcess) -> None:
-        """The API's own resize has no answer, and input could overtake it."""
+        """Resize with `stty` too, since the API's own resize has no response and input could overtake it."""
         done = None
         while (wanted := self._terminal()) not in (None, done):
             done = wanted

@@ -1,10 +1,10 @@
-"""Processes and ports in one pod, by the exec and port-forward APIs."""
+"""Runs processes in one pod and connects to its ports, over the WebSockets of the exec and port-forward APIs."""
 
 import asyncio
 import json
 import os
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing, suppress
 from shlex import quote
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,27 +43,24 @@ class PodProcess:
         self._streams = {STDOUT: DelimitedStream(mark), STDERR: DelimitedStream(mark)}
         self.pid = 0  # it leads a session
         self.code: int | None = None  # None if it was lost
-        self.trouble = ""
+        self.error = ""
         self._socket = socket
         self._unread: list[tuple[int, bytes]] = []
 
-    async def hear_pid(self) -> None:
-        said = {STDOUT: b"", STDERR: b""}
-        while b"\n" not in said[STDOUT]:
-            if sum(map(len, said.values())) > _KEPT_BYTES or (chunk := await self.read()) is None:
-                cause = (
-                    self.trouble or said[STDERR][-300:].decode(errors="replace") or "the connection was lost"
-                )
-                raise DriverError(f"the pod's shell did not start: {cause}")
-            said[chunk[0]] += chunk[1]
-        line, _, rest = said[STDOUT].partition(b"\n")
+    async def read_pid(self) -> None:
+        received = {STDOUT: b"", STDERR: b""}
+        while b"\n" not in received[STDOUT]:
+            chunk = await self.read() if sum(map(len, received.values())) <= _KEPT_BYTES else None
+            if chunk is None:
+                cause = self.error or received[STDERR][-300:].decode(errors="replace")
+                raise DriverError(f"the pod's shell did not start: {cause or 'the connection was lost'}")
+            received[chunk[0]] += chunk[1]
+        line, _, rest = received[STDOUT].partition(b"\n")
         if not (len(line) < 10 and line.strip().isdigit() and int(line) > 1):
             raise DriverError("the pod's shell gave an answer that makes no sense")
         # The streams travel apart, so the script's errors can overtake this line.
-        self.pid, self._unread = (
-            int(line),
-            [one for one in ((STDOUT, rest), (STDERR, said[STDERR])) if one[1]],
-        )
+        self._unread = [one for one in ((STDOUT, rest), (STDERR, received[STDERR])) if one[1]]
+        self.pid = int(line)
 
     async def read(self) -> tuple[int, bytes] | None:
         if self._unread:
@@ -100,13 +97,13 @@ class PodProcess:
         await _send(self._socket, _RESIZE, json.dumps(size).encode())
 
     def close(self) -> None:
-        """The process goes on, with its input ended."""
+        """Drop the connection. The process goes on, with its input ended."""
         self._socket.transport.abort()
 
     def _take_status(self, text: bytes) -> None:
         with suppress(ValueError, LookupError, TypeError):
             status = json.loads(text)
-            self.trouble = str(status.get("message", ""))[:300]
+            self.error = str(status.get("message", ""))[:300]
             if any(stream.ended for stream in self._streams.values()):
                 return  # it is the parent's
             if status["status"] == "Success":
@@ -116,7 +113,7 @@ class PodProcess:
 
 
 class PodPort:
-    """It cannot be closed in one direction only."""
+    """A connection to a port of a pod. It cannot be closed in one direction only."""
 
     def __init__(self, socket: ClientConnection) -> None:
         self.failed = False
@@ -166,16 +163,15 @@ class PodStreams:
         return process
 
     async def run(self, script: str) -> bytes:
-        """For a short one, which has to succeed."""
+        """Run a short script and return its output. Raises if it fails."""
         output = {STDOUT: b"", STDERR: b""}
-        with _in_time():
-            async with asyncio.timeout(_START_SECONDS):
-                with closing(await self.start(script)) as process:
-                    await process.end_input()
-                    while chunk := await process.read():
-                        output[chunk[0]] = (output[chunk[0]] + chunk[1])[-_KEPT_BYTES:]
+        async with deadline(_START_SECONDS):
+            with closing(await self.start(script)) as process:
+                await process.end_input()
+                while chunk := await process.read():
+                    output[chunk[0]] = (output[chunk[0]] + chunk[1])[-_KEPT_BYTES:]
         if process.code != 0:
-            cause = output[STDERR][-300:].decode(errors="replace").strip() or process.trouble
+            cause = output[STDERR][-300:].decode(errors="replace").strip() or process.error
             raise DriverError(cause or "the connection to the pod was lost")
         return output[STDOUT]
 
@@ -184,7 +180,7 @@ class PodStreams:
             await self.run(f"kill -{name} -{process.pid}")
 
     async def listening_ports(self) -> set[int]:
-        """The port-forward API never says that it has connected."""
+        """The pod's open TCP ports. The port-forward API never says whether it has connected."""
         found = set()
         for line in (await self.run(_LISTENERS)).split():
             with suppress(ValueError):
@@ -195,16 +191,15 @@ class PodStreams:
         return PodPort(await self._api.stream(self._pod, "portforward", {"ports": port}, _PORT_PROTOCOL))
 
     async def _start(self, command: str, script: str | None) -> PodProcess:
-        """With no `script`, on a terminal."""
+        """Start a shell command that reads `script` from its input, or with no `script` one on a terminal."""
         mark = new_mark()
         query = {"container": CONTAINER, "command": ["/bin/sh", "-c", command], "stdin": 1, "stdout": 1}
         query |= {"tty": 1} if script is None else {"stderr": 1}
         process = PodProcess(await self._api.stream(self._pod, "exec", query, _EXEC_PROTOCOL), mark)
         try:
-            with _in_time():
-                async with asyncio.timeout(_START_SECONDS):
-                    await process.write(b"" if script is None else marking_line(script, mark).encode())
-                    await process.hear_pid()
+            async with deadline(_START_SECONDS):
+                await process.write(b"" if script is None else marking_line(script, mark).encode())
+                await process.read_pid()
         except BaseException:
             process.close()
             raise
@@ -217,9 +212,10 @@ async def _send(socket: ClientConnection, channel: int, data: bytes) -> None:
             await socket.send(bytes([channel]) + data)
 
 
-@contextmanager
-def _in_time() -> Iterator[None]:
+@asynccontextmanager
+async def deadline(seconds: float, failure: str = "the pod did not answer") -> AsyncIterator[None]:
     try:
-        yield
+        async with asyncio.timeout(seconds):
+            yield
     except TimeoutError:
-        raise DriverError(f"the pod did not answer in {_START_SECONDS} s") from None
+        raise DriverError(f"{failure} in {seconds} s") from None

@@ -1,4 +1,4 @@
-"""What a pod consumes, by its own view of its cgroup."""
+"""Measures a pod's CPU, memory and disk use, with a script that reads its cgroup from inside."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""What a pod's status means for its guest, as pure functions."""
+"""Reads a pod's status: whether it runs, and if not, why, in words for the guest's client."""
 
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER, Document
 from traforetto.worker.errors import DriverError, ImageError
@@ -17,7 +17,7 @@ def is_running(pod: Document) -> bool:
 
 
 def why_gone(pod: Document) -> str | None:
-    """For one that will never run again."""
+    """Why a pod will never run again, or None if it may."""
     status, going = pod.get("status", {}), "deletionTimestamp" in pod["metadata"]
     if not going and status.get("phase") not in ("Failed", "Succeeded"):
         return None
@@ -32,7 +32,7 @@ def why_gone(pod: Document) -> str | None:
 
 
 def why_ended(pod: Document, restarts: int) -> str | None:
-    """For one that has run, and had been restarted so many times by then."""
+    """Why a pod that was running after this many `restarts` has stopped since, or None if it has not."""
     if gone := why_gone(pod):
         return gone
     container = _container(pod)
@@ -45,7 +45,7 @@ def why_ended(pod: Document, restarts: int) -> str | None:
 
 
 def cannot_restart(pod: Document) -> bool:
-    """As when files in /dev/shm hold all of its memory."""
+    """Whether its container fails to start again, as when files in /dev/shm hold all of its memory."""
     return not is_running(pod) and _last_ending(_container(pod)).get("reason") == "StartError"
 
 

@@ -22,7 +22,7 @@ def outside(tmp_path):
 @pytest.fixture
 def unpack(tmp_path):
     def apply(*layers, scheme="single"):
-        root = RootFileSystem(str(tmp_path / "root"), Owners(scheme), most_bytes=1 << 20, most_entries=100)
+        root = RootFileSystem(str(tmp_path / "root"), Owners(scheme), max_bytes=1 << 20, max_entries=100)
         for entries in layers:
             (tmp_path / "layer").write_bytes(tar_of(*entries))
             root.apply(str(tmp_path / "layer"))

@@ -85,5 +85,5 @@ async def test_errors_that_overtake_a_scripts_first_line_are_kept():
             return messages.pop(0)
 
     process = PodProcess(Socket(), b"\xfdmark")
-    await process.hear_pid()
+    await process.read_pid()
     assert (process.pid, await process.read(), await process.read()) == (42, (1, b"out"), (2, b"too early"))

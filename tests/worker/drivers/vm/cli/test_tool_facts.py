@@ -81,6 +81,13 @@ def test_a_step_of_a_macs_clock_does_not_make_a_live_guest_look_dead(tmp_path, m
     assert pid_file.live_pid() == os.getpid()
 
 
+@pytest.mark.parametrize(("earlier_seconds", "is_live"), [(0, True), (-7, True), (60.25, False)])
+def test_a_macs_pid_file_names_one_process_and_no_later_one(tmp_path, monkeypatch, earlier_seconds, is_live):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    (tmp_path / "pid").write_text(f"{os.getpid()} {psutil.Process().create_time() - earlier_seconds}")
+    assert (PidFile(tmp_path / "pid").live_pid() is not None) == is_live
+
+
 @pytest.mark.parametrize("arch", [None, "riscv64"])
 def test_doctor_boots_a_guest_or_gives_the_tools_own_words(tmp_path, arch):
     with StandIn("vetu", tmp_path / "vetu", **{"arch": arch} if arch else {}) as vetu:
