@@ -9,7 +9,7 @@ import click
 from traforetto.cli.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import load_settings
-from traforetto.worker.drivers.vm.qemu.settings import ImageFolderSettings
+from traforetto.worker.drivers.vm.settings import ImageFolderSettings
 
 _PACKAGE = re.compile(r"[a-z0-9][a-z0-9+.-]+")
 

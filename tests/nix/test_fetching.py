@@ -16,7 +16,7 @@ from tests.harness.tools import need
 from tests.harness.web import web_server
 from traforetto.common.api.nix import NixImage
 from traforetto.worker.drivers.vm.nix.images import NixImages
-from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.drivers.vm.settings import VmImageSettings
 from traforetto.worker.errors import DiskShortageError, DriverError, ImageError
 
 FILES = "mkdir $out; cd $out; echo K >kernel; echo I >initrd; echo D >disk"

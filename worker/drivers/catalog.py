@@ -8,12 +8,11 @@ from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.process import ProcessDriver
-from traforetto.worker.drivers.vm.cli import build as vm_cli
-from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm.cloud_hypervisor.driver import CloudHypervisorDriver
-from traforetto.worker.drivers.vm.cloud_hypervisor.settings import CloudHypervisorSettings
-from traforetto.worker.drivers.vm.qemu import build as qemu
-from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
+from traforetto.worker.drivers.vm.qemu.driver import QemuDriver
+from traforetto.worker.drivers.vm.settings import CloudHypervisorSettings, QemuSettings, VmCliSettings
+from traforetto.worker.drivers.vm.tart.driver import TartDriver
+from traforetto.worker.drivers.vm.vetu.driver import VetuDriver
 
 
 class DriverSettings(
@@ -25,8 +24,9 @@ class DriverSettings(
 def build_drivers(settings: DriverSettings, state_dir: Path, instance_id: str) -> dict[str, Driver]:
     """Make the drivers, by name, without touching the host. Each keeps its files in `state_dir/NAME`."""
     return {
-        **vm_cli.build(settings, state_dir, instance_id),
-        **qemu.build(settings, state_dir, instance_id),
+        "vetu": VetuDriver(settings, state_dir / "vetu", instance_id),
+        "tart": TartDriver(settings, state_dir / "tart", instance_id),
+        "qemu": QemuDriver(settings, state_dir / "qemu"),
         "cloud-hypervisor": CloudHypervisorDriver(settings, state_dir / "cloud-hypervisor"),
         "container": ContainerDriver(settings, state_dir / "container", instance_id),
         "kubernetes": KubernetesDriver(settings, state_dir / "kubernetes", instance_id),

@@ -1,4 +1,4 @@
-"""What the `vetu` and `tart` drivers share."""
+"""The base class of the `vetu` and `tart` drivers: clones an image, runs it with the tool, and gives it keys."""
 
 import asyncio
 import ipaddress
@@ -17,6 +17,7 @@ import asyncssh
 import structlog
 from asyncssh import SSHClientConnection
 
+from traforetto.common.backoff import backoff_seconds
 from traforetto.worker.drivers.base import (
     Driver,
     GuestDiskUsage,
@@ -29,8 +30,8 @@ from traforetto.worker.drivers.private_networks import closed_networks, host_add
 from traforetto.worker.drivers.vm.cli import login
 from traforetto.worker.drivers.vm.cli.images import TRANSFER_SECONDS, VM_PREFIX, VmCliImages
 from traforetto.worker.drivers.vm.cli.machine import CliMachine, LoginRecord
-from traforetto.worker.drivers.vm.cli.settings import VmCliSettings, VmImageTable
-from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, home_of, last_words
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, home_of, printable_tail
+from traforetto.worker.drivers.vm.settings import VmCliSettings, VmImageTable
 from traforetto.worker.errors import DriverError, UnsatisfiableError
 from traforetto.worker.host.durable import sync_folder
 from traforetto.worker.host.trees import file_bytes, remove_tree
@@ -53,8 +54,11 @@ class VmCliDriver(Driver):
     hypervisor: str
     set_flags: Sequence[str] = ()
 
-    def __init__(self, tool: Tool, settings: VmCliSettings, folder: Path, instance_id: str) -> None:
+    def __init__(
+        self, tool: Tool, run_flags: Sequence[str], settings: VmCliSettings, folder: Path, instance_id: str
+    ) -> None:
         self.tool = tool
+        self.run_flags = run_flags  # the operator's
         self.settings = settings
         self._guests_folder = folder / "guests"
         self._prefix = f"{VM_PREFIX}{instance_id}-"
@@ -62,14 +66,9 @@ class VmCliDriver(Driver):
         self._machines: dict[str, CliMachine] = {}
 
     @property
-    @abstractmethod
-    def operators_flags(self) -> Sequence[str]:
-        """What the settings add to each `run`."""
-
-    @property
     def filters_network(self) -> bool:
         """True unless the operator has allowed every address, or chosen another kind of network."""
-        chose_network = any(flag.partition("=")[0] in _OWN_NETWORK_FLAGS for flag in self.operators_flags)
+        chose_network = any(flag.partition("=")[0] in _OWN_NETWORK_FLAGS for flag in self.run_flags)
         return not chose_network and _EVERY_ADDRESS not in self.settings.vm_allowed_networks
 
     def closed_networks(self) -> Sequence[ipaddress.IPv4Network]:
@@ -95,8 +94,8 @@ class VmCliDriver(Driver):
     async def launch(self, machine: CliMachine) -> None:
         """Begin the tool's `run`."""
 
-    def entering_network(self, machine: CliMachine) -> Sequence[str]:
-        """The words to put before a command that has to see the guest's network."""
+    def network_prefix(self, machine: CliMachine) -> Sequence[str]:
+        """The prefix for a command that has to see the guest's network."""
         return ()
 
     def sockets_for(self, machine: CliMachine) -> login.NewSocket:
@@ -134,19 +133,19 @@ class VmCliDriver(Driver):
         return await self._images.resolve(image, permit)
 
     async def stored(self, guest_id: str) -> GuestDiskUsage:
-        """The tool keeps disks and images in a home of its own."""
+        """Only the guest's own folder counts, since the tool keeps disks and images in a home of its own."""
         return GuestDiskUsage(file_bytes((self._guests_folder / guest_id).glob("*")))
 
     async def start(self, spec: GuestSpec) -> None:
         machine = self.machine(spec.guest_id)
-        if machine.access() is not None:
+        if machine.login_record() is not None:
             await self.halt(machine)
             await self.boot(machine)
             return
         if machine.folder.exists():
             await self._remove_vm(machine)
         machine.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        source = await self._images.still_here(spec.image, spec.image_version)
+        source = await self._images.version_to_clone(spec.image, spec.image_version)
         clone = ("clone", *self._images.registry_flags(spec.image), source, machine.name)
         await self.tool.run(*clone, seconds=TRANSFER_SECONDS, pid_file=machine.step)
         size = ("--cpu", str(spec.cpu), "--memory", str(spec.memory_mib))
@@ -159,17 +158,17 @@ class VmCliDriver(Driver):
                 ) from None
             raise
         await self.launch(machine)
-        access = await self._take_over(machine, self.settings.vm_image_table(spec.image))
+        record = await self._install_keys(machine, self.settings.vm_image_table(spec.image))
         # A guest's fsync reaches its disk's file, but neither tool syncs the rest of a clone.
         if (clone_folder := home_of(self.tool.name) / "vms" / machine.name).is_dir():
             await sync_folder(clone_folder)
-        await machine.save(access)
+        await machine.save(record)
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         machine = self.machine(spec.guest_id)
-        if not machine.running or (access := machine.access()) is None:
+        if not machine.running or (record := machine.login_record()) is None:
             raise DriverError("its VM is not running")
-        return await login.with_key(access, self.sockets_for(machine))
+        return await login.with_key(record, self.sockets_for(machine))
 
     async def stop(self, spec: GuestSpec) -> None:
         await self.halt(self.machine(spec.guest_id))
@@ -190,17 +189,17 @@ class VmCliDriver(Driver):
 
     async def boot(self, machine: CliMachine) -> None:
         """Run a VM that has its keys, and wait until they work."""
-        if (access := machine.access()) is None:
+        if (record := machine.login_record()) is None:
             raise DriverError(f"its keys are missing from {machine.folder}")
 
         async def log_in(address: str) -> None:
-            access.address = address
-            (await login.with_key(access, self.sockets_for(machine))).abort()
+            record.address = address
+            (await login.with_key(record, self.sockets_for(machine))).abort()
 
         if not machine.running:
             await self.launch(machine)
-        await self._until_reached(machine, log_in, "its key; it may have changed its sshd_config")
-        await machine.save(access)
+        await self._retry_login(machine, log_in, "its key; it may have changed its sshd_config")
+        await machine.save(record)
 
     async def halt(self, machine: CliMachine) -> None:
         await machine.end_step()
@@ -213,7 +212,7 @@ class VmCliDriver(Driver):
             await machine.end_run()
 
     async def _try_as_root(self, spec: GuestSpec, script: str, doing: str) -> None:
-        """A guest that has broken its own sudo is still worth keeping."""
+        """Run a script in the guest, and only log a failure: one that has broken its sudo is still worth keeping."""
         try:
             connection = await self.connect(spec)
             try:
@@ -231,7 +230,7 @@ class VmCliDriver(Driver):
             if machine.name in await self.local_names():
                 raise
 
-    async def _take_over(self, machine: CliMachine, table: VmImageTable) -> LoginRecord:
+    async def _install_keys(self, machine: CliMachine, table: VmImageTable) -> LoginRecord:
         new_socket = self.sockets_for(machine)
 
         async def log_in(address: str) -> tuple[str, SSHClientConnection]:
@@ -239,57 +238,58 @@ class VmCliDriver(Driver):
 
         async def check(address: str) -> bool:
             # The new host key comes with the new configuration, so the password is tried against that.
-            (await login.with_key(access, new_socket)).abort()
+            (await login.with_key(record, new_socket)).abort()
             return await login.refuses_password(address, table, new_socket)
 
         password = f"the password of {table.ssh_user}; set ssh_user and ssh_password in a [[vm_image]] table"
-        address, connection = await self._until_reached(machine, log_in, password)
+        address, connection = await self._retry_login(machine, log_in, password)
         try:
-            access = await login.take_over(connection, address, table)
+            record = await login.install_keys(connection, address, table)
         finally:
             connection.abort()
-        if not await self._until_reached(machine, check, "its new key; see the image's sshd_config", address):
+        if not await self._retry_login(machine, check, "its new key; see the image's sshd_config", address):
             raise DriverError(
                 "the guest still accepts the image's password; "
                 "remove the Match block that allows it from the image's sshd_config"
             )
-        return access
+        return record
 
-    async def _until_reached(
+    async def _retry_login(
         self,
         machine: CliMachine,
         attempt: Callable[[str], Awaitable[T]],
         credential: str,
         address: str | None = None,
     ) -> T:
-        """The tool is asked for the address on every try, since its first answer may be a past boot's."""
+        """Repeat a login until it works. The address is asked for each time, since the first may be a past boot's."""
         seconds = self.settings.vm_ssh_timeout_seconds
-        deadline, pause = time.monotonic() + seconds, 0.05
+        deadline, failures = time.monotonic() + seconds, 0
         while True:
+            failures += 1
+            pause = backoff_seconds(failures, first=0.05, longest=0.5)
             try:
                 return await attempt(address or await self._address_of(machine))
             except asyncssh.PermissionDenied:
                 deadline, pause = min(deadline, time.monotonic() + _DENIED_SECONDS), 2
                 failure = f"the guest refused {credential}"
             except (ToolError, asyncssh.Error, OSError) as error:
-                failure = f"the guest took no login in {seconds:g} s: {last_words(str(error).encode())}"
+                failure = f"the guest took no login in {seconds:g} s: {printable_tail(str(error).encode())}"
             if not machine.running:
                 raise DriverError(
-                    f"`{self.tool.name} run` ended: {machine.last_words() or 'it said nothing'}"
+                    f"`{self.tool.name} run` ended: {machine.console_tail() or 'it said nothing'}"
                 )
             if time.monotonic() > deadline:
                 raise DriverError(failure)
             await asyncio.sleep(pause)
-            pause = min(pause * 1.3, 0.5)
 
     async def _address_of(self, machine: CliMachine) -> str:
         # `--wait` looks only once a second, and would not notice a VM that has ended.
-        prefix = self.entering_network(machine)
-        said = await self.tool.run("ip", machine.name, pid_file=machine.step, prefix=prefix)
+        prefix = self.network_prefix(machine)
+        output = await self.tool.run("ip", machine.name, pid_file=machine.step, prefix=prefix)
         try:
-            return str(ipaddress.ip_address(said))
+            return str(ipaddress.ip_address(output))
         except ValueError:
-            raise DriverError(f"`{self.tool.name} ip` gave no address: {said[:200]!r}") from None
+            raise DriverError(f"`{self.tool.name} ip` gave no address: {output[:200]!r}") from None
 
     async def list(self) -> dict[str, bool]:
         guest_ids = {folder.name for folder in self._guests_folder.glob("*")}

@@ -1,4 +1,4 @@
-"""Turns a caller's image into something that the tool can clone."""
+"""Resolves and pulls vetu and tart images: turns a caller's image into something that the tool can clone."""
 
 import asyncio
 import re
@@ -13,8 +13,8 @@ import structlog
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import PullPermit
 from traforetto.worker.drivers.references import PUBLIC_REGISTRIES
-from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError
+from traforetto.worker.drivers.vm.settings import VmCliSettings
 from traforetto.worker.errors import DriverError, ImageError
 
 log = structlog.get_logger()
@@ -32,7 +32,7 @@ _REFERENCE = re.compile(
     re.ASCII,
 )
 _LOCAL_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
-# Neither tool has an exit code for this, so the registry's answer has to tell.
+# Neither tool has an exit code for this, so the registry's response has to tell.
 _NO_SUCH_IMAGE = re.compile(r"not found|(manifest|name).unknown|denied|unauthorized|\b40[134]\b", re.I)
 
 
@@ -44,7 +44,7 @@ class _ResolvedImage:
 
 
 class VmCliImages:
-    """An image's version is its reference by digest, or the name of a local VM."""
+    """The tool's images. A version is a reference by digest, or the name of a local VM."""
 
     def __init__(
         self, tool: Tool, settings: VmCliSettings, local_names: Callable[[], Awaitable[set[str]]]
@@ -66,8 +66,8 @@ class VmCliImages:
                 await asyncio.wait([known.refresh], timeout=_REFRESH_WAIT_SECONDS)
         return known.version
 
-    async def still_here(self, image: str, version: str) -> str:
-        """vetu deletes a digest when its tag moves on, and a clone of it would then pull it again."""
+    async def version_to_clone(self, image: str, version: str) -> str:
+        """`version`, or the tag's newer one. vetu deletes a digest when its tag moves on, and would pull it again."""
         if "/" in image and "@" not in image:
             try:
                 await self._cached_version(version)
@@ -95,7 +95,7 @@ class VmCliImages:
             return _ResolvedImage(await self._pull(image, TRANSFER_SECONDS, permit), time.monotonic())
 
     def _check_registry(self, image: str) -> None:
-        """The host pulls, so a caller who could name any registry could make it ask its private networks."""
+        """Refuse an unlisted registry. The host pulls, so a caller could otherwise make it ask its private networks."""
         registry, patterns = image.partition("/")[0], [table.image for table in self._settings.vm_image]
         named = any(
             fnmatchcase(image, one) or fnmatchcase(registry, one.partition("/")[0]) for one in patterns
@@ -140,5 +140,5 @@ class VmCliImages:
 
 
 def _with_tag(reference: str) -> str:
-    """vetu refuses a reference that has neither a tag nor a digest."""
+    """Add `:latest` where needed, since vetu refuses a reference with neither a tag nor a digest."""
     return reference if ":" in reference.rpartition("/")[2] else f"{reference}:latest"

@@ -1,4 +1,4 @@
-"""Logging in to a guest: once with the image's password, and from then on with keys of its own."""
+"""Logging in to a vetu or tart guest: once with the image's password, and from then on with keys of its own."""
 
 import asyncio
 import socket
@@ -11,8 +11,8 @@ import asyncssh
 from asyncssh import SSHClientConnection
 
 from traforetto.worker.drivers.vm.cli.machine import LoginRecord
-from traforetto.worker.drivers.vm.cli.settings import VmImageTable
-from traforetto.worker.drivers.vm.cli.tool import last_words
+from traforetto.worker.drivers.vm.cli.tool import printable_tail
+from traforetto.worker.drivers.vm.settings import VmImageTable
 from traforetto.worker.errors import DriverError
 from traforetto.worker.ssh.connect import open_ssh
 
@@ -30,14 +30,14 @@ async def host_socket(family: int) -> socket.socket:
     return socket.socket(family)
 
 
-async def with_key(access: LoginRecord, new_socket: NewSocket = host_socket) -> SSHClientConnection:
+async def with_key(record: LoginRecord, new_socket: NewSocket = host_socket) -> SSHClientConnection:
     return await _log_in(
         new_socket,
-        access.address,
-        access.port,
-        access.user,
-        client_keys=[asyncssh.import_private_key(access.client_key)],
-        known_hosts=([asyncssh.import_public_key(access.host_public_key)], [], []),
+        record.address,
+        record.port,
+        record.user,
+        client_keys=[asyncssh.import_private_key(record.client_key)],
+        known_hosts=([asyncssh.import_public_key(record.host_public_key)], [], []),
         preferred_auth=["publickey"],
     )
 
@@ -45,14 +45,14 @@ async def with_key(access: LoginRecord, new_socket: NewSocket = host_socket) -> 
 async def with_password(
     address: str, table: VmImageTable, new_socket: NewSocket = host_socket
 ) -> SSHClientConnection:
-    """The host key proves nothing yet, since every clone has the image's."""
+    """Log in with the image's password. The host key proves nothing yet, since every clone has the image's."""
     password = table.ssh_password.get_secret_value()
     return await _log_in(
         new_socket, address, table.ssh_port, table.ssh_user, password=password, known_hosts=None
     )
 
 
-async def take_over(connection: SSHClientConnection, address: str, table: VmImageTable) -> LoginRecord:
+async def install_keys(connection: SSHClientConnection, address: str, table: VmImageTable) -> LoginRecord:
     client_key, host_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
     values = {
         "user": table.ssh_user,
@@ -71,7 +71,7 @@ async def take_over(connection: SSHClientConnection, address: str, table: VmImag
 
 
 async def refuses_password(address: str, table: VmImageTable, new_socket: NewSocket) -> bool:
-    """Only a refusal counts: any other failure is raised."""
+    """Whether the guest denies the image's password. Any other failure is raised."""
     try:
         (await with_password(address, table, new_socket)).abort()
     except asyncssh.PermissionDenied:
@@ -80,7 +80,7 @@ async def refuses_password(address: str, table: VmImageTable, new_socket: NewSoc
 
 
 async def as_root(connection: SSHClientConnection, script: str, doing: str) -> None:
-    """The script goes by standard input, so that no key shows in the guest's process list or logs."""
+    """Run a script as root. It goes by standard input, so that no key shows in the guest's processes or logs."""
     output = b""
     try:
         async with asyncio.timeout(_SCRIPT_SECONDS):
@@ -93,9 +93,11 @@ async def as_root(connection: SSHClientConnection, script: str, doing: str) -> N
     except TimeoutError:
         raise DriverError(f"cannot {doing}: no answer in {_SCRIPT_SECONDS} s") from None
     except (asyncssh.Error, OSError) as error:
-        raise DriverError(f"cannot {doing}: {last_words(output or str(error).encode())}") from None
+        raise DriverError(f"cannot {doing}: {printable_tail(output or str(error).encode())}") from None
     if process.returncode != 0:
-        raise DriverError(f"cannot {doing}, which takes root or sudo with no password: {last_words(output)}")
+        raise DriverError(
+            f"cannot {doing}, which takes root or sudo with no password: {printable_tail(output)}"
+        )
 
 
 async def _log_in(

@@ -1,4 +1,4 @@
-"""What the host holds of one guest: its folder, and the processes of its VM."""
+"""One vetu or tart guest on the host: its folder, its stored login, and the processes of its VM."""
 
 import os
 import signal
@@ -11,7 +11,7 @@ import psutil
 from pydantic import BaseModel, ValidationError
 
 from traforetto.common.subprocesses import kill_group
-from traforetto.worker.drivers.vm.cli.tool import last_words, tool_environment
+from traforetto.worker.drivers.vm.cli.tool import printable_tail, tool_environment
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.durable import put_in_place, sync_paths
 from traforetto.worker.host.pid_file import PidFile
@@ -39,7 +39,7 @@ class CliMachine:
         self.namespace_pid = folder / "namespace.pid"  # there only if it runs in a network namespace
         self.suspending = folder / "suspending"
         self._console = folder / "console.log"
-        self._access = folder / "access.json"
+        self._record_file = folder / "access.json"
         self._child: int | None = None
 
     @property
@@ -59,29 +59,29 @@ class CliMachine:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(pid, signal.SIGSTOP if paused else signal.SIGCONT)
 
-    def last_words(self) -> str:
+    def console_tail(self) -> str:
         with suppress(FileNotFoundError):
-            return last_words(self._console.read_bytes())
+            return printable_tail(self._console.read_bytes())
         return ""
 
-    def access(self) -> LoginRecord | None:
+    def login_record(self) -> LoginRecord | None:
         try:
-            return LoginRecord.model_validate_json(self._access.read_bytes())
+            return LoginRecord.model_validate_json(self._record_file.read_bytes())
         except FileNotFoundError:
             return None
         except ValidationError:
-            raise DriverError(f"{self._access} is damaged, or from a newer version") from None
+            raise DriverError(f"{self._record_file} is damaged, or from a newer version") from None
 
-    async def save(self, access: LoginRecord) -> None:
-        """Durably, since a guest without this file is taken to have no disk worth keeping."""
-        draft = self._access.with_suffix(".new")
+    async def save(self, record: LoginRecord) -> None:
+        """Store the login durably, since a guest without this file is taken to have no disk worth keeping."""
+        draft = self._record_file.with_suffix(".new")
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-            file.write(access.model_dump_json())
-        await put_in_place(draft, self._access)
+            file.write(record.model_dump_json())
+        await put_in_place(draft, self._record_file)
         await sync_paths(*self.folder.parents[:3])
 
     def launch(self, command: list[str], search_path: str | None = None) -> None:
-        """In a session of its own, so that it outlives the worker and can be ended as a whole."""
+        """Start the tool's `run` in a session of its own, which outlives the worker and can be ended as a whole."""
         self._reap()
         self.suspending.unlink(missing_ok=True)
         environment = {name: value for name, value in tool_environment().items() if "_REGISTRY_" not in name}
@@ -102,7 +102,7 @@ class CliMachine:
             raise
 
     async def end_step(self) -> None:
-        """A killed worker may have left a clone under way, which would make the VM after its removal."""
+        """Kill the latest command. A clone that a killed worker left would make the VM again after its removal."""
         await _kill(self.step)
 
     async def end_run(self) -> None:

@@ -84,7 +84,7 @@ class Tool:
                 f"`{self.name} {words[0]}` did not end in {seconds:g} s, and was killed"
             ) from None
         if done.returncode != 0:
-            message = last_words(done.stderr or done.stdout) or f"exit code {done.returncode}"
+            message = printable_tail(done.stderr or done.stdout) or f"exit code {done.returncode}"
             raise ToolError(f"`{self.name} {words[0]}` failed: {message}")
         return done.stdout.decode(errors="replace").strip()
 
@@ -109,7 +109,7 @@ def home_of(name: str) -> Path:
     return Path(environment.get(f"{name.upper()}_HOME") or f"{environment.get('HOME', '')}/.{name}")
 
 
-def last_words(output: bytes) -> str:
+def printable_tail(output: bytes) -> str:
     """The end of some output, as one line that is safe to show."""
     text = output[-4 * _MESSAGE_CHARACTERS :].decode(errors="replace")
     printable = "".join(character if character.isprintable() else " " for character in text)

@@ -1,4 +1,4 @@
-"""Cloud Hypervisor's REST API, on a Unix socket."""
+"""A client of Cloud Hypervisor's REST API, which each guest's process serves on a Unix socket."""
 
 import asyncio
 import json
@@ -14,7 +14,7 @@ from traforetto.common.api import limits
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.unix_sockets import connect_to
 
-_ANSWER_SECONDS = 60
+_RESPONSE_SECONDS = 60
 
 
 class CloudHypervisorApi:
@@ -35,18 +35,18 @@ class CloudHypervisorApi:
 
     async def _call(self, method: str, name: str, body: bytes = b"") -> bytes:
         try:
-            async with asyncio.timeout(_ANSWER_SECONDS):
+            async with asyncio.timeout(_RESPONSE_SECONDS):
                 with await connect_to(self.path) as sock:
-                    status, answer = await _exchange(sock, method, f"/api/v1/{name}", body)
+                    status, response = await _exchange(sock, method, f"/api/v1/{name}", body)
         except TimeoutError:
-            raise DriverError(f"Cloud Hypervisor did not answer {name} in {_ANSWER_SECONDS} s") from None
+            raise DriverError(f"Cloud Hypervisor did not answer {name} in {_RESPONSE_SECONDS} s") from None
         except (OSError, h11.ProtocolError):
             raise DriverError(f"Cloud Hypervisor ended before it answered {name}") from None
         if status >= 300:
-            causes = _parse(answer)  # the outermost first
-            words = ": ".join(map(str, causes)) if isinstance(causes, list) else f"status {status}"
-            raise DriverError(f"Cloud Hypervisor refused {name}: {words[-500:]}")
-        return answer
+            causes = _parse(response)  # the outermost first
+            message = ": ".join(map(str, causes)) if isinstance(causes, list) else f"status {status}"
+            raise DriverError(f"Cloud Hypervisor refused {name}: {message[-500:]}")
+        return response
 
 
 async def _exchange(sock: socket.socket, method: str, target: str, body: bytes) -> tuple[int, bytes]:
@@ -56,23 +56,23 @@ async def _exchange(sock: socket.socket, method: str, target: str, body: bytes) 
         headers += [("Content-Type", "application/json"), ("Content-Length", str(len(body)))]
     head = http.send(h11.Request(method=method, target=target, headers=headers)) or b""
     await loop.sock_sendall(sock, head + body)
-    status, answer = 0, b""
-    while len(answer) < limits.MIB:
+    status, response = 0, b""
+    while len(response) < limits.MIB:
         event = http.next_event()
         if event is h11.NEED_DATA:
             http.receive_data(await loop.sock_recv(sock, 64 * limits.KIB))
         elif isinstance(event, h11.Response):
             status = event.status_code
         elif isinstance(event, h11.Data):
-            answer += event.data
+            response += event.data
         elif isinstance(event, h11.EndOfMessage):
-            return status, answer
+            return status, response
         else:
             break
     raise ConnectionError
 
 
-def _parse(answer: bytes) -> Any:
+def _parse(response: bytes) -> Any:
     with suppress(ValueError):
-        return json.loads(answer)
+        return json.loads(response)
     return None

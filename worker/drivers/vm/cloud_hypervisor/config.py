@@ -1,4 +1,4 @@
-"""The VM that `vm.create` is asked for. Paths are relative to the guest's folder, so a socket's is short."""
+"""The configuration of a Cloud Hypervisor guest. Paths are relative to its folder, so a socket's is short."""
 
 import ctypes
 import io
@@ -11,7 +11,7 @@ from traforetto.common.api import limits
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK
 from traforetto.worker.drivers.vm.shared.images import ImageSpec
-from traforetto.worker.drivers.vm.shared.keys import GIVEN_TO_GUEST
+from traforetto.worker.drivers.vm.shared.machine import GIVEN_TO_GUEST
 
 SOCKETS = "sockets"  # a folder of their own, since the process must be free to make files there
 CONSOLE = f"{SOCKETS}/console"
@@ -23,7 +23,7 @@ _LANDLOCK_CREATE_RULESET, _ASK_FOR_VERSION, _NEEDED_VERSION = 444, 1, 3
 
 
 def vm_config(spec: GuestSpec, image: ImageSpec) -> dict[str, Any]:
-    """It has no network card: the guest's only link is vsock, which ends at the worker."""
+    """The body of `vm.create`. The guest's only link is vsock: a tap device would need privilege and a firewall."""
     payload = {"kernel": f"{BASE}/{image.kernel}", "cmdline": f"{image.command_line} panic=-1 no_timer_check"}
     config: dict[str, Any] = {
         "payload": payload | ({"initramfs": f"{BASE}/{image.initrd}"} if image.initrd else {}),
@@ -46,7 +46,7 @@ def vm_config(spec: GuestSpec, image: ImageSpec) -> dict[str, Any]:
 
 
 def write_key_disk(folder: Path) -> None:
-    """A tar file is whole sectors long, and any guest can read it with no file system."""
+    """Write the guest's keys as a disk. A tar file is whole sectors long, and is read with no file system."""
     (folder / KEY_DISK).touch(0o600)
     with tarfile.open(folder / KEY_DISK, "w", format=tarfile.USTAR_FORMAT) as archive:
         for name in GIVEN_TO_GUEST:

@@ -1,4 +1,4 @@
-"""The `cloud-hypervisor` driver."""
+"""The `cloud-hypervisor` driver: starts, pauses and forks VMs that each have a Cloud Hypervisor process."""
 
 import asyncio
 import os
@@ -16,19 +16,18 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cloud_hypervisor.config import has_landlock
 from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHypervisorMachine
-from traforetto.worker.drivers.vm.cloud_hypervisor.settings import CloudHypervisorSettings
+from traforetto.worker.drivers.vm.settings import CloudHypervisorSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import VmDriver
 from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
-from traforetto.worker.drivers.vm.shared.tools import run_tool
-from traforetto.worker.drivers.vm.vetu.driver import kvm_obstacle
+from traforetto.worker.drivers.vm.shared.tools import kvm_obstacle, run_tool
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.trees import remove_tree
 
-_OLDEST = 53  # the first that looks for a backing file beside the file that names it
-_DEEPEST_CHAIN = 10  # of backing files that it opens; the image's own disk is one
+_MIN_VERSION = 53  # the first that looks for a backing file beside the file that names it
+_MAX_CHAIN = 10  # of backing files that it opens; the image's own disk is one
 _INSTALL = (
-    f"get v{_OLDEST} or later from https://github.com/cloud-hypervisor/cloud-hypervisor/releases, "
+    f"get v{_MIN_VERSION} or later from https://github.com/cloud-hypervisor/cloud-hypervisor/releases, "
     "and put it on PATH or set cloud_hypervisor_path"
 )
 _PROBE_SECONDS = 30
@@ -37,12 +36,11 @@ _DELETE_SECONDS = 5
 
 
 class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
-    capabilities = replace(VmDriver.capabilities, pauses_to_copy=True, max_layers=_DEEPEST_CHAIN - 1)
+    capabilities = replace(VmDriver.capabilities, pauses_to_copy=True, max_layers=_MAX_CHAIN - 1)
 
     def __init__(self, settings: CloudHypervisorSettings, folder: Path) -> None:
         super().__init__(settings, folder, CloudHypervisorMachine)
         self._path = settings.cloud_hypervisor_path
-        self._being_copied: set[Path] = set()
         self._tasks = Tasks()
         self._disk = FullDiskWatch(self._guests, self._set_paused)
 
@@ -139,7 +137,7 @@ class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
             self._being_copied.discard(source.folder)
 
     async def _resume_if_held(self, machine: CloudHypervisorMachine) -> bool:
-        """For a guest that was paused for a full disk, or by a worker that was killed during a copy."""
+        """Resume a guest that was paused for a full disk, or by a worker that was killed during a copy."""
         held = machine.is_held_still and machine.folder not in self._being_copied and machine.live
         if held:
             if self._disk.full:
@@ -165,15 +163,15 @@ class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
         return os.path.abspath(found)
 
     async def _release(self) -> str:
-        said = await run_tool(self._program(), "--version")
-        if (release := re.match(r"cloud-hypervisor (v?(\d+)\.\S+)", said)) is None:
-            raise DriverError(f"{self._program()} does not give Cloud Hypervisor's version: {said[:80]!r}")
-        if int(release[2]) < _OLDEST:
-            raise DriverError(f"Cloud Hypervisor {release[1]} is older than v{_OLDEST}")
+        output = await run_tool(self._program(), "--version")
+        if (release := re.match(r"cloud-hypervisor (v?(\d+)\.\S+)", output)) is None:
+            raise DriverError(f"{self._program()} does not give Cloud Hypervisor's version: {output[:80]!r}")
+        if int(release[2]) < _MIN_VERSION:
+            raise DriverError(f"Cloud Hypervisor {release[1]} is older than v{_MIN_VERSION}")
         return release[1]
 
     async def _try_process(self) -> None:
-        """It opens the host's hypervisor before it answers anything."""
+        """Start Cloud Hypervisor with no VM, which shows that KVM works: it opens that before it responds."""
         with tempfile.TemporaryDirectory(prefix="traforetto-") as scratch:
             machine = CloudHypervisorMachine(Path(scratch))
             async with machine.launching(self._program()):

@@ -1,4 +1,4 @@
-"""One guest's folder, and the Cloud Hypervisor process that runs in it."""
+"""One Cloud Hypervisor guest: booting, pausing and ending its process."""
 
 import asyncio
 import shutil
@@ -92,7 +92,7 @@ class CloudHypervisorMachine(Vm):
             await self.set_clock()
 
     async def end(self, guest_seconds: float) -> None:
-        """Asks the guest to shut down, then Cloud Hypervisor, which writes out its tables, and then kills."""
+        """Ask the guest to shut down, then Cloud Hypervisor, which writes out its tables, and then kill it."""
         if self.live:
             with suppress(DriverError, TimeoutError):
                 async with asyncio.timeout(guest_seconds):

@@ -40,7 +40,7 @@ async def dial_vsock(path: Path, port: int) -> socket.socket:
 
 @asynccontextmanager
 async def open_console(path: Path) -> AsyncIterator[Callable[[], Awaitable[BootProgress]]]:
-    """What the guest prints once this is closed goes nowhere."""
+    """Yield a function that reads what is new on the console. What the guest prints afterwards goes nowhere."""
 
     async def look() -> BootProgress:
         try:

@@ -1,4 +1,4 @@
-"""A disk from the store, as the raw file that guests' disks rest on."""
+"""Turns a Nix image's disk, raw or qcow2, into the raw file that guests' disks rest on."""
 
 import json
 import os
@@ -17,12 +17,13 @@ _EXTERNAL_DATA_FILE = 1 << 2
 
 
 async def make_raw(source: Path, target: Path, claim_more: Callable[[int], Awaitable[None]]) -> None:
-    """Whatever is not qcow2 is raw. No tool is left to guess, or sees a header that names another file."""
+    """Link or convert a disk. All but qcow2 is raw: no tool is left to guess, or sees a header that names a file."""
     with source.open("rb") as file:
         header = file.read(_QCOW2_HEADER.size).ljust(_QCOW2_HEADER.size, b"\0")
     magic, version, backing_offset, encryption, features = _QCOW2_HEADER.unpack(header)
     if magic != _QCOW2_MAGIC:
-        return os.link(source, target)
+        os.link(source, target)
+        return
     for present, what in (
         (backing_offset, "names a backing file"),
         (version > 2 and features & _EXTERNAL_DATA_FILE, "names a data file"),
@@ -37,8 +38,7 @@ async def make_raw(source: Path, target: Path, claim_more: Callable[[int], Await
     except DriverError as error:
         raise ImageError(f"diskImagePath is a damaged qcow2 file: {error}") from None
     await claim_more(json.loads(measured)["required"])
-    await run_tool(
-        "qemu-img", "convert", "-f", "qcow2", "-O", "raw", source, draft := target.with_name(".part")
-    )
+    draft = target.with_name(".part")
+    await run_tool("qemu-img", "convert", "-f", "qcow2", "-O", "raw", source, draft)
     draft.chmod(0o444)
-    return await put_in_place(draft, target)
+    await put_in_place(draft, target)

@@ -1,4 +1,4 @@
-"""Nix images as folders like any other VM image's, whose files are hard links into the worker's store.
+"""Fetches and caches Nix images, as folders like any VM image's, whose files are hard links into the Nix store.
 
 A guest's folder holds the roots of its paths, so they end with it. An image that no guest uses has none: it stays
 until the disk is short, or until somebody runs the collector on this store.
@@ -20,7 +20,7 @@ from traforetto.common.nix_program import NixError
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
 from traforetto.worker.drivers.vm.nix.disk_image import make_raw
 from traforetto.worker.drivers.vm.nix.store import NixStore, size_of
-from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.drivers.vm.settings import VmImageSettings
 from traforetto.worker.drivers.vm.shared.images import ImageSpec, host_architecture
 from traforetto.worker.errors import DriverError, ImageError
 from traforetto.worker.host.durable import put_in_place
@@ -47,17 +47,12 @@ class NixImages:
         self._store = NixStore(folder, settings.nix_caches, settings.nix_trusted_keys, self._cached_paths)
         self._drafts: set[Path] = set()
 
-    def problem(self) -> str | None:
-        return next(
-            (f"{name} is not installed" for name in ("nix", "nix-store") if not shutil.which(name)), None
-        )
-
     async def pin(self, reference: str, permit: PullPermit = unlimited_pull) -> str:
-        """Fetch the image unless it is here, and give its version."""
+        """Fetch the image unless it is here, and return its version."""
         if not self._settings.nix_caches:
             raise ImageError("this worker fetches no Nix images; its operator can set nix_caches")
         image, folder = _parse(reference), self._folder_of(reference)
-        if (record := self._whole(folder)) is None:
+        if (record := self._complete_record(folder)) is None:
             async with permit() as claim:
                 try:
                     async with self._store.keeping(image.store_paths):
@@ -72,15 +67,17 @@ class NixImages:
 
     async def files_for(self, reference: str, guest: Path) -> Path:
         """The folder that a new guest's disk rests on."""
-        if self._whole(folder := self._folder_of(reference)) is None:  # it was collected a moment ago
+        if (
+            self._complete_record(folder := self._folder_of(reference)) is None
+        ):  # it was collected a moment ago
             await self.pin(reference)
             await self.hold(reference, guest)
         return folder / _FILES
 
     async def hold(self, reference: str, guest: Path) -> None:
-        """A guest that has a disk needs nothing of the store, and so boots even if its paths were lost."""
+        """Keep an image's paths from the collector while the guest exists. With a disk, it can boot without them."""
         paths = _parse(reference).store_paths
-        if self._store.has(paths) and not self.problem():
+        if self._store.has(paths) and not missing_nix_program():
             (guest / "nix").mkdir(exist_ok=True)
             with _as_driver_error():
                 await self._store.add_roots(paths, guest.resolve() / "nix/root")
@@ -136,7 +133,7 @@ class NixImages:
 
     @contextmanager
     def _draft(self) -> Iterator[Path]:
-        """It lies among the discarded, so whatever becomes of the pull, the next tidying removes it."""
+        """A folder to build in. It lies among the discarded, so whatever becomes of the pull, `_tidy` removes it."""
         self._discarded.mkdir(exist_ok=True)
         self._drafts.add(draft := Path(tempfile.mkdtemp(dir=self._discarded)))
         try:
@@ -145,14 +142,16 @@ class NixImages:
             self._drafts.remove(draft)
 
     def _discard(self, folder: Path) -> None:
-        with self._draft() as place:
-            folder.rename(place)
+        with self._draft() as discarded:
+            folder.rename(discarded)
 
     async def _tidy(self) -> None:
         """Remove all that no cached image, guest or pull needs."""
         self._store.drop_stale_roots()
         for folder in list(self._images.glob("*")):
-            if (record := self._whole(folder)) is None or folder != self._folder_of(record.reference):
+            if (record := self._complete_record(folder)) is None or folder != self._folder_of(
+                record.reference
+            ):
                 self._discard(folder)
         for folder in set(self._discarded.glob("*")) - self._drafts:
             await remove_tree(folder)
@@ -160,11 +159,11 @@ class NixImages:
             await self._store.collect()
 
     def _folder_of(self, reference: str) -> Path:
-        """With other keys, an image has to be judged again."""
-        judged = "\n".join([reference, *sorted(self._settings.nix_trusted_keys)])
-        return self._images / hashlib.sha256(judged.encode()).hexdigest()[:32]
+        """An image's folder. It depends on the trusted keys, since with other keys the image must be checked again."""
+        identity = "\n".join([reference, *sorted(self._settings.nix_trusted_keys)])
+        return self._images / hashlib.sha256(identity.encode()).hexdigest()[:32]
 
-    def _whole(self, folder: Path) -> _Record | None:
+    def _complete_record(self, folder: Path) -> _Record | None:
         record = _read(folder)
         return record if record and self._store.has(record.store_paths) else None
 
@@ -173,6 +172,10 @@ class NixImages:
 
     def _records(self) -> list[tuple[Path, _Record]]:
         return [(folder, record) for folder in self._images.glob("*") if (record := _read(folder))]
+
+
+def missing_nix_program() -> str | None:
+    return next((name for name in ("nix", "nix-store") if not shutil.which(name)), None)
 
 
 def _read(folder: Path) -> _Record | None:

@@ -1,4 +1,4 @@
-"""Whether a trusted key has signed a store path.
+"""Checks that a trusted key has signed each store path of a Nix image.
 
 Nix's own checks pass any content-addressed path, which anybody can make, and any that the store has already.
 """
@@ -17,9 +17,6 @@ from traforetto.common.api.nix import STORE_PATH
 
 _BASE32 = "0123456789abcdfghijklmnpqrsvwxyz"
 
-PublicKey = Annotated[
-    str, Matching(r"[^:\s]+:[A-Za-z0-9+/]{43}=", "must be a public key, NAME:BASE64, and not the secret one")
-]
 _StorePath = Annotated[str, Matching(STORE_PATH.pattern, "must be a store path")]
 
 
@@ -34,7 +31,7 @@ class PathInfo(BaseModel):
 
     @property
     def fingerprint(self) -> bytes:
-        """What a signature covers."""
+        """The text that a signature covers."""
         references = ",".join(sorted(self.references))
         return f"1;{self.path};{_in_base32(self.nar_hash)};{self.nar_size};{references}".encode()
 
@@ -53,4 +50,4 @@ def _in_base32(nar_hash: str) -> str:
     if not nar_hash.startswith("sha256-"):
         return nar_hash
     number = int.from_bytes(base64.b64decode(nar_hash.removeprefix("sha256-")), "little")
-    return "sha256:" + "".join(_BASE32[number >> 5 * place & 31] for place in reversed(range(52)))
+    return "sha256:" + "".join(_BASE32[number >> 5 * position & 31] for position in reversed(range(52)))

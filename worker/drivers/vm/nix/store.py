@@ -1,9 +1,8 @@
-"""A Nix store of the worker's own, which takes only signed closures."""
+"""The worker's own Nix store, which holds Nix images' files and takes only signed closures."""
 
 import asyncio
 import json
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
@@ -13,6 +12,8 @@ from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 from weakref import WeakValueDictionary
 
+from tenacity import AsyncRetrying, retry_if_exception_message, stop_after_attempt
+
 from traforetto.common.api.nix import store_path_of
 from traforetto.common.nix_program import NixError, nix, run, without_secrets
 from traforetto.worker.drivers.base import ClaimDisk
@@ -21,7 +22,7 @@ from traforetto.worker.errors import DriverError, ImageError
 
 Closure = dict[str, PathInfo]
 _MAX_LINKS = 40
-_WRITE_TRIES = 3
+_MET_A_COLLECTION = retry_if_exception_message(match=r".*(gc-socket|Broken pipe|reset by peer)")
 
 
 class NixStore:
@@ -30,7 +31,7 @@ class NixStore:
     ) -> None:
         """`cached` gives the paths that have no root, and that the worker's own collections spare."""
         self._root = folder.resolve() / "store"  # Nix refuses a store below a link
-        self._brief_roots = self._root / "nix/var/nix/gcroots/traforetto"
+        self._temporary_roots = self._root / "nix/var/nix/gcroots/traforetto"
         self._held: set[Path] = set()
         self._collecting = asyncio.Lock()
         self._collection_due = False
@@ -60,7 +61,7 @@ class NixStore:
         return all((real := self._real(path)).is_symlink() or real.exists() for path in paths)
 
     async def fetch(self, paths: Sequence[str], claim: ClaimDisk) -> Closure:
-        """Signatures and size are judged before anything is downloaded."""
+        """Copy paths from the first cache that has them. Signatures and size are checked before any download."""
         with suppress(NixError, ImageError):
             if self.has(paths):
                 closure = await self._signed_closure(self._url, paths)
@@ -87,7 +88,7 @@ class NixStore:
         raise (ImageError if lasting else DriverError)(f"none of the worker's nix_caches gave it: {reasons}")
 
     def file_at(self, path: str, closure: Closure) -> Path:
-        """Follows links as a host with only this closure would. The kernel would follow them out of this store."""
+        """The real file at a store path. Links are followed within the closure; the kernel would leave this store."""
         walked, ahead, links = "", path.split("/"), 0
         while ahead:
             if (part := ahead.pop(0)) in ("", "."):
@@ -108,20 +109,20 @@ class NixStore:
         return self._real(walked)
 
     async def add_roots(self, paths: Sequence[str], link: Path) -> None:
-        """They are kept for as long as `link` and its numbered siblings exist."""
+        """Keep paths from the collector for as long as `link` and its numbered siblings exist."""
         arguments = (*self._options, "--store", self._url, "--add-root", str(link), "--realise", *paths)
         await self._write(partial(run, "nix-store", *arguments, env=self._env))
 
     @asynccontextmanager
     async def keeping(self, paths: Iterable[str]) -> AsyncIterator[None]:
-        """Roots for paths that need not be here yet."""
+        """Keep paths, which need not be here yet, from the collector during the block."""
         with self._rooted(paths):
             async with self._collecting:  # one that has begun does not see them
                 pass
             yield
 
     async def collect(self) -> None:
-        """If something is being added, the collection follows that, and nobody waits for a download."""
+        """Collect garbage. If something is being added, that follows the write, so nobody waits for a download."""
         async with self._collecting:
             self._collection_due = self._writers > 0
             if not self._collection_due:
@@ -129,24 +130,18 @@ class NixStore:
                     await self._nix("store", "gc", "--store", self._url)
 
     async def _copy(self, cache: str, paths: Sequence[str], closure: Closure) -> None:
-        """Nix 2.8 fails a copy if another adds one of its paths meanwhile, so those that overlap take turns."""
+        """Copy a closure. Nix 2.8 fails if another copy adds one of its paths, so those that overlap take turns."""
         async with AsyncExitStack() as turns:
             for path in sorted(closure):
                 await turns.enter_async_context(self._copying.setdefault(path, asyncio.Lock()))
             await self._write(partial(self._nix, "copy", "--store", self._url, "--from", cache, *paths))
 
     async def _write(self, step: Callable[[], Awaitable[bytes]]) -> None:
-        """Nix 2.8 fails a writer that comes as a collection begins or ends, which may be an operator's."""
+        """Run a write, with retries: Nix 2.8 fails one that meets a collection's start or end, even an operator's."""
         async with self._collecting:
             self._writers += 1
         try:
-            for tries_left in reversed(range(_WRITE_TRIES)):
-                try:
-                    await step()
-                    break
-                except NixError as error:
-                    if not tries_left or not re.search(r"gc-socket|Broken pipe|reset by peer", str(error)):
-                        raise
+            await AsyncRetrying(retry=_MET_A_COLLECTION, stop=stop_after_attempt(3), reraise=True)(step)
         finally:
             self._writers -= 1
         if self._collection_due:
@@ -155,8 +150,8 @@ class NixStore:
 
     @contextmanager
     def _rooted(self, paths: Iterable[str]) -> Iterator[None]:
-        self._brief_roots.mkdir(parents=True, exist_ok=True)
-        self._held.add(folder := Path(tempfile.mkdtemp(dir=self._brief_roots)))
+        self._temporary_roots.mkdir(parents=True, exist_ok=True)
+        self._held.add(folder := Path(tempfile.mkdtemp(dir=self._temporary_roots)))
         try:
             for number, path in enumerate(paths):
                 (folder / str(number)).symlink_to(path)
@@ -166,8 +161,8 @@ class NixStore:
             shutil.rmtree(folder)
 
     def drop_stale_roots(self) -> None:
-        """Those of a worker that was killed."""
-        for folder in set(self._brief_roots.glob("*")) - self._held:
+        """Remove the temporary roots that a killed worker left."""
+        for folder in set(self._temporary_roots.glob("*")) - self._held:
             shutil.rmtree(folder)
 
     async def _signed_closure(self, store: str, paths: Sequence[str]) -> Closure:
@@ -179,17 +174,16 @@ class NixStore:
 
     async def _closure(self, store: str, paths: Sequence[str]) -> Closure:
         try:
-            answer = json.loads(
-                await self._nix("path-info", "--store", store, "--json", "--recursive", *paths)
-            )
+            output = await self._nix("path-info", "--store", store, "--json", "--recursive", *paths)
         except NixError as error:
             if "is not valid" in str(error):
                 raise ImageError(str(error).replace("is not valid", "is not there")) from None
             raise
         try:
-            if isinstance(answer, dict):  # since Nix 2.19
-                answer = [{**(info or {}), "path": path} for path, info in answer.items()]
-            closure = {info.path: info for info in map(PathInfo.model_validate, answer)}
+            entries = json.loads(output)
+            if isinstance(entries, dict):  # since Nix 2.19
+                entries = [{**(info or {}), "path": path} for path, info in entries.items()]
+            closure = {info.path: info for info in map(PathInfo.model_validate, entries)}
         except ValueError:
             raise NixError("nix path-info gave an answer of an unknown form") from None
         if lacking := set(paths).union(*(info.references for info in closure.values())) - closure.keys():
@@ -204,7 +198,7 @@ class NixStore:
 
 
 def _check_folder(cache: str) -> None:
-    """Nix would make a cache there, which the worker's user owns and its real writer cannot fill."""
+    """Refuse a folder that is no cache yet. Nix would make one there, which its real writer could not fill."""
     url = urlsplit(cache)
     if url.scheme == "file" and not os.path.exists(f"{unquote(url.path)}/nix-cache-info"):
         raise NixError("there is no cache in that folder")

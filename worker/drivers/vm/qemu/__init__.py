@@ -1,1 +1,1 @@
-"""Virtual machines run by QEMU."""
+"""The `qemu` driver: virtual machines that run with KVM, HVF or emulation."""

@@ -1,4 +1,4 @@
-"""Boot snapshots: a fresh guest is restored from one, in place of a full boot.
+"""Boot snapshots: a fresh QEMU guest is restored from one, in place of a full boot.
 
 The first guest of an image and size pauses before it has keys or a client, and is saved then. So no process
 runs for a snapshot's sake, and the draft lies in that guest's folder and goes with it.
@@ -22,7 +22,6 @@ from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import CachedImage, GuestSpec
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator
 from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
-from traforetto.worker.drivers.vm.qemu.migration import write_memory
 from traforetto.worker.drivers.vm.qemu.monitor import Monitor
 from traforetto.worker.drivers.vm.qemu.snapshot_file import checked_disk, seal
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK
@@ -35,7 +34,7 @@ log = structlog.get_logger()
 
 MAX_MEMORY_MIB = 8192  # QEMU visits every page to save or load it, even an unused one
 MAX_SNAPSHOTS = 8
-_LEAST_FREE_BYTES = 1024 * MIB
+_MIN_FREE_BYTES = 1024 * MIB
 _RESTORE_SECONDS = 120
 _MAX_FAILURES = 3  # in a row; restoring does not work on this host then, and only costs time
 _DRAFT = "snapshot.part"
@@ -50,7 +49,7 @@ class BootSnapshots:
     async def restore(
         self, machine: QemuMachine, emulator: Emulator, spec: GuestSpec
     ) -> SSHClientConnection | None:
-        """After a failure the machine is stopped, and may have lost its disk."""
+        """Start a guest from its snapshot. None if that cannot be done; the machine may then have lost its disk."""
         path, disk, draft = self._path(spec), machine.folder / DISK, machine.folder / _DRAFT
         if not path.exists():
             return None
@@ -61,15 +60,15 @@ class BootSnapshots:
                 draft.write_bytes(await asyncio.to_thread(checked_disk, file, fingerprint))
                 await put_in_place(draft, disk)
                 async with asyncio.timeout(_RESTORE_SECONDS):
-                    login = await machine.restore(emulator, spec, file)
+                    connection = await machine.restore(emulator, spec, file)
         except (DriverError, OSError) as error:
             log.warning("boot_snapshot_dropped", snapshot=path.name, reason=str(error) or "its guest hung")
             self._failures[path] += path.exists()  # guests that fail together count once
-            for spoilt in (path, disk, draft):
-                spoilt.unlink(missing_ok=True)
+            for stale in (path, disk, draft):
+                stale.unlink(missing_ok=True)
             return None
         del self._failures[path]
-        return login
+        return connection
 
     async def boot(self, machine: QemuMachine, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
         """A full boot of a fresh disk, which leaves a snapshot."""
@@ -77,7 +76,7 @@ class BootSnapshots:
         return await machine.boot_with_pause(emulator, spec, take)
 
     def cached(self) -> list[CachedImage]:
-        """The least recently used first. No guest rests on one, so each may be evicted whenever the disk is short."""
+        """The snapshots, least recently used first. No guest rests on one, so any may be evicted."""
         found = []
         for path in self._folder.glob("*"):
             with suppress(FileNotFoundError):
@@ -93,18 +92,18 @@ class BootSnapshots:
                 path.unlink(missing_ok=True)
 
     async def _take(self, guest: Path, fingerprint: bytes, path: Path, monitor: Monitor) -> None:
-        """The guest boots on whether or not this works. It may be left stopped."""
+        """Save a paused guest as the snapshot. A failure is only logged, and the caller resumes the guest."""
         if path.exists() or path in self._being_made or self._failures[path] >= _MAX_FAILURES:
             return
         draft = guest / _DRAFT
         self._being_made.add(path)
         try:
-            if shutil.disk_usage(guest).free < _LEAST_FREE_BYTES:
+            if shutil.disk_usage(guest).free < _MIN_FREE_BYTES:
                 raise DriverError("the disk is nearly full")
-            await monitor.ask("stop")
+            await monitor.execute("stop")
             draft.touch(0o600)
             with draft.open("wb") as file:
-                if failure := await write_memory(monitor, file):
+                if failure := await monitor.write_memory(file):
                     raise DriverError(failure)
             await asyncio.to_thread(seal, draft, guest / DISK, fingerprint)
             self._folder.mkdir(0o700, exist_ok=True)
@@ -123,11 +122,11 @@ class BootSnapshots:
 
 def fingerprint_of(machine: QemuMachine, emulator: Emulator, spec: GuestSpec) -> bytes:
     program = os.stat(emulator.program)  # it can be upgraded under a running worker
-    facts = (
+    inputs = (
         (emulator.release, program.st_size, program.st_mtime_ns),
         read_image(machine.folder / BASE).version,
         machine.arguments(spec),
         # A native guest has seen the host's processor, which can be another after the host has booted.
         None if machine.hardware.accelerator == "tcg" else psutil.boot_time(),
     )
-    return hashlib.sha256(repr(facts).encode()).digest()
+    return hashlib.sha256(repr(inputs).encode()).digest()

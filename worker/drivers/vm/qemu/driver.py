@@ -1,4 +1,4 @@
-"""The `qemu` driver."""
+"""The `qemu` driver: starts, hibernates and forks QEMU guests, and chooses between KVM or HVF and emulation."""
 
 import asyncio
 from contextlib import suppress
@@ -19,10 +19,11 @@ from traforetto.worker.drivers.vm.qemu.emulator import (
     find_emulator,
     missing_program,
 )
+from traforetto.worker.drivers.vm.qemu.live_copy import copy_live_disk
 from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
 from traforetto.worker.drivers.vm.qemu.memory import SavedMemory
-from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
-from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, copy_live_disk, copy_resting_disk
+from traforetto.worker.drivers.vm.settings import QemuSettings
+from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import BUILD, VmDriver
 from traforetto.worker.drivers.vm.shared.images import VmImage, read_image
 from traforetto.worker.errors import DriverError
@@ -39,8 +40,8 @@ class QemuDriver(VmDriver[QemuMachine]):
         super().__init__(settings, folder, QemuMachine)
         self._settings = settings
         self._snapshots = BootSnapshots(folder / "boots")
-        self._logins: dict[str, SSHClientConnection] = {}  # from a boot, for the next `connect`
-        self._being_copied: set[Path] = set()
+        # A boot's login is kept for the next `connect`: under emulation, one is a tenth of a restore.
+        self._logins: dict[str, SSHClientConnection] = {}
         self._emulator: Emulator | None = None
         self._choice: tuple[Accelerator, str | None] | None = None
         self._emulated_images: dict[str, tuple[Accelerator, str | None]] = {}
@@ -104,30 +105,30 @@ class QemuDriver(VmDriver[QemuMachine]):
             await machine.flush_disk()
 
     async def stop(self, spec: GuestSpec) -> None:
-        self._log_out(spec.guest_id)
+        self._drop_login(spec.guest_id)
         machine = self._machine(spec.guest_id)
         await machine.end()
         await SavedMemory(machine).discard()
 
     async def hibernate(self, spec: GuestSpec) -> Hibernation:
-        self._log_out(spec.guest_id)
+        self._drop_login(spec.guest_id)
         return await SavedMemory(self._machine(spec.guest_id)).save()
 
     async def wake(self, spec: GuestSpec) -> None:
         await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
 
     async def destroy(self, guest_id: str) -> None:
-        self._log_out(guest_id)
+        self._drop_login(guest_id)
         machine = self._machine(guest_id)
         await machine.kill()
         await remove_tree(machine.folder)
 
     async def close(self) -> None:
         for guest_id in list(self._logins):
-            self._log_out(guest_id)
+            self._drop_login(guest_id)
 
     async def cached_images(self) -> list[CachedImage]:
-        """The worker asks at its start, when an image has changed, and every so often."""
+        """The images and their boot snapshots. The worker asks often, so useless snapshots are dropped here."""
         self._drop_useless_snapshots()
         return await super().cached_images() + self._snapshots.cached()
 
@@ -140,7 +141,7 @@ class QemuDriver(VmDriver[QemuMachine]):
         images = self._bases.cached() if self._settings.qemu_boot_snapshots else []
         self._snapshots.keep_only({image.version for image in images})
 
-    def _log_out(self, guest_id: str) -> None:
+    def _drop_login(self, guest_id: str) -> None:
         if login := self._logins.pop(guest_id, None):
             login.abort()
 
@@ -153,7 +154,7 @@ class QemuDriver(VmDriver[QemuMachine]):
             async with source.monitor() as monitor:
                 await copy_live_disk(monitor, source.folder, target)
         except DriverError:
-            # A copy that finds no room also pauses a guest that writes meanwhile.
+            # A copy that finds the disk full also pauses a guest that writes meanwhile.
             with suppress(DriverError, OSError):
                 await source.retry_writes()
             raise
@@ -161,7 +162,7 @@ class QemuDriver(VmDriver[QemuMachine]):
             self._being_copied.discard(source.folder)
 
     def _is_restorable(self, spec: GuestSpec) -> bool:
-        """Saved and Nix images are their clients', and nothing of a client may be in a snapshot."""
+        """Whether boot snapshots apply. Saved and Nix images are clients', and nothing of a client may be in one."""
         operators = spec.saved is None and not is_nix(spec.image)
         return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MAX_MEMORY_MIB
 
@@ -170,21 +171,21 @@ class QemuDriver(VmDriver[QemuMachine]):
         return self._emulator
 
     async def _accelerator(self, image: VmImage) -> tuple[Accelerator, str | None]:
-        """With the reason, if it is emulation. The trial boots `image`'s kernel.
+        """The accelerator to use, with the reason if it is emulation. A trial boots `image`'s kernel.
 
         The probe's trial holds for the worker. A client's kernel may be at fault itself, so its failure
         holds only for its own image.
         """
         if choice := self._choice or self._emulated_images.get(image.version):
             return choice
-        wish, emulator = self._settings.qemu_acceleration, await self._find_emulator()
+        setting, emulator = self._settings.qemu_acceleration, await self._find_emulator()
         reason: str | None = "qemu_acceleration is off"
-        if wish != "off":
-            reason = await emulator.why_not_native(image, _TRIAL_SECONDS[wish])
-        if reason and wish == "required":
+        if setting != "off":
+            reason = await emulator.why_not_native(image, _TRIAL_SECONDS[setting])
+        if reason and setting == "required":
             raise DriverError(f"{NATIVE.upper()} is required, and {reason}")
         choice = ("tcg" if reason else NATIVE, reason)
-        if reason and wish != "off" and image.folder.parent != self._settings.qemu_images_dir:
+        if reason and setting != "off" and image.folder.parent != self._settings.qemu_images_dir:
             log.warning("image_emulated", image_version=image.version, reason=reason)
             self._emulated_images[image.version] = choice
         else:

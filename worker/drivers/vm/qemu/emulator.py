@@ -28,7 +28,7 @@ _NOBODY = "65534:65534"
 
 
 class Hardware(BaseModel):
-    """Stored at boot, because saved memory loads only into the same machine, even after QEMU is upgraded."""
+    """A guest's virtual hardware. It is stored, since saved memory loads only into the same, even on a newer QEMU."""
 
     version: Literal[1, 2] = 2  # guests of version 1 have the processor's virtualization extensions
     board: str
@@ -65,12 +65,11 @@ class Emulator:
         return "-sandbox" in self.confinement
 
     async def why_not_native(self, image: VmImage, seconds: float) -> str | None:
-        """Opening the device proves nothing: under some nested hypervisors it opens, and every guest hangs."""
+        """Try KVM or HVF with a real boot: under some nested hypervisors the device opens, and every guest hangs."""
         if NATIVE == "kvm" and not os.access("/dev/kvm", os.R_OK | os.W_OK):
-            there = os.path.exists("/dev/kvm")
-            return (
-                "this user cannot open /dev/kvm; add it to the group kvm" if there else "there is no /dev/kvm"
-            )
+            if os.path.exists("/dev/kvm"):
+                return "this user cannot open /dev/kvm; add it to the group kvm"
+            return "there is no /dev/kvm"
         # With no disk the kernel runs to its end and panics, which ends QEMU.
         trial = [
             *Hardware(board=self.board, accelerator=NATIVE).arguments(),

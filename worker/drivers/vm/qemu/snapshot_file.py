@@ -18,7 +18,7 @@ _MAX_DISK_BYTES = 64 * MIB
 
 
 def seal(path: Path, disk: Path, fingerprint: bytes) -> None:
-    """Completes a file that has the memory."""
+    """Append the disk, the footer and the checksum to a file that has the memory."""
     if disk.stat().st_size > _MAX_DISK_BYTES:
         raise DriverError(f"the guest wrote over {_MAX_DISK_BYTES // MIB} MiB before it paused")
     with path.open("r+b") as file:
@@ -30,7 +30,7 @@ def seal(path: Path, disk: Path, fingerprint: bytes) -> None:
 
 
 def checked_disk(file: BinaryIO, fingerprint: bytes) -> bytes:
-    """Raises unless the file is whole and was made on this very machine. Its position stays."""
+    """The disk in a snapshot. Raises unless that is whole and from this very machine. The file's position stays."""
     end = os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES
     if end < _FOOTER.size or os.pread(file.fileno(), _CHECKSUM_BYTES, end) != _checksum(file, end):
         raise DriverError("it is damaged")

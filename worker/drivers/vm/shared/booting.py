@@ -1,4 +1,4 @@
-"""A cold boot, watched on the guest's console until its SSH server lets the worker in."""
+"""Waits for a VM to boot: watches its console until it says that it is ready, and then logs in."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -23,48 +23,39 @@ class BootProgress(NamedTuple):
 
 
 async def watch_boot(vm: Vm, look: Callable[[], Awaitable[BootProgress]]) -> asyncssh.SSHClientConnection:
-    watch = _BootWatch(vm)
+    console, announced = b"", False
     try:
         async with asyncio.timeout(_BOOT_SECONDS):
-            while (login := await watch.log_in(await look())) is None:
+            while True:
+                printed, stopped = await look()
+                announced |= _READY in console + printed
+                console = (console + printed)[-CONSOLE_BYTES:]
+                if stopped:
+                    raise _boot_error(f"the guest stopped while it booted ({stopped})", console)
+                if announced and (connection := await _try_login(vm, console)):
+                    return connection
                 await asyncio.sleep(_POLL_SECONDS)
-            return login
     except TimeoutError:
-        raise watch.failure(f"in {_BOOT_SECONDS:g} s {watch.waiting_for}") from None
+        cause = "'s SSH server did not answer" if announced else f" did not print {_READY.decode()!r}"
+        raise _boot_error(f"in {_BOOT_SECONDS:g} s the guest{cause}", console) from None
 
 
-class _BootWatch:
-    def __init__(self, vm: Vm) -> None:
-        self.waiting_for = f"the guest did not print {_READY.decode()!r}"
-        self._vm = vm
-        self._console = b""
-        self._announced = False
+async def _try_login(vm: Vm, console: bytes) -> asyncssh.SSHClientConnection | None:
+    try:
+        return await vm.connect()
+    except (asyncssh.HostKeyNotVerifiable, asyncssh.PermissionDenied) as error:
+        cause = f"the guest's SSH server does not use the keys it was given: {error}"
+        raise _boot_error(cause, console) from None
+    except (asyncssh.Error, OSError):
+        return None
 
-    async def log_in(self, progress: BootProgress) -> asyncssh.SSHClientConnection | None:
-        self._console += progress.printed
-        self._announced |= _READY in self._console
-        self._console = self._console[-CONSOLE_BYTES:]
-        if progress.stopped:
-            raise self.failure(f"the guest stopped while it booted ({progress.stopped})")
-        if not self._announced:
-            return None
-        self.waiting_for = "the guest's SSH server did not answer"
-        try:
-            return await self._vm.connect()
-        except (asyncssh.HostKeyNotVerifiable, asyncssh.PermissionDenied) as error:
-            raise self.failure(
-                f"the guest's SSH server does not use the keys it was given: {error}"
-            ) from None
-        except (asyncssh.Error, OSError):
-            return None
 
-    def failure(self, what: str) -> DriverError:
-        text = self._console.decode("ascii", errors="replace")
-        lines = ["".join(filter(str.isprintable, line))[:200] for line in text.splitlines() if line.strip()]
-        lines = lines[-_CONSOLE_LINES:]
-        # What follows a panic's first line is a stack trace, which would push out the cause.
-        end = next((number + 1 for number, line in enumerate(lines) if "Kernel panic" in line), None)
-        shown = " | ".join(lines[:end][-4:])
-        return (KernelPanic if end else DriverError)(
-            f"{what}; its console shows: {shown}" if shown else f"{what}; its console is empty"
-        )
+def _boot_error(cause: str, console: bytes) -> DriverError:
+    text = console.decode("ascii", errors="replace")
+    lines = ["".join(filter(str.isprintable, line))[:200] for line in text.splitlines() if line.strip()]
+    lines = lines[-_CONSOLE_LINES:]
+    # What follows a panic's first line is a stack trace, which would push out the cause.
+    end = next((number + 1 for number, line in enumerate(lines) if "Kernel panic" in line), None)
+    shown = " | ".join(lines[:end][-4:])
+    message = f"{cause}; its console shows: {shown}" if shown else f"{cause}; its console is empty"
+    return KernelPanic(message) if end else DriverError(message)

@@ -1,4 +1,4 @@
-"""Guests' disks, and the worker's own copies of the images that they rest on.
+"""The qcow2 disks of QEMU and Cloud Hypervisor guests, and the worker's copies of the images that they rest on.
 
 A guest holds hard links to its image's files, so they last as long as it does, whatever becomes of the image.
 """
@@ -13,7 +13,6 @@ from pathlib import Path
 from traforetto.common.api.nix import is_nix
 from traforetto.worker.drivers.base import CachedImage, PullPermit, unlimited_pull
 from traforetto.worker.drivers.vm.nix.images import NixImages
-from traforetto.worker.drivers.vm.qemu.monitor import Monitor
 from traforetto.worker.drivers.vm.shared.images import VmImage, find_image, read_image
 from traforetto.worker.drivers.vm.shared.tools import run_tool
 from traforetto.worker.errors import DriverError, ImageError
@@ -22,23 +21,22 @@ from traforetto.worker.host.trees import file_bytes, remove_tree
 
 BASE = "base"
 DISK = "disk.qcow2"
-DISK_NODE = "disk"
-_DRAFT = "disk.part"
-_FORK = "fork"
-_FORK_FDSET = 1
+DRAFT = "disk.part"
 
 
 class BaseImages:
+    """The worker's copies of the operator's images, by version, together with its Nix images."""
+
     def __init__(self, images_dir: Path, folder: Path, nix: NixImages) -> None:
-        self.nix = nix
+        self._nix = nix
         self._images_dir = images_dir
         self._folder = folder
         self._changing = asyncio.Lock()
 
     async def pin(self, name: str, permit: PullPermit = unlimited_pull) -> str:
-        """Keep the image as it is now, and give its version."""
+        """Keep a copy of the image as it is now, and return its version."""
         if is_nix(name):
-            return await self.nix.pin(name, permit)
+            return await self._nix.pin(name, permit)
         image = find_image(self._images_dir, name)
         if not (self._folder / name / image.version).exists():
             async with permit() as claim, self._changing:
@@ -47,13 +45,8 @@ class BaseImages:
         os.utime(self._folder / name / image.version)
         return image.version
 
-    async def hold(self, name: str, guest: Path) -> None:
-        """Keep a Nix image's paths from the collector for as long as the guest has its folder."""
-        if is_nix(name):
-            await self.nix.hold(name, guest)
-
     def cached(self) -> list[CachedImage]:
-        return self.nix.cached() + [
+        return self._nix.cached() + [
             CachedImage(pinned.name, file_bytes(pinned.iterdir()), pinned.stat().st_mtime)
             for pinned in self._folder.glob("[!.]*/*")
         ]
@@ -63,15 +56,16 @@ class BaseImages:
         for pinned in list(self._folder.glob(f"[!.]*/{version}")):
             evicted.mkdir(exist_ok=True)
             pinned.rename(evicted / str(time.time_ns()))
-        await self.nix.evict(version)
+        await self._nix.evict(version)
         await remove_tree(evicted)
 
     async def make_disk(self, name: str, version: str, guest: Path) -> None:
         if is_nix(name):
-            return await make_disk_on(await self.nix.files_for(name, guest), guest)
+            await make_disk_on(await self._nix.files_for(name, guest), guest)
+            return
         if not (self._folder / name / version).exists():
             version = await self.pin(name)  # it was rebuilt a moment ago
-        return await make_disk_on(self._folder / name / version, guest)
+        await make_disk_on(self._folder / name / version, guest)
 
     async def _pin(self, name: str, image: VmImage) -> None:
         if (self._folder / name / image.version).exists():
@@ -80,7 +74,7 @@ class BaseImages:
         draft.mkdir(parents=True)
         image.spec.write_to(draft)
         for file in image.spec.files:
-            await _keep((image.folder / file).resolve(), draft / file)
+            await _link_or_copy((image.folder / file).resolve(), draft / file)
         if read_image(image.folder).version != image.version:
             raise DriverError(f"the image {name} changed while it was being read; try again")
         (self._folder / name).mkdir(exist_ok=True)
@@ -101,7 +95,7 @@ def layer_name(position: int) -> str:
 
 
 def layer_files(base: Path) -> list[Path]:
-    """Those of a saved image, the lowest first."""
+    """The layers' files of a saved image, the lowest first."""
     return sorted(base.glob("layer+[0-9]*"))
 
 
@@ -112,64 +106,32 @@ def top_of(base: Path) -> tuple[str, str]:
 
 
 async def make_disk_on(base: Path, guest: Path) -> None:
-    await _draft_disk(base, guest)
-    await _keep_disk(guest)
+    await draft_disk(base, guest)
+    await commit_disk(guest)
 
 
 async def copy_resting_disk(parent: Path, child: Path) -> None:
+    """Copy the disk of a guest that is stopped or paused."""
     _link_base(parent / BASE, child)
     try:
-        await run_tool("cp", parent / DISK, child / _DRAFT)
+        await run_tool("cp", parent / DISK, child / DRAFT)
     except DriverError:
-        (child / _DRAFT).unlink(missing_ok=True)  # its room may be what the parent needs to go on
+        (child / DRAFT).unlink(missing_ok=True)  # its space may be what the parent needs to go on
         raise
-    await _keep_disk(child)
+    await commit_disk(child)
 
 
-async def copy_live_disk(monitor: Monitor, parent: Path, child: Path) -> None:
-    """The disk as it is at this instant. The parent runs on, so no crash can leave it paused."""
-    await _draft_disk(parent / BASE, child)
-    await end_copy(monitor)
-    with (child / _DRAFT).open("r+b") as draft:
-        await monitor.ask("add-fd", {"fdset-id": _FORK_FDSET}, draft.fileno())
-    file = {"driver": "file", "filename": f"/dev/fdset/{_FORK_FDSET}", "locking": "off"}
-    await monitor.ask("blockdev-add", {"driver": "qcow2", "node-name": _FORK, "file": file, "backing": None})
-    job = {"job-id": _FORK, "device": DISK_NODE, "target": _FORK, "sync": "top", "auto-dismiss": False}
-    await monitor.ask("blockdev-backup", job)
-    failure = await _concluded(monitor)
-    await end_copy(monitor)
-    if failure:
-        (child / _DRAFT).unlink()
-        raise DriverError(f"QEMU could not copy the disk: {failure}")
-    await _keep_disk(child)
-
-
-async def end_copy(monitor: Monitor) -> None:
-    """Undo whatever QEMU still has of a copy, finished or cut short."""
-    if await monitor.ask("query-jobs"):
-        await monitor.try_to("job-cancel", {"id": _FORK})
-        await _concluded(monitor)
-        await monitor.ask("job-dismiss", {"id": _FORK})
-    await monitor.try_to("blockdev-del", {"node-name": _FORK})
-    await monitor.try_to("remove-fd", {"fdset-id": _FORK_FDSET})
-
-
-async def _concluded(monitor: Monitor) -> str | None:
-    (job,) = await monitor.poll("query-jobs", lambda jobs: jobs[0]["status"] == "concluded")
-    return str(job["error"]) if "error" in job else None
-
-
-async def _keep_disk(guest: Path) -> None:
-    """A guest's fsync reaches only its disk's file, so the way to it and all that it rests on are synced here."""
+async def commit_disk(guest: Path) -> None:
+    """Put a drafted disk in place. A guest's fsync reaches only that file, so all that it rests on is synced here."""
     await sync_folder(guest / BASE, parents=4)
-    await put_in_place(guest / _DRAFT, guest / DISK)
+    await put_in_place(guest / DRAFT, guest / DISK)
 
 
-async def _draft_disk(base: Path, guest: Path) -> None:
+async def draft_disk(base: Path, guest: Path) -> None:
     _link_base(base, guest)
     top, kind = top_of(guest / BASE)
     await run_tool(
-        "qemu-img", "create", "-q", "-f", "qcow2", "-F", kind, "-b", f"{BASE}/{top}", _DRAFT, cwd=guest
+        "qemu-img", "create", "-q", "-f", "qcow2", "-F", kind, "-b", f"{BASE}/{top}", DRAFT, cwd=guest
     )
 
 
@@ -180,10 +142,11 @@ def _link_base(base: Path, guest: Path) -> None:
         os.link(file, guest / BASE / file.name)
 
 
-async def _keep(source: Path, copy: Path) -> None:
-    """A file that can be written to may be changed in place, so only a read-only one is shared."""
+async def _link_or_copy(source: Path, copy: Path) -> None:
+    """Link a read-only file, and copy any other, since that may be changed in place."""
     if not source.stat().st_mode & 0o222:
         with suppress(OSError):
-            return os.link(source, copy)
+            os.link(source, copy)
+            return
     await run_tool("cp", source, draft := copy.with_name(".part"))  # cp keeps a disk's holes
-    return await put_in_place(draft, copy)
+    await put_in_place(draft, copy)

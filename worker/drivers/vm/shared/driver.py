@@ -1,4 +1,4 @@
-"""What `qemu` and `cloud-hypervisor` have in common: images, disks, saved layers and the guests' folders."""
+"""The base class of the `qemu` and `cloud-hypervisor` drivers: images, disks, forks and saved layers."""
 
 from abc import abstractmethod
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 from asyncssh import SSHClientConnection
 
+from traforetto.common.api.nix import is_nix
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import (
     CachedImage,
@@ -16,11 +17,10 @@ from traforetto.worker.drivers.base import (
     PullPermit,
     unlimited_pull,
 )
-from traforetto.worker.drivers.vm.nix.images import NixImages
-from traforetto.worker.drivers.vm.qemu.settings import VmImageSettings
+from traforetto.worker.drivers.vm.nix.images import NixImages, missing_nix_program
+from traforetto.worker.drivers.vm.settings import VmImageSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, BaseImages, make_disk_on
 from traforetto.worker.drivers.vm.shared.images import DEFAULT_IMAGE, VmImage, find_image, image_names
-from traforetto.worker.drivers.vm.shared.keys import make_keys
 from traforetto.worker.drivers.vm.shared.machine import Vm
 from traforetto.worker.drivers.vm.shared.saved_layers import Qcow2Layers
 from traforetto.worker.errors import ImageError
@@ -48,10 +48,10 @@ class VmDriver(Driver, Generic[MachineT]):
         self._images_dir = settings.qemu_images_dir
         self._fetches_nix = bool(settings.nix_caches)
         self._guests = folder / "guests"
-        self._bases = BaseImages(
-            settings.qemu_images_dir, folder / "bases", NixImages(settings, folder / "nix")
-        )
-        self._machine_in = machine
+        self._nix = NixImages(settings, folder / "nix")
+        self._bases = BaseImages(settings.qemu_images_dir, folder / "bases", self._nix)
+        self._being_copied: set[Path] = set()
+        self._machine_class = machine
         self.layers = Qcow2Layers(folder / "saved")
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
@@ -75,15 +75,15 @@ class VmDriver(Driver, Generic[MachineT]):
 
     async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
         await self._copy_disk(self._machine(spec.guest_id), self.layers.make(layer_id))
-        await self.layers.settle(layer_id, spec, rests_on)
+        await self.layers.commit(layer_id, spec, rests_on)
 
     @abstractmethod
     async def _copy_disk(self, source: MachineT, target: Path) -> None:
-        """The guest is in any state, and stays in it."""
+        """Copy a guest's disk into a folder. The guest is in any state, and stays in it."""
 
     def _image_obstacle(self) -> Probe | None:
-        if self._fetches_nix and (problem := self._bases.nix.problem()):
-            return Probe(False, problem, "sudo apt-get install nix-bin")
+        if self._fetches_nix and (program := missing_nix_program()):
+            return Probe(False, f"{program} is not installed", "sudo apt-get install nix-bin")
         try:
             if self._default_image() is None and not self._fetches_nix:
                 return Probe(False, f"there is no VM image in {self._images_dir}", BUILD)
@@ -97,18 +97,20 @@ class VmDriver(Driver, Generic[MachineT]):
         return find_image(self._images_dir, DEFAULT_IMAGE if DEFAULT_IMAGE in names else names[0])
 
     async def _prepare(self, spec: GuestSpec) -> None:
-        """Before each boot: a disk if it has none, and new keys."""
-        folder = self._new_machine(spec).folder
-        await self._bases.hold(spec.image, folder)
+        """Ready a guest for a boot: a disk if it has none, and new keys."""
+        machine = self._new_machine(spec)
+        folder = machine.folder
+        if is_nix(spec.image):
+            await self._nix.hold(spec.image, folder)
         if not (folder / DISK).exists():
             if spec.layers:
                 await make_disk_on(self.layers.base_at(spec.layers[-1]), folder)
             else:
                 await self._bases.make_disk(spec.image, spec.image_version, folder)
-        make_keys(folder)
+        machine.make_keys()
 
     def _machine(self, guest_id: str) -> MachineT:
-        return self._machine_in(self._guests / guest_id)
+        return self._machine_class(self._guests / guest_id)
 
     def _new_machine(self, spec: GuestSpec) -> MachineT:
         machine = self._machine(spec.guest_id)
@@ -116,4 +118,4 @@ class VmDriver(Driver, Generic[MachineT]):
         return machine
 
     async def list(self) -> dict[str, bool]:
-        return {folder.name: self._machine_in(folder).live for folder in self._guests.glob("*")}
+        return {folder.name: self._machine_class(folder).live for folder in self._guests.glob("*")}

@@ -1,4 +1,4 @@
-"""VMs that are paused, and lose no write, while the host's disk is full."""
+"""Pauses Cloud Hypervisor and vetu guests while the host's disk is full, so that they lose no write."""
 
 import asyncio
 import shutil
@@ -19,7 +19,7 @@ def paused_for_disk() -> DiskShortageError:
 
 
 class FullDiskWatch:
-    """For a hypervisor that would give its guests I/O errors: says to pause them just before the disk is full.
+    """Says when to pause guests whose hypervisor would give them I/O errors: just before the disk is full.
 
     `set_paused` is called with True at each check that finds the disk full, and then once with False.
     """

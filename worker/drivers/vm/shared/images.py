@@ -1,4 +1,4 @@
-"""An image: a folder with a kernel, an initrd, a raw disk, and `image.toml` that names them."""
+"""VM images for QEMU and Cloud Hypervisor: a folder with a kernel, an initrd, a raw disk and `image.toml`."""
 
 import hashlib
 import platform
@@ -95,7 +95,7 @@ def read_spec(folder: Path) -> ImageSpec:
 
 
 def read_image(folder: Path) -> VmImage:
-    """Its version follows the spec and each file's size and time, so no disk has to be read."""
+    """Read and check an image. Its version follows the spec and each file's size and time, so no disk is read."""
     spec = read_spec(folder)
     digest = hashlib.sha256(spec.model_dump_json().encode())
     for name in spec.files:

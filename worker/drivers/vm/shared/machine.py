@@ -1,4 +1,4 @@
-"""One guest's folder and the hypervisor's process in it, whether that is QEMU or Cloud Hypervisor."""
+"""The base class of one QEMU or Cloud Hypervisor VM: its folder, its process, its keys and its SSH login."""
 
 import asyncio
 import os
@@ -16,14 +16,16 @@ import structlog
 
 from traforetto.worker.drivers.vm.shared.disks import BASE
 from traforetto.worker.drivers.vm.shared.images import ImageSpec, read_image
-from traforetto.worker.drivers.vm.shared.keys import log_in
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.pid_file import PidFile
 from traforetto.worker.host.unix_sockets import listen_at
+from traforetto.worker.ssh.connect import open_ssh
 
 log = structlog.get_logger()
 
-# It starts only once its pid is on record, so a worker that is killed leaves none that nobody knows of.
+# The hypervisor reads these from the guest's folder and shows them to the guest, so they are on no command line.
+GIVEN_TO_GUEST = ("host_key", "authorized_keys")
+# The hypervisor starts only once its pid is on record, so a worker that is killed leaves none that nobody knows of.
 _GATE = ("/bin/sh", "-c", 'read -r _ && exec "$@" </dev/null', "sh")
 _PIPE_BYTES = 65536
 _GUEST_SECONDS = 30
@@ -33,7 +35,7 @@ _SET_CLOCK = """exec sudo -n /bin/sh -c 'echo waiting; read -r now; exec date -s
 
 
 class KernelPanic(DriverError):
-    """The guest's console has the cause, and the hypervisor's words would only mislead."""
+    """The guest's kernel panicked. Its console has the cause, and the hypervisor's stderr would only mislead."""
 
 
 class Vm(ABC):
@@ -51,28 +53,43 @@ class Vm(ABC):
     def image(self) -> ImageSpec:
         return read_image(self.folder / BASE).spec
 
+    def make_keys(self) -> None:
+        """Make the keys of one boot: one that opens the guest, and its pinned host key."""
+        host, client = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
+        for name, content in (
+            ("host_key", host.export_private_key()),
+            ("client_key", client.export_private_key()),
+            ("authorized_keys", client.export_public_key()),
+        ):
+            (self.folder / name).touch(0o600)
+            (self.folder / name).write_bytes(content)
+
     async def connect(self) -> asyncssh.SSHClientConnection:
         if not self.live:
             raise DriverError(f"its {self.hypervisor} process is not running")
-        user, sock = self.image.user, await self._dial()
-        try:
-            return await log_in(sock, user, self.folder)
-        except BaseException:
-            sock.close()
-            raise
+        user, host_key = self.image.user, asyncssh.read_private_key(self.folder / "host_key")
+        client_key = asyncssh.read_private_key(self.folder / "client_key")
+        return await open_ssh(
+            await self._dial(),
+            user,
+            known_hosts=([host_key.convert_to_public()], [], []),
+            client_keys=[client_key],
+            preferred_auth=["publickey"],
+            kex_algs=["curve25519-sha256"],
+        )
 
     async def kill(self) -> None:
         await self._pid_file.kill()
 
     async def flush_disk(self) -> None:
-        """A stop or a fork uses the disk without the memory. A guest that does not answer is left as it is."""
+        """Run `sync` in the guest, for a stop or a fork that has only the disk. A silent guest is left as it is."""
         with suppress(*_GUEST_FAILURES):
             async with asyncio.timeout(_GUEST_SECONDS), await self.connect() as connection:
                 command = await connection.create_process("exec sync", stderr=asyncssh.DEVNULL)
                 await command.stdout.read(1)
 
     async def set_clock(self) -> None:
-        """A guest whose user took sudo away still wakes."""
+        """Set the guest's clock after a pause. A failure is only logged, so a guest without sudo still wakes."""
         try:
             async with asyncio.timeout(_GUEST_SECONDS), await self.connect() as connection:
                 command = await connection.create_process(_SET_CLOCK, stderr=asyncssh.DEVNULL, encoding=None)
@@ -90,9 +107,9 @@ class Vm(ABC):
 
     @asynccontextmanager
     async def _spawning(self, control: Path, command: Callable[[int], Sequence[str]]) -> AsyncIterator[None]:
-        """`command` is given a socket that listens at `control`, so it can be spoken to at once.
+        """Start the hypervisor. `command` is given a socket that listens at `control`, which so works at once.
 
-        If the block fails, the process is ended and the error has its words.
+        If the block fails, the process is ended and the error has its stderr.
         """
         with listen_at(control) as listener:
             process = subprocess.Popen(
@@ -116,8 +133,8 @@ class Vm(ABC):
                 yield
             except BaseException as error:
                 await self.kill()
-                words = (process.stderr.read(_PIPE_BYTES) or b"")[-600:].decode(errors="replace").strip()
+                stderr = (process.stderr.read(_PIPE_BYTES) or b"")[-600:].decode(errors="replace").strip()
                 explained = isinstance(error, KernelPanic)
-                if words and not explained and isinstance(error, DriverError | ConnectionError):
-                    raise DriverError(f"{error}: {words}") from None
+                if stderr and not explained and isinstance(error, DriverError | ConnectionError):
+                    raise DriverError(f"{error}: {stderr}") from None
                 raise

@@ -1,4 +1,4 @@
-"""The layers of saved images. Each is a folder like a guest's `base`, with hard links to all that it rests on."""
+"""The layers of VMs' saved images. Each is a folder like a guest's `base`, with hard links to all below it."""
 
 import asyncio
 import filecmp
@@ -43,8 +43,8 @@ class Qcow2Layers:
         (folder := self._folder / layer_id).mkdir(0o700, parents=True)
         return folder
 
-    async def settle(self, layer_id: str, spec: GuestSpec, rests_on: int) -> None:
-        """Makes a layer of the disk that was copied into its folder."""
+    async def commit(self, layer_id: str, spec: GuestSpec, rests_on: int) -> None:
+        """Make a layer of the disk that was copied into its folder."""
         folder, base = self._folder / layer_id, self.base_at(layer_id)
         (folder / DISK).rename(new := base / "layer+new")
         await _rebase(new, *top_of(base), unchanged=True)
@@ -56,7 +56,7 @@ class Qcow2Layers:
         new.rename(base / layer_name(len(layer_files(base))))
 
     async def deduplicate(self, layer_id: str, earlier_id: str) -> int:
-        """A VM's layer is one file, so it is shared only if nothing has changed."""
+        """Share the earlier layer's file if nothing has changed. A VM's layer is one file, so it is all or nothing."""
         new, earlier = (layer_files(self.base_at(one))[-1] for one in (layer_id, earlier_id))
         if not await asyncio.to_thread(filecmp.cmp, new, earlier, shallow=False):
             return 0
@@ -74,17 +74,15 @@ class Qcow2Layers:
         os.link(layer_files(self.base_at(layer_id))[-1], target)
 
     async def export_base(self, layer_id: str, target: Path) -> None:
-        """A raw disk is mostly holes, which a registry would store as zeros."""
+        """Write the base image as a tar, its disk as qcow2: a registry would store a raw disk's holes as zeros."""
         base = self.base_at(layer_id)
         spec, packed = read_spec(base), target.with_name(_PACKED_DISK)
         await run_tool("qemu-img", "convert", "-f", "raw", "-O", "qcow2", base / spec.disk, packed)
+        others = [base / name for name in (SPEC_FILE, *spec.files) if name != spec.disk]
 
         def pack() -> None:
             with tarfile.open(target, "w") as archive:
-                for file in (
-                    *(base / name for name in (SPEC_FILE, *spec.files) if name != spec.disk),
-                    packed,
-                ):
+                for file in (*others, packed):
                     entry = tarfile.TarInfo(file.name)
                     entry.size = file.stat().st_size
                     with file.open("rb") as content:

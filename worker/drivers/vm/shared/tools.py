@@ -1,10 +1,11 @@
-"""Running the host's programs, such as qemu-img, for the VM drivers."""
+"""What the VM drivers need of the host: its programs, such as qemu-img, and KVM."""
 
 import os
 import shutil
 from pathlib import Path
 
 from traforetto.common.subprocesses import run_subprocess
+from traforetto.worker.drivers.base import Probe
 from traforetto.worker.errors import DriverError
 
 
@@ -17,3 +18,14 @@ async def run_tool(program: str, *arguments: str | Path, cwd: Path | None = None
         message = done.stderr[-500:].decode(errors="replace").strip()
         raise DriverError(message or f"{os.path.basename(program)} exited with {done.returncode}")
     return done.stdout.decode(errors="replace")
+
+
+def kvm_obstacle(device: Path) -> Probe | None:
+    if not device.exists():
+        fix = "turn virtualization on in the firmware, then: sudo modprobe kvm_intel || sudo modprobe kvm_amd"
+        return Probe(False, f"there is no {device}", fix)
+    if not os.access(device, os.R_OK | os.W_OK):
+        return Probe(
+            False, f"this user cannot open {device}", 'sudo gpasswd -a "$USER" kvm, then log in again'
+        )
+    return None

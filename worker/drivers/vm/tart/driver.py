@@ -1,9 +1,10 @@
-"""The `tart` driver: virtual machines on Apple's hypervisor."""
+"""The `tart` driver: macOS and Linux VMs from OCI images, which the tart tool runs on a Mac."""
 
 import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar
 
 import structlog
@@ -13,7 +14,8 @@ from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers.base import GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.machine import CliMachine
-from traforetto.worker.drivers.vm.cli.tool import ToolError, tool_environment
+from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, tool_environment
+from traforetto.worker.drivers.vm.settings import VmCliSettings
 from traforetto.worker.drivers.vm.tart import softnet
 from traforetto.worker.errors import DriverError
 
@@ -24,11 +26,11 @@ _SUSPEND_SECONDS = 180
 _NO_HOST_DEVICES = ("--no-audio", "--no-clipboard")  # a guest would get the host's microphone and clipboard
 
 
-class _Listed(BaseModel):
+class _ListedVm(BaseModel):
     name: str = Field(alias="Name")
 
 
-class _Described(BaseModel):
+class _VmInfo(BaseModel):
     os: str = Field(alias="OS")
     state: str = Field(alias="State")
 
@@ -37,7 +39,7 @@ class _Described(BaseModel):
         return self.os == "darwin"
 
 
-_LISTING, _DESCRIPTION = TypeAdapter(list[_Listed]), TypeAdapter(_Described)
+_LISTING, _DESCRIPTION = TypeAdapter(list[_ListedVm]), TypeAdapter(_VmInfo)
 
 
 class TartDriver(VmCliDriver):
@@ -45,9 +47,9 @@ class TartDriver(VmCliDriver):
     hypervisor = "Virtualization.framework"
     set_flags = ("--random-mac",)  # a clone may keep its image's, and with it a sibling's address
 
-    @property
-    def operators_flags(self) -> Sequence[str]:
-        return self.settings.tart_run_flags
+    def __init__(self, settings: VmCliSettings, folder: Path, instance_id: str) -> None:
+        tool = Tool("tart", settings.tart_path, settings.vm_command_timeout_seconds)
+        super().__init__(tool, settings.tart_run_flags, settings, folder, instance_id)
 
     async def isolation_obstacle(self) -> Probe | None:
         return await softnet.softnet_obstacle(self.tool) if self.filters_network else None
@@ -72,30 +74,32 @@ class TartDriver(VmCliDriver):
         )
 
     async def local_names(self) -> set[str]:
-        return {vm.name for vm in await self._ask(_LISTING, "list", "--source", "local", "--format", "json")}
+        return {
+            vm.name for vm in await self._run_json(_LISTING, "list", "--source", "local", "--format", "json")
+        }
 
     async def launch(self, machine: CliMachine) -> None:
-        described, flags = await self._describe(machine), ["--no-graphics"]
-        if described.suspendable:
+        info, flags = await self._describe(machine), ["--no-graphics"]
+        if info.suspendable:
             flags.append("--suspendable")
         # Saved memory loads only into a VM with the devices that it had.
         without_devices = machine.folder / "no-host-devices"
-        if described.state != "suspended":
+        if info.state != "suspended":
             without_devices.touch()
         if without_devices.exists():
             flags += _NO_HOST_DEVICES
         folders = [tool_environment().get("PATH", os.defpath)]
         if self.filters_network:
             allowed = self.settings.vm_allowed_networks
-            flags += softnet.softnet_flags(self.closed_networks(), allowed, self.operators_flags)
+            flags += softnet.softnet_flags(self.closed_networks(), allowed, self.run_flags)
             if program := self.tool.find_helper(softnet.NAME):
                 folders.insert(0, os.path.dirname(program))
         else:
-            flags += self.operators_flags
+            flags += self.run_flags
         machine.launch(self.tool.command_line("run", *flags, machine.name), os.pathsep.join(folders))
 
     async def hibernate(self, spec: GuestSpec) -> Hibernation:
-        """A guest that cannot be suspended is stopped, and keeps its disk."""
+        """Suspend the guest. One that cannot be suspended is stopped, and keeps its disk."""
         machine = self.machine(spec.guest_id)
         if machine.running and not machine.suspending.exists():
             # Also before a suspend: a later stop throws the saved memory away.
@@ -109,7 +113,7 @@ class TartDriver(VmCliDriver):
         suspended = ended and (await self._describe(machine)).state == "suspended"
         if not suspended:
             if machine.suspending.exists():
-                log.warning("guest_not_suspended", guest_id=spec.guest_id, reason=machine.last_words())
+                log.warning("guest_not_suspended", guest_id=spec.guest_id, reason=machine.console_tail())
             await self.halt(machine)
         return Hibernation(keeps_processes=suspended, holds_memory=False)
 
@@ -117,14 +121,14 @@ class TartDriver(VmCliDriver):
         await self.boot(self.machine(spec.guest_id))
         await self._try_as_root(spec, "date -u {now:%m%d%H%M%Y.%S}", "set the guest's clock")
 
-    async def _describe(self, machine: CliMachine) -> _Described:
-        return await self._ask(_DESCRIPTION, "get", "--format", "json", machine.name)
+    async def _describe(self, machine: CliMachine) -> _VmInfo:
+        return await self._run_json(_DESCRIPTION, "get", "--format", "json", machine.name)
 
-    async def _ask(self, shape: TypeAdapter[T], *words: str) -> T:
-        said = await self.tool.run(*words)
+    async def _run_json(self, shape: TypeAdapter[T], *words: str) -> T:
+        output = await self.tool.run(*words)
         try:
-            return shape.validate_json(said)
+            return shape.validate_json(output)
         except ValidationError:
             raise DriverError(
-                f"cannot read what `tart {words[0]}` said; upgrade tart: {said[:200]!r}"
+                f"cannot read what `tart {words[0]}` said; upgrade tart: {output[:200]!r}"
             ) from None

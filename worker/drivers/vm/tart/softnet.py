@@ -19,14 +19,14 @@ _ALLOW, _BLOCK = "--net-softnet-allow", "--net-softnet-block"
 
 
 def softnet_flags(
-    closed: Sequence[IPv4Network], allowed: Sequence[IPv4Network], operators: Sequence[str]
+    closed: Sequence[IPv4Network], allowed: Sequence[IPv4Network], run_flags: Sequence[str]
 ) -> list[str]:
-    """Flags for `tart run`. It heeds only the last of each, so the rules in the `operators` flags join ours."""
+    """Flags for `tart run`. It heeds only the last of each, so the rules in the operator's `run_flags` join ours."""
     rules = {
         _ALLOW: [*_HOST_DNS, *(f"out {network}" for network in allowed)],
         _BLOCK: [_HOST, *(f"out {network}" for network in closed)],
     }
-    others, words = [], iter(operators)
+    others, words = [], iter(run_flags)
     for word in words:
         flag, equals, value = word.partition("=")
         if flag in rules:

@@ -1,4 +1,4 @@
-"""The `vetu` driver: Cloud Hypervisor virtual machines on Linux."""
+"""The `vetu` driver: Linux VMs from OCI images, which the vetu tool runs on Cloud Hypervisor."""
 
 import os
 import struct
@@ -16,9 +16,10 @@ from traforetto.worker.drivers.base import GuestSpec, Probe
 from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.login import NewSocket
 from traforetto.worker.drivers.vm.cli.machine import CliMachine
-from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
 from traforetto.worker.drivers.vm.cli.tool import ToolError, home_of
+from traforetto.worker.drivers.vm.settings import VmCliSettings
 from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
+from traforetto.worker.drivers.vm.shared.tools import kvm_obstacle
 from traforetto.worker.drivers.vm.vetu.hypervisor import hypervisor_obstacle, search_path_for
 from traforetto.worker.drivers.vm.vetu.namespace import INSTALL, Namespaces
 from traforetto.worker.drivers.vm.vetu.tool import VetuTool
@@ -35,17 +36,13 @@ class VetuDriver(VmCliDriver):
     hypervisor = "Cloud Hypervisor"
     tool: VetuTool
 
-    def __init__(self, tool: VetuTool, settings: VmCliSettings, folder: Path, instance_id: str) -> None:
-        super().__init__(tool, settings, folder, instance_id)
+    def __init__(self, settings: VmCliSettings, folder: Path, instance_id: str) -> None:
+        tool = VetuTool(settings.vetu_path, settings.vm_command_timeout_seconds)
+        super().__init__(tool, settings.vetu_run_flags, settings, folder, instance_id)
         self.namespaces = Namespaces(tool)
         self._disk = FullDiskWatch(home_of(tool.name), self._set_paused)
-        self._booted: set[CliMachine] = (
-            set()
-        )  # one that is still booting may hold the lock of all vetu commands
-
-    @property
-    def operators_flags(self) -> Sequence[str]:
-        return self.settings.vetu_run_flags
+        # Only these are paused, since one that is still booting may hold the lock of all vetu commands.
+        self._booted: set[CliMachine] = set()
 
     def obstacle(self, program: str | None) -> Probe | None:
         if program is None and sys.platform != "linux":
@@ -57,10 +54,10 @@ class VetuDriver(VmCliDriver):
         with open(program, "rb") as file:
             if file.read(2) == b"#!":
                 return None  # a wrapper may run vetu with other rights than the worker's
-        needs_capabilities = os.geteuid() != 0 and not self.filters_network
-        return kvm_obstacle(Path("/dev/kvm")) or (
-            capability_obstacle(program) if needs_capabilities else None
-        )
+        obstacle = kvm_obstacle(Path("/dev/kvm"))
+        if obstacle is None and os.geteuid() != 0 and not self.filters_network:
+            return capability_obstacle(program)
+        return obstacle
 
     async def isolation_obstacle(self) -> Probe | None:
         obstacle = await hypervisor_obstacle(self.tool)
@@ -70,20 +67,19 @@ class VetuDriver(VmCliDriver):
             return Probe(
                 False, f"{program}, which closes private networks to guests, is not installed", INSTALL
             )
+        prefix = self.namespaces.create_prefix(self.closed_networks(), Path(os.devnull))
         try:
-            await self.tool.run(
-                "list", prefix=self.namespaces.creating(self.closed_networks(), Path(os.devnull))
-            )
+            await self.tool.run("list", prefix=prefix)
         except ToolError as error:
             return Probe(False, f"vetu cannot run in a network namespace: {error}", _ALLOW_NAMESPACES)
         return None
 
     async def launch(self, machine: CliMachine) -> None:
-        line = self.tool.command_line("run", *self.operators_flags, machine.name)
+        line = self.tool.command_line("run", *self.run_flags, machine.name)
         machine.namespace_pid.unlink(missing_ok=True)
         if self.filters_network:
             machine.namespace_pid.touch()
-            line = [*self.namespaces.creating(self.closed_networks(), machine.namespace_pid), *line]
+            line = [*self.namespaces.create_prefix(self.closed_networks(), machine.namespace_pid), *line]
         search_path = search_path_for(self.tool, machine.folder / "bin")
         await self.tool.launch(lambda: machine.launch(line, search_path))
 
@@ -118,8 +114,8 @@ class VetuDriver(VmCliDriver):
         for machine in self._booted:
             machine.set_paused(paused)
 
-    def entering_network(self, machine: CliMachine) -> Sequence[str]:
-        return self.namespaces.entering(machine)
+    def network_prefix(self, machine: CliMachine) -> Sequence[str]:
+        return self.namespaces.enter_prefix(machine)
 
     def sockets_for(self, machine: CliMachine) -> NewSocket:
         return partial(self.namespaces.new_socket, machine)
@@ -128,19 +124,8 @@ class VetuDriver(VmCliDriver):
         return set((await self.tool.run("list", "--source", "local", "--quiet")).split())
 
 
-def kvm_obstacle(device: Path) -> Probe | None:
-    if not device.exists():
-        fix = "turn virtualization on in the firmware, then: sudo modprobe kvm_intel || sudo modprobe kvm_amd"
-        return Probe(False, f"there is no {device}", fix)
-    if not os.access(device, os.R_OK | os.W_OK):
-        return Probe(
-            False, f"this user cannot open {device}", 'sudo gpasswd -a "$USER" kvm, then log in again'
-        )
-    return None
-
-
 def capability_obstacle(program: str) -> Probe | None:
-    """They may come from the program's file, or from the worker's ambient set, as under systemd."""
+    """Whether vetu lacks Linux capabilities. They come from its file, or the worker's ambient set, as under systemd."""
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     held = int(status.get("CapAmb", "0"), 16)
     with suppress(OSError):

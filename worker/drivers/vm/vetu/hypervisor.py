@@ -14,10 +14,8 @@ from traforetto.worker.drivers.vm.cli.tool import Tool, tool_environment
 from traforetto.worker.errors import DriverError
 
 _NAME = "cloud-hypervisor"
-_OLDEST = 52  # before it, nested=off does nothing on AMD processors, and is an error on arm64
-_INSTALL = (
-    f"put v{_OLDEST} or later on PATH, from https://github.com/cloud-hypervisor/cloud-hypervisor/releases"
-)
+_MIN_VERSION = 52  # before it, nested=off does nothing on AMD processors, and is an error on arm64
+_INSTALL = f"put v{_MIN_VERSION} or later on PATH, from https://github.com/cloud-hypervisor/cloud-hypervisor/releases"
 # vetu's disks are raw. Left to guess, Cloud Hypervisor would go by bytes that the guest can write.
 _SCRIPT = """#!/bin/sh
 flag= cpus='--cpus boot=1,nested=off'
@@ -38,15 +36,17 @@ exec {program} "$@" $cpus
 async def hypervisor_obstacle(vetu: Tool) -> Probe | None:
     if (program := vetu.find_helper(_NAME)) is None:
         return Probe(False, f"{_NAME} is not on PATH", _INSTALL)
-    said = await Tool(_NAME, Path(program), vetu.command_seconds).run("--version")
-    release = re.match(r"cloud-hypervisor v?(\d+)\.", said)
-    if release is None or int(release[1]) < _OLDEST:
-        return Probe(False, f"{program} cannot turn nested virtualization off: it is {said[:80]!r}", _INSTALL)
+    output = await Tool(_NAME, Path(program), vetu.command_seconds).run("--version")
+    release = re.match(r"cloud-hypervisor v?(\d+)\.", output)
+    if release is None or int(release[1]) < _MIN_VERSION:
+        return Probe(
+            False, f"{program} cannot turn nested virtualization off: it is {output[:80]!r}", _INSTALL
+        )
     return None
 
 
 def search_path_for(vetu: Tool, folder: Path) -> str:
-    """Write the script into `folder`, and give a PATH on which vetu finds it first."""
+    """Write the script into `folder`, and return a PATH on which vetu finds it first."""
     if (program := vetu.find_helper(_NAME)) is None:
         raise DriverError(f"{_NAME} is not on PATH; {_INSTALL}")
     folder.mkdir(exist_ok=True)

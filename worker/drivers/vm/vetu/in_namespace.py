@@ -1,4 +1,4 @@
-"""A script: runs a command in a new network namespace, with slirp4netns as its way out.
+"""A script that runs vetu in a new network namespace, with slirp4netns as its way out.
 
 Arguments: PLAN COMMAND... The plan is JSON, which `namespace.py` writes. The command starts only once the
 namespace has its routing rules. This process stays outside, and lasts as long as the command.
@@ -36,7 +36,7 @@ def main(plan_text: str, command: list[str]) -> int:
 
 
 def _start_slirp(program: str, subnet: str, pid: int) -> None:
-    """Returns once the namespace has its interface. slirp4netns ends when this process does."""
+    """Start slirp4netns, and wait until the namespace has its interface. It ends when this process does."""
     ready, says_ready = os.pipe()
     lifeline, _held_until_exit = os.pipe()
     flags = [*_SLIRP_FLAGS, f"--cidr={subnet}", f"--ready-fd={says_ready}", f"--exit-fd={lifeline}"]
@@ -51,7 +51,7 @@ def _start_slirp(program: str, subnet: str, pid: int) -> None:
     assert slirp.stderr is not None
     if not os.read(ready, 1):
         sys.exit(f"slirp4netns failed: {slirp.stderr.read().decode(errors='replace')}")
-    # What it prints from now on would hide the command's last words.
+    # What it prints from now on would hide the command's last output.
     threading.Thread(target=_discard, args=(os.dup(slirp.stderr.fileno()),), daemon=True).start()
 
 

@@ -27,7 +27,7 @@ with socket.socket(socket.AF_UNIX, fileno=0) as worker, socket.socket(int(sys.ar
 
 
 def routing_rules(closed: Sequence[IPv4Network]) -> str:
-    """For `ip -batch`. The second rule keeps the link between vetu and its guest, which is a private range."""
+    """The rules for `ip -batch`. The second keeps the link between vetu and its guest, which is a private range."""
     rules = [
         f"rule add priority 1 to {_UPLINK} prohibit",
         "rule add priority 2 lookup main suppress_prefixlength 0",
@@ -44,8 +44,8 @@ class Namespaces:
     def missing_program(self) -> str | None:
         return next((name for name in _PROGRAMS if self._tool.find_helper(name) is None), None)
 
-    def creating(self, closed: Sequence[IPv4Network], pid_file: Path) -> list[str]:
-        """The words to put before a command, for it to run in a new namespace."""
+    def create_prefix(self, closed: Sequence[IPv4Network], pid_file: Path) -> list[str]:
+        """The prefix that runs a command in a new namespace."""
         as_root = ["--user", "--map-root-user"] if self._with_user_namespace else []
         plan = {
             "unshare": [self._program("unshare"), *as_root, "--net", "--"],
@@ -57,8 +57,8 @@ class Namespaces:
         }
         return [sys.executable, "-I", "-S", _SCRIPT, json.dumps(plan)]
 
-    def entering(self, machine: CliMachine) -> list[str]:
-        """The words to put before a command, for it to run in a guest's namespace. None if it has none."""
+    def enter_prefix(self, machine: CliMachine) -> list[str]:
+        """The prefix that runs a command in a guest's namespace. It is empty if the guest has none."""
         if not machine.namespace_pid.exists():
             return []
         with suppress(ValueError, ProcessLookupError):
@@ -70,13 +70,13 @@ class Namespaces:
 
     async def new_socket(self, machine: CliMachine, family: int) -> socket.socket:
         """A TCP socket that can reach the guest. A socket stays in the namespace where it was made."""
-        if not (entering := self.entering(machine)):
+        if not (prefix := self.enter_prefix(machine)):
             return socket.socket(family)
-        nsenter = Tool("nsenter", Path(entering[0]), self._tool.command_seconds)
+        nsenter = Tool("nsenter", Path(prefix[0]), self._tool.command_seconds)
         ours, theirs = socket.socketpair()
         with ours, theirs:
             helper = (sys.executable, "-I", "-S", "-c", _SEND_A_SOCKET, str(int(family)))
-            await nsenter.run(*entering[1:], *helper, stdin=theirs.fileno())
+            await nsenter.run(*prefix[1:], *helper, stdin=theirs.fileno())
             ours.setblocking(False)
             _, (descriptor,), _, _ = socket.recv_fds(ours, 1, 1)
         os.set_inheritable(descriptor, False)

@@ -1,4 +1,4 @@
-"""vetu's commands, kept out of each other's way.
+"""Runs vetu's commands so that they keep out of each other's way.
 
 vetu downloads firmware into its `tmp` folder with no lock, and every command begins by
 deleting what it finds unlocked there.
@@ -47,7 +47,7 @@ class VetuTool(Tool):
             return await command()
 
     async def launch(self, start: Callable[[], None]) -> None:
-        """`run` sleeps a second under a lock that all commands take. A queue here uses up no command's time."""
+        """Queue a `vetu run`. Each sleeps a second under a lock that all commands take, against their deadlines."""
         async with self._launching:
             await asyncio.sleep(self._launched_at + _LOCKED_SECONDS - time.monotonic())
             await self._until_safe()
@@ -56,7 +56,7 @@ class VetuTool(Tool):
 
     @asynccontextmanager
     async def _alone(self) -> AsyncIterator[None]:
-        """No other command is about to clear `tmp`, and none begins until a download has had time to show."""
+        """Wait until no command is about to clear `tmp`, and hold new ones until a download has had time to show."""
         await self._until_safe()
         self._held_until = time.monotonic() + _CLEARING_SECONDS + _DOWNLOAD_BEGINS_SECONDS
         try:

@@ -13,7 +13,8 @@ from traforetto.worker.drivers.vm.cli.console import HALF_BYTES
 from traforetto.worker.drivers.vm.cli.driver import DEFAULT_IMAGE
 from traforetto.worker.drivers.vm.cli.login import with_key, with_password
 from traforetto.worker.drivers.vm.shared import full_disk
-from traforetto.worker.drivers.vm.vetu.driver import capability_obstacle, kvm_obstacle
+from traforetto.worker.drivers.vm.shared.tools import kvm_obstacle
+from traforetto.worker.drivers.vm.vetu.driver import capability_obstacle
 from traforetto.worker.errors import DiskShortageError, DriverError
 
 
@@ -31,7 +32,7 @@ async def test_guests_have_their_own_size_address_and_keys_and_refuse_the_passwo
     assert [(config["cpu"], config["memory"]) for config in configs] == [(1, 700), (2, 1400)]
     assert stat.S_IMODE((machines[0].folder / "access.json").stat().st_mode) == 0o600
 
-    one, other = (machine.access() for machine in machines)
+    one, other = (machine.login_record() for machine in machines)
     assert one.address != other.address
     with pytest.raises(asyncssh.PermissionDenied):
         await with_password(one.address, bench.settings.vm_image_table(DEFAULT_IMAGE))

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tests.harness.stand_ins.stand_in import StandIn
-from traforetto.worker.drivers.vm.cli.settings import VmCliSettings
+from traforetto.worker.drivers.vm.settings import VmCliSettings
 from traforetto.worker.errors import DriverError, ImageError
 
 IMAGE = "registry.test/team/base:latest"

@@ -97,10 +97,10 @@ async def test_an_ordinary_users_worker_makes_and_enters_the_namespace_by_a_user
     creating = driver.namespaces.creating(driver.closed_networks(), machine.namespace_pid)
     machine.launch([*creating, "sh", "-c", "ip rule; echo up; exec sleep 600"])
     try:
-        eventually(lambda: machine.last_words().endswith("up"))
+        eventually(lambda: machine.console_tail().endswith("up"))
         with await driver.namespaces.new_socket(machine, 2) as sock:
             sock.bind(("192.0.2.100", 0))  # the uplink's address, which only that namespace has
-        assert "224.0.0.0/3 prohibit" in machine.last_words()
+        assert "224.0.0.0/3 prohibit" in machine.console_tail()
     finally:
         await machine.end_run()
 

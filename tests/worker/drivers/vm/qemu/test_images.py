@@ -9,7 +9,7 @@ from tests.harness.cluster import TRAFORETTO, clean_env
 from tests.harness.tools import need
 from tests.harness.vm_image import need_image_tools
 from traforetto.worker.drivers.vm.qemu.driver import QemuDriver
-from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
+from traforetto.worker.drivers.vm.settings import QemuSettings
 from traforetto.worker.drivers.vm.shared.images import host_architecture
 from traforetto.worker.errors import ImageError
 

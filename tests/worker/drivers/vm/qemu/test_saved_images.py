@@ -11,7 +11,7 @@ from tests.worker.drivers.vm.qemu.restoring import leave_boot_snapshot
 from traforetto import Images
 from traforetto.worker.drivers.base import GuestSpec, SavedOrigin
 from traforetto.worker.drivers.vm.qemu.driver import QemuDriver
-from traforetto.worker.drivers.vm.qemu.settings import QemuSettings
+from traforetto.worker.drivers.vm.settings import QemuSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, layer_files, make_disk_on
 from traforetto.worker.drivers.vm.shared.tools import run_tool
 
