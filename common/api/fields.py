@@ -1,4 +1,4 @@
-"""The types of the fields that callers send, each with the words for what it refuses."""
+"""The types of the fields in API requests, such as `Env` and `Command`, each with its own error message."""
 
 import re
 from contextlib import suppress
@@ -35,7 +35,7 @@ def _without_nul(text: str) -> str:
 
 
 class Matching:
-    """A string that fits `pattern`, refused in words rather than with the pattern."""
+    """Marks a string that must fit `pattern`. The error gives `advice`, and not the pattern."""
 
     def __init__(self, pattern: str, advice: str) -> None:
         self._pattern = re.compile(pattern)
@@ -60,7 +60,7 @@ def _scalar_as_text(value: Any) -> Any:
 
 
 def decode_base64(text: Any) -> bytes:
-    """Standard base64, also as `base64` wraps it into lines or with its padding left off."""
+    """Decode standard base64, also as `base64` wraps it into lines or with its padding left off."""
     if isinstance(text, str):
         with suppress(ValueError):
             compact = text.encode("ascii").translate(None, BASE64_BLANKS)
@@ -69,7 +69,7 @@ def decode_base64(text: Any) -> bytes:
 
 
 def at_most(count: int) -> BeforeValidator:
-    """Pydantic would first word an error for each entry."""
+    """Limit a list's or a dict's length before its entries are checked, which would make an error for each."""
 
     def check(value: Any) -> Any:
         if isinstance(value, dict | list) and len(value) > count:
@@ -79,19 +79,16 @@ def at_most(count: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def _plain_words(words: Any, check_each: ValidatorFunctionWrapHandler) -> Any:
-    """A long list is checked in one step, if it is all text."""
+def _check_argv(argv: Any, check_each: ValidatorFunctionWrapHandler) -> Any:
+    """Check a command that is all text in one step, since 250,000 words one by one would hold up the loop."""
     with suppress(TypeError):
-        if words and "\0" not in "".join(words):
-            return words
-    return check_each(words)
+        if argv and "\0" not in "".join(argv):
+            return argv
+    return check_each(argv)
 
 
-def signal_name(name: Any) -> Any:
-    return name.upper().removeprefix("SIG") if isinstance(name, str) else name
-
-
-def known_signal(name: str) -> str:
+def _signal_name(name: str) -> str:
+    name = name.upper().removeprefix("SIG")
     if name not in SIGNALS:
         raise ValueError(f"must be one of {', '.join(SIGNALS)}")
     return name
@@ -124,7 +121,7 @@ EnvName = Annotated[
 ]
 
 
-def _passable(env: dict[str, str]) -> dict[str, str]:
+def _fits_linux(env: dict[str, str]) -> dict[str, str]:
     for name, value in env.items():
         if len(name) + len(value.encode(errors="replace")) > limits.ENV_ENTRY_BYTES:
             limit = f"{limits.ENV_ENTRY_BYTES:,}"
@@ -138,7 +135,7 @@ Env = Annotated[
     dict[EnvName, Scalar],
     Field(max_length=limits.MAX_ENV_ENTRIES),
     at_most(limits.MAX_ENV_ENTRIES),
-    AfterValidator(_passable),
+    AfterValidator(_fits_linux),
 ]
 TagName = Annotated[str, Matching(r"[^:\x00]{1,128}", "a tag's name must be 1 to 128 characters without ':'")]
 Tags = Annotated[
@@ -146,6 +143,8 @@ Tags = Annotated[
     Field(max_length=limits.MAX_TAGS),
     at_most(limits.MAX_TAGS),
 ]
+MemoryMib = Annotated[int, Field(ge=limits.MIN_MEMORY_MIB, le=10**9), Number]
+Signal = Annotated[str, AfterValidator(_signal_name)]
 Cpu = Annotated[int, Field(ge=1, le=limits.MAX_CPU), Number]
 Ttl = Annotated[int, Field(ge=1, le=limits.MAX_TTL_SECONDS), Number]
 KeepSeconds = Annotated[int, Field(ge=1, le=limits.MAX_KEEP_SECONDS), Number]
@@ -158,7 +157,7 @@ Base64 = Annotated[
 ]
 Command = Annotated[
     Annotated[str, Field(min_length=1), AfterValidator(_without_nul), Tag("text")]
-    | Annotated[list[Scalar], Field(min_length=1, fail_fast=True), WrapValidator(_plain_words), Tag("list")],
+    | Annotated[list[Scalar], Field(min_length=1, fail_fast=True), WrapValidator(_check_argv), Tag("list")],
     Discriminator(lambda value: "list" if isinstance(value, list) else "text"),
 ]
 HostPattern = Annotated[

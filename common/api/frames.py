@@ -1,4 +1,4 @@
-"""The frames of an exec's stream, as JSON text."""
+"""Writes the JSON frames that carry an exec's output, and parses those that a WebSocket client sends."""
 
 import json
 from typing import Annotated, Any, Literal
@@ -43,7 +43,7 @@ _CLIENT_FRAME: TypeAdapter[ClientFrame] = TypeAdapter(Annotated[ClientFrame, Fie
 
 
 def parse_client_frame(text: str | bytes) -> ClientFrame:
-    """Raises ValueError with what is wrong."""
+    """Parse a client's frame. Raises ValueError with what is wrong."""
     marks = (b",", b"[", b"{") if isinstance(text, bytes) else (",", "[", "{")
     if sum(map(text.count, marks)) > _MAX_VALUES:  # type: ignore[arg-type]
         raise ValueError(f"bad frame: it has over {_MAX_VALUES:,} values")

@@ -1,4 +1,4 @@
-"""Identifiers. A sandbox's id names its worker, so routing needs no table of sandboxes."""
+"""Ids of sandboxes, workers and the rest. A sandbox's id names its worker, so routing needs no table."""
 
 import hashlib
 import os

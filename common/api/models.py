@@ -1,4 +1,4 @@
-"""The public wire format: request bodies, query strings and answers."""
+"""The API's request bodies, query strings and responses. Their names and descriptions are in the OpenAPI document."""
 
 from datetime import datetime
 from itertools import islice
@@ -29,17 +29,17 @@ from traforetto.common.api.fields import (
     Image,
     KeepSeconds,
     Matching,
+    MemoryMib,
     Name,
     Number,
     PlainName,
     Seconds,
+    Signal,
     Tags,
     Ttl,
     UserName,
     Wait,
     at_most,
-    known_signal,
-    signal_name,
 )
 
 Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes", "cloud-hypervisor"]
@@ -100,7 +100,7 @@ def _as_mount(value: Any) -> Any:
 
 
 def _mountable(mounts: dict[str, Mount]) -> dict[str, Mount]:
-    """Each path once, and after those that it lies in."""
+    """Check the mount points, and sort them so that each follows those that it lies in."""
     found: dict[str, Mount] = {}
     for given, mount in mounts.items():
         parts = [part for part in given.split("/") if part not in ("", ".")]
@@ -143,7 +143,7 @@ class ForkRequest(RequestModel):
 class CreateRequest(ForkRequest):
     image: Image | None = None
     cpu: Cpu = 1
-    memory_mib: Annotated[int, Field(ge=limits.LEAST_MEMORY_MIB, le=10**9), Number] | None = Field(
+    memory_mib: MemoryMib | None = Field(
         None, description="Default: the worker's memory for that many cores. A larger size is never warm."
     )
     virtualization: Virtualization | None = None
@@ -305,14 +305,14 @@ class ExecRequest(RequestModel):
     resumable: bool = Field(False, description="It goes on after a hibernation that keeps processes.")
 
 
-def _small(env: dict[str, str]) -> dict[str, str]:
-    if sum(map(len, env)) + sum(map(len, env.values())) > limits.RESIDENT_ENV_BYTES:
-        raise ValueError(f"is over {limits.RESIDENT_ENV_BYTES:,} characters; set the rest with a command")
+def _small_env(env: dict[str, str]) -> dict[str, str]:
+    if sum(map(len, env)) + sum(map(len, env.values())) > limits.INTERPRETER_ENV_BYTES:
+        raise ValueError(f"is over {limits.INTERPRETER_ENV_BYTES:,} characters; set the rest with a command")
     return env
 
 
 class ShellRequest(RequestModel):
-    env: Annotated[Env, AfterValidator(_small)] = Field(default_factory=dict)
+    env: Annotated[Env, AfterValidator(_small_env)] = Field(default_factory=dict)
     workdir: GuestPath | None = None
     user: UserName | None = None
 
@@ -404,9 +404,7 @@ class StdinQuery(RequestModel):
 
 
 class SignalQuery(RequestModel):
-    signal: Annotated[str, BeforeValidator(signal_name), AfterValidator(known_signal)] = Field(
-        "TERM", json_schema_extra={"enum": [*SIGNALS]}
-    )
+    signal: Signal = Field("TERM", json_schema_extra={"enum": [*SIGNALS]})
 
 
 class FileQuery(RequestModel):

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, ValidationError
 
 from traforetto.common.api import limits
-from traforetto.common.api.fields import Cpu, HostPattern, Number, at_most
+from traforetto.common.api.fields import Cpu, HostPattern, MemoryMib, at_most
 from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
 from traforetto.common.text import decode_text
@@ -78,7 +78,7 @@ class NixImage(RequestModel):
 
 class NixFile(NixImage):
     cpu: Cpu
-    memoryMb: Annotated[int, Field(ge=limits.LEAST_MEMORY_MIB, le=10**9), Number]
+    memoryMb: MemoryMib
     networkAllowedDomains: Annotated[list[HostPattern], at_most(256)]
 
     def create_fields(self) -> dict[str, Any]:
@@ -93,17 +93,17 @@ class NixFile(NixImage):
 
 
 def is_nix(image: str) -> bool:
-    """`nix:2.8` is not: it names a container image."""
+    """Whether an image is a Nix VM's reference. `nix:2.8` is not: it names a container image."""
     return image.startswith(_PREFIX) and image.count(":") == 5
 
 
 def short_name(image: str) -> str:
-    """For a table. Any other image stays as it is."""
+    """A Nix image's name, short enough for a table. Any other image stays as it is."""
     return f"{_PREFIX}{_unescape(image.split(':')[1][33:])}" if is_nix(image) else image
 
 
 def parse_file(content: bytes) -> NixFile:
-    """Raises ValueError."""
+    """Parse the JSON file of a VM. Raises ValueError."""
     if len(content) > MAX_FILE_BYTES:
         raise ValueError(f"it is over {MAX_FILE_BYTES:,} bytes, so it is not the JSON file of a VM")
     try:
@@ -125,7 +125,7 @@ def parse_file(content: bytes) -> NixFile:
 
 
 def parse_reference(reference: str) -> NixImage:
-    """Of an image that `is_nix`. Raises ValueError."""
+    """Parse the reference of an image that `is_nix`. Raises ValueError."""
     first, *rest = reference.removeprefix(_PREFIX).split(":")
     toplevel = STORE + _unescape(first)
     *files, cmdline = (toplevel.join(map(_unescape, text.split(_TOPLEVEL))) for text in rest)
@@ -136,9 +136,8 @@ def parse_reference(reference: str) -> NixImage:
         )
     except ValidationError as error:
         raise ValueError(explain(error, NixImage)) from None
-    if (
-        image.reference != reference
-    ):  # or one image could have many pools, and pass `allowed_images` in disguise
+    # Otherwise one image could have many pools, and pass `allowed_images` in disguise.
+    if image.reference != reference:
         raise ValueError("it is not spelt as `traforetto create --nix` spells it")
     return image
 

@@ -1,4 +1,4 @@
-"""One method on one path: who may call it, what it takes, and what it answers."""
+"""`Operation` describes one API route: who may call it, what it takes, and what it returns."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -20,7 +20,7 @@ class Operation:
     path: str
     summary: str
     status: int | Literal["default"] = 200
-    answer: Content = None
+    response: Content = None
     query: type[BaseModel] | None = None
     body: Content = None
     errors: tuple[int, ...] = ()  # beyond those that its scope and its body bring

@@ -1,4 +1,4 @@
-"""Schemas of the answers that the services write as bytes, without a model."""
+"""Models that only the OpenAPI document uses, for the responses that the services write directly as bytes."""
 
 from typing import Annotated, Literal
 

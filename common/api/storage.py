@@ -1,4 +1,4 @@
-"""The public wire format of what outlasts a sandbox: saved images and volumes."""
+"""The API's requests and responses for what outlasts a sandbox: saved images and volumes."""
 
 import re
 from datetime import datetime
@@ -26,7 +26,7 @@ class Reference(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Reference | None":
-        """With or without `saved:`."""
+        """Parse `NAME` or `NAME@DIGEST`, with or without `saved:`."""
         found = _REFERENCE.fullmatch(text.removeprefix(SAVED))
         return cls(found[1], found[2]) if found else None
 

@@ -1,4 +1,4 @@
-"""Words for pydantic's findings, which never repeat the value: it may be a secret."""
+"""Turns pydantic's validation errors into messages for users. They never repeat the value, which may be a secret."""
 
 import difflib
 
@@ -12,14 +12,16 @@ def explain(error: ValidationError, model: type[BaseModel]) -> str:
     problems = []
     for found in error.errors(include_url=False, include_input=False)[:_MAX_PROBLEMS]:
         head, rest = found["loc"][:1], found["loc"][1:]
-        place = ".".join(str(part)[:80] for part in (*head, *(p for p in rest if p not in _UNION_TAGS)))
+        location = ".".join(str(part)[:80] for part in (*head, *(p for p in rest if p not in _UNION_TAGS)))
         if found["type"] == "extra_forbidden":
-            problem = "unknown field; " + ("remove it" if rest else suggest(place, list(model.model_fields)))
+            problem = "unknown field; " + (
+                "remove it" if rest else suggest(location, list(model.model_fields))
+            )
         elif found["type"] == "missing":
             problem = "is required"
         else:
             problem = found["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        problems.append(f"{place}: {problem}" if place else problem)
+        problems.append(f"{location}: {problem}" if location else problem)
     return "; ".join(problems)
 
 

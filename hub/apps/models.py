@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
 
 from traforetto.common.api.fields import Image, Matching, Number
-from traforetto.common.api.limits import LEAST_MEMORY_MIB
+from traforetto.common.api.limits import MIN_MEMORY_MIB
 from traforetto.common.api.models import Network, RequestModel
 from traforetto.hub.apps import limits
 from traforetto.hub.apps.hosts import checked_claim
@@ -98,7 +98,7 @@ class FunctionSettings(RequestModel):
     description: str = Field("", max_length=1000)
     image: Image | None = Field(None, description="Default: the fleet's.")
     timeout_seconds: Annotated[float, Field(gt=0, le=limits.TIMEOUT_SECONDS), Number] = 30
-    memory_mib: Annotated[int, Field(ge=LEAST_MEMORY_MIB, le=10**9), Number] = 256
+    memory_mib: Annotated[int, Field(ge=MIN_MEMORY_MIB, le=10**9), Number] = 256
     network: Network | None = Field(None, description="Default: the fleet's.")
 
 

@@ -183,7 +183,7 @@ def test_generated_requests_get_documented_answers(fleet, schema, operation):
             encoded = {name: value.encode("latin-1").strip() for name, value in kept.items()}
             answer = fleet.api.http.request(sent.method, location, content=sent.body, headers=encoded)
             case.validate_response(answer, checks=[not_a_server_error, *CONFORMANCE])
-            if answer.status_code == 201 and operation.answer is Sandbox:
+            if answer.status_code == 201 and operation.response is Sandbox:
                 fleet.admin("DELETE", answer.json()["url"])
         return answer.status_code
 

@@ -95,7 +95,7 @@ class Interpreters:
     async def _open(self, kind: str, name: str, wanted: PersistentInterpreter) -> None:
         sandbox = self._sandbox
         known: dict[str, PersistentInterpreter] = getattr(sandbox.record, kind)
-        if name not in known and len(known) >= limits.MAX_RESIDENTS:
+        if name not in known and len(known) >= limits.MAX_INTERPRETERS:
             raise ApiError("too_many_sessions", f"this sandbox has {len(known)} {kind}; delete one")
         opened = await guest.open_resident(sandbox.guest.ssh, wanted, sandbox.env)
         sandbox.commit(**{kind: known | {name: opened}})

@@ -1,4 +1,4 @@
-"""Builds the OpenAPI 3.1 document."""
+"""Builds the OpenAPI 3.1 document that the services serve at `/openapi.json`."""
 
 import json
 import re
@@ -48,22 +48,13 @@ _SECURITY_SCHEMES = {
         "description": "The same token, in a header that clients keep across a redirect.",
     },
 }
+_IN_PATH = {"in": "path", "required": True, "schema": {"type": "string"}}
 _PATH_PARAMETERS: dict[str, Json] = {
     "sandbox_id": {"schema": {"type": "string", "pattern": f"^{SANDBOX_ID_PATTERN}$"}},
-    "exec_id": {"schema": {"type": "string"}},
-    "session_id": {"schema": {"type": "string"}},
-    "peer_id": {"schema": {"type": "string"}},
-    "preview_id": {"schema": {"type": "string"}},
-    "shell_id": {"schema": {"type": "string"}},
-    "context": {"schema": {"type": "string"}},
-    "image": {
-        "schema": {"type": "string"},
-        "description": "`NAME` or `NAME@DIGEST`, with or without `saved:`.",
-    },
-    "volume": {"schema": {"type": "string"}},
+    "image": {"description": "`NAME` or `NAME@DIGEST`, with or without `saved:`."},
     "port": {"schema": {"type": "integer", "minimum": 1, "maximum": 65535}},
-    "path": {"schema": {"type": "string"}, "description": "The rest of the path, slashes included."},
-    "worker_id": {"schema": {"type": "string"}, "description": "A worker's id or hostname."},
+    "path": {"description": "The rest of the path, slashes included."},
+    "worker_id": {"description": "A worker's id or hostname."},
 }
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
@@ -74,7 +65,7 @@ _IDEMPOTENCY_KEY = {
 
 
 class _WithoutFieldTitles(GenerateJsonSchema):
-    """Client generators make a type of each title."""
+    """Leaves out the titles of fields, since client generators make a type of each."""
 
     def field_title_should_be_set(self, schema: object) -> bool:
         return False
@@ -116,7 +107,7 @@ def build_document(
 
 
 def _schemas(operations: list[Operation]) -> Json:
-    named = [part for each in operations for part in (each.body, each.answer, *(each.messages or ()))]
+    named = [part for each in operations for part in (each.body, each.response, *(each.messages or ()))]
     used = dict.fromkeys(
         part for part in (*named, ErrorEnvelope) if isinstance(part, type) and part is not models.RequestModel
     )
@@ -156,23 +147,20 @@ def _describe(operation: Operation, topic: str) -> Json:
 
 def _own_responses(operation: Operation) -> Json:
     status = operation.status
-    answer: Json = {"description": "The guest's answer" if status == "default" else HTTPStatus(status).phrase}
-    if operation.answer is not None:
-        answer["content"] = _content(operation.answer)
-    responses = {str(status): answer}
-    if operation.answer is models.Health:
-        responses["503"] = answer | {"description": "A critical component is down"}
+    response: Json = {
+        "description": "The guest's answer" if status == "default" else HTTPStatus(status).phrase
+    }
+    if operation.response is not None:
+        response["content"] = _content(operation.response)
+    responses = {str(status): response}
+    if operation.response is models.Health:
+        responses["503"] = response | {"description": "A critical component is down"}
     return responses
 
 
 def _parameters(operation: Operation) -> list[Json]:
     parameters = [
-        {
-            "name": name,
-            "in": "path",
-            "required": True,
-            **_PATH_PARAMETERS.get(name, {"schema": {"type": "string"}}),
-        }
+        {"name": name, **_IN_PATH, **_PATH_PARAMETERS.get(name, {})}
         for name in re.findall(r"{(\w+)}", operation.path)
     ]
     if operation.query is not None:

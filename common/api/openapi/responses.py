@@ -1,4 +1,4 @@
-"""The redirect and the errors, which operations share."""
+"""The parts of the OpenAPI document that operations share: the redirect and the error responses."""
 
 from typing import Any
 
