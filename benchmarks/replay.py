@@ -38,12 +38,12 @@ def _fleet(scenario: Scenario, policy: Policy) -> Iterator[Cluster]:
     config = "".join(
         f'[[pool]]\nimage = "{_image_of(key)}"\nwarmup_script = "{script}"\n' for key in scenario.keys
     )
-    with tempfile.TemporaryDirectory() as folder:
-        (archives := Path(folder, "archives")).mkdir()
-        original = write_archive(Path(folder, "busybox.tar"), build())
+    with tempfile.TemporaryDirectory() as directory:
+        (archives := Path(directory, "archives")).mkdir()
+        original = write_archive(Path(directory, "busybox.tar"), build())
         for key in scenario.keys:
             (archives / f"{key.image}.tar").hardlink_to(original)
-        with Cluster(folder, config=config, heartbeat_seconds=2, allocation=policy) as cluster:
+        with Cluster(directory, config=config, heartbeat_seconds=2, allocation=policy) as cluster:
             sizes = {"cpu_cores": WORKER_CORES, "memory_mib": WORKER_CORES * _MIB_PER_CPU}
             cluster.add_workers(_WORKERS, container_archive_dir=archives, max_warm_guests=None, **sizes)
             cluster.wait_until_settled()
@@ -68,14 +68,14 @@ def _play(cluster: Cluster, scenario: Scenario, creates: Sequence[Create]) -> li
     began = time.monotonic()
 
     def lease(create: Create) -> str:
-        answer = cluster.api("POST", "/sandboxes", json={"image": _image_of(create.key)})
-        if not answer.is_success:
-            if answer.json()["error"]["code"] != "no_capacity":
-                raise click.ClickException(f"a create failed: {answer.text}")
+        response = cluster.api("POST", "/sandboxes", json={"image": _image_of(create.key)})
+        if not response.is_success:
+            if response.json()["error"]["code"] != "no_capacity":
+                raise click.ClickException(f"a create failed: {response.text}")
             return "refused"
         time.sleep(max(min(create.lease_seconds, began + scenario.end - time.monotonic()), 0))
-        cluster.api.ok("DELETE", f"/sandboxes/{answer.json()['sandbox_id']}")
-        return str(answer.json()["start_type"])
+        cluster.api.ok("DELETE", f"/sandboxes/{response.json()['sandbox_id']}")
+        return str(response.json()["start_type"])
 
     with ThreadPoolExecutor(4 * _WORKERS * WORKER_CORES) as threads:
         leases = []

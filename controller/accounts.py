@@ -40,7 +40,7 @@ class ClientUsage:
     def mounting(self, client_id: str, volume: str) -> list[str]:
         return sorted(self._mounting.get((client_id, volume), ()))
 
-    def made_with(self, idempotency: str | None) -> str | None:
+    def sandbox_with_key(self, idempotency: str | None) -> str | None:
         return self._by_idempotency.get(idempotency) if idempotency else None
 
     def check(self, client_id: str, cpu: int, quota: QuotaTable) -> None:

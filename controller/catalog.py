@@ -53,16 +53,16 @@ class ClientInventory:
         self.newest: dict[str, ImageReport] = {}  # by name
         self.volumes: dict[str, HeldVolume] = {}  # by the name that the client uses
         self.conflicts: dict[str, list[str]] = {}  # names that several volumes have, with what each is called
-        self.image_bytes = {worker_id: holdings.image_bytes for worker_id, holdings in held.items()}
+        self.image_bytes = {worker_id: inventory.image_bytes for worker_id, inventory in held.items()}
         by_store: dict[tuple[str, str], HeldVolume] = {}
-        for worker_id, holdings in held.items():
-            for image in holdings.images:
+        for worker_id, inventory in held.items():
+            for image in inventory.images:
                 if not deleted(image.digest) and not overrides[worker_id].deletes(image):
                     superseded = overrides[worker_id].supersedes(image)
                     self._add_image(
                         worker_id, image.model_copy(update={"latest": False}) if superseded else image
                     )
-            for volume in (one for one in holdings.volumes if not deleted(one.volume_id)):
+            for volume in (one for one in inventory.volumes if not deleted(one.volume_id)):
                 key = volume.store, volume.name
                 by_store[key] = _merged(by_store.get(key), worker_id, volume)
         self._name_volumes(by_store.values(), overrides)
@@ -114,7 +114,7 @@ class Catalog:
         self.incomplete: set[str] = set()  # workers that have yet to tell all
         self._held = defaultdict[str, dict[str, StorageInventory]](dict)  # by client, and then by worker
         self._clients_on: dict[str, set[str]] = {}
-        self._kept: dict[str, ClientInventory] = {}
+        self._merged_by_client: dict[str, ClientInventory] = {}
         self._unchecked: defaultdict[str, set[str]] = defaultdict(set)  # clients, by the worker to be told
         self._tombstones = FIFOCache[str, None](_MAX_TOMBSTONES)
         self._instances: dict[str, str] = {}  # by worker
@@ -124,16 +124,16 @@ class Catalog:
         """A new object after each change."""
         if client_id not in self._held:
             return _NOTHING
-        if client_id not in self._kept:
+        if client_id not in self._merged_by_client:
             held = self._held[client_id]
             overrides = {one: self.overrides(client_id, self._instances[one]) for one in held}
-            self._kept[client_id] = ClientInventory(held, overrides, self.is_deleted)
-        return self._kept[client_id]
+            self._merged_by_client[client_id] = ClientInventory(held, overrides, self.is_deleted)
+        return self._merged_by_client[client_id]
 
     def clients_on(self, worker_id: str) -> Iterable[str]:
         return self._clients_on.get(worker_id, ())
 
-    def holdings(self, client_id: str, worker_id: str) -> StorageInventory:
+    def inventory(self, client_id: str, worker_id: str) -> StorageInventory:
         return self._held.get(client_id, {}).get(worker_id) or StorageInventory()
 
     def overrides(self, client_id: str, instance_id: str) -> Overrides:
@@ -143,16 +143,16 @@ class Catalog:
         self._overrides[client_id, instance_id] = overrides
         self._changed(client_id)
 
-    def hear(self, worker_id: str, report: Heartbeat) -> None:
-        if report.all_holdings:
+    def ingest(self, worker_id: str, report: Heartbeat) -> None:
+        if report.all_inventories:
             self.forget(worker_id)
         elif worker_id not in self._clients_on:
             self.incomplete.add(worker_id)
         self._instances[worker_id] = report.instance_id
         clients = self._clients_on.setdefault(worker_id, set())
-        for client_id, holdings in report.holdings.items():
+        for client_id, inventory in report.inventories.items():
             clients.add(client_id)
-            self._held[client_id][worker_id] = holdings
+            self._held[client_id][worker_id] = inventory
             self._changed(client_id)
 
     def forget(self, worker_id: str) -> None:
@@ -173,34 +173,36 @@ class Catalog:
     def is_deleted(self, digest_or_id: str) -> bool:
         return digest_or_id in self._tombstones
 
-    def news_for(self, worker_id: str) -> tuple[list[str], list[str]]:
+    def stale_images_on(self, worker_id: str) -> tuple[list[str], list[str]]:
         """Its images that are superseded, and those that are deleted. It is told until it reports the change."""
         superseded: list[str] = []
         deleted: list[str] = []
         for client_id in self._unchecked.pop(worker_id, ()):
-            newest, told = self.of(client_id).newest, len(superseded) + len(deleted)
+            newest, count_before = self.of(client_id).newest, len(superseded) + len(deleted)
             overrides = self.overrides(client_id, self._instances[worker_id])
             for image in self._held[client_id][worker_id].images:
                 if self.is_deleted(image.digest) or overrides.deletes(image):
                     deleted.append(image.digest)
                 elif overrides.supersedes(image) or (image.latest and newest[image.name].stamp > image.stamp):
                     superseded.append(image.digest)
-            if len(superseded) + len(deleted) > told:
+            if len(superseded) + len(deleted) > count_before:
                 self._unchecked[worker_id].add(client_id)
         return superseded, deleted
 
     def key_to_warm(self, client_id: str, key: PoolKey) -> tuple[PoolKey, list[str]] | None:
         """For demand on a saved image: the version that it now means, and the workers that have that."""
-        kept, reference = self.of(client_id), Reference.parse(key.image)
+        inventory, reference = self.of(client_id), Reference.parse(key.image)
         if reference is None:
             return None
-        image = kept.find(reference) if reference.digest else kept.newest.get(reference.name)
+        image = inventory.find(reference) if reference.digest else inventory.newest.get(reference.name)
         if image is None or not (reference.digest or image.latest or image.pulled):
             return None
-        return PoolKey(image.virtualization, str(image.reference), key.cpu), kept.images[image.digest].workers
+        return PoolKey(image.virtualization, str(image.reference), key.cpu), inventory.images[
+            image.digest
+        ].workers
 
     def _changed(self, client_id: str) -> None:
-        self._kept.pop(client_id, None)
+        self._merged_by_client.pop(client_id, None)
         for worker_id in self._held.get(client_id, ()):
             self._unchecked[worker_id].add(client_id)
 

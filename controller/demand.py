@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-12
 _Stream = tuple[str, PoolKey]  # one client's creates of one key
 
 
-def outlook_of(
+def forecast_demand(
     reports: Collection[Heartbeat], key_to_warm: Callable[[str, PoolKey], PoolKey | None]
 ) -> DemandForecast:
     recent: defaultdict[_Stream, float] = defaultdict(float)

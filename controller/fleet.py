@@ -35,14 +35,14 @@ class Fleet:
         self.catalog = Catalog()
         self.targets = Targets(config, registry, self.catalog)
         self.with_registry: set[str] = set()
-        self.volumes_going: set[str] = set()  # by their ids
+        self.deleting_volumes: set[str] = set()  # by their ids
         self._sharing_volumes: dict[str, str] = {}  # each such worker's store
         self._config = config
         self._placer = Placer()
         self.accounts = ClientUsage()
         self.members = Members(registry, self.catalog, self.accounts)
         self.guard = NameGuard(registry, self.catalog, self.members)
-        self._lapsing: deque[tuple[WorkerEntry, Reservation]] = deque()
+        self._expiring: deque[tuple[WorkerEntry, Reservation]] = deque()
 
     def heartbeat(self, report: Heartbeat, now: float) -> WorkerEntry:
         worker = self.registry.workers.get(worker_id_for(report.hostname))
@@ -51,10 +51,10 @@ class Fleet:
         elif report.sequence <= worker.report.sequence:
             return worker
         before = worker.sandboxes
-        self.targets.hear(worker.report, report)
+        self.targets.ingest(worker.report, report)
         worker.update(report, now)
-        self.catalog.hear(worker.worker_id, report)
-        self.members.hear(worker, now)
+        self.catalog.ingest(worker.worker_id, report)
+        self.members.ingest(worker, now)
         for sandbox_id in (*before.keys() - worker.sandboxes.keys(), *report.settled):
             if sandbox_id not in worker.sandboxes:
                 worker.release(sandbox_id)
@@ -62,28 +62,28 @@ class Fleet:
         for sandbox in report.sandboxes:
             worker.release(sandbox.sandbox_id)
             self.accounts.add(sandbox)
-        self._placer.refile(worker)
+        self._placer.reindex(worker)
         return worker
 
-    def place(self, demand: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
+    def place(self, request: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
         """Choose a worker and hold room on it, in one step."""
-        self._lapse(now)
+        self._expire_reservations(now)
         self.registry.check_versions()
-        if (earlier := self.accounts.made_with(demand.idempotency)) is not None:
-            return self._place_again(earlier, demand, now)
-        quota = self._config.quota_for(demand.client_id)
-        if now < self.registry.settled_at and (quota or demand.idempotency or not self.registry.workers):
+        if (earlier := self.accounts.sandbox_with_key(request.idempotency)) is not None:
+            return self._place_again(earlier, request, now)
+        quota = self._config.quota_for(request.client_id)
+        if now < self.registry.settled_at and (quota or request.idempotency or not self.registry.workers):
             # A worker that has yet to register may hold this client's sandboxes, or the one that this key made.
             raise self.registry.still_starting()
         if quota is not None:
-            self.accounts.check(demand.client_id, demand.cpu, quota)
-        worker, key = self._choose(demand, now)
-        if quota is not None and demand.memory_mib is not None:
-            cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
-            self.accounts.check(demand.client_id, cores, quota)
+            self.accounts.check(request.client_id, request.cpu, quota)
+        worker, key = self._choose(request, now)
+        if quota is not None and request.memory_mib is not None:
+            cores = worker.sizing(request).quota_cores(request.cpu, request.memory_mib)
+            self.accounts.check(request.client_id, cores, quota)
         sandbox_id = new_sandbox_id(worker.worker_id)
-        self._reserve(worker, sandbox_id, key, demand, now)
-        return worker, self._ticket(worker, sandbox_id, key, demand, now)
+        self._reserve(worker, sandbox_id, key, request, now)
+        return worker, self._ticket(worker, sandbox_id, key, request, now)
 
     def reporting(self, worker_ids: Iterable[str]) -> list[WorkerEntry]:
         now, workers = time.monotonic(), self.registry.workers
@@ -92,16 +92,18 @@ class Fleet:
     def find_volume(self, client_id: str, name: str) -> HeldVolume:
         """The one volume that the name means. Raises if there is none, or if that is not certain."""
         self.guard.check_volume(client_id, name)
-        kept = self.catalog.of(client_id)
-        if name in kept.conflicts:
-            copies = kept.conflicts[name]
+        inventory = self.catalog.of(client_id)
+        if name in inventory.conflicts:
+            copies = inventory.conflicts[name]
             raise ApiError(
                 "volume_conflict",
                 f"{len(copies)} of your volumes are called {name!r}. Use them as {' and '.join(copies)}; "
                 "once all but one are deleted, that one has the name again",
                 volumes=copies,
             )
-        if (volume := kept.volumes.get(name)) is None or volume.report.volume_id in self.volumes_going:
+        if (
+            volume := inventory.volumes.get(name)
+        ) is None or volume.report.volume_id in self.deleting_volumes:
             raise volume_not_found(name)
         return volume
 
@@ -154,12 +156,12 @@ class Fleet:
 
     def set_draining(self, worker: WorkerEntry, draining: bool) -> None:
         worker.draining = draining
-        self._placer.refile(worker)
+        self._placer.reindex(worker)
         self.targets.mark_stale()
 
     def sweep(self, now: float) -> list[WorkerEntry]:
         """Drop lapsed reservations and long-silent workers, and return those workers."""
-        self._lapse(now)
+        self._expire_reservations(now)
         gone = [worker for worker in self.registry.workers.values() if self.registry.forgotten(worker, now)]
         for worker in gone:
             self._forget(worker, now)
@@ -192,85 +194,90 @@ class Fleet:
         self._sharing_volumes.pop(worker.worker_id, None)
         del self.registry.workers[worker.worker_id]
 
-    def _choose(self, demand: PlacementRequest, now: float) -> Choice:
-        if demand.hops >= limits.MAX_PLACEMENT_HOPS:
-            raise no_capacity(f"{demand.hops} workers in a row turned out to be full; try again")
-        if demand.only_worker is not None:
-            worker = self.registry.route(demand.only_worker, now)
-            if (key := key_on(worker, demand)) and not worker.draining and worker.fits(demand):
+    def _choose(self, request: PlacementRequest, now: float) -> Choice:
+        if request.hops >= limits.MAX_PLACEMENT_HOPS:
+            raise no_capacity(f"{request.hops} workers in a row turned out to be full; try again")
+        if request.only_worker is not None:
+            worker = self.registry.route(request.only_worker, now)
+            if (key := key_on(worker, request)) and not worker.draining and worker.fits(request):
                 return worker, key
-            cause = self._why_full(worker, demand, now) if key else "it no longer offers that image or size"
+            cause = self._why_full(worker, request, now) if key else "it no longer offers that image or size"
             raise no_capacity(f"a fork runs beside its parent, and that worker has no room: {cause}")
-        where = self._where(demand, now) if demand.volumes or demand.image_asked else ANYWHERE
-        if choice := self._placer.choose(demand, lambda worker: self.registry.available(worker, now), where):
+        locality = self._locality_of(request, now) if request.volumes or request.image_asked else ANYWHERE
+        if choice := self._placer.choose(
+            request, lambda worker: self.registry.available(worker, now), locality
+        ):
             return choice
         if not self.registry.workers:
             raise no_capacity("no worker is registered; start one with: traforetto worker --controller URL")
-        full, serving = self._placer.lacking_disk(demand, where)
+        full, serving = self._placer.lacking_disk(request, locality)
         if full and full == serving:
             raise ApiError(
                 "disk_full",
-                f"no {demand.virtualization} worker has disk left for this client; delete sandboxes, "
+                f"no {request.virtualization} worker has disk left for this client; delete sandboxes, "
                 "stopped ones too, or raise disk_mib",
             )
-        some = list(islice(self._placer.large_enough(demand, where), _WORKERS_EXPLAINED))
-        if some and (ties := self._ties(demand, where)):
-            raise self._tied_refusal(demand, ties, list(self._placer.large_enough(demand, where)), now)
-        if now < self.registry.settled_at or some:
-            causes = "".join(f"{one.report.hostname}: {self._why_full(one, demand, now)}. " for one in some)
+        examples = list(islice(self._placer.large_enough(request, locality), _WORKERS_EXPLAINED))
+        if examples and (ties := self._ties(request, locality)):
+            raise self._locality_error(request, ties, list(self._placer.large_enough(request, locality)), now)
+        if now < self.registry.settled_at or examples:
+            causes = "".join(
+                f"{one.report.hostname}: {self._why_full(one, request, now)}. " for one in examples
+            )
             disks = f", and {full} of {serving} lack the disk" if full else ""
             raise no_capacity(
-                f"no {demand.virtualization} worker has room for cpu={demand.cpu}{disks}. "
+                f"no {request.virtualization} worker has room for cpu={request.cpu}{disks}. "
                 f"{causes}Try again, or delete a sandbox"
             )
-        if where is not ANYWHERE:
+        if locality is not ANYWHERE:
             workers = self.registry.workers
             raise unsatisfiable(
-                demand, [one for name, one in workers.items() if self._placer.set_of([name]) & where.among]
+                request,
+                [one for name, one in workers.items() if self._placer.set_of([name]) & locality.among],
             )
         # Workers of one kind differ only in their memory.
         raise unsatisfiable(
-            demand, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
+            request, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
         )
 
-    def _where(self, demand: PlacementRequest, now: float) -> StorageLocality:
-        kept, where = self.catalog.of(demand.client_id), ANYWHERE
-        if demand.image_asked and demand.image:
-            held = kept.images.get(demand.image.partition("@")[2])
+    def _locality_of(self, request: PlacementRequest, now: float) -> StorageLocality:
+        inventory, locality = self.catalog.of(request.client_id), ANYWHERE
+        if request.image_asked and request.image:
+            held = inventory.images.get(request.image.partition("@")[2])
             having = self._placer.set_of(held.workers if held else ())
-            where = StorageLocality(
-                having | self._placer.set_of(self.with_registry if demand.image_pushed else ()), having
+            locality = StorageLocality(
+                having | self._placer.set_of(self.with_registry if request.image_pushed else ()), having
             )
-            if not where.among:
-                raise ApiError("image_unavailable", f"image: no worker has {demand.image_asked} any more")
-        for name in demand.volumes:
+            if not locality.among:
+                raise ApiError("image_unavailable", f"image: no worker has {request.image_asked} any more")
+        for name in request.volumes:
             if not self.knows_all(now):
                 raise self.registry.still_starting()
-            workers = self.workers_with(demand.client_id, self.find_volume(demand.client_id, name))
-            where = where._replace(among=where.among & self._placer.set_of(workers))
-            if not where.among:
+            workers = self.workers_with(request.client_id, self.find_volume(request.client_id, name))
+            locality = locality._replace(among=locality.among & self._placer.set_of(workers))
+            if not locality.among:
                 raise ApiError(
                     "unsatisfiable",
                     f"volumes: {name} is on another worker than the rest of what this create names. Save the image "
                     "from a sandbox that has the volume, or set image_registry and shared_volumes_dir",
                 )
-        return where
+        return locality
 
-    def _ties(self, demand: PlacementRequest, where: StorageLocality) -> list[str]:
+    def _ties(self, request: PlacementRequest, locality: StorageLocality) -> list[str]:
         """What keeps a create from some of the fleet's workers."""
-        if where is ANYWHERE or where.among == self._placer.set_of(self.registry.workers):
+        if locality is ANYWHERE or locality.among == self._placer.set_of(self.registry.workers):
             return []
-        image = [f"the image {demand.image_asked}"] if demand.image_asked else []
-        volumes = [f"the volume {name}" for name in demand.volumes]
-        return volumes if volumes and demand.image_pushed else image + volumes
+        image = [f"the image {request.image_asked}"] if request.image_asked else []
+        volumes = [f"the volume {name}" for name in request.volumes]
+        return volumes if volumes and request.image_pushed else image + volumes
 
-    def _tied_refusal(
-        self, demand: PlacementRequest, ties: list[str], workers: list[WorkerEntry], now: float
+    def _locality_error(
+        self, request: PlacementRequest, ties: list[str], workers: list[WorkerEntry], now: float
     ) -> ApiError:
         if not any(self.registry.available(worker, now) for worker in workers):
             return self.guard.away((one.report.hostname for one in workers), f"has {' and '.join(ties)}")
         causes = "; ".join(
-            f"{one.report.hostname}, where {self._why_full(one, demand, now)}"
+            f"{one.report.hostname}, where {self._why_full(one, request, now)}"
             for one in workers[:_WORKERS_EXPLAINED]
         )
         return no_capacity(
@@ -278,79 +285,79 @@ class Fleet:
             "Try again, or delete a sandbox there. With image_registry and shared_volumes_dir, any worker would do"
         )
 
-    def _real_names(self, demand: PlacementRequest) -> dict[str, str]:
+    def _real_names(self, request: PlacementRequest) -> dict[str, str]:
         """Of the create's volumes that go by another name than their worker knows."""
-        volumes = self.catalog.of(demand.client_id).volumes
-        found = {name: volumes[name].report.name for name in demand.volumes if name in volumes}
+        volumes = self.catalog.of(request.client_id).volumes
+        found = {name: volumes[name].report.name for name in request.volumes if name in volumes}
         return {name: real for name, real in found.items() if real != name}
 
-    def _why_full(self, worker: WorkerEntry, demand: PlacementRequest, now: float) -> str:
+    def _why_full(self, worker: WorkerEntry, request: PlacementRequest, now: float) -> str:
         if worker.draining or not self.registry.available(worker, now):
             return "it is draining" if worker.draining else "it is not reporting"
         return (
-            limit_met(worker.usage_of(demand), worker.free, worker.report.total) or "it refused this create"
+            limit_met(worker.usage_of(request), worker.free, worker.report.total) or "it refused this create"
         )
 
     def _place_again(
-        self, sandbox_id: str, demand: PlacementRequest, now: float
+        self, sandbox_id: str, request: PlacementRequest, now: float
     ) -> tuple[WorkerEntry, Ticket]:
         """A repeated Idempotency-Key goes where the first went, and that worker answers for both."""
         worker = self.registry.route(worker_id_in(sandbox_id), now)
-        key = key_on(worker, demand) or PoolKey(demand.virtualization, demand.image or "", demand.cpu)
+        key = key_on(worker, request) or PoolKey(request.virtualization, request.image or "", request.cpu)
         reservation = worker.reservations.get(sandbox_id)
-        if reservation and without_digest(reservation.key.image) == demand.image_asked:
+        if reservation and without_digest(reservation.key.image) == request.image_asked:
             key = key._replace(image=reservation.key.image)  # the name may have moved since the first try
-        ticket = self._ticket(worker, sandbox_id, key, demand, now)
+        ticket = self._ticket(worker, sandbox_id, key, request, now)
         if reservation is None:
             # No room is held for this request, so its ticket may find the sandbox but never make one.
             ticket.deadline = 0
-        elif reservation.key != key or reservation.usage != worker.usage_of(demand):
+        elif reservation.key != key or reservation.usage != worker.usage_of(request):
             raise idempotency_conflict()
         else:
             worker.release(sandbox_id)
-            self._reserve(worker, sandbox_id, key, demand, now)
+            self._reserve(worker, sandbox_id, key, request, now)
         return worker, ticket
 
     def _reserve(
-        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: PlacementRequest, now: float
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, request: PlacementRequest, now: float
     ) -> None:
-        cores = worker.sizing(demand).quota_cores(demand.cpu, demand.memory_mib)
-        real_names = self._real_names(demand)
+        cores = worker.sizing(request).quota_cores(request.cpu, request.memory_mib)
+        real_names = self._real_names(request)
         sandbox = SandboxReport(
             sandbox_id=sandbox_id,
-            client_id=demand.client_id,
+            client_id=request.client_id,
             cpu=cores,
-            idempotency=demand.idempotency,
-            volumes=[real_names.get(name, name) for name in demand.volumes],
+            idempotency=request.idempotency,
+            volumes=[real_names.get(name, name) for name in request.volumes],
         )
-        lapses_at = now + self._config.settings.reservation_seconds
-        reservation = Reservation(sandbox, key, worker.usage_of(demand), lapses_at)
+        expires_at = now + self._config.settings.reservation_seconds
+        reservation = Reservation(sandbox, key, worker.usage_of(request), expires_at)
         worker.reserve(reservation)
         self.accounts.add(sandbox)
-        self._lapsing.append((worker, reservation))
+        self._expiring.append((worker, reservation))
         self._placer.restock(worker, key)
 
     def _ticket(
-        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, demand: PlacementRequest, now: float
+        self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, request: PlacementRequest, now: float
     ) -> Ticket:
         warmup = self._config.warmup_for(key)
         # The ticket dies well before its reservation, so that a heartbeat has time to report its use.
         life = self._config.settings.reservation_seconds * 2 / 3
         return Ticket(
             sandbox_id=sandbox_id,
-            demand=demand,
+            demand=request,
             key=key,
             warmup_digest=warmup.digest,
             warmup_timeout_seconds=warmup.timeout_seconds,
-            volume_names=self._real_names(demand),
+            volume_names=self._real_names(request),
             epoch=self.epoch,
             boot_id=worker.report.boot_id,
-            deadline=worker.report.clock + (now - worker.heard_at) + life,
+            deadline=worker.report.clock + (now - worker.reported_at) + life,
         )
 
-    def _lapse(self, now: float) -> None:
-        while self._lapsing and self._lapsing[0][1].lapses_at <= now:
-            worker, reservation = self._lapsing.popleft()
+    def _expire_reservations(self, now: float) -> None:
+        while self._expiring and self._expiring[0][1].expires_at <= now:
+            worker, reservation = self._expiring.popleft()
             sandbox_id = reservation.sandbox.sandbox_id
             if worker.reservations.get(sandbox_id) is reservation:
                 worker.release(sandbox_id)

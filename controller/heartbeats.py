@@ -54,7 +54,7 @@ class HeartbeatRoutes:
 
     def _reply_to(self, worker: WorkerEntry, now: float) -> HeartbeatReply:
         fleet, settings = self._fleet, self._config.settings
-        superseded, deleted = fleet.catalog.news_for(worker.worker_id)
+        superseded, deleted = fleet.catalog.stale_images_on(worker.worker_id)
         return HeartbeatReply(
             protocol=PROTOCOL_VERSION,
             epoch=fleet.epoch,
@@ -64,7 +64,7 @@ class HeartbeatRoutes:
             warmups=self._config.warmups,
             console_origins=settings.allowed_origins,
             delivered_events=self._webhooks.take_delivered(worker.report.instance_id),
-            wants_all_holdings=worker.worker_id in fleet.catalog.incomplete,
+            wants_all_inventories=worker.worker_id in fleet.catalog.incomplete,
             wants_all_history=settings.allocation == "fewest_misses",
             superseded_images=superseded,
             deleted_images=deleted,

@@ -29,7 +29,7 @@ from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.roster_rows import HeldNames
 
 _FRESH_SECONDS = 30  # only what is done to the registry from outside can go unseen for that long
-_MAX_ANSWERS = 10_000
+_MAX_CACHED_LOOKUPS = 10_000
 _LOOK_UP_SECONDS = 25
 _COPY_SERVES_SECONDS = 3
 _LIST_SECONDS = 100
@@ -37,23 +37,23 @@ _LIST_SECONDS = 100
 
 class _CachedLookup(NamedTuple):
     image: ImageReport | None
-    kept: ClientInventory  # what the workers had when it was asked
+    inventory: ClientInventory  # what the workers had when it was asked
     asked_at: float
     from_registry: bool  # or it was down, and this is a worker's copy
 
 
 class ImageRoutes:
     def __init__(
-        self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: RosterQuorum, tasks: Tasks
+        self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, quorum: RosterQuorum, tasks: Tasks
     ) -> None:
         self._config = config
         self._fleet = fleet
         self._catalog = fleet.catalog
         self._guard = fleet.guard
         self._fan_out = fan_out
-        self._witnesses = witnesses
+        self._quorum = quorum
         self._tasks = tasks
-        self._answers = FIFOCache[tuple[str, Reference], _CachedLookup](_MAX_ANSWERS)
+        self._cache = FIFOCache[tuple[str, Reference], _CachedLookup](_MAX_CACHED_LOOKUPS)
         self._last_stamp = 0
 
     async def resolve(self, call: Call, reference: Reference) -> ImageReport | None:
@@ -66,11 +66,11 @@ class ImageRoutes:
         if found and reference.digest and not found.pulled:
             self._guard.check_not_deleted(found)
             return found
-        answer = await self._pushed(call, reference)
+        result = await self._pushed(call, reference)
         found = self._catalog.of(client_id).find(reference)
-        if answer is not None and found and found.pulled:
+        if result is not None and found and found.pulled:
             found = None  # a cached copy may have been deleted while its worker was away
-        pushed = answer and answer.image
+        pushed = result and result.image
         if (
             pushed
             and not self._catalog.is_deleted(pushed.digest)
@@ -78,7 +78,7 @@ class ImageRoutes:
         ):
             found = pushed
         if found is None or reference.digest is None:
-            with_registry = answer is not None and answer.from_registry
+            with_registry = result is not None and result.from_registry
             self._guard.check_image(
                 client_id, reference.name, found.stamp if found else 0, with_registry=with_registry
             )
@@ -91,16 +91,14 @@ class ImageRoutes:
         self._guard.check_image_list(client_id, with_registry=worker is not None)
         if worker is not None:
             async with call.budget.scans:
-                question = ImageLookup(client_id=client_id)
-                pushed = (
-                    await self._ask(worker, inventories.LIST_IMAGES_PATH, question, _LIST_SECONDS)
-                ).images
-        kept = self._catalog.of(client_id)
-        held = [one.report for one in kept.images.values() if not one.report.reference.is_step]
+                lookup = ImageLookup(client_id=client_id)
+                pushed = (await self._ask(worker, inventories.LIST_IMAGES_PATH, lookup, _LIST_SECONDS)).images
+        inventory = self._catalog.of(client_id)
+        held = [one.report for one in inventory.images.values() if not one.report.reference.is_step]
         held = [one for one in held if not one.pulled or worker is None]
         current = [
             one
-            for one in (*pushed, *(one for one in held if kept.find(Reference(one.name)) is one))
+            for one in (*pushed, *(one for one in held if inventory.find(Reference(one.name)) is one))
             if one.latest
         ]
         latest = {one.name: one.digest for one in sorted(current, key=lambda one: one.stamp)}
@@ -120,11 +118,9 @@ class ImageRoutes:
         worker = next(iter(holders), None) or (self._with_registry() if image.pushed_to else None)
         if worker is None:
             raise self._unreachable(image, held.workers if held else self._fleet.with_registry)
-        question = ImageLookup(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
+        lookup = ImageLookup(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
         async with call.budget.look_ups:
-            details = (
-                await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
-            ).details
+            details = (await self._ask(worker, inventories.SHOW_IMAGE_PATH, lookup, _LOOK_UP_SECONDS)).details
         if details is None:
             raise _not_found(call)
         current = await self.resolve(call, Reference(image.name)) if reference.digest else image
@@ -133,33 +129,33 @@ class ImageRoutes:
     async def delete_image(self, call: Call) -> None:
         await self._fleet.wait_until_known()
         client_id, reference = call.caller.client_id, _reference_in(call)
-        question = ImageLookup(client_id=client_id, name=reference.name, digest=reference.digest)
-        asks: dict[WorkerEntry, ImageLookup] = {}
+        lookup = ImageLookup(client_id=client_id, name=reference.name, digest=reference.digest)
+        lookups: dict[WorkerEntry, ImageLookup] = {}
         if not reference.is_step and (worker := self._with_registry()) is not None:
-            asks[worker] = question.model_copy(update={"in_registry": True})
+            lookups[worker] = lookup.model_copy(update={"in_registry": True})
         if not reference.is_step and (
             reference.digest is None or not self._catalog.of(client_id).find(reference)
         ):
-            self._guard.check_image(client_id, reference.name, 0, with_registry=bool(asks))
+            self._guard.check_image(client_id, reference.name, 0, with_registry=bool(lookups))
         for held in self._catalog.of(client_id).images.values():
             if reference in (held.report.reference, (held.report.name, None)):
                 # A worker that has only a copy of what the registry has is told when it comes back.
                 if not (holders := self._fleet.reporting(held.workers)) and not (
-                    held.report.pushed_to and asks
+                    held.report.pushed_to and lookups
                 ):
                     raise self._unreachable(held.report, held.workers)
-                asks |= {holder: question for holder in holders if holder not in asks}
+                lookups |= {holder: lookup for holder in holders if holder not in lookups}
         gone: list[ImageReport] = []
         async with call.budget.scans:
-            for worker, its_question in asks.items():
+            for worker, its_lookup in lookups.items():
                 gone += (
-                    await self._ask(worker, inventories.DELETE_IMAGE_PATH, its_question, _LIST_SECONDS)
+                    await self._ask(worker, inventories.DELETE_IMAGE_PATH, its_lookup, _LIST_SECONDS)
                 ).images
                 self._catalog.note_deleted(client_id, (image.digest for image in gone))
         position = self._fleet.members.roster.position
         taken_from_away = self._guard.note_image_deleted(client_id, reference, gone)
         if self._fleet.members.roster.position > position:
-            await self._witnesses.confirm(_LIST_SECONDS)
+            await self._quorum.confirm(_LIST_SECONDS)
         if not gone and not taken_from_away:
             raise _not_found(call)
 
@@ -167,9 +163,10 @@ class ImageRoutes:
         """Give a save its stamp, which goes into the roster first: the worker may leave as soon as it has saved."""
         self._config.refresh()
         client_id, name, members = request.client_id, request.name, self._fleet.members
-        kept, quota = self._catalog.of(client_id), self._config.quota_for(client_id)
+        inventory, quota = self._catalog.of(client_id), self._config.quota_for(client_id)
         before = max(
-            kept.newest[name].stamp if name in kept.newest else 0, self._guard.newest_stamp(client_id, name)
+            inventory.newest[name].stamp if name in inventory.newest else 0,
+            self._guard.newest_stamp(client_id, name),
         )
         self._last_stamp = max(time.time_ns() // 1000, self._last_stamp + 1, before + 1)
         if not Reference(name).is_step:
@@ -180,23 +177,23 @@ class ImageRoutes:
             )
         if quota is None or quota.max_storage_mib is None:
             return SavePermit(stamp=self._last_stamp)
-        elsewhere = sum(kept.image_bytes.values()) - kept.image_bytes.get(request.worker_id, 0)
+        elsewhere = sum(inventory.image_bytes.values()) - inventory.image_bytes.get(request.worker_id, 0)
         elsewhere += self._guard.unlisted_usage(client_id)[1]
-        most_bytes = (quota.max_storage_mib - kept.volume_mib) * limits.MIB - elsewhere
+        most_bytes = (quota.max_storage_mib - inventory.volume_mib) * limits.MIB - elsewhere
         return SavePermit(stamp=self._last_stamp, most_bytes=most_bytes)
 
     async def _pushed(self, call: Call, reference: Reference) -> _CachedLookup | None:
         """Every save and delete shows in the roster or a heartbeat, so an answer holds until those change."""
         key = (call.caller.client_id, reference)
-        known = self._answers.get(key)
+        known = self._cache.get(key)
         being_saved = any(
             reference.name in one.saving for one in self._fleet.members.names_of(key[0]).values()
         )
-        if known is None or known.kept is not self._catalog.of(key[0]) or being_saved:
+        if known is None or known.inventory is not self._catalog.of(key[0]) or being_saved:
             async with call.budget.look_ups:
                 return await self._look_up(*key)
         if time.monotonic() - known.asked_at > _FRESH_SECONDS:
-            self._answers[key] = known._replace(asked_at=time.monotonic())
+            self._cache[key] = known._replace(asked_at=time.monotonic())
             self._tasks.spawn(self._look_up(*key), detached=True)
         return known
 
@@ -204,15 +201,15 @@ class ImageRoutes:
         """None if no worker that is present has a registry."""
         if (worker := self._with_registry()) is None:
             return None
-        kept, asked_at = self._catalog.of(client_id), time.monotonic()
-        question = ImageLookup(
+        inventory, asked_at = self._catalog.of(client_id), time.monotonic()
+        lookup = ImageLookup(
             client_id=client_id,
             name=reference.name,
             digest=reference.digest,
             in_registry=True,
             skip_copies=True,
         )
-        copy = kept.find(reference) if reference.digest else kept.newest.get(reference.name)
+        copy = inventory.find(reference) if reference.digest else inventory.newest.get(reference.name)
         if (
             copy
             and not reference.digest
@@ -222,18 +219,18 @@ class ImageRoutes:
         try:
             async with asyncio.timeout(_COPY_SERVES_SECONDS if copy else None):
                 found = (
-                    await self._ask(worker, inventories.SHOW_IMAGE_PATH, question, _LOOK_UP_SECONDS)
+                    await self._ask(worker, inventories.SHOW_IMAGE_PATH, lookup, _LOOK_UP_SECONDS)
                 ).images
-            answer = _CachedLookup(next(iter(found), None), kept, asked_at, from_registry=True)
+            result = _CachedLookup(next(iter(found), None), inventory, asked_at, from_registry=True)
         except (ApiError, TimeoutError):
             if copy is None:
                 raise
             # What the workers have serves while the registry is down.
-            answer = _CachedLookup(copy if copy.pulled else None, kept, asked_at, from_registry=False)
-        self._answers.pop((client_id, reference), None)
-        if answer.image or copy:
-            self._answers[client_id, reference] = answer
-        return answer
+            result = _CachedLookup(copy if copy.pulled else None, inventory, asked_at, from_registry=False)
+        self._cache.pop((client_id, reference), None)
+        if result.image or copy:
+            self._cache[client_id, reference] = result
+        return result
 
     def _unreachable(self, image: ImageReport, worker_ids: Iterable[str]) -> ApiError:
         if hostnames := self._fleet.hostnames(worker_ids):
@@ -243,12 +240,10 @@ class ImageRoutes:
     def _with_registry(self) -> WorkerEntry | None:
         """Of those, the one that was heard last is the least likely to have just died."""
         workers = self._fleet.reporting(self._fleet.with_registry)
-        return max(workers, key=lambda worker: worker.heard_at, default=None)
+        return max(workers, key=lambda worker: worker.reported_at, default=None)
 
-    async def _ask(
-        self, worker: WorkerEntry, path: str, question: ImageLookup, seconds: float
-    ) -> FoundImages:
-        return await self._fan_out.ask_one(worker, path, question, FoundImages, seconds)
+    async def _ask(self, worker: WorkerEntry, path: str, lookup: ImageLookup, seconds: float) -> FoundImages:
+        return await self._fan_out.ask_one(worker, path, lookup, FoundImages, seconds)
 
 
 def _reference_in(call: Call) -> Reference:

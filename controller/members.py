@@ -99,7 +99,7 @@ class Members:
         is_guess = member is not None and member.state == "unknown"
         self.roster.put(json.dumps(["member", instance_id]), value, is_guess=is_guess)
 
-    def hear(self, worker: WorkerEntry, now: float) -> None:
+    def ingest(self, worker: WorkerEntry, now: float) -> None:
         """Call with each report, after the catalog has it and before the accounts do."""
         report, instance_id = worker.report, worker.report.instance_id
         self._stop_counting(instance_id)
@@ -107,8 +107,8 @@ class Members:
         if report.roster.kept_up and now < self._registry.settled_at:
             self._vouched_for = True
         if instance_id in self._joined:
-            self._record(worker, now, None if report.all_holdings else report.holdings)
-        elif self._has_told_all(worker):
+            self._record(worker, now, None if report.all_inventories else report.inventories)
+        elif self._has_sent_everything(worker):
             self._joined[instance_id] = worker
             self._record(worker, now)
         if merged:  # what a worker says of itself outranks any copy
@@ -126,7 +126,8 @@ class Members:
         now = time.monotonic()
         workers = self._registry.workers
         return len(self._joined) < len(workers) and any(
-            self._registry.available(one, now) and not self._has_told_all(one) for one in workers.values()
+            self._registry.available(one, now) and not self._has_sent_everything(one)
+            for one in workers.values()
         )
 
     def settle(self, now: float) -> None:
@@ -165,7 +166,7 @@ class Members:
                     self.set_member(instance_id, None)
         self._registry.missing = missing
 
-    def _has_told_all(self, worker: WorkerEntry) -> bool:
+    def _has_sent_everything(self, worker: WorkerEntry) -> bool:
         return worker.worker_id not in self._catalog.incomplete and self.roster.knows(worker.report.roster)
 
     def _note_missing(self, instance_id: str, member: Member) -> None:
@@ -180,18 +181,18 @@ class Members:
         member = Member(hostname=report.hostname, url=report.url, stores=report.stores, state="present")
         if not self._registry.available(worker, now):
             member.state, member.sandboxes = "away", report.sandboxes
-            member.away_since = time.time() - (now - worker.heard_at)
+            member.away_since = time.time() - (now - worker.reported_at)
         known = self.all.get(instance_id)
         if known is None or not known.state == member.state == "away":
             self.set_member(instance_id, member)
         if clients is None:
             clients = {*self.clients_of(instance_id), *self._catalog.clients_on(worker.worker_id)}
         for client_id in clients:
-            holdings = self._catalog.holdings(client_id, worker.worker_id)
+            inventory = self._catalog.inventory(client_id, worker.worker_id)
             names = self.names_of(client_id).get(instance_id, HeldNames())
-            self.set_names(instance_id, client_id, names.updated(holdings, member.shared_store))
+            self.set_names(instance_id, client_id, names.updated(inventory, member.shared_store))
             self.set_overrides(
-                instance_id, client_id, self._catalog.overrides(client_id, instance_id).updated(holdings)
+                instance_id, client_id, self._catalog.overrides(client_id, instance_id).updated(inventory)
             )
 
     def _count(self, instance_id: str, sandboxes: list[SandboxReport]) -> None:

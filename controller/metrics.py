@@ -24,10 +24,10 @@ class ControllerMetrics:
 
         telemetry.gauge("controller.worker.up", "1 while a known worker reports, else 0", liveness)
 
-    def watch_redirects(self, answers: Counter[int]) -> None:
-        answers.setdefault(307, 0)
+    def watch_redirects(self, responses: Counter[int]) -> None:
+        responses.setdefault(307, 0)
         self._telemetry.tally(
             "controller.redirects.total",
             "Answers to requests that name a sandbox",
-            lambda: [(count, {"status_code": status}) for status, count in list(answers.items())],
+            lambda: [(count, {"status_code": status}) for status, count in list(responses.items())],
         )

@@ -59,172 +59,172 @@ class Placer:
 
     def __init__(self) -> None:
         self._workers: dict[int, WorkerEntry] = {}
-        self._seats: dict[str, _IndexedWorker] = {}
-        self._seated: WorkerSet = 0
+        self._entries: dict[str, _IndexedWorker] = {}
+        self._used_bits: WorkerSet = 0
         self._kinds: dict[_Label, WorkerSet] = {}  # of workers that can serve the very same requests
         self._having: dict[_Label, WorkerSet] = {}
         self._with_cores = _ByCores()
         self._with_their_memory = _ByCores()
         self._turn = 0
 
-    def refile(self, worker: WorkerEntry) -> None:
+    def reindex(self, worker: WorkerEntry) -> None:
         """Call after a report, and when the worker starts or stops draining."""
-        if (seat := self._seats.get(worker.worker_id)) is None:
-            seat = self._seats[worker.worker_id] = _IndexedWorker(1 << first_of(~self._seated))
-            self._seated |= seat.bit
-        self._workers[first_of(seat.bit)] = worker
+        if (entry := self._entries.get(worker.worker_id)) is None:
+            entry = self._entries[worker.worker_id] = _IndexedWorker(1 << first_of(~self._used_bits))
+            self._used_bits |= entry.bit
+        self._workers[first_of(entry.bit)] = worker
         offers = sorted(worker.report.offers.items())
         features = [(one.default_image, one.enforces_network, one.mounts_volumes) for _, one in offers]
         kind = (worker.serves, *features)
-        if kind != seat.kind:
-            _flip(self._kinds, filter(None, (seat.kind, kind)), seat.bit)
-            seat.kind = kind
+        if kind != entry.kind:
+            _flip(self._kinds, filter(None, (entry.kind, kind)), entry.bit)
+            entry.kind = kind
         labels: set[_Label] = {
             ("cached", name, image) for name, offer in offers for image in offer.cached_images
         }
-        labels.update(label for key in worker.warm for label in _stock_of(worker, key))
+        labels.update(label for key in worker.warm for label in _pool_labels(worker, key))
         labels.update(("no disk", client_id) for client_id in worker.report.disk.full_for)
         labels.update([("no disk",)] if worker.report.disk.full else [])
-        _flip(self._having, labels ^ seat.labels, seat.bit)
-        seat.labels = labels
-        self._resize(seat, worker)
+        _flip(self._having, labels ^ entry.labels, entry.bit)
+        entry.labels = labels
+        self._resize(entry, worker)
 
     def restock(self, worker: WorkerEntry, key: PoolKey) -> None:
         """Call after a change to the worker's room and to no pool but this key's."""
-        seat = self._seats[worker.worker_id]
-        changed = (seat.labels & {("ready", key), ("warm", key)}) ^ set(_stock_of(worker, key))
-        _flip(self._having, changed, seat.bit)
-        seat.labels ^= changed
-        self._resize(seat, worker)
+        entry = self._entries[worker.worker_id]
+        changed = (entry.labels & {("ready", key), ("warm", key)}) ^ set(_pool_labels(worker, key))
+        _flip(self._having, changed, entry.bit)
+        entry.labels ^= changed
+        self._resize(entry, worker)
 
     def remove(self, worker: WorkerEntry) -> None:
-        seat = self._seats.pop(worker.worker_id)
-        _flip(self._kinds, [seat.kind], seat.bit)
-        _flip(self._having, seat.labels, seat.bit)
-        self._resize(seat, None)
-        self._seated ^= seat.bit
-        del self._workers[first_of(seat.bit)]
+        entry = self._entries.pop(worker.worker_id)
+        _flip(self._kinds, [entry.kind], entry.bit)
+        _flip(self._having, entry.labels, entry.bit)
+        self._resize(entry, None)
+        self._used_bits ^= entry.bit
+        del self._workers[first_of(entry.bit)]
 
     def one_of_each_kind(self) -> list[WorkerEntry]:
         return [self._workers[first_of(workers)] for workers in self._kinds.values()]
 
     def set_of(self, worker_ids: Iterable[str]) -> WorkerSet:
-        return sum(self._seats[worker_id].bit for worker_id in set(worker_ids))
+        return sum(self._entries[worker_id].bit for worker_id in set(worker_ids))
 
     def choose(
         self,
-        demand: PlacementRequest,
+        request: PlacementRequest,
         available: Callable[[WorkerEntry], bool],
-        where: StorageLocality = ANYWHERE,
+        locality: StorageLocality = ANYWHERE,
     ) -> Choice | None:
         """A worker with the key ready, else with it booting, else with the image cached, else with room."""
         # Only a create that names its memory has to visit workers, until one has that much.
-        fitting = (self._with_cores if demand.memory_mib else self._with_their_memory).fitting(demand.cpu)
-        fitting &= where.among & ~self._without_disk(demand)
-        for worker_id in demand.refused_by:
-            if worker_id in self._seats:
-                fitting &= ~self._seats[worker_id].bit
+        fitting = (self._with_cores if request.memory_mib else self._with_their_memory).fitting(request.cpu)
+        fitting &= locality.among & ~self._without_disk(request)
+        for worker_id in request.refused_by:
+            if worker_id in self._entries:
+                fitting &= ~self._entries[worker_id].bit
         serving = [
             (key, workers & fitting)
             for workers in self._kinds.values()
-            if workers & fitting and (key := key_on(self._workers[first_of(workers)], demand))
+            if workers & fitting and (key := key_on(self._workers[first_of(workers)], request))
         ]
-        ready = warm = cached = roomy = 0
+        ready = warm = cached = any_free = 0
         for key, workers in serving:
             ready |= workers & self._having.get(("ready", key), 0)
             warm |= workers & self._having.get(("warm", key), 0)
             cached |= workers & self._having.get(
-                ("cached", key.virtualization, key.image), where.having_image
+                ("cached", key.virtualization, key.image), locality.having_image
             )
-            roomy |= workers
-        for candidates in (ready, warm, cached, roomy):
+            any_free |= workers
+        for candidates in (ready, warm, cached, any_free):
             while candidates := candidates & fitting:
                 index = first_of(candidates >> self._turn << self._turn or candidates)
                 worker = self._workers[index]
                 if not available(worker):
                     # It counts as full until its next report, so that no later create meets it.
-                    self._resize(self._seats[worker.worker_id], None)
-                elif worker.fits(demand):
+                    self._resize(self._entries[worker.worker_id], None)
+                elif worker.fits(request):
                     self._turn = index + 1
                     return worker, next(key for key, workers in serving if workers >> index & 1)
                 fitting ^= 1 << index
         return None
 
-    def lacking_disk(self, demand: PlacementRequest, where: StorageLocality) -> tuple[int, int]:
+    def lacking_disk(self, request: PlacementRequest, locality: StorageLocality) -> tuple[int, int]:
         """How many workers could serve it but for their disks, and how many could serve it at all."""
-        serving = self._serving(demand) & where.among
-        return (serving & self._without_disk(demand)).bit_count(), serving.bit_count()
+        serving = self._serving(request) & locality.among
+        return (serving & self._without_disk(request)).bit_count(), serving.bit_count()
 
-    def large_enough(self, demand: PlacementRequest, where: StorageLocality) -> Iterator[WorkerEntry]:
+    def large_enough(self, request: PlacementRequest, locality: StorageLocality) -> Iterator[WorkerEntry]:
         """Those that could serve it if they were empty."""
-        serving = self._serving(demand) & where.among
+        serving = self._serving(request) & locality.among
         while serving:
             serving ^= 1 << (index := first_of(serving))
-            if self._workers[index].has_the_memory(demand):
+            if self._workers[index].has_the_memory(request):
                 yield self._workers[index]
 
-    def _serving(self, demand: PlacementRequest) -> WorkerSet:
+    def _serving(self, request: PlacementRequest) -> WorkerSet:
         return sum(
-            workers for workers in self._kinds.values() if key_on(self._workers[first_of(workers)], demand)
+            workers for workers in self._kinds.values() if key_on(self._workers[first_of(workers)], request)
         )
 
-    def _without_disk(self, demand: PlacementRequest) -> WorkerSet:
-        return self._having.get(("no disk",), 0) | self._having.get(("no disk", demand.client_id), 0)
+    def _without_disk(self, request: PlacementRequest) -> WorkerSet:
+        return self._having.get(("no disk",), 0) | self._having.get(("no disk", request.client_id), 0)
 
-    def _resize(self, seat: _IndexedWorker, worker: WorkerEntry | None) -> None:
+    def _resize(self, entry: _IndexedWorker, worker: WorkerEntry | None) -> None:
         cores = with_memory = 0
         if worker is not None and not worker.draining and (free := worker.free).live > 0:
             cores = free.cpu
             with_memory = min(cores, int((free.memory_mib + 1) / max(worker.least_mib_per_cpu, 1e-9)))
-        self._with_cores.resize(seat.bit, cores)
-        self._with_their_memory.resize(seat.bit, with_memory)
+        self._with_cores.resize(entry.bit, cores)
+        self._with_their_memory.resize(entry.bit, with_memory)
 
 
-def key_on(worker: WorkerEntry, demand: PlacementRequest) -> PoolKey | None:
+def key_on(worker: WorkerEntry, request: PlacementRequest) -> PoolKey | None:
     """The key that this worker would serve the demand with, if it ever could."""
-    offer = worker.report.offers.get(demand.virtualization)
-    if offer is None or (demand.needs_network_policy and not offer.enforces_network):
+    offer = worker.report.offers.get(request.virtualization)
+    if offer is None or (request.needs_network_policy and not offer.enforces_network):
         return None
-    if demand.volumes and not offer.mounts_volumes:
+    if request.volumes and not offer.mounts_volumes:
         return None
-    image = demand.image or offer.default_image
+    image = request.image or offer.default_image
     if image is None:
         return None
-    key = PoolKey(demand.virtualization, image, demand.cpu)
+    key = PoolKey(request.virtualization, image, request.cpu)
     return key if worker.serves(key) else None
 
 
-def unsatisfiable(demand: PlacementRequest, workers: Collection[WorkerEntry]) -> ApiError:
+def unsatisfiable(request: PlacementRequest, workers: Collection[WorkerEntry]) -> ApiError:
     """Says which part of the request nobody can serve, and what is on offer."""
     reports = [worker.report for worker in workers]
-    name = demand.virtualization
+    name = request.virtualization
     having = [report for report in reports if name in report.offers]
     offers = [report.offers[name] for report in having]
     if not having:
         on_offer = ", ".join(sorted({offered for report in reports for offered in report.offers}))
         reason = f"virtualization: no worker has {name}; on offer: {on_offer}"
-    elif demand.cpu > (most := max(report.total.cpu for report in having)):
-        reason = f"cpu: {demand.cpu} is more than any {name} worker has; on offer: up to {most}"
-    elif demand.needs_network_policy and not any(offer.enforces_network for offer in offers):
+    elif request.cpu > (max_cpu := max(report.total.cpu for report in having)):
+        reason = f"cpu: {request.cpu} is more than any {name} worker has; on offer: up to {max_cpu}"
+    elif request.needs_network_policy and not any(offer.enforces_network for offer in offers):
         others = "container, qemu or cloud-hypervisor"
         reason = f"network: {name} cannot enforce a policy; leave it out, or use {others}"
-    elif demand.volumes and not any(offer.mounts_volumes for offer in offers):
+    elif request.volumes and not any(offer.mounts_volumes for offer in offers):
         reason = f"volumes: {name} sandboxes cannot have them here; use container"
-    elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, demand)]:
+    elif sizes := [worker.report.total.memory_mib for worker in workers if key_on(worker, request)]:
         reason = f"memory_mib: that is more than any {name} worker has; on offer: up to {max(sizes)}"
-    elif demand.image and is_nix(demand.image) and not any(offer.fetches_nix for offer in offers):
+    elif request.image and is_nix(request.image) and not any(offer.fetches_nix for offer in offers):
         needed = "qemu or cloud-hypervisor, with nix_caches set"
         reason = f"image: no {name} worker fetches Nix images; they need {needed}"
-    elif demand.image is None:
+    elif request.image is None:
         reason = f"image: {name} has no default image here; name one"
     else:
         patterns = ", ".join(sorted({pattern for offer in offers for pattern in offer.allowed_images}))
-        image = demand.image_asked or demand.image
-        reason = f"image: no {name} worker with {demand.cpu} cores allows {image}; on offer: {patterns}"
+        image = request.image_asked or request.image
+        reason = f"image: no {name} worker with {request.cpu} cores allows {image}; on offer: {patterns}"
     return ApiError("unsatisfiable", reason)
 
 
-def _stock_of(worker: WorkerEntry, key: PoolKey) -> Iterator[_Label]:
+def _pool_labels(worker: WorkerEntry, key: PoolKey) -> Iterator[_Label]:
     if worker.unreserved_ready(key) > 0:
         yield ("ready", key)
     if worker.unreserved_warm(key) > 0:

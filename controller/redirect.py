@@ -18,7 +18,7 @@ class Redirector:
     def __init__(
         self, app: ASGIApp, registry: WorkerRegistry, auth: Authenticator, guard: OriginGuard | None
     ) -> None:
-        self.answers: Counter[int] = Counter()
+        self.responses: Counter[int] = Counter()
         self._app = app
         self._registry = registry
         self._handoff = auth.handoff if auth.production else None
@@ -28,7 +28,7 @@ class Redirector:
         try:
             location = self._location(scope)
         except ApiError as error:
-            self.answers[error.status] += 1
+            self.responses[error.status] += 1
             return await send_error(scope, send, error, new_request_id())
         if location is None:
             return await self._app(scope, receive, send)
@@ -54,7 +54,7 @@ class Redirector:
             # Some clients resend a streamed body as nothing, which the worker must tell from an empty file.
             query += b"&redirected=1" if query else b"redirected=1"
         location: bytes = (worker.http_base if scope["type"] == "http" else worker.socket_base) + path
-        self.answers[307] += 1
+        self.responses[307] += 1
         return location + b"?" + query if query else location
 
 

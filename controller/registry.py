@@ -30,7 +30,7 @@ class Reservation:
     sandbox: SandboxReport
     key: PoolKey
     usage: Usage
-    lapses_at: float
+    expires_at: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +69,7 @@ class WorkerEntry:
 
     def update(self, report: Heartbeat, now: float) -> None:
         self.report = report
-        self.heard_at = now
+        self.reported_at = now
         self.http_base = report.url.encode()
         self.socket_base = b"ws" + self.http_base.removeprefix(b"http")
         images = sorted((name, tuple(offer.allowed_images)) for name, offer in report.offers.items())
@@ -94,18 +94,20 @@ class WorkerEntry:
         """Ready or booting."""
         return self.warm.get(key, 0) - self._reserved_keys[key]
 
-    def sizing(self, demand: PlacementRequest) -> Sizing:
-        return self.report.offers[demand.virtualization].sizing
+    def sizing(self, request: PlacementRequest) -> Sizing:
+        return self.report.offers[request.virtualization].sizing
 
-    def usage_of(self, demand: PlacementRequest) -> Usage:
-        return self.sizing(demand).usage(demand.cpu, demand.memory_mib)
+    def usage_of(self, request: PlacementRequest) -> Usage:
+        return self.sizing(request).usage(request.cpu, request.memory_mib)
 
-    def has_the_memory(self, demand: PlacementRequest) -> bool:
+    def has_the_memory(self, request: PlacementRequest) -> bool:
         """No overcommit lets one guest have more than there is."""
-        return self.sizing(demand).memory_mib(demand.cpu, demand.memory_mib) <= self.report.total.memory_mib
+        return (
+            self.sizing(request).memory_mib(request.cpu, request.memory_mib) <= self.report.total.memory_mib
+        )
 
-    def fits(self, demand: PlacementRequest) -> bool:
-        return self.usage_of(demand).within(self.free) and self.has_the_memory(demand)
+    def fits(self, request: PlacementRequest) -> bool:
+        return self.usage_of(request).within(self.free) and self.has_the_memory(request)
 
     def reserve(self, reservation: Reservation) -> None:
         self.reservations[reservation.sandbox.sandbox_id] = reservation
@@ -138,10 +140,10 @@ class WorkerRegistry:
         self._secrets = secrets
 
     def available(self, worker: WorkerEntry, now: float) -> bool:
-        return now - worker.heard_at <= self._silence_seconds and not worker.report.shutting_down
+        return now - worker.reported_at <= self._silence_seconds and not worker.report.shutting_down
 
     def forgotten(self, worker: WorkerEntry, now: float) -> bool:
-        return now - worker.heard_at > self.forget_seconds
+        return now - worker.reported_at > self.forget_seconds
 
     def route(self, worker_id: str, now: float) -> WorkerEntry:
         worker = self.workers.get(worker_id)

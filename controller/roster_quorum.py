@@ -11,7 +11,7 @@ from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
 
-_ENOUGH = 8  # in a larger fleet, the others hear at their next heartbeat
+_QUORUM_SIZE = 8  # in a larger fleet, the others hear at their next heartbeat
 _POLL_SECONDS = 0.005
 _SYNC_SECONDS = 10
 
@@ -27,8 +27,8 @@ class RosterQuorum:
         registry, roster = self._fleet.registry, self._fleet.members.roster
         position, deadline = roster.position, time.monotonic() + seconds
         others = [one for one in self._fleet.reporting(registry.workers) if one.worker_id != writer]
-        others.sort(key=lambda one: one.heard_at, reverse=True)
-        chosen = [one.worker_id for one in others[:_ENOUGH]]
+        others.sort(key=lambda one: one.reported_at, reverse=True)
+        chosen = [one.worker_id for one in others[:_QUORUM_SIZE]]
 
         def lagging() -> list[WorkerEntry]:
             workers = self._fleet.reporting(one for one in chosen if one in registry.workers)

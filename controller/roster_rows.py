@@ -51,17 +51,17 @@ class HeldNames(BaseModel):
     def stamp_of(self, name: str) -> int:
         return max(table.get(name, 0) for table in (self.images, self.pushed, self.saving))
 
-    def updated(self, holdings: StorageInventory, shared_store: str | None) -> "HeldNames":
+    def updated(self, inventory: StorageInventory, shared_store: str | None) -> "HeldNames":
         """These names after a report. A write that has begun keeps its name until the worker says that it ended."""
         names = HeldNames(
-            volumes={name: size for name, size in self.volumes.items() if name in holdings.making},
-            saving={name: stamp for name, stamp in self.saving.items() if name in holdings.saving},
-            image_bytes=holdings.image_bytes,
+            volumes={name: size for name, size in self.volumes.items() if name in inventory.making},
+            saving={name: stamp for name, stamp in self.saving.items() if name in inventory.saving},
+            image_bytes=inventory.image_bytes,
         )
         names.volumes.update(
-            (one.name, one.size_mib) for one in holdings.volumes if one.store != shared_store
+            (one.name, one.size_mib) for one in inventory.volumes if one.store != shared_store
         )
-        for image in holdings.images:
+        for image in inventory.images:
             if not image.pulled and not image.reference.is_step:
                 table = names.pushed if image.pushed_to else names.images
                 table[image.name] = max(image.stamp, table.get(image.name, 0))
@@ -82,11 +82,11 @@ class Overrides(BaseModel):
     def supersedes(self, image: ImageReport) -> bool:
         return image.latest and image.stamp < self.moved.get(image.name, 0)
 
-    def updated(self, holdings: StorageInventory) -> "Overrides":
+    def updated(self, inventory: StorageInventory) -> "Overrides":
         """Those that still apply after a report."""
-        deleted = {key for one in holdings.images if self.deletes(one) for key in (one.name, one.digest)}
-        moved = {one.name for one in holdings.images if self.supersedes(one)} | set(holdings.saving)
-        volumes = {one.name for one in holdings.volumes}
+        deleted = {key for one in inventory.images if self.deletes(one) for key in (one.name, one.digest)}
+        moved = {one.name for one in inventory.images if self.supersedes(one)} | set(inventory.saving)
+        volumes = {one.name for one in inventory.volumes}
         return Overrides(
             deleted={key: stamp for key, stamp in self.deleted.items() if key in deleted},
             moved={name: stamp for name, stamp in self.moved.items() if name in moved},

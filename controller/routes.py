@@ -44,7 +44,7 @@ class ControllerRoutes:
         fan_out: FanOut,
         images: ImageRoutes,
         volumes: VolumeRoutes,
-        witnesses: RosterQuorum,
+        quorum: RosterQuorum,
         telemetry: Telemetry,
         metrics: ControllerMetrics,
     ) -> None:
@@ -54,7 +54,7 @@ class ControllerRoutes:
         self._fan_out = fan_out
         self._images = images
         self._volumes = volumes
-        self._witnesses = witnesses
+        self._quorum = quorum
         self._telemetry = telemetry
         self._metrics = metrics
 
@@ -66,7 +66,7 @@ class ControllerRoutes:
         settings = self._config.settings
         virtualization = wanted.virtualization or settings.default_virtualization
         default_image = settings.default_image if virtualization == settings.default_virtualization else None
-        demand = PlacementRequest(
+        placement = PlacementRequest(
             client_id=caller.client_id,
             virtualization=virtualization,
             image=wanted.image or default_image,
@@ -77,20 +77,20 @@ class ControllerRoutes:
             body_digest=digest(body),
             volumes=sorted({mount.name for mount in wanted.volumes.values()}),
         )
-        if demand.idempotency:
+        if placement.idempotency:
             await self._fleet.wait_if_new()
-        if demand.volumes:
+        if placement.volumes:
             await self._fleet.wait_until_known()
-        if demand.image and demand.image.startswith(SAVED):
-            await self._pin_saved_image(call, demand, wanted.virtualization)
-        with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
-            return redirect_to(self._place(demand), self._auth, request.headers.get("authorization"))
+        if placement.image and placement.image.startswith(SAVED):
+            await self._pin_saved_image(call, placement, wanted.virtualization)
+        with self._telemetry.span("placement", virtualization=placement.virtualization, cpu=placement.cpu):
+            return redirect_to(self._place(placement), self._auth, request.headers.get("authorization"))
 
     async def place_for_worker(self, request: Request, call: Call) -> Response:
         """For a worker that turned out full, or that is about to fork."""
-        demand = parse_body(await read_bytes(request, None), PlacementRequest)
-        with self._telemetry.span("placement", virtualization=demand.virtualization, cpu=demand.cpu):
-            return json_response(self._place(demand))
+        placement = parse_body(await read_bytes(request, None), PlacementRequest)
+        with self._telemetry.span("placement", virtualization=placement.virtualization, cpu=placement.cpu):
+            return json_response(self._place(placement))
 
     async def permit_save(self, request: Request, call: Call) -> Response:
         """A worker that gets `worker_unavailable` asks again, since it waits only so long for one answer."""
@@ -106,7 +106,7 @@ class ControllerRoutes:
             self._volumes.claim_name(worker, wanted, wanted.volume_mib)
             permit = SavePermit(stamp=0)
         if not Reference(wanted.name).is_step:
-            await self._witnesses.confirm(
+            await self._quorum.confirm(
                 max(1.5 * self._config.settings.heartbeat_seconds, 3), worker.worker_id
             )
         return json_response(permit)
@@ -133,23 +133,27 @@ class ControllerRoutes:
             "workers": "ok" if reporting and complete else "degraded",
         }
 
-    async def _pin_saved_image(self, call: Call, demand: PlacementRequest, asked_kind: str | None) -> None:
+    async def _pin_saved_image(
+        self, call: Call, placement: PlacementRequest, virtualization_asked: str | None
+    ) -> None:
         """A saved image settles the virtualization, and its digest is part of the pool's key."""
-        reference = Reference.parse(demand.image or "")
+        reference = Reference.parse(placement.image or "")
         if reference is None or (image := await self._images.resolve(call, reference)) is None:
-            raise ApiError("image_unavailable", f"image: you have no {demand.image}; GET /images lists yours")
-        if asked_kind not in (None, image.virtualization):
-            message = f"virtualization: {demand.image} was saved from a {image.virtualization} sandbox; leave it out"
+            raise ApiError(
+                "image_unavailable", f"image: you have no {placement.image}; GET /images lists yours"
+            )
+        if virtualization_asked not in (None, image.virtualization):
+            message = f"virtualization: {placement.image} was saved from a {image.virtualization} sandbox; leave it out"
             raise ApiError("unsatisfiable", message)
-        demand.image_asked, demand.image = demand.image, str(image.reference)
-        demand.virtualization, demand.image_pushed = image.virtualization, image.pushed_to is not None
+        placement.image_asked, placement.image = placement.image, str(image.reference)
+        placement.virtualization, placement.image_pushed = image.virtualization, image.pushed_to is not None
 
-    def _place(self, demand: PlacementRequest) -> Placement:
+    def _place(self, placement: PlacementRequest) -> Placement:
         self._config.refresh()
         started_at = time.monotonic()
         result = "placed"
         try:
-            worker, ticket = self._fleet.place(demand, started_at)
+            worker, ticket = self._fleet.place(placement, started_at)
         except ApiError as error:
             result = error.code
             if error.code == "no_capacity":

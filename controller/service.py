@@ -66,17 +66,15 @@ async def running_controller(
         stack.push_async_callback(tasks.close)
         webhooks = Webhooks(settings.webhook, to_receivers, tasks)
         fan_out = FanOut(registry, to_workers)
-        witnesses = RosterQuorum(fleet, fan_out, tasks)
-        images = ImageRoutes(config, fleet, fan_out, witnesses, tasks)
-        volumes = VolumeRoutes(config, fleet, fan_out, witnesses)
-        routes = ControllerRoutes(
-            config, auth, fleet, fan_out, images, volumes, witnesses, telemetry, metrics
-        )
+        quorum = RosterQuorum(fleet, fan_out, tasks)
+        images = ImageRoutes(config, fleet, fan_out, quorum, tasks)
+        volumes = VolumeRoutes(config, fleet, fan_out, quorum)
+        routes = ControllerRoutes(config, auth, fleet, fan_out, images, volumes, quorum, telemetry, metrics)
         router = Router(auth, Gate(Budgets()), {})
         handlers = [
             routes,
             HeartbeatRoutes(config, auth, fleet, webhooks),
-            WorkerRoutes(fleet, witnesses),
+            WorkerRoutes(fleet, quorum),
             PublicRoutes(auth, telemetry, routes.health),
         ]
         table = [
@@ -84,7 +82,7 @@ async def running_controller(
             *console_routes(router),
         ]
         app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
-        metrics.watch_redirects(app.answers)
+        metrics.watch_redirects(app.responses)
         await stack.enter_async_context(serving(app, listener, settings))
         tasks.keep_running("forget_workers", partial(_sweep, fleet, settings.heartbeat_seconds))
         url = url_of(settings, settings.host, listener.getsockname()[1])

@@ -8,7 +8,7 @@ from traforetto.common.protocol.heartbeats import Heartbeat
 from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
-from traforetto.controller.demand import outlook_of
+from traforetto.controller.demand import forecast_demand
 from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
@@ -36,9 +36,9 @@ class Targets:
     def mark_stale(self) -> None:
         self._stale = True
 
-    def hear(self, before: Heartbeat, report: Heartbeat) -> None:
+    def ingest(self, before: Heartbeat, report: Heartbeat) -> None:
         """Mark the targets stale if a worker's new report differs from its last in what they depend on."""
-        if report.settled or report.holdings or _grounds(before) != _grounds(report):
+        if report.settled or report.inventories or _inputs_of(before) != _inputs_of(report):
             self.mark_stale()
 
     def forget(self, worker: WorkerEntry) -> None:
@@ -107,11 +107,11 @@ class Targets:
                 saved_on.setdefault(worker_id, set()).add(found[0])
             return found[0]
 
-        outlook = outlook_of([one.report for one in self._registry.workers.values()], key_to_warm)
+        forecast = forecast_demand([one.report for one in self._registry.workers.values()], key_to_warm)
         workers = self._in_service(now)
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
-        rooms = [self._room_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
-        self._plan = WarmPlan(self._config.settings.allocation, rooms, outlook, floors, self._quota_of)
+        capacities = [self._capacity_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
+        self._plan = WarmPlan(self._config.settings.allocation, capacities, forecast, floors, self._quota_of)
         self._planned = {worker.worker_id: index for index, worker in enumerate(workers)}
         self.demand = self._plan.demand
         self._stale = False
@@ -124,7 +124,7 @@ class Targets:
         limits = (table.max_sandboxes, table.max_cpu) if table else ()
         return Quota(*(math.inf if limit is None else limit for limit in limits))
 
-    def _room_of(self, worker: WorkerEntry, saved: set[PoolKey]) -> WorkerCapacity:
+    def _capacity_of(self, worker: WorkerEntry, saved: set[PoolKey]) -> WorkerCapacity:
         report = worker.report
         free = report.total.minus(report.leased)
         if report.max_warm is not None:
@@ -139,7 +139,7 @@ class Targets:
         return WorkerCapacity(report.total, free, serves, worker.warm, failing)
 
 
-def _grounds(report: Heartbeat) -> object:
+def _inputs_of(report: Heartbeat) -> object:
     """What cannot wait for the next periodic run. Mere decay can."""
     return (
         report.leased,

@@ -22,21 +22,21 @@ _ASK_SECONDS = 100
 
 
 class VolumeRoutes:
-    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, witnesses: RosterQuorum) -> None:
+    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, quorum: RosterQuorum) -> None:
         self._config = config
         self._fleet = fleet
         self._fan_out = fan_out
-        self._witnesses = witnesses
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._quorum = quorum
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def create_volume(self, call: Call, request: VolumeRequest) -> Volume:
         client_id = call.caller.client_id
-        async with self._turns.setdefault(client_id, asyncio.Lock()):
-            self._check(client_id, kept := await self._kept(call), request)
-            question = VolumeLookup(client_id=client_id, name=request.name, size_mib=request.size_mib)
-            home = self._home_of(client_id, request.name, kept)
-            made = await self._ask(home, inventories.MAKE_VOLUME_PATH, question)
-        return self._describe(client_id, made.name, HeldVolume(made, [home.worker_id]))
+        async with self._locks.setdefault(client_id, asyncio.Lock()):
+            self._check(client_id, inventory := await self._inventory_of(call), request)
+            lookup = VolumeLookup(client_id=client_id, name=request.name, size_mib=request.size_mib)
+            worker = self._choose_worker(client_id, request.name, inventory)
+            made = await self._ask(worker, inventories.MAKE_VOLUME_PATH, lookup)
+        return self._describe(client_id, made.name, HeldVolume(made, [worker.worker_id]))
 
     def claim_name(self, worker: WorkerEntry, request: SaveRequest, size_mib: int) -> None:
         """Put a name in the roster before its volume is made, so that a lost answer cannot lead to a second one."""
@@ -52,7 +52,7 @@ class VolumeRoutes:
             members.set_names(instance_id, client_id, names.model_copy(update={"volumes": volumes}))
 
     async def list_volumes(self, call: Call) -> VolumeList:
-        client_id, volumes = call.caller.client_id, (await self._kept(call)).volumes
+        client_id, volumes = call.caller.client_id, (await self._inventory_of(call)).volumes
         self._fleet.guard.check_volume_list(client_id)
         return VolumeList(
             volumes=[self._describe(client_id, name, volumes[name]) for name in sorted(volumes)]
@@ -62,35 +62,35 @@ class VolumeRoutes:
         await self._fleet.wait_until_known()
         client_id, name = call.caller.client_id, call.path["volume"]
         volume = self._fleet.find_volume(client_id, name)
-        question = VolumeLookup(client_id=client_id, name=volume.report.name)
+        lookup = VolumeLookup(client_id=client_id, name=volume.report.name)
         async with call.budget.scans:
             measured = await self._ask(
-                self._reach(client_id, volume), inventories.MEASURE_VOLUME_PATH, question
+                self._worker_with(client_id, volume), inventories.MEASURE_VOLUME_PATH, lookup
             )
         return self._describe(client_id, name, volume._replace(report=measured))
 
     async def delete_volume(self, call: Call) -> None:
         client_id, name, guard = call.caller.client_id, call.path["volume"], self._fleet.guard
-        async with self._turns.setdefault(client_id, asyncio.Lock()):
-            kept = await self._kept(call)
+        async with self._locks.setdefault(client_id, asyncio.Lock()):
+            inventory = await self._inventory_of(call)
             guard.check_volume(client_id, name)
             if guard.displace_volume(client_id, name):
-                await self._witnesses.confirm(_ASK_SECONDS)
-                if name not in kept.volumes and name not in kept.conflicts:
+                await self._quorum.confirm(_ASK_SECONDS)
+                if name not in inventory.volumes and name not in inventory.conflicts:
                     return
             volume = self._fleet.find_volume(client_id, name)
             if users := self._users(client_id, name, volume):
                 raise volume_in_use(name, users)
             guard.check_unmounted(client_id, volume.report.name, volume.report.store)
-            self._fleet.volumes_going.add(volume.report.volume_id)
+            self._fleet.deleting_volumes.add(volume.report.volume_id)
             try:
-                question = VolumeLookup(client_id=client_id, name=volume.report.name)
-                await self._ask(self._reach(client_id, volume), inventories.DELETE_VOLUME_PATH, question)
+                lookup = VolumeLookup(client_id=client_id, name=volume.report.name)
+                await self._ask(self._worker_with(client_id, volume), inventories.DELETE_VOLUME_PATH, lookup)
                 self._fleet.catalog.note_deleted(client_id, [volume.report.volume_id])
             finally:
-                self._fleet.volumes_going.discard(volume.report.volume_id)
+                self._fleet.deleting_volumes.discard(volume.report.volume_id)
 
-    async def _kept(self, call: Call) -> ClientInventory:
+    async def _inventory_of(self, call: Call) -> ClientInventory:
         await self._fleet.wait_until_known()
         return self._fleet.catalog.of(call.caller.client_id)
 
@@ -102,25 +102,25 @@ class VolumeRoutes:
             for instance_id, names in members.names_of(client_id).items()
             if name in names.volumes
             and members.is_present(instance_id)
-            and name in catalog.holdings(client_id, members.all[instance_id].worker_id).making
+            and name in catalog.inventory(client_id, members.all[instance_id].worker_id).making
         }
 
-    def _check_name(self, client_id: str, kept: ClientInventory, name: str) -> None:
-        if name in kept.volumes or name in kept.conflicts:
+    def _check_name(self, client_id: str, inventory: ClientInventory, name: str) -> None:
+        if name in inventory.volumes or name in inventory.conflicts:
             raise volume_exists(name)
         self._fleet.guard.check_volume(client_id, name)
 
-    def _check(self, client_id: str, kept: ClientInventory, request: VolumeRequest) -> None:
-        self._check_name(client_id, kept, request.name)
+    def _check(self, client_id: str, inventory: ClientInventory, request: VolumeRequest) -> None:
+        self._check_name(client_id, inventory, request.name)
         if self._makers(client_id, request.name):
             raise self._fleet.registry.unavailable(f"an earlier request is still making {request.name!r}")
         away_count, away_bytes = self._fleet.guard.unlisted_usage(client_id)
-        if len(kept.volumes) + away_count >= limits.MAX_VOLUMES:
+        if len(inventory.volumes) + away_count >= limits.MAX_VOLUMES:
             raise ApiError("too_many_volumes", f"this client has {limits.MAX_VOLUMES} volumes; delete one")
         self._config.refresh()
         quota, held_mib = (
             self._config.quota_for(client_id),
-            kept.volume_mib + (sum(kept.image_bytes.values()) + away_bytes) // limits.MIB,
+            inventory.volume_mib + (sum(inventory.image_bytes.values()) + away_bytes) // limits.MIB,
         )
         if (
             quota
@@ -133,7 +133,7 @@ class VolumeRoutes:
                 f"one is of {request.size_mib:,}; give a smaller size_mib, or delete some",
             )
 
-    def _home_of(self, client_id: str, name: str, kept: ClientInventory) -> WorkerEntry:
+    def _choose_worker(self, client_id: str, name: str, inventory: ClientInventory) -> WorkerEntry:
         """A sandbox can have only what is on one worker, so a client's things are kept together."""
 
         def fitness(worker: WorkerEntry) -> tuple[bool, bool, int, int, int]:
@@ -141,8 +141,8 @@ class VolumeRoutes:
             return (
                 worker.report.stores.shared_volumes,
                 not disk.full and client_id not in disk.full_for,
-                sum(worker.worker_id in volume.workers for volume in kept.volumes.values()),
-                kept.image_bytes.get(worker.worker_id, 0),
+                sum(worker.worker_id in volume.workers for volume in inventory.volumes.values()),
+                inventory.image_bytes.get(worker.worker_id, 0),
                 disk.total_mib - disk.used_mib,
             )
 
@@ -159,20 +159,20 @@ class VolumeRoutes:
             )
         if not (ready := [worker for worker in self._fleet.reporting(able) if not worker.draining]):
             raise self._fleet.registry.unavailable("no worker that can keep a volume is ready")
-        copies = {copy: volume for copy, volume in kept.volumes.items() if volume.report.name == name}
+        copies = {copy: volume for copy, volume in inventory.volumes.items() if volume.report.name == name}
         taken = {worker_id for volume in copies.values() for worker_id in volume.workers}
         if not (free := [worker for worker in ready if worker.worker_id not in taken]):
             message = f"an earlier volume called {name!r} is in the way, as {min(copies)}; delete that first"
             raise ApiError("volume_conflict", message, volumes=sorted(copies))
         return max(free, key=fitness)
 
-    def _reach(self, client_id: str, volume: HeldVolume) -> WorkerEntry:
+    def _worker_with(self, client_id: str, volume: HeldVolume) -> WorkerEntry:
         having = self._fleet.workers_with(client_id, volume)
         if not (workers := self._fleet.reporting(having)):
             raise self._fleet.guard.away(
                 self._fleet.hostnames(having), f"has the volume {volume.report.name!r}"
             )
-        return max(workers, key=lambda worker: worker.heard_at)
+        return max(workers, key=lambda worker: worker.reported_at)
 
     def _users(self, client_id: str, name: str, volume: HeldVolume) -> list[str]:
         """The sandboxes that mount it, and not another volume that has the same name on its worker."""
@@ -189,5 +189,5 @@ class VolumeRoutes:
         fields = volume.report.model_dump(include=set(Volume.model_fields)) | {"name": name}
         return Volume(**fields, sandboxes=self._users(client_id, name, volume))
 
-    async def _ask(self, worker: WorkerEntry, path: str, question: VolumeLookup) -> VolumeReport:
-        return await self._fan_out.ask_one(worker, path, question, VolumeReport, _ASK_SECONDS)
+    async def _ask(self, worker: WorkerEntry, path: str, lookup: VolumeLookup) -> VolumeReport:
+        return await self._fan_out.ask_one(worker, path, lookup, VolumeReport, _ASK_SECONDS)

@@ -24,8 +24,8 @@ log = structlog.get_logger()
 RETRY_PAUSES_SECONDS = (0.5, 1, 2, 4, 8, 16, 32, 64, 128)
 _ATTEMPT_SECONDS = 10
 _WAITING_BYTES = 80 * MIB
-_LEAST_EVENT_BYTES = 4 * KIB  # with its task
-_AT_ONCE = 8
+_MIN_EVENT_BYTES = 4 * KIB  # with its task
+_MAX_CONCURRENT = 8
 _MAX_OPEN = 100_000
 
 
@@ -90,8 +90,8 @@ class _Receiver:
         self._number = number
         self._table = table
         self._client = client
-        self._turns = asyncio.Semaphore(_AT_ONCE)
-        self._client_turns: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
+        self._slots = asyncio.Semaphore(_MAX_CONCURRENT)
+        self._client_slots: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._waiting: Counter[str] = Counter()  # bytes, by client
 
     def wants(self, event: Event) -> bool:
@@ -101,21 +101,21 @@ class _Receiver:
         if not within_share(self._waiting[event.client_id], _WAITING_BYTES - self._waiting.total()):
             log.warning("webhook_put_off", webhook=self._number, event_id=event.event_id, reason="queue full")
             return False
-        self._waiting[event.client_id] += max(size, _LEAST_EVENT_BYTES)
+        self._waiting[event.client_id] += max(size, _MIN_EVENT_BYTES)
         return True
 
     async def deliver(self, event_id: str, client_id: str, body: bytes) -> bool:
         # A client queues for only so many turns at once, so another's event is never far from the front.
-        own_turns = self._client_turns.setdefault(client_id, asyncio.Semaphore(_AT_ONCE))
+        own_slots = self._client_slots.setdefault(client_id, asyncio.Semaphore(_MAX_CONCURRENT))
         try:
             for pause in (*RETRY_PAUSES_SECONDS, None):
-                async with own_turns:
+                async with own_slots:
                     failure = await self._attempt(body)
                 if failure is None or pause is None:
                     break
                 await asyncio.sleep(pause)
         finally:
-            self._waiting -= Counter({client_id: max(len(body), _LEAST_EVENT_BYTES)})
+            self._waiting -= Counter({client_id: max(len(body), _MIN_EVENT_BYTES)})
         if failure is not None:
             log.warning("webhook_put_off", webhook=self._number, event_id=event_id, reason=failure)
         return failure is None
@@ -125,10 +125,10 @@ class _Receiver:
         headers = {"content-type": "application/json", "x-webhook-signature": signature}
         try:
             async with (
-                self._turns,
+                self._slots,
                 asyncio.timeout(_ATTEMPT_SECONDS),
-                self._client.stream("POST", self._table.url, content=body, headers=headers) as answer,
+                self._client.stream("POST", self._table.url, content=body, headers=headers) as response,
             ):
-                return None if answer.is_success else f"status {answer.status_code}"
+                return None if response.is_success else f"status {response.status_code}"
         except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
             return type(error).__name__

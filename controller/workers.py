@@ -23,9 +23,9 @@ _CONFIRM_SECONDS = 30
 
 
 class WorkerRoutes:
-    def __init__(self, fleet: Fleet, witnesses: RosterQuorum) -> None:
+    def __init__(self, fleet: Fleet, quorum: RosterQuorum) -> None:
         self._fleet = fleet
-        self._witnesses = witnesses
+        self._quorum = quorum
 
     async def list_workers(self, request: Request, call: Call) -> Response:
         refuse_query(request)
@@ -58,7 +58,7 @@ class WorkerRoutes:
         if not retired and not was_registered:
             raise _unknown_worker()
         log.warning("worker_retired", worker_id=worker_id)
-        await self._witnesses.confirm(_CONFIRM_SECONDS)
+        await self._quorum.confirm(_CONFIRM_SECONDS)
         return no_content()
 
     def _worker_id(self, call: Call) -> str:

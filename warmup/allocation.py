@@ -31,7 +31,7 @@ class Allocation:
 
 
 def allocate(
-    rooms: Sequence[WorkerCapacity],
+    capacities: Sequence[WorkerCapacity],
     demand: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Sequence[Sequence[PoolKey]] = (),
@@ -39,30 +39,33 @@ def allocate(
 ) -> Allocation:
     """Floors count across the fleet, and a ceiling is on top of its floor. See fairness.py for the last two."""
     demand = {key: demand[key] for key in sorted(demand) if demand[key] > 0}
-    most = {key: floors.get(key, 0) + ceiling for key, ceiling in (ceilings or {}).items()}
+    max_counts = {key: floors.get(key, 0) + ceiling for key, ceiling in (ceilings or {}).items()}
     for rounds in itertools.count(1):
-        allocation = _allocate(rooms, demand, floors, wishes, hottest_first=False)
+        allocation = _allocate(capacities, demand, floors, wishes, hottest_first=False)
         given = Counter[PoolKey]()
-        for targets in allocation.targets if most else ():
+        for targets in allocation.targets if max_counts else ():
             given.update(targets)
-        over = [key for key in most if given[key] > most[key]]
+        over = [key for key in max_counts if given[key] > max_counts[key]]
         if not over:
             break
         # Keys that are held to their ceilings count as floors, and the others share what that frees.
-        held = {key: min(given[key], most.pop(key)) for key in (over if rounds < _MAX_ROUNDS else list(most))}
+        held = {
+            key: min(given[key], max_counts.pop(key))
+            for key in (over if rounds < _MAX_ROUNDS else list(max_counts))
+        }
         floors, demand = {**floors, **held}, {key: demand[key] for key in demand if key not in held}
     return allocation
 
 
 def _allocate(
-    rooms: Sequence[WorkerCapacity],
+    capacities: Sequence[WorkerCapacity],
     demand: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Sequence[Sequence[PoolKey]],
     *,
     hottest_first: bool,
 ) -> Allocation:
-    packing = Packing(rooms, [*floors, *demand])
+    packing = Packing(capacities, [*floors, *demand])
     for key in floors.keys() - demand.keys():
         packing.hold_only(key, floors[key])
     for key in _hardest_first(packing.homes(floors)):
@@ -89,7 +92,7 @@ def _allocate(
             _give_out(packing, division, {key: homes.pop(key) for key in division.shares}, hottest)
         homes = packing.homes(homes) if homes else {}
     if not hottest_first and not all(packing.given[key] for key in firsts):
-        return _allocate(rooms, demand, floors, wishes, hottest_first=True)
+        return _allocate(capacities, demand, floors, wishes, hottest_first=True)
     return Allocation(packing.targets, shares)
 
 

@@ -29,15 +29,17 @@ def fair_demand(
     wishes = []
     for client_id in sorted(by_client):
         quota = quota_of(client_id)
-        most = {key: min(quota.sandboxes, quota.cpu / key.cpu) for key in by_client[client_id]}
-        own = {key: weight for key, weight in by_client[client_id].items() if weight > 0 and most[key] >= 1}
+        max_counts = {key: min(quota.sandboxes, quota.cpu / key.cpu) for key in by_client[client_id]}
+        own = {
+            key: weight for key, weight in by_client[client_id].items() if weight > 0 and max_counts[key] >= 1
+        }
         if not own:
             continue
         cores = sum(key.cpu * weight for key, weight in own.items())
         scale = min(1, quota.sandboxes / sum(own.values()), quota.cpu / cores)
         for key, weight in own.items():
             weights[key] += weight * scale
-            usable[key] += most[key] if most[key] == inf else int(most[key])
+            usable[key] += max_counts[key] if max_counts[key] == inf else int(max_counts[key])
         wishes.append(sorted(own, key=lambda key: (-own[key], key)))
     return FairDemand(
         dict(weights), {key: int(count) for key, count in usable.items() if count < inf}, wishes

@@ -29,18 +29,18 @@ _WORKERS_TRIED = 4
 
 
 def fewest_misses(
-    rooms: Sequence[WorkerCapacity],
+    capacities: Sequence[WorkerCapacity],
     worth: MarginalValue,
-    most: Mapping[PoolKey, float],
+    max_counts: Mapping[PoolKey, float],
     floors: Mapping[PoolKey, int],
     wishes: Collection[Sequence[PoolKey]],
 ) -> list[dict[PoolKey, int]]:
-    """Targets for each room. `most` has every key that may have guests, with how many."""
-    homes = serving(rooms, most)
-    sizes = [spare_cores(room.free, room.total) for room in rooms]
+    """Targets for each room. `max_counts` has every key that may have guests, with how many."""
+    homes = serving(capacities, max_counts)
+    sizes = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
     fitting = {
         cpu: sum(1 << index for index, cores in enumerate(sizes) if cores >= cpu)
-        for cpu in {key.cpu for key in most}
+        for cpu in {key.cpu for key in max_counts}
     }
     homes = {key: found for key, workers in homes.items() if (found := workers & fitting[key.cpu])}
     favourites = {next((key for key in keys if key in homes), None) for keys in wishes}
@@ -48,50 +48,50 @@ def fewest_misses(
     def value(key: PoolKey, number: int) -> float:
         if number <= floors.get(key, 0):
             # The floors that are hardest to place come first: large guests, and those with few homes.
-            return _FLOOR_WORTH * key.cpu**2 * len(rooms) / homes[key].bit_count()
+            return _FLOOR_WORTH * key.cpu**2 * len(capacities) / homes[key].bit_count()
         return worth.of(key, number) + (_FAVOURITE_WORTH if number == 1 and key in favourites else 0)
 
-    stock = _Stock(rooms, homes, most, value)
+    planned = _PlannedGuests(capacities, homes, max_counts, value)
 
     def offer(key: PoolKey) -> tuple[float, PoolKey]:
-        return -value(key, stock.counts[key] + 1) / key.cpu, key
+        return -value(key, planned.counts[key] + 1) / key.cpu, key
 
     offers = sorted(map(offer, homes))
     while offers:
         _, key = heapq.heappop(offers)
-        for changed in stock.add(key) if stock.counts[key] < most[key] else ():
+        for changed in planned.add(key) if planned.counts[key] < max_counts[key] else ():
             heapq.heappush(offers, offer(changed))
-    return stock.targets
+    return planned.targets
 
 
-class _Stock:
+class _PlannedGuests:
     """The fleet's warm guests, as they are to be."""
 
     def __init__(
         self,
-        rooms: Sequence[WorkerCapacity],
+        capacities: Sequence[WorkerCapacity],
         homes: Mapping[PoolKey, WorkerSet],
-        most: Mapping[PoolKey, float],
+        max_counts: Mapping[PoolKey, float],
         value: Callable[[PoolKey, int], float],
     ) -> None:
-        self.targets: list[dict[PoolKey, int]] = [{} for _ in rooms]
+        self.targets: list[dict[PoolKey, int]] = [{} for _ in capacities]
         self.counts = dict.fromkeys(homes, 0)
         self._homes, self._value = homes, value
         self._holders: dict[PoolKey, WorkerSet] = dict.fromkeys(homes, 0)
-        self._cores = [spare_cores(room.free, room.total) for room in rooms]
-        self._slots = [max(room.free.live, 0) for room in rooms]
+        self._cores = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
+        self._slots = [max(capacity.free.live, 0) for capacity in capacities]
         self._vacant_cores = sum(self._cores)
-        self._average = 1 / places_in(rooms)
+        self._average = 1 / places_in(capacities)
         self._turn = 0
-        for index, room in enumerate(rooms):
-            for key, count in room.current.items():
+        for index, capacity in enumerate(capacities):
+            for key, count in capacity.current.items():
                 if homes.get(key, 0) >> index & 1:
-                    self._put(key, index, int(min(count, most[key] - self.counts[key])))
-        for index in range(len(rooms)):
+                    self._put(key, index, int(min(count, max_counts[key] - self.counts[key])))
+        for index in range(len(capacities)):
             for key in self._victims(index, 0, 0)[1]:
                 self._put(key, index, -1)
         self._fitting: dict[int, WorkerSet] = {key.cpu: 0 for key in homes}
-        for index in range(len(rooms)):
+        for index in range(len(capacities)):
             self._refit(index)
         self._cheapest = sorted(self._last_guest(key) for key, count in self.counts.items() if count)
 
@@ -123,11 +123,11 @@ class _Stock:
         self._move(key, index, 1)
         return {key, *victims}
 
-    def _worth_a_try(self, key: PoolKey, most_loss: float) -> list[int]:
+    def _worth_a_try(self, key: PoolKey, max_loss: float) -> list[int]:
         """A few of the key's homes: those with the cheapest guests."""
         untried, found = self._homes[key], list[int]()
         for loss, other in self._cheapest:
-            if loss >= most_loss or not untried or len(found) >= _WORKERS_TRIED:
+            if loss >= max_loss or not untried or len(found) >= _WORKERS_TRIED:
                 break
             if other != key:
                 found += islice(members(self._holders[other] & untried), _WORKERS_TRIED - len(found))

@@ -27,35 +27,41 @@ def spare_cores(free: Usage, total: Usage) -> int:
     return max(cores, 0) if free.live > 0 else 0
 
 
-def places_in(rooms: Iterable[WorkerCapacity]) -> int:
+def places_in(capacities: Iterable[WorkerCapacity]) -> int:
     """How many guests of one core they hold, and at least 1."""
-    return sum(min(spare_cores(room.free, room.total), max(room.free.live, 0)) for room in rooms) or 1
+    return (
+        sum(
+            min(spare_cores(capacity.free, capacity.total), max(capacity.free.live, 0))
+            for capacity in capacities
+        )
+        or 1
+    )
 
 
 class Packing:
     """Guests are given out one key at a time. Until then an existing one has only a weak hold on its place."""
 
-    def __init__(self, rooms: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> None:
-        self.targets: list[dict[PoolKey, int]] = [{} for _ in rooms]
+    def __init__(self, capacities: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> None:
+        self.targets: list[dict[PoolKey, int]] = [{} for _ in capacities]
         self.given = dict.fromkeys(keys, 0)
-        self._cores = [spare_cores(room.free, room.total) for room in rooms]
-        self._slots = [max(room.free.live, 0) for room in rooms]
-        self._serving = serving(rooms, self.given)
+        self._cores = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
+        self._slots = [max(capacity.free.live, 0) for capacity in capacities]
+        self._serving = serving(capacities, self.given)
         self._held: dict[PoolKey, dict[int, int]] = {key: {} for key in self.given}
-        self._held_cores = [0] * len(rooms)
-        self._held_slots = [0] * len(rooms)
+        self._held_cores = [0] * len(capacities)
+        self._held_slots = [0] * len(capacities)
         self._vacant: deque[int] | None = None
         self._full: set[tuple[WorkerSet, int]] = set()
-        for index, room in enumerate(rooms):
+        for index, capacity in enumerate(capacities):
             cores = slots = 0
-            for key, count in room.current.items():
+            for key, count in capacity.current.items():
                 if (held := self._held.get(key)) is not None:
                     held[index] = count
                     cores += count * key.cpu
                     slots += count
             self._held_cores[index], self._held_slots[index] = cores, slots
         for key, held in self._held.items():
-            unserved = ~self._serving[key] & ((1 << len(rooms)) - 1)
+            unserved = ~self._serving[key] & ((1 << len(capacities)) - 1)
             for index in [index for index in held if unserved >> index & 1] if unserved else ():
                 self._let_go(key, index, held[index])
 
@@ -183,12 +189,12 @@ class Packing:
             del self._held[key][index]
 
 
-def serving(rooms: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
+def serving(capacities: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> dict[PoolKey, WorkerSet]:
     alike: dict[Callable[[PoolKey], bool], WorkerSet] = defaultdict(int)
     failing: dict[PoolKey, WorkerSet] = defaultdict(int)
-    for index, room in enumerate(rooms):
-        alike[room.serves] |= 1 << index
-        for key in room.failing:
+    for index, capacity in enumerate(capacities):
+        alike[capacity.serves] |= 1 << index
+        for key in capacity.failing:
             failing[key] |= 1 << index
     return {
         key: sum(workers for serves, workers in alike.items() if serves(key)) & ~failing.get(key, 0)

@@ -36,30 +36,30 @@ class WarmPlan:
     def __init__(
         self,
         policy: Policy,
-        rooms: Sequence[WorkerCapacity],
-        outlook: DemandForecast,
+        capacities: Sequence[WorkerCapacity],
+        forecast: DemandForecast,
         floors: Mapping[PoolKey, int],
         quota_of: Callable[[str], Quota],
     ) -> None:
-        fair = fair_demand(outlook.demand, quota_of)
+        fair = fair_demand(forecast.demand, quota_of)
         self.demand = fair.weights
         # Quotas weigh against demand, so a rate is scaled to the demand that it would come to.
         expected = fair_demand(
             {
                 client_id: {key: rate * SECONDS_COUNTED for key, rate in rates.items()}
-                for client_id, rates in outlook.rates.items()
+                for client_id, rates in forecast.rates.items()
             },
             quota_of,
         )
-        self._rooms = rooms
-        self._worth = MarginalValue(expected.weights, _summed(outlook.rates.values()), outlook.boot_seconds)
-        self._held = _summed(room.current for room in rooms)
+        self._capacities = capacities
+        self._worth = MarginalValue(expected.weights, _summed(forecast.rates.values()), forecast.boot_seconds)
+        self._held = _summed(capacity.current for capacity in capacities)
         fair = expected if policy == "fewest_misses" else fair
-        self._most = _most(fair, floors)
+        self._max_counts = _max_counts(fair, floors)
         if policy == "fewest_misses":
-            self._targets = fewest_misses(rooms, self._worth, self._most, floors, fair.wishes)
+            self._targets = fewest_misses(capacities, self._worth, self._max_counts, floors, fair.wishes)
         else:
-            self._targets = allocate(rooms, fair.weights, floors, fair.wishes, fair.ceilings).targets
+            self._targets = allocate(capacities, fair.weights, floors, fair.wishes, fair.ceilings).targets
         totals = _summed(self._targets)
         favourites = filter(None, (next((key for key in keys if totals[key]), None) for keys in fair.wishes))
         # Each client's first guest, and the floors.
@@ -69,10 +69,10 @@ class WarmPlan:
 
     def goals(self, index: int) -> dict[PoolKey, Goal]:
         """For that room's targets, and for the guests above them that it may keep."""
-        room, targets, goals = self._rooms[index], self._targets[index], {}
-        for key in (*targets, *room.current):
+        capacity, targets, goals = self._capacities[index], self._targets[index], {}
+        for key in (*targets, *capacity.current):
             count, held = targets.get(key, 0), self._held[key]
-            usable = held <= self._most.get(key, 0) and room.free.live > 0 and room.serves(key)
+            usable = held <= self._max_counts.get(key, 0) and capacity.free.live > 0 and capacity.serves(key)
             if key not in goals and (count or usable):
                 last = max(held, 1)
                 worth = 1 if last <= self._owed.get(key, 0) else self._worth.of(key, last) / key.cpu
@@ -81,7 +81,7 @@ class WarmPlan:
 
     def _urgent_part(self, totals: Mapping[PoolKey, int]) -> list[dict[PoolKey, int]]:
         """Of the targets: the guests that are owed, a third of any key's, and those of high worth."""
-        least_worth = _URGENT_WORTH / places_in(self._rooms)
+        least_worth = _URGENT_WORTH / places_in(self._capacities)
         lacking = {}
         for key, total in totals.items():
             held = self._held[key]
@@ -90,17 +90,17 @@ class WarmPlan:
                 count += 1
             if count > held:
                 lacking[key] = count - held
-        urgent: list[dict[PoolKey, int]] = [{} for _ in self._rooms]
-        for room, targets, own in zip(self._rooms, self._targets, urgent, strict=True):
+        urgent: list[dict[PoolKey, int]] = [{} for _ in self._capacities]
+        for capacity, targets, own in zip(self._capacities, self._targets, urgent, strict=True):
             for key in lacking.keys() & targets.keys():
-                here = room.current.get(key, 0)
+                here = capacity.current.get(key, 0)
                 if (more := min(targets[key] - here, lacking[key])) > 0:
                     own[key] = here + more
                     lacking[key] -= more
         return urgent
 
 
-def _most(fair: FairDemand, floors: Mapping[PoolKey, int]) -> dict[PoolKey, float]:
+def _max_counts(fair: FairDemand, floors: Mapping[PoolKey, int]) -> dict[PoolKey, float]:
     """The guests that each key could have any use for."""
     return {**floors, **{key: floors.get(key, 0) + fair.ceilings.get(key, math.inf) for key in fair.weights}}
 

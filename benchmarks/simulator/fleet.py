@@ -28,7 +28,7 @@ class Policy(Protocol):
 
     def record(self, key: PoolKey, now: float) -> None: ...
 
-    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> Sequence[Mapping[PoolKey, Goal]]: ...
+    def goals(self, capacities: Sequence[WorkerCapacity], now: float) -> Sequence[Mapping[PoolKey, Goal]]: ...
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Simulation:
         self._workers = [ModelWorker(number) for number in range(scenario.workers)]
         self._placer = Placer()
         for worker in self._workers:
-            self._placer.refile(cast(WorkerEntry, worker))
+            self._placer.reindex(cast(WorkerEntry, worker))
         self._demands = {key: PlacementRequest(client_id="", **key._asdict()) for key in scenario.keys}
         self._agenda: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
@@ -124,18 +124,18 @@ class Simulation:
         elif not self._allocation_due:
             self._allocation_due = True
             self._at(self._next_allocation, self._allocate)
-        self._hear(worker)
+        self._apply_goals(worker)
 
     def _allocate(self) -> None:
         self._allocation_due, self._next_allocation = False, self._now + self._pause
-        rooms = [worker.room() for worker in self._workers]
-        self._goals = self._policy.goals(rooms, self._now)
+        capacities = [worker.capacity() for worker in self._workers]
+        self._goals = self._policy.goals(capacities, self._now)
         for worker, goals in zip(self._workers, self._goals, strict=True):
             if goals != worker.goals.by_key:
                 phase = worker.number / len(self._workers) * _HEARTBEAT_SECONDS
-                self._at(self._now + (phase - self._now) % _HEARTBEAT_SECONDS, self._hear, worker)
+                self._at(self._now + (phase - self._now) % _HEARTBEAT_SECONDS, self._apply_goals, worker)
 
-    def _hear(self, worker: ModelWorker) -> None:
+    def _apply_goals(self, worker: ModelWorker) -> None:
         worker.goals.by_key = self._goals[worker.number]
         self._converge(worker)
 

@@ -34,12 +34,12 @@ class Product:
         self._first_at = min(self._first_at, now)
         self._creates.record(key, now)
 
-    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
+    def goals(self, capacities: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
         histories = self._creates.histories(now, all_keys=self._policy == "fewest_misses")
         rates = forecast(histories, now - self._first_at)
-        outlook = DemandForecast({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
-        plan = WarmPlan(self._policy, rooms, outlook, {}, lambda _: Quota())
-        return [plan.goals(index) for index in range(len(rooms))]
+        demand = DemandForecast({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
+        plan = WarmPlan(self._policy, capacities, demand, {}, lambda _: Quota())
+        return [plan.goals(index) for index in range(len(capacities))]
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class StaticSplit:
     def record(self, key: PoolKey, now: float) -> None:
         pass
 
-    def goals(self, rooms: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
-        targets = allocate(rooms, self.split, {}).targets
+    def goals(self, capacities: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
+        targets = allocate(capacities, self.split, {}).targets
         return [{key: Goal(count, count) for key, count in counts.items()} for counts in targets]
 
 

@@ -38,7 +38,7 @@ class ModelWorker:
         self.goals = Goals(self.warm)
         self._booting: list[tuple[float, PoolKey]] = []  # by when each will be ready
 
-    def room(self) -> WorkerCapacity:
+    def capacity(self) -> WorkerCapacity:
         return WorkerCapacity(
             _TOTAL, self.free, self.serves, {key: len(pool) for key, pool in self.warm.items()}
         )

@@ -58,8 +58,8 @@ class _Http:
 
     async def post(self, url: str, content: str, headers: dict[str, str]) -> httpx.Response:
         self.connection.request("POST", url, content.encode(), _HEADERS | headers)
-        answer = self.connection.getresponse()
-        return httpx.Response(answer.status, content=answer.read())
+        response = self.connection.getresponse()
+        return httpx.Response(response.status, content=response.read())
 
 
 class QuietWorker:
@@ -103,7 +103,7 @@ class QuietWorker:
     async def beat(self) -> None:
         reply = await self._controller.send_heartbeat(self._reporter.report(self._roster.report(math.inf)))
         self._roster.apply(reply.roster)
-        self._reporter.holdings.heard(reply)
+        self._reporter.inventories.apply(reply)
         self._pool.obey(reply.targets)
 
     def close(self) -> None:

@@ -104,10 +104,10 @@ class Heartbeat(BaseModel):
     settled: list[str] = Field([], description="Placements that were refused, and sandboxes that ended.")
     events: list[Event] = []
     stores: Stores
-    holdings: dict[str, StorageInventory] = Field(
+    inventories: dict[str, StorageInventory] = Field(
         {}, description="Of the clients for whom they have changed."
     )
-    all_holdings: bool = Field(False, description="Those are every client's.")
+    all_inventories: bool = Field(False, description="Those are every client's.")
     roster: RosterReport
 
     @model_serializer(mode="wrap")
@@ -128,7 +128,7 @@ class HeartbeatReply(BaseModel):
     warmups: dict[str, Warmup] = Field(description="Every script that a ticket may name, by digest.")
     console_origins: list[str] = []
     delivered_events: list[str] = Field([], description="Those that the worker may now forget.")
-    wants_all_holdings: bool = False
+    wants_all_inventories: bool = False
     wants_all_history: bool = Field(False, description="Also of the keys that have no demand left.")
     superseded_images: list[str] = Field([], description="Digests that their names no longer stand for.")
     deleted_images: list[str] = Field([], description="Digests that were deleted while the worker was away.")

@@ -63,7 +63,7 @@ class Reporter:
             "sandboxes": [],
             "disk": DiskReport(total_mib=1000, used_mib=0),
             "stores": Stores(),
-            "all_holdings": True,
+            "all_inventories": True,
             "roster": RosterReport(digest="0", durable_digest="0", kept_up=False),
         }
         self._sequence = count(1)

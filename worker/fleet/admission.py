@@ -78,7 +78,7 @@ class Admission:
             if (earlier := await self._sandboxes.made_earlier(ticket)) is not None:
                 return earlier
             demand = ticket.demand.model_copy(update={"hops": ticket.demand.hops + 1})
-            refusal = None
+            local_error = None
             try:
                 if (warmup := self._redeem(ticket)) is not None:
                     demand.refused_by = [*demand.refused_by, self._worker_id]
@@ -88,14 +88,14 @@ class Admission:
                     if not self._heartbeats.draining and (admitted := self._sandboxes.admit(order)):
                         return admitted
             except ApiError as error:
-                refusal = error
+                local_error = error
             finally:
                 self._settle_unless_admitted(ticket)
             try:
                 placement = await self._place(demand)
             except ApiError as error:
                 # The controller knows that nobody has room, but not why this worker had none.
-                raise (refusal if refusal and error.code == "no_capacity" else error) from None
+                raise (local_error if local_error and error.code == "no_capacity" else error) from None
             if placement.worker_id != self._worker_id:
                 return placement
             ticket = self.open_ticket(placement.sealed_ticket.encode())

@@ -37,7 +37,7 @@ class Heartbeats:
         on_reply: Callable[[HeartbeatReply], None],
     ) -> None:
         self.boot_id = reporter.boot_id
-        self.holdings = reporter.holdings
+        self.inventories = reporter.inventories
         self.reply: HeartbeatReply | None = None
         self.connected = False
         self.version_error: str | None = None  # set while the controller is of another release
@@ -54,8 +54,8 @@ class Heartbeats:
         self._urgent = asyncio.Event()
         self._next_report = asyncio.Event()
         self._event_bytes = BYTES_PER_REPORT
-        self._last_complaint: str | None = None
-        self._heard_as_of = -math.inf  # when the last report that was answered was made
+        self._last_error: str | None = None
+        self._acknowledged_as_of = -math.inf  # when the last report that was answered was made
 
     async def run(self) -> None:
         """Raises if the controller turns this worker away before it has ever accepted it."""
@@ -66,9 +66,9 @@ class Heartbeats:
             began = time.monotonic()
             try:
                 self._on_reply(await self._beat())
-                self._heard_as_of = began
+                self._acknowledged_as_of = began
             except ApiError as error:
-                self._complain(error)
+                self._on_error(error)
             reported.set()
             rest = self._period() - (time.monotonic() - began)
             if not self.connected:
@@ -86,7 +86,9 @@ class Heartbeats:
     async def publish(self) -> None:
         """Wait until the controller knows what this worker knows now, or else must count this worker as away."""
         began = time.monotonic()
-        while self._heard_as_of < began and time.monotonic() - began < MISSED_HEARTBEATS * self._period():
+        while (
+            self._acknowledged_as_of < began and time.monotonic() - began < MISSED_HEARTBEATS * self._period()
+        ):
             await self.flush(surely=True)
             if not self.connected:
                 await asyncio.sleep(_FLUSH_SECONDS)
@@ -108,20 +110,20 @@ class Heartbeats:
     async def say_goodbye(self) -> None:
         if self.connected:
             with suppress(ApiError):
-                await self._beat(stopping=True)
+                await self._beat(shutting_down=True)
 
-    async def _beat(self, *, stopping: bool = False) -> HeartbeatReply:
+    async def _beat(self, *, shutting_down: bool = False) -> HeartbeatReply:
         # After a failure, liveness goes first and alone.
         events = self._outbox.next_events(self._event_bytes) if self.connected else []
         try:
-            reply = await self._send(events, stopping)
+            reply = await self._send(events, shutting_down)
         except ApiError as error:
             if error.code != "body_too_large" or not events:
                 raise
-            self._event_bytes = sum(waiting.size for waiting in events) // 2
+            self._event_bytes = sum(pending.size for pending in events) // 2
             if len(events) == 1:
                 self._outbox.drop(events[0], error.message)
-            reply = await self._send([], stopping)
+            reply = await self._send([], shutting_down)
         if self._outbox.pending:
             self._outbox.changed()
         else:
@@ -129,19 +131,23 @@ class Heartbeats:
         if not self.connected:
             log.info("registered", controller=self._controller.url)
         self.reply, self.connected = reply, True
-        self._last_complaint = self.version_error = None
+        self._last_error = self.version_error = None
         self.registered.set()
         self._remember(reply)
         return reply
 
-    async def _send(self, events: list[PendingEvent], stopping: bool) -> HeartbeatReply:
+    async def _send(self, events: list[PendingEvent], shutting_down: bool) -> HeartbeatReply:
         report = self._reporter.report(self._roster.report(self._period()))
-        report.draining, report.shutting_down, report.first_epoch = self.draining, stopping, self._first_epoch
-        report.settled, report.events = self._outbox.next_settled(), [waiting.event for waiting in events]
+        report.draining, report.shutting_down, report.first_epoch = (
+            self.draining,
+            shutting_down,
+            self._first_epoch,
+        )
+        report.settled, report.events = self._outbox.next_settled(), [pending.event for pending in events]
         reply = await self._controller.send_heartbeat(report)
         self._roster.apply(reply.roster)
-        if self.holdings.heard(reply):
-            await self.holdings.refresh(self._period())
+        if self.inventories.apply(reply):
+            await self.inventories.refresh(self._period())
             self._outbox.changed()
         # What a controller had is lost with it, and what it said is lost with its reply.
         now, same = time.monotonic(), self.connected and self.reply and self.reply.epoch == reply.epoch
@@ -161,15 +167,15 @@ class Heartbeats:
         except sqlite3.Error as error:
             log.error("fact_not_stored", reason=str(error))
 
-    def _complain(self, error: ApiError) -> None:
+    def _on_error(self, error: ApiError) -> None:
         self.connected = False
         if error.code == "version_mismatch":
             self.version_error, self.reply = error.message, None  # with no reply, no ticket is redeemed
             self._roster.mark_behind()
         if error.status < 500 and not self.registered.is_set():
             raise StartupError(f"the controller refused this worker: {error.message}")
-        if error.message != self._last_complaint:
-            self._last_complaint = error.message
+        if error.message != self._last_error:
+            self._last_error = error.message
             log.warning("heartbeat_failed", reason=error.message)
 
 

@@ -54,10 +54,10 @@ class InventoryReporter:
                 async with asyncio.timeout(seconds):
                     await self._supply.volumes.rescan()
 
-    def heard(self, reply: HeartbeatReply) -> bool:
+    def apply(self, reply: HeartbeatReply) -> bool:
         """Whether the controller needs another report at once."""
         self._unconfirmed.clear()
-        self.reports_all = reply.wants_all_holdings
+        self.reports_all = reply.wants_all_inventories
         with suppress(sqlite3.Error):  # it is told again
             self._supply.saved.obey(reply.superseded_images, reply.deleted_images)
         return self.reports_all

@@ -28,7 +28,7 @@ class NameClaims:
         request = SaveRequest(
             client_id=client_id, worker_id=self._worker_id, name=name, volume_mib=volume_mib
         )
-        with self._heartbeats.holdings.writing(request):
+        with self._heartbeats.inventories.writing(request):
             await self._heartbeats.flush(surely=True)
             self._heartbeats.check_version()
             yield await self._permit(request)

@@ -20,10 +20,10 @@ log = structlog.get_logger()
 
 _MAX_SETTLED = 10_000  # the reservations of any before those have long lapsed
 SETTLED_PER_REPORT = 2000
-_KEPT_BYTES = 32 * MIB
-_LEAST_EVENT_BYTES = 2 * KIB  # what a small one takes in memory
+_MAX_BYTES = 32 * MIB
+_MIN_EVENT_BYTES = 2 * KIB  # what a small one takes in memory
 BYTES_PER_REPORT = 512 * KIB
-_LONGEST_WAIT = timedelta(days=3)
+_MAX_AGE = timedelta(days=3)
 
 
 class PendingEvent(NamedTuple):
@@ -39,12 +39,12 @@ class Outbox:
         self.fresh = asyncio.Event()
         self._store = store
         self._settled = FIFOCache[str, None](_MAX_SETTLED)
-        self._kept: dict[str, dict[str, PendingEvent]] = {}  # by client, the oldest first
+        self._events: dict[str, dict[str, PendingEvent]] = {}  # by client, the oldest first
         self._unsent: dict[str, dict[str, PendingEvent]] = {}
         self._sent: dict[str, tuple[PendingEvent, float]] = {}  # with when
         self._bytes: Counter[str] = Counter()
         for record in store.events():
-            self._keep(Event.model_validate_json(record), record)
+            self._add(Event.model_validate_json(record), record)
 
     @property
     def pending(self) -> bool:
@@ -61,21 +61,21 @@ class Outbox:
         """When too many wait, the client with most loses its oldest."""
         timestamp = datetime.now(UTC).isoformat().replace("+00:00", "Z")
         event = Event(event_id=new_id("evt"), type=kind, timestamp=timestamp, data=dict(data))
-        self._keep(event, record := event.model_dump_json())
+        self._add(event, record := event.model_dump_json())
         self.changed()
         self._store.save_event(event.event_id, record)
-        while self._bytes.total() > _KEPT_BYTES:
-            most = self._kept[max(self._bytes, key=self._bytes.__getitem__)]
-            self.drop(next(iter(most.values())), "too many wait")
+        while self._bytes.total() > _MAX_BYTES:
+            largest = self._events[max(self._bytes, key=self._bytes.__getitem__)]
+            self.drop(next(iter(largest.values())), "too many wait")
 
     def next_settled(self) -> list[str]:
         return list(islice(self._settled, SETTLED_PER_REPORT))
 
-    def next_events(self, most_bytes: int) -> list[PendingEvent]:
+    def next_events(self, max_bytes: int) -> list[PendingEvent]:
         """At least one, if any wait. Clients take turns."""
         batch: list[PendingEvent] = []
         for waiting in self._in_turns():
-            if (most_bytes := most_bytes - waiting.size) < 0 and batch:
+            if (max_bytes := max_bytes - waiting.size) < 0 and batch:
                 break
             batch.append(waiting)
         return batch
@@ -96,7 +96,7 @@ class Outbox:
     def send_again(self, sent_before: float = math.inf) -> None:
         """The controller may have lost them, or given up for now."""
         for waiting, _ in list(takewhile(lambda sent: sent[1] < sent_before, self._sent.values())):
-            if datetime.now(UTC) - datetime.fromisoformat(waiting.event.timestamp) > _LONGEST_WAIT:
+            if datetime.now(UTC) - datetime.fromisoformat(waiting.event.timestamp) > _MAX_AGE:
                 self.drop(waiting, "a receiver has not taken it in 3 days")
             else:
                 del self._sent[waiting.event.event_id]
@@ -106,9 +106,9 @@ class Outbox:
         log.error("event_dropped", event_id=waiting.event.event_id, reason=reason)
         self._remove([waiting])
 
-    def _keep(self, event: Event, record: str) -> None:
-        waiting = PendingEvent(event.client_id, event, max(len(record.encode()), _LEAST_EVENT_BYTES))
-        for table in (self._kept, self._unsent):
+    def _add(self, event: Event, record: str) -> None:
+        waiting = PendingEvent(event.client_id, event, max(len(record.encode()), _MIN_EVENT_BYTES))
+        for table in (self._events, self._unsent):
             table.setdefault(waiting.client_id, {})[event.event_id] = waiting
         self._bytes[waiting.client_id] += waiting.size
 
@@ -125,9 +125,9 @@ class Outbox:
         for waiting in events:
             _take(self._unsent, waiting)
             self._sent.pop(waiting.event.event_id, None)
-            if _take(self._kept, waiting):
+            if _take(self._events, waiting):
                 self._bytes[waiting.client_id] -= waiting.size
-                if waiting.client_id not in self._kept:
+                if waiting.client_id not in self._events:
                     del self._bytes[waiting.client_id]
         if events:
             self._store.delete_events(waiting.event.event_id for waiting in events)

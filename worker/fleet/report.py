@@ -26,7 +26,7 @@ class Reporter:
         sandboxes: SandboxRegistry,
     ) -> None:
         self.boot_id = new_id("boot")
-        self.holdings = InventoryReporter(supply)
+        self.inventories = InventoryReporter(supply)
         self._settings = settings
         self._url = url
         self._store = store
@@ -60,8 +60,8 @@ class Reporter:
             history_seconds=pool.demand.history_seconds(now),
             sandboxes=self._sandboxes.reports(),
             stores=Stores(registry=has_registry, volumes=volumes.id, shared_volumes=volumes.shared),
-            holdings=self.holdings.to_report(),
-            all_holdings=self.holdings.reports_all,
+            inventories=self.inventories.to_report(),
+            all_inventories=self.inventories.reports_all,
             roster=roster,
         )
 
