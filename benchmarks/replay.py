@@ -1,4 +1,4 @@
-"""Replays a slice of a trace on a real fleet of two workers, and in the simulator."""
+"""Checks the simulator: replays a slice of a trace in it and on a real fleet of two workers, and compares warm hits."""
 
 import statistics
 import tempfile
@@ -33,7 +33,7 @@ def _image_of(key: PoolKey) -> str:
 
 @contextmanager
 def _fleet(scenario: Scenario, policy: Policy) -> Iterator[Cluster]:
-    """Its images are copies of a busybox container, whose warmup script sleeps to make a boot long."""
+    """Run a fleet whose images are copies of a busybox container, with a warmup script that sleeps."""
     script = f"sleep {scenario.boot_seconds}"
     config = "".join(
         f'[[pool]]\nimage = "{_image_of(key)}"\nwarmup_script = "{script}"\n' for key in scenario.keys
@@ -51,7 +51,7 @@ def _fleet(scenario: Scenario, policy: Policy) -> Iterator[Cluster]:
 
 
 def _boot_seconds(cluster: Cluster, key: PoolKey) -> float:
-    """A create that asks for more memory starts cold, and leaves no demand behind."""
+    """Measure a boot. A create that asks for more memory starts cold, and leaves no demand behind."""
 
     def timed(worker: object) -> float:
         began = time.monotonic()
@@ -64,7 +64,7 @@ def _boot_seconds(cluster: Cluster, key: PoolKey) -> float:
 
 
 def _play(cluster: Cluster, scenario: Scenario, creates: Sequence[Create]) -> list[str]:
-    """How each measured create went: warm, cold or refused."""
+    """Send the creates on time. Returns how each measured one went: warm, cold or refused."""
     began = time.monotonic()
 
     def lease(create: Create) -> str:

@@ -1,1 +1,1 @@
-"""The router: it places creates and redirects everything else."""
+"""The controller: places creates on workers and redirects all else. It stores nothing; heartbeats rebuild it."""

@@ -1,4 +1,4 @@
-"""What each client holds across the fleet, reserved or running."""
+"""Counts each client's reserved and running sandboxes, for quotas, idempotency keys and volumes in use."""
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.protocol.heartbeats import SandboxReport

@@ -1,4 +1,4 @@
-"""Which worker has which saved image and volume, as heartbeats tell it."""
+"""The catalog: which worker has which client's saved images and volumes, built from heartbeats."""
 
 import re
 from collections import defaultdict
@@ -20,7 +20,7 @@ _NO_OVERRIDES = Overrides()
 
 
 def copy_name(volume: VolumeReport) -> str:
-    """What a volume is called while it cannot have its own name."""
+    """The name that a volume goes by while another volume has, or shares, its own."""
     return f"{volume.name[:_COPY_STEM_LENGTH]}.copy-{volume.volume_id[-8:].lower()}"
 
 
@@ -40,7 +40,7 @@ class HeldVolume(NamedTuple):
 
 
 class ClientInventory:
-    """All that one client has across the fleet."""
+    """One client's saved images and volumes, merged across the fleet."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class ClientInventory:
         overrides: Mapping[str, Overrides],
         deleted: Callable[[str], bool],
     ) -> None:
-        """Both tables are by worker."""
+        """`held` and `overrides` are by worker id."""
         self.images: dict[str, HeldImage] = {}  # by digest
         self.newest: dict[str, ImageReport] = {}  # by name
         self.volumes: dict[str, HeldVolume] = {}  # by the name that the client uses
@@ -73,7 +73,8 @@ class ClientInventory:
 
     def find(self, reference: Reference) -> ImageReport | None:
         if reference.digest is None:
-            return newest if (newest := self.newest.get(reference.name)) and newest.latest else None
+            newest = self.newest.get(reference.name)
+            return newest if newest and newest.latest else None
         held = self.images.get(reference.digest)
         return held.report if held and held.report.name == reference.name else None
 
@@ -85,7 +86,7 @@ class ClientInventory:
             self.newest[image.name] = image
 
     def _name_volumes(self, volumes: Iterable[HeldVolume], overrides: Mapping[str, Overrides]) -> None:
-        """No volume hides another: those that share a name, or have lost theirs, each get one of their own."""
+        """Give every volume a name, so that none hides another: a copy name if it shares its own or has lost it."""
         claims: defaultdict[str, list[HeldVolume]] = defaultdict(list)
         for volume in volumes:
             if any(volume.report.name in overrides[worker_id].displaced for worker_id in volume.workers):
@@ -101,7 +102,7 @@ class ClientInventory:
 
 
 def _merged(known: HeldVolume | None, worker_id: str, volume: VolumeReport) -> HeldVolume:
-    """Workers that share a folder report the same volume, or an earlier one that they have not seen go yet."""
+    """Merge two workers' reports of a shared volume. One may be of an earlier volume that it has not seen go."""
     if known is None or volume.volume_id > known.report.volume_id:
         return HeldVolume(volume, [worker_id])
     if volume.volume_id < known.report.volume_id:
@@ -111,7 +112,7 @@ def _merged(known: HeldVolume | None, worker_id: str, volume: VolumeReport) -> H
 
 class Catalog:
     def __init__(self) -> None:
-        self.incomplete: set[str] = set()  # workers that have yet to tell all
+        self.incomplete: set[str] = set()  # workers that have yet to send every inventory
         self._held = defaultdict[str, dict[str, StorageInventory]](dict)  # by client, and then by worker
         self._clients_on: dict[str, set[str]] = {}
         self._merged_by_client: dict[str, ClientInventory] = {}
@@ -121,7 +122,7 @@ class Catalog:
         self._overrides: dict[tuple[str, str], Overrides] = {}  # by client and instance
 
     def of(self, client_id: str) -> ClientInventory:
-        """A new object after each change."""
+        """The client's inventory. It is a new object after each change, so identity shows that nothing changed."""
         if client_id not in self._held:
             return _NOTHING
         if client_id not in self._merged_by_client:
@@ -166,7 +167,7 @@ class Catalog:
                 del self._held[client_id]
 
     def note_deleted(self, client_id: str, ids: Iterable[str]) -> None:
-        """Digests or volumes' ids, which other workers may go on reporting for a while."""
+        """Hide deleted images' digests or volumes' ids, which other workers may go on reporting for a while."""
         self._tombstones.update(dict.fromkeys(ids))
         self._changed(client_id)
 
@@ -174,7 +175,7 @@ class Catalog:
         return digest_or_id in self._tombstones
 
     def stale_images_on(self, worker_id: str) -> tuple[list[str], list[str]]:
-        """Its images that are superseded, and those that are deleted. It is told until it reports the change."""
+        """The worker's superseded images and its deleted ones. Each is returned until it reports the change."""
         superseded: list[str] = []
         deleted: list[str] = []
         for client_id in self._unchecked.pop(worker_id, ()):
@@ -190,7 +191,7 @@ class Catalog:
         return superseded, deleted
 
     def key_to_warm(self, client_id: str, key: PoolKey) -> tuple[PoolKey, list[str]] | None:
-        """For demand on a saved image: the version that it now means, and the workers that have that."""
+        """Resolve demand for a saved image to the version that it now means, and the workers that have that."""
         inventory, reference = self.of(client_id), Reference.parse(key.image)
         if reference is None:
             return None

@@ -24,7 +24,7 @@ class LiveConfig:
         self._apply(self.settings)
 
     def refresh(self) -> None:
-        """Costs one stat, so every create asks: an edit holds from the very next one."""
+        """Reload the file if it has changed. It costs one stat, so every create calls it and sees an edit at once."""
         stamp = self._read_stamp()
         if stamp == self._stamp:
             return

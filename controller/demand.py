@@ -1,4 +1,4 @@
-"""Sums the demand that each worker reports of its own creates into one forecast for the warm pools."""
+"""Sums the demand that workers report into one forecast. They keep its history, so it outlasts a controller."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection

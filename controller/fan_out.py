@@ -1,4 +1,4 @@
-"""Questions that only the workers can answer, put to all of them at once or to one."""
+"""The controller's requests to workers: lists and cleanups go to all at once, and storage requests to one."""
 
 import asyncio
 import json
@@ -36,7 +36,7 @@ class FanOut:
         self._client = client
 
     async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
-        """A `SandboxPage`, as JSON."""
+        """List sandboxes on every worker, and return a `SandboxPage` as JSON."""
         request = ListRequest(client_id=client_id, query=query, most_bytes=limits.LIST_PAGE_BYTES)
         page = _Page(query.limit)
         unreachable = await self._ask_all(
@@ -79,7 +79,7 @@ class FanOut:
     async def _ask_all(
         self, path: str, body: bytes, model: type[M], seconds: float, on_reply: Callable[[M], None]
     ) -> list[str]:
-        """Gives the workers that did not answer."""
+        """Send a request to every worker. Returns the ids of those that did not respond."""
         slots = asyncio.Semaphore(_MAX_CONCURRENT)
 
         async def ask(worker: WorkerEntry) -> bool:
@@ -101,7 +101,7 @@ class FanOut:
 
 
 class _Page:
-    """The oldest sandboxes of all replies so far. The rest are dropped as they come, whatever the fleet's size."""
+    """A page of the oldest sandboxes in all replies so far. The rest are dropped as they come, to bound memory."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit

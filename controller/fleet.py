@@ -1,4 +1,4 @@
-"""The controller's whole state, and the rules that place a create."""
+"""The controller's whole state in memory, and the rules that place a create on a worker or say why none can take it."""
 
 import asyncio
 import time
@@ -34,15 +34,18 @@ class Fleet:
         self.registry = registry
         self.catalog = Catalog()
         self.targets = Targets(config, registry, self.catalog)
-        self.with_registry: set[str] = set()
         self.deleting_volumes: set[str] = set()  # by their ids
-        self._sharing_volumes: dict[str, str] = {}  # each such worker's store
         self._config = config
         self._placer = Placer()
         self.accounts = ClientUsage()
         self.members = Members(registry, self.catalog, self.accounts)
         self.guard = NameGuard(registry, self.catalog, self.members)
         self._expiring: deque[tuple[WorkerEntry, Reservation]] = deque()
+
+    @property
+    def with_registry(self) -> list[str]:
+        """The ids of the workers that have an OCI registry."""
+        return [one.worker_id for one in self.registry.workers.values() if one.report.stores.registry]
 
     def heartbeat(self, report: Heartbeat, now: float) -> WorkerEntry:
         worker = self.registry.workers.get(worker_id_for(report.hostname))
@@ -66,7 +69,7 @@ class Fleet:
         return worker
 
     def place(self, request: PlacementRequest, now: float) -> tuple[WorkerEntry, Ticket]:
-        """Choose a worker and hold room on it, in one step."""
+        """Choose a worker and reserve capacity on it in one step, so that a burst cannot overbook it."""
         self._expire_reservations(now)
         self.registry.check_versions()
         if (earlier := self.accounts.sandbox_with_key(request.idempotency)) is not None:
@@ -108,8 +111,9 @@ class Fleet:
         return volume
 
     def workers_with(self, client_id: str, volume: HeldVolume) -> set[str]:
-        """A worker that has another volume of that name in its own folder would use that one."""
-        sharing = {one for one, store in self._sharing_volumes.items() if store == volume.report.store}
+        """The workers that can mount a volume. One with its own volume of that name would use that, and is left out."""
+        workers, store = self.registry.workers.values(), volume.report.store
+        sharing = {one.worker_id for one in workers if one.report.stores.shared_store == store}
         for other in self.catalog.of(client_id).volumes.values():
             if other.report.name == volume.report.name and other is not volume:
                 sharing.difference_update(other.workers)
@@ -119,14 +123,14 @@ class Fleet:
         return sorted(self.registry.workers[one].report.hostname for one in worker_ids)
 
     def knows_all(self, now: float) -> bool:
-        """Whether every worker has either told what it holds, or is known to be away."""
+        """Whether every worker has either reported its images and volumes, or is known to be away."""
         if now < self.registry.settled_at or self.members.are_joining():
             return False
         self.members.settle(now)
         return True
 
     async def wait_if_new(self) -> None:
-        """A script that has just started a fleet is kept waiting. After a restart, callers are told to try again."""
+        """Wait out the start of a brand-new fleet. After a restart it returns, and callers are told to try again."""
         while time.monotonic() < self.registry.settled_at and self.registry.is_new_fleet(self.epoch):
             await asyncio.sleep(0.05)
 
@@ -140,7 +144,7 @@ class Fleet:
             await asyncio.sleep(0.05)
 
     def retire(self, worker_id: str, now: float) -> list[Member]:
-        """Give up on the state folders that are away under this id, and return them."""
+        """Give up on the absent members that have this worker id, and return them."""
         worker = self.registry.workers.get(worker_id)
         if worker is not None and not self.registry.available(worker, now):
             self._forget(worker, now)
@@ -176,10 +180,6 @@ class Fleet:
             self._forget(previous, now)
         self.registry.workers[worker.worker_id] = worker
         self.targets.mark_stale()
-        if report.stores.registry:
-            self.with_registry.add(worker.worker_id)
-        if report.stores.shared_volumes and report.stores.volumes:
-            self._sharing_volumes[worker.worker_id] = report.stores.volumes
         return worker
 
     def _forget(self, worker: WorkerEntry, now: float) -> None:
@@ -190,8 +190,6 @@ class Fleet:
         self._placer.remove(worker)
         self.targets.forget(worker)
         self.catalog.forget(worker.worker_id)
-        self.with_registry.discard(worker.worker_id)
-        self._sharing_volumes.pop(worker.worker_id, None)
         del self.registry.workers[worker.worker_id]
 
     def _choose(self, request: PlacementRequest, now: float) -> Choice:
@@ -199,7 +197,8 @@ class Fleet:
             raise no_capacity(f"{request.hops} workers in a row turned out to be full; try again")
         if request.only_worker is not None:
             worker = self.registry.route(request.only_worker, now)
-            if (key := key_on(worker, request)) and not worker.draining and worker.fits(request):
+            key = key_on(worker, request)
+            if key and not worker.draining and worker.fits(request):
                 return worker, key
             cause = self._why_full(worker, request, now) if key else "it no longer offers that image or size"
             raise no_capacity(f"a fork runs beside its parent, and that worker has no room: {cause}")
@@ -264,7 +263,7 @@ class Fleet:
         return locality
 
     def _ties(self, request: PlacementRequest, locality: StorageLocality) -> list[str]:
-        """What keeps a create from some of the fleet's workers."""
+        """Name the saved image and the volumes that keep a create from some of the fleet's workers."""
         if locality is ANYWHERE or locality.among == self._placer.set_of(self.registry.workers):
             return []
         image = [f"the image {request.image_asked}"] if request.image_asked else []
@@ -286,7 +285,7 @@ class Fleet:
         )
 
     def _real_names(self, request: PlacementRequest) -> dict[str, str]:
-        """Of the create's volumes that go by another name than their worker knows."""
+        """Map the create's volumes that go by a copy name to the names that their worker knows."""
         volumes = self.catalog.of(request.client_id).volumes
         found = {name: volumes[name].report.name for name in request.volumes if name in volumes}
         return {name: real for name, real in found.items() if real != name}
@@ -301,7 +300,7 @@ class Fleet:
     def _place_again(
         self, sandbox_id: str, request: PlacementRequest, now: float
     ) -> tuple[WorkerEntry, Ticket]:
-        """A repeated Idempotency-Key goes where the first went, and that worker answers for both."""
+        """Send a repeated Idempotency-Key to the worker of the first request, which responds to both."""
         worker = self.registry.route(worker_id_in(sandbox_id), now)
         key = key_on(worker, request) or PoolKey(request.virtualization, request.image or "", request.cpu)
         reservation = worker.reservations.get(sandbox_id)
@@ -309,7 +308,7 @@ class Fleet:
             key = key._replace(image=reservation.key.image)  # the name may have moved since the first try
         ticket = self._ticket(worker, sandbox_id, key, request, now)
         if reservation is None:
-            # No room is held for this request, so its ticket may find the sandbox but never make one.
+            # Nothing is reserved for this request, so its ticket may find the sandbox but never make one.
             ticket.deadline = 0
         elif reservation.key != key or reservation.usage != worker.usage_of(request):
             raise idempotency_conflict()

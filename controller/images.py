@@ -1,4 +1,4 @@
-"""A client's saved images, from what the workers report and what one of them finds in the registry."""
+"""The routes for a client's saved images. They merge the catalog with what a worker finds in the OCI registry."""
 
 import asyncio
 import time
@@ -11,8 +11,10 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import ImageList, Reference, SavedImage
 from traforetto.common.http.gate import Call
-from traforetto.common.protocol import inventories
 from traforetto.common.protocol.inventories import (
+    DELETE_IMAGE_PATH,
+    LIST_IMAGES_PATH,
+    SHOW_IMAGE_PATH,
     FoundImages,
     ImageLookup,
     ImageReport,
@@ -57,7 +59,7 @@ class ImageRoutes:
         self._last_stamp = 0
 
     async def resolve(self, call: Call, reference: Reference) -> ImageReport | None:
-        """The version that it stands for now. Raises if a worker that is away could have a newer one."""
+        """Find the version that a reference means now. Raises if a worker that is away could have a newer one."""
         await self._fleet.wait_until_known()
         client_id = call.caller.client_id
         found = self._catalog.of(client_id).find(reference)
@@ -92,7 +94,7 @@ class ImageRoutes:
         if worker is not None:
             async with call.budget.scans:
                 lookup = ImageLookup(client_id=client_id)
-                pushed = (await self._ask(worker, inventories.LIST_IMAGES_PATH, lookup, _LIST_SECONDS)).images
+                pushed = (await self._ask(worker, LIST_IMAGES_PATH, lookup)).images
         inventory = self._catalog.of(client_id)
         held = [one.report for one in inventory.images.values() if not one.report.reference.is_step]
         held = [one for one in held if not one.pulled or worker is None]
@@ -113,14 +115,16 @@ class ImageRoutes:
             raise _not_found(call)
         held = self._catalog.of(client_id).images.get(image.digest)
         holders = self._fleet.reporting(held.workers if held else ())
-        if reference.is_step and not (holders := [one for one in holders if not one.draining]):
-            raise _not_found(call)  # no build could start from it, so it has to run the step again
+        if reference.is_step:
+            holders = [one for one in holders if not one.draining]
+            if not holders:
+                raise _not_found(call)  # no build could start from it, so it has to run the step again
         worker = next(iter(holders), None) or (self._with_registry() if image.pushed_to else None)
         if worker is None:
             raise self._unreachable(image, held.workers if held else self._fleet.with_registry)
         lookup = ImageLookup(client_id=client_id, name=image.name, digest=image.digest, in_registry=True)
         async with call.budget.look_ups:
-            details = (await self._ask(worker, inventories.SHOW_IMAGE_PATH, lookup, _LOOK_UP_SECONDS)).details
+            details = (await self._ask(worker, SHOW_IMAGE_PATH, lookup)).details
         if details is None:
             raise _not_found(call)
         current = await self.resolve(call, Reference(image.name)) if reference.digest else image
@@ -140,17 +144,14 @@ class ImageRoutes:
         for held in self._catalog.of(client_id).images.values():
             if reference in (held.report.reference, (held.report.name, None)):
                 # A worker that has only a copy of what the registry has is told when it comes back.
-                if not (holders := self._fleet.reporting(held.workers)) and not (
-                    held.report.pushed_to and lookups
-                ):
+                holders = self._fleet.reporting(held.workers)
+                if not holders and not (held.report.pushed_to and lookups):
                     raise self._unreachable(held.report, held.workers)
                 lookups |= {holder: lookup for holder in holders if holder not in lookups}
         gone: list[ImageReport] = []
         async with call.budget.scans:
             for worker, its_lookup in lookups.items():
-                gone += (
-                    await self._ask(worker, inventories.DELETE_IMAGE_PATH, its_lookup, _LIST_SECONDS)
-                ).images
+                gone += (await self._ask(worker, DELETE_IMAGE_PATH, its_lookup)).images
                 self._catalog.note_deleted(client_id, (image.digest for image in gone))
         position = self._fleet.members.roster.position
         taken_from_away = self._guard.note_image_deleted(client_id, reference, gone)
@@ -183,7 +184,7 @@ class ImageRoutes:
         return SavePermit(stamp=self._last_stamp, most_bytes=most_bytes)
 
     async def _pushed(self, call: Call, reference: Reference) -> _CachedLookup | None:
-        """Every save and delete shows in the roster or a heartbeat, so an answer holds until those change."""
+        """Look an image up in the registry, through a cache that holds until the client's images change."""
         key = (call.caller.client_id, reference)
         known = self._cache.get(key)
         being_saved = any(
@@ -198,7 +199,7 @@ class ImageRoutes:
         return known
 
     async def _look_up(self, client_id: str, reference: Reference) -> _CachedLookup | None:
-        """None if no worker that is present has a registry."""
+        """Have a worker look an image up in the registry. Returns None if no present worker has a registry."""
         if (worker := self._with_registry()) is None:
             return None
         inventory, asked_at = self._catalog.of(client_id), time.monotonic()
@@ -218,9 +219,7 @@ class ImageRoutes:
             copy = None
         try:
             async with asyncio.timeout(_COPY_SERVES_SECONDS if copy else None):
-                found = (
-                    await self._ask(worker, inventories.SHOW_IMAGE_PATH, lookup, _LOOK_UP_SECONDS)
-                ).images
+                found = (await self._ask(worker, SHOW_IMAGE_PATH, lookup)).images
             result = _CachedLookup(next(iter(found), None), inventory, asked_at, from_registry=True)
         except (ApiError, TimeoutError):
             if copy is None:
@@ -238,11 +237,12 @@ class ImageRoutes:
         return self._fleet.registry.unavailable("no worker with an image_registry is reporting")
 
     def _with_registry(self) -> WorkerEntry | None:
-        """Of those, the one that was heard last is the least likely to have just died."""
+        """The worker with a registry that reported last, and so is the least likely to have just died."""
         workers = self._fleet.reporting(self._fleet.with_registry)
         return max(workers, key=lambda worker: worker.reported_at, default=None)
 
-    async def _ask(self, worker: WorkerEntry, path: str, lookup: ImageLookup, seconds: float) -> FoundImages:
+    async def _ask(self, worker: WorkerEntry, path: str, lookup: ImageLookup) -> FoundImages:
+        seconds = _LOOK_UP_SECONDS if path == SHOW_IMAGE_PATH else _LIST_SECONDS
         return await self._fan_out.ask_one(worker, path, lookup, FoundImages, seconds)
 
 

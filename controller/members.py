@@ -1,4 +1,4 @@
-"""Keeps the roster true: which workers belong to the fleet, which of them are away, and what names each holds."""
+"""Maintains the roster: which workers belong to the fleet, which of them are away, and what names each holds."""
 
 import json
 import time
@@ -19,7 +19,7 @@ log = structlog.get_logger()
 
 
 class Members:
-    """A member is named by its `instance_id`, since a hostname can come back with an empty state folder."""
+    """The roster's members, by `instance_id`, since a hostname can come back with an empty state directory."""
 
     def __init__(self, registry: WorkerRegistry, catalog: Catalog, accounts: ClientUsage) -> None:
         self.roster = Roster(self._read_row)
@@ -29,9 +29,7 @@ class Members:
         self._accounts = accounts
         self._names = defaultdict[str, dict[str, HeldNames]](dict)  # by client, and then by member
         self._clients: defaultdict[str, set[str]] = defaultdict(set)  # for which each member has rows
-        self._unknown: set[str] = set()
-        self._sharing: defaultdict[str, set[str]] = defaultdict(set)  # members, by their shared store
-        self._joined: dict[str, WorkerEntry] = {}  # those whose holdings and roster have both been heard
+        self._joined: dict[str, WorkerEntry] = {}  # those that have sent both their inventories and roster
         self._counted: dict[str, list[SandboxReport]] = {}  # missing members' sandboxes, as in the accounts
         self._vouched_for = False
         self.settled = False
@@ -45,12 +43,12 @@ class Members:
         return member is not None and member.state != "retired" and not self.is_present(instance_id)
 
     def is_in_catalog(self, instance_id: str) -> bool:
-        """A silent worker's holdings stay there until it is forgotten."""
+        """Whether the catalog has this member's inventories, as it does until a silent worker is forgotten."""
         return instance_id in self._joined
 
     def is_needed(self, instance_id: str) -> bool:
         """Whether some request has to wait while this member is away."""
-        member, store = self.all[instance_id], self.all[instance_id].shared_store
+        member, store = self.all[instance_id], self.all[instance_id].stores.shared_store
         if member.state == "unknown":
             return True
         if any(instance_id in self.names_of(client_id) for client_id in self.clients_of(instance_id)):
@@ -58,7 +56,7 @@ class Members:
         return store is not None and (
             member.sandboxes is None
             or any(sandbox.volumes for sandbox in member.sandboxes)
-            or not any(map(self.is_present, self._sharing[store]))
+            or not self._is_reachable(store)
         )
 
     def is_missing(self, instance_id: str) -> bool:
@@ -75,14 +73,15 @@ class Members:
 
     def unknown(self) -> list[Member]:
         """Members that are away and may hold any name."""
-        return [self.all[one] for one in self._unknown if self.is_away(one)]
+        return [member for one, member in self.all.items() if member.state == "unknown" and self.is_away(one)]
 
     def away_from(self, store: str) -> list[Member]:
-        return [self.all[one] for one in self._sharing.get(store, ()) if self.is_away(one)]
+        return [member for member in self._away() if member.stores.shared_store == store]
 
     def with_unreachable_store(self) -> list[Member]:
-        """Members that are away, and whose shared folder no present worker has."""
-        lost = (store for store, sharing in self._sharing.items() if not any(map(self.is_present, sharing)))
+        """Members that are away, and whose shared volumes directory no present worker has."""
+        stores = {member.stores.shared_store for member in self._away()}
+        lost = [store for store in stores if store and not self._is_reachable(store)]
         return [member for store in lost for member in self.away_from(store)]
 
     def set_names(self, instance_id: str, client_id: str, names: HeldNames) -> None:
@@ -100,7 +99,7 @@ class Members:
         self.roster.put(json.dumps(["member", instance_id]), value, is_guess=is_guess)
 
     def ingest(self, worker: WorkerEntry, now: float) -> None:
-        """Call with each report, after the catalog has it and before the accounts do."""
+        """Update the roster from a worker's report. Call it after the catalog has that, and before the accounts do."""
         report, instance_id = worker.report, worker.report.instance_id
         self._stop_counting(instance_id)
         merged = self.roster.merge(report.roster)
@@ -122,7 +121,7 @@ class Members:
             del self._joined[worker.report.instance_id]
 
     def are_joining(self) -> bool:
-        """Whether a worker that reports has yet to send its holdings or its roster."""
+        """Whether a worker that reports has yet to send its inventories or its roster."""
         now = time.monotonic()
         workers = self._registry.workers
         return len(self._joined) < len(workers) and any(
@@ -131,7 +130,7 @@ class Members:
         )
 
     def settle(self, now: float) -> None:
-        """Call before answering from the roster, once the wait for an earlier controller's workers is over."""
+        """Review the members if that has not been done since the wait for an earlier controller's workers ended."""
         if not self.settled:
             self.review(now)
 
@@ -166,11 +165,22 @@ class Members:
                     self.set_member(instance_id, None)
         self._registry.missing = missing
 
+    def _away(self) -> list[Member]:
+        return [member for one, member in self.all.items() if self.is_away(one)]
+
+    def _is_reachable(self, store: str) -> bool:
+        return any(
+            member.stores.shared_store == store and self.is_present(one) for one, member in self.all.items()
+        )
+
     def _has_sent_everything(self, worker: WorkerEntry) -> bool:
         return worker.worker_id not in self._catalog.incomplete and self.roster.knows(worker.report.roster)
 
     def _note_missing(self, instance_id: str, member: Member) -> None:
-        """It was present under an earlier controller. Only a worker that kept up with that one knows all it wrote."""
+        """Mark a member that an earlier controller had and this one lacks.
+
+        It is `away` if some worker kept up with that controller to its end. If none did, it may hold any name.
+        """
         state = "away" if self._vouched_for else "unknown"
         self.set_member(instance_id, member.model_copy(update={"state": state, "away_since": time.time()}))
         log.warning("worker_missing", worker_id=member.worker_id, hostname=member.hostname)
@@ -190,13 +200,13 @@ class Members:
         for client_id in clients:
             inventory = self._catalog.inventory(client_id, worker.worker_id)
             names = self.names_of(client_id).get(instance_id, HeldNames())
-            self.set_names(instance_id, client_id, names.updated(inventory, member.shared_store))
+            self.set_names(instance_id, client_id, names.updated(inventory, member.stores.shared_store))
             self.set_overrides(
                 instance_id, client_id, self._catalog.overrides(client_id, instance_id).updated(inventory)
             )
 
     def _count(self, instance_id: str, sandboxes: list[SandboxReport]) -> None:
-        """Quotas and idempotency keys cover them, as they would if this controller had seen their worker leave."""
+        """Count an absent member's sandboxes for quotas and idempotency keys, as if this controller saw it leave."""
         self._counted[instance_id] = sandboxes
         for sandbox in sandboxes:
             self._accounts.add(sandbox)
@@ -207,8 +217,10 @@ class Members:
 
     def _read_row(self, row: RosterRow) -> None:
         match json.loads(row.key):
+            case ["member", instance_id] if row.value:
+                self.all[instance_id] = Member.model_validate(row.value)
             case ["member", instance_id]:
-                self._read_member(instance_id, Member.model_validate(row.value) if row.value else None)
+                self.all.pop(instance_id, None)
             case ["names", instance_id, client_id]:
                 self._clients[instance_id].add(client_id)
                 if row.value:
@@ -218,15 +230,3 @@ class Members:
             case ["overrides", instance_id, client_id]:
                 self._clients[instance_id].add(client_id)
                 self._catalog.override(client_id, instance_id, Overrides.model_validate(row.value))
-
-    def _read_member(self, instance_id: str, member: Member | None) -> None:
-        self._unknown.discard(instance_id)
-        if (old := self.all.pop(instance_id, None)) is not None and old.shared_store:
-            self._sharing[old.shared_store].discard(instance_id)
-        if member is None:
-            return
-        self.all[instance_id] = member
-        if member.state == "unknown":
-            self._unknown.add(instance_id)
-        if member.shared_store:
-            self._sharing[member.shared_store].add(instance_id)

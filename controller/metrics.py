@@ -1,4 +1,4 @@
-"""The controller's instruments."""
+"""The controller's metrics: placements, redirects, and which workers are up."""
 
 import time
 from collections import Counter

@@ -1,4 +1,7 @@
-"""Refuses what a worker that is away could contradict, and notes what it has to catch up with."""
+"""Keeps the names of images and volumes unambiguous while a worker is away.
+
+It refuses requests that the absent worker could contradict, and notes in the roster the deletes that it misses.
+"""
 
 import shlex
 from collections.abc import Iterable, Iterator
@@ -19,7 +22,7 @@ class NameGuard:
         self._members = members
 
     def away(self, hostnames: Iterable[str], what: str) -> ApiError:
-        """The refusal for a request that needs these workers. `what` completes "it ..."."""
+        """The error for a request that needs these absent workers. `what` completes "it ..."."""
         first, *others = sorted(set(hostnames))
         more = f" (and {len(others)} more)" if others else ""
         return ApiError(
@@ -55,7 +58,7 @@ class NameGuard:
         self._refuse(self._may_have_any_volume(), "may have some of your volumes")
 
     def check_image(self, client_id: str, name: str, known_stamp: int, *, with_registry: bool) -> None:
-        """Raise if a version newer than `known_stamp` may be away. `with_registry` says that it has answered."""
+        """Raise if a version newer than `known_stamp` may be away. `with_registry` says that the registry responded."""
         holders = [
             member
             for _, member, names in self._away(client_id)
@@ -67,7 +70,7 @@ class NameGuard:
         self._refuse(unknown, f"may have saved or deleted the image {name!r}")
 
     def check_not_deleted(self, image: ImageReport) -> None:
-        """For a pinned version that is here. One that was pushed can have been deleted without its worker."""
+        """Raise if an absent worker may have deleted this pinned version from the registry."""
         if image.pushed_to:
             self._refuse(self._members.unknown(), f"may have deleted the image {image.name!r}")
 
@@ -84,7 +87,7 @@ class NameGuard:
         )
 
     def newest_stamp(self, client_id: str, name: str) -> int:
-        """On any member, be it away or retired."""
+        """The stamp of a name's newest version on any member, even an absent or a retired one."""
         return max((names.stamp_of(name) for names in self._members.names_of(client_id).values()), default=0)
 
     def newest_pushed(self, client_id: str, name: str) -> int:
@@ -168,13 +171,13 @@ class NameGuard:
         ]
 
     def _may_have_any_volume(self) -> list[Member]:
-        """Two workers that share a folder make their volumes there, where each sees the other's."""
-        return [one for one in self._members.unknown() if not one.shared_store] + (
+        """Absent members whose volumes are not known. A present worker that shares their directory would see them."""
+        return [one for one in self._members.unknown() if not one.stores.shared_store] + (
             self._members.with_unreachable_store()
         )
 
     def _may_have_any_image(self, with_registry: bool) -> list[Member]:
-        """The registry answers for the workers that push to it, unless one here has a version that they deleted."""
+        """Absent members whose images are not known. With `with_registry`, those that push to it are left out."""
         return [one for one in self._members.unknown() if not (with_registry and one.stores.registry)]
 
     def _refuse(self, members: list[Member], what: str) -> None:

@@ -1,4 +1,4 @@
-"""Choosing the worker on which a create starts fastest."""
+"""Chooses the worker on which a create starts fastest, in a time that does not grow with the fleet."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ ANYWHERE = StorageLocality()
 
 
 class _ByCores:
-    """For each number of cores, the workers that have room for that many."""
+    """For each number of cores, the workers that can fit that many."""
 
     def __init__(self) -> None:
         self._workers: list[WorkerSet] = [0] * (limits.MAX_CPU + 1)
@@ -52,7 +52,7 @@ class _ByCores:
 
 
 class Placer:
-    """Keeps the set of workers that have each thing, so that a choice intersects sets and visits no worker.
+    """Indexes workers by what they have, so that a choice intersects sets and visits no worker.
 
     Workers that are equally good take turns, which spreads a burst.
     """
@@ -68,7 +68,7 @@ class Placer:
         self._turn = 0
 
     def reindex(self, worker: WorkerEntry) -> None:
-        """Call after a report, and when the worker starts or stops draining."""
+        """Index a worker again: after a report, and when it starts or stops draining."""
         if (entry := self._entries.get(worker.worker_id)) is None:
             entry = self._entries[worker.worker_id] = _IndexedWorker(1 << first_of(~self._used_bits))
             self._used_bits |= entry.bit
@@ -90,7 +90,7 @@ class Placer:
         self._resize(entry, worker)
 
     def restock(self, worker: WorkerEntry, key: PoolKey) -> None:
-        """Call after a change to the worker's room and to no pool but this key's."""
+        """Update the index after a change to the worker's free capacity and to no pool but this key's."""
         entry = self._entries[worker.worker_id]
         changed = (entry.labels & {("ready", key), ("warm", key)}) ^ set(_pool_labels(worker, key))
         _flip(self._having, changed, entry.bit)
@@ -117,7 +117,7 @@ class Placer:
         available: Callable[[WorkerEntry], bool],
         locality: StorageLocality = ANYWHERE,
     ) -> Choice | None:
-        """A worker with the key ready, else with it booting, else with the image cached, else with room."""
+        """Choose a worker with the key ready, else booting, else with the image cached, else with free capacity."""
         # Only a create that names its memory has to visit workers, until one has that much.
         fitting = (self._with_cores if request.memory_mib else self._with_their_memory).fitting(request.cpu)
         fitting &= locality.among & ~self._without_disk(request)
@@ -151,12 +151,12 @@ class Placer:
         return None
 
     def lacking_disk(self, request: PlacementRequest, locality: StorageLocality) -> tuple[int, int]:
-        """How many workers could serve it but for their disks, and how many could serve it at all."""
+        """Count the workers that could serve the request but lack the disk, and all that could serve it."""
         serving = self._serving(request) & locality.among
         return (serving & self._without_disk(request)).bit_count(), serving.bit_count()
 
     def large_enough(self, request: PlacementRequest, locality: StorageLocality) -> Iterator[WorkerEntry]:
-        """Those that could serve it if they were empty."""
+        """The workers that could serve the request if they were empty."""
         serving = self._serving(request) & locality.among
         while serving:
             serving ^= 1 << (index := first_of(serving))
@@ -181,7 +181,7 @@ class Placer:
 
 
 def key_on(worker: WorkerEntry, request: PlacementRequest) -> PoolKey | None:
-    """The key that this worker would serve the demand with, if it ever could."""
+    """The pool key that this worker would serve the request with, or None if it never could."""
     offer = worker.report.offers.get(request.virtualization)
     if offer is None or (request.needs_network_policy and not offer.enforces_network):
         return None
@@ -195,7 +195,7 @@ def key_on(worker: WorkerEntry, request: PlacementRequest) -> PoolKey | None:
 
 
 def unsatisfiable(request: PlacementRequest, workers: Collection[WorkerEntry]) -> ApiError:
-    """Says which part of the request nobody can serve, and what is on offer."""
+    """The error that says which part of a request no worker can serve, and what is on offer."""
     reports = [worker.report for worker in workers]
     name = request.virtualization
     having = [report for report in reports if name in report.offers]

@@ -1,4 +1,4 @@
-"""Sends every request that names a sandbox to its worker, ahead of routing."""
+"""ASGI middleware that redirects every request that names a sandbox to that sandbox's worker, ahead of routing."""
 
 import time
 from collections import Counter

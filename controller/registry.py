@@ -1,4 +1,4 @@
-"""The table of workers, which heartbeats rebuild from nothing."""
+"""The controller's table of workers: each one's last heartbeat, its reservations, and whether it is still reporting."""
 
 import math
 from collections import Counter
@@ -35,7 +35,7 @@ class Reservation:
 
 @dataclass(frozen=True, slots=True)
 class ServedKeys:
-    """The keys that a worker could ever serve. Workers that are set up alike have equal ones."""
+    """A predicate for the pool keys that a worker could ever serve. Workers that are set up alike have equal ones."""
 
     cores: int
     images: tuple[tuple[str, tuple[str, ...]], ...]  # the allowed patterns of each virtualization
@@ -91,7 +91,7 @@ class WorkerEntry:
         return pool.ready - self._reserved_keys[key] if pool else 0
 
     def unreserved_warm(self, key: PoolKey) -> int:
-        """Ready or booting."""
+        """The key's ready or booting guests that no reservation counts on."""
         return self.warm.get(key, 0) - self._reserved_keys[key]
 
     def sizing(self, request: PlacementRequest) -> Sizing:
@@ -101,7 +101,7 @@ class WorkerEntry:
         return self.sizing(request).usage(request.cpu, request.memory_mib)
 
     def has_the_memory(self, request: PlacementRequest) -> bool:
-        """No overcommit lets one guest have more than there is."""
+        """Whether the guest fits in the worker's whole memory, which no overcommit lets one guest exceed."""
         return (
             self.sizing(request).memory_mib(request.cpu, request.memory_mib) <= self.report.total.memory_mib
         )

@@ -15,7 +15,7 @@ _DIVERGED = -1
 
 
 class Roster:
-    """Changes are numbered by `position`. A worker's digest says which position its copy is at."""
+    """The rows, with their changes numbered by `position`. A worker's digest says which position its copy is at."""
 
     def __init__(self, on_change: Callable[[RosterRow], None]) -> None:
         self.position = 0
@@ -34,7 +34,7 @@ class Roster:
             self._set(RosterRow(key=key, version=version, value=value))
 
     def merge(self, report: RosterReport) -> bool:
-        """Take in a worker's rows, if it sent them. Returns whether any was news."""
+        """Merge a worker's rows, if it sent them. Returns whether any was new."""
         if report.rows is None or self.knows(report):
             return False
         before, oldest = self.position, time.time_ns() // 1000 - _REMOVED_ROW_MICROSECONDS

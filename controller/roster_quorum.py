@@ -1,4 +1,4 @@
-"""Holds up a write of a name until other workers have stored the roster that tells of it."""
+"""Delays a write of an image's or a volume's name until other workers have stored the roster that records it."""
 
 import asyncio
 import time
@@ -23,7 +23,7 @@ class RosterQuorum:
         self._tasks = tasks
 
     async def confirm(self, seconds: float, writer: str | None = None) -> None:
-        """Wait for the workers other than `writer`. One that falls silent meanwhile is not waited for."""
+        """Wait until workers other than `writer` have the roster on disk. One that falls silent is not waited for."""
         registry, roster = self._fleet.registry, self._fleet.members.roster
         position, deadline = roster.position, time.monotonic() + seconds
         others = [one for one in self._fleet.reporting(registry.workers) if one.worker_id != writer]

@@ -1,4 +1,4 @@
-"""The values of the roster's rows. Workers store them, so a new field needs a default."""
+"""The values in the roster's rows. Workers store them, so fields keep their names and a new one needs a default."""
 
 from typing import Literal
 
@@ -10,7 +10,7 @@ from traforetto.common.protocol.inventories import ImageReport, StorageInventory
 
 
 class Member(BaseModel):
-    """One worker's state folder, under its `instance_id`."""
+    """The row of one worker's state directory, under its `instance_id`."""
 
     hostname: str
     url: str
@@ -25,10 +25,6 @@ class Member(BaseModel):
     def worker_id(self) -> str:
         return worker_id_for(self.hostname)
 
-    @property
-    def shared_store(self) -> str | None:
-        return self.stores.volumes if self.stores.shared_volumes else None
-
     def may_mount(self, client_id: str, volume: str) -> bool:
         return self.sandboxes is None or any(
             one.client_id == client_id and volume in one.volumes for one in self.sandboxes
@@ -36,7 +32,7 @@ class Member(BaseModel):
 
 
 class HeldNames(BaseModel):
-    """The names that one client has on one member. Caches and the shared folder's volumes are left out."""
+    """The names that one client has on one member, apart from cached images and shared volumes."""
 
     volumes: dict[str, int] = Field({}, description="With their sizes in MiB, and those being made.")
     images: dict[str, int] = Field({}, description="With the stamps of their newest versions.")
@@ -52,7 +48,7 @@ class HeldNames(BaseModel):
         return max(table.get(name, 0) for table in (self.images, self.pushed, self.saving))
 
     def updated(self, inventory: StorageInventory, shared_store: str | None) -> "HeldNames":
-        """These names after a report. A write that has begun keeps its name until the worker says that it ended."""
+        """Return these names as a report leaves them. A write keeps its name until the worker says that it ended."""
         names = HeldNames(
             volumes={name: size for name, size in self.volumes.items() if name in inventory.making},
             saving={name: stamp for name, stamp in self.saving.items() if name in inventory.saving},
@@ -69,7 +65,7 @@ class HeldNames(BaseModel):
 
 
 class Overrides(BaseModel):
-    """What has happened to one client's names on one member, and which that member has yet to catch up with."""
+    """The deletes and moves of one client's names that one member has missed, and has yet to apply."""
 
     deleted: dict[str, int] = Field({}, description="A name or a digest: its versions up to that stamp.")
     moved: dict[str, int] = Field({}, description="A name stands for no version below that stamp.")
@@ -83,7 +79,7 @@ class Overrides(BaseModel):
         return image.latest and image.stamp < self.moved.get(image.name, 0)
 
     def updated(self, inventory: StorageInventory) -> "Overrides":
-        """Those that still apply after a report."""
+        """Return the overrides that still apply after a report."""
         deleted = {key for one in inventory.images if self.deletes(one) for key in (one.name, one.digest)}
         moved = {one.name for one in inventory.images if self.supersedes(one)} | set(inventory.saving)
         volumes = {one.name for one in inventory.volumes}

@@ -1,4 +1,4 @@
-"""The routes that name no sandbox."""
+"""The controller's routes for creating, listing and cleaning up sandboxes, workers' own requests, and its health."""
 
 import time
 
@@ -87,13 +87,13 @@ class ControllerRoutes:
             return redirect_to(self._place(placement), self._auth, request.headers.get("authorization"))
 
     async def place_for_worker(self, request: Request, call: Call) -> Response:
-        """For a worker that turned out full, or that is about to fork."""
+        """Place a create again for a worker that turned out full, or place a fork."""
         placement = parse_body(await read_bytes(request, None), PlacementRequest)
         with self._telemetry.span("placement", virtualization=placement.virtualization, cpu=placement.cpu):
             return json_response(self._place(placement))
 
     async def permit_save(self, request: Request, call: Call) -> Response:
-        """A worker that gets `worker_unavailable` asks again, since it waits only so long for one answer."""
+        """Let a worker write an image or a volume. It retries on `worker_unavailable`, so this waits only briefly."""
         wanted = parse_body(await read_bytes(request, None), SaveRequest)
         worker, now = self._fleet.registry.workers.get(wanted.worker_id), time.monotonic()
         if not self._fleet.knows_all(now):
@@ -116,7 +116,7 @@ class ControllerRoutes:
         await self._fleet.wait_if_new()
         if time.monotonic() < self._fleet.registry.settled_at:
             raise self._fleet.registry.still_starting()
-        await call.enter_async_context(call.budget.scans)  # until its answer has been read
+        await call.enter_async_context(call.budget.scans)  # until its response has been read
         return json_response(await self._fan_out.sandboxes(None if caller.admin else caller.client_id, query))
 
     async def clean_up(self, request: Request, call: Call) -> Response:
@@ -136,9 +136,10 @@ class ControllerRoutes:
     async def _pin_saved_image(
         self, call: Call, placement: PlacementRequest, virtualization_asked: str | None
     ) -> None:
-        """A saved image settles the virtualization, and its digest is part of the pool's key."""
+        """Replace a saved image's name by its digest, which is part of the pool's key, and take its virtualization."""
         reference = Reference.parse(placement.image or "")
-        if reference is None or (image := await self._images.resolve(call, reference)) is None:
+        image = await self._images.resolve(call, reference) if reference else None
+        if image is None:
             raise ApiError(
                 "image_unavailable", f"image: you have no {placement.image}; GET /images lists yours"
             )

@@ -44,7 +44,7 @@ log = structlog.get_logger()
 async def running_controller(
     config: LiveConfig, listener: socket.socket, *, expects_old_workers: bool = True
 ) -> AsyncIterator[str]:
-    """Serves for as long as the block runs, and gives its URL."""
+    """Run the controller for as long as the block runs, and yield its URL."""
     settings = config.settings
     raise_open_file_limit()
     auth = Authenticator(settings)

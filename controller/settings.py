@@ -1,4 +1,4 @@
-"""The controller's settings."""
+"""The controller's settings, with the [[pool]], [[quota]] and [[webhook]] tables of its config file."""
 
 from typing import Annotated
 

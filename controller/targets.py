@@ -1,4 +1,4 @@
-"""The fleet's warm targets, recomputed when what they rest on has changed."""
+"""Works out how many warm guests each worker should keep, again whenever demand, leases or the config change."""
 
 import math
 from dataclasses import replace
@@ -27,7 +27,7 @@ class Targets:
         self._registry = registry
         self._catalog = catalog
         self._plan: WarmPlan | None = None
-        self._planned: dict[str, int] = {}  # each worker's room in the plan
+        self._planned: dict[str, int] = {}  # each worker's index in the plan
         self._targets: dict[str, list[Target]] = {}  # by worker, as worked out so far from the plan
         self._stale = True
         self._computed_at = self._counted_at = float("-inf")
@@ -140,7 +140,7 @@ class Targets:
 
 
 def _inputs_of(report: Heartbeat) -> object:
-    """What cannot wait for the next periodic run. Mere decay can."""
+    """The parts of a report whose change cannot wait for the next periodic run. Mere decay of demand can."""
     return (
         report.leased,
         report.shutting_down,

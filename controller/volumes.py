@@ -1,4 +1,4 @@
-"""A client's volumes. The controller checks and places, and a worker does the rest."""
+"""The routes for a client's volumes. The controller checks names and quotas and picks a worker, which does the rest."""
 
 import asyncio
 from weakref import WeakValueDictionary
@@ -39,14 +39,14 @@ class VolumeRoutes:
         return self._describe(client_id, made.name, HeldVolume(made, [worker.worker_id]))
 
     def claim_name(self, worker: WorkerEntry, request: SaveRequest, size_mib: int) -> None:
-        """Put a name in the roster before its volume is made, so that a lost answer cannot lead to a second one."""
+        """Put a name in the roster before its volume is made, so that a lost response cannot lead to a second one."""
         client_id, name, members = request.client_id, request.name, self._fleet.members
         self._check_name(client_id, self._fleet.catalog.of(client_id), name)
         instance_id = worker.report.instance_id
         if self._makers(client_id, name) - {instance_id}:
             raise volume_exists(name)
         self._fleet.guard.displace_volume(client_id, name)
-        if not members.all[instance_id].shared_store:
+        if not members.all[instance_id].stores.shared_store:
             names = members.names_of(client_id).get(instance_id, HeldNames())
             volumes = names.volumes | {name: size_mib}
             members.set_names(instance_id, client_id, names.model_copy(update={"volumes": volumes}))
@@ -95,7 +95,7 @@ class VolumeRoutes:
         return self._fleet.catalog.of(call.caller.client_id)
 
     def _makers(self, client_id: str, name: str) -> set[str]:
-        """For a name that has no volume: the present members on which one is being made."""
+        """The present members on which a volume of this name is being made."""
         members, catalog = self._fleet.members, self._fleet.catalog
         return {
             instance_id
@@ -118,10 +118,8 @@ class VolumeRoutes:
         if len(inventory.volumes) + away_count >= limits.MAX_VOLUMES:
             raise ApiError("too_many_volumes", f"this client has {limits.MAX_VOLUMES} volumes; delete one")
         self._config.refresh()
-        quota, held_mib = (
-            self._config.quota_for(client_id),
-            inventory.volume_mib + (sum(inventory.image_bytes.values()) + away_bytes) // limits.MIB,
-        )
+        quota = self._config.quota_for(client_id)
+        held_mib = inventory.volume_mib + (sum(inventory.image_bytes.values()) + away_bytes) // limits.MIB
         if (
             quota
             and quota.max_storage_mib is not None
@@ -134,7 +132,7 @@ class VolumeRoutes:
             )
 
     def _choose_worker(self, client_id: str, name: str, inventory: ClientInventory) -> WorkerEntry:
-        """A sandbox can have only what is on one worker, so a client's things are kept together."""
+        """Choose a new volume's worker. A sandbox can use only one worker's storage, so a client's is kept together."""
 
         def fitness(worker: WorkerEntry) -> tuple[bool, bool, int, int, int]:
             disk = worker.report.disk
@@ -175,7 +173,7 @@ class VolumeRoutes:
         return max(workers, key=lambda worker: worker.reported_at)
 
     def _users(self, client_id: str, name: str, volume: HeldVolume) -> list[str]:
-        """The sandboxes that mount it, and not another volume that has the same name on its worker."""
+        """The sandboxes that mount this volume, and not another of the same name on their own worker."""
         users = self._fleet.accounts.mounting(client_id, volume.report.name)
         elsewhere = {
             worker_id

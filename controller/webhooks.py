@@ -1,4 +1,4 @@
-"""Delivers the workers' events to the operator's receivers, off every request's path."""
+"""Delivers the workers' events to the operator's webhooks: signed, retried, and off every request's path."""
 
 import asyncio
 import hmac
@@ -33,6 +33,9 @@ _MAX_OPEN = 100_000
 class _PendingEvent:
     """An event that some receiver lacks. Its worker keeps the body, and sends it again."""
 
+    worker: str
+    event_id: str
+    client_id: str
     lacking: set["_Receiver"]
     trying: set["_Receiver"]
 
@@ -47,55 +50,46 @@ class Webhooks:
     def publish(self, worker: str, events: Iterable[Event]) -> None:
         for event in events:
             if (state := self._open.get(event.event_id)) is None:
-                wanting = {receiver for receiver in self._receivers if receiver.wants(event)}
+                wanting = {receiver for receiver in self._receivers if event.type in receiver.event_types}
                 if not wanting:
                     self._delivered.setdefault(worker, []).append(event.event_id)
                     continue
-                state = self._open[event.event_id] = _PendingEvent(wanting, set())
+                state = self._open[event.event_id] = _PendingEvent(
+                    worker, event.event_id, event.client_id, wanting, set()
+                )
             body = event.model_dump_json().encode()
             for receiver in state.lacking - state.trying:
                 if receiver.admit(event, len(body)):
                     state.trying.add(receiver)
-                    work = self._deliver(worker, state, receiver, event.event_id, event.client_id, body)
-                    self._tasks.spawn(work, detached=True)
+                    self._tasks.spawn(self._deliver(state, receiver, body), detached=True)
 
     def take_delivered(self, worker: str) -> list[str]:
         return self._delivered.pop(worker, [])
 
-    async def _deliver(
-        self,
-        worker: str,
-        state: _PendingEvent,
-        receiver: "_Receiver",
-        event_id: str,
-        client_id: str,
-        body: bytes,
-    ) -> None:
-        if await receiver.deliver(event_id, client_id, body):
+    async def _deliver(self, state: _PendingEvent, receiver: "_Receiver", body: bytes) -> None:
+        if await receiver.deliver(state.event_id, state.client_id, body):
             state.lacking.remove(receiver)
         state.trying.remove(receiver)
         if not state.lacking:
-            self._open.pop(event_id, None)
-            self._delivered.setdefault(worker, []).append(event_id)
+            self._open.pop(state.event_id, None)
+            self._delivered.setdefault(state.worker, []).append(state.event_id)
 
 
 class _Receiver:
-    """Logged by its number in the file, since a URL may hold a secret."""
+    """One webhook. It is logged by its number in the config file, since a URL may hold a secret."""
 
     def __init__(self, number: int, table: WebhookTable, client: httpx.AsyncClient) -> None:
         secret = read_secret("webhook.secret", table.secret, table.secret_file)
         if secret is None:
             raise StartupError(f"[[webhook]] number {number} has no secret; set secret or secret_file")
+        self.event_types = table.events
         self._secret = secret
         self._number = number
-        self._table = table
+        self._url = table.url
         self._client = client
         self._slots = asyncio.Semaphore(_MAX_CONCURRENT)
         self._client_slots: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._waiting: Counter[str] = Counter()  # bytes, by client
-
-    def wants(self, event: Event) -> bool:
-        return event.type in self._table.events
 
     def admit(self, event: Event, size: int) -> bool:
         if not within_share(self._waiting[event.client_id], _WAITING_BYTES - self._waiting.total()):
@@ -105,7 +99,7 @@ class _Receiver:
         return True
 
     async def deliver(self, event_id: str, client_id: str, body: bytes) -> bool:
-        # A client queues for only so many turns at once, so another's event is never far from the front.
+        # A client queues for only so many slots at once, so another's event is never far from the front.
         own_slots = self._client_slots.setdefault(client_id, asyncio.Semaphore(_MAX_CONCURRENT))
         try:
             for pause in (*RETRY_PAUSES_SECONDS, None):
@@ -127,7 +121,7 @@ class _Receiver:
             async with (
                 self._slots,
                 asyncio.timeout(_ATTEMPT_SECONDS),
-                self._client.stream("POST", self._table.url, content=body, headers=headers) as response,
+                self._client.stream("POST", self._url, content=body, headers=headers) as response,
             ):
                 return None if response.is_success else f"status {response.status_code}"
         except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:

@@ -62,7 +62,7 @@ class WorkerRoutes:
         return no_content()
 
     def _worker_id(self, call: Call) -> str:
-        """The path has an id or a hostname."""
+        """The id of the worker that the path names, by its id or by its hostname."""
         name, members = call.path["worker_id"], self._fleet.members.all.values()
         is_id = name in self._fleet.registry.workers or any(member.worker_id == name for member in members)
         return name if is_id else worker_id_for(name)

@@ -1,1 +1,1 @@
-"""Warm-pool policy as pure functions."""
+"""Decides which guests to keep warm and where, as pure functions. Start at plan.py."""

@@ -1,7 +1,7 @@
-"""How many guests of each key each worker should keep warm.
+"""The `proportional` allocation: how many guests of each key each worker should keep warm.
 
 The operator's floors come first. The rest is divided into shares (see shares.py), and each key gets the floor
-or the ceiling of its own. It never gets more. It gets less only when none of its workers has room for another
+or the ceiling of its own. It never gets more. It gets less only when none of its workers can fit another
 of its guests, which takes keys of different `cpu`, or two keys whose homes overlap without one containing the
 other.
 
@@ -26,8 +26,8 @@ _MAX_ROUNDS = 3
 
 @dataclass(frozen=True, slots=True)
 class Allocation:
-    targets: list[dict[PoolKey, int]]  # for each room, in order
-    shares: dict[PoolKey, float]  # across the fleet, with the part of the floor that had room
+    targets: list[dict[PoolKey, int]]  # for each worker, in order
+    shares: dict[PoolKey, float]  # across the fleet, with the part of the floor that fitted
 
 
 def allocate(
@@ -37,7 +37,10 @@ def allocate(
     wishes: Sequence[Sequence[PoolKey]] = (),
     ceilings: Mapping[PoolKey, int] | None = None,
 ) -> Allocation:
-    """Floors count across the fleet, and a ceiling is on top of its floor. See fairness.py for the last two."""
+    """Divide the capacity among keys. Floors count across the fleet, and a ceiling is on top of its floor.
+
+    `wishes` and `ceilings` are those of `fairness.FairDemand`.
+    """
     demand = {key: demand[key] for key in sorted(demand) if demand[key] > 0}
     max_counts = {key: floors.get(key, 0) + ceiling for key, ceiling in (ceilings or {}).items()}
     for rounds in itertools.count(1):
@@ -124,7 +127,7 @@ def _give_out(
     for key, count in counts.items():
         packing.hold_only(key, count)
 
-    # A large guest has to be placed before small ones split the room up, even if it may have to go again.
+    # A large guest has to be placed before small ones split the capacity up, even if it may have to go again.
     rounded_up: list[PoolKey] = []
     for key in _hardest_first(homes):
         missing = whole[key] - packing.give(key, whole[key])

@@ -1,4 +1,4 @@
-"""Recent creates, weighted by age, in memory that does not grow with their rate."""
+"""A worker's record of demand for warm guests: recent creates, weighted by age, in memory that stays bounded."""
 
 import math
 from collections import deque
@@ -26,7 +26,7 @@ class _Bucket:
 
 
 class _Creates:
-    """One key's creates, with their sum kept ready: every heartbeat asks for it."""
+    """One key's creates. Their sum is kept ready, since every heartbeat asks for it."""
 
     def __init__(self, now: float) -> None:
         self.history = RateHistory(now)
@@ -55,7 +55,7 @@ class _Creates:
 
 
 class DemandModel:
-    """Creates leave the window with their bucket: up to BUCKET_SECONDS early, and never late."""
+    """Creates by key. They leave the window with their bucket: up to BUCKET_SECONDS early, and never late."""
 
     def __init__(self) -> None:
         self._creates: dict[PoolKey, _Creates] = {}
@@ -78,7 +78,7 @@ class DemandModel:
         return {key: creates.weight(now) for key, creates in self._creates.items() if creates.buckets}
 
     def histories(self, now: float, *, all_keys: bool) -> dict[PoolKey, list[float]]:
-        """Of the keys that have a weight, or with `all_keys` of all that are remembered."""
+        """The decayed counts of the keys that have a weight, or with `all_keys` of all that are remembered."""
         self._forget_old(now)
         return {key: one.history.counts(now) for key, one in self._creates.items() if all_keys or one.buckets}
 
@@ -90,7 +90,7 @@ class DemandModel:
 
 
 class ClientDemand:
-    """Each client's own. Past MAX_KEYS in all, the client with most keys loses one."""
+    """A DemandModel for each client. Past MAX_KEYS in all, the client with most keys loses one."""
 
     def __init__(self) -> None:
         self._models: dict[str, DemandModel] = {}

@@ -35,7 +35,7 @@ def fewest_misses(
     floors: Mapping[PoolKey, int],
     wishes: Collection[Sequence[PoolKey]],
 ) -> list[dict[PoolKey, int]]:
-    """Targets for each room. `max_counts` has every key that may have guests, with how many."""
+    """Return each worker's targets. `max_counts` has every key that may have guests, with how many."""
     homes = serving(capacities, max_counts)
     sizes = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
     fitting = {
@@ -65,7 +65,7 @@ def fewest_misses(
 
 
 class _PlannedGuests:
-    """The fleet's warm guests, as they are to be."""
+    """The fleet's warm guests, as planned so far."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class _PlannedGuests:
         self._cheapest = sorted(self._last_guest(key) for key, count in self.counts.items() if count)
 
     def add(self, key: PoolKey) -> set[PoolKey]:
-        """One more guest, if it is worth its place. Gives the keys whose counts changed."""
+        """Plan one more guest, if it is worth its place. Returns the keys whose counts changed."""
         gain = self._value(key, self.counts[key] + 1)
         if vacant := self._fitting[key.cpu] & self._homes[key]:
             in_headroom = self._vacant_cores - key.cpu < _HEADROOM_CORES
@@ -124,7 +124,7 @@ class _PlannedGuests:
         return {key, *victims}
 
     def _worth_a_try(self, key: PoolKey, max_loss: float) -> list[int]:
-        """A few of the key's homes: those with the cheapest guests."""
+        """Pick a few workers that could take the key: those whose guests are cheapest to replace."""
         untried, found = self._homes[key], list[int]()
         for loss, other in self._cheapest:
             if loss >= max_loss or not untried or len(found) >= _WORKERS_TRIED:
@@ -135,7 +135,7 @@ class _PlannedGuests:
         return found
 
     def _victims(self, index: int, cores: int, slots: int) -> tuple[float, list[PoolKey]]:
-        """What a worker would miss least in having this much vacant: its worth, and the guests' keys."""
+        """Pick the guests that a worker would miss least in freeing this much. Returns their worth and keys."""
         cores, slots = cores - self._cores[index], slots - self._slots[index]
         loss, victims = 0.0, Counter[PoolKey]()
         while cores > 0 or slots > 0:

@@ -1,4 +1,4 @@
-"""How a worker moves towards its targets: which guest to boot next, and which to give up."""
+"""How a worker moves its warm pool towards its targets: which guest to boot next, and which to give up."""
 
 from collections.abc import Iterable, Mapping, Sized
 from typing import NamedTuple
@@ -7,12 +7,12 @@ from traforetto.common.protocol.pools import PoolKey, Target
 
 
 class Goal(NamedTuple):
-    """One key on one worker."""
+    """The target of one key on one worker."""
 
     target: int = 0
-    urgent: int = 0  # up to this many may replace other keys' surplus; the rest wait for vacant room
+    urgent: int = 0  # up to this many may replace other keys' surplus; the rest wait for free capacity
     worth: float = 0  # of its last guest, for each core
-    keep_seconds: float = 0  # how long a surplus stays while nothing needs its room
+    keep_seconds: float = 0  # how long a surplus stays while nothing needs its place
 
     @classmethod
     def of(cls, target: Target) -> "Goal":

@@ -1,4 +1,4 @@
-"""Rates of creates, from a short memory where demand moves and a long one where it does not."""
+"""Forecasts rates of creates for the warm pools, from a short memory where demand moves and a long one elsewhere."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ _MARGIN = 2.5  # standard deviations by which all together have to pass chance
 
 
 class RateHistory:
-    """One stream's creates, counted with each half-life."""
+    """The creates of one client and key, as a decayed count for each half-life."""
 
     def __init__(self, now: float) -> None:
         self.last_at = now
@@ -45,7 +45,7 @@ def seconds_counted(half_life: float, history_seconds: float = math.inf) -> floa
 
 
 def forecast(histories: Mapping[Stream, Sequence[float]], history_seconds: float) -> dict[Stream, float]:
-    """Creates a second. Each shorter memory corrects the longer ones as far as it differs by more than chance."""
+    """Estimate creates a second. Each shorter memory corrects the longer as far as it differs by more than chance."""
     *shorter, longest = (seconds_counted(half_life, history_seconds) for half_life in HISTORY_HALF_LIVES)
     rates = [counts[-1] / longest for counts in histories.values()]
     for index, seconds in reversed(list(enumerate(shorter))):

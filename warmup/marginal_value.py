@@ -1,4 +1,4 @@
-"""What each guest of a key is worth: the part of all waiting for boots that it saves."""
+"""What each further warm guest of a key is worth: the part of all waiting for boots that it saves."""
 
 from collections.abc import Mapping
 
@@ -26,7 +26,7 @@ class MarginalValue:
         self._miss_rates: dict[PoolKey, list[float]] = {}
 
     def of(self, key: PoolKey, number: int) -> float:
-        """Of the key's guest with this number, from 1 and across the fleet, by Erlang's loss formula."""
+        """The worth of the key's guest with this number, from 1 and across the fleet, by Erlang's loss formula."""
         if key not in self._parts:
             return 0
         load, misses = self._loads[key], self._miss_rates.setdefault(key, [1.0])

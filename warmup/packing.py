@@ -1,4 +1,4 @@
-"""Which worker each warm guest goes on. A guest that exists stays where it is, if it can."""
+"""Assigns warm guests to workers for the `proportional` allocation. An existing guest stays where it is, if it can."""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -15,20 +15,20 @@ class WorkerCapacity:
 
     total: Usage
     free: Usage  # what leases leave over
-    serves: Callable[[PoolKey], bool]  # asked once a key for all rooms that have an equal one
+    serves: Callable[[PoolKey], bool]  # asked once a key for all workers that have an equal one
     current: Mapping[PoolKey, int]  # its warm guests now: keeping them costs no boot
     failing: Collection[PoolKey] = ()
 
 
 def spare_cores(free: Usage, total: Usage) -> int:
-    """Memory goes with cores at a fixed rate, so too little of it is the same as fewer cores."""
+    """The cores that warm guests can use. Memory goes with cores, so too little of it counts as fewer cores."""
     mib_per_cpu = usage_of(1, total).memory_mib
     cores = min(free.cpu, free.memory_mib // mib_per_cpu) if mib_per_cpu else free.cpu
     return max(cores, 0) if free.live > 0 else 0
 
 
 def places_in(capacities: Iterable[WorkerCapacity]) -> int:
-    """How many guests of one core they hold, and at least 1."""
+    """How many guests of one core these workers can hold, and at least 1."""
     return (
         sum(
             min(spare_cores(capacity.free, capacity.total), max(capacity.free.live, 0))
@@ -39,7 +39,7 @@ def places_in(capacities: Iterable[WorkerCapacity]) -> int:
 
 
 class Packing:
-    """Guests are given out one key at a time. Until then an existing one has only a weak hold on its place."""
+    """An assignment in the making, one key at a time. Until its key's turn, an existing guest may be displaced."""
 
     def __init__(self, capacities: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> None:
         self.targets: list[dict[PoolKey, int]] = [{} for _ in capacities]
@@ -66,7 +66,7 @@ class Packing:
                 self._let_go(key, index, held[index])
 
     def sizes(self) -> dict[tuple[int, int], WorkerSet]:
-        """The workers with room left, by their cores and slots."""
+        """The workers with capacity left, by their cores and slots."""
         sizes: dict[tuple[int, int], WorkerSet] = defaultdict(int)
         for index, size in enumerate(zip(self._cores, self._slots, strict=True)):
             if all(size):
@@ -74,7 +74,7 @@ class Packing:
         return sizes
 
     def homes(self, keys: Collection[PoolKey]) -> dict[PoolKey, WorkerSet]:
-        """For each key that has any, the workers that serve it and have room for one more."""
+        """For each key that has any, its homes: the workers that serve it and can fit one more guest."""
         sizes = self.sizes()
         fitting = {
             cpu: sum(workers for (cores, _), workers in sizes.items() if cores >= cpu)
@@ -97,7 +97,7 @@ class Packing:
             self._vacant = None
 
     def give(self, key: PoolKey, count: int) -> int:
-        """Up to `count` more: where they already are, else in vacant room, else in another's place."""
+        """Assign up to `count` more guests: where they already are, else in vacant places, else in another's."""
         missing = count - self._keep(key, count)
         if missing and (self._serving[key], key.cpu) not in self._full:
             missing -= self._fill_vacant(key, missing)
@@ -141,7 +141,7 @@ class Packing:
         return count - missing
 
     def _fill_vacant(self, key: PoolKey, count: int) -> int:
-        """Workers take turns, so that a key's guests and their boots are spread out."""
+        """Assign guests to vacant places. Workers take turns, so that a key's guests and boots are spread out."""
         if self._vacant is None:
             self._vacant = deque(i for i in range(len(self._cores)) if self._vacancies(i, 1) > 0)
         queue, serving, missing, passed = self._vacant, self._serving[key], count, 0

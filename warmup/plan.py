@@ -1,4 +1,4 @@
-"""From the fleet's demand to each worker's goals, under either allocation."""
+"""Turns the fleet's demand into each worker's warm targets, by the `proportional` or `fewest_misses` allocation."""
 
 import math
 from collections import defaultdict
@@ -68,7 +68,7 @@ class WarmPlan:
         self._urgent = self._targets if policy == "fewest_misses" else self._urgent_part(totals)
 
     def goals(self, index: int) -> dict[PoolKey, Goal]:
-        """For that room's targets, and for the guests above them that it may keep."""
+        """One worker's goals: for its targets, and for the guests above them that it may keep."""
         capacity, targets, goals = self._capacities[index], self._targets[index], {}
         for key in (*targets, *capacity.current):
             count, held = targets.get(key, 0), self._held[key]
@@ -80,7 +80,7 @@ class WarmPlan:
         return goals
 
     def _urgent_part(self, totals: Mapping[PoolKey, int]) -> list[dict[PoolKey, int]]:
-        """Of the targets: the guests that are owed, a third of any key's, and those of high worth."""
+        """The targets that may displace other guests: those owed, a third of any key's, and those of high worth."""
         least_worth = _URGENT_WORTH / places_in(self._capacities)
         lacking = {}
         for key, total in totals.items():
@@ -101,7 +101,7 @@ class WarmPlan:
 
 
 def _max_counts(fair: FairDemand, floors: Mapping[PoolKey, int]) -> dict[PoolKey, float]:
-    """The guests that each key could have any use for."""
+    """The most guests that each key could have any use for."""
     return {**floors, **{key: floors.get(key, 0) + fair.ceilings.get(key, math.inf) for key in fair.weights}}
 
 

@@ -1,11 +1,11 @@
-"""A key's share: its part of the free room, as a number of guests with a fraction.
+"""Each key's share in the `proportional` allocation: its part of the free capacity, as a fractional guest count.
 
 Keys that compete for the same workers get guests, not cores, in proportion to their demand, since a create
 needs one guest whatever its size. A worker holds `min(slots, cores / mean cpu)` guests of such a mix, where
 the mean is weighted by demand and the cores are only those that guests of these sizes can add up to.
 
-Where keys have different homes, the group whose homes hold fewest guests for its demand divides those homes
-first. The others then share what is left.
+A key's homes are the workers that can run it. The group of keys whose homes hold fewest guests for its demand
+divides those first. The others then share what is left.
 """
 
 import math
@@ -21,7 +21,7 @@ from traforetto.warmup.worker_sets import WorkerSet
 
 @dataclass(frozen=True, slots=True)
 class Division:
-    """Some workers' room, and the shares of the keys that have no home but those workers."""
+    """Some workers' capacity, and the shares of the keys that have no home but those workers."""
 
     shares: dict[PoolKey, float]
     cores: int
@@ -40,7 +40,7 @@ def tightest_divisions(
     homes: Mapping[PoolKey, WorkerSet],
     sizes: Mapping[tuple[int, int], WorkerSet],
 ) -> Iterator[Division]:
-    """At least one, and no two with a worker in common. `sizes` has the workers by free cores and slots."""
+    """Yield at least one division, and no two with a worker in common. `sizes` is from `Packing.sizes`."""
     mixes: dict[WorkerSet, _Mix] = defaultdict(_Mix)
     for key, workers in homes.items():
         mix = mixes[workers]

@@ -1,4 +1,4 @@
-"""scripts/simulate"""
+"""The command behind scripts/simulate: compares warm-pool policies in each scenario, as a table or a chart."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,7 +30,7 @@ _COLUMNS = "Demand,Workers,Images,Boot (s),Warm hits (%),p95 wait (s),Idle core-
 
 
 def replays_of(trace: Trace, seed: int) -> Iterator[tuple[Scenario, list[Create]]]:
-    """The first third is the lead-in."""
+    """Scenarios that replay a trace, with its first third as the lead-in."""
     hours = min(trace.seconds / HOUR, _TRACE_HOURS)
     for images in sorted({min(images, len(trace.streams)) for images in _TRACE_IMAGES}):
         for boot_seconds in (0.2, 5):

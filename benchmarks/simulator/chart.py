@@ -1,4 +1,4 @@
-"""Each policy's warm hits and boots in each scenario, as one picture."""
+"""Draws the simulator's chart: each policy's warm hits and boots in each scenario."""
 
 from collections.abc import Mapping
 from pathlib import Path

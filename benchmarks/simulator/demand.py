@@ -1,4 +1,4 @@
-"""Seeded streams of creates."""
+"""The simulator's scenarios, and the seeded streams of creates that they make up."""
 
 import math
 import random
@@ -46,7 +46,7 @@ class Scenario:
 
     @property
     def keys(self) -> list[PoolKey]:
-        """A larger fleet serves more images. Every fourth one takes two cores."""
+        """The scenario's images. A larger fleet serves more, and every fourth one takes two cores."""
         if self.images is not None:
             return [PoolKey("container", f"image-{n}", 1) for n in range(self.images)]
         count = round(10 * self.workers**0.6) * self.crowding

@@ -1,4 +1,4 @@
-"""One run: the real placement and allocation over model workers, in virtual time."""
+"""One run of the simulator: the real placement and allocation over model workers, in virtual time."""
 
 import heapq
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ _LONGEST_PAUSE_SECONDS = 15
 class Policy(Protocol):
     @property
     def keeps_surplus(self) -> bool:
-        """For as long as nothing needs its room."""
+        """Whether a surplus guest stays for as long as nothing needs its place."""
 
     def record(self, key: PoolKey, now: float) -> None: ...
 
@@ -118,7 +118,7 @@ class Simulation:
         self._report(worker)
 
     def _report(self, worker: ModelWorker) -> None:
-        """A worker whose leases changed reports at once. The others hear at their next heartbeat."""
+        """Model the heartbeat of a worker whose leases changed. The others get new goals at their next one."""
         if self._now >= self._next_allocation:
             self._allocate()
         elif not self._allocation_due:

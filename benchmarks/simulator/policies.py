@@ -1,4 +1,4 @@
-"""The product's policies, and baselines that hand fixed weights to its proportional allocator."""
+"""The policies that the simulator compares: the product's two, and baselines that split by fixed weights."""
 
 import heapq
 import math
@@ -44,7 +44,7 @@ class Product:
 
 @dataclass(frozen=True)
 class StaticSplit:
-    """Its workers replace a surplus guest as soon as another is wanted, whatever the boot costs."""
+    """Fixed weights. Workers replace a surplus guest as soon as another is wanted, whatever the boot costs."""
 
     split: Mapping[PoolKey, float]
     keeps_surplus = True
@@ -58,7 +58,7 @@ class StaticSplit:
 
 
 def compare(scenario: Scenario, creates: Sequence[Create]) -> dict[str, Outcome]:
-    """Every policy meets the same creates."""
+    """Run every policy on the same creates."""
 
     def with_split(split: Mapping[PoolKey, float]) -> Outcome:
         return Simulation(scenario, StaticSplit(split)).run(creates)
@@ -75,7 +75,7 @@ def compare(scenario: Scenario, creates: Sequence[Create]) -> dict[str, Outcome]
 
 
 def _hindsight_splits(scenario: Scenario, creates: Sequence[Create]) -> Iterator[Mapping[PoolKey, float]]:
-    """Each knows the very creates that will be measured."""
+    """Fixed splits that are made from the very creates that will be measured."""
     measured = [create for create in creates if create.at >= scenario.start]
     counts = Counter(create.key for create in measured)
     seconds = scenario.end - scenario.start

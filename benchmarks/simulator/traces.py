@@ -1,4 +1,4 @@
-"""Creates from a recorded trace. It has no leases, so those are made up to keep the fleet half leased."""
+"""Reads recorded traces for the simulator. They have no leases, so those are made up to keep the fleet half leased."""
 
 import csv
 import gzip
@@ -29,7 +29,7 @@ class Trace:
         return max(at for stream in self.streams for at, _ in stream) + self.spread_seconds
 
     def replay(self, scenario: Scenario, offset: float = 0) -> tuple[Scenario, list[Create]]:
-        """Every call of `scenario.images` streams, drawn from those that have any in the slice."""
+        """Make creates of every call of `scenario.images` streams, drawn from those that have any in the slice."""
         chance = random.Random(scenario.seed)
         calls = [
             sorted(
@@ -52,7 +52,7 @@ class Trace:
 
 
 def read_trace(path: Path) -> Trace:
-    """CSV, gzipped or not: a row of calls in the minutes m0, m1... for each image, or a row for each call."""
+    """Read CSV, gzipped or not: a row of calls in the minutes m0, m1... for each image, or a row for each call."""
     name = path.name.partition(".")[0]
     try:
         data = path.read_bytes()

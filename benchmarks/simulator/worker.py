@@ -1,4 +1,4 @@
-"""A model of a worker: the product's rules for its pool, with no guests behind them."""
+"""The simulator's model of a worker: the product's rules for its warm pool, with no guests behind them."""
 
 from collections.abc import Iterable
 from types import SimpleNamespace
@@ -20,7 +20,7 @@ _CONCURRENT_BOOTS = HostSettings.model_fields["concurrent_boots"].default
 
 
 class ModelWorker:
-    """It also has all that placement reads of a registered worker."""
+    """A worker's pool, which also stands in for the controller's `WorkerEntry` in placement."""
 
     draining = False
     least_mib_per_cpu = _MIB_PER_CPU
@@ -53,7 +53,7 @@ class ModelWorker:
         return self.unreserved_warm(key) - sum(booting == key for _, booting in self._booting)
 
     def lease(self, key: PoolKey, now: float, boot_seconds: float) -> tuple[float, list[PoolKey]]:
-        """The wait for a guest, and the keys that lost one to make room."""
+        """Lease a guest. Returns the wait for it, and the keys whose guests were evicted for it."""
         self.free = self.free.minus(usage_of(key.cpu, _TOTAL))
         if key in self.warm:
             return max(self._remove(key, 0) - now, 0), []
@@ -75,7 +75,7 @@ class ModelWorker:
         return [self._evict([key]) for key in overdue for _ in range(-self.goals.deficit(key))]
 
     def start_boots(self, ready_at: float) -> tuple[list[PoolKey], list[PoolKey]]:
-        """The keys that began a boot, and the keys that gave up a surplus guest for it."""
+        """Start the boots that are due. Returns their keys, and the keys that gave up a surplus guest for them."""
         booted, evicted, goals = [], [], self.goals
         wanted = [key for key in goals.by_key if goals.deficit(key) > 0]
         while wanted and len(self._booting) < _CONCURRENT_BOOTS:

@@ -1,4 +1,4 @@
-"""The controller with 1,000 workers, which are nothing but their reports."""
+"""The `placement` and `heartbeats` benchmarks: a controller with 1,000 workers that are nothing but their reports."""
 
 import asyncio
 import tempfile
@@ -49,7 +49,7 @@ def placement() -> Iterator[Row]:
 
 
 async def _controller_under(count: int) -> tuple[float, float]:
-    """Percent of a core, and MiB, while each worker reports on time."""
+    """Measure the controller's percent of a core and its MiB, while `count` workers report on time."""
     raise_open_file_limit()
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
@@ -68,7 +68,7 @@ async def _controller_under(count: int) -> tuple[float, float]:
 
 
 async def _report_on_time(workers: list[QuietWorker], rounds: int) -> float:
-    """Gives the seconds that it took."""
+    """Send rounds of evenly spaced heartbeats. Returns the seconds that it took."""
     began = perf_counter()
     for beat, worker in enumerate(workers * rounds, 1):
         await worker.beat()

@@ -1,4 +1,4 @@
-"""A worker with no guests behind it. The real code builds its reports, and sends them on a connection of its own."""
+"""A simulated worker for the `heartbeats` benchmark. It has no guests, but the real code builds its reports."""
 
 import math
 import random
@@ -30,7 +30,7 @@ _CREATES_OF_EACH_IMAGE = 6
 
 
 class _Pool(WarmPool):
-    """Its guests boot at once."""
+    """A warm pool whose guests boot at once."""
 
     def __init__(self, keys: list[PoolKey], chance: random.Random) -> None:
         self.demand, self.reports_all_history, self._backoff = ClientDemand(), False, Backoff()
@@ -51,7 +51,7 @@ class _Pool(WarmPool):
 
 
 class _Http:
-    """httpx would take a core for 500 requests a second."""
+    """A light stand-in for httpx, which would take a core for 500 requests a second."""
 
     def __init__(self, address: str) -> None:
         self.connection = HTTPConnection(address)
@@ -63,7 +63,7 @@ class _Http:
 
 
 class QuietWorker:
-    """16 cores: 8 sandboxes, and a warm guest each of 8 images out of the fleet's 200.
+    """A worker of 16 cores, with 8 sandboxes and a warm guest each of 8 images out of the fleet's 200.
 
     Its creates lie in the past hour, so its demand decays, and now and then one of them leaves the window.
     """

@@ -1,1 +1,1 @@
-"""The messages between the controller and its workers: heartbeats, storage inventories, tickets and the roster."""
+"""The messages between the controller and its workers. `heartbeats.PROTOCOL_VERSION` covers them all."""

@@ -9,7 +9,7 @@ Positive = Annotated[int, Field(ge=1, le=10**9)]
 
 
 class Usage(NamedTuple):
-    """An amount of the three things that a worker has a hard cap on."""
+    """An amount of cores, memory and live guests: the three things that a worker has a hard cap on."""
 
     cpu: Count = 0
     memory_mib: Count = 0
@@ -26,7 +26,7 @@ class Usage(NamedTuple):
 
 
 def usage_of(cpu: int, total: Usage) -> Usage:
-    """What a guest of `cpu` cores takes of a worker that offers `total`, as the warm pools are planned."""
+    """The usage that warm pools are planned with, for a guest of `cpu` cores on a worker that offers `total`."""
     return Usage(cpu, cpu * (total.memory_mib // max(total.cpu, 1)), 1)
 
 
@@ -43,12 +43,12 @@ class Sizing(NamedTuple):
         return Usage(cpu, int(self.memory_mib(cpu, asked) / self.overcommit), 1)
 
     def quota_cores(self, cpu: int, asked: int | None) -> int:
-        """Memory counts as the cores that it would come with, or a quota would put no bound on it."""
+        """The cores that a quota charges. Memory counts as the cores that it would come with, so it is bounded too."""
         return max(cpu, -(-(asked or 0) // max(self.mib_per_cpu, 1)))
 
 
 def limit_met(wanted: Usage, free: Usage, total: Usage) -> str | None:
-    """Which of a worker's caps leaves no room, and what lifts it."""
+    """Say which of a worker's caps `wanted` would exceed and which setting raises it, or None if it fits."""
     if wanted.live > free.live:
         return f"it has its {total.live:,} live sandboxes; max_live_sandboxes lifts that"
     if wanted.cpu > free.cpu:

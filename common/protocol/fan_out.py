@@ -16,7 +16,7 @@ class ListRequest(BaseModel):
 
 
 class ListedSandbox(BaseModel):
-    """The controller passes it on as it is."""
+    """A sandbox in a worker's list. The controller reads only its id, and passes the rest on as it is."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -29,5 +29,5 @@ class ListReply(BaseModel):
 
 
 def list_position(sandbox_id: str) -> str:
-    """Lists are ordered by the id's ULID, which is the order of creation."""
+    """The sort key of lists: the id's ULID, which is the order of creation."""
     return sandbox_id[-26:]

@@ -35,7 +35,7 @@ def version_mismatch(peer: str) -> ApiError:
 
 
 class Offer(BaseModel):
-    """One driver that works on a worker."""
+    """A driver that works on a worker, and what it can run there."""
 
     default_image: str | None
     enforces_network: bool
@@ -78,7 +78,7 @@ class Event(BaseModel):
 
 
 class Heartbeat(BaseModel):
-    """The whole truth about one worker. The first one is its registration."""
+    """A worker's whole state. Its first heartbeat registers it."""
 
     protocol: int
     hostname: str = Field(min_length=1, max_length=253)

@@ -1,4 +1,4 @@
-"""What the controller and its workers say about saved images and volumes, by the rules of `fleet`."""
+"""The messages between the controller and its workers about saved images and volumes."""
 
 from datetime import UTC, datetime
 
@@ -21,7 +21,7 @@ class ImageReport(BaseModel):
     virtualization: str
     size_bytes: int
     stamp: int = Field(
-        description="From the controller's clock, in microseconds. It orders a name's versions."
+        description="Orders a name's versions. In microseconds, on the controller's clock and no worker's."
     )
     latest: bool = False
     pushed_to: str | None = None
@@ -43,14 +43,14 @@ class ImageReport(BaseModel):
 class VolumeReport(BaseModel):
     volume_id: str
     name: str
-    store: str = Field(description="Names the folder that holds it. Workers that share one say the same.")
+    store: str = Field(description="Names the directory that holds it. Workers that share one say the same.")
     size_mib: int
     used_bytes: int = 0
     created_at: datetime
 
 
 class StorageInventory(BaseModel):
-    """All that one client keeps on one worker."""
+    """The saved images and volumes that one client has on one worker."""
 
     images: list[ImageReport] = []
     image_bytes: int = Field(0, description="As a quota counts them.")
@@ -60,15 +60,19 @@ class StorageInventory(BaseModel):
 
 
 class Stores(BaseModel):
-    """Where a worker can keep things."""
+    """Where a worker can store images and volumes."""
 
     registry: bool = False
     volumes: str | None = Field(None, description="The store that its new volumes go to.")
     shared_volumes: bool = False
 
+    @property
+    def shared_store(self) -> str | None:
+        return self.volumes if self.shared_volumes else None
+
 
 class SaveRequest(BaseModel):
-    """A worker asks before it writes a name."""
+    """A worker's request for permission to write an image or a volume under a name."""
 
     client_id: str
     worker_id: str

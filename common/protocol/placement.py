@@ -15,7 +15,7 @@ PLACE_PATH = "/fleet/place"
 
 
 class PlacementRequest(BaseModel):
-    """What placement needs to know of a create."""
+    """The parts of a create that decide which worker it goes to."""
 
     client_id: str
     virtualization: str
@@ -36,7 +36,7 @@ class PlacementRequest(BaseModel):
 
 
 class Ticket(BaseModel):
-    """The controller's word that a create belongs on this worker."""
+    """The controller's permission for one create on one worker. It travels sealed, in the redirect."""
 
     sandbox_id: str
     demand: PlacementRequest

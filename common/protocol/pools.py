@@ -28,6 +28,8 @@ class Warmup(NamedTuple):
 
 
 class Target(BaseModel):
+    """How many warm guests of one key a worker should keep."""
+
     virtualization: str
     image: str
     cpu: int

@@ -1,6 +1,7 @@
-"""The roster: a small table of the fleet's workers and the names they hold, of which every worker stores a copy.
+"""The roster: a small table of the fleet's workers and of the images' and volumes' names that each holds.
 
-Only the controller writes rows or reads their values. A new controller merges the copies, and so learns who is missing.
+Every worker stores a copy, and only the controller writes rows or reads their values. A new controller merges the
+copies, and so learns who is missing.
 """
 
 import hashlib
@@ -23,13 +24,13 @@ class RosterRow(BaseModel):
 
     @property
     def digest(self) -> int:
-        """The digest of a whole roster is the XOR of its rows'."""
+        """This row's hash. The digest of a whole roster is the XOR of its rows'."""
         content = f"{self.version} {self.key}".encode()
         return int.from_bytes(hashlib.blake2b(content, digest_size=16).digest(), "big")
 
 
 class RosterReport(BaseModel):
-    """A worker's account of its copy."""
+    """The state of a worker's copy, as its heartbeat reports it."""
 
     digest: str
     durable_digest: str = Field(description="Of the last state that has reached its disk.")
@@ -38,7 +39,7 @@ class RosterReport(BaseModel):
 
 
 class RosterReply(BaseModel):
-    """What brings a worker's copy up to date."""
+    """The changes that bring a worker's copy up to date."""
 
     wants_rows: bool = False
     rows: list[RosterRow] = []

@@ -1,4 +1,4 @@
-"""Serves the console."""
+"""The routes that serve the web console's static files."""
 
 from starlette.routing import BaseRoute
 

@@ -1,1 +1,1 @@
-"""Talking to the controller."""
+"""The worker's side of the fleet: heartbeats to the controller, and admitting the creates that it places here."""

@@ -1,4 +1,4 @@
-"""Honours the controller's tickets, and sends a create on when this worker cannot take it after all."""
+"""Admits a create by the controller's ticket, or has it placed elsewhere if this worker cannot take it after all."""
 
 import asyncio
 import time
@@ -70,7 +70,7 @@ class Admission:
     async def create(
         self, ticket: Ticket, request: CreateRequest, requested_at: float
     ) -> Admitted | Lifecycle | Placement:
-        """A new sandbox on its way, the one that the same Idempotency-Key made, or another worker to try."""
+        """Start the sandbox, find the one that the same Idempotency-Key made, or return another worker to try."""
         while True:
             if self._heartbeats.draining:
                 await self._heartbeats.flush()  # the controller placed this here, so the drain may be over
@@ -94,7 +94,7 @@ class Admission:
             try:
                 placement = await self._place(demand)
             except ApiError as error:
-                # The controller knows that nobody has room, but not why this worker had none.
+                # The controller knows that no worker has capacity, but not why this worker had none.
                 raise (local_error if local_error and error.code == "no_capacity" else error) from None
             if placement.worker_id != self._worker_id:
                 return placement
@@ -103,7 +103,7 @@ class Admission:
     async def fork(
         self, parent: Lifecycle, request: ForkRequest, disk_bytes: int, requested_at: float
     ) -> Admitted:
-        """The controller places a fork too, so that quotas count it."""
+        """Start a fork of `parent`. The controller places it too, so that quotas count it."""
         record = parent.sandbox.record
         if not parent.sandbox.guest.driver.capabilities.can_fork:
             kind = record.guest.virtualization
@@ -160,7 +160,7 @@ class Admission:
             await self._heartbeats.flush(surely=True)
 
     def _redeem(self, ticket: Ticket) -> Warmup | None:
-        """The ticket's warmup, if the controller still holds room for it and it has not been used."""
+        """Use up the ticket and return its warmup, or None if it was used before or its reservation is gone."""
         reply, now = self._heartbeats.reply, time.monotonic()
         if reply is None or (ticket.epoch, ticket.boot_id) != (reply.epoch, self._heartbeats.boot_id):
             return None

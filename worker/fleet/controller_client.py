@@ -1,4 +1,4 @@
-"""Requests to the controller."""
+"""The worker's HTTP client for the controller: heartbeats, placements and permits to save."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -32,7 +32,7 @@ class ControllerClient:
         return await self._post(path, body, model.model_validate_json)
 
     async def send_heartbeat(self, report: Heartbeat) -> HeartbeatReply:
-        """Raises `version_mismatch` if the controller is of another protocol version."""
+        """Send a report and return the reply. Raises `version_mismatch` for a controller of another release."""
         try:
             return await self._post(HEARTBEAT_PATH, report, _parse_reply)
         except ApiError as error:

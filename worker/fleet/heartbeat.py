@@ -1,4 +1,4 @@
-"""Reports to the controller, and obeys its replies."""
+"""The worker's heartbeat loop: sends reports to the controller, sooner when something changes, and applies replies."""
 
 import asyncio
 import math
@@ -55,10 +55,10 @@ class Heartbeats:
         self._next_report = asyncio.Event()
         self._event_bytes = BYTES_PER_REPORT
         self._last_error: str | None = None
-        self._acknowledged_as_of = -math.inf  # when the last report that was answered was made
+        self._acknowledged_as_of = -math.inf  # when the last report that got a reply was made
 
     async def run(self) -> None:
-        """Raises if the controller turns this worker away before it has ever accepted it."""
+        """Send heartbeats for ever. Raises if the controller rejects this worker before it has ever accepted it."""
         while True:
             self._outbox.fresh.clear()
             self._urgent.clear()
@@ -77,14 +77,14 @@ class Heartbeats:
                 await _wait(self._urgent, _GATHER_SECONDS)
 
     async def flush(self, *, surely: bool = False) -> None:
-        """Wait for the controller to know what this worker knows now. Unless `surely`, briefly and if it is up."""
+        """Send a heartbeat now and wait for it: briefly and only while connected, unless `surely`."""
         self._urgent.set()
         self._outbox.changed()
         if self.connected or surely:
             await _wait(self._next_report, self._period_seconds + 2 if surely else _FLUSH_SECONDS)
 
     async def publish(self) -> None:
-        """Wait until the controller knows what this worker knows now, or else must count this worker as away."""
+        """Wait until the controller has this worker's present state, or else must count this worker as away."""
         began = time.monotonic()
         while (
             self._acknowledged_as_of < began and time.monotonic() - began < MISSED_HEARTBEATS * self._period()
@@ -94,7 +94,7 @@ class Heartbeats:
                 await asyncio.sleep(_FLUSH_SECONDS)
 
     async def sync_roster(self) -> None:
-        """Fetch the roster's changes, store them and say so, without waiting for the next heartbeat."""
+        """Fetch the roster's changes, store them and report that, without waiting for the next heartbeat."""
         await self.flush(surely=True)
         await self._roster.wait_until_durable()
         await self.flush()
@@ -113,7 +113,7 @@ class Heartbeats:
                 await self._beat(shutting_down=True)
 
     async def _beat(self, *, shutting_down: bool = False) -> HeartbeatReply:
-        # After a failure, liveness goes first and alone.
+        # After a failure the report goes without events, so that they cannot keep this worker from registering.
         events = self._outbox.next_events(self._event_bytes) if self.connected else []
         try:
             reply = await self._send(events, shutting_down)

@@ -1,4 +1,4 @@
-"""Tells the controller what each client keeps here. Since that can be much, it says only whose has changed."""
+"""Lists each client's saved images and volumes for heartbeats. Only changed ones are sent, to bound their size."""
 
 import asyncio
 import sqlite3
@@ -19,7 +19,7 @@ class InventoryReporter:
 
     @contextmanager
     def writing(self, request: SaveRequest) -> Iterator[None]:
-        """While the block runs, reports say that this name is being written here."""
+        """Report this name as being written here, while the block runs."""
         self._writes.append(request)
         self._supply.changed_holdings.add(request.client_id)
         try:
@@ -48,16 +48,16 @@ class InventoryReporter:
         }
 
     async def refresh(self, seconds: float) -> None:
-        """Call before telling a new controller all: another worker may have changed the shared folder and left."""
+        """Rescan the shared volumes before a full report, since another worker may have changed them and left."""
         if self._supply.volumes.store.shared:
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await self._supply.volumes.rescan()
 
     def apply(self, reply: HeartbeatReply) -> bool:
-        """Whether the controller needs another report at once."""
+        """Apply a reply's changes to saved images. Returns whether the controller needs a full report at once."""
         self._unconfirmed.clear()
         self.reports_all = reply.wants_all_inventories
-        with suppress(sqlite3.Error):  # it is told again
+        with suppress(sqlite3.Error):  # the next reply repeats them
             self._supply.saved.obey(reply.superseded_images, reply.deleted_images)
         return self.reports_all

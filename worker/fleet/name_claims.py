@@ -1,4 +1,4 @@
-"""Tells the fleet of a name before this worker writes it, so that the others know of it if this one goes away."""
+"""Claims an image's or a volume's name before writing it, so that the fleet knows of it if this worker goes away."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -24,7 +24,7 @@ class NameClaims:
     async def writing(
         self, client_id: str, name: str, volume_mib: int | None = None
     ) -> AsyncIterator[SavePermit]:
-        """Write the image, or the volume of that size, inside the block. Once it ends, the controller knows."""
+        """Claim the name of an image, or of a volume of that size, for the block that writes it. Then report it."""
         request = SaveRequest(
             client_id=client_id, worker_id=self._worker_id, name=name, volume_mib=volume_mib
         )

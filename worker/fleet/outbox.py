@@ -1,4 +1,4 @@
-"""What the worker has yet to tell the controller. It goes a little at a time, so that a heartbeat always fits."""
+"""Queues webhook events and ended sandboxes' ids for heartbeats, in batches small enough that one always fits."""
 
 import asyncio
 import math
@@ -33,7 +33,7 @@ class PendingEvent(NamedTuple):
 
 
 class Outbox:
-    """An event stays, here and on disk, until the controller says that every receiver has it."""
+    """The queue. An event stays in it, and on disk, until the controller says that every receiver has it."""
 
     def __init__(self, store: WorkerStore) -> None:
         self.fresh = asyncio.Event()
@@ -58,7 +58,7 @@ class Outbox:
         self.changed()
 
     def publish(self, kind: str, data: Mapping[str, object]) -> None:
-        """When too many wait, the client with most loses its oldest."""
+        """Queue an event. When too many wait, the client with most loses its oldest."""
         timestamp = datetime.now(UTC).isoformat().replace("+00:00", "Z")
         event = Event(event_id=new_id("evt"), type=kind, timestamp=timestamp, data=dict(data))
         self._add(event, record := event.model_dump_json())
@@ -72,7 +72,7 @@ class Outbox:
         return list(islice(self._settled, SETTLED_PER_REPORT))
 
     def next_events(self, max_bytes: int) -> list[PendingEvent]:
-        """At least one, if any wait. Clients take turns."""
+        """The next heartbeat's batch: at least one event, if any wait. Clients take turns."""
         batch: list[PendingEvent] = []
         for waiting in self._in_turns():
             if (max_bytes := max_bytes - waiting.size) < 0 and batch:
@@ -94,7 +94,7 @@ class Outbox:
         self._remove([waiting for waiting in kept if waiting is not None])
 
     def send_again(self, sent_before: float = math.inf) -> None:
-        """The controller may have lost them, or given up for now."""
+        """Queue sent events once more, since the controller may have lost them or given up for now."""
         for waiting, _ in list(takewhile(lambda sent: sent[1] < sent_before, self._sent.values())):
             if datetime.now(UTC) - datetime.fromisoformat(waiting.event.timestamp) > _MAX_AGE:
                 self.drop(waiting, "a receiver has not taken it in 3 days")

@@ -1,4 +1,4 @@
-"""The whole truth about this worker, as a heartbeat tells it."""
+"""Builds the heartbeat that describes this worker: its capacity, drivers, warm pools, sandboxes and storage."""
 
 import time
 from collections.abc import Mapping

@@ -31,9 +31,9 @@ class RosterCopy:
         self._last_attempt = time.monotonic()
 
     def report(self, period_seconds: float) -> RosterReport:
-        """Call for each attempt at a heartbeat.
+        """Describe the copy. Call it for each attempt at a heartbeat, since it notes the gaps between them.
 
-        After a long gap between attempts, the last controller may have gone on without this worker.
+        After a long gap, the last controller may have gone on without this worker.
         """
         now = time.monotonic()
         if now - self._last_attempt >= (MISSED_HEARTBEATS - 1) * period_seconds:
@@ -47,7 +47,7 @@ class RosterCopy:
         )
 
     def mark_behind(self) -> None:
-        """Note that a controller is running without this worker, whose copy may so be missing changes."""
+        """Note that a controller is running without this worker, so that this copy may lack changes."""
         self._kept_up = False
 
     def apply(self, reply: RosterReply) -> None:
@@ -72,7 +72,7 @@ class RosterCopy:
             await asyncio.wait([self._flushing])
 
     def _save(self, rows: list[RosterRow], replaces: bool) -> None:
-        """A full disk here must not stop the fleet's writes. Until it has room, the copy in memory serves."""
+        """Store the rows if the disk takes them. A full one must not stop the fleet's writes, so memory then serves."""
         whole = replaces or self._store_is_behind
         try:
             self._store.save_roster(self._rows.values() if whole else rows, replace=whole)
