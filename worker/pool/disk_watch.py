@@ -202,8 +202,8 @@ class DiskWatch:
         client_id, grown = guest.disk.client_id, self._growth.size_bytes - since.size_bytes
         return (
             (own_room is not None and grown > own_room)
-            or grown > self._ledger.room(client_id) // 2
-            or self._growth.inodes - since.inodes > self._ledger.inode_room(client_id) // 2
+            or grown > self._ledger.bytes_left(client_id) // 2
+            or self._growth.inodes - since.inodes > self._ledger.inodes_left(client_id) // 2
         )
 
     async def _measure_volumes(self, guest: Guest) -> None:

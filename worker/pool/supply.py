@@ -124,7 +124,7 @@ class GuestSupply:
             if not check % _CHECKS_BETWEEN_REFRESHES:
                 with suppress(DriverError, OSError):  # a create that needs the image reports it
                     await self._cache.refresh()
-            await self._cache.make_room()
+            await self._cache.evict_excess()
             if not check % _CHECKS_BETWEEN_TRIMS:
                 with suppress(sqlite3.Error):
                     self.saved.trim()

@@ -1,12 +1,14 @@
-"""Who takes how much of the state folder, and who may take more.
+"""Accounts for the state folder's disk space by client, and decides who may take more.
 
 A client may grow while it holds under four times what is free. Alone it thus gets four fifths, and whatever it
 does, some is left for the next. Cached images that no guest rests on count as free. Of the inodes, a client may hold
 as many as are free.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import MIB
@@ -21,11 +23,12 @@ LEAST_FREE_BYTES = 1 * MIB
 LEAST_FREE_INODES = 100
 UNLIMITED_INODES = 2**62  # of a file system that makes them as it needs them
 
+K = TypeVar("K")
 ImageId = tuple[str, str]  # a driver's name, and the image's version
 
 
 class DiskAccount:
-    """What one guest, pull or request body takes."""
+    """The disk space of one guest, volume, layer, pull or request body."""
 
     def __init__(self, ledger: "DiskLedger", client_id: str, image: ImageId | None) -> None:
         self.client_id = client_id
@@ -41,6 +44,7 @@ class DiskAccount:
 
     @property
     def short(self) -> bool:
+        """Whether its client is near enough to its share that old output should go."""
         return not self._ledger.within(self.client_id, _OUTPUT_RATIO)
 
     @property
@@ -72,7 +76,7 @@ class DiskAccount:
         self.note(stored_bytes, self.inodes)
 
     def reserve(self, stored_bytes: int, inodes: int = 0) -> None:
-        """Set room aside until a copy is measured, or raise. So copies made together never count on the same room."""
+        """Set space aside until a copy is measured, or raise. So concurrent copies never count on the same space."""
         self._ledger.recount()
         self._ledger.check(self.client_id, stored_bytes - self.stored_bytes, inodes - self.inodes)
         self.note(stored_bytes, inodes, stored_bytes, inodes)
@@ -109,7 +113,7 @@ class DiskLedger:
         self._disk_mib = disk_mib
         self._file_system_free = file_system_free
         self._held: Counter[str] = Counter()
-        self._resting_on: dict[str, Counter[ImageId]] = {}  # each client's guests, by image
+        self._images_in_use: dict[str, Counter[ImageId]] = {}  # each client's guests, by image
         self._image_sizes: Mapping[ImageId, int] = {}
         self._free = 0
         self._used = 0
@@ -117,7 +121,7 @@ class DiskLedger:
 
     @property
     def excess_bytes(self) -> int:
-        """What the caches should give up."""
+        """How much the caches should free."""
         return self._used - self.total_bytes
 
     def open(self, client_id: str, image: ImageId | None = None) -> DiskAccount:
@@ -128,37 +132,39 @@ class DiskLedger:
         self.recount()
 
     def in_use(self, image: ImageId) -> bool:
-        return any(image in images for images in self._resting_on.values())
+        return any(image in images for images in self._images_in_use.values())
 
     def within(self, client_id: str, ratio: int = SHARE_RATIO) -> bool:
         return within_share(self._held_by(client_id), self._free, ratio)
 
-    def room(self, client_id: str) -> int:
+    def bytes_left(self, client_id: str) -> int:
         return room_in_share(self._held_by(client_id), self._free, SHARE_RATIO)
 
-    def inode_room(self, client_id: str) -> int:
+    def inodes_left(self, client_id: str) -> int:
         return room_in_share(self._held_inodes[client_id], self.free_inodes, 1)
 
     def is_full_for(self, client_id: str) -> bool:
-        return not self.within(client_id) or not self.inode_room(client_id)
+        return not self.within(client_id) or not self.inodes_left(client_id)
 
     @property
     def is_full(self) -> bool:
         return self._free < LEAST_FREE_BYTES or self.free_inodes < LEAST_FREE_INODES
 
     def check(self, client_id: str, more_bytes: int = 0, more_inodes: int = 0) -> None:
-        if (
-            not self.is_full
-            and self.room(client_id) > more_bytes
-            and self.inode_room(client_id) > more_inodes
-        ):
+        fits = self.bytes_left(client_id) > more_bytes and self.inodes_left(client_id) > more_inodes
+        if fits and not self.is_full:
             return
         self.recount()
         if self.is_full:
             raise ApiError("disk_full", "the worker's disk is full; delete sandboxes, or raise its disk_mib")
-        if not self.room(client_id) > more_bytes:
-            raise self.refusal(client_id, more_bytes)
-        if not self.inode_room(client_id) > more_inodes:
+        if self.bytes_left(client_id) <= more_bytes:
+            wanted = f", and this needs {math.ceil(more_bytes / MIB):,} more" if more_bytes else ""
+            raise ApiError(
+                "disk_full",
+                f"this client's share of the worker's disk is used up: it holds {self._held_by(client_id) // MIB:,} "
+                f"of {self.total_bytes // MIB:,} MiB{wanted}; delete sandboxes or files, or raise disk_mib",
+            )
+        if self.inodes_left(client_id) <= more_inodes:
             wanted = f", and this needs {more_inodes:,} more" if more_inodes > 0 else ""
             raise ApiError(
                 "disk_full",
@@ -167,36 +173,28 @@ class DiskLedger:
             )
 
     def check_host(self) -> None:
-        """Raise if the file system itself has no room for a guest to boot. A client's share plays no part."""
+        """Raise if the file system itself has no space for a guest to boot. A client's share plays no part."""
         self.recount()
         if self.host_free_bytes < LEAST_FREE_BYTES or self.free_inodes < LEAST_FREE_INODES:
             raise ApiError(
                 "disk_full", "the worker's disk is full. Nothing is lost, so try again when it has room"
             )
 
-    def refusal(self, client_id: str, more_bytes: int = 0) -> ApiError:
-        wanted = f", and this needs {-(-more_bytes // MIB):,} more" if more_bytes else ""
-        return ApiError(
-            "disk_full",
-            f"this client's share of the worker's disk is used up: it holds {self._held_by(client_id) // MIB:,} "
-            f"of {self.total_bytes // MIB:,} MiB{wanted}; delete sandboxes or files, or raise disk_mib",
-        )
-
     def totals(self) -> DiskReport:
-        """Changes nothing, so another thread may call it."""
+        """The report without its list of clients. It changes nothing, so another thread may call it."""
         return DiskReport(total_mib=self.total_bytes // MIB, used_mib=self._used // MIB, full=self.is_full)
 
     def report(self) -> DiskReport:
         self.recount()  # files go a moment after their account closes
         report = self.totals()
         if not report.full:
-            clients = (self._held.keys() | self._resting_on.keys()) - {NOBODY}
+            clients = (self._held.keys() | self._images_in_use.keys()) - {NOBODY}
             report.full_for = sorted(client_id for client_id in clients if self.is_full_for(client_id))
         return report
 
     def recount(self) -> None:
-        """Between calls, what is free only follows the changes that the accounts report."""
-        in_use = {image for images in self._resting_on.values() for image in images}
+        """Ask the file system what is free. Between calls, that only follows what the accounts report."""
+        in_use = {image for images in self._images_in_use.values() for image in images}
         cached = sum(self._image_sizes.values())
         pinned = sum(self._image_sizes.get(image, 0) for image in in_use)
         self.file_system_free_bytes = self._file_system_free()
@@ -212,29 +210,28 @@ class DiskLedger:
         self._free = min(free, spare + cached - pinned)
 
     def add(self, client_id: str, change_bytes: int) -> None:
-        """For accounts."""
-        self._held[client_id] += change_bytes
-        if not self._held[client_id]:
-            del self._held[client_id]
+        _add(self._held, client_id, change_bytes)
         self._free -= change_bytes
         self._used += change_bytes
 
     def count(self, account: DiskAccount, sign: int) -> None:
-        """For accounts."""
+        """Add an account to the totals, or with a `sign` of -1 take it out."""
         self.add(account.client_id, sign * (account.stored_bytes + account.output_bytes))
         self._promised_bytes += sign * account.promised_bytes
         self._promised_inodes += sign * account.promised_inodes
-        self._held_inodes[account.client_id] += sign * account.inodes
-        if not self._held_inodes[account.client_id]:
-            del self._held_inodes[account.client_id]
+        _add(self._held_inodes, account.client_id, sign * account.inodes)
         if account.image is not None:
-            images = self._resting_on.setdefault(account.client_id, Counter())
-            images[account.image] += sign
-            if not images[account.image]:
-                del images[account.image]
+            images = self._images_in_use.setdefault(account.client_id, Counter())
+            _add(images, account.image, sign)
             if not images:
-                del self._resting_on[account.client_id]
+                del self._images_in_use[account.client_id]
 
     def _held_by(self, client_id: str) -> int:
-        images = self._resting_on.get(client_id, ())
+        images = self._images_in_use.get(client_id, ())
         return self._held[client_id] + sum(self._image_sizes.get(image, 0) for image in images)
+
+
+def _add(counts: Counter[K], key: K, change: int) -> None:
+    counts[key] += change
+    if not counts[key]:
+        del counts[key]

@@ -1,6 +1,6 @@
-"""Keeps the limit of each disk image that is in use to what its client, and the host, can spare.
+"""Sets the size limit of each mounted disk image to what its client, and the host, can spare.
 
-An image takes room from the host only as it is written to, so together they promise more than there is. A guest must
+An image takes space from the host only as it is written to, so together they promise more than there is. A guest must
 meet its limit before the host is full: a write that the host refuses later has already been acknowledged.
 """
 
@@ -17,8 +17,8 @@ from traforetto.worker.host.disk_image import TIGHT_BYTES, DiskUsage, MountedIma
 from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 
-_REWRITING_BYTES = 1 * MIB  # of what a client with no room deletes, so that it can still replace a file
-_ROOMY_BYTES = 8 * MIB
+_REWRITING_BYTES = 1 * MIB  # of what a client with no share left deletes, so that it can still replace a file
+_SAFE_FREE_BYTES = 8 * MIB
 _FLUSHING_BYTES = 128 * KIB  # what a flush needs beside the data
 
 
@@ -56,12 +56,14 @@ class ImageLimits:
         writable = self._writable_bytes()
         each = max(writable - TIGHT_BYTES, (writable - spare_part(writable)) // max(count, 1))
         for disk, usage, dirty_bytes in zip(disks, usages, dirty, strict=True):
-            room = max(self._ledger.room(disk.account.client_id), min(usage.free_bytes, _REWRITING_BYTES))
-            disk.image.limit(min(disk.size_bytes, usage.used_bytes + min(room, each)))
+            share = max(
+                self._ledger.bytes_left(disk.account.client_id), min(usage.free_bytes, _REWRITING_BYTES)
+            )
+            disk.image.limit(min(disk.size_bytes, usage.used_bytes + min(share, each)))
             changed = self._flushed_at.get(disk.image) != usage._replace(free_bytes=0)
             # A flush that the host refused would do harm. So on a full one, only data is worth the risk, if it fits.
             fits = self._ledger.file_system_free_bytes > all_dirty_bytes + _FLUSHING_BYTES
-            if tight and ((dirty_bytes and fits) or (changed and host_free > _ROOMY_BYTES)):
+            if tight and ((dirty_bytes and fits) or (changed and host_free > _SAFE_FREE_BYTES)):
                 self._flushed_at[disk.image] = usage._replace(free_bytes=0)
                 self.flush_soon(disk.image)
 
@@ -70,14 +72,14 @@ class ImageLimits:
         return max(self._ledger.host_free_bytes - self._ballast.standing_in_bytes, 0)
 
     def flush_soon(self, image: MountedImage) -> None:
-        """Take from the host the room for what the image has accepted, before something else does."""
+        """Take from the host the space for what the image has accepted, before something else does."""
 
         def flush() -> None:
             with suppress(OSError):  # it was closed meanwhile, or the guest will be told at its own fsync
                 # The ledger's figure may be old by the time that this thread runs.
                 if image.dirty_bytes() + _FLUSHING_BYTES < shutil.disk_usage(image.path.parent).free:
                     image.flush()
-                if _ROOMY_BYTES < self._ledger.host_free_bytes < TIGHT_BYTES:
+                if _SAFE_FREE_BYTES < self._ledger.host_free_bytes < TIGHT_BYTES:
                     image.allocate_journal()
 
         if image not in self._flushing:

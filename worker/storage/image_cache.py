@@ -1,4 +1,4 @@
-"""The images in the state folder, of which those unused for longest go when the disk is short."""
+"""Tracks the images in the state folder, and evicts the least recently used when the disk is short."""
 
 import asyncio
 import time
@@ -21,12 +21,10 @@ class ImageCache:
         self._ledger = ledger
         self._sizes: dict[ImageId, int] = {}
         self._used_at: dict[ImageId, float] = {}
-        self._reading = asyncio.Lock()
-        self._evicting = asyncio.Lock()
-        self._evictions = 0
+        self._lock = asyncio.Lock()  # or a listing could bring back an image that is being evicted
 
     def has(self, image: ImageId) -> bool:
-        """A driver that keeps its images elsewhere is taken to have them."""
+        """Whether the image is cached. A driver that keeps its images elsewhere is taken to have them."""
         return image in self._sizes or image[0] not in self._drivers
 
     def touch(self, image: ImageId) -> None:
@@ -34,30 +32,25 @@ class ImageCache:
             self._used_at[image] = time.time()
 
     async def refresh(self) -> None:
-        async with self._reading:
-            while True:
-                evictions = self._evictions
-                found = {
-                    (name, image.version): image
-                    for name, driver in self._drivers.items()
-                    for image in await driver.cached_images()
-                }
-                if evictions == self._evictions:
-                    break
-            self._sizes = {image: facts.size_bytes for image, facts in found.items()}
-            self._used_at = {image: facts.used_at for image, facts in found.items()}
+        async with self._lock:
+            found = {
+                (name, image.version): image
+                for name, driver in self._drivers.items()
+                for image in await driver.cached_images()
+            }
+            self._sizes = {image: cached.size_bytes for image, cached in found.items()}
+            self._used_at = {image: cached.used_at for image, cached in found.items()}
             self._ledger.set_images(self._sizes)
 
-    async def make_room(self) -> None:
-        async with self._evicting:
-            while self._ledger.excess_bytes > 0:
+    async def evict_excess(self) -> None:
+        while self._ledger.excess_bytes > 0:
+            async with self._lock:
                 unused = [image for image in self._sizes if not self._ledger.in_use(image)]
-                if not unused:
+                if not unused or self._ledger.excess_bytes <= 0:
                     return
                 name, version = oldest = min(unused, key=self._used_at.__getitem__)
                 size = self._sizes.pop(oldest)
                 del self._used_at[oldest]
-                self._evictions += 1
                 try:
                     await self._drivers[name].evict_image(version)
                     log.info("image_evicted", virtualization=name, image_version=version, size_bytes=size)

@@ -7,6 +7,8 @@ from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass, field
 from functools import partial
 
+from cachetools import FIFOCache
+
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import SAVED
 from traforetto.common.fairness.shares import within_share
@@ -28,7 +30,7 @@ _Name = tuple[str, str]  # a driver's, and the image's as callers give it
 
 @dataclass(eq=False)
 class _Lookup:
-    """One question to a driver, however many wait for the answer. Few turn into a pull."""
+    """One call of a driver's `resolve`, shared by all who wait for it. Few turn into a pull."""
 
     name: _Name
     client_id: str  # who is charged
@@ -55,7 +57,7 @@ class ImageResolver:
         self._ledger = ledger
         self._tasks = tasks
         self._metrics = metrics
-        self._versions: dict[_Name, str] = {}
+        self._versions: FIFOCache[_Name, str] = FIFOCache(_MAX_NAMES)
         self._lookups: dict[_Name, _Lookup] = {}
         self._pulls: Counter[str] = Counter()
         self._changed = asyncio.Event()
@@ -68,9 +70,9 @@ class ImageResolver:
         ]
 
     async def resolve(self, key: PoolKey, client_id: str) -> ResolvedImage:
-        """The image as it is now. A pull whose callers have left goes on, until its client needs another."""
+        """Find the image's current version. A pull whose callers have left goes on, until its client needs another."""
         name = (key.virtualization, key.image)
-        if self._saved.is_anothers(key.image, client_id):
+        if self._saved.belongs_to_another(key.image, client_id):
             raise ApiError("image_unavailable", f"image: you have no {key.image}")
         while True:
             if (lookup := self._lookups.get(name)) is None or lookup.task.done():
@@ -95,28 +97,26 @@ class ImageResolver:
             async with driver_step("fetch the image", self._settings.pull_timeout_seconds):
                 if image.startswith(SAVED):
                     self._metrics.image_resolved(image)
-                    return await self._saved.origin(virtualization, image, lookup.client_id, permit)
+                    return await self._saved.resolve(virtualization, image, lookup.client_id, permit)
                 version = await self._drivers[virtualization].resolve(image, permit)
                 if not self._cache.has((virtualization, version)):
                     await self._cache.refresh()
         finally:
             self._forget(lookup)
         self._cache.touch((virtualization, version))
-        if self._versions.pop(lookup.name, None) is None:
+        if lookup.name not in self._versions:
             self._metrics.image_resolved(image)
         self._versions[lookup.name] = version
-        if len(self._versions) > _MAX_NAMES:
-            del self._versions[next(iter(self._versions))]
         return ResolvedImage(version)
 
     @asynccontextmanager
     async def _permit(self, lookup: _Lookup) -> AsyncIterator[ClaimDisk]:
         # Quotas count the creates that wait, so no client may have more pulls than those.
-        if abandoned := [
-            one for one in self._lookups.values() if not one.waiters and one.client_id == lookup.client_id
-        ]:
-            for other in abandoned:
-                self._give_up(other)
+        own = [other for other in self._lookups.values() if other.client_id == lookup.client_id]
+        abandoned = [other for other in own if not other.waiters]
+        for other in abandoned:
+            self._give_up(other)
+        if abandoned:
             await asyncio.wait([other.task for other in abandoned])
         while (client_id := self._next_with_a_turn(lookup)) is None:
             await self._changed.wait()
@@ -130,7 +130,7 @@ class ImageResolver:
                         account.claim(size)
                     except ApiError as error:
                         raise DiskShortageError(error.message) from None
-                    await self._cache.make_room()
+                    await self._cache.evict_excess()
 
                 yield claim
         finally:

@@ -1,4 +1,4 @@
-"""What a new guest starts from."""
+"""What a new guest starts from: an image, or for a fork a copy of another guest's disk."""
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class ResolvedImage:
 
 @dataclass(frozen=True)
 class FreshImage:
-    """The only source that the operator's warmup script runs on, and that a warm guest can stand in for."""
+    """A start from an image. Only this runs the operator's warmup script, or can use a warm guest."""
 
     key: PoolKey
     warmup: Warmup
@@ -35,7 +35,7 @@ class FreshImage:
 
 @dataclass(frozen=True)
 class UsedDisk:
-    """A copy of another guest's, which is its client's own and boots as it is."""
+    """A copy of another guest's disk, which is its client's own and boots as it is."""
 
     parent: GuestSpec
     size_bytes: int

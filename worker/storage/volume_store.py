@@ -38,19 +38,19 @@ class VolumeRecord(BaseModel):
 
 class VolumeStore:
     def __init__(self, folder: Path, store_id: str | None = None) -> None:
-        """One without an id is shared, and has its own."""
+        """Without a `store_id`, the folder is a shared one, and keeps its id in a file."""
         self.folder = folder
         self.shared = store_id is None
         self.id = store_id or self._shared_id()
 
     def data_of(self, record: VolumeRecord) -> Path:
-        return self._place(record.client_id, record.name) / (_IMAGE if record.image else "data")
+        return self._directory_of(record.client_id, record.name) / (_IMAGE if record.image else "data")
 
     def read(self, client_id: str, name: str) -> VolumeRecord | None:
-        return _read(self._place(client_id, name))
+        return _read(self._directory_of(client_id, name))
 
     def scan(self) -> list[VolumeRecord]:
-        return [record for place in self.folder.glob("[!.]*/[!.]*") if (record := _read(place))]
+        return [record for directory in self.folder.glob("[!.]*/[!.]*") if (record := _read(directory))]
 
     def doomed(self) -> list[Path]:
         return list(self.folder.glob(f"{_DOOMED}*"))
@@ -66,10 +66,10 @@ class VolumeStore:
             claim=claim,
             created_at=datetime.now(UTC),
         )
-        place = self._place(client_id, name)
+        directory = self._directory_of(client_id, name)
         self.folder.mkdir(0o700, exist_ok=True)
-        place.parent.mkdir(0o700, exist_ok=True)  # a set-id program in a volume can truly be root's
-        (draft := place.with_name(f".{record.volume_id}")).mkdir()
+        directory.parent.mkdir(0o700, exist_ok=True)  # a set-id program in a volume can truly be root's
+        (draft := directory.with_name(f".{record.volume_id}")).mkdir()
         try:
             if image:
                 _make_image(draft / _IMAGE, size_mib * MIB)
@@ -77,25 +77,25 @@ class VolumeStore:
                 (draft / "data").mkdir()
                 (draft / "data").chmod(_FOR_ANY_ACCOUNT)
             _write(draft / "volume.json", record.model_dump_json())
-            draft.rename(place)
+            draft.rename(directory)
         except OSError as error:
             draft.rename(self.folder / f"{_DOOMED}{record.volume_id}")
             if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
                 raise volume_exists(name) from None
             raise
-        _sync_folders(place, place.parent, self.folder)
+        _sync_folders(directory, directory.parent, self.folder)
         return record
 
     def put_away(self, record: VolumeRecord) -> Path:
-        """Gives where it now is, to be removed."""
+        """Rename the volume out of sight, and return the path that is to be removed."""
         doomed = self.folder / f"{_DOOMED}{record.volume_id}"
         with suppress(FileNotFoundError):
-            place = self._place(record.client_id, record.name)
-            place.rename(doomed)
-            _sync_folders(place.parent, self.folder)  # or a power cut would bring the name back
+            directory = self._directory_of(record.client_id, record.name)
+            directory.rename(doomed)
+            _sync_folders(directory.parent, self.folder)  # or a power cut would bring the name back
         return doomed
 
-    def _place(self, client_id: str, name: str) -> Path:
+    def _directory_of(self, client_id: str, name: str) -> Path:
         return self.folder / hashlib.sha256(client_id.encode(errors="surrogatepass")).hexdigest()[:32] / name
 
     def _shared_id(self) -> str:
@@ -115,9 +115,9 @@ def _make_image(path: Path, size_bytes: int) -> None:
         image.flush()
 
 
-def _read(place: Path) -> VolumeRecord | None:
+def _read(directory: Path) -> VolumeRecord | None:
     with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-        return VolumeRecord.model_validate_json((place / "volume.json").read_bytes())
+        return VolumeRecord.model_validate_json((directory / "volume.json").read_bytes())
     return None
 
 

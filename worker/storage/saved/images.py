@@ -1,6 +1,7 @@
-"""The saved images on this worker: making, finding and deleting them."""
+"""The images that clients have saved from sandboxes on this worker: making, finding and deleting them."""
 
 import asyncio
+import math
 import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Iterable
@@ -10,8 +11,8 @@ from weakref import WeakValueDictionary
 
 import structlog
 
-from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import MAX_IMAGE_VERSIONS, MIB
 from traforetto.common.api.storage import STEP, ImageConfig, Reference, SnapshotRequest
 from traforetto.common.protocol.inventories import FoundImages, ImageLookup, ImageReport, SavePermit
 from traforetto.worker.drivers.base import GuestSpec, PullPermit, SavedOrigin
@@ -52,7 +53,7 @@ class SavedImages:
         store: SavedStore,
         on_change: Callable[[str], None],
     ) -> None:
-        """`on_change` hears whose images have changed."""
+        """`on_change` is called with the id of a client whose images have changed."""
         self.sharing = sharing
         self._layers = layers
         self._ledger = ledger
@@ -73,7 +74,7 @@ class SavedImages:
         return [record.report() for record in self._of(client_id)]
 
     def quota_bytes(self, client_id: str) -> int:
-        """A layer that several images share counts once."""
+        """How much counts towards the client's quota. A layer that several images share counts once."""
         records = (*self._of(client_id), *(one for one in self._being_saved if one.client_id == client_id))
         return self._layers.bytes_of(layer for one in records if not one.is_cache for layer in one.layers)
 
@@ -127,10 +128,10 @@ class SavedImages:
         log.info("image_saved", image=str(record.reference), size_bytes=record.size_bytes)
         return record
 
-    async def origin(
+    async def resolve(
         self, virtualization: str, image: str, client_id: str, permit: PullPermit
     ) -> ResolvedImage:
-        """The pool asks for nobody, and pulls nothing."""
+        """Find a saved image, and pull it if need be. The warm pool asks as NOBODY, and pulls nothing."""
         reference = Reference.parse(image)
         record = self._by_digest.get(reference.digest or "") if reference else None
         if record is None and reference and reference.digest and client_id != NOBODY:
@@ -143,26 +144,26 @@ class SavedImages:
             version, SavedOrigin(layers=record.layers, config=record.config, base_image=record.base_image)
         )
 
-    def is_anothers(self, image: str, client_id: str) -> bool:
+    def belongs_to_another(self, image: str, client_id: str) -> bool:
         record = self._by_digest.get(image.partition("@")[2])
         return record is not None and client_id not in (NOBODY, record.client_id)
 
-    async def show(self, question: ImageLookup) -> FoundImages:
-        record = self._by_client.get(question.client_id, {}).get(question.digest or "")
-        if record is not None and not (record.pulled and question.skip_copies):
+    async def show(self, lookup: ImageLookup) -> FoundImages:
+        record = self._by_client.get(lookup.client_id, {}).get(lookup.digest or "")
+        if record is not None and not (record.pulled and lookup.skip_copies):
             self._touch(record)
-        elif question.in_registry and self.sharing is not None:
-            found = await self.sharing.find(question.client_id, Reference(question.name, question.digest))
+        elif lookup.in_registry and self.sharing is not None:
+            found = await self.sharing.find(lookup.client_id, Reference(lookup.name, lookup.digest))
             record = found and found[0]
         return FoundImages(images=[record.report()], details=record.details()) if record else FoundImages()
 
-    async def delete(self, question: ImageLookup) -> FoundImages:
-        """Gives the versions that went."""
-        reference, gone = Reference(question.name, question.digest), []
-        async with self.turn_to_save(question.client_id, question.name):
-            if question.in_registry and self.sharing is not None:
-                gone = await self.sharing.delete(question.client_id, reference)
-            for record in list(self._of(question.client_id)):
+    async def delete(self, lookup: ImageLookup) -> FoundImages:
+        """Delete one version or all of a name, and return those that went."""
+        reference, gone = Reference(lookup.name, lookup.digest), []
+        async with self.turn_to_save(lookup.client_id, lookup.name):
+            if lookup.in_registry and self.sharing is not None:
+                gone = await self.sharing.delete(lookup.client_id, reference)
+            for record in list(self._of(lookup.client_id)):
                 if reference in (record.reference, (record.name, None)):
                     gone.append(record.report())
                     self._remove(record)
@@ -170,7 +171,7 @@ class SavedImages:
         return FoundImages(images=gone)
 
     def obey(self, superseded: list[str], deleted: list[str]) -> None:
-        """The controller knows what has happened to a name on other workers."""
+        """Apply the controller's news of what has happened to these versions' names on other workers."""
         for record in filter(None, map(self._by_digest.get, superseded)):
             self._store.save_images([record.model_copy(update={"latest": False})])
             record.latest = False
@@ -181,7 +182,7 @@ class SavedImages:
             log.info("image_deleted", image=str(record.reference), client_id=record.client_id)
 
     def trim(self) -> None:
-        """One of a client's caches at a time, as its layers take a moment to go."""
+        """Evict old cached images: one of each client's at a time, as layers take a moment to go."""
         now = time.time()
         for client_id in list(self._by_client):
             if caches := [one for one in self._of(client_id) if one.is_cache]:
@@ -196,18 +197,16 @@ class SavedImages:
     def _check_limits(self, record: ImageRecord, permit: SavePermit, more_bytes: int) -> None:
         if record.is_cache:
             return
-        if sum(not one.is_cache for one in self._of(record.client_id)) >= limits.MAX_IMAGE_VERSIONS:
-            message = (
-                f"this client has {limits.MAX_IMAGE_VERSIONS:,} versions of images on its worker; delete some"
-            )
+        if sum(not one.is_cache for one in self._of(record.client_id)) >= MAX_IMAGE_VERSIONS:
+            message = f"this client has {MAX_IMAGE_VERSIONS:,} versions of images on its worker; delete some"
             raise ApiError("too_many_images", message)
-        if (
-            permit.most_bytes is not None
-            and (over := self.quota_bytes(record.client_id) + more_bytes) > permit.most_bytes
-        ):
+        if permit.most_bytes is None:
+            return
+        over_bytes = self.quota_bytes(record.client_id) + more_bytes - permit.most_bytes
+        if over_bytes > 0:
             raise ApiError(
                 "quota_exceeded",
-                f"this image would take the client {-(-(over - permit.most_bytes) // limits.MIB):,} MiB past its "
+                f"this image would take the client {math.ceil(over_bytes / MIB):,} MiB past its "
                 "max_storage_mib; delete images, their old versions, or volumes",
             )
 
@@ -231,14 +230,13 @@ class SavedImages:
         for one in older:
             one.latest = False
         caches = sorted((one for one in own if one.is_cache), key=lambda one: one.used_at, reverse=True)
-        for one in caches[limits.MAX_IMAGE_VERSIONS - 1 :]:
+        for one in caches[MAX_IMAGE_VERSIONS - 1 :]:
             self._remove(one)
         self._on_change(record.client_id)
 
     def _track(self, record: ImageRecord) -> None:
-        self._by_client.setdefault(record.client_id, {})[record.digest] = self._by_digest[record.digest] = (
-            record
-        )
+        self._by_client.setdefault(record.client_id, {})[record.digest] = record
+        self._by_digest[record.digest] = record
         self._layers.hold(record.layers)
 
     def _remove(self, record: ImageRecord) -> None:

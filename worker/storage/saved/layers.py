@@ -1,4 +1,4 @@
-"""Layers, each of which lasts for as long as an image, a guest or a step in progress holds it."""
+"""The layers of saved images. Each lasts for as long as an image, a guest or a step in progress holds it."""
 
 import secrets
 import sqlite3
@@ -53,7 +53,7 @@ class Layers:
         step.callback(self.release, tuple(layer_ids))
 
     def bytes_of(self, layer_ids: Iterable[str]) -> int:
-        """Files that two of these layers share count once."""
+        """The size of these layers together. Files that two of them share count once."""
         records = {one: self.records[one] for one in layer_ids if one in self.records}
         return sum(
             one.own_bytes if one.shares_with in records else one.size_bytes for one in records.values()
@@ -83,7 +83,7 @@ class Layers:
         expected_inodes: int = 0,
         guest_id: str | None = None,
     ) -> LayerRecord:
-        """`step` holds it. It is stored once it is whole, so a new worker drops one that was cut short.
+        """Make a layer, which `step` holds. It is stored once whole, so a new worker drops an unfinished one.
 
         A layer that is saved from a guest shares the files that have not changed since that guest's last one.
         """
@@ -99,7 +99,8 @@ class Layers:
         account.reserve(expected_bytes, expected_inodes)
         await fill(record.layer_id)
         store, shared_bytes = self.stores[virtualization], 0
-        if earlier := self.last_saved_from(guest_id, client_id) if guest_id else None:
+        earlier = self.last_saved_from(guest_id, client_id) if guest_id else None
+        if earlier:
             self.hold_for(step, [earlier.layer_id])
             shared_bytes = await store.deduplicate(record.layer_id, earlier.layer_id)
         sealed = await store.seal(record.layer_id)
@@ -116,7 +117,7 @@ class Layers:
         self._store.save_layer(record)
 
     async def sweep(self) -> None:
-        """Once all that an earlier worker left has been taken up."""
+        """Remove the layers that nothing holds. Call it after adopting what an earlier worker left."""
         unheld = [layer_id for layer_id in self.records if layer_id not in self._holders]
         self.hold(unheld)
         self.release(unheld)
@@ -135,7 +136,7 @@ class Layers:
                     self._store.save_layer(record)
 
     def _track(self, record: LayerRecord) -> DiskAccount:
-        """Its account keeps the image below it from eviction."""
+        """Register the layer, and open its account, which keeps the image below it from eviction."""
         self.records[record.layer_id] = record
         account = self._ledger.open(record.client_id, (record.virtualization, record.base))
         return self._accounts.setdefault(record.layer_id, account)

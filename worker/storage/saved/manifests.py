@@ -1,4 +1,4 @@
-"""A saved image as a registry has it: an OCI image for a container, and an OCI artifact for a VM."""
+"""A saved image's manifest in a registry: an OCI image for a container, and an OCI artifact for a VM."""
 
 import json
 from contextlib import suppress
@@ -54,7 +54,7 @@ class RegistryImage(NamedTuple):
 
 
 def config_of(record: ImageRecord, layers: list[Blob]) -> bytes:
-    """Layers are not compressed, so their digests are their diff ids."""
+    """The image's OCI config. Layers are not compressed, so their digests are their diff ids."""
     document = {
         "created": record.describe(True).created_at.isoformat(),
         "architecture": architecture(),
@@ -84,7 +84,7 @@ def manifest_of(record: ImageRecord, config: Blob, layers: list[Blob], types: li
 
 
 def read_manifest(content: bytes) -> RegistryImage | None:
-    """None for one that this version did not write, and cannot start."""
+    """Parse a saved image's manifest. None for any that this version cannot start."""
     with suppress(ValueError, KeyError):
         manifest = _Manifest.model_validate_json(content)
         about = ImageAnnotation.model_validate_json(manifest.annotations[_ANNOTATION])

@@ -27,7 +27,7 @@ def check_private(repository: Repository) -> None:
 
 
 def _push_empty_image(repository: Repository) -> bytes:
-    """Returns its manifest."""
+    """Push the blobs of an empty image, and return its manifest."""
     layer = repository.put_document(_EMPTY_TAR)
     about = {"architecture": "amd64", "os": "linux", "rootfs": {"type": "layers", "diff_ids": [layer.digest]}}
     config = repository.put_document(json.dumps(about | {"config": {}}).encode())

@@ -13,7 +13,7 @@ from traforetto.common.text import decode_text
 
 
 def stored_login(repository: str) -> str | None:
-    """As Basic authentication has it. It is read for each challenge, so a login that is renewed holds at once."""
+    """The login, encoded for Basic auth. It is read for each challenge, so a renewed one holds at once."""
     variable, home = os.environ.get, Path.home()
     files = [
         variable("REGISTRY_AUTH_FILE"),
@@ -34,15 +34,15 @@ def stored_login(repository: str) -> str | None:
 
 
 def _key_of(name: str) -> str:
-    """Docker writes a host as a URL."""
+    """Normalize a registry's name, which Docker writes as a URL."""
     return (name.split("/")[2] if "://" in name else name.rstrip("/")).replace("index.docker.io", "docker.io")
 
 
 class RegistryLogin(httpx.Auth):
-    """For one repository. Every request's body has to be one that can be sent again."""
+    """Basic or bearer auth for one repository. Every request's body has to be one that can be sent again."""
 
     def __init__(self, repository: str, origin: httpx.URL, *, anonymous: bool = False) -> None:
-        """An `anonymous` one answers as a stranger would, and leaves a refusal for its caller to read."""
+        """An `anonymous` one sends no login, and leaves a 401 for its caller to read."""
         self._anonymous = anonymous
         self._repository = repository
         self._origin = origin
@@ -64,10 +64,10 @@ class RegistryLogin(httpx.Auth):
             realm, headers = httpx.URL(asked.get("realm", "")), {"authorization": header} if header else {}
             if realm.scheme not in ("https", self._origin.scheme):
                 return
-            answer = yield httpx.Request(
+            grant = yield httpx.Request(
                 "GET", realm.copy_merge_params(wanted), headers=headers, extensions=request.extensions
             )
-            header = _bearer_in(answer)
+            header = _bearer_in(grant)
         if header:
             self._header = request.headers["authorization"] = header
             yield request
@@ -75,8 +75,8 @@ class RegistryLogin(httpx.Auth):
             raise httpx.RequestError("its token service refused the worker's login", request=request)
 
 
-def _bearer_in(answer: httpx.Response) -> str | None:
+def _bearer_in(response: httpx.Response) -> str | None:
     with suppress(ValueError, LookupError, AttributeError):
-        fields = json.loads(answer.read())
+        fields = json.loads(response.read())
         return f"Bearer {fields.get('token') or fields['access_token']}"
     return None

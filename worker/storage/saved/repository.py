@@ -1,4 +1,4 @@
-"""One repository of an OCI registry. Its calls block, and so belong in a thread."""
+"""A client for one repository of an OCI registry. Its calls block, and so belong in a thread."""
 
 import hashlib
 import json
@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import httpx
 from pydantic import BaseModel
@@ -17,8 +18,9 @@ from traforetto.worker.storage.saved.records import Blob
 from traforetto.worker.storage.saved.registry_login import RegistryLogin
 
 MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"
+_ACCEPT = {"accept": MANIFEST_TYPE}
 _DOCUMENT_BYTES = 4 * MIB
-_QUESTION = httpx.Timeout(10, connect=5)
+_QUICK = httpx.Timeout(10, connect=5)
 _TRANSFER = httpx.Timeout(300, connect=10)  # a registry may move a whole blob before it answers
 _CLOSED = (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
 _ADVICE = {
@@ -59,45 +61,35 @@ class Repository:
         found: list[str] = []
         url: str | None = "tags/list?n=1000"
         while url is not None:
-            with self._ask("GET", url, may_lack=True) as answer:
-                found += _Tags.model_validate_json(_read(answer)).tags or [] if answer.is_success else []
-                url = answer.links.get("next", {}).get("url")
+            with self._request("GET", url, may_lack=True) as response:
+                found += _Tags.model_validate_json(_read(response)).tags or [] if response.is_success else []
+                url = response.links.get("next", {}).get("url")
         return found
 
     def manifest(self, tag_or_digest: str) -> bytes | None:
-        accept = {"accept": MANIFEST_TYPE}
-        with self._ask("GET", f"manifests/{tag_or_digest}", may_lack=True, headers=accept) as answer:
-            return _read(answer) if answer.is_success else None
+        with self._request("GET", f"manifests/{tag_or_digest}", may_lack=True, headers=_ACCEPT) as response:
+            return _read(response) if response.is_success else None
 
     def has_manifest(self, tag: str) -> bool:
-        with self._ask(
-            "HEAD", f"manifests/{tag}", may_lack=True, headers={"accept": MANIFEST_TYPE}
-        ) as answer:
-            return answer.is_success
+        return self._succeeds("HEAD", f"manifests/{tag}", may_lack=True, headers=_ACCEPT)
 
     def is_public(self, tag: str) -> bool:
         """Whether that manifest is served to a caller with no login. Raises if the registry does not say."""
         stranger = RegistryLogin(self.name, self._url, anonymous=True)
-        with self._ask(
-            "HEAD", f"manifests/{tag}", headers={"accept": MANIFEST_TYPE}, stranger=stranger
-        ) as answer:
-            return answer.is_success
+        return self._succeeds("HEAD", f"manifests/{tag}", headers=_ACCEPT, stranger=stranger)
 
     def put_manifest(self, tag: str, content: bytes) -> None:
-        with self._ask("PUT", f"manifests/{tag}", headers={"content-type": MANIFEST_TYPE}, content=content):
-            pass
+        self._succeeds("PUT", f"manifests/{tag}", headers={"content-type": MANIFEST_TYPE}, content=content)
 
     def delete_manifest(self, digest: str) -> None:
-        with self._ask("DELETE", f"manifests/{digest}", may_lack=True):
-            pass
+        self._succeeds("DELETE", f"manifests/{digest}", may_lack=True)
 
     def has(self, blob: Blob) -> bool:
-        with self._ask("HEAD", f"blobs/{blob.digest}", may_lack=True) as answer:
-            return answer.is_success
+        return self._succeeds("HEAD", f"blobs/{blob.digest}", may_lack=True)
 
     def document(self, blob: Blob) -> bytes:
-        with self._ask("GET", f"blobs/{blob.digest}") as answer:
-            content = _read(answer)
+        with self._request("GET", f"blobs/{blob.digest}") as response:
+            content = _read(response)
         self._check(blob, digest_of(content))
         return content
 
@@ -113,8 +105,11 @@ class Repository:
 
     def get_file(self, blob: Blob, path: Path, given_up: threading.Event) -> None:
         digest = hashlib.sha256()
-        with path.open("wb") as file, self._ask("GET", f"blobs/{blob.digest}", timeout=_TRANSFER) as answer:
-            for chunk in answer.iter_raw():
+        with (
+            path.open("wb") as file,
+            self._request("GET", f"blobs/{blob.digest}", timeout=_TRANSFER) as response,
+        ):
+            for chunk in response.iter_raw():
                 if given_up.is_set() or file.tell() > blob.size:
                     break
                 digest.update(chunk)
@@ -122,12 +117,11 @@ class Repository:
         self._check(blob, f"sha256:{digest.hexdigest()}")
 
     def _upload(self, blob: Blob, content: bytes | _Chunks) -> Blob:
-        with self._ask("POST", "blobs/uploads/") as answer:
-            url = self._url.join(answer.headers.get("location", "")).copy_merge_params(
-                {"digest": blob.digest}
-            )
+        with self._request("POST", "blobs/uploads/") as response:
+            location = self._url.join(response.headers.get("location", ""))
+        url = location.copy_merge_params({"digest": blob.digest})
         headers = {"content-type": "application/octet-stream", "content-length": str(blob.size)}
-        with self._ask("PUT", str(url), headers=headers, content=content, timeout=_TRANSFER):
+        with self._request("PUT", str(url), headers=headers, content=content, timeout=_TRANSFER):
             return blob
 
     def _check(self, blob: Blob, digest: str) -> None:
@@ -139,8 +133,12 @@ class Repository:
             "registry_failed", f"the worker's image_registry, {self._url.netloc.decode()}: {cause}"
         )
 
+    def _succeeds(self, method: str, path: str, **options: Any) -> bool:
+        with self._request(method, path, **options) as response:
+            return response.is_success
+
     @contextmanager
-    def _ask(
+    def _request(
         self,
         method: str,
         path: str,
@@ -148,7 +146,7 @@ class Repository:
         may_lack: bool = False,
         headers: dict[str, str] | None = None,
         content: bytes | _Chunks | None = None,
-        timeout: httpx.Timeout = _QUESTION,
+        timeout: httpx.Timeout = _QUICK,
         stranger: RegistryLogin | None = None,
     ) -> Iterator[httpx.Response]:
         expected = _CLOSED if stranger else (httpx.codes.NOT_FOUND,) if may_lack else ()
@@ -162,14 +160,14 @@ class Repository:
                     content=content,
                     auth=stranger or self._login,
                     timeout=timeout,
-                ) as answer,
+                ) as response,
             ):
-                if not answer.is_success and answer.status_code not in expected:
-                    status = f"{answer.status_code} {answer.reason_phrase}{_complaint_in(answer)}"
-                    raise self._failure(f"it answered {status}{_ADVICE.get(answer.status_code, '')}")
-                yield answer
-                if not answer.is_stream_consumed:
-                    _read(answer)  # so that the connection serves again
+                if not response.is_success and response.status_code not in expected:
+                    status = f"{response.status_code} {response.reason_phrase}{_error_in(response)}"
+                    raise self._failure(f"it answered {status}{_ADVICE.get(response.status_code, '')}")
+                yield response
+                if not response.is_stream_consumed:
+                    _read(response)  # so that the connection serves again
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise self._failure(str(error) or "it did not answer in time") from None
         except ValueError:
@@ -180,15 +178,16 @@ class _Tags(BaseModel):
     tags: list[str] | None = None
 
 
-def _read(answer: httpx.Response) -> bytes:
+def _read(response: httpx.Response) -> bytes:
     content = bytearray()
-    for chunk in answer.iter_bytes():
-        if len(content := content + chunk) > _DOCUMENT_BYTES:
+    for chunk in response.iter_bytes():
+        content += chunk
+        if len(content) > _DOCUMENT_BYTES:
             raise ValueError
     return bytes(content)
 
 
-def _complaint_in(answer: httpx.Response) -> str:
+def _error_in(response: httpx.Response) -> str:
     with suppress(ValueError, LookupError, TypeError):
-        return f" ({str(json.loads(_read(answer))['errors'][0]['message'])[:200]})"
+        return f" ({str(json.loads(_read(response))['errors'][0]['message'])[:200]})"
     return ""

@@ -1,4 +1,4 @@
-"""Takes saved images to the fleet's registry and back. Each client has one repository there."""
+"""Pushes saved images to the fleet's registry, and pulls them. Each client has one repository there."""
 
 import asyncio
 import hashlib
@@ -6,7 +6,7 @@ import json
 import secrets
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import ExitStack, asynccontextmanager, closing
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypeVar
@@ -56,26 +56,25 @@ class RegistrySync:
         self._ledger = ledger
         self._store = store
         self._repository_named = lru_cache(_REMEMBERED)(partial(Repository, self._clients, origin))
-        self._versions: dict[tuple[str, str], RegistryImage] = {}  # a version never changes
+        self._read_version = lru_cache(_REMEMBERED)(_read_tag)  # a version never changes
 
     def close(self) -> None:
         self._clients.close()
 
     async def push(self, record: ImageRecord) -> None:
-        """Gives the record its digest. The name moves in the last request, so it has the old image or the new."""
+        """Push the image and set its digest. The name moves last, so a kill leaves the old image or the new."""
         repository, store = self._repository(record.client_id), self._layers.stores[record.virtualization]
         if not self._closed_by_network:
             await asyncio.to_thread(check_private, repository)
         blobs = []
         if record.base not in (OWN_HOST, IN_LAYERS):
-            fact = f"pushed {record.virtualization} {record.base}"
-            known = Blob.model_validate_json(text) if (text := self._store.fact(fact, "")) else None
+            key = f"pushed {record.virtualization} {record.base}"
+            known = Blob.model_validate_json(text) if (text := self._store.fact(key, "")) else None
             blobs.append(await self._push_blob(record, known, partial(store.export_base, record.layers[-1])))
-            self._store.set_fact(fact, blobs[0].model_dump_json())
+            self._store.set_fact(key, blobs[0].model_dump_json())
         for layer in (self._layers.records[layer_id] for layer_id in record.layers):
-            blobs.append(
-                await self._push_blob(record, layer.blob, partial(store.export_layer, layer.layer_id))
-            )
+            export = partial(store.export_layer, layer.layer_id)
+            blobs.append(await self._push_blob(record, layer.blob, export))
             self._layers.note_blob(layer, blobs[-1])
         config = await asyncio.to_thread(repository.put_document, manifests.config_of(record, blobs))
         types = [store.base_type, *[store.layer_type] * (len(blobs) - 1)]
@@ -86,15 +85,13 @@ class RegistrySync:
             await asyncio.to_thread(repository.put_manifest, tag, manifest)
 
     async def find(self, client_id: str, reference: Reference) -> tuple[ImageRecord, RegistryImage] | None:
-        """A record that has no layers yet."""
+        """Look an image up in the registry. The record has no layers until `pull`."""
         repository = self._repository(client_id)
-        content = await asyncio.to_thread(repository.manifest, reference.digest or reference.name)
-        pushed = manifests.read_manifest(content) if content else None
-        if (
-            pushed is None
-            or pushed.about.name != reference.name
-            or reference.digest not in (None, pushed.digest)
-        ):
+        try:
+            pushed = await asyncio.to_thread(_read_tag, repository, reference.digest or reference.name)
+        except LookupError:
+            return None
+        if pushed.about.name != reference.name or reference.digest not in (None, pushed.digest):
             return None
         config = json.loads(await asyncio.to_thread(repository.document, pushed.config))
         record = ImageRecord(
@@ -107,7 +104,7 @@ class RegistrySync:
         return record, pushed
 
     async def pull(self, step: ExitStack, record: ImageRecord, pushed: RegistryImage) -> None:
-        """Gives the record its layers, which `step` holds."""
+        """Fetch the layers that are not here, and add all to the record. `step` holds them."""
         if (wanted := pushed.about.architecture) != architecture():
             raise ImageError(f"it was saved on {wanted[:100]}, and this worker is {architecture()}")
         client_id, layers = record.client_id, self._layers
@@ -127,7 +124,7 @@ class RegistrySync:
         return await asyncio.to_thread(self._list, self._repository(client_id))
 
     async def delete(self, client_id: str, reference: Reference) -> list[ImageReport]:
-        """Gives the versions that went."""
+        """Delete one version or all of a name, and return those that went."""
         doomed = [
             one for one in await self.versions(client_id) if reference in (one.reference, (one.name, None))
         ]
@@ -141,18 +138,12 @@ class RegistrySync:
 
     def _list(self, repository: Repository) -> list[ImageReport]:
         found: dict[str, ImageReport] = {}
-        if len(self._versions) > _REMEMBERED:
-            self._versions = {}
         for tag in repository.tags():
-            is_version = tag.startswith(VERSION_TAG)
-            if (pushed := self._versions.get((repository.name, tag))) is None:
-                content = repository.manifest(tag)
-                if (pushed := manifests.read_manifest(content) if content else None) is None:
-                    continue
-            if is_version:
-                self._versions[repository.name, tag] = pushed
-            report = found.setdefault(pushed.digest, pushed.report(repository.name, False))
-            report.latest |= tag == report.name
+            read = self._read_version if tag.startswith(VERSION_TAG) else _read_tag
+            with suppress(LookupError):
+                pushed = read(repository, tag)
+                report = found.setdefault(pushed.digest, pushed.report(repository.name, False))
+                report.latest |= tag == report.name
         return list(found.values())
 
     async def _push_blob(
@@ -191,6 +182,13 @@ class RegistrySync:
                 yield folder / "blob", account
             finally:
                 await remove_tree(folder)
+
+
+def _read_tag(repository: Repository, tag: str) -> RegistryImage:
+    content = repository.manifest(tag)
+    if not content or (pushed := manifests.read_manifest(content)) is None:
+        raise LookupError(tag)
+    return pushed
 
 
 async def _in_thread(transfer: Callable[[threading.Event], T]) -> T:
