@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.harness.tools import cache_folder, need, need_root
 from tests.worker.drivers.container.image_building import digest
-from traforetto.worker.drivers.container.skopeo import architecture
+from traforetto.worker.drivers.container.images.skopeo import architecture
 
 INSTALLED = (
     "acl ca-certificates chromium curl gcc git libc6-dev libcap2-bin make netbase procps python3 python3-aiohttp "

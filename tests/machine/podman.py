@@ -10,8 +10,8 @@ from uuid import uuid4
 
 from tests.harness.tools import cache_folder, missing, need, need_root
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.hierarchies import find_parents
+from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup
+from traforetto.worker.drivers.container.cgroups.hierarchies import find_parents
 
 _LIMITS = "--ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
 RUN = f"$podman run -i --init --pull never --network host --cgroups disabled --log-driver none {_LIMITS}"

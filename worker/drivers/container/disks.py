@@ -18,9 +18,9 @@ from traforetto.common.subprocesses import environment_without_secrets
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import FullFolders, GuestDiskUsage, GuestSpec
 from traforetto.worker.drivers.container.ids import Owners
-from traforetto.worker.drivers.container.images import make_passable
-from traforetto.worker.drivers.container.programs import own_program, run_program
-from traforetto.worker.drivers.container.unnamed import unnamed_bytes
+from traforetto.worker.drivers.container.images.cache import make_passable
+from traforetto.worker.drivers.container.programs.runner import own_program, run_program
+from traforetto.worker.drivers.container.programs.unnamed import unnamed_bytes
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host import disk_image
 from traforetto.worker.host.as_owner import subordinate_ids

@@ -26,19 +26,19 @@ from traforetto.worker.drivers.base import (
     ResourceUsage,
     unlimited_pull,
 )
-from traforetto.worker.drivers.container import disks, host, ids
-from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.cores import CoreAllocator
+from traforetto.worker.drivers.container import disks, ids, probing
+from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup
+from traforetto.worker.drivers.container.cgroups.cores import CoreAllocator
+from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
 from traforetto.worker.drivers.container.disks import GuestDisks
-from traforetto.worker.drivers.container.enter import SPARE_PROCESSES
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
-from traforetto.worker.drivers.container.images import ContainerImages, ImageMetadata
-from traforetto.worker.drivers.container.isolation import Isolation
-from traforetto.worker.drivers.container.programs import run_own
-from traforetto.worker.drivers.container.saved_layers import OverlayLayers
+from traforetto.worker.drivers.container.first_process.enter import SPARE_PROCESSES
+from traforetto.worker.drivers.container.first_process.isolation import Isolation
+from traforetto.worker.drivers.container.first_process.shared_memory import ShrinkRequest
+from traforetto.worker.drivers.container.first_process.volume_mount import VolumeMount
+from traforetto.worker.drivers.container.images.cache import ContainerImages, ImageMetadata
+from traforetto.worker.drivers.container.images.saved_layers import OverlayLayers
+from traforetto.worker.drivers.container.programs.runner import run_own
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.shared_memory import ShrinkRequest
-from traforetto.worker.drivers.container.volume_mount import VolumeMount
 from traforetto.worker.drivers.forked.guests import ForkedGuests
 from traforetto.worker.errors import DriverError, MountPathError
 from traforetto.worker.host.disk_image import MountedImage
@@ -82,11 +82,11 @@ class ContainerDriver(ForkedGuests):
         self._collecting: asyncio.Task[None] | None = None
 
     async def probe(self) -> Probe:
-        if (obstacle := host.obstacle(self.folder)) is not None:
+        if (obstacle := probing.obstacle(self.folder)) is not None:
             return obstacle
         disks_failure = await self._disks.prepare(self._settings.container_disk_images)
         self.capabilities = replace(self.capabilities, makes_disk_images=disks_failure is None)
-        probe = await host.choose_isolation(self._settings, self._owners, self._try_isolation)
+        probe = await probing.choose_isolation(self._settings, self._owners, self._try_isolation)
         if not probe.usable:
             return probe
         limits_memory = any("memory" in parent.controllers for parent in self._cgroup_parents)
@@ -96,9 +96,9 @@ class ContainerDriver(ForkedGuests):
         await self._find_cores_in_use()
         warnings = list(probe.warnings)
         if self._network_failure is not None:
-            warnings.append(host.network_warning(self._network_failure))
+            warnings.append(probing.network_warning(self._network_failure))
         if disks_failure is not None:
-            warnings.append(host.soft_disk_warning(self._settings.container_disk_mib, disks_failure))
+            warnings.append(probing.soft_disk_warning(self._settings.container_disk_mib, disks_failure))
         return replace(probe, warnings=tuple(warnings))
 
     async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
@@ -338,7 +338,7 @@ class ContainerDriver(ForkedGuests):
                     version = (self.folder_of(guest_id) / "image").readlink().name
                     if self._images.metadata(version).scheme == owners.scheme:
                         return None
-        return await host.start_trial(self)
+        return await probing.start_trial(self)
 
     def _command_pids(self, guest_id: str, server: int | None) -> list[int]:
         """The guest's processes but its server. Without a cgroup, all of the host's have to be read."""

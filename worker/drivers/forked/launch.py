@@ -7,7 +7,7 @@ A guest's first process is a fork of the zygote, and so can name the host's inte
 import os
 import sys
 
-from traforetto.worker.drivers.container import enter
+from traforetto.worker.drivers.container.first_process import enter
 
 if __name__ == "__main__":
     # uvloop passes on copies of its pipes, which every guest would inherit and hold open.

@@ -21,7 +21,7 @@ import asyncssh
 from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
 from traforetto.worker.agent.server.shells import ShellConfig
-from traforetto.worker.drivers.container import enter, shared_memory, volume_mount
+from traforetto.worker.drivers.container.first_process import enter, shared_memory, volume_mount
 from traforetto.worker.host import syscalls
 from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders

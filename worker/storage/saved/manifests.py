@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from traforetto.common.protocol.inventories import ImageReport
 from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST
-from traforetto.worker.drivers.container.skopeo import architecture
+from traforetto.worker.drivers.container.images.skopeo import architecture
 from traforetto.worker.drivers.oci_config import to_oci
 from traforetto.worker.storage.saved.records import Blob, ImageRecord
 from traforetto.worker.storage.saved.repository import MANIFEST_TYPE, digest_of

@@ -17,7 +17,7 @@ from traforetto.common.api.storage import Reference
 from traforetto.common.auth.origins import is_loopback
 from traforetto.common.protocol.inventories import ImageReport
 from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST
-from traforetto.worker.drivers.container.skopeo import architecture
+from traforetto.worker.drivers.container.images.skopeo import architecture
 from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import file_bytes, remove_tree

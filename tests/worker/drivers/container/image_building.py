@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from tests.harness.tools import need
-from traforetto.worker.drivers.container.skopeo import architecture
+from traforetto.worker.drivers.container.images.skopeo import architecture
 
 OCI = "application/vnd.oci.image"
 

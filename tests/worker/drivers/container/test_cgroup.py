@@ -9,9 +9,10 @@ from tests.contract.driver import Bench
 from tests.harness.tools import missing
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.catalog import DriverSettings
-from traforetto.worker.drivers.container import host, systemd_scope
-from traforetto.worker.drivers.container.cgroup import Cgroup
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
+from traforetto.worker.drivers.container import probing
+from traforetto.worker.drivers.container.cgroups import systemd_scope
+from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup
+from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory, find_parents
 from traforetto.worker.host import own_cgroup
 
 ALL = ["memory", "cpu", "pids", "freezer", "cpuacct"]
@@ -148,7 +149,7 @@ async def test_a_guest_freezes_and_is_removed_under_version_2(bench, tmp_path, m
     mounts = Path("/proc/self/mountinfo").read_text().splitlines(keepends=True)
     (tmp_path / "mountinfo").write_text("".join(line for line in mounts if " - cgroup2 " in line))
     (tmp_path / "cgroup").write_text(Path("/proc/self/cgroup").read_text())
-    monkeypatch.setattr(host, "find_parents", lambda configured: find_parents(configured, tmp_path))
+    monkeypatch.setattr(probing, "find_parents", lambda configured: find_parents(configured, tmp_path))
     spec = await bench.started()
     cgroup = cgroup_of(bench, spec)
     folder = Path(cgroup.entrances[0]).parent

@@ -14,7 +14,7 @@ from tests.harness.waiting import eventually
 from tests.worker.drivers.container.image_building import build, entry, link, write_archive
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.container.ids import Owners, candidates
-from traforetto.worker.drivers.container.images import ContainerImages
+from traforetto.worker.drivers.container.images.cache import ContainerImages
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.errors import DriverError, ImageError
 

@@ -16,7 +16,8 @@ from tests.harness.cluster import Cluster
 from tests.harness.tools import missing, need, need_root
 from tests.harness.waiting import eventually
 from tests.worker.drivers.container import other_user
-from traforetto.worker.drivers.container import ids, seccomp
+from traforetto.worker.drivers.container import ids
+from traforetto.worker.drivers.container.first_process import seccomp
 
 MIB = 1024 * 1024
 SETTINGS = {"cpu_cores": 8, "memory_mib": 8 * 128, "container_processes": 24, "container_disk_mib": 16}

@@ -4,7 +4,7 @@ import sys
 import tarfile
 
 from tests.harness.tools import need_root
-from traforetto.worker.drivers.container.layer_tar import sparse_header
+from traforetto.worker.drivers.container.programs.layer_tar import sparse_header
 
 MIB = 1024 * 1024
 
@@ -18,7 +18,7 @@ def test_holes_take_no_room_in_a_tar_file_or_after_it(tmp_path):
             os.pwrite(file.fileno(), os.urandom(5000), position)
         file.truncate(200 * MIB)
     (root / "zz-after").write_text("after")
-    program = [sys.executable, "-m", "traforetto.worker.drivers.container.layer_tar"]
+    program = [sys.executable, "-m", "traforetto.worker.drivers.container.programs.layer_tar"]
     subprocess.run([*program, "pack", tar := tmp_path / "layer.tar", root, "own", "", "0"], check=True)
     subprocess.run([*program, "unpack", tar, tmp_path / "ours", "own", "", "1"], check=True)
     (tmp_path / "gnu").mkdir()

@@ -1,7 +1,7 @@
 import os
 import shutil
 
-from traforetto.worker.drivers.container.host import _PROBE_SECONDS
+from traforetto.worker.drivers.container.probing import _PROBE_SECONDS
 
 
 def test_a_busy_machine_does_not_make_a_worker_settle_for_less_isolation(make_cluster, tmp_path):

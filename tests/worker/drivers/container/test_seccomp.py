@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.harness.tools import missing
-from traforetto.worker.drivers.container import seccomp
+from traforetto.worker.drivers.container.first_process import seccomp
 
 ALLOW, KILL, ERRNO = 0x7FFF0000, 0x80000000, 0x50000
 HEADERS = {"x86_64": "x86_64-linux-gnu/asm/unistd_64.h", "aarch64": "asm-generic/unistd.h"}

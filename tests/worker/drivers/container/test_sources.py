@@ -1,8 +1,8 @@
 import pytest
 from pydantic import ValidationError
 
+from traforetto.worker.drivers.container.images.sources import source_of
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.sources import source_of
 from traforetto.worker.errors import ImageError
 
 DIGEST = "sha256:" + "a" * 64

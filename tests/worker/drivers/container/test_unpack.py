@@ -6,7 +6,7 @@ import pytest
 from tests.harness.tools import need_root
 from tests.worker.drivers.container.image_building import entry, link, tar_of
 from traforetto.worker.drivers.container.ids import Owners
-from traforetto.worker.drivers.container.unpack import RootFileSystem
+from traforetto.worker.drivers.container.programs.unpack import RootFileSystem
 
 
 @pytest.fixture

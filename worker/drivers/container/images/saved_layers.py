@@ -9,11 +9,11 @@ from typing import Literal
 from pydantic import BaseModel
 
 from traforetto.worker.drivers.base import IN_LAYERS, OWN_HOST, GuestDiskUsage, GuestSpec
-from traforetto.worker.drivers.container import host_image
 from traforetto.worker.drivers.container.ids import Owners
-from traforetto.worker.drivers.container.images import EMPTY, ContainerImages, make_passable
-from traforetto.worker.drivers.container.merging import MergePlan
-from traforetto.worker.drivers.container.programs import run_own
+from traforetto.worker.drivers.container.images.cache import EMPTY, ContainerImages, make_passable
+from traforetto.worker.drivers.container.programs import host_image
+from traforetto.worker.drivers.container.programs.merging import MergePlan
+from traforetto.worker.drivers.container.programs.runner import run_own
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import remove_tree, tree_usage
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory
+from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.freeing import unlink_in_background
 from traforetto.worker.host.polling import poll_until

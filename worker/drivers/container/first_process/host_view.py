@@ -11,8 +11,8 @@ import os
 import stat
 from contextlib import suppress
 
-from traforetto.worker.drivers.container.host_files import is_public
 from traforetto.worker.drivers.container.ids import UNUSED_UID
+from traforetto.worker.drivers.container.programs.host_files import is_public
 from traforetto.worker.host import syscalls as linux
 
 _EMPTY = "empty"  # an overlay with no upper layer needs two lower ones

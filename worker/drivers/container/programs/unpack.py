@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from traforetto.worker.agent.relay.plan import RESOLV_CONF
-from traforetto.worker.drivers.container import attributes
 from traforetto.worker.drivers.container.ids import Owners
+from traforetto.worker.drivers.container.programs import attributes
 from traforetto.worker.host.as_owner import become_owner
 
 REFUSED = 3  # the exit code for a fault of the image

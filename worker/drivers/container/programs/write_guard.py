@@ -17,8 +17,8 @@ import sys
 from contextlib import suppress
 from itertools import count
 
-from traforetto.worker.drivers.container import ptrace
-from traforetto.worker.drivers.container.write_calls import FullMounts
+from traforetto.worker.drivers.container.programs import ptrace
+from traforetto.worker.drivers.container.programs.write_calls import FullMounts
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.descriptors import opened
 

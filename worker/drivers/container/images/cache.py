@@ -18,11 +18,12 @@ from pydantic import BaseModel, ValidationError
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
-from traforetto.worker.drivers.container import host_image, skopeo, unpack
 from traforetto.worker.drivers.container.ids import Owners, Scheme
-from traforetto.worker.drivers.container.programs import own_program, run_own, run_program
+from traforetto.worker.drivers.container.images import skopeo
+from traforetto.worker.drivers.container.images.sources import Archive, ImageSource, source_of
+from traforetto.worker.drivers.container.programs import host_image, unpack
+from traforetto.worker.drivers.container.programs.runner import own_program, run_own, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
-from traforetto.worker.drivers.container.sources import Archive, ImageSource, source_of
 from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.drivers.references import RemoteReference
 from traforetto.worker.errors import DriverError, ImageError

@@ -13,8 +13,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from traforetto.worker.agent.relay.plan import RESOLV_CONF
-from traforetto.worker.drivers.container import host_files, host_view
+from traforetto.worker.drivers.container.first_process import host_view
 from traforetto.worker.drivers.container.ids import NOBODY, UNUSED_UID, Owners
+from traforetto.worker.drivers.container.programs import host_files
 from traforetto.worker.host.as_owner import become_owner
 
 GUEST_UID = 1000

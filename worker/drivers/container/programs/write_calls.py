@@ -9,8 +9,8 @@ import stat
 import struct
 from collections.abc import Callable
 
-from traforetto.worker.drivers.container.ptrace import Syscall
-from traforetto.worker.drivers.container.seccomp import ARCHITECTURES, FALLOCATE, FREEING_MODES
+from traforetto.worker.drivers.container.first_process.seccomp import ARCHITECTURES, FALLOCATE, FREEING_MODES
+from traforetto.worker.drivers.container.programs.ptrace import Syscall
 from traforetto.worker.host.descriptors import opened
 
 _AT_FDCWD = -100

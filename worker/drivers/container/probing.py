@@ -10,9 +10,11 @@ from pathlib import Path
 
 from traforetto.common.api.ids import new_id
 from traforetto.worker.drivers.base import Driver, GuestSpec, MissingIsolation, Probe
-from traforetto.worker.drivers.container import enter, host_image, seccomp, skopeo
-from traforetto.worker.drivers.container.hierarchies import CgroupDirectory, find_parents
+from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory, find_parents
+from traforetto.worker.drivers.container.first_process import enter, seccomp
 from traforetto.worker.drivers.container.ids import Owners, Scheme
+from traforetto.worker.drivers.container.images import skopeo
+from traforetto.worker.drivers.container.programs import host_image
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.errors import DriverError
 

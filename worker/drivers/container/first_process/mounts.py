@@ -5,9 +5,10 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from traforetto.worker.drivers.container import host_view, ids
-from traforetto.worker.drivers.container.isolation import Isolation
-from traforetto.worker.drivers.container.shared_memory import tmpfs_options
+from traforetto.worker.drivers.container import ids
+from traforetto.worker.drivers.container.first_process import host_view
+from traforetto.worker.drivers.container.first_process.isolation import Isolation
+from traforetto.worker.drivers.container.first_process.shared_memory import tmpfs_options
 from traforetto.worker.host import disk_image
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.as_owner import FIRST_SUBORDINATE

@@ -11,8 +11,8 @@ from pydantic import BaseModel, Field, ValidationError
 
 from traforetto.common.api.limits import MIB
 from traforetto.worker.drivers.base import ClaimDisk
-from traforetto.worker.drivers.container.programs import run_program
-from traforetto.worker.drivers.container.sources import Archive, ImageSource
+from traforetto.worker.drivers.container.images.sources import Archive, ImageSource
+from traforetto.worker.drivers.container.programs.runner import run_program
 from traforetto.worker.drivers.references import DIGEST, RemoteReference
 from traforetto.worker.errors import DriverError, ImageError
 

@@ -18,10 +18,11 @@ from typing import NamedTuple
 from traforetto.worker.agent.relay import netlink, plan
 from traforetto.worker.agent.relay.sockets import Sockets
 from traforetto.worker.agent.server.shells import CommandLimits
-from traforetto.worker.drivers.container import ids, mounts, seccomp, size_view
-from traforetto.worker.drivers.container.isolation import Isolation
-from traforetto.worker.drivers.container.shared_memory import limit_system_v
-from traforetto.worker.drivers.container.size_view import SizeView
+from traforetto.worker.drivers.container import ids
+from traforetto.worker.drivers.container.first_process import mounts, seccomp, size_view
+from traforetto.worker.drivers.container.first_process.isolation import Isolation
+from traforetto.worker.drivers.container.first_process.shared_memory import limit_system_v
+from traforetto.worker.drivers.container.first_process.size_view import SizeView
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import psutil
 
-from traforetto.worker.drivers.container import systemd_scope
+from traforetto.worker.drivers.container.cgroups import systemd_scope
 from traforetto.worker.host import own_cgroup
 
 _LIMITING = ("memory", "cpu", "pids")

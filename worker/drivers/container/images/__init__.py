@@ -1,0 +1,1 @@
+"""Container images on the worker's disk: pulling them, their cache, and the layers of saved ones."""
