@@ -56,7 +56,7 @@ class ExecInput:
                 if self._journal.size > _SPARED_BYTES and self._disk.full:
                     message = "this client's share of the worker's disk, where input waits, is used up"
                     raise ApiError("disk_full", message)
-                self._turn_to(key)
+                self._switch_writer(key)
                 self._journal.append(data[start : start + _STEP_BYTES])
                 await self._journal.until_sent()
 
@@ -65,7 +65,7 @@ class ExecInput:
             return await self.write(terminals.END_OF_INPUT, key, position)
         async with self._writing:
             self._record.ended = True
-            self._turn_to(key)
+            self._switch_writer(key)
             self._save()
             self._journal.end()
         return None
@@ -86,7 +86,7 @@ class ExecInput:
             return 0
         return record.written.get(key, 0) + (self._journal.size - record.writer_from) * (key == record.writer)
 
-    def _turn_to(self, key: str | None) -> None:
+    def _switch_writer(self, key: str | None) -> None:
         record = self._record
         if key != record.writer:
             if record.writer is not None:

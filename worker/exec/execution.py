@@ -105,7 +105,7 @@ class Execution:
             info.state, info.error = "failed", self._failure or "the guest lost the command"
         info.finished_at = datetime.now(UTC)
         self.record.frames, self.record.place = self.spool.last, None
-        self.spool.on_turn = lambda: None
+        self.spool.on_rotate = lambda: None
         self.spool.close()
         if self.input is not None:
             self.input.close()
@@ -164,11 +164,11 @@ class Execution:
         if await self._is_reachable() and self.command is not None:
             await self.command.resize(rows, cols)
 
-    def page(self, cursor: int, most_bytes: int, *, watermarks: bool = True) -> OutputPage:
+    def page(self, cursor: int, max_bytes: int, *, watermarks: bool = True) -> OutputPage:
         if cursor > self.last_watermark:
             message = f"cursor: {cursor} is past the last watermark, {self.last_watermark}"
             raise ApiError("invalid_request", message)
-        output = self.spool.read(cursor, min(most_bytes, _PAGE_BYTES), _PAGE_FRAMES)
+        output = self.spool.read(cursor, min(max_bytes, _PAGE_BYTES), _PAGE_FRAMES)
         encoded = [
             frames.output_frame(stream, data, mark if watermarks else None) for mark, stream, data in output
         ]

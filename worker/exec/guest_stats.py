@@ -21,7 +21,7 @@ df -Pk / | { read -r _; read -r _ _ used _; echo "disk $used"; }
 """
 
 
-async def ask_consumption(ssh: SshPool) -> ResourceUsage:
+async def read_usage(ssh: SshPool) -> ResourceUsage:
     return _parse((await scripts.run_script(ssh, _SCRIPT, _ASK_SECONDS)).stdout)
 
 

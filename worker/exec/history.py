@@ -18,7 +18,7 @@ from traforetto.worker.exec.record import ExecRecord, ExecStore
 from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
 from traforetto.worker.ssh.pool import SshPool
 
-KEPT_EXECS = 1000
+MAX_FINISHED_EXECS = 1000
 _UNLOAD_AFTER_SECONDS = 5
 _SPARED_BYTES = 2 * MIB
 _SPARED_EXECS = 16  # the last to finish, whose callers may not have read them yet
@@ -35,14 +35,14 @@ class ExecHistory:
     def __init__(
         self,
         sandbox_id: str,
-        folder: Path,
+        directory: Path,
         ssh: SshPool,
         store: ExecStore,
         disk: OutputDisk,
         limits: OutputLimits,
     ) -> None:
         self._sandbox_id = sandbox_id
-        self._folder = folder
+        self._directory = directory
         self._ssh = ssh
         self._store = store
         self._disk = disk
@@ -55,7 +55,7 @@ class ExecHistory:
 
     def load(self) -> list[Execution]:
         """Read what is stored. Gives the execs that were still running then, which the caller must see to."""
-        self._loaded, self._disk_bytes, stored = _Index(), 0, segments_in(self._folder)
+        self._loaded, self._disk_bytes, stored = _Index(), 0, segments_in(self._directory)
         records = self._store.execs(self._sandbox_id)
         for record in sorted(records, key=lambda each: each.exec.finished_at or each.exec.started_at):
             execution = self.new(record, stored.get(record.exec.exec_id, ()))
@@ -83,7 +83,7 @@ class ExecHistory:
 
     def new(self, record: ExecRecord, stored: Iterable[tuple[int, int]] = ()) -> Execution:
         exec_id, keep_bytes = record.exec.exec_id, self._limits.exec_bytes
-        spool = Spool(self._folder, exec_id, keep_bytes, self._grew, stored, record.frames)
+        spool = Spool(self._directory, exec_id, keep_bytes, self._grew, stored, record.frames)
         return Execution(record, spool, self._ssh)
 
     def orphans(self) -> list[Execution]:
@@ -92,7 +92,7 @@ class ExecHistory:
 
     def get(self, exec_id: str) -> Execution:
         if (execution := self.find(exec_id=exec_id)) is None:
-            message = f"this sandbox has no such exec; it keeps the last {KEPT_EXECS} that ended"
+            message = f"this sandbox has no such exec; it keeps the last {MAX_FINISHED_EXECS} that ended"
             raise ApiError("exec_not_found", message)
         return execution
 
@@ -135,24 +135,24 @@ class ExecHistory:
         index.note_end(execution)
         index.cached.append(execution)
         self.save(execution)
-        if len(index.finished) > KEPT_EXECS and (oldest := self._fetch(next(iter(index.finished)))):
+        if len(index.finished) > MAX_FINISHED_EXECS and (oldest := self._fetch(next(iter(index.finished)))):
             self.forget(oldest)
             while oldest.spool.drop_oldest():
                 pass
 
     def trim(self, running: Iterable[Execution]) -> None:
         """Keep the output within the sandbox's budget and its client's share. Finished execs lose theirs first."""
-        if self._disk_bytes == self._trimmed_to or not (self._over_budget or self._can_give_way):
+        if self._disk_bytes == self._trimmed_to or not (self._over_budget or self._should_shed):
             return
         index = self._index
         finished = index.output
-        while finished and (self._over_budget or (self._can_give_way and len(finished) > _SPARED_EXECS)):
+        while finished and (self._over_budget or (self._should_shed and len(finished) > _SPARED_EXECS)):
             exec_id = next(iter(finished))
             if (oldest := self._fetch(exec_id)) and oldest.spool.drop_oldest():
                 index.note_output(oldest)
             else:
                 del finished[exec_id]
-        if self._can_give_way:
+        if self._should_shed:
             for exec_id in list(finished):
                 if (execution := self._fetch(exec_id)) and not execution.has_readers:
                     execution.spool.shed()
@@ -172,7 +172,7 @@ class ExecHistory:
         return self._disk_bytes > self._limits.sandbox_bytes
 
     @property
-    def _can_give_way(self) -> bool:
+    def _should_shed(self) -> bool:
         return self._disk_bytes > _SPARED_BYTES and self._disk.short
 
     @property

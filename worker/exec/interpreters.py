@@ -23,15 +23,15 @@ from traforetto.worker.ssh.pool import SshPool
 
 _OPEN_SECONDS = 120  # a Jupyter kernel in an emulated VM
 _CLOSE_SECONDS = 30
-_PLACES = ("/dev/shm", "/var/tmp", "/tmp")
-_RESIDENT = interpreters.text_of("resident.sh")
+_PARENT_DIRECTORIES = ("/dev/shm", "/var/tmp", "/tmp")
+_DETACH = interpreters.text_of("detach.sh")
 _MARKING = f'marking() {{ echo "{marking_script("$1")}"; }}\n'
-_SHELL = _RESIDENT + FIND_MARKED + _MARKING + interpreters.text_of("shell.sh")
+_SHELL = _DETACH + FIND_MARKED + _MARKING + interpreters.text_of("shell.sh")
 _SHELL_CALL = interpreters.text_of("shell_call.sh")
-_CONTEXT = f"""{_RESIDENT}
-_TF_LOADER=$3 python3 -c "$3" "$folder" "$launcher" "$2"
+_CONTEXT = f"""{_DETACH}
+_TF_LOADER=$3 python3 -c "$3" "$directory" "$launcher" "$2"
 kill -s KILL "$closer"
-rm -rf "$folder"
+rm -rf "$directory"
 """
 _CONTEXT_INPUT = interpreters.bundle("jupyter_engine", "plain_engine", "context") + interpreters.bundle(
     "cells"
@@ -53,7 +53,7 @@ class PersistentInterpreter(BaseModel):
     folder: str = ""
 
 
-async def open_resident(
+async def open_interpreter(
     ssh: SshPool, wanted: PersistentInterpreter, base_env: Mapping[str, str]
 ) -> PersistentInterpreter:
     name = os.urandom(8).hex()
@@ -69,38 +69,39 @@ async def open_resident(
         async with ssh.answering_within(_OPEN_SECONDS):
             await channel.write(given)
             finished = await scripts.finish(ssh, channel)
-    folder = finished.stdout.decode(errors="replace").strip().rpartition("\n")[2]
-    if folder not in [f"{place}/.traforetto-{name}" for place in _PLACES]:
-        raise ApiError("unsupported", f"the {what} did not start: {finished.complaint}")
-    return wanted.model_copy(update={"folder": folder})
+    directory = finished.stdout.decode(errors="replace").strip().rpartition("\n")[2]
+    if directory not in [f"{parent}/.traforetto-{name}" for parent in _PARENT_DIRECTORIES]:
+        raise ApiError("unsupported", f"the {what} did not start: {finished.error_text}")
+    return wanted.model_copy(update={"folder": directory})
 
 
-async def close_resident(ssh: SshPool, resident: PersistentInterpreter) -> None:
-    script = f"[ ! -p {resident.folder}/quit ] || {{ rm -f {resident.folder}/leader; echo 1<>{resident.folder}/quit; }}"
-    await scripts.run_script(ssh, script, _CLOSE_SECONDS, resident.user)
+async def close_interpreter(ssh: SshPool, interpreter: PersistentInterpreter) -> None:
+    directory = interpreter.folder
+    script = f"[ ! -p {directory}/quit ] || {{ rm -f {directory}/leader; echo 1<>{directory}/quit; }}"
+    await scripts.run_script(ssh, script, _CLOSE_SECONDS, interpreter.user)
 
 
-def send_to_shell(order: ExecLaunch, resident: PersistentInterpreter) -> None:
-    request = order.request
+def send_to_shell(launch: ExecLaunch, interpreter: PersistentInterpreter) -> None:
+    request = launch.request
     assert request is not None
     text = request.command if isinstance(request.command, str) else shlex.join(request.command)
-    piped = "yes" if request.interactive or request.stdin or order.stdin else ""
-    request.command = f"folder={resident.folder} piped={piped} text={shlex.quote(text)}\n{_SHELL_CALL}"
-    request.user, order.condition = resident.user, _is_alive(resident)
+    piped = "yes" if request.interactive or request.stdin or launch.stdin else ""
+    request.command = f"directory={interpreter.folder} piped={piped} text={shlex.quote(text)}\n{_SHELL_CALL}"
+    request.user, launch.condition = interpreter.user, _is_alive(interpreter)
 
 
-def order_for_code(request: CodeRequest, resident: PersistentInterpreter) -> ExecLaunch:
+def launch_for_code(request: CodeRequest, interpreter: PersistentInterpreter) -> ExecLaunch:
     line = json.dumps({"code": request.code, "env": request.env}).encode() + b"\n"
     call = ExecRequest(
-        command=[*_PYTHON, resident.folder], user=resident.user, timeout_seconds=request.timeout_seconds
+        command=[*_PYTHON, interpreter.folder], user=interpreter.user, timeout_seconds=request.timeout_seconds
     )
-    return ExecLaunch(call, io.BytesIO(_CONTEXT_CALL + line), condition=_is_alive(resident))
+    return ExecLaunch(call, io.BytesIO(_CONTEXT_CALL + line), condition=_is_alive(interpreter))
 
 
-def order_for_watch(folder: str, recursive: bool, user: str | None, seconds: float | None) -> ExecLaunch:
-    command = [*_PYTHON, folder, "recursive" if recursive else "flat"]
+def launch_for_watch(directory: str, recursive: bool, user: str | None, seconds: float | None) -> ExecLaunch:
+    command = [*_PYTHON, directory, "recursive" if recursive else "flat"]
     return ExecLaunch(ExecRequest(command=command, user=user, timeout_seconds=seconds), io.BytesIO(_WATCH))
 
 
-def _is_alive(resident: PersistentInterpreter) -> str:
-    return f'(read -r leader <{resident.folder}/leader && kill -0 "$leader") 2>/dev/null'
+def _is_alive(interpreter: PersistentInterpreter) -> str:
+    return f'(read -r leader <{interpreter.folder}/leader && kill -0 "$leader") 2>/dev/null'

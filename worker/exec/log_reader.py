@@ -11,7 +11,7 @@ from traforetto.worker.exec.spool import Spool
 
 # Leads each frame: when it arrived, and how far into the process's output it reaches.
 STAMP = struct.Struct("<dQ")
-_LONGEST_LINE_BYTES = 64 * KIB
+_MAX_LINE_BYTES = 64 * KIB
 _PAGE_BYTES = 32 * KIB
 _PAGE_FRAMES = 256
 _STEP_BYTES = 4 * KIB  # which may be as many lines, each of which grows when it is sent
@@ -45,23 +45,23 @@ class LogReader:
         """Lines are counted first, and read again from the page that has the first one wanted."""
         async with self._budget.scans:
             end, total = self._spool.last, 0
-            places = deque([_Position(0, b"", 0)])
+            positions = deque([_Position(0, b"", 0)])
             while self._cursor < end:
-                places.append(_Position(self._cursor, self._unfinished, total))
+                positions.append(_Position(self._cursor, self._unfinished, total))
                 total += sum(lines.text.count(b"\n") for lines in self._next_page())
-                while len(places) > 1 and total - places[1].lines_before >= count:
-                    places.popleft()
+                while len(positions) > 1 and total - positions[1].lines_before >= count:
+                    positions.popleft()
                 await self._budget.pacer.next_step()
         total += bool(unfinished_counts and self._unfinished)
-        self._cursor, self._unfinished, before = places[0]
+        self._cursor, self._unfinished, before = positions[0]
         self._skipping = max(total - before - count, 0)
 
     async def read(self) -> AsyncIterator[Lines]:
         """Until it has caught up."""
         while not self.caught_up:
             for lines in self._next_page():
-                if kept := self._after_skipping(lines):
-                    yield kept
+                if wanted := self._after_skipping(lines):
+                    yield wanted
                 await self._budget.pacer.next_step()
 
     def unfinished(self) -> Lines | None:
@@ -83,7 +83,7 @@ class LogReader:
                 data += b"\n"
             for start in range(STAMP.size, len(data), _STEP_BYTES):
                 piece = data[start : start + _STEP_BYTES]
-                if b"\n" not in piece and len(self._unfinished) + len(piece) > _LONGEST_LINE_BYTES:
+                if b"\n" not in piece and len(self._unfinished) + len(piece) > _MAX_LINE_BYTES:
                     piece += b"\n"
                 whole, newline, self._unfinished = (self._unfinished + piece).rpartition(b"\n")
                 if newline:

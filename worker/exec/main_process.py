@@ -15,26 +15,28 @@ from traforetto.worker.exec.commands.supervisor import CommandHandle, CommandSup
 from traforetto.worker.exec.log_reader import STAMP, Lines, LogReader
 from traforetto.worker.exec.spool import OutputDisk, Spool, segments_in
 
-KEPT_LOG_BYTES = 16 * limits.MIB
+MAX_LOG_BYTES = 16 * limits.MIB
 NOT_STARTED, NOT_FOUND, LOST = 126, 127, 255  # exit codes, as a shell and ssh give them
 _FRAME_BYTES = 32 * limits.KIB
 _GAP = b"\ntraforetto: some output is missing here, as the worker could not store it\n"
-UNKEPT = CommandHandle(name="")  # for one whose guest could not keep it
+UNSUPERVISED = CommandHandle(name="")  # for one whose guest could not keep it
 
 
 class MainProcess:
     def __init__(
         self,
-        folder: Path,
-        keepers: CommandSupervisor,
+        directory: Path,
+        supervisor: CommandSupervisor,
         on_output: Callable[[], None],
         on_exit: Callable[[int], None],
         disk: OutputDisk,
     ) -> None:
-        self._spool = Spool(folder, "main", KEPT_LOG_BYTES, disk.grew, segments_in(folder).get("main", ()))
+        self._spool = Spool(
+            directory, "main", MAX_LOG_BYTES, disk.grew, segments_in(directory).get("main", ())
+        )
         self._disk = disk
-        self._keepers = keepers
-        self._ssh = keepers.ssh
+        self._supervisor = supervisor
+        self._ssh = supervisor.ssh
         self._on_output = on_output
         self._on_exit = on_exit
         self._command: Command | None = None
@@ -53,22 +55,22 @@ class MainProcess:
         self._offset = 0
         self._store(b"")
         launch = LaunchSpec("exec 2>&1\n" + scripts.command_script(words, env, workdir), user)
-        command = Command(self._keepers)
+        command = Command(self._supervisor)
         try:
             async with self._ssh.answering_within(scripts.START_SECONDS):
-                said = await command.start(new_id("main"), launch, lambda: None)
+                status = await command.start(new_id("main"), launch, lambda: None)
             if command.pid is None:
-                raise scripts.refusal_of(said.word, words, workdir)
+                raise scripts.start_error(status.word, words, workdir)
         except BaseException:
             command.release()
             raise
         self._command = command
-        return command.place or UNKEPT
+        return command.handle or UNSUPERVISED
 
-    def follow(self, place: CommandHandle) -> Coroutine[Any, Any, None]:
+    def follow(self, handle: CommandHandle) -> Coroutine[Any, Any, None]:
         """Copies its output from where the last copy ended, until it exits."""
-        if self._command is None and place != UNKEPT:
-            self._command = Command(self._keepers, None, place, (self._offset, 0))
+        if self._command is None and handle != UNSUPERVISED:
+            self._command = Command(self._supervisor, None, handle, (self._offset, 0))
         return self._ssh.budget.pacer.metered(self._follow, self._command)
 
     def leave(self) -> None:

@@ -47,9 +47,9 @@ async def _exit_code_of(ssh: SshPool, script: str) -> int | None:
             if channel is None or not channel.held_open:
                 channel = await ssh.start("exec /bin/sh -s")
             await channel.write(script.encode())
-            said = await scripts.first_word(channel, None)
+            status = await scripts.read_status(channel, None)
             ssh.waiting_shell, channel = channel, None
-            return scripts.number_in(said.word)
+            return scripts.number_in(status.word)
     except ApiError as error:
         if error.code == "command_not_started":
             raise ApiError(error.code, "its shell was killed") from None

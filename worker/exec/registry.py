@@ -44,7 +44,7 @@ class ExecServices:
     store: ExecStore
     tasks: Tasks
     metrics: WorkerMetrics
-    most_running: int
+    max_running: int
     output_limits: OutputLimits
 
 
@@ -59,7 +59,7 @@ class ExecLaunch:
     session: str | None = None
     tied_to_socket: bool = False
     condition: str | None = None  # a shell's test, without which it does not start
-    refusal: ApiError | None = None  # unless it repeats one that has started
+    error: ApiError | None = None  # unless it repeats one that has started
 
 
 class ExecRegistry:
@@ -68,27 +68,27 @@ class ExecRegistry:
         services: ExecServices,
         sandbox_id: str,
         spec: GuestSpec,
-        keepers: CommandSupervisor,
-        folder: Path,
+        supervisor: CommandSupervisor,
+        directory: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],
         on_end: Callable[[], None],
     ) -> None:
-        ssh = keepers.ssh
+        ssh = supervisor.ssh
         self.running: set[Execution] = set()
-        self.history = ExecHistory(sandbox_id, folder, ssh, services.store, disk, services.output_limits)
+        self.history = ExecHistory(sandbox_id, directory, ssh, services.store, disk, services.output_limits)
         self.timeouts = ExecTimers()
         self._services = services
         self._sandbox_id = sandbox_id
         self._spec = spec
         self._ssh = ssh
-        self._keepers = keepers
-        self._folder = folder
+        self._supervisor = supervisor
+        self._directory = directory
         self._disk = disk
         self._oom_kills = OomKills(oom_kills)
         self._on_end = on_end
         fix = "wait for one, or signal it"
-        self._slots = Slots(ssh.budget, services.most_running, "too_many_execs", "running execs", fix)
+        self._slots = Slots(ssh.budget, services.max_running, "too_many_execs", "running execs", fix)
         self._starting: dict[str, asyncio.Task[Execution]] = {}
 
     async def session(self, name: str) -> Execution | None:
@@ -96,28 +96,28 @@ class ExecRegistry:
         await self._started(f"session {name}")
         return self.history.find(f"session {name}", name)
 
-    async def start(self, order: ExecLaunch, base_env: Mapping[str, str]) -> Execution:
-        request, order.request = order.request, None
+    async def start(self, launch: ExecLaunch, base_env: Mapping[str, str]) -> Execution:
+        request, launch.request = launch.request, None
         assert request is not None
         record = ExecRecord(
             exec=Exec(exec_id=new_id("exec"), started_at=datetime.now(UTC)),
             interactive=request.interactive,
             tty=request.tty,
             supervised=True,
-            tied_to_socket=order.tied_to_socket,
+            tied_to_socket=launch.tied_to_socket,
             resumable=request.resumable,
-            session=order.session,
-            idempotency=order.idempotency,
-            body_digest=order.body_digest,
+            session=launch.session,
+            idempotency=launch.idempotency,
+            body_digest=launch.body_digest,
         )
         if name := name_of(record):
             await self._started(name)
             if earlier := self.history.find(name):
-                if earlier.record.body_digest != order.body_digest:
-                    raise session_conflict(order.session) if order.session else idempotency_conflict()
+                if earlier.record.body_digest != launch.body_digest:
+                    raise session_conflict(launch.session) if launch.session else idempotency_conflict()
                 return earlier
-        if order.refusal is not None:
-            raise order.refusal
+        if launch.error is not None:
+            raise launch.error
         if size_of(request.command, request.env) > limits.COMMAND_BYTES:
             message = f"command and env are over {limits.COMMAND_BYTES:,} bytes together; upload a script"
             raise ApiError("command_too_large", message)
@@ -125,8 +125,8 @@ class ExecRegistry:
         structlog.contextvars.bind_contextvars(exec_id=record.exec.exec_id)
         execution = self.history.new(record)
         self.running.add(execution)
-        stdin, order.stdin = order.stdin or (io.BytesIO(request.stdin) if request.stdin else None), None
-        arguments = (execution, request, {**base_env, **request.env}, stdin, order.condition)
+        stdin, launch.stdin = launch.stdin or (io.BytesIO(request.stdin) if request.stdin else None), None
+        arguments = (execution, request, {**base_env, **request.env}, stdin, launch.condition)
         if name is None:
             return await self._launch(*arguments)
         return await asyncio.shield(self._begin(execution, self._launch, *arguments))
@@ -219,7 +219,9 @@ class ExecRegistry:
 
     def _run_of(self, execution: Execution) -> ExecRunner:
         save = partial(self.history.save, execution)
-        return ExecRunner(execution, self._keepers, self._folder, self._disk, self._oom_kills.count, save)
+        return ExecRunner(
+            execution, self._supervisor, self._directory, self._disk, self._oom_kills.count, save
+        )
 
     async def _launch(
         self,

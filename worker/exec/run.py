@@ -37,16 +37,16 @@ class ExecRunner:
     def __init__(
         self,
         execution: Execution,
-        keepers: CommandSupervisor,
-        folder: Path,
+        supervisor: CommandSupervisor,
+        directory: Path,
         disk: OutputDisk,
         oom_kills: Callable[[], int],
         save: Callable[[], None],
     ) -> None:
         self.execution = execution
         self._record = execution.record
-        self._keepers = keepers
-        self._folder = folder
+        self._supervisor = supervisor
+        self._directory = directory
         self._disk = disk
         self._oom_kills = oom_kills
         self._save = save
@@ -59,7 +59,7 @@ class ExecRunner:
         condition: str | None,
         store: Callable[[], None],
     ) -> None:
-        record, ssh, timeout = self._record, self._keepers.ssh, request.timeout_seconds
+        record, ssh, timeout = self._record, self._supervisor.ssh, request.timeout_seconds
         journal = None
         if stdin is not None or request.interactive or request.tty:
             record.input = InputRecord()
@@ -67,10 +67,10 @@ class ExecRunner:
             assert self.execution.input is not None
             with closing(stdin) if stdin else nullcontext():
                 await self.execution.input.begin(stdin, more=request.interactive)
-        command = self.execution.command = Command(self._keepers, journal)
+        command = self.execution.command = Command(self._supervisor, journal)
 
-        def store_with_place() -> None:
-            record.place, record.deadline = command.place, deadline_in(timeout)
+        def store_with_handle() -> None:
+            record.place, record.deadline = command.handle, deadline_in(timeout)
             store()
             # Read while the guest is starting the command, when the worker has nothing else to do for it.
             asyncio.get_running_loop().call_later(0.001, self._note_oom_kills)
@@ -85,15 +85,15 @@ class ExecRunner:
             script = f"{condition} || refuse condition\n{script}" if condition else script
             terminal = (request.rows, request.cols) if request.tty else None
             simple = size <= _SMALL_COMMAND_BYTES and not condition and request.user is None
-            plain = scripts.plain_form(request.command, env, request.workdir) if simple else None
+            plain = scripts.plain_command(request.command, env, request.workdir) if simple else None
             launch = LaunchSpec(script, request.user, terminal, journal is not None, timeout, plain)
             seconds = min(scripts.START_SECONDS, (timeout or scripts.START_SECONDS) + _START_MARGIN_SECONDS)
             async with ssh.answering_within(seconds):
-                said = await command.start(record.exec.exec_id, launch, store_with_place)
-        if condition and said.word == "condition":
+                status = await command.start(record.exec.exec_id, launch, store_with_handle)
+        if condition and status.word == "condition":
             raise ConditionFailedError("command_not_started", "what was to run it has just ended; try again")
         if command.pid is None:
-            raise scripts.refusal_of(said.word, request.command, request.workdir)
+            raise scripts.start_error(status.word, request.command, request.workdir)
         record.pid = record.exec.pid = command.pid
         record.deadline = deadline_in(timeout)
         self._save()
@@ -105,27 +105,27 @@ class ExecRunner:
             journal.load()
         if record.place is not None:
             try:
-                spool.count_on_from(record.tally)
+                spool.resume_counts(record.tally)
             except (ApiError, OSError):  # a power cut took some of its output, so the guest is gone too
                 record.place = None
             else:
-                self.execution.command = Command(self._keepers, journal, record.place, spool.tally[1:])
+                self.execution.command = Command(self._supervisor, journal, record.place, spool.counts[1:])
 
     async def confirm_start(self) -> None:
         """For one that was recovered. Raises unless it went ahead."""
         command = self.execution.command
         assert command is not None
         if command.pid is None:
-            said = await command.find_start()
+            status = await command.find_start()
             if command.pid is None:
-                raise ApiError("command_not_started", f"the guest refused the command: {said.word}")
+                raise ApiError("command_not_started", f"the guest refused the command: {status.word}")
             self._record.pid = self._record.exec.pid = command.pid
             self._save()
 
     async def follow(self, seconds: float | None, timeouts: ExecTimers, spooled: Callable[[], None]) -> None:
         """Until the command ends or is lost. If this is cancelled, the guest keeps it."""
-        execution, tasks = self.execution, self._keepers.tasks
-        execution.spool.on_turn = self._note_tally
+        execution, tasks = self.execution, self._supervisor.tasks
+        execution.spool.on_rotate = self._save_counts
         timeout = None
         if seconds is not None:
             timeouts.add(timeout := ExecTimer(self._record, seconds, self._save, self._time_out))
@@ -145,7 +145,7 @@ class ExecRunner:
 
     def _open_journal(self) -> InputJournal:
         assert self._record.input is not None
-        journal = InputJournal(self._folder, self._record.exec.exec_id, self._disk.grew)
+        journal = InputJournal(self._directory, self._record.exec.exec_id, self._disk.grew)
         self.execution.input = ExecInput(
             journal, self._record.input, self._record.tty, self._disk, self._save
         )
@@ -154,12 +154,12 @@ class ExecRunner:
     def _note_oom_kills(self) -> None:
         self._record.oom_kills_before = self._oom_kills()
 
-    def _note_tally(self) -> None:
-        if self._record.tally != (tally := self.execution.spool.tally):
-            self._record.tally = tally
+    def _save_counts(self) -> None:
+        if self._record.tally != (counts := self.execution.spool.counts):
+            self._record.tally = counts
             self._save()
 
     def _time_out(self) -> None:
         self.execution.info.timed_out = True
         self._save()
-        self._keepers.tasks.spawn(self.execution.kill())
+        self._supervisor.tasks.spawn(self.execution.kill())

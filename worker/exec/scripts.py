@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
+from traforetto.worker.agent.server.control import AS_USER, SWITCHED
 from traforetto.worker.agent.server.messages import PlainCommand
-from traforetto.worker.agent.server.orders import AS_USER, SWITCHED
 from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, ExitStatus, guest_unreachable
 from traforetto.worker.ssh.pool import SshPool
 
@@ -58,7 +58,7 @@ class ScriptResult(NamedTuple):
     stderr: bytes
 
     @property
-    def complaint(self) -> str:
+    def error_text(self) -> str:
         return self.stderr[-500:].decode(errors="replace").strip()
 
 
@@ -96,7 +96,7 @@ def command_script(
     return "\n".join([*lines, 'say ok "${1:-$$}"', run])
 
 
-def plain_form(
+def plain_command(
     command: str | Sequence[str], env: Mapping[str, str], workdir: str | None
 ) -> PlainCommand | None:
     """Of a command for which a shell would do no more than set `env` and enter a folder."""
@@ -113,13 +113,13 @@ def number_in(text: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
 
 
-def session_in(said: StartStatus | StartedScript) -> int | None:
+def session_in(status: StartStatus | StartedScript) -> int | None:
     """The guest chose this number. Below 2 it would mean every process to `kill`."""
-    number = number_in(said.detail) if said.word == "ok" else None
+    number = number_in(status.detail) if status.word == "ok" else None
     return number if number is not None and 1 < number < 2**31 else None
 
 
-def refusal_of(word: str, command: str | Sequence[str], workdir: str | None) -> ApiError:
+def start_error(word: str, command: str | Sequence[str], workdir: str | None) -> ApiError:
     if word == "workdir":
         return ApiError("invalid_workdir", f"workdir: {workdir!r} is not a folder that the guest can enter")
     if word == "program":
@@ -139,7 +139,7 @@ async def start_command(
     started = await start_script(ssh, command_script(command, env, workdir), user, terminal)
     if (session := session_in(started)) is None:
         started.channel.close()
-        raise refusal_of(started.word, command, workdir)
+        raise start_error(started.word, command, workdir)
     return started.channel, session
 
 
@@ -160,8 +160,8 @@ async def start_script(
     async with ssh.answering_within(seconds):
         channel = await send_script(ssh, script, user, terminal, window_bytes)
         with channel.closed_on_error():
-            said = await first_word(channel, user)
-    return StartedScript(channel, said.word, said.detail)
+            status = await read_status(channel, user)
+    return StartedScript(channel, status.word, status.detail)
 
 
 async def send_script(
@@ -207,16 +207,16 @@ def line_for(
 
 async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> ScriptResult:
     """Wait for the command, keeping the end of each stream."""
-    kept: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
+    tails: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
     with channel.closed_on_error():
         channel.end_input()
         while chunk := await channel.read():
-            kept[chunk[0]] += chunk[1]
-            del kept[chunk[0]][:-keep_bytes]
+            tails[chunk[0]] += chunk[1]
+            del tails[chunk[0]][:-keep_bytes]
     ssh.retire(channel)
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")
-    return ScriptResult(channel.outcome.code, bytes(kept["stdout"]), bytes(kept["stderr"]))
+    return ScriptResult(channel.outcome.code, bytes(tails["stdout"]), bytes(tails["stderr"]))
 
 
 async def run_script(ssh: SshPool, script: str, seconds: float, user: str | None = None) -> ScriptResult:
@@ -231,19 +231,19 @@ def _command_line(ssh: SshPool, script: str, user: str | None) -> str:
         return script if ssh.capabilities.builtin_server else f"exec /bin/sh -c {quote(script)}"
     if user == MOST_PRIVILEGED:
         return (f"{AS_USER}0\n" if ssh.capabilities.builtin_server else "") + _command_line(ssh, script, None)
-    order = f"{AS_USER}{user}\n" if ssh.capabilities.builtin_server else ""
+    as_user = f"{AS_USER}{user}\n" if ssh.capabilities.builtin_server else ""
     user, _, group = user.partition(":")
     whoami, account = ("id -u", f"#{user}") if user.isdigit() else ("id -un", user)
     other_group = f'[ "$(id -g{"" if group.isdigit() else "n"})" != {quote(group)} ] || ' if group else ""
     in_group = f"-g {quote(f'#{group}' if group.isdigit() else group)} " if group else ""
     return (
-        f'{order}set -- /bin/sh -c {quote(script)} sh "$$"; '
+        f'{as_user}set -- /bin/sh -c {quote(script)} sh "$$"; '
         f'[ "$0" != {SWITCHED} ] && {{ {other_group}[ "$({whoami})" != {quote(user)} ]; }} || exec "$@"; '
         f'exec sudo -n -H -u {quote(account)} {in_group}-- "$@"'
     )
 
 
-async def first_word(channel: ScriptOutput, user: str | None) -> StartStatus:
+async def read_status(channel: ScriptOutput, user: str | None) -> StartStatus:
     """Output before the word comes from the login shell's start-up files, and is dropped."""
     stdout = stderr = b""
     while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):
@@ -251,14 +251,14 @@ async def first_word(channel: ScriptOutput, user: str | None) -> StartStatus:
             stderr += chunk[1]
             continue
         stdout += chunk[1]
-        said, ended, rest = stdout.partition(_MARK)[2].partition(b"\0")
+        status, ended, rest = stdout.partition(_MARK)[2].partition(b"\0")
         if ended:
             channel.unread([("stdout", rest), ("stderr", stderr)])
-            word, _, detail = said.decode(errors="replace").partition(" ")
+            word, _, detail = status.decode(errors="replace").partition(" ")
             return StartStatus(word, detail, len(stdout) - len(rest))
-    complaint = (stderr or stdout)[-300:].decode(errors="replace").strip()
+    error_text = (stderr or stdout)[-300:].decode(errors="replace").strip()
     if channel.outcome is None:
         raise guest_unreachable("the connection to the guest was lost")
     if user not in (None, MOST_PRIVILEGED):
-        raise ApiError("invalid_user", f"user: cannot act as {user!r}: {complaint}")
-    raise ApiError("command_not_started", f"the guest's shell did not start: {complaint}")
+        raise ApiError("invalid_user", f"user: cannot act as {user!r}: {error_text}")
+    raise ApiError("command_not_started", f"the guest's shell did not start: {error_text}")

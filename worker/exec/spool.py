@@ -17,7 +17,7 @@ from traforetto.worker.host.freeing import unlink_in_background
 _HEADER = struct.Struct("<BI")
 _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
 _SEGMENT_BYTES = 4 * MIB
-_LEAST_KEPT_BYTES = 64 * KIB
+_MIN_RETAINED_BYTES = 64 * KIB
 _SEGMENT_FRAMES = 16384
 _REMEMBERED_FRAMES = 16  # a short command's output is read at once, and need not be scanned first
 
@@ -50,10 +50,10 @@ class _Segment:
     size: int
 
 
-def segments_in(folder: Path) -> Mapping[str, list[tuple[int, int]]]:
+def segments_in(directory: Path) -> Mapping[str, list[tuple[int, int]]]:
     """Each spool's files, by its name, as their first watermarks and sizes."""
     found: dict[str, list[tuple[int, int]]] = {}
-    for path in folder.glob("*.*"):
+    for path in directory.glob("*.*"):
         if path.suffix[1:].isdigit():
             found.setdefault(path.stem, []).append((int(path.suffix[1:]), path.stat().st_size))
     return found
@@ -62,7 +62,7 @@ def segments_in(folder: Path) -> Mapping[str, list[tuple[int, int]]]:
 class Spool:
     def __init__(
         self,
-        folder: Path,
+        directory: Path,
         name: str,
         keep_bytes: int,
         on_growth: Callable[[int], None] = lambda change: None,
@@ -70,10 +70,10 @@ class Spool:
         last: int = 0,
     ) -> None:
         """`on_growth` hears of each change to the bytes on disk, but not of those that are `stored`."""
-        self.on_turn: Callable[[], None] = lambda: None  # before a file is dropped, or another is begun
+        self.on_rotate: Callable[[], None] = lambda: None  # before a file is dropped, or another is begun
         self._on_growth = on_growth
         self._totals = [0, 0]
-        self._folder = folder
+        self._directory = directory
         self._name = name
         self._keep_bytes = keep_bytes
         self._segments = [_Segment(first, size) for first, size in sorted(stored)]
@@ -95,10 +95,10 @@ class Spool:
         return tuple((segment.first, segment.size) for segment in self._segments)
 
     @property
-    def tally(self) -> OutputCounts:
+    def counts(self) -> OutputCounts:
         return OutputCounts(self.last, *self._totals)
 
-    def count_on_from(self, known: OutputCounts) -> None:
+    def resume_counts(self, known: OutputCounts) -> None:
         """For one that goes on after a restart. `known` is its tally at its last turn."""
         self.last, cursor, self._totals = max(self.last, known.frames), known.frames, list(known[1:])
         while page := self.read(cursor, MIB, _SEGMENT_FRAMES):
@@ -134,7 +134,7 @@ class Spool:
         while len(self._segments) > 1 and self._payload_after_oldest() >= self._keep_bytes:
             self.drop_oldest()
 
-    def read(self, cursor: int, most_bytes: int, most_frames: int) -> list[tuple[int, Stream, bytes]]:
+    def read(self, cursor: int, max_bytes: int, max_frames: int) -> list[tuple[int, Stream, bytes]]:
         """Some frames after `cursor`: at least one, if there is one."""
         if cursor >= self.last:
             return []
@@ -146,17 +146,15 @@ class Spool:
             )
         try:
             # A write that a full disk cut short can have left whole frames in the file, past the last that counts.
-            return self._read(cursor, most_bytes, min(most_frames, self.last - cursor))
+            return self._read(cursor, max_bytes, min(max_frames, self.last - cursor))
         except FileNotFoundError:  # a slow reader can outlast its sandbox
             raise ApiError("sandbox_not_found", "the sandbox was deleted, and its output with it") from None
 
-    def _read(self, cursor: int, most_bytes: int, most_frames: int) -> list[tuple[int, Stream, bytes]]:
+    def _read(self, cursor: int, max_bytes: int, max_frames: int) -> list[tuple[int, Stream, bytes]]:
         segment = self._segments[bisect_right(self._segments, cursor + 1, key=lambda each: each.first) - 1]
         offsets = self._offsets(segment)
         start = cursor + 1 - segment.first
-        stop = max(
-            start + 1, min(bisect_right(offsets, offsets[start] + most_bytes) - 1, start + most_frames)
-        )
+        stop = max(start + 1, min(bisect_right(offsets, offsets[start] + max_bytes) - 1, start + max_frames))
         with open(self._path(segment), "rb", buffering=0) as file:
             block = os.pread(file.fileno(), offsets[stop] - offsets[start], offsets[start])
         frames = []
@@ -169,7 +167,7 @@ class Spool:
         """False if nothing is left but the file that is being written."""
         if len(self._segments) <= (self._writer is not None):
             return False
-        self.on_turn()
+        self.on_rotate()
         oldest = self._segments.pop(0)
         self._scanned = self._scanned if self._segments else None
         self._grow(-oldest.size)
@@ -178,11 +176,11 @@ class Spool:
 
     def shed(self, needed_after: int | None = None) -> None:
         """For a disk that is short: keep only the last few frames, and those after a reader's cursor."""
-        while len(self._segments) > 1 and self.disk_bytes - self._segments[0].size >= _LEAST_KEPT_BYTES:
+        while len(self._segments) > 1 and self.disk_bytes - self._segments[0].size >= _MIN_RETAINED_BYTES:
             if needed_after is not None and self._segments[1].first > needed_after + 1:
                 break
             self.drop_oldest()
-        if self._writer is not None and self._written[-1] >= _LEAST_KEPT_BYTES:
+        if self._writer is not None and self._written[-1] >= _MIN_RETAINED_BYTES:
             self.close()
 
     def close(self) -> None:
@@ -204,9 +202,9 @@ class Spool:
     def _begin_segment(self) -> int:
         self.close()
         if self._segments:
-            self.on_turn()
-        if not self._segments and not os.path.isdir(self._folder):
-            self._folder.mkdir(parents=True)
+            self.on_rotate()
+        if not self._segments and not os.path.isdir(self._directory):
+            self._directory.mkdir(parents=True)
         elif self._segments and self._segments[-1].first > self.last:
             self._grow(-self._segments.pop().size)  # it holds only a torn frame
         segment = _Segment(self.last + 1, 0)
@@ -232,4 +230,4 @@ class Spool:
         return self._scanned[1]
 
     def _path(self, segment: _Segment) -> str:
-        return f"{self._folder}/{self._name}.{segment.first}"
+        return f"{self._directory}/{self._name}.{segment.first}"

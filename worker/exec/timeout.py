@@ -8,7 +8,7 @@ from typing import Literal
 from traforetto.worker.exec.record import ExecRecord
 
 Freeze = Literal["copy", "hibernation", "full_disk"]
-_LEAST_SECONDS_LEFT = 1  # after a restart, since it may have ended in time while nobody looked
+_MIN_SECONDS_LEFT = 1  # after a restart, since it may have ended in time while nobody looked
 
 
 def deadline_in(seconds: float | None) -> datetime | None:
@@ -19,7 +19,7 @@ def seconds_left(record: ExecRecord) -> float | None:
     """What remains of the timeout of an exec that an earlier worker stored."""
     if record.deadline is None:
         return record.frozen_seconds_left
-    return max((record.deadline - datetime.now(UTC)).total_seconds(), _LEAST_SECONDS_LEFT)
+    return max((record.deadline - datetime.now(UTC)).total_seconds(), _MIN_SECONDS_LEFT)
 
 
 class ExecTimer:

@@ -28,9 +28,9 @@ from traforetto.worker.ssh.pool import SshPool
 _STALL_SECONDS = 60
 _REMOVE_SECONDS = 600
 _SMALL_LISTING_BYTES = 32 * limits.KIB
-_COMPLAINT_BYTES = 32 * limits.KIB
+_STDERR_BYTES = 32 * limits.KIB
 _HARMLESS = re.compile(r"(find|stat): .*\./.*: (No such file or directory|Not a directory|Permission denied)")
-_REFUSALS: dict[str, tuple[Code, str]] = {
+_ERRORS: dict[str, tuple[Code, str]] = {
     "missing": ("file_not_found", "does not exist"),
     "directory": ("is_a_directory", "is a folder"),
     "not_directory": ("not_a_directory", "is not a folder, or lies below a file"),
@@ -42,7 +42,7 @@ _REFUSALS: dict[str, tuple[Code, str]] = {
     "dangling": ("file_not_found", "is a link into a folder that does not exist"),
     "full": ("disk_full", "cannot be written: the guest's disk is full"),
 }
-_COMPLAINTS = {
+_STDERR_STATUSES = {
     "Permission denied": "denied",
     "not permitted": "denied",
     "Read-only": "denied",
@@ -220,12 +220,12 @@ async def download(ssh: SshPool, query: FileQuery) -> AsyncGenerator[bytes, None
 async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
     """Yields in batches, by name, and only once the guest has listed all."""
     channel, _ = await _start(ssh, query, _LIST, {"depth": str(query.depth)})
-    listing, complaints = Listing(), bytearray()
+    listing, stderr = Listing(), bytearray()
     async with AsyncExitStack() as stack:
         try:
             large = False
             async with ssh.answering_within(_REMOVE_SECONDS):
-                async for data in _output(ssh, channel, complaints):
+                async for data in _output(ssh, channel, stderr):
                     if not large and (large := listing.size + len(data) > _SMALL_LISTING_BYTES):
                         await stack.enter_async_context(ssh.budget.listings)
                     listing.add(data)
@@ -236,15 +236,15 @@ async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[
         if channel.outcome is None:
             raise guest_unreachable("the guest did not list the whole folder")
         if channel.outcome.code != 0:
-            _check_complaints(query, complaints)
+            _check_stderr(query, stderr)
         for batch in listing.batches():
             yield batch
             await ssh.budget.pacer.next_step()
 
 
-def _check_complaints(query: DirectoryQuery, complaints: bytearray) -> None:
+def _check_stderr(query: DirectoryQuery, stderr: bytearray) -> None:
     """An entry that has just gone, or a closed folder further down, is no reason to refuse the rest."""
-    *lines, _ = complaints.decode(errors="replace").split("\n")
+    *lines, _ = stderr.decode(errors="replace").split("\n")
     faults = [line for line in lines if not _HARMLESS.fullmatch(line)]
     if faults or not lines:
         cause = faults[0][:200] if faults else "find or stat failed"
@@ -270,7 +270,7 @@ async def move(ssh: SshPool, query: MoveQuery) -> FileInfo:
     return await _described(ssh, query, script, {"name": _temporary_name()}, _REMOVE_SECONDS)
 
 
-async def readable_folder(ssh: SshPool, query: FileQuery) -> str:
+async def readable_directory(ssh: SshPool, query: FileQuery) -> str:
     """Its whole path."""
     channel, path = await _start(ssh, query, _ENTER)
     await _succeed(ssh, channel, query, _STALL_SECONDS)
@@ -312,7 +312,7 @@ async def _start(
     channel, word, detail = await scripts.start_script(ssh, script, query.user, seconds=seconds)
     if word != "ok":
         channel.close()
-        raise refusal(query.path, word, detail)
+        raise _file_error(query.path, word, detail)
     return channel, detail
 
 
@@ -320,14 +320,12 @@ async def _succeed(ssh: SshPool, channel: Channel, query: FileQuery, seconds: fl
     async with ssh.answering_within(seconds):
         finished = await scripts.finish(ssh, channel)
     if finished.code != 0:
-        raise refusal(query.path, "failed", finished.complaint)
+        raise _file_error(query.path, "failed", finished.error_text)
     return finished.stdout
 
 
-async def _output(
-    ssh: SshPool, channel: Channel, complaints: bytearray | None = None
-) -> AsyncIterator[bytes]:
-    """Yields standard output. The start of standard error is added to `complaints`."""
+async def _output(ssh: SshPool, channel: Channel, stderr: bytearray | None = None) -> AsyncIterator[bytes]:
+    """Yields standard output. The start of standard error is added to `stderr`."""
     channel.end_input()
     while True:
         async with ssh.answering_within(_STALL_SECONDS):
@@ -336,16 +334,16 @@ async def _output(
             return
         if chunk[0] == "stdout":
             yield chunk[1]
-        elif complaints is not None:
-            complaints += chunk[1][: _COMPLAINT_BYTES - len(complaints)]
+        elif stderr is not None:
+            stderr += chunk[1][: _STDERR_BYTES - len(stderr)]
 
 
-def refusal(path: str, word: str, complaint: str = "") -> ApiError:
+def _file_error(path: str, word: str, error_text: str = "") -> ApiError:
     if word == "tool":
         return ApiError(
-            "file_error", f"path: {path!r} needs the program {complaint[:20]}, which the guest lacks"
+            "file_error", f"path: {path!r} needs the program {error_text[:20]}, which the guest lacks"
         )
-    cause = complaint.strip().rpartition(": ")[2][:200]
-    word = next((known for text, known in _COMPLAINTS.items() if text in cause), word)
-    code, meaning = _REFUSALS.get(word, ("file_error", f"was refused by the guest: {cause}"))
+    cause = error_text.strip().rpartition(": ")[2][:200]
+    word = next((known for text, known in _STDERR_STATUSES.items() if text in cause), word)
+    code, meaning = _ERRORS.get(word, ("file_error", f"was refused by the guest: {cause}"))
     return ApiError(code, f"path: {path!r} {meaning}")

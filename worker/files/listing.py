@@ -14,7 +14,7 @@ from traforetto.common.api.models import FileEntry, FileInfo
 from traforetto.worker.ssh.channel import guest_unreachable
 
 _MAX_BYTES = 32 * limits.MIB
-_LONGEST_ENTRY_BYTES = 8 * limits.KIB
+_MAX_ENTRY_BYTES = 8 * limits.KIB
 _BATCH_ENTRIES = 200
 _LATEST_SECOND = 253402300799  # the end of the year 9999
 _KINDS: dict[int, Literal["file", "directory", "symlink"]] = {
@@ -43,22 +43,22 @@ class Listing:
             message = f"path: over {limits.MAX_DIRECTORY_ENTRIES:,} entries; list it with an exec"
             raise ApiError("directory_too_large", message)
         self._unfinished = b"//".join(parts[whole:])
-        if len(self._unfinished) > _LONGEST_ENTRY_BYTES:
-            raise _nonsense()
+        if len(self._unfinished) > _MAX_ENTRY_BYTES:
+            raise _malformed()
         self._add_run(parts[:whole])
 
     def batches(self) -> Iterator[list[FileEntry]]:
         if self._unfinished.strip():
-            raise _nonsense()
+            raise _malformed()
         rows = heapq.merge(*self._runs)
         while batch := [_entry(*row) for row in islice(rows, _BATCH_ENTRIES)]:
             yield batch
 
     def _add_run(self, parts: list[bytes]) -> None:
         try:
-            run = sorted(_row(name, facts) for name, facts in zip(parts[::2], parts[1::2], strict=True))
+            run = sorted(_row(name, metadata) for name, metadata in zip(parts[::2], parts[1::2], strict=True))
         except ValueError:
-            raise _nonsense() from None
+            raise _malformed() from None
         if run:
             self._runs.append(run)
 
@@ -67,26 +67,26 @@ def info_of(output: bytes) -> FileInfo:
     """One entry with its whole path. A link's is followed by its text and its target's entry, each after a NUL."""
     own, *link = output.split(b"\0")
     try:
-        path, *facts = _lone_row(own)
+        path, *metadata = _lone_row(own)
         path = posixpath.normpath(path).replace("//", "/")
-        entry = _entry(posixpath.basename(path) or "/", *facts)
+        entry = _entry(posixpath.basename(path) or "/", *metadata)
         info = FileInfo(**entry.model_dump(), path=path)
         if link:
             text, target = link
             info.link_target = text.removesuffix(b"\n").decode(errors="replace")
             info.target_type = _entry(*_lone_row(target)).type if target else None
     except ValueError:
-        raise _nonsense() from None
+        raise _malformed() from None
     return info
 
 
 def _lone_row(output: bytes) -> tuple[Any, ...]:
-    path, facts, _ = output.rsplit(b"//", 2)
-    return _row(path, facts)
+    path, metadata, _ = output.rsplit(b"//", 2)
+    return _row(path, metadata)
 
 
-def _row(name: bytes, facts: bytes) -> _Row:
-    mode_hex, size, modified, owner, group = facts.decode(errors="replace").split("/")
+def _row(name: bytes, metadata: bytes) -> _Row:
+    mode_hex, size, modified, owner, group = metadata.decode(errors="replace").split("/")
     path = name.removeprefix(b"\n").removeprefix(b"./").decode(errors="replace")
     return path, int(mode_hex, 16) & 0xFFFF, int(size), int(modified), owner, group
 
@@ -103,5 +103,5 @@ def _entry(name: str, mode: int, size: int, modified: int, owner: str, group: st
     )
 
 
-def _nonsense() -> ApiError:
+def _malformed() -> ApiError:
     return guest_unreachable("the guest's listing makes no sense")

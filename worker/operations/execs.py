@@ -10,7 +10,7 @@ from traforetto.common.api import limits, models
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.gate import Call
 from traforetto.worker.exec.execution import Execution, OutputPage
-from traforetto.worker.exec.interpreters import order_for_watch
+from traforetto.worker.exec.interpreters import launch_for_watch
 from traforetto.worker.exec.registry import ExecLaunch, session_conflict
 from traforetto.worker.files import guest_files
 from traforetto.worker.sandboxes.interpreters import Interpreters
@@ -32,7 +32,7 @@ class ExecOperations:
                 status = sandbox.record.prepare
                 cause = status.error if status else "the create had none"
                 message = f"if_prepared: `prepare` has not succeeded: {cause}"
-                order.refusal = ApiError("not_prepared", message)
+                order.error = ApiError("not_prepared", message)
             in_shell = order.request is not None and order.request.shell_id is not None
             execution = await (Interpreters(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
             await on_started()
@@ -51,9 +51,9 @@ class ExecOperations:
         """Answers once no change can be missed."""
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
             query.user = query.user or sandbox.record.user
-            folder = await guest_files.readable_folder(sandbox.guest.ssh, query)
+            folder = await guest_files.readable_directory(sandbox.guest.ssh, query)
             try:
-                order = order_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
+                order = launch_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
                 execution = await sandbox.start_exec(order)
             except ApiError as error:
                 if error.code == "command_not_found":

@@ -16,7 +16,7 @@ from traforetto.common.http.gate import Call
 from traforetto.common.protocol.placement import Placement
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import ResourceUsage
-from traforetto.worker.exec.guest_stats import ask_consumption
+from traforetto.worker.exec.guest_stats import read_usage
 from traforetto.worker.fleet.admission import Admission, Admitted
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.pool.disk_watch import DiskWatch
@@ -130,7 +130,7 @@ class SandboxOperations:
                 )
             disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)
         else:
-            used = await ask_consumption(guest.ssh) if awake else ResourceUsage()
+            used = await read_usage(guest.ssh) if awake else ResourceUsage()
             disk_bytes = used.disk_bytes
         return models.Stats(
             cpu_seconds=used.cpu_seconds,

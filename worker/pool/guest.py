@@ -63,7 +63,7 @@ class Guest:
         self._keepalive_seconds = keepalive_seconds
         self.gateway = egress.new_gateway()
         self.ssh = self._link_through(self.gateway)
-        self.keepers = supervisor_for(self.ssh, tasks)
+        self.supervisor = supervisor_for(self.ssh, tasks)
 
     @property
     def disk_image(self) -> MountedImage | None:

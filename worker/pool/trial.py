@@ -82,19 +82,19 @@ async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
     tasks, output = Tasks(), b""
     try:
         with closing(SshPool(lambda: driver.connect(spec), driver.capabilities, _KEEPALIVE_SECONDS)) as ssh:
-            keepers = supervisor_for(ssh, tasks)
+            supervisor = supervisor_for(ssh, tasks)
             launch = LaunchSpec(scripts.command_script("echo ready", {}, None))
-            command = Command(keepers)
+            command = Command(supervisor)
             await command.start(new_id("trial"), launch, lambda: None)
             while len(output) < 1000 and (chunk := await command.read()):
                 output += chunk[1] if chunk[0] == "stdout" else b""
             if output != b"ready\n":
                 raise DriverError(f"`echo ready` printed {output[:100]!r}")
-            if command.place is None:
+            if command.handle is None:
                 return [
                     "its commands end with their connection: the image lacks setsid, mkfifo, dd or a /tmp"
                 ]
-            if not await keepers.keeps_terminals():
+            if not await supervisor.supports_terminals():
                 return ["its terminals end with their connection: the image lacks util-linux's script"]
             return []
     finally:

@@ -258,7 +258,7 @@ class WarmPool:
 
     def _liveness(self, warm: _WarmGuest) -> asyncio.Task[bool]:
         if warm.check is None or time.monotonic() - warm.check[0] > _CHECK_FRESH_SECONDS:
-            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.ssh.answers(_LIVENESS_SECONDS))
+            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.ssh.responds(_LIVENESS_SECONDS))
         return warm.check[1]
 
     async def _check_image(self, target: Target) -> None:
@@ -313,7 +313,7 @@ class WarmPool:
     ) -> asyncio.Task[None]:
         async def steps() -> None:
             await make_ready(guest, warmup)
-            await guest.keepers.warm_up()
+            await guest.supervisor.warm_up()
 
         return self._tasks.spawn(steps(), detached=True)
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from traforetto.common.api.errors import ApiError
 from traforetto.worker.errors import DriverError
-from traforetto.worker.exec.guest_stats import ask_consumption
+from traforetto.worker.exec.guest_stats import read_usage
 from traforetto.worker.sandboxes.clock import steady_now
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
@@ -41,5 +41,5 @@ async def _cpu_seconds(sandbox: Sandbox) -> float | None:
     with suppress(ApiError, DriverError, OSError):
         if guest.capabilities.measures_usage:
             return (await guest.driver.measure(guest.spec)).cpu_seconds
-        return (await ask_consumption(guest.ssh)).cpu_seconds
+        return (await read_usage(guest.ssh)).cpu_seconds
     return None

@@ -64,7 +64,7 @@ class Interpreters:
         """A context that is not there, or no longer, is started."""
 
         async def start(context: PersistentInterpreter) -> Execution:
-            name_it(order := guest.order_for_code(request, context))
+            name_it(order := guest.launch_for_code(request, context))
             return await self._sandbox.start_exec(order)
 
         if (known := self._sandbox.record.contexts.get(request.context)) is not None:
@@ -97,14 +97,14 @@ class Interpreters:
         known: dict[str, PersistentInterpreter] = getattr(sandbox.record, kind)
         if name not in known and len(known) >= limits.MAX_INTERPRETERS:
             raise ApiError("too_many_sessions", f"this sandbox has {len(known)} {kind}; delete one")
-        opened = await guest.open_resident(sandbox.guest.ssh, wanted, sandbox.env)
+        opened = await guest.open_interpreter(sandbox.guest.ssh, wanted, sandbox.env)
         sandbox.commit(**{kind: known | {name: opened}})
         if name in known:
-            await guest.close_resident(sandbox.guest.ssh, known[name])
+            await guest.close_interpreter(sandbox.guest.ssh, known[name])
 
-    async def _close(self, kind: str, name: str, resident: PersistentInterpreter) -> None:
+    async def _close(self, kind: str, name: str, interpreter: PersistentInterpreter) -> None:
         sandbox = self._sandbox
-        await guest.close_resident(sandbox.guest.ssh, resident)
+        await guest.close_interpreter(sandbox.guest.ssh, interpreter)
         sandbox.commit(
             **{kind: {key: one for key, one in getattr(sandbox.record, kind).items() if key != name}}
         )

@@ -325,16 +325,16 @@ class Lifecycle:
             async with self._guest.fencing:
                 await self._guest.fence(self.sandbox.record.network)
             await self._guest.ssh.primary()
-            place = exit_code = None
+            handle = exit_code = None
             try:
-                place = await self.start_main()
+                handle = await self.start_main()
             except ApiError as error:
                 if error.code not in _MAIN_REFUSALS:
                     raise
                 # The guest is sound, and its files are what the client needs to mend this.
                 self.sandbox.main.note(error.message)
                 exit_code = _MAIN_REFUSALS[error.code]
-        self._resume(event, started_at=datetime.now(UTC), main=place, exit_code=exit_code)
+        self._resume(event, started_at=datetime.now(UTC), main=handle, exit_code=exit_code)
 
     async def _read_disk(self, name: str, copy: Callable[[], Awaitable[None]]) -> None:
         async def move() -> None:
@@ -344,7 +344,7 @@ class Lifecycle:
                 await self._resume_if_room("copy")
             elif flushed.code != 0:
                 message = (
-                    f"{name} would lack the guest's latest writes, as its sync failed: {flushed.complaint}"
+                    f"{name} would lack the guest's latest writes, as its sync failed: {flushed.error_text}"
                 )
                 raise ApiError("driver_failed", message)
             capabilities = self._guest.capabilities
@@ -472,7 +472,7 @@ class Lifecycle:
             if not fresh:
                 await sandbox.execs.kill_orphans()
                 with suppress(ApiError):
-                    await self._guest.keepers.sweep()
+                    await self._guest.supervisor.sweep()
             fresh = False
             await ssh.until_lost()
             self._services.metrics.ssh_dropped(self._guest.spec.key)

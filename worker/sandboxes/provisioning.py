@@ -140,8 +140,8 @@ async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     channel, word, _ = await scripts.start_script(sandbox.guest.ssh, script, sandbox.record.user)
     if word != "ok":
         channel.close()
-        raise scripts.refusal_of(word, words, None)
+        raise scripts.start_error(word, words, None)
     async with sandbox.guest.ssh.answering_within(_CLONE_SECONDS):
         finished = await scripts.finish(sandbox.guest.ssh, channel)
     if finished.code != 0:
-        raise ApiError("clone_failed", f"repo: git could not clone it: {finished.complaint}")
+        raise ApiError("clone_failed", f"repo: git could not clone it: {finished.error_text}")

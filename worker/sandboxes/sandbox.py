@@ -49,7 +49,7 @@ class Sandbox:
             services.execs,
             self.id,
             guest.spec,
-            guest.keepers,
+            guest.supervisor,
             self.folder,
             guest.disk,
             guest.oom_kills,
@@ -69,7 +69,7 @@ class Sandbox:
     def main(self) -> MainProcess:
         return MainProcess(
             self.folder,
-            self.guest.keepers,
+            self.guest.supervisor,
             self.touch,
             lambda code: self.note(exit_code=code),
             self.guest.disk,

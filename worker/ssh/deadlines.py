@@ -28,9 +28,9 @@ class Deadlines:
 
     def set_running(self, running: bool) -> None:
         self._running = running
-        self.begin_again({task for task, _ in self._open.values()})
+        self.restart({task for task, _ in self._open.values()})
 
-    def begin_again(self, tasks: Container[Task]) -> None:
+    def restart(self, tasks: Container[Task]) -> None:
         now = asyncio.get_running_loop().time()
         for deadline, (task, seconds) in self._open.items():
             if task in tasks and not deadline.expired():
@@ -55,10 +55,10 @@ class TurnQueue:
             self._waiting.discard(task)
         try:
             yield
-            self.answered()
+            self.note_progress()
         finally:
             self._free.release()
 
-    def answered(self) -> None:
+    def note_progress(self) -> None:
         """The guest is getting on, so the caller and those who wait have their time again."""
-        self._deadlines.begin_again({asyncio.current_task(), *self._waiting})
+        self._deadlines.restart({asyncio.current_task(), *self._waiting})

@@ -17,14 +17,14 @@ _READ_BYTES = 256 * KIB
 
 
 class Pipe(PacedSession):
-    def __init__(self, ssh: SshPool, largest_window: int = _WINDOW_BYTES) -> None:
-        super().__init__(ssh.next_window(largest_window))
+    def __init__(self, ssh: SshPool, max_window_bytes: int = _WINDOW_BYTES) -> None:
+        super().__init__(ssh.next_window(max_window_bytes))
         self.step_bytes = min(self.window_bytes, _READ_BYTES)
         self._ssh = ssh
         self._moved_bytes = 0
         self._counted = False
 
-    async def read(self, most: int = _READ_BYTES) -> bytes:
+    async def read(self, max_bytes: int = _READ_BYTES) -> bytes:
         """Empty at the end. Raises if the connection under the channel is lost before that."""
         while not self._input:
             self._resume_input()
@@ -36,10 +36,10 @@ class Pipe(PacedSession):
                 return b""
             self._changed.clear()
             await self._changed.wait()
-        most = min(most, self.step_bytes)
-        await self._pace(min(most, len(self._input)))
-        data = bytes(self._input[:most])
-        del self._input[:most]
+        max_bytes = min(max_bytes, self.step_bytes)
+        await self._pace(min(max_bytes, len(self._input)))
+        data = bytes(self._input[:max_bytes])
+        del self._input[:max_bytes]
         return data
 
     async def write(self, data: bytes, datatype: asyncssh.DataType = None) -> bool:

@@ -71,19 +71,19 @@ class SshPool:
 
     async def primary(self) -> Connection:
         """The lasting connection, opened again if it has dropped."""
-        return (await self._primary_line()).connection
+        return (await self._pooled_primary()).connection
 
-    async def answers(self, seconds: float) -> bool:
+    async def responds(self, seconds: float) -> bool:
         try:
             async with asyncio.timeout(seconds):
                 return self._primary is not None and await round_trip(self._primary.connection)
         except TimeoutError:
             return False
 
-    def next_window(self, largest: int = WINDOW_BYTES) -> int:
+    def next_window(self, max_bytes: int = WINDOW_BYTES) -> int:
         """For one more channel. However many are open, their windows add up to little."""
-        sessions = sum(len(line.channels) for line in self._lines())
-        return buffer_share(sessions + self.open_pipes, largest)
+        sessions = sum(len(pooled.channels) for pooled in self._all_connections())
+        return buffer_share(sessions + self.open_pipes, max_bytes)
 
     def answering_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
         return self.deadlines.within(seconds)
@@ -116,19 +116,19 @@ class SshPool:
         generation = self._generation
         self.budget.pacer.add(_SESSION_SECONDS)
         while True:
-            line = await self._line_with_room(refused)
+            pooled = await self._connection_with_capacity(refused)
             try:
-                return await self._open_session(line, command_line, terminal, subsystem, window_bytes)
+                return await self._open_session(pooled, command_line, terminal, subsystem, window_bytes)
             except asyncssh.ChannelOpenError as error:
                 if (
                     generation != self._generation
                 ):  # the guest is being stopped, and must not be dialled again
                     raise guest_unreachable("the connection to the guest was closed") from None
-                is_empty = not line.channels and line in self._extra and not line.connection.is_closed()
+                is_empty = not pooled.channels and pooled in self._extra and not pooled.connection.is_closed()
                 # OpenSSH's limit on sessions has other codes. With this one, another connection would not help.
                 if is_empty or error.code == asyncssh.OPEN_RESOURCE_SHORTAGE:
                     raise guest_unreachable(f"the guest refused a session: {error.reason[:200]}") from None
-                refused.add(line)
+                refused.add(pooled)
             except SSH_FAILURES as error:
                 raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
 
@@ -160,36 +160,39 @@ class SshPool:
     def close(self) -> None:
         """Drop every connection. The next use opens a new one."""
         self._generation += 1
-        for line in self._lines():
-            line.connection.abort()
+        for pooled in self._all_connections():
+            pooled.connection.abort()
         self._primary = self.waiting_shell = None
         self._extra.clear()
         self._lingering.clear()
 
-    def _lines(self) -> list[_PooledConnection]:
+    def _all_connections(self) -> list[_PooledConnection]:
         return [self._primary, *self._extra] if self._primary else self._extra
 
     def _set_clocks(self) -> None:
         running = self._running.is_set()
-        for line in self._lines():
-            if not line.connection.is_closed():
-                line.connection.set_keepalive(self._keepalive_seconds if running else 0)
+        for pooled in self._all_connections():
+            if not pooled.connection.is_closed():
+                pooled.connection.set_keepalive(self._keepalive_seconds if running else 0)
         self.deadlines.set_running(running)
 
     async def _open_session(
         self,
-        line: _PooledConnection,
+        pooled: _PooledConnection,
         command_line: str,
         terminal: tuple[int, int] | None,
         subsystem: bool,
         window_bytes: int,
     ) -> Channel:
         channel = Channel(
-            line.connection, self.next_window(window_bytes), lambda: self.budget.pacer, line.channels.discard
+            pooled.connection,
+            self.next_window(window_bytes),
+            lambda: self.budget.pacer,
+            pooled.channels.discard,
         )
-        line.channels.add(channel)
+        pooled.channels.add(channel)
         try:
-            await line.connection.create_session(
+            await pooled.connection.create_session(
                 lambda: channel,
                 None if subsystem else command_line,
                 subsystem=command_line if subsystem else None,
@@ -201,34 +204,34 @@ class SshPool:
             )
         except BaseException:
             channel.close()
-            line.channels.discard(channel)
+            pooled.channels.discard(channel)
             raise
         return channel
 
-    async def _line_with_room(self, refused: set[_PooledConnection]) -> _PooledConnection:
-        def with_room() -> _PooledConnection | None:
-            self._extra = [line for line in self._extra if not line.connection.is_closed()]
-            for line in (primary, *self._extra):
-                if line not in refused and (
-                    self.capabilities.builtin_server or len(line.channels) < _OPENSSH_SESSIONS
+    async def _connection_with_capacity(self, refused: set[_PooledConnection]) -> _PooledConnection:
+        def with_capacity() -> _PooledConnection | None:
+            self._extra = [pooled for pooled in self._extra if not pooled.connection.is_closed()]
+            for pooled in (primary, *self._extra):
+                if pooled not in refused and (
+                    self.capabilities.builtin_server or len(pooled.channels) < _OPENSSH_SESSIONS
                 ):
-                    return line
+                    return pooled
             return None
 
-        primary = await self._primary_line()
-        if line := with_room():
-            return line
+        primary = await self._pooled_primary()
+        if pooled := with_capacity():
+            return pooled
         # One at a time, since OpenSSH drops handshakes when many overlap.
         async with self._dialing:
-            if line := with_room():
-                return line
+            if pooled := with_capacity():
+                return pooled
             if len(self._extra) >= _MAX_CONNECTIONS or len(refused) > _MAX_CONNECTIONS:
                 raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
-            line = await self._dial(None)
-            self._extra.append(line)
-            return line
+            pooled = await self._dial(None)
+            self._extra.append(pooled)
+            return pooled
 
-    async def _primary_line(self) -> _PooledConnection:
+    async def _pooled_primary(self) -> _PooledConnection:
         if self._primary is None or not self.connected:
             async with self._dialing:
                 if self._primary is None or not self.connected:

@@ -50,7 +50,7 @@ class Burst:
         self.sessions = []
         self.ssh = SshPool(None, OPENSSH, 5)
         self.ssh.start = self._start
-        self._keeper = ShellSupervisor(self.ssh, Tasks())
+        self._supervisor = ShellSupervisor(self.ssh, Tasks())
         self.commands = [asyncio.create_task(self._reserve(str(n))) for n in range(25)]
 
     async def go_on(self, seconds):
@@ -63,7 +63,7 @@ class Burst:
 
     async def _reserve(self, name):
         async with self.ssh.answering_within(START_SECONDS):
-            return await self._keeper.reserve(name, LaunchSpec("true"))
+            return await self._supervisor.reserve(name, LaunchSpec("true"))
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.models import Exec
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.exec.history import KEPT_EXECS, ExecHistory, OutputLimits
+from traforetto.worker.exec.history import MAX_FINISHED_EXECS, ExecHistory, OutputLimits
 from traforetto.worker.exec.record import ExecRecord
 from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.ssh.pool import SshPool
@@ -63,11 +63,11 @@ def test_finished_execs_that_were_read_stay_on_disk_and_not_in_memory(tmp_path):
 
         tracemalloc.start()
         try:
-            for number in range(KEPT_EXECS):
+            for number in range(MAX_FINISHED_EXECS):
                 run(f"key {number}")
             gc.collect()
             held_bytes = tracemalloc.get_traced_memory()[0]
         finally:
             tracemalloc.stop()
-        assert held_bytes < 700 * KEPT_EXECS
+        assert held_bytes < 700 * MAX_FINISHED_EXECS
         assert b"".join(data for *_, data in history.find("key 0").spool.read(0, MIB, 10)) == b"0123456789"

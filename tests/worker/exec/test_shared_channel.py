@@ -78,7 +78,7 @@ class _Socket:
 
 
 @pytest.mark.parametrize(
-    "said",
+    "sent",
     [
         HEADER.pack(MessageKind.STDOUT, 0, 2**32 - 1),
         encode(MessageKind.STDOUT, 0, b"x" * OUTPUT_BYTES) + encode(MessageKind.STDERR, 0, b"x"),
@@ -88,11 +88,11 @@ class _Socket:
     ],
     ids=["long message", "much output", "empty output", "no number", "no exit code"],
 )
-async def test_a_server_that_breaks_the_rules_loses_the_channel(said):
+async def test_a_server_that_breaks_the_rules_loses_the_channel(sent):
     channel, socket = SharedChannel(), _Socket()
     channel.connection_made(socket)
     command = channel.start(StartMessage(name="one", timeout_seconds=0, done=[], line="true"))
-    channel.data_received(said, None)
+    channel.data_received(sent, None)
     kept = 0
     while chunk := await command.read():
         kept += len(chunk[1])

@@ -19,13 +19,13 @@ def sh(script, *words):
 
 
 def test_a_command_sent_as_soon_as_the_shell_is_open_is_not_lost():
-    script = interpreters.text_of("resident.sh") + interpreters.text_of("shell.sh")
+    script = interpreters.text_of("detach.sh") + interpreters.text_of("shell.sh")
     slowed = script.replace("supervise() {", "supervise() { sleep 1")
     assert slowed != script
     folder = sh('/bin/sh -c "$@"; exit', slowed, "sh", os.urandom(8).hex())
     try:
         assert (
-            sh(f"folder={folder} piped= text='echo first'\n{interpreters.text_of('shell_call.sh')}")
+            sh(f"directory={folder} piped= text='echo first'\n{interpreters.text_of('shell_call.sh')}")
             == "first"
         )
     finally:

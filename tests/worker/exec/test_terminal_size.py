@@ -42,8 +42,10 @@ async def followed():
     awake.set()
     pacer = SimpleNamespace(metered=lambda work, *arguments: work(*arguments))
     ssh = SimpleNamespace(awake=awake, budget=SimpleNamespace(pacer=pacer))
-    keepers = SimpleNamespace(ssh=ssh, tasks=tasks, claim=lambda place: None, attach=lambda *_: offered.get())
-    command = Command(keepers, object(), CommandHandle(name="exec", pid=1))
+    supervisor = SimpleNamespace(
+        ssh=ssh, tasks=tasks, claim=lambda handle: None, attach=lambda *_: offered.get()
+    )
+    command = Command(supervisor, object(), CommandHandle(name="exec", pid=1))
     tasks.spawn(command.read())
 
     async def attach():

@@ -122,9 +122,9 @@ class Cells:
             task.cancel()
 
     def _report(self, error: BaseException) -> None:
-        told = traceback.TracebackException.from_exception(error)
-        told.stack[:] = [frame for frame in told.stack if not frame.filename.startswith("<traforetto_")]
-        fields = {"name": type(error).__name__, "value": str(told), "traceback": "".join(told.format())}
+        summary = traceback.TracebackException.from_exception(error)
+        summary.stack[:] = [frame for frame in summary.stack if not frame.filename.startswith("<traforetto_")]
+        fields = {"name": type(error).__name__, "value": str(summary), "traceback": "".join(summary.format())}
         self._send({"type": "error", **fields})
 
 

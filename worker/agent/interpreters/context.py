@@ -16,7 +16,7 @@ from traforetto.worker.agent.interpreters.jupyter_engine import JupyterEngine, k
 from traforetto.worker.agent.interpreters.plain_engine import PlainEngine
 
 _GRACE_SECONDS = 5  # for code whose caller has gone to heed an interrupt
-_LONGEST_TURN_SECONDS = 0.5  # in a longer one, the guest was frozen
+_MAX_STEP_SECONDS = 0.5  # in a longer one, the guest was frozen
 
 
 class Engine(Protocol):
@@ -32,16 +32,16 @@ class Engine(Protocol):
 
 
 def main() -> None:
-    folder, launcher, language = sys.argv[1:]
+    directory, launcher, language = sys.argv[1:]
     cell_program = sys.stdin.readline()
     kernel = kernel_for(language)
     if kernel is None and language != "python":
         sys.exit(f"the image has no Jupyter kernel for {language}")
-    engine: Engine = JupyterEngine(kernel, language, folder) if kernel else PlainEngine(cell_program)
+    engine: Engine = JupyterEngine(kernel, language, directory) if kernel else PlainEngine(cell_program)
     listener = socket.socket(socket.AF_UNIX)
-    listener.bind(f"{folder}/socket")
+    listener.bind(f"{directory}/socket")
     listener.listen(256)
-    print(folder, flush=True)
+    print(directory, flush=True)
     for descriptor in (0, 1, 2):
         os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
     os.kill(int(launcher), signal.SIGKILL)
@@ -49,12 +49,12 @@ def main() -> None:
         while engine.alive():
             if select.select([listener], [], [], 1)[0]:
                 with listener.accept()[0] as caller:
-                    serve(caller, engine, folder)
+                    serve(caller, engine, directory)
     finally:
         engine.close()
 
 
-def serve(caller: socket.socket, engine: Engine, folder: str) -> None:
+def serve(caller: socket.socket, engine: Engine, directory: str) -> None:
     with suppress(OSError):
         caller.sendall(b"\n")
         with caller.makefile("rb") as lines:
@@ -62,17 +62,17 @@ def serve(caller: socket.socket, engine: Engine, folder: str) -> None:
         if line.endswith(b"\n"):
             request = json.loads(line)
             engine.begin(request["code"], request["env"])
-            relay(caller, engine, folder)
+            relay(caller, engine, directory)
 
 
-def relay(caller: socket.socket, engine: Engine, folder: str) -> None:
+def relay(caller: socket.socket, engine: Engine, directory: str) -> None:
     """A byte from the caller is an interrupt, and so is its going."""
     grace_left: float | None = None
     while True:
         began = time.monotonic()
         events = engine.events(0.05)
         if not events and not engine.alive():
-            os.remove(f"{folder}/leader")
+            os.remove(f"{directory}/leader")
             why = "the interpreter ended, as it does when memory runs out; the next run starts a new one"
             events = [
                 {"type": "error", "name": "ContextEnded", "value": why, "traceback": ""},
@@ -83,10 +83,10 @@ def relay(caller: socket.socket, engine: Engine, folder: str) -> None:
         if any(event["type"] == "done" for event in events):
             return
         if grace_left is not None:
-            grace_left -= min(time.monotonic() - began, _LONGEST_TURN_SECONDS)
+            grace_left -= min(time.monotonic() - began, _MAX_STEP_SECONDS)
             if grace_left < 0:
                 # Before its waiting callers hear, so that the next run starts a new one.
-                os.remove(f"{folder}/leader")
+                os.remove(f"{directory}/leader")
                 sys.exit()
         elif select.select([caller], [], [], 0)[0]:
             grace_left = _GRACE_SECONDS

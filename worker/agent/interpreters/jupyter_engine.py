@@ -27,12 +27,12 @@ def kernel_for(language: str) -> str | None:
 
 
 class JupyterEngine:
-    def __init__(self, kernel: str, language: str, folder: str) -> None:
+    def __init__(self, kernel: str, language: str, directory: str) -> None:
         self._is_python = language == "python"
         self._manager = import_module("jupyter_client").KernelManager(
             kernel_name=kernel,
-            connection_file=f"{folder}/kernel.json",
-            **({"transport": "ipc", "ip": f"{folder}/kernel"} if self._is_python else {}),
+            connection_file=f"{directory}/kernel.json",
+            **({"transport": "ipc", "ip": f"{directory}/kernel"} if self._is_python else {}),
         )
         self._manager.start_kernel(stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         self._client = self._manager.client()

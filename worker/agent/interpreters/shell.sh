@@ -57,11 +57,11 @@ follow() {
 supervise() {
     printf '%s\n' "$preparation"
     while read -r caller input output errors <&3; do
-        call=$folder/$caller
-        [ -n "$shell" ] || read -r shell <"$folder/shell"
+        call=$directory/$caller
+        [ -n "$shell" ] || read -r shell <"$directory/shell"
         if kill -0 "$caller" && [ -p "$call/events" ]; then
             exec 9<>"$call/events" 5<"$call/events" 9>&-
-            echo "$call" 1<>"$folder/current"
+            echo "$call" 1<>"$directory/current"
             earlier=$(echo $(children_of "$shell"))
             report="\\command echo done \${_tf_failed:-\$?} 1<>$call/events; _tf_failed= _tf_busy="
             mark=$((mark + 1))
@@ -86,14 +86,14 @@ fi
 
 shell=
 # `requests` is open before `lines`, and so before any caller: a FIFO that nobody holds drops what it is sent.
-supervise 3<>"$folder/requests" >"$folder/lines" 2>/dev/null &
+supervise 3<>"$directory/requests" >"$directory/lines" 2>/dev/null &
 supervisor=$!
-exec 8<>"$folder/life"
+exec 8<>"$directory/life"
 /bin/sh -c 'exec <"$1/lines"; echo $$ 1<>"$1/shell" || exit; echo "$1"; kill -s KILL "$2"; shift 2; exec "$@" >/dev/null 2>&1' \
-    sh "$folder" "$launcher" "$@" 8>&-
+    sh "$directory" "$launcher" "$@" 8>&-
 code=$?
 exec >/dev/null 2>&1
-rm -f "$folder/leader"
+rm -f "$directory/leader"
 kill -s KILL "$supervisor" "$closer"
-read -r call <"$folder/current" && [ -p "$call/status" ] && echo "$code" 1<>"$call/status"
-rm -rf "$folder"
+read -r call <"$directory/current" && [ -p "$call/status" ] && echo "$code" 1<>"$call/status"
+rm -rf "$directory"

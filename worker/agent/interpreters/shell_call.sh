@@ -1,5 +1,5 @@
 # Stands for one command in a shell: it lends the command its streams, passes signals on, and exits with its code.
-# $folder is the shell's, $text the command, and $piped says whether there is input.
+# $directory is the shell's, $text the command, and $piped says whether there is input.
 
 fail() {
     kill -s KILL $helpers $relays 2>/dev/null
@@ -8,20 +8,20 @@ fail() {
 }
 
 not_run() {
-    [ -e "$folder/leader" ] || fail "the shell has ended"
+    [ -e "$directory/leader" ] || fail "the shell has ended"
     fail "the command was not run: $*"
 }
 
-call=$folder/$$ helpers= relays= writer=
+call=$directory/$$ helpers= relays= writer=
 problem=$({ rm -rf "$call" && mkdir "$call" && mkfifo "$call/events" "$call/status" "$call/in"; } 2>&1) || not_run "$problem"
 if ! { printf '%s\n' "$text" >"$call/command"; } 2>/dev/null; then
     # The disk is full, and a pipe takes no room. The braces keep a text that is cut short from running.
     quoted=$(printf '%s\n.' "$text" | LC_ALL=C sed "s/'/'\\\\''/g") && [ "${quoted%.}" != "$quoted" ] &&
-        rm -f "$call/command" && mkfifo "$call/command" || not_run "$folder is full"
+        rm -f "$call/command" && mkfifo "$call/command" || not_run "$directory is full"
     { printf "{ \\\\command eval '%s'\n}\n" "${quoted%.}" >"$call/command"; } >/dev/null 2>&1 &
     writer=$! helpers=$!
 fi
-exec 9<>"$folder/life" 5<"$folder/life" 9>&- 4<>"$call/status"
+exec 9<>"$directory/life" 5<"$directory/life" 9>&- 4<>"$call/status"
 { read -r _ <&5; echo ended >&4; } >/dev/null 2>&1 &
 helpers="$helpers $!"
 
@@ -49,7 +49,7 @@ trap '(echo INT 130 >&3)' INT
 trap '(echo QUIT 131 >&3)' QUIT
 trap '(echo TERM 143 >&3)' TERM
 # In subshells, since the shell may open this one's standard output at the very moment that it is redirected.
-(echo "$$ $input $output $errors" 1<>"$folder/requests") || not_run "the shell could not be reached"
+(echo "$$ $input $output $errors" 1<>"$directory/requests") || not_run "the shell could not be reached"
 until read -r code <&4; do :; done
 # A shell that was sent no text says 0 too.
 [ "$code" != 0 ] || [ -z "$writer" ] || wait "$writer" || not_run "its text did not reach the shell"

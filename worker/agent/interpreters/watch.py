@@ -12,7 +12,7 @@ import sys
 
 _KINDS = {0x100: "create", 0x80: "create", 0x2: "write", 0x200: "remove", 0x40: "rename", 0x4: "chmod"}
 _MOVED_AWAY, _NEW, _ITSELF_GONE, _OVERFLOW, _IGNORED = 0x40, 0x180, 0xC00, 0x4000, 0x8000
-_ONLY_FOLDER, _NO_FOLLOW, _IS_FOLDER = 0x1000000, 0x2000000, 0x40000000
+_ONLY_DIRECTORY, _NO_FOLLOW, _IS_DIRECTORY = 0x1000000, 0x2000000, 0x40000000
 _WRITTEN = 0x2
 _SKIPPED = (errno.ENOENT, errno.ENOTDIR, errno.EACCES)
 # An upload goes to such a file, and is then renamed. It shows as its target being made and written.
@@ -26,7 +26,7 @@ class InotifyWatch:
         self._top = top  # never entered, as its removal would then not be told
         self._recursive = recursive
         self._upload_moved = 0
-        self._folders: dict[int, str] = {}
+        self._directories: dict[int, str] = {}
         self._descriptor = self._libc.inotify_init()
         if self._descriptor < 0:
             sys.exit(f"cannot watch: {os.strerror(ctypes.get_errno())}")
@@ -44,12 +44,12 @@ class InotifyWatch:
     def _note(self, watch: int, mask: int, cookie: int, name: str) -> None:
         if mask & _OVERFLOW:
             sys.exit("changes came faster than they were read, and some were lost")
-        folder = self._folders.pop(watch, None) if mask & _IGNORED else self._folders.get(watch)
-        if folder == "" and mask & _ITSELF_GONE:
+        directory = self._directories.pop(watch, None) if mask & _IGNORED else self._directories.get(watch)
+        if directory == "" and mask & _ITSELF_GONE:
             sys.exit()
-        if folder is None or not name:
+        if directory is None or not name:
             return
-        path = folder + name
+        path = directory + name
         if _UPLOAD.fullmatch(name):
             self._upload_moved = cookie if mask & _MOVED_AWAY else self._upload_moved
             return
@@ -58,38 +58,40 @@ class InotifyWatch:
         for bit, kind in _KINDS.items():
             if mask & bit:
                 _say(kind, path)
-        if mask & _IS_FOLDER and mask & _MOVED_AWAY:
-            for inner in [each for each, known in self._folders.items() if known.startswith(path + "/")]:
+        if mask & _IS_DIRECTORY and mask & _MOVED_AWAY:
+            for inner in [each for each, known in self._directories.items() if known.startswith(path + "/")]:
                 self._libc.inotify_rm_watch(self._descriptor, inner)
-                del self._folders[inner]
-        elif mask & _IS_FOLDER and mask & _NEW and self._recursive:
+                del self._directories[inner]
+        elif mask & _IS_DIRECTORY and mask & _NEW and self._recursive:
             self._add(path + "/", announce=True)
 
     def _add(self, first: str, announce: bool) -> None:
         """What is in a new folder may have come before its watch did."""
         waiting = [first]
         while waiting:
-            folder = waiting.pop()
-            mask = sum(_KINDS) | _ITSELF_GONE | _ONLY_FOLDER | _NO_FOLLOW
+            directory = waiting.pop()
+            mask = sum(_KINDS) | _ITSELF_GONE | _ONLY_DIRECTORY | _NO_FOLLOW
             watch = self._libc.inotify_add_watch(
-                self._descriptor, os.fsencode(self._top + "/" + (folder[:-1] or ".")), mask
+                self._descriptor, os.fsencode(self._top + "/" + (directory[:-1] or ".")), mask
             )
             if watch < 0 and ctypes.get_errno() == errno.ENOSPC:
                 sys.exit("cannot watch: there are more folders than fs.inotify.max_user_watches allows")
             # A folder below the top may have gone, or be closed to this user.
-            if watch < 0 and (not folder or ctypes.get_errno() not in _SKIPPED):
+            if watch < 0 and (not directory or ctypes.get_errno() not in _SKIPPED):
                 sys.exit(f"cannot watch: {os.strerror(ctypes.get_errno())}")
             if watch >= 0:
-                self._folders[watch] = folder
+                self._directories[watch] = directory
             try:
-                entries = list(os.scandir(f"{self._top}/{folder}")) if watch >= 0 and self._recursive else []
+                entries = (
+                    list(os.scandir(f"{self._top}/{directory}")) if watch >= 0 and self._recursive else []
+                )
             except OSError:
                 continue
             for entry in entries:
                 if announce:
-                    _say("create", folder + entry.name)
+                    _say("create", directory + entry.name)
                 if entry.is_dir(follow_symlinks=False):
-                    waiting.append(f"{folder}{entry.name}/")
+                    waiting.append(f"{directory}{entry.name}/")
 
 
 def _say(kind: str, name: str) -> None:

@@ -37,8 +37,8 @@ class GuestAccounts:
         stamp = []
         for path in _TABLES:
             with suppress(OSError):
-                facts = os.stat(path)
-                stamp.append((facts.st_ino, facts.st_mtime_ns, facts.st_size))
+                metadata = os.stat(path)
+                stamp.append((metadata.st_ino, metadata.st_mtime_ns, metadata.st_size))
         if self._usual is None or self._usual[0] != stamp:
             account = self.named(str(self._usual_uid))
             assert account is not None
@@ -90,10 +90,10 @@ def _id_in(text: str) -> int | None:
     )
 
 
-def _rows(path: str, least_fields: int) -> list[list[str]]:
+def _rows(path: str, min_fields: int) -> list[list[str]]:
     text = b""
     with suppress(OSError), open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY), "rb") as file:
         if stat.S_ISREG(os.fstat(file.fileno()).st_mode):
             text = file.read(min(os.fstat(file.fileno()).st_size, _TABLE_BYTES))
     rows = (line.split(":") for line in os.fsdecode(text.replace(b"\0", b"")).split("\n"))
-    return [row for row in rows if len(row) >= least_fields]
+    return [row for row in rows if len(row) >= min_fields]

@@ -112,14 +112,14 @@ class Child:
         finally:
             for descriptor in theirs:
                 os.close(descriptor)
-            for kept in (*self._outputs, self._input):
-                if kept is not None:
-                    os.set_blocking(kept, False)
+            for end in (*self._outputs, self._input):
+                if end is not None:
+                    os.set_blocking(end, False)
             self._first_read = self._loop.call_later(_SHORT_COMMAND_SECONDS, self.resume)
         self._process = process
         children.watch(process.pid, self._ended)
 
-    def let_go(self) -> None:
+    def abandon(self) -> None:
         """Reading on, into nothing, spares the processes that are left a SIGPIPE."""
         if self._terminal is not None and self.live_pid:
             self._close_output(self._terminal)  # a hang-up, as when a terminal's window closes
@@ -172,7 +172,7 @@ class Child:
                 left -= count
         if self.listener is not None:
             self.listener.ended(code)
-        self.let_go()
+        self.abandon()
 
     def _give_preface(self) -> None:
         preface, self.preface = self.preface, b""

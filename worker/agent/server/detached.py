@@ -6,7 +6,7 @@ import signal
 from collections import deque
 
 from traforetto.worker.agent.server.child import Child, Listener
-from traforetto.worker.agent.server.orders import KEPT_BYTES
+from traforetto.worker.agent.server.control import MAX_HELD_BYTES
 from traforetto.worker.agent.signal_tree import mark_of, signal_script
 
 _SMALL_BYTES = 1024
@@ -70,7 +70,7 @@ class DetachedProcess:
         if self._timer is not None:
             self._timer.cancel()
         self.session = None
-        self.child.let_go()
+        self.child.abandon()
 
     def output(self, stream: int, data: bytes) -> None:
         held = self._held[stream]
@@ -98,7 +98,7 @@ class DetachedProcess:
 
     @property
     def _full(self) -> bool:
-        return sum(self._ends) - sum(self._starts) >= KEPT_BYTES
+        return sum(self._ends) - sum(self._starts) >= MAX_HELD_BYTES
 
     def _next_tick(self) -> None:
         loop = asyncio.get_running_loop()

@@ -46,11 +46,11 @@ def encode(kind: MessageKind, number: int, payload: bytes = b"") -> bytes:
     return HEADER.pack(kind, number, len(payload)) + payload
 
 
-def take_whole(buffer: bytearray, most_bytes: int) -> Iterator[tuple[int, int, bytes]]:
+def take_messages(buffer: bytearray, max_bytes: int) -> Iterator[tuple[int, int, bytes]]:
     """Leaves what is not whole yet. Raises ValueError for a message that is too long."""
     while len(buffer) >= HEADER.size:
         kind, number, size = HEADER.unpack_from(buffer)
-        if size > most_bytes:
+        if size > max_bytes:
             raise ValueError("a message is too long")
         if len(buffer) < (end := HEADER.size + size):
             return

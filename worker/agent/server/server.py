@@ -10,8 +10,8 @@ import asyncssh
 
 from traforetto.worker.agent.relay.relay import Relay
 from traforetto.worker.agent.relay.sockets import Sockets
+from traforetto.worker.agent.server.control import SERVER_VERSION
 from traforetto.worker.agent.server.messages import SHARED_PATH
-from traforetto.worker.agent.server.orders import SERVER_VERSION
 from traforetto.worker.agent.server.session import ProcessSession
 from traforetto.worker.agent.server.shared_session import SharedSession
 from traforetto.worker.agent.server.shells import ShellConfig
@@ -25,8 +25,8 @@ PACKET_BYTES = 256 * 1024
 
 
 class _Server(asyncssh.SSHServer):
-    def __init__(self, starter: Spawner) -> None:
-        self._starter = starter
+    def __init__(self, spawner: Spawner) -> None:
+        self._spawner = spawner
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         enlarge_send_buffer(conn)
@@ -35,10 +35,10 @@ class _Server(asyncssh.SSHServer):
         return False
 
     def session_requested(self) -> ProcessSession:
-        return ProcessSession(self._starter)
+        return ProcessSession(self._spawner)
 
     def unix_connection_requested(self, dest_path: str) -> SharedSession | bool:
-        return dest_path == SHARED_PATH and SharedSession(self._starter)
+        return dest_path == SHARED_PATH and SharedSession(self._spawner)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
         return dest_host in _LOOPBACK
@@ -64,9 +64,9 @@ def without_threads() -> None:
 
 
 async def accept_on(listener: socket.socket, shells: ShellConfig) -> asyncssh.SSHAcceptor:
-    starter = Spawner(shells)
+    spawner = Spawner(shells)
     options: dict[str, Any] = {
-        "server_factory": lambda: _Server(starter),
+        "server_factory": lambda: _Server(spawner),
         "server_version": SERVER_VERSION,
         "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
         "config": None,

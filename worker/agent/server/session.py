@@ -7,18 +7,18 @@ from functools import partial
 import asyncssh
 
 from traforetto.worker.agent.server.child import STDERR, STDOUT, Child, name_of_signal
+from traforetto.worker.agent.server.control import AS_USER, PREFIX, encode_status
 from traforetto.worker.agent.server.detached import DetachedProcess
-from traforetto.worker.agent.server.orders import AS_USER, PREFIX, said
 from traforetto.worker.agent.server.sftp import become_sftp_server
 from traforetto.worker.agent.server.spawner import Spawner
 
 
 class ProcessSession(asyncssh.SSHServerSession[bytes]):
-    def __init__(self, starter: Spawner) -> None:
-        self._starter = starter
-        self._all_kept = starter.kept
+    def __init__(self, spawner: Spawner) -> None:
+        self._spawner = spawner
+        self._all_detached = spawner.detached
         self._child: Child | None = None
-        self._kept: DetachedProcess | None = None
+        self._detached: DetachedProcess | None = None
 
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
         self._channel = chan
@@ -33,50 +33,50 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         command = self._channel.get_command() or ""  # a subsystem has none
         if not command.startswith(PREFIX) or command.startswith(AS_USER):
             return self._spawn(command, None)
-        order, _, command = command.removeprefix(PREFIX).partition("\n")
-        verb, *words = order.split()
+        request, _, command = command.removeprefix(PREFIX).partition("\n")
+        verb, *words = request.split()
         if verb == "keep":
             return self._spawn(command, words)
         if verb == "attach":
             return self._attach(words[0], [*map(int, words[1:3])])
-        self._starter.release(words)
-        self._say("ok", *self._all_kept)
+        self._spawner.release(words)
+        self._say("ok", *self._all_detached)
         return self.ended(0)
 
     def _spawn(self, command: str, keep: list[str] | None) -> None:
         term = self._channel.get_terminal_type()
         terminal = (term, self._channel.get_terminal_size()[:2]) if term else None
-        sftp = partial(become_sftp_server, self._channel, self._starter.shells)
-        self._child = self._starter.start(
+        sftp = partial(become_sftp_server, self._channel, self._spawner.shells)
+        self._child = self._spawner.start(
             self, command, terminal, sftp if self._channel.get_subsystem() else None
         )
         if self._child is None or keep is None:
             return
         name, script_bytes, timeout_seconds, *done = keep
-        self._starter.release(done)
-        self._kept = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
-        self._all_kept[name] = self._kept
+        self._spawner.release(done)
+        self._detached = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
+        self._all_detached[name] = self._detached
 
     def _attach(self, name: str, offsets: list[int]) -> None:
-        kept = self._all_kept.get(name)
-        if kept is not None and kept.input_bytes < 0:
-            kept.child.send_signal(signal.SIGKILL)
-            self._starter.release([name])
-        if kept is None or kept.input_bytes < 0 or not kept.holds(offsets):
-            self._say("gone" if name in self._all_kept else "unknown")
+        detached = self._all_detached.get(name)
+        if detached is not None and detached.input_bytes < 0:
+            detached.child.send_signal(signal.SIGKILL)
+            self._spawner.release([name])
+        if detached is None or detached.input_bytes < 0 or not detached.holds(offsets):
+            self._say("gone" if name in self._all_detached else "unknown")
             return self.ended(0)
-        self._say("ok", str(kept.input_bytes))
-        self._kept, self._child = kept, kept.child
-        kept.stored(offsets)
-        return kept.attach(self)
+        self._say("ok", str(detached.input_bytes))
+        self._detached, self._child = detached, detached.child
+        detached.stored(offsets)
+        return detached.attach(self)
 
     def _say(self, *words: str) -> None:
-        self.output(STDOUT, said(*words))
+        self.output(STDOUT, encode_status(*words))
 
     @property
     def _own_child(self) -> Child | None:
         """None once a later session has taken it over."""
-        return self._child if self._kept is None or self._kept.session is self else None
+        return self._child if self._detached is None or self._detached.session is self else None
 
     def output(self, stream: int, data: bytes) -> None:
         with suppress(BrokenPipeError):
@@ -98,17 +98,17 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
     def connection_lost(self, exc: Exception | None) -> None:
         if (child := self._own_child) is None:
             return
-        if self._kept is None:
-            child.let_go()
+        if self._detached is None:
+            child.abandon()
         else:
-            self._kept.detach()
+            self._detached.detach()
 
     def pause_writing(self) -> None:
-        if self._child is not None and self._kept is None:  # a kept one has a bound of its own
+        if self._child is not None and self._detached is None:  # a kept one has a bound of its own
             self._child.pause()
 
     def resume_writing(self) -> None:
-        if self._child is not None and self._kept is None:
+        if self._child is not None and self._detached is None:
             self._child.resume()
 
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
@@ -128,7 +128,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if (child := self._own_child) is None:
             return
         verb, *words = signal_name.removeprefix(PREFIX).split() or [""]
-        if verb == "stored" and self._kept is not None:
-            self._kept.stored([*map(int, words)])
+        if verb == "stored" and self._detached is not None:
+            self._detached.stored([*map(int, words)])
         elif isinstance(number := getattr(signal, f"SIG{signal_name}", None), signal.Signals):
             child.send_signal(number)

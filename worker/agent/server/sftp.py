@@ -13,7 +13,7 @@ from traforetto.worker.agent.server.shells import ShellConfig
 from traforetto.worker.ssh.asyncssh_internals import SFTPServerHandler
 
 _PROTOCOL_VERSION = 3
-_LARGEST_PACKET_BYTES = 8 * 1024 * 1024
+_MAX_PACKET_BYTES = 8 * 1024 * 1024
 
 
 class _Files(asyncssh.SFTPServer):
@@ -39,7 +39,7 @@ class _StandardStreams:
     async def readexactly(self, count: int) -> bytes:
         data = b""
         while len(data) < count:
-            if count > _LARGEST_PACKET_BYTES or not (more := os.read(0, count - len(data))):
+            if count > _MAX_PACKET_BYTES or not (more := os.read(0, count - len(data))):
                 raise asyncio.IncompleteReadError(data, count)
             data += more
         return data

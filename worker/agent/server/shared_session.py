@@ -13,7 +13,7 @@ from traforetto.worker.agent.server.messages import (
     MessageKind,
     StartMessage,
     encode,
-    take_whole,
+    take_messages,
 )
 from traforetto.worker.agent.server.spawner import Spawner
 from traforetto.worker.agent.signal_tree import mark_of
@@ -22,9 +22,9 @@ _START_BYTES = 4 * 1024 * 1024
 
 
 class SharedSession(asyncssh.SSHUNIXSession[bytes]):
-    def __init__(self, starter: Spawner) -> None:
+    def __init__(self, spawner: Spawner) -> None:
         self.followed: dict[int, _Follower] = {}
-        self._starter = starter
+        self._spawner = spawner
         self._received = bytearray()
         self._unsent: list[bytes] = []
 
@@ -33,7 +33,7 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
 
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
         self._received += data
-        for kind, number, payload in take_whole(self._received, _START_BYTES):
+        for kind, number, payload in take_messages(self._received, _START_BYTES):
             if kind == MessageKind.START:
                 self._start(number, json.loads(payload))
             elif number in self.followed and kind == MessageKind.KILL:
@@ -57,21 +57,21 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
             self._channel.write(b"".join(unsent))
 
     def _start(self, number: int, start: StartMessage) -> None:
-        starter = self._starter
+        spawner = self._spawner
         follower = self.followed[number] = _Follower(self, number)
         name = start["name"]
-        child = starter.start_plainly(follower, start["plain"], mark_of(name)) if "plain" in start else None
-        if child := child or starter.start(follower, start["line"]):
-            follower.kept = starter.kept[name] = DetachedProcess(
+        child = spawner.start_plain(follower, start["plain"], mark_of(name)) if "plain" in start else None
+        if child := child or spawner.start(follower, start["line"]):
+            follower.detached = spawner.detached[name] = DetachedProcess(
                 name, child, follower, 0, start["timeout_seconds"]
             )
             child.end_input()
-        starter.release(start["done"])
+        spawner.release(start["done"])
 
 
 class _Follower:
     def __init__(self, session: SharedSession, number: int) -> None:
-        self.kept: DetachedProcess | None = None
+        self.detached: DetachedProcess | None = None
         self._session = session
         self._number = number
         self._bytes_left = OUTPUT_BYTES
@@ -89,13 +89,13 @@ class _Follower:
         self._session.followed.pop(self._number, None)
 
     def kill(self) -> None:
-        if self.kept is not None:
-            self.kept.child.send_signal(signal.SIGKILL)
+        if self.detached is not None:
+            self.detached.child.send_signal(signal.SIGKILL)
 
     def leave(self) -> None:
         self._session.followed.pop(self._number, None)
-        if self.kept is not None and self.kept.session is self:
-            self.kept.detach()
+        if self.detached is not None and self.detached.session is self:
+            self.detached.detach()
 
     def pause_input(self) -> None:
         """It has none."""

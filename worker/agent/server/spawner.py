@@ -6,16 +6,16 @@ from collections.abc import Callable
 
 from traforetto.worker.agent.server.accounts import acting_as
 from traforetto.worker.agent.server.child import STDERR, Child, Children, Listener
+from traforetto.worker.agent.server.control import AS_USER, SWITCHED, encode_status
 from traforetto.worker.agent.server.detached import DetachedProcess
 from traforetto.worker.agent.server.messages import PlainCommand
-from traforetto.worker.agent.server.orders import AS_USER, SWITCHED, said
 from traforetto.worker.agent.server.shells import ShellConfig
 
 
 class Spawner:
     def __init__(self, shells: ShellConfig) -> None:
         self.shells = shells
-        self.kept: dict[str, DetachedProcess] = {}
+        self.detached: dict[str, DetachedProcess] = {}
         self._children = Children()
 
     def start(
@@ -44,12 +44,12 @@ class Spawner:
             with acting_as(account):
                 child.spawn(self._children, argv, environment, size, instead)
         except (OSError, subprocess.SubprocessError) as error:
-            child.let_go()
+            child.abandon()
             _refuse(listener, f"cannot start {argv[0]}: {error}")
             return None
         return self._started(child)
 
-    def start_plainly(self, listener: Listener, plain: PlainCommand, mark: int) -> Child | None:
+    def start_plain(self, listener: Listener, plain: PlainCommand, mark: int) -> Child | None:
         """Says `ok` in the command's place. None if nothing has run, and a script should find out why."""
         argv, environment = self.shells.for_one_shell(plain["command"], plain["env"], mark)
         if (workdir := plain["workdir"]) is not None:
@@ -62,18 +62,18 @@ class Spawner:
                     os.chdir(workdir)
                 child.spawn(self._children, argv, environment)
         except (OSError, ValueError, subprocess.SubprocessError):
-            child.let_go()
+            child.abandon()
             return None
         finally:
             if workdir is not None:
                 self.shells.enter_workdir()  # or the server would keep a volume busy
-        child.preface = said("ok", str(child.live_pid))
+        child.preface = encode_status("ok", str(child.live_pid))
         return self._started(child)
 
     def release(self, names: list[str]) -> None:
         for name in names:
-            if kept := self.kept.pop(name, None):
-                kept.release()
+            if detached := self.detached.pop(name, None):
+                detached.release()
 
     def _started(self, child: Child) -> Child:
         if self.shells.on_start is not None:

@@ -7,8 +7,8 @@ from itertools import islice
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.common.tasks import Tasks
+from traforetto.worker.agent.server.control import MAX_HELD_BYTES, PREFIX, SERVER_VERSION
 from traforetto.worker.agent.server.messages import SHARED_PATH, StartMessage
-from traforetto.worker.agent.server.orders import KEPT_BYTES, PREFIX, SERVER_VERSION
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.direct import DirectAttachment
 from traforetto.worker.exec.commands.shared_channel import SharedChannel
@@ -34,7 +34,7 @@ def is_current_server(connection: Connection) -> bool:
 
 
 class _AgentAttachment(DirectAttachment):
-    _told = 0
+    _acknowledged_bytes = 0
 
     async def read(self) -> tuple[Stream, bytes] | None:
         chunk = await super().read()
@@ -43,8 +43,8 @@ class _AgentAttachment(DirectAttachment):
         return chunk
 
     def stored(self, stdout: int, stderr: int) -> None:
-        if stdout + stderr - self._told >= KEPT_BYTES // 4:
-            self._told = stdout + stderr
+        if stdout + stderr - self._acknowledged_bytes >= MAX_HELD_BYTES // 4:
+            self._acknowledged_bytes = stdout + stderr
             self.channel.send_signal(f"{PREFIX}stored {stdout} {stderr}")
 
 
@@ -61,44 +61,44 @@ class AgentSupervisor(CommandSupervisor):
         async with self.ssh.answering_within(scripts.START_SECONDS):
             await self._open_shared()
 
-    async def keeps_terminals(self) -> bool:
+    async def supports_terminals(self) -> bool:
         return True
 
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle:
         self._wanted.add(name)
         return CommandHandle(name=name)
 
-    def claim(self, place: CommandHandle) -> None:
-        self._wanted.add(place.name)
+    def claim(self, handle: CommandHandle) -> None:
+        self._wanted.add(handle.name)
 
-    async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment:
+    async def launch(self, handle: CommandHandle, launch: LaunchSpec) -> Attachment:
         line, piped = scripts.line_for(self.ssh, launch.script, launch.user, launch.terminal)
         timeout = launch.timeout_seconds or 0
         if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS or piped:
-            request = f"{PREFIX}keep {place.name} {len(piped)} {timeout} {' '.join(self._take_done())}"
+            request = f"{PREFIX}keep {handle.name} {len(piped)} {timeout} {' '.join(self._take_done())}"
             channel = await self.ssh.start(f"{request}\n{line}", launch.terminal)
             with channel.closed_on_error():
                 await channel.write(piped)
             return _AgentAttachment(channel)
         shared = await self._open_shared()
         self.ssh.budget.pacer.add(_SHARED_SECONDS)
-        start = StartMessage(name=place.name, timeout_seconds=timeout, done=self._take_done(), line=line)
+        start = StartMessage(name=handle.name, timeout_seconds=timeout, done=self._take_done(), line=line)
         if launch.plain is not None:
             start["plain"] = launch.plain
         return shared.start(start)
 
-    async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
-        channel, word, detail = await self._ask(f"attach {place.name} {stdout} {stderr}")
+    async def attach(self, handle: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
+        channel, word, detail = await self._request(f"attach {handle.name} {stdout} {stderr}")
         if word == "ok" and (taken := scripts.number_in(detail)) is not None:
             return _AgentAttachment(channel, taken)
         channel.close()
-        return "unstarted" if word == "unknown" and place.pid is None else "gone"
+        return "unstarted" if word == "unknown" and handle.pid is None else "gone"
 
-    def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
+    def release(self, handle: CommandHandle, attachment: Attachment | None) -> None:
         if attachment is not None:
             attachment.close()
-        self._wanted.discard(place.name)
-        self._done.append(place.name)
+        self._wanted.discard(handle.name)
+        self._done.append(handle.name)
         if self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(_RELEASE_AFTER_SECONDS, self._release_done)
 
@@ -127,14 +127,14 @@ class AgentSupervisor(CommandSupervisor):
         """Gives the names that are still kept. What is missed here, the next connection's sweep finds."""
         done = self._take_done()
         with suppress(ApiError):
-            channel, _, names = await self._ask(" ".join(["release", *done]))
+            channel, _, names = await self._request(" ".join(["release", *done]))
             channel.close()
             return names.split()
         return []
 
-    async def _ask(self, order: str) -> tuple[Channel, str, str]:
+    async def _request(self, request: str) -> tuple[Channel, str, str]:
         async with self.ssh.answering_within(scripts.START_SECONDS):
-            channel = await self.ssh.start(PREFIX + order)
+            channel = await self.ssh.start(PREFIX + request)
             with channel.closed_on_error():
-                said = await scripts.first_word(channel, None)
-        return channel, said.word, said.detail
+                status = await scripts.read_status(channel, None)
+        return channel, status.word, status.detail

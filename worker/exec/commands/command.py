@@ -34,18 +34,18 @@ def supervisor_for(ssh: SshPool, tasks: Tasks) -> CommandSupervisor:
 class Command:
     def __init__(
         self,
-        keepers: CommandSupervisor,
+        supervisor: CommandSupervisor,
         journal: InputJournal | None = None,
-        place: CommandHandle | None = None,
+        handle: CommandHandle | None = None,
         stored: tuple[int, int] = (0, 0),
     ) -> None:
-        """With a `place`, one that an earlier worker began, of whose output `stored` bytes are not needed."""
-        self.place = place
-        self.pid = place.pid if place else None
+        """With a `handle`, one that an earlier worker began, of whose output `stored` bytes are not needed."""
+        self.handle = handle
+        self.pid = handle.pid if handle else None
         self.outcome: ExitStatus | None = None
-        self.may_have_run = place is not None
-        self._keepers = keepers
-        self._ssh = keepers.ssh
+        self.may_have_run = handle is not None
+        self._supervisor = supervisor
+        self._ssh = supervisor.ssh
         self._journal = journal
         self._given: dict[Stream, int] = {"stdout": stored[0], "stderr": stored[1]}
         self._attachment: Attachment | None = None
@@ -55,8 +55,8 @@ class Command:
         self._resizing = asyncio.Lock()
         self._attempts = 1  # to attach since the last output, counting the next
         self._over = self._released = False
-        if place is not None:
-            keepers.claim(place)
+        if handle is not None:
+            supervisor.claim(handle)
 
     async def start(self, name: str, launch: LaunchSpec, store: Callable[[], None]) -> scripts.StartStatus:
         """`store` is called before the command can run. It is going ahead if `pid` is then set."""
@@ -66,16 +66,16 @@ class Command:
             except ApiError as error:
                 if error.code != "guest_unreachable" or self.may_have_run:
                     raise
-                if (place := self.place) is not None:
-                    self.place = None
-                    self._keepers.release(place, None)
+                if (handle := self.handle) is not None:
+                    self.handle = None
+                    self._supervisor.release(handle, None)
         return await self._start_once(name, launch, store)
 
     async def find_start(self, user: str | None = None) -> scripts.StartStatus:
         """For one whose start was cut off."""
         while await self._attach_again():
             try:
-                return await self._hear_word(user)
+                return await self._read_status(user)
             except ApiError as error:
                 if error.code != "guest_unreachable":
                     raise
@@ -85,7 +85,7 @@ class Command:
         """None at its end, or once it is lost. What the last call gave must have been stored."""
         while not self._over:
             if (attachment := self._attachment) is not None:
-                if self.place is not None:
+                if self.handle is not None:
                     attachment.stored(*self._offsets())
                 chunk = await attachment.read()
                 if self._over:
@@ -99,7 +99,7 @@ class Command:
                     self._attempts = 0  # nothing failed, so there is no pause
             if self.outcome is not None or not await self._attach_again():
                 break
-            self._carry_on()
+            self._start_input()
         return None
 
     async def resize(self, rows: int, cols: int) -> None:
@@ -123,8 +123,8 @@ class Command:
             return
         attachment, self._attachment, self._released = self._attachment, None, True
         self.leave()
-        if self.place is not None:
-            self._keepers.release(self.place, attachment)
+        if self.handle is not None:
+            self._supervisor.release(self.handle, attachment)
         elif isinstance(attachment, DirectAttachment) and self.outcome:
             self._ssh.retire(attachment.channel)
         elif attachment is not None:
@@ -134,40 +134,40 @@ class Command:
         self, name: str, launch: LaunchSpec, store: Callable[[], None]
     ) -> scripts.StartStatus:
         await self._ssh.primary()
-        self.place = await self._keepers.reserve(name, launch)
+        self.handle = await self._supervisor.reserve(name, launch)
         store()
         self.may_have_run = True
-        if self.place is None:
+        if self.handle is None:
             channel = await scripts.send_script(self._ssh, launch.script, launch.user, launch.terminal)
             self._attachment = DirectAttachment(channel)
-            return await self._hear_word(launch.user)
+            return await self._read_status(launch.user)
         try:
-            self._attachment = await self._keepers.launch(self.place, launch)
+            self._attachment = await self._supervisor.launch(self.handle, launch)
             self._ssh.drop_waiting_shell()  # it would not see what this command changes
-            return await self._hear_word(launch.user)
+            return await self._read_status(launch.user)
         except ApiError as error:
             if error.code != "guest_unreachable":
                 raise
         return await self.find_start(launch.user)
 
-    async def _hear_word(self, user: str | None) -> scripts.StartStatus:
+    async def _read_status(self, user: str | None) -> scripts.StartStatus:
         assert self._attachment is not None
-        said = await scripts.first_word(self._attachment, user)
-        self.pid = scripts.session_in(said)
+        status = await scripts.read_status(self._attachment, user)
+        self.pid = scripts.session_in(status)
         if self.pid is not None:
-            if self.place is not None:
-                self.place.pid, self.place.stdout = self.pid, self.place.stdout + said.stdout_bytes
-            self._carry_on()
-        return said
+            if self.handle is not None:
+                self.handle.pid, self.handle.stdout = self.pid, self.handle.stdout + status.stdout_bytes
+            self._start_input()
+        return status
 
-    def _carry_on(self) -> None:
+    def _start_input(self) -> None:
         if (attachment := self._attachment) is None:
             return
         if self._journal is None:
             attachment.go_without_input()
         else:
             feed = self._ssh.budget.pacer.metered(self._feed, attachment, self._journal)
-            self._feeding = self._keepers.tasks.spawn(feed)
+            self._feeding = self._supervisor.tasks.spawn(feed)
 
     async def _set_size(self) -> None:
         async with self._resizing:
@@ -187,8 +187,8 @@ class Command:
                 journal.close()
 
     def _offsets(self) -> tuple[int, int]:
-        assert self.place is not None
-        return self.place.stdout + self._given["stdout"], self.place.stderr + self._given["stderr"]
+        assert self.handle is not None
+        return self.handle.stdout + self._given["stdout"], self.handle.stderr + self._given["stderr"]
 
     def _detach(self) -> None:
         if self._feeding is not None:
@@ -200,9 +200,9 @@ class Command:
     async def _attach_again(self) -> bool:
         """For as long as it takes. The owner calls `leave` when the guest has failed its health check."""
         self._detach()
-        if self.place is None or self._over:
+        if self.handle is None or self._over:
             return False
-        attaching = self._attaching = self._keepers.tasks.spawn(self._keep_trying(self.place))
+        attaching = self._attaching = self._supervisor.tasks.spawn(self._retry_attach(self.handle))
         try:
             await asyncio.wait([attaching])
         finally:
@@ -211,7 +211,7 @@ class Command:
             attaching.result()
         return self._attachment is not None
 
-    async def _keep_trying(self, place: CommandHandle) -> None:
+    async def _retry_attach(self, handle: CommandHandle) -> None:
         found = None
         while found is None:
             if self._attempts:
@@ -219,7 +219,7 @@ class Command:
             self._attempts += 1
             await self._ssh.awake.wait()
             with suppress(ApiError):
-                found = await self._keepers.attach(place, *self._offsets())
+                found = await self._supervisor.attach(handle, *self._offsets())
         if found == "unstarted":
             self.may_have_run = False
             raise ApiError("guest_unreachable", "the command never reached the guest", retry_after=1)

@@ -18,10 +18,10 @@ _STEP_BYTES = 128 * KIB
 
 
 class InputJournal:
-    def __init__(self, folder: Path, name: str, on_growth: Callable[[int], None]) -> None:
+    def __init__(self, directory: Path, name: str, on_growth: Callable[[int], None]) -> None:
         self.size = 0  # of all the input so far
         self.ended = False
-        self._folder = folder
+        self._directory = directory
         self._name = f"{name}.in"
         self._on_growth = on_growth
         self._starts: list[int] = []
@@ -30,7 +30,7 @@ class InputJournal:
         self._changed = asyncio.Event()
 
     def load(self) -> None:
-        sizes = {int(path.suffix[3:]): path.stat().st_size for path in self._folder.glob(f"{self._name}*")}
+        sizes = {int(path.suffix[3:]): path.stat().st_size for path in self._directory.glob(f"{self._name}*")}
         self._starts = sorted(sizes)
         if sizes:
             self.size = self._starts[-1] + sizes[self._starts[-1]]
@@ -42,7 +42,7 @@ class InputJournal:
                 shutil.copyfileobj(file, first)
                 return first.tell()
 
-        self._folder.mkdir(parents=True, exist_ok=True)
+        self._directory.mkdir(parents=True, exist_ok=True)
         self._starts.append(0)
         self._grow(await asyncio.to_thread(copy))
 
@@ -50,7 +50,7 @@ class InputJournal:
         if self._closed or not data:
             return
         if not self._starts or self.size - self._starts[-1] >= _SEGMENT_BYTES:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            self._directory.mkdir(parents=True, exist_ok=True)
             self._starts.append(self.size)
         with open(self._path(self._starts[-1]), "ab", buffering=0, opener=_privately) as file:
             while data:
@@ -116,7 +116,7 @@ class InputJournal:
         self._changed.clear()
 
     def _path(self, start: int) -> str:
-        return f"{self._folder}/{self._name}{start}"
+        return f"{self._directory}/{self._name}{start}"
 
 
 def _privately(path: str, flags: int) -> int:

@@ -27,7 +27,7 @@ follow() {
     leave
 }
 
-cd "$lane" 2>/dev/null && [ ! -e broken ] || refuse gone
+cd "$directory" 2>/dev/null && [ ! -e broken ] || refuse gone
 # A folder, where the lane would make a file, so that whoever asks again gets the same answer.
 mkdir "$name" 2>/dev/null
 [ ! -d "$name" ] || refuse unstarted

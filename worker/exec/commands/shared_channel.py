@@ -15,7 +15,7 @@ from traforetto.worker.agent.server.messages import (
     MessageKind,
     StartMessage,
     encode,
-    take_whole,
+    take_messages,
 )
 from traforetto.worker.exec.commands.supervisor import Attachment
 from traforetto.worker.ssh.channel import ExitStatus
@@ -40,7 +40,7 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
             self._followed.pop(number).stop()
         return command
 
-    def tell(self, kind: MessageKind, number: int) -> None:
+    def send_control(self, kind: MessageKind, number: int) -> None:
         if number in self._followed:
             self._send(encode(kind, number))
             if kind == MessageKind.LEAVE:
@@ -57,7 +57,7 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
         self._received += data
         try:
-            for kind, number, payload in take_whole(self._received, OUTPUT_BYTES):
+            for kind, number, payload in take_messages(self._received, OUTPUT_BYTES):
                 if (command := self._followed.get(number)) is None:
                     continue
                 if kind in (MessageKind.STDOUT, MessageKind.STDERR):
@@ -116,10 +116,10 @@ class SharedCommand(Attachment):
         self._chunks.extendleft(chunk for chunk in reversed(chunks) if chunk[1])
 
     def request_kill(self) -> None:
-        self._channel.tell(MessageKind.KILL, self._number)
+        self._channel.send_control(MessageKind.KILL, self._number)
 
     def close(self) -> None:
-        self._channel.tell(MessageKind.LEAVE, self._number)
+        self._channel.send_control(MessageKind.LEAVE, self._number)
         self.stop()
 
 

@@ -16,12 +16,12 @@ from traforetto.worker.ssh.channel import Channel, ExitStatus
 from traforetto.worker.ssh.pool import SshPool
 
 _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
-_LONGEST_STATUS_BYTES = 32
+_MAX_STATUS_BYTES = 32
 _HOLD_SECONDS = 0.25
 _NOISE_BYTES = 64 * 1024
 # The token in `turn` is the count of all input so far. An earlier feeder has it until its last byte is in.
 _FEED = """
-cd "$lane" 2>/dev/null || refuse gone
+cd "$directory" 2>/dev/null || refuse gone
 trap '' HUP INT QUIT TERM PIPE
 say ok
 exec 3<>turn 4<turn 3<>in 5>in 3<&-
@@ -37,9 +37,9 @@ class ShellChannel(Attachment):
     """A command's output ends in each stream with a mark, which has its name and its status."""
 
     def __init__(
-        self, ssh: SshPool, channel: Channel, folder: str, offsets: tuple[int, int] = (0, 0)
+        self, ssh: SshPool, channel: Channel, directory: str, offsets: tuple[int, int] = (0, 0)
     ) -> None:
-        self.folder = folder
+        self.directory = directory
         self.offsets = dict(zip(_STREAMS, offsets, strict=True))  # of what has come
         self.reusable = False
         self.runs = 0
@@ -77,9 +77,9 @@ class ShellChannel(Attachment):
             words += b" '%b'" % piped.replace(b"'", b"\xff")
         await self._channel.write(b"{ tf_mark=%d; tf_run %b\n}\n" % (mark_of(name), words))
 
-    async def until_clear(self, lane_name: str, *, first: bool = False) -> bool:
+    async def until_clear(self, shell_name: str, *, first: bool = False) -> bool:
         """Whether nothing of the last command holds the pipes. Before the `first`, a login may have spoken."""
-        mark = b"\xfe" + lane_name.encode() + b"\xfe"
+        mark = b"\xfe" + shell_name.encode() + b"\xfe"
         while not all(held.endswith(mark) for held in self._held.values()):
             if max(map(len, self._held.values())) > _NOISE_BYTES or not (chunk := await self._channel.read()):
                 return False
@@ -122,10 +122,10 @@ class ShellChannel(Attachment):
         await journal.until_more_than(0)
         while True:
             total = journal.size if journal.ended else ""
-            script = f"lane={quote(self.folder)} total={total}\n{_FEED}"
+            script = f"directory={quote(self.directory)} total={total}\n{_FEED}"
             channel = (await scripts.start_script(self._ssh, script)).channel
             try:
-                taken = scripts.number_in((await scripts.first_word(channel, None)).detail)
+                taken = scripts.number_in((await scripts.read_status(channel, None)).detail)
                 if taken is None or not await journal.send(channel, taken):
                     if channel.outcome is not None:
                         journal.close()
@@ -137,7 +137,7 @@ class ShellChannel(Attachment):
                 return
 
     async def resize(self, rows: int, cols: int) -> None:
-        script = f'read -r tty <{quote(self.folder)}/tty && stty rows {rows:d} cols {cols:d} <"$tty"'
+        script = f'read -r tty <{quote(self.directory)}/tty && stty rows {rows:d} cols {cols:d} <"$tty"'
         with suppress(ApiError):
             await scripts.run_script(self._ssh, script, scripts.START_SECONDS)
 
@@ -161,8 +161,8 @@ class ShellChannel(Attachment):
         self._pass_on(stream, start)
         self._held[stream], self._passed[stream] = held[start:], self._passed[stream] - start
         status, ended, rest = self._held[stream][len(self._mark) :].partition(b"\xff")
-        if ended or len(status) > _LONGEST_STATUS_BYTES:
-            self._statuses[stream], self._held[stream] = status[:_LONGEST_STATUS_BYTES], rest
+        if ended or len(status) > _MAX_STATUS_BYTES:
+            self._statuses[stream], self._held[stream] = status[:_MAX_STATUS_BYTES], rest
 
     def _pass_on(self, stream: Stream, end: int) -> None:
         if end > self._passed[stream]:

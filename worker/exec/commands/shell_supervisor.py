@@ -37,17 +37,17 @@ _WAIT_FOR_CLEAR_SECONDS = 0.05
 _LOGIN_SHELL = '"${SHELL:-/bin/sh}"'
 _PREFIX = "/.traforetto-"
 _KILL_TREE = signal_script('"$tf_leader"', "KILL", '"$tf_mark"')
-_LANE = f"{files(__package__).joinpath('supervise.sh').read_text()}\ntf_kill_tree() {{\n{_KILL_TREE}\n}}"
+_SUPERVISE = f"{files(__package__).joinpath('supervise.sh').read_text()}\ntf_kill_tree() {{\n{_KILL_TREE}\n}}"
 _FOLLOW = files(__package__).joinpath("reattach.sh").read_text()
 # Shells and contexts have folders of the same form, with a `quit` too. Only a lane has a `handover`.
 _LIST = """
-for folder in /dev/shm/.traforetto-* /var/tmp/.traforetto-* /tmp/.traforetto-*; do
-    [ ! -p "$folder/handover" ] || echo "$folder"
+for directory in /dev/shm/.traforetto-* /var/tmp/.traforetto-* /tmp/.traforetto-*; do
+    [ ! -p "$directory/handover" ] || echo "$directory"
 done
 """
 # Background children get a reader that drops their output, and so no SIGPIPE.
 _CLOSE = """
-cd "$lane" && [ -p quit ] || exit
+cd "$directory" && [ -p quit ] || exit
 for stream in out err; do
     exec 3<>$stream 4<$stream 3>&-
     (cd / && trap '' HUP INT QUIT TERM && exec cat) <&4 >/dev/null 2>&1 &
@@ -55,7 +55,7 @@ done
 exec 4<&-
 echo 1<>quit
 true 3<>handover
-rm -rf "$lane" || { sleep 1; rm -rf "$lane"; }
+rm -rf "$directory" || { sleep 1; rm -rf "$directory"; }
 """
 
 
@@ -66,129 +66,135 @@ class ShellSupervisor(CommandSupervisor):
         self._reserved: dict[str, ShellChannel] = {}
         self._clearing: set[asyncio.Task[None]] = set()
         self._opening = TurnQueue(ssh.deadlines, _MAX_OPENING)
-        self._keeps_terminals = False
+        self._supports_terminals = False
 
     async def warm_up(self) -> None:
-        if lane := await self._open():
-            self._idle.append(lane)
+        if shell := await self._open():
+            self._idle.append(shell)
         await scripts.keep_shell_waiting(self.ssh)
 
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
-        if launch.terminal and not await self.keeps_terminals():
+        if launch.terminal and not await self.supports_terminals():
             return None
         if self._clearing and not self._idle:
             await asyncio.wait(self._clearing, timeout=_WAIT_FOR_CLEAR_SECONDS, return_when="FIRST_COMPLETED")
         while self._idle and not self._idle[-1].open:
             self._close(self._idle.pop())
-        if (lane := self._idle.pop() if self._idle else await self._open()) is None:
+        if (shell := self._idle.pop() if self._idle else await self._open()) is None:
             return None
-        self._reserved[name] = lane
+        self._reserved[name] = shell
         return CommandHandle(
-            name=name, lane=lane.folder, stdout=lane.offsets["stdout"], stderr=lane.offsets["stderr"]
+            name=name, lane=shell.directory, stdout=shell.offsets["stdout"], stderr=shell.offsets["stderr"]
         )
 
-    def claim(self, place: CommandHandle) -> None:
-        self._wanted.add(_name_of(place.lane or ""))
+    def claim(self, handle: CommandHandle) -> None:
+        self._wanted.add(_name_of(handle.lane or ""))
 
-    async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment:
+    async def launch(self, handle: CommandHandle, launch: LaunchSpec) -> Attachment:
         script = launch.script
         line, piped = scripts.line_for(self.ssh, script, launch.user, launch.terminal)
         if piped and not launch.takes_input:
             line, piped = scripts.line_for(self.ssh, f"exec </dev/null\n{script}", launch.user, None)
-        lane = self._reserved[place.name]
-        await lane.run(place.name, launch, line, piped)
-        return lane
+        shell = self._reserved[handle.name]
+        await shell.run(handle.name, launch, line, piped)
+        return shell
 
-    async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
-        assert place.lane is not None
-        if (earlier := self._reserved.pop(place.name, None)) is not None:
+    async def attach(self, handle: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
+        assert handle.lane is not None
+        if (earlier := self._reserved.pop(handle.name, None)) is not None:
             earlier.close()
             if earlier.unstarted:
                 return "unstarted"
             if earlier.ended_by_guest and not earlier.runs:  # a follower, which found no more
                 return "gone"
-        script = f"lane={quote(place.lane)} name={place.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
+        script = f"directory={quote(handle.lane)} name={handle.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
         channel, word, _ = await scripts.start_script(self.ssh, script, window_bytes=_WINDOW_BYTES)
         if word != "ok":
             channel.close()
-            return "unstarted" if word == "unstarted" and place.pid is None else "gone"
-        lane = self._reserved[place.name] = ShellChannel(self.ssh, channel, place.lane, (stdout, stderr))
-        lane.expect(place.name)
-        return lane
+            return "unstarted" if word == "unstarted" and handle.pid is None else "gone"
+        shell = self._reserved[handle.name] = ShellChannel(self.ssh, channel, handle.lane, (stdout, stderr))
+        shell.expect(handle.name)
+        return shell
 
-    def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
-        lane = self._reserved.pop(place.name, None)
-        if lane and lane.reusable and lane.outcome:
-            self._clearing.add(task := self.tasks.spawn(self._reuse(lane), detached=True))
+    def release(self, handle: CommandHandle, attachment: Attachment | None) -> None:
+        shell = self._reserved.pop(handle.name, None)
+        if shell and shell.reusable and shell.outcome:
+            self._clearing.add(task := self.tasks.spawn(self._reuse(shell), detached=True))
             task.add_done_callback(self._clearing.discard)
         else:
-            self._close(lane or place.lane or "")
+            self._close(shell or handle.lane or "")
 
     async def sweep(self) -> None:
         with suppress(ApiError):
             listed = await scripts.run_script(self.ssh, _LIST, scripts.START_SECONDS)
-            for folder in listed.stdout.decode(errors="replace").splitlines():
-                if _is_lane(folder) and _name_of(folder) not in self._wanted:
-                    await self._remove(folder)
+            for directory in listed.stdout.decode(errors="replace").splitlines():
+                if _is_shell_directory(directory) and _name_of(directory) not in self._wanted:
+                    await self._remove(directory)
 
     async def _open(self) -> ShellChannel | None:
         name = os.urandom(8).hex()
         log = _LONG_LOG if self.ssh.capabilities.far_away else _LOG
         self._wanted.add(name)
-        channel = lane = None
+        channel = shell = None
         try:
             async with self.ssh.answering_within(scripts.START_SECONDS), self._opening.taken():
-                channel = await self.ssh.start("exec /bin/sh -s lane", window_bytes=_WINDOW_BYTES)
-                self._opening.answered()  # that may have taken a login
+                channel = await self.ssh.start("exec /bin/sh -s supervisor", window_bytes=_WINDOW_BYTES)
+                self._opening.note_progress()  # that may have taken a login
                 await channel.write(
-                    f"{scripts.PRELUDE}\n{_LANE}\ntf_open {name} {_LOGIN_SHELL} {log}\n".encode()
+                    f"{scripts.PRELUDE}\n{_SUPERVISE}\ntf_open {name} {_LOGIN_SHELL} {log}\n".encode()
                 )
-                said = await scripts.first_word(channel, None)
-                if said.word == "ok" and _is_lane(said.detail) and _name_of(said.detail) == name:
-                    opened = ShellChannel(self.ssh, channel, said.detail)
-                    lane = opened if await opened.until_clear(name, first=True) else None
+                status = await scripts.read_status(channel, None)
+                if (
+                    status.word == "ok"
+                    and _is_shell_directory(status.detail)
+                    and _name_of(status.detail) == name
+                ):
+                    opened = ShellChannel(self.ssh, channel, status.detail)
+                    shell = opened if await opened.until_clear(name, first=True) else None
         finally:
-            if lane is None:
+            if shell is None:
                 self._wanted.discard(name)
                 if channel is not None:
                     channel.close()
-        return lane
+        return shell
 
-    async def _reuse(self, lane: ShellChannel) -> None:
+    async def _reuse(self, shell: ShellChannel) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLEAR_SECONDS):
-                clear = await lane.until_clear(_name_of(lane.folder))
-            worn = lane.runs >= _MAX_RUNS or sum(lane.offsets.values()) > _MAX_IDLE_BYTES
+                clear = await shell.until_clear(_name_of(shell.directory))
+            worn = shell.runs >= _MAX_RUNS or sum(shell.offsets.values()) > _MAX_IDLE_BYTES
             if clear and not worn and len(self._idle) < _MAX_IDLE:
-                return self._idle.append(lane)
-        return self._close(lane)
+                return self._idle.append(shell)
+        return self._close(shell)
 
-    def _close(self, lane: ShellChannel | str) -> None:
-        folder = lane if isinstance(lane, str) else lane.folder
-        if isinstance(lane, ShellChannel):
-            lane.close()
-        self._wanted.discard(_name_of(folder))
+    def _close(self, shell: ShellChannel | str) -> None:
+        directory = shell if isinstance(shell, str) else shell.directory
+        if isinstance(shell, ShellChannel):
+            shell.close()
+        self._wanted.discard(_name_of(directory))
         if self.ssh.connected:  # or the next connection's sweep does it
-            self.tasks.spawn(self._remove(folder), detached=True)
+            self.tasks.spawn(self._remove(directory), detached=True)
 
-    async def _remove(self, folder: str) -> None:
+    async def _remove(self, directory: str) -> None:
         with suppress(ApiError):
             if self.ssh.connected:
-                await scripts.run_script(self.ssh, f"lane={quote(folder)}\n{_CLOSE}", scripts.START_SECONDS)
+                await scripts.run_script(
+                    self.ssh, f"directory={quote(directory)}\n{_CLOSE}", scripts.START_SECONDS
+                )
 
-    async def keeps_terminals(self) -> bool:
+    async def supports_terminals(self) -> bool:
         """sshd's own terminal ends with the connection, so util-linux's `script` has to make one."""
-        if not self._keeps_terminals:
+        if not self._supports_terminals:
             found = await scripts.run_script(self.ssh, "exec script -V </dev/null", scripts.START_SECONDS)
-            self._keeps_terminals = b"util-linux" in found.stdout
-        return self._keeps_terminals
+            self._supports_terminals = b"util-linux" in found.stdout
+        return self._supports_terminals
 
 
-def _name_of(folder: str) -> str:
-    return folder.rpartition(_PREFIX)[2]
+def _name_of(directory: str) -> str:
+    return directory.rpartition(_PREFIX)[2]
 
 
-def _is_lane(folder: str) -> bool:
+def _is_shell_directory(directory: str) -> bool:
     """The guest chose this text."""
-    base, _, name = folder.rpartition(_PREFIX)
+    base, _, name = directory.rpartition(_PREFIX)
     return base in ("/dev/shm", "/var/tmp", "/tmp") and len(name) == 16 and name.isascii() and name.isalnum()

@@ -6,7 +6,7 @@
 # `err` goes the same way. All of it waits once nobody reads the live pipe. The shell that reads this is a
 # session's leader, and takes its orders from the same input. Names begin with tf_, apart from the user's.
 
-tf_end_lane() { kill -s KILL -- "-$$"; }
+tf_end() { kill -s KILL -- "-$$"; }
 
 if [ -d /proc/self ]; then  # the log must be written first, and BSD's tee goes in the other order
     tf_copy() { tee /dev/fd/3 >>"$1"; }
@@ -27,7 +27,7 @@ tf_log() {
     true >broken
     cat >&3
     sleep 1
-    tf_end_lane
+    tf_end
 }
 
 # The mark says that nobody holds the pipe any more, as a background child would.
@@ -43,16 +43,16 @@ tf_open() {
     for tf_tool in cat dd head mkfifo sleep tail tee tr wc; do
         command -v $tf_tool >/dev/null || refuse tools
     done
-    for tf_lane in $4 /var/tmp /tmp ''; do
-        [ -n "$tf_lane" ] || refuse folder
-        tf_lane=$tf_lane/.traforetto-$tf_name
-        mkdir -m 700 "$tf_lane" 2>/dev/null || continue
-        { cd "$tf_lane" && echo >said && mkfifo out err out.live err.live in turn end handover quit; } 2>/dev/null && break
-        cd / && rm -rf "$tf_lane"
+    for tf_directory in $4 /var/tmp /tmp ''; do
+        [ -n "$tf_directory" ] || refuse folder
+        tf_directory=$tf_directory/.traforetto-$tf_name
+        mkdir -m 700 "$tf_directory" 2>/dev/null || continue
+        { cd "$tf_directory" && echo >said && mkfifo out err out.live err.live in turn end handover quit; } 2>/dev/null && break
+        cd / && rm -rf "$tf_directory"
     done
     exec 5<>out.live 6<>err.live 7<>turn 8<>end 9<>quit
     trap : HUP INT QUIT TERM PIPE USR1
-    say ok "$tf_lane"
+    say ok "$tf_directory"
     # USR1 ends these two alone, when a later connection takes over.
     { trap '' HUP INT QUIT TERM; exec cat <&5; } 2>/dev/null &
     { trap '' HUP INT QUIT TERM; exec cat <&6; } >&2 2>/dev/null &
@@ -66,7 +66,7 @@ tf_open() {
         echo >&5 &
         echo >&6 &
         read -r _ <&9
-        tf_end_lane
+        tf_end
     } &
 }
 
@@ -78,7 +78,7 @@ tf_become() {
     unset OLDPWD
     export SHLVL=0  # so that bash reads .bashrc, as it does for sshd
     if [ -n "$3" ]; then
-        export tf_line="$1" tf_login="$tf_shell" tf_tty="$tf_lane/tty" TERM=xterm-256color SHELL=/bin/sh
+        export tf_line="$1" tf_login="$tf_shell" tf_tty="$tf_directory/tty" TERM=xterm-256color SHELL=/bin/sh
         exec $tf_session script -qefc "stty $3; stty iutf8 2>/dev/null; "'tty >"$tf_tty"
             set -- "$tf_login" -c "$tf_line"; SHELL=$tf_login; unset tf_line tf_login tf_tty; exec "$@"' /dev/null
     fi
@@ -96,7 +96,7 @@ tf_run() {
         printf '\377%s unstarted\377' "$1" >&5
         printf '\377%s unstarted\377' "$1" >&6
         sleep 1
-        tf_end_lane
+        tf_end
     fi
     tf_input=/dev/null tf_watch= tf_signal=
     if [ $# = 5 ]; then

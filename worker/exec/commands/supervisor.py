@@ -84,24 +84,24 @@ class CommandSupervisor(ABC):
         """Open, in a warm guest, what its first command or file transfer would wait for."""
 
     @abstractmethod
-    async def keeps_terminals(self) -> bool: ...
+    async def supports_terminals(self) -> bool: ...
 
     @abstractmethod
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
         """Make a handle for a new command, or return None if the guest cannot supervise it."""
 
     @abstractmethod
-    async def launch(self, place: CommandHandle, launch: LaunchSpec) -> Attachment: ...
+    async def launch(self, handle: CommandHandle, launch: LaunchSpec) -> Attachment: ...
 
     @abstractmethod
-    async def attach(self, place: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing: ...
+    async def attach(self, handle: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing: ...
 
     @abstractmethod
-    def release(self, place: CommandHandle, attachment: Attachment | None) -> None:
+    def release(self, handle: CommandHandle, attachment: Attachment | None) -> None:
         """Let the guest forget the command. What still runs goes on, and its output is dropped."""
 
     @abstractmethod
-    def claim(self, place: CommandHandle) -> None:
+    def claim(self, handle: CommandHandle) -> None:
         """Protect a command that an earlier worker started from `sweep`."""
 
     @abstractmethod

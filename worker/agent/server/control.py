@@ -17,9 +17,9 @@ SERVER_VERSION = "Traforetto_3"
 PREFIX = "#traforetto "
 AS_USER = f"{PREFIX}as "
 SWITCHED = "switched"
-KEPT_BYTES = 1024 * 1024
+MAX_HELD_BYTES = 1024 * 1024
 
 
-def said(*words: str) -> bytes:
+def encode_status(*words: str) -> bytes:
     """As a script would say them."""
     return f"\0traforetto {' '.join(words)}\0".encode()

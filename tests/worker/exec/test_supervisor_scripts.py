@@ -9,7 +9,7 @@ import pytest
 
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
-from traforetto.worker.exec.commands.shell_supervisor import _FOLLOW, _LANE
+from traforetto.worker.exec.commands.shell_supervisor import _FOLLOW, _SUPERVISE
 from traforetto.worker.exec.scripts import PRELUDE
 
 NAME = "0" * 16
@@ -39,28 +39,30 @@ def speaking(program, script):
 
 
 @pytest.fixture
-def lane(program, tmp_path):
-    with speaking(program, f"{_LANE}\ntf_open {NAME} /bin/sh 65536 {tmp_path}") as (shell, word):
+def supervisor(program, tmp_path):
+    with speaking(program, f"{_SUPERVISE}\ntf_open {NAME} /bin/sh 65536 {tmp_path}") as (shell, word):
         assert word == "ok"
         yield shell
 
 
 def ask(program, tmp_path):
-    with speaking(program, f"lane={tmp_path}/.traforetto-{NAME} name=exec out=0 err=0\n{_FOLLOW}") as (
+    with speaking(program, f"directory={tmp_path}/.traforetto-{NAME} name=exec out=0 err=0\n{_FOLLOW}") as (
         _,
         word,
     ):
         return word
 
 
-def test_every_worker_that_asks_hears_that_a_command_never_began_and_it_never_does(program, lane, tmp_path):
+def test_every_worker_that_asks_hears_that_a_command_never_began_and_it_never_does(
+    program, supervisor, tmp_path
+):
     assert [ask(program, tmp_path) for _ in range(2)] == ["unstarted", "unstarted"]
-    lane.stdin.write(f"tf_run exec 'touch {tmp_path}/ran' '' ''\n".encode())
-    assert lane.wait(60) == -signal.SIGKILL  # the lane ends itself
+    supervisor.stdin.write(f"tf_run exec 'touch {tmp_path}/ran' '' ''\n".encode())
+    assert supervisor.wait(60) == -signal.SIGKILL  # the lane ends itself
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_command_that_began_is_followed(program, lane, tmp_path):
-    lane.stdin.write(f"tf_run exec 'touch {tmp_path}/ran' '' ''\n".encode())
+def test_a_command_that_began_is_followed(program, supervisor, tmp_path):
+    supervisor.stdin.write(f"tf_run exec 'touch {tmp_path}/ran' '' ''\n".encode())
     eventually((tmp_path / "ran").exists)
     assert [ask(program, tmp_path) for _ in range(2)] == ["ok", "ok"]
