@@ -1,4 +1,4 @@
-"""Settings that both services have, and how any settings are read."""
+"""The settings that all services share, and how settings are read from flags, variables and a TOML file."""
 
 import os
 import tomllib
@@ -38,7 +38,7 @@ UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolut
 
 
 class Settings(BaseModel):
-    """Each field is a flag, a TRAFORETTO_* variable and a key of the TOML file; a table is a key only."""
+    """Base class. Each field is a flag, a TRAFORETTO_* variable and a key of the TOML file; a table is a key only."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, hide_input_in_errors=True)
 
@@ -118,16 +118,14 @@ def load_settings(
     *,
     other_keys_allowed: bool = False,
 ) -> S:
-    """Flags win over variables, and variables over the file."""
+    """Build the settings. Flags win over variables, and variables over the file."""
     plain = [name for name in model.model_fields if not is_table(model, name)]
     variables = {name: environ[key] for name in plain if (key := ENV_PREFIX + name.upper()) in environ}
     values: dict[str, Any] = {}
     source_of: dict[str, str] = {}
+    from_file = _read_config(model, config_file, other_keys_allowed) if config_file else {}
     for layer, spell in (
-        (
-            _read_config(model, config_file, other_keys_allowed) if config_file else {},
-            lambda name: str(config_file),
-        ),
+        (from_file, lambda name: str(config_file)),
         (variables, lambda name: ENV_PREFIX + name.upper()),
         (flags, lambda name: "--" + name.replace("_", "-")),
     ):

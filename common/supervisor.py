@@ -9,6 +9,8 @@ from typing import TypeVar
 
 import structlog
 
+from traforetto.common.backoff import backoff_seconds
+
 log = structlog.get_logger()
 T = TypeVar("T")
 
@@ -35,7 +37,7 @@ async def supervise(
     Each failure is logged, and `failing_loops` has `name` until the loop has run for a minute. Only cancelling the
     caller, or one of the `fatal` errors, ends the loop early. Most callers want `Tasks.keep_running`.
     """
-    loop, pause = _Loop(name), FIRST_PAUSE_SECONDS
+    loop, failures = _Loop(name), 0
     _loops.add(loop)
     try:
         while True:
@@ -47,12 +49,11 @@ async def supervise(
                 # A loop also gets CancelledError when it awaits a task that somebody else has cancelled.
                 if _is_being_cancelled():
                     raise
-                if time.monotonic() >= loop.healthy_from:
-                    pause = FIRST_PAUSE_SECONDS
+                failures = 1 if time.monotonic() >= loop.healthy_from else failures + 1
+                pause = backoff_seconds(failures, FIRST_PAUSE_SECONDS, MAX_PAUSE_SECONDS)
                 log.error("loop_failed", loop=name, restart_seconds=pause, exc_info=error)
             loop.healthy_from = time.monotonic() + pause + RECOVERY_SECONDS
             await asyncio.sleep(pause)
-            pause = min(2 * pause, MAX_PAUSE_SECONDS)
     finally:
         _loops.discard(loop)
 

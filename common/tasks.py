@@ -21,7 +21,7 @@ class Tasks:
         self._home = contextvars.copy_context()
 
     def spawn(self, work: Coroutine[Any, Any, T], *, detached: bool = False) -> asyncio.Task[T]:
-        """A detached task leaves behind the log fields and the trace of the request that started it."""
+        """Start a task. A detached one leaves behind the log fields and the trace of the current request."""
         task = asyncio.create_task(
             work, name=getattr(work, "__qualname__", None), context=self._home.copy() if detached else None
         )
@@ -54,7 +54,7 @@ class Tasks:
 
     def _finished(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
-        # An ApiError is an answer for whoever awaits the task.
+        # An ApiError is a result for whoever awaits the task.
         if task.cancelled() or (error := task.exception()) is None or isinstance(error, ApiError):
             return
         if is_disk_full(error):  # no fault of the code, so no traceback
@@ -64,7 +64,7 @@ class Tasks:
 
 
 async def first_to_end(*sides: Coroutine[Any, Any, object]) -> None:
-    """Cancels the rest. Of sides that end together, the one given first decides the outcome."""
+    """Run all until one ends, and cancel the rest. Of those that end together, the first given decides."""
     tasks = [asyncio.create_task(side) for side in sides]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

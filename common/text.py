@@ -1,23 +1,14 @@
-"""Text as people's editors and shells save it."""
+"""Decodes files and request bodies as editors and shells save them: with a BOM, in UTF-16, or with CRLF."""
 
-import codecs
+import json
 from pathlib import Path
 
 from traforetto.common.api.errors import StartupError
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def decode_text(data: bytes) -> str:
     """Decode UTF-8, UTF-16 or UTF-32. A legacy code page cannot be told from another, so it is refused."""
-    encoding = encoding_of(data)
+    encoding = json.detect_encoding(data)
     try:
         return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
@@ -36,18 +27,3 @@ def read_text_file(path: Path, what: str) -> str:
     except ValueError as error:
         raise StartupError(f"{what} {path}: {error}") from None
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # With no mark, the zero bytes around a leading ASCII character give the width away.
-    zeros = tuple(byte == 0 for byte in data[:4])
-    if zeros == (False, True, True, True):
-        return "utf-32-le"
-    if zeros == (True, True, True, False):
-        return "utf-32-be"
-    if zeros[:2] == (False, True):
-        return "utf-16-le"
-    return "utf-16-be" if zeros[:2] == (True, False) else "utf-8"

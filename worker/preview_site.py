@@ -1,4 +1,4 @@
-"""The host names of previews, each of which holds its secret."""
+"""Makes and parses the host names of previews. A preview is a public link to a port, with its secret in the name."""
 
 import re
 from typing import Annotated
@@ -35,7 +35,7 @@ class PreviewSite:
 
     @classmethod
     def of_worker(cls, pattern: str | None, worker_url: str) -> "PreviewSite | None":
-        """A name under .localhost is of use only to a client on the worker's own machine."""
+        """The worker's site, if any. Only one on loopback defaults to .localhost, which no other machine can use."""
         parts = urlsplit(worker_url)
         if pattern is None and is_loopback(parts.hostname or ""):
             pattern = f"{parts.scheme}://*.localhost" + (f":{parts.port}" if parts.port else "")
@@ -43,7 +43,7 @@ class PreviewSite:
 
     @property
     def guest_env(self) -> dict[str, str]:
-        """Vite refuses a Host that is not under .localhost, unless it is told."""
+        """Variables for guests. Without one, Vite refuses a Host that is not under .localhost."""
         domain = self._ending[self._ending.index(".") :]
         return {} if domain == ".localhost" else {"__VITE_ADDITIONAL_SERVER_ALLOWED_HOSTS": domain}
 

@@ -1,9 +1,10 @@
-"""Who is calling, in either auth mode."""
+"""Turns a request's token into a `Caller`. In development mode the client's address stands in for a token."""
 
 import math
 import time
 from typing import Literal
 
+from cachetools import TTLCache
 from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
@@ -27,6 +28,7 @@ SUBPROTOCOL = "traforetto"
 TOKEN_SUBPROTOCOL_PREFIX = "traforetto.token."
 _WORKER_TOKEN_SECONDS = 300
 _WORKER_TOKEN_REUSE_SECONDS = 60  # the rest of its life is for a controller whose clock is ahead
+_MAX_CACHED_WORKERS = 16384
 
 
 class Authenticator:
@@ -42,8 +44,8 @@ class Authenticator:
         self._replays = ReplayGuard(settings.replay_cache_size)
         self._rate = RateLimit(settings.requests_per_second)
         self._own_header, self._own_minted_at = "", -math.inf
-        self._checked_headers: dict[str, tuple[Caller, float]] = {}  # each worker's last, with its expiry
-        self._last_headers: dict[str, str] = {}  # by worker
+        # By header, since verifying a JWT for every heartbeat shows in the controller's CPU.
+        self._worker_claims = TTLCache[str, Claims](_MAX_CACHED_WORKERS, _WORKER_TOKEN_REUSE_SECONDS)
 
     def caller(self, connection: HTTPConnection) -> Caller:
         if not self.production:
@@ -56,17 +58,17 @@ class Authenticator:
         return self._spend(token, None)
 
     def token_of(self, connection: HTTPConnection) -> str:
-        """As it came, for a request whose caller is already known."""
+        """The request's token, unchecked. Use it only once the caller is known."""
         return self._credentials(connection)[0]
 
     def unspent_token(self, connection: HTTPConnection) -> str:
-        """For handing on once more. Only the handoff that brought it is used up."""
+        """The request's token, verified but not used up, for another redirect. Its handoff is used up."""
         token, handoff = self._credentials(connection)
         self._checked(token, handoff)
         return token
 
     def sandbox_token(self, client_id: str, sandbox_id: str, ttl_seconds: int, maker: Caller) -> str:
-        """It can do nothing that its maker cannot."""
+        """Mint a token for one sandbox, with no scope that its maker lacks."""
         return mint_token(
             self.secrets[0],
             self._issuer,
@@ -81,7 +83,8 @@ class Authenticator:
     def worker_headers(self) -> dict[str, str]:
         if not self.production or self._worker_id is None:
             return {}
-        if not 0 <= (now := time.time()) - self._own_minted_at < _WORKER_TOKEN_REUSE_SECONDS:
+        now = time.time()
+        if not 0 <= now - self._own_minted_at < _WORKER_TOKEN_REUSE_SECONDS:
             token = mint_token(
                 self.secrets[0], self._issuer, self._worker_audience, self._worker_id, _WORKER_TOKEN_SECONDS
             )
@@ -97,14 +100,11 @@ class Authenticator:
                 "auth_mode_mismatch",
                 "the controller is in production mode and this worker is not; give it the same JWT secret",
             )
-        if (checked := self._checked_headers.get(header)) is not None and time.time() < checked[1]:
-            return checked[0]
-        claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
-        caller = fleet_member(claims.caller.client_id, Scope.REPORT)
-        self._checked_headers.pop(self._last_headers.get(caller.client_id, ""), None)
-        self._checked_headers[header] = caller, claims.expires_at
-        self._last_headers[caller.client_id] = header
-        return caller
+        claims = self._worker_claims.get(header)
+        if claims is None or claims.expires_at <= time.time():
+            claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
+            self._worker_claims[header] = claims
+        return fleet_member(claims.caller.client_id, Scope.REPORT)
 
     def _credentials(self, connection: HTTPConnection) -> tuple[str, OpenedHandoff | None]:
         if token := connection.headers.get("x-traforetto-token"):

@@ -1,4 +1,4 @@
-"""Keeps web pages from driving an API that asks for no token."""
+"""Checks Host and Origin in development mode, so that a web page cannot drive an API that asks for no token."""
 
 import ipaddress
 from collections.abc import Iterable

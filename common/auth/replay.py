@@ -1,4 +1,4 @@
-"""Remembers what has been used once, until it could no longer be used anyway."""
+"""Detects the replay of one-use tokens and handoffs, by remembering each until it expires."""
 
 import heapq
 import sys
@@ -11,7 +11,7 @@ _FORGOTTEN_AT_ONCE = 256  # very many may expire in the same second
 
 
 class ReplayGuard:
-    """One client may fill `capacity`. As much again is kept for the others."""
+    """The ids that have been used. One client may fill `capacity`, and as much again is kept for the others."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity

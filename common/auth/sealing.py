@@ -1,13 +1,12 @@
-"""Authenticated encryption for what travels in a redirect's URL."""
+"""Authenticated encryption for what travels in a redirect's URL: handoffs, placement tickets and port grants."""
 
-import binascii
+import base64
 import hmac
 import os
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import pybase64
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -16,7 +15,6 @@ from traforetto.common.api.errors import ApiError
 HANDOFF_SECONDS = 60
 _NONCE_BYTES = 12
 _EXPIRY = struct.Struct("!d")
-_FROM_URL = bytes.maketrans(b"-_", b"+/")
 
 
 class Sealer:
@@ -29,15 +27,13 @@ class Sealer:
     def seal(self, plain: bytes, context: bytes) -> bytes:
         nonce = os.urandom(_NONCE_BYTES)
         sealed = nonce + self._ciphers[0].encrypt(nonce, plain, context)
-        return pybase64.b64encode(sealed, b"-_").rstrip(b"=")
+        return base64.urlsafe_b64encode(sealed).rstrip(b"=")
 
     def open(self, text: bytes, context: bytes) -> tuple[bytes, bytes] | None:
         """The plain bytes and the nonce, or None unless it was sealed for this very context."""
         try:
-            sealed = binascii.a2b_base64(
-                text.translate(_FROM_URL) + b"=" * (-len(text) % 4), strict_mode=True
-            )
-        except binascii.Error:
+            sealed = base64.b64decode(text + b"=" * (-len(text) % 4), b"-_", validate=True)
+        except ValueError:
             return None
         nonce = sealed[:_NONCE_BYTES]
         for cipher in self._ciphers:
@@ -49,7 +45,7 @@ class Sealer:
 
 
 def fleet_sealer(secrets: Sequence[bytes], ticket_salt: str) -> Sealer:
-    """Speaks for the controller to one worker. The salt alone is the key in development mode."""
+    """The sealer for what the controller tells one worker. In development mode the salt alone is the key."""
     return Sealer(secrets or [b"development"], f"fleet {ticket_salt}")
 
 

@@ -1,4 +1,4 @@
-"""Minting and checking JWTs."""
+"""Mints and verifies the JWTs that clients and workers send."""
 
 import base64
 import hashlib
@@ -8,7 +8,6 @@ import os
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from traforetto.common.api.errors import ApiError
@@ -17,7 +16,7 @@ from traforetto.common.auth.callers import Caller, token_holder
 CLOCK_SKEW_SECONDS = 30
 _REQUIRED_CLAIMS = ["client_id", "iss", "aud", "exp", "iat", "jti"]
 _HEADER = base64.urlsafe_b64encode(b'{"alg":"HS256","typ":"JWT"}')
-_LONGEST_LIFE_SECONDS = 100 * 365 * 86400
+_MAX_LIFE_SECONDS = 100 * 365 * 86400
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +30,7 @@ class Claims:
 def mint_token(
     secret: bytes, issuer: str, audience: str, client_id: str, ttl_seconds: float, **extra: Any
 ) -> str:
-    """Without PyJWT, which loads slowly and which a client would need for nothing else."""
+    """Sign a JWT. PyJWT is not used here: it loads slowly, and a client would need it for nothing else."""
     now = int(time.time())
     claims = {
         "client_id": client_id,
@@ -43,7 +42,7 @@ def mint_token(
     }
     claims |= {name: value for name, value in extra.items() if value or value == []}
     signed = _HEADER + b"." + _encoded(json.dumps(claims, separators=(",", ":")).encode())
-    return (signed + b"." + _signature(signed, secret)).decode()
+    return (signed + b"." + _encoded(hmac.digest(secret, signed, "sha256"))).decode()
 
 
 def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> Claims:
@@ -57,7 +56,7 @@ def verify_token(token: str, secrets: Sequence[bytes], issuer: str, audience: st
     if not isinstance(only_sandbox, str | None):
         raise _invalid("its sandbox_id must be a string")
     now = time.time()
-    if not isinstance(expires_at, int | float) or not expires_at < now + _LONGEST_LIFE_SECONDS:
+    if not isinstance(expires_at, int | float) or not expires_at < now + _MAX_LIFE_SECONDS:
         raise _invalid("its exp must be a time in seconds since 1970")
     if expires_at <= now:
         raise _expired()
@@ -74,20 +73,6 @@ def _encoded(data: bytes) -> bytes:
     return base64.urlsafe_b64encode(data).rstrip(b"=")
 
 
-def _signature(signed: bytes, secret: bytes) -> bytes:
-    return _encoded(hmac.digest(secret, signed, "sha256"))
-
-
-@cache
-def _key(secret: bytes) -> Any:
-    """PyJWT examines a key anew for each token, which is a quarter of its work. Here that is remembered."""
-    import jwt
-
-    key = jwt.PyJWK({"kty": "oct", "alg": "HS256", "k": _encoded(secret).decode()})
-    key.Algorithm.prepare_key = cache(key.Algorithm.prepare_key)  # type: ignore[method-assign]
-    return key
-
-
 def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) -> dict[str, Any]:
     import jwt
 
@@ -95,7 +80,7 @@ def _decode(token: str, secrets: Sequence[bytes], issuer: str, audience: str) ->
         try:
             return jwt.decode(
                 token,
-                _key(secret),
+                secret,
                 algorithms=["HS256"],
                 issuer=issuer,
                 audience=audience,

@@ -1,11 +1,10 @@
-"""What one client may hold of a service at once. Only that client ever waits on it, or is refused by it."""
+"""Per-client limits on memory and concurrent work. Only the client that reaches one waits, or is refused."""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from functools import cached_property
 from weakref import WeakValueDictionary
 
 from traforetto.common.api.errors import ApiError, Code
@@ -18,7 +17,7 @@ _MEDIUM_MESSAGE_BYTES = 1 * MIB
 
 
 class ByteBudget:
-    """Memory that is lent in the order of asking. Holding one part while asking for another could deadlock."""
+    """A semaphore of bytes, served in order. Holding one part while asking for another could deadlock."""
 
     def __init__(self, total: int) -> None:
         self._total = self._free = total
@@ -41,56 +40,33 @@ class ByteBudget:
 
 
 class ClientBudget:
+    """All of one client's limits at one service."""
+
     def __init__(self, client_id: str = "", contended: Callable[[], bool] = lambda: False) -> None:
         self.client_id = client_id
         self.pacer = Pacer(contended)
         self.open_requests = 0
         self.shared_slots: Counter[str] = Counter()
-
-    @cached_property
-    def bodies(self) -> ByteBudget:
-        return ByteBudget(16 * MIB)
-
-    @cached_property
-    def commands(self) -> ByteBudget:
-        """Large ones that are being started, each of which is copied several times on its way."""
-        return ByteBudget(4 * MIB)
-
-    @cached_property
-    def listings(self) -> asyncio.Lock:
-        """For a large answer that has to be whole before it can be sent."""
-        return asyncio.Lock()
-
-    @cached_property
-    def scans(self) -> asyncio.Semaphore:
-        """For work that reads all of something: a guest's disk, a log, or the fleet."""
-        return asyncio.Semaphore(2)
-
-    @cached_property
-    def saves(self) -> asyncio.Semaphore:
-        return asyncio.Semaphore(2)
+        self.bodies = ByteBudget(16 * MIB)
+        self.commands = ByteBudget(4 * MIB)  # large ones being started, each of which is copied several times
+        self.listings = asyncio.Lock()  # for a large response that must be whole before it is sent
+        self.scans = asyncio.Semaphore(2)  # for reading all of a guest's disk, a log, or the fleet
+        self.saves = asyncio.Semaphore(2)
+        self.look_ups = asyncio.Semaphore(8)
+        self.messages = asyncio.Semaphore(32), asyncio.Semaphore(1)  # medium and large ones on WebSockets
 
     @asynccontextmanager
     async def scanning_aside(self) -> AsyncIterator[None]:
-        """For a scan in a thread or a program. It still competes with the loop, so its time is counted."""
+        """Hold a slot for a scan in a thread or a program, and charge its time: it competes with the loop."""
         async with self.scans:
             await self.pacer.next_step()
             began = time.monotonic()
             yield
             self.pacer.add(time.monotonic() - began)
 
-    @cached_property
-    def look_ups(self) -> asyncio.Semaphore:
-        return asyncio.Semaphore(8)
-
-    @cached_property
-    def messages(self) -> tuple[asyncio.Semaphore, asyncio.Semaphore]:
-        """Medium and large ones on WebSockets."""
-        return asyncio.Semaphore(32), asyncio.Semaphore(1)
-
 
 class Budgets:
-    """A budget lasts for as long as a request, a connection or a sandbox holds it."""
+    """Every client's budget. Each lasts for as long as a request, a connection or a sandbox holds it."""
 
     def __init__(self) -> None:
         self.activity = Activity()
@@ -104,29 +80,25 @@ class Budgets:
 
 
 class Slots:
-    """A limit for one sandbox. Past its first few, all of a client's sandboxes share one such limit too."""
+    """Counts one sandbox's execs or streams. Past the first few, a client's sandboxes also share the limit."""
 
-    def __init__(self, budget: ClientBudget, most: int, code: Code, what: str, fix: str) -> None:
+    def __init__(self, budget: ClientBudget, limit: int, code: Code, what: str, fix: str) -> None:
         self.taken = 0
         self._shared = budget.shared_slots
-        self._most = most
+        self._limit = limit
         self._code = code
         self._what = what
         self._fix = fix
 
     def take(self) -> None:
-        shared = self.taken >= UNSHARED_SLOTS
-        if self.taken >= self._most or (shared and self._shared[self._code] >= self._most):
-            who = (
-                "this sandbox already has"
-                if self.taken >= self._most
-                else "this client's sandboxes have over"
-            )
-            raise ApiError(self._code, f"{who} {self._most} {self._what}; {self._fix}", retry_after=1)
+        if self.taken >= self._limit:
+            raise self._error("this sandbox already has")
+        if self.taken >= UNSHARED_SLOTS and self._shared[self._code] >= self._limit:
+            raise self._error("this client's sandboxes have over")
         self.take_anyway()
 
     def take_anyway(self) -> None:
-        """For what was let in before a restart."""
+        """Take a slot whatever the limit, for work that was admitted before a restart."""
         self._shared[self._code] += self.taken >= UNSHARED_SLOTS
         self.taken += 1
 
@@ -142,9 +114,12 @@ class Slots:
         finally:
             self.give_back()
 
+    def _error(self, who: str) -> ApiError:
+        return ApiError(self._code, f"{who} {self._limit} {self._what}; {self._fix}", retry_after=1)
+
 
 class MessageAllowance:
-    """Leave to hold one WebSocket message, which is asked for in steps as the message turns out larger."""
+    """The memory reserved for one WebSocket message, taken in steps as the message turns out larger."""
 
     def __init__(self, budget: ClientBudget) -> None:
         self._budget = budget

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _SHARE = 0.5
 _BURST_SECONDS = 0.01
 _ACTIVE_SECONDS = 0.25
-_LONGEST_REST_SECONDS = 2
+_MAX_REST_SECONDS = 2
 _LONG_STEP_SURCHARGE = 5
 # The SSH library works in callbacks, which cannot be timed from outside, so what it moves has a price.
 _SECONDS_PER_CHUNK = 50e-6
@@ -75,6 +75,8 @@ class Activity:
 
 
 class Pacer:
+    """Counts one client's time on the event loop, and makes it wait its turn when it is over its share."""
+
     def __init__(self, contended: Callable[[], bool] = lambda: False) -> None:
         self._contended = contended
         self._paid_at = 0.0
@@ -99,13 +101,13 @@ class Pacer:
         self.add(_SECONDS_PER_CHUNK + moved_bytes * _SECONDS_PER_BYTE)
 
     async def next_step(self) -> None:
-        """Call between the steps of anything long."""
+        """Yield to other clients. Call it between the steps of anything long."""
         await asyncio.sleep(0)  # a step is counted as it ends
         await self.stream_turn(0)
 
     @contextmanager
     def long_step(self) -> Iterator[None]:
-        """For work that cannot be split. All others wait it out, so it costs several times its length."""
+        """Charge for work that cannot be split. All others wait it out, so it costs several times its length."""
         watch = Stopwatch()
         try:
             yield
@@ -115,20 +117,20 @@ class Pacer:
     async def metered(
         self, work: Callable[P, Coroutine[Any, Any, T]], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """For a task of its own. A request's is counted by its connection."""
+        """Run `work` and charge its time. A task needs this; a request is charged by its connection."""
         return await timed(work(*args, **kwargs), self.add)
 
     async def _take_turn(self, queue: asyncio.Lock) -> None:
         async with queue:
             now = time.monotonic()
-            most_debt = _LONGEST_REST_SECONDS if self._contended() else 0
-            self._paid_at = min(self._paid_at, now + _BURST_SECONDS + most_debt)
-            await asyncio.sleep(max(self._paid_at - now - _BURST_SECONDS, 0) if most_debt else 0)
+            max_debt = _MAX_REST_SECONDS if self._contended() else 0
+            self._paid_at = min(self._paid_at, now + _BURST_SECONDS + max_debt)
+            await asyncio.sleep(max(self._paid_at - now - _BURST_SECONDS, 0) if max_debt else 0)
 
 
 @types.coroutine
 def timed(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Generator[Any, Any, T]:
-    """Runs `work`, and tells `spent` the processor time of each of its steps."""
+    """Run `work`, and tell `spent` the processor time of each of its steps."""
     step: Callable[[Any], Any] = work.send
     given = None
     while True:

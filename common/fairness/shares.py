@@ -1,4 +1,4 @@
-"""The two rules by which something limited is shared, when nobody knows who will want it next."""
+"""How much of a limited resource one client or stream may take, when nobody knows who will want it next."""
 
 from traforetto.common.api.limits import KIB, MIB
 

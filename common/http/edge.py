@@ -1,16 +1,13 @@
-"""The outermost layer of a service: request ids, guards, CORS, and errors turned into HTTP."""
+"""The outermost layer of every API: request ids, the origin guard, CORS, error responses and the log line."""
 
 import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import structlog
-from starlette.applications import Starlette
-from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
-from starlette.requests import ClientDisconnect, Request
-from starlette.responses import Response
+from starlette.requests import ClientDisconnect
 from starlette.routing import BaseRoute, Match, Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
@@ -43,22 +40,30 @@ def build_app(
     routes: Sequence[BaseRoute],
     telemetry: Telemetry,
     guard: OriginGuard | None,
-    on_refusal: Callable[[ApiError], None] = lambda error: None,
+    on_error: Callable[[ApiError], None] = lambda error: None,
     is_guest_page: Callable[[str], bool] = lambda path: False,
 ) -> ASGIApp:
-    """`guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS."""
+    """Serve routes that each declare a scope, behind an `Edge`."""
     for route in routes:
         if not isinstance(getattr(route, "endpoint", None), OperationRoute):
             raise TypeError(f"{route!r} declares no scope; add it to common/api/operations.py")
-    app = Starlette(
-        routes=routes,
-        middleware=[Middleware(_Errors, on_refusal=on_refusal)],
-        exception_handlers={HTTPException: _no_such_route},
-    )
-    app.router.redirect_slashes = False
-    app.router.default = _not_found
-    telemetry.instrument(app)
-    return _Edge(app, telemetry.log_fields, guard, is_guest_page)
+    return Edge(partial(dispatch, routes), telemetry, guard, on_error, is_guest_page)
+
+
+async def dispatch(routes: Sequence[BaseRoute], scope: Scope, receive: Receive, send: Send) -> None:
+    """Pass a request to the first route that matches it."""
+    allowed: set[str] = set()
+    for route in routes:
+        match, matched = route.matches(scope)
+        if match is Match.FULL:
+            scope.update(matched, route=route)
+            return await route.handle(scope, receive, send)
+        if match is Match.PARTIAL and isinstance(route, Route):
+            scope.setdefault("route", route)
+            allowed.update(route.methods or ())
+    if methods := sorted(allowed):
+        raise ApiError("method_not_allowed", f"this route takes {', '.join(methods)}", allowed=methods)
+    raise ApiError("route_not_found", "no such route; the controller's /openapi.json lists them")
 
 
 def as_api_error(error: Exception) -> ApiError:
@@ -72,18 +77,27 @@ def as_api_error(error: Exception) -> ApiError:
     return ApiError("internal_error", "the service failed; its log has the cause under this request_id")
 
 
-class _Edge:
+class Edge:
+    """Wraps an ASGI app. An API with other conventions, as E2B's has, overrides the public methods.
+
+    `guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS.
+    """
+
     def __init__(
         self,
         app: ASGIApp,
-        log_fields: dict[str, str | None],
+        telemetry: Telemetry,
         guard: OriginGuard | None,
-        is_guest_page: Callable[[str], bool],
+        on_error: Callable[[ApiError], None] = lambda error: None,
+        is_guest_page: Callable[[str], bool] = lambda path: False,
     ) -> None:
         self._app = app
-        self._log_fields = log_fields
+        self._traced = telemetry.traced(self._serve_and_log)  # so that its log lines carry the trace's ids
+        self._log_fields = telemetry.log_fields
         self._guard = guard
+        self._on_error = on_error
         self._is_guest_page = is_guest_page
+        self._unmetered_lines = RateLimit(_UNMETERED_LINES_PER_SECOND)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope[_REQUEST_ID_KEY] = new_request_id()
@@ -102,11 +116,11 @@ class _Edge:
             head_bytes = sum(len(name) + len(value) for name, value in scope["headers"])
             if head_bytes + len(scope["raw_path"]) + len(scope["query_string"]) > limits.REQUEST_HEAD_BYTES:
                 raise head_too_large()
-            if self._guard is not None:
-                judged = None if guest_page and origin == b"null" else origin
-                self._guard.check(scope["scheme"], headers.get(b"host", b""), judged)
+            checked_origin = None if guest_page and origin == b"null" else origin
+            self.check_origin(scope, headers.get(b"host", b""), checked_origin)
         except ApiError as error:
-            return await send_error(scope, send_with_headers, error, request_id)
+            response, _ = self.error_response(scope, error)
+            return await response(scope, receive, send_with_headers)
         if origin is not None and not guest_page:
             # The API takes no cookies, so a page that passed the guard gains nothing without a token.
             added += [(b"access-control-allow-origin", b"*"), (b"access-control-expose-headers", b"*")]
@@ -119,18 +133,23 @@ class _Edge:
         if query.traceparent is not None:
             others = [header for header in scope["headers"] if header[0] != b"traceparent"]
             scope["headers"] = [*others, (b"traceparent", query.traceparent)]
-        await self._app(scope, receive, send_with_headers)
+        await self._traced(scope, receive, send_with_headers)
 
+    def check_origin(self, scope: Scope, host: bytes, origin: bytes | None) -> None:
+        if self._guard is not None:
+            self._guard.check(scope["scheme"], host, origin)
 
-class _Errors:
-    """Sits inside the tracing layer, so that its log lines carry the trace's ids."""
+    def error_response(self, scope: Scope, failure: Exception) -> tuple[ASGIApp, str | None]:
+        """The response to a request that failed, and the code for its log line."""
+        error = as_api_error(failure)
+        self._on_error(error)
+        return (lambda scope, _, send: send_error(scope, send, error, scope[_REQUEST_ID_KEY])), error.code
 
-    def __init__(self, app: ASGIApp, on_refusal: Callable[[ApiError], None]) -> None:
-        self._app = app
-        self._on_refusal = on_refusal
-        self._unmetered_lines = RateLimit(_UNMETERED_LINES_PER_SECOND)
+    def is_metered(self, scope: Scope, status: int | None, code: str | None) -> bool:
+        """Whether a client's limits counted the request. The log lines of all others share a rate limit."""
+        return status not in (401, 429) and code not in ("route_not_found", "method_not_allowed")
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _serve_and_log(self, scope: Scope, receive: Receive, send: Send) -> None:
         started_at = time.monotonic()
         status: int | None = None
         code: str | None = None
@@ -144,19 +163,17 @@ class _Errors:
         try:
             await self._app(scope, receive, send_and_note)
         except Exception as failure:
-            error = as_api_error(failure)
-            code = error.code
-            self._on_refusal(error)
-            # Past the start of an answer, returning breaks the connection: the client sees that it is cut.
+            response, code = self.error_response(scope, failure)
+            # Past the start of a response, returning breaks the connection: the client sees that it is cut.
             if status is None:
                 with suppress(ClientDisconnected):
-                    await send_error(scope, send_and_note, error, scope[_REQUEST_ID_KEY])
+                    await response(scope, receive, send_and_note)
             # Its frames may hold a large body, in a cycle that only a full collection would free.
             traceback.clear_frames(failure.__traceback__)
-            del error
-        # No client's rate limit has counted these, so their lines have one of their own.
-        unmetered = status in (401, 429) or code in ("route_not_found", "method_not_allowed")
-        if unmetered and not self._unmetered_lines.allows(code or "", time.monotonic()):
+            del response
+        if not (
+            self.is_metered(scope, status, code) or self._unmetered_lines.allows(code or "", time.monotonic())
+        ):
             return
         emit = log.debug if scope["path"] in _ROUTINE_PATHS and code is None else log.info
         emit(
@@ -167,15 +184,3 @@ class _Errors:
             code=code,
             duration_ms=round((time.monotonic() - started_at) * 1000, 2),
         )
-
-
-async def _not_found(scope: Scope, receive: Receive, send: Send) -> None:
-    raise ApiError("route_not_found", "no such route; the controller's /openapi.json lists them")
-
-
-async def _no_such_route(request: Request, error: Exception) -> Response:
-    matching = [route for route in request.app.routes if route.matches(request.scope)[0] is Match.PARTIAL]
-    allowed = sorted(
-        {method for route in matching if isinstance(route, Route) for method in route.methods or ()}
-    )
-    raise ApiError("method_not_allowed", f"this route takes {', '.join(allowed)}", allowed=allowed)

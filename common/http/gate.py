@@ -1,4 +1,4 @@
-"""The one way in. Every operation passes here, where its scope is checked and its client is charged."""
+"""The gate that every operation passes, which checks the caller's scope and charges its budget."""
 
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
@@ -13,7 +13,7 @@ _PLAIN_BUFFER_BYTES = 16 * limits.KIB
 
 
 class Call(AsyncExitStack):
-    """An operation that was let in. What it holds of its client's budget goes back when it ends."""
+    """An operation that was admitted. What it holds of its client's budget goes back when it ends."""
 
     def __init__(self, caller: Caller, budget: ClientBudget, path: Mapping[str, str]) -> None:
         super().__init__()

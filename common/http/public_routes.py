@@ -1,4 +1,4 @@
-"""The routes that both services have, and that ask for no token."""
+"""The routes that need no token: /health, /metrics and /openapi.json."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -21,7 +21,7 @@ class PublicRoutes:
     def __init__(
         self, auth: Authenticator, telemetry: Telemetry, components: Callable[[], dict[str, Status]]
     ) -> None:
-        """Only a critical component reports "down"."""
+        """`components` gives the status of each part of the service. Only a critical one reports "down"."""
         self._auth = auth
         self._telemetry = telemetry
         self._components = components

@@ -1,4 +1,4 @@
-"""Reading queries and bodies into models."""
+"""Reads a request's query and body into models, within the limits on size and time."""
 
 import asyncio
 import hashlib
@@ -25,7 +25,7 @@ _SMALL_BODY_BYTES = 16 * limits.KIB
 
 
 class RedirectParams(NamedTuple):
-    """A query string, with what a redirect appended to it taken apart."""
+    """A query string, split into the client's own part and the parameters that a redirect appended."""
 
     query: bytes
     query_under_handoff: bytes
@@ -100,6 +100,7 @@ async def body_chunks(request: Request) -> AsyncIterator[bytes]:
 
 
 async def client_left(receive: Receive) -> None:
+    """Wait until the client disconnects, discarding any of the body that is unread."""
     while (await receive())["type"] != "http.disconnect":
         pass
 
@@ -112,13 +113,14 @@ async def limited_chunks(request: Request, limit: int) -> AsyncIterator[bytes]:
         raise too_large()
     size = 0
     async for chunk in body_chunks(request):
-        if (size := size + len(chunk)) > limit:
+        size += len(chunk)
+        if size > limit:
             raise too_large()
         yield chunk
 
 
 async def read_bytes(request: Request, call: Call | None, limit: int = limits.JSON_BODY_BYTES) -> bytes:
-    """A large body waits its turn for the client's memory, and holds that until the call ends."""
+    """Read the whole body. A large one waits for the client's memory budget, and holds that until the call ends."""
     body = bytearray()
     async for chunk in limited_chunks(request, limit):
         if call is not None and len(body) <= _SMALL_BODY_BYTES < len(body) + len(chunk):

@@ -1,4 +1,4 @@
-"""Shaping answers, errors among them."""
+"""Builds JSON and error responses."""
 
 import json
 import os
@@ -26,7 +26,7 @@ def new_request_id() -> str:
 
 
 async def send_plain(scope: Scope, send: Send, status: int, headers: Headers, body: bytes = b"") -> None:
-    """Answer a request, or a WebSocket handshake, in plain ASGI."""
+    """Respond to a request, or to a WebSocket handshake, in plain ASGI."""
     prefix = "http.response" if scope["type"] == "http" else "websocket.http.response"
     headers.append((b"content-length", b"%d" % len(body)))
     await send({"type": prefix + ".start", "status": status, "headers": headers})

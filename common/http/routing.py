@@ -34,6 +34,8 @@ register_url_convertor("anything", _Anything())
 
 
 class OperationRoute:
+    """The ASGI app of one operation: it identifies the caller, passes the gate, and runs the handler."""
+
     def __init__(self, operation: Operation, identify: Identify, gate: Gate, handler: Handler) -> None:
         self.operation = operation
         self._identify = identify
@@ -41,9 +43,8 @@ class OperationRoute:
         self._handler = handler
 
     async def __call__(self, scope: AsgiScope, receive: Receive, send: Send) -> None:
-        request = (
-            Request(scope, receive, send) if scope["type"] == "http" else WebSocket(scope, receive, send)
-        )
+        kind = Request if scope["type"] == "http" else WebSocket
+        request = kind(scope, receive, send)
         caller = await self._identify(request)
         if isinstance(caller, Response):
             return await caller(scope, receive, send)
@@ -56,7 +57,7 @@ class OperationRoute:
             if (response := await self._handler(request, call)) is not None:
                 await response(scope, receive, send)
             del response
-            # An answer that its client does not read is still held for that client.
+            # A response that its client does not read is still held for that client.
             return await connection.drained()
 
 
@@ -70,10 +71,10 @@ class Router:
     def routes(
         self, operations: Iterable[Operation], handlers: Sequence[object], services: Sequence[object]
     ) -> list[BaseRoute]:
-        """An operation is served by the method of its name.
+        """Make the routes. An operation is served by the method of its name.
 
         One of `handlers` gets the request and the call. Failing that, one of `services` gets the call, with the
-        query and the body that the operation declares, and returns its answer as a model.
+        query and the body that the operation declares, and returns its result as a model.
         """
         routes: list[BaseRoute] = []
         for operation in operations:
@@ -121,5 +122,5 @@ async def _plain(
     if isinstance(operation.body, type):
         body = parse_body(await read_bytes(request, call), operation.body)
         given += [body] if operation.body.model_fields else []
-    answer = await serve(call, *given)
-    return no_content() if answer is None else json_response(answer, int(operation.status))
+    result = await serve(call, *given)
+    return no_content() if result is None else json_response(result, int(operation.status))

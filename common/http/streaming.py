@@ -1,6 +1,5 @@
-"""Answers that are sent as they are made."""
+"""A streamed response, for downloads, listings and logs."""
 
-import asyncio
 from collections.abc import AsyncGenerator
 
 from starlette.responses import Response
@@ -9,10 +8,11 @@ from starlette.types import Receive, Scope, Send
 from traforetto.common.fairness.pacing import Pacer
 from traforetto.common.http.requests import client_left
 from traforetto.common.http.serving.connection import connection_of
+from traforetto.common.tasks import first_to_end
 
 
 class ClosingStreamingResponse(Response):
-    """Closes its generator when the client leaves, so that whatever that holds is let go at once."""
+    """Streams a generator, and closes it when the client leaves, so that what it holds is freed at once."""
 
     def __init__(self, chunks: AsyncGenerator[bytes, None], headers: dict[str, str], pacer: Pacer) -> None:
         self._pacer = pacer
@@ -30,14 +30,7 @@ class ClosingStreamingResponse(Response):
                 await connection_of(scope).drained()
             await send({"type": "http.response.body"})
 
-        sending = asyncio.create_task(self._pacer.metered(stream))
-        leaving = asyncio.create_task(client_left(receive))
         try:
-            await asyncio.wait([sending, leaving], return_when=asyncio.FIRST_COMPLETED)
-            if sending.done():
-                sending.result()
+            await first_to_end(self._pacer.metered(stream), client_left(receive))
         finally:
-            sending.cancel()
-            leaving.cancel()
-            await asyncio.wait([sending])
             await self._chunks.aclose()

@@ -1,22 +1,20 @@
-"""One service's traces and metrics. Nothing is global, since `dev` runs two services in a process."""
+"""`Telemetry`, which holds one service's metrics and traces. Nothing is global, since `dev` runs two in a process."""
 
-import asyncio
-import contextvars
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 
 import structlog
-from opentelemetry import trace
+from opentelemetry import metrics, trace
 from opentelemetry.exporter.prometheus import PrometheusMetricReader
 from opentelemetry.metrics import CallbackOptions, Observation
 from opentelemetry.sdk.metrics import AlwaysOffExemplarFilter, MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
 from prometheus_client import CollectorRegistry, generate_latest
-from starlette.applications import Starlette
 from starlette.responses import Response
+from starlette.types import ASGIApp
 
 from traforetto.common.telemetry import otel_variables
 
@@ -30,39 +28,17 @@ SECONDS_BUCKETS = (
     1, 2.5, 5, 10, 20, 30, 45, 60, 90, 120, 300, 900, 3600,
 )  # fmt: skip
 _LAST_EXPORT_SECONDS = 2
-_BATCH_SECONDS = 0.25
 
 
 class Counter:
-    """Plain numbers that the SDK reads when it collects, since its own counters are slow beside a warm start."""
+    """An OpenTelemetry counter that adds the service's own labels to each series."""
 
-    def __init__(self) -> None:
-        self._sums: dict[frozenset[tuple[str, str | int]], int] = {}
+    def __init__(self, counter: metrics.Counter, labels: Labels) -> None:
+        self._counter = counter
+        self._labels = labels
 
     def add(self, labels: Labels, amount: int = 1) -> None:
-        series = frozenset(labels.items())
-        self._sums[series] = self._sums.get(series, 0) + amount
-
-    def readings(self) -> list[tuple[float, Labels]]:
-        return [(total, dict(series)) for series, total in dict(self._sums).items()]
-
-
-class Histogram:
-    """Hands its values to the SDK in batches, which costs far less than one now and then."""
-
-    def __init__(self, record: Callable[[float, Labels], None]) -> None:
-        self._record = record
-        self._batch: list[tuple[float, Labels]] = []
-
-    def record(self, value: float, labels: Labels) -> None:
-        if not self._batch:
-            asyncio.get_running_loop().call_later(_BATCH_SECONDS, self.flush, context=contextvars.Context())
-        self._batch.append((value, labels))
-
-    def flush(self) -> None:
-        batch, self._batch = self._batch, []
-        for value, labels in batch:
-            self._record(value, labels)
+        self._counter.add(amount, {**self._labels, **labels})
 
 
 class Telemetry:
@@ -71,14 +47,12 @@ class Telemetry:
         self.labels: Labels = {"worker_id": worker_id} if worker_id else {}
         with structlog.contextvars.bound_contextvars(**self.log_fields):
             otel_variables.drop_unusable_variables()
-        from traforetto.common.telemetry.tracing import (
-            Tracing,  # the SDK raises on import if a variable is bad
-        )
+        # The SDK raises on import if a variable is bad.
+        from traforetto.common.telemetry.tracing import Tracing
 
         identity = {"service.name": f"traforetto-{service}", "service.instance.id": worker_id or service}
         resource = Resource.create(identity).merge(OTELResourceDetector().detect())
         self._tracing = Tracing(resource, otel_variables.sampling())
-        self._histograms: list[Histogram] = []
         self._registry = CollectorRegistry()
         readers: list[MetricReader] = [
             PrometheusMetricReader(
@@ -92,41 +66,36 @@ class Telemetry:
         production = int(auth_mode == "production")
         self.gauge("service.auth.mode", "1 in production mode, else 0", lambda: [(production, {})])
 
-    def instrument(self, app: Starlette) -> None:
-        self._tracing.instrument(app)
+    def traced(self, app: ASGIApp) -> ASGIApp:
+        return self._tracing.traced(app)
 
     def span(self, name: str, **attributes: str | int) -> AbstractContextManager[trace.Span]:
         return self._tracing.span(name, attributes)
 
     def counter(self, name: str, description: str) -> Counter:
-        """It starts with a series at 0, so that the first event shows as a rise of the sum."""
-        counter = Counter()
-        counter.add(self.labels, 0)
-        self.tally(name, description, counter.readings)
+        """Make a counter. It starts with a series at 0, so that the first event shows as a rise of the sum."""
+        counter = Counter(self._meter.create_counter(name, description=description), self.labels)
+        counter.add({}, 0)
         return counter
 
-    def histogram(self, name: str, description: str) -> Histogram:
-        instrument = self._meter.create_histogram(
+    def histogram(self, name: str, description: str) -> metrics.Histogram:
+        return self._meter.create_histogram(
             name, description=description, explicit_bucket_boundaries_advisory=SECONDS_BUCKETS
         )
-        self._histograms.append(Histogram(instrument.record))
-        return self._histograms[-1]
 
     def gauge(self, name: str, description: str, read: Readings) -> None:
-        """`read` is also called from the exporter's thread, so it must copy what it walks."""
+        """Register a gauge. The exporter's thread calls `read` too, so it must copy what it walks."""
         self._meter.create_observable_gauge(name, [self._observer(read)], description=description)
 
     def tally(self, name: str, description: str, read: Readings) -> None:
-        """A counter that its owner keeps."""
+        """Register a counter whose totals the caller keeps."""
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
     def metrics_page(self) -> Response:
-        self._flush()
         return Response(generate_latest(self._registry), media_type="text/plain; version=0.0.4")
 
     def close(self) -> None:
-        """Sends what is left. The SDK would wait out its retries on a dead collector; this does not."""
-        self._flush()
+        """Export what is left, without waiting out the SDK's retries on a dead collector."""
         deadline = time.monotonic() + _LAST_EXPORT_SECONDS
         closing = [
             threading.Thread(target=part.shutdown, daemon=True) for part in (self._tracing, self._metrics)
@@ -135,10 +104,6 @@ class Telemetry:
             thread.start()
         for thread in closing:
             thread.join(max(deadline - time.monotonic(), 0))
-
-    def _flush(self) -> None:
-        for histogram in self._histograms:
-            histogram.flush()
 
     def _start_exports(self, readers: list[MetricReader]) -> None:
         try:

@@ -26,7 +26,7 @@ Series = tuple[str, Mapping[str, str]]
 
 
 def series_in(page: str) -> Iterator[Series]:
-    """Those of a /metrics page. Raises ValueError if it is not Prometheus text."""
+    """The series of a /metrics page. Raises ValueError if it is not Prometheus text."""
     from prometheus_client.parser import text_string_to_metric_families
 
     for family in text_string_to_metric_families(page):
@@ -36,7 +36,7 @@ def series_in(page: str) -> Iterator[Series]:
 
 
 def problems_in(series: Iterable[Series]) -> list[str]:
-    """One line for each metric and label at fault."""
+    """One message for each metric and label at fault."""
     problems: dict[tuple[str, str], str] = {}
     seen: defaultdict[tuple[str, str, str | None], set[str]] = defaultdict(set)
     for metric, labels in series:
@@ -44,11 +44,11 @@ def problems_in(series: Iterable[Series]) -> list[str]:
             if label not in LABELS:
                 problems[metric, label] = f"is not one of {', '.join(LABELS)}"
             elif value:  # to Prometheus, an empty value is no label
-                form, most = LABELS[label]
+                form, max_values = LABELS[label]
                 values = seen[metric, label, labels.get("worker_id")]
                 values.add(value)
                 if not re.fullmatch(form, value):
                     problems[metric, label] = f"has the value {value[:80]!r}, which does not match {form}"
-                elif len(values) > most:
-                    problems[metric, label] = f"has more than {most} values"
+                elif len(values) > max_values:
+                    problems[metric, label] = f"has more than {max_values} values"
     return [f"{metric}: the label {label} {problem}" for (metric, label), problem in problems.items()]

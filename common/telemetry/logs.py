@@ -1,6 +1,5 @@
-"""JSON log lines on standard error, from this project and from its libraries."""
+"""Sets up logging: JSON lines on standard error, from this project and from its libraries."""
 
-import json
 import logging
 import re
 import sys
@@ -12,7 +11,6 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 
 _ALWAYS_PRESENT = ("request_id", "trace_id", "span_id", "worker_id", "sandbox_id", "exec_id", "auth_mode")
 _EXPORTER_QUIET_SECONDS = 300
-_ENCODER = json.JSONEncoder(default=repr)
 # What an exception or a library may quote: a JWT, a query, or the input that pydantic refused.
 _QUOTED_SECRETS = re.compile(r"eyJ[\w-]+\.[\w.-]+|(?<=\?)\S+=\S+|(?<=input_value=).*")
 
@@ -25,8 +23,9 @@ def configure_logging(level: str) -> None:
         _add_ids,
         _add_exception,
     ]
+    as_json = structlog.processors.JSONRenderer(default=repr)
     structlog.configure(
-        processors=[*enrich, _as_json],
+        processors=[*enrich, as_json],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=lambda *names: _StandardError(),
         cache_logger_on_first_use=True,
@@ -35,17 +34,13 @@ def configure_logging(level: str) -> None:
     strip_meta = structlog.stdlib.ProcessorFormatter.remove_processors_meta
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
-            foreign_pre_chain=[*enrich, _name_library], processors=[strip_meta, _as_json]
+            foreign_pre_chain=[*enrich, _name_library], processors=[strip_meta, as_json]
         )
     )
     handler.addFilter(_QuietExporters())
     # Below this level uvicorn, httpx and asyncssh log URLs and commands, which hold secrets.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
-
-
-def _as_json(logger: WrappedLogger, method: str, event: EventDict) -> str:
-    return _ENCODER.encode(event)
 
 
 class _StandardError:
@@ -70,7 +65,7 @@ def _add_ids(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
 
 
 class _QuietExporters(logging.Filter):
-    """A dead collector makes the exporters complain at every retry. Each gets a line now and then."""
+    """Limits each exporter to a line now and then, since a dead collector makes it log every retry."""
 
     def __init__(self) -> None:
         super().__init__()

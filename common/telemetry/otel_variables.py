@@ -1,4 +1,4 @@
-"""The standard OTEL_* variables. They may be meant for another program, so a bad one only gets a warning."""
+"""Reads the standard OTEL_* variables. They may be meant for another program, so a bad one only gets a warning."""
 
 import os
 import re
@@ -31,7 +31,7 @@ class Sampling(NamedTuple):
 
 
 def drop_unusable_variables() -> None:
-    """Call it before the tracing SDK is imported: that already reads some of them."""
+    """Remove bad OTEL_* values from the environment. Call it before importing the tracing SDK, which reads some."""
     for name in sorted(name for name in os.environ if name.startswith("OTEL_")):
         value = os.environ[name].strip()
         for names, values, fix in _RULES:

@@ -62,12 +62,12 @@ def _spellings(secrets: set[str]) -> set[str]:
 
 
 def _lines(secret: str) -> Iterator[str]:
-    """Those that are too short, or too far from ASCII, to be found by their skeleton."""
+    """A secret's lines that are too short, or too far from ASCII, to be found by their skeleton."""
     return (line.strip() for line in secret.splitlines()[:100] if len(_skeleton(line)) < _FRAGMENT)
 
 
 def _skeletons(secrets: set[str]) -> set[str]:
-    """Of each secret as it is, in hex, and in base64 at each place that it can have in a longer value."""
+    """The skeletons of each secret as it is, in hex, and in base64 at each offset in a longer value."""
     forms = set[str]()
     for secret in secrets:
         data = _encoded(secret.strip())
@@ -96,8 +96,8 @@ def _skeleton_spans(text: str, skeletons: set[str]) -> list[_Span]:
         ]
     if not found:
         return []
-    places = [match.start() for match in _LETTER_OR_DIGIT.finditer(text)]
-    return [(places[start], places[end - 1] + 1) for start, end in found]
+    positions = [match.start() for match in _LETTER_OR_DIGIT.finditer(text)]
+    return [(positions[start], positions[end - 1] + 1) for start, end in found]
 
 
 def _skeleton(text: str) -> str:
@@ -105,7 +105,7 @@ def _skeleton(text: str) -> str:
 
 
 def _blank_escapes(text: str) -> str:
-    """Every other character keeps its place."""
+    """Replace escapes with spaces, so that every other character keeps its position."""
     return _ESCAPE.sub(lambda match: " " * len(match[0]), text)
 
 

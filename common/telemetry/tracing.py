@@ -1,8 +1,8 @@
-"""Spans for the requests that are sampled and exported. The rest get ids for their logs, and nothing else."""
+"""OpenTelemetry traces. A request that is sampled and exported gets spans; any other only gets ids for its logs."""
 
 import os
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import structlog
@@ -15,8 +15,6 @@ from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
 from opentelemetry.sdk.trace.sampling import Decision, ParentBased, TraceIdRatioBased
 from opentelemetry.trace import NonRecordingSpan, SpanContext, TraceFlags
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
-from starlette.applications import Starlette
-from starlette.middleware import Middleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common.api.errors import ApiError
@@ -26,7 +24,7 @@ _NEVER_SAMPLED = ("/health", "/metrics", "/fleet/heartbeat")
 _LOGGED_IDS = ("request_id", "sandbox_id", "exec_id")
 _PATH_ATTRIBUTES = ("http.target", "http.url", "url.path")
 _SECRET_HEADERS = (
-    ".*authorization,.*token.*,.*cookie,sec-websocket-protocol,.*location,referer,x-traforetto-.*"
+    ".*authorization,.*token.*,.*cookie,sec-websocket-protocol,.*location,referer,x-traforetto-.*,x-api-key"
 )
 _NO_CONTEXT = context.Context()
 _W3C = TraceContextTextMapPropagator()
@@ -47,10 +45,6 @@ class Tracing:
         self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
         self._exporting = True
 
-    def instrument(self, app: Starlette) -> None:
-        instrumentation = self._instrumentation_of(app) if self._exporting else None
-        app.user_middleware.insert(0, Middleware(self._front, instrumentation))
-
     def span(self, name: str, attributes: Mapping[str, str | int]) -> AbstractContextManager[trace.Span]:
         if self._exporting:
             parent = trace.get_current_span().get_span_context()
@@ -63,7 +57,7 @@ class Tracing:
 
     @contextmanager
     def _recorded(self, name: str, attributes: Mapping[str, str | int]) -> Iterator[trace.Span]:
-        """A failure is recorded by its code alone: its message may quote a guest or a caller."""
+        """A span that records a failure by its code alone, since its message may quote a guest or a caller."""
         with self._tracer.start_as_current_span(
             name, attributes=attributes, record_exception=False, set_status_on_exception=False
         ) as span:
@@ -76,25 +70,9 @@ class Tracing:
             finally:
                 _add_logged_ids(span)
 
-    def _instrumentation_of(self, app: Starlette) -> Callable[[ASGIApp], ASGIApp]:
-        from opentelemetry.instrumentation.starlette import StarletteInstrumentor
-
-        # The instrumentation's own metrics carry paths as labels, so they are dropped.
-        StarletteInstrumentor.instrument_app(
-            app, _hide_path, tracer_provider=self._provider, meter_provider=NoOpMeterProvider()
-        )
-        layer = app.user_middleware.pop(0)
-        hidden = os.environ.get("OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS", "")
-        # It would open a span for every chunk and frame, and `instrument_app` cannot say otherwise.
-        layer.kwargs["exclude_spans"] = ["receive", "send"]
-        layer.kwargs["http_capture_headers_sanitize_fields"] = [
-            name.strip() for name in f"{_SECRET_HEADERS},{hidden}".split(",") if name.strip()
-        ]
-        return lambda inner: layer.cls(_with_logged_ids(inner), *layer.args, **layer.kwargs)
-
-    def _front(self, app: ASGIApp, instrumentation: Callable[[ASGIApp], ASGIApp] | None) -> ASGIApp:
-        """The instrumentation gathers a span's attributes before it asks the sampler, so this asks first."""
-        traced = instrumentation(app) if instrumentation else None
+    def traced(self, app: ASGIApp) -> ASGIApp:
+        """Wrap an app. The sampler is asked here first, since the instrumentation is slow even for unsampled spans."""
+        traced = self._instrumented(app) if self._exporting else None
 
         async def front(scope: Scope, receive: Receive, send: Send) -> None:
             parent = _context_from(scope)
@@ -116,6 +94,20 @@ class Tracing:
                 context.detach(token)
 
         return front
+
+    def _instrumented(self, app: ASGIApp) -> ASGIApp:
+        from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
+
+        hidden = os.environ.get("OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS", "")
+        return OpenTelemetryMiddleware(
+            _labelling(app),
+            excluded_urls=os.environ.get("OTEL_PYTHON_EXCLUDED_URLS"),
+            default_span_details=lambda scope: (scope.get("method", ""), {}),
+            tracer_provider=self._provider,
+            meter_provider=NoOpMeterProvider(),  # its metrics carry paths as labels
+            http_capture_headers_sanitize_fields=f"{_SECRET_HEADERS},{hidden}".replace(",", " ").split(),
+            exclude_spans=["receive", "send"],  # or each chunk and frame would have a span
+        )
 
 
 class _ChosenIds(RandomIdGenerator):
@@ -142,24 +134,31 @@ def _context_from(scope: Scope) -> context.Context:
     return _NO_CONTEXT
 
 
-def _hide_path(span: trace.Span, scope: Scope) -> None:
-    """A path is the caller's text, and a link to a guest's page has a token in it. The route stands in."""
-    recorded = getattr(span, "attributes", None) or {}
-    span.set_attributes({key: recorded.get("http.route", "") for key in _PATH_ATTRIBUTES if key in recorded})
+def _labelling(app: ASGIApp) -> ASGIApp:
+    """Label the request's span at once, and again when its response starts and its route and ids are known."""
 
-
-def _with_logged_ids(app: ASGIApp) -> ASGIApp:
     async def labelling(scope: Scope, receive: Receive, send: Send) -> None:
         span = trace.get_current_span()
+        _label(span, scope)
 
         async def label_and_send(message: Message) -> None:
             if message["type"].endswith((".start", ".accept")):
-                _add_logged_ids(span)
+                _label(span, scope)
             await send(message)
 
         await app(scope, receive, label_and_send)
 
     return labelling
+
+
+def _label(span: trace.Span, scope: Scope) -> None:
+    """Put the route in place of the path, which is the caller's text and may have a token in it."""
+    route, recorded = getattr(scope.get("route"), "path", ""), getattr(span, "attributes", None) or {}
+    span.set_attributes({key: route for key in _PATH_ATTRIBUTES if key in recorded})
+    if route:
+        span.set_attribute("http.route", route)
+        span.update_name(f"{scope.get('method', '')} {route}".strip())
+    _add_logged_ids(span)
 
 
 def _add_logged_ids(span: trace.Span) -> None:

@@ -9,11 +9,12 @@ from urllib.parse import parse_qsl
 from starlette.responses import Response
 
 from traforetto.common.api.errors import ApiError
+from traforetto.common.http.proxy.headers import HOP_BY_HOP
 from traforetto.hub.accounts.sessions import COOKIES
 from traforetto.hub.functions.answers import MEDIA_TYPES, RunOutcome
 
 _DROPPED = re.compile(
-    r"connection|content-length|keep-alive|te|trailer|transfer-encoding|upgrade|proxy-.*|date|x-run-id"
+    rf"{HOP_BY_HOP.pattern.decode()}|content-length|date|x-run-id"
     # These would command a proxy in front of the hub, or reach the hosts beside the app's.
     r"|x-accel-.*|x-sendfile|clear-site-data"
 )

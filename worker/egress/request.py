@@ -6,11 +6,11 @@ from urllib.parse import urlsplit
 import h11
 
 from traforetto.common.api import limits
+from traforetto.common.http.proxy.headers import HOP_BY_HOP
 from traforetto.worker.ssh.pipe import Pipe
 
 _NAMING_ONLY_A_HOST = (b"CONNECT", b"RESOLVE", b"REFUSED")
 _MORE_FOLLOWS = (b"content-length", b"transfer-encoding", b"upgrade")
-_HOP_HEADERS = (b"connection", b"keep-alive", b"host")
 
 
 class ProxyError(Exception):
@@ -53,7 +53,7 @@ async def read_request(guest: Pipe) -> GuestRequest:
         *(
             b"%b: %b" % (name, value)
             for name, value in head.headers.raw_items()
-            if name.lower() not in _HOP_HEADERS and not name.lower().startswith(b"proxy-")
+            if _is_passed_on(name.lower())
         ),
     ]
     is_whole = not any(name in _MORE_FOLLOWS for name, _ in head.headers)
@@ -75,3 +75,8 @@ async def _head(guest: Pipe, http: h11.Connection) -> tuple[h11.Request, bytes]:
     if not isinstance(event, h11.Request):
         raise ValueError
     return event, b"1.1" if is_modern else event.http_version
+
+
+def _is_passed_on(name: bytes) -> bool:
+    """What follows the head is relayed byte for byte, so the headers that frame it stay."""
+    return name in _MORE_FOLLOWS or not (name == b"host" or HOP_BY_HOP.fullmatch(name))

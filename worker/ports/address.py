@@ -1,14 +1,13 @@
-"""What a URL under /ports names."""
+"""Parses a URL under /sandboxes/{id}/ports/ into the port, its grant and the path in the guest."""
 
 import re
 from typing import NamedTuple
-from urllib.parse import quote_from_bytes
 
 from traforetto.common.api.errors import invalid_request
+from traforetto.common.http.proxy.upstream import url_safe
 
 TOKEN_PARAMETER = b"traforetto_token"
 _PATH = re.compile(rb"(/sandboxes/\w+/ports/)([1-9][0-9]{0,4})(?:~([\w-]+))?(/.*)?", re.DOTALL)
-_VISIBLE = bytes(range(0x21, 0x7F))
 
 
 class PortAddress(NamedTuple):
@@ -20,7 +19,7 @@ class PortAddress(NamedTuple):
 
     @classmethod
     def parse(cls, mount: bytes, raw_path: bytes, query: bytes) -> "PortAddress":
-        """`mount` is the path of the worker's advertised URL, which a proxy in front takes off."""
+        """Parse a request's path. `mount` is the path of the worker's URL, which a proxy in front takes off."""
         found = _PATH.fullmatch(raw_path)
         if found is None or int(found[2]) > 65535:
             raise invalid_request("port: must be a number from 1 to 65535, as in /ports/8000/")
@@ -32,21 +31,12 @@ class PortAddress(NamedTuple):
 
     @property
     def target(self) -> bytes:
-        """What the guest is asked for."""
+        """The path and query that the guest is asked for."""
         return url_safe((self.path or b"/") + (b"?" + self.query if self.query else b""))
-
-    @property
-    def guest_host(self) -> bytes:
-        """Development servers refuse any Host but their own."""
-        return b"localhost:%d" % self.port
-
-
-def url_safe(text: bytes) -> bytes:
-    return quote_from_bytes(text, _VISIBLE).encode()
 
 
 def take_token(query: bytes) -> tuple[bytes, str | None]:
-    """The query without our parameter but otherwise byte for byte, and the token."""
+    """Split our token off a query, leaving the rest byte for byte."""
     kept, token = [], None
     for parameter in query.split(b"&"):
         name, _, value = parameter.partition(b"=")

@@ -1,4 +1,4 @@
-"""Keeps a guest to its own cookies. A browser shares a host's cookies among all of its ports."""
+"""Renames cookies under /ports, so that each port sees only its own: all of them share the worker's host."""
 
 from traforetto.common.http.requests import digest
 from traforetto.worker.ports.address import PortAddress
@@ -7,15 +7,15 @@ _KEPT_ATTRIBUTES = (b"expires", b"max-age", b"secure", b"httponly", b"samesite",
 
 
 def cookies_for_guest(header: bytes, address: PortAddress) -> bytes:
-    mark = _mark(address)
+    prefix = _name_prefix(address)
     pairs = (pair.strip() for pair in header.split(b";"))
-    return b"; ".join(pair.removeprefix(mark) for pair in pairs if pair.startswith(mark))
+    return b"; ".join(pair.removeprefix(prefix) for pair in pairs if pair.startswith(prefix))
 
 
 def cookie_for_client(header: bytes, address: PortAddress) -> bytes:
     """A Set-Cookie under a name that is the port's own, for this host only and for no route of the API."""
     pair, *attributes = (part.strip() for part in header.split(b";"))
-    parts = [_mark(address) + pair]
+    parts = [_name_prefix(address) + pair]
     for attribute in attributes:
         name, _, value = (part.strip() for part in attribute.partition(b"="))
         if name.lower() in _KEPT_ATTRIBUTES:
@@ -27,5 +27,5 @@ def cookie_for_client(header: bytes, address: PortAddress) -> bytes:
     return b"; ".join(parts)
 
 
-def _mark(address: PortAddress) -> bytes:
+def _name_prefix(address: PortAddress) -> bytes:
     return b"tf%b_" % digest(b"%b%d" % (address.base, address.port))[:16].encode()

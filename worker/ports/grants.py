@@ -1,4 +1,4 @@
-"""A grant opens one port of one sandbox for a while. It is all that a guest's page gets to know."""
+"""Grants: sealed URL segments that open one port of one sandbox for a while, so that its page never sees a token."""
 
 import struct
 from collections.abc import Sequence

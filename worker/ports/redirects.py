@@ -1,10 +1,11 @@
-"""Keeps a guest's redirects under its own prefix."""
+"""Rewrites the Location of a guest's redirect, so that it stays under the port's URL prefix."""
 
 import re
 from urllib.parse import urlsplit
 
 from traforetto.common.auth.origins import is_loopback
-from traforetto.worker.ports.address import PortAddress, url_safe
+from traforetto.common.http.proxy.upstream import url_safe
+from traforetto.worker.ports.address import PortAddress
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*:)?(//[^/?#]*)?([^?#]*)(.*)")
 
@@ -17,9 +18,8 @@ def target_in_guest(location: bytes, address: PortAddress, public_host: bytes) -
     if scheme or authority:
         if (scheme or "http:").lower() not in ("http:", "https:", "ws:", "wss:") or not authority:
             return None
-        if authority[2:].lower() != public_host.decode("latin-1").lower() and not is_guests_own(
-            authority, address
-        ):
+        is_public_host = authority[2:].lower() == public_host.decode("latin-1").lower()
+        if not is_public_host and not is_guests_own(authority, address.port):
             return None
         path = path or "/"
     path, current = path.replace("\\", "/"), address.target.decode().partition("?")[0]
@@ -30,17 +30,18 @@ def target_in_guest(location: bytes, address: PortAddress, public_host: bytes) -
     return (_without_dot_segments(path) + rest).encode()
 
 
-def is_guests_own(authority: str, address: PortAddress) -> bool:
+def is_guests_own(authority: str, guest_port: int) -> bool:
+    """Whether `//host:port` is the guest's own server, as seen from inside the guest."""
     try:
         parts = urlsplit(authority)
         host, port = parts.hostname or "", parts.port or 80
     except ValueError:
         return False
-    return port == address.port and (is_loopback(host) or host in ("0.0.0.0", "::"))
+    return port == guest_port and (is_loopback(host) or host in ("0.0.0.0", "::"))
 
 
 def _without_dot_segments(path: str) -> str:
-    """Browsers take %2e for a dot. Proxies in front may take %2f for a slash, so that is not left beside one."""
+    """Resolve `.` and `..`. Browsers take %2e for a dot, and proxies in front may take %2f for a slash."""
     kept: list[str] = []
     dots = ""
     for segment in path.split("/")[1:]:

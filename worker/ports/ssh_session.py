@@ -40,7 +40,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
         self._leader: int | None = None
 
     async def _run(self) -> None:
-        """Ends soon after the client's channel does, so it need not be cancelled."""
+        """Serve the session. This ends soon after the client's channel does, so it need not be cancelled."""
         await self._requested.wait()
         if self._channel.is_closing():
             return
@@ -84,10 +84,9 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
 
     async def _from_guest(self, guest: Channel) -> None:
         while chunk := await guest.read():
-            await self._transport.room()
-            if not await self.write(
-                chunk[1], asyncssh.EXTENDED_DATA_STDERR if chunk[0] == "stderr" else None
-            ):
+            await self._transport.drained()
+            datatype = asyncssh.EXTENDED_DATA_STDERR if chunk[0] == "stderr" else None
+            if not await self.write(chunk[1], datatype):
                 return
         if guest.outcome is None:
             raise guest_unreachable("the connection to the guest was lost")

@@ -11,7 +11,7 @@ _PARSE_BYTES = 32 * KIB  # at a time, since a flood of tiny packets must not hol
 
 
 class SshTransport(asyncio.Transport):
-    """asyncssh writes as much as the client's window allows, so whatever feeds it waits for `room` first."""
+    """Queues what asyncssh writes, which is all that the client's window allows. So writers await `drained` first."""
 
     def __init__(
         self, messages: AsyncIterator[bytes], send: Callable[[bytes], Awaitable[None]], pacer: Pacer
@@ -23,11 +23,11 @@ class SshTransport(asyncio.Transport):
         self._backlog = bytearray()
         self._closed = False
         self._changed = asyncio.Event()
-        self._has_room = asyncio.Event()
-        self._has_room.set()
+        self._writable = asyncio.Event()
+        self._writable.set()
 
-    async def room(self) -> None:
-        await self._has_room.wait()
+    async def drained(self) -> None:
+        await self._writable.wait()
 
     async def receive_into(self, protocol: asyncio.Protocol) -> None:
         async for message in self._messages:
@@ -36,18 +36,18 @@ class SshTransport(asyncio.Transport):
             for start in range(0, len(message), _PARSE_BYTES):
                 protocol.data_received(message[start : start + _PARSE_BYTES])
                 await self._pacer.next_step()
-                await self.room()
+                await self.drained()
             del message  # it may be large, and the next may be long in coming
 
     async def send_all(self) -> None:
-        """Ends when asyncssh has closed the connection."""
+        """Send what is queued, until asyncssh has closed the connection."""
         while self._backlog or not self._closed:
             if self._backlog:
                 message = bytes(self._backlog[:_MESSAGE_BYTES])
                 del self._backlog[:_MESSAGE_BYTES]
                 await self._send(message)
             else:
-                self._has_room.set()
+                self._writable.set()
                 self._changed.clear()
                 await self._changed.wait()
 
@@ -55,7 +55,7 @@ class SshTransport(asyncio.Transport):
         self._backlog += data
         self._changed.set()
         if len(self._backlog) > _MESSAGE_BYTES:
-            self._has_room.clear()
+            self._writable.clear()
 
     def get_write_buffer_size(self) -> int:
         return len(self._backlog)

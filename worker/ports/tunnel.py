@@ -1,12 +1,12 @@
-"""One TCP connection over a WebSocket. An empty message ends its sender's direction."""
+"""Tunnels one TCP connection to a guest's port over a WebSocket. An empty message ends its sender's direction."""
 
 import asyncio
 
 from starlette.websockets import WebSocket
 
+from traforetto.common.http.proxy.timeouts import stall_timeout
+from traforetto.common.http.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.ports.sockets import accepted_subprotocol, binary_messages, closing_with_reason
-from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.ssh.pipe import dial
 from traforetto.worker.ssh.pool import SshPool
 

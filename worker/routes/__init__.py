@@ -1,1 +1,1 @@
-"""HTTP and WebSocket routes. Each parses, calls one method and shapes the answer."""
+"""The worker's HTTP and WebSocket routes. Each parses a request, calls one operation and builds the response."""

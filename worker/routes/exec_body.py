@@ -26,9 +26,9 @@ _PARSED_TIMES_LARGER = 4
 class _ChargedFile(io.BufferedRandom):
     """A file with no name, which counts against its client's share of the disk until it is closed."""
 
-    def __init__(self, folder: Path, account: DiskAccount) -> None:
+    def __init__(self, directory: Path, account: DiskAccount) -> None:
         self._account = account
-        super().__init__(tempfile.TemporaryFile(dir=folder, buffering=0), 512)  # noqa: SIM115
+        super().__init__(tempfile.TemporaryFile(dir=directory, buffering=0), 512)  # noqa: SIM115
 
     def append(self, data: bytes) -> None:
         self._account.claim(self._account.stored_bytes + len(data))
@@ -45,12 +45,12 @@ class _ChargedFile(io.BufferedRandom):
 
 
 class ExecBodies:
-    def __init__(self, folder: Path, disk: DiskLedger) -> None:
-        self._folder = folder
+    def __init__(self, directory: Path, disk: DiskLedger) -> None:
+        self._directory = directory
         self._disk = disk
 
     async def read(self, request: Request, call: Call, holding: AsyncExitStack) -> ExecLaunch:
-        """What it takes of the client's budget goes on `holding`."""
+        """Parse the body. What that takes of the client's budget is released with `holding`."""
         idempotency = idempotency_of(request, "exec")
         start, file, digest = bytearray(), None, new_digest()
         async for chunk in limited_chunks(request, limits.EXEC_BODY_BYTES):
@@ -64,25 +64,25 @@ class ExecBodies:
                 start += chunk
             else:
                 file.append(chunk)
-        order = ExecLaunch(
+        launch = ExecLaunch(
             None, idempotency=idempotency, body_digest=digest.hexdigest() if idempotency else ""
         )
         if file is None:
-            order.request = parse_body(bytes(start), ExecRequest)
+            launch.request = parse_body(bytes(start), ExecRequest)
         else:
-            order.stdin = stdin = self._new_file(call)
-            holding.callback(lambda: order.stdin and order.stdin.close())  # unless an exec has taken it over
+            launch.stdin = stdin = self._new_file(call)
+            holding.callback(lambda: launch.stdin and launch.stdin.close())  # unless an exec took it over
             with closing(file):
                 size = min(file.tell(), limits.COMMAND_BYTES)
                 await holding.enter_async_context(call.budget.bodies.hold(_PARSED_TIMES_LARGER * size))
                 rest = await _split(file, stdin, call)
                 with call.budget.pacer.long_step():
-                    order.request = parse_body(rest, ExecRequest)
+                    launch.request = parse_body(rest, ExecRequest)
             stdin.seek(0)
-        return order
+        return launch
 
     def _new_file(self, call: Call) -> _ChargedFile:
-        return _ChargedFile(self._folder, self._disk.open(call.caller.client_id))
+        return _ChargedFile(self._directory, self._disk.open(call.caller.client_id))
 
 
 async def _split(body: IO[bytes], stdin: _ChargedFile, call: Call) -> bytes:

@@ -1,4 +1,4 @@
-"""An exec over a WebSocket."""
+"""The route that runs an exec over a WebSocket, or reattaches to a named session's."""
 
 import asyncio
 import sqlite3
@@ -14,10 +14,10 @@ from traforetto.common.http.edge import as_api_error
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import read_query
 from traforetto.common.http.serving.connection import connection_of
+from traforetto.common.http.sockets import accepted_subprotocol
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.operations.execs import known_session, start_for_socket
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.ports.sockets import accepted_subprotocol
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
 # A client that reattaches has this long to ask for history before live frames begin.
@@ -48,6 +48,8 @@ class ExecSocketRoute:
 
 
 class _Attachment:
+    """Joins one socket to one exec: output frames go out, and input and control frames come in."""
+
     def __init__(
         self,
         websocket: WebSocket,
@@ -64,7 +66,7 @@ class _Attachment:
         self._named = query.session is not None
         self._client_closes = query.client_closes
         self._history_from: int | None = None
-        self._spoke = asyncio.Event()
+        self._client_spoke = asyncio.Event()
 
     async def run(self, reattached: bool) -> None:
         sending = asyncio.create_task(self._pacer.metered(self._send, reattached))
@@ -94,7 +96,7 @@ class _Attachment:
                 with suppress(TimeoutError):
                     grace = _ENDED_HISTORY_GRACE_SECONDS if execution.done else _HISTORY_GRACE_SECONDS
                     async with asyncio.timeout(grace):
-                        await self._spoke.wait()
+                        await self._client_spoke.wait()
             while True:
                 if self._history_from is not None:
                     history_end = execution.last_watermark
@@ -117,7 +119,7 @@ class _Attachment:
             execution.remove_reader(reader)
 
     async def _send_all(self, encoded: list[bytes]) -> None:
-        """Each is let go as it is sent, since a slow reader may keep this waiting for good."""
+        """Send frames and free each at once, since a slow reader may keep this waiting for good."""
         encoded.reverse()
         while encoded:
             await self._websocket.send_text(encoded.pop().decode())
@@ -125,8 +127,8 @@ class _Attachment:
 
     async def _receive(self) -> None:
         try:
-            while not await self._obey(await self._next_frame()):
-                self._spoke.set()
+            while not await self._apply(await self._next_frame()):
+                self._client_spoke.set()
         except ValueError as error:
             raise invalid_request(str(error)) from None
 
@@ -138,7 +140,7 @@ class _Attachment:
         return frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
 
     async def _while_probing(self, writing: Coroutine[Any, Any, None]) -> None:
-        """A client's goodbye waits behind the input that nobody reads, so only a ping shows that it has left."""
+        """Await `writing`, and ping meanwhile: a client's close waits behind unread input, so only a ping shows it."""
         connection, loop = connection_of(self._websocket.scope), asyncio.get_running_loop()
         timer: asyncio.TimerHandle
 
@@ -154,8 +156,8 @@ class _Attachment:
         finally:
             timer.cancel()
 
-    async def _obey(self, frame: frames.ClientFrame) -> bool:
-        """True if the client is done with this socket."""
+    async def _apply(self, frame: frames.ClientFrame) -> bool:
+        """Act on a client's frame. Returns True if the client is done with this socket."""
         execution = self._execution
         if isinstance(frame, frames.StdinFrame):
             if not execution.record.interactive:

@@ -29,8 +29,8 @@ class ExecRoutes:
     async def start_exec(self, request: Request, call: Call) -> Response:
         wait = read_query(request, models.ExecQuery).wait
         async with AsyncExitStack() as until_started:
-            order = await self._bodies.read(request, call, until_started)
-            info, page = await self._operations.start(call, order, wait, until_started.aclose)
+            launch = await self._bodies.read(request, call, until_started)
+            info, page = await self._operations.start(call, launch, wait, until_started.aclose)
         return _started(info, page)
 
     async def run_code(self, request: Request, call: Call) -> Response:

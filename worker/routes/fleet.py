@@ -1,4 +1,4 @@
-"""What the controller asks of a worker."""
+"""The routes that only the controller calls: lists of sandboxes, images and volumes, and cleanup."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -30,18 +30,18 @@ class FleetRoutes:
         sandboxes: SandboxRegistry,
         storage: StorageOperations,
     ) -> None:
-        self.show_held_image = partial(_answer, storage.show_held_image, ImageLookup)
-        self.list_pushed_images = partial(_answer, storage.list_pushed_images, ImageLookup)
-        self.delete_held_image = partial(_answer, storage.delete_held_image, ImageLookup)
-        self.make_volume = partial(_answer, storage.make_volume, VolumeLookup)
-        self.measure_volume = partial(_answer, storage.measure_volume, VolumeLookup)
-        self.delete_held_volume = partial(_answer, storage.delete_held_volume, VolumeLookup)
+        self.show_held_image = partial(_serve, storage.show_held_image, ImageLookup)
+        self.list_pushed_images = partial(_serve, storage.list_pushed_images, ImageLookup)
+        self.delete_held_image = partial(_serve, storage.delete_held_image, ImageLookup)
+        self.make_volume = partial(_serve, storage.make_volume, VolumeLookup)
+        self.measure_volume = partial(_serve, storage.measure_volume, VolumeLookup)
+        self.delete_held_volume = partial(_serve, storage.delete_held_volume, VolumeLookup)
         self._admission = admission
         self._heartbeats = heartbeats
         self._sandboxes = sandboxes
 
     async def identify(self, request: Request) -> Caller:
-        """The proof covers the body, so that is read first."""
+        """Check that the controller sent the request. Its proof covers the body, so that is read first."""
         request.state.body = body = await read_bytes(request, None, _BODY_BYTES)
         proof = request.headers.get(CONTROLLER_PROOF_HEADER, "")
         self._admission.check_controller_proof(proof, request.scope["path"].encode() + body)
@@ -68,7 +68,7 @@ class FleetRoutes:
         return json_response(b"{}")
 
 
-async def _answer(
+async def _serve(
     serve: Callable[[M], Awaitable[BaseModel]], model: type[M], request: Request, call: Call
 ) -> Response:
     return json_response(await serve(parse_body(request.state.body, model)))

@@ -1,4 +1,4 @@
-"""The main process's output, as server-sent events."""
+"""The route that streams the output of a sandbox's main process as server-sent events."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing

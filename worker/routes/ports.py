@@ -1,6 +1,7 @@
-"""The routes into a guest's ports, and the ways in which a caller may open them."""
+"""The routes into a guest's ports: the HTTP proxy, TCP tunnels and SSH, and how their callers are identified."""
 
 import time
+from functools import partial
 from urllib.parse import urlsplit
 
 from starlette.requests import HTTPConnection, Request
@@ -15,6 +16,8 @@ from traforetto.common.auth.callers import Caller, grant_holder
 from traforetto.common.auth.sealing import HANDOFF_SECONDS, split_last_parameter
 from traforetto.common.auth.tokens import verify_token
 from traforetto.common.http.gate import Call
+from traforetto.common.http.proxy.forward import forward
+from traforetto.common.http.proxy.upstream import ProxyRequest
 from traforetto.common.http.requests import appended, read_query, refuse_query
 from traforetto.common.http.responses import Headers
 from traforetto.common.tasks import Tasks, first_to_end
@@ -22,15 +25,14 @@ from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
 from traforetto.worker.ports.address import PortAddress, take_token
 from traforetto.worker.ports.grants import Grant, Grants
-from traforetto.worker.ports.headers import ProxyRequest, page_headers, preflight_headers
-from traforetto.worker.ports.http_proxy import proxy_http
-from traforetto.worker.ports.preview_headers import PreviewHeaders
-from traforetto.worker.ports.socket_proxy import proxy_socket
+from traforetto.worker.ports.headers import page_headers, port_request, preflight_headers
+from traforetto.worker.ports.preview_headers import preview_request
 from traforetto.worker.ports.ssh_server import serve_ssh
 from traforetto.worker.ports.tunnel import serve_tunnel
-from traforetto.worker.routes.previews import VISIT_KEY, PreviewVisit
+from traforetto.worker.routes.previews import VISIT_KEY
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.ssh.pipe import dial
 
 
 class PortRoutes:
@@ -56,16 +58,19 @@ class PortRoutes:
         self._grants = Grants(auth.secrets)
 
     async def identify(self, connection: HTTPConnection) -> Caller | Response:
-        """A preflight, and a URL that is not yet in its proper form, are answered without reaching the guest."""
+        """Find who calls a port, or respond at once to a preflight or to a URL that is not yet canonical."""
         if (visit := connection.scope.get(VISIT_KEY)) is not None:
-            return self._visitor(connection, visit)
+            connection.state.proxied = preview_request(
+                visit.target, visit.headers, visit.scheme, visit.preview.port, self._settings
+            )
+            return grant_holder(visit.owner, connection.path_params["sandbox_id"])
         query, token = take_token(self._own_query(connection))
         address = PortAddress.parse(self._mount, connection.scope["raw_path"], query)
         if isinstance(connection, Request):
             if connection.method == "OPTIONS" and "access-control-request-method" in connection.headers:
                 return _empty(200, preflight_headers(connection))
             if token is not None or not address.path:
-                location = self._proper_location(connection, address, token)
+                location = self._canonical_location(connection, address, token)
                 headers = [
                     (b"location", location),
                     (b"cache-control", b"no-store"),
@@ -76,15 +81,13 @@ class PortRoutes:
         connection.state.proxied = self._proxied(connection, address, sends_token)
         return caller
 
-    async def proxy_port(self, connection: Request | WebSocket, call: Call) -> ASGIApp:
+    async def proxy_port(self, connection: HTTPConnection, call: Call) -> ASGIApp:
         proxied: ProxyRequest = connection.state.proxied
-        del connection.state.proxied  # it refers to the connection
 
         async def relay(scope: Scope, receive: Receive, send: Send) -> None:
             async with self._operations.awake(call) as sandbox:
-                if isinstance(connection, Request):
-                    return await proxy_http(connection, send, proxied, sandbox.guest.ssh)
-                return await proxy_socket(connection, proxied, sandbox.guest.ssh)
+                ssh = sandbox.guest.ssh
+                await forward(scope, receive, send, proxied, partial(dial, ssh, proxied.port), ssh.budget)
 
         if (visit := connection.scope.get(VISIT_KEY)) is None:
             return relay
@@ -105,23 +108,6 @@ class PortRoutes:
         async with self._operations.awake(call) as sandbox:
             await serve_ssh(websocket, sandbox, self._tasks)
 
-    def _visitor(self, connection: HTTPConnection, visit: PreviewVisit) -> Caller:
-        address, settings = (
-            PortAddress(b"", visit.preview.port, None, visit.path, visit.query),
-            self._settings,
-        )
-        connection.state.proxied = PreviewHeaders(
-            connection,
-            address,
-            settings.port_timeout_seconds,
-            settings.jwt_issuer,
-            sends_token=False,
-            redirect_prefix=b"",
-            scheme=visit.scheme,
-            given=visit.headers,
-        )
-        return grant_holder(visit.owner, connection.path_params["sandbox_id"])
-
     def _own_query(self, connection: HTTPConnection) -> bytes:
         """The query as the client wrote it. A guest's server may use names that our other routes reserve."""
         added = appended(connection)
@@ -136,7 +122,7 @@ class PortRoutes:
     def _caller(
         self, connection: HTTPConnection, address: PortAddress, token: str | None
     ) -> tuple[Caller, bool]:
-        """Also tells whether the client is one that sends a token along by itself."""
+        """The caller, and whether its client sends a token along by itself."""
         production, sandbox_id = self._auth.production, connection.path_params["sandbox_id"]
         if production and token is not None:
             return self._url_caller(token), False
@@ -153,7 +139,7 @@ class PortRoutes:
             raise ApiError("forbidden", message)
         return caller
 
-    def _proper_location(self, request: Request, address: PortAddress, token: str | None) -> bytes:
+    def _canonical_location(self, request: Request, address: PortAddress, token: str | None) -> bytes:
         """The same URL with its slash, and with a grant where it had a token."""
         auth, settings = self._auth, self._settings
         address = address._replace(path=address.path or b"/")
@@ -172,19 +158,12 @@ class PortRoutes:
         return address.prefix + address.target
 
     def _proxied(self, connection: HTTPConnection, address: PortAddress, sends_token: bool) -> ProxyRequest:
-        settings, onward = self._settings, address
+        onward = address
         if sends_token and address.grant is None and appended(connection).handoff is not None:
             # With its Authorization dropped, the client could not follow the guest's redirect otherwise.
             grant = Grant(time.time() + HANDOFF_SECONDS, holder_sends_token=True)
             onward = self._granted(connection, address, grant)
-        return ProxyRequest(
-            connection,
-            address,
-            settings.port_timeout_seconds,
-            settings.jwt_issuer,
-            sends_token,
-            onward.prefix,
-        )
+        return port_request(connection, address, self._settings, sends_token, onward.prefix)
 
     def _granted(self, connection: HTTPConnection, address: PortAddress, grant: Grant) -> PortAddress:
         return address._replace(

@@ -1,4 +1,7 @@
-"""Sends every request for a preview's host to its port, so that no such host serves any of the API."""
+"""Rewrites each request for a preview's host into one for /ports, before anything else sees it.
+
+It then passes the same gate, its secret reaches no log or span, and no such host serves any of the API.
+"""
 
 from typing import NamedTuple
 
@@ -14,13 +17,12 @@ _NAMING_THE_HOST = (b"host", b"origin", b"referer", b"x-forwarded-host", b"forwa
 
 
 class PreviewVisit(NamedTuple):
-    """A request as it came. The layers that record URLs never get to see this."""
+    """A preview's request as it came. The layers that record URLs never get to see this."""
 
     owner: str
     preview: PreviewRecord
     scheme: str
-    path: bytes
-    query: bytes
+    target: bytes
     headers: Headers
 
 
@@ -30,22 +32,22 @@ class PreviewHosts:
         self._previews = previews
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        site, host = (
-            self._previews.site,
-            next((value for name, value in scope["headers"] if name == b"host"), b""),
-        )
+        site = self._previews.site
+        host = next((value for name, value in scope["headers"] if name == b"host"), b"")
         if site is None or (secret := site.secret_in(host)) is None:
             return await self._app(scope, receive, send)
         try:
             sandbox, preview = self._previews.find(secret)
         except ApiError as error:
             return await send_error(scope, send, error, new_request_id())
-        asked = scope["raw_path"], scope["query_string"], scope["headers"]
+        target = scope["raw_path"] + (b"?" + scope["query_string"] if scope["query_string"] else b"")
+        scope[VISIT_KEY] = PreviewVisit(
+            sandbox.record.client_id, preview, site.scheme, target, scope["headers"]
+        )
         path = f"/sandboxes/{sandbox.id}/ports/{preview.port}/"
         others = [header for header in scope["headers"] if header[0] not in _NAMING_THE_HOST]
         scope.update(
             path=path, raw_path=path.encode(), query_string=b"", headers=[(b"host", b"localhost"), *others]
         )
-        scope[VISIT_KEY] = PreviewVisit(sandbox.record.client_id, preview, site.scheme, *asked)
         del sandbox
         return await self._app(scope, receive, send)

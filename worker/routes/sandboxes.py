@@ -1,4 +1,4 @@
-"""The routes that make sandboxes, which have to notice a client that leaves."""
+"""The routes that create and fork sandboxes. Both watch for a client that disconnects meanwhile."""
 
 from functools import partial
 

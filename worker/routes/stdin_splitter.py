@@ -1,6 +1,6 @@
 """Takes `stdin` out of an exec's JSON body a piece at a time, so that neither is ever whole in memory.
 
-It only follows strings and brackets. What is left is small, and the real parser judges that.
+It only follows strings and brackets. What is left is small, and the real parser checks that.
 """
 
 import codecs
@@ -13,7 +13,7 @@ import pybase64
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.fields import BASE64_BLANKS
-from traforetto.common.text import encoding_of, not_text
+from traforetto.common.text import not_text
 
 _MAX_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes
 _STDIN_BEGINS = re.compile(rb'"stdin"\s{0,100}:\s{0,100}"')
@@ -60,13 +60,13 @@ class StdinSplitter:
         self._carried = text[end:]
 
     def finish(self) -> bytes:
-        """The body in UTF-8, with an empty `stdin`."""
+        """Return the body in UTF-8, with an empty `stdin`."""
         self.feed(b"", last=True)
         return bytes(self._rest)
 
     def _as_utf8(self, data: bytes, final: bool) -> bytes:
         if self._decoder is None:
-            self._encoding = encoding_of(data)
+            self._encoding = json.detect_encoding(data)
             self._decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
             text = self._decoder.decode(data, final)

@@ -1,4 +1,7 @@
-"""Stands between a socket and uvicorn, and decides how much is read from it, and when."""
+"""An asyncio protocol between each socket and uvicorn, which decides how much is read and when.
+
+By itself uvicorn reads all that comes, and waits for a request's head without end.
+"""
 
 import asyncio
 from collections.abc import Coroutine
@@ -10,21 +13,19 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from traforetto.common.api import limits
 from traforetto.common.fairness.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageAllowance
 from traforetto.common.fairness.pacing import Stopwatch, timed
-from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, LEAST_WEIGHT, IdleConnections
+from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, MIN_WEIGHT, IdleConnections
 from traforetto.common.http.serving.intake import AdmissionQueue
 from traforetto.common.http.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
 
 _KEY = "traforetto.connection"
 _HEAD_READ_BYTES = 8 * limits.KIB
-_SOCKET_READ_BYTES = (
-    4 * limits.KIB,
-    64 * limits.KIB,
-)  # it may be all tiny frames, so it grows with the message
+# A read may be all tiny frames, so its size grows with the message.
+_SOCKET_READ_BYTES = (4 * limits.KIB, 64 * limits.KIB)
 _OWING_READ_BYTES = 256
 _UNPACED_BYTES = 64 * limits.KIB
 _JOINED_BODY_BYTES = 32 * limits.KIB
-_EMPTY_PONG = b"\x8a\x00"  # RFC 6455 allows one unasked, and it takes no answer
-_NOBODY = asyncio.Protocol()
+_EMPTY_PONG = b"\x8a\x00"  # RFC 6455 allows one unasked, and it needs no reply
+_NO_PROTOCOL = asyncio.Protocol()
 _BUFFER = memoryview(bytearray(256 * limits.KIB))  # shared, since each read is copied out at once
 
 
@@ -34,7 +35,7 @@ def connection_of(scope: Scope) -> "Connection":
 
 
 def tracking(app: ASGIApp) -> ASGIApp:
-    """Tells each connection what its request costs, and when it is over."""
+    """Wrap an app, to tell each connection what its request costs and when it is over."""
 
     async def tracked(scope: Scope, receive: Receive, send: Send) -> None:
         connection = connection_of(scope)
@@ -44,56 +45,65 @@ def tracking(app: ASGIApp) -> ASGIApp:
         try:
             await timed(cast(Coroutine[Any, Any, None], app(scope, receive, send)), connection.spent)
         except asyncio.CancelledError:
-            # The service is stopping. uvicorn would answer 500, where a client tries a cut connection again.
+            # The service is stopping. uvicorn would send a 500, where a client tries a cut connection again.
             connection.cut()
         finally:
             if connection.request is scope:  # or a pipelined one has begun
-                connection.rest()
+                connection.become_idle()
 
     return tracked
 
 
 class Connection(asyncio.BufferedProtocol):
+    """One client's socket. It is bounded by that client's budget during a request, and otherwise counts as idle."""
+
     def __init__(
-        self, idle: IdleConnections, intake: AdmissionQueue, app_state: object, **for_uvicorn: Any
+        self, idle: IdleConnections, intake: AdmissionQueue, app_state: object, **uvicorn_args: Any
     ) -> None:
         self.request: Scope | None = None
         self._idle = idle
         self._intake = intake
-        self._for_uvicorn = for_uvicorn
-        self._inner = _NOBODY  # made at the first request, so that a burst of connections is cheap to accept
+        self._uvicorn_args = uvicorn_args
+        self._inner = (
+            _NO_PROTOCOL  # made at the first request, so that a burst of connections is cheap to accept
+        )
         self._unread = b""
         self._budget: ClientBudget | None = None  # kept between requests, with what its client owes
-        self._room: MessageAllowance | None = None  # there while a client is charged
+        self._allowance: MessageAllowance | None = None  # there while a client is charged
         self._read_bytes = _HEAD_READ_BYTES
         self._received = 0
         self._uncharged_seconds = 0.0
-        self._charging = self._resting = self._lost = self._inner_paused = self._has_turn = False
+        self._charging = self._between_requests = self._lost = self._inner_paused = self._has_turn = False
         self._waiting: asyncio.Task[None] | None = None
         self._wants_message = asyncio.Event()
         self._writable = asyncio.Event()
         self._writable.set()
 
     def charge_to(self, budget: ClientBudget, read_bytes: int, *, known: bool) -> None:
-        """Until the request is over. Where its caller is `known`, that one's own limits now bound the connection."""
+        """Charge the rest of the request to `budget`. A `known` caller's limits replace those of an idle connection."""
         self._budget, self._charging = budget, True
         if not known:
             return
         self._idle.remove(self)
-        self._room, self._received, self._resting = MessageAllowance(budget), 0, False
+        self._allowance, self._received, self._between_requests = MessageAllowance(budget), 0, False
         self._read_bytes = read_bytes
 
     def spent(self, seconds: float) -> None:
-        """What a request costs before its caller is known is charged afterwards."""
+        """Charge processor time. What is spent before the caller is known is charged afterwards."""
         self._uncharged_seconds += seconds
         if self._budget is not None and self._charging:
             self._budget.pacer.add(self._uncharged_seconds)
             self._uncharged_seconds = 0
 
-    def rest(self) -> None:
-        self._let_go()
+    def become_idle(self) -> None:
+        self._release()
         self._charging, self._uncharged_seconds = False, 0
-        self.request, self._read_bytes, self._received, self._resting = None, _HEAD_READ_BYTES, 0, True
+        self.request, self._read_bytes, self._received, self._between_requests = (
+            None,
+            _HEAD_READ_BYTES,
+            0,
+            True,
+        )
         if not self._lost:
             self._idle.add(self, KEEP_ALIVE_SECONDS + 1)
             self._idle.weigh(self, self._transport.get_write_buffer_size())
@@ -102,9 +112,9 @@ class Connection(asyncio.BufferedProtocol):
         await self._writable.wait()
 
     async def next_message(self, receive: Receive) -> Message:
-        """Asking for a message shows that the last one is no longer held."""
-        if self._room is not None and self._waiting is None:
-            self._room.release()
+        """Receive a WebSocket message. Asking for one releases the memory reserved for the last."""
+        if self._allowance is not None and self._waiting is None:
+            self._allowance.release()
         self._wants_message.set()
         try:
             return await receive()
@@ -112,7 +122,7 @@ class Connection(asyncio.BufferedProtocol):
             self._wants_message.clear()
 
     def ping(self) -> bool:
-        """For a WebSocket that is not being read. False once a ping has found its client gone."""
+        """Probe a WebSocket that is not being read. Returns False once a ping has found its client gone."""
         if self._lost or self._transport.is_closing():
             return False
         if self._writable.is_set():  # or what waits to be sent does the same
@@ -143,11 +153,11 @@ class Connection(asyncio.BufferedProtocol):
         self._received += nbytes
         self._has_turn, queued = False, bool(self._unread)
         self._unread += _BUFFER[:nbytes]
-        if self._room is None:
+        if self._allowance is None:
             self._count_as_idle()
         if queued:
             self._update_reading()
-        elif self._room is not None or self._intake.admits():
+        elif self._allowance is not None or self._intake.admits():
             self._pass_on()
         else:
             source = self._budget or (self._transport.get_extra_info("peername") or [""])[0]
@@ -169,7 +179,7 @@ class Connection(asyncio.BufferedProtocol):
     def _tell_lost(self, exc: Exception | None) -> None:
         self._writable.set()
         self._inner.connection_lost(exc)
-        self._inner = _NOBODY  # which breaks a cycle
+        self._inner = _NO_PROTOCOL  # which breaks a cycle
 
     def pause_writing(self) -> None:
         self._writable.clear()
@@ -195,55 +205,57 @@ class Connection(asyncio.BufferedProtocol):
         watch, data, self._unread = Stopwatch(), self._unread, b""
         if not data or self._transport.is_closing():
             return
-        if self._inner is _NOBODY:
-            self._inner = BoundedHttp(app_state={_KEY: self}, **self._for_uvicorn)
+        if self._inner is _NO_PROTOCOL:
+            self._inner = BoundedHttp(app_state={_KEY: self}, **self._uvicorn_args)
             self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._inner.data_received(data)
         self.spent(watch.seconds())
-        budget, room = self._budget, self._room
-        if budget and room and self._waiting is None and (self._owes_turn() or self._lacks_room(room)):
-            self._waiting = asyncio.create_task(self._wait(budget, room))
+        budget, allowance = self._budget, self._allowance
+        if not budget or not allowance or self._waiting is not None:
+            return
+        if self._owes_turn() or self._needs_allowance(allowance):
+            self._waiting = asyncio.create_task(self._wait(budget, allowance))
             self._update_reading()
 
     def _count_as_idle(self) -> None:
-        if self._resting:
-            self._resting = False
+        if self._between_requests:
+            self._between_requests = False
             self._idle.add(self, limits.HEAD_SECONDS)
-        if self._received > LEAST_WEIGHT:
+        if self._received > MIN_WEIGHT:
             # More than a head is the body of a refused request, which is thrown away.
             held = min(self._received, 2 * limits.REQUEST_HEAD_BYTES) + self._unfinished_bytes()
             self._idle.weigh(self, held)
 
     def _owes_turn(self) -> bool:
-        if self._received <= _UNPACED_BYTES or self._has_turn or self._room is None:
+        if self._received <= _UNPACED_BYTES or self._has_turn or self._allowance is None:
             return False
         return self._budget is not None and self._budget.pacer.owing
 
     def _unfinished_bytes(self) -> int:
         return self._inner.unfinished_bytes if isinstance(self._inner, BoundedWebSocket) else 0
 
-    def _lacks_room(self, room: MessageAllowance) -> bool:
+    def _needs_allowance(self, allowance: MessageAllowance) -> bool:
         size = self._unfinished_bytes()
-        return size > SMALL_MESSAGE_BYTES and not (self._wants_message.is_set() and room.covers(size))
+        return size > SMALL_MESSAGE_BYTES and not (self._wants_message.is_set() and allowance.covers(size))
 
-    async def _wait(self, budget: ClientBudget, room: MessageAllowance) -> None:
-        while self._lacks_room(room):
+    async def _wait(self, budget: ClientBudget, allowance: MessageAllowance) -> None:
+        while self._needs_allowance(allowance):
             if not self._wants_message.is_set():
                 await self._wants_message.wait()
-                room.release()
-            await room.grow(self._unfinished_bytes())
+                allowance.release()
+            await allowance.grow(self._unfinished_bytes())
         await budget.pacer.stream_turn(0)
         self._waiting, self._has_turn = None, True
         self._update_reading()
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         if self._waiting is not None:
             self._waiting.cancel()
             self._waiting = None
             self._update_reading()
-        if self._room is not None:
-            self._room.release()
-            self._room = None
+        if self._allowance is not None:
+            self._allowance.release()
+            self._allowance = None
 
     def _update_reading(self) -> None:
         if self._lost or self._transport.is_closing():
@@ -266,7 +278,7 @@ class _InnerTransport:
         self.resume_reading = partial(connection.pause_for_inner, False)
 
     def write(self, data: bytes) -> None:
-        """A head waits for a body that follows in the same turn of the loop, since each write wakes the client."""
+        """Send data. A head waits one turn of the loop for a small body, since each write wakes the client."""
         if self._head:
             if len(data) <= _JOINED_BODY_BYTES:
                 self._head, data = self._head + data, b""

@@ -1,4 +1,4 @@
-"""Connections that no client can be charged for: between requests, or before a token has been seen."""
+"""Bounds the time and memory of connections that no client pays for: between requests, or before a token."""
 
 import asyncio
 import time
@@ -8,7 +8,7 @@ from typing import Protocol
 from traforetto.common.api.limits import KIB, MIB
 
 KEEP_ALIVE_SECONDS = 75
-LEAST_WEIGHT = 4 * KIB
+MIN_WEIGHT = 4 * KIB
 _MAX_WEIGHT = 32 * MIB
 _SWEEP_SECONDS = 1
 
@@ -24,23 +24,20 @@ class _Entry:
 
 
 class IdleConnections:
-    """Each has a deadline, and a weight for the bytes that it holds. Past the total, the heaviest goes first."""
+    """Gives each a deadline, and a weight for the bytes that it holds. Past the total, the heaviest are closed."""
 
     def __init__(self) -> None:
         self._entries: dict[Abortable, _Entry] = {}
         self._weight = 0
 
     def add(self, connection: Abortable, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        if (entry := self._entries.get(connection)) is not None and entry.weight == LEAST_WEIGHT:
-            entry.deadline = deadline
-            return
         self.remove(connection)
-        self._entries[connection] = _Entry(deadline, 0)
-        self.weigh(connection, LEAST_WEIGHT)
+        self._entries[connection] = _Entry(time.monotonic() + seconds, 0)
+        self.weigh(connection, MIN_WEIGHT)
 
     def weigh(self, connection: Abortable, weight: int) -> None:
-        if (entry := self._entries.get(connection)) is not None and weight > entry.weight:
+        entry = self._entries.get(connection)
+        if entry is not None and weight > entry.weight:
             self._weight += weight - entry.weight
             entry.weight = weight
             if self._weight > _MAX_WEIGHT:
@@ -60,7 +57,7 @@ class IdleConnections:
             self.sweep(time.monotonic())
 
     def _lighten(self) -> None:
-        """By a good part at once, since sorting them for each new one would be slow."""
+        """Close the heaviest, a good part at once, since sorting them for each new one would be slow."""
         for connection, _ in sorted(self._entries.items(), key=lambda item: -item[1].weight):
             if self._weight < _MAX_WEIGHT * 7 // 8:
                 break

@@ -1,4 +1,4 @@
-"""Lets in a few requests for each turn of the loop, since each costs time before anyone can be charged for it."""
+"""Admits a few requests in each turn of the event loop, since each costs time before its client is known."""
 
 import asyncio
 from collections import deque
@@ -8,7 +8,7 @@ _PER_TURN = 2
 
 
 class AdmissionQueue:
-    """Sources take turns. Within one, so do its oldest and its newest, as a burst may hide another client."""
+    """Serves sources in turn, and within one its oldest and newest request, as a burst may hide another client."""
 
     def __init__(self) -> None:
         self._left = _PER_TURN
@@ -22,9 +22,9 @@ class AdmissionQueue:
         self._left -= 1
         return True
 
-    def wait(self, source: object, go_on: Callable[[], None]) -> None:
-        """For one that was not admitted."""
-        self._waiting.setdefault(source, deque()).append(go_on)
+    def wait(self, source: object, resume: Callable[[], None]) -> None:
+        """Queue a request that was not admitted."""
+        self._waiting.setdefault(source, deque()).append(resume)
 
     def _next_turn(self) -> None:
         chosen: list[Callable[[], None]] = []
@@ -36,5 +36,5 @@ class AdmissionQueue:
         self._left = _PER_TURN - len(chosen)
         if chosen:
             asyncio.get_running_loop().call_soon(self._next_turn)
-        for go_on in chosen:
-            go_on()
+        for resume in chosen:
+            resume()

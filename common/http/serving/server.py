@@ -1,4 +1,4 @@
-"""Serving an ASGI app on uvicorn."""
+"""Runs an ASGI app on uvicorn, and makes the listeners and HTTP clients that the services use."""
 
 import asyncio
 import gc
@@ -52,7 +52,7 @@ def fleet_trust(settings: ServiceSettings) -> ssl.SSLContext:
 
 
 def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.AsyncClient:
-    """For calls between the services, which never go through the environment's proxy."""
+    """An HTTP client for calls between the services, which never go through the environment's proxy."""
     trust = fleet_trust(settings)
     # With a limit here, one client's lists could keep all others waiting. Callers have limits of their own.
     pool = httpx.Limits(max_connections=None, max_keepalive_connections=20)
@@ -70,7 +70,7 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettin
         ws=uvicorn_internals.BoundedWebSocket,
         ws_max_size=limits.WEBSOCKET_FRAME_BYTES,
         ws_ping_interval=settings.websocket_ping_seconds,
-        # A slow reader answers late, and must lose nothing. TCP notices a peer that is gone.
+        # A slow reader's pong is late, and it must lose nothing. TCP notices a peer that is gone.
         ws_ping_timeout=None,
         ws_per_message_deflate=False,
         interface="asgi3",
@@ -91,10 +91,8 @@ async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettin
     gc.freeze()  # or each full collection would stall the loop to walk every loaded module
     gc.set_threshold(5000, 10, 5)  # by default, each request would set off a collection
     server = uvicorn_internals.ServerWithoutSignals(config)
-    running, sweeping = (
-        asyncio.create_task(server.serve([listener])),
-        asyncio.create_task(supervise("idle_connections", idle.keep_sweeping)),
-    )
+    running = asyncio.create_task(server.serve([listener]))
+    sweeping = asyncio.create_task(supervise("idle_connections", idle.keep_sweeping))
     try:
         yield
     finally:

@@ -1,4 +1,7 @@
-"""All that rests on private parts of uvicorn and websockets. pyproject.toml holds both to tested versions."""
+"""All uses of private parts of uvicorn and websockets, most of which bound what one connection can hold.
+
+tests/common/test_serving.py checks their behaviour, and so fails if a new release of either moves one.
+"""
 
 import json
 from collections.abc import Iterator
@@ -21,19 +24,19 @@ _MAX_FRAGMENTS = 32768
 
 
 def allow_long_socket_urls() -> None:
-    """A socket's command and env are in its URL. The library's own limit on a line is 8 KiB."""
+    """Raise the library's limit of 8 KiB on a line, since an exec socket's command and env are in its URL."""
     websockets.http11.MAX_LINE_LENGTH = 2 * limits.REQUEST_HEAD_BYTES
 
 
 class ServerWithoutSignals(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """The command owns the signals: it may run two servers."""
+        """Leave signals to the command, which may run two servers."""
         yield
 
 
 class BoundedHttp(HttpToolsProtocol):
-    """Uvicorn's parser collects headers and pipelined requests without end, and refuses bad HTTP in plain text."""
+    """uvicorn's HTTP protocol, with bounds on headers and pipelined requests, and errors in JSON."""
 
     _head_bytes = 0  # since the last head or piece of a body, so a body's trailers count too
 
@@ -67,9 +70,11 @@ class BoundedHttp(HttpToolsProtocol):
 
 
 class BoundedWebSocket(WebSocketsSansIOProtocol):
+    """uvicorn's WebSocket protocol, with bounds on a message's fragments and on unsent pongs."""
+
     @property
     def unfinished_bytes(self) -> int:
-        """Of the message that is arriving."""
+        """How much of the next message has arrived."""
         return len(self.conn.reader.buffer) + sum(map(len, self.frames))
 
     def data_received(self, data: bytes) -> None:
@@ -81,4 +86,4 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
         if self.writable.is_set():
             super().handle_ping()
         else:
-            self.conn.data_to_send()  # answers to a peer that does not read would pile up
+            self.conn.data_to_send()  # pongs to a peer that does not read would pile up

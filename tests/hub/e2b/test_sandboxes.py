@@ -43,6 +43,10 @@ class Echo(http.server.BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
     def do_GET(self):
+        if "if-none-match" in self.headers:
+            self.send_response(304)
+            self.send_header("content-length", 100)
+            return self.end_headers()
         key = self.headers["sec-websocket-key"] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
         self.send_response(101)
         self.send_header("upgrade", "websocket")
@@ -308,6 +312,51 @@ def test_a_port_has_an_origin_of_its_own(gateway, public):
         with connect(f"ws://{host}/", sock=line, additional_headers=token, proxy=None) as talk:
             talk.send("hello")
             assert talk.recv(30) == "hello"
+
+
+@pytest.fixture
+def visitor(gateway):
+    """An HTTP client of a sandbox's echo server."""
+    with Sandbox.create() as box:
+        box.files.write("echo.py", ECHO)
+        box.commands.run("python3 echo.py", background=True)
+        with httpx.Client(
+            base_url=gateway.url, headers={"host": box.get_host(8000)}, trust_env=False
+        ) as http:
+            eventually(lambda: http.post("/").status_code == 201)
+            yield http
+
+
+def test_a_port_is_told_only_the_hubs_own_forwarding_headers(visitor):
+    names = ("x-forwarded-for", "x-forwarded-host", "x-real-ip", "forwarded")
+    seen = visitor.post("/", headers=dict.fromkeys(names, "192.0.2.1")).text
+    assert "192.0.2.1" not in seen and f"x-forwarded-host: {visitor.headers['host']}" in seen
+    assert "x-forwarded-proto: http\n" in seen
+    assert "x-forwarded-proto: https\n" in visitor.post("/", headers={"x-forwarded-proto": "https"}).text
+
+
+def test_a_ports_304_with_a_length_leaves_the_connection_usable(visitor):
+    cached = visitor.get("/", headers={"if-none-match": '"1"'})
+    assert cached.status_code == 304 and "content-length" not in cached.headers
+    body = bytes(range(256)) * 8192
+    echoed = visitor.post("/", content=body)
+    assert echoed.content.startswith(body)
+    assert echoed.extensions["network_stream"] is cached.extensions["network_stream"]
+
+
+def test_a_page_of_another_site_may_call_the_gateway_and_is_told_of_unknown_routes(gateway):
+    asking = {"origin": "https://app.example", "access-control-request-method": "POST"}
+    with httpx.Client(base_url=gateway.url, headers=asking, trust_env=False) as http:
+        preflight, missing, wrong = (
+            http.options("/sandboxes"),
+            http.get("/sandboxes/a/b/c"),
+            http.put("/sandboxes"),
+        )
+    assert [one.status_code for one in (preflight, missing, wrong)] == [200, 404, 405]
+    assert "authorization" in preflight.headers["access-control-allow-headers"]
+    for response in (missing, wrong):
+        assert response.json()["message"].startswith("validation error")
+        assert response.headers["access-control-allow-origin"] == "*" and response.headers["x-request-id"]
 
 
 def test_a_sandbox_is_its_owners_both_ways_and_nobody_elses(fleet, gateway, sandbox):

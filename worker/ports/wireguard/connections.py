@@ -1,4 +1,4 @@
-"""One TCP connection from a peer: to a port of the guest, or on port 22 to the worker's SSH server."""
+"""Serves one TCP connection from a WireGuard peer: to a port of the guest, or on port 22 to the worker's SSH server."""
 
 import asyncio
 import hashlib
@@ -11,10 +11,10 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from traforetto.common.api.errors import ApiError
+from traforetto.common.http.proxy.timeouts import stall_timeout
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.ssh_server import run_ssh
 from traforetto.worker.ports.ssh_transport import SshTransport
-from traforetto.worker.ports.timeouts import stall_timeout
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import PeerRecord
 from traforetto.worker.ssh.pipe import dial
@@ -28,7 +28,7 @@ _STEP_BYTES = 64 * 1024
 
 
 class _Connection:
-    """The library's thread panics at a second read while a cancelled one still waits, so none is cancelled."""
+    """Wraps a stream so that no read is cancelled: the library panics at a second read while one still waits."""
 
     def __init__(self, stream: "Stream") -> None:
         self._stream = stream
@@ -52,7 +52,7 @@ class _Connection:
         self._stream.write_eof()  # type: ignore[no-untyped-call]
 
     async def drain(self) -> None:
-        """The library frees it only once the peer has closed it too, and until then it counts."""
+        """End our side, and wait for the peer's. The library holds the connection until then, so it still counts."""
         with suppress(OSError):
             self.end_output()
         async for _ in self.chunks():
@@ -60,7 +60,7 @@ class _Connection:
 
 
 async def drain(stream: "Stream") -> None:
-    """For UDP, which leads nowhere."""
+    """Discard a UDP stream, since only TCP reaches the guest."""
     while await stream.read(_STEP_BYTES):
         pass
 
@@ -74,9 +74,9 @@ async def serve_connection(
             with lifecycle.sandbox.streams.held():
                 async with lifecycle.use() as sandbox:
                     if port == _SSH_PORT:
-                        wire = SshTransport(connection.chunks(), connection.send, sandbox.budget.pacer)
+                        transport = SshTransport(connection.chunks(), connection.send, sandbox.budget.pacer)
                         await sandbox.guest.ssh.primary()
-                        await run_ssh(wire, sandbox, tasks, _host_key_of(peer))
+                        await run_ssh(transport, sandbox, tasks, _host_key_of(peer))
                     else:
                         await _join(connection, sandbox.guest.ssh, port, stall_seconds)
     await connection.drain()
@@ -117,7 +117,7 @@ async def _join(connection: _Connection, ssh: SshPool, port: int, stall_seconds:
 
 
 def _host_key_of(peer: PeerRecord) -> asyncssh.SSHKey:
-    """The same after a restart, since a stock client remembers it."""
+    """An SSH host key that is the same after a restart, since a stock client remembers it."""
     key = Ed25519PrivateKey.from_private_bytes(
         hashlib.sha256(b"ssh " + peer.worker_private_key.encode()).digest()
     )

@@ -1,4 +1,4 @@
-"""The WireGuard peers of all of a worker's sandboxes."""
+"""Adds, lists and revokes the WireGuard peers of a worker's sandboxes."""
 
 import asyncio
 import secrets
@@ -74,8 +74,8 @@ class Peers:
         sandboxes = [tunnel.lifecycle.sandbox for tunnel in self._tunnels.values()]
         held = sum(one.record.client_id == record.client_id and not one.gone for one in sandboxes)
         if len(record.peers) >= MAX_OF_SANDBOX or held >= MAX_OF_CLIENT:
-            most = f"a sandbox may have {MAX_OF_SANDBOX} peers, and a client {MAX_OF_CLIENT} on one worker"
-            raise ApiError("too_many_peers", f"{most}; revoke one")
+            limits = f"a sandbox may have {MAX_OF_SANDBOX} peers, and a client {MAX_OF_CLIENT} on one worker"
+            raise ApiError("too_many_peers", f"{limits}; revoke one")
         # At random, so that one machine can have several tunnels.
         network = f"10.{200 + secrets.randbelow(40)}.{secrets.randbelow(256)}"
         host = 1 + 2 * secrets.randbelow(127)

@@ -1,4 +1,4 @@
-"""The worker's one UDP port, which passes each packet to the tunnel of its peer.
+"""The worker's one UDP port for WireGuard, which passes each packet to the tunnel of its peer.
 
 The library fixes a server's peers when it starts, and lets one peer use another's address. So each peer has a
 server and a key of its own. A handshake names that key in its first MAC, and later packets go by their sender.
@@ -28,40 +28,41 @@ class PacketReceiver(Protocol):
 class Switch(asyncio.DatagramProtocol):
     def __init__(self) -> None:
         self._mac_keys: dict[PacketReceiver, bytes] = {}
-        self._lines: dict[Address, PacketReceiver] = {}
+        self._tunnels: dict[Address, PacketReceiver] = {}
         self._senders: dict[PacketReceiver, Address] = {}
         self._searches = RateLimit(_SEARCHES_PER_SECOND)
 
-    def add(self, line: PacketReceiver, public_key: str) -> None:
-        self._mac_keys[line] = hashlib.blake2s(b"mac1----" + b64decode(public_key)).digest()
+    def add(self, tunnel: PacketReceiver, public_key: str) -> None:
+        self._mac_keys[tunnel] = hashlib.blake2s(b"mac1----" + b64decode(public_key)).digest()
 
-    def remove(self, line: PacketReceiver) -> None:
-        del self._mac_keys[line]
-        self._unplug(line)
+    def remove(self, tunnel: PacketReceiver) -> None:
+        del self._mac_keys[tunnel]
+        self._forget_sender(tunnel)
 
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
 
     def datagram_received(self, data: bytes, addr: Address) -> None:
-        line = self._lines.get(addr)
-        if len(data) == _INITIATION_BYTES and data.startswith(_INITIATION) and not self._is_for(line, data):
+        tunnel = self._tunnels.get(addr)
+        if len(data) == _INITIATION_BYTES and data.startswith(_INITIATION) and not self._is_for(tunnel, data):
             if not self._searches.allows("", time.monotonic()):
                 return
-            if (line := next((one for one in self._mac_keys if self._is_for(one, data)), None)) is not None:
-                self._unplug(line)
-                self._lines[addr], self._senders[line] = line, addr
-        if line is not None:
-            line.receive(data, lambda answer: self._send(answer, addr))
+            tunnel = next((one for one in self._mac_keys if self._is_for(one, data)), None)
+            if tunnel is not None:
+                self._forget_sender(tunnel)
+                self._tunnels[addr], self._senders[tunnel] = tunnel, addr
+        if tunnel is not None:
+            tunnel.receive(data, lambda response: self._send(response, addr))
 
-    def _is_for(self, line: PacketReceiver | None, handshake: bytes) -> bool:
-        if line is None:
+    def _is_for(self, tunnel: PacketReceiver | None, handshake: bytes) -> bool:
+        if tunnel is None:
             return False
-        mac = hashlib.blake2s(handshake[: _MAC.start], digest_size=16, key=self._mac_keys[line])
+        mac = hashlib.blake2s(handshake[: _MAC.start], digest_size=16, key=self._mac_keys[tunnel])
         return mac.digest() == handshake[_MAC]
 
-    def _unplug(self, line: PacketReceiver) -> None:
-        if (sender := self._senders.pop(line, None)) is not None and self._lines.get(sender) is line:
-            del self._lines[sender]
+    def _forget_sender(self, tunnel: PacketReceiver) -> None:
+        if (sender := self._senders.pop(tunnel, None)) is not None and self._tunnels.get(sender) is tunnel:
+            del self._tunnels[sender]
 
     def _send(self, packet: bytes, address: Address) -> None:
         if not self._transport.is_closing() and self._transport.get_write_buffer_size() < _UNSENT_BYTES:

@@ -34,7 +34,7 @@ class Tunnel(asyncio.DatagramProtocol):
         tasks: Tasks,
         stall_seconds: float,
     ) -> None:
-        """`connections` counts those of each client."""
+        """`connections` counts each client's open connections, across its tunnels."""
         self.lifecycle = lifecycle
         self.peer = peer
         self._counts = connections

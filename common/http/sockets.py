@@ -1,4 +1,4 @@
-"""What the WebSockets that carry a guest's bytes have in common."""
+"""Helpers for accepting, reading and closing the WebSockets that carry a guest's bytes."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -17,7 +17,7 @@ _CLOSE_SECONDS = 10
 
 @asynccontextmanager
 async def closing_with_reason(websocket: WebSocket) -> AsyncIterator[None]:
-    """For an accepted socket, whose close is the only place left for an error."""
+    """Close an accepted socket at the end of the block, with an `ApiError` as the reason."""
     # A client that has gone shows as one of these, depending on who notices first.
     with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         code, reason = CloseCode.NORMAL_CLOSURE, ""
@@ -31,7 +31,7 @@ async def closing_with_reason(websocket: WebSocket) -> AsyncIterator[None]:
 
 
 async def binary_messages(websocket: WebSocket) -> AsyncIterator[bytes]:
-    """Ends when the client leaves."""
+    """Yield the client's messages until it leaves."""
     while (message := await websocket.receive())["type"] == "websocket.receive":
         if message.get("bytes") is None:
             raise invalid_request("this socket takes binary messages only")
@@ -39,7 +39,7 @@ async def binary_messages(websocket: WebSocket) -> AsyncIterator[bytes]:
 
 
 def accepted_subprotocol(connection: HTTPConnection) -> str | None:
-    """A browser drops the socket unless one of the subprotocols that it offered comes back."""
+    """The subprotocol to accept. A browser drops the socket unless one that it offered comes back."""
     offered: list[str] = connection.scope.get("subprotocols", [])
     if SUBPROTOCOL in offered:
         return SUBPROTOCOL

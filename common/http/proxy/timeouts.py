@@ -1,4 +1,4 @@
-"""Giving up on a stream that stalls."""
+"""The timeout for traffic with a guest's port, which the proxy and the tunnels share."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -9,7 +9,7 @@ from traforetto.common.api.errors import ApiError
 
 @asynccontextmanager
 async def stall_timeout(port: int, seconds: float) -> AsyncIterator[Callable[[], None]]:
-    """Gives a function to call on progress, which starts the wait anew."""
+    """Raise `port_timeout` after `seconds` without progress. Yields the function that reports progress."""
 
     def progressed() -> None:
         if not deadline.expired():

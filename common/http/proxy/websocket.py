@@ -1,6 +1,5 @@
 """Joins a client's WebSocket to one that a server in the guest accepts."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 
 from starlette.websockets import WebSocket
@@ -11,29 +10,35 @@ from websockets.utils import accept_key, generate_key
 from traforetto.common.api import limits
 from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
 from traforetto.common.fairness.budgets import ClientBudget, MessageAllowance
-from traforetto.common.http.responses import send_plain
+from traforetto.common.http.proxy.headers import headers_for_client
+from traforetto.common.http.proxy.timeouts import stall_timeout
+from traforetto.common.http.proxy.upstream import (
+    ByteStream,
+    Dial,
+    ProxyRequest,
+    Upstream,
+    bad_response,
+    requesting,
+)
+from traforetto.common.http.responses import Headers, send_plain
 from traforetto.common.http.serving.connection import connection_of
+from traforetto.common.http.sockets import accepted_subprotocol, closing_with_reason
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.ports.guest_http import GuestHttp, bad_answer, requesting
-from traforetto.worker.ports.headers import ProxyRequest
-from traforetto.worker.ports.sockets import accepted_subprotocol, closing_with_reason
-from traforetto.worker.ports.timeouts import stall_timeout
-from traforetto.worker.ssh.pipe import Pipe
-from traforetto.worker.ssh.pool import SshPool
 
-_REFUSAL_BYTES = 64 * limits.KIB
+_REJECTION_BYTES = 64 * limits.KIB
 _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must not hold the event loop
 
 
-async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, ssh: SshPool) -> None:
-    port, key = proxied.address.port, generate_key()
+async def forward_socket(
+    websocket: WebSocket, proxied: ProxyRequest, dial: Dial, budget: ClientBudget
+) -> None:
+    port, key = proxied.port, generate_key()
     offered = [
         name
         for name in websocket.scope["subprotocols"]
         if name != SUBPROTOCOL and not name.startswith(TOKEN_SUBPROTOCOL_PREFIX)
     ]
     headers = [
-        *proxied.request_headers(),
         (b"connection", b"Upgrade"),
         (b"upgrade", b"websocket"),
         (b"sec-websocket-version", b"13"),
@@ -41,50 +46,51 @@ async def proxy_socket(websocket: WebSocket, proxied: ProxyRequest, ssh: SshPool
     ]
     if offered:
         headers.append((b"sec-websocket-protocol", ", ".join(offered).encode()))
-    async with requesting(ssh, proxied.address, "GET", headers) as guest:
+    async with requesting(dial, proxied, "GET", headers) as guest:
         async with stall_timeout(port, proxied.timeout_seconds):
             head = await guest.head()
+            passed = proxied.rewrite_response(headers_for_client(head.headers))
             if head.status_code != 101:
-                return await _pass_refusal(websocket, proxied, guest, head.status_code, head.headers)
-        answered = {name: value.decode("latin-1") for name, value in head.headers}
-        chosen = answered.get(b"sec-websocket-protocol")
-        if answered.get(b"sec-websocket-accept") != accept_key(key) or chosen not in (None, *offered):
-            raise bad_answer(port, "sent a faulty WebSocket handshake")
-        cookies = [header for header in proxied.response_headers(head.headers) if header[0] == b"set-cookie"]
+                await _pass_rejection(websocket, guest, head.status_code, passed)
+                return
+        received = {name: value.decode("latin-1") for name, value in head.headers}
+        chosen = received.get(b"sec-websocket-protocol")
+        if received.get(b"sec-websocket-accept") != accept_key(key) or chosen not in (None, *offered):
+            raise bad_response(port, "sent a faulty WebSocket handshake")
+        cookies = [header for header in passed if header[0] == b"set-cookie"]
         await websocket.accept(chosen or accepted_subprotocol(websocket), cookies)
-        relay = _Relay(websocket, guest.pipe, port, proxied.timeout_seconds, ssh.budget)
+        relay = _Relay(websocket, guest.stream, port, proxied.timeout_seconds, budget)
         async with closing_with_reason(websocket):
-            await first_to_end(ssh.budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
+            await first_to_end(budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
             await relay.close()
-        return None
 
 
-async def _pass_refusal(
-    websocket: WebSocket,
-    proxied: ProxyRequest,
-    guest: GuestHttp,
-    status: int,
-    given: Iterable[tuple[bytes, bytes]],
-) -> None:
-    # Uvicorn takes each name only once here.
-    headers = dict(proxied.response_headers(given))
+async def _pass_rejection(websocket: WebSocket, guest: Upstream, status: int, given: Headers) -> None:
+    headers = dict(given)  # uvicorn takes each name only once here
     headers.pop(b"content-length", None)
     body = bytearray()
-    while len(body) < _REFUSAL_BYTES and (piece := await guest.body()) is not None:
+    while len(body) < _REJECTION_BYTES and (piece := await guest.body()) is not None:
         body += piece
     await send_plain(
-        websocket.scope, websocket.send, status, [*headers.items()], bytes(body[:_REFUSAL_BYTES])
+        websocket.scope, websocket.send, status, [*headers.items()], bytes(body[:_REJECTION_BYTES])
     )
 
 
 class _Relay:
+    """Passes whole messages both ways, within the client's memory budget."""
+
     def __init__(
-        self, websocket: WebSocket, pipe: Pipe, port: int, timeout_seconds: float, budget: ClientBudget
+        self,
+        websocket: WebSocket,
+        stream: ByteStream,
+        port: int,
+        timeout_seconds: float,
+        budget: ClientBudget,
     ) -> None:
         self._websocket = websocket
         self._pacer = budget.pacer
-        self._room = MessageAllowance(budget)
-        self._pipe = pipe
+        self._allowance = MessageAllowance(budget)
+        self._stream = stream
         self._port = port
         self._timeout_seconds = timeout_seconds
         self._guest = Protocol(Side.CLIENT, state=State.OPEN, max_size=limits.WEBSOCKET_FRAME_BYTES)
@@ -105,7 +111,7 @@ class _Relay:
         try:
             await self._pass_messages(data)
         finally:
-            self._room.release()
+            self._allowance.release()
 
     async def _pass_messages(self, data: bytes) -> None:
         guest, message, is_text, unframed_bytes = self._guest, bytearray(), False, 0
@@ -120,16 +126,16 @@ class _Relay:
                     if frame.fin:
                         await self._deliver(message, is_text)
                         message = bytearray()
-                        self._room.release()
+                        self._allowance.release()
             if guest.close_rcvd is not None:
                 return
             if guest.parser_exc is not None:
-                raise bad_answer(self._port, "sent a faulty or oversized frame")
+                raise bad_response(self._port, "sent a faulty or oversized frame")
             await self._flush()
-            await self._room.grow(len(message) + unframed_bytes)
+            await self._allowance.grow(len(message) + unframed_bytes)
             await self._pacer.next_step()
-            if not (data := await self._pipe.read(_PARSE_BYTES)):
-                raise bad_answer(self._port, "broke off")
+            if not (data := await self._stream.read(_PARSE_BYTES)):
+                raise bad_response(self._port, "broke off")
 
     async def close(self) -> None:
         """Pass on the close of whichever side began it."""
@@ -139,27 +145,26 @@ class _Relay:
                     await self._websocket.close(_sendable(close.code), close.reason)
         await self._flush()
         async with stall_timeout(self._port, self._timeout_seconds):
-            await self._pipe.finish()
+            await self._stream.finish()
 
     async def _deliver(self, message: bytearray, is_text: bool) -> None:
         try:
             text = message.decode() if is_text else None
         except UnicodeDecodeError:
-            raise bad_answer(self._port, "sent text that is not UTF-8") from None
+            raise bad_response(self._port, "sent text that is not UTF-8") from None
         async with stall_timeout(self._port, self._timeout_seconds):
-            await (
-                self._websocket.send_bytes(bytes(message))
-                if text is None
-                else self._websocket.send_text(text)
-            )
+            if text is None:
+                await self._websocket.send_bytes(bytes(message))
+            else:
+                await self._websocket.send_text(text)
             await connection_of(self._websocket.scope).drained()
 
     async def _flush(self) -> None:
         if data := b"".join(self._guest.data_to_send()):
             async with stall_timeout(self._port, self._timeout_seconds):
-                await self._pipe.write(data)
+                await self._stream.write(data)
 
 
 def _sendable(code: int) -> int:
-    """Some codes only report that none was sent."""
+    """A close code that may go on the wire. Some codes only report that none was sent."""
     return code if code in EXTERNAL_CLOSE_CODES or 3000 <= code < 5000 else CloseCode.NORMAL_CLOSURE

@@ -1,42 +1,49 @@
-"""Streams one HTTP request into a guest and its answer back."""
+"""The proxy's entry point, which streams one HTTP request into a guest and the response back."""
 
 from collections.abc import Callable
 
 import h11
 from starlette.requests import ClientDisconnect, Request
-from starlette.types import Send
+from starlette.types import Receive, Scope, Send
+from starlette.websockets import WebSocket
 
+from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.fairness.pacing import Pacer
+from traforetto.common.http.proxy.headers import headers_for_client
+from traforetto.common.http.proxy.timeouts import stall_timeout
+from traforetto.common.http.proxy.upstream import Dial, ProxyRequest, Upstream, requesting
+from traforetto.common.http.proxy.websocket import forward_socket
 from traforetto.common.http.requests import body_chunks, client_left
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.ports.guest_http import GuestHttp, requesting
-from traforetto.worker.ports.headers import ProxyRequest
-from traforetto.worker.ports.timeouts import stall_timeout
-from traforetto.worker.ssh.pool import SshPool
 
 _PIECES_BETWEEN_TURNS = 64
 
 
-async def proxy_http(request: Request, send: Send, proxied: ProxyRequest, ssh: SshPool) -> None:
-    headers = [*proxied.request_headers(), (b"connection", b"close")]
+async def forward(
+    scope: Scope, receive: Receive, send: Send, proxied: ProxyRequest, dial: Dial, budget: ClientBudget
+) -> None:
+    """Serve an HTTP request or a WebSocket from the server that `dial` connects to."""
+    if scope["type"] == "websocket":
+        await forward_socket(WebSocket(scope, receive, send), proxied, dial, budget)
+        return
+    request, headers = Request(scope, receive), [(b"connection", b"close")]
     if "transfer-encoding" in request.headers:
         headers.append((b"transfer-encoding", b"chunked"))
     elif "content-length" in request.headers:
         headers.append((b"content-length", b"%d" % int(request.headers["content-length"])))
     async with (
-        stall_timeout(proxied.address.port, proxied.timeout_seconds) as progressed,
-        requesting(ssh, proxied.address, request.method, headers) as guest,
+        stall_timeout(proxied.port, proxied.timeout_seconds) as progressed,
+        requesting(dial, proxied, request.method, headers) as guest,
     ):
-        pacer = ssh.budget.pacer
         await first_to_end(
-            pacer.metered(_download, guest, send, proxied, progressed, pacer),
+            budget.pacer.metered(_download, guest, send, proxied, progressed, budget.pacer),
             _upload(request, guest, progressed),
         )
 
 
-async def _upload(request: Request, guest: GuestHttp, progressed: Callable[[], None]) -> None:
+async def _upload(request: Request, guest: Upstream, progressed: Callable[[], None]) -> None:
     async for chunk in body_chunks(request):
-        # A server may answer without reading all of the body.
+        # A server may respond without reading all of the body.
         if not await guest.send(h11.Data(chunk)):
             break
         progressed()
@@ -47,10 +54,11 @@ async def _upload(request: Request, guest: GuestHttp, progressed: Callable[[], N
 
 
 async def _download(
-    guest: GuestHttp, send: Send, proxied: ProxyRequest, progressed: Callable[[], None], pacer: Pacer
+    guest: Upstream, send: Send, proxied: ProxyRequest, progressed: Callable[[], None], pacer: Pacer
 ) -> None:
     head = await guest.head()
-    headers = proxied.response_headers(head.headers)
+    headers = proxied.rewrite_response(headers_for_client(head.headers))
+    # With no body, or a chunked one, uvicorn would hold the response to a length that it does not have.
     if head.status_code in (204, 304) or any(name == b"transfer-encoding" for name, _ in head.headers):
         headers = [header for header in headers if header[0] != b"content-length"]
     await send({"type": "http.response.start", "status": head.status_code, "headers": headers})
