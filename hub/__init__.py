@@ -1,1 +1,1 @@
-"""The optional service that keeps API keys, and speaks E2B's protocol. It is a client of the fleet."""
+"""The hub: an optional client of the fleet that keeps accounts and API keys, hosts functions and serves E2B's API."""

@@ -1,4 +1,4 @@
-"""What the parts of the hub share."""
+"""`Hub`: the settings, database and clients that all parts of the hub share."""
 
 from dataclasses import dataclass, field
 

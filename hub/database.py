@@ -114,20 +114,20 @@ async def opened_database(settings: HubSettings) -> AsyncIterator[Database]:
         await asyncio.to_thread(database.close)
 
 
-def _sqlite(folder: Path) -> sa.Engine:
-    path = folder / "hub.db"
+def _sqlite(directory: Path) -> sa.Engine:
+    path = directory / "hub.db"
     try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
+        directory.mkdir(0o700, parents=True, exist_ok=True)
         # SQLite gives its log the mode of this file.
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
         path.chmod(0o600)
     except OSError as error:
-        raise StartupError(f"cannot use the state folder {folder}: {error.strerror}") from None
+        raise StartupError(f"cannot use the state folder {directory}: {error.strerror}") from None
 
     def connect() -> sqlite3.Connection:
         connection = sqlite3.connect(path, _STATEMENT_SECONDS, isolation_level=None, check_same_thread=False)
         # Of two hubs that turn the log on together, SQLite would fail one at once.
-        lock = os.open(folder, os.O_RDONLY)
+        lock = os.open(directory, os.O_RDONLY)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX)
             connection.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON")
@@ -180,7 +180,7 @@ def _begin_in_postgres(connection: sa.Connection) -> None:
 
 
 def _leave_standby(context: sa.engine.ExceptionContext) -> None:
-    """After a failover the pool's connections may lead to a node that only reads, so new ones are made."""
+    """Drop the pool's connections if they lead to a node that only reads, as they may after a failover."""
     if getattr(context.original_exception, "sqlstate", None) == _READ_ONLY:
         context.is_disconnect = True
 

@@ -1,4 +1,4 @@
-"""Watching what the hub depends on, so that asking for its health costs nothing."""
+"""Checks the database and the controller in the background, so that `/health` only reads the results."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.public_routes import Status
-from traforetto.common.telemetry.instruments import Labels
+from traforetto.common.telemetry.instruments import Labels, Telemetry
 from traforetto.hub.apps.directory import secret_context
 from traforetto.hub.apps.tables import app_secrets
 from traforetto.hub.context import Hub
@@ -22,12 +22,15 @@ log = structlog.get_logger()
 
 
 class HealthWatch:
-    def __init__(self, hub: Hub, http: httpx.AsyncClient) -> None:
+    def __init__(self, hub: Hub, http: httpx.AsyncClient, telemetry: Telemetry) -> None:
         self._hub = hub
         self._http = http
         self._controller_fault: str | None = "it has not been asked yet"
         self._has_unreadable_secrets = hub.vault.is_missing_keys  # until they have been counted
         self._unreadable_count = 0
+        for name in ("database", "controller"):
+            description = f"1 while the hub can use the {name}, else 0"
+            telemetry.gauge(f"hub.{name}.up", description, partial(self._up, name))
 
     def components(self) -> dict[str, Status]:
         return {
@@ -37,7 +40,7 @@ class HealthWatch:
             "controller": "degraded" if self._controller_fault else "ok",
         }
 
-    def up(self, component: str) -> list[tuple[float, Labels]]:
+    def _up(self, component: str) -> list[tuple[float, Labels]]:
         return [(int(self.components()[component] == "ok"), {})]
 
     def start(self) -> None:
@@ -61,10 +64,8 @@ class HealthWatch:
                 self._has_unreadable_secrets, self._unreadable_count = bool(count), count
 
     def _count_unreadable_secrets(self, connection: sa.Connection) -> int:
-        stored = [
-            (row.sealed, secret_context(row.app_id, row.name))
-            for row in connection.execute(app_secrets.select())
-        ]
+        secrets = connection.execute(app_secrets.select())
+        stored = [(row.sealed, secret_context(row.app_id, row.name)) for row in secrets]
         stored += [(row.sealed, row.repository_id) for row in connection.execute(repositories.select())]
         return sum(not self._hub.vault.can_open(sealed, context) for sealed, context in stored)
 

@@ -1,4 +1,4 @@
-"""What the hub's own routes take and answer."""
+"""The request and response models of the routes for API keys."""
 
 from collections.abc import Callable, Collection
 from datetime import datetime

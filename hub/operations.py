@@ -1,4 +1,4 @@
-"""Every operation of the hub's own. Its routes and its OpenAPI document are made from this."""
+"""The list of the hub's own operations, from which its routes and its OpenAPI document are made."""
 
 from traforetto.common.api.operation import Operation
 from traforetto.common.api.operations import TOPICS as FLEET_TOPICS

@@ -1,4 +1,4 @@
-"""The hub's own routes."""
+"""The routes that manage API keys, trade one for a token, and serve the hub's OpenAPI document."""
 
 import json
 import math
@@ -39,7 +39,7 @@ class KeyAdmin:
         return made
 
     async def list_keys(self, call: Call, query: KeyQuery) -> KeyList:
-        return KeyList(keys=await self._keys.listed(client_id=query.client_id))
+        return KeyList(keys=await self._keys.listed(**query.model_dump(exclude_none=True)))
 
     async def revoke_key(self, call: Call) -> None:
         await self._keys.revoke(call.path["key_id"])
@@ -60,18 +60,18 @@ class HubRoutes:
     async def trade_key(self, request: Request, call: Call) -> Response:
         refuse_query(request)
         settings = self._hub.settings
-        holder, expires_at = await self._hub.keys.holder_and_expiry(self._key_of(request))
+        holder = await self._hub.keys.holder(self._key_of(request))
         ttl_seconds = settings.key_token_seconds
-        if expires_at is not None:
-            ttl_seconds = min(ttl_seconds, math.ceil(expires_at - time.time()))
+        if holder.expires_at is not None:
+            ttl_seconds = min(ttl_seconds, math.ceil(holder.expires_at - time.time()))
         self._trades.add({})
-        answer = KeyToken(
+        token = KeyToken(
             token=self._hub.fleet.token(holder.client_id, holder.scopes, ttl_seconds),
             ttl_seconds=ttl_seconds,
             client_id=holder.client_id,
             controller_url=settings.public_controller_url or settings.controller,
         )
-        return json_response(answer, 201)
+        return json_response(token, 201)
 
     async def get_openapi(self, request: Request, call: Call) -> Response:
         return json_response(_document())

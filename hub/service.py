@@ -1,4 +1,4 @@
-"""Puts the hub together and runs it."""
+"""Assembles the hub and runs it, for `traforetto hub` and `traforetto dev`."""
 
 import asyncio
 import socket
@@ -23,16 +23,30 @@ from traforetto.common.http.serving.server import fleet_client, raise_open_file_
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub import tables
-from traforetto.hub.accounts.admin import make_first_owner
+from traforetto.hub.accounts.admin import AccountAdmin, make_first_owner
+from traforetto.hub.accounts.identify import HubAuthenticator
+from traforetto.hub.accounts.own import OwnAccount, SessionRoutes
+from traforetto.hub.accounts.passwords import Passwords
+from traforetto.hub.accounts.sessions import Sessions
+from traforetto.hub.apps.addresses import Addresses
+from traforetto.hub.apps.admin import AppAdmin
+from traforetto.hub.apps.directory import AppDirectory
+from traforetto.hub.apps.kv import KvStore
+from traforetto.hub.apps.triggers import TriggerAdmin
 from traforetto.hub.context import Hub
 from traforetto.hub.database import opened_database
 from traforetto.hub.e2b.gateway import E2bGateway
 from traforetto.hub.fleet import FleetClients
+from traforetto.hub.functions.admin import FunctionAdmin, FunctionRoutes
+from traforetto.hub.functions.dispatcher import Dispatcher
+from traforetto.hub.functions.invoker import Invoker
+from traforetto.hub.functions.site import Sites
 from traforetto.hub.health import HealthWatch
-from traforetto.hub.hosting import Hosting
 from traforetto.hub.keys import Keys
 from traforetto.hub.operations import OPERATIONS
 from traforetto.hub.pages.routes import page_routes
+from traforetto.hub.repositories.following import RepositoryFollowers
+from traforetto.hub.repositories.routes import RepositoryAdmin, Webhook
 from traforetto.hub.routes import HubRoutes, KeyAdmin
 from traforetto.hub.scopes import ACCOUNT_SCOPES, HubScope
 from traforetto.hub.settings import HubSettings
@@ -43,7 +57,7 @@ log = structlog.get_logger()
 
 @asynccontextmanager
 async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIterator[str]:
-    """Serves for as long as the block runs, and gives its URL."""
+    """Serve for as long as the block runs, and yield the hub's URL."""
     raise_open_file_limit()
     auth, first_owner = Authenticator(settings), settings.first_owner()
     telemetry = Telemetry("hub", auth.mode)
@@ -61,16 +75,25 @@ async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIt
             partial(open_vault, jwt_secrets=auth.secrets, hub_secret=secret, state_dir=settings.state_dir)
         )
         hub = Hub(settings, database, keys, FleetClients(settings), tasks, secret, auth.production, vault)
-        health, gateway = HealthWatch(hub, to_controller), E2bGateway(hub, telemetry)
         if first_owner is not None:
             await make_first_owner(hub, first_owner)
-        hosting = Hosting(hub, auth, telemetry)
-        stack.push_async_callback(hosting.close)
-        app = hosting.ahead_of(_gateway_first(gateway, _own_app(hub, auth, telemetry, health, hosting)))
+        health, gateway = HealthWatch(hub, to_controller, telemetry), E2bGateway(hub, telemetry)
+        directory, addresses, has_events = AppDirectory(hub), Addresses(settings), asyncio.Event()
+        invoker, followers = (
+            Invoker(hub, KvStore(database, has_events.set), telemetry),
+            RepositoryFollowers(hub),
+        )
+        stack.push_async_callback(invoker.scaler.close)
+        stack.push_async_callback(invoker.runs.flush)
+        own = _own_app(hub, auth, telemetry, health, directory, addresses, invoker, followers)
+        # A request is offered to the apps' hosts, then to E2B's gateway, and last to the hub's own routes.
+        app = Sites(hub, directory, addresses, invoker, _gateway_first(gateway, own))
         await stack.enter_async_context(serving(app, listener, settings))
         health.start()
         tasks.keep_running("e2b_timeouts", gateway.run)
-        hosting.start()
+        tasks.keep_running("triggers", Dispatcher(hub, directory, invoker, has_events).run)
+        tasks.keep_running("runs", invoker.runs.keep_writing)
+        tasks.keep_running("repositories", followers.run)
         url = url_of(settings, settings.host, listener.getsockname()[1])
         if not auth.production:
             log.warning("development_mode", detail="no JWT secret is set: the hub takes any API key")
@@ -84,18 +107,38 @@ def _shared_secret(connection: sa.Connection) -> bytes:
 
 
 def _own_app(
-    hub: Hub, auth: Authenticator, telemetry: Telemetry, health: HealthWatch, hosting: Hosting
+    hub: Hub,
+    auth: Authenticator,
+    telemetry: Telemetry,
+    health: HealthWatch,
+    directory: AppDirectory,
+    addresses: Addresses,
+    invoker: Invoker,
+    followers: RepositoryFollowers,
 ) -> ASGIApp:
-    for name in ("database", "controller"):
-        telemetry.gauge(
-            f"hub.{name}.up", f"1 while the hub can use the {name}, else 0", partial(health.up, name)
-        )
-    routes = HubRoutes(hub, telemetry)
-    identifiers: dict[str, Identify] = dict.fromkeys((*ACCOUNT_SCOPES, Scope.OPERATE), hosting.identify)
+    passwords, sessions = Passwords(hub.database), Sessions(hub.secret)
+    routes, repositories = HubRoutes(hub, telemetry), RepositoryAdmin(hub, followers)
+    identify = HubAuthenticator(hub, auth, sessions)
+    identifiers: dict[str, Identify] = dict.fromkeys((*ACCOUNT_SCOPES, Scope.OPERATE), identify)
     router = Router(auth, Gate(Budgets()), identifiers | {HubScope.TRADE: routes.key_holder})
-    handlers = [routes, *hosting.handlers, PublicRoutes(auth, telemetry, health.components)]
+    handlers = [
+        routes,
+        FunctionRoutes(directory, invoker),
+        SessionRoutes(hub, directory, passwords, sessions),
+        Webhook(hub, repositories),
+        PublicRoutes(auth, telemetry, health.components),
+    ]
+    services = [
+        KeyAdmin(hub),
+        AppAdmin(hub, directory, addresses),
+        FunctionAdmin(hub, directory, invoker),
+        TriggerAdmin(hub.database, directory),
+        AccountAdmin(hub, directory, passwords),
+        OwnAccount(hub, directory, passwords),
+        repositories,
+    ]
     guard = None if auth.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
-    served = router.routes(OPERATIONS, handlers, [KeyAdmin(hub), *hosting.services])
+    served = router.routes(OPERATIONS, handlers, services)
     return build_app([*served, *page_routes(router)], telemetry, guard)
 
 

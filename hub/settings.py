@@ -14,7 +14,7 @@ from traforetto.reconciler.nix import NixSettings
 
 
 def _pairs(value: Any) -> Any:
-    """A flag or a variable gives as text what the file gives as a table."""
+    """Parse `NAME=IMAGE,...` from a flag or a variable. The config file gives a table."""
     if not isinstance(value, str):
         return value
     pairs = [part.partition("=") for part in value.split(",") if part.strip()]
@@ -38,7 +38,7 @@ def _domain(text: str) -> str:
 
 
 class GatewaySettings(ServiceSettings, NixSettings):
-    """Those that `traforetto dev` has too."""
+    """The hub's settings that `traforetto dev` has too."""
 
     database_url: Annotated[SecretStr, AfterValidator(_postgres_url)] | None = Field(
         None, description="A PostgreSQL database, which hubs can share. Default: SQLite in the state folder."

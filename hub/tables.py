@@ -1,4 +1,4 @@
-"""The tables as they are today. A change here needs a revision in migrations/versions/."""
+"""The tables of API keys and of the hub's own state. A change to any table needs a file in migrations/versions/."""
 
 import sqlalchemy as sa
 
@@ -30,6 +30,10 @@ revision = sa.Table("revision", metadata, sa.Column("number", sa.BigInteger, nul
 write_check = sa.Table("write_check", metadata, sa.Column("checked_at", sa.Double, nullable=False))
 
 
+def count_rows(connection: sa.Connection, condition: sa.ColumnElement[bool]) -> int:
+    return connection.execute(sa.select(sa.func.count()).where(condition)).scalar_one()
+
+
 def lock_changes(connection: sa.Connection) -> None:
-    """Until this transaction ends, no hub changes apps or accounts, so a check and its write are one step."""
+    """Keep all other hubs from changing apps or accounts until this transaction ends, and raise the revision."""
     connection.execute(revision.update().values(number=revision.c.number + 1))

@@ -26,7 +26,7 @@ class Vault:
         self.is_missing_keys = is_missing_keys
 
     def seal(self, text: str, context: str) -> bytes:
-        """It opens only with the same `context`, so a value cannot be moved to another owner's row."""
+        """Encrypt `text`. It opens only with the same `context`, so it cannot be moved to another owner's row."""
         return self._sealer.seal(text.encode(), context.encode())
 
     def can_open(self, sealed: bytes, context: str) -> bool:
@@ -42,8 +42,8 @@ class Vault:
 class KeyFile:
     """A copy of the vault's keys in the state folder. It opens only beside the database that it was made for."""
 
-    def __init__(self, folder: Path, hub_secret: bytes) -> None:
-        self._path = folder / _FILE_NAME
+    def __init__(self, directory: Path, hub_secret: bytes) -> None:
+        self._path = directory / _FILE_NAME
         self._sealer = Sealer([hub_secret], "vault key file")
 
     def read(self) -> dict[str, bytes]:
@@ -51,7 +51,7 @@ class KeyFile:
         return {name: bytes.fromhex(key) for name, key in (json.loads(one[0]) for one in opened if one)}
 
     def add(self, keys: dict[str, bytes]) -> None:
-        """The file only grows, so neither a crash nor another database's hub can take a key from it."""
+        """Append new keys. The file only grows, so neither a crash nor another database's hub can remove one."""
         known = self.read()
         new = [json.dumps([name, key.hex()]) for name, key in keys.items() if known.get(name) != key]
         if not new:
@@ -107,9 +107,9 @@ def _unwrap(name: str, wraps: Sequence[bytes], wrappers: Sequence[Sealer]) -> by
 
 
 def _rewrap(name: str, key: bytes, wraps: list[bytes], wrappers: Sequence[Sealer]) -> bytes:
-    """Wraps are in the order in which they were made. Those before the first that this hub opens are retired.
+    """Add the wraps that are missing, and retire those that are older than the first that this hub opens.
 
-    A later one may be under the next secret, which another hub has already, so it stays.
+    Wraps are oldest first. A later one may be under the next secret, which another hub has, so it stays.
     """
     first = next((at for at, wrap in enumerate(wraps) if _unwrap(name, [wrap], wrappers)), len(wraps))
     kept = wraps[first:]

@@ -1,4 +1,4 @@
-"""Making and changing accounts, and their roles in apps."""
+"""The routes by which admins make and change accounts, and give them roles in apps."""
 
 import time
 from typing import Any
@@ -34,10 +34,9 @@ class AccountAdmin:
         row = _new_row(wanted, await self._passwords.hash(wanted.password))
 
         def insert(connection: sa.Connection) -> None:
-            if connection.scalar(accounts.select().where(accounts.c.username == wanted.username)):
-                raise HubError(
-                    "account_exists", f"username: there is an account called {wanted.username!r} already"
-                )
+            if connection.scalar(accounts.select().filter_by(username=wanted.username)):
+                message = f"username: there is an account called {wanted.username!r} already"
+                raise HubError("account_exists", message)
             remember_hub_host(connection, user_of(call).request)
             connection.execute(accounts.insert(), row)
 
@@ -46,8 +45,7 @@ class AccountAdmin:
         return models.Account(**row)
 
     async def list_accounts(self, call: Call) -> models.AccountList:
-        query = accounts.select().order_by(accounts.c.username)
-        rows = await self._hub.database.run(lambda connection: connection.execute(query).all())
+        rows = await self._hub.database.rows(accounts.select().order_by(accounts.c.username))
         return models.AccountList(accounts=[models.Account(**row._asdict()) for row in rows])
 
     async def change_account(self, call: Call, wanted: models.AccountChange) -> models.Account:
@@ -60,9 +58,7 @@ class AccountAdmin:
             if password_hash:
                 set_password(connection, account, password_hash)
             if changes:
-                connection.execute(
-                    accounts.update().where(accounts.c.account_id == account.account_id), changes
-                )
+                connection.execute(accounts.update().filter_by(account_id=account.account_id), changes)
             if wanted.active is False:
                 _end_access(connection, account.account_id)
             _keep_an_owner(connection, account)
@@ -78,7 +74,7 @@ class AccountAdmin:
             account = account_called(connection, call.path["username"])
             _check_rank(call, account.role)
             _end_access(connection, account.account_id)
-            connection.execute(accounts.delete().where(accounts.c.account_id == account.account_id))
+            connection.execute(accounts.delete().filter_by(account_id=account.account_id))
             _keep_an_owner(connection, account)
 
         await self._directory.change(None, delete)
@@ -87,8 +83,7 @@ class AccountAdmin:
 
     async def list_members(self, call: Call) -> models.MemberList:
         query = sa.select(accounts.c.username, members.c.role).join(members).order_by(accounts.c.username)
-        query = query.where(members.c.app_id == user_of(call).app_id)
-        rows = await self._hub.database.run(lambda connection: connection.execute(query).all())
+        rows = await self._hub.database.rows(query.where(members.c.app_id == user_of(call).app_id))
         return models.MemberList(members=[models.Member(**row._asdict()) for row in rows])
 
     async def set_member(self, call: Call, wanted: models.MemberRequest) -> models.Member:
@@ -116,7 +111,7 @@ class AccountAdmin:
 
 
 async def make_first_owner(hub: Hub, wanted: models.AccountRequest) -> None:
-    """Only in a hub that has no account, so the settings cannot undo a later change."""
+    """Make the owner that the settings name, but only in a hub with no account, so no later change is undone."""
 
     def insert(connection: sa.Connection) -> bool:
         lock_changes(connection)
@@ -129,9 +124,8 @@ async def make_first_owner(hub: Hub, wanted: models.AccountRequest) -> None:
 
 
 def account_called(connection: sa.Connection, username: str) -> sa.Row[Any]:
-    if (
-        row := connection.execute(accounts.select().where(accounts.c.username == username.lower())).first()
-    ) is None:
+    row = connection.execute(accounts.select().filter_by(username=username.lower())).first()
+    if row is None:
         raise HubError("account_not_found", f"there is no account called {username[:128]!r}")
     return row
 
@@ -139,23 +133,16 @@ def account_called(connection: sa.Connection, username: str) -> sa.Row[Any]:
 def set_password(
     connection: sa.Connection, account: sa.Row[Any], password_hash: str, keep: bytes | None = None
 ) -> None:
-    """It ends the account's sessions, apart from `keep`."""
-    this = accounts.c.account_id == account.account_id
-    connection.execute(accounts.update().where(this).values(password_hash=password_hash))
-    connection.execute(
-        sessions.delete().where(sessions.c.account_id == account.account_id, sessions.c.digest != keep)
-    )
+    """Store a new password, and end the account's sessions apart from `keep`."""
+    account_id = account.account_id
+    connection.execute(accounts.update().filter_by(account_id=account_id).values(password_hash=password_hash))
+    connection.execute(sessions.delete().filter_by(account_id=account_id).where(sessions.c.digest != keep))
     connection.execute(guesses.delete().where(guesses.c.username == account.username))
 
 
 def _new_row(wanted: models.AccountRequest, password_hash: str) -> dict[str, Any]:
-    made = {
-        "account_id": new_id("acct"),
-        "password_hash": password_hash,
-        "active": True,
-        "created_at": time.time(),
-    }
-    return wanted.model_dump(exclude={"password"}) | made
+    made = {"account_id": new_id("acct"), "active": True, "created_at": time.time()}
+    return made | {"username": wanted.username, "role": wanted.role, "password_hash": password_hash}
 
 
 def _check_rank(call: Call, *roles: str | None) -> None:

@@ -1,4 +1,4 @@
-"""Who is calling the hub's API: a session, an account's key, an admin's token, or in development mode anybody near."""
+"""Authenticates callers of the hub's API: by a session, an account's key or an admin's token, or as a developer."""
 
 import re
 import time
@@ -62,7 +62,8 @@ class HubAuthenticator:
             self._rate.admit(session.hex(), time.monotonic())
             who = await run(partial(_principal_of_session, session))
         else:
-            if Scope.OPERATE not in (caller := self._auth.caller(request)).scopes:
+            caller = self._auth.caller(request)
+            if Scope.OPERATE not in caller.scopes:
                 raise ApiError("forbidden", caller.denial)
             who = Principal(caller.client_id, "owner", "token" if self._hub.production else "development")
         names = request.path_params
@@ -72,14 +73,9 @@ class HubAuthenticator:
         if "app" in names:
             app_id, scopes = await run(partial(standing_in, names["app"], who))
         denial = _DENIALS.get(who.by, "this route is for an account that has signed in")
+        client_id = who.account_id or who.name
         return SignedInCaller(
-            who.account_id or who.name,
-            scopes,
-            denial,
-            who=who,
-            request=request,
-            app_id=app_id,
-            session=session,
+            client_id, scopes, denial, who=who, request=request, app_id=app_id, session=session
         )
 
 
@@ -91,7 +87,7 @@ def _principal_of_session(digest: bytes, connection: sa.Connection) -> Principal
 
 
 def standing_in(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[str]]:
-    """An app that is not the caller's looks like one that does not exist."""
+    """The app's id and the caller's scopes in it. An app that is not the caller's looks as if it did not exist."""
     joined = (members.c.app_id == apps.c.app_id) & (members.c.account_id == who.account_id)
     query = sa.select(apps.c.app_id, members.c.role).outerjoin(members, joined).where(apps.c.slug == slug)
     app_id, role = connection.execute(query).first() or (None, None)

@@ -1,4 +1,4 @@
-"""What the routes of accounts take and answer."""
+"""The request and response models of the routes for accounts."""
 
 from datetime import datetime
 from typing import Annotated, Literal

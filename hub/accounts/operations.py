@@ -1,4 +1,4 @@
-"""The operations on accounts."""
+"""The hub's operations on accounts, sessions and apps' members."""
 
 from functools import partial
 

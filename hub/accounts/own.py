@@ -1,11 +1,11 @@
-"""What people do with their own account: signing in and out, their password and their keys."""
+"""The routes for one's own account: signing in and out, the password, and API keys."""
 
 from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 import structlog
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common.api.errors import ApiError
@@ -44,7 +44,7 @@ class SessionRoutes:
         refuse_query(request)
         refuse_other_origins(request)
         login = parse_body(await read_bytes(request, call, _LOGIN_BYTES), models.Login)
-        account = await self._passwords.check(login.username, login.password, _address_of(request))
+        account = await self._passwords.check(login.username, login.password, request)
         who = Principal(account.username, account.role, "session", account.account_id)
 
         def begin(connection: sa.Connection) -> str:
@@ -60,9 +60,9 @@ class SessionRoutes:
         return response
 
     async def sign_out(self, request: Request, call: Call) -> Response:
-        this = sessions.delete().where(sessions.c.digest == user_of(call).session)
-        await self._hub.database.run(lambda connection: connection.execute(this))
-        set_cookie(response := no_content(), request, "")
+        await self._hub.database.execute(sessions.delete().filter_by(digest=user_of(call).session))
+        response = no_content()
+        set_cookie(response, request, "")
         return response
 
 
@@ -78,16 +78,14 @@ class OwnAccount:
     async def change_password(self, call: Call, wanted: models.PasswordChange) -> None:
         user = user_of(call)
         try:
-            account = await self._passwords.check(
-                user.who.name, wanted.current_password, _address_of(user.request)
-            )
-        except ApiError as error:  # a 401 would say that the session has ended
-            raise (
-                ApiError("forbidden", "current_password: is wrong") if error.status == 401 else error
-            ) from None
+            account = await self._passwords.check(user.who.name, wanted.current_password, user.request)
+        except ApiError as error:
+            if error.status == 401:  # which would say that the session has ended
+                raise ApiError("forbidden", "current_password: is wrong") from None
+            raise
         new = await self._passwords.hash(wanted.password)
         await self._directory.change(
-            None, lambda connection: set_password(connection, account, new, user.session)
+            None, partial(set_password, account=account, password_hash=new, keep=user.session)
         )
 
     async def create_own_key(self, call: Call, wanted: models.OwnKeyRequest) -> NewKey:
@@ -108,7 +106,3 @@ class OwnAccount:
 
 def _described(who: Principal) -> models.Me:
     return models.Me(name=who.name, role=who.role, by=who.by, scopes=sorted(granted(who)))
-
-
-def _address_of(request: HTTPConnection) -> str:
-    return request.client.host if request.client else ""

@@ -1,4 +1,4 @@
-"""Hashing passwords with Argon2id, and holding back whoever guesses them."""
+"""Hashes and checks passwords with Argon2id, and limits how often they can be guessed."""
 
 import asyncio
 import time
@@ -6,11 +6,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
+from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.accounts.tables import accounts, guesses
@@ -40,8 +41,9 @@ class Passwords:
     async def hash(self, password: str) -> str:
         return await self._in_thread(partial(hashed, password))
 
-    async def check(self, username: str, password: str, address: str) -> sa.Row[tuple[object, ...]]:
-        """Gives the account. One that does not exist, or is not active, takes as long and gets the same answer."""
+    async def check(self, username: str, password: str, request: HTTPConnection) -> sa.Row[Any]:
+        """Return the account if the password is right. A missing or inactive one takes as long, and fails alike."""
+        address = request.client.host if request.client else ""
         if self._pending[address] >= _PENDING_OF_ADDRESS or self._pending.total() >= _PENDING_IN_ALL:
             raise ApiError("rate_limited", "too many people are signing in at once; try again", retry_after=1)
         self._pending[address] += 1
@@ -52,8 +54,7 @@ class Passwords:
             self._pending -= Counter([address])
         if account is None or not matches or not account.active:
             raise HubError("invalid_login", "the username or the password is wrong")
-        mine = guesses.delete().where(guesses.c.username == username, guesses.c.address == address)
-        await self._database.run(lambda connection: connection.execute(mine))
+        await self._database.execute(guesses.delete().filter_by(username=username, address=address))
         return account
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
@@ -61,8 +62,8 @@ class Passwords:
             return await asyncio.to_thread(work)
 
 
-def _count_try(username: str, address: str, connection: sa.Connection) -> sa.Row[tuple[object, ...]] | None:
-    """Before the password is looked at, so that guesses at several hubs at once all count."""
+def _count_try(username: str, address: str, connection: sa.Connection) -> sa.Row[Any] | None:
+    """Count a try and load the account. It comes before the check, so that guesses at several hubs all count."""
     if connection.dialect.name == "postgresql":
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_LOCK)))
     now, named = time.time(), guesses.c.username == username
@@ -77,18 +78,18 @@ def _count_try(username: str, address: str, connection: sa.Connection) -> sa.Row
         connection.execute(guesses.insert(), row)
     else:
         connection.execute(
-            guesses.update().where(named, guesses.c.address == address).values(tries=mine.tries + 1)
+            guesses.update().where(named).filter_by(address=address).values(tries=mine.tries + 1)
         )
     return connection.execute(accounts.select().where(accounts.c.username == username)).first()
 
 
 def _matches(stored: str | None, password: str) -> bool:
     try:
-        return _HASHER.verify(stored or _nobodys(), unicodedata.normalize("NFKC", password))
+        return _HASHER.verify(stored or _dummy_hash(), unicodedata.normalize("NFKC", password))
     except VerificationError:
         return False
 
 
 @cache
-def _nobodys() -> str:
+def _dummy_hash() -> str:
     return hashed("")

@@ -21,6 +21,8 @@ KEY_SCOPES = _APP_ADMIN | {HubScope.APPS_CREATE} | CLIENT_SCOPES
 
 @dataclass(frozen=True)
 class Principal:
+    """An authenticated caller, and how it signed in."""
+
     name: str
     role: Role
     by: Literal["session", "key", "token", "development"]
@@ -30,7 +32,7 @@ class Principal:
 
 
 def granted(who: Principal, app_id: str | None = None, app_role: AppRole | None = None) -> frozenset[str]:
-    """In this app, where `who` is a member with `app_role`; or outside any."""
+    """The scopes of `who` in an app in which it has `app_role`, or outside any app."""
     scopes = _EVERYWHERE[who.role] | _IN_APP[app_role]
     if who.only_app is not None:
         scopes &= _APP_ADMIN if app_id == who.only_app else set()

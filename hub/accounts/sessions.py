@@ -29,22 +29,18 @@ class Sessions:
         newest = sa.select(sessions.c.digest).where(mine).order_by(sessions.c.expires_at.desc())
         kept = newest.where(sessions.c.expires_at > now).limit(_MAX_OF_ACCOUNT - 1)
         connection.execute(sessions.delete().where(mine, sessions.c.digest.not_in(kept)))
-        row = {
-            "digest": hashlib.sha256(body.encode()).digest(),
-            "account_id": account_id,
-            "expires_at": now + _SECONDS,
-        }
-        connection.execute(sessions.insert(), row)
+        digest = hashlib.sha256(body.encode()).digest()
+        connection.execute(
+            sessions.insert().values(digest=digest, account_id=account_id, expires_at=now + _SECONDS)
+        )
         return f"{body}.{self._checksum(body)}"
 
     def digest_in(self, request: HTTPConnection) -> bytes | None:
-        """None if there is no cookie. A made-up one is refused without a query."""
-        pairs = (
-            one.strip().partition("=")
-            for line in request.headers.getlist("cookie")
-            for one in line.split(";")
-        )
-        if not (given := [value for name, _, value in pairs if name == COOKIES[is_https(request)]]):
+        """The hash of the request's session cookie, if it has one. A made-up one is refused without a query."""
+        cookies = ";".join(request.headers.getlist("cookie")).split(";")
+        pairs = (cookie.strip().partition("=") for cookie in cookies)
+        given = [value for name, _, value in pairs if name == COOKIES[is_https(request)]]
+        if not given:
             return None
         refuse_other_origins(request)
         body, _, checksum = given[0].partition(".")
@@ -58,7 +54,7 @@ class Sessions:
 
 
 def set_cookie(response: Response, request: HTTPConnection, value: str) -> None:
-    """An empty value removes it."""
+    """Set the session cookie, or remove it if `value` is empty."""
     secure = is_https(request)
     response.set_cookie(
         COOKIES[secure], value, _SECONDS if value else 0, secure=secure, httponly=True, samesite="strict"
@@ -66,11 +62,10 @@ def set_cookie(response: Response, request: HTTPConnection, value: str) -> None:
 
 
 def refuse_other_origins(request: HTTPConnection) -> None:
-    """SameSite is not enough, since an app's host can be on the hub's own site. Only browsers send these headers."""
+    """Refuse a browser's request from another origin. SameSite would let in an app on the hub's own site."""
     site, origin = request.headers.get("sec-fetch-site"), request.headers.get("origin")
-    same_host = (
-        origin is None or origin.lower().partition("://")[2] == request.headers.get("host", "").lower()
-    )
+    host = request.headers.get("host", "").lower()
+    same_host = origin is None or origin.lower().partition("://")[2] == host
     if not (same_host if site is None else site in ("same-origin", "none")):
         raise ApiError(
             "foreign_origin", "a session works only from the hub's own pages; elsewhere use an API key"

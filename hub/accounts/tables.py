@@ -1,4 +1,4 @@
-"""The tables of accounts."""
+"""The tables of accounts, their roles in apps, their sessions, and wrong guesses at their passwords."""
 
 import sqlalchemy as sa
 

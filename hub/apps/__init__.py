@@ -1,1 +1,1 @@
-"""Apps, and all that they own."""
+"""Apps: groups of hosted functions, with their hosts, routes, secrets, key-value store and triggers."""

@@ -33,7 +33,7 @@ class Addresses:
         return name in self._own or PORT_HOST.match(name) is not None
 
     def slug_in(self, name: str) -> str | None:
-        """For a name under the apps' domain, the label just below that."""
+        """The label just below the apps' domain, if the name is under it."""
         suffix = next((suffix for suffix in self._suffixes if name.endswith(suffix)), None)
         return suffix and name.removesuffix(suffix).rpartition(".")[2]
 
@@ -50,9 +50,8 @@ class Addresses:
         if self._is_taken_by_hub(connection, shape, request):
             raise HubError("host_conflict", "host: the hub itself answers there")
         if self.slug_in(shape) not in (None, slug):
-            raise HubError(
-                "host_conflict", f"host: in the apps' own domain, only names below {slug!r} are this app's"
-            )
+            message = f"host: in the apps' own domain, only names below {slug!r} are this app's"
+            raise HubError("host_conflict", message)
         if shape in self.names_of(slug) or connection.scalar(taken):
             raise HubError("host_conflict", f"host: {shape} is claimed already")
 
@@ -62,7 +61,7 @@ class Addresses:
 
 
 def remember_hub_host(connection: sa.Connection, request: HTTPConnection) -> None:
-    """No app can take a name that an admin has reached the hub by. It needs `lock_changes`."""
+    """Reserve the name that an admin has reached the hub by, so no app can claim it. It needs `lock_changes`."""
     name, table = host_of(request), tables.hub_hosts
     if name is not None and connection.scalar(table.select().where(table.c.host == name)) is None:
         connection.execute(table.insert().values(host=name))

@@ -1,4 +1,4 @@
-"""Making and changing apps, with their hosts, routes and secrets."""
+"""The routes that make and change apps, with their hosts, routes and secrets."""
 
 import time
 from typing import Any
@@ -26,7 +26,7 @@ from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.scopes import HubScope
-from traforetto.hub.tables import api_keys
+from traforetto.hub.tables import api_keys, count_rows
 
 log = structlog.get_logger()
 _WORD: TypeAdapter[str] = TypeAdapter(models.Word)
@@ -53,15 +53,13 @@ class AppAdmin:
         return self._shown(call, row)
 
     async def list_apps(self, call: Call) -> models.AppList:
-        rows = await self._hub.database.run(lambda connection: connection.execute(_apps_for(call)).all())
+        rows = await self._hub.database.rows(_apps_for(call))
         apps = (self._shown(call, row._asdict()) for row in rows)
         return models.AppList(apps=[app for app in apps if HubScope.APP_READ in app.scopes])
 
     async def get_app(self, call: Call) -> models.App:
         query = _apps_for(call).where(tables.apps.c.app_id == user_of(call).app_id)
-        if (
-            row := await self._hub.database.run(lambda connection: connection.execute(query).first())
-        ) is None:
+        if (row := await self._hub.database.first(query)) is None:
             raise app_not_found()
         return self._shown(call, row._asdict())
 
@@ -72,8 +70,8 @@ class AppAdmin:
             connection.execute(
                 tables.runs.delete().where(tables.runs.c.function_id.in_(function_ids(app_id)))
             )
-            connection.execute(api_keys.delete().where(api_keys.c.app_id == app_id))
-            connection.execute(tables.apps.delete().where(tables.apps.c.app_id == app_id))
+            for table in (api_keys, tables.apps):
+                connection.execute(table.delete().filter_by(app_id=app_id))
 
         await self._directory.change(app_id, delete)
         self._hub.keys.forget()
@@ -103,10 +101,9 @@ class AppAdmin:
 
         def insert(connection: sa.Connection) -> None:
             function_id = function_id_of(connection, app_id, wanted.function)
-            check_room(
-                connection, tables.routes.c.function_id.in_(function_ids(app_id)), limits.ROUTES, "routes"
-            )
-            for other in _routes(connection, app_id):
+            mine = tables.routes.c.function_id.in_(function_ids(app_id))
+            check_room(connection, mine, limits.ROUTES, "routes")
+            for other in map(_route, connection.execute(routes_of(app_id)).all()):
                 methods = {other.method, wanted.method}
                 if (len(methods) == 1 or "ANY" in methods) and pattern.conflicts(PathPattern.of(other.path)):
                     message = f"this conflicts with {other.method} {other.path}, which runs {other.function}"
@@ -118,10 +115,8 @@ class AppAdmin:
         return models.Route(route_id=route_id, **wanted.model_dump())
 
     async def list_routes(self, call: Call) -> models.RouteList:
-        app_id = user_of(call).app_id
-        return models.RouteList(
-            routes=await self._hub.database.run(lambda connection: _routes(connection, app_id))
-        )
+        rows = await self._hub.database.rows(routes_of(user_of(call).app_id))
+        return models.RouteList(routes=list(map(_route, rows)))
 
     async def delete_route(self, call: Call) -> None:
         mine = tables.routes.c.function_id.in_(function_ids(user_of(call).app_id))
@@ -143,9 +138,8 @@ class AppAdmin:
     async def list_secrets(self, call: Call) -> models.SecretList:
         rows = await self._rows(call, tables.app_secrets, "name")
         for row in rows:
-            row["readable"] = self._hub.vault.can_open(
-                row["sealed"], secret_context(row["app_id"], row["name"])
-            )
+            context = secret_context(row["app_id"], row["name"])
+            row["readable"] = self._hub.vault.can_open(row["sealed"], context)
         return models.SecretList.model_validate({"secrets": rows})
 
     async def delete_secret(self, call: Call) -> None:
@@ -154,33 +148,24 @@ class AppAdmin:
 
     async def _rows(self, call: Call, table: sa.Table, order: str) -> list[dict[str, Any]]:
         query = table.select().where(table.c.app_id == user_of(call).app_id).order_by(order)
-        return await self._hub.database.run(
-            lambda connection: [row._asdict() for row in connection.execute(query)]
-        )
+        return [row._asdict() for row in await self._hub.database.rows(query)]
 
     def _shown(self, call: Call, row: dict[str, Any]) -> models.App:
         user = user_of(call)
-        scopes = [
-            scope for scope in granted(user.who, row["app_id"], row.get("role")) if scope.startswith("app:")
-        ]
+        in_app = granted(user.who, row["app_id"], row.get("role"))
+        scopes = [scope for scope in in_app if scope.startswith("app:")]
         url = self._addresses.url_of(row["slug"], user.request)
         return models.App.model_validate(row | {"url": url, "scopes": sorted(scopes)})
 
 
 def _apps_for(call: Call) -> sa.Select[Any]:
-    joined = sa.and_(
-        members.c.app_id == tables.apps.c.app_id, members.c.account_id == user_of(call).who.account_id
-    )
+    account_id = user_of(call).who.account_id
+    joined = (members.c.app_id == tables.apps.c.app_id) & (members.c.account_id == account_id)
     return sa.select(tables.apps, members.c.role).outerjoin(members, joined).order_by(tables.apps.c.slug)
 
 
-def _routes(connection: sa.Connection, app_id: str) -> list[models.Route]:
-    return [
-        models.Route(
-            route_id=row.route_id, method=row.method, path=bytes(row.path).decode(), function=row.name
-        )
-        for row in connection.execute(routes_of(app_id))
-    ]
+def _route(row: sa.Row[Any]) -> models.Route:
+    return models.Route(route_id=row.route_id, method=row.method, path=row.path.decode(), function=row.name)
 
 
 def function_ids(app_id: str) -> sa.Select[Any]:
@@ -197,22 +182,20 @@ def checked_name(name: str) -> str:
     try:
         return _WORD.validate_python(name)
     except ValidationError:
-        raise invalid_request(
-            "name: must be up to 64 letters, digits and _ . -, and begin with no . or -"
-        ) from None
+        message = "name: must be up to 64 letters, digits and _ . -, and begin with no . or -"
+        raise invalid_request(message) from None
 
 
 def check_room(connection: sa.Connection, held: sa.ColumnElement[bool], most: int, what: str) -> None:
-    if connection.execute(sa.select(sa.func.count()).where(held)).scalar_one() >= most:
+    if count_rows(connection, held) >= most:
         raise ApiError("quota_exceeded", f"an app can have {most:,} {what}; delete some")
 
 
 async def delete_one(
     directory: AppDirectory, call: Call, key: sa.Column[Any], mine: sa.ColumnElement[bool], what: str
 ) -> None:
-    """The path names it, under the column's name."""
+    """Delete the app's row that the path names, in the parameter that is called as the column `key` is."""
     delete = key.table.delete().where(key == call.path[key.name], mine)
-    if not await directory.change(
-        user_of(call).app_id, lambda connection: connection.execute(delete).rowcount
-    ):
+    app_id = user_of(call).app_id
+    if not await directory.change(app_id, lambda connection: connection.execute(delete).rowcount):
         raise HubError("not_found", f"this app has no {what}")

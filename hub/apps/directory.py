@@ -1,13 +1,17 @@
-"""Apps as a call needs them, kept in memory. Another hub's change shows here within a second."""
+"""A copy in memory of the apps' hosts, routes, functions and secrets, from which calls are served.
+
+Every change of an app or an account raises one counter in the database. The copy is checked against that counter
+at most once a second, so another hub's change shows here within that time.
+"""
 
 import asyncio
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import sqlalchemy as sa
+from cachetools import LRUCache
 
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import hosts, tables
@@ -60,10 +64,10 @@ class AppDirectory:
         self._index = _Index()
         self._read_at = self._changed_at = -1e9
         self._reading = asyncio.Lock()
-        self._views: OrderedDict[str, AppView] = OrderedDict()
+        self._views: LRUCache[str, AppView] = LRUCache(_KEPT_APPS)
 
     async def change(self, app_id: str | None, work: Callable[[sa.Connection], T]) -> T:
-        """One transaction, beside which no hub changes an app."""
+        """Run `work` as one transaction, beside which no hub changes an app or an account."""
 
         def locked(connection: sa.Connection) -> T:
             lock_changes(connection)
@@ -78,7 +82,7 @@ class AppDirectory:
             self._changed_at = time.monotonic()
 
     async def refresh(self, *, now: bool = False) -> None:
-        """Callers share a query. While the database is away, what was last known is served."""
+        """Read the index again if it may be stale. While the database is away, what was last known is served."""
         since = max(self._changed_at, time.monotonic() - (0 if now else _FRESH_SECONDS))
         if self._read_at >= since:
             return
@@ -96,24 +100,20 @@ class AppDirectory:
 
     def claimant_of(self, name: str) -> tuple[str, dict[str, str]] | None:
         for shape in hosts.shapes_over(name):
-            if (claim := self._index.claims.get(shape)) and (
-                found := hosts.captured(claim[1], name)
-            ) is not None:
+            claim = self._index.claims.get(shape)
+            if claim and (found := hosts.captured(claim[1], name)) is not None:
                 return claim[0], found
         return None
 
     async def view(self, app_id: str) -> AppView:
-        """As of the last `refresh`, or newer."""
+        """An app as of the last `refresh`, or newer."""
         if (wanted := self._index.revisions.get(app_id)) is None:
             raise app_not_found()
         if (view := self._views.get(app_id)) is None or view.revision < wanted:
             async with self._reading:
                 if (view := self._views.get(app_id)) is None or view.revision < wanted:
                     view = await self._hub.database.run(lambda connection: self._read_app(connection, app_id))
-        self._views[app_id] = view
-        self._views.move_to_end(app_id)
-        if len(self._views) > _KEPT_APPS:
-            self._views.popitem(last=False)
+                    self._views[app_id] = view
         return view
 
     def _read_index(self, connection: sa.Connection) -> _Index:
@@ -129,9 +129,8 @@ class AppDirectory:
         )
 
     def _read_app(self, connection: sa.Connection, app_id: str) -> AppView:
-        if (
-            app := connection.execute(tables.apps.select().where(tables.apps.c.app_id == app_id)).first()
-        ) is None:
+        app = connection.execute(tables.apps.select().filter_by(app_id=app_id)).first()
+        if app is None:
             raise app_not_found()
         routes = [
             CompiledRoute(row.method, path := bytes(row.path).decode(), PathPattern.of(path), row.name)
@@ -139,9 +138,7 @@ class AppDirectory:
         ]
         routes.sort(key=lambda route: (route.pattern.rank, route.method != "HEAD"))
         secrets, unreadable = {}, []
-        for row in connection.execute(
-            tables.app_secrets.select().where(tables.app_secrets.c.app_id == app_id)
-        ):
+        for row in connection.execute(tables.app_secrets.select().filter_by(app_id=app_id)):
             try:
                 secrets[row.name] = self._hub.vault.open(row.sealed, secret_context(app_id, row.name))
             except ApiError:

@@ -1,10 +1,9 @@
-"""Host names, and which claim on one wins."""
+"""Parses host names and apps' claims on them, such as `*.example.org`, and finds which claim wins."""
 
 import ipaddress
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import lru_cache
 
 _LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9_])?"
 _NAME = re.compile(rf"({_LABEL}\.)+{_LABEL}")
@@ -12,18 +11,15 @@ _OPEN_LABEL = re.compile(r"\*|\{[A-Za-z_][A-Za-z0-9_]{0,31}\}")
 _LONGEST = 253
 
 
-@lru_cache(maxsize=1024)
-def _name_in(host: str) -> str | None:
+def name_in(host: str) -> str | None:
+    """The name in a Host header. None for what no app can have: an address, a single label, or nonsense."""
+    if len(host) > _LONGEST + 7:
+        return None
     name = host.strip().lower().partition(":")[0].removesuffix(".")
     with suppress(ValueError):
         ipaddress.ip_address(name)
         return None
     return name if _NAME.fullmatch(name) else None
-
-
-def name_in(host: str) -> str | None:
-    """Of a Host header. None for what no app can have: an address, a single label, or nonsense."""
-    return _name_in(host) if len(host) <= _LONGEST + 7 else None
 
 
 def checked_claim(claim: str) -> str:
@@ -38,20 +34,20 @@ def checked_claim(claim: str) -> str:
 
 
 def shape_of(claim: str) -> str:
-    """Two claims clash if they have the same one."""
+    """A claim with `*` for its `{label}`. Two claims clash if they have the same shape."""
     first, _, rest = claim.partition(".")
     return f"*.{rest}" if _OPEN_LABEL.fullmatch(first) else claim
 
 
 def shapes_over(name: str) -> Iterator[str]:
-    """Those of the claims that could cover it, the most specific first."""
+    """The shapes of the claims that could cover a name, the most specific first."""
     yield name
     while name := name.partition(".")[2]:
         yield f"*.{name}"
 
 
 def captured(claim: str, name: str) -> dict[str, str] | None:
-    """None if the claim does not cover it after all: `{tenant}` stands for one label, and `*` for any number."""
+    """The label that a claim captures, or None if it does not cover the name: `{tenant}` is only one label."""
     first, _, rest = claim.partition(".")
     if not first.startswith("{"):
         return {}

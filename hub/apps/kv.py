@@ -1,4 +1,4 @@
-"""An app's JSON values. A write, and the events of the triggers that follow it, are one transaction."""
+"""An app's key-value store, `ctx.kv`. A write and the events of its triggers are one transaction."""
 
 import asyncio
 import json
@@ -49,7 +49,7 @@ class KvStore:
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def obey(self, app_id: str, order: KvRequest, value: bytes, cause: Cause) -> bytes:
-        """Gives JSON, or nothing for no value."""
+        """Carry out a function's request, and return JSON, or no bytes for no value."""
         if order.op == "set":
             _check_value(value)
         # One at a time, so that an app never holds more than one of the database's connections.
@@ -63,14 +63,8 @@ class KvStore:
 
 
 def prune_expired(connection: sa.Connection) -> None:
-    query = (
-        sa.select(kv.c.app_id)
-        .where(kv.c.expires_at <= time.time())
-        .distinct()
-        .order_by(kv.c.app_id)
-        .limit(100)
-    )
-    for app_id in connection.scalars(query).all():
+    expired = sa.select(kv.c.app_id).where(kv.c.expires_at <= time.time())
+    for app_id in connection.scalars(expired.distinct().order_by(kv.c.app_id).limit(100)).all():
         _use(connection, app_id, 0, 0)
         _drop_expired(connection, app_id)
 
@@ -90,14 +84,12 @@ def _read(app_id: str, order: KvRequest, connection: sa.Connection) -> bytes:
     if order.op != "list":
         value = bytes(connection.scalar(sa.select(kv.c.value).where(here, kv.c.key == key)) or b"")
         return value if order.op == "get" else json.dumps(bool(value)).encode()
-    query = sa.select(kv.c.key).where(
-        here, kv.c.key >= key, kv.c.key < key + b"\xff"
-    )  # no UTF-8 has that byte
+    has_prefix = (kv.c.key >= key) & (kv.c.key < key + b"\xff")  # no UTF-8 has that byte
+    query = sa.select(kv.c.key).where(here, has_prefix)
     if order.after is not None:
         query = query.where(kv.c.key > order.after.encode())
-    return json.dumps(
-        [one.decode() for one in connection.scalars(query.order_by(kv.c.key).limit(order.limit))]
-    ).encode()
+    keys = connection.scalars(query.order_by(kv.c.key).limit(order.limit))
+    return json.dumps([one.decode() for one in keys]).encode()
 
 
 def _write(
@@ -105,8 +97,8 @@ def _write(
 ) -> tuple[bytes, bool]:
     _use(connection, app_id, 0, 0)  # which locks the app's row against other hubs
     key, now = order.key.encode(), time.time()
-    this = (kv.c.app_id == app_id) & (kv.c.collection == order.collection) & (kv.c.key == key)
-    old = connection.execute(sa.select(kv.c.value, kv.c.expires_at).where(this)).first()
+    this = {"app_id": app_id, "collection": order.collection, "key": key}
+    old = connection.execute(sa.select(kv.c.value, kv.c.expires_at).filter_by(**this)).first()
     live = old if old is not None and (old.expires_at is None or old.expires_at > now) else None
     answer, expires_at = b"", order.ttl_seconds and now + order.ttl_seconds
     if order.op == "delete":
@@ -115,16 +107,9 @@ def _write(
         answer = value = _sum(from_json(live.value) if live else 0, order.by)
         expires_at = live.expires_at if live else None
     if old is not None:
-        connection.execute(kv.delete().where(this))
+        connection.execute(kv.delete().filter_by(**this))
     if value:
-        row = {
-            "app_id": app_id,
-            "collection": order.collection,
-            "key": key,
-            "value": value,
-            "expires_at": expires_at,
-        }
-        connection.execute(kv.insert(), row)
+        connection.execute(kv.insert().values(**this, value=value, expires_at=expires_at))
     keys = bool(value) - (old is not None)
     size = keys * len(key) + len(value) - (len(old.value) if old else 0)
     _use(connection, app_id, keys, size)
@@ -152,30 +137,22 @@ def _announce(connection: sa.Connection, app_id: str, order: KvRequest, value: b
         most = f"{limits.WAITING_EVENTS:,} events or {limits.WAITING_EVENT_BYTES:,} bytes"
         message = f"this app's waiting events have reached {most}; write more slowly, or mend its triggers"
         raise ApiError("quota_exceeded", message)
-    event = {
-        "type": "kv",
-        "op": "set" if value else "delete",
-        "collection": order.collection,
-        "key": order.key,
-    }
-    event |= {"value": from_json(value or b"null"), "parent_run_id": cause.run_id}
+    op, new = ("set", from_json(value)) if value else ("delete", None)
+    event: dict[str, Any] = {"type": "kv", "op": op, "collection": order.collection, "key": order.key}
+    event |= {"value": new, "parent_run_id": cause.run_id}
     for trigger_id in trigger_ids:
         outbox.add(connection, app_id, trigger_id, event, cause.depth + 1)
     return True
 
 
 def _use(connection: sa.Connection, app_id: str, keys: int, size: int) -> None:
-    change = apps.update().where(apps.c.app_id == app_id)
-    if not connection.execute(
-        change.values(kv_keys=apps.c.kv_keys + keys, kv_bytes=apps.c.kv_bytes + size)
-    ).rowcount:
+    usage = {"kv_keys": apps.c.kv_keys + keys, "kv_bytes": apps.c.kv_bytes + size}
+    if not connection.execute(apps.update().filter_by(app_id=app_id).values(usage)).rowcount:
         raise app_not_found()
 
 
 def _is_over(connection: sa.Connection, app_id: str) -> bool:
-    keys, size = connection.execute(
-        sa.select(apps.c.kv_keys, apps.c.kv_bytes).where(apps.c.app_id == app_id)
-    ).one()
+    keys, size = connection.execute(sa.select(apps.c.kv_keys, apps.c.kv_bytes).filter_by(app_id=app_id)).one()
     return bool(keys > limits.KV_KEYS or size > limits.KV_BYTES)
 
 

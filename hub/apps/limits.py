@@ -1,4 +1,4 @@
-"""What one app may have. docs/functions.md states them."""
+"""The limits of one app, as docs/functions.md states them."""
 
 from traforetto.common.api.limits import KIB, MIB
 
@@ -11,7 +11,7 @@ SECRET_BYTES = 8 * KIB
 SOURCE_BYTES = 512 * KIB
 VERSIONS = 100  # of one function
 TIMEOUT_SECONDS = 900
-BODY_BYTES = 6 * MIB  # of a request, and of an answer
+BODY_BYTES = 6 * MIB  # of a request, and of a response
 LOG_CHARS = 32 * KIB  # kept of one run
 PRINTED_BYTES = 16 * MIB  # by one run, which then fails
 RUNS = 500  # kept of one function

@@ -1,4 +1,4 @@
-"""The operations on apps."""
+"""The hub's operations on apps and on their functions, routes, hosts, secrets and triggers."""
 
 from functools import partial
 

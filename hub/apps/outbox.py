@@ -43,11 +43,6 @@ def is_full(connection: sa.Connection, app_id: str) -> bool:
     return bool(count >= limits.WAITING_EVENTS or size >= limits.WAITING_EVENT_BYTES)
 
 
-def count_waiting(connection: sa.Connection, trigger_id: str) -> int:
-    query = sa.select(sa.func.count()).where(outbox.c.trigger_id == trigger_id)
-    return connection.execute(query).scalar_one()
-
-
 def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[TriggerEvent]:
     """Lease the events that are due, as many as this hub can run beside those that it is running."""
     of_app = Counter(event.app_id for event in running)
@@ -73,7 +68,9 @@ def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[
     ]
 
 
-def put_off(connection: sa.Connection, event_ids: list[str], seconds: float, **more: int) -> None:
+def put_off(
+    connection: sa.Connection, event_ids: list[str], seconds: float = CLAIM_SECONDS, **more: int
+) -> None:
     _LEASES.extend(connection, outbox.c.event_id.in_(event_ids), seconds, **more)
 
 

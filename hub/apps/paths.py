@@ -1,4 +1,4 @@
-"""A route's path: what it matches, which of two wins, and which two cannot stand together."""
+"""The path patterns of apps' routes: what one matches, which of two wins, and which two conflict."""
 
 import re
 from collections.abc import Sequence
@@ -19,12 +19,12 @@ class PathPattern:
         parts = _split(path)
         if is_prefix := parts[-1:] == ["*"]:
             parts.pop()
-        names = tuple((place, part[1:]) for place, part in enumerate(parts) if part.startswith(":"))
+        names = tuple((index, part[1:]) for index, part in enumerate(parts) if part.startswith(":"))
         return cls(tuple(None if part.startswith(":") else unquote(part) for part in parts), names, is_prefix)
 
     @property
     def rank(self) -> tuple[bool, int, int]:
-        """Of those that match, the lowest wins."""
+        """The sort key. Of the patterns that match, the lowest wins."""
         return self.is_prefix, -len(self.literals), len(self.names)
 
     def match(self, parts: Sequence[str]) -> dict[str, str] | None:
@@ -34,11 +34,11 @@ class PathPattern:
         for wanted, part in zip(self.literals, parts, strict=False):
             if not (part if wanted is None else part == wanted):
                 return None
-        params = {name: parts[place] for place, name in self.names}
+        params = {name: parts[index] for index, name in self.names}
         return params | {"*": "/".join(parts[size:])} if self.is_prefix else params
 
     def conflicts(self, other: "PathPattern") -> bool:
-        """Some path matches both, and neither is the narrower."""
+        """Whether some path matches both, and neither is the narrower."""
         if self.rank[:2] != other.rank[:2]:
             return False
         differing = [pair for pair in zip(self.literals, other.literals, strict=True) if pair[0] != pair[1]]
@@ -46,7 +46,7 @@ class PathPattern:
 
 
 def parts_of(raw_path: bytes) -> list[str]:
-    """An encoded slash stays inside its part."""
+    """Split a path and decode its parts. An encoded slash stays inside its part."""
     return [unquote(part) for part in _split(raw_path.decode(errors="replace"))]
 
 

@@ -1,4 +1,4 @@
-"""Storing the records of runs, and of a trigger's work that was dropped."""
+"""Writes the records of functions' runs, and of a trigger's work that was dropped, to the database."""
 
 import time
 from collections.abc import Iterable
@@ -40,7 +40,7 @@ def insert_runs(connection: sa.Connection, function_id: str, records: Iterable[m
 def record_drop(
     connection: sa.Connection, trigger_id: str, reason: str, parent_run_id: str | None = None
 ) -> None:
-    """Tell of ticks or an event that will not be run: in the function's runs, and for good on the trigger."""
+    """Record ticks or an event that will not be run: in the function's runs, and for good on the trigger."""
     this, now = triggers.c.trigger_id == trigger_id, time.time()
     query = sa.select(triggers.c.cron, functions.c.function_id, functions.c.version).join(functions)
     if (row := connection.execute(query.where(this)).first()) is None:

@@ -1,8 +1,7 @@
-"""Triggers, and turning a schedule's ticks into events."""
+"""The routes for triggers, which run a function on a schedule or a change in `kv`, and the firing of schedules."""
 
 import time
 from datetime import UTC, datetime
-from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import sqlalchemy as sa
@@ -18,6 +17,7 @@ from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.tables import functions, triggers
 from traforetto.hub.database import Database
+from traforetto.hub.tables import count_rows
 
 
 class TriggerAdmin:
@@ -27,36 +27,26 @@ class TriggerAdmin:
 
     async def add_trigger(self, call: Call, wanted: models.TriggerRequest) -> models.Trigger:
         app_id = user_of(call).app_id
-        row: dict[str, Any] = wanted.model_dump(exclude={"function"}) | {
-            "trigger_id": new_id("trg"),
-            "next_at": None,
-        }
+        row = wanted.model_dump(exclude={"function"})
+        row |= {"trigger_id": new_id("trg"), "next_at": None}
         if wanted.cron is not None:
             row["timezone"] = wanted.timezone or "UTC"
             row["next_at"] = _first_tick(wanted.cron, row["timezone"])
 
         def insert(connection: sa.Connection) -> None:
-            check_room(
-                connection, triggers.c.function_id.in_(function_ids(app_id)), limits.TRIGGERS, "triggers"
-            )
-            connection.execute(
-                triggers.insert(), row | {"function_id": function_id_of(connection, app_id, wanted.function)}
-            )
+            mine = triggers.c.function_id.in_(function_ids(app_id))
+            check_room(connection, mine, limits.TRIGGERS, "triggers")
+            function_id = function_id_of(connection, app_id, wanted.function)
+            connection.execute(triggers.insert().values(**row, function_id=function_id))
 
         await self._directory.change(app_id, insert)
         return models.Trigger(**row, function=wanted.function, waiting=0)
 
     async def list_triggers(self, call: Call) -> models.TriggerList:
         waiting = sa.select(sa.func.count()).where(tables.outbox.c.trigger_id == triggers.c.trigger_id)
-        query = sa.select(
-            triggers, functions.c.name.label("function"), waiting.scalar_subquery().label("waiting")
-        )
-        query = (
-            query.join(functions)
-            .where(functions.c.app_id == user_of(call).app_id)
-            .order_by(triggers.c.trigger_id)
-        )
-        rows = await self._database.run(lambda connection: connection.execute(query).all())
+        extra = functions.c.name.label("function"), waiting.scalar_subquery().label("waiting")
+        query = sa.select(triggers, *extra).join(functions).where(functions.c.app_id == user_of(call).app_id)
+        rows = await self._database.rows(query.order_by(triggers.c.trigger_id))
         return models.TriggerList(triggers=[models.Trigger(**row._asdict()) for row in rows])
 
     async def delete_trigger(self, call: Call) -> None:
@@ -71,28 +61,25 @@ def next_tick(cron: str, timezone: str, after: float) -> float | None:
 
 
 def fire_due(connection: sa.Connection) -> None:
-    """A schedule moves on in the transaction that adds its event, so each tick has one, however many hubs look."""
+    """Add an event for each due tick. The schedule moves on in the same transaction, so no hub adds a second."""
     now = time.time()
     query = sa.select(triggers, functions.c.app_id).join(functions).where(triggers.c.next_at <= now)
     query = query.order_by(triggers.c.next_at).limit(50).with_for_update(skip_locked=True, of=triggers)
     for row in connection.execute(query).all():
         room, cause = limits.WAITING_TICKS, f"only the first {limits.WAITING_TICKS} missed ticks are run late"
         if outbox.is_full(connection, row.app_id):  # other triggers' events must not crowd a schedule out
-            room -= outbox.count_waiting(connection, row.trigger_id)
+            room -= count_rows(connection, tables.outbox.c.trigger_id == row.trigger_id)
             cause = "too many of this app's events were waiting"
         tick = row.next_at
         while tick is not None and tick <= now and room > 0:
-            outbox.add(
-                connection, row.app_id, row.trigger_id, {"type": "cron", "scheduled_at": _text(tick)}, 0
-            )
+            event = {"type": "cron", "scheduled_at": _text(tick)}
+            outbox.add(connection, row.app_id, row.trigger_id, event, 0)
             tick, room = next_tick(row.cron, row.timezone, tick), room - 1
         if tick is not None and tick <= now:
             skipped = f"the ticks from {_text(tick)} to {_text(int(now))} were skipped"
             record_drop(connection, row.trigger_id, f"{skipped}: {cause}")
             tick = next_tick(row.cron, row.timezone, now)
-        connection.execute(
-            triggers.update().where(triggers.c.trigger_id == row.trigger_id).values(next_at=tick)
-        )
+        connection.execute(triggers.update().filter_by(trigger_id=row.trigger_id).values(next_at=tick))
 
 
 def _text(moment: float) -> str:
@@ -103,9 +90,8 @@ def _first_tick(cron: str, timezone: str) -> float:
     try:
         ZoneInfo(timezone)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise invalid_request(
-            f"timezone: there is no {timezone!r}; give a name such as Europe/Rome"
-        ) from None
+        message = f"timezone: there is no {timezone!r}; give a name such as Europe/Rome"
+        raise invalid_request(message) from None
     try:
         tick = next_tick(cron, timezone, time.time())
     except CronSimError as error:

@@ -1,1 +1,1 @@
-"""Running functions in sandboxes."""
+"""Runs apps' functions in sandboxes, for HTTP requests and triggers."""

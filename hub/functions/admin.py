@@ -1,6 +1,7 @@
-"""Saving functions and their versions, and calling one by its name."""
+"""The routes that save functions, show their versions and runs, and invoke one by its name."""
 
 from datetime import UTC, datetime
+from functools import partial
 
 import sqlalchemy as sa
 import structlog
@@ -39,31 +40,16 @@ class FunctionAdmin:
         return await self._database.run(lambda connection: _version(connection, call, query.version))
 
     async def list_versions(self, call: Call) -> models.VersionList:
-        def read(connection: sa.Connection) -> list[str]:
-            query = sa.select(tables.versions.c.facts).where(
-                tables.versions.c.function_id == _id(connection, call)
-            )
-            return list(connection.scalars(query.order_by(tables.versions.c.version.desc())))
-
-        found = await self._database.run(read)
-        return models.VersionList(
-            versions=[models.FunctionSummary.model_validate_json(facts) for facts in found]
-        )
-
-    async def save(self, call: Call, wanted: models.FunctionRequest) -> models.Function:
-        checked_name(call.path["name"])
-        wanted.source = wanted.source.removeprefix("\ufeff")
-        async with call.budget.saves:
-            await self._invoker.scaler.check(user_of(call).app_id, call.path["name"], wanted)
-        return await self._directory.change(
-            user_of(call).app_id, lambda connection: _add(connection, call, wanted)
-        )
+        query = sa.select(tables.versions.c.facts).filter_by(function_id=await self._function_id(call))
+        rows = await self._database.rows(query.order_by(tables.versions.c.version.desc()))
+        versions = [models.FunctionSummary.model_validate_json(row.facts) for row in rows]
+        return models.VersionList(versions=versions)
 
     async def roll_back(self, call: Call, wanted: models.RollbackRequest) -> models.Function:
-        return await self._directory.change(
-            user_of(call).app_id,
-            lambda connection: _add(connection, call, _version(connection, call, wanted.version)),
-        )
+        def add(connection: sa.Connection) -> models.Function:
+            return _add(call, _version(connection, call, wanted.version), connection)
+
+        return await self._directory.change(user_of(call).app_id, add)
 
     async def delete_function(self, call: Call) -> None:
         def delete(connection: sa.Connection) -> None:
@@ -74,23 +60,27 @@ class FunctionAdmin:
         await self._directory.change(user_of(call).app_id, delete)
 
     async def list_runs(self, call: Call, query: models.RunQuery) -> models.RunPage:
-        return await self._invoker.runs.page(
-            await self._database.run(lambda connection: _id(connection, call)), query
-        )
+        return await self._invoker.runs.page(await self._function_id(call), query)
+
+    async def _function_id(self, call: Call) -> str:
+        return await self._database.run(lambda connection: _id(connection, call))
 
 
 class FunctionRoutes:
-    """Those that read their own bodies."""
+    """The routes that read their own bodies, which may be larger than other JSON."""
 
-    def __init__(self, admin: FunctionAdmin, directory: AppDirectory, invoker: Invoker) -> None:
-        self._admin = admin
+    def __init__(self, directory: AppDirectory, invoker: Invoker) -> None:
         self._directory = directory
         self._invoker = invoker
 
     async def save_function(self, request: Request, call: Call) -> Response:
         refuse_query(request)
         wanted = parse_body(await read_bytes(request, call, _SAVE_BYTES), models.FunctionRequest)
-        return json_response(await self._admin.save(call, wanted))
+        app_id, name = user_of(call).app_id, checked_name(call.path["name"])
+        wanted.source = wanted.source.removeprefix("\ufeff")
+        async with call.budget.saves:
+            await self._invoker.scaler.check(app_id, name, wanted)
+        return json_response(await self._directory.change(app_id, partial(_add, call, wanted)))
 
     async def invoke_function(self, request: Request, call: Call) -> Response:
         await self._directory.refresh(now=True)
@@ -116,29 +106,24 @@ def _version(connection: sa.Connection, call: Call, number: int | None) -> model
     if number is not None:
         query = query.where(tables.versions.c.version == number)
     if (row := connection.execute(query.order_by(tables.versions.c.version.desc()).limit(1)).first()) is None:
-        raise HubError(
-            "version_not_found", f"there is no version {number}; the last {limits.VERSIONS} are kept"
-        )
-    return models.Function(
-        **dict(models.FunctionSummary.model_validate_json(row.facts)), source=row.source.decode()
-    )
+        message = f"there is no version {number}; the last {limits.VERSIONS} are kept"
+        raise HubError("version_not_found", message)
+    summary = models.FunctionSummary.model_validate_json(row.facts)
+    return models.Function(**dict(summary), source=row.source.decode())
 
 
 def _add(
-    connection: sa.Connection, call: Call, wanted: models.FunctionRequest | models.Function
+    call: Call, wanted: models.FunctionRequest | models.Function, connection: sa.Connection
 ) -> models.Function:
     user, name, functions, versions = user_of(call), call.path["name"], tables.functions, tables.versions
     query = function_ids(user.app_id).add_columns(functions.c.version).where(functions.c.name == name)
     function_id, number = connection.execute(query).first() or (new_id("fn"), 0)
     if number:
-        connection.execute(
-            functions.update().where(functions.c.function_id == function_id).values(version=number + 1)
-        )
+        connection.execute(functions.update().filter_by(function_id=function_id).values(version=number + 1))
     else:
         check_room(connection, functions.c.app_id == user.app_id, limits.FUNCTIONS, "functions")
-        connection.execute(
-            functions.insert().values(function_id=function_id, app_id=user.app_id, name=name, version=1)
-        )
+        new = {"function_id": function_id, "app_id": user.app_id, "name": name, "version": 1}
+        connection.execute(functions.insert(), new)
     stamp = {"name": name, "version": number + 1, "saved_at": datetime.now(UTC), "saved_by": user.who.name}
     made = models.Function.model_validate(dict(wanted) | stamp)
     row = {"facts": made.model_dump_json(exclude={"source"}), "source": made.source.encode()}

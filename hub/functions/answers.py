@@ -1,4 +1,4 @@
-"""What a function gives, checked."""
+"""The outcome of a function's run: its validated response, or an error."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Literal

@@ -1,4 +1,4 @@
-"""Bounds the memory that answers take while their callers do not read them."""
+"""Bounds the memory that functions' responses take while their callers do not read them."""
 
 import asyncio
 
@@ -17,7 +17,7 @@ _COUNTER = "unread answers"
 
 
 def held_for(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
-    """Until the call ends. Past the bound a large answer is dropped for a 503, though its function has run."""
+    """Count a response against its app until the call ends. Past the bound, a large one becomes a 503."""
     size, held = len(outcome.body), call.budget.shared_slots
     if size > _SMALL_BYTES:
         if held[_COUNTER] + size > _UNREAD_BYTES:
@@ -27,7 +27,6 @@ def held_for(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
             return RunOutcome(outcome.run_id, ApiError("no_capacity", message, retry_after=1))
         held[_COUNTER] += size
         call.callback(held.subtract, {_COUNTER: size})
-        call.callback(
-            asyncio.get_running_loop().call_later(_READ_SECONDS, connection_of(request.scope).abort).cancel
-        )
+        abort = asyncio.get_running_loop().call_later(_READ_SECONDS, connection_of(request.scope).abort)
+        call.callback(abort.cancel)
     return outcome

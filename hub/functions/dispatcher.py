@@ -1,4 +1,4 @@
-"""Runs the events in the outbox, with retries, and does the apps' upkeep."""
+"""Runs triggers' events from the outbox, with retries. It also fires schedules, and prunes old runs and keys."""
 
 import asyncio
 import time
@@ -49,17 +49,14 @@ class Dispatcher:
             with suppress(ApiError):  # the database is away, which is logged there
                 rest = await self._step()
             with suppress(TimeoutError):
-                async with asyncio.timeout(rest):
-                    await self._wake.wait()
+                await asyncio.wait_for(self._wake.wait(), rest)
 
     async def _step(self) -> float:
-        """Gives the time until the next."""
+        """Do what is due, and return the seconds until the next step."""
         run, now = self._hub.database.run, time.monotonic()
         if self._running and now - self._renewed_at >= outbox.CLAIM_SECONDS / 4:
             async with self._renewing:
-                await run(
-                    partial(outbox.put_off, event_ids=list(self._running), seconds=outbox.CLAIM_SECONDS)
-                )
+                await run(partial(outbox.put_off, event_ids=list(self._running)))
             self._renewed_at = now
         if now - self._pruned_at >= _PRUNE_SECONDS:
             self._pruned_at = now
@@ -82,31 +79,26 @@ class Dispatcher:
         try:
             failures, pause = await self._attempt(event)
             await self._invoker.runs.written()
+            if failures > len(RETRY_SECONDS):
+                settle = partial(_give_up, event)
+            elif pause is None:
+                settle = partial(outbox.remove, event_id=event.event_id)
+            else:
+                settle = partial(outbox.put_off, event_ids=[event.event_id], seconds=pause, failures=failures)
             async with self._renewing:
-                if failures > len(RETRY_SECONDS):
-                    await self._hub.database.run(partial(_give_up, event))
-                elif pause is None:
-                    await self._hub.database.run(partial(outbox.remove, event_id=event.event_id))
-                else:
-                    retry = partial(
-                        outbox.put_off, event_ids=[event.event_id], seconds=pause, failures=failures
-                    )
-                    await self._hub.database.run(retry)
+                await self._hub.database.run(settle)
         finally:  # after an error, its claim runs out
             del self._running[event.event_id]
             self._wake.set()
 
     async def _attempt(self, event: outbox.TriggerEvent) -> tuple[int, float | None]:
-        """Gives its failures so far, and the pause before the next attempt if there is to be one."""
+        """Run an event once. Return its failures so far, and the pause before the next attempt if there is one."""
         await self._directory.refresh(now=True)
         app = await self._directory.view(event.app_id)
         if (function := app.functions.get(event.function)) is None:
             raise function_not_found(event.function)
-        facts: dict[str, Any] = event.facts | {
-            "event_id": event.event_id,
-            "trigger_id": event.trigger_id,
-            "attempt": event.failures + 1,
-        }
+        ids = {"event_id": event.event_id, "trigger_id": event.trigger_id}
+        facts: dict[str, Any] = event.facts | ids | {"attempt": event.failures + 1}
         parent, request = facts.pop("parent_run_id", None), request_facts("POST", "/", {}, b"", ())
         call = Invocation(
             app, function, facts["type"], request, event=facts, depth=event.depth, parent_run_id=parent
@@ -123,13 +115,12 @@ class Dispatcher:
 
 
 def _give_up(event: outbox.TriggerEvent, connection: sa.Connection) -> None:
-    """A change's key is left out, as viewers read runs and not the store."""
+    """Drop an event and record that. A change's key is left out, as viewers may read runs but not the store."""
     facts = event.facts
-    what = (
-        f"the tick of {facts['scheduled_at']}"
-        if facts["type"] == "cron"
-        else f"a {facts['op']} in {facts['collection']}"
-    )
+    if facts["type"] == "cron":
+        what = f"the tick of {facts['scheduled_at']}"
+    else:
+        what = f"a {facts['op']} in {facts['collection']}"
     reason = f"{event.event_id}, {what}, was given up after {event.failures + 1} attempts"
     record_drop(connection, event.trigger_id, reason, facts.get("parent_run_id"))
     outbox.remove(connection, event.event_id)

@@ -1,4 +1,4 @@
-r"""One function's program in one sandbox, and the messages that pass between it and the hub.
+r"""An instance: one function's runner in one sandbox, and the messages that pass between it and the hub.
 
 A message is `HEAD_BYTES BLOB_BYTES\n`, a JSON object, and a blob. The first has the source. Then each call is
 answered by one message, before which the program may ask for `kv` and `invoke`. All that it prints comes on standard
@@ -82,13 +82,7 @@ class Instance:
 
     @classmethod
     async def start(
-        cls,
-        client: Client,
-        name: str,
-        settings: FunctionSettings,
-        source: Awaitable[bytes],
-        *,
-        check: bool = False,
+        cls, client: Client, name: str, settings: FunctionSettings, source: bytes, *, check: bool = False
     ) -> "Instance":
         network = settings.network
         box = await AsyncSandbox.create(
@@ -101,22 +95,21 @@ class Instance:
             auto_renew=True,
         )
         try:
-            first = _framed({"name": name, "check": check}, await source)
             instance = cls(box, await AsyncPipe.open(box, _COMMANDS[settings.runtime]))
         except BaseException:
             with suppress(errors.TraforettoError):
                 await box.delete()
             raise
-        instance._unsent = _PROGRAMS[settings.runtime] + first
+        instance._unsent = _PROGRAMS[settings.runtime] + _framed({"name": name, "check": check}, source)
         return instance
 
     @property
     def is_open(self) -> bool:
-        """False too once it has seen so many secrets that its runs could no longer be checked for all."""
+        """Whether it can serve a call. It cannot once it has seen too many secrets to redact them all."""
         return self._pipe.is_open and len(self._secrets_given) <= 2 * limits.SECRETS
 
     async def verdict(self) -> dict[str, Any]:
-        """Of one that was started to check the syntax."""
+        """The result of the syntax check, from an instance that was started with `check`."""
         await self._pipe.write(self._unsent)
         return (await self._receive(CapturedOutput("")))[0]
 
@@ -154,9 +147,10 @@ class Instance:
             await self._read(printed)
         start, head_bytes, blob_bytes = sizes.end(), int(sizes[1]), int(sizes[2])
         if head_bytes > _HEAD_BYTES or blob_bytes > limits.BODY_BYTES:
-            raise InstanceError(
+            message = (
                 f"what it gave is over {limits.BODY_BYTES:,} bytes, or {_HEAD_BYTES:,} in headers or a key"
             )
+            raise InstanceError(message)
         while len(self._received) < (end := start + head_bytes + blob_bytes):
             await self._read(printed)
         data, self._received = bytes(self._received[start:end]), self._received[end:]
@@ -174,13 +168,11 @@ class Instance:
             ending = self._pipe.ending
             assert ending is not None
             if ending.out_of_memory:
-                raise InstanceError(
-                    f"it ran out of its {self._box.info.memory_mib} MiB of memory; raise memory_mib"
-                )
+                memory_mib = self._box.info.memory_mib
+                raise InstanceError(f"it ran out of its {memory_mib} MiB of memory; raise memory_mib")
             how = f"was killed by {ending.signal}" if ending.signal else f"exited with {ending.exit_code}"
-            raise InstanceError(
-                f"its process {how}" + ("; does the image have the runtime?" * (ending.exit_code == 127))
-            )
+            advice = "; does the image have the runtime?" if ending.exit_code == 127 else ""
+            raise InstanceError(f"its process {how}{advice}")
         if output.stream == "stdout":
             self._received += output.data
         else:

@@ -1,4 +1,4 @@
-"""One run of a function, from its call to its record."""
+"""Runs one call of a function in an instance, serves its requests for `kv` and `invoke`, and records the run."""
 
 import asyncio
 import time
@@ -17,6 +17,7 @@ from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.directory import AppView, DeployedFunction, function_not_found
 from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
+from traforetto.hub.apps.models import RunStatus
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.functions.answers import MEDIA_TYPES, FunctionResponse, RunOutcome
@@ -65,7 +66,7 @@ class Invoker:
 
     async def run(self, call: Invocation) -> RunOutcome:
         began, printed = time.time(), CapturedOutput(call.run_id)
-        status: models.RunStatus = "error"
+        status: RunStatus = "error"
         outcome = _failed(call, "it was cut short, as the run that invoked it timed out or the hub stopped")
         try:
             status, outcome = await self._attempt(call, printed)
@@ -73,9 +74,7 @@ class Invoker:
         finally:
             self._record(call, status, outcome, printed, began)
 
-    async def _attempt(
-        self, call: Invocation, printed: CapturedOutput
-    ) -> tuple[models.RunStatus, RunOutcome]:
+    async def _attempt(self, call: Invocation, printed: CapturedOutput) -> tuple[RunStatus, RunOutcome]:
         if call.depth >= limits.DEPTH:
             return "refused", _failed(call, TOO_DEEP)
         if names_lacking := ", ".join(call.app.unreadable_secrets):
@@ -88,14 +87,12 @@ class Invoker:
         try:
             async with self.scaler.lend(call.app.app_id, call.function) as instance:
                 async with asyncio.timeout(current.timeout_seconds):
-                    head, body = await instance.call(
-                        message, call.app.secrets, printed, partial(self._serve, call)
-                    )
+                    serve = partial(self._serve, call)
+                    head, body = await instance.call(message, call.app.secrets, printed, serve)
         except TimeoutError:
             late = HubError("function_timeout", "the function took too long")
-            return "timeout", RunOutcome(
-                call.run_id, late, detail=f"it ran past its {current.timeout_seconds:g} s"
-            )
+            detail = f"it ran past its {current.timeout_seconds:g} s"
+            return "timeout", RunOutcome(call.run_id, late, detail=detail)
         except InstanceError as error:
             return "error", _failed(call, str(error))
         except ApiError as error:
@@ -109,7 +106,7 @@ class Invoker:
             return "error", _failed(call, f"its answer is not valid: {explain(error, FunctionResponse)}")
 
     async def _serve(self, call: Invocation, message: Message) -> Message:
-        """All that a function can ask of the hub. Its app comes from the call, never from the message."""
+        """Serve a function's request to the hub. Its app comes from the call, never from the message."""
         head, blob = message
         kind = KvRequest if "kv" in head else _InvokeOrder
         try:
@@ -144,12 +141,7 @@ class Invoker:
         return {"kind": answer.kind, "status": answer.status, "headers": headers}, outcome.body
 
     def _record(
-        self,
-        call: Invocation,
-        status: models.RunStatus,
-        outcome: RunOutcome,
-        printed: CapturedOutput,
-        began: float,
+        self, call: Invocation, status: RunStatus, outcome: RunOutcome, printed: CapturedOutput, began: float
     ) -> None:
         def kept(text: str) -> str:
             secrets = {*call.app.secrets.values(), *printed.secrets}
@@ -175,8 +167,8 @@ class Invoker:
 
 
 def _put_off(call: Invocation, code: Code, detail: str) -> RunOutcome:
-    refusal = ApiError(code, "the function cannot be run now; try again", retry_after=1)
-    return RunOutcome(call.run_id, refusal, detail=detail)
+    error = ApiError(code, "the function cannot be run now; try again", retry_after=1)
+    return RunOutcome(call.run_id, error, detail=detail)
 
 
 def _failed(call: Invocation, detail: str) -> RunOutcome:

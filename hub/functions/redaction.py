@@ -1,4 +1,4 @@
-"""Keeps an app's secrets, and its callers' credentials, out of what a run leaves behind."""
+"""Keeps an app's secrets, and its callers' credentials, out of the stored logs and errors of functions' runs."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -39,10 +39,10 @@ def kept_text(text: str, secrets: Iterable[str], requests: Sequence[dict[str, An
 
 
 def _credentials_in(requests: Sequence[dict[str, Any]]) -> list[str]:
-    """Whole values come first, so that a crowd of cookies cannot push one past the limit."""
+    """The credentials in requests. Whole values come first, so many cookies cannot push one past the limit."""
     values, parts = list[str](), list[str]()
     for request in requests:
-        query = parse_qsl(request["raw_query"]) if request["raw_query"] else []
+        query = parse_qsl(request["raw_query"])
         for name, value in (*request["headers"].items(), *request["params"].items(), *query):
             if not _SENSITIVE.search(_ORDINARY.sub(" ", name.lower())):
                 continue

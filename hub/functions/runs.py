@@ -1,4 +1,4 @@
-"""The records of runs. Those that end together are written together."""
+"""Queues the records of functions' runs, writes them to the database in batches, and reads them by pages."""
 
 import asyncio
 import time
@@ -45,12 +45,12 @@ class Runs:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def written(self) -> None:
-        """Wait until the records so far would outlast a kill. A database in trouble holds up no answer."""
+        """Wait until the records so far would outlast a kill. A database in trouble holds up no response."""
         if self._last_wanted is not None and self._hub.database.writable:
             await asyncio.wait([self._last_wanted], timeout=_PATIENCE_SECONDS)
 
     async def flush(self) -> bool:
-        """False if the database did not take the records, which then stay for the next attempt."""
+        """Write the queued records. If the database refuses them, keep them for the next attempt and return False."""
         async with self._writing:
             batch, self._unwritten = self._unwritten, {}
             if not batch:
@@ -73,13 +73,12 @@ class Runs:
         select = sa.select(runs.c.facts).where(runs.c.function_id == function_id)
         if query.cursor:
             select = select.where(runs.c.run_id < query.cursor)
-        select = select.order_by(runs.c.run_id.desc()).limit(query.limit + 1)
-        rows = await self._hub.database.run(lambda connection: connection.scalars(select).all())
-        found = [models.Run.model_validate_json(facts) for facts in rows[: query.limit]]
+        rows = await self._hub.database.rows(select.order_by(runs.c.run_id.desc()).limit(query.limit + 1))
+        found = [models.Run.model_validate_json(row.facts) for row in rows[: query.limit]]
         return models.RunPage(runs=found, next_cursor=found[-1].run_id if len(rows) > query.limit else None)
 
     def _put_back(self, batch: _Batch) -> None:
-        """Through a long outage, the oldest records of the busiest function give way."""
+        """Queue a batch again. Through a long outage, the oldest records of the busiest function give way."""
         for function_id, records in batch.items():
             records.extend(self._unwritten.get(function_id, ()))
         self._unwritten |= batch

@@ -1,9 +1,10 @@
 """Lends each call an instance of its function: more as calls wait, within the limits, and none when idle."""
 
 import asyncio
-from collections import Counter, OrderedDict, deque
+import time
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -41,9 +42,8 @@ class _Group:
 
     @property
     def is_starving(self) -> bool:
-        return (
-            bool(self.waiting) and self.size == self.starting and (self.refusal is not None or not self.size)
-        )
+        has_none = self.size == self.starting and (self.refusal is not None or not self.size)
+        return bool(self.waiting) and has_none
 
 
 class Scaler:
@@ -52,17 +52,15 @@ class Scaler:
         self._hub = hub
         self._groups: dict[tuple[str, int], _Group] = {}
         self._wanting: dict[_Group, None] = {}
-        self._idle: OrderedDict[Instance, tuple[_Group, asyncio.TimerHandle]] = (
-            OrderedDict()
-        )  # the oldest first
+        self._idle: dict[Instance, tuple[_Group, asyncio.TimerHandle]] = {}  # the oldest first
         self._of_app: Counter[str] = Counter()
         self._leaving: set[asyncio.Task[None]] = set()
 
     @asynccontextmanager
     async def lend(self, app_id: str, function: DeployedFunction) -> AsyncIterator[Instance]:
-        """Raises ApiError if there is no room, and Broken if none can start. An error in the block ends it."""
+        """Lend an instance, which an error in the block ends. Raises ApiError if full, InstanceError if none starts."""
         key = function.function_id, function.current.version
-        group = self._groups.get(key) or self._groups.setdefault(key, _Group(app_id, function))
+        group = self._groups.setdefault(key, _Group(app_id, function))
         instance = await self._take(group)
         try:
             yield instance
@@ -73,13 +71,12 @@ class Scaler:
         self._give_back(group, instance)
 
     async def check(self, app_id: str, name: str, wanted: FunctionRequest) -> None:
-        """Has the function's own image read its syntax, in a sandbox that is used for nothing else."""
-        client, deadline = self._hub.fleet.impatient_client_of(app_id), _now() + _QUEUE_SECONDS
-        (source := asyncio.get_running_loop().create_future()).set_result(wanted.source.encode())
-        start = partial(Instance.start, client, name, wanted, source, check=True)
+        """Check a function's syntax with its own image's interpreter, in a new sandbox, as a parser can be crashed."""
+        client, deadline = self._hub.fleet.impatient_client_of(app_id), time.monotonic() + _QUEUE_SECONDS
+        start = partial(Instance.start, client, name, wanted, wanted.source.encode(), check=True)
         try:
             while isinstance(instance := await self._try_start(app_id, start), str):
-                if _now() > deadline:
+                if time.monotonic() > deadline:
                     raise no_capacity(f"the fleet gave no sandbox to check the source in: {instance}")
             try:
                 async with asyncio.timeout(_CHECK_SECONDS):
@@ -87,9 +84,8 @@ class Scaler:
             finally:
                 await self._hub.tasks.finish(instance.close())
         except (InstanceError, TimeoutError) as error:
-            raise invalid_request(
-                f"{wanted.runtime} cannot run with these settings: {str(error) or 'it hangs'}"
-            ) from None
+            cause = str(error) or "it hangs"
+            raise invalid_request(f"{wanted.runtime} cannot run with these settings: {cause}") from None
         if "error" in verdict:
             line = verdict["line"] if isinstance(verdict.get("line"), int) else 1
             raise HubError("syntax_error", f"source: line {line}: {str(verdict['error'])[:1000]}", line=line)
@@ -143,7 +139,7 @@ class Scaler:
         return self._grow_all()
 
     def _grow_all(self) -> None:
-        """While a function has calls and no instance, no other gets a second."""
+        """Start instances for waiting calls. While a function has calls and no instance, no other gets a second."""
         settings = self._hub.settings
         for group in sorted(self._wanting, key=lambda group: group.size):
             while group.starting < len(group.waiting) and group.size < settings.function_concurrency:
@@ -164,12 +160,11 @@ class Scaler:
 
     async def _grow(self, group: _Group) -> None:
         current, client = group.function.current, self._hub.fleet.impatient_client_of(group.app_id)
-        source = self._hub.tasks.spawn(self._hub.database.run(partial(_source_of, group.function)))
         instance: Instance | str | None = None
         try:
-            instance = await self._try_start(
-                group.app_id, partial(Instance.start, client, current.name, current, source)
-            )
+            source = await self._hub.database.run(partial(_source_of, group.function))
+            start = partial(Instance.start, client, current.name, current, source)
+            instance = await self._try_start(group.app_id, start)
         except (InstanceError, ApiError) as error:
             if group.size == group.starting:
                 while group.waiting:
@@ -180,10 +175,13 @@ class Scaler:
             group.refusal = instance if isinstance(instance, str) else None
             if not isinstance(instance, Instance):
                 self._count(group, -1)
-        self._give_back(group, instance) if isinstance(instance, Instance) else self._grow_all()
+        if isinstance(instance, Instance):
+            self._give_back(group, instance)
+        else:
+            self._grow_all()
 
     async def _try_start(self, app_id: str, start: Callable[[], Awaitable[Instance]]) -> Instance | str:
-        """Or says why it cannot for now, after making room or waiting a little."""
+        """Start an instance, or else free capacity or wait a little and return why none can start yet."""
         try:
             async with asyncio.timeout(_START_SECONDS):
                 return await start()
@@ -195,11 +193,8 @@ class Scaler:
             advice = f"; an app's saved images are those of the client {app_id}" * ("saved:" in str(error))
             raise InstanceError(f"{error}{advice}") from None
         except (errors.TraforettoError, TimeoutError) as error:
-            if isinstance(error, errors.UnavailableError) and error.status in (
-                None,
-                503,
-            ):  # it may be restarting
-                await asyncio.sleep(_RETRY_SECONDS)
+            if isinstance(error, errors.UnavailableError) and error.status in (None, 503):
+                await asyncio.sleep(_RETRY_SECONDS)  # the fleet may be restarting
                 return str(error)
             raise no_capacity(f"the fleet gave no sandbox: {str(error) or 'it took too long'}") from None
 
@@ -230,8 +225,7 @@ class Scaler:
         if group.size or group.waiting:
             self._groups[key] = group
         else:
-            with suppress(KeyError):
-                del self._groups[key]
+            self._groups.pop(key, None)
 
 
 def _source_of(function: DeployedFunction, connection: sa.Connection) -> bytes:
@@ -240,10 +234,6 @@ def _source_of(function: DeployedFunction, connection: sa.Connection) -> bytes:
     if (source := connection.scalar(sa.select(versions.source).where(mine))) is None:
         raise function_not_found(function.current.name)
     return bytes(source)
-
-
-def _now() -> float:
-    return asyncio.get_running_loop().time()
 
 
 def _too_many() -> ApiError:

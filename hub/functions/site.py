@@ -1,4 +1,4 @@
-"""What answers at an app's hosts. Nothing of the hub's own is served there."""
+"""Serves requests to an app's hosts, by running the function of the matching route. None reaches the hub's API."""
 
 import time
 from contextlib import suppress
@@ -81,9 +81,7 @@ class Sites:
     ) -> None:
         async def visitor(request: Request) -> Caller:
             self._rate.admit(app_id, time.monotonic())
-            return Caller(
-                app_id, frozenset({HubScope.APP_INVOKE})
-            )  # so the app's own limits bound its visitors
+            return Caller(app_id, frozenset({HubScope.APP_INVOKE}))  # the app's limits bound its visitors
 
         if scope["type"] != "http":
             raise ApiError("unsupported", "functions take no WebSockets")
@@ -100,9 +98,8 @@ class Sites:
         params = {**call.path, **params}
         facts = request_facts(request.method, scope["path"], params, scope["query_string"], scope["headers"])
         body = await read_bytes(request, call, limits.BODY_BYTES)
-        called = Invocation(
-            app, app.functions[route.function], "http", facts, body, f"{route.method} {route.path}"
-        )
+        declared = f"{route.method} {route.path}"
+        called = Invocation(app, app.functions[route.function], "http", facts, body, declared)
         outcome = held_for(call, request, await self._invoker.run(called))
         await self._invoker.runs.written()
         return public_response(outcome)
@@ -116,7 +113,6 @@ def _route_for(app: AppView, method: str, parts: list[str]) -> tuple[CompiledRou
                 return route, params
             allowed.add(route.method)
     if allowed:
-        raise ApiError(
-            "method_not_allowed", f"this path takes {', '.join(sorted(allowed))}", allowed=sorted(allowed)
-        )
+        methods = sorted(allowed)
+        raise ApiError("method_not_allowed", f"this path takes {', '.join(methods)}", allowed=methods)
     raise ApiError("route_not_found", "this app has no such route")

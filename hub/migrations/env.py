@@ -1,4 +1,4 @@
-"""Alembic runs this, on the connection that upgrade.py hands it."""
+"""Alembic's entry point. It migrates on the connection that upgrade.py hands it."""
 
 from alembic import context
 

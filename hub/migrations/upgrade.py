@@ -1,4 +1,4 @@
-"""Bringing a database to today's schema."""
+"""Migrates the hub's database to the current schema."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ _LOCK = int.from_bytes(b"traforet")
 
 
 def upgrade(connection: sa.Connection) -> None:
-    """Whole or not at all, and one hub at a time. In SQLite the transaction itself is the lock."""
+    """Migrate whole or not at all, and one hub at a time. In SQLite the transaction itself is the lock."""
     if connection.dialect.name == "postgresql":
         connection.exec_driver_sql("SET LOCAL statement_timeout = '10min'")
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_LOCK)))

@@ -1,1 +1,1 @@
-"""Repositories that the hub follows, each with a reconciler of its own."""
+"""GitOps in the hub: the Git repositories that it follows, each with a reconciler of its own."""

@@ -1,4 +1,4 @@
-"""What the routes of repositories take and answer."""
+"""The request and response models of the routes for followed repositories."""
 
 from datetime import datetime
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""The operations on repositories."""
+"""The hub's operations on the Git repositories that it follows."""
 
 from traforetto.common.api.operation import Operation
 from traforetto.common.auth.callers import Scope

@@ -1,4 +1,4 @@
-"""Registering repositories, and hearing of their pushes."""
+"""The routes that register Git repositories for the hub to follow, and the webhook for their pushes."""
 
 import hmac
 import json
@@ -54,7 +54,7 @@ class RepositoryAdmin:
             held_until=0,
         )
         try:
-            row = await self._hub.database.run(lambda c: c.execute(insert.returning(repositories)).one())
+            row = await self._one(insert.returning(repositories))
         except sa.exc.IntegrityError:
             message = (
                 "a repository has this name, or follows this branch for this client; remove that one first"
@@ -65,24 +65,27 @@ class RepositoryAdmin:
         return NewRepository(**dict(_described(row)), webhook_secret=webhook_secret)
 
     async def list_repositories(self, call: Call) -> RepositoryList:
-        rows = await self._hub.database.run(lambda c: c.execute(repositories.select()).all())
+        rows = await self._hub.database.rows(repositories.select())
         return RepositoryList(repositories=sorted(map(_described, rows), key=lambda one: one.name))
 
     async def get_repository(self, call: Call) -> Repository:
-        return _described(await _one(self._hub, repositories.select().where(_named_in(call))))
+        return _described(await self._one(repositories.select().where(_named_in(call))))
 
     async def delete_repository(self, call: Call) -> None:
-        row = await _one(
-            self._hub, repositories.delete().where(_named_in(call)).returning(repositories.c.name)
-        )
+        row = await self._one(repositories.delete().where(_named_in(call)).returning(repositories.c.name))
         log.info("repository_deleted", repository=row.name, by=call.caller.client_id)
         self._following.nudge()
 
     async def sync_repository(self, call: Call) -> None:
-        """By way of the database, since another hub may be the one that follows it."""
+        """Wake its reconciler by way of the database, since another hub may be the one that follows it."""
         wake = repositories.update().where(_named_in(call)).values(wakes=repositories.c.wakes + 1)
-        await _one(self._hub, wake.returning(repositories.c.name))
+        await self._one(wake.returning(repositories.c.name))
         self._following.nudge()
+
+    async def _one(self, statement: sa.Executable) -> sa.Row[Any]:
+        if (row := await self._hub.database.first(statement)) is None:
+            raise HubError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
+        return row
 
 
 class Webhook:
@@ -91,24 +94,23 @@ class Webhook:
         self._admin = admin
 
     async def hear_push(self, request: Request, call: Call) -> Response:
-        """An unknown name is answered as a wrong signature is, so that names cannot be guessed."""
+        """Check a push's signature, and sync. An unknown name fails alike, so that names cannot be guessed."""
         given = request.headers.get("x-hub-signature-256", "").strip().lower()
-        refusal = HubError(
+        error = HubError(
             "invalid_signature",
             "X-Hub-Signature-256 must be sha256= and the hex HMAC of the body, under this repository's webhook secret",
         )
         if not given.startswith("sha256="):
-            raise refusal
-        columns = repositories.c.repository_id, repositories.c.sealed_webhook_secret
-        row = await self._hub.database.run(
-            lambda c: c.execute(sa.select(*columns).where(_named_in(call))).first()
-        )
-        secret = self._hub.vault.open(row[1], f"{row[0]} webhook").encode() if row else os.urandom(32)
+            raise error
+        row = await self._hub.database.first(repositories.select().where(_named_in(call)))
+        secret = os.urandom(32)
+        if row is not None:
+            secret = self._hub.vault.open(row.sealed_webhook_secret, f"{row.repository_id} webhook").encode()
         signature = hmac.new(secret, digestmod="sha256")
         async for chunk in limited_chunks(request, _MAX_PUSH_BYTES):
             signature.update(chunk)
         if not hmac.compare_digest(given.encode(), f"sha256={signature.hexdigest()}".encode()):
-            raise refusal
+            raise error
         await self._admin.sync_repository(call)
         return no_content()
 
@@ -116,12 +118,6 @@ class Webhook:
 def _named_in(call: Call) -> sa.ColumnElement[bool]:
     name = call.path["repository"]
     return repositories.c.name == name if name.isprintable() else sa.false()  # PostgreSQL takes no NUL
-
-
-async def _one(hub: Hub, statement: sa.Executable) -> sa.Row[Any]:
-    if (row := await hub.database.run(lambda connection: connection.execute(statement).first())) is None:
-        raise HubError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
-    return row
 
 
 def _described(row: sa.Row[Any]) -> Repository:

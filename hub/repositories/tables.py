@@ -1,4 +1,4 @@
-"""The registered repositories."""
+"""The table of the Git repositories that the hub follows."""
 
 import sqlalchemy as sa
 

@@ -1,1 +1,1 @@
-"""These run in guests."""
+"""The programs that run inside a function's sandbox and call its handler, one for each runtime."""
