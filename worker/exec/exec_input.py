@@ -1,4 +1,4 @@
-"""What clients write to an exec. A write that is made again with the same key adds only what it lacked."""
+"""The stdin of an exec, as clients write it. A retried write with the same key adds only what is still missing."""
 
 import asyncio
 import io
@@ -36,7 +36,7 @@ class ExecInput:
         journal.ended = record.ended
 
     async def begin(self, first: IO[bytes] | None, *, more: bool) -> None:
-        """Before the exec is stored."""
+        """Take the input that came with the request. Call it before the exec is stored."""
         if isinstance(first, io.BytesIO):
             self._journal.append(first.getvalue())
         elif first is not None:
@@ -47,7 +47,7 @@ class ExecInput:
             self._record.ended = self._journal.ended = True
 
     async def write(self, data: bytes, key: str | None = None, position: int = 0) -> None:
-        """`position` is that of `data` within its write. Input that the command no longer reads is dropped."""
+        """Add input, or drop it if the command reads no more. `position` is that of `data` within its request."""
         async with self._writing:
             await self._journal.until_sent()
             for start in range(max(self._written_by(key) - position, 0), len(data), _STEP_BYTES):
@@ -71,7 +71,7 @@ class ExecInput:
         return None
 
     async def keep_ending(self) -> None:
-        """For a terminal to which no client can write. It runs until it is cancelled."""
+        """Type end-of-input again and again, until cancelled, into a terminal to which no client can write."""
         for seconds in terminals.pauses_between_ends():
             await asyncio.sleep(seconds)
             with suppress(ApiError, OSError):  # a full disk may have room by the next time

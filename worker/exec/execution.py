@@ -1,4 +1,4 @@
-"""One command: its output on the way to the spool, its input, and its end."""
+"""One exec in the worker's memory: moves its output to the spool, serves that to readers, and signals or ends it."""
 
 import asyncio
 from collections.abc import Callable
@@ -34,7 +34,7 @@ class OutputPage(NamedTuple):
 
 @dataclass(eq=False)
 class OutputReader:
-    """A socket's place in the output. The command waits for the newest reader."""
+    """A WebSocket's position in the output. The command waits for the newest reader."""
 
     cursor: int
 
@@ -42,7 +42,7 @@ class OutputReader:
 class Execution:
     def __init__(self, record: ExecRecord, spool: Spool, ssh: SshPool) -> None:
         self.record = record
-        record.exec.pid = record.pid  # an older worker stored it only once
+        record.exec.pid = record.pid  # records of release 7e022b7 have it only there
         self.spool = spool
         self.command: Command | None = None
         self.input: ExecInput | None = None
@@ -77,7 +77,7 @@ class Execution:
 
     @property
     def lost(self) -> bool:
-        """Whether the guest stopped keeping the command, which may still be running."""
+        """Whether the guest's supervisor has lost the command, which may still be running."""
         return self.info.state == "failed" and self._failure is None
 
     @property
@@ -114,7 +114,7 @@ class Execution:
         self.notify()
 
     def fail(self, reason: str) -> None:
-        """Stop following the command. This does not end it."""
+        """Mark the exec as failed, and stop following the command. This does not kill it."""
         if not self.done and self._failure is None:
             self._failure = reason
             self._stop_waiting_for_readers()
@@ -150,7 +150,7 @@ class Execution:
         return self.done
 
     def open_input(self, key: str | None = None) -> ExecInput | None:
-        """None for a write that was made before, to a command that takes no more."""
+        """Return the exec's input, or None for a retry of an earlier write to a command that takes no more."""
         noted = self.record.input
         if not self.record.interactive:
             raise ApiError("stdin_closed", "this exec takes no input; start it with interactive=true")
@@ -212,7 +212,7 @@ class Execution:
         return not self.done
 
     async def _after_others(self) -> None:
-        """A delete fails all of a sandbox's execs at once, and their readers must not all wake in one turn."""
+        """Wait a turn if the exec failed: a delete fails all at once, and their readers must not wake together."""
         if self.info.state == "failed":
             await self._ssh.budget.pacer.stream_turn(0)
 

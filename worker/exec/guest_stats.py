@@ -1,4 +1,4 @@
-"""What a guest with a kernel of its own says that it consumes."""
+"""Asks a guest with a kernel of its own how much CPU, memory and disk it uses."""
 
 from contextlib import suppress
 

@@ -1,4 +1,4 @@
-"""The execs that a sandbox remembers: their records, their names, and their output within its budgets.
+"""The execs that a sandbox remembers, found by id, session or idempotency key, with their output held to a budget.
 
 A finished exec is on disk. Memory has only its id, its name and its files' sizes, and it is read again when asked for.
 """
@@ -54,7 +54,7 @@ class ExecHistory:
         self._closed = False
 
     def load(self) -> list[Execution]:
-        """Read what is stored. Gives the execs that were still running then, which the caller must see to."""
+        """Read the stored execs. Return those that were still running, which the caller must resume or `lose`."""
         self._loaded, self._disk_bytes, stored = _Index(), 0, segments_in(self._directory)
         records = self._store.execs(self._sandbox_id)
         for record in sorted(records, key=lambda each: each.exec.finished_at or each.exec.started_at):
@@ -75,7 +75,7 @@ class ExecHistory:
             command.release()
 
     def unload_if_unused(self) -> None:
-        """For a sandbox at rest, of which a client may have thousands. The next use reads them again."""
+        """Free the index of a sandbox at rest, of which a client may have thousands. The next use loads it."""
         if self._loaded is None or time.monotonic() - self._used_at < _UNLOAD_AFTER_SECONDS:
             return
         if all(one.done and not one.has_readers for one in self._loaded.in_memory.values()):
@@ -87,7 +87,7 @@ class ExecHistory:
         return Execution(record, spool, self._ssh)
 
     def orphans(self) -> list[Execution]:
-        """The failed execs whose processes have not been killed yet."""
+        """Return the failed execs whose processes have not been killed yet."""
         return [one for exec_id in list(self._index.orphans) if (one := self._fetch(exec_id))]
 
     def get(self, exec_id: str) -> Execution:
@@ -130,7 +130,7 @@ class ExecHistory:
         self._store.write_eventually(exec_id, partial(self._store.delete_exec, self._sandbox_id, exec_id))
 
     def finished(self, execution: Execution) -> None:
-        """Store its end, and forget the exec that ended longest ago if there are too many."""
+        """Store an exec's end, and forget the one that ended longest ago if there are too many."""
         index = self._index
         index.note_end(execution)
         index.cached.append(execution)
@@ -164,7 +164,7 @@ class ExecHistory:
         self._trimmed_to = self._disk_bytes
 
     def close(self) -> None:
-        """Nothing more is stored, as the sandbox is going."""
+        """Store nothing more, as the sandbox is being deleted."""
         self._closed = True
 
     @property
@@ -200,12 +200,10 @@ class ExecHistory:
 
 
 class _Index:
-    """Execs by their ids."""
+    """What memory holds of a sandbox's execs, by their ids."""
 
     def __init__(self) -> None:
-        self.in_memory: WeakValueDictionary[str, Execution] = (
-            WeakValueDictionary()
-        )  # so that none is there twice
+        self.in_memory = WeakValueDictionary[str, Execution]()  # so that none is there twice
         self.held: dict[str, Execution] = {}  # still running, or with an end that could not be stored
         self.cached: deque[Execution] = deque(maxlen=_CACHED_EXECS)
         self.by_name: dict[str, str] = {}

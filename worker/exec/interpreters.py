@@ -1,6 +1,6 @@
-"""Opening and closing residents, and wording the execs that use them.
+"""Opens and closes persistent interpreters (the API's shells and code contexts), and builds the execs that use them.
 
-A resident is no exec: it does not keep its sandbox awake, and it lasts through a hibernation that keeps processes.
+An interpreter is no exec: it does not keep its sandbox awake, and it lasts through a hibernation that keeps processes.
 Each use of it is an exec, which so has its own output, timeout and signals, and outlasts a restart of the worker.
 """
 
@@ -43,7 +43,7 @@ _NEEDS_PYTHON = 'command -v python3 >/dev/null || { echo "the image has no pytho
 
 
 class PersistentInterpreter(BaseModel):
-    """This is stored."""
+    """The stored record of a shell or a context. `folder` is its private directory of pipes in the guest."""
 
     created_at: datetime
     language: str | None = None  # a shell has none

@@ -1,4 +1,4 @@
-"""Reads the main process's log as whole lines, a little at a time."""
+"""Reads the log of a sandbox's main process as whole lines, a little at a time."""
 
 import struct
 from collections import deque
@@ -42,7 +42,7 @@ class LogReader:
         return self._cursor >= self._spool.last
 
     async def skip_to_last(self, count: int, *, unfinished_counts: bool) -> None:
-        """Lines are counted first, and read again from the page that has the first one wanted."""
+        """Skip to the last `count` lines. All are counted first, and read again from the page with the first one."""
         async with self._budget.scans:
             end, total = self._spool.last, 0
             positions = deque([_Position(0, b"", 0)])
@@ -57,7 +57,7 @@ class LogReader:
         self._skipping = max(total - before - count, 0)
 
     async def read(self) -> AsyncIterator[Lines]:
-        """Until it has caught up."""
+        """Yield lines until it has caught up with the log."""
         while not self.caught_up:
             for lines in self._next_page():
                 if wanted := self._after_skipping(lines):

@@ -1,4 +1,4 @@
-"""A sandbox's main process: a kept command, as an exec is, whose output goes to a log."""
+"""A sandbox's main process: the create's `command`, supervised as an exec is, whose output goes to a log."""
 
 import asyncio
 import time
@@ -19,7 +19,7 @@ MAX_LOG_BYTES = 16 * limits.MIB
 NOT_STARTED, NOT_FOUND, LOST = 126, 127, 255  # exit codes, as a shell and ssh give them
 _FRAME_BYTES = 32 * limits.KIB
 _GAP = b"\ntraforetto: some output is missing here, as the worker could not store it\n"
-UNSUPERVISED = CommandHandle(name="")  # for one whose guest could not keep it
+UNSUPERVISED = CommandHandle(name="")  # the handle of one whose guest could not supervise it
 
 
 class MainProcess:
@@ -68,25 +68,25 @@ class MainProcess:
         return command.handle or UNSUPERVISED
 
     def follow(self, handle: CommandHandle) -> Coroutine[Any, Any, None]:
-        """Copies its output from where the last copy ended, until it exits."""
+        """Copy its output to the log, from where the last copy ended, until it exits."""
         if self._command is None and handle != UNSUPERVISED:
             self._command = Command(self._supervisor, None, handle, (self._offset, 0))
         return self._ssh.budget.pacer.metered(self._follow, self._command)
 
     def leave(self) -> None:
-        """The guest keeps it."""
+        """Stop following it, and leave it running."""
         if self._command is not None:
             self._command.leave()
             self._left, self._command = self._command, None
 
     def note(self, reason: str) -> None:
-        """A line of the worker's own, for one that is not running."""
+        """Add a line of the worker's own to the log, while the process is not running."""
         self._store(b"")
         self._store(f"traforetto: {reason}\n".encode())
 
     async def _follow(self, command: Command | None) -> None:
         while command is not None and (chunk := await command.read()):
-            if chunk[0] == "stdout":  # the other has only what a login script said
+            if chunk[0] == "stdout":  # the other has only what a login script printed
                 self._store(chunk[1])
                 self._on_output()
         if command is not self._command:
@@ -100,7 +100,7 @@ class MainProcess:
         self.notify()
 
     async def lines(self, following: Callable[[], bool], tail: int | None) -> AsyncIterator[Lines | None]:
-        """Gives None each time that it has caught up, and then waits for more while `following`."""
+        """Yield the log's lines, and None each time that it has caught up. Wait for more while `following`."""
         reader = LogReader(self._spool, self._ssh.budget)
         if tail is not None:
             await reader.skip_to_last(tail, unfinished_counts=not following())

@@ -8,7 +8,7 @@ _VICTIM_SECONDS = 2  # for the victim's end to reach the worker
 
 
 class OomKills:
-    """The kernel only counts a guest's kills. Each is given to at most one exec, which ended just after it."""
+    """Blames each kill that the kernel counted in a guest on at most one exec, which ended just after it."""
 
     def __init__(self, count: Callable[[], int]) -> None:
         self.count = count
@@ -16,12 +16,12 @@ class OomKills:
         self._seen: deque[tuple[float, int]] = deque()
 
     def reset(self) -> None:
-        """For a guest that boots again, and so counts from 0."""
+        """Count from 0 again, as a guest does that has rebooted."""
         self._settled = 0
         self._seen.clear()
 
     def sample(self) -> None:
-        """Call this often while execs run. A kill that ends none of them had another victim."""
+        """Write off kills that ended no exec, and so had another victim. Call it often while execs run."""
         now = time.monotonic()
         while self._seen and now - self._seen[0][0] > _VICTIM_SECONDS:
             self._settled = max(self._settled, self._seen.popleft()[1])
@@ -29,7 +29,7 @@ class OomKills:
             self._seen.append((now, count))
 
     def claim(self, count_at_start: int) -> bool:
-        """Whether a kill is left for an exec that has just died of SIGKILL. It is then that exec's."""
+        """Take a kill for an exec that has just died of SIGKILL. Return False if none is left."""
         if self.count() <= (taken := max(self._settled, count_at_start)):
             return False
         self._settled = taken + 1

@@ -1,4 +1,4 @@
-"""A create's `prepare` command, which runs while the create's answer is on its way."""
+"""Runs a create's `prepare` command in the new guest, while the create's response is on its way."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,7 +23,7 @@ def first_status(isolated: bool) -> PrepareStatus:
 
 
 async def prepare(ssh: SshPool, command: str | Sequence[str], env: Mapping[str, str]) -> PrepareStatus:
-    """Run it, and say how it ended. One that gives no exit code in time is killed with all that it started."""
+    """Run the command, and return how it ended. If it is late, it is killed with all that it started."""
     mark = mark_of(new_id("prepare"))
     script = scripts.command_script(command, env, None, in_place=True)
     try:
@@ -38,7 +38,7 @@ async def prepare(ssh: SshPool, command: str | Sequence[str], env: Mapping[str, 
 
 
 async def _exit_code_of(ssh: SshPool, script: str) -> int | None:
-    """A warm guest's waiting shell runs the script, and then waits on."""
+    """Run a script in a subshell of the waiting shell, which spares a warm guest a session, and then waits on."""
     inner = f"{scripts.PRELUDE}\nrefuse() {{ exit 127; }}\n{script}"
     script = f"( {inner}\n) </dev/null >/dev/null 2>&1; printf '\\000traforetto %s\\000' $?\n"
     channel, ssh.waiting_shell = ssh.waiting_shell, None

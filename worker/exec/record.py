@@ -1,4 +1,4 @@
-"""What is stored of an exec. A change to this shape needs a default, or a migration in the store."""
+"""The stored record of an exec. A change to this shape needs a default, or a migration in the store."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -12,7 +12,7 @@ from traforetto.worker.exec.spool import OutputCounts
 
 
 class InputRecord(BaseModel):
-    """The input itself is in a journal. This has how much each of the last few keyed writes added to it."""
+    """How much each of the last few keyed writes added to an exec's input, which itself is in a journal."""
 
     ended: bool = False
     written: dict[str, int] = {}  # without what the latest writer has added since `writer_from`
@@ -30,9 +30,9 @@ class ExecRecord(BaseModel):
     session: str | None = None
     idempotency: str | None = None
     body_digest: str = ""  # of a session, its command's
-    # For taking it up again while it runs. One with no place ends with its connection.
+    # For resuming it while it runs. `place` is its handle, without which it ends with its connection.
     place: CommandHandle | None = None
-    tally: OutputCounts = OutputCounts()
+    tally: OutputCounts = OutputCounts()  # as of the spool's last rotation
     input: InputRecord | None = None
     deadline: datetime | None = None
     frozen_seconds_left: float | None = None  # in place of the deadline, while its guest is frozen

@@ -39,7 +39,7 @@ def session_conflict(name: str) -> ApiError:
 
 @dataclass(frozen=True)
 class ExecServices:
-    """What the execs of every sandbox use."""
+    """The worker-wide services that the execs of every sandbox use."""
 
     store: ExecStore
     tasks: Tasks
@@ -50,7 +50,7 @@ class ExecServices:
 
 @dataclass
 class ExecLaunch:
-    """Starting it takes over `request` and `stdin`, so that nobody holds them while the command runs."""
+    """A request to start an exec. The start takes `request` and `stdin` out, so that their memory is freed."""
 
     request: ExecRequest | None
     stdin: IO[bytes] | None = None  # in place of the request's own, where that was large
@@ -59,7 +59,7 @@ class ExecLaunch:
     session: str | None = None
     tied_to_socket: bool = False
     condition: str | None = None  # a shell's test, without which it does not start
-    error: ApiError | None = None  # unless it repeats one that has started
+    error: ApiError | None = None  # raised, unless this repeats an exec that has started
 
 
 class ExecRegistry:
@@ -92,7 +92,7 @@ class ExecRegistry:
         self._starting: dict[str, asyncio.Task[Execution]] = {}
 
     async def session(self, name: str) -> Execution | None:
-        """An exec's id works as a name too, so that a socket can follow an exec that a POST started."""
+        """Find an exec by its session's name, or by its id, so that a socket can follow one that a POST started."""
         await self._started(f"session {name}")
         return self.history.find(f"session {name}", name)
 
@@ -144,14 +144,14 @@ class ExecRegistry:
         self.wake()
 
     async def kill_unresumable(self, reason: str) -> None:
-        """Before a hibernation, so that what is reported as ended does not run on after the wake."""
+        """Kill the execs that a hibernation ends, so that what is reported as ended does not run on later."""
         ending = [execution for execution in self.running if not execution.resumable]
         for execution in ending:
             execution.fail(reason)
         await asyncio.gather(*(self._kill_orphan(execution, just_failed=True) for execution in ending))
 
     def hibernate(self, reason: str) -> None:
-        """The resumable ones wait for the ssh to be awake again."""
+        """Fail the execs that cannot outlast a hibernation. The others wait for `wake`."""
         self._ssh.awake.clear()
         self.timeouts.pause("hibernation")
         for execution in self.running:
@@ -167,7 +167,7 @@ class ExecRegistry:
         self.fail_running(reason)
 
     def recover(self, guest_runs: bool, hibernating: bool) -> None:
-        """Take up the execs that an earlier worker left running."""
+        """Resume the execs that an earlier worker left running."""
         if hibernating:
             self._ssh.awake.clear()
             self.timeouts.pause("hibernation")
@@ -181,7 +181,7 @@ class ExecRegistry:
                 self.history.lose(execution, "the worker restarted, and its guest had not kept this command")
 
     def forget_orphans(self) -> None:
-        """For a guest that has booted again, where their pids mean nothing."""
+        """Forget the processes of failed execs, whose pids mean nothing in a guest that has booted again."""
         self._oom_kills.reset()
         for execution in self.history.orphans():
             self._release_orphan(execution)
@@ -210,7 +210,7 @@ class ExecRegistry:
     def _begin(
         self, execution: Execution, start: Callable[..., Coroutine[Any, Any, Execution]], *arguments: Any
     ) -> asyncio.Task[Execution]:
-        """Whoever asks for the exec by its name meanwhile waits for this."""
+        """Run `start` as a task, which whoever asks for the exec by its name meanwhile waits for."""
         starting = self._services.tasks.spawn(self._ssh.budget.pacer.metered(start, *arguments))
         if name := name_of(execution.record):
             self._starting[name] = starting

@@ -1,4 +1,4 @@
-"""Carries one exec from its start, or from a worker's restart, to its end."""
+"""Runs one exec: starts its command, or finds it again after a worker's restart, and follows it to its end."""
 
 import asyncio
 from collections.abc import Callable, Mapping
@@ -112,7 +112,7 @@ class ExecRunner:
                 self.execution.command = Command(self._supervisor, journal, record.place, spool.counts[1:])
 
     async def confirm_start(self) -> None:
-        """For one that was recovered. Raises unless it went ahead."""
+        """Check that a recovered command had started, and raise if it had not."""
         command = self.execution.command
         assert command is not None
         if command.pid is None:
@@ -123,7 +123,7 @@ class ExecRunner:
             self._save()
 
     async def follow(self, seconds: float | None, timeouts: ExecTimers, spooled: Callable[[], None]) -> None:
-        """Until the command ends or is lost. If this is cancelled, the guest keeps it."""
+        """Store its output until it ends or is lost. If this is cancelled, the command runs on in the guest."""
         execution, tasks = self.execution, self._supervisor.tasks
         execution.spool.on_rotate = self._save_counts
         timeout = None

@@ -1,6 +1,7 @@
-"""Running POSIX shell scripts in a guest, with callers' text kept as text.
+"""Builds and runs POSIX shell scripts in a guest, with callers' text safely quoted. Execs and files both use it.
 
-A script first says one word, on standard output between NULs: that it is going ahead, or why it is not.
+A script first prints a status word, on standard output between NULs: `say ok` if it is going ahead, or `refuse WORD`.
+A script also sets `env` and `workdir`, because OpenSSH ignores requests for those.
 """
 
 import posixpath
@@ -63,7 +64,7 @@ class ScriptResult(NamedTuple):
 
 
 def path_word(path: str) -> str:
-    """A path as one shell word that no tool can take for an option."""
+    """Quote a path as one shell word that no tool can take for an option."""
     if path == "~" or path.startswith("~/"):
         return '"$HOME"' + (quote(path[1:]) if path[1:] else "")
     return quote(path if path.startswith("/") else f"./{path}")
@@ -72,9 +73,9 @@ def path_word(path: str) -> str:
 def command_script(
     command: str | Sequence[str], env: Mapping[str, str], workdir: str | None, in_place: bool = False
 ) -> str:
-    """Says `ok` and its session's id, then becomes the command. It has no variable that `env` could replace.
+    """Build a script that prints `ok` and its session's id, and then becomes the command.
 
-    With `in_place`, a string gets no shell of its own.
+    It has no variable that `env` could replace. With `in_place`, a string gets no shell of its own.
     """
     lines = []
     if workdir is not None:
@@ -99,7 +100,7 @@ def command_script(
 def plain_command(
     command: str | Sequence[str], env: Mapping[str, str], workdir: str | None
 ) -> PlainCommand | None:
-    """Of a command for which a shell would do no more than set `env` and enter a folder."""
+    """Describe a command that needs only `env` and a directory, so the built-in server can spare it a shell."""
     if not isinstance(command, str) or command.startswith(("-", "+")):
         return None
     if workdir is not None and not (workdir.startswith("/") and posixpath.normpath(workdir) == workdir):
@@ -114,7 +115,7 @@ def number_in(text: str) -> int | None:
 
 
 def session_in(status: StartStatus | StartedScript) -> int | None:
-    """The guest chose this number. Below 2 it would mean every process to `kill`."""
+    """Return the session's id in an `ok` status. The guest chose it, and below 2 `kill` would hit every process."""
     number = number_in(status.detail) if status.word == "ok" else None
     return number if number is not None and 1 < number < 2**31 else None
 
@@ -135,7 +136,7 @@ async def start_command(
     user: str | None = None,
     workdir: str | None = None,
 ) -> tuple[Channel, int]:
-    """One that ends with its channel. Gives that, and its session's id."""
+    """Start an unsupervised command, which ends with its channel. Return that, and its session's id."""
     started = await start_script(ssh, command_script(command, env, workdir), user, terminal)
     if (session := session_in(started)) is None:
         started.channel.close()
@@ -144,7 +145,7 @@ async def start_command(
 
 
 async def keep_shell_waiting(ssh: SshPool) -> None:
-    """Spares a warm guest's first script the start of a session. Later ones must see what came before them."""
+    """Open a shell for a warm guest's first script. Later ones need a new one, to see what has changed."""
     async with ssh.answering_within(START_SECONDS):
         ssh.waiting_shell = await ssh.start("exec /bin/sh -s")
 
@@ -192,7 +193,7 @@ async def send_script(
 def line_for(
     ssh: SshPool, script: str, user: str | None, terminal: tuple[int, int] | None
 ) -> tuple[str, bytes]:
-    """A line for the login shell, and what has to follow as its input."""
+    """Return a command line for the login shell, and the input that has to follow if the script is too long."""
     script = f"{PRELUDE}\n{script}"
     line = _command_line(ssh, script[: ARGUMENT_BYTES + 1], user)
     if len(line.encode()) <= ARGUMENT_BYTES:
@@ -206,7 +207,7 @@ def line_for(
 
 
 async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.KIB) -> ScriptResult:
-    """Wait for the command, keeping the end of each stream."""
+    """Wait for a script to end, and return the last `keep_bytes` of each stream."""
     tails: dict[Stream, bytearray] = {"stdout": bytearray(), "stderr": bytearray()}
     with channel.closed_on_error():
         channel.end_input()
@@ -244,7 +245,7 @@ def _command_line(ssh: SshPool, script: str, user: str | None) -> str:
 
 
 async def read_status(channel: ScriptOutput, user: str | None) -> StartStatus:
-    """Output before the word comes from the login shell's start-up files, and is dropped."""
+    """Read a script's status word. Output before it comes from the login's start-up files, and is dropped."""
     stdout = stderr = b""
     while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):
         if chunk[0] == "stderr":

@@ -1,4 +1,7 @@
-"""A stream's frames on disk, numbered from 1, of which the oldest are dropped a file at a time."""
+"""The output of an exec or a main process, as numbered frames on disk, so that memory stays flat if nobody reads.
+
+The frames count from 1, and the oldest are dropped a file at a time.
+"""
 
 import os
 import struct
@@ -23,11 +26,11 @@ _REMEMBERED_FRAMES = 16  # a short command's output is read at once, and need no
 
 
 class OutputDisk(Protocol):
-    """A sandbox's part of the worker's disk."""
+    """A sandbox's share of the worker's disk."""
 
     @property
     def short(self) -> bool:
-        """Whether old output should give way."""
+        """Whether space is so short that old output should be dropped."""
 
     @property
     def full(self) -> bool:
@@ -51,7 +54,7 @@ class _Segment:
 
 
 def segments_in(directory: Path) -> Mapping[str, list[tuple[int, int]]]:
-    """Each spool's files, by its name, as their first watermarks and sizes."""
+    """List each spool's files, by its name, as their first watermarks and sizes."""
     found: dict[str, list[tuple[int, int]]] = {}
     for path in directory.glob("*.*"):
         if path.suffix[1:].isdigit():
@@ -69,7 +72,7 @@ class Spool:
         stored: Iterable[tuple[int, int]] = (),
         last: int = 0,
     ) -> None:
-        """`on_growth` hears of each change to the bytes on disk, but not of those that are `stored`."""
+        """Open a spool. `on_growth` is told each change to the bytes on disk, but not those that are `stored`."""
         self.on_rotate: Callable[[], None] = lambda: None  # before a file is dropped, or another is begun
         self._on_growth = on_growth
         self._totals = [0, 0]
@@ -99,7 +102,7 @@ class Spool:
         return OutputCounts(self.last, *self._totals)
 
     def resume_counts(self, known: OutputCounts) -> None:
-        """For one that goes on after a restart. `known` is its tally at its last turn."""
+        """Count on after a restart from `known`, the counts as they were at the last rotation."""
         self.last, cursor, self._totals = max(self.last, known.frames), known.frames, list(known[1:])
         while page := self.read(cursor, MIB, _SEGMENT_FRAMES):
             cursor = page[-1][0]
@@ -135,7 +138,7 @@ class Spool:
             self.drop_oldest()
 
     def read(self, cursor: int, max_bytes: int, max_frames: int) -> list[tuple[int, Stream, bytes]]:
-        """Some frames after `cursor`: at least one, if there is one."""
+        """Return some frames after `cursor`: at least one, if there is one."""
         if cursor >= self.last:
             return []
         if cursor + 1 < self.first:
@@ -164,7 +167,7 @@ class Spool:
         return frames
 
     def drop_oldest(self) -> bool:
-        """False if nothing is left but the file that is being written."""
+        """Delete the oldest file. Return False if only the one that is being written is left."""
         if len(self._segments) <= (self._writer is not None):
             return False
         self.on_rotate()
@@ -175,7 +178,7 @@ class Spool:
         return True
 
     def shed(self, needed_after: int | None = None) -> None:
-        """For a disk that is short: keep only the last few frames, and those after a reader's cursor."""
+        """Free space on a disk that is short: keep only the last few frames, and those after a reader's cursor."""
         while len(self._segments) > 1 and self.disk_bytes - self._segments[0].size >= _MIN_RETAINED_BYTES:
             if needed_after is not None and self._segments[1].first > needed_after + 1:
                 break
@@ -215,7 +218,7 @@ class Spool:
         return writer
 
     def _offsets(self, segment: _Segment) -> "array[int]":
-        """Where each whole frame of the file starts, and where the last one ends."""
+        """Return where each whole frame of the file starts, and where the last one ends."""
         if self._writer is not None and segment is self._segments[-1]:
             return self._written
         if self._scanned is None or self._scanned[0] != segment.first:

@@ -1,4 +1,4 @@
-"""Execs' timeouts, which do not count the time for which the worker has frozen their guest."""
+"""The timeouts of execs, which do not count the time for which the worker has frozen their guest."""
 
 import asyncio
 from collections.abc import Callable
@@ -16,7 +16,7 @@ def deadline_in(seconds: float | None) -> datetime | None:
 
 
 def seconds_left(record: ExecRecord) -> float | None:
-    """What remains of the timeout of an exec that an earlier worker stored."""
+    """Return what remains of the timeout of an exec that an earlier worker stored."""
     if record.deadline is None:
         return record.frozen_seconds_left
     return max((record.deadline - datetime.now(UTC)).total_seconds(), _MIN_SECONDS_LEFT)

@@ -1,4 +1,4 @@
-"""The SHA-256 of a stream, worked out beside the event loop."""
+"""The SHA-256 of an upload, computed in a thread while the upload goes on."""
 
 import asyncio
 import hashlib
@@ -9,7 +9,7 @@ _BATCH_BYTES = 1 * MIB
 
 
 class Checksum:
-    """On a processor without SHA instructions, hashing takes as long as the rest of an upload."""
+    """Hashes batches off the event loop. Without SHA instructions, that takes as long as the rest of an upload."""
 
     def __init__(self, batch_bytes: int = _BATCH_BYTES) -> None:
         self._batch_bytes = min(batch_bytes, _BATCH_BYTES)

@@ -1,4 +1,7 @@
-"""A guest's files, moved with its own `cat`: as fast as the channel, and as any user that sudo allows."""
+"""The API's file operations, each a shell script in the guest.
+
+Bytes move through the guest's own `cat`, not SFTP: that is as fast as the channel, and works as any user sudo allows.
+"""
 
 import os
 import posixpath
@@ -55,7 +58,7 @@ _STDERR_STATUSES = {
 }
 
 _NEED = "need() { for tool; do command -v $tool >/dev/null || refuse tool $tool; done; }"
-# A path behind a folder that cannot be entered looks missing, so its nearest ancestor is asked.
+# A path behind a directory that cannot be entered looks missing, so its nearest ancestor is asked.
 _ABSENT = """
 absent() {
     while [ ! -e "$p" ] && [ "${p%/*}" != "$p" ]; do p=${p%/*}; done
@@ -86,7 +89,7 @@ old_mode() { [ -n "$mode" ] || [ ! -e "$p" ] || mode=$(stat -c %a "$p" 2>/dev/nu
 commit() {
     if flush "$temporary" && old_mode && { [ -z "$mode" ] || chmod "$mode" "$temporary"; } && mv -f "$temporary" "$p"
     then
-        flush "${p%/*}/" 2>/dev/null  # not every file system can sync a folder
+        flush "${p%/*}/" 2>/dev/null  # not every file system can sync a directory
         exit 0
     fi
     rm -f "$temporary"
@@ -136,7 +139,7 @@ _STAT = f"""need stat{_ABSENT}
 _MAKE_DIRECTORY = f"""need mkdir stat
 [ ! -d "$p" ] || refuse exists
 problem=$(mkdir -p ${{mode:+-m "$mode"}} "$p" 2>&1) || refuse failed "$problem"{_DESCRIBE}"""
-# `mv` would put it inside a folder that is there, where a rename replaces an empty one.
+# `mv` would put it inside a directory that is there, where a rename replaces an empty one.
 _MOVE = f"""need mkdir mv stat{_ABSENT}
 [ -e "$p" ] || [ -L "$p" ] || absent{_WHOLE_PATH}
 from=$p p=$to{_WHOLE_PATH}
@@ -157,12 +160,12 @@ fi{_DESCRIBE}"""
 _REMOVE = f"""{_ABSENT}
 [ -e "$p" ] || [ -L "$p" ] || absent
 say ok
-# With a slash at its end, a link's name means the folder that it points to.
+# With a slash at its end, a link's name means the directory that it points to.
 while [ "$p" != / ] && [ "${{p%/}}" != "$p" ]; do p=${{p%/}}; done
 if [ -L "$p" ] || [ ! -d "$p" ]; then exec rm -f "$p"; fi
 [ -n "$recursive" ] || exec rmdir "$p"
 rm -rf "$p" 2>/dev/null && exit
-# Read-only folders, as in Go's module cache, have to be opened first.
+# Read-only directories, as in Go's module cache, have to be opened first.
 case $p in / | */. | */..) ;; *) find "$p" -type d ! -perm -700 -exec chmod u+rwx {{}} ';' 2>/dev/null ;; esac
 exec rm -rf "$p"
 """
@@ -203,7 +206,7 @@ async def upload(ssh: SshPool, query: UploadQuery, body: AsyncIterator[bytes], s
 
 
 async def download(ssh: SshPool, query: FileQuery) -> AsyncGenerator[bytes, None]:
-    """Yields nothing once, as soon as the file is known to be there, and then its bytes."""
+    """Yield empty bytes as soon as the file is known to be there, and then its content."""
     channel, _ = await _start(ssh, query, _DOWNLOAD)
     try:
         yield b""
@@ -218,15 +221,14 @@ async def download(ssh: SshPool, query: FileQuery) -> AsyncGenerator[bytes, None
 
 
 async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
-    """Yields in batches, by name, and only once the guest has listed all."""
+    """Yield a directory's entries in batches, sorted by name, once the guest has listed them all."""
     channel, _ = await _start(ssh, query, _LIST, {"depth": str(query.depth)})
     listing, stderr = Listing(), bytearray()
     async with AsyncExitStack() as stack:
         try:
-            large = False
             async with ssh.answering_within(_REMOVE_SECONDS):
                 async for data in _output(ssh, channel, stderr):
-                    if not large and (large := listing.size + len(data) > _SMALL_LISTING_BYTES):
+                    if listing.size <= _SMALL_LISTING_BYTES < listing.size + len(data):
                         await stack.enter_async_context(ssh.budget.listings)
                     listing.add(data)
         finally:
@@ -243,7 +245,7 @@ async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[
 
 
 def _check_stderr(query: DirectoryQuery, stderr: bytearray) -> None:
-    """An entry that has just gone, or a closed folder further down, is no reason to refuse the rest."""
+    """Raise if a listing failed. An entry that has just gone, or a closed subdirectory, is no failure."""
     *lines, _ = stderr.decode(errors="replace").split("\n")
     faults = [line for line in lines if not _HARMLESS.fullmatch(line)]
     if faults or not lines:
@@ -271,7 +273,7 @@ async def move(ssh: SshPool, query: MoveQuery) -> FileInfo:
 
 
 async def readable_directory(ssh: SshPool, query: FileQuery) -> str:
-    """Its whole path."""
+    """Check that a directory can be read, and return its absolute path."""
     channel, path = await _start(ssh, query, _ENTER)
     await _succeed(ssh, channel, query, _STALL_SECONDS)
     return path
@@ -325,7 +327,7 @@ async def _succeed(ssh: SshPool, channel: Channel, query: FileQuery, seconds: fl
 
 
 async def _output(ssh: SshPool, channel: Channel, stderr: bytearray | None = None) -> AsyncIterator[bytes]:
-    """Yields standard output. The start of standard error is added to `stderr`."""
+    """Yield standard output. The start of standard error is added to `stderr`."""
     channel.end_input()
     while True:
         async with ssh.answering_within(_STALL_SECONDS):

@@ -1,4 +1,4 @@
-"""A folder's entries as the guest lists them, parsed and sorted a piece at a time."""
+"""Parses what `stat` prints in a guest into file entries, and sorts a large directory a piece at a time."""
 
 import heapq
 import posixpath
@@ -26,7 +26,7 @@ _Row = tuple[str, int, int, int, str, str]  # name, mode, size, time, owner and 
 
 
 class Listing:
-    """The guest writes `./PATH//MODE/SIZE/TIME/OWNER/GROUP//` for each entry. No path has two slashes together."""
+    """Collects entries of the form `./PATH//MODE/SIZE/TIME/OWNER/GROUP//`. No path has two slashes together."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -64,7 +64,7 @@ class Listing:
 
 
 def info_of(output: bytes) -> FileInfo:
-    """One entry with its whole path. A link's is followed by its text and its target's entry, each after a NUL."""
+    """Parse one entry with its whole path. A link's is followed by its text and its target's, each after a NUL."""
     own, *link = output.split(b"\0")
     try:
         path, *metadata = _lone_row(own)

@@ -11,14 +11,14 @@ __all__ = ["SFTPServerHandler", "bound_forwarders", "round_trip", "unsent_bytes"
 
 
 async def round_trip(connection: asyncssh.SSHClientConnection) -> bool:
-    """Whether the server answers. asyncssh sends this request for its keepalive, but offers no call for it."""
+    """Wait for the server's response to a keepalive, for which asyncssh has no call. False if it is gone."""
     with suppress(asyncssh.Error, OSError):
         await connection._make_global_request(b"keepalive@openssh.com")
     return not connection.is_closed()
 
 
 def unsent_bytes(connection: Any) -> int:
-    """How much is queued behind a full socket. asyncssh queues all that a guest's windows allow, up to 128 MiB."""
+    """Return what is queued behind a full socket. asyncssh queues all that a guest's windows allow, up to 128 MiB."""
     return int(connection._deferred_bytes)
 
 
@@ -44,7 +44,7 @@ def _resume_until_empty(forwarder: SSHForwarder) -> None:
 
 
 def bound_forwarders() -> None:
-    """Makes a slow reader of a forwarded port slow its sender.
+    """Make a slow reader of a forwarded port slow its sender, in the built-in server.
 
     asyncssh reopens a channel's whole window as soon as it resumes, so a forwarder that pauses again before the
     channel is empty piles data up without end. It makes its forwarders itself, so there is no subclass to give it.

@@ -1,4 +1,4 @@
-"""One SSH session as a stream that ends when its command does."""
+"""One SSH session to a guest, read and written as a stream that ends when its command does."""
 
 import asyncio
 import time
@@ -74,6 +74,8 @@ class ExitStatus(NamedTuple):
 
 
 class Channel(asyncssh.SSHClientSession[bytes]):
+    """A session's output, input and exit status. It buffers about one window, and paces its client."""
+
     def __init__(
         self,
         connection: asyncssh.SSHClientConnection,
@@ -101,7 +103,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         self._writable.set()
 
     async def read(self) -> tuple[Stream, bytes] | None:
-        """The next output, or None once the command has ended or the connection is lost."""
+        """Return the next output, or None once the command has ended or the connection is lost."""
         quiet_round_trips = 0
         while self._trailing_bytes <= _TRAILING_BYTES:
             if not self._chunks:
@@ -136,7 +138,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
                 self._buffered += len(data)
 
     async def write(self, data: bytes) -> bool:
-        """False if the command no longer takes input."""
+        """Send input, and return False if the command takes no more."""
         step = min(self.window_bytes, PACKET_BYTES)
         for start in range(0, len(data), step):
             await self._writable.wait()
@@ -159,7 +161,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
             self._channel.change_terminal_size(cols, rows)
 
     def send_signal(self, name: str) -> None:
-        """Needs no new process in the guest, but OpenSSH may ignore it."""
+        """Signal the command over SSH. That needs no new process in the guest, but OpenSSH may ignore it."""
         if self._channel is not None and not self._closed:
             self._channel.send_signal(name)
 
@@ -168,7 +170,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
         return not (self._closed or self.output_ended)
 
     def discard_output(self) -> None:
-        """Stay open for the background children, whom a closed channel would send SIGPIPE."""
+        """Drop all further output, but stay open: closing would send background children a SIGPIPE."""
         self._discarding = True
         self._chunks.clear()
         self._buffered = 0

@@ -14,7 +14,7 @@ _SEND_BUFFER_BYTES = 512 * 1024  # Linux doubles it
 
 
 def enlarge_send_buffer(connection: asyncssh.SSHClientConnection | asyncssh.SSHServerConnection) -> None:
-    """A Unix socket's buffer does not grow by itself, and holds less than one large packet."""
+    """Enlarge a Unix socket's send buffer, which does not grow by itself and holds less than one large packet."""
     sock = connection.get_extra_info("socket")
     if sock is not None and sock.family == socket.AF_UNIX:
         with suppress(OSError):
@@ -36,7 +36,7 @@ def name_the_local_user() -> None:
 
 
 async def open_ssh(sock: socket.socket, username: str, **options: Any) -> asyncssh.SSHClientConnection:
-    """Run SSH over a connected socket, which it takes over. `options` must say whom to trust."""
+    """Run SSH over a connected socket, which it takes over. `options` must say which host key to trust."""
     hermetic: dict[str, Any] = {
         "config": None,
         "client_keys": None,

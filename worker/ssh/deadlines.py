@@ -1,4 +1,4 @@
-"""How long the worker waits for one guest. Neither a pause nor a queue that moves counts against it."""
+"""Deadlines for a guest's responses. They stop while the worker pauses the guest, and restart when a queue moves."""
 
 import asyncio
 from collections.abc import AsyncIterator, Container
@@ -38,7 +38,7 @@ class Deadlines:
 
 
 class TurnQueue:
-    """For costly work. Begun all at once, it would share a slow guest, and all of it would be late."""
+    """Limits how much costly work runs at once. Begun together, it would share a slow guest, and all be late."""
 
     def __init__(self, deadlines: Deadlines, at_once: int) -> None:
         self._deadlines = deadlines
@@ -47,7 +47,7 @@ class TurnQueue:
 
     @asynccontextmanager
     async def taken(self) -> AsyncIterator[None]:
-        """A turn that ends well is an answer. One that fails gives nobody more time."""
+        """Hold a turn. One that succeeds counts as progress, and one that fails gives nobody more time."""
         self._waiting.add(task := asyncio.current_task())
         try:
             await self._free.acquire()
@@ -60,5 +60,5 @@ class TurnQueue:
             self._free.release()
 
     def note_progress(self) -> None:
-        """The guest is getting on, so the caller and those who wait have their time again."""
+        """Restart the deadlines of the caller and of all who wait, since the guest has just responded."""
         self._deadlines.restart({asyncio.current_task(), *self._waiting})

@@ -1,4 +1,4 @@
-"""The buffer under an SSH channel that is read and written as a stream, at either end of a connection."""
+"""The base class of SSH channels that carry a TCP stream: a guest's ports, its egress, and the bridge to a pod."""
 
 import asyncio
 
@@ -7,7 +7,7 @@ from asyncssh.channel import SSHChannel
 
 
 class PacedSession(asyncssh.SSHTCPSession[bytes]):
-    """Holds back a fast sender either way.
+    """Buffers a channel's input, and holds back a fast sender in either direction.
 
     asyncssh's own streams reopen the window on every read, so a slow reader makes them grow without end.
     """
@@ -23,7 +23,7 @@ class PacedSession(asyncssh.SSHTCPSession[bytes]):
         self._writable = asyncio.Event()
 
     def _resume_input(self) -> None:
-        """asyncssh reopens the window on resuming, so pausing again before it is empty would pile data up."""
+        """Take all that asyncssh holds. It reopens the window on resuming, so pausing sooner would pile data up."""
         self._resuming = True
         self._channel.resume_reading()
         self._resuming = False

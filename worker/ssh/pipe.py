@@ -1,4 +1,4 @@
-"""An SSH channel as a stream of bytes, and opening one to a guest's port."""
+"""A TCP connection into or out of a guest, carried on an SSH channel. The port proxies and egress use it."""
 
 from typing import Any
 
@@ -22,10 +22,9 @@ class Pipe(PacedSession):
         self.step_bytes = min(self.window_bytes, _READ_BYTES)
         self._ssh = ssh
         self._moved_bytes = 0
-        self._counted = False
 
     async def read(self, max_bytes: int = _READ_BYTES) -> bytes:
-        """Empty at the end. Raises if the connection under the channel is lost before that."""
+        """Return the next bytes, or none at the end. Raises if the SSH connection is lost before the end."""
         while not self._input:
             self._resume_input()
             if self._input:
@@ -43,7 +42,7 @@ class Pipe(PacedSession):
         return data
 
     async def write(self, data: bytes, datatype: asyncssh.DataType = None) -> bool:
-        """False if the other end no longer takes data."""
+        """Send data, and return False if the other end takes no more."""
         for start in range(0, len(data), self.step_bytes):
             await self._pace(min(len(data) - start, self.step_bytes))
             await until_sendable(self._connection)
@@ -60,7 +59,7 @@ class Pipe(PacedSession):
         await self._channel.wait_closed()
 
     def close(self) -> None:
-        """Once all that was written has gone out."""
+        """Close the channel once all that was written has gone out."""
         self._channel.close()
 
     async def finish(self) -> None:
@@ -71,13 +70,8 @@ class Pipe(PacedSession):
         self._channel.abort()
 
     def count_as_open(self) -> None:
-        """From before its channel opens, so that a burst of them does not all get large windows."""
-        self._ssh.open_pipes += not self._counted
-        self._counted = True
-
-    def stop_counting(self) -> None:
-        self._ssh.open_pipes -= self._counted
-        self._counted = False
+        """Count this pipe before its channel opens, so that a burst of pipes does not all get large windows."""
+        self._ssh.open_pipes.add(self)
 
     async def _pace(self, size: int) -> None:
         self._moved_bytes += size
@@ -90,7 +84,7 @@ class Pipe(PacedSession):
         self._connection: Any = chan.get_extra_info("connection")
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.stop_counting()
+        self._ssh.open_pipes.discard(self)
         super().connection_lost(exc)
 
 
@@ -100,7 +94,7 @@ async def dial(ssh: SshPool, port: int) -> Pipe:
         connection = await ssh.primary()
         for host in LOOPBACK:
             try:
-                return await _connect(connection, Pipe(ssh), host, port)
+                return await _connect(ssh, connection, host, port)
             except SSH_FAILURES as error:
                 if connection.is_closed() or not isinstance(error, asyncssh.ChannelOpenError):
                     raise guest_unreachable("the connection to the guest was lost") from None
@@ -113,13 +107,14 @@ async def dial(ssh: SshPool, port: int) -> Pipe:
     raise ApiError("port_unreachable", message, port=port)
 
 
-async def _connect(connection: asyncssh.SSHClientConnection, pipe: Pipe, host: str, port: int) -> Pipe:
+async def _connect(ssh: SshPool, connection: asyncssh.SSHClientConnection, host: str, port: int) -> Pipe:
+    pipe = Pipe(ssh)
     pipe.count_as_open()
     try:
         await connection.create_connection(
             lambda: pipe, host, port, window=pipe.window_bytes, max_pktsize=PACKET_BYTES
         )
     except BaseException:
-        pipe.stop_counting()
+        ssh.open_pipes.discard(pipe)
         raise
     return pipe

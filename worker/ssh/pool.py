@@ -1,4 +1,4 @@
-"""The worker's SSH connections to one guest."""
+"""The worker's SSH connections to one guest, on which every exec, file transfer and port opens its channel."""
 
 import asyncio
 from collections import deque
@@ -38,7 +38,7 @@ class _PooledConnection:
 
 
 class SshPool:
-    """One lasting connection, and more while OpenSSH's limit on sessions calls for them."""
+    """One primary connection, and more while OpenSSH's limit on sessions calls for them."""
 
     def __init__(
         self,
@@ -49,14 +49,14 @@ class SshPool:
     ) -> None:
         self.capabilities = capabilities
         self.budget = ClientBudget()  # its client's, once the guest is leased
-        self.open_pipes = 0
-        self.awake = asyncio.Event()  # what outlasts a hibernation waits for this, and does not dial
+        self.open_pipes: set[object] = set()
+        self.awake = asyncio.Event()  # commands that outlast a hibernation wait for this, and do not dial
         self.awake.set()
         self._on_primary = on_primary
         self._running = asyncio.Event()
         self._running.set()
         self.deadlines = Deadlines()
-        self.waiting_shell: Channel | None = None
+        self.waiting_shell: Channel | None = None  # a warm guest's, for its first script
         self._connect = connect
         self._keepalive_seconds = keepalive_seconds
         self._primary: _PooledConnection | None = None
@@ -70,7 +70,7 @@ class SshPool:
         return self._primary is not None and not self._primary.connection.is_closed()
 
     async def primary(self) -> Connection:
-        """The lasting connection, opened again if it has dropped."""
+        """Return the primary connection, and open it again if it has dropped."""
         return (await self._pooled_primary()).connection
 
     async def responds(self, seconds: float) -> bool:
@@ -81,16 +81,16 @@ class SshPool:
             return False
 
     def next_window(self, max_bytes: int = WINDOW_BYTES) -> int:
-        """For one more channel. However many are open, their windows add up to little."""
+        """Choose the window of a new channel. However many are open, their windows add up to little."""
         sessions = sum(len(pooled.channels) for pooled in self._all_connections())
-        return buffer_share(sessions + self.open_pipes, max_bytes)
+        return buffer_share(sessions + len(self.open_pipes), max_bytes)
 
     def answering_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
         return self.deadlines.within(seconds)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """For a guest that the worker itself holds still, whose silence is then no fault."""
+        """Stop keepalives and deadlines while the worker holds the guest still, when its silence is no fault."""
         self._running.clear()
         self._set_clocks()
         try:
@@ -111,7 +111,7 @@ class SshPool:
         subsystem: bool = False,
         window_bytes: int = WINDOW_BYTES,
     ) -> Channel:
-        """`terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
+        """Open a session. `terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
         refused: set[_PooledConnection] = set()
         generation = self._generation
         self.budget.pacer.add(_SESSION_SECONDS)
@@ -120,9 +120,7 @@ class SshPool:
             try:
                 return await self._open_session(pooled, command_line, terminal, subsystem, window_bytes)
             except asyncssh.ChannelOpenError as error:
-                if (
-                    generation != self._generation
-                ):  # the guest is being stopped, and must not be dialled again
+                if generation != self._generation:  # the guest is stopping, so do not dial again
                     raise guest_unreachable("the connection to the guest was closed") from None
                 is_empty = not pooled.channels and pooled in self._extra and not pooled.connection.is_closed()
                 # OpenSSH's limit on sessions has other codes. With this one, another connection would not help.
@@ -133,7 +131,7 @@ class SshPool:
                 raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
 
     async def open_socket(self, session: Callable[[], S], path: str) -> S:
-        """A channel to a Unix socket, on the lasting connection."""
+        """Open a channel to a Unix socket in the guest, on the primary connection."""
         connection, opened = await self.primary(), session()
         try:
             await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
@@ -147,7 +145,7 @@ class SshPool:
             self.waiting_shell = None
 
     def retire(self, channel: Channel) -> None:
-        """Be done with a channel whose command has ended."""
+        """Close a channel whose command has ended, or leave it open while background children still write to it."""
         if not channel.held_open or self.capabilities.builtin_server:
             return channel.close()
         channel.discard_output()

@@ -25,7 +25,7 @@ async def settle():
 
 
 class Session:
-    """Of a lane. It refuses, which is the shortest answer."""
+    """A supervising shell's session. It refuses, which is the shortest response."""
 
     def __init__(self):
         self.answer = asyncio.Event()
@@ -90,7 +90,7 @@ async def test_a_silent_guest_fails_the_whole_queue_at_one_deadline(burst):
     assert {command.exception().code for command in burst.commands} == {"guest_unreachable"}
 
 
-async def test_a_lane_that_hangs_is_late_however_many_others_open(burst):
+async def test_a_shell_that_hangs_is_late_however_many_others_open(burst):
     for number in range(1, 25):
         burst.sessions[number].answer.set()
         await burst.go_on(START_SECONDS / 10)

@@ -1,4 +1,4 @@
-"""A warm guest's first script goes to a shell that was waiting, and must act as any later one does."""
+"""A warm guest's first command or script uses what was opened ahead, and must act as any later one does."""
 
 import base64
 

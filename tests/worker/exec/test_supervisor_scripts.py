@@ -1,4 +1,4 @@
-"""A lane's two scripts on this machine's shells, at moments that a kill of the worker rarely hits."""
+"""A supervising shell's two scripts on this machine's shells, at moments that a kill of the worker rarely hits."""
 
 import os
 import signal
@@ -58,7 +58,7 @@ def test_every_worker_that_asks_hears_that_a_command_never_began_and_it_never_do
 ):
     assert [ask(program, tmp_path) for _ in range(2)] == ["unstarted", "unstarted"]
     supervisor.stdin.write(f"tf_run exec 'touch {tmp_path}/ran' '' ''\n".encode())
-    assert supervisor.wait(60) == -signal.SIGKILL  # the lane ends itself
+    assert supervisor.wait(60) == -signal.SIGKILL  # the shell ends itself
     assert not (tmp_path / "ran").exists()
 
 

@@ -1,4 +1,4 @@
-"""A terminal's size across a lost connection. The keeper is a fake, so that each moment can be chosen."""
+"""A terminal's size across a lost connection. The supervisor is a fake, so that each moment can be chosen."""
 
 import asyncio
 from types import SimpleNamespace

@@ -1,4 +1,4 @@
-"""These run in guests, on Python 3.8 or later, and import nothing of ours but each other."""
+"""The guest's side of shells, code contexts and file watches. It needs Python 3.8, and imports nothing else of ours."""
 
 import json
 from pathlib import Path
@@ -16,6 +16,6 @@ def text_of(name: str) -> str:
 
 
 def bundle(*modules: str) -> bytes:
-    """A line for the loader, which calls `main` in the last."""
+    """Pack modules into one line of input for `LOADER`, which calls `main` in the last."""
     sources = [(f"traforetto_{name}", text_of(f"{name}.py")) for name in modules]
     return json.dumps(sources).replace(f"from {__name__}.", "from traforetto_").encode() + b"\n"

@@ -1,4 +1,4 @@
-"""The plain engine's child: runs cells as a notebook does, and shows their values."""
+"""The child process of plain_engine.py: runs Python code as a notebook runs cells, and reports their values."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def formats_of(value: Any) -> dict[str, Any]:
 
 
 def _as_python(line: re.Match[str]) -> str:
-    """A notebook's `!command` and `%pip`."""
+    """Translate a notebook's `!command` or `%pip` line."""
     return f"{line[1]}_ = __import__('subprocess').call({line[2]!r}, shell=True)"
 
 
@@ -165,7 +165,7 @@ def main() -> None:
 
 
 class _InlineByDefault:
-    """MPLBACKEND would also reach the cell's children, which lack this backend."""
+    """Selects the inline backend as pyplot loads. MPLBACKEND would also reach children, which lack it."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
         if name == "matplotlib.pyplot" and not os.environ.get("MPLBACKEND"):

@@ -1,4 +1,4 @@
-"""Keeps one interpreter, and runs in it the code of one caller after another."""
+"""A code context in the guest: holds one interpreter, and runs in it the code of one caller after another."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def serve(caller: socket.socket, engine: Engine, directory: str) -> None:
 
 
 def relay(caller: socket.socket, engine: Engine, directory: str) -> None:
-    """A byte from the caller is an interrupt, and so is its going."""
+    """Pass the engine's events to the caller. A byte from the caller, or its leaving, is an interrupt."""
     grace_left: float | None = None
     while True:
         began = time.monotonic()

@@ -1,4 +1,4 @@
-"""Stands for one run in a context: it passes the code and interrupts in, and the events out."""
+"""The exec behind one `run_code`: it passes the code and interrupts to its context, and prints the events."""
 
 from __future__ import annotations
 

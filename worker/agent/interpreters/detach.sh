@@ -1,4 +1,4 @@
-# Gives a resident its directory. Until it is ready, its output goes to the launcher, which is its parent.
+# Starts a shell or a context, and makes its directory. Until it is ready, its output goes to its parent, the launcher.
 # It cannot be a background job, which would ignore INT for good, so it gets free by ending the launcher.
 
 launcher=$PPID
@@ -9,7 +9,7 @@ for directory in /dev/shm /var/tmp /tmp ''; do
     [ -n "$directory" ] || { echo "/dev/shm, /var/tmp and /tmp are all full or read-only" >&2; exit 1; }
     directory=$directory/.traforetto-$1
     mkdir -m 700 "$directory" 2>/dev/null || continue
-    # `shell` and `current` take their room now, and are overwritten in place, which works on a full disk.
+    # `shell` and `current` take their space now, and are overwritten in place, which works on a full disk.
     {
         mkfifo "$directory/life" "$directory/quit" "$directory/requests" "$directory/lines" &&
             echo $$ >"$directory/leader" && echo >"$directory/shell" && echo >"$directory/current"

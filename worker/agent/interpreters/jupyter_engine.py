@@ -1,4 +1,4 @@
-"""An interpreter that is one of the image's Jupyter kernels."""
+"""Runs a context's code in one of the image's Jupyter kernels."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""An interpreter that needs only Python. It is a child, so that all that it prints is caught, from C too."""
+"""Runs a context's Python code without Jupyter, in a child, so that all that it prints is caught, from C too."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-# A shell that keeps its state. It is interactive, so an error or an INT ends a command and not the shell.
+# One of the API's shells, which keeps its state. It is interactive, so an error or an INT ends only the command.
 # A supervisor feeds it the commands of callers, one at a time, and ends one whose caller was killed.
 # Each command's processes get a mark of their own, counted up from $2. `marking` prints the line that sets one.
 

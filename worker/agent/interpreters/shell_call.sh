@@ -1,4 +1,4 @@
-# Stands for one command in a shell: it lends the command its streams, passes signals on, and exits with its code.
+# The exec behind one command in a shell: it lends the command its streams, passes signals on, and exits with its code.
 # $directory is the shell's, $text the command, and $piped says whether there is input.
 
 fail() {
@@ -15,7 +15,7 @@ not_run() {
 call=$directory/$$ helpers= relays= writer=
 problem=$({ rm -rf "$call" && mkdir "$call" && mkfifo "$call/events" "$call/status" "$call/in"; } 2>&1) || not_run "$problem"
 if ! { printf '%s\n' "$text" >"$call/command"; } 2>/dev/null; then
-    # The disk is full, and a pipe takes no room. The braces keep a text that is cut short from running.
+    # The disk is full, and a pipe takes no space. The braces keep a text that is cut short from running.
     quoted=$(printf '%s\n.' "$text" | LC_ALL=C sed "s/'/'\\\\''/g") && [ "${quoted%.}" != "$quoted" ] &&
         rm -f "$call/command" && mkfifo "$call/command" || not_run "$directory is full"
     { printf "{ \\\\command eval '%s'\n}\n" "${quoted%.}" >"$call/command"; } >/dev/null 2>&1 &

@@ -1,4 +1,4 @@
-"""Prints a line of JSON for each change in a folder, from Linux's inotify."""
+"""The exec behind a file watch: prints a line of JSON for each change in a directory, from Linux's inotify."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class InotifyWatch:
             self._add(path + "/", announce=True)
 
     def _add(self, first: str, announce: bool) -> None:
-        """What is in a new folder may have come before its watch did."""
+        """Watch a directory. `announce` reports what is in it, which may have come before the watch did."""
         waiting = [first]
         while waiting:
             directory = waiting.pop()
@@ -76,7 +76,7 @@ class InotifyWatch:
             )
             if watch < 0 and ctypes.get_errno() == errno.ENOSPC:
                 sys.exit("cannot watch: there are more folders than fs.inotify.max_user_watches allows")
-            # A folder below the top may have gone, or be closed to this user.
+            # A directory below the top may have gone, or be closed to this user.
             if watch < 0 and (not directory or ctypes.get_errno() not in _SKIPPED):
                 sys.exit(f"cannot watch: {os.strerror(ctypes.get_errno())}")
             if watch >= 0:

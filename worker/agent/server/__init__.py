@@ -1,1 +1,1 @@
-"""The SSH server of `container` and `process` guests. It imports little, as every guest holds a copy."""
+"""The built-in SSH server of `container` and `process` guests. It imports little, as every guest holds a copy."""

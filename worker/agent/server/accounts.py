@@ -1,4 +1,4 @@
-"""A guest's accounts. Its files are read by hand: the host's C library would load the guest's modules."""
+"""Looks up a guest's users, to run commands as them. It parses /etc itself, as libc would load the guest's modules."""
 
 import os
 import stat
@@ -33,7 +33,7 @@ class GuestAccounts:
 
     @property
     def usual(self) -> GuestAccount:
-        """With the groups that it has now."""
+        """The guest's default account, with the groups that it has now."""
         stamp = []
         for path in _TABLES:
             with suppress(OSError):
@@ -46,7 +46,7 @@ class GuestAccounts:
         return self._usual[1]
 
     def named(self, wanted: str) -> GuestAccount | None:
-        """By name or by number, perhaps with `:GROUP`. A number, and `root`, need no entry."""
+        """Find an account by name or number, perhaps with `:GROUP`. A number, and `root`, need no entry."""
         user, _, group = wanted.partition(":")
         if (account := self._user(user)) is None or not group:
             return account
@@ -69,7 +69,7 @@ class GuestAccounts:
 
 @contextmanager
 def acting_as(account: GuestAccount | None) -> Iterator[None]:
-    """A child of this block is the account's once it execs. Changing ids in the child would rule out vfork."""
+    """Take an account's ids while the block starts a child. Changing ids in the child would rule out vfork."""
     if account is None:
         yield
         return

@@ -1,4 +1,4 @@
-"""One child process of the server, on pipes or a terminal."""
+"""One child process of the built-in server, on pipes or a terminal, with its input, output and exit."""
 
 import asyncio
 import fcntl
@@ -23,15 +23,17 @@ _IUTF8 = 0x4000 if sys.platform in ("linux", "darwin") else 0  # Python 3.11 has
 
 
 class Listener(Protocol):
+    """Receives a child's output and exit, and can hold back its input."""
+
     def output(self, stream: int, data: bytes) -> None: ...
 
     def ended(self, code: int) -> None:
-        """After all that the command wrote. A negative code is a signal."""
+        """Called after all that the command wrote. A negative code is a signal."""
 
     def pause_input(self) -> None: ...
 
     def resume_input(self) -> None:
-        """May give the input that was held back, before it returns."""
+        """Ask for more input. What was held back may be given before this returns."""
 
 
 class Children:
@@ -78,7 +80,7 @@ class Child:
         size: tuple[int, int] | None = None,
         instead: Callable[[], object] | None = None,
     ) -> None:
-        """With a `size` in columns and rows, on a terminal. `instead` runs in the child, in the program's place."""
+        """Start it, on a terminal if given a `size` in columns and rows. `instead` runs in place of the program."""
         theirs: list[int] = []
         try:
             if size is not None:
@@ -120,7 +122,7 @@ class Child:
         children.watch(process.pid, self._ended)
 
     def abandon(self) -> None:
-        """Reading on, into nothing, spares the processes that are left a SIGPIPE."""
+        """Drop the listener, but go on reading, which spares the processes that are left a SIGPIPE."""
         if self._terminal is not None and self.live_pid:
             self._close_output(self._terminal)  # a hang-up, as when a terminal's window closes
         self.listener = None
@@ -162,7 +164,7 @@ class Child:
                 os.killpg(pid, number)
 
     def _ended(self, code: int) -> None:
-        """The listener gets all that the command wrote, whatever its background children go on to do."""
+        """Give the listener all that the command wrote and then its exit, whatever its background children do."""
         if self._process is not None:
             self._process.returncode = code
         self._give_preface()

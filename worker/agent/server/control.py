@@ -1,13 +1,13 @@
-"""How the worker asks the built-in server to keep a command. Guests outlive upgrades, so only add to this.
+"""The requests by which the worker has the built-in server supervise commands. Guests outlive upgrades: only add to it.
 
-An order is the first line of an exec request, or the name in a signal request on a command's channel.
+A request is `PREFIX` and a line: the first of an SSH exec request, or the name in a signal request on its channel.
 
-| Order | As | Does |
+| Request | As | Does |
 |---|---|---|
-| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | exec | Keeps the command, and releases those that are done |
+| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | exec | Supervises the command that follows, and releases the done |
 | `stored STDOUT STDERR` | signal | Frees its output up to these offsets |
-| `attach NAME STDOUT STDERR` | exec | Says `ok` and the input taken, and goes on from these offsets |
-| `release [DONE...]` | exec | Releases these, and says `ok` and the names of all others |
+| `attach NAME STDOUT STDERR` | exec | Prints `ok` and the input taken, and goes on from these offsets |
+| `release [DONE...]` | exec | Releases these, and prints `ok` and the names of all others |
 | `as USER` | exec, also after `keep` | Runs the rest as that account, with `SWITCHED` as its `$0` |
 
 To a server that cannot change users, the last is a comment.
@@ -21,5 +21,5 @@ MAX_HELD_BYTES = 1024 * 1024
 
 
 def encode_status(*words: str) -> bytes:
-    """As a script would say them."""
+    """Encode a status as a script's `say` would print it."""
     return f"\0traforetto {' '.join(words)}\0".encode()

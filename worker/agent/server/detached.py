@@ -1,4 +1,4 @@
-"""A command that outlives its session. Its output is held until the worker has stored it."""
+"""A command that the built-in server supervises. It outlives its session, and its output is held until it is stored."""
 
 import asyncio
 import os
@@ -18,7 +18,7 @@ class DetachedProcess:
     def __init__(
         self, name: str, child: Child, session: Listener, script_bytes: int, timeout_seconds: float
     ) -> None:
-        """`script_bytes` of its input are the script that starts it. A timeout of 0 is none."""
+        """Take over a child, whose first `script_bytes` of input are its script. A timeout of 0 is none."""
         self.child = child
         self._name = name
         self.session: Listener | None = session
@@ -35,7 +35,7 @@ class DetachedProcess:
 
     @property
     def input_bytes(self) -> int:
-        """Below 0, its script has not all come, and so none of it has run."""
+        """How much input it has had. Below 0, its script has not all come, and so none of it has run."""
         return self.child.input_bytes - self._script_bytes
 
     def holds(self, offsets: list[int]) -> bool:
@@ -105,7 +105,7 @@ class DetachedProcess:
         self._timer = loop.call_later(_TICK_SECONDS, self._tick, loop.time())
 
     def _tick(self, began: float) -> None:
-        """The host's clock runs on while the guest is frozen. That shows as a late tick, whose delay is not counted."""
+        """Count down the timeout. A late tick means that the guest was frozen, and is not counted."""
         seconds = asyncio.get_running_loop().time() - began
         if seconds < _FROZEN_SECONDS:
             self._seconds_left -= _TICK_SECONDS
@@ -115,7 +115,7 @@ class DetachedProcess:
             self._next_tick()
 
     def _time_out(self) -> None:
-        """A worker that is there keeps the time itself."""
+        """Kill the command, unless a worker is attached, which enforces the timeout itself."""
         self._overdue = True
         if self.session is None and (pid := self.child.live_pid):
             script = signal_script(pid, "KILL", mark_of(self._name))

@@ -1,4 +1,4 @@
-"""What is said on the shared channel, which carries many short commands. Guests outlive upgrades, so only add to this.
+"""The messages of the shared channel, which carries many short commands. Guests outlive upgrades, so only add to this.
 
 The worker opens it by asking for the Unix socket `SHARED_PATH`. A message is a `HEADER` of its kind, the number that
 the worker gave the command, and the length of what follows.
@@ -21,11 +21,11 @@ class MessageKind(IntEnum):
     OUTGREW = 3  # the rest is to be had by `attach`
     START = 4  # a `StartMessage`, as JSON
     KILL = 5
-    LEAVE = 6  # it goes on, and is kept
+    LEAVE = 6  # detach, and leave it running
 
 
 class PlainCommand(TypedDict):
-    """A command that one shell can run, with no other to set it up."""
+    """A command that one shell can run. A second shell, to set it up, would cost as much as the command."""
 
     command: str
     env: dict[str, str]
@@ -33,7 +33,7 @@ class PlainCommand(TypedDict):
 
 
 class StartMessage(TypedDict):
-    """As the order `keep`, for a command with no input. `line` is run unless `plain` can be."""
+    """Starts a command with no input, as the request `keep` does. `line` is run unless `plain` can be."""
 
     name: str
     timeout_seconds: float
@@ -47,7 +47,7 @@ def encode(kind: MessageKind, number: int, payload: bytes = b"") -> bytes:
 
 
 def take_messages(buffer: bytearray, max_bytes: int) -> Iterator[tuple[int, int, bytes]]:
-    """Leaves what is not whole yet. Raises ValueError for a message that is too long."""
+    """Remove and yield the buffer's whole messages. Raises ValueError for one that is too long."""
     while len(buffer) >= HEADER.size:
         kind, number, size = HEADER.unpack_from(buffer)
         if size > max_bytes:

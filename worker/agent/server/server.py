@@ -1,4 +1,4 @@
-"""An SSH server on an inherited Unix socket. Only the worker can reach that socket, so it asks for no key."""
+"""Starts the built-in SSH server on an inherited Unix socket. Only the worker can reach that, so it asks for no key."""
 
 import asyncio
 import socket
@@ -48,7 +48,7 @@ class _Server(asyncssh.SSHServer):
 
 
 class _InlineExecutor(ThreadPoolExecutor):
-    """asyncssh hands quick work to threads, which would cost each guest memory and a process slot."""
+    """Runs at once what asyncssh hands to threads, which would cost each guest memory and a process slot."""
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         future: Future[T] = Future()

@@ -1,4 +1,4 @@
-"""One SSH session, which runs a command or takes up one that is kept."""
+"""One SSH session of the built-in server. It runs a command, or serves one of the requests in control.py."""
 
 import signal
 from contextlib import suppress
@@ -75,7 +75,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
 
     @property
     def _own_child(self) -> Child | None:
-        """None once a later session has taken it over."""
+        """The child of this session, or None once a later session has taken it over."""
         return self._child if self._detached is None or self._detached.session is self else None
 
     def output(self, stream: int, data: bytes) -> None:
@@ -104,7 +104,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
             self._detached.detach()
 
     def pause_writing(self) -> None:
-        if self._child is not None and self._detached is None:  # a kept one has a bound of its own
+        if self._child is not None and self._detached is None:  # a detached one has a bound of its own
             self._child.pause()
 
     def resume_writing(self) -> None:

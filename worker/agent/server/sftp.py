@@ -1,4 +1,4 @@
-"""The `sftp` subsystem. It runs in a fork of the server, which a slow file or a FIFO then cannot hold up."""
+"""The built-in server's `sftp` subsystem. It runs in a fork, so a slow file or a FIFO cannot hold the server up."""
 
 import asyncio
 import gc
@@ -17,7 +17,7 @@ _MAX_PACKET_BYTES = 8 * 1024 * 1024
 
 
 class _Files(asyncssh.SFTPServer):
-    """Owners are shown as numbers: to name them, the host's C library would load the guest's modules."""
+    """Shows owners as numbers: to name them, the host's C library would load the guest's modules."""
 
     def format_user(self, uid: int | None) -> str:
         return "" if uid is None else str(uid)
@@ -56,7 +56,7 @@ class _StandardStreams:
 
 
 def become_sftp_server(channel: asyncssh.SSHServerChannel[bytes], shells: ShellConfig) -> NoReturn:
-    """Takes the place of `exec` in a new child, as an image need not have an SFTP server."""
+    """Serve SFTP in a new child, in place of an `exec`, as an image need not have an SFTP server."""
     code = 1
     try:
         if shells.accounts is not None:  # with no exec, the child still has the server's right to be root

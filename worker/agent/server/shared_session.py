@@ -1,4 +1,4 @@
-"""The server's end of the shared channel. A command on it costs no SSH session of its own."""
+"""The built-in server's end of the shared channel, on which a command costs no SSH session of its own."""
 
 import asyncio
 import json
@@ -46,7 +46,7 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
             follower.leave()
 
     def send(self, kind: MessageKind, number: int, payload: bytes = b"") -> None:
-        """All that one turn of the loop has to say goes in one packet."""
+        """Queue a message. All those of one turn of the loop go in one packet."""
         self._unsent.append(encode(kind, number, payload))
         if len(self._unsent) == 1:
             asyncio.get_running_loop().call_soon(self._flush)
@@ -70,6 +70,8 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
 
 
 class _Follower:
+    """Relays one command's output and exit to the shared channel."""
+
     def __init__(self, session: SharedSession, number: int) -> None:
         self.detached: DetachedProcess | None = None
         self._session = session
@@ -98,7 +100,7 @@ class _Follower:
             self.detached.detach()
 
     def pause_input(self) -> None:
-        """It has none."""
+        """Do nothing, as the command has no input."""
 
     def resume_input(self) -> None:
-        """It has none."""
+        """Do nothing, as the command has no input."""

@@ -1,4 +1,4 @@
-"""How the server starts each command: where, with what environment, and under which limits."""
+"""How the built-in server starts each command's shell: where, with what environment, and under which limits."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -13,12 +13,12 @@ _PRELUDE = "_tf_limits"
 
 @dataclass(frozen=True)
 class CommandLimits:
-    """Tighter than the server's own, so that it outlives its commands and can always start one more."""
+    """Limits that are tighter than the server's own, so that it outlives its commands and can start one more."""
 
     processes: int | None
 
     def as_script(self) -> str:
-        """The shell applies them to itself, which leaves the server free to use the quicker vfork."""
+        """Build the lines with which a shell limits itself, which leaves the server free to use the quicker vfork."""
         steps = ["echo 1000 >/proc/self/oom_score_adj"]
         if self.processes is not None:
             steps.append(f"ulimit -u {self.processes} || ulimit -p {self.processes}")  # dash has only -p
@@ -40,7 +40,7 @@ class ShellConfig:
     def for_one_shell(
         self, command: str, env: Mapping[str, str], mark: int
     ) -> tuple[list[str], dict[str, str]]:
-        """Arguments and environment for the shell that takes the limits and the mark, and runs the command."""
+        """Build the arguments and environment of a shell that limits and marks itself, and runs the command."""
         limits = self.limits.as_script() if self.limits else ""
         # On the command's own first line, so that its errors give the right line numbers.
         prelude = f"{limits}{marking_script(mark)}; unset {_PRELUDE}"
@@ -48,6 +48,6 @@ class ShellConfig:
         return argv, {**self.environment, **env, _PRELUDE: prelude}
 
     def enter_workdir(self) -> None:
-        """Anew for each command, as the last one may have replaced the folder."""
+        """Enter the default directory. Each command needs this, as the last may have replaced the directory."""
         with suppress(OSError):
             os.chdir(self.workdir)

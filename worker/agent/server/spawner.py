@@ -1,4 +1,4 @@
-"""Starts the server's children, each as its account, and knows which of them are kept."""
+"""Starts the built-in server's children, each as its account, and holds the supervised ones by name."""
 
 import os
 import subprocess
@@ -25,7 +25,7 @@ class Spawner:
         terminal: tuple[str, tuple[int, int]] | None = None,
         instead: Callable[[], object] | None = None,
     ) -> Child | None:
-        """`terminal` is its type and size. None if `listener` has been told why it did not start."""
+        """Start a command line, or tell `listener` why not and return None. `terminal` is its type and size."""
         argv, environment, account, size = self.shells.argv(command), self.shells.environment, None, None
         if (accounts := self.shells.accounts) is not None:
             account = accounts.usual
@@ -50,7 +50,7 @@ class Spawner:
         return self._started(child)
 
     def start_plain(self, listener: Listener, plain: PlainCommand, mark: int) -> Child | None:
-        """Says `ok` in the command's place. None if nothing has run, and a script should find out why."""
+        """Start a command with no script, and print its `ok` for it. None means that a script should try instead."""
         argv, environment = self.shells.for_one_shell(plain["command"], plain["env"], mark)
         if (workdir := plain["workdir"]) is not None:
             environment["PWD"] = workdir  # as `cd` leaves it, with its links unresolved

@@ -1,4 +1,8 @@
-"""Commands that the built-in SSH server keeps."""
+"""Supervises commands through the built-in SSH server of container and process guests, which holds them by name.
+
+A command starts on the guest's shared channel, since a session costs two more round trips. It gets a session of its
+own if it has input, a terminal or a long script, or once it has written more than the shared channel carries.
+"""
 
 import asyncio
 from contextlib import suppress
@@ -124,7 +128,7 @@ class AgentSupervisor(CommandSupervisor):
             self.tasks.spawn(self._release_now(), detached=True)
 
     async def _release_now(self) -> list[str]:
-        """Gives the names that are still kept. What is missed here, the next connection's sweep finds."""
+        """Release the finished commands, and return the names of the others. A sweep makes up for a failure."""
         done = self._take_done()
         with suppress(ApiError):
             channel, _, names = await self._request(" ".join(["release", *done]))

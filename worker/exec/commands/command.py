@@ -1,4 +1,7 @@
-"""One command, followed across lost connections. Each byte of its output comes once, and in order."""
+"""One command in a guest, followed across lost connections. Each byte of its output comes once, and in order.
+
+An exec and a sandbox's main process are both such commands. The guest's supervisor holds one between connections.
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -24,7 +27,7 @@ from traforetto.worker.ssh.pool import SshPool
 
 _FIRST_PAUSE_SECONDS = 0.02
 _MAX_PAUSE_SECONDS = 1
-_RESTARTS = 2  # of one that never began, as when the guest has removed its idle lanes
+_RESTARTS = 2  # of one that never began, as when the guest has removed its idle shells
 
 
 def supervisor_for(ssh: SshPool, tasks: Tasks) -> CommandSupervisor:
@@ -39,7 +42,7 @@ class Command:
         handle: CommandHandle | None = None,
         stored: tuple[int, int] = (0, 0),
     ) -> None:
-        """With a `handle`, one that an earlier worker began, of whose output `stored` bytes are not needed."""
+        """Pass `handle` to resume an earlier worker's command. `stored` is how much of each stream is saved already."""
         self.handle = handle
         self.pid = handle.pid if handle else None
         self.outcome: ExitStatus | None = None
@@ -59,7 +62,7 @@ class Command:
             supervisor.claim(handle)
 
     async def start(self, name: str, launch: LaunchSpec, store: Callable[[], None]) -> scripts.StartStatus:
-        """`store` is called before the command can run. It is going ahead if `pid` is then set."""
+        """Start the command, calling `store` before it can run. If the guest accepted it, `pid` is then set."""
         for _ in range(_RESTARTS):
             try:
                 return await self._start_once(name, launch, store)
@@ -72,7 +75,7 @@ class Command:
         return await self._start_once(name, launch, store)
 
     async def find_start(self, user: str | None = None) -> scripts.StartStatus:
-        """For one whose start was cut off."""
+        """Find out what became of a start that a lost connection or a restart cut off."""
         while await self._attach_again():
             try:
                 return await self._read_status(user)
@@ -82,7 +85,7 @@ class Command:
         raise guest_unreachable("the guest lost the command as it started")
 
     async def read(self) -> tuple[Stream, bytes] | None:
-        """None at its end, or once it is lost. What the last call gave must have been stored."""
+        """Return the next output, or None once it has ended or is lost. The last output must be stored first."""
         while not self._over:
             if (attachment := self._attachment) is not None:
                 if self.handle is not None:
@@ -111,14 +114,14 @@ class Command:
             self._attachment.request_kill()
 
     def leave(self) -> None:
-        """Stop following it. The guest keeps it until it is released."""
+        """Stop following the command. The guest holds it until it is released."""
         self._over = True
         self._detach()
         if self._attaching is not None:
             self._attaching.cancel()
 
     def release(self) -> None:
-        """Its end must have been stored."""
+        """Let the guest forget the command. Its end must have been stored."""
         if self._released:
             return
         attachment, self._attachment, self._released = self._attachment, None, True
@@ -176,7 +179,7 @@ class Command:
 
     async def _feed(self, attachment: Attachment, journal: InputJournal) -> None:
         await self._set_size()  # the last connection may have lost it, and input must not overtake it
-        # A lane's input has a channel of its own, which may break alone.
+        # Under OpenSSH the input has a channel of its own, which may break alone.
         while True:
             try:
                 return await attachment.feed(journal)
@@ -198,7 +201,7 @@ class Command:
         self._attachment = self._feeding = None
 
     async def _attach_again(self) -> bool:
-        """For as long as it takes. The owner calls `leave` when the guest has failed its health check."""
+        """Attach again, however long that takes. The owner calls `leave` if the guest fails its health check."""
         self._detach()
         if self.handle is None or self._over:
             return False

@@ -1,4 +1,4 @@
-"""A command on one SSH channel, which ends the worker's hold on it unless the guest's server keeps it."""
+"""A command that is attached to one SSH session. Unless a supervisor holds it, it is lost with that session."""
 
 from traforetto.common.api.frames import Stream
 from traforetto.worker.exec.commands.input_journal import InputJournal

@@ -1,4 +1,4 @@
-"""A command's input, on disk until the guest surely has it, so that a restart can send the rest."""
+"""A command's input, stored on disk until the guest surely has it, so that a restarted worker can send the rest."""
 
 import asyncio
 import os
@@ -62,17 +62,17 @@ class InputJournal:
         self._notify()
 
     async def until_sent(self) -> None:
-        """Or until the command takes no more."""
+        """Wait until all input has been sent, or the command takes no more."""
         while self._sent < self.size and not self._closed:
             await self._changed.wait()
 
     async def until_more_than(self, offset: int) -> None:
-        """Or until its end."""
+        """Wait until there is input past `offset`, or it has ended."""
         while self.size <= offset and not self.ended:
             await self._changed.wait()
 
     async def send(self, channel: Channel, offset: int) -> bool:
-        """From `offset` on. False if the channel ends before the input does."""
+        """Send the input from `offset` on. Return False if the channel ends before the input does."""
         if not (self._starts[0] if self._starts else self.size) <= offset <= self.size:
             self.close()  # the guest chose the number
             return True
@@ -89,7 +89,7 @@ class InputJournal:
             offset += len(data)
 
     def close(self) -> None:
-        """Later input is dropped, as a pipe would drop it."""
+        """Delete the stored input. Later input is dropped, as a closed pipe would drop it."""
         self._closed = True
         while self._starts:
             self._drop_oldest()

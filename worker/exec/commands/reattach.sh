@@ -1,4 +1,4 @@
-# Takes a lane's output over from an earlier connection, and sends it from $out and $err on.
+# Takes a supervising shell's output over from an earlier connection, and sends it from $out and $err on.
 # How much of the live pipe that one had read is unknown, so it now only says when the log has grown.
 
 leave() { kill -s KILL -- "-$$"; }
@@ -28,7 +28,7 @@ follow() {
 }
 
 cd "$directory" 2>/dev/null && [ ! -e broken ] || refuse gone
-# A folder, where the lane would make a file, so that whoever asks again gets the same answer.
+# A directory, where the shell would make a file, so that whoever asks again gets the same response.
 mkdir "$name" 2>/dev/null
 [ ! -d "$name" ] || refuse unstarted
 [ -e "$name" ] || refuse gone

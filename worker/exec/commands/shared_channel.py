@@ -1,4 +1,4 @@
-"""Commands with no input, on one lasting channel to the built-in server. One with much output moves to its own."""
+"""The worker's end of the shared channel: one SSH channel to the built-in server, for all commands with no input."""
 
 import asyncio
 import itertools
@@ -83,7 +83,7 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
 
 
 class SharedCommand(Attachment):
-    """An `Attachment`. If it stops with no outcome, the command is still to be had by its name."""
+    """One command on the shared channel. If it stops with no outcome, it can still be attached to by name."""
 
     def __init__(self, channel: SharedChannel, number: int) -> None:
         self._channel = channel

@@ -1,4 +1,4 @@
-"""One lane in a guest, as the streams of the command that it runs. supervise.sh is the other end."""
+"""The worker's end of one supervising shell (supervise.sh): sends it commands, and splits its output among them."""
 
 import asyncio
 import math
@@ -34,7 +34,7 @@ echo $taken 1<>turn
 
 
 class ShellChannel(Attachment):
-    """A command's output ends in each stream with a mark, which has its name and its status."""
+    """The streams of the shell's current command. Each ends with a mark, which has its name and its status."""
 
     def __init__(
         self, ssh: SshPool, channel: Channel, directory: str, offsets: tuple[int, int] = (0, 0)
@@ -78,7 +78,7 @@ class ShellChannel(Attachment):
         await self._channel.write(b"{ tf_mark=%d; tf_run %b\n}\n" % (mark_of(name), words))
 
     async def until_clear(self, shell_name: str, *, first: bool = False) -> bool:
-        """Whether nothing of the last command holds the pipes. Before the `first`, a login may have spoken."""
+        """Return whether the last command has let go of the pipes. The `first` time, skip what the login printed."""
         mark = b"\xfe" + shell_name.encode() + b"\xfe"
         while not all(held.endswith(mark) for held in self._held.values()):
             if max(map(len, self._held.values())) > _NOISE_BYTES or not (chunk := await self._channel.read()):
@@ -118,7 +118,7 @@ class ShellChannel(Attachment):
         return self._statuses.get("stdout") == b"unstarted"
 
     async def feed(self, journal: InputJournal) -> None:
-        """A broken connection also ends a feeder's input, so only one that knows the total may end the command's."""
+        """Send input on a second channel. A lost connection ends that too, so only the full count ends the input."""
         await journal.until_more_than(0)
         while True:
             total = journal.size if journal.ended else ""

@@ -1,6 +1,6 @@
-"""Commands that are kept with nothing but a POSIX shell and its tools, as under stock OpenSSH.
+"""Supervises commands under stock OpenSSH, with nothing but a POSIX shell and its tools (supervise.sh).
 
-A lane takes a dozen processes to open, so one whose command left nothing behind is used for the next.
+A supervising shell takes a dozen processes to open, so one whose command left nothing behind runs the next too.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from traforetto.worker.exec.commands.supervisor import (
 from traforetto.worker.ssh.deadlines import TurnQueue
 from traforetto.worker.ssh.pool import SshPool
 
-_WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a lane's log keeps
+_WINDOW_BYTES = 256 * KIB  # with the pipes, well within what a shell's log holds
 _LOG = f"{2 * MIB} /dev/shm"
 _LONG_LOG = f"{32 * MIB}"  # on disk, and longer than three hops' socket buffers
 _MAX_IDLE = 2
@@ -39,7 +39,7 @@ _PREFIX = "/.traforetto-"
 _KILL_TREE = signal_script('"$tf_leader"', "KILL", '"$tf_mark"')
 _SUPERVISE = f"{files(__package__).joinpath('supervise.sh').read_text()}\ntf_kill_tree() {{\n{_KILL_TREE}\n}}"
 _FOLLOW = files(__package__).joinpath("reattach.sh").read_text()
-# Shells and contexts have folders of the same form, with a `quit` too. Only a lane has a `handover`.
+# Persistent interpreters have directories of the same form. Only a supervising shell has a `handover`.
 _LIST = """
 for directory in /dev/shm/.traforetto-* /var/tmp/.traforetto-* /tmp/.traforetto-*; do
     [ ! -p "$directory/handover" ] || echo "$directory"
@@ -80,7 +80,8 @@ class ShellSupervisor(CommandSupervisor):
             await asyncio.wait(self._clearing, timeout=_WAIT_FOR_CLEAR_SECONDS, return_when="FIRST_COMPLETED")
         while self._idle and not self._idle[-1].open:
             self._close(self._idle.pop())
-        if (shell := self._idle.pop() if self._idle else await self._open()) is None:
+        shell = self._idle.pop() if self._idle else await self._open()
+        if shell is None:
             return None
         self._reserved[name] = shell
         return CommandHandle(
@@ -144,12 +145,9 @@ class ShellSupervisor(CommandSupervisor):
                     f"{scripts.PRELUDE}\n{_SUPERVISE}\ntf_open {name} {_LOGIN_SHELL} {log}\n".encode()
                 )
                 status = await scripts.read_status(channel, None)
-                if (
-                    status.word == "ok"
-                    and _is_shell_directory(status.detail)
-                    and _name_of(status.detail) == name
-                ):
-                    opened = ShellChannel(self.ssh, channel, status.detail)
+                directory = status.detail
+                if status.word == "ok" and _is_shell_directory(directory) and _name_of(directory) == name:
+                    opened = ShellChannel(self.ssh, channel, directory)
                     shell = opened if await opened.until_clear(name, first=True) else None
         finally:
             if shell is None:
@@ -176,14 +174,13 @@ class ShellSupervisor(CommandSupervisor):
             self.tasks.spawn(self._remove(directory), detached=True)
 
     async def _remove(self, directory: str) -> None:
+        script = f"directory={quote(directory)}\n{_CLOSE}"
         with suppress(ApiError):
             if self.ssh.connected:
-                await scripts.run_script(
-                    self.ssh, f"directory={quote(directory)}\n{_CLOSE}", scripts.START_SECONDS
-                )
+                await scripts.run_script(self.ssh, script, scripts.START_SECONDS)
 
     async def supports_terminals(self) -> bool:
-        """sshd's own terminal ends with the connection, so util-linux's `script` has to make one."""
+        """Whether the guest has util-linux's `script`, which makes a terminal that outlasts its connection."""
         if not self._supports_terminals:
             found = await scripts.run_script(self.ssh, "exec script -V </dev/null", scripts.START_SECONDS)
             self._supports_terminals = b"util-linux" in found.stdout
@@ -195,6 +192,6 @@ def _name_of(directory: str) -> str:
 
 
 def _is_shell_directory(directory: str) -> bool:
-    """The guest chose this text."""
+    """Check a path that the guest chose."""
     base, _, name = directory.rpartition(_PREFIX)
     return base in ("/dev/shm", "/var/tmp", "/tmp") and len(name) == 16 and name.isascii() and name.isalnum()

@@ -1,4 +1,4 @@
-"""Signalling a command with its children. OpenSSH ignores signal requests for root, so a script does it."""
+"""Signals a command and all that it started. OpenSSH ignores signal requests for root, so a script does it."""
 
 from traforetto.worker.agent.signal_tree import signal_script
 from traforetto.worker.exec.scripts import MOST_PRIVILEGED, run_script

@@ -1,10 +1,11 @@
-# A lane runs commands one after another, and keeps their latest output for a worker that comes back.
+# The supervising shell of a guest with stock OpenSSH. It runs commands one after another, and logs their latest
+# output for a worker that reconnects.
 #
 #   command > out --cat--> dd --> tee --> out.live --cat--> the SSH channel
 #                                    '--> out.OFFSET, of which the last two are kept
 #
 # `err` goes the same way. All of it waits once nobody reads the live pipe. The shell that reads this is a
-# session's leader, and takes its orders from the same input. Names begin with tf_, apart from the user's.
+# session's leader, and takes its commands from the same input. Names begin with tf_, apart from the user's.
 
 tf_end() { kill -s KILL -- "-$$"; }
 
@@ -36,7 +37,7 @@ tf_relay() {
     { while printf '\376%s\376' "$tf_name" && cat "$1"; do :; done; } | tf_log "$1"
 }
 
-# NAME SHELL BYTES [FOLDER]: the size of one piece of a log, and a folder to try first.
+# NAME SHELL BYTES [DIRECTORY]: the size of one piece of a log, and a directory to try first.
 tf_open() {
     tf_name=$1 tf_shell=$2 tf_piece=$3 tf_home=$PWD tf_session=$(command -v setsid)
     [ -n "$tf_session$BASH_VERSION" ] || refuse tools
@@ -120,7 +121,7 @@ tf_run() {
     [ -n "$tf_session" ] || set -m
     {
         { (tf_become "$2" "$3" "$4" <$tf_input); tf_code=$?; } 3>&2 2>said
-        # A shell reports death by any signal but INT and PIPE, and `script` by none.
+        # A shell reports death by any signal but INT and PIPE (in the file `said`), and `script` by none.
         if [ $tf_code -gt 128 ] && { [ -s said ] || [ -n "$4" ] || [ $tf_code = 130 ] || [ $tf_code = 141 ]; }; then
             tf_signal=$(kill -l $tf_code 2>/dev/null)
         fi

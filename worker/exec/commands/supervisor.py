@@ -19,17 +19,17 @@ from traforetto.worker.ssh.channel import ExitStatus
 from traforetto.worker.ssh.pool import SshPool
 
 Missing = Literal["unstarted", "gone"]
-"""It never ran, and never will; or it may have, and the guest no longer has it."""
+"""Why a command cannot be attached to: it never ran and never will, or the guest has lost it."""
 
 
 class CommandHandle(BaseModel):
-    """Stored before a command starts, and enough to find it again. A change needs a default."""
+    """What finds a command again in its guest. It is stored before the start, so a change needs a default."""
 
     name: str
-    lane: str | None = None  # the folder of its lane, where the guest's server does not keep it
+    lane: str | None = None  # under OpenSSH, the directory of its supervising shell
     stdout: int = 0  # where its output begins
     stderr: int = 0
-    pid: int | None = None  # known once it has said that it is going ahead
+    pid: int | None = None  # known once the guest has reported its start
 
 
 class LaunchSpec(NamedTuple):
