@@ -37,7 +37,7 @@ class FanOut:
 
     async def sandboxes(self, client_id: str | None, query: ListQuery) -> bytes:
         """List sandboxes on every worker, and return a `SandboxPage` as JSON."""
-        request = ListRequest(client_id=client_id, query=query, most_bytes=limits.LIST_PAGE_BYTES)
+        request = ListRequest(client_id=client_id, query=query)
         page = _Page(query.limit)
         unreachable = await self._ask_all(
             LIST_PATH,

@@ -104,9 +104,8 @@ class Fleet:
                 "once all but one are deleted, that one has the name again",
                 volumes=copies,
             )
-        if (
-            volume := inventory.volumes.get(name)
-        ) is None or volume.report.volume_id in self.deleting_volumes:
+        volume = inventory.volumes.get(name)
+        if volume is None or volume.report.volume_id in self.deleting_volumes:
             raise volume_not_found(name)
         return volume
 

@@ -133,6 +133,10 @@ class ControllerRoutes:
             "workers": "ok" if reporting and complete else "degraded",
         }
 
+    def health_detail(self) -> str | None:
+        error = self._fleet.registry.version_error()
+        return error.message if error else None
+
     async def _pin_saved_image(
         self, call: Call, placement: PlacementRequest, virtualization_asked: str | None
     ) -> None:

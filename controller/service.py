@@ -75,7 +75,7 @@ async def running_controller(
             routes,
             HeartbeatRoutes(config, auth, fleet, webhooks),
             WorkerRoutes(fleet, quorum),
-            PublicRoutes(auth, telemetry, routes.health),
+            PublicRoutes(auth, telemetry, routes.health, routes.health_detail),
         ]
         table = [
             *router.routes(operations_of("controller"), handlers, [images, volumes]),

@@ -32,7 +32,8 @@ class VolumeRoutes:
     async def create_volume(self, call: Call, request: VolumeRequest) -> Volume:
         client_id = call.caller.client_id
         async with self._locks.setdefault(client_id, asyncio.Lock()):
-            self._check(client_id, inventory := await self._inventory_of(call), request)
+            inventory = await self._inventory_of(call)
+            self._check(client_id, inventory, request)
             lookup = VolumeLookup(client_id=client_id, name=request.name, size_mib=request.size_mib)
             worker = self._choose_worker(client_id, request.name, inventory)
             made = await self._ask(worker, inventories.MAKE_VOLUME_PATH, lookup)
@@ -155,11 +156,13 @@ class VolumeRoutes:
                 "unsupported",
                 "volumes take a worker with container or kubernetes, and there is none",
             )
-        if not (ready := [worker for worker in self._fleet.reporting(able) if not worker.draining]):
+        ready = [worker for worker in self._fleet.reporting(able) if not worker.draining]
+        if not ready:
             raise self._fleet.registry.unavailable("no worker that can keep a volume is ready")
         copies = {copy: volume for copy, volume in inventory.volumes.items() if volume.report.name == name}
         taken = {worker_id for volume in copies.values() for worker_id in volume.workers}
-        if not (free := [worker for worker in ready if worker.worker_id not in taken]):
+        free = [worker for worker in ready if worker.worker_id not in taken]
+        if not free:
             message = f"an earlier volume called {name!r} is in the way, as {min(copies)}; delete that first"
             raise ApiError("volume_conflict", message, volumes=sorted(copies))
         return max(free, key=fitness)

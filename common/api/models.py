@@ -550,3 +550,4 @@ class Health(ResponseModel):
     status: Literal["ok", "degraded", "down"]
     auth_mode: Literal["production", "development"]
     components: dict[str, Literal["ok", "degraded", "down"]]
+    detail: str | None = Field(None, description="What an operator has to do, where that is known.")

@@ -1,10 +1,8 @@
 """Turns a request's token into a `Caller`. In development mode the client's address stands in for a token."""
 
-import math
 import time
 from typing import Literal
 
-from cachetools import TTLCache
 from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
@@ -26,9 +24,7 @@ from traforetto.common.settings import ServiceSettings
 
 SUBPROTOCOL = "traforetto"
 TOKEN_SUBPROTOCOL_PREFIX = "traforetto.token."
-_WORKER_TOKEN_SECONDS = 300
-_WORKER_TOKEN_REUSE_SECONDS = 60  # the rest of its life is for a controller whose clock is ahead
-_MAX_CACHED_WORKERS = 16384
+_WORKER_TOKEN_SECONDS = 300  # long enough for a controller whose clock is ahead
 
 
 class Authenticator:
@@ -43,9 +39,6 @@ class Authenticator:
         self._worker_audience = f"{settings.jwt_audience}/workers"
         self._replays = ReplayGuard(settings.replay_cache_size)
         self._rate = RateLimit(settings.requests_per_second)
-        self._own_header, self._own_minted_at = "", -math.inf
-        # By header, since verifying a JWT for every heartbeat shows in the controller's CPU.
-        self._worker_claims = TTLCache[str, Claims](_MAX_CACHED_WORKERS, _WORKER_TOKEN_REUSE_SECONDS)
 
     def caller(self, connection: HTTPConnection) -> Caller:
         if not self.production:
@@ -83,13 +76,10 @@ class Authenticator:
     def worker_headers(self) -> dict[str, str]:
         if not self.production or self._worker_id is None:
             return {}
-        now = time.time()
-        if not 0 <= now - self._own_minted_at < _WORKER_TOKEN_REUSE_SECONDS:
-            token = mint_token(
-                self.secrets[0], self._issuer, self._worker_audience, self._worker_id, _WORKER_TOKEN_SECONDS
-            )
-            self._own_header, self._own_minted_at = f"Bearer {token}", now
-        return {"authorization": self._own_header}
+        token = mint_token(
+            self.secrets[0], self._issuer, self._worker_audience, self._worker_id, _WORKER_TOKEN_SECONDS
+        )
+        return {"authorization": f"Bearer {token}"}
 
     def calling_worker(self, connection: HTTPConnection) -> Caller:
         if not self.production:
@@ -100,10 +90,7 @@ class Authenticator:
                 "auth_mode_mismatch",
                 "the controller is in production mode and this worker is not; give it the same JWT secret",
             )
-        claims = self._worker_claims.get(header)
-        if claims is None or claims.expires_at <= time.time():
-            claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
-            self._worker_claims[header] = claims
+        claims = verify_token(_bearer(header), self.secrets, self._issuer, self._worker_audience)
         return fleet_member(claims.caller.client_id, Scope.REPORT)
 
     def _credentials(self, connection: HTTPConnection) -> tuple[str, OpenedHandoff | None]:

@@ -19,17 +19,22 @@ Status = Literal["ok", "degraded", "down"]
 
 class PublicRoutes:
     def __init__(
-        self, auth: Authenticator, telemetry: Telemetry, components: Callable[[], dict[str, Status]]
+        self,
+        auth: Authenticator,
+        telemetry: Telemetry,
+        components: Callable[[], dict[str, Status]],
+        detail: Callable[[], str | None] = lambda: None,
     ) -> None:
         """`components` gives the status of each part of the service. Only a critical one reports "down"."""
         self._auth = auth
         self._telemetry = telemetry
         self._components = components
+        self._detail = detail
 
     async def get_health(self, request: Request, call: Call) -> Response:
         components = self._components() | _loop_components()
         worst = max(components.values(), key=("ok", "degraded", "down").index)
-        health = Health(status=worst, auth_mode=self._auth.mode, components=components)
+        health = Health(status=worst, auth_mode=self._auth.mode, components=components, detail=self._detail())
         return json_response(health, 503 if worst == "down" else 200)
 
     async def get_metrics(self, request: Request, call: Call) -> Response:

@@ -12,7 +12,6 @@ CONTROLLER_PROOF_HEADER = "x-traforetto-controller"
 class ListRequest(BaseModel):
     client_id: str | None = Field(description="None lists everyone's.")
     query: ListQuery
-    most_bytes: int | None = Field(None, description="Given by a controller that reads `cut_short`.")
 
 
 class ListedSandbox(BaseModel):

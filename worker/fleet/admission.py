@@ -85,7 +85,8 @@ class Admission:
                     memory_mib = self._sandboxes.unusual_memory(ticket.key, request.memory_mib)
                     source = FreshImage(ticket.key, warmup, memory_mib)
                     order = ProvisionRequest(ticket, _with_real_names(request, ticket), source, requested_at)
-                    if not self._heartbeats.draining and (admitted := self._sandboxes.admit(order)):
+                    admitted = None if self._heartbeats.draining else self._sandboxes.admit(order)
+                    if admitted:
                         return admitted
             except ApiError as error:
                 local_error = error

@@ -51,7 +51,7 @@ class FleetRoutes:
         wanted = parse_body(request.state.body, ListRequest)
         encoded, size, cut_short = [], 0, b"false"
         for sandbox in self._sandboxes.matching(wanted):
-            if wanted.most_bytes is not None and size > wanted.most_bytes:
+            if size > limits.LIST_PAGE_BYTES:
                 cut_short = b"true"
                 break
             encoded.append(sandbox.model_dump_json().encode())
