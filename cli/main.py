@@ -8,8 +8,9 @@ from typing import NoReturn
 
 import click
 
-from traforetto.cli.commands import SUMMARIES
-from traforetto.cli.printing import one_line
+from traforetto import __version__
+from traforetto.cli.commands import SUMMARIES, module_of
+from traforetto.cli.printing import print_error
 from traforetto.common.api.errors import StartupError
 from traforetto.errors import ConfigurationError, TraforettoError
 
@@ -25,14 +26,14 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
-        command: click.Command = getattr(import_module(f"traforetto.cli.commands.{cmd_name}"), cmd_name)
+        command: click.Command = getattr(import_module(module_of(cmd_name)), cmd_name)
         return command
 
 
 @click.group(
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
-@click.version_option(package_name="traforetto")
+@click.version_option(__version__)
 def traforetto() -> None:
     """Self-hosted sandboxes for agents, evaluations and CI."""
 
@@ -43,10 +44,10 @@ def main() -> None:
     atexit.register(gc.freeze)
     try:
         sys.exit(traforetto(prog_name="traforetto", standalone_mode=False))
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(2)
     except click.UsageError as error:
+        if type(error).__name__ == "NoArgsIsHelpError":  # click 8.1 has no such class
+            error.show()
+            sys.exit(2)
         hint = f" See `{error.ctx.command_path} --help`." if error.ctx else ""
         _fail(error.format_message().rstrip(".") + "." * (error.format_message()[-1:] != "?") + hint, 2)
     except click.ClickException as error:
@@ -62,5 +63,5 @@ def main() -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    click.echo(f"traforetto: {one_line(message)}", err=True)
+    print_error(message)
     sys.exit(code)

@@ -1,41 +1,32 @@
-"""What the commands for a reconciler share, whether it runs here or in the hub."""
+"""The output and the flag that `reconcile` and `repos` share."""
 
 import os
 import sys
+from typing import Any
 
 import click
 
-from traforetto.cli.printing import one_line, print_table
-from traforetto.reconciler.status import Status
+from traforetto.cli.printing import print_error, print_table
 
 
-def print_status(status: Status) -> None:
-    at = f" at commit {status.commit[:12]}" if status.commit else ""
-    tip = (
-        f"; the branch is at {status.head[:12]}"
-        if status.head not in (None, status.commit) and status.head
-        else ""
-    )
-    click.echo(f"{status.state}{at}{tip}")
+def print_status(status: dict[str, Any]) -> None:
+    """Print a reconciler's status, given in its JSON form."""
+    commit, head = status["commit"], status["head"]
+    at = f" at commit {commit[:12]}" if commit else ""
+    tip = f"; the branch is at {head[:12]}" if head and head != commit else ""
+    click.echo(f"{status['state']}{at}{tip}")
+    columns = ("name", "wanted", "ready", "starting", "failed", "outdated")
     rows = [
-        (
-            one.name,
-            one.wanted,
-            one.ready,
-            one.starting,
-            one.failed,
-            one.outdated,
-            ",".join(c[:12] for c in one.commits),
-        )
-        for one in status.sandboxes
+        [*(table[column] for column in columns), ",".join(made_at[:12] for made_at in table["commits"])]
+        for table in status["sandboxes"]
     ]
-    print_table([("NAME", "WANTED", "READY", "STARTING", "FAILED", "OUTDATED", "MADE AT"), *rows])
+    print_table([[*map(str.upper, columns), "MADE AT"], *rows])
 
 
-def exit_with_problems(status: Status) -> None:
-    problems = [error for error in (status.error, *(one.error for one in status.sandboxes)) if error]
+def exit_with_problems(status: dict[str, Any]) -> None:
+    problems = [part["error"] for part in (status, *status["sandboxes"]) if part["error"]]
     for problem in problems:
-        click.echo(f"traforetto: {one_line(problem)}", err=True)
+        print_error(problem)
     sys.exit(int(bool(problems)))
 
 

@@ -1,31 +1,26 @@
-"""From what a person typed to a sandbox or to the controller."""
+"""Finding the server and the sandboxes that a command names, with shell completion of the latter."""
 
 import os
 import sys
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import click
 
 import traforetto
 from traforetto import errors
-from traforetto.cli.printing import one_line
-
-if TYPE_CHECKING:
-    from traforetto.client.transport.transport import M, Transport
-
-T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
+from traforetto.cli.options import F
+from traforetto.cli.printing import print_error
 
 
 def names_a_server() -> bool:
-    """A key without its hub counts too, so that the client gets to say what is missing."""
+    """Whether the environment names a server. A key alone counts, so that the client says what is missing."""
     return any(os.environ.get(f"TRAFORETTO_{name}", "").strip() for name in ("URL", "HUB_URL", "API_KEY"))
 
 
 def find_sandbox(reference: str) -> "traforetto.Sandbox":
-    """By its id, its name, or the last six or more characters of its id."""
+    """Find a sandbox by its id, its name, or the last six or more characters of its id."""
     if reference.strip().startswith("sbx_"):
         return traforetto.Sandbox.connect(reference)
     sandboxes = traforetto.Sandbox.list()
@@ -44,57 +39,15 @@ def find_sandbox(reference: str) -> "traforetto.Sandbox":
 
 
 def each_of(names: Iterable[str], act: Callable[[str], object]) -> None:
-    """One that fails does not stop the rest."""
+    """Act on each name, and exit. One that fails does not stop the rest."""
     failed = False
     for name in dict.fromkeys(names):
         try:
             act(name)
         except errors.TraforettoError as error:
-            click.echo(one_line(f"traforetto: {name}: {error}"), err=True)
+            print_error(f"{name}: {error}")
             failed = True
     sys.exit(int(failed))
-
-
-def socket_options(box: "traforetto.Sandbox", path: str) -> dict[str, Any]:
-    """Arguments of `websockets`' `connect` for a route of the sandbox, with a token that is good once."""
-    from traforetto.client.transport.runtime import finish
-
-    return finish(box._core._transport.websocket_options(path))
-
-
-def ask_as_operator(kind: "type[M]", method: str, path: str) -> "M":
-    """Whoever holds the secret gets an admin token."""
-    from traforetto.client.transport.blocking_runtime import BLOCKING
-    from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import ApiCall, Transport
-
-    return finish(Transport(traforetto.Client(), BLOCKING, admin=True).model(kind, ApiCall(method, path)))
-
-
-def tell_as_operator(method: str, path: str) -> None:
-    """Like `ask_as_operator`, for a route that answers with no body."""
-    from traforetto.client.transport.blocking_runtime import BLOCKING
-    from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import ApiCall, Transport
-
-    finish(Transport(traforetto.Client(), BLOCKING, admin=True).fetch(ApiCall(method, path)))
-
-
-def worker_path(worker: str) -> str:
-    from urllib.parse import quote
-
-    if not worker.strip(".") or "/" in worker:
-        raise click.BadParameter("give a hostname or an id from `traforetto workers`", param_hint="WORKER")
-    return f"/workers/{quote(worker)}"
-
-
-def at_hub(ask: "Callable[[Transport], Coroutine[Any, Any, T]]", hub: "traforetto.Client | None" = None) -> T:
-    """As an operator, unless `hub` has other credentials."""
-    from traforetto.client.transport.blocking_runtime import BLOCKING
-    from traforetto.client.transport.runtime import finish
-    from traforetto.client.transport.transport import Transport
-
-    return finish(ask(Transport(hub or traforetto.Client()._at_hub(), BLOCKING, admin=True)))
 
 
 def sandbox_argument(name: str = "sandbox", **options: Any) -> Callable[[F], F]:

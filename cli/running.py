@@ -4,24 +4,24 @@ import asyncio
 import gc
 import signal
 from collections.abc import Coroutine
+from functools import cache
 from typing import Any
 
-import uvloop
+try:
+    from uvloop import run
+except ImportError:  # traforetto-client does without it
+    from asyncio import run  # type: ignore[assignment]
 
 
 def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
-    """The first signal cancels the service, which then clears up. Later ones must not cut that short."""
+    """Run the service until a signal cancels it. Later signals must not cut its clean-up short."""
 
     async def supervise() -> None:
         task = asyncio.create_task(service)
-
-        def stop() -> None:
-            if not task.cancelling():
-                task.cancel()
-
+        cancel_once = cache(task.cancel)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(number, stop)
+                asyncio.get_running_loop().add_signal_handler(number, cancel_once)
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()
@@ -29,4 +29,4 @@ def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
     # What the imports made lives for good, so the collector need not pause requests to walk it.
     gc.freeze()
     gc.set_threshold(10_000)  # most of what a request makes is gone before the collector need look
-    uvloop.run(supervise())
+    run(supervise())

@@ -1,7 +1,6 @@
-"""Carries local streams of bytes over a sandbox's WebSockets."""
+"""Carries local ports and standard streams over a sandbox's WebSockets, for `forward` and `ssh`."""
 
 import asyncio
-import json
 import os
 import socket
 import struct
@@ -10,16 +9,14 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 
 import click
-from websockets.asyncio.client import ClientConnection, connect
-from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.exceptions import ConnectionClosed
 
 import traforetto
 from traforetto import errors
-from traforetto.cli.printing import one_line
-from traforetto.cli.remote import socket_options
+from traforetto.cli.printing import print_error
+from traforetto.client.tunnel import open_tunnel
 
 _READ_BYTES = 256 * 1024
-_OPEN_SECONDS = 330  # the sandbox may have to wake first
 _STDIN, _STDOUT = 0, 1
 
 
@@ -44,19 +41,22 @@ async def carry_standard_streams(box: "traforetto.Sandbox", route: str) -> None:
 
 
 async def forward_ports(box: "traforetto.Sandbox", pairs: Sequence[tuple[int, int]]) -> None:
-    """Runs until it is cancelled, or a connection finds the sandbox gone."""
+    """Listen on each local port, until cancelled or until a connection finds the sandbox gone."""
     gone: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def serve(remote: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         async def write(data: bytes) -> None:
-            writer.write(data) if data else writer.write_eof()
+            if data:
+                writer.write(data)
+            else:
+                writer.write_eof()
             await writer.drain()
 
         try:
             await _carry(box, f"/tunnel?port={remote}", partial(reader.read, _READ_BYTES), write)
         except errors.TraforettoError as error:
             if not isinstance(error, errors.SandboxNotFoundError):
-                click.echo(f"traforetto: {one_line(str(error))}", err=True)
+                print_error(str(error))
             elif not gone.done():
                 gone.set_exception(error)
             _reset(writer)
@@ -86,7 +86,7 @@ async def _carry(
     read: Callable[[], Awaitable[bytes]],
     write: Callable[[bytes], Awaitable[None]],
 ) -> None:
-    """For `read` and `write` alike, as on the socket, no bytes is the end of that direction."""
+    """Copy bytes both ways. For `read`, `write` and the WebSocket alike, empty data ends that direction."""
 
     async def send() -> None:
         with suppress(ConnectionClosed):
@@ -103,7 +103,7 @@ async def _carry(
                 tunnel.close_reason or "the connection to the worker was lost"
             ) from None
 
-    async with await _open(box, route) as tunnel:
+    async with await open_tunnel(box, route) as tunnel:
         sending, receiving = asyncio.create_task(send()), asyncio.create_task(receive())
         try:
             await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
@@ -116,26 +116,8 @@ async def _carry(
             await asyncio.gather(sending, receiving, return_exceptions=True)
 
 
-async def _open(box: "traforetto.Sandbox", route: str) -> ClientConnection:
-    options = socket_options(box, route)
-    options["open_timeout"] = _OPEN_SECONDS
-    try:
-        return await connect(**options)
-    except InvalidStatus as refusal:
-        status = refusal.response.status_code
-        try:
-            error = errors._from_envelope(status, json.loads(refusal.response.body)["error"])
-        except (ValueError, LookupError, TypeError):
-            error = errors.UnavailableError(
-                f"the WebSocket was refused with {status}; check any proxy on the way"
-            )
-        raise error from None
-    except (OSError, WebSocketException) as failure:
-        raise errors.UnavailableError(f"cannot reach the sandbox's worker: {failure}") from None
-
-
 def _reset(writer: asyncio.StreamWriter) -> None:
-    """A plain close would make a cut stream look whole."""
+    """Reset the connection, since a plain close would make a cut stream look whole."""
     if not writer.is_closing():
         with suppress(OSError):
             writer.get_extra_info("socket").setsockopt(

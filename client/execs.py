@@ -165,8 +165,8 @@ class AsyncExec:
             await self._transport.fetch(ApiCall("DELETE", self._path, {"signal": "KILL"}).without_retries())
 
     async def _page(self, cursor: int, wait: float) -> Frame:
-        return await _document(
-            self._transport, ApiCall("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
+        return await self._transport.json(
+            ApiCall("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
         )
 
     async def _frames(self) -> AsyncGenerator[Frame, None]:
@@ -227,7 +227,7 @@ async def start(
     transport: Transport, command: Command, interactive: bool, options: ExecOptions, wait: float | None = None
 ) -> AsyncExec:
     call = _start_call(command, options, interactive=interactive)
-    started = await _document(transport, replace(call, query={"wait": wait}))
+    started = await transport.json(replace(call, query={"wait": wait}))
     running = AsyncExec(transport, started["exec_id"], started.get("pid"))
     if frames := started.get("frames"):
         running._first_page = started
@@ -241,7 +241,7 @@ async def start_helper(
     """Start a command that only this client will follow, so an interrupted caller takes it with it."""
     call = _start_call(command, options, interactive=interactive)
     try:
-        return AsyncExec(transport, (await _document(transport, call))["exec_id"])
+        return AsyncExec(transport, (await transport.json(call))["exec_id"])
     except BaseException as error:
         if not isinstance(error, Exception):
             await transport.runtime.shielded(_abandon_unnamed(transport, call))
@@ -265,7 +265,7 @@ async def run_to_end(
     """`call` starts an exec, and has an Idempotency-Key."""
     running: AsyncExec | None = None
     try:
-        page = await _document(transport, replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
+        page = await transport.json(replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
         running = AsyncExec(transport, page["exec_id"])
         if more_input:
             with suppress(errors.InvalidStateError):
@@ -284,7 +284,7 @@ async def _abandon_unnamed(transport: Transport, call: ApiCall) -> None:
     if not call.delivery.possible:
         return  # asking would start the command
     with suppress(errors.TraforettoError):
-        await AsyncExec(transport, (await _document(transport, call.without_retries()))["exec_id"])._abandon()
+        await AsyncExec(transport, (await transport.json(call.without_retries()))["exec_id"])._abandon()
 
 
 def record_in(line: bytes | bytearray) -> Frame:
@@ -311,12 +311,3 @@ def _start_call(command: Command, options: ExecOptions, **more: Any) -> ApiCall:
         body["env"] = dict(env)
     key = {"idempotency-key": os.urandom(16).hex()}
     return ApiCall.post("/exec", body, headers=key, silence_seconds=SLOW_SECONDS)
-
-
-async def _document(transport: Transport, call: ApiCall) -> Frame:
-    body = await transport.fetch(call)
-    try:
-        document: Frame = from_json(body)
-    except ValueError:
-        raise transport.not_ours() from None
-    return document

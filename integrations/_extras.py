@@ -9,4 +9,4 @@ def from_extra(extra: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(f"{error}: pip install 'traforetto[{extra}]'", name=error.name) from None
+        raise ModuleNotFoundError(f"{error}; install Traforetto's extra `{extra}`", name=error.name) from None

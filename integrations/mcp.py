@@ -3,13 +3,12 @@
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from importlib.metadata import version
 from typing import Annotated
 
 from pydantic import BaseModel, Field
 from typing_extensions import Unpack
 
-from traforetto import errors
+from traforetto import __version__, errors
 from traforetto.client.code import CodeResult
 from traforetto.client.sandbox import AsyncSandbox, CreateOptions
 from traforetto.common.api.models import Refusal
@@ -67,7 +66,7 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         with _as_tool_error():
             yield made[sandbox_id]
 
-    server = MCPServer("traforetto", version=version("traforetto"), lifespan=lifespan, log_level="WARNING")
+    server = MCPServer("traforetto", version=__version__, lifespan=lifespan, log_level="WARNING")
 
     @server.tool(annotations=ToolAnnotations(destructive_hint=False))
     async def create_sandbox(

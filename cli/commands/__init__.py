@@ -1,5 +1,16 @@
-"""One module for each command. Each summary is its docstring's first sentence, so that `--help` imports none."""
+"""The commands that need only the client, and the list of all commands. The others are in `cli/server/`."""
 
+# A command that is in neither has a module of its own name here.
+_IN_SERVER = ("controller", "dev", "doctor", "hub", "image", "passwd", "reconcile", "token", "worker")
+_BY_MODULE = {
+    "execs": "code exec run shell shells",
+    "files": "cp files",
+    "fleet": "cleanup drain retire workers",
+    "images": "build images",
+    "network": "forward network preview ssh wireguard",
+    "sandboxes": "create fork get hibernate logs ls renew restart rm snapshot start stats stop wake",
+}
+# Each is the first sentence of the command's docstring, so that `--help` imports none of them.
 SUMMARIES = {
     "build": "Build a saved image from a Dockerfile, and print its name.",
     "cleanup": "Remove expired sandboxes and stray guests now, and list them.",
@@ -48,3 +59,13 @@ SUMMARIES = {
     "worker": "Run a worker.",
     "workers": "Show the workers, their capacity and their warm pools.",
 }
+
+
+def module_of(command: str) -> str:
+    if command in _IN_SERVER:
+        from traforetto.client.local import require_services
+
+        require_services(f"`traforetto {command}`")
+        return f"traforetto.cli.server.{command}"
+    module = next((module for module, names in _BY_MODULE.items() if command in names.split()), command)
+    return f"traforetto.cli.commands.{module}"

@@ -1,20 +1,19 @@
-"""`traforetto deploy`."""
+"""`traforetto deploy`, which saves a script as a function at a hub and gives it a route."""
 
 import os
 import re
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import click
 
-import traforetto
 from traforetto import errors
 from traforetto.cli.options import Duration, network_policy
-from traforetto.cli.remote import at_hub
+from traforetto.client.admin import App
 from traforetto.common.text import read_text_file
 
 _DEV_HUB = "http://127.0.0.1:8082"
+_LASTING_SETTINGS = ("description", "image", "timeout_seconds", "memory_mib", "network")
 _RUNTIMES = {".py": "python", ".js": "node", ".mjs": "node", ".cjs": "node"}
 
 
@@ -39,78 +38,48 @@ def deploy(
 
     It uses the hub at TRAFORETTO_HUB_URL, or that of `traforetto dev`.
     """
-    if not (runtime := given["runtime"] or _RUNTIMES.get(file.suffix.lower())):
+    runtime = given["runtime"] or _RUNTIMES.get(file.suffix.lower())
+    if not runtime:
         raise click.UsageError(f"cannot tell the runtime of {file.name}; give --runtime")
     stem = re.sub("[^a-z0-9]+", "-", file.stem.lower())[:63].strip("-") or "function"
-    app, name, hub = app or stem, name or stem, _Hub()
+    app, name = app or stem, name or stem
     if isinstance(given["network"], list):
         given["network"] = {"allow": given["network"]}
     given = {key: value for key, value in given.items() if value is not None}
     given |= {"runtime": runtime, "source": read_text_file(file, "the script")}
 
-    at_app = f"/api/apps/{quote(app, safe='')}"
-    url = (hub.find(at_app) or hub.send("POST", "/api/apps", {"slug": app}))["url"]
-    at_function = f"{at_app}/functions/{quote(name, safe='')}"
-    before = hub.find(at_function) or {}
-    kept = {
-        key: before.get(key) for key in ("description", "image", "timeout_seconds", "memory_mib", "network")
-    }
+    hub_url = os.environ.get("TRAFORETTO_HUB_URL", "").strip() or _DEV_HUB
     try:
-        saved = hub.send("PUT", at_function, kept | given)
+        hosted = App(app, hub_url)
+        url = hosted.get_or_create()["url"]
+        before = hosted.function(name) or {}
+        saved = hosted.save_function(name, {key: before.get(key) for key in _LASTING_SETTINGS} | given)
+        route = _route_for(hosted, name, method, path)
     except errors.InvalidRequestError as error:
         raise click.ClickException(str(error).replace("source: ", f"{file}: ", 1)) from None
-
-    routes = hub.send("GET", f"{at_app}/routes")["routes"]
-    own = [route for route in routes if route["function"] == name]
-    if path is not None:
-        own = [
-            one
-            for one in own
-            if (one["method"], one["path"].rstrip("/")) == (method.upper(), path.rstrip("/"))
-        ]
-    if not own:
-        wanted = {"method": method, "path": path or (f"/{name}/*" if routes else "/*"), "function": name}
-        own = [hub.send("POST", f"{at_app}/routes", wanted)]
-    click.echo(f"Saved version {saved['version']} of {name} in the app {app}.", err=True)
-    click.echo(url + own[0]["path"].removesuffix("*"))
-
-
-class _Hub:
-    def __init__(self) -> None:
-        client = traforetto.Client(hub_url=os.environ.get("TRAFORETTO_HUB_URL", "").strip() or _DEV_HUB)
-        self._client = client._at_hub(client._api_key)
-
-    def send(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
-        from dataclasses import replace
-
-        from pydantic import RootModel
-
-        from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall
-
-        call = ApiCall(method, path) if body is None else ApiCall.post(path, body, repeatable=False)
-        call = replace(call, method=method, silence_seconds=SLOW_SECONDS)
-        try:
-            return at_hub(
-                lambda transport: transport.model(RootModel[dict[str, Any]], call), self._client
-            ).root
-        except errors.AuthenticationError as error:
-            advice = "set TRAFORETTO_API_KEY to an account's key, which the hub's pages make"
-            raise errors.ConfigurationError(
-                f"{error}; {advice}" if error.code != "missing_token" else advice
+    except errors.AuthenticationError as error:
+        advice = "set TRAFORETTO_API_KEY to an account's key, which the hub's pages make"
+        raise errors.ConfigurationError(
+            advice if error.code == "missing_token" else f"{error}; {advice}"
+        ) from None
+    except errors.UnavailableError as error:
+        if error.code is None and hub_url == _DEV_HUB:
+            raise click.ClickException(
+                f"{error}; start `traforetto dev`, or set TRAFORETTO_HUB_URL"
             ) from None
-        except errors.UnavailableError as error:
-            if error.code is None and self._client.url == _DEV_HUB:
-                raise click.ClickException(
-                    f"{error}; start `traforetto dev`, or set TRAFORETTO_HUB_URL"
-                ) from None
-            raise
+        raise
+    click.echo(f"Saved version {saved['version']} of {name} in the app {app}.", err=True)
+    click.echo(url + route["path"].removesuffix("*"))
 
-    def find(self, path: str) -> Any:
-        try:
-            return self.send("GET", path)
-        except errors.NotFoundError as error:
-            if error.code == "route_not_found":
-                raise errors.ConfigurationError(
-                    f"{self._client.url} hosts no apps; check TRAFORETTO_HUB_URL"
-                ) from None
-            return None
+
+def _route_for(app: App, function: str, method: str, path: str | None) -> dict[str, Any]:
+    """Find the function's route, or add it. With no `path`, any of its routes will do."""
+    routes = app.routes()
+    for route in routes:
+        matches = path is None or (route["method"], route["path"].rstrip("/")) == (
+            method.upper(),
+            path.rstrip("/"),
+        )
+        if route["function"] == function and matches:
+            return route
+    return app.add_route(method, path or (f"/{function}/*" if routes else "/*"), function)

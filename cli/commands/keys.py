@@ -1,13 +1,13 @@
-"""`traforetto keys`."""
+"""The commands that manage a hub's API keys."""
 
-from datetime import UTC, datetime
-from urllib.parse import quote
+import time
 
 import click
 
 from traforetto.cli.options import Duration, json_option
-from traforetto.cli.printing import print_json, print_table, time_since
-from traforetto.cli.remote import at_hub, each_of
+from traforetto.cli.printing import parse_time, print_result, time_since
+from traforetto.cli.remote import each_of
+from traforetto.client.admin import Hub
 from traforetto.common.auth.callers import CLIENT_SCOPES
 
 
@@ -34,60 +34,35 @@ def keys(context: click.Context) -> None:
 @json_option
 def create(scopes: tuple[str, ...], as_json: bool, **fields: object) -> None:
     """Print a new key. It cannot be shown again."""
-    from traforetto.client.transport.transport import ApiCall
-    from traforetto.hub.models import NewKey
-
-    call = ApiCall.post("/api/keys", fields | {"scopes": scopes or None}, repeatable=False)
-    made = at_hub(lambda transport: transport.model(NewKey, call))
-    print_json(made) if as_json else click.echo(made.key)
+    made = Hub().create_key(fields | {"scopes": scopes or None})
+    print_result(as_json, made, made["key"])
 
 
 @keys.command()
 @click.option("--client-id", help="Only this client's.")
 @json_option
 def ls(client_id: str | None, as_json: bool) -> None:
-    """List them, oldest first."""
-    from traforetto.client.transport.transport import ApiCall
-    from traforetto.hub.models import KeyList
-
-    found = at_hub(
-        lambda transport: transport.model(KeyList, ApiCall("GET", "/api/keys", {"client_id": client_id}))
-    ).keys
-    if as_json:
-        return print_json(found)
-    rows = [
-        (
-            one.key_id,
-            one.client_id,
-            one.name,
-            time_since(one.created_at),
-            _expiry(one.expires_at),
-            "all" if set(one.scopes) >= CLIENT_SCOPES else ",".join(one.scopes),
-        )
-        for one in found
-    ]
-    return print_table([("ID", "CLIENT", "NAME", "CREATED", "EXPIRES", "SCOPES"), *rows])
+    """List the keys, oldest first."""
+    found = Hub().keys(client_id)
+    rows = [("ID", "CLIENT", "NAME", "CREATED", "EXPIRES", "SCOPES")]
+    for key in found:
+        times = time_since(parse_time(key["created_at"])), _expiry(key["expires_at"])
+        scopes = "all" if set(key["scopes"]) >= CLIENT_SCOPES else ",".join(key["scopes"])
+        rows.append((key["key_id"], key["client_id"], key["name"], *times, scopes))
+    print_result(as_json, found, rows)
 
 
 @keys.command()
 @click.argument("key_ids", nargs=-1, required=True, metavar="ID...")
 def rm(key_ids: tuple[str, ...]) -> None:
     """Revoke keys, by the ids that `ls` shows."""
-    from traforetto.client.transport.transport import ApiCall
-
-    def revoke(key_id: str) -> None:
-        at_hub(
-            lambda transport: transport.fetch(
-                ApiCall("DELETE", f"/api/keys/{quote(key_id.strip(), safe='')}")
-            )
-        )
-
-    if any("e2b_" in key_id for key_id in key_ids):  # an error would print it
-        raise click.UsageError("give the key's id, which is key_ and the 16 characters after e2b_")
-    each_of(key_ids, revoke)
+    if any(not key_id.strip().startswith("key_") for key_id in key_ids):  # an error would print a key
+        raise click.UsageError("give the key's id, which begins with key_; `traforetto keys ls` shows it")
+    each_of(key_ids, Hub().revoke_key)
 
 
-def _expiry(moment: datetime | None) -> str:
-    if moment is None:
+def _expiry(expires_at: str | None) -> str:
+    if expires_at is None:
         return "never"
-    return "expired" if moment <= datetime.now(UTC) else f"{moment.astimezone():%Y-%m-%d %H:%M}"
+    moment = parse_time(expires_at)
+    return "expired" if moment.timestamp() <= time.time() else f"{moment.astimezone():%Y-%m-%d %H:%M}"

@@ -1,4 +1,4 @@
-"""`traforetto mcp`."""
+"""`traforetto mcp`, which runs the MCP server of `integrations`."""
 
 from contextlib import nullcontext
 from importlib.util import find_spec
@@ -21,7 +21,7 @@ def mcp(image: str | None, **options: Any) -> None:
     Its sandboxes go when the client leaves.
     """
     if find_spec("mcp") is None:
-        raise StartupError("this needs the mcp package: pip install 'traforetto[mcp]'")
+        raise StartupError("this needs the mcp package; install the extra `mcp`")
     from traforetto.integrations.mcp import build_server
 
     remote = names_a_server()

@@ -1,10 +1,10 @@
-"""`traforetto volumes`."""
+"""The commands that create, list and delete volumes."""
 
 import click
 
 import traforetto
 from traforetto.cli.options import json_option
-from traforetto.cli.printing import print_json, print_table, size, time_since
+from traforetto.cli.printing import print_result, size, time_since
 from traforetto.cli.remote import each_of
 
 
@@ -23,16 +23,14 @@ def volumes(context: click.Context) -> None:
 def create(name: str, size_mib: int | None, as_json: bool) -> None:
     """Create an empty volume."""
     made = traforetto.Volumes().create(name, size_mib=size_mib)
-    print_json(made) if as_json else click.echo(made.name)
+    print_result(as_json, made, made.name)
 
 
 @volumes.command()
 @json_option
 def ls(as_json: bool) -> None:
-    """List them, with how many sandboxes have each."""
+    """List your volumes, with how many sandboxes have each."""
     found = traforetto.Volumes().list()
-    if as_json:
-        return print_json(found)
     rows = [
         (
             one.name,
@@ -43,7 +41,7 @@ def ls(as_json: bool) -> None:
         )
         for one in found
     ]
-    return print_table([("NAME", "USED", "SIZE", "SANDBOXES", "CREATED"), *rows])
+    print_result(as_json, found, [("NAME", "USED", "SIZE", "SANDBOXES", "CREATED"), *rows])
 
 
 @volumes.command()

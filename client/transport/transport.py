@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from urllib.parse import quote, urlencode
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json
 
 from traforetto import errors
 from traforetto.client.client import Client, bearer
@@ -123,9 +124,16 @@ class Transport:
         try:
             return kind.model_validate_json(await self.fetch(call))
         except ValidationError:
-            raise self.not_ours() from None
+            raise self._not_traforetto() from None
 
-    def not_ours(self) -> errors.TraforettoError:
+    async def json(self, call: ApiCall) -> dict[str, Any]:
+        body = await self.fetch(call)
+        with suppress(ValueError):
+            if isinstance(document := from_json(body), dict):
+                return document
+        raise self._not_traforetto()
+
+    def _not_traforetto(self) -> errors.TraforettoError:
         return errors.TraforettoError(f"{self.base} did not answer as Traforetto does; check the URL")
 
     async def websocket_options(self, path: str) -> dict[str, Any]:
@@ -232,7 +240,7 @@ class Transport:
             parts.append(chunk)
             size += len(chunk)
             if size > _MAX_RESPONSE_BYTES:
-                raise self.not_ours()
+                raise self._not_traforetto()
         return b"".join(parts)
 
     async def _relocate(self) -> None:
@@ -248,13 +256,12 @@ class Transport:
             self._sandbox_url = _redirect_of(response) or self._sandbox_url
 
     def _error_from(self, response: Response, body: bytes) -> errors.TraforettoError:
-        try:
-            return errors._from_envelope(response.status, json.loads(body)["error"])
-        except (ValueError, LookupError, TypeError):
+        error = errors._from_response(response.status, body)
+        if error is None:
             kind = errors.UnavailableError if response.status >= 500 else errors.TraforettoError
             error = kind(f"{self.base} answered {response.status}, and not as Traforetto does; check the URL")
             error.status = response.status
-            return error
+        return error
 
     def _unreachable(self, url: str, failure: TransportError) -> errors.TraforettoError:
         if self.client._url_is_default and url.startswith(self.client.url) and failure.unsent:

@@ -5,6 +5,8 @@ Servers and guests import this package on the way to their own modules, so it lo
 
 from importlib import import_module
 
+__version__ = "0.1.0"
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from traforetto import errors
@@ -47,30 +49,18 @@ __all__ = [
     "local",
 ]
 
-_HOMES = {
-    "AsyncCodeRun": "code",
-    "AsyncContexts": "code",
-    "AsyncExec": "execs",
-    "AsyncFiles": "files",
-    "AsyncImages": "storage",
-    "AsyncPipe": "pipe",
-    "AsyncSandbox": "sandbox",
-    "AsyncVolumes": "storage",
-    "AsyncWatch": "watch",
-    "Client": "client",
-    "CodeResult": "code",
-    "CodeRun": "blocking",
-    "Contexts": "blocking",
-    "Exec": "blocking",
-    "FileEvent": "watch",
-    "Files": "blocking",
-    "Images": "blocking",
-    "Output": "results",
-    "Result": "results",
-    "Sandbox": "blocking",
-    "Volumes": "blocking",
-    "Watch": "blocking",
-    "local": "local",
+_BY_MODULE = {
+    "blocking": ("CodeRun", "Contexts", "Exec", "Files", "Images", "Sandbox", "Volumes", "Watch"),
+    "client": ("Client",),
+    "code": ("AsyncCodeRun", "AsyncContexts", "CodeResult"),
+    "execs": ("AsyncExec",),
+    "files": ("AsyncFiles",),
+    "local": ("local",),
+    "pipe": ("AsyncPipe",),
+    "results": ("Output", "Result"),
+    "sandbox": ("AsyncSandbox",),
+    "storage": ("AsyncImages", "AsyncVolumes"),
+    "watch": ("AsyncWatch", "FileEvent"),
 }
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.
@@ -79,10 +69,11 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name == "errors":
             return import_module("traforetto.errors")
-        if name not in _HOMES:
-            raise AttributeError(f"module 'traforetto' has no attribute {name!r}")
-        globals()[name] = getattr(import_module(f"traforetto.client.{_HOMES[name]}"), name)
-        return globals()[name]
+        for module, names in _BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"traforetto.client.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'traforetto' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return __all__

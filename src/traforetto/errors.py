@@ -1,5 +1,6 @@
-"""What the client raises. An answer's code picks a class from a fixed table, and never names one."""
+"""The exceptions that the client raises. A response's code picks a class from a fixed table, and never names one."""
 
+import json
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -7,7 +8,7 @@ if TYPE_CHECKING:
 
 
 class TraforettoError(Exception):
-    """The base of them all. `code`, `status`, `request_id` and `details` are the service's, if it answered."""
+    """The base class. `code`, `status`, `request_id` and `details` are the service's, if it answered."""
 
     code: str | None = None
     status: int | None = None
@@ -141,10 +142,14 @@ _BY_STATUS: dict[int, type[TraforettoError]] = {
 }
 
 
-def _from_envelope(status: int, fields: dict[str, Any]) -> TraforettoError:
-    details = dict(fields)
-    code = str(details.pop("code"))
-    error = (_BY_CODE.get(code) or _BY_STATUS.get(status, TraforettoError))(str(details.pop("message")))
+def _from_response(status: int, body: bytes | bytearray) -> TraforettoError | None:
+    """The error that a response describes, or None if the body is not one of Traforetto's."""
+    try:
+        details = dict(json.loads(body)["error"])
+        code, message = str(details.pop("code")), str(details.pop("message"))
+    except (ValueError, LookupError, TypeError):
+        return None
+    error = (_BY_CODE.get(code) or _BY_STATUS.get(status, TraforettoError))(message)
     error.code, error.status, error.request_id = code, status, details.pop("request_id", None)
     error.details = details
     return error

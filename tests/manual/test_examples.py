@@ -21,8 +21,8 @@ from tests.manual.reader import (
     is_run,
     laptop_with_dev,
 )
-from traforetto.cli.commands.dev import DevSettings
 from traforetto.cli.main import traforetto
+from traforetto.cli.server.dev import DevSettings
 from traforetto.common.api.models import CreateRequest
 from traforetto.common.api.response_schemas import ErrorEnvelope
 from traforetto.common.settings import load_settings

@@ -3,7 +3,7 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from traforetto.cli.lint_labels import lint_labels
+from traforetto.cli.server.lint_labels import lint_labels
 from traforetto.common.api.ids import new_id
 from traforetto.common.telemetry.label_lint import MAX_IMAGE_FAMILIES, problems_in
 from traforetto.worker.metrics import ImageFamilies

@@ -14,7 +14,7 @@ import click
 from pydantic import Field
 
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import UserPath, load_settings
 from traforetto.common.telemetry.logs import configure_logging

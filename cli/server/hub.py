@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.auth.tokens import mint_token
 from traforetto.common.settings import AuthSettings, load_settings

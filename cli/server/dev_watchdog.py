@@ -17,7 +17,7 @@ from typing import Any
 import uvloop
 from pydantic import BaseModel
 
-from traforetto.cli.dev_state import StateFolder, remove_temporary_folder
+from traforetto.cli.server.dev_state import StateFolder, remove_temporary_folder
 from traforetto.common.api.errors import StartupError
 from traforetto.common.telemetry.logs import configure_logging
 from traforetto.worker.service import StopPolicy, stop_abandoned_sandboxes

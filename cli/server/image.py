@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.settings import load_settings
 from traforetto.worker.drivers.vm.settings import ImageFolderSettings

@@ -1,6 +1,5 @@
-"""`traforetto reconcile`."""
+"""`traforetto reconcile`, which runs a reconciler for one Git repository in this process."""
 
-import json
 import logging
 import os
 import socket
@@ -17,7 +16,7 @@ from traforetto.cli.options import Duration, json_option
 from traforetto.cli.printing import one_line, print_json, print_table
 from traforetto.cli.reconciling import exit_with_problems, print_status, secret_option
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.settings import load_settings
 from traforetto.common.supervisor import supervise
 from traforetto.reconciler.desired import Secrets
@@ -75,7 +74,7 @@ def reconcile(
         Secrets(secrets, "set that variable for the reconciler, and name it with --secret"),
         load_settings(NixSettings, flags, config, other_keys_allowed=True),
         interval,
-        _say,
+        _log,
     )
     logging.getLogger("traforetto").setLevel(logging.ERROR)  # its warnings come back as errors
     outcome: list[tuple[Status, list[PlanStep]]] = []
@@ -96,11 +95,13 @@ def reconcile(
     if dry_run:
         _print_plan(status, steps, as_json)
         status.sandboxes = []  # their failures are in the plan
+    elif as_json:
+        print_json(status)
     else:
-        print_json(status) if as_json else print_status(status)
+        print_status(status.model_dump())
     if once:  # it has said what failed as it went
         sys.exit(int(status.state != "settled"))
-    exit_with_problems(status)
+    exit_with_problems(status.model_dump())
 
 
 def _source(repo: str, branch: str) -> GitSource:
@@ -123,7 +124,7 @@ def _refuse_admin_token() -> None:
             )
 
 
-def _say(text: str) -> None:
+def _log(text: str) -> None:
     first, *rest = text.splitlines()
     lines = [
         f"{datetime.now():%Y-%m-%d %H:%M:%S} {one_line(first)}",
@@ -135,9 +136,7 @@ def _say(text: str) -> None:
 
 def _print_plan(status: Status, steps: list[PlanStep], as_json: bool) -> None:
     if as_json:
-        click.echo(
-            json.dumps({"commit": status.commit, "steps": [step._asdict() for step in steps]}, indent=2)
-        )
+        print_json({"commit": status.commit, "steps": [step._asdict() for step in steps]})
     elif steps:
         rows = [(step.action, f"{step.name}/{step.slot}", step.reason, step.sandbox_id) for step in steps]
         print_table([("STEP", "REPLICA", "WHY", "SANDBOX"), *rows])

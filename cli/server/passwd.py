@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.common.api.errors import ApiError, StartupError
 
 

@@ -12,11 +12,11 @@ from typing import Any
 import click
 from pydantic import Field
 
-from traforetto.cli.dev_state import claimed_state_folder
-from traforetto.cli.dev_watchdog import watchdog
-from traforetto.cli.hub_extra import INSTALL_HUB, hub_is_installed
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.dev_state import claimed_state_folder
+from traforetto.cli.server.dev_watchdog import watchdog
+from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.api.models import Virtualization
 from traforetto.common.http.serving.server import listen, url_of

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.setting_flags import setting_flags
+from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings
 from traforetto.common.telemetry.logs import configure_logging
