@@ -1,4 +1,4 @@
-"""Puts the worker's rooms together."""
+"""Builds the worker's components and its ASGI app, and wires them together."""
 
 from collections.abc import Mapping
 
@@ -61,7 +61,7 @@ _LOW_FREE_BYTES = 1024 * MIB
 
 
 class WorkerComponents:
-    """Building one starts nothing."""
+    """All of a worker's parts. Building this starts nothing."""
 
     def __init__(
         self,
@@ -93,10 +93,8 @@ class WorkerComponents:
         self.heartbeats = Heartbeats(
             controller, reporter, roster, outbox, store, settings.heartbeat_seconds, self._obey
         )
-        sealer, used_tickets = (
-            fleet_sealer(self.auth.secrets, store.ticket_salt),
-            ReplayGuard(settings.replay_cache_size),
-        )
+        sealer = fleet_sealer(self.auth.secrets, store.ticket_salt)
+        used_tickets = ReplayGuard(settings.replay_cache_size)
         admission = Admission(
             self._id, sealer, used_tickets, controller, self.heartbeats, outbox, self.sandboxes
         )
@@ -106,7 +104,7 @@ class WorkerComponents:
             capacity.total,
             lambda: capacity.allocated,
             capacity.disk.totals,
-            lambda: pool.reports(with_demand=False),
+            pool.counts,
         )
         guard = None if self.auth.production else self._guard
         self.routes = self._routes(admission, controller)
@@ -119,12 +117,8 @@ class WorkerComponents:
         return SandboxServices(
             worker_id=self._id,
             worker_url=self._url,
-            output_folder=settings.state_dir / "output",
-            default_network=settings.default_network or "public",
+            settings=settings,
             preview_site=PreviewSite.of_worker(settings.preview_url, self._url),
-            most_streams=settings.max_concurrent_streams,
-            idle_after_seconds=settings.idle_after_seconds,
-            keepalive_seconds=settings.keepalive_seconds,
             store=store,
             events=outbox,
             budgets=self._budgets,
@@ -143,10 +137,8 @@ class WorkerComponents:
         ports = PortRoutes(settings, self._id, self._url, auth, gate, guest, sandboxes.previews, tasks)
         claims = NameClaims(self._id, controller, self.heartbeats)
         storage = StorageOperations(settings, sandboxes, self.supply, claims, self.heartbeats)
-        fleet, network = (
-            FleetRoutes(admission, self.heartbeats, sandboxes, storage),
-            NetworkOperations(sandboxes, sandboxes.previews, self.peers),
-        )
+        fleet = FleetRoutes(admission, self.heartbeats, sandboxes, storage)
+        network = NetworkOperations(sandboxes, self.peers)
         handlers = [
             SandboxRoutes(auth, leases),
             ExecRoutes(execs, ExecBodies(settings.state_dir, self.supply.capacity.disk)),
@@ -170,12 +162,11 @@ class WorkerComponents:
         _, free_bytes, free_inodes = file_system_of(self._settings.state_dir)
         full = free_bytes < LEAST_FREE_BYTES or free_inodes < LEAST_FREE_INODES
         low = free_bytes < _LOW_FREE_BYTES or self.supply.capacity.disk.totals().full
-        failing = any(pool.failing for pool in self.supply.pool.reports(with_demand=False))
         return {
             "api": "ok",
             "state": "down" if full else "degraded" if low else "ok",
             "controller": "ok" if self.heartbeats.connected else "degraded",
-            "warm_pool": "degraded" if failing else "ok",
+            "warm_pool": "degraded" if self.supply.pool.is_failing() else "ok",
             **{name: "ok" if driver.is_up() else "down" for name, driver in self.external_drivers.items()},
         }
 

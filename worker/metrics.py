@@ -1,4 +1,4 @@
-"""The worker's instruments, with labels whose values are bounded."""
+"""The worker's metrics and spans, with labels whose values are bounded."""
 
 import re
 from collections import Counter
@@ -20,7 +20,7 @@ from traforetto.worker.drivers.base import GuestSpec
 
 
 class ImageFamilies:
-    """An image's bare name, without registry, owner, tag or digest. Only the first few get their own."""
+    """Gives the `image_family` label: an image's name without registry, owner, tag or digest, or else `other`."""
 
     def __init__(self) -> None:
         self._known: set[str] = set()
@@ -94,7 +94,7 @@ class WorkerMetrics:
         )
 
     def image_resolved(self, image: str) -> None:
-        """Only an image that exists can take one of the families."""
+        """Let this image take one of the few family labels. Only images that exist can."""
         self._families.of(image, admit=True)
 
     def sandbox_ready(self, guest: GuestSpec, start_type: StartType, seconds: float) -> None:

@@ -1,4 +1,4 @@
-"""Starts a worker, and stops it."""
+"""Starts and stops a worker: opens its state folder, adopts its sandboxes, and runs its server and its loops."""
 
 import asyncio
 import ipaddress
@@ -82,7 +82,7 @@ async def _unprobed_host(settings: WorkerSettings) -> AsyncIterator[Host]:
 async def running_worker(
     settings: WorkerSettings, host: Host, listener: socket.socket, stop_policy: StopPolicy | None = None
 ) -> AsyncIterator[RunningWorker]:
-    """Serves for as long as the block runs. Leased guests go on after it, unless there is a `stop_policy`."""
+    """Serve for as long as the block runs. Leased guests go on after it, unless there is a `stop_policy`."""
     url = settings.advertise_url or url_of(settings, _reachable_host(settings), listener.getsockname()[1])
     async with AsyncExitStack() as stack:
         worker = await stack.enter_async_context(_adopting_worker(settings, host, url, stop_policy))
@@ -118,12 +118,8 @@ async def running_worker(
 
 async def stop_abandoned_sandboxes(settings: WorkerSettings, stop_policy: StopPolicy) -> None:
     """Do what a killed worker would have done at its end, and serve nothing."""
-    async with (
-        _unprobed_host(settings) as host,
-        _adopting_worker(
-            settings, host, url_of(settings, settings.host, settings.port), stop_policy
-        ) as worker,
-    ):
+    url = url_of(settings, settings.host, settings.port)
+    async with _unprobed_host(settings) as host, _adopting_worker(settings, host, url, stop_policy) as worker:
         await worker.supply.guests.sweep_strays()
 
 

@@ -1,4 +1,4 @@
-"""Looking names up and connecting for a guest, to no address that has not been judged."""
+"""Resolves names and opens connections for guests, and only to addresses that the rules allow."""
 
 import asyncio
 import re
@@ -22,7 +22,7 @@ T = TypeVar("T")
 _CONNECT_SECONDS = 10
 _RECORD_SECONDS = 8
 _MAX_ADDRESSES = 16
-_ANSWER_BYTES = 50_000
+_MAX_RECORD_BYTES = 50_000
 _MADE_UP = "*"
 _PLAIN_NAME = re.compile(r"([a-z0-9_-]{1,63}\.){0,40}[a-z][a-z0-9-]{0,62}\.?")
 
@@ -46,7 +46,7 @@ class Dialer:
     async def connect(
         self, request: GuestRequest, gateway: EgressGateway, budget: ClientBudget
     ) -> OutboundConnection:
-        """The policy must already have allowed its host: a look-up can itself carry data out."""
+        """Connect to the request's host. The policy must have allowed it first, as a look-up can carry data out."""
         host, port = request.host, request.port
         allowed = await self._allowed(host, port, gateway, budget)
         for target in [host] if self._proxy_resolves else map(str, allowed):
@@ -59,11 +59,11 @@ class Dialer:
         raise ProxyError(b"502 Bad Gateway", f"cannot connect to {host}:{port}{by}")
 
     async def records(self, name: str, kind: int, gateway: EgressGateway, budget: ClientBudget) -> list[str]:
-        """In the words of `agent/relay/plan.py`."""
+        """The DNS records for a relay's RESOLVE request, in the format of `agent/relay/plan.py`."""
         gateway.check(name, None)
         try:
             if kind != plan.A:
-                return await self._aside(budget, lambda: _other_records(name, kind))
+                return await self._in_thread(budget, lambda: _other_records(name, kind))
             allowed = await self._allowed(name, None, gateway, budget)
         except _NoSuchName:
             raise ProxyError(b"404 Not Found", f"no such name: {name}") from None
@@ -72,15 +72,15 @@ class Dialer:
         if gateway.policy != "public" or self._proxy_resolves or not usable:
             return [_MADE_UP]
         for address in usable:
-            gateway.note_answer(name, str(address))
+            gateway.note_resolved(name, str(address))
         return [address.packed.hex() for address in usable]
 
     async def _allowed(
         self, host: str, port: int | None, gateway: EgressGateway, budget: ClientBudget
     ) -> list[Address]:
-        """Empty only where the upstream proxy may know a name that this host does not."""
+        """The host's allowed addresses. Empty only where the upstream proxy may know a name that we do not."""
         try:
-            found, own = await self._aside(budget, lambda: _addresses(host))
+            found, own = await self._in_thread(budget, lambda: _addresses(host))
         except ProxyError:
             # A name that the proxy could take for an address, such as 0x7f.1 with a dot added, is not passed on.
             if self._proxy_resolves and _PLAIN_NAME.fullmatch(host):
@@ -91,14 +91,13 @@ class Dialer:
             raise gateway.refuse(host, port, "not_public")
         return list(dict.fromkeys(allowed))[:_MAX_ADDRESSES]
 
-    async def _aside(self, budget: ClientBudget, look_up: Callable[[], T]) -> T:
-        """A thread cannot be cancelled, so it counts against its client until it has really ended."""
+    async def _in_thread(self, budget: ClientBudget, look_up: Callable[[], T]) -> T:
+        """Run a look-up in a thread. That cannot be cancelled, so it counts against its client until it ends."""
         await budget.look_ups.acquire()
         looking = asyncio.get_running_loop().run_in_executor(self._resolvers, look_up)
         looking.add_done_callback(lambda _: budget.look_ups.release())
-        looking.add_done_callback(
-            lambda done: done.cancelled() or done.exception()
-        )  # its caller may have left
+        # Its caller may have left, and then nobody else would collect the error.
+        looking.add_done_callback(lambda done: done.cancelled() or done.exception())
         return await asyncio.shield(looking)
 
 
@@ -131,4 +130,4 @@ def _other_records(name: str, kind: int) -> list[str]:
     except (dns.exception.DNSException, OSError, ValueError):
         raise ProxyError(b"502 Bad Gateway", f"cannot resolve {name} for now") from None
     records = [(record.to_wire() or b"").hex() for record in answer.rrset or ()]
-    return records if sum(map(len, records)) < 2 * _ANSWER_BYTES else []
+    return records if sum(map(len, records)) < 2 * _MAX_RECORD_BYTES else []

@@ -1,31 +1,34 @@
-"""One guest's way out: its policy, its open connections, and what it was told and refused."""
+"""One guest's network policy, with the open connections and the recent refusals that go with it."""
 
 import asyncio
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 
 import asyncssh
+from cachetools import FIFOCache
 
-from traforetto.common.api.models import RefusalReason
+from traforetto.common.api.models import Refusal, RefusalReason
 from traforetto.worker.agent.relay import plan
-from traforetto.worker.egress.refusals import Refusals
 from traforetto.worker.egress.request import ProxyError
 from traforetto.worker.egress.rules import NetworkPolicy, doors_for, host_allowed
 from traforetto.worker.ssh.pool import Connection
 
-_MAX_REMEMBERED = 512
+_MAX_REFUSALS = 100
+_MAX_RESOLVED = 512
+_NAME_CHARS = 253
 _TELL_SECONDS = 10
 
 
 class EgressGateway:
-    """It refuses all until it is given a policy."""
+    """Checks a guest's connections against its policy. It refuses all until it is given one."""
 
     def __init__(self, has_exemptions: bool) -> None:
-        self.refusals = Refusals()
         self._has_exemptions = has_exemptions
         self._policy: NetworkPolicy | None = None
-        self._passages: dict[Callable[[], None], Collection[str]] = {}
-        self._answers: dict[tuple[str, str], None] = {}  # addresses with their names, the oldest first
+        self._connections: dict[Callable[[], None], Collection[str]] = {}
+        self._resolved: FIFOCache[tuple[str, str], None] = FIFOCache(_MAX_RESOLVED)  # addresses with names
+        self._refusals: FIFOCache[tuple[str, int | None, RefusalReason], Refusal] = FIFOCache(_MAX_REFUSALS)
         self._told = set(plan.OPEN_AT_BOOT)
         self._telling = asyncio.Lock()
 
@@ -46,9 +49,9 @@ class EgressGateway:
         return doors_for(self._policy or "public", self._has_exemptions)
 
     def set_policy(self, policy: NetworkPolicy) -> None:
-        """Ends the connections that it does not allow."""
+        """Change the policy, and end the connections that it does not allow."""
         self._policy = policy
-        for end, names in list(self._passages.items()):
+        for end, names in list(self._connections.items()):
             if not any(host_allowed(name, policy) for name in names):
                 end()
 
@@ -57,32 +60,41 @@ class EgressGateway:
             raise self.refuse(host, port, "policy")
 
     def refuse(self, host: str, port: int | None, reason: RefusalReason) -> ProxyError:
-        self.refusals.note(host, port, reason)
+        self.note_refusal(host, port, reason)
         if reason == "policy":
             return ProxyError(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
         return ProxyError(
             b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow"
         )
 
-    def note_answer(self, name: str, address: str) -> None:
-        """A connection to that address then outlasts a change to a list that has the name."""
-        self._answers.pop((address, name), None)
-        self._answers[address, name] = None
-        if len(self._answers) > _MAX_REMEMBERED:
-            del self._answers[next(iter(self._answers))]
+    def note_refusal(self, host: str, port: int | None, reason: RefusalReason) -> None:
+        host = host[:_NAME_CHARS]
+        earlier = self._refusals.pop((host, port, reason), None)
+        count = earlier.count + 1 if earlier else 1
+        refusal = Refusal(host=host, port=port, reason=reason, count=count, last_at=datetime.now(UTC))
+        self._refusals[host, port, reason] = refusal
+
+    def refusals(self) -> list[Refusal]:
+        """What the guest was lately refused, the newest first."""
+        return list(self._refusals.values())[::-1]
+
+    def note_resolved(self, name: str, address: str) -> None:
+        """Remember the name, so that a connection to its address outlasts a change to a list that has it."""
+        self._resolved.pop((address, name), None)
+        self._resolved[address, name] = None
 
     @contextmanager
-    def passage(self, host: str, port: int, end: Callable[[], None]) -> Iterator[None]:
-        """From before a connection is made, so that no change of policy can miss it."""
+    def tracking(self, host: str, port: int, end: Callable[[], None]) -> Iterator[None]:
+        """Check a connection, and `end` it if a new policy forbids it. Enter this before connecting."""
         self.check(host, port)
-        self._passages[end] = [host, *[name for address, name in self._answers if address == host][-8:]]
+        self._connections[end] = [host, *[name for address, name in self._resolved if address == host][-8:]]
         try:
             yield
         finally:
-            del self._passages[end]
+            del self._connections[end]
 
     async def tell_guest(self, connection: Connection, *, anew: bool = False) -> None:
-        """Which of its relay's doors to keep open. It may have no relay, and then needs to know nothing."""
+        """Tell the guest's relay which of its listeners to keep open. A guest may have no relay."""
         async with self._telling:
             if (doors := self._doors) == self._told and not anew:
                 return

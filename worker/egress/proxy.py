@@ -8,6 +8,7 @@ import asyncssh
 
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
+from traforetto.common.backoff import backoff_seconds
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.relay.plan import MAX_CONNECTIONS, MAX_LOOK_UPS, PROXY_PORT
@@ -34,7 +35,7 @@ _CONNECTION_COST_BYTES = 128 * limits.KIB  # opening one takes about as long as 
 _BROKEN = (asyncssh.Error, ApiError, OSError, RuntimeError)  # the last is uvloop's word for a closed socket
 
 
-class _Caller(Pipe):
+class _GuestConnection(Pipe):
     def __init__(self, ssh: SshPool, on_open: Callable[[Pipe], None]) -> None:
         super().__init__(ssh, _WINDOW_BYTES)
         self._on_open = on_open
@@ -44,20 +45,21 @@ class _Caller(Pipe):
 
 
 class EgressProxy:
-    def __init__(self, outside: Dialer, tasks: Tasks) -> None:
-        self._outside = outside
+    def __init__(self, dialer: Dialer, tasks: Tasks) -> None:
+        self._dialer = dialer
         self._tasks = tasks
 
     def new_gateway(self) -> EgressGateway:
-        return EgressGateway(bool(self._outside.exemptions))
+        return EgressGateway(bool(self._dialer.exemptions))
 
     async def attach(self, gateway: EgressGateway, ssh: SshPool, connection: Connection) -> None:
+        """Serve the proxy's port in the guest over this connection."""
         open_now: set[Pipe] = set()
 
         def admit(host: str, port: int) -> Pipe:
             if len(open_now) >= _CONNECTIONS_PER_GUEST:
                 raise asyncssh.ChannelOpenError(asyncssh.OPEN_RESOURCE_SHORTAGE, "too many connections")
-            open_now.add(guest := _Caller(ssh, accepted))
+            open_now.add(guest := _GuestConnection(ssh, accepted))
             return guest
 
         def accepted(guest: Pipe) -> None:
@@ -71,10 +73,10 @@ class EgressProxy:
             return False
 
         async def keep_trying() -> None:
-            pause = 0.01
+            failures = 0
             while not connection.is_closed():
-                await asyncio.sleep(pause)
-                pause = min(pause * 2, 5)
+                failures += 1
+                await asyncio.sleep(backoff_seconds(failures, 0.01, 5))
                 with suppress(asyncssh.Error, OSError):
                     if await listen():
                         return
@@ -88,7 +90,7 @@ class EgressProxy:
             self._tasks.spawn(gateway.tell_guest(connection, anew=True), detached=True)
 
     def close(self) -> None:
-        self._outside.close()
+        self._dialer.close()
 
     async def _serve(self, guest: Pipe, gateway: EgressGateway, budget: ClientBudget) -> None:
         try:
@@ -96,15 +98,15 @@ class EgressProxy:
                 await budget.pacer.stream_turn(_CONNECTION_COST_BYTES)
                 request = await read_request(guest)
                 if request.method == b"RESOLVE":
-                    records = await self._outside.records(request.host, request.port, gateway, budget)
+                    records = await self._dialer.records(request.host, request.port, gateway, budget)
                     await guest.write(b"HTTP/1.1 200 OK\r\n\r\n" + " ".join(records).encode())
                     return
             if request.method == b"REFUSED":
                 gateway.check(request.host, request.port)
                 raise gateway.refuse(request.host, request.port, "not_public")
             await self._carry(guest, request, gateway, budget)
-        except ProxyError as refusal:
-            await guest.write(refusal.answer)
+        except ProxyError as error:
+            await guest.write(error.answer)
         except _BROKEN:
             pass
         finally:
@@ -113,31 +115,31 @@ class EgressProxy:
     async def _carry(
         self, guest: Pipe, request: GuestRequest, gateway: EgressGateway, budget: ClientBudget
     ) -> None:
-        serving, relays, far = asyncio.current_task(), list[asyncio.Task[None]](), None
+        serving, relays, remote = asyncio.current_task(), list[asyncio.Task[None]](), None
 
         def end() -> None:
-            """Nothing more gets through, not even what waits in a buffer."""
+            """Cut the connection, so that not even what waits in a buffer gets through."""
             guest.abort()
-            if far is not None:
-                far.writer.transport.abort()
+            if remote is not None:
+                remote.writer.transport.abort()
             if serving is not None:
                 serving.cancel()
 
-        with gateway.passage(request.host, request.port, end):
+        with gateway.tracking(request.host, request.port, end):
             try:
                 async with asyncio.timeout(_HEAD_SECONDS):
-                    far = await self._outside.connect(request, gateway, budget)
+                    remote = await self._dialer.connect(request, gateway, budget)
             except UpstreamError:
-                gateway.refusals.note(request.host, request.port, "upstream")
+                gateway.note_refusal(request.host, request.port, "upstream")
                 raise
             try:
-                if not far.request_sent:
-                    far.writer.write((request.forwarded_head or b"") + request.early)
+                if not remote.request_sent:
+                    remote.writer.write((request.forwarded_head or b"") + request.early)
                 if request.forwarded_head is None:
                     await guest.write(b"HTTP/1.1 200 Connection established\r\n\r\n")
-                if not far.request_sent:
-                    relays.append(self._tasks.spawn(_outward(guest, far.writer)))
-                relays.append(self._tasks.spawn(_inward(far.reader, guest)))
+                if not remote.request_sent:
+                    relays.append(self._tasks.spawn(_outward(guest, remote.writer)))
+                relays.append(self._tasks.spawn(_inward(remote.reader, guest)))
                 relays.append(closed := self._tasks.spawn(guest.until_closed()))
                 await asyncio.wait(relays[-2:], return_when=asyncio.FIRST_COMPLETED)
                 # The other direction may still have something to deliver.
@@ -145,20 +147,20 @@ class EgressProxy:
             finally:
                 for relay in relays:
                     relay.cancel()
-                far.writer.close()
+                remote.writer.close()
 
 
-async def _outward(guest: Pipe, far: asyncio.StreamWriter) -> None:
+async def _outward(guest: Pipe, remote: asyncio.StreamWriter) -> None:
     with suppress(*_BROKEN):
         while data := await guest.read():
-            far.write(data)
-            await far.drain()
-        far.write_eof()
+            remote.write(data)
+            await remote.drain()
+        remote.write_eof()
 
 
-async def _inward(far: asyncio.StreamReader, guest: Pipe) -> None:
+async def _inward(remote: asyncio.StreamReader, guest: Pipe) -> None:
     with suppress(*_BROKEN):
-        while (data := await far.read(guest.step_bytes)) and await guest.write(data):
+        while (data := await remote.read(guest.step_bytes)) and await guest.write(data):
             pass
     with suppress(*_BROKEN):
         guest.end_output()

@@ -19,7 +19,7 @@ _NOT_PUBLIC_AFTER_ALL = (IPv4Network("192.0.0.0/24"), IPv4Network("168.63.129.16
 
 
 def parse_exemption(text: str) -> Exemption:
-    """`10.1.0.0/16`, or with a port: `10.1.2.3:443`, `fd00::/8:443`."""
+    """Parse an `egress_allow` entry: `10.1.0.0/16`, or with a port, `10.1.2.3:443`, `fd00::/8:443`."""
     network, port = text, None
     if ":" in text.partition("/")[2] or text.count(":") == 1:
         network, _, port = text.rpartition(":")
@@ -42,7 +42,7 @@ Destination = Annotated[str, AfterValidator(_checked)]
 
 
 def name_allowed(host: str, patterns: Iterable[str]) -> bool:
-    """`*.example.org` is every name below example.org, and not example.org itself."""
+    """Whether a pattern matches. `*.example.org` is every name below example.org, but not that itself."""
     host = host.lower().removesuffix(".")
     tidy = (pattern.lower().removesuffix(".") for pattern in patterns)
     return any(
@@ -55,7 +55,7 @@ def host_allowed(host: str, policy: NetworkPolicy) -> bool:
 
 
 def doors_for(policy: NetworkPolicy, has_exemptions: bool) -> set[str]:
-    """Those of a guest's relay through which something could be allowed."""
+    """The listeners of a guest's relay through which this policy could allow something."""
     if policy == "none":
         return set()
     # A list can hold addresses too, and no name ends in a number.
@@ -67,7 +67,7 @@ def doors_for(policy: NetworkPolicy, has_exemptions: bool) -> set[str]:
 def address_allowed(
     address: Address, port: int | None, exemptions: Iterable[Exemption], own: Collection[Address] = ()
 ) -> bool:
-    """`own` are the host's addresses, which are closed even when they are public. No `port` is any."""
+    """Whether a guest may reach the address. The host's `own` are closed even if public. No `port` means any."""
     if isinstance(address, IPv6Address):
         inner = IPv4Address(int(address) & 0xFFFFFFFF) if address in _NAT64 else address.ipv4_mapped
         address = inner or address

@@ -1,4 +1,4 @@
-"""The operator's own HTTP proxy, where guests' traffic has to go by one."""
+"""Connects through the operator's own HTTP proxy, the `egress_proxy` setting."""
 
 import asyncio
 import base64
@@ -18,14 +18,12 @@ class OutboundConnection(NamedTuple):
 
 def _checked(url: SecretStr) -> SecretStr:
     text = url.get_secret_value().strip()
+    if "://" not in text:
+        text = f"http://{text}"
     try:
-        parts = urlsplit(text := text if "://" in text else f"http://{text}")
-        if (
-            parts.scheme not in ("http", "https")
-            or not parts.hostname
-            or parts.port == 0
-            or parts.path.strip("/")
-        ):
+        parts = urlsplit(text)
+        is_http = parts.scheme in ("http", "https")
+        if not is_http or not parts.hostname or parts.port == 0 or parts.path.strip("/"):
             raise ValueError
     except ValueError:
         raise ValueError("must be a URL such as http://user:password@proxy.example:3128") from None

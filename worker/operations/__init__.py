@@ -1,1 +1,1 @@
-"""The one way in: what callers may do, with no HTTP in it."""
+"""What each API operation of the worker does. The routes call these, and there is no HTTP in them."""

@@ -1,4 +1,4 @@
-"""Starting commands, and following them."""
+"""Operations on execs: starting, signalling and feeding them, and reading their output."""
 
 import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -13,7 +13,7 @@ from traforetto.worker.exec.execution import Execution, OutputPage
 from traforetto.worker.exec.interpreters import launch_for_watch
 from traforetto.worker.exec.registry import ExecLaunch, session_conflict
 from traforetto.worker.files import guest_files
-from traforetto.worker.sandboxes.interpreters import Interpreters
+from traforetto.worker.operations.interpreters import run_code, run_in_shell
 from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
@@ -25,36 +25,35 @@ class ExecOperations:
         self._sandboxes = sandboxes
 
     async def start(
-        self, call: Call, order: ExecLaunch, wait: float | None, on_started: Callable[[], Awaitable[None]]
+        self, call: Call, launch: ExecLaunch, wait: float | None, on_started: Callable[[], Awaitable[None]]
     ) -> tuple[models.Exec, OutputPage | None]:
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
-            if order.request is not None and order.request.if_prepared and not sandbox.prepared:
+            if launch.request is not None and launch.request.if_prepared and not sandbox.prepared:
                 status = sandbox.record.prepare
                 cause = status.error if status else "the create had none"
                 message = f"if_prepared: `prepare` has not succeeded: {cause}"
-                order.error = ApiError("not_prepared", message)
-            in_shell = order.request is not None and order.request.shell_id is not None
-            execution = await (Interpreters(sandbox).run_in_shell if in_shell else sandbox.start_exec)(order)
+                launch.error = ApiError("not_prepared", message)
+            if launch.request is not None and launch.request.shell_id is not None:
+                execution = await run_in_shell(sandbox, launch)
+            else:
+                execution = await sandbox.start_exec(launch)
             await on_started()
             return await _first_page(call, execution, wait)
 
     async def start_code(
         self, call: Call, request: models.CodeRequest, wait: float | None, key: str | None, digest: str
     ) -> tuple[models.Exec, OutputPage | None]:
-        def name_it(order: ExecLaunch) -> None:
-            order.idempotency, order.body_digest = key, digest
-
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
-            return await _first_page(call, await Interpreters(sandbox).run_code(request, name_it), wait)
+            return await _first_page(call, await run_code(sandbox, request, key, digest), wait)
 
     async def watch_directory(self, call: Call, query: models.WatchQuery) -> models.Exec:
-        """Answers once no change can be missed."""
+        """Start an exec that reports a directory's changes, and return once none can be missed."""
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
             query.user = query.user or sandbox.record.user
             folder = await guest_files.readable_directory(sandbox.guest.ssh, query)
             try:
-                order = launch_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
-                execution = await sandbox.start_exec(order)
+                launch = launch_for_watch(folder, query.recursive, query.user, query.timeout_seconds)
+                execution = await sandbox.start_exec(launch)
             except ApiError as error:
                 if error.code == "command_not_found":
                     raise ApiError("unsupported", "a watch needs python3, which the image lacks") from None

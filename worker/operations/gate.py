@@ -1,4 +1,4 @@
-"""The worker's gate, which also knows whose each sandbox is."""
+"""Checks each request before its operation runs: that the caller owns the sandbox, and is within its limits."""
 
 import structlog
 

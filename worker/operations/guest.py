@@ -1,4 +1,4 @@
-"""A sandbox's files, its log, and its guest for a stream to use."""
+"""Operations on a sandbox's files and its log, and access to its guest for sockets and ports."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, nullcontext
@@ -26,7 +26,7 @@ class GuestOperations:
 
     @asynccontextmanager
     async def for_socket(self, call: Call, session: str | None) -> AsyncIterator[Sandbox]:
-        """Following a resumable exec does not wake it, or a reader's reconnecting would end each hibernation."""
+        """As `awake`, except that following a resumable exec wakes nothing, or each reconnect would end a sleep."""
         lifecycle = self._sandboxes.get(call.sandbox_id)
         sandbox = lifecycle.sandbox
         known = sandbox.execs.history.find(exec_id=session) if session else None
@@ -84,9 +84,8 @@ class GuestOperations:
         def following() -> bool:
             record = sandbox.record
             may_print = record.command is not None and record.exit_code is None
-            return (
-                query.follow and may_print and not sandbox.gone and record.state not in ("stopped", "error")
-            )
+            ended = sandbox.gone or record.state in ("stopped", "error")
+            return query.follow and may_print and not ended
 
         async for lines in sandbox.main.lines(following, query.tail):
             yield lines

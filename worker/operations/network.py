@@ -1,4 +1,4 @@
-"""A sandbox's way out, and the addresses that lead into it."""
+"""A sandbox's network policy, its preview URLs and its WireGuard peers."""
 
 from traforetto.common.api import models
 from traforetto.common.api.errors import ApiError
@@ -6,7 +6,6 @@ from traforetto.common.auth.callers import Scope
 from traforetto.common.http.gate import Call
 from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.ports.wireguard.peers import Peers
-from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import Sandbox
 
@@ -14,15 +13,15 @@ from traforetto.worker.sandboxes.sandbox import Sandbox
 class NetworkOperations:
     """None of these wakes a sandbox."""
 
-    def __init__(self, sandboxes: SandboxRegistry, previews: Previews, peers: Peers) -> None:
+    def __init__(self, sandboxes: SandboxRegistry, peers: Peers) -> None:
         self._sandboxes = sandboxes
-        self._previews = previews
+        self._previews = sandboxes.previews
         self._peers = peers
 
     async def set_network(self, call: Call, request: models.NetworkRequest) -> models.Sandbox:
         sandbox = self._sandbox_of(call)
         guest = sandbox.guest
-        check_policy(request.network, guest.spec.virtualization, guest.driver.capabilities)
+        check_policy(request.network, guest.spec.virtualization, guest.capabilities)
         async with guest.fencing:
             # In this order, a fault halfway never leaves it more open than its record says.
             if request.network == "none":
@@ -35,7 +34,7 @@ class NetworkOperations:
 
     async def get_network(self, call: Call) -> models.NetworkReport:
         sandbox = self._sandbox_of(call)
-        refusals = sandbox.guest.gateway.refusals.newest_first()
+        refusals = sandbox.guest.gateway.refusals()
         return models.NetworkReport(network=sandbox.record.network, refusals=refusals)
 
     async def create_preview(self, call: Call, request: models.PreviewRequest) -> models.Preview:

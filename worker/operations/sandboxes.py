@@ -56,7 +56,7 @@ class SandboxOperations:
         parse: Callable[[], models.CreateRequest],
         client_left: ClientLeft,
     ) -> models.Sandbox | Placement:
-        """The body is parsed only once it is known to be the one that was placed."""
+        """Serve a create that the controller redirected. Its body is parsed only if it matches the ticket."""
         requested_at, ticket = time.monotonic(), self._admission.open_ticket(sealed_ticket)
         structlog.contextvars.bind_contextvars(sandbox_id=ticket.sandbox_id)
         if (ticket.demand.client_id, ticket.demand.body_digest) != (call.caller.client_id, body_digest):
@@ -90,7 +90,7 @@ class SandboxOperations:
 
     async def delete_sandbox(self, call: Call) -> None:
         await self._sandboxes.delete(call.sandbox_id)
-        # The caller's next create may need the very room or quota that this one frees.
+        # The caller's next create may need the very capacity or quota that this one frees.
         await self._heartbeats.flush()
 
     async def renew_lease(self, call: Call, query: models.LeaseQuery) -> models.Sandbox:
@@ -118,16 +118,14 @@ class SandboxOperations:
     restart_sandbox = partialmethod(_move, "restart")
 
     async def get_stats(self, call: Call) -> models.Stats:
-        """Asking never wakes a sandbox."""
+        """Measure the sandbox, without waking it."""
         sandbox = self._sandboxes.get(call.sandbox_id).sandbox
         guest, record = sandbox.guest, sandbox.record
         awake = record.state in AWAKE
         if guest.capabilities.measures_usage:
             async with call.budget.scanning_aside():
-                used, stored = (
-                    await guest.driver.measure(guest.spec),
-                    await self._disk_watch.measure(guest),
-                )
+                used = await guest.driver.measure(guest.spec)
+                stored = await self._disk_watch.measure(guest)
             disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)
         else:
             used = await read_usage(guest.ssh) if awake else ResourceUsage()
@@ -143,11 +141,9 @@ class SandboxOperations:
     async def create_token(self, call: Call, request: models.TokenRequest) -> models.SandboxToken:
         record, auth, seconds = self._sandboxes.record_of(call.sandbox_id), self._auth, request.ttl_seconds
         expires_at = datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=seconds)
-        token = (
-            auth.sandbox_token(record.client_id, record.sandbox_id, seconds, call.caller)
-            if auth.production
-            else None
-        )
+        token = None
+        if auth.production:
+            token = auth.sandbox_token(record.client_id, record.sandbox_id, seconds, call.caller)
         return models.SandboxToken(token=token, expires_at=expires_at)
 
     async def open_session(self, call: Call, request: models.SessionRequest) -> models.Session:
@@ -164,7 +160,7 @@ class SandboxOperations:
         self._sandboxes.get(call.sandbox_id).sandbox.close_session(call.path["session_id"])
 
     async def _unless_client_leaves(self, admitted: Admitted, client_left: ClientLeft) -> None:
-        """Nobody else would ever learn the id, so a create whose client left is undone."""
+        """Wait for a create, and undo it if its client leaves, since nobody else would ever learn the id."""
         leaving = self._tasks.spawn(client_left())
         await asyncio.wait([admitted, leaving], return_when=asyncio.FIRST_COMPLETED)
         if leaving.cancel():

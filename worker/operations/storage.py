@@ -1,4 +1,4 @@
-"""Saving sandboxes, and what the controller asks about saved images and volumes."""
+"""Operations on storage: snapshots, and the controller's requests about saved images and volumes."""
 
 from fnmatch import fnmatchcase
 
@@ -44,7 +44,7 @@ class StorageOperations:
         guest, name = lifecycle.sandbox.guest, request.name or f"{STEP}{request.build_key}"
         client_id = lifecycle.sandbox.record.client_id
         call.caller.check_owns(client_id, "an image")
-        if not guest.driver.capabilities.can_save:
+        if not guest.capabilities.can_save:
             others = "container, qemu and cloud-hypervisor ones can"
             raise ApiError("unsupported", f"{guest.spec.virtualization} sandboxes cannot be saved; {others}")
         if not any(fnmatchcase(SAVED + name, pattern) for pattern in self._settings.allowed_images):
@@ -66,43 +66,39 @@ class StorageOperations:
         version = spec.image.partition("@")[2] if spec.saved else spec.image_version
         return SandboxImage(image=sandbox.record.image_asked or spec.image, version=version, config=config)
 
-    async def show_held_image(self, question: ImageLookup) -> FoundImages:
-        return await self._supply.saved.show(question)
+    async def show_held_image(self, lookup: ImageLookup) -> FoundImages:
+        return await self._supply.saved.show(lookup)
 
-    async def list_pushed_images(self, question: ImageLookup) -> FoundImages:
+    async def list_pushed_images(self, lookup: ImageLookup) -> FoundImages:
         sharing = self._supply.saved.sharing
-        return FoundImages(images=await sharing.versions(question.client_id) if sharing else [])
+        return FoundImages(images=await sharing.versions(lookup.client_id) if sharing else [])
 
-    async def delete_held_image(self, question: ImageLookup) -> FoundImages:
-        gone = await self._supply.saved.delete(question)
+    async def delete_held_image(self, lookup: ImageLookup) -> FoundImages:
+        gone = await self._supply.saved.delete(lookup)
         await self._heartbeats.flush(surely=True)
         return gone
 
-    async def make_volume(self, question: VolumeLookup) -> VolumeReport:
+    async def make_volume(self, lookup: VolumeLookup) -> VolumeReport:
         async with (
-            self._claims.writing(question.client_id, question.name, question.size_mib),
+            self._claims.writing(lookup.client_id, lookup.name, lookup.size_mib),
             self._supply.guests.driver_step("make the volume"),
         ):
             claim = self._settings.uses_kubernetes
-            volume = await self._supply.volumes.make(
-                question.client_id, question.name, question.size_mib, claim
-            )
+            volume = await self._supply.volumes.make(lookup.client_id, lookup.name, lookup.size_mib, claim)
         return volume.report()
 
-    async def measure_volume(self, question: VolumeLookup) -> VolumeReport:
+    async def measure_volume(self, lookup: VolumeLookup) -> VolumeReport:
         async with self._supply.guests.driver_step("measure the volume"):
-            volume = await self._supply.volumes.get(question.client_id, question.name)
+            volume = await self._supply.volumes.get(lookup.client_id, lookup.name)
             await volume.measure()
         return volume.report()
 
-    async def delete_held_volume(self, question: VolumeLookup) -> VolumeReport:
+    async def delete_held_volume(self, lookup: VolumeLookup) -> VolumeReport:
         async with self._supply.guests.driver_step("delete the volume"):
-            volume = await self._supply.volumes.get(question.client_id, question.name)
-            reports = self._sandboxes.reports()
-            if users := [
-                one for one in reports if one.client_id == question.client_id and question.name in one.volumes
-            ]:
-                raise volume_in_use(question.name, [one.sandbox_id for one in users])
+            volume = await self._supply.volumes.get(lookup.client_id, lookup.name)
+            own = [one for one in self._sandboxes.reports() if one.client_id == lookup.client_id]
+            if users := [one.sandbox_id for one in own if lookup.name in one.volumes]:
+                raise volume_in_use(lookup.name, users)
             if volume.record.claim:
                 await self._supply.guests.drivers["kubernetes"].drop_claim(volume.record.volume_id)
             await self._supply.volumes.delete(volume)
@@ -118,7 +114,7 @@ class StorageOperations:
         changed_bytes, files = (stored.total_bytes - stored.unsaved_bytes, stored.files) if stored else (0, 0)
         with lifecycle.sandbox.in_use():
             async with driver_step("save the sandbox", self._settings.pull_timeout_seconds):
-                config, max_layers = guest.image_config(), guest.driver.capabilities.max_layers
+                config, max_layers = guest.image_config(), guest.capabilities.max_layers
                 snapshot = Snapshot(
                     client_id, guest.spec, config, changed_bytes, files, lifecycle.save_layer, max_layers
                 )

@@ -1,4 +1,4 @@
-"""The one owner of a worker's cores, memory, slots and disk."""
+"""Accounts for a worker's cores, memory and guest slots: what is promised to leases, and what guests hold."""
 
 import asyncio
 from collections import Counter
@@ -10,7 +10,7 @@ from traforetto.common.fairness.shares import within_share
 from traforetto.common.protocol.capacity import Usage, limit_met
 from traforetto.worker.storage.disk import SHARE_RATIO, DiskLedger
 
-_ROOM_SECONDS = 30
+_ALLOCATE_SECONDS = 30
 # A sandbox at rest takes no slot, but its record stays in memory and in every heartbeat.
 RESTING_BYTES = 80 * MIB
 LEAST_RECORD_BYTES = 16 * KIB
@@ -35,7 +35,7 @@ class _Ledger:
 
 
 class Capacity:
-    """Room is first promised to a sandbox as a lease, and then taken by a guest. Warm guests take what is left."""
+    """Capacity is first promised to a sandbox as a lease, and then taken by a guest. Warm guests take what is left."""
 
     def __init__(self, total: Usage, disk: DiskLedger, on_change: Callable[[], None]) -> None:
         self.total = total
@@ -58,7 +58,7 @@ class Capacity:
         return self._guests.used
 
     def check_new_sandbox(self, client_id: str, disk_bytes: int = 0) -> None:
-        """Raises if this client may keep no more here."""
+        """Raise if this client may keep no more sandboxes here."""
         self.disk.check(client_id, disk_bytes)
         free = RESTING_BYTES - self._resting_bytes.total()
         if not within_share(self._resting_bytes[client_id], free, SHARE_RATIO):
@@ -66,7 +66,7 @@ class Capacity:
             raise ApiError("too_many_sandboxes", message)
 
     def lease(self, sandbox_id: str, usage: Usage) -> bool:
-        """Check for room and promise it, in one step."""
+        """Promise `usage` to the sandbox if it fits, and say whether it did."""
         if fits := self._leases.used_with(sandbox_id, usage).within(self.total):
             self._set_lease(sandbox_id, usage)
         return fits
@@ -78,7 +78,7 @@ class Capacity:
         self._set_lease(sandbox_id, Usage())
 
     def settle(self, sandbox_id: str, guest_id: str, usage: Usage) -> None:
-        """What a sandbox really holds, after a move or as a new worker finds it."""
+        """Record what a sandbox really holds, after a move or as a new worker finds it."""
         self._set_lease(sandbox_id, usage)
         self.hold(guest_id, usage)
 
@@ -86,7 +86,7 @@ class Capacity:
         return self._guests.held_by(guest_id)
 
     def note_resting(self, sandbox_id: str, client_id: str, record_bytes: int) -> None:
-        """Until its next lease."""
+        """Count a stopped or hibernating sandbox's record against its client, until its next lease."""
         if sandbox_id not in self._resting:
             self._resting[sandbox_id] = (client_id, max(record_bytes, LEAST_RECORD_BYTES))
             self._resting_bytes[client_id] += self._resting[sandbox_id][1]
@@ -97,14 +97,14 @@ class Capacity:
         self._freed.clear()
         self._on_change()
 
-    async def seat(self, guest_id: str, usage: Usage, evict: Callable[[], bool]) -> None:
-        """Hold room for a leased guest, with `evict` to make another leave."""
+    async def allocate(self, guest_id: str, usage: Usage, evict: Callable[[], bool]) -> None:
+        """Hold `usage` for a leased guest, calling `evict` and waiting until it fits."""
         needed = usage.minus(self._guests.held_by(guest_id))
         self._waiting = self._waiting.plus(needed)
         try:
-            async with asyncio.timeout(_ROOM_SECONDS):
+            async with asyncio.timeout(_ALLOCATE_SECONDS):
                 while not self._guests.used_with(guest_id, usage).within(self.total):
-                    while not self._room_is_coming() and evict():
+                    while not self._enough_is_leaving() and evict():
                         pass
                     await self._freed.wait()
         except TimeoutError:
@@ -114,7 +114,7 @@ class Capacity:
         self.hold(guest_id, usage)
 
     def can_spare(self, usage: Usage, warm: Usage) -> bool:
-        """For one more warm guest, beside those that take `warm`."""
+        """Whether one more warm guest fits, beside those that take `warm`."""
         promised, taken = self.leased.plus(warm), self.allocated.plus(self._waiting)
         return promised.plus(usage).within(self.total) and taken.plus(usage).within(self.total)
 
@@ -131,7 +131,7 @@ class Capacity:
             self._resting_bytes -= Counter({resting[0]: resting[1]})
         self._on_change()
 
-    def _room_is_coming(self) -> bool:
+    def _enough_is_leaving(self) -> bool:
         staying = self.allocated.plus(self._waiting)
         for guest_id in self._leaving:
             staying = staying.minus(self._guests.held_by(guest_id))

@@ -28,7 +28,7 @@ log = structlog.get_logger()
 _CHECK_SECONDS = 0.25
 _TIGHT_CHECK_SECONDS = 0.05
 _TIGHT_INODES = 200_000
-_FULL_SECONDS = 0.5  # between walks of a full folder, to see that it has room again
+_FULL_SECONDS = 0.5  # between walks of a full folder, to see that it has space again
 _LONGEST_UNMEASURED_SECONDS = 300
 _SHARED_VOLUME_SECONDS = 1  # its file system is not the one that is watched
 _OVERRUN_BYTES = 64 * MIB
@@ -45,7 +45,7 @@ class DiskAmount(NamedTuple):
 
 @dataclass
 class _Watched:
-    taken_at: float | None  # of its last walk; None while one is owed
+    walked_at: float | None  # None while a walk is owed
     growth: DiskAmount  # of the whole file system, until then
     full: FullFolders | None = None
     least_bytes: int | None = None  # that the full folders have held since their writes were refused
@@ -60,9 +60,7 @@ class DiskWatch:
         self._tasks = tasks
         self._limits = ImageLimits(ledger, ballast, tasks)
         self._watched: dict[Guest, _Watched] = {}
-        self._volume_images: dict[
-            LocalVolume, MountedImage
-        ] = {}  # of the volumes that those guests can write to
+        self._volume_images: dict[LocalVolume, MountedImage] = {}  # those that watched guests can write to
         self._measuring: dict[str, asyncio.Task[None]] = {}
         self._turns = asyncio.Semaphore(_CLIENTS_AT_ONCE)
         self._last_used = file_system_used()
@@ -74,10 +72,9 @@ class DiskWatch:
         return _TIGHT_CHECK_SECONDS if tight and self._watched else _CHECK_SECONDS
 
     def watch(self, guest: Guest, *, empty: bool = False) -> None:
-        """For a guest that can write from now on."""
-        self._watched.setdefault(guest, _Watched(None, self._growth)).taken_at = (
-            time.monotonic() if empty else None
-        )
+        """Start to measure and limit a guest that can write from now on."""
+        watched = self._watched.setdefault(guest, _Watched(None, self._growth))
+        watched.walked_at = time.monotonic() if empty else None
         self.limit_images_of(guest)
 
     def forget(self, guest: Guest) -> None:
@@ -96,7 +93,7 @@ class DiskWatch:
         await self._enforce(guest, anew=True)
 
     async def measure(self, guest: Guest) -> GuestDiskUsage | None:
-        """None if the driver cannot say."""
+        """Measure the guest's disk now, and update its account. None if the driver cannot say."""
         try:
             stored = await guest.driver.stored(guest.spec.guest_id)
         except (DriverError, OSError) as error:
@@ -107,7 +104,7 @@ class DiskWatch:
         return stored
 
     async def come_to_rest(self, guest: Guest) -> None:
-        """For a guest that can write no more until it is watched again."""
+        """Stop watching a guest that has stopped or hibernated, and measure it a last time."""
         self.forget(guest)
         if (image := guest.disk_image) is not None:
             self._limits.flush_soon(image)
@@ -124,7 +121,7 @@ class DiskWatch:
             self._tasks.spawn(measure(), detached=True)
 
     def check(self) -> None:
-        """One client's slow folders hold up no other's."""
+        """Update the images' limits, and start the walks that are due. Each client's run in a task of their own."""
         used, now = self._file_system_used(), time.monotonic()
         steps = zip(self._growth, used, self._last_used, strict=True)
         self._growth = DiskAmount(*(total + max(new - old, 0) for total, new, old in steps))
@@ -139,10 +136,10 @@ class DiskWatch:
             if guest.disk.client_id not in self._measuring and self._is_due(guest, watched, now):
                 due.setdefault(guest.disk.client_id, []).append(guest)
         for client_id, guests in due.items():
-            self._measuring[client_id] = self._tasks.spawn(self._go_through(guests), detached=True)
+            self._measuring[client_id] = self._tasks.spawn(self._measure_all(guests), detached=True)
 
     def check_host(self) -> None:
-        """Raise if the host has no room for a guest to boot."""
+        """Raise if the host has no space for a guest to boot."""
         if self._ledger.host_free_bytes < TIGHT_BYTES:
             self.check()  # or what images have flushed since the last check would count twice
         self._ledger.check_host()
@@ -158,7 +155,7 @@ class DiskWatch:
         return images
 
     def limit_images_of(self, guest: Guest) -> None:
-        """Set its limits now, without waiting for the next check."""
+        """Set the limits of the guest's disk images now, without waiting for the next check."""
         if guest in self._watched:
             self._limits.apply(self._images_of(guest), len(self._watched) + len(self._volume_images))
 
@@ -168,40 +165,37 @@ class DiskWatch:
                 self._volume_images.setdefault(volume, await asyncio.to_thread(MountedImage, volume.source))
 
     def _is_due(self, guest: Guest, watched: _Watched, now: float) -> bool:
-        if watched.taken_at is None:
+        if watched.walked_at is None:
             return True
-        if watched.full is not None:
-            return now - watched.taken_at > _FULL_SECONDS
-        if (
-            self._full_folders(guest) is not None
-        ):  # its client's other guests took the room, or filled a volume
-            return now - watched.taken_at > _FULL_SECONDS
+        # Its client's other guests can also use up the share, or fill a volume.
+        if watched.full is not None or self._full_folders(guest) is not None:
+            return now - watched.walked_at > _FULL_SECONDS
         if any(
             self._volume_is_due(volume, guest, now) for volume in guest.volumes if not volume.record.image
         ):
             return True
         if guest.disk_image is not None:
             return False
-        room = (
+        free = (
             guest.driver.disk_limit_bytes - guest.disk.stored_bytes
             if guest.capabilities.limits_writes
             else None
         )
-        overdue = now - watched.taken_at > _LONGEST_UNMEASURED_SECONDS
-        return overdue or self._may_have_filled(guest, watched.growth, room)
+        overdue = now - watched.walked_at > _LONGEST_UNMEASURED_SECONDS
+        return overdue or self._may_have_filled(guest, watched.growth, free)
 
     def _volume_is_due(self, volume: LocalVolume, guest: Guest, now: float) -> bool:
         if volume.store.shared:
             return now - volume.measured_at > _SHARED_VOLUME_SECONDS
         return volume.growth is None or self._may_have_filled(
-            guest, DiskAmount(*volume.growth), volume.room_bytes
+            guest, DiskAmount(*volume.growth), volume.free_bytes
         )
 
-    def _may_have_filled(self, guest: Guest, since: DiskAmount, own_room: int | None) -> bool:
+    def _may_have_filled(self, guest: Guest, since: DiskAmount, own_free: int | None) -> bool:
         """Whether the file system has grown by enough to take a folder past its own limit, or near its client's."""
         client_id, grown = guest.disk.client_id, self._growth.size_bytes - since.size_bytes
         return (
-            (own_room is not None and grown > own_room)
+            (own_free is not None and grown > own_free)
             or grown > self._ledger.bytes_left(client_id) // 2
             or self._growth.inodes - since.inodes > self._ledger.inodes_left(client_id) // 2
         )
@@ -211,8 +205,8 @@ class DiskWatch:
             volume.growth = self._growth
             await volume.measure()
 
-    async def _go_through(self, guests: list[Guest]) -> None:
-        """Unless the disk is tight it rests for as long as it worked, and so takes at most half of a core."""
+    async def _measure_all(self, guests: list[Guest]) -> None:
+        """Measure each guest. Unless the disk is tight, then rest as long again, to take at most half a core."""
         took = 0.0
         for guest in guests:
             async with self._turns:
@@ -227,7 +221,7 @@ class DiskWatch:
     async def _take_reading(self, guest: Guest) -> None:
         if (watched := self._watched.get(guest)) is None:
             return
-        was_full, watched.growth, watched.taken_at = watched.full, self._growth, time.monotonic()
+        was_full, watched.growth, watched.walked_at = watched.full, self._growth, time.monotonic()
         await self._open_volume_images(guest)
         await self.measure(guest)
         await self._measure_volumes(guest)
@@ -258,7 +252,7 @@ class DiskWatch:
         volumes = frozenset(
             volume.source
             for volume in guest.volumes
-            if not volume.record.image and (volume.room_bytes < 0 or (no_share and not volume.store.shared))
+            if not volume.record.image and (volume.free_bytes < 0 or (no_share and not volume.store.shared))
         )
         return FullFolders(disk, volumes) if disk or volumes else None
 
@@ -266,10 +260,10 @@ class DiskWatch:
         return guest.disk_image is None or any(not volume.record.image for volume in guest.volumes)
 
     async def _enforce(self, guest: Guest, *, anew: bool = False) -> None:
-        """A guard reads the guest's mounts as it starts, so after a mount it starts `anew`."""
+        """Refuse writes to the guest's full folders. The guard reads mounts only as it starts, hence `anew`."""
         if not guest.capabilities.limits_writes:
             return
-        async with guest.limiting_writes:
+        async with guest.write_limit_lock:
             if (watched := self._watched.get(guest)) is None:
                 return  # it came to rest meanwhile
             guest_id, full = guest.spec.guest_id, self._full_folders(guest)

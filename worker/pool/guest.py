@@ -1,4 +1,4 @@
-"""One machine, with the worker's ways into it and its way out."""
+"""One guest as the worker holds it: its driver, its SSH connections, its disk account and its network."""
 
 import asyncio
 import math
@@ -27,7 +27,7 @@ from traforetto.worker.ssh.pool import SshPool
 from traforetto.worker.storage.disk import DiskAccount
 from traforetto.worker.storage.volumes import LocalVolume
 
-_FENCE_SECONDS = 30
+_SET_NETWORK_SECONDS = 30
 
 
 def check_policy(network: NetworkPolicy, virtualization: str, capabilities: Capabilities) -> None:
@@ -55,14 +55,14 @@ class Guest:
         self.usage = usage
         self.driver = driver
         self.disk = disk
-        self.limiting_writes = asyncio.Lock()
+        self.write_limit_lock = asyncio.Lock()
         self.fencing = asyncio.Lock()
         self.volumes: set[LocalVolume] = set()  # those that it can write to
         self.capabilities = driver.capabilities
         self._egress = egress
         self._keepalive_seconds = keepalive_seconds
         self.gateway = egress.new_gateway()
-        self.ssh = self._link_through(self.gateway)
+        self.ssh = self._ssh_through(self.gateway)
         self.supervisor = supervisor_for(self.ssh, tasks)
 
     @property
@@ -70,7 +70,7 @@ class Guest:
         return self.driver.disk_image(self.spec.guest_id)
 
     def lease_to(self, budget: ClientBudget, network: NetworkPolicy) -> None:
-        """Once. Until then the guest reaches nothing through its link."""
+        """Give the guest to a client, once. Until then it reaches no network."""
         self.ssh.budget = budget
         self.disk.give_to(budget.client_id)
         self.gateway.set_policy(network)
@@ -87,31 +87,30 @@ class Guest:
         await self.driver.mount(self.spec, volume.source, path, read_only)
 
     async def tell_network(self) -> None:
-        """One that is not connected now is told when it is."""
+        """Tell the guest's relay of its network policy. A guest that is not connected is told when it is."""
         if self.capabilities.enforces_network and self.ssh.connected:
             await self.gateway.tell_guest(await self.ssh.primary())
 
     async def fence(self, network: NetworkPolicy) -> None:
-        """For a guest whose way out is not the worker."""
+        """Have the driver apply the policy, for a guest whose traffic does not go through the worker."""
         if self.capabilities.can_set_network:
-            async with driver_step("set the guest's network", _FENCE_SECONDS):
-                await self.driver.set_network(
-                    self.spec, "public" if network in ("public", "unrestricted") else "none"
-                )
+            is_open = network in ("public", "unrestricted")
+            async with driver_step("set the guest's network", _SET_NETWORK_SECONDS):
+                await self.driver.set_network(self.spec, "public" if is_open else "none")
 
-    def side_link(self, network: NetworkPolicy) -> SshPool:
-        """Its network ends with it, and is never that of the guest's own link."""
+    def separate_ssh(self, network: NetworkPolicy) -> SshPool:
+        """Separate SSH connections, with a network policy of their own that ends with them."""
         if network == "none":
-            return self._link_through(None)
+            return self._ssh_through(None)
         gateway = self._egress.new_gateway()
         gateway.set_policy(network)
-        return self._link_through(gateway)
+        return self._ssh_through(gateway)
 
     def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
         return PROXY_ENV if self.capabilities.enforces_network and network != "none" else {}
 
     def usage_at_rest(self, kept: Hibernation) -> Usage:
-        """A hibernating guest counts for the memory that it holds, and never for more than a running one."""
+        """What the guest counts for while it hibernates: the memory that it holds, up to that of a running one."""
         if not kept.holds_memory:
             return Usage()
         held_mib = self.usage.memory_mib if kept.held_bytes is None else math.ceil(kept.held_bytes / MIB)
@@ -120,11 +119,10 @@ class Guest:
     def oom_kills(self) -> int:
         return self.driver.oom_kills(self.spec)
 
-    def _link_through(self, gateway: EgressGateway | None) -> SshPool:
-        driver, spec = self.driver, self.spec
-        attach = (
-            partial(self._egress.attach, gateway)
-            if gateway and driver.capabilities.enforces_network
-            else None
+    def _ssh_through(self, gateway: EgressGateway | None) -> SshPool:
+        attach = None
+        if gateway and self.capabilities.enforces_network:
+            attach = partial(self._egress.attach, gateway)
+        return SshPool(
+            partial(self.driver.connect, self.spec), self.capabilities, self._keepalive_seconds, attach
         )
-        return SshPool(lambda: driver.connect(spec), driver.capabilities, self._keepalive_seconds, attach)

@@ -1,15 +1,17 @@
-"""Guests, from the record that precedes a boot to their end."""
+"""Creates, boots and destroys guests, and keeps their stored records and their capacity in step."""
 
 import asyncio
 import sqlite3
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, suppress
+from itertools import count
 from typing import Protocol
 
 import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
+from traforetto.common.backoff import backoff_seconds
 from traforetto.common.protocol.capacity import Sizing
 from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.common.tasks import Tasks
@@ -73,9 +75,8 @@ class Guests:
         claims: tuple[VolumeClaim, ...] = (),
     ) -> Guest:
         memory_mib = self.sizing(key.virtualization).memory_mib(key.cpu, asked_mib)
-        guest_id = new_id("g").lower()
         spec = GuestSpec(
-            guest_id=guest_id,
+            guest_id=new_id("g").lower(),
             **key._asdict(),
             image_version=origin.version,
             saved=origin.saved,
@@ -100,23 +101,18 @@ class Guests:
         return guest
 
     def can_shrink_to(self, key: PoolKey, memory_mib: int | None) -> bool:
-        driver, usual = (
-            self.drivers[key.virtualization],
-            self.sizing(key.virtualization).memory_mib(key.cpu, None),
-        )
+        usual = self.sizing(key.virtualization).memory_mib(key.cpu, None)
         small = memory_mib is not None and _LEAST_SHRUNK_MIB <= memory_mib < usual
-        return small and driver.capabilities.can_shrink
+        return small and self.drivers[key.virtualization].capabilities.can_shrink
 
     async def shrink(self, guest: Guest, memory_mib: int) -> bool:
-        """One that cannot be shrunk is discarded."""
+        """Give a warm guest less memory, or discard it and return False. That spares a pool for each size."""
         spec, shrunk = guest.spec.model_copy(update={"memory_mib": memory_mib}), False
         try:
             with suppress(OSError):
                 if await guest.driver.shrink(spec):
-                    guest.spec, guest.usage = (
-                        spec,
-                        self.sizing(spec.virtualization).usage(spec.cpu, memory_mib),
-                    )
+                    guest.spec = spec
+                    guest.usage = self.sizing(spec.virtualization).usage(spec.cpu, memory_mib)
                     self._capacity.hold(spec.guest_id, guest.usage)
                     self.record(guest)
                     shrunk = True
@@ -129,12 +125,12 @@ class Guests:
         self._store.save_guest(guest.spec)
 
     async def boot_fresh(self, guest: Guest, warmup: Warmup) -> None:
-        """The guest must already hold its room. After a failure, the caller discards it."""
+        """Boot a guest from its image. It must already hold its capacity, and the caller discards it on failure."""
         await self._start(guest, empty=True)
         await self.make_ready(guest, warmup)
 
     async def boot_used(self, guest: Guest) -> None:
-        """The same, for one that has been given a disk."""
+        """As `boot_fresh`, for a guest that has been given a disk."""
         await self._start(guest, empty=False)
         await guest.ssh.primary()
 
@@ -147,7 +143,7 @@ class Guests:
             await guest.ssh.primary()
 
     def discard(self, guest: Guest, after: asyncio.Task[None] | None = None) -> asyncio.Task[None]:
-        """Its room stays taken until it is gone. `after` is a cancelled step that has to unwind first."""
+        """Destroy the guest in the background, and then free its capacity. `after` is a task to wait for first."""
         guest_id = guest.spec.guest_id
         if guest_id not in self.dying:
             self._capacity.mark_leaving(guest_id)
@@ -168,6 +164,11 @@ class Guests:
                 log.warning("sweep_failed", reason=error.message)
         return swept
 
+    async def list_of(self, virtualization: str) -> dict[str, bool]:
+        """That driver's guests by id, each with whether it has a live process."""
+        async with self.driver_step("list its guests"):
+            return await self.drivers[virtualization].list()
+
     def driver_step(self, doing: str) -> AbstractAsyncContextManager[None]:
         return driver_step(doing, self._settings.boot_timeout_seconds)
 
@@ -184,16 +185,16 @@ class Guests:
             await asyncio.wait([after])
         guest.ssh.close()
         self.disk_watch.forget(guest)
-        guest_id, pause = guest.spec.guest_id, 1
-        while True:
+        guest_id = guest.spec.guest_id
+        for failures in count(1):
             try:
                 async with self.driver_step("destroy the guest"):
                     await guest.driver.destroy(guest_id)
                 break
             except ApiError as error:
+                pause = backoff_seconds(failures, 1, 60)
                 log.error("guest_not_destroyed", guest_id=guest_id, reason=error.message, retry_seconds=pause)
                 await asyncio.sleep(pause)
-                pause = min(pause * 2, 60)
         with suppress(sqlite3.Error):  # a record that is left is cleared at the next start
             self._store.delete_guest(guest_id)
         self.known.pop(guest_id, None)

@@ -1,4 +1,4 @@
-"""What this machine can offer."""
+"""The cores and memory that this machine offers, and how they are divided between guests."""
 
 import math
 import os
@@ -24,7 +24,7 @@ def offered_capacity(settings: HostSettings) -> Usage:
 
 
 def sizing_for(settings: HostSettings, total: Usage, capabilities: Capabilities) -> Sizing:
-    """A VM keeps all the memory that it has once touched, so only the others share."""
+    """How a driver's guests are sized. A VM keeps all memory that it has touched, so VMs never overcommit."""
     if settings.memory_mib is None and not capabilities.own_kernel:
         # Or the few MiB of one hibernating container would leave a free core without its memory.
         total = total.minus(Usage(memory_mib=total.memory_mib // _SPARE_PART))

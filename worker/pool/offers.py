@@ -1,4 +1,4 @@
-"""Which drivers work here, and what the worker therefore offers."""
+"""Probes the drivers at start, and turns those that work here into the worker's offers to the controller."""
 
 import asyncio
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ async def probe_drivers(
     production: bool,
     required: Virtualization | None,
 ) -> dict[str, Offer]:
-    """A driver that was asked for by name has to work. `process` alone never counts as enough."""
+    """The offer of each usable driver. One that was named has to work, and `process` alone is not enough."""
     named = {*settings.drivers, *([required] if required else [])}
     if settings.uses_kubernetes:
         named.add("kubernetes")
@@ -29,18 +29,11 @@ async def probe_drivers(
         raise StartupError(
             "the process driver isolates nothing, so production mode refuses it; use container"
         )
-    candidates = {
-        name: driver
-        for name, driver in drivers.items()
-        if name in named
-        or (
-            not settings.drivers
-            and (driver.capabilities.isolated or (not production and is_loopback(settings.host)))
-        )
-    }
-    probes = dict(
-        zip(candidates, await asyncio.gather(*(d.probe() for d in candidates.values())), strict=True)
-    )
+    candidates = [name for name in drivers if name in named or not settings.drivers]
+    if production or not is_loopback(settings.host):
+        candidates = [name for name in candidates if name in named or drivers[name].capabilities.isolated]
+    results = await asyncio.gather(*(drivers[name].probe() for name in candidates))
+    probes = dict(zip(candidates, results, strict=True))
     offers: dict[str, Offer] = {}
     for name, probe in probes.items():
         capabilities = drivers[name].capabilities

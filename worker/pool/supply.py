@@ -1,4 +1,4 @@
-"""Puts this room together, and gives a ready guest from any source."""
+"""Wires up the warm pool, storage and egress, and gives a ready guest for a create or a fork."""
 
 import asyncio
 import os
@@ -59,14 +59,12 @@ class GuestSupply:
         metrics: WorkerMetrics,
         on_change: Callable[[], None],
     ) -> None:
-        """`on_change` hears of all that the controller should soon know."""
+        """`on_change` is called for all that the controller should soon know."""
         self._tasks = tasks
         self._on_change = on_change
-        upstream = (
-            UpstreamProxy(settings.egress_proxy, settings.egress_proxy_resolves)
-            if settings.egress_proxy
-            else None
-        )
+        upstream = None
+        if settings.egress_proxy:
+            upstream = UpstreamProxy(settings.egress_proxy, settings.egress_proxy_resolves)
         self._egress = EgressProxy(Dialer(settings.egress_allow, upstream), tasks)
         disk = DiskLedger(
             settings.disk_mib,
@@ -78,14 +76,12 @@ class GuestSupply:
         )
         self._cache = ImageCache(drivers, disk)
         self.capacity = Capacity(offered_capacity(settings), disk, on_change)
-        # Clients, of whose images or volumes the controller has to hear.
+        # The clients whose images or volumes have changed, until the controller is told.
         self.changed_holdings: set[str] = set()
         self.layers = layers = Layers(drivers, disk, store, tasks)
-        registry, scratch = settings.image_registry, state_dir / TRANSFERS
-        closed = settings.image_registry_closed_by_network
         sharing = (
-            RegistrySync(registry, scratch, layers, disk, store, closed_by_network=closed)
-            if registry
+            RegistrySync(settings, state_dir / TRANSFERS, layers, disk, store)
+            if settings.image_registry
             else None
         )
         self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
@@ -101,22 +97,24 @@ class GuestSupply:
         self.pool = WarmPool(settings, self.capacity, self.guests, self.images, tasks, metrics, on_change)
 
     async def acquire(self, source: Source, client_id: str) -> tuple[Guest, StartType]:
-        """For a lease that already holds its room."""
+        """A ready guest, for a sandbox that already has its lease."""
         if not isinstance(source, FreshImage):
             return await self._boot_copy(source, client_id), "cold"
-        shrinks = self.guests.can_shrink_to(source.key, asked := source.memory_mib)
+        asked = source.memory_mib
+        shrinks = self.guests.can_shrink_to(source.key, asked)
         guest, start_type = await self.pool.acquire(replace(source, by_shrinking=shrinks), client_id)
         if asked is None or asked == guest.spec.memory_mib or await self.guests.shrink(guest, asked):
             return guest, start_type
         return await self.pool.acquire(source, client_id)
 
     async def watch_disk(self) -> None:
-        refusing: object = None
+        last_state = None
         while True:
             await asyncio.sleep(self.guests.disk_watch.seconds_between_checks)
             self.guests.disk_watch.check()
             report = self.capacity.disk.report()
-            if refusing != (refusing := (report.full, report.full_for)):
+            if last_state != (report.full, report.full_for):
+                last_state = (report.full, report.full_for)
                 self._on_change()
 
     async def trim_caches(self) -> None:
@@ -171,12 +169,12 @@ class FileSystem(NamedTuple):
 
 
 def file_system_of(folder: Path) -> FileSystem:
-    """One that cannot be asked has no room."""
+    """What the folder's file system has used and free. One that cannot be asked counts as full."""
     try:
-        facts = os.statvfs(folder)
+        stats = os.statvfs(folder)
     except OSError:
         return FileSystem(DiskAmount(0, 0), 0, 0)
-    used = DiskAmount((facts.f_blocks - facts.f_bfree) * facts.f_frsize, facts.f_files - facts.f_ffree)
+    used = DiskAmount((stats.f_blocks - stats.f_bfree) * stats.f_frsize, stats.f_files - stats.f_ffree)
     return FileSystem(
-        used, facts.f_bavail * facts.f_frsize, facts.f_favail if facts.f_files else UNLIMITED_INODES
+        used, stats.f_bavail * stats.f_frsize, stats.f_favail if stats.f_files else UNLIMITED_INODES
     )

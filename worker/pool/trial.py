@@ -1,4 +1,4 @@
-"""Boots one guest, runs a command in it and removes it, to show that a driver really works here."""
+"""Boots one guest, runs a command in it and removes it, so that `doctor` and `dev` can test a driver."""
 
 import time
 from collections.abc import AsyncIterator
@@ -78,7 +78,7 @@ async def try_driver(name: Virtualization, driver: Driver, image: str) -> Trial:
 
 
 async def _run_command(driver: Driver, spec: GuestSpec) -> list[str]:
-    """Gives what this image's commands cannot outlive."""
+    """Run `echo`, and return warnings about what in this image would end with a dropped connection."""
     tasks, output = Tasks(), b""
     try:
         with closing(SshPool(lambda: driver.connect(spec), driver.capabilities, _KEEPALIVE_SECONDS)) as ssh:

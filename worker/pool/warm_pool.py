@@ -1,4 +1,4 @@
-"""The warm pool: converges on the controller's targets, and gives way to real requests."""
+"""The warm pool: boots guests ahead of demand, up to the controller's targets, and evicts them for leases."""
 
 import asyncio
 import math
@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 
 import structlog
+from cachetools import FIFOCache
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import StartType
@@ -49,7 +50,7 @@ class _WarmGuest:
     guest: Guest
     warmup: Warmup
     readying: asyncio.Task[None]
-    keeper: asyncio.Task[None] = field(init=False)
+    supervisor: asyncio.Task[None] = field(init=False)
     ready: bool = False
     check: tuple[float, asyncio.Task[bool]] | None = None  # of its liveness, and when that began
 
@@ -81,7 +82,7 @@ class WarmPool:
         self._backoff = Backoff()
         self._crowded: set[str] = set()  # drivers
         self._goals = Goals(self._warm)
-        self._boot_seconds: dict[PoolKey, float] = {}
+        self._boot_seconds: FIFOCache[PoolKey, float] = FIFOCache(MAX_KEYS)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_delay = 0.0
 
@@ -103,7 +104,7 @@ class WarmPool:
         self._converge_in(_REFILL_DELAY_SECONDS)
 
     async def acquire(self, source: FreshImage, client_id: str) -> tuple[Guest, StartType]:
-        """A ready guest for a lease that already holds its room."""
+        """A warm guest, or else a newly booted one, for a sandbox that already has its lease."""
         key, warmup = source.key, source.warmup
         await self._check_ahead(key)
         try:
@@ -137,11 +138,11 @@ class WarmPool:
         return await self._boot_cold(source, origin), "cold"
 
     async def take_room(self, guest: Guest) -> None:
-        """For a leased guest, which warm ones give way to."""
-        await self._capacity.seat(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
+        """Take capacity for a leased guest, evicting warm ones if need be."""
+        await self._capacity.allocate(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
 
     async def give_way_outside(self, virtualization: str, driver: Driver) -> None:
-        """A cluster can have less room than the worker offers, and there too a lease comes before a warm guest."""
+        """Evict warm guests while a leased one waits for a cluster, which can have less than the worker offers."""
         while True:
             await asyncio.sleep(_GIVE_WAY_SECONDS)
             keys = [key for key in self._warm if key.virtualization == virtualization]
@@ -157,15 +158,27 @@ class WarmPool:
         while self._evict(self._warm):
             pass
 
-    def reports(self, *, with_demand: bool = True) -> list[PoolReport]:
-        """Without demand it changes nothing, and another thread may call it."""
+    def is_failing(self) -> bool:
         now = time.monotonic()
-        demand = self.demand.weights(now) if with_demand else {}
-        histories = self.demand.histories(now, all_keys=self.reports_all_history) if with_demand else {}
-        targets, pools, failures = dict(self._targets), dict(self._warm), self._backoff.recent(now)
+        return any(failure.failing(now) for failure in self._backoff.recent(now).values())
+
+    def counts(self) -> list[PoolReport]:
+        """Each key's target and ready guests. It only reads copies, so the metrics' thread may call it."""
+        targets = {key: target.target_count for key, target in dict(self._targets).items()}
+        ready = {key: sum(warm.ready for warm in list(pool)) for key, pool in dict(self._warm).items()}
+        return [
+            PoolReport(key=key, target_count=targets.get(key, 0), ready=ready.get(key, 0))
+            for key in {*targets, *ready}
+        ]
+
+    def reports(self) -> list[PoolReport]:
+        now = time.monotonic()
+        demand = self.demand.weights(now)
+        histories = self.demand.histories(now, all_keys=self.reports_all_history)
+        targets, failures = self._targets, self._backoff.recent(now)
         reports = []
-        for key in dict.fromkeys((*targets, *pools, *failures, *histories)):
-            states = [warm.ready for warm in list(pools.get(key, ()))]
+        for key in dict.fromkeys((*targets, *self._warm, *failures, *histories)):
+            states = [warm.ready for warm in self._warm.get(key, ())]
             failure = failures.get(key)
             reports.append(
                 PoolReport(
@@ -229,7 +242,7 @@ class WarmPool:
             if not wanted:
                 break
             key = self._goals.next_to_boot(wanted)
-            if self._has_spare_room(key):
+            if self._has_spare_capacity(key):
                 self._boot_warm(key)
                 booting += 1
             else:
@@ -239,19 +252,19 @@ class WarmPool:
                     self._evict(self._goals.surplus())
 
     def _wants_boot(self, key: PoolKey) -> bool:
-        """A key that has been failing gets one trial at a time."""
+        """Whether to boot another guest of this key. One that has been failing gets one trial at a time."""
         on_trial = key in self._backoff and any(not warm.ready for warm in self._warm.get(key, ()))
         return self._goals.deficit(key) > 0 and not on_trial and key.virtualization not in self._crowded
 
-    def _has_spare_room(self, key: PoolKey) -> bool:
+    def _has_spare_capacity(self, key: PoolKey) -> bool:
         warm = [warm.guest.usage for pool in self._warm.values() for warm in pool]
-        if (most := self._settings.max_warm_guests) is not None and len(warm) >= most:
+        if self._settings.max_warm_guests is not None and len(warm) >= self._settings.max_warm_guests:
             return False
         usage = self._guests.sizing(key.virtualization).usage(key.cpu, None)
         return self._capacity.can_spare(usage, reduce(Usage.plus, warm, Usage()))
 
     async def _check_ahead(self, key: PoolKey) -> None:
-        """The guest that is next in line can be answering while its image is looked up."""
+        """Start the liveness check of the next guest in line, so that it overlaps the image's look-up."""
         if warm := next((warm for warm in self._warm.get(key, ()) if warm.ready), None):
             self._liveness(warm)
             await asyncio.sleep(0)  # which sends the question
@@ -282,7 +295,8 @@ class WarmPool:
         typical = source.memory_mib is None and not source.claims
         try:
             await self.take_room(guest)
-            await (self._boot_timed if typical else self._guests.boot_fresh)(guest, warmup)
+            boot = self._boot_timed if typical else self._guests.boot_fresh
+            await boot(guest, warmup)
         except BaseException as error:
             self._guests.discard(guest)
             if isinstance(error, ApiError) and error.code != "no_capacity" and typical:
@@ -295,17 +309,14 @@ class WarmPool:
         key, began = guest.spec.key, time.monotonic()
         await self._guests.boot_fresh(guest, warmup)
         seconds = time.monotonic() - began
-        # Put back last, so that the first key is always the one unused for longest.
-        average = self._boot_seconds.pop(key, seconds)
+        average = self._boot_seconds.get(key, seconds)
         self._boot_seconds[key] = round(average + (seconds - average) * _NEWEST_BOOT_WEIGHT, 4)
-        if len(self._boot_seconds) > MAX_KEYS:
-            del self._boot_seconds[next(iter(self._boot_seconds))]
 
     def _boot_warm(self, key: PoolKey) -> None:
         guest, warmup = self._guests.new(key, self._origins[key]), self._targets[key].warmup
         self._capacity.hold(guest.spec.guest_id, guest.usage)
         warm = _WarmGuest(guest, warmup, self._make_warm(self._boot_timed, guest, warmup))
-        warm.keeper = self._tasks.keep_running("warm_guest", lambda: self._keep(warm))
+        warm.supervisor = self._tasks.keep_running("warm_guest", lambda: self._supervise(warm))
         self._warm.setdefault(key, []).append(warm)
 
     def _make_warm(
@@ -317,8 +328,8 @@ class WarmPool:
 
         return self._tasks.spawn(steps(), detached=True)
 
-    async def _keep(self, warm: _WarmGuest) -> None:
-        """Follows one guest for as long as it is the pool's."""
+    async def _supervise(self, warm: _WarmGuest) -> None:
+        """Supervise a guest while it is in the pool: mark it ready, and warm it up again if it disconnects."""
         guest, key = warm.guest, warm.guest.spec.key
         while True:
             try:
@@ -372,14 +383,13 @@ class WarmPool:
         self._warm[key].remove(warm)
         if not self._warm[key]:
             del self._warm[key]
-        warm.keeper.cancel()  # even from within it, where marking a guest ready can drop that guest
+        warm.supervisor.cancel()  # even from within it, where marking a guest ready can drop that guest
         self._on_change()
 
     def _discard(self, warm: _WarmGuest) -> None:
         warm.readying.cancel()
-        self._guests.discard(warm.guest, after=warm.readying).add_done_callback(
-            lambda _: self.converge_soon()
-        )
+        destroying = self._guests.discard(warm.guest, after=warm.readying)
+        destroying.add_done_callback(lambda _: self.converge_soon())
 
     def _note_failure(self, key: PoolKey, warmup: Warmup, error: ApiError) -> None:
         self._backoff.fail(key, self._count_failure(key, error), warmup.digest, time.monotonic())
@@ -387,7 +397,7 @@ class WarmPool:
         self.converge_soon()
 
     def _count_failure(self, key: PoolKey, error: ApiError) -> str:
-        """Gives the words for the operator."""
+        """Log and count a failure, and return its reason as the operator is to see it."""
         reason = error.for_operator if isinstance(error, WarmupError) else error.message
         self._metrics.warmup_failed(key, error.code)
         log.warning("guest_not_ready", **key._asdict(), reason=reason)

@@ -1,4 +1,4 @@
-"""Runs the operator's script in a guest that is fresh from its image."""
+"""Runs the operator's warmup script in a guest that is fresh from its image."""
 
 import asyncio
 
@@ -23,10 +23,10 @@ class WarmupError(ApiError):
 async def run_warmup(guest: Guest, warmup: Warmup) -> None:
     # The stock script needs no network, so it does not wait for the proxy.
     network: NetworkPolicy = "none" if warmup.script == STOCK_WARMUP.script else "public"
-    link, output = guest.side_link(network), b""
+    ssh, output = guest.separate_ssh(network), b""
     try:
         await guest.fence(network)
-        channel, _ = await scripts.start_command(link, warmup.script, guest.env_for(network))
+        channel, _ = await scripts.start_command(ssh, warmup.script, guest.env_for(network))
         channel.end_input()
         async with asyncio.timeout(warmup.timeout_seconds):
             while chunk := await channel.read():
@@ -38,5 +38,5 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
             return await guest.fence("none")
         what = f"exited with {channel.outcome.code}" if channel.outcome else "lost its connection"
     finally:
-        link.close()
+        ssh.close()
     raise WarmupError(what, output.decode(errors="replace").strip())

@@ -16,7 +16,7 @@ _SHORTEST_INTERVAL_SECONDS = 0.25
 
 
 async def watch_activity(sandbox: Sandbox, idle_timeout_seconds: float) -> None:
-    """Runs until the main process ends."""
+    """Sample the guest's CPU time until the main process ends, and count a busy spell as use."""
     interval = max(idle_timeout_seconds / _SAMPLES_PER_TIMEOUT, _SHORTEST_INTERVAL_SECONDS)
     allowance = 0 if sandbox.guest.capabilities.measures_usage else _ASKING_CPU_SECONDS
     before = await _cpu_seconds(sandbox)
@@ -26,12 +26,8 @@ async def watch_activity(sandbox: Sandbox, idle_timeout_seconds: float) -> None:
         after, elapsed = await _cpu_seconds(sandbox), steady_now() - began
         # What an exec took meanwhile is not the main process's work, and has been counted as use already.
         alone = sandbox.unused_seconds() >= elapsed
-        if (
-            alone
-            and before is not None
-            and after is not None
-            and after - before > _BUSY_CORES * elapsed + allowance
-        ):
+        used = 0 if before is None or after is None else after - before
+        if alone and used > _BUSY_CORES * elapsed + allowance:
             sandbox.touch()
         before = after
 

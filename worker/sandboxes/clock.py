@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 
 def steady_now() -> float:
-    """Unmoved when the wall clock is set. Unlike time.monotonic, it goes on while a laptop sleeps."""
+    """Seconds on a clock that setting the time does not move. Unlike time.monotonic, it runs during sleep."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 

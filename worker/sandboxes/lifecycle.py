@@ -1,4 +1,4 @@
-"""Moves one sandbox between its states, and watches its guest's health."""
+"""Moves one sandbox between its states: hibernate, wake, stop, start and restart. Also copies its disk."""
 
 import asyncio
 import time
@@ -14,7 +14,6 @@ from traforetto.common.api.errors import ApiError, no_capacity
 from traforetto.common.api.models import PrepareStatus
 from traforetto.common.protocol.capacity import Usage
 from traforetto.worker.drivers.base import GuestSpec, Hibernation
-from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.agent_supervisor import is_current_server
 from traforetto.worker.exec.commands.supervisor import CommandHandle
@@ -23,17 +22,17 @@ from traforetto.worker.exec.prepare import prepare
 from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.activity import watch_activity
+from traforetto.worker.sandboxes.health import watch_health
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
 from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import ACTIONS, AWAKE, RECOVERY, Action, check_move, wrong_state
 
 log = structlog.get_logger()
 
-_RECONNECT_KEEPALIVES = 2
 _FLUSH_SECONDS = 60
 _HIBERNATED = "the sandbox was hibernated"
 _EXPIRY_RETRY_SECONDS = 10  # after a move at the end of a lease was refused
-_MAIN_REFUSALS = {
+_MAIN_EXIT_CODES = {
     "invalid_workdir": NOT_STARTED,
     "command_not_started": NOT_STARTED,
     "invalid_user": NOT_STARTED,
@@ -42,7 +41,7 @@ _MAIN_REFUSALS = {
 
 
 class Lifecycle:
-    """The intent of a move is stored before the driver acts, so a new worker can finish it."""
+    """Runs a sandbox's moves, one at a time. Each is stored before the driver acts, so a new worker can finish it."""
 
     def __init__(self, services: SandboxServices, supply: GuestSupply, sandbox: Sandbox) -> None:
         self.sandbox = sandbox
@@ -72,7 +71,7 @@ class Lifecycle:
             yield sandbox
 
     async def perform(self, action: Action) -> None:
-        """Callers who ask for the move that is under way share it."""
+        """Make a move, after any other. Callers who ask for the one that is under way share it."""
         if self._moving != action and self.sandbox.record.state != "stopping":
             await self._settled(unless=action)
         if self._moving != action:
@@ -81,7 +80,7 @@ class Lifecycle:
         await self._outcome()
 
     def begin_preparing(self, command: str | list[str]) -> None:
-        """As a move, so that every use and every other move waits for it."""
+        """Start the create's `prepare` command as a move, so that every use and every other move waits for it."""
 
         async def run() -> None:
             self.sandbox.note(prepare=await prepare(self._guest.ssh, command, self.sandbox.env))
@@ -98,7 +97,7 @@ class Lifecycle:
         )
 
     async def mount_volumes(self) -> None:
-        """After each boot, and before any command."""
+        """Mount the sandbox's volumes. This follows each boot, before any command."""
         record = self.sandbox.record
         for path, mount in record.volumes.items():
             async with self._guests.driver_step("mount a volume"):
@@ -118,14 +117,14 @@ class Lifecycle:
     def check_idleness(self) -> None:
         sandbox = self.sandbox
         if sandbox.record.state not in AWAKE or self._moving:
-            return sandbox.execs.history.unload_if_unused()
+            sandbox.execs.history.unload_if_unused()
+            return
         sandbox.execs.sample_oom_kills()
         unused, timeout = sandbox.unused_seconds(), sandbox.record.idle_timeout_seconds or float("inf")
         if unused >= timeout:
             self._begin("hibernate", self._hibernate(only_if_unused=True))
-        elif unused >= min(self._services.idle_after_seconds, timeout / 2):
+        elif unused >= min(self._services.settings.idle_after_seconds, timeout / 2):
             sandbox.record.state = "idle"
-        return None
 
     def recover(self, live: bool) -> None:
         """Take over from an earlier run of the worker."""
@@ -144,7 +143,7 @@ class Lifecycle:
             self.watch(fresh=False)
             self._begin("adopt", self._reboot_if_outdated())
         elif recovery == "fail":
-            self._fail("its guest ended while the worker was down; restart it to boot from its disk")
+            self.sandbox.fail("its guest ended while the worker was down; restart it to boot from its disk")
         elif recovery == "hibernate":
             self._begin("hibernate", self._suspend())
         elif recovery == "stop":
@@ -159,7 +158,7 @@ class Lifecycle:
         )
 
     def watch(self, *, fresh: bool) -> None:
-        """A `fresh` guest has just booted, and has no commands left over."""
+        """Start the tasks that follow an awake guest. A `fresh` one has just booted, and has no old commands."""
         keep_running, record = self._services.tasks.keep_running, self.sandbox.record
         if record.main is not None and record.exit_code is None:
             self._watchers.append(
@@ -168,7 +167,9 @@ class Lifecycle:
             if record.idle_timeout_seconds is not None:
                 watch = partial(watch_activity, self.sandbox, record.idle_timeout_seconds)
                 self._watchers.append(keep_running("main_activity", watch))
-        self._watchers.append(keep_running("guest_health", partial(self._watch_health, fresh)))
+        self._watchers.append(
+            keep_running("guest_health", partial(watch_health, self._services, self.sandbox, fresh))
+        )
 
     async def shut_down(self) -> None:
         """Leave no process of the guest, and keep its files, even if the disk is too full to record it.
@@ -178,25 +179,21 @@ class Lifecycle:
         if self._move is not None and self._moving not in ACTIONS:
             self._move[1].cancel()  # a prepare or a copy, whose caller can no longer be answered
         await self._settled()
-        sandbox = self.sandbox
+        sandbox, spec = self.sandbox, self._guest.spec
         if sandbox.record.state == "stopped":
             return
         if sandbox.record.state != "hibernating":
             sandbox.note(state="stopping")
             self._begin("stop", self._finish_stop())
-        elif await self._has_live_process():
+        elif (await self._guests.list_of(spec.virtualization)).get(spec.guest_id):
             sandbox.note(kept=["disk"])
             self._begin("hibernate", self._suspend())
         else:
             return
         await self._outcome()
 
-    async def _has_live_process(self) -> bool:
-        async with self._guests.driver_step("list its guests"):
-            return (await self._guest.driver.list()).get(self._guest.spec.guest_id, False)
-
     def abandon(self) -> asyncio.Task[None] | None:
-        """Stop everything for a delete. Gives the move that was cut short, if any."""
+        """Stop everything for a delete. Returns the move that was cut short, if any."""
         self._disconnect("the sandbox was deleted")
         if self._move is None:
             return None
@@ -258,7 +255,7 @@ class Lifecycle:
 
     async def _wake(self) -> None:
         if "processes" in (self.sandbox.record.kept or ()):
-            await self._take_room()
+            await self._take_capacity()
             async with self._or_fail("wake the guest"):
                 await self._guest.driver.wake(self._guest.spec)
                 await self._guest.ssh.primary()
@@ -275,30 +272,30 @@ class Lifecycle:
         """
         record = self.sandbox.record
         outdated = record.command is not None and record.exit_code is None and record.main is None
-        if not outdated and self._guest.driver.capabilities.builtin_server:
+        if not outdated and self._guest.capabilities.builtin_server:
             with suppress(ApiError):  # the health check reports a guest that does not respond
                 outdated = not is_current_server(await self._guest.ssh.primary())
         if outdated:
             reason = "an old release started this guest; its files stay, and its processes end"
             log.warning("outdated_guest_restarted", sandbox_id=self.sandbox.id, reason=reason)
-            await self._finish_stop(keep_room=True)
+            await self._finish_stop(keep_capacity=True)
             await self._boot(event)
         return outdated
 
-    async def _stop(self, keep_room: bool = False) -> None:
+    async def _stop(self, keep_capacity: bool = False) -> None:
         await self._refuse_if_paused_for_disk("stop")
         self.sandbox.commit(state="stopping")
-        await self._finish_stop(keep_room)
+        await self._finish_stop(keep_capacity)
 
-    async def _finish_stop(self, keep_room: bool = False) -> None:
+    async def _finish_stop(self, keep_capacity: bool = False) -> None:
         await self._flush_disk()
         self._disconnect("the sandbox was stopped")
-        await self._halt(keep_room)
+        await self._halt(keep_capacity)
 
-    async def _halt(self, keep_room: bool = False) -> None:
+    async def _halt(self, keep_capacity: bool = False) -> None:
         async with self._or_fail("stop the guest"):
             await self._guest.driver.stop(self._guest.spec)
-        if not keep_room:
+        if not keep_capacity:
             self._hold(Usage())
             self.sandbox.note(state="stopped", kept=["disk"], error=None)
             self.sandbox.main.close()
@@ -306,13 +303,13 @@ class Lifecycle:
 
     async def _start(self, event: str | None = None) -> None:
         self._guests.disk_watch.check_host()
-        await self._take_room()
+        await self._take_capacity()
         await self._boot(event)
 
     async def _restart(self) -> None:
         self._guests.disk_watch.check_host()
-        await self._take_room()
-        await self._stop(keep_room=True)
+        await self._take_capacity()
+        await self._stop(keep_capacity=True)
         await self._boot()
 
     async def _boot(self, event: str | None = None) -> None:
@@ -329,11 +326,11 @@ class Lifecycle:
             try:
                 handle = await self.start_main()
             except ApiError as error:
-                if error.code not in _MAIN_REFUSALS:
+                if error.code not in _MAIN_EXIT_CODES:
                     raise
                 # The guest is sound, and its files are what the client needs to mend this.
                 self.sandbox.main.note(error.message)
-                exit_code = _MAIN_REFUSALS[error.code]
+                exit_code = _MAIN_EXIT_CODES[error.code]
         self._resume(event, started_at=datetime.now(UTC), main=handle, exit_code=exit_code)
 
     async def _read_disk(self, name: str, copy: Callable[[], Awaitable[None]]) -> None:
@@ -359,7 +356,7 @@ class Lifecycle:
 
     @contextmanager
     def _frozen_for_copy(self) -> Iterator[None]:
-        """Neither the guest's silence nor its commands' time counts while the block runs."""
+        """Stop the keepalive checks and the execs' timeouts while the block runs."""
         self.sandbox.execs.timeouts.pause("copy")
         try:
             with self._guest.ssh.paused():
@@ -380,13 +377,16 @@ class Lifecycle:
         for watcher in self._watchers:
             watcher.cancel()
         self._watchers.clear()
-        (self.sandbox.execs.hibernate if hibernating else self.sandbox.execs.fail_running)(reason)
+        if hibernating:
+            self.sandbox.execs.hibernate(reason)
+        else:
+            self.sandbox.execs.fail_running(reason)
         if self.sandbox.record.command is not None:
             self.sandbox.main.leave()
         self._guest.ssh.close()
 
     async def _flush_disk(self) -> scripts.ScriptResult | None:
-        """A VM holds recent writes in its own memory. Gives how its `sync` ended, or None if it did not."""
+        """Run `sync` in a VM, which holds recent writes in its own memory. None if it did not run to its end."""
         ssh = self._guest.ssh
         if not self._guest.capabilities.own_kernel:
             return None
@@ -400,12 +400,12 @@ class Lifecycle:
         return None
 
     async def _refuse_if_paused_for_disk(self, doing: str) -> None:
-        """Called before a move changes anything, since the VM's unwritten data would not survive it."""
+        """Raise before a move changes anything, if a full disk has paused the VM with data still unwritten."""
         if self._guest.capabilities.pauses_when_full and await self._flush_disk() is None:
             await self._resume_if_room(doing)
 
     async def _resume_if_room(self, doing: str) -> None:
-        """Raises `disk_full` for a VM that has to stay paused. A VM with any other fault can still be moved."""
+        """Resume a VM that a full disk paused, or raise `disk_full`. With any other fault it can still be moved."""
         if self._guest.capabilities.pauses_when_full:
             try:
                 async with self._guests.driver_step(f"{doing} the guest"):
@@ -414,7 +414,7 @@ class Lifecycle:
                 if error.code == "disk_full":
                     raise
 
-    async def _take_room(self) -> None:
+    async def _take_capacity(self) -> None:
         if not self._capacity.lease(self.sandbox.id, self._guest.usage):
             cause = self._capacity.why_full(self.sandbox.id, self._guest.usage)
             raise no_capacity(
@@ -439,14 +439,11 @@ class Lifecycle:
             async with self._guests.driver_step(doing):
                 yield
         except ApiError as error:
-            if (
-                booting
-                and error.code == "disk_full"
-                and self.sandbox.record.state in ("stopped", "hibernating")
-            ):
+            at_rest = self.sandbox.record.state in ("stopped", "hibernating")
+            if booting and at_rest and error.code == "disk_full":
                 await self._undo_boot()
             else:
-                self._fail(error.message)
+                self.sandbox.fail(error.message)
             raise
 
     async def _undo_boot(self) -> None:
@@ -455,52 +452,3 @@ class Lifecycle:
         async with self._or_fail("stop the guest"):
             await self._guest.driver.stop(self._guest.spec)
         self._hold(Usage())
-
-    def _fail(self, reason: str) -> None:
-        self.sandbox.note("sandbox.failed", state="error", error=reason, kept=None)
-        self._services.metrics.count_sandbox("failed", self._guest.spec.key)
-        self.sandbox.execs.fail_running(reason)
-        self.sandbox.main.notify()
-
-    async def _watch_health(self, fresh: bool) -> None:
-        """Reconnects for as long as it takes. Past a short while, the sandbox shows the error meanwhile."""
-        ssh, sandbox = self._guest.ssh, self.sandbox
-        while True:
-            await self._reconnect()
-            if sandbox.record.state == "error":
-                sandbox.note(state="running", error=None)
-            if not fresh:
-                await sandbox.execs.kill_orphans()
-                with suppress(ApiError):
-                    await self._guest.supervisor.sweep()
-            fresh = False
-            await ssh.until_lost()
-            self._services.metrics.ssh_dropped(self._guest.spec.key)
-            await asyncio.sleep(0.05)  # a guest that drops every connection must not keep the worker busy
-
-    async def _reconnect(self) -> None:
-        """The commands of a VM that waits for disk are not lost, so they wait with it."""
-        sandbox, keepalive_seconds = self.sandbox, self._services.keepalive_seconds
-        lost_at, pause, waited_for_disk = time.monotonic(), 0.05, False
-        try:
-            while reason := await _failure_of(self._guest.ssh.primary):
-                overdue = time.monotonic() - lost_at > _RECONNECT_KEEPALIVES * keepalive_seconds
-                if PAUSED_FOR_DISK in reason:
-                    lost_at, waited_for_disk = time.monotonic(), True
-                    sandbox.execs.timeouts.pause("full_disk")
-                    if sandbox.record.state in AWAKE:
-                        sandbox.note("sandbox.failed", state="error", error=PAUSED_FOR_DISK)
-                elif overdue and (sandbox.record.state in AWAKE or sandbox.record.error == PAUSED_FOR_DISK):
-                    self._fail(f"the health check failed: {reason}")
-                await asyncio.sleep(pause := min(pause * 2, keepalive_seconds))
-        finally:
-            if waited_for_disk:
-                sandbox.execs.timeouts.resume("full_disk")
-
-
-async def _failure_of(attempt: Callable[[], Coroutine[Any, Any, object]]) -> str | None:
-    try:
-        await attempt()
-    except ApiError as error:
-        return error.message
-    return None

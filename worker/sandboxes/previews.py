@@ -1,4 +1,4 @@
-"""Addresses that each open one port of one sandbox, for whoever knows them."""
+"""Previews: secret URLs that each open one port of one sandbox, for whoever knows them."""
 
 import asyncio
 import base64
@@ -49,7 +49,7 @@ class Previews:
             port=request.port,
             expires_at=None if seconds is None else datetime.now(UTC) + timedelta(seconds=seconds),
         )
-        self._keep(sandbox, [*others, preview])
+        self._store(sandbox, [*others, preview])
         return _describe(self.site, sandbox, preview)
 
     def of(self, sandbox: Sandbox) -> list[models.Preview]:
@@ -59,7 +59,7 @@ class Previews:
         live = _live(sandbox)
         if len(others := [preview for preview in live if preview.preview_id != preview_id]) == len(live):
             raise preview_not_found()
-        self._keep(sandbox, others)
+        self._store(sandbox, others)
 
     def find(self, secret: str) -> tuple[Sandbox, PreviewRecord]:
         if (sandbox := self._sandboxes.get(secret)) is not None and not sandbox.gone:
@@ -69,7 +69,7 @@ class Previews:
         raise preview_not_found()
 
     async def outlast(self, preview: PreviewRecord) -> None:
-        """Raises once it is revoked or has expired."""
+        """Wait until the preview is revoked or expires, and then raise."""
         revoked = self._revoked.setdefault(preview.secret, asyncio.Event())
         seconds = (preview.expires_at - datetime.now(UTC)).total_seconds() if preview.expires_at else None
         with suppress(TimeoutError):
@@ -78,7 +78,7 @@ class Previews:
                     await revoked.wait()
         raise preview_not_found()
 
-    def _keep(self, sandbox: Sandbox, previews: list[PreviewRecord]) -> None:
+    def _store(self, sandbox: Sandbox, previews: list[PreviewRecord]) -> None:
         dropped = {one.secret for one in sandbox.record.previews} - {one.secret for one in previews}
         sandbox.commit(previews=previews)
         self.adopt([sandbox])

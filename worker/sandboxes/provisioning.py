@@ -1,4 +1,4 @@
-"""Turns a ticket into a sandbox that is ready for use."""
+"""Turns a create or a fork that the controller has placed here into a sandbox that is ready for use."""
 
 import asyncio
 import re
@@ -69,12 +69,11 @@ class Provisioner:
         )
 
     async def provision(self, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
-        driver = self._supply.guests.drivers[name := draft.guest.virtualization]
+        name = draft.guest.virtualization
+        capabilities = self._supply.guests.drivers[name].capabilities
         if draft.network != "unrestricted":
-            check_policy(draft.network, name, driver.capabilities)
-        claims = await self._supply.volumes.claims(
-            draft.client_id, draft.volumes, driver.capabilities.keeps_volumes
-        )
+            check_policy(draft.network, name, capabilities)
+        claims = await self._supply.volumes.claims(draft.client_id, draft.volumes, capabilities.keeps_volumes)
         guest, start_type = await self._supply.acquire(replace(order.source, claims=claims), draft.client_id)
         record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
         sandbox = Sandbox(self._services, record, guest, order.requested_at)
@@ -91,7 +90,7 @@ class Provisioner:
                 await _clone(sandbox, order.request.repo, order.request.branch)
             sandbox.record.main = await lifecycle.start_main()
             if order.request.prepare is not None:
-                sandbox.record.prepare = first_status(driver.capabilities.isolated)
+                sandbox.record.prepare = first_status(capabilities.isolated)
             # The lease runs from when the sandbox can be used, however long its boot took.
             sandbox.record.state = "running"
             with self._services.store.transaction():
@@ -106,25 +105,23 @@ class Provisioner:
         lifecycle.watch(fresh=True)
         if order.request.prepare is not None:
             lifecycle.begin_preparing(order.request.prepare)
-        # Once the answer is out, and before the first command can have come.
+        # Once the response is out, and before the first command can have come.
         asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
-        is_step = guest.spec.image.startswith(SAVED + STEP)
-        if (
-            isinstance(order.source, FreshImage)
-            and (
-                order.source.memory_mib is None
-                or self._supply.guests.can_shrink_to(guest.spec.key, order.source.memory_mib)
-            )
-            and not (is_step or claims)
-        ):
+        if not claims and self._could_be_warm(order.source):
             self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
         self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
         return lifecycle
 
+    def _could_be_warm(self, source: Source) -> bool:
+        """Whether a warm guest could serve such a create. Only those count as demand."""
+        if not isinstance(source, FreshImage) or source.key.image.startswith(SAVED + STEP):
+            return False
+        return source.memory_mib is None or self._supply.guests.can_shrink_to(source.key, source.memory_mib)
+
     def _network_for(self, order: ProvisionRequest) -> NetworkPolicy:
         if not self._supply.guests.drivers[order.ticket.key.virtualization].capabilities.takes_network_policy:
             return "unrestricted"
-        return order.request.network or self._services.default_network
+        return order.request.network or self._services.settings.default_network or "public"
 
 
 def _folder_for(repo: str) -> str:

@@ -1,4 +1,4 @@
-"""What the worker stores. A change to these shapes needs a default, or a migration in the store."""
+"""What the worker stores of a sandbox. A change to these shapes needs a default, or a migration in the store."""
 
 from datetime import datetime, timedelta
 
@@ -87,5 +87,5 @@ class SandboxRecord(BaseModel):
 
     @property
     def demand_key(self) -> PoolKey:
-        """Demand for a saved image follows its name to each new version."""
+        """The key that its demand counts for. For a saved image that is the name, to follow each new version."""
         return self.guest.key._replace(image=self.image_asked) if self.image_asked else self.guest.key

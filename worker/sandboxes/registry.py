@@ -63,8 +63,7 @@ class SandboxRegistry:
         records = {record.guest.guest_id: record for record in store.sandboxes()}
         for name in {record.guest.virtualization for record in records.values()}:
             try:
-                async with self._guests.driver_step("list its guests"):
-                    live_guests[name] = await self._guests.drivers[name].list()
+                live_guests[name] = await self._guests.list_of(name)
             except ApiError as error:
                 log.error("guests_not_listed", virtualization=name, reason=error.message)
         for spec in store.guests():
@@ -98,6 +97,7 @@ class SandboxRegistry:
             await remove_tree(self._trash)
 
     async def keep_time(self) -> None:
+        """The loop that ends leases, hibernates idle sandboxes and trims old output."""
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self._expire()
@@ -140,14 +140,11 @@ class SandboxRegistry:
         return await created(pending.task) if pending else self._live[record.sandbox_id]
 
     def unusual_memory(self, key: PoolKey, asked_mib: int | None) -> int | None:
-        return (
-            None
-            if asked_mib == self._guests.sizing(key.virtualization).memory_mib(key.cpu, None)
-            else asked_mib
-        )
+        usual_mib = self._guests.sizing(key.virtualization).memory_mib(key.cpu, None)
+        return None if asked_mib == usual_mib else asked_mib
 
     def admit(self, order: ProvisionRequest) -> asyncio.Task[Lifecycle] | None:
-        """Check for room and take it in one step. None if it lacks cores; other wants raise with their cause."""
+        """Take a lease and start to provision, in one step. None if the worker is full; other limits raise."""
         sandbox_id, capacity = order.ticket.sandbox_id, self._capacity
         capacity.check_new_sandbox(order.ticket.demand.client_id, order.source.size_bytes)
         key = order.ticket.key
@@ -171,7 +168,7 @@ class SandboxRegistry:
             await asyncio.wait([self._remove(lifecycle, "deleted")], timeout=_DELETE_WAIT_SECONDS)
 
     async def wind_down(self, delete_since: datetime | None = None) -> None:
-        """Creates that are under way are undone, since their callers can no longer be answered.
+        """Undo the creates that are under way, since their callers can no longer be answered.
 
         With `delete_since`, the sandboxes that were made from then on are deleted too.
         """
@@ -196,10 +193,9 @@ class SandboxRegistry:
         expired = self._expire()
         failed = [lifecycle for lifecycle in self._live.values() if lifecycle.sandbox.record.state == "error"]
         for lifecycle in failed:
-            guest = lifecycle.sandbox.guest
+            spec = lifecycle.sandbox.guest.spec
             with suppress(ApiError):
-                async with self._guests.driver_step("list its guests"):
-                    vanished = guest.spec.guest_id not in await guest.driver.list()
+                vanished = spec.guest_id not in await self._guests.list_of(spec.virtualization)
                 if vanished and not lifecycle.sandbox.gone:
                     self._remove(lifecycle, "deleted")
                     expired.append(lifecycle.sandbox.id)
@@ -209,7 +205,7 @@ class SandboxRegistry:
         return swept
 
     def matching(self, request: ListRequest) -> Iterator[models.Sandbox]:
-        """One more than the limit, so that the controller knows whether a page follows."""
+        """One page of a list, and one more sandbox, so that the controller knows whether a page follows."""
         query = request.query
         tags = [tag.split(":", 1) for tag in query.tag]
         matching = [
@@ -279,9 +275,7 @@ class SandboxRegistry:
         self._unstore(sandbox, reason)
         sandbox.gone = True
         del self._live[sandbox.id]
-        sandbox.execs.close(
-            f"the sandbox was {reason}" if reason == "deleted" else "the sandbox's lease ended"
-        )
+        sandbox.execs.close("the sandbox was deleted" if reason == "deleted" else "the sandbox's lease ended")
         destroying = self._guests.discard(sandbox.guest, after=lifecycle.abandon())
         self._release(sandbox.record)
         self._services.metrics.count_sandbox(reason, sandbox.guest.spec.key)
@@ -296,7 +290,7 @@ class SandboxRegistry:
         return self._services.tasks.spawn(clear_up())
 
     def _unstore(self, sandbox: Sandbox, reason: str) -> None:
-        """A delete has to work on a full disk, since it is what frees the disk."""
+        """Delete the stored record. That has to work on a full disk, since it is what frees the disk."""
         store = self._services.store
         try:
             with store.transaction():

@@ -1,5 +1,6 @@
 """One leased guest: its record, its lease, and who is using it."""
 
+import asyncio
 import os
 import sqlite3
 import time
@@ -56,10 +57,15 @@ class Sandbox:
             self.touch,
         )
         self.streams = Slots(
-            self.budget, services.most_streams, "too_many_streams", "open requests and sockets", "close some"
+            self.budget,
+            services.settings.max_concurrent_streams,
+            "too_many_streams",
+            "open requests and sockets",
+            "close some",
         )
         self._lease_end = steady_deadline(record.expires_at)
         self.gone = False
+        self.interpreters_lock = asyncio.Lock()  # for opening and closing shells and contexts
         self._services = services
         self._requested_at = requested_at
         self._users = 0
@@ -82,19 +88,19 @@ class Sandbox:
     @property
     def env(self) -> dict[str, str]:
         network_env = self.guest.env_for(self.record.network)
-        preview_env = site.guest_env if (site := self._services.preview_site) else {}
+        preview_env = self._services.preview_site.guest_env if self._services.preview_site else {}
         own_env = {"TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
         return {**self._image_env, **network_env, **preview_env, **own_env}
 
     @cached_property
     def _image_env(self) -> dict[str, str]:
-        """The built-in server has it already. A script can set only what a shell can name."""
-        saved = None if self.guest.driver.capabilities.builtin_server else self.guest.spec.saved
+        """A saved image's variables, which the built-in server has already. A script can set only shell names."""
+        saved = None if self.guest.capabilities.builtin_server else self.guest.spec.saved
         env = saved.config.env if saved else {}
         return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
 
     def make_folder(self) -> None:
-        """Ahead of its first output, which would otherwise wait for it."""
+        """Make the output folder early, so that the first exec does not wait for it."""
         if not self.gone:
             with suppress(OSError):
                 os.mkdir(self.folder)
@@ -123,6 +129,12 @@ class Sandbox:
                 self._store_record()
         except sqlite3.Error:
             store.write_eventually(self.id, self._store_record)
+
+    def fail(self, reason: str) -> None:
+        self.note("sandbox.failed", state="error", error=reason, kept=None)
+        self._services.metrics.count_sandbox("failed", self.guest.spec.key)
+        self.execs.fail_running(reason)
+        self.main.notify()
 
     def _store_record(self) -> None:
         if not self.gone and self.record.state != "provisioning":
@@ -153,12 +165,12 @@ class Sandbox:
             self.note(expires_at=datetime.now(UTC) + timedelta(seconds=self.record.ttl_seconds))
             self._lease_end = steady_now() + self.record.ttl_seconds
 
-    async def start_exec(self, order: ExecLaunch) -> Execution:
-        if order.request is not None:
-            order.request.user = order.request.user or self.record.user
-            if order.condition is None:  # else it only calls on a resident, which has a folder of its own
-                order.request.workdir = order.request.workdir or self.record.default_workdir
-        execution = await self.execs.start(order, self.env)
+    async def start_exec(self, launch: ExecLaunch) -> Execution:
+        if launch.request is not None:
+            launch.request.user = launch.request.user or self.record.user
+            if launch.condition is None:  # else it only calls on a resident, which has a folder of its own
+                launch.request.workdir = launch.request.workdir or self.record.default_workdir
+        execution = await self.execs.start(launch, self.env)
         if self._requested_at is not None:
             seconds, self._requested_at = time.monotonic() - self._requested_at, None
             self._services.metrics.first_exec(self.guest.spec, self.record.start_type, seconds)
@@ -166,7 +178,7 @@ class Sandbox:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Keeps it from going idle, which only watching it does not."""
+        """Keep the sandbox from going idle while the block runs."""
         self._users += 1
         self.touch()
         try:

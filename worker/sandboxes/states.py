@@ -1,4 +1,4 @@
-"""The states of a sandbox, and every move between them."""
+"""The states of a sandbox, the moves between them, and how a restarted worker recovers each."""
 
 from typing import Literal, get_args
 

@@ -1,4 +1,4 @@
-"""The worker's records, in SQLite.
+"""The worker's database, `worker.db` in the state folder.
 
 A commit reaches the kernel before the request is answered, so it outlasts any end of the worker. It is
 not flushed to the device each time: a power cut ends the guests too, and cannot corrupt the log.
@@ -13,8 +13,10 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import structlog
+from pydantic import BaseModel
 
 from traforetto.common.api.errors import StartupError
 from traforetto.common.disk_full import is_disk_full
@@ -26,10 +28,11 @@ from traforetto.worker.storage.ballast import DiskReserve
 from traforetto.worker.storage.saved.records import ImageRecord, LayerRecord
 
 log = structlog.get_logger()
+M = TypeVar("M", bound=BaseModel)
 
 _CHANGES_PER_CHECKPOINT = 1000
 _TRIES_WITH_RESERVE = 3
-_RESIDENT_LOG_BYTES = 8 * 1024 * 1024  # what those usually fill
+_MAPPED_LOG_BYTES = 8 * 1024 * 1024  # what those usually fill
 
 # Script N takes the state from format N to N + 1. Add to the end; never edit one.
 MIGRATIONS: Sequence[str] = (
@@ -58,7 +61,7 @@ class WorkerStore:
         self.flush_is_due = asyncio.Event()
         self._checkpointed_at = 0
         self._postponed: dict[str, Callable[[], None]] = {}
-        self._resident: mmap.mmap | None = None
+        self._log_mapping: mmap.mmap | None = None
         try:
             state_dir.mkdir(parents=True, exist_ok=True)
             self._reserve = DiskReserve(state_dir)
@@ -71,8 +74,8 @@ class WorkerStore:
             state_dir.chmod(0o700)
             self.instance_id = self.fact("instance_id", secrets.token_hex(6))
             self.ticket_salt = self.fact("ticket_salt", secrets.token_hex(16))
-            if os.path.getsize(log_path := f"{self._path}-wal") < _RESIDENT_LOG_BYTES:
-                os.truncate(log_path, _RESIDENT_LOG_BYTES)  # SQLite passes over the zeros
+            if os.path.getsize(log_path := f"{self._path}-wal") < _MAPPED_LOG_BYTES:
+                os.truncate(log_path, _MAPPED_LOG_BYTES)  # SQLite passes over the zeros
         except BaseException as error:
             self._lock.close()
             if isinstance(error, BlockingIOError):
@@ -147,28 +150,30 @@ class WorkerStore:
             del self._postponed[key]
 
     def fact(self, name: str, default: str) -> str:
-        """The stored value. The first call stores its default."""
+        """The value of a named piece of metadata. The first call stores its default."""
         self._db.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
         return str(self._db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()[0])
 
     def set_fact(self, name: str, value: str) -> None:
         self._db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
+    def _save(self, table: str, key: str, record: BaseModel) -> None:
+        self._db.execute(f"REPLACE INTO {table} VALUES (?, ?)", (key, record.model_dump_json()))
+
+    def _load(self, table: str, model: type[M]) -> list[M]:
+        return [model.model_validate_json(row) for (row,) in self._db.execute(f"SELECT record FROM {table}")]
+
     def save_guest(self, spec: GuestSpec) -> None:
-        self._db.execute("REPLACE INTO guests VALUES (?, ?)", (spec.guest_id, spec.model_dump_json()))
+        self._save("guests", spec.guest_id, spec)
 
     def delete_guest(self, guest_id: str) -> None:
         self._db.execute("DELETE FROM guests WHERE guest_id = ?", (guest_id,))
 
     def guests(self) -> list[GuestSpec]:
-        return [
-            GuestSpec.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM guests")
-        ]
+        return self._load("guests", GuestSpec)
 
     def save_sandbox(self, record: SandboxRecord) -> None:
-        self._db.execute(
-            "REPLACE INTO sandboxes VALUES (?, ?)", (record.sandbox_id, record.model_dump_json())
-        )
+        self._save("sandboxes", record.sandbox_id, record)
         self.flush_is_due.set()  # after a power cut, a guest with no record is swept away with all that it had synced
 
     def delete_sandbox(self, sandbox_id: str) -> None:
@@ -177,8 +182,7 @@ class WorkerStore:
             self._db.execute("DELETE FROM execs WHERE sandbox_id = ?", (sandbox_id,))
 
     def sandboxes(self) -> list[SandboxRecord]:
-        rows = self._db.execute("SELECT record FROM sandboxes")
-        return [SandboxRecord.model_validate_json(row) for (row,) in rows]
+        return self._load("sandboxes", SandboxRecord)
 
     def save_exec(self, sandbox_id: str, record: ExecRecord) -> None:
         row = (sandbox_id, record.exec.exec_id, record.model_dump_json())
@@ -200,40 +204,33 @@ class WorkerStore:
 
     def save_images(self, records: list[ImageRecord]) -> None:
         with self.transaction():
-            rows = ((record.digest, record.model_dump_json()) for record in records)
-            self._db.executemany("REPLACE INTO images VALUES (?, ?)", rows)
+            for record in records:
+                self._save("images", record.digest, record)
 
     def delete_image(self, digest: str) -> None:
         self._db.execute("DELETE FROM images WHERE digest = ?", (digest,))
 
     def images(self) -> list[ImageRecord]:
-        return [
-            ImageRecord.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM images")
-        ]
+        return self._load("images", ImageRecord)
 
     def save_layer(self, record: LayerRecord) -> None:
-        self._db.execute("REPLACE INTO layers VALUES (?, ?)", (record.layer_id, record.model_dump_json()))
+        self._save("layers", record.layer_id, record)
 
     def delete_layer(self, layer_id: str) -> None:
         self._db.execute("DELETE FROM layers WHERE layer_id = ?", (layer_id,))
 
     def layers(self) -> list[LayerRecord]:
-        return [
-            LayerRecord.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM layers")
-        ]
+        return self._load("layers", LayerRecord)
 
     def save_roster(self, rows: Iterable[RosterRow], *, replace: bool) -> None:
         with self.transaction():
             if replace:
                 self._db.execute("DELETE FROM roster")
-            self._db.executemany(
-                "REPLACE INTO roster VALUES (?, ?)", ((row.key, row.model_dump_json()) for row in rows)
-            )
+            for row in rows:
+                self._save("roster", row.key, row)
 
     def roster(self) -> list[RosterRow]:
-        return [
-            RosterRow.model_validate_json(row) for (row,) in self._db.execute("SELECT record FROM roster")
-        ]
+        return self._load("roster", RosterRow)
 
     def save_event(self, event_id: str, record: str) -> None:
         def insert() -> None:
@@ -245,7 +242,7 @@ class WorkerStore:
             self.write_eventually(event_id, insert)
 
     def delete_events(self, event_ids: Iterable[str]) -> None:
-        """Those that stay are only sent once more."""
+        """Delete events that were delivered. If that fails, they are only sent once more."""
         event_ids = list(event_ids)
         for event_id in event_ids:
             self._postponed.pop(event_id, None)
@@ -269,8 +266,8 @@ class WorkerStore:
         def run() -> None:
             with suppress(FileNotFoundError), open(f"{self._path}-wal", "rb") as wal:
                 os.fsync(wal.fileno())
-                if due or self._resident is None:
-                    self._resident = _mapped(wal.fileno())
+                if due or self._log_mapping is None:
+                    self._log_mapping = _mapped(wal.fileno())
             if due:
                 with closing(sqlite3.connect(self._path)) as db:
                     db.execute("PRAGMA wal_checkpoint(PASSIVE)")
@@ -285,6 +282,6 @@ class WorkerStore:
 
 
 def _mapped(log: int) -> mmap.mmap:
-    """A commit writes part of a page, so it waits on the device if that has left the cache. Mapped pages stay."""
+    """Map the log, to keep it cached. A commit writes part of a page, so it would wait for one that is not."""
     flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-    return mmap.mmap(log, min(os.fstat(log).st_size, _RESIDENT_LOG_BYTES), flags, mmap.PROT_READ)
+    return mmap.mmap(log, min(os.fstat(log).st_size, _MAPPED_LOG_BYTES), flags, mmap.PROT_READ)

@@ -1,6 +1,7 @@
 """The volumes that this worker can mount: its own, and those in a folder that it shares."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
@@ -39,13 +40,13 @@ class LocalVolume:
         self.account = account  # none where it is outside the state folder
         self.used_bytes = 0
         self.files = 0
-        self.measured_at = -float("inf")
+        self.measured_at = -math.inf
         self.growth: tuple[int, int] | None = None  # of the state folder's file system, until it was measured
         self._on_change = on_change
         self._measuring = asyncio.Lock()
 
     @property
-    def room_bytes(self) -> int:
+    def free_bytes(self) -> int:
         return self.size_bytes - self.used_bytes
 
     def report(self) -> VolumeReport:
@@ -53,14 +54,15 @@ class LocalVolume:
         return VolumeReport(**fields, store=self.store.id, used_bytes=self.used_bytes)
 
     async def measure(self) -> None:
-        """Those who ask while it is being measured share the next walk."""
+        """Update `used_bytes`. Callers who come during one walk share the next."""
         asked_at = time.monotonic()
         async with self._measuring:
             if self.measured_at < asked_at:
                 self.measured_at = time.monotonic()
                 with suppress(DriverError, OSError):
                     before = self.used_bytes
-                    await (self._measure_image() if self.record.image else self._measure_folder())
+                    measure = self._measure_image if self.record.image else self._measure_folder
+                    await measure()
                     if before != self.used_bytes:
                         self._on_change(self.record.client_id)
 
@@ -75,7 +77,8 @@ class LocalVolume:
                 return image.usage()
 
         assert self.account is not None
-        self.used_bytes = (used := await asyncio.to_thread(usage)).used_bytes
+        used = await asyncio.to_thread(usage)
+        self.used_bytes = used.used_bytes
         self.account.note(used.total_bytes, promised_bytes=used.unbacked_bytes)
 
 
@@ -89,7 +92,7 @@ class WorkerVolumes:
         tasks: Tasks,
         on_change: Callable[[str], None],
     ) -> None:
-        """With `as_images`, new volumes in the own store are disk images. `on_change` hears whose have changed."""
+        """With `as_images`, new volumes in the own store are disk images. `on_change` is given a client's id."""
         self._as_images = as_images
         self._ledger = ledger
         self._tasks = tasks
@@ -117,9 +120,7 @@ class WorkerVolumes:
 
     async def get(self, client_id: str, name: str) -> LocalVolume:
         volume = self.known(client_id, name)
-        if self.store.shared and (
-            volume is None or volume.store.shared
-        ):  # another worker may have changed it
+        if self.store.shared and (volume is None or volume.store.shared):  # other workers change those
             async with self._changing:
                 self._note(client_id, name, await asyncio.to_thread(self.store.read, client_id, name))
             volume = self.known(client_id, name)
@@ -130,10 +131,11 @@ class WorkerVolumes:
     async def claims(
         self, client_id: str, mounts: Mapping[str, Mount], as_claims: bool
     ) -> tuple[VolumeClaim, ...]:
-        """None for a driver that mounts folders. Raises for a volume of the other kind."""
+        """The claims for these mounts, if the driver keeps volumes. Raises for a volume of the other kind."""
         found = []
         for path, mount in mounts.items():
-            if (record := (await self.get(client_id, mount.name)).record).claim != as_claims:
+            record = (await self.get(client_id, mount.name)).record
+            if record.claim != as_claims:
                 kind = "kubernetes" if record.claim else "container"
                 raise ApiError("unsupported", f"volumes: only {kind} sandboxes can have {mount.name}")
             if as_claims:
@@ -152,7 +154,7 @@ class WorkerVolumes:
             return self._track(record, self.store)
 
     async def delete(self, volume: LocalVolume) -> None:
-        """From this call on, it can be mounted no more."""
+        """Make the volume unmountable at once, and remove its files in the background."""
         self._untrack(volume)
         async with self._changing:
             try:
@@ -164,7 +166,7 @@ class WorkerVolumes:
         self._tasks.spawn(self._remove(doomed, volume.account), detached=True)
 
     async def keep_up(self) -> None:
-        """Clears up after an earlier worker, and then follows what others do in a shared folder."""
+        """Clear up after an earlier worker, and then follow what others do in a shared folder."""
         for volume in [one for own in self._known.values() for one in own.values() if one.account]:
             await volume.measure()
         for store in self._stores:
@@ -179,14 +181,12 @@ class WorkerVolumes:
         async with self._changing:
             with suppress(OSError):
                 found = {(one.client_id, one.name): one for one in await asyncio.to_thread(self.store.scan)}
-                for key in {
-                    *found,
-                    *((client, name) for client, own in self._known.items() for name in own),
-                }:
+                known = {(client_id, name) for client_id, own in self._known.items() for name in own}
+                for key in known | found.keys():
                     self._note(*key, found.get(key))
 
     def _note(self, client_id: str, name: str, record: VolumeRecord | None) -> None:
-        """What the shared folder now has under this name."""
+        """Bring one name up to date with `record`, which the shared folder now has under it."""
         known = self.known(client_id, name)
         if known is None or (known.store.shared and known.record != record):
             self._untrack(known)
@@ -201,11 +201,11 @@ class WorkerVolumes:
         return volume
 
     def _untrack(self, volume: LocalVolume | None) -> None:
-        if (
-            volume is not None
-            and self.known(client_id := volume.record.client_id, volume.record.name) is volume
-        ):
-            del self._known[client_id][volume.record.name]
+        if volume is None:
+            return
+        client_id, name = volume.record.client_id, volume.record.name
+        if self.known(client_id, name) is volume:
+            del self._known[client_id][name]
             if not self._known[client_id]:
                 del self._known[client_id]
             self._on_change(client_id)

@@ -21,6 +21,7 @@ from traforetto.worker.drivers.container.images.skopeo import architecture
 from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import file_bytes, remove_tree
+from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.saved import manifests
 from traforetto.worker.storage.saved.http_clients import HttpClients
@@ -37,17 +38,11 @@ _REMEMBERED = 4096
 
 class RegistrySync:
     def __init__(
-        self,
-        registry: str,
-        scratch: Path,
-        layers: Layers,
-        ledger: DiskLedger,
-        store: SavedStore,
-        *,
-        closed_by_network: bool,
+        self, settings: HostSettings, scratch: Path, layers: Layers, ledger: DiskLedger, store: SavedStore
     ) -> None:
-        self._closed_by_network = closed_by_network
-        scheme, _, self._prefix = registry.partition("://")
+        assert settings.image_registry is not None
+        self._closed_by_network = settings.image_registry_closed_by_network
+        scheme, _, self._prefix = settings.image_registry.partition("://")
         host = self._prefix.partition("/")[0]
         origin = f"{scheme}://{'registry-1.docker.io' if host == 'docker.io' else host}"
         self._clients = HttpClients(trust_env=not is_loopback(httpx.URL(origin).host) or scheme == "https")
