@@ -102,7 +102,7 @@ print(asker.recv(512)[3] & 15)
         assert attempts(guest, "one.example", "11.0.0.2") == ["gaierror", "ConnectionRefusedError"]
         assert "policy does not allow" in guest.sh("curl -sx 127.0.0.1:3128 http://one.example/page")
 
-    def test_a_guest_that_opens_its_own_doors_is_still_refused(self, guest):
+    def test_a_guest_that_opens_its_own_zones_is_still_refused(self, guest):
         set_policy(guest, {"allow": ["one.example"]})
         opening = "import socket; s = socket.create_connection(('127.0.0.1', 61054)); s.send(b'public\\n'); s.recv(1)"
         guest.sh(["python3", "-c", opening])

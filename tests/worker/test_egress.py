@@ -16,8 +16,8 @@ from tests.harness.tools import in_guest, need
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
 from traforetto.common.api.models import AllowList
-from traforetto.worker.agent.relay.sockets import door_for
-from traforetto.worker.egress.rules import address_allowed, doors_for, name_allowed, parse_exemption
+from traforetto.worker.agent.relay.sockets import zone_of
+from traforetto.worker.egress.rules import address_allowed, name_allowed, parse_exemption, zones_for
 
 # A guest's own loopback bypasses the proxy, so these tests clear the bypass to reach the host's.
 THROUGH_THE_PROXY = {"NO_PROXY": "", "no_proxy": ""}
@@ -73,13 +73,13 @@ def test_the_operator_can_open_a_range_or_one_port_of_it():
 
 def test_a_connect_to_a_private_address_fails_in_the_guest_unless_the_operator_opened_one():
     private = ["10.0.0.1", "100.64.0.1", "169.254.169.254", "172.31.255.255", "192.168.0.0"]
-    assert {door_for(address) for address in private} == {"private"}
-    assert {door_for(address) for address in ("9.255.255.255", "11.0.0.0", "172.32.0.0")} == {"public"}
+    assert {zone_of(address) for address in private} == {"private"}
+    assert {zone_of(address) for address in ("9.255.255.255", "11.0.0.0", "172.32.0.0")} == {"public"}
     assert (
-        doors_for("public", False) == {"named", "public"} == doors_for(AllowList(allow=["11.0.0.1"]), False)
+        zones_for("public", False) == {"named", "public"} == zones_for(AllowList(allow=["11.0.0.1"]), False)
     )
-    assert "private" in doors_for("public", True)
-    assert doors_for(AllowList(allow=["example.org"]), True) == {"named"}
+    assert "private" in zones_for("public", True)
+    assert zones_for(AllowList(allow=["example.org"]), True) == {"named"}
 
 
 def test_names_match_exactly_or_below_a_wildcard():

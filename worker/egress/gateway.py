@@ -11,7 +11,7 @@ from cachetools import FIFOCache
 from traforetto.common.api.models import Refusal, RefusalReason
 from traforetto.worker.agent.relay import plan
 from traforetto.worker.egress.request import ProxyError
-from traforetto.worker.egress.rules import NetworkPolicy, doors_for, host_allowed
+from traforetto.worker.egress.rules import NetworkPolicy, host_allowed, zones_for
 from traforetto.worker.ssh.pool import Connection
 
 _MAX_REFUSALS = 100
@@ -42,11 +42,11 @@ class EgressGateway:
 
     @property
     def is_as_at_boot(self) -> bool:
-        return self._doors == self._told == set(plan.OPEN_AT_BOOT)
+        return self._zones == self._told == set(plan.OPEN_AT_BOOT)
 
     @property
-    def _doors(self) -> set[str]:
-        return doors_for(self._policy or "public", self._has_exemptions)
+    def _zones(self) -> set[str]:
+        return zones_for(self._policy or "public", self._has_exemptions)
 
     def set_policy(self, policy: NetworkPolicy) -> None:
         """Change the policy, and end the connections that it does not allow."""
@@ -96,16 +96,16 @@ class EgressGateway:
     async def tell_guest(self, connection: Connection, *, anew: bool = False) -> None:
         """Tell the guest's relay which of its listeners to keep open. A guest may have no relay."""
         async with self._telling:
-            if (doors := self._doors) == self._told and not anew:
+            if (zones := self._zones) == self._told and not anew:
                 return
-            self._told = doors
+            self._told = zones
             with suppress(asyncssh.Error, OSError):
                 async with asyncio.timeout(_TELL_SECONDS):
                     reader, writer = await connection.open_connection(
                         "127.0.0.1", plan.CONTROL_PORT, window=1024
                     )
                     try:
-                        writer.write(" ".join(sorted(doors)).encode() + b"\n")
+                        writer.write(" ".join(sorted(zones)).encode() + b"\n")
                         await reader.read(1)
                     finally:
                         writer.channel.abort()

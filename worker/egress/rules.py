@@ -54,7 +54,7 @@ def host_allowed(host: str, policy: NetworkPolicy) -> bool:
     return name_allowed(host, policy.allow) if isinstance(policy, AllowList) else policy != "none"
 
 
-def doors_for(policy: NetworkPolicy, has_exemptions: bool) -> set[str]:
+def zones_for(policy: NetworkPolicy, has_exemptions: bool) -> set[str]:
     """The listeners of a guest's relay through which this policy could allow something."""
     if policy == "none":
         return set()

@@ -134,7 +134,7 @@ class Execution:
         if self.command is not None:
             self.command.request_kill()
         try:
-            async with self._ssh.answering_within(_KILL_GRACE_SECONDS):
+            async with self._ssh.responding_within(_KILL_GRACE_SECONDS):
                 await self._ended.wait()
         except ApiError:
             self.fail("the guest did not answer when the command was killed")

@@ -66,7 +66,7 @@ async def open_interpreter(
     env = {**base_env, **wanted.env}
     channel, _ = await scripts.start_command(ssh, launcher, env, user=wanted.user, workdir=wanted.workdir)
     with channel.closed_on_error():
-        async with ssh.answering_within(_OPEN_SECONDS):
+        async with ssh.responding_within(_OPEN_SECONDS):
             await channel.write(given)
             finished = await scripts.finish(ssh, channel)
     directory = finished.stdout.decode(errors="replace").strip().rpartition("\n")[2]

@@ -57,7 +57,7 @@ class MainProcess:
         launch = LaunchSpec("exec 2>&1\n" + scripts.command_script(words, env, workdir), user)
         command = Command(self._supervisor)
         try:
-            async with self._ssh.answering_within(scripts.START_SECONDS):
+            async with self._ssh.responding_within(scripts.START_SECONDS):
                 status = await command.start(new_id("main"), launch, lambda: None)
             if command.pid is None:
                 raise scripts.start_error(status.word, words, workdir)

@@ -43,7 +43,7 @@ async def _exit_code_of(ssh: SshPool, script: str) -> int | None:
     script = f"( {inner}\n) </dev/null >/dev/null 2>&1; printf '\\000traforetto %s\\000' $?\n"
     channel, ssh.waiting_shell = ssh.waiting_shell, None
     try:
-        async with ssh.answering_within(_SECONDS):
+        async with ssh.responding_within(_SECONDS):
             if channel is None or not channel.held_open:
                 channel = await ssh.start("exec /bin/sh -s")
             await channel.write(script.encode())

@@ -88,7 +88,7 @@ class ExecRunner:
             plain = scripts.plain_command(request.command, env, request.workdir) if simple else None
             launch = LaunchSpec(script, request.user, terminal, journal is not None, timeout, plain)
             seconds = min(scripts.START_SECONDS, (timeout or scripts.START_SECONDS) + _START_MARGIN_SECONDS)
-            async with ssh.answering_within(seconds):
+            async with ssh.responding_within(seconds):
                 status = await command.start(record.exec.exec_id, launch, store_with_handle)
         if condition and status.word == "condition":
             raise ConditionFailedError("command_not_started", "what was to run it has just ended; try again")

@@ -146,7 +146,7 @@ async def start_command(
 
 async def keep_shell_waiting(ssh: SshPool) -> None:
     """Open a shell for a warm guest's first script. Later ones need a new one, to see what has changed."""
-    async with ssh.answering_within(START_SECONDS):
+    async with ssh.responding_within(START_SECONDS):
         ssh.waiting_shell = await ssh.start("exec /bin/sh -s")
 
 
@@ -158,7 +158,7 @@ async def start_script(
     seconds: float = START_SECONDS,
     window_bytes: int = WINDOW_BYTES,
 ) -> StartedScript:
-    async with ssh.answering_within(seconds):
+    async with ssh.responding_within(seconds):
         channel = await send_script(ssh, script, user, terminal, window_bytes)
         with channel.closed_on_error():
             status = await read_status(channel, user)
@@ -221,7 +221,7 @@ async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.K
 
 
 async def run_script(ssh: SshPool, script: str, seconds: float, user: str | None = None) -> ScriptResult:
-    async with ssh.answering_within(seconds):
+    async with ssh.responding_within(seconds):
         started = await start_script(ssh, f"say ok\n{script}", user, seconds=seconds)
         return await finish(ssh, started.channel)
 

@@ -185,7 +185,7 @@ async def upload(ssh: SshPool, query: UploadQuery, body: AsyncIterator[bytes], s
         while chunk is not None:
             await checksum.add(chunk)
             written += len(chunk)
-            async with ssh.answering_within(_STALL_SECONDS):
+            async with ssh.responding_within(_STALL_SECONDS):
                 if not await channel.write(chunk):
                     break
             chunk = await anext(body, None)
@@ -226,7 +226,7 @@ async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[
     listing, stderr = Listing(), bytearray()
     async with AsyncExitStack() as stack:
         try:
-            async with ssh.answering_within(_REMOVE_SECONDS):
+            async with ssh.responding_within(_REMOVE_SECONDS):
                 async for data in _output(ssh, channel, stderr):
                     if listing.size <= _SMALL_LISTING_BYTES < listing.size + len(data):
                         await stack.enter_async_context(ssh.budget.listings)
@@ -319,7 +319,7 @@ async def _start(
 
 
 async def _succeed(ssh: SshPool, channel: Channel, query: FileQuery, seconds: float) -> bytes:
-    async with ssh.answering_within(seconds):
+    async with ssh.responding_within(seconds):
         finished = await scripts.finish(ssh, channel)
     if finished.code != 0:
         raise _file_error(query.path, "failed", finished.error_text)
@@ -330,7 +330,7 @@ async def _output(ssh: SshPool, channel: Channel, stderr: bytearray | None = Non
     """Yield standard output. The start of standard error is added to `stderr`."""
     channel.end_input()
     while True:
-        async with ssh.answering_within(_STALL_SECONDS):
+        async with ssh.responding_within(_STALL_SECONDS):
             chunk = await channel.read()
         if chunk is None:
             return

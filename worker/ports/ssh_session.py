@@ -68,7 +68,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
 
     async def _start(self) -> Channel:
         if (subsystem := self._channel.get_subsystem()) is not None:
-            async with self._ssh.answering_within(scripts.START_SECONDS):
+            async with self._ssh.responding_within(scripts.START_SECONDS):
                 return await self._ssh.start(subsystem, subsystem=True)
         wanted, env, terminal = self._channel.get_command(), self._sandbox.env, None
         command = f"{_LOGIN_SHELL} -l" if wanted is None else f"{_LOGIN_SHELL} -c {quote(wanted)}"

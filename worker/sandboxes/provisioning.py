@@ -138,7 +138,7 @@ async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     if word != "ok":
         channel.close()
         raise scripts.start_error(word, words, None)
-    async with sandbox.guest.ssh.answering_within(_CLONE_SECONDS):
+    async with sandbox.guest.ssh.responding_within(_CLONE_SECONDS):
         finished = await scripts.finish(sandbox.guest.ssh, channel)
     if finished.code != 0:
         raise ApiError("clone_failed", f"repo: git could not clone it: {finished.error_text}")

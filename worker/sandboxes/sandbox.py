@@ -168,7 +168,7 @@ class Sandbox:
     async def start_exec(self, launch: ExecLaunch) -> Execution:
         if launch.request is not None:
             launch.request.user = launch.request.user or self.record.user
-            if launch.condition is None:  # else it only calls on a resident, which has a folder of its own
+            if launch.condition is None:  # else it only calls on an interpreter, with a directory of its own
                 launch.request.workdir = launch.request.workdir or self.record.default_workdir
         execution = await self.execs.start(launch, self.env)
         if self._requested_at is not None:

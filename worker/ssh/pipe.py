@@ -90,7 +90,7 @@ class Pipe(PacedSession):
 
 async def dial(ssh: SshPool, port: int) -> Pipe:
     """Connect to a port on the guest's own loopback."""
-    async with ssh.answering_within(CONNECT_SECONDS):
+    async with ssh.responding_within(CONNECT_SECONDS):
         connection = await ssh.primary()
         for host in LOOPBACK:
             try:

@@ -85,7 +85,7 @@ class SshPool:
         sessions = sum(len(pooled.channels) for pooled in self._all_connections())
         return buffer_share(sessions + len(self.open_pipes), max_bytes)
 
-    def answering_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
+    def responding_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
         return self.deadlines.within(seconds)
 
     @contextmanager

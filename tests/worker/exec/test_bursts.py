@@ -62,7 +62,7 @@ class Burst:
         return self.sessions[-1]
 
     async def _reserve(self, name):
-        async with self.ssh.answering_within(START_SECONDS):
+        async with self.ssh.responding_within(START_SECONDS):
             return await self._supervisor.reserve(name, LaunchSpec("true"))
 
 

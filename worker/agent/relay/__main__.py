@@ -1,4 +1,4 @@
-"""For a VM's boot, as root: `INTERFACE`. It returns once programs can use the network, and serves on behind."""
+"""Starts the relay at a VM's boot, as root, given its interface. It returns once programs can use the network."""
 
 import os
 import select

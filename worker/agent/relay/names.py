@@ -1,4 +1,4 @@
-"""As much of DNS as a relay needs: reading one question, writing its answer, and making up addresses."""
+"""As much of DNS as the relay needs: reading one question, writing its response, and making up addresses."""
 
 import socket
 import struct
@@ -9,8 +9,8 @@ from . import plan
 FAILURE, NO_SUCH_NAME = 2, 3
 _TTL_SECONDS = 5  # short, since the policy can change
 _MAX_NAMES = 4096
-_FIRST, _LAST = (int.from_bytes(socket.inet_aton(address)) for address in plan.MADE_UP)
-_KEPT_FREE = 256
+_FIRST, _LAST = (int.from_bytes(socket.inet_aton(address)) for address in plan.SYNTHETIC)
+_RESERVED = 256
 _HOST_CHARACTERS = frozenset(b"abcdefghijklmnopqrstuvwxyz0123456789-_")
 
 
@@ -21,7 +21,7 @@ class DnsQuestion(NamedTuple):
 
     @classmethod
     def parse(cls, packet: bytes) -> "DnsQuestion":
-        """Raises ValueError."""
+        """Parse a query, or raise ValueError."""
         labels, position = [], 12
         while position < min(len(packet), 12 + 255) and 0 < (length := packet[position]) < 64:
             labels.append(packet[position + 1 : position + 1 + length].lower())
@@ -32,20 +32,20 @@ class DnsQuestion(NamedTuple):
         kind = int.from_bytes(packet[position + 1 : position + 3])
         return cls(b".".join(labels).decode() if plain else None, kind, packet[: position + 5])
 
-    def answer(self, code: int, records: list[bytes], most_bytes: int) -> bytes:
+    def response(self, code: int, records: list[bytes], max_bytes: int) -> bytes:
         name_of_question = 0xC00C
         body = b"".join(
             struct.pack("!HHHIH", name_of_question, self.kind, 1, _TTL_SECONDS, len(data)) + data
             for data in records
         )
-        truncated = len(self.packet) + len(body) > most_bytes
+        truncated = len(self.packet) + len(body) > max_bytes
         flags = 0x8080 | (self.packet[2] & 1) << 8 | truncated << 9 | code
         head = struct.pack("!5H", flags, 1, 0 if truncated else len(records), 0, 0)
         return self.packet[:2] + head + self.packet[12:] + (b"" if truncated else body)
 
 
 class SyntheticAddresses:
-    """Each stands for a name, so that the worker gets the name when a program connects."""
+    """Makes up an address for each name, so that the worker gets the name when a program connects."""
 
     def __init__(self) -> None:
         self.names: dict[bytes, str] = {}
@@ -54,7 +54,7 @@ class SyntheticAddresses:
 
     def of(self, name: str) -> bytes:
         if (address := self._addresses.pop(name, None)) is None:
-            address = (_FIRST + _KEPT_FREE + self._count % (_LAST - _FIRST - _KEPT_FREE)).to_bytes(4)
+            address = (_FIRST + _RESERVED + self._count % (_LAST - _FIRST - _RESERVED)).to_bytes(4)
             self._count += 1
             self._addresses.pop(self.names.get(address, ""), None)
         self._addresses[name], self.names[address] = address, name

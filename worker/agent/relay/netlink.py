@@ -1,4 +1,4 @@
-"""The kernel's rules that turn a guest's DNS and TCP towards its relay.
+"""Sets up the kernel's rules that redirect a guest's DNS and TCP to its relay.
 
 They are written as bytes, since a guest need not have `nft`, and its boot has no time to load a library.
 The numbers are from linux/netfilter/nf_tables.h and linux/rtnetlink.h.
@@ -25,7 +25,7 @@ _NAME = b"traforetto\0"
 
 
 def route_all_to_loopback() -> None:
-    """For a guest with no interface, whose `connect` would otherwise fail before any rule saw it."""
+    """Add a route to a guest with no interface, whose `connect` would fail before any rule saw it."""
     main_table, by_hand, host_scope, local = 254, 4, 254, 2
     route = struct.pack("8BI", socket.AF_INET, 0, 0, 0, main_table, by_hand, host_scope, local, 0)
     route += _field(4, struct.pack("I", 1)) + _field(7, socket.inet_aton("127.0.0.1"))  # interface, source
@@ -43,7 +43,7 @@ def redirect(batch: bytes) -> None:
 
 
 def rules_for(interface: int | None = None) -> bytes:
-    """With an `interface`, only for what would leave by it."""
+    """Build the batch for `redirect`. With an `interface`, it catches only what would leave by that."""
     leaving = b""
     if interface is not None:
         leaving = _step("meta", 1, _OUTGOING_INTERFACE) + _compare(_EQUAL, struct.pack("I", interface))
@@ -52,9 +52,9 @@ def rules_for(interface: int | None = None) -> bytes:
     for protocol in (socket.IPPROTO_UDP, socket.IPPROTO_TCP):
         to_dns = _load(_TRANSPORT_HEADER, 2, 2) + _compare(_EQUAL, struct.pack("!H", 53))
         rules.append(_carrying(protocol) + to_dns + _redirect_to(plan.DNS_PORT))
-    for door, first, last in plan.DOOR_RANGES:
+    for zone, first, last in plan.ZONE_RANGES:
         rules.append(
-            _carrying(socket.IPPROTO_TCP) + _going_to(first, last) + _redirect_to(plan.DOOR_PORTS[door])
+            _carrying(socket.IPPROTO_TCP) + _going_to(first, last) + _redirect_to(plan.ZONE_PORTS[zone])
         )
 
     def change(kind: int, fields: bytes, flags: int = 0) -> bytes:
@@ -69,7 +69,7 @@ def rules_for(interface: int | None = None) -> bytes:
             change(_NEW_TABLE, b""),
             change(_NEW_CHAIN, _field(3, _NAME) + hook + _field(7, b"nat\0")),
             *(change(_NEW_RULE, _field(2, _NAME) + _field(4, leaving + rule), _APPEND) for rule in rules),
-            change(_NEW_TABLE, b"", _ACKNOWLEDGE),  # changes nothing, and its answer comes after any error
+            change(_NEW_TABLE, b"", _ACKNOWLEDGE),  # changes nothing, and its response comes after any error
             _message(_BATCH_END, 0, subsystem),
         ]
     )
@@ -97,7 +97,7 @@ def _compare(how: int, value: bytes) -> bytes:
 
 
 def _step(name: str, *values: int | bytes) -> bytes:
-    """Its values are numbered from 1. The first is a register."""
+    """Encode one expression of a rule. Its values are numbered from 1, and the first is a register."""
     fields = b"".join(_field(number, value) for number, value in enumerate(values, 1))
     return _field(1, _field(1, name.encode() + b"\0") + _field(2, fields))
 

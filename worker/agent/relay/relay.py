@@ -1,4 +1,4 @@
-"""Takes what the kernel has redirected, and asks the worker's proxy for it."""
+"""The relay's event loop: passes the connections and DNS queries that the kernel redirects to the proxy."""
 
 import asyncio
 import socket
@@ -9,13 +9,13 @@ from typing import Any
 
 from . import plan
 from .names import FAILURE, NO_SUCH_NAME, DnsQuestion, SyntheticAddresses
-from .sockets import Sockets, door_for
+from .sockets import Sockets, zone_of
 
 _ORIGINAL_DESTINATION = 80
 _STEP_BYTES = 64 * 1024
-_ANSWER_BYTES = 60_000
+_RESPONSE_BYTES = 60_000
 _DATAGRAM_BYTES = 512
-_ASK_SECONDS = 40
+_REQUEST_SECONDS = 40
 _WORKER_AWAY_SECONDS = 10  # enough for it to restart
 _MAX_WAITING = 1024
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
@@ -27,23 +27,23 @@ class Relay:
     def __init__(self, sockets: Sockets) -> None:
         self._loop = asyncio.get_running_loop()
         self._sockets = sockets
-        self._made_up = SyntheticAddresses()
+        self._synthetic = SyntheticAddresses()
         self._open: set[str] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._connections = asyncio.Semaphore(plan.MAX_CONNECTIONS)
         self._look_ups = asyncio.Semaphore(plan.MAX_LOOK_UPS)
         self._loop.add_reader(sockets.datagrams, self._take_datagram)
         self._loop.add_reader(sockets.refusals, self._take_refusal)
-        self._loop.add_reader(sockets.dns, self._accept, sockets.dns, self._answer_stream)
-        self._loop.add_reader(sockets.control, self._accept, sockets.control, self._obey)
-        self._set_doors(set(plan.OPEN_AT_BOOT))
+        self._loop.add_reader(sockets.dns, self._accept, sockets.dns, self._serve_dns_stream)
+        self._loop.add_reader(sockets.control, self._accept, sockets.control, self._apply_control)
+        self._open_zones(set(plan.OPEN_AT_BOOT))
 
-    def _set_doors(self, wanted: set[str]) -> None:
-        for door, listener in self._sockets.doors.items():
+    def _open_zones(self, wanted: set[str]) -> None:
+        for zone, listener in self._sockets.zones.items():
             with suppress(OSError):
-                if door in wanted:
+                if zone in wanted:
                     listener.listen(plan.MAX_CONNECTIONS)
-                    self._loop.add_reader(listener, self._accept, listener, self._carry)
+                    self._loop.add_reader(listener, self._accept, listener, self._forward)
                 elif self._loop.remove_reader(listener):
                     listener.shutdown(socket.SHUT_RD)  # it stops listening, and keeps its port
         self._open = wanted
@@ -66,19 +66,19 @@ class Relay:
             self._spawn(serve(caller)).add_done_callback(lambda _: caller.close())
         return None
 
-    async def _obey(self, caller: socket.socket) -> None:
+    async def _apply_control(self, caller: socket.socket) -> None:
         if (line := await self._loop.sock_recv(caller, 1024)).endswith(b"\n"):
-            self._set_doors(set(line.decode().split()))
+            self._open_zones(set(line.decode().split()))
             await self._loop.sock_sendall(caller, b"\n")
 
-    async def _carry(self, caller: socket.socket) -> None:
+    async def _forward(self, caller: socket.socket) -> None:
         port, address = struct.unpack_from(
             "!2xH4s", caller.getsockopt(socket.SOL_IP, _ORIGINAL_DESTINATION, 16)
         )
-        host = self._made_up.names.get(address) or socket.inet_ntoa(address)
+        host = self._synthetic.names.get(address) or socket.inet_ntoa(address)
         caller.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         async with self._connections:
-            with await self._ask("CONNECT", host, port) as proxy:
+            with await self._request("CONNECT", host, port) as proxy:
                 status, early = await self._read_head(proxy)
                 if status != 200:
                     return
@@ -104,58 +104,58 @@ class Relay:
     def _take_refusal(self) -> None:
         async def report(address: str, port: int) -> None:
             async with self._look_ups:
-                with await self._ask("REFUSED", address, port) as proxy:
+                with await self._request("REFUSED", address, port) as proxy:
                     await self._read_head(proxy)
 
         with suppress(OSError):
             packet = self._sockets.refusals.recv(128)
             address, start = socket.inet_ntoa(packet[12:16]), (packet[0] & 15) * 4
-            if door_for(address) not in self._open and not self._look_ups.locked():
-                host = self._made_up.names.get(packet[12:16], address)
+            if zone_of(address) not in self._open and not self._look_ups.locked():
+                host = self._synthetic.names.get(packet[12:16], address)
                 self._spawn(report(host, int.from_bytes(packet[start : start + 2])))
 
     def _take_datagram(self) -> None:
-        async def answer(packet: bytes, asker: Any) -> None:
-            self._sockets.datagrams.sendto(await self._answer(packet, _DATAGRAM_BYTES), asker)
+        async def respond(packet: bytes, sender: Any) -> None:
+            self._sockets.datagrams.sendto(await self._resolve(packet, _DATAGRAM_BYTES), sender)
 
         with suppress(OSError):
-            packet, asker = self._sockets.datagrams.recvfrom(_DATAGRAM_BYTES)
+            packet, sender = self._sockets.datagrams.recvfrom(_DATAGRAM_BYTES)
             if len(self._tasks) < _MAX_WAITING:
-                self._spawn(answer(packet, asker))
+                self._spawn(respond(packet, sender))
 
-    async def _answer_stream(self, caller: socket.socket) -> None:
+    async def _serve_dns_stream(self, caller: socket.socket) -> None:
         unread = b""
         while data := await self._loop.sock_recv(caller, _STEP_BYTES):
             unread += data
             while len(unread) >= (end := 2 + int.from_bytes(unread[:2])):
-                answer, unread = await self._answer(unread[2:end], _ANSWER_BYTES), unread[end:]
-                await self._loop.sock_sendall(caller, len(answer).to_bytes(2) + answer)
+                response, unread = await self._resolve(unread[2:end], _RESPONSE_BYTES), unread[end:]
+                await self._loop.sock_sendall(caller, len(response).to_bytes(2) + response)
 
-    async def _answer(self, packet: bytes, most_bytes: int) -> bytes:
+    async def _resolve(self, packet: bytes, max_bytes: int) -> bytes:
         question = DnsQuestion.parse(packet)
         if question.name is None:
-            return question.answer(NO_SUCH_NAME, [], most_bytes)
+            return question.response(NO_SUCH_NAME, [], max_bytes)
         if question.kind not in plan.RECORD_TYPES:
-            return question.answer(0, [], most_bytes)
+            return question.response(0, [], max_bytes)
         status = 0
         with suppress(OSError, ValueError):
             async with self._look_ups:
-                with await self._ask("RESOLVE", question.name, question.kind) as proxy:
+                with await self._request("RESOLVE", question.name, question.kind) as proxy:
                     found, body = await self._read_head(proxy)
-                    while len(body) < 2 * _ANSWER_BYTES and (
+                    while len(body) < 2 * _RESPONSE_BYTES and (
                         more := await self._loop.sock_recv(proxy, _STEP_BYTES)
                     ):
                         body += more
                     status = found
         if status != 200:
-            return question.answer(NO_SUCH_NAME if status // 100 == 4 else FAILURE, [], most_bytes)
+            return question.response(NO_SUCH_NAME if status // 100 == 4 else FAILURE, [], max_bytes)
         records = [
-            self._made_up.of(question.name) if word == "*" else bytes.fromhex(word)
+            self._synthetic.of(question.name) if word == "*" else bytes.fromhex(word)
             for word in body.decode().split()
         ]
-        return question.answer(0, records, most_bytes)
+        return question.response(0, records, max_bytes)
 
-    async def _ask(self, verb: str, host: str, number: int) -> socket.socket:
+    async def _request(self, verb: str, host: str, number: int) -> socket.socket:
         deadline = self._loop.time() + _WORKER_AWAY_SECONDS
         while True:
             proxy = socket.socket()
@@ -171,11 +171,11 @@ class Relay:
             await asyncio.sleep(0.2)
 
     async def _read_head(self, proxy: socket.socket) -> tuple[int, bytes]:
-        """Its status, and what came behind it."""
-        said = b""
-        async with asyncio.timeout(_ASK_SECONDS):
-            while b"\r\n\r\n" not in said:
-                if len(said) > _STEP_BYTES or not (more := await self._loop.sock_recv(proxy, _STEP_BYTES)):
+        """Read the proxy's response head. Return its status, and the bytes that came behind it."""
+        head = b""
+        async with asyncio.timeout(_REQUEST_SECONDS):
+            while b"\r\n\r\n" not in head:
+                if len(head) > _STEP_BYTES or not (more := await self._loop.sock_recv(proxy, _STEP_BYTES)):
                     raise ValueError("the proxy did not answer")
-                said += more
-        return int(said[9:12]), said.partition(b"\r\n\r\n")[2]
+                head += more
+        return int(head[9:12]), head.partition(b"\r\n\r\n")[2]

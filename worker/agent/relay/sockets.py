@@ -26,8 +26,8 @@ class Sockets:
         self.datagrams = _bound(socket.SOCK_DGRAM, plan.DNS_PORT)
         self.dns = _bound(socket.SOCK_STREAM, plan.DNS_PORT)
         self.control = _bound(socket.SOCK_STREAM, plan.CONTROL_PORT)
-        self.doors = {door: _bound(socket.SOCK_STREAM, port) for door, port in plan.DOOR_PORTS.items()}
-        for listener in (self.dns, self.control, *(self.doors[door] for door in plan.OPEN_AT_BOOT)):
+        self.zones = {zone: _bound(socket.SOCK_STREAM, port) for zone, port in plan.ZONE_PORTS.items()}
+        for listener in (self.dns, self.control, *(self.zones[zone] for zone in plan.OPEN_AT_BOOT)):
             listener.listen(plan.MAX_CONNECTIONS)
         self.refusals = socket.socket(
             socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_TCP
@@ -37,25 +37,23 @@ class Sockets:
         self.refusals.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, header)
 
     def all(self) -> list[socket.socket]:
-        """That can have something to read."""
-        opened = [self.doors[door] for door in plan.OPEN_AT_BOOT]
+        """List the sockets that can have something to read."""
+        opened = [self.zones[zone] for zone in plan.OPEN_AT_BOOT]
         return [self.datagrams, self.dns, self.control, self.refusals, *opened]
 
 
 def _bound(kind: int, port: int) -> socket.socket:
     end = socket.socket(socket.AF_INET, kind)
     end.setblocking(False)
-    end.setsockopt(
-        socket.SOL_SOCKET, socket.SO_REUSEADDR, 1
-    )  # a door opens again while its last callers linger
+    end.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # a zone reopens while old callers linger
     end.bind(("127.0.0.1", port))
     return end
 
 
-def door_for(address: str) -> str:
+def zone_of(address: str) -> str:
     packed = socket.inet_aton(address)
     return next(
-        door
-        for door, first, last in plan.DOOR_RANGES
+        zone
+        for zone, first, last in plan.ZONE_RANGES
         if socket.inet_aton(first) <= packed <= socket.inet_aton(last)
     )

@@ -62,7 +62,7 @@ class AgentSupervisor(CommandSupervisor):
 
     async def warm_up(self) -> None:
         await scripts.keep_shell_waiting(self.ssh)
-        async with self.ssh.answering_within(scripts.START_SECONDS):
+        async with self.ssh.responding_within(scripts.START_SECONDS):
             await self._open_shared()
 
     async def supports_terminals(self) -> bool:
@@ -137,7 +137,7 @@ class AgentSupervisor(CommandSupervisor):
         return []
 
     async def _request(self, request: str) -> tuple[Channel, str, str]:
-        async with self.ssh.answering_within(scripts.START_SECONDS):
+        async with self.ssh.responding_within(scripts.START_SECONDS):
             channel = await self.ssh.start(PREFIX + request)
             with channel.closed_on_error():
                 status = await scripts.read_status(channel, None)

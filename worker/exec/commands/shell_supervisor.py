@@ -138,7 +138,7 @@ class ShellSupervisor(CommandSupervisor):
         self._wanted.add(name)
         channel = shell = None
         try:
-            async with self.ssh.answering_within(scripts.START_SECONDS), self._opening.taken():
+            async with self.ssh.responding_within(scripts.START_SECONDS), self._opening.taken():
                 channel = await self.ssh.start("exec /bin/sh -s supervisor", window_bytes=_WINDOW_BYTES)
                 self._opening.note_progress()  # that may have taken a login
                 await channel.write(

@@ -5,14 +5,14 @@ import signal
 import pytest
 
 from tests.contract.execs import ExecContract
-from tests.contract.residents import shell_and_context_live_on
+from tests.contract.interpreters import shell_and_context_live_on
 from tests.contract.survival import RestartContract, SurvivalContract, outage_of, started
 from tests.harness.cluster import Cluster
 from tests.harness.stand_ins.stand_in import StandIn
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
 
-LANES = "ls -d /dev/shm/.traforetto-* | wc -l"
+SUPERVISORS = "ls -d /dev/shm/.traforetto-* | wc -l"
 
 
 @pytest.fixture(scope="module")
@@ -48,14 +48,14 @@ def shells_and_contexts_live_on(self, guest, outage):
 class TestKilled(OnImage, SurvivalContract, RestartContract):
     test_shells_and_contexts_live_on = shells_and_contexts_live_on
 
-    def test_nothing_is_left_of_lanes_that_are_done(self, guest, outage):
+    def test_nothing_is_left_of_supervisors_that_are_done(self, guest, outage):
         guest.sh("sleep 0.2 &")
         with outage():
             pass
-        eventually(lambda: int(guest.sh(LANES)) <= 2)
+        eventually(lambda: int(guest.sh(SUPERVISORS)) <= 2)
         eventually(lambda: int(guest.sh("grep -lx tee /proc/[0-9]*/comm | wc -l")) <= 4)
 
-    def test_a_guest_that_removes_its_lanes_loses_no_command(self, guest):
+    def test_a_guest_that_removes_its_supervisors_loses_no_command(self, guest):
         running = started(guest, "echo one; sleep 2; seq 100000; exit 3")
         guest.sh("true")
         assert guest.sh("rm -rf /dev/shm/.traforetto-*; echo removed") == "removed"
@@ -63,7 +63,7 @@ class TestKilled(OnImage, SurvivalContract, RestartContract):
         result = guest.finish(running)
         assert (result.stdout.count(b"\n"), result.code) == (100_001, 3)
 
-    def test_a_command_whose_lane_was_removed_is_lost_with_the_worker_and_says_so(self, guest, outage):
+    def test_a_command_whose_supervisor_was_removed_is_lost_with_the_worker_and_says_so(self, guest, outage):
         running = started(guest, "rm -rf /dev/shm/.traforetto-*; echo; sleep 60")
         with outage():
             pass

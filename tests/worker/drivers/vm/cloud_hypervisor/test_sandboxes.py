@@ -5,8 +5,8 @@ import time
 import pytest
 
 from tests.contract.execs import unique
+from tests.contract.interpreters import shell_and_context_live_on
 from tests.contract.network import FLUSH_THE_RULES, NetworkContract, attempts, set_policy, world
-from tests.contract.residents import shell_and_context_live_on
 from tests.contract.survival import resumable_execs_go_on
 from tests.harness.api import Box, error_of
 from tests.harness.waiting import eventually

@@ -17,8 +17,8 @@ import psutil
 import pytest
 
 from tests.contract.execs import frames_until_closed, timed_out, unique, wait_until_gone
+from tests.contract.interpreters import shell_and_context_live_on
 from tests.contract.network import FLUSH_THE_RULES
-from tests.contract.residents import shell_and_context_live_on
 from tests.contract.survival import resumable_execs_go_on
 from tests.harness.api import Box, error_of, stream_of
 from tests.harness.cluster import Cluster

@@ -20,7 +20,7 @@ def shell_and_context_live_on(guest):
     context, shell = unique(), guest.ok("POST", "/shells")["shell_id"]
     guest.sh("kept=yes", shell_id=shell)
     run_code("x = 41")
-    # Each new connection clears away the lanes that nobody wants. This one sorts last, so it shows the end of that.
+    # Each new connection sweeps away unwanted supervising shells. This one sorts last, so it shows the end of that.
     guest.sh(f"mkdir {_STRAY_LANE} && mkfifo {_STRAY_LANE}/handover {_STRAY_LANE}/quit")
     guest.sh(f"mkfifo {_STRAY_LANE}/out {_STRAY_LANE}/err")
     yield
