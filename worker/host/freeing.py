@@ -20,7 +20,7 @@ def in_background(free: Callable[[], object]) -> None:
         free()
 
 
-def close_aside(descriptor: int) -> None:
+def close_in_background(descriptor: int) -> None:
     in_background(partial(os.close, descriptor))
 
 
@@ -36,4 +36,4 @@ def unlink_in_background(path: str | Path) -> None:
         try:
             os.unlink(path)
         finally:
-            close_aside(descriptor)
+            close_in_background(descriptor)

@@ -14,7 +14,7 @@ from traforetto.common.api.models import ExecRequest
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import idempotency_of, limited_chunks, new_digest, parse_body
 from traforetto.worker.exec.registry import ExecLaunch
-from traforetto.worker.host.freeing import close_aside
+from traforetto.worker.host.freeing import close_in_background
 from traforetto.worker.routes.stdin_splitter import StdinSplitter
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 
@@ -41,7 +41,7 @@ class _ChargedFile(io.BufferedRandom):
             try:
                 super().close()
             finally:
-                close_aside(last)
+                close_in_background(last)
 
 
 class ExecBodies:
