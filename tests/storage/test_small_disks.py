@@ -178,6 +178,7 @@ def test_a_flush_that_the_host_refuses_is_reported_and_what_was_synced_is_kept(o
     box.sh("for n in $(seq 9000); do mkdir $n; sync --file-system .; sleep 0.01; done >/dev/null 2>&1 &")
     with paused(worker), filled(worker.state_dir.parent):
         eventually(lambda: is_read_only(inside / "note"))
+    assert error_of(box("PUT", "/files", params={"path": "new"}, content=b"x")) == (507, "disk_full")
     refused = box("POST", "/restart")
     assert error_of(refused) == (502, "driver_failed") and "not synced may be lost" in refused.text
     box.ok("POST", "/restart")

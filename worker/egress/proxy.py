@@ -106,7 +106,7 @@ class EgressProxy:
                 raise gateway.refuse(request.host, request.port, "not_public")
             await self._carry(guest, request, gateway, budget)
         except ProxyError as error:
-            await guest.write(error.answer)
+            await guest.write(error.response)
         except _BROKEN:
             pass
         finally:

@@ -1,4 +1,4 @@
-"""The request with which a guest opens a connection to the proxy."""
+"""Parses the request with which a guest opens a connection to the proxy."""
 
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -17,7 +17,7 @@ class ProxyError(Exception):
     def __init__(self, status: bytes, reason: str) -> None:
         body = f"traforetto: {reason}\n".encode()
         head = b"HTTP/1.1 %b\r\nconnection: close\r\ncontent-length: %d\r\n\r\n" % (status, len(body))
-        self.answer = head + body
+        self.response = head + body
 
 
 class GuestRequest(NamedTuple):
@@ -61,7 +61,7 @@ async def read_request(guest: Pipe) -> GuestRequest:
 
 
 async def _head(guest: Pipe, http: h11.Connection) -> tuple[h11.Request, bytes]:
-    """With its version of HTTP."""
+    """Read the request's head, and return it with its version of HTTP."""
     first = b""
     while b"\n" not in first and len(first) <= limits.REQUEST_HEAD_BYTES and (data := await guest.read()):
         first += data

@@ -83,6 +83,14 @@ class MountedImage:
             unbacked = max(used - self.path.stat().st_blocks * 512, 0)
         return DiskUsage(used, status.f_bavail * _BLOCK, status.f_files - status.f_ffree, unbacked)
 
+    def is_read_only(self) -> bool:
+        """Whether ext4 has stopped taking writes, as it does once a full host has refused one. This can block."""
+        try:
+            os.utime(self.root)  # newer kernels do not show it in the mount's flags
+        except OSError as error:
+            return error.errno == errno.EROFS
+        return False
+
     def dirty_bytes(self) -> int:
         """The bytes that were written to the file system and have no blocks in the image yet."""
         return int((self._settings / "delayed_allocation_blocks").read_text()) * _BLOCK

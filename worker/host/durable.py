@@ -1,18 +1,14 @@
 """Makes files and folder entries survive a power cut."""
 
 import asyncio
-import fcntl
-import os
-import sys
-from contextlib import suppress
 from pathlib import Path
 
-from traforetto.worker.host.descriptors import opened
+from traforetto.common.fsync import fsync_paths
 
 
 async def sync_paths(*paths: Path) -> None:
     """Write these files to the device. For a folder, that is its list of names."""
-    await asyncio.to_thread(_sync, paths)
+    await asyncio.to_thread(fsync_paths, *paths)
 
 
 async def sync_folder(folder: Path, parents: int = 1) -> None:
@@ -33,12 +29,3 @@ async def remove_for_good(path: Path) -> None:
     if path.exists():
         await asyncio.to_thread(path.unlink, missing_ok=True)
         await sync_paths(path.parent)
-
-
-def _sync(paths: tuple[Path, ...]) -> None:
-    for path in paths:
-        with opened(path) as descriptor:
-            os.fsync(descriptor)
-            if sys.platform == "darwin":  # where fsync stops at the drive's cache
-                with suppress(OSError):
-                    fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -1,10 +1,12 @@
 """Operations on a sandbox's files and its log, and access to its guest for sockets and ports."""
 
+import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, nullcontext
 from typing import TypeVar
 
 from traforetto.common.api import models
+from traforetto.common.api.errors import ApiError
 from traforetto.common.http.gate import Call
 from traforetto.worker.exec.log_reader import Lines
 from traforetto.worker.files import guest_files
@@ -34,10 +36,27 @@ class GuestOperations:
             async with nullcontext() if known and known.resumable else lifecycle.use():
                 yield sandbox
 
+    @asynccontextmanager
+    async def _writing(self, call: Call) -> AsyncIterator[Sandbox]:
+        """As `awake`, and reports a disk image that a full host made read-only as that, not as a lack of rights."""
+        async with self.awake(call) as sandbox:
+            try:
+                yield sandbox
+            except ApiError as error:
+                image = sandbox.guest.disk_image
+                if (
+                    error.code == "permission_denied"
+                    and image
+                    and await asyncio.to_thread(image.is_read_only)
+                ):
+                    message = "the sandbox's disk turned read-only when its worker's disk filled; restart it"
+                    raise ApiError("disk_full", message) from None
+                raise
+
     async def upload(
         self, call: Call, query: models.UploadQuery, chunks: AsyncIterator[bytes], size: int | None
     ) -> models.Upload:
-        async with self.awake(call) as sandbox:
+        async with self._writing(call) as sandbox:
             with self._metrics.span("upload") as span:
                 upload = await guest_files.upload(sandbox.guest.ssh, _with_user(query, sandbox), chunks, size)
                 span.set_attribute("size", upload.size)
@@ -62,7 +81,7 @@ class GuestOperations:
                 yield batch
 
     async def remove_file(self, call: Call, query: models.RemoveQuery) -> None:
-        async with self.awake(call) as sandbox:
+        async with self._writing(call) as sandbox:
             await guest_files.remove(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def stat_file(self, call: Call, query: models.FileQuery) -> models.FileInfo:
@@ -70,11 +89,11 @@ class GuestOperations:
             return await guest_files.stat(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def make_directory(self, call: Call, query: models.UploadQuery) -> models.FileInfo:
-        async with self.awake(call) as sandbox:
+        async with self._writing(call) as sandbox:
             return await guest_files.make_directory(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def move_file(self, call: Call, query: models.MoveQuery) -> models.FileInfo:
-        async with self.awake(call) as sandbox:
+        async with self._writing(call) as sandbox:
             return await guest_files.move(sandbox.guest.ssh, _with_user(query, sandbox))
 
     async def log(self, call: Call, query: models.LogsQuery) -> AsyncGenerator[Lines | int | None, None]:

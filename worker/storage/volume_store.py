@@ -18,6 +18,7 @@ from pydantic import BaseModel
 from traforetto.common.api.errors import volume_exists
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import MIB
+from traforetto.common.fsync import fsync_paths
 from traforetto.worker.host import disk_image
 
 _DOOMED = ".doomed-"
@@ -69,21 +70,23 @@ class VolumeStore:
         directory = self._directory_of(client_id, name)
         self.folder.mkdir(0o700, exist_ok=True)
         directory.parent.mkdir(0o700, exist_ok=True)  # a set-id program in a volume can truly be root's
-        (draft := directory.with_name(f".{record.volume_id}")).mkdir()
+        draft = directory.with_name(f".{record.volume_id}")
+        draft.mkdir()
         try:
             if image:
                 _make_image(draft / _IMAGE, size_mib * MIB)
             else:
                 (draft / "data").mkdir()
                 (draft / "data").chmod(_FOR_ANY_ACCOUNT)
-            _write(draft / "volume.json", record.model_dump_json())
+            (draft / "volume.json").write_text(record.model_dump_json())
+            fsync_paths(draft / "volume.json")
             draft.rename(directory)
         except OSError as error:
             draft.rename(self.folder / f"{_DOOMED}{record.volume_id}")
             if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
                 raise volume_exists(name) from None
             raise
-        _sync_folders(directory, directory.parent, self.folder)
+        fsync_paths(directory, directory.parent, self.folder)
         return record
 
     def put_away(self, record: VolumeRecord) -> Path:
@@ -92,7 +95,7 @@ class VolumeStore:
         with suppress(FileNotFoundError):
             directory = self._directory_of(record.client_id, record.name)
             directory.rename(doomed)
-            _sync_folders(directory.parent, self.folder)  # or a power cut would bring the name back
+            fsync_paths(directory.parent, self.folder)  # or a power cut would bring the name back
         return doomed
 
     def _directory_of(self, client_id: str, name: str) -> Path:
@@ -100,7 +103,9 @@ class VolumeStore:
 
     def _shared_id(self) -> str:
         if not (self.folder / ".id").exists():
-            _write(draft := self.folder / f".id-{secrets.token_hex(8)}", new_id("store"))
+            draft = self.folder / f".id-{secrets.token_hex(8)}"
+            draft.write_text(new_id("store"))
+            fsync_paths(draft)
             with suppress(FileExistsError):
                 os.link(draft, self.folder / ".id")
             draft.unlink()
@@ -119,19 +124,3 @@ def _read(directory: Path) -> VolumeRecord | None:
     with suppress(FileNotFoundError, NotADirectoryError, ValueError):
         return VolumeRecord.model_validate_json((directory / "volume.json").read_bytes())
     return None
-
-
-def _sync_folders(*folders: Path) -> None:
-    for folder in folders:
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
-def _write(path: Path, text: str) -> None:
-    with path.open("x") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
