@@ -91,7 +91,7 @@ class WorkerComponents:
         reporter = Reporter(settings, url, store, offers, self.supply, self.sandboxes)
         roster = RosterCopy(store, self.tasks, outbox.changed)
         self.heartbeats = Heartbeats(
-            controller, reporter, roster, outbox, store, settings.heartbeat_seconds, self._obey
+            controller, reporter, roster, outbox, store, settings.heartbeat_seconds, self._apply_reply
         )
         sealer = fleet_sealer(self.auth.secrets, store.ticket_salt)
         used_tickets = ReplayGuard(settings.replay_cache_size)
@@ -153,7 +153,7 @@ class WorkerComponents:
         services = [leases, execs, InterpreterOperations(sandboxes), guest, network, storage]
         return router.routes(operations_of("worker"), handlers, services)
 
-    def _obey(self, reply: HeartbeatReply) -> None:
+    def _apply_reply(self, reply: HeartbeatReply) -> None:
         self._guard.trust(reply.console_origins)
         self.supply.pool.reports_all_history = reply.wants_all_history
         self.supply.pool.set_targets(reply.targets)

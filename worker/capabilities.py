@@ -10,8 +10,8 @@ class Capabilities:
     own_kernel: bool
     isolated: bool = True
     builtin_server: bool = False  # its SSH server runs /bin/sh and has no session limit
-    far_away: bool = False  # megabytes of a session's output can be in transit, beyond SSH's window
-    enforces_network: bool = False  # the guest has no route out except through the worker
+    buffers_output: bool = False  # megabytes of a session's output can be in transit, beyond SSH's window
+    proxies_network: bool = False  # the guest has no route out except through the worker
     fetches_nix: bool = False  # it can boot an image from a Nix cache
     makes_disk_images: bool = False  # it can mount disk images, so new volumes are made as such
     pauses_to_copy: bool = False  # a VM that is paused for a fork or a snapshot, as a container is
@@ -33,4 +33,4 @@ class Capabilities:
 
     @property
     def takes_network_policy(self) -> bool:
-        return self.enforces_network or self.can_set_network
+        return self.proxies_network or self.can_set_network

@@ -84,9 +84,9 @@ class QuietWorker:
             pool=self._pool,
             guests=part(sizing=lambda name: Sizing(512)),
             images=part(cached=lambda name: [key.image for key in keys]),
-            saved=part(sharing=None, clients=(), obey=lambda superseded, deleted: None),
+            saved=part(sharing=None, clients=(), apply_changes=lambda superseded, deleted: None),
             volumes=part(store=part(id=name, shared=False), clients=()),
-            changed_holdings=set(),
+            changed_inventories=set(),
         )
         self._reporter = Reporter(
             part(hostname=name, max_warm_guests=None, secrets=_SETTINGS.secrets),

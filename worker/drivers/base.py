@@ -302,7 +302,7 @@ class Driver(ABC):
         raise NotImplementedError
 
     # pauses_when_full
-    async def resume_if_room(self, spec: GuestSpec) -> None:
+    async def resume_if_space(self, spec: GuestSpec) -> None:
         """Resume the guest, if a full disk paused it, and let it flush its cache. Or raise DiskShortageError."""
         raise NotImplementedError
 
@@ -310,6 +310,6 @@ class Driver(ABC):
     def is_up(self) -> bool:
         return True
 
-    def waiting_for_room(self) -> set[str]:
+    def waiting_for_capacity(self) -> set[str]:
         """The guests that are starting, and for which the outside service has no capacity now."""
         return set()

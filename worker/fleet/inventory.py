@@ -21,16 +21,16 @@ class InventoryReporter:
     def writing(self, request: SaveRequest) -> Iterator[None]:
         """Report this name as being written here, while the block runs."""
         self._writes.append(request)
-        self._supply.changed_holdings.add(request.client_id)
+        self._supply.changed_inventories.add(request.client_id)
         try:
             yield
         finally:
             self._writes.remove(request)
-            self._supply.changed_holdings.add(request.client_id)
+            self._supply.changed_inventories.add(request.client_id)
 
     def to_report(self) -> dict[str, StorageInventory]:
         """The inventories that the controller lacks, by client."""
-        saved, volumes, changed = self._supply.saved, self._supply.volumes, self._supply.changed_holdings
+        saved, volumes, changed = self._supply.saved, self._supply.volumes, self._supply.changed_inventories
         self._unconfirmed |= changed
         changed.clear()
         clients = self._unconfirmed
@@ -59,5 +59,5 @@ class InventoryReporter:
         self._unconfirmed.clear()
         self.reports_all = reply.wants_all_inventories
         with suppress(sqlite3.Error):  # the next reply repeats them
-            self._supply.saved.obey(reply.superseded_images, reply.deleted_images)
+            self._supply.saved.apply_changes(reply.superseded_images, reply.deleted_images)
         return self.reports_all

@@ -22,12 +22,12 @@ class NetworkOperations:
         sandbox = self._sandbox_of(call)
         guest = sandbox.guest
         check_policy(request.network, guest.spec.virtualization, guest.capabilities)
-        async with guest.fencing:
+        async with guest.network_lock:
             # In this order, a fault halfway never leaves it more open than its record says.
             if request.network == "none":
-                await guest.fence(request.network)
+                await guest.set_network(request.network)
             sandbox.commit(network=request.network)
-            await guest.fence(request.network)
+            await guest.set_network(request.network)
         guest.gateway.set_policy(sandbox.record.network)
         await guest.tell_network()
         return sandbox.describe()

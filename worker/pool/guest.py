@@ -56,7 +56,7 @@ class Guest:
         self.driver = driver
         self.disk = disk
         self.write_limit_lock = asyncio.Lock()
-        self.fencing = asyncio.Lock()
+        self.network_lock = asyncio.Lock()
         self.volumes: set[LocalVolume] = set()  # those that it can write to
         self.capabilities = driver.capabilities
         self._egress = egress
@@ -88,10 +88,10 @@ class Guest:
 
     async def tell_network(self) -> None:
         """Tell the guest's relay of its network policy. A guest that is not connected is told when it is."""
-        if self.capabilities.enforces_network and self.ssh.connected:
+        if self.capabilities.proxies_network and self.ssh.connected:
             await self.gateway.tell_guest(await self.ssh.primary())
 
-    async def fence(self, network: NetworkPolicy) -> None:
+    async def set_network(self, network: NetworkPolicy) -> None:
         """Have the driver apply the policy, for a guest whose traffic does not go through the worker."""
         if self.capabilities.can_set_network:
             is_open = network in ("public", "unrestricted")
@@ -107,7 +107,7 @@ class Guest:
         return self._ssh_through(gateway)
 
     def env_for(self, network: NetworkPolicy) -> Mapping[str, str]:
-        return PROXY_ENV if self.capabilities.enforces_network and network != "none" else {}
+        return PROXY_ENV if self.capabilities.proxies_network and network != "none" else {}
 
     def usage_at_rest(self, kept: Hibernation) -> Usage:
         """What the guest counts for while it hibernates: the memory that it holds, up to that of a running one."""
@@ -121,7 +121,7 @@ class Guest:
 
     def _ssh_through(self, gateway: EgressGateway | None) -> SshPool:
         attach = None
-        if gateway and self.capabilities.enforces_network:
+        if gateway and self.capabilities.proxies_network:
             attach = partial(self._egress.attach, gateway)
         return SshPool(
             partial(self.driver.connect, self.spec), self.capabilities, self._keepalive_seconds, attach

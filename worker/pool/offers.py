@@ -40,8 +40,8 @@ async def probe_drivers(
         if probe.usable and settings.default_network and not capabilities.takes_network_policy:
             probe = probes[name] = Probe(False, "it cannot enforce default_network", "unset default_network")
         if probe.usable and production and probe.missing_walls:
-            problems = ", and ".join(wall.problem for wall in probe.missing_walls)
-            fixes = ". Also: ".join(wall.fix for wall in probe.missing_walls)
+            problems = ", and ".join(missing.problem for missing in probe.missing_walls)
+            fixes = ". Also: ".join(missing.fix for missing in probe.missing_walls)
             probe = probes[name] = Probe(False, f"production mode refuses it, since {problems}", fixes)
             log.warning("driver_refused", virtualization=name, reason=probe.detail, fix=probe.fix)
         if not probe.usable:

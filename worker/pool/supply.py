@@ -77,18 +77,18 @@ class GuestSupply:
         self._cache = ImageCache(drivers, disk)
         self.capacity = Capacity(offered_capacity(settings), disk, on_change)
         # The clients whose images or volumes have changed, until the controller is told.
-        self.changed_holdings: set[str] = set()
+        self.changed_inventories: set[str] = set()
         self.layers = layers = Layers(drivers, disk, store, tasks)
         sharing = (
             RegistrySync(settings, state_dir / TRANSFERS, layers, disk, store)
             if settings.image_registry
             else None
         )
-        self.saved = SavedImages(layers, sharing, disk, store, self._holdings_changed)
+        self.saved = SavedImages(layers, sharing, disk, store, self._inventory_changed)
         own_volumes = VolumeStore(state_dir / "volumes", store.instance_id)
         as_images = any(driver.capabilities.makes_disk_images for driver in drivers.values())
         self.volumes = WorkerVolumes(
-            own_volumes, settings.shared_volumes_dir, as_images, disk, tasks, self._holdings_changed
+            own_volumes, settings.shared_volumes_dir, as_images, disk, tasks, self._inventory_changed
         )
         self.images = ImageResolver(settings, drivers, self._cache, self.saved, disk, tasks, metrics)
         self.guests = Guests(
@@ -137,8 +137,8 @@ class GuestSupply:
         if self.saved.sharing is not None:
             self.saved.sharing.close()
 
-    def _holdings_changed(self, client_id: str) -> None:
-        self.changed_holdings.add(client_id)
+    def _inventory_changed(self, client_id: str) -> None:
+        self.changed_inventories.add(client_id)
         self._on_change()
 
     async def _boot_copy(self, source: UsedDisk, client_id: str) -> Guest:
@@ -150,7 +150,7 @@ class GuestSupply:
         try:
             original = self.guests.known.get(parent.guest_id)
             guest.disk.reserve(source.size_bytes, original.disk.inodes if original else 0)
-            await self.pool.take_room(guest)
+            await self.pool.take_capacity(guest)
             self.guests.record(guest)
             # A copy that was cut short could leave the parent paused, so it is left to finish.
             copying = self._tasks.spawn(source.copy_to(guest.spec))

@@ -137,7 +137,7 @@ class WarmPool:
         await asyncio.sleep(0.2)
         return await self._boot_cold(source, origin), "cold"
 
-    async def take_room(self, guest: Guest) -> None:
+    async def take_capacity(self, guest: Guest) -> None:
         """Take capacity for a leased guest, evicting warm ones if need be."""
         await self._capacity.allocate(guest.spec.guest_id, guest.usage, lambda: self._evict(self._warm))
 
@@ -147,7 +147,7 @@ class WarmPool:
             await asyncio.sleep(_GIVE_WAY_SECONDS)
             keys = [key for key in self._warm if key.virtualization == virtualization]
             warm = {warm.guest.spec.guest_id for key in keys for warm in self._warm[key]}
-            if driver.waiting_for_room() - warm - self._guests.dying.keys():
+            if driver.waiting_for_capacity() - warm - self._guests.dying.keys():
                 self._crowded.add(virtualization)
                 self._evict(keys)
             else:
@@ -294,7 +294,7 @@ class WarmPool:
         # A size that one client chose badly says nothing about the key.
         typical = source.memory_mib is None and not source.claims
         try:
-            await self.take_room(guest)
+            await self.take_capacity(guest)
             boot = self._boot_timed if typical else self._guests.boot_fresh
             await boot(guest, warmup)
         except BaseException as error:

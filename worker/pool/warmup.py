@@ -25,7 +25,7 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
     network: NetworkPolicy = "none" if warmup.script == STOCK_WARMUP.script else "public"
     ssh, output = guest.separate_ssh(network), b""
     try:
-        await guest.fence(network)
+        await guest.set_network(network)
         channel, _ = await scripts.start_command(ssh, warmup.script, guest.env_for(network))
         channel.end_input()
         async with asyncio.timeout(warmup.timeout_seconds):
@@ -35,7 +35,7 @@ async def run_warmup(guest: Guest, warmup: Warmup) -> None:
         what = f"did not end in {warmup.timeout_seconds:g} s"
     else:
         if channel.outcome is not None and channel.outcome.code == 0:
-            return await guest.fence("none")
+            return await guest.set_network("none")
         what = f"exited with {channel.outcome.code}" if channel.outcome else "lost its connection"
     finally:
         ssh.close()

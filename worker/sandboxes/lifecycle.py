@@ -319,8 +319,8 @@ class Lifecycle:
                 check_policy(network, self._guest.spec.virtualization, self._guest.capabilities)
             await self._guest.driver.start(self._guest.spec)
             await self.mount_volumes()
-            async with self._guest.fencing:
-                await self._guest.fence(self.sandbox.record.network)
+            async with self._guest.network_lock:
+                await self._guest.set_network(self.sandbox.record.network)
             await self._guest.ssh.primary()
             handle = exit_code = None
             try:
@@ -338,7 +338,7 @@ class Lifecycle:
             if (state := self.sandbox.record.state) not in (*AWAKE, "hibernating", "stopped"):
                 raise wrong_state(state, name, [*AWAKE, "hibernating", "stopped"])
             if (flushed := await self._flush_disk()) is None:
-                await self._resume_if_room("copy")
+                await self._resume_if_space("copy")
             elif flushed.code != 0:
                 message = (
                     f"{name} would lack the guest's latest writes, as its sync failed: {flushed.error_text}"
@@ -402,14 +402,14 @@ class Lifecycle:
     async def _refuse_if_paused_for_disk(self, doing: str) -> None:
         """Raise before a move changes anything, if a full disk has paused the VM with data still unwritten."""
         if self._guest.capabilities.pauses_when_full and await self._flush_disk() is None:
-            await self._resume_if_room(doing)
+            await self._resume_if_space(doing)
 
-    async def _resume_if_room(self, doing: str) -> None:
+    async def _resume_if_space(self, doing: str) -> None:
         """Resume a VM that a full disk paused, or raise `disk_full`. With any other fault it can still be moved."""
         if self._guest.capabilities.pauses_when_full:
             try:
                 async with self._guests.driver_step(f"{doing} the guest"):
-                    await self._guest.driver.resume_if_room(self._guest.spec)
+                    await self._guest.driver.resume_if_space(self._guest.spec)
             except ApiError as error:
                 if error.code == "disk_full":
                     raise
@@ -421,7 +421,7 @@ class Lifecycle:
                 f"this sandbox's worker has no room for it now: {cause}. Nothing is lost, so try again"
             )
         try:
-            await self._pool.take_room(self._guest)
+            await self._pool.take_capacity(self._guest)
         except ApiError:
             self._hold(self._capacity.held_by(self._guest.spec.guest_id))
             raise

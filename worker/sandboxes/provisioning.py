@@ -84,7 +84,7 @@ class Provisioner:
             if order.request.image_command or order.request.image_user or guest.spec.saved:
                 async with self._supply.guests.driver_step("read the image"):
                     await follow_image(sandbox, order.request)
-            await guest.fence(record.network)
+            await guest.set_network(record.network)
             await guest.tell_network()
             if order.request.repo is not None:
                 await _clone(sandbox, order.request.repo, order.request.branch)

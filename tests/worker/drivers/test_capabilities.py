@@ -14,8 +14,8 @@ METHODS_BY_FLAG = {
     "measures_usage": ["measure"],
     "limits_writes": ["disk_image", "refuse_writes", "report_overrun"],
     "caches_images": ["cached_images", "evict_image"],
-    "pauses_when_full": ["resume_if_room"],
-    "externally_scheduled": ["is_up", "waiting_for_room"],
+    "pauses_when_full": ["resume_if_space"],
+    "externally_scheduled": ["is_up", "waiting_for_capacity"],
 }
 
 

@@ -16,7 +16,7 @@ from traforetto.worker.exec.scripts import START_SECONDS
 from traforetto.worker.ssh.connect import open_ssh
 from traforetto.worker.ssh.pool import SshPool
 
-OPENSSH = SimpleNamespace(builtin_server=False, far_away=False)
+OPENSSH = SimpleNamespace(builtin_server=False, buffers_output=False)
 
 
 async def settle():

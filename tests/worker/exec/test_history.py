@@ -49,7 +49,7 @@ def test_finished_commands_of_3_mib_are_not_held(cluster, box):
 
 def test_finished_execs_that_were_read_stay_on_disk_and_not_in_memory(tmp_path):
     with closing(WorkerStore(tmp_path)) as store:
-        ssh = SshPool(None, Capabilities(own_kernel=False, enforces_network=False), 1)
+        ssh = SshPool(None, Capabilities(own_kernel=False, proxies_network=False), 1)
         history = ExecHistory("s", tmp_path / "output", ssh, store, RoomyDisk(), OutputLimits(MIB, 100 * MIB))
 
         def run(key):

@@ -51,7 +51,7 @@ class ContainerDriver(ForkedGuests):
     capabilities = Capabilities(
         own_kernel=False,
         builtin_server=True,
-        enforces_network=True,
+        proxies_network=True,
         can_hibernate=True,
         can_fork=True,
         can_save=True,

@@ -61,7 +61,7 @@ class KubernetesDriver(Driver):
     def __init__(self, settings: KubernetesSettings, folder: Path, instance_id: str) -> None:
         self.capabilities = Capabilities(
             own_kernel=False,
-            far_away=True,
+            buffers_output=True,
             can_fork=True,
             can_set_network=bool(settings.kubernetes_network_policies),
             keeps_volumes=True,
@@ -110,7 +110,7 @@ class KubernetesDriver(Driver):
     def is_up(self) -> bool:
         return self._watch.outage is None
 
-    def waiting_for_room(self) -> set[str]:
+    def waiting_for_capacity(self) -> set[str]:
         starting = (one for one, record in self._records.items() if record.phase == "starting")
         pods = {guest_id: self._pod_of(self._records[guest_id]) for guest_id in starting}
         return {guest_id for guest_id, pod in pods.items() if pod and verdicts.lacks_room(pod)}

@@ -134,7 +134,7 @@ class ShellSupervisor(CommandSupervisor):
 
     async def _open(self) -> ShellChannel | None:
         name = os.urandom(8).hex()
-        log = _LONG_LOG if self.ssh.capabilities.far_away else _LOG
+        log = _LONG_LOG if self.ssh.capabilities.buffers_output else _LOG
         self._wanted.add(name)
         channel = shell = None
         try:

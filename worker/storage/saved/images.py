@@ -170,7 +170,7 @@ class SavedImages:
         await self._store.flush()  # or a power cut would bring them back
         return FoundImages(images=gone)
 
-    def obey(self, superseded: list[str], deleted: list[str]) -> None:
+    def apply_changes(self, superseded: list[str], deleted: list[str]) -> None:
         """Apply the controller's news of what has happened to these versions' names on other workers."""
         for record in filter(None, map(self._by_digest.get, superseded)):
             self._store.save_images([record.model_copy(update={"latest": False})])

@@ -94,7 +94,7 @@ class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
             await machine.set_clock()
         return await machine.connect()
 
-    async def resume_if_room(self, spec: GuestSpec) -> None:
+    async def resume_if_space(self, spec: GuestSpec) -> None:
         machine = self._machine(spec.guest_id)
         if await self._resume_if_held(machine):
             await machine.set_clock()

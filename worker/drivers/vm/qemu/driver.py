@@ -98,7 +98,7 @@ class QemuDriver(VmDriver[QemuMachine]):
             await machine.set_clock()
         return await machine.connect()
 
-    async def resume_if_room(self, spec: GuestSpec) -> None:
+    async def resume_if_space(self, spec: GuestSpec) -> None:
         machine = self._machine(spec.guest_id)
         while await machine.retry_writes():
             await machine.set_clock()

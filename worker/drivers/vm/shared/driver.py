@@ -34,7 +34,7 @@ MachineT = TypeVar("MachineT", bound=Vm)
 class VmDriver(Driver, Generic[MachineT]):
     capabilities = Capabilities(
         own_kernel=True,
-        enforces_network=True,
+        proxies_network=True,
         fetches_nix=True,
         can_hibernate=True,
         can_fork=True,

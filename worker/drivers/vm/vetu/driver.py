@@ -89,7 +89,7 @@ class VetuDriver(VmCliDriver):
         self._resume_if_paused(machine)
         return await super().connect(spec)
 
-    async def resume_if_room(self, spec: GuestSpec) -> None:
+    async def resume_if_space(self, spec: GuestSpec) -> None:
         if self._resume_if_paused(self.machine(spec.guest_id)):
             await self._try_as_root(spec, "sync", "flush the guest's disk")
 

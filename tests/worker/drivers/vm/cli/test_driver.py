@@ -140,7 +140,7 @@ async def test_a_vetu_guest_waits_out_a_full_host_disk_and_a_new_worker(vetu, be
         patch.setattr(full_disk, "_LEAST_FREE_BYTES", 2**62)
         await asyncio.to_thread(eventually, lambda: machine.paused)
         await bench.restart()
-        for move in (bench.driver.connect, bench.driver.resume_if_room):
+        for move in (bench.driver.connect, bench.driver.resume_if_space):
             with pytest.raises(DiskShortageError, match="paused because the worker's disk is full"):
                 await move(spec)
     assert await bench.sh(spec, "ls /run/in-memory") == "/run/in-memory"

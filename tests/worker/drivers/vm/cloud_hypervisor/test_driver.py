@@ -175,7 +175,7 @@ async def test_a_guest_waits_out_a_full_host_disk_and_shuts_itself_down_when_del
     with monkeypatch.context() as patch:
         patch.setattr(full_disk, "_LEAST_FREE_BYTES", 2**62)
         await asyncio.to_thread(eventually, lambda: "vm.pause" in program.calls())
-        for move in (bench.driver.connect, bench.driver.resume_if_room, bench.driver.hibernate):
+        for move in (bench.driver.connect, bench.driver.resume_if_space, bench.driver.hibernate):
             with pytest.raises(DiskShortageError, match="paused because the worker's disk is full"):
                 await move(spec)
     await asyncio.to_thread(eventually, lambda: not machine_of(bench, spec).is_held_still)
