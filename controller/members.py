@@ -156,7 +156,7 @@ class Members:
             ):
                 missing[member.worker_id] = member.hostname
                 if worker is not None:
-                    self._stop_counting(instance_id)  # another state folder has taken its place
+                    self._stop_counting(instance_id)  # another state directory has taken its place
                 elif instance_id not in self._counted:
                     self._count(instance_id, member.sandboxes or [])
             else:

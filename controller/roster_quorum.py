@@ -11,7 +11,7 @@ from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
 
-_QUORUM_SIZE = 8  # in a larger fleet, the others hear at their next heartbeat
+_QUORUM_SIZE = 8  # in a larger fleet, the others get the change at their next heartbeat
 _POLL_SECONDS = 0.005
 _SYNC_SECONDS = 10
 

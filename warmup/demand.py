@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from traforetto.common.protocol.pools import PoolKey
@@ -54,70 +55,51 @@ class _Creates:
             )
 
 
-class DemandModel:
-    """Creates by key. They leave the window with their bucket: up to BUCKET_SECONDS early, and never late."""
-
-    def __init__(self) -> None:
-        self._creates: dict[PoolKey, _Creates] = {}
-
-    def __len__(self) -> int:
-        return len(self._creates)
-
-    def record(self, key: PoolKey, now: float) -> None:
-        # Put back last, so that the first key is always the one unused for longest.
-        self._creates[key] = self._creates.pop(key) if key in self._creates else _Creates(now)
-        self._creates[key].add(now)
-        if len(self._creates) > MAX_KEYS:
-            self.forget_oldest()
-
-    def forget_oldest(self) -> None:
-        del self._creates[next(iter(self._creates))]
-
-    def weights(self, now: float) -> dict[PoolKey, float]:
-        self._forget_old(now)
-        return {key: creates.weight(now) for key, creates in self._creates.items() if creates.buckets}
-
-    def histories(self, now: float, *, all_keys: bool) -> dict[PoolKey, list[float]]:
-        """The decayed counts of the keys that have a weight, or with `all_keys` of all that are remembered."""
-        self._forget_old(now)
-        return {key: one.history.counts(now) for key, one in self._creates.items() if all_keys or one.buckets}
-
-    def _forget_old(self, now: float) -> None:
-        for key, creates in list(self._creates.items()):
-            creates.drop_old(now)
-            if now - creates.history.last_at > HISTORY_SECONDS:
-                del self._creates[key]
-
-
 class ClientDemand:
-    """A DemandModel for each client. Past MAX_KEYS in all, the client with most keys loses one."""
+    """Creates by client and key. They leave the window with their bucket: up to BUCKET_SECONDS early, never late."""
 
     def __init__(self) -> None:
-        self._models: dict[str, DemandModel] = {}
+        self._creates: dict[str, dict[PoolKey, _Creates]] = {}
         self._first_at = math.inf
 
     def record(self, client_id: str, key: PoolKey, now: float) -> None:
+        """Count a create. Past MAX_KEYS in all, the client with most keys loses its least recently used."""
         self._first_at = min(self._first_at, now)
-        model = self._models[client_id] = self._models.pop(client_id, DemandModel())
-        known = len(model)
-        model.record(key, now)
-        if len(model) > known and sum(map(len, self._models.values())) > MAX_KEYS:
-            max(self._models.values(), key=len).forget_oldest()
+        # Each is put back last, so that the first is always the one unused for longest.
+        own = self._creates[client_id] = self._creates.pop(client_id, {})
+        is_new = key not in own
+        own[key] = _Creates(now) if is_new else own.pop(key)
+        own[key].add(now)
+        if is_new and sum(map(len, self._creates.values())) > MAX_KEYS:
+            largest = max(self._creates.values(), key=len)
+            del largest[next(iter(largest))]
 
     def weights(self, now: float) -> dict[PoolKey, dict[str, float]]:
         found: dict[PoolKey, dict[str, float]] = {}
-        for client_id, model in self._models.items():
-            for key, weight in model.weights(now).items():
-                found.setdefault(key, {})[client_id] = weight
-        self._models = {client_id: model for client_id, model in self._models.items() if model}
+        for client_id, key, creates in self._remembered(now):
+            if creates.buckets:
+                found.setdefault(key, {})[client_id] = creates.weight(now)
         return found
 
     def histories(self, now: float, *, all_keys: bool) -> dict[PoolKey, dict[str, list[float]]]:
+        """The decayed counts of the keys that have a weight, or with `all_keys` of all that are remembered."""
         found: dict[PoolKey, dict[str, list[float]]] = {}
-        for client_id, model in self._models.items():
-            for key, counts in model.histories(now, all_keys=all_keys).items():
-                found.setdefault(key, {})[client_id] = counts
+        for client_id, key, creates in self._remembered(now):
+            if all_keys or creates.buckets:
+                found.setdefault(key, {})[client_id] = creates.history.counts(now)
         return found
 
     def history_seconds(self, now: float) -> float:
         return max(now - self._first_at, 0)
+
+    def _remembered(self, now: float) -> Iterator[tuple[str, PoolKey, _Creates]]:
+        """Yield each client's keys with their creates, and forget whatever has grown too old."""
+        for client_id, own in list(self._creates.items()):
+            for key, creates in list(own.items()):
+                creates.drop_old(now)
+                if now - creates.history.last_at > HISTORY_SECONDS:
+                    del own[key]
+                else:
+                    yield client_id, key, creates
+            if not own:
+                del self._creates[client_id]

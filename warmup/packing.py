@@ -53,17 +53,11 @@ class Packing:
         self._vacant: deque[int] | None = None
         self._full: set[tuple[WorkerSet, int]] = set()
         for index, capacity in enumerate(capacities):
-            cores = slots = 0
             for key, count in capacity.current.items():
-                if (held := self._held.get(key)) is not None:
-                    held[index] = count
-                    cores += count * key.cpu
-                    slots += count
-            self._held_cores[index], self._held_slots[index] = cores, slots
-        for key, held in self._held.items():
-            unserved = ~self._serving[key] & ((1 << len(capacities)) - 1)
-            for index in [index for index in held if unserved >> index & 1] if unserved else ():
-                self._let_go(key, index, held[index])
+                if self._serving.get(key, 0) >> index & 1:
+                    self._held[key][index] = count
+                    self._held_cores[index] += count * key.cpu
+                    self._held_slots[index] += count
 
     def sizes(self) -> dict[tuple[int, int], WorkerSet]:
         """The workers with capacity left, by their cores and slots."""
@@ -121,22 +115,17 @@ class Packing:
         return False
 
     def _keep(self, key: PoolKey, count: int) -> int:
-        # Nearly every guest of a steady fleet passes through this loop, so it calls nothing.
-        cpu, held, missing = key.cpu, self._held[key], count
-        cores, slots, held_cores, held_slots = self._cores, self._slots, self._held_cores, self._held_slots
+        """Assign up to `count` guests to the places where they already are. Returns how many fitted."""
+        held, missing = self._held[key], count
         while missing and held:
-            index, kept = held.popitem()
-            if kept > missing:
-                held[index], kept = kept - missing, missing
-            held_cores[index] -= kept * cpu
-            held_slots[index] -= kept
-            if kept > slots[index] or kept * cpu > cores[index]:
-                kept, self._vacant = min(slots[index], cores[index] // cpu), None
+            index = next(reversed(held))
+            wanted = min(held[index], missing)
+            self._let_go(key, index, wanted)
+            kept = min(wanted, self._slots[index], self._cores[index] // key.cpu)
+            if kept < wanted:
+                self._vacant = None
             if kept:
-                cores[index] -= kept * cpu
-                slots[index] -= kept
-                targets = self.targets[index]
-                targets[key] = targets.get(key, 0) + kept
+                self._put(key, index, kept)
                 missing -= kept
         return count - missing
 

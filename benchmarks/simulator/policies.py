@@ -1,7 +1,6 @@
 """The policies that the simulator compares: the product's two, and baselines that split by fixed weights."""
 
 import heapq
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from benchmarks.simulator.demand import WORKER_CORES, Create, Scenario
 from benchmarks.simulator.fleet import Outcome, Simulation
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
-from traforetto.warmup.demand import DemandModel
+from traforetto.warmup.demand import ClientDemand
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
 from traforetto.warmup.history import forecast
@@ -27,17 +26,16 @@ class Product:
     def __init__(self, policy: Policy, scenario: Scenario) -> None:
         self._policy = policy
         self._boot_seconds = dict.fromkeys(scenario.keys, scenario.boot_seconds)
-        self._creates = DemandModel()
-        self._first_at = math.inf
+        self._creates = ClientDemand()
 
     def record(self, key: PoolKey, now: float) -> None:
-        self._first_at = min(self._first_at, now)
-        self._creates.record(key, now)
+        self._creates.record("", key, now)
 
     def goals(self, capacities: Sequence[WorkerCapacity], now: float) -> list[dict[PoolKey, Goal]]:
         histories = self._creates.histories(now, all_keys=self._policy == "fewest_misses")
-        rates = forecast(histories, now - self._first_at)
-        demand = DemandForecast({"": self._creates.weights(now)}, {"": rates}, self._boot_seconds)
+        rates = forecast({key: own[""] for key, own in histories.items()}, self._creates.history_seconds(now))
+        weights = {key: own[""] for key, own in self._creates.weights(now).items()}
+        demand = DemandForecast({"": weights}, {"": rates}, self._boot_seconds)
         plan = WarmPlan(self._policy, capacities, demand, {}, lambda _: Quota())
         return [plan.goals(index) for index in range(len(capacities))]
 

@@ -52,10 +52,10 @@ async def _controller_under(count: int) -> tuple[float, float]:
     """Measure the controller's percent of a core and its MiB, while `count` workers report on time."""
     raise_open_file_limit()
     async with AsyncExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        cluster = stack.enter_context(Cluster(folder, heartbeat_seconds=_HEARTBEAT_SECONDS))
+        directory = stack.enter_context(tempfile.TemporaryDirectory())
+        cluster = stack.enter_context(Cluster(directory, heartbeat_seconds=_HEARTBEAT_SECONDS))
         address = cluster.url.removeprefix("http://")
-        store = stack.enter_context(closing(WorkerStore(Path(folder, "state"))))
+        store = stack.enter_context(closing(WorkerStore(Path(directory, "state"))))
         roster = RosterCopy(store, tasks := Tasks(), lambda: None)  # one copy, which they all share
         stack.push_async_callback(tasks.close)
         workers = [stack.enter_context(closing(QuietWorker(n, address, roster))) for n in range(count)]

@@ -83,7 +83,7 @@ class Heartbeat(BaseModel):
     protocol: int
     hostname: str = Field(min_length=1, max_length=253)
     url: str = Field(pattern=r"^https?://[!-~]+$")
-    instance_id: str = Field(description="The same for as long as the state folder lives.")
+    instance_id: str = Field(description="The same for as long as the state directory lives.")
     boot_id: str
     first_epoch: str = Field("", description="Of the first controller that it met; empty before that.")
     sequence: int

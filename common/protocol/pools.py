@@ -38,7 +38,7 @@ class Target(BaseModel):
     warmup_timeout_seconds: float
     urgent_count: int = Field(description="Up to this many may replace other keys' surplus guests.")
     worth: float = Field(0, description="The key with the least gives way first.")
-    keep_seconds: float = Field(0, description="How long a surplus may stay while nothing needs its room.")
+    keep_seconds: float = Field(0, description="How long a surplus may stay while nothing needs its place.")
 
     @property
     def key(self) -> PoolKey:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from traforetto.common.protocol.pools import PoolKey
-from traforetto.warmup.demand import BUCKET_SECONDS, MAX_KEYS, DemandModel
+from traforetto.warmup.demand import BUCKET_SECONDS, MAX_KEYS, ClientDemand
 
 KEY = PoolKey("container", "host", 1)
 MINUTE = 60
@@ -13,16 +13,20 @@ moments = st.integers(0, 10**8)
 
 
 def model_of(times):
-    model = DemandModel()
+    model = ClientDemand()
     for time in sorted(times):
-        model.record(KEY, time)
+        model.record("alice", KEY, time)
     return model
+
+
+def weights_of(demand, now):
+    return {key: by_client["alice"] for key, by_client in demand.weights(now).items()}
 
 
 @given(moments)
 def test_a_create_weighs_one_at_first_and_half_after_twenty_minutes(start):
     model = model_of([start])
-    weights = [model.weights(start + minutes * MINUTE)[KEY] for minutes in (0, 20, 40, 60)]
+    weights = [weights_of(model, start + minutes * MINUTE)[KEY] for minutes in (0, 20, 40, 60)]
     assert weights == pytest.approx([1, 0.5, 0.25, 0.125])
 
 
@@ -38,7 +42,7 @@ def test_the_weight_is_the_sum_over_the_last_hour_to_within_a_bucket(times, late
     def exact(window):
         return sum(0.5 ** ((now - time) / (20 * MINUTE)) for time in times if now - time <= window)
 
-    weight = model_of(times).weights(now).get(KEY, 0)
+    weight = weights_of(model_of(times), now).get(KEY, 0)
     assert exact(60 * MINUTE - BUCKET_SECONDS) - 1e-9 <= weight <= exact(60 * MINUTE) + 1e-9
 
 
@@ -50,8 +54,8 @@ def test_memory_grows_with_neither_the_rate_nor_the_time():
 
 
 def test_past_the_most_keys_the_one_unused_for_longest_goes():
-    model = DemandModel()
+    model = ClientDemand()
     keys = [KEY._replace(image=f"image-{number}") for number in range(MAX_KEYS + 1)]
     for key in (*keys[:-1], keys[0], keys[-1]):
-        model.record(key, 0)
-    assert model.weights(0).keys() == set(keys) - {keys[1]}
+        model.record("alice", key, 0)
+    assert weights_of(model, 0).keys() == set(keys) - {keys[1]}

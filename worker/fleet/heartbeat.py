@@ -86,9 +86,8 @@ class Heartbeats:
     async def publish(self) -> None:
         """Wait until the controller has this worker's present state, or else must count this worker as away."""
         began = time.monotonic()
-        while (
-            self._acknowledged_as_of < began and time.monotonic() - began < MISSED_HEARTBEATS * self._period()
-        ):
+        deadline = began + MISSED_HEARTBEATS * self._period()
+        while self._acknowledged_as_of < began and time.monotonic() < deadline:
             await self.flush(surely=True)
             if not self.connected:
                 await asyncio.sleep(_FLUSH_SECONDS)
@@ -138,11 +137,8 @@ class Heartbeats:
 
     async def _send(self, events: list[PendingEvent], shutting_down: bool) -> HeartbeatReply:
         report = self._reporter.report(self._roster.report(self._period()))
-        report.draining, report.shutting_down, report.first_epoch = (
-            self.draining,
-            shutting_down,
-            self._first_epoch,
-        )
+        report.draining, report.shutting_down = self.draining, shutting_down
+        report.first_epoch = self._first_epoch
         report.settled, report.events = self._outbox.next_settled(), [pending.event for pending in events]
         reply = await self._controller.send_heartbeat(report)
         self._roster.apply(reply.roster)

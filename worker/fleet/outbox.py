@@ -39,9 +39,9 @@ class Outbox:
         self.fresh = asyncio.Event()
         self._store = store
         self._settled = FIFOCache[str, None](_MAX_SETTLED)
-        self._events: dict[str, dict[str, PendingEvent]] = {}  # by client, the oldest first
-        self._unsent: dict[str, dict[str, PendingEvent]] = {}
-        self._sent: dict[str, tuple[PendingEvent, float]] = {}  # with when
+        self._events: dict[str, PendingEvent] = {}  # by id, the oldest first
+        self._unsent: dict[str, dict[str, PendingEvent]] = {}  # by client, and then by id
+        self._sent_at: dict[str, float] = {}  # by id
         self._bytes: Counter[str] = Counter()
         for record in store.events():
             self._add(Event.model_validate_json(record), record)
@@ -65,8 +65,8 @@ class Outbox:
         self.changed()
         self._store.save_event(event.event_id, record)
         while self._bytes.total() > _MAX_BYTES:
-            largest = self._events[max(self._bytes, key=self._bytes.__getitem__)]
-            self.drop(next(iter(largest.values())), "too many wait")
+            largest = max(self._bytes, key=self._bytes.__getitem__)
+            self.drop(next(one for one in self._events.values() if one.client_id == largest), "too many wait")
 
     def next_settled(self) -> list[str]:
         return list(islice(self._settled, SETTLED_PER_REPORT))
@@ -74,68 +74,62 @@ class Outbox:
     def next_events(self, max_bytes: int) -> list[PendingEvent]:
         """The next heartbeat's batch: at least one event, if any wait. Clients take turns."""
         batch: list[PendingEvent] = []
-        for waiting in self._in_turns():
-            if (max_bytes := max_bytes - waiting.size) < 0 and batch:
+        for pending in self._in_turns():
+            if (max_bytes := max_bytes - pending.size) < 0 and batch:
                 break
-            batch.append(waiting)
+            batch.append(pending)
         return batch
 
     def handed_over(self, settled: list[str], events: list[PendingEvent], now: float) -> None:
         for sandbox_id in settled:
             self._settled.pop(sandbox_id, None)
-        for waiting in events:
-            if _take(self._unsent, waiting):  # it may have been dropped while it was on its way
-                self._sent[waiting.event.event_id] = waiting, now
-                if waiting.client_id in self._unsent:
-                    self._unsent[waiting.client_id] = self._unsent.pop(waiting.client_id)  # behind the others
+        for pending in events:
+            if self._take_unsent(pending):  # it may have been dropped while it was on its way
+                self._sent_at[pending.event.event_id] = now
+                if pending.client_id in self._unsent:
+                    self._unsent[pending.client_id] = self._unsent.pop(pending.client_id)  # behind the others
 
     def delivered(self, event_ids: Iterable[str]) -> None:
-        kept = [self._find(event_id) for event_id in event_ids]
-        self._remove([waiting for waiting in kept if waiting is not None])
+        self._remove([self._events[event_id] for event_id in event_ids if event_id in self._events])
 
     def send_again(self, sent_before: float = math.inf) -> None:
         """Queue sent events once more, since the controller may have lost them or given up for now."""
-        for waiting, _ in list(takewhile(lambda sent: sent[1] < sent_before, self._sent.values())):
-            if datetime.now(UTC) - datetime.fromisoformat(waiting.event.timestamp) > _MAX_AGE:
-                self.drop(waiting, "a receiver has not taken it in 3 days")
+        for event_id in list(takewhile(lambda one: self._sent_at[one] < sent_before, self._sent_at)):
+            pending = self._events[event_id]
+            if datetime.now(UTC) - datetime.fromisoformat(pending.event.timestamp) > _MAX_AGE:
+                self.drop(pending, "a receiver has not taken it in 3 days")
             else:
-                del self._sent[waiting.event.event_id]
-                self._unsent.setdefault(waiting.client_id, {})[waiting.event.event_id] = waiting
+                del self._sent_at[event_id]
+                self._unsent.setdefault(pending.client_id, {})[event_id] = pending
 
-    def drop(self, waiting: PendingEvent, reason: str) -> None:
-        log.error("event_dropped", event_id=waiting.event.event_id, reason=reason)
-        self._remove([waiting])
+    def drop(self, pending: PendingEvent, reason: str) -> None:
+        log.error("event_dropped", event_id=pending.event.event_id, reason=reason)
+        self._remove([pending])
 
     def _add(self, event: Event, record: str) -> None:
-        waiting = PendingEvent(event.client_id, event, max(len(record.encode()), _MIN_EVENT_BYTES))
-        for table in (self._events, self._unsent):
-            table.setdefault(waiting.client_id, {})[event.event_id] = waiting
-        self._bytes[waiting.client_id] += waiting.size
-
-    def _find(self, event_id: str) -> PendingEvent | None:
-        if event_id in self._sent:
-            return self._sent[event_id][0]
-        return next((events[event_id] for events in self._unsent.values() if event_id in events), None)
+        pending = PendingEvent(event.client_id, event, max(len(record.encode()), _MIN_EVENT_BYTES))
+        self._events[event.event_id] = pending
+        self._unsent.setdefault(pending.client_id, {})[event.event_id] = pending
+        self._bytes[pending.client_id] += pending.size
 
     def _in_turns(self) -> Iterator[PendingEvent]:
         for turn in zip_longest(*(events.values() for events in self._unsent.values())):
             yield from filter(None, turn)
 
     def _remove(self, events: list[PendingEvent]) -> None:
-        for waiting in events:
-            _take(self._unsent, waiting)
-            self._sent.pop(waiting.event.event_id, None)
-            if _take(self._events, waiting):
-                self._bytes[waiting.client_id] -= waiting.size
-                if waiting.client_id not in self._events:
-                    del self._bytes[waiting.client_id]
+        for pending in events:
+            self._take_unsent(pending)
+            self._sent_at.pop(pending.event.event_id, None)
+            if self._events.pop(pending.event.event_id, None):
+                self._bytes[pending.client_id] -= pending.size
+                if not self._bytes[pending.client_id]:
+                    del self._bytes[pending.client_id]
         if events:
-            self._store.delete_events(waiting.event.event_id for waiting in events)
+            self._store.delete_events(pending.event.event_id for pending in events)
 
-
-def _take(table: dict[str, dict[str, PendingEvent]], waiting: PendingEvent) -> bool:
-    events = table.get(waiting.client_id, {})
-    found = events.pop(waiting.event.event_id, None) is not None
-    if found and not events:
-        del table[waiting.client_id]
-    return found
+    def _take_unsent(self, pending: PendingEvent) -> bool:
+        events = self._unsent.get(pending.client_id, {})
+        found = events.pop(pending.event.event_id, None) is not None
+        if found and not events:
+            del self._unsent[pending.client_id]
+        return found
