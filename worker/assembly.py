@@ -147,7 +147,7 @@ class WorkerComponents:
             LogRoutes(guest),
             ports,
             fleet,
-            PublicRoutes(auth, self.telemetry, self._health),
+            PublicRoutes(auth, self.telemetry, self._health, lambda: self.heartbeats.version_error),
         ]
         router = Router(auth, gate, {Scope.PORTS: ports.identify, Scope.QUERY: fleet.identify})
         services = [leases, execs, InterpreterOperations(sandboxes), guest, network, storage]

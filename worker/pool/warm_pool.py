@@ -186,7 +186,6 @@ class WarmPool:
                     target_count=targets[key].target_count if key in targets else 0,
                     ready=states.count(True),
                     booting=states.count(False),
-                    demand=sum(demand.get(key, {}).values()),
                     demand_by_client=demand.get(key, {}),
                     history={
                         client_id: [round(count, 4) for count in counts]
