@@ -4,9 +4,8 @@ import asyncio
 import time
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import sqlalchemy as sa
 from argon2 import PasswordHasher
@@ -18,7 +17,6 @@ from traforetto.hub.accounts.tables import accounts, guesses
 from traforetto.hub.database import Database
 from traforetto.hub.errors import HubError
 
-T = TypeVar("T")
 TRIES_FROM_ADDRESS = 10
 _TRIES_IN_ALL = 100
 _WINDOW_SECONDS = 900
@@ -39,7 +37,8 @@ class Passwords:
         self._hashing = asyncio.Lock()  # each takes 64 MiB
 
     async def hash(self, password: str) -> str:
-        return await self._in_thread(partial(hashed, password))
+        async with self._hashing:
+            return await asyncio.to_thread(hashed, password)
 
     async def check(self, username: str, password: str, request: HTTPConnection) -> sa.Row[Any]:
         """Return the account if the password is right. A missing or inactive one takes as long, and fails alike."""
@@ -49,17 +48,14 @@ class Passwords:
         self._pending[address] += 1
         try:
             account = await self._database.run(partial(_count_try, username, address))
-            matches = await self._in_thread(partial(_matches, account and account.password_hash, password))
+            async with self._hashing:
+                matches = await asyncio.to_thread(_matches, account and account.password_hash, password)
         finally:
             self._pending -= Counter([address])
         if account is None or not matches or not account.active:
             raise HubError("invalid_login", "the username or the password is wrong")
         await self._database.execute(guesses.delete().filter_by(username=username, address=address))
         return account
-
-    async def _in_thread(self, work: Callable[[], T]) -> T:
-        async with self._hashing:
-            return await asyncio.to_thread(work)
 
 
 def _count_try(username: str, address: str, connection: sa.Connection) -> sa.Row[Any] | None:

@@ -1,4 +1,4 @@
-"""What the routes of apps take and answer."""
+"""The request and response models of the routes for apps, functions and triggers."""
 
 from datetime import datetime
 from typing import Annotated, Literal

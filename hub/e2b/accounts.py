@@ -1,4 +1,8 @@
-"""Gives a sandbox the account `user`: at its create, or else when a request first needs it."""
+"""Gives a sandbox the Unix account `user` that E2B's programs expect: at its create, or when a request first needs it.
+
+The create's `prepare` does it while the guest is idle anyway. An exec of its own costs a third of a warm start, and
+an image of its own would split the warm pool.
+"""
 
 import asyncio
 import re
@@ -26,16 +30,17 @@ PREPARE = f'{_MAKE}; [ "$tf_said" = "usual {EXPECTED.home}" ]'
 
 
 async def add_account(box: AsyncSandbox) -> UsersAccount | None:
-    """None if the guest can never have it. A step that fails raises, and a later call tries again."""
-    if _is_unisolated(box):
+    """Add the account, or return None if the guest can never have it. After an error it can be called again."""
+    if box.info.virtualization == "process":  # its /etc is the worker's own
         return None
     words = ["/bin/sh", "-c", f'{_MAKE}; echo "$tf_said"; [ "$tf_said" != failed ]']
     done = await box.run(words, timeout_seconds=_SECONDS, max_output_bytes=_ANSWER_BYTES)
-    return _parse(checked(done, "add the account `user`").stdout)
+    kind, _, home = checked(done, "add the account `user`").stdout.strip().partition(" ")
+    return UsersAccount(home, kind == "usual") if home.startswith("/") else None
 
 
 class AccountMaker:
-    """One script at a time changes the guest's accounts."""
+    """Adds the account to one sandbox, with one script at a time, and remembers the result."""
 
     def __init__(self, box: AsyncSandbox, as_owner: Callable[[], Awaitable[AsyncSandbox]]) -> None:
         self._known = False
@@ -55,7 +60,7 @@ class AccountMaker:
         return self._account
 
     async def if_as_expected(self, start: Callable[[], Awaitable[AsyncExec]]) -> AsyncExec | None:
-        """`start` counts on `PREPARE` having succeeded, which spares a request. None if nothing has run."""
+        """Start a command that counts on `PREPARE`, which spares a request. Return None if nothing has run."""
         if self._known:
             return None
         try:
@@ -66,13 +71,3 @@ class AccountMaker:
             return None
         self._account, self._known = EXPECTED, True
         return running
-
-
-def _is_unisolated(box: AsyncSandbox) -> bool:
-    """Its /etc is the worker's own."""
-    return box.info.virtualization == "process"
-
-
-def _parse(said: str) -> UsersAccount | None:
-    kind, _, home = said.strip().partition(" ")
-    return UsersAccount(home, kind == "usual") if home.startswith("/") else None

@@ -1,4 +1,4 @@
-"""The archives that builds copy from. The hub never opens one."""
+"""Stores the archives that E2B's SDKs upload for a template's COPY steps. The hub never opens one."""
 
 import os
 import time
@@ -24,17 +24,10 @@ class Archives:
         self._database = database
 
     async def find(self, client_id: str, files_hash: str) -> tuple[str, int] | None:
-        """Its id and its count of parts. It is then kept for another day."""
-
-        def work(connection: sa.Connection) -> tuple[str, int] | None:
-            named = (uploads.c.client_id == client_id) & (uploads.c.hash == files_hash)
-            connection.execute(uploads.update().where(named).values(used_at=time.time()))
-            row = connection.execute(
-                uploads.select().where(named).order_by(uploads.c.upload_id.desc())
-            ).first()
-            return None if row is None else (row.upload_id, row.parts)
-
-        return await self._database.run(work)
+        """The id and the count of parts of an archive, which is then kept for another day."""
+        touch = uploads.update().filter_by(client_id=client_id, hash=files_hash).values(used_at=time.time())
+        found = await self._database.rows(touch.returning(uploads.c.upload_id, uploads.c.parts))
+        return max(((row.upload_id, row.parts) for row in found), default=None)
 
     async def store(self, client_id: str, files_hash: str, content: AsyncIterator[bytes]) -> None:
         upload_id = f"{time.time_ns():020d}{os.urandom(8).hex()}"
@@ -43,18 +36,14 @@ class Archives:
         def add(number: int, data: bytes, whole: bool, connection: sa.Connection) -> None:
             held = sa.select(sa.func.sum(uploads.c.parts)).where(uploads.c.client_id == client_id)
             if (connection.scalar(held) or 0) >= _MAX_PARTS:
-                raise E2bError(
-                    413, f"this client's builds have uploaded {_MAX_PARTS:,} MiB or files in a day"
-                )
+                message = f"this client's builds have uploaded {_MAX_PARTS:,} MiB or files in a day"
+                raise E2bError(413, message)
             if number == 0:
                 row = {"upload_id": upload_id, "client_id": client_id, "parts": 0, "used_at": time.time()}
                 connection.execute(uploads.insert(), row)
-            connection.execute(
-                upload_parts.insert(), {"upload_id": upload_id, "number": number, "data": data}
-            )
-            connection.execute(
-                uploads.update().where(named).values(parts=number + 1, hash=files_hash if whole else None)
-            )
+            connection.execute(upload_parts.insert().values(upload_id=upload_id, number=number, data=data))
+            progress = {"parts": number + 1, "hash": files_hash if whole else None}
+            connection.execute(uploads.update().where(named).values(progress))
 
         try:
             async for chunk in content:
@@ -65,20 +54,15 @@ class Archives:
             await self._database.run(partial(add, count, bytes(waiting), True))
         except Exception:
             with suppress(ApiError):
-                await self._database.run(lambda connection: connection.execute(uploads.delete().where(named)))
+                await self._database.execute(uploads.delete().where(named))
             raise
 
     async def content(self, upload_id: str, parts: int) -> AsyncIterator[bytes]:
-        def read(number: int, connection: sa.Connection) -> bytes:
-            named = (upload_parts.c.upload_id == upload_id) & (upload_parts.c.number == number)
-            return bytes(connection.execute(sa.select(upload_parts.c.data).where(named)).scalar_one())
-
         for number in range(parts):
-            yield await self._database.run(partial(read, number))
+            query = upload_parts.select().filter_by(upload_id=upload_id, number=number)
+            [part] = await self._database.rows(query)
+            yield part.data
 
     async def prune(self) -> None:
-        oldest = (
-            sa.select(uploads.c.upload_id).where(uploads.c.used_at < time.time() - _KEPT_SECONDS).limit(16)
-        )
-        query = uploads.delete().where(uploads.c.upload_id.in_(oldest))
-        await self._database.run(lambda connection: connection.execute(query))
+        unused = sa.select(uploads.c.upload_id).where(uploads.c.used_at < time.time() - _KEPT_SECONDS)
+        await self._database.execute(uploads.delete().where(uploads.c.upload_id.in_(unused.limit(16))))

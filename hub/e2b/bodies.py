@@ -1,4 +1,4 @@
-"""What E2B's SDKs send. They gain fields often, so unknown ones are passed over, except in a network's rules."""
+"""The request bodies of E2B's API. They gain fields often, so unknown ones are ignored, except in network rules."""
 
 from typing import Annotated, Any
 
@@ -63,7 +63,7 @@ class Create(Body):
 
 
 class Move(Body):
-    """For a pause, a resume, a new timeout, a fork or a snapshot."""
+    """The body of a pause, a resume, a new timeout, a fork or a snapshot."""
 
     timeout: Timeout | None = None
     duration: Timeout = 15

@@ -1,4 +1,4 @@
-"""Templates: saved images, with what E2B knows of their builds, tags and logs."""
+"""Stores E2B's templates, which are saved images, with their builds, tags and build logs."""
 
 import json
 import re
@@ -14,6 +14,7 @@ from traforetto.hub.context import Hub
 from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.store import TemplateSetup
 from traforetto.hub.e2b.tables import build_logs, builds, tags
+from traforetto.hub.tables import count_rows
 
 DEFAULT_TAG = "default"
 SILENT_SECONDS = 60  # after which a build's hub is taken to have died
@@ -29,13 +30,11 @@ class TemplateName(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, status: int = 404) -> "TemplateName":
-        """A team's name in front means nothing here."""
-        if (
-            found := re.fullmatch(rf"(?:{_WORD}/)?({_WORD})(?::({_WORD}))?", text.removeprefix("saved:"))
-        ) is None:
-            raise E2bError(
-                status, f"template {text[:200]!r} not found: a name has letters, digits, '.', '_' or '-'"
-            )
+        """Parse `[TEAM/]NAME[:TAG]`. The team means nothing here."""
+        found = re.fullmatch(rf"(?:{_WORD}/)?({_WORD})(?::({_WORD}))?", text.removeprefix("saved:"))
+        if found is None:
+            message = f"template {text[:200]!r} not found: a name has letters, digits, '.', '_' or '-'"
+            raise E2bError(status, message)
         return cls(found[1], found[2])
 
 
@@ -75,13 +74,11 @@ class TemplateCatalog:
         self.fixed: dict[str, str | None] = dict.fromkeys(_BUILT_IN) | hub.settings.e2b_templates
 
     async def resolve(self, client_id: str, text: str) -> Build:
-        """A name that no build has is taken for a saved image, which the fleet may not have."""
+        """Find the build that a name means. A name with no build is taken for a saved image, which may not exist."""
         name, tag = TemplateName.parse(text)
         if name in self.fixed and tag in (None, DEFAULT_TAG):
             return Build(name=name, image=self.fixed[name])
-        ready = {
-            build.build_id: build for build in await self.builds(client_id, name) if build.status == "ready"
-        }
+        ready = {one.build_id: one for one in await self.builds(client_id, name) if one.status == "ready"}
         tagged = {each.tag: each.build_id for each in await self.tags(client_id, name)}
         if build := ready.get(tagged.get(tag or DEFAULT_TAG, tag or "")):
             return build
@@ -89,22 +86,16 @@ class TemplateCatalog:
             raise E2bError(404, f"template {name!r} with the tag {tag or DEFAULT_TAG!r} not found")
         return Build(name=name, image=f"saved:{name}")
 
-    def new_build(self, text: str, more_tags: list[str], **facts: Any) -> Build:
+    def new_build(self, text: str, more_tags: list[str], **fields: Any) -> Build:
         name, tag = TemplateName.parse(text, 400)
         if name in self.fixed:
             raise E2bError(400, f"the template {name!r} is the operator's; choose another name")
-        return Build(
-            name=name,
-            wanted_tags=checked_tags([tag, *more_tags] if tag else more_tags) or [DEFAULT_TAG],
-            **facts,
-        )
+        wanted_tags = checked_tags([tag, *more_tags] if tag else more_tags) or [DEFAULT_TAG]
+        return Build(name=name, wanted_tags=wanted_tags, **fields)
 
     async def add(self, client_id: str, build: Build) -> None:
         def work(connection: sa.Connection) -> None:
-            if (
-                connection.execute(sa.select(sa.func.count()).where(_of(builds, client_id))).scalar_one()
-                >= _MAX_BUILDS
-            ):
+            if count_rows(connection, _of(builds, client_id)) >= _MAX_BUILDS:
                 raise E2bError(400, f"this client has {_MAX_BUILDS:,} builds and snapshots; delete some")
             row = {"build_id": build.build_id, "client_id": client_id, "name": build.name}
             connection.execute(builds.insert(), row | {"facts": build.model_dump_json()})
@@ -112,7 +103,7 @@ class TemplateCatalog:
         await self._database.run(work)
 
     async def change(self, client_id: str, build_id: str, edit: Callable[[Build], dict[str, Any]]) -> Build:
-        """One that becomes ready gets its tags in the same step."""
+        """Edit a build. One that becomes ready gets its tags in the same transaction."""
 
         def work(connection: sa.Connection) -> Build:
             named = _of(builds, client_id) & (builds.c.build_id == build_id)
@@ -128,35 +119,29 @@ class TemplateCatalog:
         return await self._database.run(work)
 
     async def builds(self, client_id: str, name: str | None = None) -> list[Build]:
-        """The oldest first."""
+        """A client's builds, or those of one template, the oldest first."""
         query = sa.select(builds.c.facts).where(_of(builds, client_id, name))
         found = await self._database.run(
             lambda db: [Build.model_validate_json(text) for text in db.scalars(query)]
         )
         for build in found:
             if build.status == "building" and build.updated_at + SILENT_SECONDS < time.time():
-                build.status, build.reason = (
-                    "error",
-                    {"message": "the hub stopped during this build; build again"},
-                )
+                build.status = "error"
+                build.reason = {"message": "the hub stopped during this build; build again"}
         return sorted(found, key=lambda build: build.created_at)
 
     async def tags(self, client_id: str, name: str | None = None) -> list[Tag]:
         query = sa.select(*(tags.c[field] for field in Tag._fields)).where(_of(tags, client_id, name))
-        return await self._database.run(
-            lambda db: [Tag(*row) for row in db.execute(query.order_by(tags.c.tag))]
-        )
+        return [Tag(**row._asdict()) for row in await self._database.rows(query.order_by(tags.c.tag))]
 
     async def assign(self, client_id: str, build: Build, names: list[str]) -> None:
         await self._database.run(lambda connection: _assign(connection, client_id, build, names))
 
     async def untag(self, client_id: str, name: str, names: list[str]) -> None:
-        query = tags.delete().where(_of(tags, client_id, name), tags.c.tag.in_(names))
-        await self._database.run(lambda connection: connection.execute(query))
+        await self._database.execute(tags.delete().where(_of(tags, client_id, name), tags.c.tag.in_(names)))
 
     async def remove(self, client_id: str, name: str) -> bool:
-        query = builds.delete().where(_of(builds, client_id, name))
-        return bool(await self._database.run(lambda connection: connection.execute(query).rowcount))
+        return bool(await self._database.execute(builds.delete().where(_of(builds, client_id, name))))
 
     async def log(self, build_id: str, first: int, entries: list[dict[str, str]]) -> None:
         rows = [
@@ -168,7 +153,7 @@ class TemplateCatalog:
     async def logs(self, build_id: str, first: int) -> list[dict[str, str]]:
         wanted = (build_logs.c.build_id == build_id) & (build_logs.c.number >= min(first, 2**31 - 1))
         query = sa.select(build_logs.c.facts).where(wanted).order_by(build_logs.c.number).limit(_LOG_PAGE)
-        return await self._database.run(lambda connection: list(map(json.loads, connection.scalars(query))))
+        return [json.loads(row.facts) for row in await self._database.rows(query)]
 
 
 def _of(table: sa.Table, client_id: str, name: str | None = None) -> sa.ColumnElement[bool]:
@@ -176,10 +161,8 @@ def _of(table: sa.Table, client_id: str, name: str | None = None) -> sa.ColumnEl
 
 
 def _assign(connection: sa.Connection, client_id: str, build: Build, names: list[str]) -> None:
-    # The template's builds are the lock.
-    connection.execute(
-        sa.select(builds.c.build_id).where(_of(builds, client_id, build.name)).with_for_update()
-    )
+    its_builds = sa.select(builds.c.build_id).where(_of(builds, client_id, build.name))
+    connection.execute(its_builds.with_for_update())  # as a lock on the template
     connection.execute(tags.delete().where(_of(tags, client_id, build.name), tags.c.tag.in_(names)))
     row = {"client_id": client_id, "name": build.name, "build_id": build.build_id, "created_at": time.time()}
     for tag in names:

@@ -1,4 +1,4 @@
-"""E2B's code interpreter, on contexts."""
+"""The routes of E2B's code interpreter, which run code in the fleet's contexts, or in a shell for bash."""
 
 import json
 import time
@@ -17,6 +17,7 @@ from traforetto.common.auth.callers import Scope
 from traforetto.hub.e2b.bodies import Code
 from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.guest import GuestUser
+from traforetto.hub.e2b.identity import Purpose
 from traforetto.hub.e2b.web import E2bAuth, answer, body_of, streamed
 
 Line = dict[str, Any]
@@ -64,9 +65,8 @@ class CodeRoutes:
         guest = await self._guest(request)
         wanted = await body_of(request, Code)
         options = guest.options(workdir=wanted.cwd)
-        return answer(
-            _shown(await guest.box.contexts.start(str(uuid.uuid4()), language=_language(wanted), **options))
-        )
+        context = await guest.box.contexts.start(str(uuid.uuid4()), language=_language(wanted), **options)
+        return answer(_shown(context))
 
     async def _list(self, request: Request) -> Response:
         guest = await self._guest(request)
@@ -80,14 +80,13 @@ class CodeRoutes:
     async def _restart(self, request: Request) -> Response:
         guest = await self._guest(request)
         known = await _known(guest, request.path_params["context"])
-        await guest.box.contexts.start(
-            known.name, language=known.language, **guest.options(workdir=known.workdir)
-        )
+        options = guest.options(workdir=known.workdir)
+        await guest.box.contexts.start(known.name, language=known.language, **options)
         return answer({})
 
     async def _guest(self, request: Request) -> GuestUser:
-        """The SDKs send these routes no access token."""
-        purpose: Any = "access" if "x-access-token" in request.headers else "traffic"
+        """Authenticate by either token, since the SDKs send these routes no access token."""
+        purpose: Purpose = "access" if "x-access-token" in request.headers else "traffic"
         return await self._door.by_token(request, Scope.EXEC, purpose=purpose)
 
     async def _run_in_shell(self, guest: GuestUser, wanted: Code) -> AsyncGenerator[Line, None]:
@@ -101,9 +100,8 @@ class CodeRoutes:
                 with suppress(errors.NotFoundError):
                     await box.close_shell(note["shell_id"])
         if running is None:
-            await notes.set(
-                box.id, "bash", {"shell_id": (shell_id := await box.open_shell(**guest.options()))}
-            )
+            shell_id = await box.open_shell(**guest.options())
+            await notes.set(box.id, "bash", {"shell_id": shell_id})
             running = await box.exec(wanted.code or ":", shell_id=shell_id)
         try:
             async with aclosing(running.stream()) as outputs:
@@ -114,7 +112,7 @@ class CodeRoutes:
                 with suppress(errors.TraforettoError):
                     await running.kill()
         if running.ending is not None and running.ending.exit_code:
-            yield {"type": "error", "name": "", "value": str(running.ending.exit_code), "traceback": ""}
+            yield _error("", str(running.ending.exit_code))
 
 
 def _language(wanted: Code) -> str:
@@ -140,7 +138,7 @@ async def _default(guest: GuestUser, language: str) -> str:
 
 
 async def _run(guest: GuestUser, context: str, wanted: Code) -> AsyncGenerator[Line, None]:
-    """A caller that leaves, as at its timeout, interrupts the code."""
+    """Run code and yield its events. A caller that leaves, as at its timeout, interrupts it."""
     running, done = await guest.box.start_code(wanted.code, context=context, env=wanted.env_vars), False
     try:
         async with aclosing(running.events()) as events:
@@ -148,16 +146,15 @@ async def _run(guest: GuestUser, context: str, wanted: Code) -> AsyncGenerator[L
                 done = event["type"] == "done"
                 yield _line(event)
         if not done:
-            yield {
-                "type": "error",
-                "name": "ContextEnded",
-                "value": "the context was closed",
-                "traceback": "",
-            }
+            yield _error("ContextEnded", "the context was closed")
     finally:
         if not done:
             with suppress(errors.TraforettoError):
                 await running.interrupt()
+
+
+def _error(name: str, value: str) -> Line:
+    return {"type": "error", "name": name, "value": value, "traceback": ""}
 
 
 def _line(event: Line) -> Line:
@@ -166,21 +163,12 @@ def _line(event: Line) -> Line:
     if event["type"] != "result" or not isinstance(data := event.get("data"), dict):
         return event | {"timestamp": time.time_ns()}
     line = {name: data[kind] for kind, name in _FORMATS.items() if kind in data}
-    # E2B shows a string without its quotes.
-    if (
-        isinstance(text := line.get("text"), str)
-        and len(text) > 1
-        and text[0] == text[-1]
-        and text[0] in "'\""
-    ):
-        line["text"] = text[1:-1]
-    extra = {kind: value for kind, value in data.items() if kind not in _FORMATS}
-    return {
-        "type": "result",
-        "is_main_result": event.get("main"),
-        **line,
-        **({"extra": extra} if extra else {}),
-    }
+    text = line.get("text")
+    if isinstance(text, str) and len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        line["text"] = text[1:-1]  # E2B shows a string without its quotes
+    if extra := {kind: value for kind, value in data.items() if kind not in _FORMATS}:
+        line["extra"] = extra
+    return {"type": "result", "is_main_result": event.get("main"), **line}
 
 
 async def _encoded(lines: AsyncGenerator[Line, None]) -> AsyncGenerator[bytes, None]:

@@ -1,4 +1,4 @@
-"""The routes that make, find, move and end sandboxes."""
+"""The routes of E2B's API that create, list, pause, resume, fork and kill sandboxes."""
 
 import os
 import re
@@ -84,6 +84,7 @@ class SandboxRoutes:
             retention=wanted.paused_retention_seconds,
         )
         await self._door.hub.database.require_writable()
+        own_env = {"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
         try:
             box = await AsyncSandbox.create(
                 template.image,
@@ -91,9 +92,7 @@ class SandboxRoutes:
                 cpu=wanted.cpu_count or template.cpu,
                 memory_mib=wanted.memory_mb or template.memory_mib,
                 tags=_as_tags(wanted.metadata),
-                env={"E2B_SANDBOX": "true", "E2B_TEMPLATE_ID": template.name}
-                | template.env
-                | wanted.env_vars,
+                env=own_env | template.env | wanted.env_vars,
                 network=policy_for(network or bodies.Network(), wanted.allow_internet_access),
                 volumes={mount.path: mount.name for mount in wanted.volume_mounts},
                 prepare=PREPARE,
@@ -110,6 +109,7 @@ class SandboxRoutes:
     async def _hand_over(
         self, request: Request, holder: KeyHolder, box: AsyncSandbox, facts: E2bSandboxRecord, timeout: int
     ) -> dict[str, Any]:
+        """Store a new sandbox and start its template's services, or else delete it."""
         facts.timeout, facts.key_ids = timeout, [holder.key_id]
         facts.end_at = facts.due_at = time.time() + timeout
         try:
@@ -125,7 +125,7 @@ class SandboxRoutes:
 
     async def _list(self, request: Request) -> Response:
         holder = await self._door.by_key(request, Scope.LIST)
-        known = {facts.sandbox_id: facts for facts in await self._store.of_client(holder.client_id)}
+        known = {facts.sandbox_id: facts for facts in await self._store.all(client_id=holder.client_id)}
         states = list_in(request, "state") or ["running", *["paused"] * request.url.path.startswith("/v2")]
         metadata = {unquote(k): unquote(v) for k, v in parse_qsl(query_of(request, "metadata"), True)}
         try:
@@ -137,21 +137,24 @@ class SandboxRoutes:
         boxes = await AsyncSandbox.list(
             client=self._door.client(holder), on_unreachable=silent_workers.update
         )
-        # E2B's answer has no way to say that it is partial.
+        # E2B's response has no way to say that it is partial.
         if silent_workers and any(
             worker_id_in(facts.sandbox_id) in silent_workers and metadata.items() <= facts.metadata.items()
             for facts in known.values()
         ):
             raise E2bError(503, "a worker that has some of these sandboxes does not answer; try again")
-        found = [
-            (box, facts)
-            for box in boxes
-            if HELPER_TAG not in box.info.tags and box.info.created_at.timestamp() >= after
-            if metadata.items()
-            <= (facts := known.get(box.id) or adopted_record(box, holder.client_id)).metadata.items()
-            if ("paused" if is_paused(box, facts) else "running") in states
-            and template in ("", facts.template)
-        ]
+        found = []
+        for box in boxes:
+            if HELPER_TAG in box.info.tags or box.info.created_at.timestamp() < after:
+                continue
+            facts = known.get(box.id) or adopted_record(box, holder.client_id)
+            state = "paused" if is_paused(box, facts) else "running"
+            if (
+                metadata.items() <= facts.metadata.items()
+                and state in states
+                and template in ("", facts.template)
+            ):
+                found.append((box, facts))
         rising = query_of(request, "order") == "asc"
         return page_of(request, found, lambda pair: pair[0].id[-26:], lambda pair: summary(*pair), rising)
 
@@ -189,23 +192,21 @@ class SandboxRoutes:
 
     async def _refresh(self, request: Request) -> Response:
         _, box, facts = await self._find(request, Scope.MANAGE, running=True)
-        if end_of(box, facts) < time.time() + (duration := (await body_of(request, bodies.Move)).duration):
+        duration = (await body_of(request, bodies.Move)).duration
+        if end_of(box, facts) < time.time() + duration:
             await self._sandboxes.set_timeout(box, facts, duration)
         return answer()
 
     async def _pause(self, request: Request) -> Response:
         _, box, facts = await self._find(request, Scope.STATE)
-        memory, has_failed = (
-            (await body_of(request, bodies.Move)).memory is not False,
-            box.info.state == "error",
-        )
+        memory = (await body_of(request, bodies.Move)).memory is not False
+        has_failed = box.info.state == "error"
         was_paused = is_paused(box, facts) and not has_failed
         if facts.paused_at is None:  # one that the fleet has stopped must from now on be kept too
             await self._sandboxes.pause(box, facts, memory)
         if has_failed and memory:  # a 409 would be read as "already paused"
-            raise E2bError(
-                503, "the sandbox's guest had failed, so only its files are kept; connecting boots it"
-            )
+            message = "the sandbox's guest had failed, so only its files are kept; connecting boots it"
+            raise E2bError(503, message)
         if was_paused:
             raise E2bError(409, "the sandbox is already paused")
         return answer()
@@ -262,9 +263,8 @@ class SandboxRoutes:
         def edit(facts: E2bSandboxRecord) -> dict[str, Any]:
             inward = ("allowPublicTraffic", "maskRequestHost")
             kept = {name: value for name, value in (facts.network or {}).items() if name in inward}
-            given = wanted.model_dump(
-                by_alias=True, exclude_unset=True, include={"allow_out", "deny_out", "rules"}
-            )
+            outward = {"allow_out", "deny_out", "rules"}
+            given = wanted.model_dump(by_alias=True, exclude_unset=True, include=outward)
             return {"network": kept | given, "allow_internet_access": wanted.allow_internet_access}
 
         _, box, _ = await self._find(request, Scope.MANAGE)
@@ -296,7 +296,7 @@ class SandboxRoutes:
 
 
 def _as_tags(metadata: dict[str, str]) -> dict[str, str]:
-    """As much of it as tags can hold."""
+    """As much of the metadata as tags can hold."""
     fitting = [
         (name, value)
         for name, value in metadata.items()

@@ -1,4 +1,4 @@
-"""Files as E2B describes them, with the metadata that it keeps in extended attributes."""
+"""Describes files as E2B's API does, with the metadata that E2B keeps in extended attributes."""
 
 import asyncio
 import json
@@ -56,18 +56,15 @@ async def listed(guest: GuestUser, path: str, depth: int) -> list[Entry]:
 
 
 async def set_metadata(guest: GuestUser, path: str, metadata: dict[str, str]) -> None:
-    given = json.dumps([path, metadata])
-    done = await guest.box.run(
-        [*_PYTHON, _WRITE_METADATA], stdin=given, user=guest.user, max_output_bytes=1000
-    )
+    words, given = [*_PYTHON, _WRITE_METADATA], json.dumps([path, metadata])
+    done = await guest.box.run(words, stdin=given, user=guest.user, max_output_bytes=1000)
     if done.exit_code != 0:
-        raise E2bError(
-            400, f"the file's metadata cannot be set: {done.stderr.strip().rpartition(chr(10))[2]}"
-        )
+        last_line = done.stderr.strip().rpartition("\n")[2]
+        raise E2bError(400, f"the file's metadata cannot be set: {last_line}")
 
 
 async def _with_metadata(guest: GuestUser, entries: list[Entry]) -> list[Entry]:
-    """With no Python in the guest, or no right to run it, there is none."""
+    """Add each entry's metadata. With no Python in the guest, or no right to run it, there is none."""
     paths = json.dumps([entry["path"] for entry in entries])
     with suppress(errors.CommandNotFoundError, errors.ForbiddenError, ValueError, AttributeError):
         words = [*_PYTHON, _READ_METADATA]

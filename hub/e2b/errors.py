@@ -1,4 +1,4 @@
-"""Refusals, as E2B's SDKs expect them."""
+"""Errors with the statuses and words that E2B's SDKs expect, and the translation of the fleet's errors into them."""
 
 from traforetto import Result, errors
 from traforetto.common.http.edge import as_api_error
@@ -30,12 +30,12 @@ class E2bError(Exception):
 
 
 def not_running(in_guest: bool, why: str = "it was killed, or it timed out") -> E2bError:
-    """The SDKs look for these very words."""
+    """The error for a sandbox that is gone or paused. The SDKs look for these very words."""
     return E2bError(502 if in_guest else 404, f"The sandbox was not found: {why}")
 
 
 def checked(result: Result, doing: str) -> Result:
-    """The result of one of the gateway's own commands in a guest, if that ran to a good end."""
+    """Return the result of one of the gateway's own commands in a guest, or raise if it failed."""
     if result.exit_code == 0 and not result.truncated:
         return result
     last_words = result.stderr.strip().rpartition("\n")[2][-300:]
@@ -48,7 +48,7 @@ def unsupported(what: str) -> E2bError:
 
 
 def refusal_for(error: Exception, in_guest: bool) -> E2bError:
-    """`in_guest` is for a request that E2B's own agent would have answered."""
+    """Translate any error. `in_guest` is for a request that E2B's own agent in the guest would have answered."""
     if isinstance(error, ExceptionGroup):
         return refusal_for(error.exceptions[0], in_guest)
     if isinstance(error, E2bError):
@@ -66,8 +66,7 @@ def refusal_for(error: Exception, in_guest: bool) -> E2bError:
             return E2bError(401 if in_guest else 400, str(error))
         if error.code == "invalid_state" and in_guest:
             return not_running(in_guest, str(error))
-        return E2bError(
-            error.status or (400 if isinstance(error, errors.InvalidRequestError) else 503), str(error)
-        )
+        status = error.status or (400 if isinstance(error, errors.InvalidRequestError) else 503)
+        return E2bError(status, str(error))
     known = as_api_error(error)
     return E2bError(known.status, known.message)

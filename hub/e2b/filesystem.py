@@ -1,4 +1,4 @@
-"""E2B's calls on files and folders, and its two ways to watch them."""
+"""E2B's `filesystem.Filesystem` RPC service: calls on files and directories, and two ways to watch them."""
 
 import asyncio
 import json

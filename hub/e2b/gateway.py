@@ -39,7 +39,6 @@ _OWN_PATHS = re.compile(r"(/v[23])?/(sandboxes|templates|snapshots|volumes|volum
 _RPC = ("/process.Process/", "/filesystem.Filesystem/")
 _SWEEP_SECONDS = 0.5
 _SWEEPS_PER_PRUNE = 120
-_SWEEPS_PER_IDLE_CHECK = 8  # for the sandboxes of a hub that has died
 
 
 class E2bGateway:
@@ -83,9 +82,7 @@ class E2bGateway:
         for number in count():
             await asyncio.sleep(_SWEEP_SECONDS)
             with suppress(ApiError):  # the database is away, which is logged there
-                await self._auth.sandboxes.save_unsaved()
-                if self._auth.sandboxes.store.may_have_any or number % _SWEEPS_PER_IDLE_CHECK == 0:
-                    await self._auth.sandboxes.sweep()
+                await self._auth.sandboxes.sweep()
                 if number % _SWEEPS_PER_PRUNE == 0:
                     await self._archives.prune()
 

@@ -1,4 +1,4 @@
-"""A sandbox as E2B's programs know it: with the account `user`, whose home relative paths start at."""
+"""Runs commands and resolves paths in a sandbox as E2B does: as the account `user`, starting from its home."""
 
 import asyncio
 import posixpath
@@ -53,10 +53,10 @@ class GuestUser:
         return posixpath.normpath(posixpath.join(self.home, given)) if given else self.workdir or self.home
 
     def options(self, env: Mapping[str, str] | None = None, workdir: str | None = None) -> dict[str, Any]:
-        """For an exec. Under OpenSSH an account that shares the login's id would have the login's home."""
+        """The options of an exec. They set HOME, or under OpenSSH an account with the login's id has its home."""
         own = {"HOME": self.home, "USER": self.name, "LOGNAME": self.name} if self.home else {}
-        folder = self.path(workdir) if workdir else self.workdir
-        return {"user": self.user, "env": own | dict(env or {}), "workdir": folder}
+        directory = self.path(workdir) if workdir else self.workdir
+        return {"user": self.user, "env": own | dict(env or {}), "workdir": directory}
 
     async def start(self, words: Sequence[str], **options: Any) -> AsyncExec:
         try:
@@ -67,7 +67,7 @@ class GuestUser:
         return await self.box.exec(["/bin/sh", *words[1:]], **options)
 
     async def or_as_root(self, act: Callable[[str | None], Awaitable[T]]) -> T:
-        """E2B's agent is root, so no file is closed to its programs."""
+        """Act as this account, or as root if that is denied: E2B's agent is root, so no file is closed to it."""
         try:
             return await act(self.user)
         except errors.PathPermissionError as denied:
@@ -77,15 +77,14 @@ class GuestUser:
                 raise denied from None
 
     async def give(self, path: str) -> None:
-        """To this account, after root has made it."""
+        """Make this account the owner of a file that root has made."""
         doing = f"give {path} to {self.name}"
         ids = checked(await self.box.run("id -u && id -g", user=self.user, workdir="/"), doing).stdout.split()
-        checked(
-            await self.box.run(["chown", "-h", "--", ":".join(ids), path], user="root", workdir="/"), doing
-        )
+        chown = ["chown", "-h", "--", ":".join(ids), path]
+        checked(await self.box.run(chown, user="root", workdir="/"), doing)
 
     async def run_start_command(self, env: Mapping[str, str] | None = None) -> None:
-        """A snapshot has no memory, so this runs after each boot."""
+        """Run the template's start and ready commands. A snapshot has no memory, so they run after each boot."""
         if self.setup.start_cmd:
             # The log is opened in the foreground, where a failure shows.
             line = f"{{ ({self.setup.start_cmd}\n) & }} </dev/null >/tmp/start-command.log 2>&1"

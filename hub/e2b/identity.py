@@ -1,4 +1,4 @@
-"""Ids that fit a DNS label, and the tokens that stand for an API key towards one sandbox or volume."""
+"""E2B's form of a sandbox's id, which fits a DNS label, and the tokens that stand for an API key towards one thing."""
 
 import base64
 import hmac
@@ -21,7 +21,7 @@ def e2b_id(sandbox_id: str) -> str:
 
 
 def sandbox_id_in(text: str) -> str | None:
-    """Either form is taken."""
+    """Traforetto's id of a sandbox, from either form of it."""
     if re.fullmatch(SANDBOX_ID_PATTERN, text):
         return text
     if not re.fullmatch(ID_PATTERN, text):
@@ -30,7 +30,7 @@ def sandbox_id_in(text: str) -> str | None:
 
 
 class AccessTokens:
-    """None is stored, and each ends with its key."""
+    """Issues and checks tokens for one sandbox, volume or upload. None is stored, and each ends with its key."""
 
     def __init__(self, hub: Hub) -> None:
         self._secret = hmac.digest(hub.secret, b"e2b tokens", "sha256")

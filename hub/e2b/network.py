@@ -1,4 +1,4 @@
-"""E2B's network rules as a policy. What cannot be enforced is refused."""
+"""Translates E2B's network rules into a sandbox's network policy, and refuses those that cannot be enforced."""
 
 import ipaddress
 from typing import Literal
@@ -10,7 +10,7 @@ _EVERYTHING = {"0.0.0.0/0", "::/0"}
 
 
 def policy_for(network: Network, internet: bool | None) -> Literal["none"] | list[str] | None:
-    """None where nothing is closed."""
+    """The allowed hosts, "none", or None if the rules close nothing."""
     for name, value in (network.model_extra or {}).items():
         if value not in ([], {}, ""):  # false too, as it may be meant to close something
             raise unsupported(f"network.{name[:80]}")

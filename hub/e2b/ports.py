@@ -37,7 +37,7 @@ class PortProxy:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         auth, visit = self._auth, HTTPConnection(scope)
         sandbox_id, port = sandbox_id_in(visit.state.sandbox), visit.state.port
-        if sandbox_id is None or (record := await auth.sandboxes.facts_for_stranger(sandbox_id)) is None:
+        if sandbox_id is None or (record := await auth.sandboxes.store.get(sandbox_id)) is None:
             raise not_running(in_guest=True)
         holder = KeyHolder("", record.client_id, frozenset({callers.Scope.PORTS}))
         if not record.is_public:

@@ -1,4 +1,4 @@
-"""E2B's commands and terminals, which it knows by their pids."""
+"""E2B's `process.Process` RPC service: commands and terminals, which are the fleet's execs known by their pids."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import aclosing
@@ -20,6 +20,7 @@ from traforetto.hub.e2b.web import E2bAuth
 
 _SHORT_SECONDS = 0.05  # a command that ends within this takes one request, and is never stored
 _SIGNALS: dict[str | int, str] = {"SIGNAL_SIGKILL": "KILL", 9: "KILL", "SIGNAL_SIGTERM": "TERM", 15: "TERM"}
+_SIGNAL_WORDS = {"KILL": "killed", "TERM": "terminated"}
 
 
 class ProcessService:
@@ -59,12 +60,11 @@ class ProcessService:
 
     async def _list(self, guest: GuestUser, _: bodies.ToProcess) -> Message:
         shown = ("pid", "config", "tag")
-        notes = [note for _, note in await self._running(guest)]
-        return {
-            "processes": [
-                {name: note[name] for name in shown if note.get(name) is not None} for note in notes
-            ]
-        }
+        processes = [
+            {name: note[name] for name in shown if note.get(name) is not None}
+            for _, note in await self._running(guest)
+        ]
+        return {"processes": processes}
 
     async def _send_input(self, guest: GuestUser, wanted: bodies.ToProcess) -> Message:
         await _write((await self._find(guest, wanted.process))[0], wanted.input)
@@ -97,7 +97,7 @@ class ProcessService:
         return {}
 
     async def _running(self, guest: GuestUser) -> list[tuple[AsyncExec, Message]]:
-        """Each is attached where its output now ends. One that Traforetto's own API started has an empty config."""
+        """The running commands and their notes, each attached where its output now ends. A missing note is empty."""
         execs = await guest.box.execs()
         notes = await self._notes.get(guest.box.id, [one.exec_id for one in execs])
         return [
@@ -110,9 +110,8 @@ class ProcessService:
         for running, note in await self._running(guest):
             if note["pid"] == wanted.pid or (wanted.tag is not None and note.get("tag") == wanted.tag):
                 return running, note
-        raise E2bError(
-            404, f"process with {f'tag {wanted.tag!r}' if wanted.tag else f'pid {wanted.pid}'} not found"
-        )
+        named = f"tag {wanted.tag!r}" if wanted.tag else f"pid {wanted.pid}"
+        raise E2bError(404, f"process with {named} not found")
 
 
 async def _launch(guest: GuestUser, wanted: bodies.Start, seconds: float | None) -> AsyncExec:
@@ -151,12 +150,8 @@ async def _follow(running: AsyncExec, pid: int | None, tty: bool) -> AsyncGenera
     assert ending is not None
     if ending.timed_out:
         raise too_late()
-    status = f"exit status {ending.exit_code}"
+    exit_code, status = ending.exit_code, f"exit status {ending.exit_code}"
     if ending.signal:
-        status = f"signal: { {'KILL': 'killed', 'TERM': 'terminated'}.get(ending.signal, ending.signal) }"
-    end = {
-        "exitCode": -1 if ending.signal else ending.exit_code,
-        "exited": not ending.signal,
-        "status": status,
-    }
+        exit_code, status = -1, f"signal: {_SIGNAL_WORDS.get(ending.signal, ending.signal)}"
+    end = {"exitCode": exit_code, "exited": not ending.signal, "status": status}
     yield {"event": {"end": end | ({"error": status} if ending.exit_code else {})}}

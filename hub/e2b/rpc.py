@@ -1,4 +1,4 @@
-"""The Connect protocol, in JSON: bare for one message, and in frames for a stream."""
+"""Serves Connect, the RPC protocol of E2B's commands and files, in JSON: bare for one message, framed for a stream."""
 
 import asyncio
 import base64
@@ -49,7 +49,7 @@ class ConnectService:
         serve: Callable[[GuestUser, M, float | None], Stream],
         filler: Message,
     ) -> Route:
-        """`serve` also gets the seconds that the caller allows. Its guest may lack its account yet."""
+        """A method that streams its response. `serve` gets the caller's timeout, and a guest that may lack `user`."""
 
         async def endpoint(request: Request) -> Response:
             guest = await self._guest(request)
@@ -141,7 +141,7 @@ async def _frames(first: Message, messages: Stream) -> AsyncGenerator[bytes, Non
 
 
 async def _messages(request: Request, model: type[M], only_one: bool = False) -> AsyncIterator[M]:
-    """A stream of input may rest for as long as its sender likes."""
+    """Parse a request's frames as they come. The sender may pause for as long as it likes."""
     waiting, holding, count = bytearray(), False, 0
     while True:
         event = await request.receive()
@@ -151,9 +151,8 @@ async def _messages(request: Request, model: type[M], only_one: bool = False) ->
         while len(waiting) >= _HEAD.size:
             flag, size = _HEAD.unpack_from(waiting)
             if flag or size > _MESSAGE_BYTES or (only_one and count):
-                raise E2bError(
-                    400, f"a message must be expected, uncompressed, and under {_MESSAGE_BYTES:,} bytes"
-                )
+                rule = f"a message must be expected, uncompressed, and under {_MESSAGE_BYTES:,} bytes"
+                raise E2bError(400, rule)
             if size > limits.MIB and not holding:
                 await call_of(request).hold_body(_MESSAGE_BYTES)
                 holding = True

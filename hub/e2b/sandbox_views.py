@@ -1,4 +1,4 @@
-"""A sandbox as E2B's SDKs expect to see it."""
+"""The JSON in which E2B's API shows a sandbox and its metrics."""
 
 import asyncio
 import time
@@ -16,7 +16,7 @@ _SAMPLE_SECONDS = 0.1
 
 
 def is_paused(box: AsyncSandbox, facts: E2bSandboxRecord) -> bool:
-    """One that only went idle wakes at its next use, and so counts as running."""
+    """Whether E2B would call it paused. One that only went idle wakes at its next use, and so counts as running."""
     dozes = box.info.state == "hibernating" and box.info.idle_timeout_seconds and facts.paused_at is None
     return box.info.state in PAUSED and not dozes
 
@@ -27,9 +27,9 @@ def end_of(box: AsyncSandbox, facts: E2bSandboxRecord) -> float:
 
 def summary(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
     info, paused = box.info, is_paused(box, facts)
-    kept_until = (
-        None if facts.paused_at is None or facts.retention is None else facts.paused_at + facts.retention
-    )
+    kept_until = None
+    if facts.paused_at is not None and facts.retention is not None:
+        kept_until = facts.paused_at + facts.retention
     return {
         "templateID": facts.template,
         "alias": facts.template,
@@ -51,10 +51,8 @@ def summary(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
 
 def detail(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
     found = summary(box, facts)
-    found["lifecycle"] = {
-        "autoResume": facts.auto_resume,
-        "onTimeout": "pause" if facts.auto_pause else "kill",
-    }
+    on_timeout = "pause" if facts.auto_pause else "kill"
+    found["lifecycle"] = {"autoResume": facts.auto_resume, "onTimeout": on_timeout}
     found["allowInternetAccess"] = False if box.info.network == "none" else facts.allow_internet_access
     if facts.network is not None:
         found["network"] = facts.network
@@ -64,7 +62,7 @@ def detail(box: AsyncSandbox, facts: E2bSandboxRecord) -> dict[str, Any]:
 
 
 async def sample(box: AsyncSandbox) -> dict[str, Any]:
-    """Of one that is running. No history is kept."""
+    """Measure a running sandbox's metrics now. No history is kept."""
     before, began = await box.stats(), time.monotonic()
     await asyncio.sleep(_SAMPLE_SECONDS)
     after, seconds = await box.stats(), time.monotonic() - began

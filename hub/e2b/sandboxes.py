@@ -107,9 +107,6 @@ class E2bSandboxes:
                 facts = await self.store.add(facts)
         return box, await self._in_step(box, facts)
 
-    async def facts_for_stranger(self, sandbox_id: str) -> E2bSandboxRecord | None:
-        return await self.store.get(sandbox_id)
-
     def remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
         """Keep a connected sandbox, which spares its later requests a look-up in the fleet."""
         as_owner = partial(AsyncSandbox.connect, box.id, client=self._hub.fleet.client_of(holder.client_id))
@@ -190,14 +187,11 @@ class E2bSandboxes:
             await GuestUser(box, facts.setup, await add_account(box), facts.setup.user).run_start_command()
 
     async def sweep(self) -> None:
-        """Attend to the sandboxes whose time has come."""
-        if self._hub.database.writable:
-            for facts in await self.store.claim_due():
-                self._hub.tasks.spawn(self._see_to(facts), detached=True)
-
-    async def save_unsaved(self) -> None:
+        """Store the notes that the database refused earlier, and attend to the sandboxes whose time has come."""
         if self._hub.database.writable:
             await self.notes.save_unsaved()
+            for facts in await self.store.claim_due():
+                self._hub.tasks.spawn(self._see_to(facts), detached=True)
 
     async def _see_to(self, facts: E2bSandboxRecord) -> None:
         try:
@@ -209,7 +203,9 @@ class E2bSandboxes:
             elif facts.auto_pause and facts.end_at <= time.time():
                 await self.pause(box, facts, facts.auto_pause_memory)
             elif facts.auto_pause:
-                await box.renew(**lease_for(facts.timeout, facts))  # an earlier release's would not keep it
+                await box.renew(
+                    **lease_for(facts.timeout, facts)
+                )  # one from release 9416dda would not keep it
                 await self._set(facts, due_at=facts.end_at)
             else:
                 gone_at = box.info.kept_until or box.info.expires_at

@@ -1,4 +1,4 @@
-"""Finds the sandbox and the key behind a signed URL. It names neither, so each access token is tried."""
+"""Finds the sandbox and the API key behind one of E2B's signed file URLs. It names neither, so each token is tried."""
 
 import asyncio
 import base64

@@ -54,8 +54,6 @@ class E2bSandboxRecord(BaseModel):
 
 
 class E2bStore:
-    may_have_any = True
-
     def __init__(self, database: Database) -> None:
         self._database = database
 
@@ -63,11 +61,11 @@ class E2bStore:
         text = await self._database.run(lambda connection: connection.scalar(_GET, {"id": sandbox_id}))
         return None if text is None else E2bSandboxRecord.model_validate_json(text)
 
-    async def of_client(self, client_id: str) -> list[E2bSandboxRecord]:
-        return await self._select(sandboxes.c.client_id == client_id)
-
-    async def all(self) -> list[E2bSandboxRecord]:
-        return await self._select(sa.true())
+    async def all(self, **columns: str) -> list[E2bSandboxRecord]:
+        """All records, or those whose columns have these values."""
+        query = sa.select(sandboxes.c.facts).filter_by(**columns)
+        parse = E2bSandboxRecord.model_validate_json  # in the database's thread, as there can be many
+        return await self._database.run(lambda connection: list(map(parse, connection.scalars(query))))
 
     async def add(self, facts: E2bSandboxRecord) -> E2bSandboxRecord:
         """Store a record and return it. If the sandbox has one already, return that one."""
@@ -103,11 +101,6 @@ class E2bStore:
         query = sa.select(sandboxes.c.sandbox_id, sandboxes.c.facts).limit(_CLAIMED_AT_ONCE)
         rows = await self._database.run(lambda connection: _LEASES.claim(connection, query, _CLAIM_SECONDS))
         return [E2bSandboxRecord.model_validate_json(row.facts) for row in rows]
-
-    async def _select(self, condition: sa.ColumnElement[bool]) -> list[E2bSandboxRecord]:
-        query = sa.select(sandboxes.c.facts).where(condition)
-        parse = E2bSandboxRecord.model_validate_json  # in the database's thread, as there can be many
-        return await self._database.run(lambda connection: list(map(parse, connection.scalars(query))))
 
 
 def _row(facts: E2bSandboxRecord) -> dict[str, Any]:

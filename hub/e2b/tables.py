@@ -1,4 +1,4 @@
-"""What the gateway stores. Each `facts` is JSON, whose shape may only gain fields that have defaults."""
+"""The E2B gateway's tables. Each column `facts` is JSON, whose shape may only gain fields that have defaults."""
 
 import sqlalchemy as sa
 
@@ -13,7 +13,7 @@ sandboxes = sa.Table(
     sa.Column("facts", sa.Text, nullable=False),
 )
 
-# Of a sandbox's commands and watchers.
+# Notes on a sandbox's commands and watchers.
 notes = sa.Table(
     "e2b_notes",
     metadata,

@@ -1,4 +1,4 @@
-"""The routes of templates, their builds and tags, and of the list of snapshots."""
+"""The routes of E2B's API for templates, their builds and tags, and the list of snapshots."""
 
 import re
 import time
@@ -67,17 +67,13 @@ class TemplateRoutes:
         return answer(names | {"buildID": build.build_id, "public": False, "tags": build.wanted_tags}, 202)
 
     async def _offer_upload(self, request: Request) -> Response:
-        holder, files_hash, until = (
-            await self._holder(request),
-            _hash_in(request),
-            int(time.time()) + _UPLOAD_SECONDS,
-        )
+        holder, files_hash = await self._holder(request), _hash_in(request)
+        until = int(time.time()) + _UPLOAD_SECONDS
         token = self._door.tokens.issue("upload", holder.key_id, f"{files_hash} {until}")
         scheme = "https" if is_https(request) else "http"
         url = f"{scheme}://{request.url.netloc}/templates/uploads/{files_hash}?until={until}&token={token}"
-        return answer(
-            {"present": await self._archives.find(holder.client_id, files_hash) is not None, "url": url}, 201
-        )
+        found = await self._archives.find(holder.client_id, files_hash)
+        return answer({"present": found is not None, "url": url}, 201)
 
     async def _upload(self, request: Request) -> Response:
         files_hash, until = _hash_in(request), number_in(request, "until") or 0
@@ -95,12 +91,9 @@ class TemplateRoutes:
             return {"status": "building"}
 
         holder, recipe = await self._holder(request), await body_of(request, bodies.Recipe)
-        build = await self._catalog.change(
-            holder.client_id, (await self._build(holder, request)).build_id, begin
-        )
-        builder = TemplateBuilder(
-            self._catalog, self._archives, self._door.client(holder), holder.client_id, build
-        )
+        build_id, client = (await self._build(holder, request)).build_id, self._door.client(holder)
+        build = await self._catalog.change(holder.client_id, build_id, begin)
+        builder = TemplateBuilder(self._catalog, self._archives, client, holder.client_id, build)
         self._door.hub.tasks.spawn(builder.run(recipe))
         return answer({}, 202)
 
@@ -116,10 +109,8 @@ class TemplateRoutes:
         name, tag = TemplateName.parse(request.path_params["template"])
         if tag is not None:
             await self._catalog.resolve(holder.client_id, f"{name}:{tag}")
-        builds = await self._builds(holder, name)
-        return answer(
-            _template(builds, await self._catalog.tags(holder.client_id, name), name in self._catalog.fixed)
-        )
+        builds, tags = await self._builds(holder, name), await self._catalog.tags(holder.client_id, name)
+        return answer(_template(builds, tags, name in self._catalog.fixed))
 
     async def _list(self, request: Request) -> Response:
         holder, named = await self._holder(request), dict[str, list[Build]]()
@@ -134,7 +125,7 @@ class TemplateRoutes:
         )
 
     async def _list_builds(self, request: Request) -> Response:
-        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), _name_in(request)
         statuses, wanted = list_in(request, "statuses"), set(list_in(request, "tags"))
         tags = await self._catalog.tags(holder.client_id, name)
         builds = [
@@ -146,11 +137,8 @@ class TemplateRoutes:
         return page_of(request, builds, _key, lambda build: _shown(build) | {"tags": _tags_of(build, tags)})
 
     async def _list_snapshots(self, request: Request) -> Response:
-        holder, text, source = (
-            await self._holder(request),
-            query_of(request, "name"),
-            query_of(request, "sandboxID"),
-        )
+        holder = await self._holder(request)
+        text, source = query_of(request, "name"), query_of(request, "sandboxID")
         name, tag = TemplateName.parse(text, 400) if text else (None, None)
         builds = {build.build_id: build for build in await self._catalog.builds(holder.client_id, name)}
         found = [
@@ -164,7 +152,7 @@ class TemplateRoutes:
         )
 
     async def _list_tags(self, request: Request) -> Response:
-        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), _name_in(request)
         await self._builds(holder, name)
         tags = await self._catalog.tags(holder.client_id, name)
         return answer(
@@ -186,7 +174,7 @@ class TemplateRoutes:
         return answer()
 
     async def _delete(self, request: Request) -> Response:
-        holder, name = await self._holder(request), TemplateName.parse(request.path_params["template"]).name
+        holder, name = await self._holder(request), _name_in(request)
         saved = False
         with suppress(errors.NotFoundError):
             await AsyncImages(self._door.client(holder)).delete(name)
@@ -199,9 +187,7 @@ class TemplateRoutes:
         return await self._door.by_key(request, Scope.IMAGES)
 
     async def _build(self, holder: KeyHolder, request: Request) -> Build:
-        for build in await self._catalog.builds(
-            holder.client_id, TemplateName.parse(request.path_params["template"]).name
-        ):
+        for build in await self._catalog.builds(holder.client_id, _name_in(request)):
             if build.build_id == request.path_params["build"]:
                 return build
         raise E2bError(404, "build not found")
@@ -212,17 +198,18 @@ class TemplateRoutes:
         if builds := await self._catalog.builds(holder.client_id, name):
             return builds
         try:
-            return [
-                _as_build(
-                    name, (await AsyncImages(self._door.client(holder)).get(name)).created_at.timestamp()
-                )
-            ]
+            image = await AsyncImages(self._door.client(holder)).get(name)
         except errors.NotFoundError:
             raise E2bError(404, f"template {name!r} not found") from None
+        return [_as_build(name, image.created_at.timestamp())]
 
 
 def snapshot(name: str, tag: str) -> dict[str, Any]:
     return {"snapshotID": f"{name}:{tag}", "names": [f"{name}:{tag}"]}
+
+
+def _name_in(request: Request) -> str:
+    return TemplateName.parse(request.path_params["template"]).name
 
 
 def _hash_in(request: Request) -> str:
@@ -232,7 +219,7 @@ def _hash_in(request: Request) -> str:
 
 
 def _as_build(name: str, made_at: float) -> Build:
-    """For an image that was not made through E2B."""
+    """Describe an image that was not made through E2B as a build."""
     nothing = "00000000-0000-0000-0000-000000000000"
     return Build(build_id=nothing, name=name, status="ready", created_at=made_at, updated_at=made_at)
 

@@ -1,4 +1,4 @@
-"""Downloads and uploads, with a token or by a signed URL."""
+"""E2B's `/files` route: downloads and uploads, with an access token or by a signed URL."""
 
 import posixpath
 import time
@@ -106,6 +106,6 @@ async def _write(
         upload = await write(user)
     written = {"name": posixpath.basename(upload.path), "type": "file", "path": upload.path}
     if not metadata:
-        return written  # older SDKs refuse a field that they do not know
+        return written  # E2B's older SDKs refuse a field that they do not know
     await set_metadata(guest, upload.path, metadata)
     return written | {"metadata": metadata}

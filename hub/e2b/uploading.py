@@ -1,4 +1,4 @@
-"""Reading an upload as it comes: plain, gzipped, or as the parts of a form."""
+"""Streams the body of an upload from E2B's SDKs: plain, gzipped, or as the parts of a form."""
 
 import zlib
 from collections import deque
@@ -66,7 +66,7 @@ class Form:
         )
 
     async def files(self) -> AsyncIterator[tuple[str, AsyncIterator[bytes]]]:
-        """Each one's name and content, which must be read before the next is asked for."""
+        """Yield each file's name and content. The content must be read before the next file is asked for."""
         while self._events or not self._ended:
             event = await self._next()
             if isinstance(event, dict) and event.get(b"name") == b"file":
@@ -95,8 +95,7 @@ class Form:
 
     def _begin_part(self) -> None:
         name = b"content-disposition"
-        lines = [
-            line[len(name) :] for line in bytes(self._head).split(b"\n") if line.lower().startswith(name)
-        ]
+        head = bytes(self._head).split(b"\n")
+        lines = [line[len(name) :] for line in head if line.lower().startswith(name)]
         self._events.append(parse_options_header(lines[0])[1] if lines else {})
         self._head.clear()

@@ -1,10 +1,9 @@
-"""E2B's volumes. Their files are reached through a small sandbox that has the volume, and soon ends unused."""
+"""The routes of E2B's API for volumes. Their files are reached through a helper sandbox, which ends when unused."""
 
 import asyncio
 import posixpath
 import stat
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -13,7 +12,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from traforetto import AsyncSandbox, AsyncVolumes, errors
-from traforetto.common.api import limits
+from traforetto.common.api import limits, models
 from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import body_chunks
 from traforetto.hub.e2b.bodies import Named, Ownership
@@ -53,8 +52,8 @@ class E2bVolumeRoutes:
             Route("/volumes", self._list),
             Route("/volumes/{volume}", self._get),
             Route("/volumes/{volume}", self._destroy, methods=["DELETE"]),
-            Route(f"{_CONTENT}/dir", self._list_folder),
-            Route(f"{_CONTENT}/dir", self._make_folder, methods=["POST"]),
+            Route(f"{_CONTENT}/dir", self._list_directory),
+            Route(f"{_CONTENT}/dir", self._make_directory, methods=["POST"]),
             Route(f"{_CONTENT}/file", self._read),
             Route(f"{_CONTENT}/file", self._write, methods=["PUT"]),
             Route(f"{_CONTENT}/path", self._stat),
@@ -64,9 +63,8 @@ class E2bVolumeRoutes:
 
     async def _create(self, request: Request) -> Response:
         holder, volumes = await self._volumes(request)
-        return answer(
-            self._shown(holder, (await volumes.create((await body_of(request, Named)).name)).name), 201
-        )
+        volume = await volumes.create((await body_of(request, Named)).name)
+        return answer(self._shown(holder, volume.name), 201)
 
     async def _list(self, request: Request) -> Response:
         _, volumes = await self._volumes(request)
@@ -83,15 +81,15 @@ class E2bVolumeRoutes:
         await volumes.delete(name)
         return answer()
 
-    async def _list_folder(self, request: Request) -> Response:
+    async def _list_directory(self, request: Request) -> Response:
         box, path = await self._inside(request)
         return answer(await _entries(box, path, number_in(request, "depth") or 1))
 
-    async def _make_folder(self, request: Request) -> Response:
+    async def _make_directory(self, request: Request) -> Response:
         (box, path), force = await self._inside(request), query_of(request, "force").lower() == "true"
         if not force:
             await _entries(box, posixpath.dirname(path), 0)
-        await _or_as_root(lambda user: box.files.mkdir(path, exist_ok=force, user=user))
+        await _mkdir(box, path, exist_ok=force)
         return answer(await _owned(box, path, _ownership(request)), 201)
 
     async def _read(self, request: Request) -> Response:
@@ -104,11 +102,9 @@ class E2bVolumeRoutes:
             with suppress(errors.PathNotFoundError):
                 await box.files.stat(path, user=await _root_in(box))
                 raise E2bError(409, "the file is there already; use force")
-        folder = await _or_as_root(
-            lambda user: box.files.mkdir(posixpath.dirname(path), exist_ok=True, user=user)
-        )
+        parent = await _mkdir(box, posixpath.dirname(path), exist_ok=True)
         await box.files.write(path, body_chunks(request), user=await _root_in(box))
-        [around] = await _entries(box, folder.path, 0)
+        [around] = await _entries(box, parent.path, 0)
         wanted.uid = around["uid"] if wanted.uid is None else wanted.uid
         wanted.gid = around["gid"] if wanted.gid is None else wanted.gid
         return answer(await _owned(box, path, wanted), 201)
@@ -131,27 +127,19 @@ class E2bVolumeRoutes:
         return holder, AsyncVolumes(self._door.client(holder))
 
     def _shown(self, holder: KeyHolder, name: str) -> dict[str, str]:
-        return {
-            "volumeID": name,
-            "name": name,
-            "token": self._door.tokens.issue("volume", holder.key_id, name),
-        }
+        token = self._door.tokens.issue("volume", holder.key_id, name)
+        return {"volumeID": name, "name": name, "token": token}
 
     async def _helpers(self, holder: KeyHolder, name: str) -> list[AsyncSandbox]:
         client = self._door.hub.fleet.client_of(holder.client_id)
         return await AsyncSandbox.list(tags={HELPER_TAG: f"volume {name}"}, client=client)
 
     async def _inside(self, request: Request) -> tuple[AsyncSandbox, str]:
+        """The volume's helper sandbox, which is renewed until the request ends, and the request's path in it."""
         name = request.path_params["volume"]
         holder = await self._door.tokens.holder("volume", bearer_of(request), name)
         await self._door.admit(request, holder, Scope.VOLUMES)
         path = posixpath.normpath("/" + query_of(request, "path").lstrip("/")).rstrip("/")
-        return await request.state.until_answered.enter_async_context(
-            self._helper(holder, name)
-        ), _ROOT + path
-
-    @asynccontextmanager
-    async def _helper(self, holder: KeyHolder, name: str) -> AsyncIterator[AsyncSandbox]:
         async with self._finding.setdefault((holder.client_id, name), asyncio.Lock()):
             box = await self._renewed_helper(holder, name)
 
@@ -161,11 +149,8 @@ class E2bVolumeRoutes:
                 with suppress(errors.TraforettoError):
                     await box.renew(_HELPER_SECONDS)
 
-        keeping = self._door.hub.tasks.spawn(keep())
-        try:
-            yield box
-        finally:
-            keeping.cancel()
+        request.state.until_answered.callback(self._door.hub.tasks.spawn(keep()).cancel)
+        return box, _ROOT + path
 
     async def _renewed_helper(self, holder: KeyHolder, name: str) -> AsyncSandbox:
         for box in await self._helpers(holder, name):
@@ -190,18 +175,18 @@ def _ownership(request: Request) -> Ownership:
 
 
 async def _root_in(box: AsyncSandbox) -> str | None:
-    """A worker with one id to give has guests with one account, which owns all."""
+    """The user that owns all: root, or the only account there is if the worker has one id to give."""
     with suppress(errors.InvalidRequestError):
         await box.files.stat("/", user="root")
         return "root"
     return None
 
 
-async def _or_as_root(act: Any) -> Any:
+async def _mkdir(box: AsyncSandbox, path: str, exist_ok: bool) -> models.FileInfo:
     try:
-        return await act(None)
+        return await box.files.mkdir(path, exist_ok=exist_ok)
     except errors.PathPermissionError:
-        return await act("root")
+        return await box.files.mkdir(path, exist_ok=exist_ok, user="root")
 
 
 async def _script(box: AsyncSandbox, script: str, path: str, *words: object) -> bytes:
@@ -216,36 +201,28 @@ async def _script(box: AsyncSandbox, script: str, path: str, *words: object) -> 
 
 
 async def _owned(box: AsyncSandbox, path: str, wanted: Ownership) -> dict[str, Any]:
-    await _script(
-        box, _OWN, path, wanted.uid, wanted.gid, None if wanted.mode is None else f"{wanted.mode:o}"
-    )
+    mode = None if wanted.mode is None else f"{wanted.mode:o}"
+    await _script(box, _OWN, path, wanted.uid, wanted.gid, mode)
     return (await _entries(box, path, 0))[0]
 
 
 async def _entries(box: AsyncSandbox, path: str, depth: int) -> list[dict[str, Any]]:
-    parts, entries = (
-        (await _script(box, _DESCRIBE, path, min(depth, 1000))).decode(errors="replace").split("//"),
-        [],
-    )
-    for whole, facts in sorted(
-        zip((part.removeprefix("\n") for part in parts[::2]), parts[1::2], strict=False)
-    ):
-        mode, size, uid, gid, *times = (
-            int(text, 10 if at else 16) for at, text in enumerate(facts.split("/"))
-        )
+    listing = await _script(box, _DESCRIBE, path, min(depth, 1000))
+    parts, entries = listing.decode(errors="replace").split("//"), []
+    paths = (part.removeprefix("\n") for part in parts[::2])
+    for whole, numbers in sorted(zip(paths, parts[1::2], strict=False)):
+        hex_mode, *decimals = numbers.split("/")
+        mode, (size, uid, gid, *times) = int(hex_mode, 16), map(int, decimals)
         inner = whole.removeprefix(_ROOT) or "/"
-        entry = {
-            "name": posixpath.basename(inner) or "/",
-            "path": inner,
-            "size": size,
+        entry: dict[str, Any] = {"name": posixpath.basename(inner) or "/", "path": inner, "size": size}
+        entry |= {
+            "type": _KINDS.get(stat.S_IFMT(mode), "unknown"),
+            "mode": stat.S_IMODE(mode),
             "uid": uid,
             "gid": gid,
         }
-        entry |= {"type": _KINDS.get(stat.S_IFMT(mode), "unknown"), "mode": stat.S_IMODE(mode)}
-        entry |= {
-            name: moment(min(max(at, 0), 2**37))
-            for name, at in zip(("atime", "mtime", "ctime"), times, strict=True)
-        }
+        for name, seconds in zip(("atime", "mtime", "ctime"), times, strict=True):
+            entry[name] = moment(min(max(seconds, 0), 2**37))
         if stat.S_ISLNK(mode):
             with suppress(errors.FileError):
                 entry["target"] = (await box.files.stat(whole)).link_target

@@ -1,4 +1,4 @@
-"""What the gateway's routes share: letting a caller in, reading bodies, and shaping answers."""
+"""What the E2B gateway's routes share: authentication, reading queries and bodies, and building responses."""
 
 import asyncio
 import json
@@ -55,14 +55,14 @@ class E2bAuth:
     async def by_token_alone(
         self, request: Request, scope: Scope, user: str | None = None, purpose: Purpose = "access"
     ) -> GuestUser:
-        """It runs nothing in the guest."""
+        """Like `by_token`, but without making sure of the account `user`, so it runs nothing in the guest."""
         header = "x-access-token" if purpose == "access" else "e2b-traffic-access-token"
         sandbox_id = sandbox_id_in(request.state.sandbox) or ""
         holder = await self.tokens.holder(purpose, request.headers.get(header), sandbox_id)
         return await self.sandboxes.guest(await self.admit(request, holder, scope), sandbox_id, user)
 
     async def admit(self, request: HTTPConnection, holder: KeyHolder, scope: Scope) -> KeyHolder:
-        """Checks the scope, and charges the client until the request is over."""
+        """Check the scope, and charge the client until the request is over."""
         caller = Caller(holder.client_id, holder.scopes, f"this API key lacks the scope {scope}")
         call = self._gate.enter(Operation("e2b", scope, "", "", ""), caller, {})
         request.state.call = await request.state.until_answered.enter_async_context(call)
@@ -93,7 +93,8 @@ def list_in(request: Request, name: str) -> list[str]:
 
 
 def number_in(request: Request, name: str) -> int | None:
-    if (text := query_of(request, name)) and not (text.isascii() and text.isdigit() and len(text) < 19):
+    text = query_of(request, name)
+    if text and not (text.isascii() and text.isdigit() and len(text) < 19):
         raise E2bError(400, f"{name}: must be a whole number")
     return int(text) if text else None
 
@@ -115,20 +116,17 @@ def page_of(
     shown: Callable[[T], Any],
     rising: bool = False,
 ) -> Response:
-    """The token is the last key, so nothing is skipped when earlier items go."""
-    after, limit = (
-        query_of(request, "nextToken"),
-        min(number_in(request, "limit") or _PAGE, limits.MAX_LIST_PAGE),
-    )
+    """One page of a list. Its token is the last key, so nothing is skipped when earlier items go."""
+    after = query_of(request, "nextToken")
+    limit = min(number_in(request, "limit") or _PAGE, limits.MAX_LIST_PAGE)
     rest = [item for item in items if not after or (key(item) > after if rising else key(item) < after)]
     page = sorted(rest, key=key, reverse=not rising)[:limit]
     return answer(list(map(shown, page)), 200, {"x-next-token": key(page[-1])} if len(rest) > limit else None)
 
 
 def streamed(request: Request, chunks: AsyncGenerator[bytes, None], headers: dict[str, str]) -> Response:
-    return ClosingStreamingResponse(
-        chunks, headers | {"x-accel-buffering": "no"}, call_of(request).budget.pacer
-    )
+    pacer = call_of(request).budget.pacer
+    return ClosingStreamingResponse(chunks, headers | {"x-accel-buffering": "no"}, pacer)
 
 
 async def kept_alive(items: AsyncGenerator[T, None], seconds: float, filler: T) -> AsyncGenerator[T, None]:

@@ -1,4 +1,4 @@
-"""From an HTTP request to what a function is told of it, and from its outcome to a response."""
+"""Turns an HTTP request into a function's `ctx.request`, and the function's outcome into an HTTP response."""
 
 import json
 import re
@@ -37,12 +37,11 @@ def request_facts(
                 continue
         headers[name] = headers[name] + between + value if name in headers else value
     text = query.decode(errors="replace")
-    pairs = dict(parse_qsl(text, keep_blank_values=True)) if text else {}
     return {
         "method": method,
         "path": path,
         "params": params,
-        "query": pairs,
+        "query": dict(parse_qsl(text, keep_blank_values=True)),
         "raw_query": text,
         "headers": headers,
     }
@@ -53,7 +52,7 @@ def public_response(outcome: RunOutcome) -> Response:
 
 
 def inert_response(outcome: RunOutcome) -> Response:
-    """For the hub's own origin, where a function's cookie, redirect or script would act with the caller's session."""
+    """A response for the hub's own origin, where a function's cookie, redirect or script could use the session."""
     headers = (
         (name if name == "content-type" or name.startswith("x-") else f"x-function-{name}", value)
         for name, value in _headers_of(outcome)
@@ -79,13 +78,11 @@ def _headers_of(outcome: RunOutcome) -> Iterator[tuple[str, str]]:
 def _response(outcome: RunOutcome, headers: Iterable[tuple[str, str]]) -> Response:
     if isinstance(error := outcome.answer, ApiError):
         waiting = {"retry-after": str(error.retry_after)} if error.retry_after else None
-        response = Response(
-            json.dumps(error.envelope(outcome.run_id)), error.status, waiting, "application/json"
-        )
+        body = json.dumps(error.envelope(outcome.run_id))
+        response = Response(body, error.status, waiting, "application/json")
     else:
-        response = Response(
-            b"" if outcome.status_code in (204, 205, 304) else outcome.body, outcome.status_code
-        )
+        status = outcome.status_code
+        response = Response(b"" if status in (204, 205, 304) else outcome.body, status)
     response.raw_headers += [(name.encode(), value.strip().encode()) for name, value in headers]
     response.raw_headers.append((b"x-run-id", outcome.run_id.encode()))
     return response

@@ -4,7 +4,6 @@ import hmac
 import json
 import os
 import time
-from datetime import UTC, datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -121,15 +120,6 @@ def _named_in(call: Call) -> sa.ColumnElement[bool]:
 
 
 def _described(row: sa.Row[Any]) -> Repository:
-    return Repository(
-        name=row.name,
-        url=row.url,
-        branch=row.branch,
-        client_id=row.client_id,
-        interval_seconds=row.interval_seconds,
-        secrets=row.secret_names.split(),
-        webhook_path=f"{PATH}/{row.name}/webhook",
-        created_at=datetime.fromtimestamp(row.created_at, UTC),
-        checked_at=row.checked_at and datetime.fromtimestamp(row.checked_at, UTC),
-        status=row.status and Status.model_validate_json(row.status),
-    )
+    status = row.status and Status.model_validate_json(row.status)
+    derived = {"secrets": row.secret_names.split(), "webhook_path": f"{PATH}/{row.name}/webhook"}
+    return Repository.model_validate(row._asdict() | derived | {"status": status})

@@ -4,7 +4,7 @@ from tests.harness.hub import Hub
 from tests.harness.waiting import eventually
 
 BROKEN_IN_LOOPS = [
-    "traforetto.hub.e2b.sandboxes:E2bSandboxes.save_unsaved",
+    "traforetto.hub.e2b.sandboxes:E2bSandboxes.sweep",
     "traforetto.hub.functions.dispatcher:Dispatcher._step",
     "traforetto.hub.functions.runs:Runs.flush",
     "traforetto.hub.health:HealthWatch._check_database",
