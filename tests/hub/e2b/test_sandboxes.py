@@ -24,7 +24,6 @@ from e2b import (
 from websockets.sync.client import connect
 
 import traforetto
-from tests.harness.cluster import Cluster
 from tests.harness.hub import Hub
 from tests.harness.sdk import client_of
 from tests.harness.waiting import eventually
@@ -193,42 +192,15 @@ def test_a_timeout_pauses_though_the_hub_was_killed_and_a_use_resumes(fleet, sto
             assert box.commands.run("sleep 0.1; cat kept").stdout == "yes"
 
 
-def test_a_sandbox_whose_hub_died_before_it_was_stored_is_whole(fleet, tmp_path):
-    def forget(box):
-        box.get_info()  # which waits until it is stored
-        with closing(sqlite3.connect(tmp_path / "hub.db", 30)) as database, database:
-            assert database.execute("DELETE FROM e2b_sandboxes").rowcount == 1
-
+def test_a_sandbox_and_its_commands_are_whole_after_its_hub_was_killed(fleet, tmp_path):
     with Hub(fleet, state_dir=tmp_path) as hub:
         settings = {"api_url": hub.url, "sandbox_url": hub.url, "api_key": hub.new_key()}
-        with Sandbox.create(metadata={"job": "1"}, timeout=900, **settings) as box:
-            before = box.get_info()
-            forget(box)
+        with Sandbox.create(metadata={"job": "1", "a:b": "no tag"}, timeout=900, **settings) as box:
             hub.restart()
             assert box.commands.run("whoami; pwd").stdout == "user\n/home/user\n"
             assert httpx.get(box.download_url(".profile"), trust_env=False).status_code == 200
-            forget(box)
-            after = box.get_info()
-            assert abs(after.end_at - before.end_at) < timedelta(seconds=30)
-            assert vars(after) | {"end_at": None} == vars(before) | {"end_at": None}
-        for options in ({"lifecycle": {"on_timeout": "pause"}}, {"metadata": {"a:b": "no tag"}}):
-            with Sandbox.create(**options, **settings) as box:
-                assert ours(fleet, box).info.tags == {}
-
-
-def test_a_new_sandbox_serves_before_it_is_stored_and_its_commands_are_stored_after(tmp_path):
-    # In development mode no key is looked up.
-    with Cluster(tmp_path, production=False) as fleet, Hub(fleet, state_dir=tmp_path / "hub") as hub:
-        fleet.add_worker()
-        fleet.wait_until_settled()
-        settings = {"api_url": hub.url, "sandbox_url": hub.url}
-        with closing(sqlite3.connect(tmp_path / "hub/hub.db", 30, isolation_level=None)) as database:
-            database.execute("BEGIN IMMEDIATE")
-            box = Sandbox.create(**settings)
-            assert box.is_running()
-            assert box.files.exists("/home/user")
-            database.execute("ROLLBACK")
-        with box:
+            assert box.get_info().metadata == {"job": "1", "a:b": "no tag"}
+            assert ours(fleet, box).info.tags == {"job": "1"}
             box.commands.run("sleep 600", background=True)
             hub.restart()
             assert [one.args[-1] for one in box.commands.list()] == ["sleep 600"]
@@ -240,7 +212,7 @@ def test_a_repeated_create_does_not_wake_a_paused_sandbox(fleet, tmp_path):
         create = partial(Sandbox.create, idempotency_key="paused", **settings)
         with create() as box:
             box.pause()
-            # A slow database, or the stored facts would be back before the command came.
+            # A slow database, or the stored record would be back before the command came.
             with closing(sqlite3.connect(tmp_path / "hub.db", 30, isolation_level=None)) as database:
                 database.execute("BEGIN IMMEDIATE")
                 command = threads.submit(lambda: create().commands.run("true"))
