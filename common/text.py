@@ -12,11 +12,8 @@ def decode_text(data: bytes) -> str:
     try:
         return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        raise ValueError(not_text(data.count(b"\n", 0, error.start) + 1, encoding)) from None
-
-
-def not_text(line: int, encoding: str) -> str:
-    return f"line {line} is not valid {encoding.removesuffix('-sig').upper()}; save it as UTF-8"
+        line, name = data.count(b"\n", 0, error.start) + 1, encoding.removesuffix("-sig").upper()
+        raise ValueError(f"line {line} is not valid {name}; save it as UTF-8") from None
 
 
 def read_text_file(path: Path, what: str) -> str:

@@ -49,7 +49,6 @@ async def running_controller(
     raise_open_file_limit()
     auth = Authenticator(settings)
     telemetry = Telemetry("controller", auth.mode)
-    structlog.contextvars.bind_contextvars(**telemetry.log_fields)
     tasks = Tasks()
     grace = MISSED_HEARTBEATS * settings.heartbeat_seconds if expects_old_workers else 0
     registry = WorkerRegistry(

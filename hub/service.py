@@ -61,7 +61,6 @@ async def running_hub(settings: HubSettings, listener: socket.socket) -> AsyncIt
     raise_open_file_limit()
     auth, first_owner = Authenticator(settings), settings.first_owner()
     telemetry = Telemetry("hub", auth.mode)
-    structlog.contextvars.bind_contextvars(**telemetry.log_fields)
 
     async with AsyncExitStack() as stack:
         stack.push_async_callback(asyncio.to_thread, telemetry.close)

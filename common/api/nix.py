@@ -15,7 +15,6 @@ from traforetto.common.api import limits
 from traforetto.common.api.fields import Cpu, HostPattern, MemoryMib, at_most
 from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
-from traforetto.common.text import decode_text
 
 STORE = "/nix/store/"
 MAX_FILE_BYTES = limits.JSON_BODY_BYTES
@@ -107,8 +106,8 @@ def parse_file(content: bytes) -> NixFile:
     if len(content) > MAX_FILE_BYTES:
         raise ValueError(f"it is over {MAX_FILE_BYTES:,} bytes, so it is not the JSON file of a VM")
     try:
-        document = json.loads(decode_text(content), object_pairs_hook=_each_once)
-    except (json.JSONDecodeError, RecursionError) as error:
+        document = json.loads(content, object_pairs_hook=_each_once)
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"it is not valid JSON: {error}") from None
     if not isinstance(document, dict):
         raise ValueError(f"it must be an object with the fields {', '.join(NixFile.model_fields)}")

@@ -2,13 +2,11 @@
 
 import ipaddress
 from collections.abc import Iterable
-from functools import lru_cache
 from urllib.parse import urlsplit
 
 from traforetto.common.api.errors import ApiError
 
 
-@lru_cache(maxsize=256)
 def is_loopback(host: str) -> bool:
     try:
         address = ipaddress.ip_address(host)
@@ -17,7 +15,6 @@ def is_loopback(host: str) -> bool:
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-@lru_cache(maxsize=256)
 def _site(url: str) -> tuple[str, int] | None:
     """Host and port, with every name for loopback as one."""
     try:

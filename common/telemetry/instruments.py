@@ -45,8 +45,8 @@ class Telemetry:
     def __init__(self, service: str, auth_mode: str, worker_id: str | None = None) -> None:
         self.log_fields: dict[str, str | None] = {"auth_mode": auth_mode, "worker_id": worker_id}
         self.labels: Labels = {"worker_id": worker_id} if worker_id else {}
-        with structlog.contextvars.bound_contextvars(**self.log_fields):
-            otel_variables.drop_unusable_variables()
+        structlog.contextvars.bind_contextvars(**self.log_fields)
+        otel_variables.drop_unusable_variables()
         # The SDK raises on import if a variable is bad.
         from traforetto.common.telemetry.tracing import Tracing
 
@@ -59,8 +59,7 @@ class Telemetry:
                 disable_target_info=True, scope_info_enabled=False, registry=self._registry
             )
         ]
-        with structlog.contextvars.bound_contextvars(**self.log_fields):
-            self._start_exports(readers)
+        self._start_exports(readers)
         self._metrics = MeterProvider(readers, resource, AlwaysOffExemplarFilter(), shutdown_on_exit=False)
         self._meter = self._metrics.get_meter("traforetto")
         production = int(auth_mode == "production")

@@ -6,7 +6,7 @@ from tests.harness.api import token
 
 PROGRAM = """
 import logging, sys, pydantic, structlog
-from traforetto.common.logs import configure_logging
+from traforetto.common.telemetry.logs import configure_logging
 
 configure_logging("debug")
 jwt, value = sys.argv[1:]

@@ -2,9 +2,7 @@
 
 import asyncio
 import sqlite3
-from collections.abc import Coroutine
 from contextlib import suppress
-from typing import Any
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
@@ -15,6 +13,7 @@ from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import read_query
 from traforetto.common.http.serving.connection import connection_of
 from traforetto.common.http.sockets import accepted_subprotocol
+from traforetto.common.tasks import first_to_end
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.operations.execs import known_session, start_for_socket
 from traforetto.worker.operations.guest import GuestOperations
@@ -67,22 +66,15 @@ class _Attachment:
         self._client_closes = query.client_closes
         self._history_from: int | None = None
         self._client_spoke = asyncio.Event()
+        self._writing_input = asyncio.Event()
 
     async def run(self, reattached: bool) -> None:
-        sending = asyncio.create_task(self._pacer.metered(self._send, reattached))
-        receiving = self._receiving = asyncio.create_task(self._pacer.metered(self._receive))
+        metered = self._pacer.metered
         try:
-            done, _ = await asyncio.wait([sending, receiving], return_when=asyncio.FIRST_COMPLETED)
-            if self._client_closes and sending in done and sending.exception() is None:
-                # Chromium's WebSocketStream drops the messages that it still holds when a socket closes.
-                done, _ = await asyncio.wait([receiving])
-            for task in done:
-                if not task.cancelled():
-                    task.result()
+            await first_to_end(
+                metered(self._receive), metered(self._send, reattached), self._until_client_gone()
+            )
         finally:
-            sending.cancel()
-            receiving.cancel()
-            await asyncio.gather(sending, receiving, return_exceptions=True)
             if not self._named and not self._execution.done:
                 await self._pacer.next_step()  # all of a client's sockets may go at once
                 await self._execution.kill()
@@ -110,13 +102,16 @@ class _Attachment:
                     await self._websocket.send_text(frames.no_more_history_frame(page.next_cursor).decode())
                 if self._history_from is None:
                     if page.done:
-                        return
+                        break
                     if reader.cursor == execution.last_watermark:
                         await execution.changed()
                     else:
                         await self._pacer.next_step()
         finally:
             execution.remove_reader(reader)
+        if self._client_closes:
+            # Chromium's WebSocketStream drops the messages that it still holds when a socket closes.
+            await asyncio.Future()
 
     async def _send_all(self, encoded: list[bytes]) -> None:
         """Send frames and free each at once, since a slow reader may keep this waiting for good."""
@@ -139,22 +134,12 @@ class _Attachment:
             raise WebSocketDisconnect
         return frames.parse_client_frame(message.get("text") or message.get("bytes") or "")
 
-    async def _while_probing(self, writing: Coroutine[Any, Any, None]) -> None:
-        """Await `writing`, and ping meanwhile: a client's close waits behind unread input, so only a ping shows it."""
-        connection, loop = connection_of(self._websocket.scope), asyncio.get_running_loop()
-        timer: asyncio.TimerHandle
-
-        def probe() -> None:
-            nonlocal timer
-            if not connection.ping():
-                self._receiving.cancel()
-            timer = loop.call_later(_PROBE_SECONDS, probe)
-
-        timer = loop.call_later(_PROBE_SECONDS, probe)
-        try:
-            await writing
-        finally:
-            timer.cancel()
+    async def _until_client_gone(self) -> None:
+        """Ping while input waits to be written: the client's close waits behind that, so only a ping shows it."""
+        while await self._writing_input.wait():
+            await asyncio.sleep(_PROBE_SECONDS)
+            if self._writing_input.is_set() and not connection_of(self._websocket.scope).ping():
+                return
 
     async def _apply(self, frame: frames.ClientFrame) -> bool:
         """Act on a client's frame. Returns True if the client is done with this socket."""
@@ -164,7 +149,12 @@ class _Attachment:
                 if frame.data:
                     raise ValueError("a stdin frame needs interactive=true")
             elif (exec_input := execution.input) is not None:
-                await self._while_probing(exec_input.write(frame.data) if frame.data else exec_input.end())
+                self._writing_input.set()
+                if frame.data:
+                    await exec_input.write(frame.data)
+                else:
+                    await exec_input.end()
+                self._writing_input.clear()
         elif isinstance(frame, frames.ResizeFrame):
             if not execution.record.tty:
                 raise ValueError("a resize frame needs tty=true")

@@ -13,7 +13,6 @@ import pybase64
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.fields import BASE64_BLANKS
-from traforetto.common.text import not_text
 
 _MAX_REST_BYTES = 6 * limits.COMMAND_BYTES + limits.MIB  # an escape takes six bytes
 _STDIN_BEGINS = re.compile(rb'"stdin"\s{0,100}:\s{0,100}"')
@@ -26,8 +25,6 @@ class StdinSplitter:
     def __init__(self, write_stdin: Callable[[bytes], None]) -> None:
         self._write_stdin = write_stdin
         self._decoder: codecs.IncrementalDecoder | None = None
-        self._encoding = ""
-        self._lines = 1
         self._carried = b""
         self._rest = bytearray()
         self._depth = self._values = 0
@@ -48,11 +45,9 @@ class StdinSplitter:
                 self._begin_stdin_if_top()
                 position = found.end()
         # An escape, or the start of `stdin`, may be cut in two, so the end waits for the next piece.
-        end = (
-            len(text)
-            if last
-            else _whole_until(text, masked, max(len(text) - _CARRIED_BYTES, position), position)
-        )
+        end = len(text)
+        if not last:
+            end = _whole_until(text, masked, max(end - _CARRIED_BYTES, position), position)
         if self._in_stdin:
             self._decode(_unescaped(text[position:end]))
         else:
@@ -66,15 +61,14 @@ class StdinSplitter:
 
     def _as_utf8(self, data: bytes, final: bool) -> bytes:
         if self._decoder is None:
-            self._encoding = json.detect_encoding(data)
-            self._decoder = codecs.getincrementaldecoder(self._encoding)()
+            self._decoder = codecs.getincrementaldecoder(json.detect_encoding(data))()
         try:
-            text = self._decoder.decode(data, final)
+            return self._decoder.decode(data, final).encode()
         except UnicodeDecodeError as error:
-            line = self._lines + data.count(b"\n", 0, error.start)
-            raise invalid_request(f"the body is not valid JSON: {not_text(line, self._encoding)}") from None
-        self._lines += text.count("\n")
-        return text.encode()
+            message = (
+                f"the body is not valid JSON: it is not valid {error.encoding.upper()}; save it as UTF-8"
+            )
+            raise invalid_request(message) from None
 
     def _keep(self, text: bytes, masked: bytes) -> None:
         parts = masked.split(b'"')

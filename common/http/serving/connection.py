@@ -64,9 +64,7 @@ class Connection(asyncio.BufferedProtocol):
         self._idle = idle
         self._intake = intake
         self._uvicorn_args = uvicorn_args
-        self._inner = (
-            _NO_PROTOCOL  # made at the first request, so that a burst of connections is cheap to accept
-        )
+        self._inner = _NO_PROTOCOL  # until the first request, so that a burst of connections is cheap
         self._unread = b""
         self._budget: ClientBudget | None = None  # kept between requests, with what its client owes
         self._allowance: MessageAllowance | None = None  # there while a client is charged
@@ -98,12 +96,8 @@ class Connection(asyncio.BufferedProtocol):
     def become_idle(self) -> None:
         self._release()
         self._charging, self._uncharged_seconds = False, 0
-        self.request, self._read_bytes, self._received, self._between_requests = (
-            None,
-            _HEAD_READ_BYTES,
-            0,
-            True,
-        )
+        self._read_bytes, self._received = _HEAD_READ_BYTES, 0
+        self.request, self._between_requests = None, True
         if not self._lost:
             self._idle.add(self, KEEP_ALIVE_SECONDS + 1)
             self._idle.weigh(self, self._transport.get_write_buffer_size())

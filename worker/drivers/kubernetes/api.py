@@ -20,7 +20,6 @@ from msgspec import DecodeError, ValidationError, json
 from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
-from traforetto.common.text import decode_text
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.errors import DriverError
@@ -166,7 +165,7 @@ class KubernetesApi:
 
 async def read_template(path: Path) -> Document:
     try:
-        template = yaml.safe_load(decode_text(await asyncio.to_thread(path.read_bytes)))
+        template = yaml.safe_load(await asyncio.to_thread(path.read_bytes))
         if not isinstance(template, dict) or template.get("kind", "Pod") != "Pod":
             raise ValueError("it is not a Pod")
         whole = template | {"kind": "Pod", "spec": {"containers": [], **template.get("spec", {})}}

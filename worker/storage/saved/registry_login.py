@@ -9,8 +9,6 @@ from urllib.request import parse_http_list, parse_keqv_list
 
 import httpx
 
-from traforetto.common.text import decode_text
-
 
 def stored_login(repository: str) -> str | None:
     """The login, encoded for Basic auth. It is read for each challenge, so a renewed one holds at once."""
@@ -25,7 +23,7 @@ def stored_login(repository: str) -> str | None:
     parts = repository.split("/")
     for file in filter(None, files[:1] if files[0] else files):
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-            entries = json.loads(decode_text(Path(file).read_bytes()))["auths"]
+            entries = json.loads(Path(file).read_bytes())["auths"]
             logins = {_key_of(name): entry.get("auth") for name, entry in entries.items()}
             for length in range(len(parts), 0, -1):
                 if login := logins.get("/".join(parts[:length])):
