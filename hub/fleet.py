@@ -13,15 +13,15 @@ from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings
 
 _OWN_TOKEN_SECONDS = 300
-_KEPT_CLIENTS = 4096
+_CACHED_CLIENTS = 4096
 
 
 class FleetClients:
     def __init__(self, settings: HubSettings) -> None:
         self._settings = settings
         self._secret = next(iter(settings.secrets()), None)
-        self._client = lru_cache(_KEPT_CLIENTS)(self._new_client)
-        self._recent_token = ttl_cache(_KEPT_CLIENTS, _OWN_TOKEN_SECONDS / 5, time.time)(self.token)
+        self._client = lru_cache(_CACHED_CLIENTS)(self._new_client)
+        self._recent_token = ttl_cache(_CACHED_CLIENTS, _OWN_TOKEN_SECONDS / 5, time.time)(self.token)
 
     def client_for(self, holder: KeyHolder) -> Client:
         return self._client(holder.client_id, holder.scopes)

@@ -31,7 +31,7 @@ MAX_KEYS_OF_CLIENT = 1000
 _FRESH_SECONDS = 2  # how long another hub's revocation can go unseen
 _KEY = re.compile(r"e2b_(?P<body>(?P<id>[0-9a-f]{16})[0-9a-f]{48})(?P<checksum>[0-9a-f]{16})")
 _KEY_ID = re.compile(r"key_[0-9a-f]{16}")
-_KEPT_LOOK_UPS = 65_536
+_CACHED_LOOK_UPS = 65_536
 _IN_ITS_APP = (members.c.account_id == api_keys.c.account_id) & (members.c.app_id == api_keys.c.app_id)
 _KEY_WITH_ROLES = (
     sa.select(api_keys, accounts.c.username, accounts.c.role, members.c.role.label("app_role"))
@@ -59,7 +59,7 @@ class Keys:
         self._tasks = tasks
         self._checksum_key = hmac.digest(secret, b"api key checksum", "sha256")
         self._production = production
-        self._look_ups = TTLCache[str, asyncio.Task[KeyHolder | None]](_KEPT_LOOK_UPS, _FRESH_SECONDS)
+        self._look_ups = TTLCache[str, asyncio.Task[KeyHolder | None]](_CACHED_LOOK_UPS, _FRESH_SECONDS)
 
     async def holder(self, key: str) -> KeyHolder:
         if not self._production:

@@ -71,7 +71,7 @@ class HubAuthenticator:
             raise HubError("not_found", "nothing has such a name")
         app_id, scopes = "", granted(who)
         if "app" in names:
-            app_id, scopes = await run(partial(standing_in, names["app"], who))
+            app_id, scopes = await run(partial(access_to_app, names["app"], who))
         denial = _DENIALS.get(who.by, "this route is for an account that has signed in")
         client_id = who.account_id or who.name
         return SignedInCaller(
@@ -86,7 +86,7 @@ def _principal_of_session(digest: bytes, connection: sa.Connection) -> Principal
     return Principal(account.username, account.role, "session", account.account_id)
 
 
-def standing_in(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[str]]:
+def access_to_app(slug: str, who: Principal, connection: sa.Connection) -> tuple[str, frozenset[str]]:
     """The app's id and the caller's scopes in it. An app that is not the caller's looks as if it did not exist."""
     joined = (members.c.app_id == apps.c.app_id) & (members.c.account_id == who.account_id)
     query = sa.select(apps.c.app_id, members.c.role).outerjoin(members, joined).where(apps.c.slug == slug)

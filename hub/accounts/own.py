@@ -16,7 +16,7 @@ from traforetto.common.http.requests import parse_body, read_bytes, refuse_query
 from traforetto.common.http.responses import json_response, no_content
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.admin import account_called, set_password
-from traforetto.hub.accounts.identify import standing_in, user_of
+from traforetto.hub.accounts.identify import access_to_app, user_of
 from traforetto.hub.accounts.passwords import Passwords
 from traforetto.hub.accounts.permissions import Principal, granted
 from traforetto.hub.accounts.sessions import Sessions, refuse_other_origins, set_cookie
@@ -90,7 +90,9 @@ class OwnAccount:
 
     async def create_own_key(self, call: Call, wanted: models.OwnKeyRequest) -> NewKey:
         user = user_of(call)
-        app_id = wanted.app and (await self._hub.database.run(partial(standing_in, wanted.app, user.who)))[0]
+        app_id = (
+            wanted.app and (await self._hub.database.run(partial(access_to_app, wanted.app, user.who)))[0]
+        )
         fields: dict[str, Any] = wanted.model_dump(exclude={"app"}) | {"client_id": app_id or user.client_id}
         made = await self._hub.keys.create(KeyRequest.model_construct(**fields), user.client_id, app_id)
         log.info("key_created", key_id=made.key_id, client_id=made.client_id, by=user.who.name)

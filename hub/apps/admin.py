@@ -82,7 +82,7 @@ class AppAdmin:
 
         def insert(connection: sa.Connection) -> None:
             self._addresses.check_claim(connection, call.path["app"], made.host, user.request)
-            check_room(connection, tables.hosts.c.app_id == user.app_id, limits.HOSTS, "hosts")
+            check_quota(connection, tables.hosts.c.app_id == user.app_id, limits.HOSTS, "hosts")
             row = made.model_dump() | {"app_id": user.app_id, "shape": hosts.shape_of(made.host)}
             connection.execute(tables.hosts.insert(), row)
 
@@ -102,7 +102,7 @@ class AppAdmin:
         def insert(connection: sa.Connection) -> None:
             function_id = function_id_of(connection, app_id, wanted.function)
             mine = tables.routes.c.function_id.in_(function_ids(app_id))
-            check_room(connection, mine, limits.ROUTES, "routes")
+            check_quota(connection, mine, limits.ROUTES, "routes")
             for other in map(_route, connection.execute(routes_of(app_id)).all()):
                 methods = {other.method, wanted.method}
                 if (len(methods) == 1 or "ANY" in methods) and pattern.conflicts(PathPattern.of(other.path)):
@@ -129,7 +129,7 @@ class AppAdmin:
 
         def replace(connection: sa.Connection) -> None:
             connection.execute(table.delete().where(table.c.app_id == app_id, table.c.name == name))
-            check_room(connection, table.c.app_id == app_id, limits.SECRETS, "secrets")
+            check_quota(connection, table.c.app_id == app_id, limits.SECRETS, "secrets")
             connection.execute(table.insert().values(**row, sealed=sealed))
 
         await self._directory.change(app_id, replace)
@@ -186,9 +186,9 @@ def checked_name(name: str) -> str:
         raise invalid_request(message) from None
 
 
-def check_room(connection: sa.Connection, held: sa.ColumnElement[bool], most: int, what: str) -> None:
-    if count_rows(connection, held) >= most:
-        raise ApiError("quota_exceeded", f"an app can have {most:,} {what}; delete some")
+def check_quota(connection: sa.Connection, held: sa.ColumnElement[bool], limit: int, what: str) -> None:
+    if count_rows(connection, held) >= limit:
+        raise ApiError("quota_exceeded", f"an app can have {limit:,} {what}; delete some")
 
 
 async def delete_one(

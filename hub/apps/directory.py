@@ -23,7 +23,7 @@ from traforetto.hub.tables import lock_changes, revision
 
 T = TypeVar("T")
 _FRESH_SECONDS = 1
-_KEPT_APPS = 1024
+_CACHED_APPS = 1024
 
 
 class DeployedFunction(NamedTuple):
@@ -64,7 +64,7 @@ class AppDirectory:
         self._index = _Index()
         self._read_at = self._changed_at = -1e9
         self._reading = asyncio.Lock()
-        self._views: LRUCache[str, AppView] = LRUCache(_KEPT_APPS)
+        self._views: LRUCache[str, AppView] = LRUCache(_CACHED_APPS)
 
     async def change(self, app_id: str | None, work: Callable[[sa.Connection], T]) -> T:
         """Run `work` as one transaction, beside which no hub changes an app or an account."""

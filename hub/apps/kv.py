@@ -46,26 +46,26 @@ class KvStore:
     def __init__(self, database: Database, on_events: Callable[[], None]) -> None:
         self._database = database
         self._on_events = on_events
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    async def obey(self, app_id: str, order: KvRequest, value: bytes, cause: Cause) -> bytes:
+    async def apply(self, app_id: str, request: KvRequest, value: bytes, cause: Cause) -> bytes:
         """Carry out a function's request, and return JSON, or no bytes for no value."""
-        if order.op == "set":
+        if request.op == "set":
             _check_value(value)
         # One at a time, so that an app never holds more than one of the database's connections.
-        async with self._turns.setdefault(app_id, asyncio.Lock()):
-            if order.op in ("get", "has", "list"):
-                return await self._database.run(partial(_read, app_id, order))
-            answer, has_events = await self._database.run(partial(_write, app_id, order, value, cause))
+        async with self._locks.setdefault(app_id, asyncio.Lock()):
+            if request.op in ("get", "has", "list"):
+                return await self._database.run(partial(_read, app_id, request))
+            result, has_events = await self._database.run(partial(_write, app_id, request, value, cause))
         if has_events:
             self._on_events()
-        return answer
+        return result
 
 
 def prune_expired(connection: sa.Connection) -> None:
     expired = sa.select(kv.c.app_id).where(kv.c.expires_at <= time.time())
     for app_id in connection.scalars(expired.distinct().order_by(kv.c.app_id).limit(100)).all():
-        _use(connection, app_id, 0, 0)
+        _add_usage(connection, app_id, 0, 0)
         _drop_expired(connection, app_id)
 
 
@@ -78,33 +78,33 @@ def _check_value(value: bytes) -> None:
         raise invalid_request(f"value: is not JSON that can be kept: {error}") from None
 
 
-def _read(app_id: str, order: KvRequest, connection: sa.Connection) -> bytes:
-    key, alive = order.key.encode(), kv.c.expires_at.is_(None) | (kv.c.expires_at > time.time())
-    here = (kv.c.app_id == app_id) & (kv.c.collection == order.collection) & alive
-    if order.op != "list":
+def _read(app_id: str, request: KvRequest, connection: sa.Connection) -> bytes:
+    key, alive = request.key.encode(), kv.c.expires_at.is_(None) | (kv.c.expires_at > time.time())
+    here = (kv.c.app_id == app_id) & (kv.c.collection == request.collection) & alive
+    if request.op != "list":
         value = bytes(connection.scalar(sa.select(kv.c.value).where(here, kv.c.key == key)) or b"")
-        return value if order.op == "get" else json.dumps(bool(value)).encode()
+        return value if request.op == "get" else json.dumps(bool(value)).encode()
     has_prefix = (kv.c.key >= key) & (kv.c.key < key + b"\xff")  # no UTF-8 has that byte
     query = sa.select(kv.c.key).where(here, has_prefix)
-    if order.after is not None:
-        query = query.where(kv.c.key > order.after.encode())
-    keys = connection.scalars(query.order_by(kv.c.key).limit(order.limit))
+    if request.after is not None:
+        query = query.where(kv.c.key > request.after.encode())
+    keys = connection.scalars(query.order_by(kv.c.key).limit(request.limit))
     return json.dumps([one.decode() for one in keys]).encode()
 
 
 def _write(
-    app_id: str, order: KvRequest, value: bytes, cause: Cause, connection: sa.Connection
+    app_id: str, request: KvRequest, value: bytes, cause: Cause, connection: sa.Connection
 ) -> tuple[bytes, bool]:
-    _use(connection, app_id, 0, 0)  # which locks the app's row against other hubs
-    key, now = order.key.encode(), time.time()
-    this = {"app_id": app_id, "collection": order.collection, "key": key}
+    _add_usage(connection, app_id, 0, 0)  # which locks the app's row against other hubs
+    key, now = request.key.encode(), time.time()
+    this = {"app_id": app_id, "collection": request.collection, "key": key}
     old = connection.execute(sa.select(kv.c.value, kv.c.expires_at).filter_by(**this)).first()
     live = old if old is not None and (old.expires_at is None or old.expires_at > now) else None
-    answer, expires_at = b"", order.ttl_seconds and now + order.ttl_seconds
-    if order.op == "delete":
-        answer, value = json.dumps(live is not None).encode(), b""
-    elif order.op == "increment":
-        answer = value = _sum(from_json(live.value) if live else 0, order.by)
+    result, expires_at = b"", request.ttl_seconds and now + request.ttl_seconds
+    if request.op == "delete":
+        result, value = json.dumps(live is not None).encode(), b""
+    elif request.op == "increment":
+        result = value = _sum(from_json(live.value) if live else 0, request.by)
         expires_at = live.expires_at if live else None
     if old is not None:
         connection.execute(kv.delete().filter_by(**this))
@@ -112,13 +112,13 @@ def _write(
         connection.execute(kv.insert().values(**this, value=value, expires_at=expires_at))
     keys = bool(value) - (old is not None)
     size = keys * len(key) + len(value) - (len(old.value) if old else 0)
-    _use(connection, app_id, keys, size)
+    _add_usage(connection, app_id, keys, size)
     if (keys > 0 or size > 0) and _is_over(connection, app_id):
         _drop_expired(connection, app_id)
         if _is_over(connection, app_id):
             message = f"an app can keep {limits.KV_KEYS:,} keys and {limits.KV_BYTES:,} bytes; delete some"
             raise ApiError("quota_exceeded", message)
-    return answer, bool(value or live) and _announce(connection, app_id, order, value, cause)
+    return result, bool(value or live) and _add_events(connection, app_id, request, value, cause)
 
 
 def _sum(old: Any, by: float) -> bytes:
@@ -129,23 +129,27 @@ def _sum(old: Any, by: float) -> bytes:
     return json.dumps(total).encode()
 
 
-def _announce(connection: sa.Connection, app_id: str, order: KvRequest, value: bytes, cause: Cause) -> bool:
-    following = (triggers.c.collection == order.collection) & triggers.c.function_id.in_(function_ids(app_id))
+def _add_events(
+    connection: sa.Connection, app_id: str, request: KvRequest, value: bytes, cause: Cause
+) -> bool:
+    following = (triggers.c.collection == request.collection) & triggers.c.function_id.in_(
+        function_ids(app_id)
+    )
     if not (trigger_ids := connection.scalars(sa.select(triggers.c.trigger_id).where(following)).all()):
         return False
     if outbox.is_full(connection, app_id):
-        most = f"{limits.WAITING_EVENTS:,} events or {limits.WAITING_EVENT_BYTES:,} bytes"
-        message = f"this app's waiting events have reached {most}; write more slowly, or mend its triggers"
+        limit = f"{limits.WAITING_EVENTS:,} events or {limits.WAITING_EVENT_BYTES:,} bytes"
+        message = f"this app's waiting events have reached {limit}; write more slowly, or mend its triggers"
         raise ApiError("quota_exceeded", message)
     op, new = ("set", from_json(value)) if value else ("delete", None)
-    event: dict[str, Any] = {"type": "kv", "op": op, "collection": order.collection, "key": order.key}
+    event: dict[str, Any] = {"type": "kv", "op": op, "collection": request.collection, "key": request.key}
     event |= {"value": new, "parent_run_id": cause.run_id}
     for trigger_id in trigger_ids:
         outbox.add(connection, app_id, trigger_id, event, cause.depth + 1)
     return True
 
 
-def _use(connection: sa.Connection, app_id: str, keys: int, size: int) -> None:
+def _add_usage(connection: sa.Connection, app_id: str, keys: int, size: int) -> None:
     usage = {"kv_keys": apps.c.kv_keys + keys, "kv_bytes": apps.c.kv_bytes + size}
     if not connection.execute(apps.update().filter_by(app_id=app_id).values(usage)).rowcount:
         raise app_not_found()
@@ -161,4 +165,4 @@ def _drop_expired(connection: sa.Connection, app_id: str) -> None:
     total = sa.func.sum(sa.func.length(kv.c.key) + sa.func.length(kv.c.value))
     keys, size = connection.execute(sa.select(sa.func.count(), total).where(expired)).one()
     connection.execute(kv.delete().where(expired))
-    _use(connection, app_id, -keys, -int(size or 0))
+    _add_usage(connection, app_id, -keys, -int(size or 0))

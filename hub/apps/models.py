@@ -13,10 +13,10 @@ from traforetto.hub.apps.hosts import checked_claim
 from traforetto.hub.apps.paths import checked_path
 
 
-def at_most_bytes(most: int) -> AfterValidator:
+def at_most_bytes(limit: int) -> AfterValidator:
     def check(text: str) -> str:
-        if len(text.encode()) > most:
-            raise ValueError(f"is over {most:,} bytes")
+        if len(text.encode()) > limit:
+            raise ValueError(f"is over {limit:,} bytes")
         return text
 
     return AfterValidator(check)

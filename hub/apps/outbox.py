@@ -24,7 +24,7 @@ class TriggerEvent(NamedTuple):
     trigger_id: str
     app_id: str
     function: str
-    facts: dict[str, Any]
+    payload: dict[str, Any]
     depth: int
     failures: int
 
@@ -68,7 +68,7 @@ def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[
     ]
 
 
-def put_off(
+def postpone(
     connection: sa.Connection, event_ids: list[str], seconds: float = CLAIM_SECONDS, **more: int
 ) -> None:
     _LEASES.extend(connection, outbox.c.event_id.in_(event_ids), seconds, **more)

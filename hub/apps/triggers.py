@@ -12,7 +12,7 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, outbox, tables
-from traforetto.hub.apps.admin import check_room, delete_one, function_id_of, function_ids
+from traforetto.hub.apps.admin import check_quota, delete_one, function_id_of, function_ids
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.tables import functions, triggers
@@ -35,7 +35,7 @@ class TriggerAdmin:
 
         def insert(connection: sa.Connection) -> None:
             mine = triggers.c.function_id.in_(function_ids(app_id))
-            check_room(connection, mine, limits.TRIGGERS, "triggers")
+            check_quota(connection, mine, limits.TRIGGERS, "triggers")
             function_id = function_id_of(connection, app_id, wanted.function)
             connection.execute(triggers.insert().values(**row, function_id=function_id))
 
@@ -66,15 +66,18 @@ def fire_due(connection: sa.Connection) -> None:
     query = sa.select(triggers, functions.c.app_id).join(functions).where(triggers.c.next_at <= now)
     query = query.order_by(triggers.c.next_at).limit(50).with_for_update(skip_locked=True, of=triggers)
     for row in connection.execute(query).all():
-        room, cause = limits.WAITING_TICKS, f"only the first {limits.WAITING_TICKS} missed ticks are run late"
+        allowed, cause = (
+            limits.WAITING_TICKS,
+            f"only the first {limits.WAITING_TICKS} missed ticks are run late",
+        )
         if outbox.is_full(connection, row.app_id):  # other triggers' events must not crowd a schedule out
-            room -= count_rows(connection, tables.outbox.c.trigger_id == row.trigger_id)
+            allowed -= count_rows(connection, tables.outbox.c.trigger_id == row.trigger_id)
             cause = "too many of this app's events were waiting"
         tick = row.next_at
-        while tick is not None and tick <= now and room > 0:
+        while tick is not None and tick <= now and allowed > 0:
             event = {"type": "cron", "scheduled_at": _text(tick)}
             outbox.add(connection, row.app_id, row.trigger_id, event, 0)
-            tick, room = next_tick(row.cron, row.timezone, tick), room - 1
+            tick, allowed = next_tick(row.cron, row.timezone, tick), allowed - 1
         if tick is not None and tick <= now:
             skipped = f"the ticks from {_text(tick)} to {_text(int(now))} were skipped"
             record_drop(connection, row.trigger_id, f"{skipped}: {cause}")

@@ -16,7 +16,7 @@ from traforetto.hub.e2b.errors import checked
 
 _SCRIPT = re.sub(r"(?m)^ *(# .*\n)?", "", Path(__file__).with_name("account.sh").read_text())
 _SECONDS = 60
-_ANSWER_BYTES = 1000
+_OUTPUT_BYTES = 1000
 
 
 class UsersAccount(NamedTuple):
@@ -34,7 +34,7 @@ async def add_account(box: AsyncSandbox) -> UsersAccount | None:
     if box.info.virtualization == "process":  # its /etc is the worker's own
         return None
     words = ["/bin/sh", "-c", f'{_MAKE}; echo "$tf_said"; [ "$tf_said" != failed ]']
-    done = await box.run(words, timeout_seconds=_SECONDS, max_output_bytes=_ANSWER_BYTES)
+    done = await box.run(words, timeout_seconds=_SECONDS, max_output_bytes=_OUTPUT_BYTES)
     kind, _, home = checked(done, "add the account `user`").stdout.strip().partition(" ")
     return UsersAccount(home, kind == "usual") if home.startswith("/") else None
 
@@ -47,10 +47,10 @@ class AccountMaker:
         self._account: UsersAccount | None = None
         self._box = box
         self._as_owner = as_owner
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def made(self) -> UsersAccount | None:
-        async with self._turn:
+        async with self._lock:
             if not self._known:
                 try:
                     self._account = await add_account(self._box)

@@ -21,9 +21,9 @@ from traforetto.hub.e2b.accounts import add_account
 from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.bodies import Recipe, Step
 from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, TemplateCatalog
-from traforetto.hub.e2b.errors import E2bError, checked, refusal_for, unsupported
+from traforetto.hub.e2b.errors import E2bError, as_e2b_error, checked, unsupported
 from traforetto.hub.e2b.guest import BASH, GuestUser
-from traforetto.hub.e2b.web import moment
+from traforetto.hub.e2b.web import iso_time
 
 HELPER_TAG = "e2b-helper"  # on the sandboxes that the gateway makes for itself
 _E2B_BASE = re.compile(r"(docker\.io/)?e2bdev/base(:latest)?")
@@ -58,7 +58,7 @@ class TemplateBuilder:
         except TimeoutError:
             outcome = self._failure(f"the build took over {_BUILD_SECONDS // 3600} hours")
         except ExceptionGroup as failures:
-            outcome = self._failure(refusal_for(failures, in_guest=False).message)
+            outcome = self._failure(as_e2b_error(failures, in_guest=False).message)
         with suppress(E2bError):  # it was deleted meanwhile
             await self._catalog.change(self._client_id, self._build.build_id, lambda _: outcome)
 
@@ -191,7 +191,7 @@ class TemplateBuilder:
         kept = lines[: max(_MAX_LOG_LINES - self._lines, 0)]
         entries = [
             {
-                "timestamp": moment(time.time()),
+                "timestamp": iso_time(time.time()),
                 "level": "info",
                 "message": line[:_LINE_CHARS],
                 "step": self._step,

@@ -18,7 +18,7 @@ from traforetto.hub.e2b.bodies import Code
 from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.guest import GuestUser
 from traforetto.hub.e2b.identity import Purpose
-from traforetto.hub.e2b.web import E2bAuth, answer, body_of, streamed
+from traforetto.hub.e2b.web import E2bAuth, body_of, respond, streamed
 
 Line = dict[str, Any]
 _LANGUAGES = {"js": "javascript", "ts": "typescript"}
@@ -39,8 +39,8 @@ _FORMATS = {
 
 
 class CodeRoutes:
-    def __init__(self, door: E2bAuth) -> None:
-        self._door = door
+    def __init__(self, auth: E2bAuth) -> None:
+        self._auth = auth
         self.routes = [
             Route("/execute", self._execute, methods=["POST"]),
             Route("/contexts", self._create, methods=["POST"]),
@@ -50,7 +50,7 @@ class CodeRoutes:
         ]
 
     async def _execute(self, request: Request) -> Response:
-        guest = await self._door.by_token(request, Scope.EXEC)
+        guest = await self._auth.by_token(request, Scope.EXEC)
         wanted = await body_of(request, Code)
         language = _language(wanted)
         if wanted.context_id:
@@ -66,33 +66,33 @@ class CodeRoutes:
         wanted = await body_of(request, Code)
         options = guest.options(workdir=wanted.cwd)
         context = await guest.box.contexts.start(str(uuid.uuid4()), language=_language(wanted), **options)
-        return answer(_shown(context))
+        return respond(_shown(context))
 
     async def _list(self, request: Request) -> Response:
         guest = await self._guest(request)
         await _default(guest, "python")
-        return answer(list(map(_shown, await guest.box.contexts.list())))
+        return respond(list(map(_shown, await guest.box.contexts.list())))
 
     async def _remove(self, request: Request) -> Response:
         await (await self._guest(request)).box.contexts.delete(request.path_params["context"])
-        return answer({})
+        return respond({})
 
     async def _restart(self, request: Request) -> Response:
         guest = await self._guest(request)
         known = await _known(guest, request.path_params["context"])
         options = guest.options(workdir=known.workdir)
         await guest.box.contexts.start(known.name, language=known.language, **options)
-        return answer({})
+        return respond({})
 
     async def _guest(self, request: Request) -> GuestUser:
         """Authenticate by either token, since the SDKs send these routes no access token."""
         purpose: Purpose = "access" if "x-access-token" in request.headers else "traffic"
-        return await self._door.by_token(request, Scope.EXEC, purpose=purpose)
+        return await self._auth.by_token(request, Scope.EXEC, purpose=purpose)
 
     async def _run_in_shell(self, guest: GuestUser, wanted: Code) -> AsyncGenerator[Line, None]:
         if wanted.env_vars:
             raise E2bError(400, "envs are for Python alone; in bash use export")
-        box, notes, running = guest.box, self._door.sandboxes.notes, None
+        box, notes, running = guest.box, self._auth.sandboxes.notes, None
         if note := (await notes.get(box.id, ["bash"])).get("bash"):
             with suppress(errors.InvalidStateError, errors.NotFoundError):
                 running = await box.exec(wanted.code or ":", shell_id=note["shell_id"])

@@ -11,7 +11,7 @@ from traforetto import errors
 from traforetto.common.api import limits, models
 from traforetto.hub.e2b.errors import E2bError, checked
 from traforetto.hub.e2b.guest import GuestUser
-from traforetto.hub.e2b.web import moment
+from traforetto.hub.e2b.web import iso_time
 
 Entry = dict[str, Any]
 _TYPES = {"directory": "FILE_TYPE_DIRECTORY", "symlink": "FILE_TYPE_SYMLINK"}
@@ -88,7 +88,7 @@ def _entry(info: models.FileInfo) -> Entry:
         "permissions": {"directory": "d", "symlink": "L"}.get(info.type, "-") + stat.filemode(mode)[1:],
         "owner": info.owner,
         "group": info.group,
-        "modifiedTime": moment(info.modified_at),
+        "modifiedTime": iso_time(info.modified_at),
     }
     if info.type == "symlink":
         target = posixpath.join(posixpath.dirname(info.path), info.link_target or "")

@@ -38,8 +38,8 @@ def checked(result: Result, doing: str) -> Result:
     """Return the result of one of the gateway's own commands in a guest, or raise if it failed."""
     if result.exit_code == 0 and not result.truncated:
         return result
-    last_words = result.stderr.strip().rpartition("\n")[2][-300:]
-    cause = "it printed too much" if result.truncated else last_words or f"exit status {result.exit_code}"
+    last_line = result.stderr.strip().rpartition("\n")[2][-300:]
+    cause = "it printed too much" if result.truncated else last_line or f"exit status {result.exit_code}"
     raise E2bError(500, f"the sandbox could not {doing}: {cause}")
 
 
@@ -47,10 +47,10 @@ def unsupported(what: str) -> E2bError:
     return E2bError(400, f"Traforetto does not support {what}")
 
 
-def refusal_for(error: Exception, in_guest: bool) -> E2bError:
+def as_e2b_error(error: Exception, in_guest: bool) -> E2bError:
     """Translate any error. `in_guest` is for a request that E2B's own agent in the guest would have answered."""
     if isinstance(error, ExceptionGroup):
-        return refusal_for(error.exceptions[0], in_guest)
+        return as_e2b_error(error.exceptions[0], in_guest)
     if isinstance(error, E2bError):
         return error
     if isinstance(error, errors.SandboxNotFoundError):

@@ -22,9 +22,9 @@ _POLL_BYTES = 4 * limits.MIB
 
 
 class FilesystemService:
-    def __init__(self, door: E2bAuth) -> None:
-        self._notes = door.sandboxes.notes
-        service = ConnectService(door, "filesystem.Filesystem", Scope.FILES)
+    def __init__(self, auth: E2bAuth) -> None:
+        self._notes = auth.sandboxes.notes
+        service = ConnectService(auth, "filesystem.Filesystem", Scope.FILES)
         self.routes: list[Route] = [
             service.unary("Stat", OnPath, _stat),
             service.unary("MakeDir", OnPath, _make_dir),

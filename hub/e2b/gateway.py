@@ -22,17 +22,17 @@ from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.catalog import TemplateCatalog
 from traforetto.hub.e2b.code import CodeRoutes
 from traforetto.hub.e2b.control import SandboxRoutes
-from traforetto.hub.e2b.errors import E2bError, not_running, refusal_for, unsupported
+from traforetto.hub.e2b.errors import E2bError, as_e2b_error, not_running, unsupported
 from traforetto.hub.e2b.filesystem import FilesystemService
 from traforetto.hub.e2b.identity import PORT_HOST
 from traforetto.hub.e2b.ports import PortProxy
 from traforetto.hub.e2b.processes import ProcessService
-from traforetto.hub.e2b.rpc import error_answer
+from traforetto.hub.e2b.rpc import rpc_error_response
 from traforetto.hub.e2b.sandboxes import PAUSED
 from traforetto.hub.e2b.templates import TemplateRoutes
 from traforetto.hub.e2b.transfers import TransferRoutes
 from traforetto.hub.e2b.volumes import E2bVolumeRoutes
-from traforetto.hub.e2b.web import E2bAuth, answer
+from traforetto.hub.e2b.web import E2bAuth, respond
 
 _AGENT_PORTS = (49983, 49999)  # where E2B has its own servers in each guest
 _OWN_PATHS = re.compile(r"(/v[23])?/(sandboxes|templates|snapshots|volumes|volumecontent|secrets|files)(/|$)")
@@ -91,7 +91,7 @@ class E2bGateway:
         info = await box.refresh()
         if info.state == "error" or (info.state in PAUSED and not info.idle_timeout_seconds):
             raise not_running(True, info.error or "it is paused")
-        return answer()
+        return respond()
 
 
 def _sandbox_named(headers: Headers) -> tuple[str, int] | None:
@@ -108,7 +108,7 @@ async def _secrets(request: Request) -> Response:
 
 
 async def _with_exit_stack(app: ASGIApp, scope: Scope, receive: Receive, send: Send) -> None:
-    async with AsyncExitStack() as scope["state"]["until_answered"]:
+    async with AsyncExitStack() as scope["state"]["exit_stack"]:
         await app(scope, receive, send)
 
 
@@ -122,11 +122,11 @@ class _E2bEdge(Edge):
         if isinstance(failure, ApiError) and failure.code in ("route_not_found", "method_not_allowed"):
             # The SDKs tell this from a missing template by its first words.
             failure = E2bError(failure.status, "validation error: Traforetto serves no such route of E2B's")
-        error = refusal_for(failure, in_guest=bool(scope["state"]["sandbox"]) or scope["path"] == "/files")
+        error = as_e2b_error(failure, in_guest=bool(scope["state"]["sandbox"]) or scope["path"] == "/files")
         if scope["path"].startswith(_RPC):
-            return error_answer(error, Headers(scope=scope).get("content-type", "")), None
+            return rpc_error_response(error, Headers(scope=scope).get("content-type", "")), None
         # The hub's own client has tried again already.
-        return answer(
+        return respond(
             {"code": error.status, "message": error.message}, error.status, {"should-retry": "false"}
         ), None
 

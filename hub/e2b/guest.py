@@ -25,10 +25,14 @@ class GuestUser:
     setup: TemplateSetup
     users_account: UsersAccount | None
     name: str
-    unmade: AccountMaker | None = None  # while `users_account` is not known yet
+    account_maker: AccountMaker | None = None  # while `users_account` is not known yet
 
     async def with_account(self) -> "GuestUser":
-        return replace(self, users_account=await self.unmade.made(), unmade=None) if self.unmade else self
+        return (
+            replace(self, users_account=await self.account_maker.made(), account_maker=None)
+            if self.account_maker
+            else self
+        )
 
     @property
     def user(self) -> str | None:

@@ -24,9 +24,9 @@ _SIGNAL_WORDS = {"KILL": "killed", "TERM": "terminated"}
 
 
 class ProcessService:
-    def __init__(self, door: E2bAuth) -> None:
-        self._notes = door.sandboxes.notes
-        service = ConnectService(door, "process.Process", Scope.EXEC)
+    def __init__(self, auth: E2bAuth) -> None:
+        self._notes = auth.sandboxes.notes
+        service = ConnectService(auth, "process.Process", Scope.EXEC)
         alive: Message = {"event": {"keepalive": {}}}
         self.routes: list[Route] = [
             service.from_server("Start", bodies.Start, self._start, alive),
@@ -127,7 +127,7 @@ async def _launch(guest: GuestUser, wanted: bodies.Start, seconds: float | None)
         return guest.start(words, **options, **more, **guest.options(config.envs, config.cwd))
 
     hoped = partial(start, replace(guest, users_account=EXPECTED), if_prepared=True)
-    running = await guest.unmade.if_as_expected(hoped) if guest.unmade else None
+    running = await guest.account_maker.if_as_expected(hoped) if guest.account_maker else None
     return running or await start(await guest.with_account())
 
 

@@ -15,9 +15,9 @@ from starlette.routing import Route
 from traforetto.common.api import limits
 from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import parse_body
-from traforetto.hub.e2b.errors import E2bError, refusal_for
+from traforetto.hub.e2b.errors import E2bError, as_e2b_error
 from traforetto.hub.e2b.guest import GuestUser
-from traforetto.hub.e2b.web import E2bAuth, M, answer, body_of, call_of, kept_alive, streamed
+from traforetto.hub.e2b.web import E2bAuth, M, body_of, call_of, kept_alive, respond, streamed
 
 Message = dict[str, Any]
 Stream = AsyncGenerator[Message | list[Message], None]  # a list is the whole of it, and takes one write
@@ -28,8 +28,8 @@ _FRAMES = {"content-type": "application/connect+json"}
 
 
 class ConnectService:
-    def __init__(self, door: E2bAuth, name: str, scope: Scope) -> None:
-        self._door = door
+    def __init__(self, auth: E2bAuth, name: str, scope: Scope) -> None:
+        self._auth = auth
         self._name = name
         self._scope = scope
 
@@ -38,7 +38,7 @@ class ConnectService:
     ) -> Route:
         async def endpoint(request: Request) -> Response:
             guest = await (await self._guest(request)).with_account()
-            return answer(await serve(guest, await body_of(request, model, _MESSAGE_BYTES)))
+            return respond(await serve(guest, await body_of(request, model, _MESSAGE_BYTES)))
 
         return self._route(method, endpoint)
 
@@ -63,7 +63,7 @@ class ConnectService:
             try:
                 first: Message | list[Message] = await anext(messages, [])
             except Exception as error:
-                return error_answer(refusal_for(error, in_guest=True), _FRAMES["content-type"])
+                return rpc_error_response(as_e2b_error(error, in_guest=True), _FRAMES["content-type"])
             call_of(request).push_async_callback(messages.aclose)
             if isinstance(first, list):
                 return Response(b"".join(map(_frame, first)) + _frame({}, _LAST), headers=_FRAMES)
@@ -90,13 +90,13 @@ class ConnectService:
         with suppress(ValueError):
             if (given := request.headers.get("authorization", "")).startswith("Basic "):
                 user = base64.b64decode(given[6:]).decode().partition(":")[0]
-        return await self._door.by_token_alone(request, self._scope, user)
+        return await self._auth.by_token_alone(request, self._scope, user)
 
 
-def error_answer(refusal: E2bError, content_type: str) -> Response:
+def rpc_error_response(error: E2bError, content_type: str) -> Response:
     if content_type.startswith(_FRAMES["content-type"]):
-        return Response(_frame({"error": refusal.for_rpc()}, _LAST), headers=_FRAMES)
-    return answer(refusal.for_rpc(), refusal.status)
+        return Response(_frame({"error": error.for_rpc()}, _LAST), headers=_FRAMES)
+    return respond(error.for_rpc(), error.status)
 
 
 def too_late() -> E2bError:
@@ -136,7 +136,7 @@ async def _frames(first: Message, messages: Stream) -> AsyncGenerator[bytes, Non
                 assert not isinstance(message, list)
                 yield _frame(message)
     except Exception as error:
-        ending = {"error": refusal_for(error, in_guest=True).for_rpc()}
+        ending = {"error": as_e2b_error(error, in_guest=True).for_rpc()}
     yield _frame(ending, _LAST)
 
 

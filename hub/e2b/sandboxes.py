@@ -26,8 +26,8 @@ from traforetto.hub.keys import KeyHolder
 log = structlog.get_logger()
 # A guest that has failed, as at a reboot of its host, has its files and no processes: to E2B that is a pause.
 PAUSED = ("hibernating", "stopping", "stopped", "error")
-_LOOK_SECONDS = 6 * 3600  # between checks that a paused sandbox is still there, and still paused
-_KEPT_HANDLES = 4096
+_POLL_SECONDS = 6 * 3600  # between checks that a paused sandbox is still there, and still paused
+_CACHED_HANDLES = 4096
 _MAX_KEYS = 16
 _RESERVED_TAG = "traforetto.e2b"  # on the sandboxes of release 9416dda
 
@@ -38,14 +38,14 @@ class Lease(TypedDict):
     keep_seconds: int | None
 
 
-def lease_for(timeout: int, facts: E2bSandboxRecord) -> Lease:
+def lease_for(timeout: int, record: E2bSandboxRecord) -> Lease:
     """The lease of a running sandbox. The fleet keeps one that pauses at its timeout, also while no hub runs."""
-    if facts.auto_pause:
+    if record.auto_pause:
         return _lease_that_keeps(math.inf)
-    if facts.adopted and facts.paused_at is None:
+    if record.adopted and record.paused_at is None:
         return Lease(ttl_seconds=max(timeout, 1), on_expiry=None, keep_seconds=None)
-    on_expiry: OnExpiry = "hibernate" if facts.own_keep_seconds else "delete"
-    return Lease(ttl_seconds=max(timeout, 1), on_expiry=on_expiry, keep_seconds=facts.own_keep_seconds)
+    on_expiry: OnExpiry = "hibernate" if record.own_keep_seconds else "delete"
+    return Lease(ttl_seconds=max(timeout, 1), on_expiry=on_expiry, keep_seconds=record.own_keep_seconds)
 
 
 def _lease_that_keeps(seconds: float) -> Lease:
@@ -57,12 +57,12 @@ def _lease_that_keeps(seconds: float) -> Lease:
     return Lease(ttl_seconds=limits.MAX_TTL_SECONDS, on_expiry="hibernate", keep_seconds=rest)
 
 
-def _latest_end(facts: E2bSandboxRecord) -> float:
+def _latest_end(record: E2bSandboxRecord) -> float:
     """When a sandbox is surely gone, whatever has become of its worker."""
-    kept = facts.own_keep_seconds or 0
-    if facts.auto_pause or facts.paused_at is not None:
-        kept = limits.MAX_KEEP_SECONDS if facts.retention is None else facts.retention
-    return facts.due_at + limits.MAX_TTL_SECONDS + kept
+    kept = record.own_keep_seconds or 0
+    if record.auto_pause or record.paused_at is not None:
+        kept = limits.MAX_KEEP_SECONDS if record.retention is None else record.retention
+    return record.due_at + limits.MAX_TTL_SECONDS + kept
 
 
 def adopted_record(box: AsyncSandbox, client_id: str) -> E2bSandboxRecord:
@@ -93,19 +93,19 @@ class E2bSandboxes:
         self.notes = ProcessNotes(hub.database)
         self._hub = hub
         self._resuming: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._handles: FIFOCache[tuple[KeyHolder, str], _Handle] = FIFOCache(_KEPT_HANDLES)
+        self._handles: FIFOCache[tuple[KeyHolder, str], _Handle] = FIFOCache(_CACHED_HANDLES)
 
     async def find(self, holder: KeyHolder, sandbox_id: str | None) -> tuple[AsyncSandbox, E2bSandboxRecord]:
         """Look a sandbox up in the fleet and the database, and adopt one that Traforetto's own API made."""
-        facts = await self.store.get(sandbox_id) if sandbox_id else None
-        if sandbox_id is None or (facts is not None and facts.client_id != holder.client_id):
+        record = await self.store.get(sandbox_id) if sandbox_id else None
+        if sandbox_id is None or (record is not None and record.client_id != holder.client_id):
             raise not_running(in_guest=False)
         box = await AsyncSandbox.connect(sandbox_id, client=self._hub.fleet.client_for(holder))
-        if facts is None:
-            facts = adopted_record(box, holder.client_id)
+        if record is None:
+            record = adopted_record(box, holder.client_id)
             with suppress(ApiError):  # it can be shown and killed while the database cannot write
-                facts = await self.store.add(facts)
-        return box, await self._in_step(box, facts)
+                record = await self.store.add(record)
+        return box, await self._up_to_date(box, record)
 
     def remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
         """Keep a connected sandbox, which spares its later requests a look-up in the fleet."""
@@ -114,41 +114,43 @@ class E2bSandboxes:
 
     async def guest(self, holder: KeyHolder, sandbox_id: str, user: str | None) -> GuestUser:
         """The running sandbox for a request that reaches into it. Call `with_account` if that needs `user`."""
-        facts = await self.store.get(sandbox_id)
-        if facts is None or facts.client_id != holder.client_id:
+        record = await self.store.get(sandbox_id)
+        if record is None or record.client_id != holder.client_id:
             raise not_running(in_guest=True)
         if (handle := self._handles.get((holder, sandbox_id))) is None:
             client = self._hub.fleet.client_for(holder)
             handle = self.remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
-        facts = await self.running(handle.box, facts)
-        unmade = None if facts.adopted else handle.account
-        return GuestUser(handle.box, facts.setup, None, user or facts.setup.user, unmade)
+        record = await self.running(handle.box, record)
+        account_maker = None if record.adopted else handle.account
+        return GuestUser(handle.box, record.setup, None, user or record.setup.user, account_maker)
 
-    async def running(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> E2bSandboxRecord:
+    async def running(self, box: AsyncSandbox, record: E2bSandboxRecord) -> E2bSandboxRecord:
         """Raise if it is paused, or resume it under `auto_resume`. The fleet would wake it at any use."""
-        if facts.paused_at is None and not facts.auto_resume:
-            return facts
+        if record.paused_at is None and not record.auto_resume:
+            return record
         await box.refresh()
-        facts = await self._in_step(box, facts)
-        if facts.paused_at is None and box.info.state not in PAUSED:
-            return facts
-        if not facts.auto_resume:
+        record = await self._up_to_date(box, record)
+        if record.paused_at is None and box.info.state not in PAUSED:
+            return record
+        if not record.auto_resume:
             raise not_running(True, "it is paused, and connecting resumes it")
-        return await self.resume(box, facts, facts.timeout)
+        return await self.resume(box, record, record.timeout)
 
-    async def allow_key(self, facts: E2bSandboxRecord, key_id: str) -> None:
-        if key_id not in facts.key_ids:
+    async def allow_key(self, record: E2bSandboxRecord, key_id: str) -> None:
+        if key_id not in record.key_ids:
             await self.store.change(
-                facts.sandbox_id, lambda now: {"key_ids": [*now.key_ids, key_id][-_MAX_KEYS:]}
+                record.sandbox_id, lambda now: {"key_ids": [*now.key_ids, key_id][-_MAX_KEYS:]}
             )
 
-    async def set_timeout(self, box: AsyncSandbox, facts: E2bSandboxRecord, timeout: int) -> E2bSandboxRecord:
+    async def set_timeout(
+        self, box: AsyncSandbox, record: E2bSandboxRecord, timeout: int
+    ) -> E2bSandboxRecord:
         await self._hub.database.require_writable()
-        await box.renew(**lease_for(timeout, facts))
+        await box.renew(**lease_for(timeout, record))
         end_at = time.time() + timeout
-        return await self._set(facts, timeout=timeout, end_at=end_at, due_at=end_at, paused_at=None)
+        return await self._set(record, timeout=timeout, end_at=end_at, due_at=end_at, paused_at=None)
 
-    async def pause(self, box: AsyncSandbox, facts: E2bSandboxRecord, memory: bool) -> None:
+    async def pause(self, box: AsyncSandbox, record: E2bSandboxRecord, memory: bool) -> None:
         await self._hub.database.require_writable()
         # The lease first, so that a hub which dies halfway has lost nothing.
         await box.renew(**_lease_that_keeps(math.inf))
@@ -156,17 +158,17 @@ class E2bSandboxes:
             await box.hibernate()
         elif box.info.state not in PAUSED or box.info.state == "error":
             await box.stop()
-        await self.retain(box, await self._set(facts, paused_at=time.time()))
+        await self.retain(box, await self._set(record, paused_at=time.time()))
 
-    async def retain(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> None:
+    async def retain(self, box: AsyncSandbox, record: E2bSandboxRecord) -> None:
         """Have the fleet keep a paused sandbox to the end of its retention, with no more help from a hub."""
-        assert facts.paused_at is not None
-        left = math.inf if facts.retention is None else facts.paused_at + facts.retention - time.time()
+        assert record.paused_at is not None
+        left = math.inf if record.retention is None else record.paused_at + record.retention - time.time()
         await box.renew(**_lease_that_keeps(left))
-        await self._set(facts, due_at=time.time() + min(max(left, 1), _LOOK_SECONDS))
+        await self._set(record, due_at=time.time() + min(max(left, 1), _POLL_SECONDS))
 
     async def resume(
-        self, box: AsyncSandbox, facts: E2bSandboxRecord, timeout: int, reboot: bool = False
+        self, box: AsyncSandbox, record: E2bSandboxRecord, timeout: int, reboot: bool = False
     ) -> E2bSandboxRecord:
         await self._hub.database.require_writable()
         # In turns, or the second of two requests would boot it again under the first one's commands.
@@ -179,49 +181,49 @@ class E2bSandboxes:
                 with suppress(errors.InvalidStateError):  # another hub has done it
                     await (box.start() if box.info.state == "stopped" else box.wake())
                     if boots:
-                        await self.start_services(box, facts)
-        return await self.set_timeout(box, facts, timeout)
+                        await self.start_services(box, record)
+        return await self.set_timeout(box, record, timeout)
 
-    async def start_services(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> None:
-        if facts.setup.start_cmd or facts.setup.ready_cmd:
-            await GuestUser(box, facts.setup, await add_account(box), facts.setup.user).run_start_command()
+    async def start_services(self, box: AsyncSandbox, record: E2bSandboxRecord) -> None:
+        if record.setup.start_cmd or record.setup.ready_cmd:
+            await GuestUser(box, record.setup, await add_account(box), record.setup.user).run_start_command()
 
     async def sweep(self) -> None:
         """Store the notes that the database refused earlier, and attend to the sandboxes whose time has come."""
         if self._hub.database.writable:
             await self.notes.save_unsaved()
-            for facts in await self.store.claim_due():
-                self._hub.tasks.spawn(self._see_to(facts), detached=True)
+            for record in await self.store.claim_due():
+                self._hub.tasks.spawn(self._attend_to(record), detached=True)
 
-    async def _see_to(self, facts: E2bSandboxRecord) -> None:
+    async def _attend_to(self, record: E2bSandboxRecord) -> None:
         try:
-            client = self._hub.fleet.client_of(facts.client_id)
-            box = await AsyncSandbox.connect(facts.sandbox_id, client=client)
-            facts = await self._in_step(box, await self.store.get(facts.sandbox_id) or facts)
-            if facts.paused_at is not None:
-                await self.retain(box, facts)
-            elif facts.auto_pause and facts.end_at <= time.time():
-                await self.pause(box, facts, facts.auto_pause_memory)
-            elif facts.auto_pause:
+            client = self._hub.fleet.client_of(record.client_id)
+            box = await AsyncSandbox.connect(record.sandbox_id, client=client)
+            record = await self._up_to_date(box, await self.store.get(record.sandbox_id) or record)
+            if record.paused_at is not None:
+                await self.retain(box, record)
+            elif record.auto_pause and record.end_at <= time.time():
+                await self.pause(box, record, record.auto_pause_memory)
+            elif record.auto_pause:
                 await box.renew(
-                    **lease_for(facts.timeout, facts)
+                    **lease_for(record.timeout, record)
                 )  # one from release 9416dda would not keep it
-                await self._set(facts, due_at=facts.end_at)
+                await self._set(record, due_at=record.end_at)
             else:
                 gone_at = box.info.kept_until or box.info.expires_at
-                await self._set(facts, due_at=min(gone_at.timestamp() + 1, time.time() + _LOOK_SECONDS))
+                await self._set(record, due_at=min(gone_at.timestamp() + 1, time.time() + _POLL_SECONDS))
         except errors.SandboxNotFoundError as error:
             # A worker that the controller has lost may come back, with its sandboxes.
-            if error.code == "sandbox_not_found" or _latest_end(facts) < time.time():
-                await self.store.remove(facts.sandbox_id)
+            if error.code == "sandbox_not_found" or _latest_end(record) < time.time():
+                await self.store.remove(record.sandbox_id)
         except (errors.TraforettoError, ApiError, E2bError) as error:
-            log.warning("e2b_timeout_put_off", sandbox_id=facts.sandbox_id, reason=str(error))
+            log.warning("e2b_timeout_put_off", sandbox_id=record.sandbox_id, reason=str(error))
 
-    async def _in_step(self, box: AsyncSandbox, facts: E2bSandboxRecord) -> E2bSandboxRecord:
+    async def _up_to_date(self, box: AsyncSandbox, record: E2bSandboxRecord) -> E2bSandboxRecord:
         """Bring the record up to date, since the owner may have woken the sandbox by Traforetto's own API."""
-        if facts.paused_at is not None and box.info.state not in PAUSED:
-            return await self.set_timeout(box, facts, facts.timeout)
-        return facts
+        if record.paused_at is not None and box.info.state not in PAUSED:
+            return await self.set_timeout(box, record, record.timeout)
+        return record
 
-    async def _set(self, facts: E2bSandboxRecord, **changes: Any) -> E2bSandboxRecord:
-        return await self.store.change(facts.sandbox_id, lambda _: changes)
+    async def _set(self, record: E2bSandboxRecord, **changes: Any) -> E2bSandboxRecord:
+        return await self.store.change(record.sandbox_id, lambda _: changes)

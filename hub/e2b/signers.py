@@ -20,9 +20,9 @@ Signer = tuple[str, str]  # a sandbox's id, and a key's
 class Signers:
     """The access tokens of all sandboxes, loaded again after a miss. Strangers can ask, so they take turns."""
 
-    def __init__(self, door: E2bAuth) -> None:
-        self._door = door
-        self._turn = asyncio.Lock()
+    def __init__(self, auth: E2bAuth) -> None:
+        self._auth = auth
+        self._lock = asyncio.Lock()
         self._waiting = 0
         self._loaded_at = self._next_load_at = 0.0
         self._tokens: list[tuple[str, Signer]] = []
@@ -43,7 +43,7 @@ class Signers:
             raise E2bError(429, "too many signed URLs are being checked")
         asked_at, self._waiting = time.monotonic(), self._waiting + 1
         try:
-            async with self._turn:
+            async with self._lock:
                 found = await asyncio.to_thread(search)
                 if found is None and self._loaded_at < asked_at:
                     await self._reload()
@@ -58,7 +58,7 @@ class Signers:
         await asyncio.sleep(self._next_load_at - time.monotonic())
         began = time.monotonic()
         self._next_load_at = began + _RELOAD_SECONDS
-        records, issue = await self._door.sandboxes.store.all(), self._door.tokens.issue
+        records, issue = await self._auth.sandboxes.store.all(), self._auth.tokens.issue
         signers = ((record.sandbox_id, key_id) for record in records for key_id in record.key_ids)
         tokens = ((issue("access", key_id, box_id), (box_id, key_id)) for box_id, key_id in signers)
         self._tokens = await asyncio.to_thread(list, tokens)

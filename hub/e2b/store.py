@@ -67,13 +67,13 @@ class E2bStore:
         parse = E2bSandboxRecord.model_validate_json  # in the database's thread, as there can be many
         return await self._database.run(lambda connection: list(map(parse, connection.scalars(query))))
 
-    async def add(self, facts: E2bSandboxRecord) -> E2bSandboxRecord:
+    async def add(self, record: E2bSandboxRecord) -> E2bSandboxRecord:
         """Store a record and return it. If the sandbox has one already, return that one."""
         try:
-            await self._database.run(lambda connection: connection.execute(_INSERT, _row(facts)))
+            await self._database.run(lambda connection: connection.execute(_INSERT, _row(record)))
         except sa.exc.IntegrityError:
-            return await self.get(facts.sandbox_id) or facts
-        return facts
+            return await self.get(record.sandbox_id) or record
+        return record
 
     async def change(
         self, sandbox_id: str, edit: Callable[[E2bSandboxRecord], dict[str, Any]]
@@ -81,10 +81,10 @@ class E2bStore:
         def work(connection: sa.Connection) -> E2bSandboxRecord:
             if (text := connection.scalar(_GET.with_for_update(), {"id": sandbox_id})) is None:
                 raise not_running(in_guest=False)
-            facts = E2bSandboxRecord.model_validate_json(text)
-            facts = facts.model_copy(update=edit(facts))
-            connection.execute(sandboxes.update().where(sandboxes.c.sandbox_id == sandbox_id), _row(facts))
-            return facts
+            record = E2bSandboxRecord.model_validate_json(text)
+            record = record.model_copy(update=edit(record))
+            connection.execute(sandboxes.update().where(sandboxes.c.sandbox_id == sandbox_id), _row(record))
+            return record
 
         await self._database.require_writable()  # or a row that could not be added would mean "not found"
         return await self._database.run(work)
@@ -103,6 +103,6 @@ class E2bStore:
         return [E2bSandboxRecord.model_validate_json(row.facts) for row in rows]
 
 
-def _row(facts: E2bSandboxRecord) -> dict[str, Any]:
-    columns = facts.model_dump(include={"sandbox_id", "client_id", "due_at"})
-    return columns | {"facts": facts.model_dump_json()}
+def _row(record: E2bSandboxRecord) -> dict[str, Any]:
+    columns = record.model_dump(include={"sandbox_id", "client_id", "due_at"})
+    return columns | {"facts": record.model_dump_json()}

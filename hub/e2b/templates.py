@@ -22,13 +22,13 @@ from traforetto.hub.e2b.identity import sandbox_id_in
 from traforetto.hub.e2b.web import (
     ENVD_VERSION,
     E2bAuth,
-    answer,
     body_of,
+    iso_time,
     list_in,
-    moment,
     number_in,
     page_of,
     query_of,
+    respond,
 )
 from traforetto.hub.keys import KeyHolder
 
@@ -37,8 +37,8 @@ _TEMPLATE = "/templates/{template:path}"
 
 
 class TemplateRoutes:
-    def __init__(self, door: E2bAuth, catalog: TemplateCatalog, archives: Archives) -> None:
-        self._door = door
+    def __init__(self, auth: E2bAuth, catalog: TemplateCatalog, archives: Archives) -> None:
+        self._auth = auth
         self._catalog = catalog
         self._archives = archives
         self.routes = [
@@ -64,25 +64,25 @@ class TemplateRoutes:
         build = self._catalog.new_build(wanted.name or wanted.alias, wanted.tags, **size)
         await self._catalog.add(holder.client_id, build)
         names = {"templateID": build.name, "names": [build.name], "aliases": [build.name]}
-        return answer(names | {"buildID": build.build_id, "public": False, "tags": build.wanted_tags}, 202)
+        return respond(names | {"buildID": build.build_id, "public": False, "tags": build.wanted_tags}, 202)
 
     async def _offer_upload(self, request: Request) -> Response:
         holder, files_hash = await self._holder(request), _hash_in(request)
         until = int(time.time()) + _UPLOAD_SECONDS
-        token = self._door.tokens.issue("upload", holder.key_id, f"{files_hash} {until}")
+        token = self._auth.tokens.issue("upload", holder.key_id, f"{files_hash} {until}")
         scheme = "https" if is_https(request) else "http"
         url = f"{scheme}://{request.url.netloc}/templates/uploads/{files_hash}?until={until}&token={token}"
         found = await self._archives.find(holder.client_id, files_hash)
-        return answer({"present": found is not None, "url": url}, 201)
+        return respond({"present": found is not None, "url": url}, 201)
 
     async def _upload(self, request: Request) -> Response:
         files_hash, until = _hash_in(request), number_in(request, "until") or 0
-        holder = await self._door.tokens.holder("upload", query_of(request, "token"), f"{files_hash} {until}")
+        holder = await self._auth.tokens.holder("upload", query_of(request, "token"), f"{files_hash} {until}")
         if until < time.time():
             raise E2bError(401, "this upload's address has expired")
-        await self._door.admit(request, holder, Scope.IMAGES)
+        await self._auth.admit(request, holder, Scope.IMAGES)
         await self._archives.store(holder.client_id, files_hash, body_chunks(request))
-        return answer({})
+        return respond({})
 
     async def _start_build(self, request: Request) -> Response:
         def begin(build: Build) -> dict[str, Any]:
@@ -91,18 +91,18 @@ class TemplateRoutes:
             return {"status": "building"}
 
         holder, recipe = await self._holder(request), await body_of(request, bodies.Recipe)
-        build_id, client = (await self._build(holder, request)).build_id, self._door.client(holder)
+        build_id, client = (await self._build(holder, request)).build_id, self._auth.client(holder)
         build = await self._catalog.change(holder.client_id, build_id, begin)
         builder = TemplateBuilder(self._catalog, self._archives, client, holder.client_id, build)
-        self._door.hub.tasks.spawn(builder.run(recipe))
-        return answer({}, 202)
+        self._auth.hub.tasks.spawn(builder.run(recipe))
+        return respond({}, 202)
 
     async def _status(self, request: Request) -> Response:
         build = await self._build(await self._holder(request), request)
         entries = await self._catalog.logs(build.build_id, number_in(request, "logsOffset") or 0)
         status = {"templateID": build.name, "buildID": build.build_id, "status": build.status}
         logs = {"logEntries": entries, "logs": [entry["message"] for entry in entries]}
-        return answer(status | logs | ({"reason": build.reason} if build.reason else {}))
+        return respond(status | logs | ({"reason": build.reason} if build.reason else {}))
 
     async def _get(self, request: Request) -> Response:
         holder = await self._holder(request)
@@ -110,13 +110,13 @@ class TemplateRoutes:
         if tag is not None:
             await self._catalog.resolve(holder.client_id, f"{name}:{tag}")
         builds, tags = await self._builds(holder, name), await self._catalog.tags(holder.client_id, name)
-        return answer(_template(builds, tags, name in self._catalog.fixed))
+        return respond(_template(builds, tags, name in self._catalog.fixed))
 
     async def _list(self, request: Request) -> Response:
         holder, named = await self._holder(request), dict[str, list[Build]]()
         for build in await self._catalog.builds(holder.client_id):
             named.setdefault(build.name, []).append(build)
-        for image in await AsyncImages(self._door.client(holder)).list():
+        for image in await AsyncImages(self._auth.client(holder)).list():
             named.setdefault(image.name, [_as_build(image.name, image.created_at.timestamp())])
         tags = await self._catalog.tags(holder.client_id)
         templates = [builds for builds in named.values() if builds[0].sandbox_id is None]
@@ -155,8 +155,8 @@ class TemplateRoutes:
         holder, name = await self._holder(request), _name_in(request)
         await self._builds(holder, name)
         tags = await self._catalog.tags(holder.client_id, name)
-        return answer(
-            [{"tag": one.tag, "buildID": one.build_id, "createdAt": moment(one.created_at)} for one in tags]
+        return respond(
+            [{"tag": one.tag, "buildID": one.build_id, "createdAt": iso_time(one.created_at)} for one in tags]
         )
 
     async def _assign_tags(self, request: Request) -> Response:
@@ -165,26 +165,26 @@ class TemplateRoutes:
         if build.status != "ready":
             raise E2bError(404, f"template {wanted.target!r} not found among your builds and snapshots")
         await self._catalog.assign(holder.client_id, build, tags := checked_tags(wanted.tags))
-        return answer({"tags": tags, "buildID": build.build_id}, 201)
+        return respond({"tags": tags, "buildID": build.build_id}, 201)
 
     async def _remove_tags(self, request: Request) -> Response:
         holder, wanted = await self._holder(request), await body_of(request, bodies.Tagging)
         await self._builds(holder, name := TemplateName.parse(wanted.name).name)
         await self._catalog.untag(holder.client_id, name, checked_tags(wanted.tags))
-        return answer()
+        return respond()
 
     async def _delete(self, request: Request) -> Response:
         holder, name = await self._holder(request), _name_in(request)
         saved = False
         with suppress(errors.NotFoundError):
-            await AsyncImages(self._door.client(holder)).delete(name)
+            await AsyncImages(self._auth.client(holder)).delete(name)
             saved = True
         if not await self._catalog.remove(holder.client_id, name) and not saved:
             raise E2bError(404, f"template {name!r} not found")
-        return answer()
+        return respond()
 
     async def _holder(self, request: Request) -> KeyHolder:
-        return await self._door.by_key(request, Scope.IMAGES)
+        return await self._auth.by_key(request, Scope.IMAGES)
 
     async def _build(self, holder: KeyHolder, request: Request) -> Build:
         for build in await self._catalog.builds(holder.client_id, _name_in(request)):
@@ -198,7 +198,7 @@ class TemplateRoutes:
         if builds := await self._catalog.builds(holder.client_id, name):
             return builds
         try:
-            image = await AsyncImages(self._door.client(holder)).get(name)
+            image = await AsyncImages(self._auth.client(holder)).get(name)
         except errors.NotFoundError:
             raise E2bError(404, f"template {name!r} not found") from None
         return [_as_build(name, image.created_at.timestamp())]
@@ -233,7 +233,7 @@ def _tags_of(build: Build, tags: list[Tag]) -> list[str]:
 
 
 def _shown(build: Build) -> dict[str, Any]:
-    times = {"createdAt": moment(build.created_at), "updatedAt": moment(build.updated_at)}
+    times = {"createdAt": iso_time(build.created_at), "updatedAt": iso_time(build.updated_at)}
     times |= {"finishedAt": times["updatedAt"]} if build.status in ("ready", "error") else {}
     size = {"cpuCount": build.cpu or 1, "memoryMB": build.memory_mib or 0}
     return {"buildID": build.build_id, "status": build.status, **times, **size}
@@ -251,8 +251,8 @@ def _template(builds: list[Build], tags: list[Tag], is_default: bool) -> dict[st
         "names": [builds[0].name],
         "public": False,
         "isDefault": is_default,
-        "createdAt": moment(builds[0].created_at),
-        "updatedAt": moment(builds[-1].updated_at),
+        "createdAt": iso_time(builds[0].created_at),
+        "updatedAt": iso_time(builds[-1].updated_at),
         "createdBy": None,
         "lastSpawnedAt": None,
         "spawnCount": 0,

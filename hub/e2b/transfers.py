@@ -18,7 +18,7 @@ from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.guest import GuestUser
 from traforetto.hub.e2b.signers import Signers
 from traforetto.hub.e2b.uploading import Form, content_of
-from traforetto.hub.e2b.web import DOWNLOAD, E2bAuth, answer, number_in, query_of, streamed
+from traforetto.hub.e2b.web import DOWNLOAD, E2bAuth, number_in, query_of, respond, streamed
 
 _RETRIED_BYTES = 256 * limits.KIB
 _METADATA = "x-metadata-"
@@ -26,9 +26,9 @@ _WRITABLE = '[ ! -e "$1" ] || [ -w "$1" ] || exit; d=$(dirname "$1"); mkdir -p "
 
 
 class TransferRoutes:
-    def __init__(self, door: E2bAuth) -> None:
-        self._door = door
-        self._signers = Signers(door)
+    def __init__(self, auth: E2bAuth) -> None:
+        self._auth = auth
+        self._signers = Signers(auth)
         self.routes = [Route("/files", self._download), Route("/files", self._upload, methods=["POST"])]
 
     async def _download(self, request: Request) -> Response:
@@ -40,7 +40,7 @@ class TransferRoutes:
             return await anext(chunks, b""), chunks
 
         first, chunks = await guest.or_as_root(begin)
-        request.state.until_answered.push_async_callback(chunks.aclose)
+        request.state.exit_stack.push_async_callback(chunks.aclose)
         return streamed(request, _joined(first, chunks), DOWNLOAD)
 
     async def _upload(self, request: Request) -> Response:
@@ -54,12 +54,12 @@ class TransferRoutes:
                 written.append(await _write(guest, path or name, content, metadata))
         else:
             written.append(await _write(guest, path, content_of(request), metadata))
-        return answer(written)
+        return respond(written)
 
     async def _guest(self, request: Request, operation: str) -> GuestUser:
         user = query_of(request, "username")
         if not (signature := query_of(request, "signature")):
-            return await self._door.by_token(request, Scope.FILES, user)
+            return await self._auth.by_token(request, Scope.FILES, user)
         if not (path := query_of(request, "path")) and operation == "read":
             raise E2bError(400, "path: is required")
         expiry = number_in(request, "signature_expiration")
@@ -67,8 +67,8 @@ class TransferRoutes:
         sandbox_id, key_id = await self._signers.find(signature, before, after)
         if expiry is not None and expiry < time.time():
             raise E2bError(401, "signature is already expired")
-        holder = await self._door.admit(request, await self._door.hub.keys.holder_by_id(key_id), Scope.FILES)
-        return await (await self._door.sandboxes.guest(holder, sandbox_id, user)).with_account()
+        holder = await self._auth.admit(request, await self._auth.hub.keys.holder_by_id(key_id), Scope.FILES)
+        return await (await self._auth.sandboxes.guest(holder, sandbox_id, user)).with_account()
 
 
 async def _joined(first: bytes, rest: AsyncIterator[bytes]) -> Any:

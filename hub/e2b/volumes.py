@@ -21,12 +21,12 @@ from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.web import (
     DOWNLOAD,
     E2bAuth,
-    answer,
     bearer_of,
     body_of,
-    moment,
+    iso_time,
     number_in,
     query_of,
+    respond,
     streamed,
 )
 from traforetto.hub.keys import KeyHolder
@@ -44,8 +44,8 @@ set -e; [ -z "$2" ] || chown "$2" "$1"; [ -z "$3" ] || chgrp "$3" "$1"; [ -z "$4
 
 
 class E2bVolumeRoutes:
-    def __init__(self, door: E2bAuth) -> None:
-        self._door = door
+    def __init__(self, auth: E2bAuth) -> None:
+        self._auth = auth
         self._finding: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
         self.routes = [
             Route("/volumes", self._create, methods=["POST"]),
@@ -64,33 +64,33 @@ class E2bVolumeRoutes:
     async def _create(self, request: Request) -> Response:
         holder, volumes = await self._volumes(request)
         volume = await volumes.create((await body_of(request, Named)).name)
-        return answer(self._shown(holder, volume.name), 201)
+        return respond(self._shown(holder, volume.name), 201)
 
     async def _list(self, request: Request) -> Response:
         _, volumes = await self._volumes(request)
-        return answer([{"volumeID": one.name, "name": one.name} for one in await volumes.list()])
+        return respond([{"volumeID": one.name, "name": one.name} for one in await volumes.list()])
 
     async def _get(self, request: Request) -> Response:
         holder, volumes = await self._volumes(request)
-        return answer(self._shown(holder, (await volumes.get(request.path_params["volume"])).name))
+        return respond(self._shown(holder, (await volumes.get(request.path_params["volume"])).name))
 
     async def _destroy(self, request: Request) -> Response:
         (holder, volumes), name = await self._volumes(request), request.path_params["volume"]
         for helper in await self._helpers(holder, name):
             await helper.delete()
         await volumes.delete(name)
-        return answer()
+        return respond()
 
     async def _list_directory(self, request: Request) -> Response:
         box, path = await self._inside(request)
-        return answer(await _entries(box, path, number_in(request, "depth") or 1))
+        return respond(await _entries(box, path, number_in(request, "depth") or 1))
 
     async def _make_directory(self, request: Request) -> Response:
         (box, path), force = await self._inside(request), query_of(request, "force").lower() == "true"
         if not force:
             await _entries(box, posixpath.dirname(path), 0)
         await _mkdir(box, path, exist_ok=force)
-        return answer(await _owned(box, path, _ownership(request)), 201)
+        return respond(await _owned(box, path, _ownership(request)), 201)
 
     async def _read(self, request: Request) -> Response:
         box, path = await self._inside(request)
@@ -107,38 +107,38 @@ class E2bVolumeRoutes:
         [around] = await _entries(box, parent.path, 0)
         wanted.uid = around["uid"] if wanted.uid is None else wanted.uid
         wanted.gid = around["gid"] if wanted.gid is None else wanted.gid
-        return answer(await _owned(box, path, wanted), 201)
+        return respond(await _owned(box, path, wanted), 201)
 
     async def _stat(self, request: Request) -> Response:
-        return answer((await _entries(*await self._inside(request), 0))[0])
+        return respond((await _entries(*await self._inside(request), 0))[0])
 
     async def _update(self, request: Request) -> Response:
-        return answer(await _owned(*await self._inside(request), await body_of(request, Ownership)))
+        return respond(await _owned(*await self._inside(request), await body_of(request, Ownership)))
 
     async def _remove(self, request: Request) -> Response:
         box, path = await self._inside(request)
         if path == _ROOT:
             raise E2bError(400, "a volume's root cannot be removed; destroy the volume")
         await box.files.remove(path, recursive=True, user=await _root_in(box))
-        return answer()
+        return respond()
 
     async def _volumes(self, request: Request) -> tuple[KeyHolder, AsyncVolumes]:
-        holder = await self._door.by_key(request, Scope.VOLUMES)
-        return holder, AsyncVolumes(self._door.client(holder))
+        holder = await self._auth.by_key(request, Scope.VOLUMES)
+        return holder, AsyncVolumes(self._auth.client(holder))
 
     def _shown(self, holder: KeyHolder, name: str) -> dict[str, str]:
-        token = self._door.tokens.issue("volume", holder.key_id, name)
+        token = self._auth.tokens.issue("volume", holder.key_id, name)
         return {"volumeID": name, "name": name, "token": token}
 
     async def _helpers(self, holder: KeyHolder, name: str) -> list[AsyncSandbox]:
-        client = self._door.hub.fleet.client_of(holder.client_id)
+        client = self._auth.hub.fleet.client_of(holder.client_id)
         return await AsyncSandbox.list(tags={HELPER_TAG: f"volume {name}"}, client=client)
 
     async def _inside(self, request: Request) -> tuple[AsyncSandbox, str]:
         """The volume's helper sandbox, which is renewed until the request ends, and the request's path in it."""
         name = request.path_params["volume"]
-        holder = await self._door.tokens.holder("volume", bearer_of(request), name)
-        await self._door.admit(request, holder, Scope.VOLUMES)
+        holder = await self._auth.tokens.holder("volume", bearer_of(request), name)
+        await self._auth.admit(request, holder, Scope.VOLUMES)
         path = posixpath.normpath("/" + query_of(request, "path").lstrip("/")).rstrip("/")
         async with self._finding.setdefault((holder.client_id, name), asyncio.Lock()):
             box = await self._renewed_helper(holder, name)
@@ -149,7 +149,7 @@ class E2bVolumeRoutes:
                 with suppress(errors.TraforettoError):
                     await box.renew(_HELPER_SECONDS)
 
-        request.state.until_answered.callback(self._door.hub.tasks.spawn(keep()).cancel)
+        request.state.exit_stack.callback(self._auth.hub.tasks.spawn(keep()).cancel)
         return box, _ROOT + path
 
     async def _renewed_helper(self, holder: KeyHolder, name: str) -> AsyncSandbox:
@@ -159,7 +159,7 @@ class E2bVolumeRoutes:
                 return box
         return await AsyncSandbox.create(
             "host",
-            client=self._door.hub.fleet.client_of(holder.client_id),
+            client=self._auth.hub.fleet.client_of(holder.client_id),
             virtualization="container",
             network="none",
             volumes={_ROOT: name},
@@ -222,7 +222,7 @@ async def _entries(box: AsyncSandbox, path: str, depth: int) -> list[dict[str, A
             "gid": gid,
         }
         for name, seconds in zip(("atime", "mtime", "ctime"), times, strict=True):
-            entry[name] = moment(min(max(seconds, 0), 2**37))
+            entry[name] = iso_time(min(max(seconds, 0), 2**37))
         if stat.S_ISLNK(mode):
             with suppress(errors.FileError):
                 entry["target"] = (await box.files.stat(whole)).link_target

@@ -65,7 +65,7 @@ class E2bAuth:
         """Check the scope, and charge the client until the request is over."""
         caller = Caller(holder.client_id, holder.scopes, f"this API key lacks the scope {scope}")
         call = self._gate.enter(Operation("e2b", scope, "", "", ""), caller, {})
-        request.state.call = await request.state.until_answered.enter_async_context(call)
+        request.state.call = await request.state.exit_stack.enter_async_context(call)
         connection_of(request.scope).charge_to(call.budget, _READ_BYTES, known=True)
         await call.budget.pacer.request_turn()
         return holder
@@ -103,7 +103,7 @@ async def body_of(request: Request, model: type[M], limit: int = limits.JSON_BOD
     return parse_body(await read_bytes(request, call_of(request), limit), model)
 
 
-def answer(document: object = None, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+def respond(document: object = None, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     if document is None:
         return Response(status_code=204)
     return Response(json.dumps(document), status, headers, "application/json")
@@ -121,7 +121,9 @@ def page_of(
     limit = min(number_in(request, "limit") or _PAGE, limits.MAX_LIST_PAGE)
     rest = [item for item in items if not after or (key(item) > after if rising else key(item) < after)]
     page = sorted(rest, key=key, reverse=not rising)[:limit]
-    return answer(list(map(shown, page)), 200, {"x-next-token": key(page[-1])} if len(rest) > limit else None)
+    return respond(
+        list(map(shown, page)), 200, {"x-next-token": key(page[-1])} if len(rest) > limit else None
+    )
 
 
 def streamed(request: Request, chunks: AsyncGenerator[bytes, None], headers: dict[str, str]) -> Response:
@@ -144,6 +146,6 @@ async def kept_alive(items: AsyncGenerator[T, None], seconds: float, filler: T) 
             yield item
 
 
-def moment(when: float | datetime) -> str:
+def iso_time(when: float | datetime) -> str:
     when = when if isinstance(when, datetime) else datetime.fromtimestamp(when, UTC)
     return when.astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")

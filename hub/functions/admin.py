@@ -14,12 +14,12 @@ from traforetto.common.http.requests import appended, parse_body, read_bytes, re
 from traforetto.common.http.responses import json_response
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, tables
-from traforetto.hub.apps.admin import check_room, checked_name, function_id_of, function_ids
+from traforetto.hub.apps.admin import check_quota, checked_name, function_id_of, function_ids
 from traforetto.hub.apps.directory import AppDirectory, deployed_in, function_not_found
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.delivery import held_for
-from traforetto.hub.functions.http import inert_response, request_facts
+from traforetto.hub.functions.delivery import hold_response
+from traforetto.hub.functions.http import inert_response, request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
 
 log = structlog.get_logger()
@@ -89,12 +89,14 @@ class FunctionRoutes:
             raise function_not_found(call.path["name"])
         # The other headers are the hub's, and hold the caller's credentials.
         headers = [header for header in request.headers.raw if header[0] == b"content-type"]
-        facts = request_facts("POST", "/", {}, appended(request).query, headers)
-        facts["params"] = facts["query"]  # there is no route, and a function that has one can still be tried
+        fields = request_fields("POST", "/", {}, appended(request).query, headers)
+        fields["params"] = fields[
+            "query"
+        ]  # there is no route, and a function that has one can still be tried
         body = await read_bytes(request, call, limits.BODY_BYTES)
-        outcome = await self._invoker.run(Invocation(app, function, "invoke", facts, body))
+        outcome = await self._invoker.run(Invocation(app, function, "invoke", fields, body))
         await self._invoker.runs.written()
-        return inert_response(held_for(call, request, outcome))
+        return inert_response(hold_response(call, request, outcome))
 
 
 def _id(connection: sa.Connection, call: Call) -> str:
@@ -121,7 +123,7 @@ def _add(
     if number:
         connection.execute(functions.update().filter_by(function_id=function_id).values(version=number + 1))
     else:
-        check_room(connection, functions.c.app_id == user.app_id, limits.FUNCTIONS, "functions")
+        check_quota(connection, functions.c.app_id == user.app_id, limits.FUNCTIONS, "functions")
         new = {"function_id": function_id, "app_id": user.app_id, "name": name, "version": 1}
         connection.execute(functions.insert(), new)
     stamp = {"name": name, "version": number + 1, "saved_at": datetime.now(UTC), "saved_by": user.who.name}

@@ -8,7 +8,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.http.gate import Call
 from traforetto.common.http.serving.connection import connection_of
-from traforetto.hub.functions.answers import RunOutcome
+from traforetto.hub.functions.outcomes import RunOutcome
 
 _SMALL_BYTES = 32 * KIB
 _UNREAD_BYTES = 64 * MIB  # of one app
@@ -16,7 +16,7 @@ _READ_SECONDS = 120
 _COUNTER = "unread answers"
 
 
-def held_for(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
+def hold_response(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
     """Count a response against its app until the call ends. Past the bound, a large one becomes a 503."""
     size, held = len(outcome.body), call.budget.shared_slots
     if size > _SMALL_BYTES:

@@ -16,15 +16,15 @@ from traforetto.hub.apps.kv import prune_expired
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.triggers import fire_due
 from traforetto.hub.context import Hub
-from traforetto.hub.functions.http import request_facts
+from traforetto.hub.functions.http import request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
 from traforetto.hub.functions.runs import prune_runs
 
 log = structlog.get_logger()
 RETRY_SECONDS = (1, 4, 15, 60, 300, 1800)
-_LOOK_SECONDS = 2  # for what other hubs add
+_POLL_SECONDS = 2  # for what other hubs add
 _BUSY_SECONDS = 2
-_LEAST_REST_SECONDS = 0.05
+_MIN_PAUSE_SECONDS = 0.05
 _PRUNE_SECONDS = 60
 _NEXT_TIMES = sa.select(
     sa.select(sa.func.min(tables.triggers.c.next_at)).scalar_subquery(),
@@ -45,7 +45,7 @@ class Dispatcher:
     async def run(self) -> None:
         while True:
             self._wake.clear()
-            rest: float = _LOOK_SECONDS
+            rest: float = _POLL_SECONDS
             with suppress(ApiError):  # the database is away, which is logged there
                 rest = await self._step()
             with suppress(TimeoutError):
@@ -56,7 +56,7 @@ class Dispatcher:
         run, now = self._hub.database.run, time.monotonic()
         if self._running and now - self._renewed_at >= outbox.CLAIM_SECONDS / 4:
             async with self._renewing:
-                await run(partial(outbox.put_off, event_ids=list(self._running)))
+                await run(partial(outbox.postpone, event_ids=list(self._running)))
             self._renewed_at = now
         if now - self._pruned_at >= _PRUNE_SECONDS:
             self._pruned_at = now
@@ -65,7 +65,7 @@ class Dispatcher:
         next_tick, next_event = await run(lambda connection: connection.execute(_NEXT_TIMES).one())
         waits = [moment - time.time() for moment in (next_tick, next_event) if moment is not None]
         if not waits or min(waits) > 0:
-            return min([*waits, _LOOK_SECONDS])
+            return min([*waits, _POLL_SECONDS])
         if ticked := next_tick is not None and next_tick <= time.time():
             await run(fire_due)
         claimed = await run(partial(outbox.claim, running=list(self._running.values())))
@@ -73,7 +73,7 @@ class Dispatcher:
             self._running[event.event_id] = event
             self._hub.tasks.spawn(self._deliver(event), detached=True)
         # With none claimed, what is due waits for a run here to end, and that wakes this.
-        return _LEAST_REST_SECONDS if claimed or ticked else min([*(wait for wait in waits if wait > 0), 1])
+        return _MIN_PAUSE_SECONDS if claimed or ticked else min([*(wait for wait in waits if wait > 0), 1])
 
     async def _deliver(self, event: outbox.TriggerEvent) -> None:
         try:
@@ -84,7 +84,9 @@ class Dispatcher:
             elif pause is None:
                 settle = partial(outbox.remove, event_id=event.event_id)
             else:
-                settle = partial(outbox.put_off, event_ids=[event.event_id], seconds=pause, failures=failures)
+                settle = partial(
+                    outbox.postpone, event_ids=[event.event_id], seconds=pause, failures=failures
+                )
             async with self._renewing:
                 await self._hub.database.run(settle)
         finally:  # after an error, its claim runs out
@@ -98,13 +100,13 @@ class Dispatcher:
         if (function := app.functions.get(event.function)) is None:
             raise function_not_found(event.function)
         ids = {"event_id": event.event_id, "trigger_id": event.trigger_id}
-        facts: dict[str, Any] = event.facts | ids | {"attempt": event.failures + 1}
-        parent, request = facts.pop("parent_run_id", None), request_facts("POST", "/", {}, b"", ())
+        payload: dict[str, Any] = event.payload | ids | {"attempt": event.failures + 1}
+        parent, request = payload.pop("parent_run_id", None), request_fields("POST", "/", {}, b"", ())
         call = Invocation(
-            app, function, facts["type"], request, event=facts, depth=event.depth, parent_run_id=parent
+            app, function, payload["type"], request, event=payload, depth=event.depth, parent_run_id=parent
         )
         outcome = await self._invoker.run(call)
-        if isinstance(outcome.answer, ApiError) and outcome.answer.retry_after:  # it did not run
+        if isinstance(outcome.response, ApiError) and outcome.response.retry_after:  # it did not run
             return event.failures, _BUSY_SECONDS
         if outcome.status_code < 500 or event.depth >= limits.DEPTH:
             return event.failures, None
@@ -116,11 +118,11 @@ class Dispatcher:
 
 def _give_up(event: outbox.TriggerEvent, connection: sa.Connection) -> None:
     """Drop an event and record that. A change's key is left out, as viewers may read runs but not the store."""
-    facts = event.facts
-    if facts["type"] == "cron":
-        what = f"the tick of {facts['scheduled_at']}"
+    payload = event.payload
+    if payload["type"] == "cron":
+        what = f"the tick of {payload['scheduled_at']}"
     else:
-        what = f"a {facts['op']} in {facts['collection']}"
+        what = f"a {payload['op']} in {payload['collection']}"
     reason = f"{event.event_id}, {what}, was given up after {event.failures + 1} attempts"
-    record_drop(connection, event.trigger_id, reason, facts.get("parent_run_id"))
+    record_drop(connection, event.trigger_id, reason, payload.get("parent_run_id"))
     outbox.remove(connection, event.event_id)

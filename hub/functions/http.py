@@ -11,7 +11,7 @@ from starlette.responses import Response
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.proxy.headers import HOP_BY_HOP
 from traforetto.hub.accounts.sessions import COOKIES
-from traforetto.hub.functions.answers import MEDIA_TYPES, RunOutcome
+from traforetto.hub.functions.outcomes import MEDIA_TYPES, RunOutcome
 
 _DROPPED = re.compile(
     rf"{HOP_BY_HOP.pattern.decode()}|content-length|date|x-run-id"
@@ -25,7 +25,7 @@ _INERT = [
 ]
 
 
-def request_facts(
+def request_fields(
     method: str, path: str, params: dict[str, str], query: bytes, raw_headers: Iterable[tuple[bytes, bytes]]
 ) -> dict[str, Any]:
     headers: dict[str, str] = {}
@@ -63,11 +63,11 @@ def inert_response(outcome: RunOutcome) -> Response:
 
 
 def _headers_of(outcome: RunOutcome) -> Iterator[tuple[str, str]]:
-    if isinstance(outcome.answer, ApiError):
+    if isinstance(outcome.response, ApiError):
         return
-    given = [(name.lower(), value) for name, values in outcome.answer.headers.items() for value in values]
-    if outcome.answer.kind in MEDIA_TYPES and all(name != "content-type" for name, _ in given):
-        yield "content-type", MEDIA_TYPES[outcome.answer.kind]
+    given = [(name.lower(), value) for name, values in outcome.response.headers.items() for value in values]
+    if outcome.response.kind in MEDIA_TYPES and all(name != "content-type" for name, _ in given):
+        yield "content-type", MEDIA_TYPES[outcome.response.kind]
     for name, value in given:
         if name == "set-cookie" and not _is_hubs(value):
             yield name, _COOKIE_DOMAIN.sub("", value)
@@ -76,7 +76,7 @@ def _headers_of(outcome: RunOutcome) -> Iterator[tuple[str, str]]:
 
 
 def _response(outcome: RunOutcome, headers: Iterable[tuple[str, str]]) -> Response:
-    if isinstance(error := outcome.answer, ApiError):
+    if isinstance(error := outcome.response, ApiError):
         waiting = {"retry-after": str(error.retry_after)} if error.retry_after else None
         body = json.dumps(error.envelope(outcome.run_id))
         response = Response(body, error.status, waiting, "application/json")

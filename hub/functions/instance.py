@@ -130,7 +130,7 @@ class Instance:
         while not printed.ended and not self._received:
             await self._read(printed)
         if self._received:
-            raise _nonsense()
+            raise _protocol_error()
         return message
 
     async def close(self) -> None:
@@ -143,7 +143,7 @@ class Instance:
     async def _receive(self, printed: CapturedOutput) -> Message:
         while (sizes := _SIZES.match(self._received)) is None:
             if len(self._received) > 22:
-                raise _nonsense()
+                raise _protocol_error()
             await self._read(printed)
         start, head_bytes, blob_bytes = sizes.end(), int(sizes[1]), int(sizes[2])
         if head_bytes > _HEAD_BYTES or blob_bytes > limits.BODY_BYTES:
@@ -157,7 +157,7 @@ class Instance:
         with suppress(ValueError):
             if isinstance(head := from_json(data[:head_bytes], allow_inf_nan=False), dict):
                 return head, data[head_bytes:]
-        raise _nonsense()
+        raise _protocol_error()
 
     async def _read(self, printed: CapturedOutput) -> None:
         try:
@@ -184,5 +184,5 @@ def _framed(head: dict[str, Any], blob: bytes) -> bytes:
     return b"%d %d\n%b%b" % (len(text), len(blob), text, blob)
 
 
-def _nonsense() -> InstanceError:
+def _protocol_error() -> InstanceError:
     return InstanceError("it sent the hub something that is not valid JSON text, or no message at all")

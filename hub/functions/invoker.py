@@ -20,10 +20,10 @@ from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.apps.models import RunStatus
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.answers import MEDIA_TYPES, FunctionResponse, RunOutcome
-from traforetto.hub.functions.http import request_facts
+from traforetto.hub.functions.http import request_fields
 from traforetto.hub.functions.instance import CapturedOutput, InstanceError, Message
-from traforetto.hub.functions.redaction import kept_text
+from traforetto.hub.functions.outcomes import MEDIA_TYPES, FunctionResponse, RunOutcome
+from traforetto.hub.functions.redaction import redacted_text
 from traforetto.hub.functions.runs import Runs
 from traforetto.hub.functions.scaler import Scaler
 from traforetto.hub.vault import RECOVERY_ADVICE
@@ -48,7 +48,7 @@ class Invocation:
     run_id: str = field(default_factory=lambda: new_id("run"))
 
 
-class _InvokeOrder(RequestModel):
+class _InvokeRequest(RequestModel):
     function: models.Word
     kind: Literal["json", "bytes"]
 
@@ -79,7 +79,7 @@ class Invoker:
             return "refused", _failed(call, TOO_DEEP)
         if names_lacking := ", ".join(call.app.unreadable_secrets):
             cause = f"it was not run: {names_lacking} was stored under a JWT secret that this hub lacks"
-            return "refused", _put_off(call, "no_capacity", f"{cause}; {RECOVERY_ADVICE}")
+            return "refused", _try_later(call, "no_capacity", f"{cause}; {RECOVERY_ADVICE}")
         current = call.function.current
         ids = {"run_id": call.run_id, "parent_run_id": call.parent_run_id, "app_id": call.app.app_id}
         names = {"app": call.app.slug, "function": current.name, "version": current.version}
@@ -97,7 +97,7 @@ class Invoker:
             return "error", _failed(call, str(error))
         except ApiError as error:
             code: Code = error.code if error.code == "too_many_requests" else "no_capacity"
-            return "refused", _put_off(call, code, error.message)
+            return "refused", _try_later(call, code, error.message)
         if "error" in head:
             return "error", _failed(call, str(head["error"]))
         try:
@@ -108,44 +108,44 @@ class Invoker:
     async def _serve(self, call: Invocation, message: Message) -> Message:
         """Serve a function's request to the hub. Its app comes from the call, never from the message."""
         head, blob = message
-        kind = KvRequest if "kv" in head else _InvokeOrder
+        kind = KvRequest if "kv" in head else _InvokeRequest
         try:
-            order = kind.model_validate(head.get("kv") or head.get("invoke"))
-            if isinstance(order, _InvokeOrder):
-                return await self._invoke(call, order, blob)
-            assert isinstance(order, KvRequest)
-            return {}, await self._kv.obey(call.app.app_id, order, blob, Cause(call.run_id, call.depth))
+            request = kind.model_validate(head.get("kv") or head.get("invoke"))
+            if isinstance(request, _InvokeRequest):
+                return await self._invoke(call, request, blob)
+            assert isinstance(request, KvRequest)
+            return {}, await self._kv.apply(call.app.app_id, request, blob, Cause(call.run_id, call.depth))
         except ValidationError as error:
             return {"error": explain(error, kind)}, b""
         except ApiError as error:
             return {"error": error.message}, b""
 
-    async def _invoke(self, caller: Invocation, order: _InvokeOrder, body: bytes) -> Message:
-        if (function := caller.app.functions.get(order.function)) is None:
-            raise function_not_found(order.function)
+    async def _invoke(self, caller: Invocation, request: _InvokeRequest, body: bytes) -> Message:
+        if (function := caller.app.functions.get(request.function)) is None:
+            raise function_not_found(request.function)
         call = Invocation(
             caller.app,
             function,
             "invoke",
-            request_facts("POST", "/", {}, b"", [(b"content-type", MEDIA_TYPES[order.kind].encode())]),
+            request_fields("POST", "/", {}, b"", [(b"content-type", MEDIA_TYPES[request.kind].encode())]),
             body,
             depth=caller.depth + 1,
             parent_run_id=caller.run_id,
             earlier_requests=(*caller.earlier_requests, caller.request),
         )
         outcome = await self.run(call)
-        if isinstance(answer := outcome.answer, ApiError):
-            last_words = (outcome.detail or "").strip().rpartition("\n")[2]
-            return {"error": f"{order.function} failed in {call.run_id}: {last_words}"}, b""
-        headers = {name.lower(): ", ".join(values) for name, values in answer.headers.items()}
-        return {"kind": answer.kind, "status": answer.status, "headers": headers}, outcome.body
+        if isinstance(response := outcome.response, ApiError):
+            last_line = (outcome.detail or "").strip().rpartition("\n")[2]
+            return {"error": f"{request.function} failed in {call.run_id}: {last_line}"}, b""
+        headers = {name.lower(): ", ".join(values) for name, values in response.headers.items()}
+        return {"kind": response.kind, "status": response.status, "headers": headers}, outcome.body
 
     def _record(
         self, call: Invocation, status: RunStatus, outcome: RunOutcome, printed: CapturedOutput, began: float
     ) -> None:
         def kept(text: str) -> str:
             secrets = {*call.app.secrets.values(), *printed.secrets}
-            return kept_text(text, secrets, (*call.earlier_requests, call.request))
+            return redacted_text(text, secrets, (*call.earlier_requests, call.request))
 
         seconds = max(time.time() - began, 0)
         self._counted.add({"result": status})
@@ -166,7 +166,7 @@ class Invoker:
         self.runs.add(call.function.function_id, run)
 
 
-def _put_off(call: Invocation, code: Code, detail: str) -> RunOutcome:
+def _try_later(call: Invocation, code: Code, detail: str) -> RunOutcome:
     error = ApiError(code, "the function cannot be run now; try again", retry_after=1)
     return RunOutcome(call.run_id, error, detail=detail)
 

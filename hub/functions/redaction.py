@@ -18,11 +18,11 @@ _ORDINARY = re.compile(
     r"author(?!i[sz])|key(word|board|note|frame|stone)|(mon|don|tur|hoc|joc|whis|hot|sort[-_]?)key"
     r"|tokeni[sz]|secretar|(max|min|num)[-_]?tokens"
 )
-_LEAST_CREDENTIAL_CHARS = 6
+_MIN_CREDENTIAL_CHARS = 6
 _MAX_CREDENTIALS = 200
 
 
-def kept_text(text: str, secrets: Iterable[str], requests: Sequence[dict[str, Any]]) -> str:
+def redacted_text(text: str, secrets: Iterable[str], requests: Sequence[dict[str, Any]]) -> str:
     """A run's log or error as it is stored: without secrets, and no longer than the limit."""
     if not text:
         return text
@@ -51,4 +51,4 @@ def _credentials_in(requests: Sequence[dict[str, Any]]) -> list[str]:
                 parts += [cookie.partition("=")[2] for cookie in value.split(";")]
             else:
                 parts += value.split()[1:]
-    return [one for one in (*values, *parts) if len(one) >= _LEAST_CREDENTIAL_CHARS][:_MAX_CREDENTIALS]
+    return [one for one in (*values, *parts) if len(one) >= _MIN_CREDENTIAL_CHARS][:_MAX_CREDENTIALS]

@@ -17,7 +17,7 @@ from traforetto.hub.context import Hub
 
 log = structlog.get_logger()
 _UNWRITTEN_BYTES = 64 * MIB
-_PATIENCE_SECONDS = 1  # of a caller, with a database that is slow
+_MAX_WAIT_SECONDS = 1  # of a caller, with a database that is slow
 _RETRY_SECONDS = 1
 
 _Batch = dict[str, deque[models.Run]]
@@ -47,7 +47,7 @@ class Runs:
     async def written(self) -> None:
         """Wait until the records so far would outlast a kill. A database in trouble holds up no response."""
         if self._last_wanted is not None and self._hub.database.writable:
-            await asyncio.wait([self._last_wanted], timeout=_PATIENCE_SECONDS)
+            await asyncio.wait([self._last_wanted], timeout=_MAX_WAIT_SECONDS)
 
     async def flush(self) -> bool:
         """Write the queued records. If the database refuses them, keep them for the next attempt and return False."""

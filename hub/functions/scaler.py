@@ -25,7 +25,7 @@ _CHECK_SECONDS = 30
 _RETRY_SECONDS = 0.25
 _MAX_WAITING = 128
 _CLOSE_SECONDS = 5
-_NO_ROOM = (errors.NoCapacityError, errors.LimitError)
+_NO_CAPACITY = (errors.NoCapacityError, errors.LimitError)
 
 
 @dataclass(eq=False)
@@ -38,11 +38,11 @@ class _Group:
     waiting: deque[asyncio.Future[Instance]] = field(default_factory=deque)
     size: int = 0  # with those that are starting
     starting: int = 0
-    refusal: str | None = None  # why the fleet last gave it none
+    start_error: str | None = None  # why the fleet last gave it none
 
     @property
     def is_starving(self) -> bool:
-        has_none = self.size == self.starting and (self.refusal is not None or not self.size)
+        has_none = self.size == self.starting and (self.start_error is not None or not self.size)
         return bool(self.waiting) and has_none
 
 
@@ -110,7 +110,7 @@ class Scaler:
         self._grow_all()
         try:
             await asyncio.wait([turn], timeout=_QUEUE_SECONDS)
-            while not turn.done() and group.size == group.starting > 0 and group.refusal is None:
+            while not turn.done() and group.size == group.starting > 0 and group.start_error is None:
                 await asyncio.wait([turn], timeout=_RETRY_SECONDS)
         except BaseException:
             if turn.done() and turn.exception() is None:
@@ -122,7 +122,7 @@ class Scaler:
                 self._grow_all()
         if turn.done():
             return turn.result()
-        raise no_capacity(group.refusal) if group.refusal else _too_many()
+        raise no_capacity(group.start_error) if group.start_error else _too_many()
 
     def _give_back(self, group: _Group, instance: Instance) -> None:
         if group.size - group.starting > 1 and any(other.is_starving for other in self._wanting):
@@ -146,10 +146,10 @@ class Scaler:
                 if group.size and any(other.is_starving for other in self._wanting):
                     break
                 if self._of_app[group.app_id] >= max(settings.function_sandboxes // 2, 1):
-                    room = self._evict(group.app_id)
+                    has_capacity = self._evict(group.app_id)
                 else:
-                    room = self.total < settings.function_sandboxes or self._evict()
-                if not room:
+                    has_capacity = self.total < settings.function_sandboxes or self._evict()
+                if not has_capacity:
                     break
                 self._count(group, 1)
                 group.starting += 1
@@ -172,7 +172,7 @@ class Scaler:
             await asyncio.sleep(_RETRY_SECONDS * bool(group.waiting))
         finally:
             group.starting -= 1
-            group.refusal = instance if isinstance(instance, str) else None
+            group.start_error = instance if isinstance(instance, str) else None
             if not isinstance(instance, Instance):
                 self._count(group, -1)
         if isinstance(instance, Instance):
@@ -185,7 +185,7 @@ class Scaler:
         try:
             async with asyncio.timeout(_START_SECONDS):
                 return await start()
-        except _NO_ROOM as error:
+        except _NO_CAPACITY as error:
             self._evict(app_id if isinstance(error, errors.LimitError) else None)
             await (asyncio.wait(self._leaving) if self._leaving else asyncio.sleep(_RETRY_SECONDS))
             return str(error)

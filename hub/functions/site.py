@@ -26,8 +26,8 @@ from traforetto.hub.apps.directory import AppDirectory, AppView, CompiledRoute
 from traforetto.hub.apps.paths import parts_of
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.delivery import held_for
-from traforetto.hub.functions.http import public_response, request_facts
+from traforetto.hub.functions.delivery import hold_response
+from traforetto.hub.functions.http import public_response, request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
 from traforetto.hub.scopes import HubScope
 
@@ -86,9 +86,11 @@ class Sites:
         if scope["type"] != "http":
             raise ApiError("unsupported", "functions take no WebSockets")
         scope.update({"path_params": params, APPENDED_KEY: _NO_QUERY})
-        await OperationRoute(_VISIT, visitor, self._gate, partial(self._answer, app_id))(scope, receive, send)
+        await OperationRoute(_VISIT, visitor, self._gate, partial(self._respond, app_id))(
+            scope, receive, send
+        )
 
-    async def _answer(self, app_id: str, request: Request, call: Call) -> Response:
+    async def _respond(self, app_id: str, request: Request, call: Call) -> Response:
         scope, parts = request.scope, parts_of(request.scope["raw_path"])
         try:
             route, params = _route_for(app := await self._directory.view(app_id), request.method, parts)
@@ -96,11 +98,13 @@ class Sites:
             await self._directory.refresh(now=True)
             route, params = _route_for(app := await self._directory.view(app_id), request.method, parts)
         params = {**call.path, **params}
-        facts = request_facts(request.method, scope["path"], params, scope["query_string"], scope["headers"])
+        fields = request_fields(
+            request.method, scope["path"], params, scope["query_string"], scope["headers"]
+        )
         body = await read_bytes(request, call, limits.BODY_BYTES)
         declared = f"{route.method} {route.path}"
-        called = Invocation(app, app.functions[route.function], "http", facts, body, declared)
-        outcome = held_for(call, request, await self._invoker.run(called))
+        called = Invocation(app, app.functions[route.function], "http", fields, body, declared)
+        outcome = hold_response(call, request, await self._invoker.run(called))
         await self._invoker.runs.written()
         return public_response(outcome)
 

@@ -69,19 +69,19 @@ class RepositoryFollowers:
                     await self._hub.database.execute(release)
 
     async def _step(self) -> None:
-        unsaved = {its_id: one.unsaved for its_id, one in self._followers.items() if one.unsaved}
+        unsaved = {repo_id: one.unsaved for repo_id, one in self._followers.items() if one.unsaved}
         held = await self._hub.database.run(lambda connection: self._hold(connection, unsaved))
-        for its_id, follower in list(self._followers.items()):
-            if follower.unsaved is unsaved.get(its_id):
+        for repo_id, follower in list(self._followers.items()):
+            if follower.unsaved is unsaved.get(repo_id):
                 follower.unsaved = None
-            if its_id not in held and follower.task is not None:
-                del self._followers[its_id]
+            if repo_id not in held and follower.task is not None:
+                del self._followers[repo_id]
                 follower.task.cancel()
-        for its_id, wakes in held.items():
-            if its_id not in self._followers:
-                self._followers[its_id] = new = _Follower(wakes)
-                new.task = self._tasks.keep_running("reconciler", partial(self._follow, its_id, new))
-            follower = self._followers[its_id]
+        for repo_id, wakes in held.items():
+            if repo_id not in self._followers:
+                self._followers[repo_id] = new = _Follower(wakes)
+                new.task = self._tasks.keep_running("reconciler", partial(self._follow, repo_id, new))
+            follower = self._followers[repo_id]
             if follower.wakes != wakes and follower.reconciler is not None:
                 follower.wakes = wakes
                 follower.reconciler.wake()
@@ -91,20 +91,20 @@ class RepositoryFollowers:
         c, seconds = repositories.c, _HOLD_HEARTBEATS * self._hub.settings.heartbeat_seconds
         mine = c.holder == self._id
         _LEASES.extend(connection, mine & (c.held_until < time.time() + seconds * 2 / 3), seconds)
-        for its_id, (status, checked_at) in unsaved.items():
-            this = repositories.update().where(mine, c.repository_id == its_id)
+        for repo_id, (status, checked_at) in unsaved.items():
+            this = repositories.update().where(mine, c.repository_id == repo_id)
             connection.execute(this.values(status=status.model_dump_json(), checked_at=checked_at))
         # Last, so that no hub waits for a row while it has locked another hub's.
         _LEASES.claim(connection, sa.select(c.repository_id), seconds, holder=self._id)
         return dict(connection.execute(sa.select(c.repository_id, c.wakes).where(mine)).tuples().all())
 
-    async def _follow(self, its_id: str, follower: _Follower) -> None:
+    async def _follow(self, repo_id: str, follower: _Follower) -> None:
         def note(status: Status) -> None:
             follower.unsaved = status, time.time()
 
         while True:
             try:
-                async with reconciling(await self._assignment(its_id)) as follower.reconciler:
+                async with reconciling(await self._assignment(repo_id)) as follower.reconciler:
                     await follower.reconciler.follow(note)
             except Exception as error:
                 known = isinstance(error, ApiError | OSError)
@@ -114,11 +114,11 @@ class RepositoryFollowers:
                     raise  # for the supervisor, which logs it and starts this again
             await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _assignment(self, its_id: str) -> Assignment:
-        query = repositories.select().where(repositories.c.repository_id == its_id)
+    async def _assignment(self, repo_id: str) -> Assignment:
+        query = repositories.select().where(repositories.c.repository_id == repo_id)
         if (row := await self._hub.database.first(query)) is None:
             raise HubError("repository_not_found", "it has been removed")
-        private, settings = json.loads(self._hub.vault.open(row.sealed, its_id)), self._hub.settings
+        private, settings = json.loads(self._hub.vault.open(row.sealed, repo_id)), self._hub.settings
         log.info("repository_held", repository=row.name)
         return Assignment(
             GitSource.parse(private["url"], row.branch),

@@ -35,10 +35,10 @@ class RepositoryAdmin:
         self._following = following
 
     async def create_repository(self, call: Call, wanted: RepositoryRequest) -> NewRepository:
-        source, its_id, vault = GitSource.parse(wanted.url, wanted.branch), new_id("repo"), self._hub.vault
+        source, repo_id, vault = GitSource.parse(wanted.url, wanted.branch), new_id("repo"), self._hub.vault
         webhook_secret = wanted.webhook_secret or os.urandom(32).hex()
         insert = repositories.insert().values(
-            repository_id=its_id,
+            repository_id=repo_id,
             name=wanted.name,
             owner=source.owner(f"hub {wanted.client_id}"),
             url=source.url,
@@ -46,8 +46,8 @@ class RepositoryAdmin:
             client_id=wanted.client_id,
             interval_seconds=wanted.interval_seconds,
             secret_names=" ".join(sorted(wanted.secrets)),
-            sealed=vault.seal(json.dumps({"url": wanted.url, "secrets": wanted.secrets}), its_id),
-            sealed_webhook_secret=vault.seal(webhook_secret, f"{its_id} webhook"),
+            sealed=vault.seal(json.dumps({"url": wanted.url, "secrets": wanted.secrets}), repo_id),
+            sealed_webhook_secret=vault.seal(webhook_secret, f"{repo_id} webhook"),
             created_at=time.time(),
             wakes=0,
             held_until=0,

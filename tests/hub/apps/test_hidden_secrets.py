@@ -5,8 +5,8 @@ import json
 import pytest
 
 from tests.harness.apps import App
-from traforetto.hub.functions.http import request_facts
-from traforetto.hub.functions.redaction import kept_text
+from traforetto.hub.functions.http import request_fields
+from traforetto.hub.functions.redaction import redacted_text
 
 SECRETS = {
     "PEM": "-----BEGIN KEY-----\n"
@@ -81,5 +81,5 @@ def test_a_replaced_secret_and_one_at_the_end_of_a_long_log_are_hidden(hub):
 )
 def test_a_value_is_hidden_if_its_name_says_that_it_is_a_credential(names, shown):
     for name in names.split():
-        request = request_facts("GET", "/", {}, f"{name}=Tolkien&{name}=last".encode(), ())
-        assert kept_text("by Tolkien", (), [request]) == f"by {shown}", name
+        request = request_fields("GET", "/", {}, f"{name}=Tolkien&{name}=last".encode(), ())
+        assert redacted_text("by Tolkien", (), [request]) == f"by {shown}", name

@@ -30,10 +30,10 @@ class FunctionResponse(BaseModel):
 @dataclass(frozen=True)
 class RunOutcome:
     run_id: str
-    answer: FunctionResponse | ApiError  # an error has no detail, as the public may see it
+    response: FunctionResponse | ApiError  # an error has no detail, as the public may see it
     body: bytes = field(default=b"", repr=False)
     detail: str | None = None
 
     @property
     def status_code(self) -> int:
-        return self.answer.status or 200
+        return self.response.status or 200
