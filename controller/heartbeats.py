@@ -32,7 +32,7 @@ class HeartbeatRoutes:
         self._fleet = fleet
         self._webhooks = webhooks
 
-    async def hear_heartbeat(self, request: Request, call: Call) -> Response:
+    async def ingest_heartbeat(self, request: Request, call: Call) -> Response:
         body = await read_bytes(request, None, _MAX_REPORT_BYTES)
         # The version comes first, since another release's report may not be valid here.
         sender = _parse(body, Versioned)

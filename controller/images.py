@@ -180,8 +180,8 @@ class ImageRoutes:
             return SavePermit(stamp=self._last_stamp)
         elsewhere = sum(inventory.image_bytes.values()) - inventory.image_bytes.get(request.worker_id, 0)
         elsewhere += self._guard.unlisted_usage(client_id)[1]
-        most_bytes = (quota.max_storage_mib - inventory.volume_mib) * limits.MIB - elsewhere
-        return SavePermit(stamp=self._last_stamp, most_bytes=most_bytes)
+        max_bytes = (quota.max_storage_mib - inventory.volume_mib) * limits.MIB - elsewhere
+        return SavePermit(stamp=self._last_stamp, max_bytes=max_bytes)
 
     async def _pushed(self, call: Call, reference: Reference) -> _CachedLookup | None:
         """Look an image up in the registry, through a cache that holds until the client's images change."""

@@ -202,7 +202,7 @@ TOPICS: dict[str, list[Operation]] = {
     ],
 }
 _BETWEEN_SERVICES = [
-    Operation("hear_heartbeat", Scope.REPORT, "POST", HEARTBEAT_PATH, "Take a worker's report"),
+    Operation("ingest_heartbeat", Scope.REPORT, "POST", HEARTBEAT_PATH, "Take a worker's report"),
     Operation("place_for_worker", Scope.REPORT, "POST", PLACE_PATH, "Place a fork, or a create once more"),
     Operation("list_for_controller", Scope.QUERY, "POST", LIST_PATH, "List one worker's sandboxes"),
     Operation("clean_up_for_controller", Scope.QUERY, "POST", CLEANUP_PATH, "Sweep one worker"),
@@ -222,5 +222,5 @@ def operations_of(service: Service) -> list[Operation]:
     """Creates, execs and heartbeats come first, since routes are tried in order and they are the busiest."""
     public = [operation for operations in TOPICS.values() for operation in operations]
     served = [operation for operation in (*public, *_BETWEEN_SERVICES) if operation.served_by(service)]
-    busiest = ("start_exec", "create_sandbox", "hear_heartbeat")
+    busiest = ("start_exec", "create_sandbox", "ingest_heartbeat")
     return sorted(served, key=lambda operation: operation.name not in busiest)

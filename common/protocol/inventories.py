@@ -84,7 +84,7 @@ class SaveRequest(BaseModel):
 
 class SavePermit(BaseModel):
     stamp: int
-    most_bytes: int | None = Field(None, description="For all of this client's images on this worker.")
+    max_bytes: int | None = Field(None, description="For all of this client's images on this worker.")
 
 
 class ImageLookup(BaseModel):

@@ -200,9 +200,9 @@ class SavedImages:
         if sum(not one.is_cache for one in self._of(record.client_id)) >= MAX_IMAGE_VERSIONS:
             message = f"this client has {MAX_IMAGE_VERSIONS:,} versions of images on its worker; delete some"
             raise ApiError("too_many_images", message)
-        if permit.most_bytes is None:
+        if permit.max_bytes is None:
             return
-        over_bytes = self.quota_bytes(record.client_id) + more_bytes - permit.most_bytes
+        over_bytes = self.quota_bytes(record.client_id) + more_bytes - permit.max_bytes
         if over_bytes > 0:
             raise ApiError(
                 "quota_exceeded",
