@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common.api.errors import STATUSES
-from traforetto.common.api.openapi.document import build_document
+from traforetto.common.api.openapi import build_document
 from traforetto.common.api.operation import Operation
 from traforetto.common.auth.callers import Caller
 from traforetto.common.fairness.rate_limit import RateLimit

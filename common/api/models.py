@@ -46,7 +46,7 @@ Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubern
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
 StartType = Literal["warm", "cold"]
 RefusalReason = Literal["policy", "not_public", "upstream"]
-Kept = Literal["disk", "processes"]
+KeptPart = Literal["disk", "processes"]
 FileType = Literal["file", "directory", "symlink", "other"]
 _MAX_FIELDS = 64
 
@@ -197,7 +197,7 @@ class Sandbox(ResponseModel):
     name: str | None = None
     network: Literal["none", "public", "unrestricted"] | AllowList
     idle_timeout_seconds: float | None = None
-    kept: list[Kept] | None = Field(None, description="What a hibernating or stopped sandbox has kept.")
+    kept: list[KeptPart] | None = Field(None, description="What a hibernating or stopped sandbox has kept.")
     exit_code: int | None = Field(None, description="Of the main process, once it has ended.")
     error: str | None = Field(None, description="Why the state is `error`.")
     prepare: PrepareStatus | None = Field(None, description="What became of the create's `prepare`.")

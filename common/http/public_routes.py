@@ -7,7 +7,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common.api.models import Health
-from traforetto.common.api.openapi.document import encoded_document
+from traforetto.common.api.openapi import encoded_document
 from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.http.gate import Call
 from traforetto.common.http.responses import json_response

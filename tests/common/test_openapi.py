@@ -13,7 +13,7 @@ from schemathesis.specs.openapi import checks, definitions
 from tests.harness.cluster import Cluster, free_port
 from tests.harness.waiting import eventually
 from traforetto.common.api.models import Sandbox
-from traforetto.common.api.openapi.document import DOCUMENTED
+from traforetto.common.api.openapi import DOCUMENTED
 from traforetto.common.auth.callers import Scope
 
 CONFORMANCE = [

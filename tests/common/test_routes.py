@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 from starlette.routing import Route, WebSocketRoute
 
-from traforetto.common.api.openapi.document import DOCUMENTED
+from traforetto.common.api.openapi import DOCUMENTED
 from traforetto.common.auth import callers
 from traforetto.common.http.edge import build_app
 from traforetto.controller import service as controller_service

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from traforetto.common.api.models import (
     DEFAULT_KEEP_SECONDS,
     DEFAULT_TTL_SECONDS,
-    Kept,
+    KeptPart,
     Mount,
     OnExpiry,
     PrepareStatus,
@@ -56,7 +56,7 @@ class SandboxRecord(BaseModel):
     workdir: str | None = None
     main: CommandHandle | None = None  # where the guest keeps `command`
     exit_code: int | None = None
-    kept: list[Kept] | None = None
+    kept: list[KeptPart] | None = None
     error: str | None = None
     prepare: PrepareStatus | None = None
     idempotency: str | None = None

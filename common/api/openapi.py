@@ -1,4 +1,4 @@
-"""Builds the OpenAPI 3.1 document that the services serve at `/openapi.json`."""
+"""Builds the OpenAPI 3.1 document at `/openapi.json`, from the list of operations and their models' schemas."""
 
 import json
 import re
@@ -15,7 +15,6 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from traforetto.common.api import models
 from traforetto.common.api.errors import STATUSES
 from traforetto.common.api.ids import SANDBOX_ID_PATTERN
-from traforetto.common.api.openapi.responses import shared_responses, shared_responses_of
 from traforetto.common.api.operation import ANY_METHOD, Content, Operation
 from traforetto.common.api.operations import TOPICS
 from traforetto.common.api.response_schemas import ErrorEnvelope
@@ -62,6 +61,19 @@ _IDEMPOTENCY_KEY = {
     "description": "A repeat with the same key and body gives the first one's result.",
     "schema": {"type": "string", "minLength": 1, "maxLength": 255},
 }
+_ERROR_NAMES = {
+    400: "BadRequest", 401: "Unauthorized", 403: "Forbidden", 404: "NotFound", 408: "Timeout", 409: "Conflict",
+    410: "Gone", 413: "TooLarge", 429: "TooMany", 431: "HeadersTooLarge", 502: "GuestFailed", 503: "Unavailable",
+    504: "GuestTimeout", 507: "DiskFull",
+}  # fmt: skip
+_REDIRECT = {
+    "description": "From the controller: send the same request to the sandbox's worker. `Location` carries the "
+    "`Authorization` header in a sealed form, so a client may drop that header.",
+    "headers": {"Location": {"required": True, "schema": {"type": "string"}}},
+}
+_RETRY_AFTER = {
+    "Retry-After": {"description": "Seconds, if trying again can help.", "schema": {"type": "integer"}}
+}
 
 
 class _WithoutFieldTitles(GenerateJsonSchema):
@@ -100,7 +112,7 @@ def build_document(
         "paths": paths,
         "components": {
             "schemas": _schemas([each for operations in topics.values() for each in operations]),
-            "responses": shared_responses(_content(ErrorEnvelope), statuses),
+            "responses": _shared_responses(_content(ErrorEnvelope), statuses),
             "securitySchemes": _SECURITY_SCHEMES,
         },
     }
@@ -129,7 +141,7 @@ def _describe(operation: Operation, topic: str) -> Json:
         "summary": operation.summary,
         "description": " ".join(filter(None, notes)),
         "parameters": _parameters(operation),
-        "responses": _own_responses(operation) | shared_responses_of(operation),
+        "responses": _own_responses(operation) | _shared_responses_of(operation),
     }
     described = {key: value for key, value in described.items() if value}
     if operation.body not in (None, models.RequestModel):
@@ -143,6 +155,28 @@ def _describe(operation: Operation, topic: str) -> Json:
             zip(("client", "worker"), map(_content, operation.messages or ("*/*", "*/*")), strict=True)
         )
     return described
+
+
+def _shared_responses(envelope: Json, statuses: dict[str, int]) -> Json:
+    responses: Json = {"Redirect": _REDIRECT}
+    for status, name in _ERROR_NAMES.items():
+        codes = ", ".join(f"`{code}`" for code in statuses if statuses[code] == status)
+        responses[name] = {"description": codes, "content": envelope}
+        if status in (429, 503):
+            responses[name]["headers"] = _RETRY_AFTER
+    return responses
+
+
+def _shared_responses_of(operation: Operation) -> Json:
+    statuses = {403, 429, 431, *operation.errors}
+    if operation.scope is not Scope.PUBLIC:
+        statuses |= {400, 401}
+    if operation.names_sandbox:
+        statuses |= {307, 404, 503}
+    if operation.body is not None:
+        statuses |= {408} if isinstance(operation.body, str) else {408, 413}
+    names = {status: "Redirect" if status == 307 else _ERROR_NAMES[status] for status in sorted(statuses)}
+    return {str(status): {"$ref": f"#/components/responses/{name}"} for status, name in names.items()}
 
 
 def _own_responses(operation: Operation) -> Json:
