@@ -13,7 +13,6 @@ import yaml
 from dotenv import dotenv_values
 
 from traforetto.client.builder import words
-from traforetto.common.text import decode_text
 
 _FOLLOWED = {
     *("image", "build", "command", "entrypoint", "working_dir", "environment", "env_file", "user"),
@@ -48,9 +47,7 @@ def of_dockerfile(path: str) -> ComposeService:
 def of_file(path: str, variables: Mapping[str, str]) -> ComposeService:
     folder = Path(path).parent
     known = {**_env_file(folder / ".env"), **os.environ, **variables}
-    return of_document(
-        _interpolated(yaml.safe_load(decode_text(Path(path).read_bytes())), known), folder, known
-    )
+    return of_document(_interpolated(yaml.safe_load(Path(path).read_bytes()), known), folder, known)
 
 
 def of_document(document: Any, folder: Path, variables: Mapping[str, str]) -> ComposeService:

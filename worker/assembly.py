@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import httpx
-import structlog
 from starlette.routing import BaseRoute
 
 from traforetto.common.api.ids import worker_id_for
@@ -78,7 +77,6 @@ class WorkerComponents:
         }
         self.auth = Authenticator(settings, self._id)
         self.telemetry = Telemetry("worker", self.auth.mode, self._id)
-        structlog.contextvars.bind_contextvars(**self.telemetry.log_fields)
         self.tasks, self._metrics, self._budgets = Tasks(), WorkerMetrics(self.telemetry), Budgets()
         self._guard = OriginGuard(settings.host, [url, settings.controller, *settings.allowed_origins])
         outbox, controller = Outbox(store), ControllerClient(settings.controller, self.auth, http)

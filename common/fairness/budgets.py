@@ -56,7 +56,7 @@ class ClientBudget:
         self.messages = asyncio.Semaphore(32), asyncio.Semaphore(1)  # medium and large ones on WebSockets
 
     @asynccontextmanager
-    async def scanning_aside(self) -> AsyncIterator[None]:
+    async def background_scan(self) -> AsyncIterator[None]:
         """Hold a slot for a scan in a thread or a program, and charge its time: it competes with the loop."""
         async with self.scans:
             await self.pacer.next_step()

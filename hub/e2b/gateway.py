@@ -125,10 +125,8 @@ class _E2bEdge(Edge):
         error = as_e2b_error(failure, in_guest=bool(scope["state"]["sandbox"]) or scope["path"] == "/files")
         if scope["path"].startswith(_RPC):
             return rpc_error_response(error, Headers(scope=scope).get("content-type", "")), None
-        # The hub's own client has tried again already.
-        return respond(
-            {"code": error.status, "message": error.message}, error.status, {"should-retry": "false"}
-        ), None
+        no_retry = {"should-retry": "false"}  # the hub's own client has tried again already
+        return respond({"code": error.status, "message": error.message}, error.status, no_retry), None
 
     def is_metered(self, scope: Scope, status: int | None, code: str | None) -> bool:
         return "call" in scope["state"]

@@ -77,7 +77,7 @@ class SandboxOperations:
         requested_at, parent = time.monotonic(), self._sandboxes.get(call.sandbox_id)
         call.caller.check_owns(parent.sandbox.record.client_id, "a fork")
         call.budget.pacer.add(2 * _BOOT_SECONDS)  # and a copy
-        async with call.budget.scanning_aside():
+        async with call.budget.background_scan():
             stored = await self._disk_watch.measure(parent.sandbox.guest)
         admitted = await self._admission.fork(
             parent, request, stored.total_bytes if stored else 0, requested_at
@@ -123,7 +123,7 @@ class SandboxOperations:
         guest, record = sandbox.guest, sandbox.record
         awake = record.state in AWAKE
         if guest.capabilities.measures_usage:
-            async with call.budget.scanning_aside():
+            async with call.budget.background_scan():
                 used = await guest.driver.measure(guest.spec)
                 stored = await self._disk_watch.measure(guest)
             disk_bytes = used.disk_bytes or (stored.total_bytes if stored else None)

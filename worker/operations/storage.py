@@ -109,7 +109,7 @@ class StorageOperations:
         self, call: Call, lifecycle: Lifecycle, request: SnapshotRequest, permit: SavePermit
     ) -> SavedImage:
         guest, client_id = lifecycle.sandbox.guest, lifecycle.sandbox.record.client_id
-        async with call.budget.scanning_aside():
+        async with call.budget.background_scan():
             stored = await self._supply.guests.disk_watch.measure(guest)
         changed_bytes, files = (stored.total_bytes - stored.unsaved_bytes, stored.files) if stored else (0, 0)
         with lifecycle.sandbox.in_use():
