@@ -13,6 +13,7 @@ import sqlalchemy as sa
 
 from traforetto.common.api.errors import ApiError, StartupError
 from traforetto.common.auth.sealing import Sealer
+from traforetto.common.fsync import fsync_paths
 from traforetto.hub.tables import lock_changes, secrets
 
 _PREFIX = "vault:"
@@ -60,8 +61,7 @@ class KeyFile:
             self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
             with open(os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as file:
                 file.write(b"".join(b"\n" + self._sealer.seal(entry.encode(), b"") for entry in new))
-                file.flush()
-                os.fsync(file.fileno())
+            fsync_paths(self._path, self._path.parent)
         except OSError as error:
             raise StartupError(f"cannot write {self._path}: {error.strerror}") from None
 
