@@ -159,14 +159,14 @@ async def _keep_flushing(store: WorkerStore) -> None:
 
 
 def _claim_hostname(store: WorkerStore, settings: WorkerSettings) -> None:
-    stored = store.fact("hostname", settings.hostname)
+    stored = store.metadata("hostname", settings.hostname)
     if worker_id_for(stored) != worker_id_for(settings.hostname):
         if store.sandboxes():
             raise StartupError(
                 f"{settings.state_dir} holds sandboxes whose ids name the worker {stored!r}; "
                 f"start it with --hostname {stored}"
             )
-        store.set_fact("hostname", settings.hostname)
+        store.set_metadata("hostname", settings.hostname)
 
 
 def _reachable_host(settings: WorkerSettings) -> str:

@@ -42,8 +42,8 @@ class Heartbeats:
         self.connected = False
         self.version_error: str | None = None  # set while the controller is of another release
         self.registered = asyncio.Event()
-        self.draining = store.fact("draining", "no") == "yes"
-        self._first_epoch = store.fact("first_epoch", "")
+        self.draining = store.metadata("draining", "no") == "yes"
+        self._first_epoch = store.metadata("first_epoch", "")
         self._controller = controller
         self._reporter = reporter
         self._roster = roster
@@ -156,10 +156,10 @@ class Heartbeats:
         try:
             if reply.draining != self.draining:
                 self.draining = reply.draining
-                self._store.set_fact("draining", "yes" if self.draining else "no")
+                self._store.set_metadata("draining", "yes" if self.draining else "no")
             if not self._first_epoch:
                 self._first_epoch = reply.epoch
-                self._store.set_fact("first_epoch", reply.epoch)
+                self._store.set_metadata("first_epoch", reply.epoch)
         except sqlite3.Error as error:
             log.error("fact_not_stored", reason=str(error))
 

@@ -72,8 +72,8 @@ class WorkerStore:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._db = self._open(migrations)
             state_dir.chmod(0o700)
-            self.instance_id = self.fact("instance_id", secrets.token_hex(6))
-            self.ticket_salt = self.fact("ticket_salt", secrets.token_hex(16))
+            self.instance_id = self.metadata("instance_id", secrets.token_hex(6))
+            self.ticket_salt = self.metadata("ticket_salt", secrets.token_hex(16))
             if os.path.getsize(log_path := f"{self._path}-wal") < _MAPPED_LOG_BYTES:
                 os.truncate(log_path, _MAPPED_LOG_BYTES)  # SQLite passes over the zeros
         except BaseException as error:
@@ -149,12 +149,12 @@ class WorkerStore:
                 return
             del self._postponed[key]
 
-    def fact(self, name: str, default: str) -> str:
+    def metadata(self, name: str, default: str) -> str:
         """The value of a named piece of metadata. The first call stores its default."""
         self._db.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, default))
         return str(self._db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()[0])
 
-    def set_fact(self, name: str, value: str) -> None:
+    def set_metadata(self, name: str, value: str) -> None:
         self._db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
     def _save(self, table: str, key: str, record: BaseModel) -> None:

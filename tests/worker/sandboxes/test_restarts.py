@@ -101,13 +101,13 @@ def test_two_workers_cannot_share_a_state_folder(tmp_path):
 
 def test_state_is_migrated_whole_or_not_at_all_and_a_newer_format_is_left_untouched(tmp_path):
     with closing(WorkerStore(tmp_path)) as store:
-        store.set_fact("note", "old")
+        store.set_metadata("note", "old")
     rewrite = "UPDATE facts SET value = value || ' and new' WHERE name = 'note'"
     with pytest.raises(StartupError, match="no such table"):
         WorkerStore(tmp_path, [*MIGRATIONS, f"{rewrite}; DROP TABLE missing"])
     for _ in range(2):
         with closing(WorkerStore(tmp_path, [*MIGRATIONS, rewrite])) as store:
-            assert store.fact("note", "") == "old and new"
+            assert store.metadata("note", "") == "old and new"
 
     before = (tmp_path / "worker.db").read_bytes()
     with pytest.raises(StartupError, match=f"has format {len(MIGRATIONS) + 1}, and this version reads up to"):

@@ -12,9 +12,9 @@ async def test_the_last_write_that_was_refused_is_made_at_a_later_flush(tmp_path
             other.commit()
 
         run("CREATE TRIGGER broken BEFORE INSERT ON facts BEGIN SELECT RAISE(ABORT, 'no'); END")
-        store.write_eventually("key", lambda: store.set_fact("first", "stored"))
-        store.write_eventually("key", lambda: store.set_fact("second", "stored"))
+        store.write_eventually("key", lambda: store.set_metadata("first", "stored"))
+        store.write_eventually("key", lambda: store.set_metadata("second", "stored"))
         await store.flush()
         run("DROP TRIGGER broken")
         await store.flush()
-        assert (store.fact("first", "absent"), store.fact("second", "absent")) == ("absent", "stored")
+        assert (store.metadata("first", "absent"), store.metadata("second", "absent")) == ("absent", "stored")

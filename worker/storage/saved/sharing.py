@@ -64,9 +64,9 @@ class RegistrySync:
         blobs = []
         if record.base not in (OWN_HOST, IN_LAYERS):
             key = f"pushed {record.virtualization} {record.base}"
-            known = Blob.model_validate_json(text) if (text := self._store.fact(key, "")) else None
+            known = Blob.model_validate_json(text) if (text := self._store.metadata(key, "")) else None
             blobs.append(await self._push_blob(record, known, partial(store.export_base, record.layers[-1])))
-            self._store.set_fact(key, blobs[0].model_dump_json())
+            self._store.set_metadata(key, blobs[0].model_dump_json())
         for layer in (self._layers.records[layer_id] for layer_id in record.layers):
             export = partial(store.export_layer, layer.layer_id)
             blobs.append(await self._push_blob(record, layer.blob, export))
