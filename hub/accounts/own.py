@@ -84,15 +84,14 @@ class OwnAccount:
                 raise ApiError("forbidden", "current_password: is wrong") from None
             raise
         new = await self._passwords.hash(wanted.password)
-        await self._directory.change(
-            None, partial(set_password, account=account, password_hash=new, keep=user.session)
-        )
+        change = partial(set_password, account=account, password_hash=new, keep=user.session)
+        await self._directory.change(None, change)
 
     async def create_own_key(self, call: Call, wanted: models.OwnKeyRequest) -> NewKey:
         user = user_of(call)
-        app_id = (
-            wanted.app and (await self._hub.database.run(partial(access_to_app, wanted.app, user.who)))[0]
-        )
+        app_id = None
+        if wanted.app:
+            app_id, _ = await self._hub.database.run(partial(access_to_app, wanted.app, user.who))
         fields: dict[str, Any] = wanted.model_dump(exclude={"app"}) | {"client_id": app_id or user.client_id}
         made = await self._hub.keys.create(KeyRequest.model_construct(**fields), user.client_id, app_id)
         log.info("key_created", key_id=made.key_id, client_id=made.client_id, by=user.who.name)

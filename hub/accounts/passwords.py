@@ -69,13 +69,11 @@ def _count_try(username: str, address: str, connection: sa.Connection) -> sa.Row
     if (mine and mine.tries >= TRIES_FROM_ADDRESS) or sum(row.tries for row in rows) >= _TRIES_IN_ALL:
         wait = int((mine or rows[0]).expires_at - now) + 1
         raise ApiError("rate_limited", f"too many wrong passwords; try again in {wait} s", retry_after=wait)
+    this = {"username": username, "address": address}
     if mine is None:
-        row = {"username": username, "address": address, "tries": 1, "expires_at": now + _WINDOW_SECONDS}
-        connection.execute(guesses.insert(), row)
+        connection.execute(guesses.insert().values(**this, tries=1, expires_at=now + _WINDOW_SECONDS))
     else:
-        connection.execute(
-            guesses.update().where(named).filter_by(address=address).values(tries=mine.tries + 1)
-        )
+        connection.execute(guesses.update().filter_by(**this).values(tries=mine.tries + 1))
     return connection.execute(accounts.select().where(accounts.c.username == username)).first()
 
 

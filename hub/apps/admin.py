@@ -67,9 +67,8 @@ class AppAdmin:
         app_id = user_of(call).app_id
 
         def delete(connection: sa.Connection) -> None:
-            connection.execute(
-                tables.runs.delete().where(tables.runs.c.function_id.in_(function_ids(app_id)))
-            )
+            its_runs = tables.runs.c.function_id.in_(function_ids(app_id))
+            connection.execute(tables.runs.delete().where(its_runs))
             for table in (api_keys, tables.apps):
                 connection.execute(table.delete().filter_by(app_id=app_id))
 

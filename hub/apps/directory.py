@@ -48,6 +48,11 @@ class AppView:
     secrets: dict[str, str] = field(repr=False)
     unreadable_secrets: list[str]  # the names of those whose key this hub lacks
 
+    def function(self, name: str) -> DeployedFunction:
+        if name not in self.functions:
+            raise function_not_found(name)
+        return self.functions[name]
+
 
 @dataclass(frozen=True)
 class _Index:
@@ -153,12 +158,9 @@ def secret_context(app_id: str, name: str) -> str:
 
 
 def deployed_in(connection: sa.Connection, app_id: str) -> dict[str, DeployedFunction]:
-    functions, versions = tables.functions.c, tables.versions.c
-    query = sa.select(functions.function_id, functions.name, versions.facts).where(
-        functions.app_id == app_id,
-        versions.function_id == functions.function_id,
-        versions.version == functions.version,
-    )
+    functions, versions = tables.functions, tables.versions
+    query = sa.select(functions.c.function_id, functions.c.name, versions.c.facts).join(versions)
+    query = query.where(functions.c.app_id == app_id, versions.c.version == functions.c.version)
     return {
         row.name: DeployedFunction(row.function_id, FunctionSummary.model_validate_json(row.facts))
         for row in connection.execute(query)

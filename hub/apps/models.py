@@ -41,6 +41,9 @@ Method = Annotated[
 ]
 RunStatus = Literal["ok", "error", "timeout", "refused"]
 VersionNumber = Annotated[int, Field(ge=1, lt=2**31), Number]
+_Cursor = Annotated[str, Matching(r"(run_[0-9A-Z]{26})?", "must be a next_cursor from an earlier page")]
+_Cron = Annotated[str, Matching(r"[ -~]{1,200}", "must be a schedule such as '0 9 * * MON-FRI'")]
+_Timezone = Annotated[str, Matching(r"[A-Za-z0-9_+/-]{1,64}", "must be a name such as Europe/Rome")]
 
 
 class AppRequest(RequestModel):
@@ -135,9 +138,7 @@ class RollbackRequest(RequestModel):
 
 class RunQuery(RequestModel):
     limit: int = Field(50, ge=1, le=200)
-    cursor: Annotated[str, Matching(r"(run_[0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = (
-        ""
-    )
+    cursor: _Cursor = ""
 
 
 class Run(BaseModel):
@@ -177,12 +178,8 @@ class SecretList(BaseModel):
 
 class TriggerRequest(RequestModel):
     function: Word
-    cron: Annotated[str, Matching(r"[ -~]{1,200}", "must be a schedule such as '0 9 * * MON-FRI'")] | None = (
-        Field(None, description="Five fields, or six with the second first.")
-    )
-    timezone: (
-        Annotated[str, Matching(r"[A-Za-z0-9_+/-]{1,64}", "must be a name such as Europe/Rome")] | None
-    ) = Field(None, description="Of `cron`. Default: UTC.")
+    cron: _Cron | None = Field(None, description="Five fields, or six with the second first.")
+    timezone: _Timezone | None = Field(None, description="Of `cron`. Default: UTC.")
     collection: Word | None = Field(None, description="Run on each change in it.")
 
     @model_validator(mode="after")

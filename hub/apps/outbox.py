@@ -32,9 +32,8 @@ class TriggerEvent(NamedTuple):
 def add(connection: sa.Connection, app_id: str, trigger_id: str, event: dict[str, Any], depth: int) -> None:
     text = json.dumps(event)
     row = {"event_id": new_id("evt"), "trigger_id": trigger_id, "app_id": app_id, "event": text}
-    connection.execute(
-        outbox.insert().values(**row, size=len(text), depth=depth, failures=0, due_at=time.time())
-    )
+    progress = {"depth": depth, "failures": 0, "due_at": time.time()}
+    connection.execute(outbox.insert().values(**row, **progress, size=len(text)))
 
 
 def is_full(connection: sa.Connection, app_id: str) -> bool:
@@ -68,11 +67,13 @@ def claim(connection: sa.Connection, running: Collection[TriggerEvent]) -> list[
     ]
 
 
-def postpone(
-    connection: sa.Connection, event_ids: list[str], seconds: float = CLAIM_SECONDS, **more: int
-) -> None:
-    _LEASES.extend(connection, outbox.c.event_id.in_(event_ids), seconds, **more)
+def renew(event_ids: list[str], connection: sa.Connection) -> None:
+    _LEASES.extend(connection, outbox.c.event_id.in_(event_ids), CLAIM_SECONDS)
 
 
-def remove(connection: sa.Connection, event_id: str) -> None:
+def retry(event_id: str, seconds: float, failures: int, connection: sa.Connection) -> None:
+    _LEASES.extend(connection, outbox.c.event_id == event_id, seconds, failures=failures)
+
+
+def remove(event_id: str, connection: sa.Connection) -> None:
     connection.execute(outbox.delete().where(outbox.c.event_id == event_id))

@@ -66,10 +66,8 @@ def fire_due(connection: sa.Connection) -> None:
     query = sa.select(triggers, functions.c.app_id).join(functions).where(triggers.c.next_at <= now)
     query = query.order_by(triggers.c.next_at).limit(50).with_for_update(skip_locked=True, of=triggers)
     for row in connection.execute(query).all():
-        allowed, cause = (
-            limits.WAITING_TICKS,
-            f"only the first {limits.WAITING_TICKS} missed ticks are run late",
-        )
+        allowed = limits.WAITING_TICKS
+        cause = f"only the first {allowed} missed ticks are run late"
         if outbox.is_full(connection, row.app_id):  # other triggers' events must not crowd a schedule out
             allowed -= count_rows(connection, tables.outbox.c.trigger_id == row.trigger_id)
             cause = "too many of this app's events were waiting"

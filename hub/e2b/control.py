@@ -133,10 +133,8 @@ class SandboxRoutes:
         except ValueError:
             raise E2bError(400, "startedAfter: must be a time such as 2026-01-31T12:00:00Z") from None
         template = query_of(request, "template").rpartition("/")[2].partition(":")[0]
-        silent_workers: set[str] = set()
-        boxes = await AsyncSandbox.list(
-            client=self._auth.client(holder), on_unreachable=silent_workers.update
-        )
+        client, silent_workers = self._auth.client(holder), set[str]()
+        boxes = await AsyncSandbox.list(client=client, on_unreachable=silent_workers.update)
         # E2B's response has no way to say that it is partial.
         if silent_workers and any(
             worker_id_in(record.sandbox_id) in silent_workers and metadata.items() <= record.metadata.items()
@@ -149,11 +147,8 @@ class SandboxRoutes:
                 continue
             record = known.get(box.id) or adopted_record(box, holder.client_id)
             state = "paused" if is_paused(box, record) else "running"
-            if (
-                metadata.items() <= record.metadata.items()
-                and state in states
-                and template in ("", record.template)
-            ):
+            has_metadata = metadata.items() <= record.metadata.items()
+            if has_metadata and state in states and template in ("", record.template):
                 found.append((box, record))
         rising = query_of(request, "order") == "asc"
         return page_of(request, found, lambda pair: pair[0].id[-26:], lambda pair: summary(*pair), rising)
@@ -232,8 +227,8 @@ class SandboxRoutes:
                 own = record.model_copy(update={"sandbox_id": child.id})
                 results.append({"sandbox": await self._register(request, holder, child, own, timeout)})
             except (errors.TraforettoError, E2bError, ApiError) as error:
-                error = as_e2b_error(error, in_guest=False)
-                results.append({"error": {"code": error.status, "message": error.message}})
+                failure = as_e2b_error(error, in_guest=False)
+                results.append({"error": {"code": failure.status, "message": failure.message}})
         return respond(results, 201)
 
     async def _snapshot(self, request: Request) -> Response:

@@ -28,11 +28,9 @@ class GuestUser:
     account_maker: AccountMaker | None = None  # while `users_account` is not known yet
 
     async def with_account(self) -> "GuestUser":
-        return (
-            replace(self, users_account=await self.account_maker.made(), account_maker=None)
-            if self.account_maker
-            else self
-        )
+        if self.account_maker is None:
+            return self
+        return replace(self, users_account=await self.account_maker.made(), account_maker=None)
 
     @property
     def user(self) -> str | None:

@@ -205,9 +205,8 @@ class E2bSandboxes:
             elif record.auto_pause and record.end_at <= time.time():
                 await self.pause(box, record, record.auto_pause_memory)
             elif record.auto_pause:
-                await box.renew(
-                    **lease_for(record.timeout, record)
-                )  # one from release 9416dda would not keep it
+                # The lease that release 9416dda gave it would not keep it.
+                await box.renew(**lease_for(record.timeout, record))
                 await self._set(record, due_at=record.end_at)
             else:
                 gone_at = box.info.kept_until or box.info.expires_at

@@ -121,9 +121,8 @@ def page_of(
     limit = min(number_in(request, "limit") or _PAGE, limits.MAX_LIST_PAGE)
     rest = [item for item in items if not after or (key(item) > after if rising else key(item) < after)]
     page = sorted(rest, key=key, reverse=not rising)[:limit]
-    return respond(
-        list(map(shown, page)), 200, {"x-next-token": key(page[-1])} if len(rest) > limit else None
-    )
+    headers = {"x-next-token": key(page[-1])} if len(rest) > limit else None
+    return respond(list(map(shown, page)), 200, headers)
 
 
 def streamed(request: Request, chunks: AsyncGenerator[bytes, None], headers: dict[str, str]) -> Response:

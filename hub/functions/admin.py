@@ -15,7 +15,7 @@ from traforetto.common.http.responses import json_response
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, tables
 from traforetto.hub.apps.admin import check_quota, checked_name, function_id_of, function_ids
-from traforetto.hub.apps.directory import AppDirectory, deployed_in, function_not_found
+from traforetto.hub.apps.directory import AppDirectory, deployed_in
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.functions.delivery import hold_response
@@ -85,8 +85,7 @@ class FunctionRoutes:
     async def invoke_function(self, request: Request, call: Call) -> Response:
         await self._directory.refresh(now=True)
         app = await self._directory.view(user_of(call).app_id)
-        if (function := app.functions.get(call.path["name"])) is None:
-            raise function_not_found(call.path["name"])
+        function = app.function(call.path["name"])
         # The other headers are the hub's, and hold the caller's credentials.
         headers = [header for header in request.headers.raw if header[0] == b"content-type"]
         fields = request_fields("POST", "/", {}, appended(request).query, headers)

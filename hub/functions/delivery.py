@@ -4,7 +4,7 @@ import asyncio
 
 from starlette.requests import Request
 
-from traforetto.common.api.errors import ApiError
+from traforetto.common.api.errors import no_capacity
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.http.gate import Call
 from traforetto.common.http.serving.connection import connection_of
@@ -13,7 +13,8 @@ from traforetto.hub.functions.outcomes import RunOutcome
 _SMALL_BYTES = 32 * KIB
 _UNREAD_BYTES = 64 * MIB  # of one app
 _READ_SECONDS = 120
-_COUNTER = "unread answers"
+_COUNTER = "unread responses"
+_DROPPED = "the function has run, but its answer was dropped: too many of this app's wait to be read"
 
 
 def hold_response(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
@@ -21,10 +22,7 @@ def hold_response(call: Call, request: Request, outcome: RunOutcome) -> RunOutco
     size, held = len(outcome.body), call.budget.shared_slots
     if size > _SMALL_BYTES:
         if held[_COUNTER] + size > _UNREAD_BYTES:
-            message = (
-                "the function has run, but its answer was dropped: too many of this app's wait to be read"
-            )
-            return RunOutcome(outcome.run_id, ApiError("no_capacity", message, retry_after=1))
+            return RunOutcome(outcome.run_id, no_capacity(_DROPPED))
         held[_COUNTER] += size
         call.callback(held.subtract, {_COUNTER: size})
         abort = asyncio.get_running_loop().call_later(_READ_SECONDS, connection_of(request.scope).abort)

@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.apps import limits, outbox, tables
-from traforetto.hub.apps.directory import AppDirectory, function_not_found
+from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.kv import prune_expired
 from traforetto.hub.apps.run_records import record_drop
 from traforetto.hub.apps.triggers import fire_due
@@ -56,7 +56,7 @@ class Dispatcher:
         run, now = self._hub.database.run, time.monotonic()
         if self._running and now - self._renewed_at >= outbox.CLAIM_SECONDS / 4:
             async with self._renewing:
-                await run(partial(outbox.postpone, event_ids=list(self._running)))
+                await run(partial(outbox.renew, list(self._running)))
             self._renewed_at = now
         if now - self._pruned_at >= _PRUNE_SECONDS:
             self._pruned_at = now
@@ -82,11 +82,9 @@ class Dispatcher:
             if failures > len(RETRY_SECONDS):
                 settle = partial(_give_up, event)
             elif pause is None:
-                settle = partial(outbox.remove, event_id=event.event_id)
+                settle = partial(outbox.remove, event.event_id)
             else:
-                settle = partial(
-                    outbox.postpone, event_ids=[event.event_id], seconds=pause, failures=failures
-                )
+                settle = partial(outbox.retry, event.event_id, pause, failures)
             async with self._renewing:
                 await self._hub.database.run(settle)
         finally:  # after an error, its claim runs out
@@ -97,8 +95,7 @@ class Dispatcher:
         """Run an event once. Return its failures so far, and the pause before the next attempt if there is one."""
         await self._directory.refresh(now=True)
         app = await self._directory.view(event.app_id)
-        if (function := app.functions.get(event.function)) is None:
-            raise function_not_found(event.function)
+        function = app.function(event.function)
         ids = {"event_id": event.event_id, "trigger_id": event.trigger_id}
         payload: dict[str, Any] = event.payload | ids | {"attempt": event.failures + 1}
         parent, request = payload.pop("parent_run_id", None), request_fields("POST", "/", {}, b"", ())
@@ -125,4 +122,4 @@ def _give_up(event: outbox.TriggerEvent, connection: sa.Connection) -> None:
         what = f"a {payload['op']} in {payload['collection']}"
     reason = f"{event.event_id}, {what}, was given up after {event.failures + 1} attempts"
     record_drop(connection, event.trigger_id, reason, payload.get("parent_run_id"))
-    outbox.remove(connection, event.event_id)
+    outbox.remove(event.event_id, connection)

@@ -147,10 +147,8 @@ class Instance:
             await self._read(printed)
         start, head_bytes, blob_bytes = sizes.end(), int(sizes[1]), int(sizes[2])
         if head_bytes > _HEAD_BYTES or blob_bytes > limits.BODY_BYTES:
-            message = (
-                f"what it gave is over {limits.BODY_BYTES:,} bytes, or {_HEAD_BYTES:,} in headers or a key"
-            )
-            raise InstanceError(message)
+            bounds = f"{limits.BODY_BYTES:,} bytes, or {_HEAD_BYTES:,} in headers or a key"
+            raise InstanceError(f"what it gave is over {bounds}")
         while len(self._received) < (end := start + head_bytes + blob_bytes):
             await self._read(printed)
         data, self._received = bytes(self._received[start:end]), self._received[end:]

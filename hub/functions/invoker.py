@@ -15,7 +15,7 @@ from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.apps import limits, models
-from traforetto.hub.apps.directory import AppView, DeployedFunction, function_not_found
+from traforetto.hub.apps.directory import AppView, DeployedFunction
 from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.apps.models import RunStatus
 from traforetto.hub.context import Hub
@@ -121,11 +121,9 @@ class Invoker:
             return {"error": error.message}, b""
 
     async def _invoke(self, caller: Invocation, request: _InvokeRequest, body: bytes) -> Message:
-        if (function := caller.app.functions.get(request.function)) is None:
-            raise function_not_found(request.function)
         call = Invocation(
             caller.app,
-            function,
+            caller.app.function(request.function),
             "invoke",
             request_fields("POST", "/", {}, b"", [(b"content-type", MEDIA_TYPES[request.kind].encode())]),
             body,

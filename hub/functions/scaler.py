@@ -131,10 +131,8 @@ class Scaler:
             return group.waiting.popleft().set_result(instance)
         else:
             seconds = self._hub.settings.function_idle_seconds
-            self._idle[instance] = (
-                group,
-                asyncio.get_running_loop().call_later(seconds, self._expire, instance),
-            )
+            timer = asyncio.get_running_loop().call_later(seconds, self._expire, instance)
+            self._idle[instance] = group, timer
             group.idle.append(instance)
         return self._grow_all()
 

@@ -54,7 +54,7 @@ class Sites:
                 if (found := await self._app_at(name)) is not None:
                     return await self._visit(*found, scope, receive, send)
             except Exception as failure:
-                with suppress(ClientDisconnected, RuntimeError):  # or the answer had begun
+                with suppress(ClientDisconnected, RuntimeError):  # or the response had begun
                     await send_error(scope, send, as_api_error(failure), new_request_id())
                 return None
         return await self._others(scope, receive, send)
@@ -86,9 +86,8 @@ class Sites:
         if scope["type"] != "http":
             raise ApiError("unsupported", "functions take no WebSockets")
         scope.update({"path_params": params, APPENDED_KEY: _NO_QUERY})
-        await OperationRoute(_VISIT, visitor, self._gate, partial(self._respond, app_id))(
-            scope, receive, send
-        )
+        route = OperationRoute(_VISIT, visitor, self._gate, partial(self._respond, app_id))
+        await route(scope, receive, send)
 
     async def _respond(self, app_id: str, request: Request, call: Call) -> Response:
         scope, parts = request.scope, parts_of(request.scope["raw_path"])
@@ -97,10 +96,8 @@ class Sites:
         except ApiError:  # another hub may have just added it
             await self._directory.refresh(now=True)
             route, params = _route_for(app := await self._directory.view(app_id), request.method, parts)
-        params = {**call.path, **params}
-        fields = request_fields(
-            request.method, scope["path"], params, scope["query_string"], scope["headers"]
-        )
+        params, query = {**call.path, **params}, scope["query_string"]
+        fields = request_fields(request.method, scope["path"], params, query, scope["headers"])
         body = await read_bytes(request, call, limits.BODY_BYTES)
         declared = f"{route.method} {route.path}"
         called = Invocation(app, app.functions[route.function], "http", fields, body, declared)
