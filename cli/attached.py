@@ -1,4 +1,4 @@
-"""A command in a sandbox, joined to this process's input, output, terminal and signals."""
+"""Joins a command in a sandbox to this process's input, output, terminal and signals, for `exec`, `run` and `shell`."""
 
 import os
 import select
@@ -10,9 +10,8 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
-import click
-
 from traforetto import errors
+from traforetto.cli.printing import print_error
 from traforetto.common.api import terminals
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ def run_attached(
     no_stdin: bool,
     **options: Any,
 ) -> int:
-    """Gives the code to exit with."""
+    """Run the command attached, and return the code to exit with."""
     if tty:
         env = {"TERM": os.environ.get("TERM") or "xterm"} | env
         options |= _terminal_size()
@@ -44,7 +43,7 @@ def run_attached(
                 command, env=env, tty=tty, interactive=not no_stdin, wait_seconds=wait, **options
             )
         except errors.CommandNotFoundError as error:
-            click.echo(f"traforetto: {error}", err=True)
+            print_error(str(error))
             return _NOT_FOUND
         try:
             _in_background(_pass_signals, running, signals)
@@ -67,9 +66,7 @@ def run_attached(
     ended = running.ending
     assert ended is not None
     if ended.timed_out or ended.out_of_memory:
-        click.echo(
-            f"traforetto: the command {'timed out' if ended.timed_out else 'ran out of memory'}", err=True
-        )
+        print_error(f"the command {'timed out' if ended.timed_out else 'ran out of memory'}")
     return _TIMED_OUT if ended.timed_out else ended.exit_code
 
 

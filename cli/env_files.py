@@ -1,4 +1,4 @@
-"""Files of NAME=value lines, as Docker, dotenv and shells write them."""
+"""Reads `--env-file`: NAME=value lines, as Docker, dotenv and shells write them."""
 
 import io
 import os
@@ -14,7 +14,7 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
 def read_env_file(path: Path) -> dict[str, str]:
-    """Nothing is expanded. A name alone takes its value from this process, if that has one."""
+    """Read the variables, expanding nothing. A name alone takes its value from this process, if that has one."""
     values: dict[str, str] = {}
     for binding in parse_stream(io.StringIO(read_text_file(path, "the env file"))):
         text = binding.original.string

@@ -1,7 +1,6 @@
 """The operators' calls to the controller, and the hub's own API. The `traforetto` command makes them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from traforetto import errors
@@ -21,7 +20,7 @@ class Fleet:
         self._transport = Transport(Client(), BLOCKING, admin=True)
 
     def workers(self) -> list[models.Worker]:
-        return finish(self._transport.model(models.WorkerList, ApiCall("GET", "/workers"))).workers
+        return finish(self._transport.get(models.WorkerList, "/workers")).workers
 
     def drain(self, worker: str, *, undo: bool = False) -> models.Worker:
         call = ApiCall("DELETE" if undo else "POST", path_to("/workers", worker) + "/drain")
@@ -94,8 +93,8 @@ class App:
         )
 
     def _send(self, method: str, path: str, body: Json) -> Json:
-        call = ApiCall.post(path, body, silence_seconds=SLOW_SECONDS, repeatable=False)
-        return finish(self._transport.json(replace(call, method=method)))
+        call = ApiCall.post(path, body, method=method, silence_seconds=SLOW_SECONDS, repeatable=False)
+        return finish(self._transport.json(call))
 
     def _find(self, path: str) -> Json | None:
         try:

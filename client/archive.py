@@ -1,4 +1,4 @@
-"""Folders as tar archives. One that comes from a guest is hostile."""
+"""Packs and unpacks local directories as tar archives, for uploads and downloads. A guest's archive is hostile."""
 
 import os
 import shutil
@@ -19,7 +19,7 @@ _MAX_HEADER_BYTES = limits.MIB
 
 
 def entries_of(folder: Path) -> list[tarfile.TarInfo]:
-    """Files, folders and links, from the top down. Links are not followed; sockets and devices are left out."""
+    """List files, directories and links, top down. Links are not followed; sockets and devices are left out."""
     top = tarfile.TarInfo(".")
     top.type, top.mode = tarfile.DIRTYPE, stat.S_IMODE(folder.stat().st_mode)
     entries, pending = [top], [""]
@@ -27,15 +27,15 @@ def entries_of(folder: Path) -> list[tarfile.TarInfo]:
         prefix = pending.pop()
         for name in sorted(os.listdir(folder / prefix)):
             entry = tarfile.TarInfo(prefix + name)
-            facts = (folder / entry.name).lstat()
-            entry.mode, entry.mtime = stat.S_IMODE(facts.st_mode), int(facts.st_mtime)
-            if stat.S_ISDIR(facts.st_mode):
+            metadata = (folder / entry.name).lstat()
+            entry.mode, entry.mtime = stat.S_IMODE(metadata.st_mode), int(metadata.st_mtime)
+            if stat.S_ISDIR(metadata.st_mode):
                 entry.type = tarfile.DIRTYPE
                 pending.append(f"{entry.name}/")
-            elif stat.S_ISLNK(facts.st_mode):
+            elif stat.S_ISLNK(metadata.st_mode):
                 entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(folder / entry.name)
-            elif stat.S_ISREG(facts.st_mode):
-                entry.size = facts.st_size
+            elif stat.S_ISREG(metadata.st_mode):
+                entry.size = metadata.st_size
             else:
                 continue
             entries.append(entry)
@@ -71,11 +71,11 @@ def tar_of(items: Iterable[tuple[tarfile.TarInfo, Callable[[], Iterable[bytes]]]
 
 
 def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
-    """Links are made as they are, wherever they point, and nothing is ever written through one."""
+    """Unpack into `target`. Links are made as they are, wherever they point, and nothing is written through one."""
     new = not target.is_dir()
     target.mkdir(parents=True, exist_ok=True)
     # A folder that was there keeps its own mode: it may be the current one, or a home.
-    top_mode = _opened(target)
+    top_mode = _make_writable(target)
     folders: list[tuple[Path, int]] = []
     files: set[Path] = set()
     try:
@@ -84,7 +84,7 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
                 max_bytes -= max(entry.size, 0)
                 if max_bytes < 0 or count >= _MAX_ENTRIES:
                     raise LimitError(f"the folder is over max_bytes, or over {_MAX_ENTRIES:,} entries")
-                path = _place(target, entry.name)
+                path = _safe_path(target, entry.name)
                 if path == target:
                     top_mode = entry.mode & 0o777 if new and entry.isdir() else top_mode
                     continue
@@ -92,7 +92,7 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
                     if path.is_symlink() or not path.is_dir():
                         path.unlink(missing_ok=True)
                         path.mkdir(0o700)
-                    _opened(path)
+                    _make_writable(path)
                     folders.append((path, entry.mode))
                 elif entry.isreg() or entry.issym() or entry.islnk():
                     files.discard(path)
@@ -107,8 +107,8 @@ def unpack(archive: IO[bytes], target: Path, max_bytes: int) -> None:
         target.chmod(top_mode)
 
 
-def _opened(folder: Path) -> int:
-    """Makes one that an earlier copy left read-only writable, and gives the mode that it had."""
+def _make_writable(folder: Path) -> int:
+    """Make a directory writable, which an earlier copy may have left read-only. Return the mode that it had."""
     mode = stat.S_IMODE(folder.stat().st_mode)
     if not os.access(folder, os.W_OK | os.X_OK):
         folder.chmod(mode | 0o700)
@@ -120,7 +120,7 @@ def _create(tar: tarfile.TarFile, entry: tarfile.TarInfo, target: Path, path: Pa
         path.symlink_to(entry.linkname)
         return
     if entry.islnk():
-        source = _place(target, entry.linkname)
+        source = _safe_path(target, entry.linkname)
         if source not in files or source.is_symlink():
             raise FileError(f"the guest's {entry.name!r} is a hard link to something outside the copy")
         path.hardlink_to(source)
@@ -134,7 +134,7 @@ def _create(tar: tarfile.TarFile, entry: tarfile.TarInfo, target: Path, path: Pa
     files.add(path)
 
 
-def _place(target: Path, name: str) -> Path:
+def _safe_path(target: Path, name: str) -> Path:
     relative = Path(name)
     if relative.anchor or ".." in relative.parts:
         raise FileError(f"the guest's {name!r} would land outside {target}")
@@ -148,7 +148,7 @@ def _place(target: Path, name: str) -> Path:
 
 
 class BoundedInfo(tarfile.TarInfo):
-    """tarfile reads a long name or an extended header into memory, whatever size it claims."""
+    """Refuses huge headers: tarfile reads a long name or an extended header into memory, whatever size it claims."""
 
     def _proc_member(self, tar: tarfile.TarFile) -> tarfile.TarInfo:
         if self.size < 0 or (self.size > _MAX_HEADER_BYTES and not self.isreg()):

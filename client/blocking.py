@@ -1,15 +1,15 @@
-"""The blocking client: the asynchronous one, run to its end on the caller's thread."""
+"""`Sandbox` and the other blocking classes. Each method runs its asynchronous twin on the caller's thread."""
 
 import builtins
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Mapping, Sequence
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, ParamSpec, cast
 
 from typing_extensions import Self, Unpack
 
 from traforetto.client.client import Client
 from traforetto.client.code import AsyncCodeRun, AsyncContexts
-from traforetto.client.execs import AsyncExec, Command, ExecOptions
+from traforetto.client.execs import AsyncExec
 from traforetto.client.files import AsyncFiles
 from traforetto.client.results import Result
 from traforetto.client.sandbox import AsyncSandbox, CreateOptions, ForkOptions
@@ -25,14 +25,10 @@ P = ParamSpec("P")
 def _blocking(
     method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[Any, P], T]:
-    @wraps(method)
-    def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return finish(method(self._core, *args, **kwargs))
-
-    return call
+    return _wrapping(lambda result: cast(T, result), method)
 
 
-def _giving(
+def _wrapping(
     wrapper: Callable[[Any], T], method: Callable[Concatenate[Any, P], Coroutine[Any, Any, Any]]
 ) -> Callable[Concatenate[Any, P], T]:
     @wraps(method)
@@ -143,7 +139,7 @@ class Contexts:
 
 
 class Watch:
-    """Changes in a folder. Leaving a `with` block ends it."""
+    """A watch on a directory's changes. Leaving a `with` block ends it."""
 
     def __init__(self, core: AsyncWatch) -> None:
         self.id = core.id
@@ -160,7 +156,7 @@ class Watch:
 
 
 class Files:
-    """A relative path starts at the guest user's home."""
+    """A sandbox's files. A relative path starts at the guest user's home."""
 
     def __init__(self, core: AsyncFiles) -> None:
         self._core = core
@@ -173,14 +169,14 @@ class Files:
     stat = _blocking(AsyncFiles.stat)
     mkdir = _blocking(AsyncFiles.mkdir)
     move = _blocking(AsyncFiles.move)
-    watch = _giving(Watch, AsyncFiles.watch)
+    watch = _wrapping(Watch, AsyncFiles.watch)
     remove = _blocking(AsyncFiles.remove)
     upload = _blocking(AsyncFiles.upload)
     download = _blocking(AsyncFiles.download)
 
 
 class Sandbox:
-    """Get one from `create`, `connect` or `list`. Leaving a `with` block deletes it."""
+    """A sandbox, from `create`, `connect` or `list`. Leaving a `with` block deletes it."""
 
     def __init__(self, core: AsyncSandbox) -> None:
         self.id = core.id
@@ -201,12 +197,12 @@ class Sandbox:
     def create(
         cls, image: str | None = None, *, client: Client | None = None, **options: Unpack[CreateOptions]
     ) -> Self:
-        """A new sandbox, ready for use."""
+        """Create a sandbox, ready for use."""
         return cls(finish(_Core.create(image, client=client, **options)))
 
     @classmethod
     def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
-        """A sandbox that exists already. This neither wakes nor renews it."""
+        """Find a sandbox that exists already. This neither wakes nor renews it."""
         return cls(finish(_Core.connect(sandbox_id, client=client)))
 
     @classmethod
@@ -217,7 +213,7 @@ class Sandbox:
         client: Client | None = None,
         on_unreachable: Callable[[Sequence[str]], object] | None = None,
     ) -> builtins.list[Self]:
-        """The caller's sandboxes that have all these tags.
+        """List the caller's sandboxes that have all these tags.
 
         The ids of workers that do not answer go to `on_unreachable`, or else to the log.
         """
@@ -226,41 +222,29 @@ class Sandbox:
 
     @property
     def info(self) -> models.Sandbox:
-        """As it was last seen; `refresh` asks again."""
+        """The sandbox's fields as last seen; `refresh` asks again."""
         return self._core.info
 
-    def exec(
-        self,
-        command: Command,
-        *,
-        interactive: bool = False,
-        wait_seconds: float | None = None,
-        **options: Unpack[ExecOptions],
-    ) -> Exec:
-        """Start a command in the background. With `interactive` or `tty` its input stays open."""
-        return Exec(
-            finish(self._core.exec(command, interactive=interactive, wait_seconds=wait_seconds, **options))
-        )
-
     def attach(self, exec_id: str, *, cursor: int = 0) -> Exec:
-        """A command that was started earlier, perhaps by another process."""
+        """Follow a command that was started earlier, perhaps by another process."""
         return Exec(self._core.attach(exec_id, cursor=cursor))
 
     def fork(self, **options: Unpack[ForkOptions]) -> Self:
-        """A new sandbox from this one's disk."""
+        """Create a sandbox from this one's disk."""
         return type(self)(finish(self._core.fork(**options)))
 
     def port_url(self, port: int) -> str:
-        """Where the HTTP server on this port of the guest answers."""
+        """The URL of the HTTP server on this port of the guest."""
         return self._core.port_url(port)
 
     run = _blocking(AsyncSandbox.run)
+    exec = _wrapping(Exec, AsyncSandbox.exec)
     execs = _blocking(AsyncSandbox.execs)
     open_shell = _blocking(AsyncSandbox.open_shell)
     shells = _blocking(AsyncSandbox.shells)
     close_shell = _blocking(AsyncSandbox.close_shell)
     run_code = _blocking(AsyncSandbox.run_code)
-    start_code = _giving(CodeRun, AsyncSandbox.start_code)
+    start_code = _wrapping(CodeRun, AsyncSandbox.start_code)
     refresh = _blocking(AsyncSandbox.refresh)
     renew = _blocking(AsyncSandbox.renew)
     delete = _blocking(AsyncSandbox.delete)

@@ -1,4 +1,4 @@
-"""Where the controller is, and how to prove who is calling."""
+"""`Client`: the SDK's settings, which say where the controller is and how to prove who is calling."""
 
 import copy
 import os
@@ -67,11 +67,11 @@ class Client:
         return f"Client({self.url!r})"
 
     def _key_for(self, admin: bool) -> str | None:
-        """No key is an admin's, so the secret is used for that where there is one."""
+        """The API key to use. No key is an admin's, so admin calls use the secret where there is one."""
         return None if admin and self._secret else self._api_key
 
     def _at_hub(self, token: str | None = None) -> "Client":
-        """For the hub's own routes, with this token or else the same credentials."""
+        """A copy for the hub's own routes, with this token or else the same credentials."""
         if not self._hub_url:
             raise ConfigurationError(f"set TRAFORETTO_HUB_URL to the hub's URL, such as {_HUB_EXAMPLE}")
         other = copy.copy(self)

@@ -1,15 +1,20 @@
-"""Code that runs as a notebook's cells do."""
+"""Running code as a notebook's cells, in the client: contexts, runs and their results."""
 
 import builtins
-import os
 from collections.abc import AsyncGenerator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from traforetto.client import execs
 from traforetto.client.execs import MAX_OUTPUT_BYTES, AsyncExec
 from traforetto.client.results import Result
-from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport, path_to
+from traforetto.client.transport.transport import (
+    SLOW_SECONDS,
+    ApiCall,
+    Transport,
+    new_idempotency_key,
+    path_to,
+)
 from traforetto.common.api import models
 
 
@@ -25,7 +30,7 @@ class CodeResult:
     stdout: str = ""
     stderr: str = ""
     value: str | None = None
-    """The last expression's, as text."""
+    """The last expression's value, as text."""
     results: list[dict[str, Any]] = field(default_factory=list, repr=False)
     """That value and all that was displayed, each by media type. `image/png` is base64."""
     error: CodeError | None = None
@@ -42,15 +47,15 @@ class AsyncCodeRun:
         self._running = running
 
     def events(self) -> AsyncGenerator[dict[str, Any], None]:
-        """As they come. A `type` is `stdout`, `stderr`, `result`, `error` or `done`."""
+        """Yield events as they come. A `type` is `stdout`, `stderr`, `result`, `error` or `done`."""
         return self._running._records()
 
     async def wait(self) -> CodeResult:
-        """The outcome, with what was streamed before."""
-        return _outcome(await self._running.wait())
+        """Wait for the end. The result includes what was streamed before."""
+        return _code_result(await self._running.wait())
 
     async def interrupt(self) -> None:
-        """As Ctrl-C does. The context keeps its state."""
+        """Interrupt it as Ctrl-C does. The context keeps its state."""
         await self._running.signal("INT")
 
 
@@ -70,15 +75,14 @@ class AsyncContexts:
         user: str | None = None,
         exist_ok: bool = False,
     ) -> models.Context:
-        """One that has the name is ended, or with `exist_ok` left as it is."""
+        """Start a context. One that has the name is ended, or with `exist_ok` left as it is."""
         body = {"language": language, "env": env and dict(env), "workdir": workdir, "user": user}
-        call = ApiCall.post(
-            path_to("/contexts", name), body | {"exist_ok": exist_ok}, silence_seconds=SLOW_SECONDS
-        )
-        return await self._transport.model(models.Context, replace(call, method="PUT"))
+        path = path_to("/contexts", name)
+        call = ApiCall.post(path, body | {"exist_ok": exist_ok}, method="PUT", silence_seconds=SLOW_SECONDS)
+        return await self._transport.model(models.Context, call)
 
     async def list(self) -> builtins.list[models.Context]:
-        return (await self._transport.model(models.ContextList, ApiCall("GET", "/contexts"))).contexts
+        return (await self._transport.get(models.ContextList, "/contexts")).contexts
 
     async def delete(self, name: str) -> None:
         await self._transport.fetch(ApiCall("DELETE", path_to("/contexts", name), repeatable=False))
@@ -86,18 +90,17 @@ class AsyncContexts:
 
 def call_for(code: str, context: str | None, env: Mapping[str, str] | None, seconds: float | None) -> ApiCall:
     body = {"code": code, "context": context, "env": env and dict(env), "timeout_seconds": seconds}
-    key = {"idempotency-key": os.urandom(16).hex()}
-    return ApiCall.post("/code", body, headers=key, silence_seconds=SLOW_SECONDS)
+    return ApiCall.post("/code", body, headers=new_idempotency_key(), silence_seconds=SLOW_SECONDS)
 
 
 async def run_in_context(transport: Transport, call: ApiCall) -> CodeResult:
-    return _outcome(await execs.run_to_end(transport, call, MAX_OUTPUT_BYTES))
+    return _code_result(await execs.run_to_end(transport, call, MAX_OUTPUT_BYTES))
 
 
-def _outcome(ran: Result) -> CodeResult:
-    outcome = CodeResult(timed_out=ran.timed_out, truncated=ran.truncated)
+def _code_result(result: Result) -> CodeResult:
+    outcome = CodeResult(timed_out=result.timed_out, truncated=result.truncated)
     printed: dict[str, list[str]] = {"stdout": [], "stderr": []}
-    for event in map(execs.record_in, ran.stdout_bytes.split(b"\n")[int(ran.truncated) : -1]):
+    for event in map(execs.record_in, result.stdout_bytes.split(b"\n")[int(result.truncated) : -1]):
         if event["type"] in printed:
             printed[event["type"]].append(str(event.get("text")))
         elif event["type"] == "result" and isinstance(data := event.get("data"), dict):
@@ -108,9 +111,9 @@ def _outcome(ran: Result) -> CodeResult:
         elif event["type"] == "done":
             outcome.execution_count = event.get("execution_count")
     outcome.stdout, outcome.stderr = "".join(printed["stdout"]), "".join(printed["stderr"])
-    if ran.timed_out:
+    if result.timed_out:
         outcome.error = CodeError("TimeoutError", "the code ran past its timeout, and was interrupted", "")
-    elif ran.exit_code and outcome.error is None:
-        name = "KeyboardInterrupt" if ran.signal == "INT" else "ContextEnded"
-        outcome.error = CodeError(name, ran.stderr.strip().rpartition("\n")[2], "")
+    elif result.exit_code and outcome.error is None:
+        name = "KeyboardInterrupt" if result.signal == "INT" else "ContextEnded"
+        outcome.error = CodeError(name, result.stderr.strip().rpartition("\n")[2], "")
     return outcome

@@ -1,4 +1,4 @@
-"""Starting a command, and following it."""
+"""Execs, in the client: starting a command in a sandbox, and reading its frames by polling or by WebSocket."""
 
 import codecs
 import json
@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 from traforetto import errors
 from traforetto.client.results import Output, Result
-from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport
+from traforetto.client.transport.transport import SLOW_SECONDS, ApiCall, Transport, new_idempotency_key
 from traforetto.common.api import limits, models
 
 Command = str | Sequence[str | os.PathLike[str]]
@@ -45,7 +45,7 @@ class AsyncExec:
             raise errors.InvalidRequestError(f"{exec_id!r} is not the id of an exec")
         self.id = exec_id
         self.pid = pid
-        """In the guest. For one that was attached, `info` has it."""
+        """Its process id in the guest. For an exec that was attached, `info` has it."""
         self._transport = transport
         self._path = f"/exec/{exec_id}"
         self.cursor = cursor
@@ -63,11 +63,11 @@ class AsyncExec:
         return f"<{type(self).__name__} {self.id}>"
 
     async def info(self) -> models.Exec:
-        """The state now, with the exit code once there is one."""
-        return await self._transport.model(models.Exec, ApiCall("GET", self._path))
+        """Fetch its state, with the exit code once there is one."""
+        return await self._transport.get(models.Exec, self._path)
 
     async def stream(self) -> AsyncGenerator[Output, None]:
-        """Output as it comes, from where the last stream stopped. A slow reader slows the command."""
+        """Yield output as it comes, from where the last stream stopped. A slow reader slows the command."""
         async with aclosing(self._frames()) as frames:
             async for frame in frames:
                 if (output := self._take(frame)) is not None:
@@ -77,7 +77,7 @@ class AsyncExec:
                 yield Output(name, b"", unfinished)
 
     async def poll(self, wait_seconds: float = 0) -> list[Output]:
-        """The next piece of the output that has come, after waiting up to this long for some."""
+        """Return the output that has come since the last call, after waiting up to this long for some."""
         frames = (await self._next_page(wait_seconds))["frames"]
         return [output for output in map(self._take, frames) if output is not None]
 
@@ -96,24 +96,25 @@ class AsyncExec:
         page, self._first_page = self._first_page, None
         return page or await self._page(self.cursor, wait)
 
-    async def _records(self, most_bytes: int = MAX_OUTPUT_BYTES) -> AsyncGenerator[Frame, None]:
-        """For one whose output is lines of JSON. A stream that was left goes on where it stopped."""
+    async def _records(self, max_bytes: int = MAX_OUTPUT_BYTES) -> AsyncGenerator[Frame, None]:
+        """Yield the output as lines of JSON. After an early exit, the next call goes on where this one stopped."""
         async with aclosing(self.stream()) as outputs:
             while True:
                 while self._lines:
                     yield record_in(self._lines.popleft())
-                if (output := await anext(outputs, None)) is None:
+                output = await anext(outputs, None)
+                if output is None:
                     return
                 if output.stream == "stdout":
                     self._unfinished += output.data
                     if b"\n" in output.data:
                         *lines, self._unfinished = self._unfinished.split(b"\n")
                         self._lines.extend(lines)
-                    if len(self._unfinished) > most_bytes:
-                        raise errors.LimitError(f"one event is over {most_bytes:,} bytes")
+                    if len(self._unfinished) > max_bytes:
+                        raise errors.LimitError(f"one event is over {max_bytes:,} bytes")
 
     async def wait(self, *, check: bool = False, max_output_bytes: int = MAX_OUTPUT_BYTES) -> Result:
-        """The outcome, with the last `max_output_bytes` of each stream, streamed before or not."""
+        """Wait for the end. The result has the last `max_output_bytes` of each stream, streamed before or not."""
         result = await self._collect({"frames": [], "next_cursor": 0}, max_output_bytes)
         return result.check() if check else result
 
@@ -127,10 +128,8 @@ class AsyncExec:
 
     async def signal(self, name: str = "TERM") -> None:
         """Signal the command and its children."""
-        call = ApiCall(
-            "DELETE", self._path, {"signal": getattr(name, "name", name)}, repeatable=name == "KILL"
-        )
-        await self._transport.fetch(call)
+        query = {"signal": getattr(name, "name", name)}
+        await self._transport.fetch(ApiCall("DELETE", self._path, query, repeatable=name == "KILL"))
 
     async def kill(self) -> None:
         await self.signal("KILL")
@@ -141,7 +140,7 @@ class AsyncExec:
 
         try:
             async with await self._transport.websocket(f"/exec/ws?session={self.id}") as socket:
-                # A resize has no answer, so an empty history is asked for behind it.
+                # A resize gets no reply, so an empty history is asked for behind it.
                 with suppress(ConnectionClosed):
                     size = {"rows": rows, "cols": cols}
                     await socket.send(json.dumps({"type": "resize", "terminal": size}))
@@ -155,8 +154,8 @@ class AsyncExec:
             raise errors.UnavailableError(f"cannot resize the terminal: {failure}") from None
 
     async def _send_input(self, content: Any, eof: bool = False) -> None:
-        # As with a pipe, the answer comes when the command has read it.
-        key = {"idempotency-key": os.urandom(16).hex()}  # with it, a retry adds only what had not arrived
+        # As with a pipe, the response comes when the command has read it.
+        key = new_idempotency_key()  # with it, a retry adds only what had not arrived
         call = ApiCall("POST", f"{self._path}/stdin", {"eof": eof}, content, key)
         await self._transport.fetch(replace(call, silence_seconds=limits.MAX_TTL_SECONDS))
 
@@ -165,12 +164,11 @@ class AsyncExec:
             await self._transport.fetch(ApiCall("DELETE", self._path, {"signal": "KILL"}).without_retries())
 
     async def _page(self, cursor: int, wait: float) -> Frame:
-        return await self._transport.json(
-            ApiCall("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
-        )
+        call = ApiCall("GET", f"{self._path}/frames", {"cursor": cursor, "wait": wait})
+        return await self._transport.json(call)
 
     async def _frames(self) -> AsyncGenerator[Frame, None]:
-        """A socket gives back-pressure. Whenever it fails, a poll waits, finds the worker, or says why not."""
+        """Yield frames from a WebSocket, for back-pressure. Whenever it fails, a poll finds the worker or raises."""
         wait = 0
         while True:
             page = await self._next_page(wait)
@@ -238,7 +236,7 @@ async def start(
 async def start_helper(
     transport: Transport, command: Command, interactive: bool, options: ExecOptions
 ) -> AsyncExec:
-    """Start a command that only this client will follow, so an interrupted caller takes it with it."""
+    """Start a command that only this client will follow, so it is killed if the caller is interrupted."""
     call = _start_call(command, options, interactive=interactive)
     try:
         return AsyncExec(transport, (await transport.json(call))["exec_id"])
@@ -251,7 +249,7 @@ async def start_helper(
 async def run(
     transport: Transport, command: Command, stdin: str | bytes | None, keep_bytes: int, options: ExecOptions
 ) -> Result:
-    """One request for a short command. An interrupted or cancelled caller takes the command with it."""
+    """Run a command to its end, in one request if it is short. It is killed if the caller is interrupted."""
     data = stdin.encode() if isinstance(stdin, str) else bytes(stdin or b"")
     inline = len(data) <= _INLINE_STDIN_BYTES
     encoded = b64encode(data).decode() if data and inline else None
@@ -262,7 +260,7 @@ async def run(
 async def run_to_end(
     transport: Transport, call: ApiCall, keep_bytes: int, more_input: bytes | None = None
 ) -> Result:
-    """`call` starts an exec, and has an Idempotency-Key."""
+    """Start an exec by `call`, which has an Idempotency-Key, and collect its result."""
     running: AsyncExec | None = None
     try:
         page = await transport.json(replace(call, query={"wait": 0 if more_input else _WAIT_SECONDS}))
@@ -273,14 +271,13 @@ async def run_to_end(
         return await running._collect(page, keep_bytes)
     except BaseException as error:
         if running is not None or not isinstance(error, Exception):
-            await transport.runtime.shielded(
-                running._abandon() if running else _abandon_unnamed(transport, call)
-            )
+            abandon = running._abandon() if running else _abandon_unnamed(transport, call)
+            await transport.runtime.shielded(abandon)
         raise
 
 
 async def _abandon_unnamed(transport: Transport, call: ApiCall) -> None:
-    """The id had not come back yet, and the same Idempotency-Key asks for it."""
+    """Kill an exec whose id has not come back yet. Repeating the call, with its Idempotency-Key, gets the id."""
     if not call.delivery.possible:
         return  # asking would start the command
     with suppress(errors.TraforettoError):
@@ -300,14 +297,16 @@ def words_of(command: Command | None) -> Any:
     return [os.fspath(word) if isinstance(word, os.PathLike) else word for word in command]
 
 
-def _start_call(command: Command, options: ExecOptions, **more: Any) -> ApiCall:
-    if unknown := options.keys() - ExecOptions.__annotations__.keys():
-        known = ", ".join(ExecOptions.__annotations__)
+def checked_options(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """Copy keyword arguments for a JSON body, refusing those that the TypedDict `kind` does not list."""
+    if unknown := options.keys() - kind.__annotations__.keys():
+        known = ", ".join(kind.__annotations__)
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}; the options are {known}")
-    body: dict[str, Any] = {"command": words_of(command), **options, **more}
+    return {name: dict(value) if isinstance(value, Mapping) else value for name, value in options.items()}
+
+
+def _start_call(command: Command, options: ExecOptions, **more: Any) -> ApiCall:
+    body = {"command": words_of(command), **checked_options(options, ExecOptions), **more}
     if (workdir := options.get("workdir")) is not None:
         body["workdir"] = os.fspath(workdir)
-    if isinstance(env := options.get("env"), Mapping):
-        body["env"] = dict(env)
-    key = {"idempotency-key": os.urandom(16).hex()}
-    return ApiCall.post("/exec", body, headers=key, silence_seconds=SLOW_SECONDS)
+    return ApiCall.post("/exec", body, headers=new_idempotency_key(), silence_seconds=SLOW_SECONDS)

@@ -1,7 +1,7 @@
-"""A command whose input and output share one connection."""
+"""`AsyncPipe`: a command whose input and output share one WebSocket."""
 
 import json
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from urllib.parse import urlencode
 
 from pybase64 import b64encode
@@ -19,7 +19,7 @@ _FRAME_BYTES = 48 * limits.KIB
 
 
 class AsyncPipe:
-    """For many small exchanges with one program. Unlike an exec, it is killed when its connection is lost."""
+    """A command for many small exchanges. Unlike an exec, it is killed when its connection is lost."""
 
     def __init__(self, socket: WebSocket, closing: AsyncExitStack, frames: AsyncExec) -> None:
         self._socket = socket
@@ -59,18 +59,16 @@ class AsyncPipe:
         return self._frames.ending
 
     async def write(self, data: bytes) -> None:
-        """Input for a command that has ended is dropped, and `read` then tells how it ended."""
+        """Send input. It is dropped if the command has ended, and `read` then tells how."""
         from websockets import ConnectionClosed
 
-        try:
+        with suppress(ConnectionClosed):
             for start in range(0, len(data), _FRAME_BYTES):
                 piece = b64encode(data[start : start + _FRAME_BYTES]).decode()
                 await self._socket.send(json.dumps({"type": "stdin", "data": piece}))
-        except ConnectionClosed:
-            pass
 
     async def read(self) -> Output | None:
-        """The next piece of its output, or None after the last."""
+        """Return the next piece of its output, or None after the last."""
         from websockets import ConnectionClosed
 
         while self.ending is None:

@@ -1,4 +1,4 @@
-"""What a command gave."""
+"""A command's output and its result, as the client returns them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,8 +43,8 @@ class Result:
             return self
         ending = f"was killed by {self.signal}" if self.signal else f"exited with {self.exit_code}"
         ending = "timed out" if self.timed_out else "ran out of memory" if self.out_of_memory else ending
-        last_words = (self.stderr_bytes or self.stdout_bytes)[-1000:].decode(errors="replace").strip()
-        error = CommandError(f"the command {ending}" + (f": {last_words}" if last_words else ""))
+        tail = (self.stderr_bytes or self.stdout_bytes)[-1000:].decode(errors="replace").strip()
+        error = CommandError(f"the command {ending}" + (f": {tail}" if tail else ""))
         error.result = self
         raise error
 

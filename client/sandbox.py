@@ -1,11 +1,10 @@
-"""A sandbox, from its create to its delete."""
+"""`AsyncSandbox`, the client's handle on one sandbox. The blocking `Sandbox` is built on it."""
 
 import builtins
 import logging
 import os
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
-from dataclasses import replace
 from typing import Any, Literal, TypedDict, cast
 from urllib.parse import quote
 
@@ -60,7 +59,7 @@ def _nothing() -> None:
 
 
 class _OnAsyncio:
-    """asyncio is slow to load, and the blocking client does without."""
+    """Gives the asyncio runtime at its first use. asyncio is slow to load, and the blocking client does without."""
 
     def __get__(self, instance: object, owner: type) -> Runtime:
         from traforetto.client.transport.asyncio_runtime import ASYNCIO
@@ -69,14 +68,14 @@ class _OnAsyncio:
 
 
 class AsyncSandbox:
-    """Get one from `create`, `connect` or `list`. Leaving an `async with` block deletes it."""
+    """A sandbox, from `create`, `connect` or `list`. Leaving an `async with` block deletes it."""
 
     _runtime = cast(Runtime, _OnAsyncio())
 
     def __init__(self, transport: Transport, info: models.Sandbox) -> None:
         self.id = info.sandbox_id
         self.info = info
-        """As it was last seen; `refresh` asks again."""
+        """The sandbox's fields as last seen; `refresh` asks again."""
         self._transport = transport.to_sandbox(info.sandbox_id, info.url)
         self.files = AsyncFiles(self._transport)
         self.contexts = AsyncContexts(self._transport)
@@ -86,7 +85,7 @@ class AsyncSandbox:
         return f"<{type(self).__name__} {self.id}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only the original renews the lease."""
+        """Leave the lease's renewal to the original when a copy is pickled."""
         return self.__dict__ | {"_stop_renewing": _nothing}
 
     async def __aenter__(self) -> Self:
@@ -105,11 +104,9 @@ class AsyncSandbox:
     async def create(
         cls, image: str | None = None, *, client: Client | None = None, **options: Unpack[CreateOptions]
     ) -> Self:
-        """A new sandbox, ready for use."""
-        transport, body = (
-            Transport(client or default_client(), cls._runtime),
-            _body_of(options, CreateOptions),
-        )
+        """Create a sandbox, ready for use."""
+        transport = Transport(client or default_client(), cls._runtime)
+        body = _body_of(options, CreateOptions)
         key = {"idempotency-key": quote(body.pop("idempotency_key", None) or os.urandom(16).hex())}
         call = ApiCall.post("/sandboxes", body | {"image": image}, headers=key, silence_seconds=SLOW_SECONDS)
 
@@ -129,10 +126,9 @@ class AsyncSandbox:
 
     @classmethod
     async def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
-        """A sandbox that exists already. This neither wakes nor renews it."""
+        """Find a sandbox that exists already. This neither wakes nor renews it."""
         transport = Transport(client or default_client(), cls._runtime)
-        call = ApiCall("GET", path_to("/sandboxes", sandbox_id.strip()))
-        return cls(transport, await transport.model(models.Sandbox, call))
+        return cls(transport, await transport.get(models.Sandbox, path_to("/sandboxes", sandbox_id.strip())))
 
     @classmethod
     async def list(
@@ -142,17 +138,15 @@ class AsyncSandbox:
         client: Client | None = None,
         on_unreachable: Callable[[Sequence[str]], object] | None = None,
     ) -> builtins.list[Self]:
-        """The caller's sandboxes that have all these tags.
+        """List the caller's sandboxes that have all these tags.
 
         The ids of workers that do not answer go to `on_unreachable`, or else to the log.
         """
         transport, found = Transport(client or default_client(), cls._runtime), []
-        query = {
-            "tag": [f"{name}:{value}" for name, value in (tags or {}).items()],
-            "limit": limits.MAX_LIST_PAGE,
-        }
+        wanted = [f"{name}:{value}" for name, value in (tags or {}).items()]
+        query = {"tag": wanted, "limit": limits.MAX_LIST_PAGE}
         while True:
-            page = await transport.model(models.SandboxPage, ApiCall("GET", "/sandboxes", query))
+            page = await transport.get(models.SandboxPage, "/sandboxes", **query)
             found += [cls(transport, info) for info in page.sandboxes]
             if page.unreachable_workers and on_unreachable is not None:
                 on_unreachable(page.unreachable_workers)
@@ -193,27 +187,26 @@ class AsyncSandbox:
         return await execs.start(self._transport, command, interactive, options, wait_seconds)
 
     def attach(self, exec_id: str, *, cursor: int = 0) -> AsyncExec:
-        """A command that was started earlier, perhaps by another process."""
+        """Follow a command that was started earlier, perhaps by another process."""
         return AsyncExec(self._transport, exec_id, cursor=cursor)
 
     async def execs(self) -> builtins.list[models.RunningExec]:
-        """Those that are running."""
-        return (await self._transport.model(models.ExecList, ApiCall("GET", "/exec"))).execs
+        """List the execs that are running."""
+        return (await self._transport.get(models.ExecList, "/exec")).execs
 
     async def open_shell(
         self, *, env: Mapping[str, str] | None = None, workdir: str | None = None, user: str | None = None
     ) -> str:
-        """A `shell_id`. Commands that name it share their folder, variables and functions."""
+        """Open a shell and return its id. Commands that name it share their directory, variables and functions."""
         body = {"env": env and dict(env), "workdir": workdir, "user": user}
-        return (
-            await self._transport.model(models.Shell, ApiCall.post("/shells", body, repeatable=False))
-        ).shell_id
+        shell = await self._transport.model(models.Shell, ApiCall.post("/shells", body, repeatable=False))
+        return shell.shell_id
 
     async def shells(self) -> builtins.list[models.Shell]:
-        return (await self._transport.model(models.ShellList, ApiCall("GET", "/shells"))).shells
+        return (await self._transport.get(models.ShellList, "/shells")).shells
 
     async def close_shell(self, shell_id: str) -> None:
-        """Its background jobs end with it."""
+        """End a shell, with its background jobs."""
         await self._remove("shell", shell_id)
 
     async def run_code(
@@ -235,7 +228,7 @@ class AsyncSandbox:
         env: Mapping[str, str] | None = None,
         timeout_seconds: float | None = None,
     ) -> AsyncCodeRun:
-        """The same in the background, to follow or to interrupt."""
+        """Start a cell in the background, to follow or to interrupt."""
         started = await self._transport.model(models.Exec, call_for(code, context, env, timeout_seconds))
         return AsyncCodeRun(self.attach(started.exec_id))
 
@@ -262,30 +255,30 @@ class AsyncSandbox:
         return self.info
 
     async def delete(self) -> None:
-        """It is no error if the sandbox has gone already."""
+        """Delete the sandbox. It is no error if it has gone already."""
         self._stop_renewing()
         with suppress(errors.SandboxNotFoundError):
             await self._transport.fetch(ApiCall("DELETE"))
 
     async def hibernate(self) -> models.Sandbox:
-        """Pause it until its next use. `kept` in the answer says whether its processes survive."""
-        return await self._move("hibernate")
+        """Pause it until its next use. `kept` in the result says whether its processes survive."""
+        return await self._change_state("hibernate")
 
     async def wake(self) -> models.Sandbox:
-        return await self._move("wake")
+        return await self._change_state("wake")
 
     async def stop(self) -> models.Sandbox:
         """End its processes and keep its disk."""
-        return await self._move("stop")
+        return await self._change_state("stop")
 
     async def start(self) -> models.Sandbox:
-        return await self._move("start")
+        return await self._change_state("start")
 
     async def restart(self) -> models.Sandbox:
-        return await self._move("restart")
+        return await self._change_state("restart")
 
     async def fork(self, **options: Unpack[ForkOptions]) -> Self:
-        """A new sandbox from this one's disk."""
+        """Create a sandbox from this one's disk."""
         body = _body_of(options, ForkOptions)
         call = ApiCall.post("/fork", body, silence_seconds=SLOW_SECONDS, repeatable=False)
         child = type(self)(self._transport, await self._transport.model(models.Sandbox, call))
@@ -295,18 +288,16 @@ class AsyncSandbox:
 
     async def snapshot(self, name: str) -> SavedImage:
         """Save its files as the image `saved:NAME`, without its `env` and volumes. It runs on."""
-        body = {"name": name.removeprefix(SAVED)}
-        return await self._transport.model(
-            SavedImage, ApiCall.post("/snapshots", body, silence_seconds=SLOW_SECONDS)
-        )
+        call = ApiCall.post("/snapshots", {"name": name.removeprefix(SAVED)}, silence_seconds=SLOW_SECONDS)
+        return await self._transport.model(SavedImage, call)
 
     async def stats(self) -> models.Stats:
-        return await self._transport.model(models.Stats, ApiCall("GET", "/stats"))
+        return await self._transport.get(models.Stats, "/stats")
 
     async def logs(
         self, *, tail: int | None = None, timestamps: bool = False, follow: bool = False
     ) -> AsyncGenerator[str, None]:
-        """The lines that the main process has printed. With `follow`, also those to come."""
+        """Yield the lines that the main process has printed. With `follow`, also those to come."""
         call = ApiCall("GET", "/logs", {"tail": tail, "timestamps": timestamps, "follow": follow})
         pending = b""
         async with aclosing(self._transport.stream(call)) as chunks:
@@ -323,28 +314,26 @@ class AsyncSandbox:
         return await self._transport.model(models.Session, call)
 
     async def sessions(self) -> builtins.list[models.Session]:
-        return (await self._transport.model(models.SessionList, ApiCall("GET", "/sessions"))).sessions
+        return (await self._transport.get(models.SessionList, "/sessions")).sessions
 
     async def close_session(self, session_id: str) -> None:
         await self._remove("session", session_id)
 
     async def set_network(self, network: Policy) -> models.Sandbox:
         """Change what it may reach, and end the connections that are no longer allowed."""
-        return await self._update(
-            replace(ApiCall.post("/network", {"network": _policy_of(network)}), method="PATCH")
-        )
+        return await self._update(ApiCall.post("/network", {"network": _policy_of(network)}, method="PATCH"))
 
     async def network(self) -> models.NetworkReport:
-        """Its policy, and what that has lately refused."""
-        return await self._transport.model(models.NetworkReport, ApiCall("GET", "/network"))
+        """Fetch its network policy, and what that has lately refused."""
+        return await self._transport.get(models.NetworkReport, "/network")
 
     async def preview(self, port: int, *, ttl_seconds: int | None = None) -> models.Preview:
-        """A new address for the web app on this port. Whoever has it can use that port."""
+        """Make a new address for the web app on this port. Whoever has it can use that port."""
         call = ApiCall.post("/previews", {"port": port, "ttl_seconds": ttl_seconds}, repeatable=False)
         return await self._transport.model(models.Preview, call)
 
     async def previews(self) -> builtins.list[models.Preview]:
-        return (await self._transport.model(models.PreviewList, ApiCall("GET", "/previews"))).previews
+        return (await self._transport.get(models.PreviewList, "/previews")).previews
 
     async def revoke_preview(self, preview_id: str) -> None:
         await self._remove("preview", preview_id)
@@ -354,28 +343,26 @@ class AsyncSandbox:
         return await self._transport.model(models.Peer, ApiCall.post("/peers", {"public_key": public_key}))
 
     async def peers(self) -> builtins.list[models.Peer]:
-        return (await self._transport.model(models.PeerList, ApiCall("GET", "/peers"))).peers
+        return (await self._transport.get(models.PeerList, "/peers")).peers
 
     async def revoke_peer(self, peer_id: str) -> None:
         await self._remove("peer", peer_id)
 
     async def token(self, ttl_seconds: int | None = None) -> models.SandboxToken:
-        """A short-lived token for this one sandbox, to hand to a browser or another program."""
-        return await self._transport.model(
-            models.SandboxToken, ApiCall.post("/tokens", {"ttl_seconds": ttl_seconds})
-        )
+        """Make a short-lived token for this one sandbox, to hand to a browser or another program."""
+        call = ApiCall.post("/tokens", {"ttl_seconds": ttl_seconds})
+        return await self._transport.model(models.SandboxToken, call)
 
     def port_url(self, port: int) -> str:
-        """Where the HTTP server on this port of the guest answers."""
+        """The URL of the HTTP server on this port of the guest."""
         return f"{self._transport.base}/ports/{port:d}/"
 
-    async def _remove(self, kind: str, its_id: str) -> None:
-        await self._transport.fetch(ApiCall("DELETE", path_to(f"/{kind}s", its_id), repeatable=False))
+    async def _remove(self, kind: str, member_id: str) -> None:
+        await self._transport.fetch(ApiCall("DELETE", path_to(f"/{kind}s", member_id), repeatable=False))
 
-    async def _move(self, action: str) -> models.Sandbox:
-        return await self._update(
-            ApiCall("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False)
-        )
+    async def _change_state(self, action: str) -> models.Sandbox:
+        call = ApiCall("POST", f"/{action}", silence_seconds=SLOW_SECONDS, repeatable=False)
+        return await self._update(call)
 
     async def _update(self, call: ApiCall) -> models.Sandbox:
         self.info = await self._transport.model(models.Sandbox, call)
@@ -395,10 +382,7 @@ class AsyncSandbox:
 
 
 def _body_of(options: Mapping[str, Any], kind: type) -> dict[str, Any]:
-    if unknown := options.keys() - kind.__annotations__.keys():
-        known = ", ".join(kind.__annotations__)
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}; the options are {known}")
-    body: dict[str, Any] = {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
+    body = execs.checked_options(options, kind)
     if body.pop("auto_renew", False) and body.get("ttl_seconds") is None:
         body["ttl_seconds"] = _AUTO_RENEWED_TTL_SECONDS
     return body | {

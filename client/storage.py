@@ -1,4 +1,4 @@
-"""Saved images and volumes."""
+"""The client's calls for saved images, including builds, and for volumes."""
 
 import builtins
 import os
@@ -10,6 +10,7 @@ from typing_extensions import Unpack
 
 from traforetto import errors
 from traforetto.client.client import Client, default_client
+from traforetto.client.execs import checked_options
 from traforetto.client.sandbox import AsyncSandbox, Policy
 from traforetto.client.transport.transport import ApiCall, Transport, path_to
 from traforetto.common.api import models
@@ -17,7 +18,7 @@ from traforetto.common.api.storage import ImageList, ImageVersion, Reference, Sa
 
 
 class BuildOptions(TypedDict, total=False):
-    """For the sandboxes that the steps run in."""
+    """Settings of the sandboxes that a build's steps run in."""
 
     cpu: int | None
     memory_mib: int | None
@@ -36,14 +37,14 @@ class AsyncImages(_Collection):
     """The caller's saved images. One is named as `NAME` or `NAME@DIGEST`, with or without `saved:`."""
 
     async def list(self) -> builtins.list[ImageVersion]:
-        """Every version."""
-        return (await self._transport.model(ImageList, ApiCall("GET", "/images"))).images
+        """List every version of every image."""
+        return (await self._transport.get(ImageList, "/images")).images
 
     async def get(self, image: str) -> SavedImage:
-        return await self._transport.model(SavedImage, ApiCall("GET", path_to("/images", image)))
+        return await self._transport.get(SavedImage, path_to("/images", image))
 
     async def delete(self, image: str) -> None:
-        """That version, or without a digest all of them. Sandboxes that came from it go on."""
+        """Delete that version, or without a digest all of them. Sandboxes that came from it go on."""
         await self._transport.fetch(ApiCall("DELETE", path_to("/images", image), repeatable=False))
 
     async def build(
@@ -58,7 +59,7 @@ class AsyncImages(_Collection):
         on_output: Callable[[str], object] | None = None,
         **options: Unpack[BuildOptions],
     ) -> SavedImage:
-        """Make `saved:NAME` from a Dockerfile. `on_output` hears each step's heading and output."""
+        """Make `saved:NAME` from a Dockerfile. `on_output` gets each step's heading and output."""
         from traforetto.client.builder.builder import Builder
         from traforetto.client.builder.context import BuildContext
         from traforetto.client.builder.dockerfile import read_dockerfile
@@ -69,14 +70,13 @@ class AsyncImages(_Collection):
             raise errors.InvalidRequestError(
                 f"{name!r} cannot name an image; use up to 128 letters, digits, '.', '_' or '-', and no tag"
             )
-        if unknown := options.keys() - BuildOptions.__annotations__.keys():
-            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        create_options = checked_options(options, BuildOptions)
         if not folder.is_dir():
             raise errors.BuildError(f"the context {folder} is not a folder")
         usual = (folder / "Dockerfile", folder / "Containerfile")
         path = Path(dockerfile) if dockerfile else next(filter(Path.exists, usual), usual[0])
         given = {key: str(value) for key, value in (build_args or {}).items()}
-        steps = Steps(self._transport, self._sandboxes, dict(options), cache)
+        steps = Steps(self._transport, self._sandboxes, create_options, cache)
         builder = Builder(
             read_dockerfile(path), BuildContext(folder, path), given, steps, runtime, on_output or len
         )
@@ -99,11 +99,11 @@ class AsyncVolumes(_Collection):
         return await self.get(name)
 
     async def list(self) -> builtins.list[Volume]:
-        return (await self._transport.model(VolumeList, ApiCall("GET", "/volumes"))).volumes
+        return (await self._transport.get(VolumeList, "/volumes")).volumes
 
     async def get(self, name: str) -> Volume:
-        return await self._transport.model(Volume, ApiCall("GET", path_to("/volumes", name)))
+        return await self._transport.get(Volume, path_to("/volumes", name))
 
     async def delete(self, name: str) -> None:
-        """With all its files. It is refused while a sandbox has the volume."""
+        """Delete a volume with all its files. It is refused while a sandbox has the volume."""
         await self._transport.fetch(ApiCall("DELETE", path_to("/volumes", name), repeatable=False))

@@ -1,4 +1,4 @@
-"""A guest's side of copying a folder, by GNU's tar, BSD's or busybox's."""
+"""The shell scripts that pack and unpack a directory in a guest, with GNU's tar, BSD's or busybox's."""
 
 import os
 import re
@@ -40,16 +40,15 @@ _HARMLESS = re.compile(
 
 
 class FolderUpload:
-    """The archive names no folder that is a link in the guest, as tar would replace that."""
+    """Unpacks an archive in a guest. It names no directory that is a link there, as tar would replace that."""
 
     def __init__(
         self,
         transport: Transport,
         path: str | os.PathLike[str],
         user: str | None,
-        entries: list[tarfile.TarInfo],
+        entries: list[tarfile.TarInfo],  # the top directory comes first
     ) -> None:
-        """The first of `entries` is the top."""
         self.entries = [entry for entry in entries if not entry.isdir()]
         self._folders = [entry for entry in entries if entry.isdir()]
         self._last_modes: dict[str, int] = {}  # of folders that have to stay open until tar has ended
@@ -61,16 +60,16 @@ class FolderUpload:
         top, *folders = self._folders
         looks = (f"look {number} {quote('./' + entry.name)}" for number, entry in enumerate(folders))
         script = [_PREPARE, "exec 4>&1; { :", *looks, "echo end; } 3>&1 >&4 | { open_up; cat >/dev/null; }"]
-        said = set((await self._run_script(script)).split())
-        if "end" not in said:  # a pipe's status is that of its last part alone
+        printed = set((await self._run_script(script)).split())
+        if "end" not in printed:  # a pipe's status is that of its last part alone
             raise self._failure("the guest did not look at every folder")
         for number, entry in reversed(list(enumerate(folders))):
-            if str(number) not in said:
+            if str(number) not in printed:
                 self.entries.append(entry)
                 if entry.mode & 0o700 != 0o700:
                     self._last_modes[entry.name], entry.mode = entry.mode, entry.mode | 0o700
         # A folder that was there keeps its own mode: it may be / or a home.
-        for word in said:
+        for word in printed:
             if word == "new" or re.fullmatch("mode[0-7]{1,4}", word):
                 self._last_modes["."] = top.mode if word == "new" else int(word[4:], 8)
 
@@ -78,7 +77,7 @@ class FolderUpload:
         words = ["/bin/sh", "-c", _UNPACK, "sh", self._path]
         tar = await execs.start_helper(self._transport, words, True, {"user": self._user})
         try:
-            # If tar has already given up, its own complaint says more.
+            # If tar has already given up, its own error says more.
             with suppress(errors.InvalidStateError):
                 await tar._send_input(content, eof=True)
             result = await tar.wait(max_output_bytes=1000)
@@ -88,7 +87,7 @@ class FolderUpload:
         try:
             await self._set_last_modes()
         except errors.FileError:
-            if result.exit_code == 0:  # else tar's own complaint says more
+            if result.exit_code == 0:  # else tar's own error says more
                 raise
         if result.exit_code != 0:
             raise self._failure(result.stderr)
@@ -107,8 +106,8 @@ class FolderUpload:
             raise self._failure(result.stderr[-1000:])
         return result.stdout
 
-    def _failure(self, complaint: str) -> errors.FileError:
-        return errors.FileError(f"cannot unpack into {self._path!r}: {complaint.strip()}")
+    def _failure(self, message: str) -> errors.FileError:
+        return errors.FileError(f"cannot unpack into {self._path!r}: {message.strip()}")
 
 
 async def packed(
@@ -116,7 +115,7 @@ async def packed(
 ) -> AsyncGenerator[bytes, None]:
     options: execs.ExecOptions = {"user": user, "timeout_seconds": 6 * 3600}
     tar = await execs.start_helper(transport, ["/bin/sh", "-c", _PACK, "sh", path], False, options)
-    complaint, unfinished, excused = "", "", False
+    message, unfinished, excused = "", "", False
     try:
         async with aclosing(tar.stream()) as outputs:
             async for output in outputs:
@@ -125,13 +124,11 @@ async def packed(
                     continue
                 *lines, unfinished = (unfinished[-8192:] + output.text).split("\n")
                 faults = [line for line in lines if not _HARMLESS.fullmatch(line)]
-                complaint, excused = (
-                    "\n".join([complaint, *faults])[:1000],
-                    excused or len(faults) < len(lines),
-                )
+                message = "\n".join([message, *faults])[:1000]
+                excused |= len(faults) < len(lines)
     except BaseException:
         await transport.runtime.shielded(tar._abandon())
         raise
-    complaint, code = (complaint + unfinished).strip(), (await tar.info()).exit_code
-    if code != 0 and (complaint or not excused or code not in (1, 2)):
-        raise errors.FileError(f"cannot pack {os.fspath(path)!r}: {complaint}")
+    message, code = (message + unfinished).strip(), (await tar.info()).exit_code
+    if code != 0 and (message or not excused or code not in (1, 2)):
+        raise errors.FileError(f"cannot pack {os.fspath(path)!r}: {message}")

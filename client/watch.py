@@ -1,4 +1,4 @@
-"""Changes in a folder of a sandbox."""
+"""Watching a directory of a sandbox for changes, in the client."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
@@ -20,7 +20,7 @@ class FileEvent:
 
 
 class AsyncWatch:
-    """Changes in a folder. Leaving an `async with` block ends it."""
+    """A watch on a directory's changes. Leaving an `async with` block ends it."""
 
     def __init__(self, running: AsyncExec) -> None:
         self.id = running.id
@@ -33,7 +33,7 @@ class AsyncWatch:
         await self._running._transport.runtime.shielded(self.close())
 
     async def events(self) -> AsyncGenerator[FileEvent, None]:
-        """Until it is closed or times out, or the folder goes."""
+        """Yield each change, until the watch is closed or times out, or the directory goes."""
         async with aclosing(self._running._records()) as records:
             async for record in records:
                 if record["type"] != "ready":

@@ -1,4 +1,4 @@
-"""A Compose file with one service, as one sandbox."""
+"""Translates a Compose file with one service into the arguments of a create, for the Inspect integration."""
 
 import math
 import os
@@ -38,7 +38,7 @@ class ComposeService:
 
 
 def of_dockerfile(path: str) -> ComposeService:
-    """With no network, as Inspect's own Compose file for one has it."""
+    """A service that is built from a Dockerfile. It has no network, as in Inspect's own Compose file for one."""
     return ComposeService(
         {"network": "none", "image_user": True}, {"context": Path(path).parent, "dockerfile": Path(path)}
     )
@@ -114,7 +114,7 @@ def _is_internal(name: str, networks: Mapping[str, Any]) -> bool:
 
 
 def _boolean(value: Any, key: str) -> bool:
-    """Compose also takes a boolean as text, since that is what a variable gives."""
+    """Parse a boolean. Compose also takes one as text, since that is what a variable gives."""
     text = "false" if value is None else str(value).lower()
     if text not in ("true", "yes", "y", "on", "false", "no", "n", "off"):
         raise ValueError(f"Compose's {key} must be true or false, and is {value!r}")
@@ -154,7 +154,7 @@ def _interpolated(value: Any, variables: Mapping[str, str]) -> Any:
 
 
 def _pairs(given: Any, variables: Mapping[str, str]) -> dict[str, Any]:
-    """A name without a value takes the caller's."""
+    """Parse variables from a list or a mapping. A name without a value takes the caller's."""
     if isinstance(given, list):
         given = {
             name: value if equals else None

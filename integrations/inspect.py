@@ -146,7 +146,7 @@ class TraforettoEnvironment(SandboxEnvironment):
         concurrency: bool = True,
     ) -> ExecResult[str]:
         cwd, user = self._path(cwd) if cwd else self._workdir, user or self._user
-        with _in_inspects_terms():
+        with _as_inspect_errors():
             try:
                 result = await self.sandbox.run(
                     cmd,
@@ -159,10 +159,8 @@ class TraforettoEnvironment(SandboxEnvironment):
                 )
             except errors.CommandNotFoundError as error:
                 # Some shells do not tell a file that may not be run from one that is not there.
-                if (
-                    "/" in cmd[0]
-                    and not (await self.sandbox.run(["test", "-e", cmd[0]], workdir=cwd)).exit_code
-                ):
+                exists = ["test", "-e", cmd[0]]
+                if "/" in cmd[0] and (await self.sandbox.run(exists, workdir=cwd)).exit_code == 0:
                     raise PermissionError(f"{cmd[0]}: Permission denied") from None
                 return ExecResult(False, _NOT_FOUND, "", str(error))
             except errors.InvalidRequestError as error:
@@ -177,7 +175,7 @@ class TraforettoEnvironment(SandboxEnvironment):
         return ExecResult(result.exit_code == 0, result.exit_code, result.stdout, result.stderr)
 
     async def write_file(self, file: str, contents: str | bytes, *, user: str | None = None) -> None:
-        with _in_inspects_terms():
+        with _as_inspect_errors():
             await self.sandbox.files.write(self._path(file), contents, user=user or self._user)
 
     @overload
@@ -187,10 +185,10 @@ class TraforettoEnvironment(SandboxEnvironment):
     async def read_file(self, file: str, text: Literal[False], *, user: str | None = None) -> bytes: ...
 
     async def read_file(self, file: str, text: bool = True, *, user: str | None = None) -> str | bytes:
-        with _in_inspects_terms():
-            most = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
+        with _as_inspect_errors():
+            max_bytes = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
             data = await self.sandbox.files.read_bytes(
-                self._path(file), user=user or self._user, max_bytes=most
+                self._path(file), user=user or self._user, max_bytes=max_bytes
             )
         return data.decode() if text else data
 
@@ -218,15 +216,13 @@ def _service_of(
             for name, value in metadata.items()
         }
         return _compose.of_file(config, variables)
-    return (
-        _compose.of_dockerfile(config)
-        if config and is_dockerfile(config)
-        else _compose.ComposeService({"image": config})
-    )
+    if config and is_dockerfile(config):
+        return _compose.of_dockerfile(config)
+    return _compose.ComposeService({"image": config})
 
 
 async def _build(arguments: dict[str, Any]) -> str:
-    """Once for all of a task's samples."""
+    """Build an image once for all of a task's samples, and return its pinned name."""
     name = "inspect-" + hashlib.sha256(repr((os.getcwd(), arguments)).encode()).hexdigest()[:16]
     async with _building.setdefault(name, anyio.Lock()):
         if name not in _built:
@@ -236,7 +232,7 @@ async def _build(arguments: dict[str, Any]) -> str:
 
 
 @contextmanager
-def _in_inspects_terms() -> Iterator[None]:
+def _as_inspect_errors() -> Iterator[None]:
     try:
         yield
     except (errors.UnavailableError, errors.SandboxNotFoundError, errors.InvalidStateError) as error:

@@ -1,4 +1,4 @@
-"""A backend for LangChain's deepagents."""
+"""A backend that lets LangChain's deepagents run commands and move files in a sandbox."""
 
 from traforetto import Sandbox, errors
 from traforetto.integrations._extras import from_extra

@@ -47,8 +47,8 @@ class Ran(BaseModel):
 
 
 def build_server(default_image: str | None = None, **options: Unpack[CreateOptions]) -> MCPServer[None]:
-    """`options` apply to every sandbox, so a model cannot widen its own network or isolation."""
-    made: dict[str, AsyncSandbox] = {}
+    """Build the server. `options` apply to every sandbox, so a model cannot widen its own network or isolation."""
+    sandboxes: dict[str, AsyncSandbox] = {}
     options["auto_renew"] = True
 
     @asynccontextmanager
@@ -57,14 +57,14 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
             yield
         finally:
             with anyio.CancelScope(shield=True):
-                await asyncio.gather(*(box.delete() for box in made.values()), return_exceptions=True)
+                await asyncio.gather(*(box.delete() for box in sandboxes.values()), return_exceptions=True)
 
     @contextmanager
     def using(sandbox_id: str) -> Iterator[AsyncSandbox]:
-        if sandbox_id not in made:
-            raise ToolError(f"no such sandbox; call create_sandbox, or use one of {list(made)}")
+        if sandbox_id not in sandboxes:
+            raise ToolError(f"no such sandbox; call create_sandbox, or use one of {list(sandboxes)}")
         with _as_tool_error():
-            yield made[sandbox_id]
+            yield sandboxes[sandbox_id]
 
     server = MCPServer("traforetto", version=__version__, lifespan=lifespan, log_level="WARNING")
 
@@ -75,7 +75,7 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         """Create an isolated machine. Its files and processes last until it is deleted or this session ends."""
         with _as_tool_error():
             box = await AsyncSandbox.create(image or default_image, **options)
-        made[box.id], network = box, box.info.network
+        sandboxes[box.id], network = box, box.info.network
         reach = network if isinstance(network, str) else f"only {', '.join(network.allow)}"
         return Created(sandbox_id=box.id, image=box.info.image, network=reach)
 
@@ -167,17 +167,17 @@ def build_server(default_image: str | None = None, **options: Unpack[CreateOptio
         """Delete a sandbox with all its files and processes."""
         with using(sandbox_id) as box:
             await box.delete()
-        made.pop(sandbox_id, None)
+        sandboxes.pop(sandbox_id, None)
         return "deleted"
 
     return server
 
 
-def _content_of(ran: CodeResult) -> list[TextContent | ImageContent]:
-    pictures = [str(shown["image/png"]) for shown in ran.results if "image/png" in shown]
-    shown = [f"{each.get('text/plain', '')}\n" for each in ran.results]
-    failure = ran.error and (ran.error.traceback or f"{ran.error.name}: {ran.error.value}")
-    text = "".join([ran.stdout, ran.stderr, *shown, failure or ""])[-_OUTPUT_BYTES:]
+def _content_of(result: CodeResult) -> list[TextContent | ImageContent]:
+    pictures = [str(shown["image/png"]) for shown in result.results if "image/png" in shown]
+    shown = [f"{each.get('text/plain', '')}\n" for each in result.results]
+    failure = result.error and (result.error.traceback or f"{result.error.name}: {result.error.value}")
+    text = "".join([result.stdout, result.stderr, *shown, failure or ""])[-_OUTPUT_BYTES:]
     if failure:
         raise ToolError(text)
     small = [picture for picture in pictures if len(picture) <= _PICTURE_BYTES][-_MAX_PICTURES:]

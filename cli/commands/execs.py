@@ -29,6 +29,7 @@ from traforetto.cli.remote import each_of, find_sandbox, names_a_server, sandbox
 from traforetto.common.api import loading
 from traforetto.common.text import decode_text
 
+_GUEST_OPTIONS = ("image", "image_user", "volumes", "cpu", "memory_mib", "virtualization", "network")
 _BEST_SHELL = "command -v bash >/dev/null && exec bash -i; exec sh -i"
 
 
@@ -36,39 +37,20 @@ _BEST_SHELL = "command -v bash >/dev/null && exec bash -i; exec sh -i"
 @guest_options
 @exec_options
 @click.argument("command", nargs=-1, required=True)
-def run(
-    command: tuple[str, ...],
-    image: str | None,
-    image_user: bool | None,
-    volumes: dict[str, str] | None,
-    cpu: int | None,
-    memory_mib: int | None,
-    virtualization: Any,
-    network: Any,
-    env: tuple[str, ...],
-    env_file: tuple[Path, ...],
-    **options: Any,
-) -> None:
+def run(command: tuple[str, ...], env: tuple[str, ...], env_file: tuple[Path, ...], **options: Any) -> None:
     """Run a command in a new sandbox, delete that, and exit with the command's code.
 
     Without TRAFORETTO_URL or TRAFORETTO_HUB_URL it starts a cluster of its own for as long as the command runs.
     A saved image or a volume would not be in that one, so with those it uses the one of `traforetto dev`.
     """
     words, variables = command_of(command), environment(env, env_file)
+    guest = {name: options.pop(name) for name in _GUEST_OPTIONS}
     exit_on_signals()
     with ExitStack() as stack:
-        if not (names_a_server() or volumes or (image or "").startswith("saved:")):
-            stack.enter_context(traforetto.local(max_warm_guests=0, default_virtualization=virtualization))
-        box = traforetto.Sandbox.create(
-            image,
-            image_user=image_user,
-            volumes=volumes,
-            cpu=cpu,
-            memory_mib=memory_mib,
-            virtualization=virtualization,
-            network=network,
-            auto_renew=True,
-        )
+        if not (names_a_server() or guest["volumes"] or (guest["image"] or "").startswith("saved:")):
+            cluster = traforetto.local(max_warm_guests=0, default_virtualization=guest["virtualization"])
+            stack.enter_context(cluster)
+        box = traforetto.Sandbox.create(**guest, auto_renew=True)
         code = run_attached(stack.enter_context(box), words, env=variables, **options)
     sys.exit(code)
 
@@ -112,10 +94,8 @@ def exec(
 @user_option
 def shell(sandbox: str, env: tuple[str, ...], env_file: tuple[Path, ...], **options: Any) -> None:
     """Open a terminal in a sandbox."""
-    variables = environment(env, env_file)
-    sys.exit(
-        run_attached(find_sandbox(sandbox), _BEST_SHELL, env=variables, tty=True, no_stdin=False, **options)
-    )
+    variables, box = environment(env, env_file), find_sandbox(sandbox)
+    sys.exit(run_attached(box, _BEST_SHELL, env=variables, tty=True, no_stdin=False, **options))
 
 
 @click.group()

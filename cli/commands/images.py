@@ -8,7 +8,7 @@ import click
 import traforetto
 from traforetto import errors
 from traforetto.cli.interrupts import exit_on_signals
-from traforetto.cli.options import environment, json_option, machine_options
+from traforetto.cli.options import ListingGroup, environment, json_option, machine_options
 from traforetto.cli.printing import (
     print_json,
     print_result,
@@ -59,12 +59,9 @@ def build(
     print_result(as_json, image, image.image)
 
 
-@click.group(invoke_without_command=True)
-@click.pass_context
-def images(context: click.Context) -> None:
+@click.group(cls=ListingGroup)
+def images() -> None:
     """List, inspect and delete your saved images."""
-    if context.invoked_subcommand is None:
-        context.invoke(ls)
 
 
 @images.command()
@@ -72,16 +69,11 @@ def images(context: click.Context) -> None:
 def ls(as_json: bool) -> None:
     """List every version. An older one is shown with the digest that pins it."""
     found = traforetto.Images().list()
-    rows = [
-        (
-            one.image + ("" if one.latest else f"@{one.digest}"),
-            one.virtualization,
-            size(one.size_bytes),
-            time_since(one.created_at),
-        )
-        for one in found
-    ]
-    print_result(as_json, found, [("IMAGE", "KIND", "SIZE", "SAVED"), *rows])
+    rows = [("IMAGE", "KIND", "SIZE", "SAVED")]
+    for one in found:
+        name = one.image if one.latest else f"{one.image}@{one.digest}"
+        rows.append((name, one.virtualization, size(one.size_bytes), time_since(one.created_at)))
+    print_result(as_json, found, rows)
 
 
 @images.command()

@@ -4,19 +4,16 @@ import time
 
 import click
 
-from traforetto.cli.options import Duration, json_option
+from traforetto.cli.options import Duration, ListingGroup, json_option
 from traforetto.cli.printing import parse_time, print_result, time_since
 from traforetto.cli.remote import each_of
 from traforetto.client.admin import Hub
 from traforetto.common.auth.callers import CLIENT_SCOPES
 
 
-@click.group(invoke_without_command=True)
-@click.pass_context
-def keys(context: click.Context) -> None:
+@click.group(cls=ListingGroup)
+def keys() -> None:
     """Create, list and revoke API keys, at TRAFORETTO_HUB_URL. Needs an admin token, or the JWT secret."""
-    if context.invoked_subcommand is None:
-        context.invoke(ls)
 
 
 @keys.command()

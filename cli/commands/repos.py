@@ -2,19 +2,16 @@
 
 import click
 
-from traforetto.cli.options import Duration, json_option
+from traforetto.cli.options import Duration, ListingGroup, json_option
 from traforetto.cli.printing import parse_time, print_json, print_result, time_since
 from traforetto.cli.reconciling import exit_with_problems, print_status, secret_option
 from traforetto.cli.remote import each_of
 from traforetto.client.admin import Hub
 
 
-@click.group(invoke_without_command=True)
-@click.pass_context
-def repos(context: click.Context) -> None:
+@click.group(cls=ListingGroup)
+def repos() -> None:
     """Have the hub at TRAFORETTO_HUB_URL follow Git repositories. Needs an admin token, or the JWT secret."""
-    if context.invoked_subcommand is None:
-        context.invoke(ls)
 
 
 @repos.command()

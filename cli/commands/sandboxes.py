@@ -17,14 +17,7 @@ from traforetto.cli.options import (
     lease_options,
     tag_option,
 )
-from traforetto.cli.printing import (
-    duration,
-    format_tags,
-    print_json,
-    print_result,
-    print_table,
-    time_until,
-)
+from traforetto.cli.printing import duration, format_tags, print_json, print_result, print_table, time_until
 from traforetto.cli.remote import each_of, find_sandbox, sandbox_argument
 
 _SHORT_ID = 10
@@ -141,9 +134,8 @@ def get(sandbox: str, as_json: bool) -> None:
 def renew(sandbox: str, ttl: int, as_json: bool) -> None:
     """Set when a sandbox's lease ends."""
     info = find_sandbox(sandbox).renew(ttl)
-    print_result(
-        as_json, info, f"expires in {time_until(info.expires_at)}, at {info.expires_at:%Y-%m-%dT%H:%M:%SZ}"
-    )
+    end = info.expires_at
+    print_result(as_json, info, f"expires in {time_until(end)}, at {end:%Y-%m-%dT%H:%M:%SZ}")
 
 
 @click.command()
@@ -152,16 +144,13 @@ def renew(sandbox: str, ttl: int, as_json: bool) -> None:
 def stats(sandbox: str, as_json: bool) -> None:
     """Show a sandbox's CPU time, memory, disk and uptime."""
     used = find_sandbox(sandbox).stats()
-    print_result(
-        as_json,
-        used,
-        [
-            ("cpu", "unknown" if used.cpu_seconds is None else f"{used.cpu_seconds:.2f} s"),
-            ("memory", f"{_mib(used.memory_used_bytes)} of {_mib(used.memory_limit_bytes)}"),
-            ("disk", _mib(used.disk_used_bytes)),
-            ("uptime", duration(used.uptime_seconds)),
-        ],
-    )
+    rows = [
+        ("cpu", "unknown" if used.cpu_seconds is None else f"{used.cpu_seconds:.2f} s"),
+        ("memory", f"{_mib(used.memory_used_bytes)} of {_mib(used.memory_limit_bytes)}"),
+        ("disk", _mib(used.disk_used_bytes)),
+        ("uptime", duration(used.uptime_seconds)),
+    ]
+    print_result(as_json, used, rows)
 
 
 def _mib(size: int | None) -> str:

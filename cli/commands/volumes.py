@@ -3,17 +3,14 @@
 import click
 
 import traforetto
-from traforetto.cli.options import json_option
+from traforetto.cli.options import ListingGroup, json_option
 from traforetto.cli.printing import print_result, size, time_since
 from traforetto.cli.remote import each_of
 
 
-@click.group(invoke_without_command=True)
-@click.pass_context
-def volumes(context: click.Context) -> None:
+@click.group(cls=ListingGroup)
+def volumes() -> None:
     """Create, list and delete your volumes. `create` and `run` mount one with -v NAME:PATH."""
-    if context.invoked_subcommand is None:
-        context.invoke(ls)
 
 
 @volumes.command()
@@ -31,17 +28,11 @@ def create(name: str, size_mib: int | None, as_json: bool) -> None:
 def ls(as_json: bool) -> None:
     """List your volumes, with how many sandboxes have each."""
     found = traforetto.Volumes().list()
-    rows = [
-        (
-            one.name,
-            size(one.used_bytes),
-            size(one.size_mib << 20),
-            len(one.sandboxes),
-            time_since(one.created_at),
-        )
-        for one in found
-    ]
-    print_result(as_json, found, [("NAME", "USED", "SIZE", "SANDBOXES", "CREATED"), *rows])
+    rows: list[tuple[object, ...]] = [("NAME", "USED", "SIZE", "SANDBOXES", "CREATED")]
+    for one in found:
+        sizes = size(one.used_bytes), size(one.size_mib << 20)
+        rows.append((one.name, *sizes, len(one.sandboxes), time_since(one.created_at)))
+    print_result(as_json, found, rows)
 
 
 @volumes.command()

@@ -1,4 +1,4 @@
-"""`traforetto controller`."""
+"""`traforetto controller`, which runs the controller service."""
 
 import asyncio
 from functools import partial

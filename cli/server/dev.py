@@ -15,7 +15,7 @@ from pydantic import Field
 from traforetto.cli.running import run_until_signalled
 from traforetto.cli.server.dev_state import claimed_state_folder
 from traforetto.cli.server.dev_watchdog import watchdog
-from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.hub_extra import hub_is_installed, require_hub
 from traforetto.cli.server.setting_flags import setting_flags
 from traforetto.common.api.errors import StartupError
 from traforetto.common.api.models import Virtualization
@@ -33,7 +33,7 @@ from traforetto.worker.service import Host, StopPolicy, opened_host, running_wor
 from traforetto.worker.settings import HostSettings, WorkerSettings
 
 LEAST_CONTAINER_CORES = 64
-_MEMORY_SHARES = 8  # at least. A sandbox of one core gets one.
+_MIN_MEMORY_SHARES = 8  # a sandbox of one core gets one share of the host's memory
 # QEMU comes late: it may have to emulate, and it needs an image built first.
 _IF_SET_UP: tuple[Virtualization, ...] = ("kubernetes",)
 _BEST_FIRST: tuple[Virtualization, ...] = ("vetu", "tart", "container", "qemu")
@@ -66,8 +66,8 @@ def dev(config: Path | None, no_hub: bool, embedded: bool, **flags: str | None) 
     settings = load_settings(DevSettings, flags, config)
     configure_logging(settings.log_level)
 
-    if settings.hub_port is not None and not no_hub and not hub_is_installed():
-        raise StartupError(f"hub_port is set, and the hub needs more libraries: {INSTALL_HUB}")
+    if settings.hub_port is not None and not no_hub:
+        require_hub()
     with_hub = not no_hub and (settings.hub_port is not None or not embedded) and hub_is_installed()
 
     async def serve() -> None:
@@ -90,7 +90,7 @@ def dev(config: Path | None, no_hub: bool, embedded: bool, **flags: str | None) 
                 settings.default_virtualization if named else await _best_of(host, settings.default_image)
             )
             image = settings.default_image or host.offers[default].default_image
-            sharing = _share_out(worker) if default in ("container", "process") else None
+            sharing = _overcommit(worker) if default in ("container", "process") else None
             live = LiveConfig(
                 lambda: _with_warm_default(load_settings(DevSettings, flags, config), default, image), config
             )
@@ -100,9 +100,8 @@ def dev(config: Path | None, no_hub: bool, embedded: bool, **flags: str | None) 
             )
             await _first_of(running.reporting, running.registered.wait())
             hub_url = None
-            if (
-                hub_listener is not None
-            ):  # last, so that it ends first and can still delete its functions' sandboxes
+            # Last, so that it ends first and can still delete its functions' sandboxes.
+            if hub_listener is not None:
                 from traforetto.hub.service import running_hub
 
                 hub = _hub_settings(settings, url, folder.path / "hub", hub_listener.getsockname()[1])
@@ -143,11 +142,11 @@ def _hub_settings(settings: DevSettings, controller_url: str, state_dir: Path, p
     return HubSettings(**shared | {"controller": controller_url, "state_dir": state_dir, "port": port})
 
 
-def _share_out(worker: WorkerSettings) -> str | None:
-    """Most sandboxes on a laptop are idle, so it offers more than it has. Gives a line that says so."""
+def _overcommit(worker: WorkerSettings) -> str | None:
+    """Offer more than the host has, as most sandboxes on a laptop are idle. Return a line that says so."""
     if worker.cpu_cores or host_cores() >= LEAST_CONTAINER_CORES:
         return None
-    shares = max(host_cores(), _MEMORY_SHARES)
+    shares = max(host_cores(), _MIN_MEMORY_SHARES)
     worker.cpu_cores = LEAST_CONTAINER_CORES
     worker.max_live_sandboxes = worker.max_live_sandboxes or LEAST_CONTAINER_CORES
     worker.memory_mib_per_cpu = worker.memory_mib_per_cpu or offered_capacity(worker).memory_mib // shares
@@ -161,7 +160,7 @@ def _share_out(worker: WorkerSettings) -> str | None:
 
 
 async def _best_of(host: Host, image: str | None) -> Virtualization:
-    """A hypervisor's tool can be there and still not boot, so one is tried before others are given up for it."""
+    """Choose the default driver. A hypervisor's tool can be there and still not boot, so it is tried first."""
     offered = [name for name in _IF_SET_UP + _BEST_FIRST if name in host.offers]
     if not offered:
         raise StartupError(
@@ -173,7 +172,8 @@ async def _best_of(host: Host, image: str | None) -> Virtualization:
         tried = image or host.offers[name].default_image or ""
         skip = f"--default-virtualization {offered[offered.index(name) + 1]}"
         click.echo(f"Trying {name} with {tried}, which it may have to pull. To skip this: {skip}", err=True)
-        if (failure := (await try_driver(name, host.drivers[name], tried)).failure) is None:
+        failure = (await try_driver(name, host.drivers[name], tried)).failure
+        if failure is None:
             return name
         click.echo(f"Passed over {name}: {failure}", err=True)
     return offered[-1]

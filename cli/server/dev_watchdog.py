@@ -36,7 +36,7 @@ class _Job(BaseModel):
 
 @contextmanager
 def watchdog(settings: WorkerSettings, folder: StateFolder, policy: StopPolicy) -> Iterator[None]:
-    """Unless the block ends in an orderly way, its sandboxes are stopped once this process has gone."""
+    """Start the watchdog. Unless the block ends cleanly, it stops the sandboxes once this process has gone."""
     needed = {*HostSettings.model_fields, "controller", "hostname"}
     job = _Job(
         settings=settings.model_dump(mode="json", include=needed, exclude_defaults=True),

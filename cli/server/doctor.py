@@ -1,4 +1,4 @@
-"""`traforetto doctor`."""
+"""`traforetto doctor`, which probes each driver on this host and prints how to fix those that cannot run."""
 
 import asyncio
 import json
@@ -47,12 +47,7 @@ def doctor(as_json: bool, boot: bool, config: Path | None, **flags: str | None) 
     """
     settings = load_settings(DoctorSettings, flags, config, other_keys_allowed=True)
     configure_logging("error")
-    findings: list[Finding] = []
-
-    async def examine() -> None:
-        findings.extend(await _probe_all(settings, boot))
-
-    run_until_signalled(examine())
+    findings = run_until_signalled(_probe_all(settings, boot))
     if not findings:
         sys.exit(_INTERRUPTED)
     isolating = [one["virtualization"] for one in findings if one["usable"] and one["isolated"]]
@@ -60,7 +55,8 @@ def doctor(as_json: bool, boot: bool, config: Path | None, **flags: str | None) 
     if as_json:
         click.echo(json.dumps({"ok": ok, "drivers": findings}, indent=2))
     else:
-        click.echo("\n".join(line for finding in findings for line in _lines_for(finding)))
+        for finding in findings:
+            _print_finding(finding)
         verdict = f"Ready to run sandboxes with: {', '.join(isolating)}."
         click.echo(
             "\n" + (verdict if isolating else "No driver can isolate a guest here; apply a fix above.")
@@ -69,7 +65,7 @@ def doctor(as_json: bool, boot: bool, config: Path | None, **flags: str | None) 
 
 
 async def _probe_all(settings: DoctorSettings, boot: bool) -> list[Finding]:
-    """With a folder and an instance id of its own, it cannot disturb a live worker."""
+    """Probe each driver. With a directory and an instance id of its own, this cannot disturb a live worker."""
     async with AsyncExitStack() as stack:
         scratch = _scratch_near(settings.state_dir)
         stack.push_async_callback(remove_tree, scratch)
@@ -102,7 +98,7 @@ async def _boot(driver: Driver, finding: Finding) -> None:
 
 
 def _scratch_near(state_dir: Path) -> Path:
-    """On the file system that the worker would use, since what works depends on it."""
+    """Make a scratch directory on the file system that the worker would use, since what works depends on it."""
     try:
         nearest = next(folder for folder in (state_dir, *state_dir.parents) if folder.exists())
         return Path(tempfile.mkdtemp(prefix="traforetto-doctor-", dir=nearest))
@@ -113,28 +109,17 @@ def _scratch_near(state_dir: Path) -> Path:
         ) from None
 
 
-def _lines_for(finding: Finding) -> list[str]:
-    def line(name: str, label: str, colour: str, text: str) -> str:
-        return f"{click.style(f'{name:<16}', bold=True)} {click.style(f'{label:<9}', fg=colour)} {text}"
+def _print_finding(finding: Finding) -> None:
+    def line(label: str, colour: str, text: str, name: str = "") -> None:
+        click.echo(f"{click.style(f'{name:<16}', bold=True)} {click.style(f'{label:<9}', fg=colour)} {text}")
 
-    status = ("works", "green") if finding["usable"] else ("unusable", "red")
-    return [
-        line(finding["virtualization"], *status, finding["detail"]),
-        *(
-            line(
-                "",
-                step["name"],
-                "red" if step["error"] else "green",
-                step["error"] or f"{step['seconds']:.2f} s",
-            )
-            for step in finding.get("steps", ())
-        ),
-        *(line("", "warning", "yellow", warning) for warning in finding["warnings"]),
-        *(
-            line(
-                "", "warning", "yellow", f"production mode refuses it, since {wall['problem']}: {wall['fix']}"
-            )
-            for wall in finding["missing_walls"]
-        ),
-        *([line("", "fix", "cyan", finding["fix"])] if finding["fix"] else []),
-    ]
+    label, colour = ("works", "green") if finding["usable"] else ("unusable", "red")
+    line(label, colour, finding["detail"], finding["virtualization"])
+    for step in finding.get("steps", ()):
+        line(step["name"], "red" if step["error"] else "green", step["error"] or f"{step['seconds']:.2f} s")
+    for warning in finding["warnings"]:
+        line("warning", "yellow", warning)
+    for gap in finding["missing_walls"]:
+        line("warning", "yellow", f"production mode refuses it, since {gap['problem']}: {gap['fix']}")
+    if finding["fix"]:
+        line("fix", "cyan", finding["fix"])

@@ -1,4 +1,4 @@
-"""`traforetto hub`."""
+"""`traforetto hub`, which runs the hub service."""
 
 import asyncio
 from pathlib import Path
@@ -6,9 +6,8 @@ from pathlib import Path
 import click
 
 from traforetto.cli.running import run_until_signalled
-from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.hub_extra import require_hub
 from traforetto.cli.server.setting_flags import setting_flags
-from traforetto.common.api.errors import StartupError
 from traforetto.common.http.serving.server import listen
 from traforetto.common.settings import load_settings
 from traforetto.common.telemetry.logs import configure_logging
@@ -19,8 +18,7 @@ from traforetto.hub.settings import HubSettings
 @setting_flags(HubSettings)
 def hub(config: Path | None, **flags: str | None) -> None:
     """Run the hub, which keeps accounts and API keys, hosts functions and serves E2B's SDKs."""
-    if not hub_is_installed():
-        raise StartupError(f"the hub needs more libraries: {INSTALL_HUB}")
+    require_hub()
     from traforetto.hub.service import running_hub
 
     settings = load_settings(HubSettings, flags, config)

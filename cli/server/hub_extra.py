@@ -2,11 +2,15 @@
 
 from importlib.util import find_spec
 
-INSTALL_HUB = "pip install 'traforetto[hub]'"
+from traforetto.common.api.errors import StartupError
+
+_LIBRARIES = ("sqlalchemy", "alembic", "psycopg", "argon2", "cronsim", "python_multipart")
 
 
 def hub_is_installed() -> bool:
-    return all(
-        find_spec(name)
-        for name in ("sqlalchemy", "alembic", "psycopg", "argon2", "cronsim", "python_multipart")
-    )
+    return all(map(find_spec, _LIBRARIES))
+
+
+def require_hub() -> None:
+    if not hub_is_installed():
+        raise StartupError("the hub needs more libraries: pip install 'traforetto[hub]'")

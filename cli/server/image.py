@@ -1,4 +1,4 @@
-"""`traforetto image`."""
+"""`traforetto image`, which builds a Debian disk image for the QEMU and Cloud Hypervisor drivers."""
 
 import re
 import signal

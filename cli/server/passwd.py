@@ -1,4 +1,4 @@
-"""`traforetto passwd`."""
+"""`traforetto passwd`, which resets an account's password in the hub's database."""
 
 import asyncio
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from traforetto.cli.server.hub_extra import INSTALL_HUB, hub_is_installed
+from traforetto.cli.server.hub_extra import require_hub
 from traforetto.common.api.errors import ApiError, StartupError
 
 
@@ -19,8 +19,7 @@ from traforetto.common.api.errors import ApiError, StartupError
 @click.option("--database-url", metavar="URL", help="Or its PostgreSQL database.")
 def passwd(username: str, config: Path | None, **flags: str | None) -> None:
     """Set a hub account's password, on the hub's host. It asks for it, or reads standard input."""
-    if not hub_is_installed():
-        raise StartupError(f"the hub needs more libraries: {INSTALL_HUB}")
+    require_hub()
     from pydantic import ValidationError
 
     from traforetto.common.api.validation import explain

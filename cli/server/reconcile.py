@@ -77,21 +77,18 @@ def reconcile(
         _log,
     )
     logging.getLogger("traforetto").setLevel(logging.ERROR)  # its warnings come back as errors
-    outcome: list[tuple[Status, list[PlanStep]]] = []
 
-    async def run() -> None:
+    async def run() -> tuple[Status, list[PlanStep]] | None:
         async with reconciling(job, mode) as reconciler:
-            if mode == "look":
-                outcome.append(await reconciler.look())
-            elif mode == "once":
-                outcome.append((await reconciler.follow(), []))
-            else:
+            if mode == "follow":
                 await supervise("reconciler", reconciler.follow)
+                return None
+            return await reconciler.look() if mode == "look" else (await reconciler.follow(), [])
 
-    run_until_signalled(run())
-    if not outcome:
+    outcome = run_until_signalled(run())
+    if outcome is None:
         sys.exit(0 if mode == "follow" else 130)
-    status, steps = outcome[0]
+    status, steps = outcome
     if dry_run:
         _print_plan(status, steps, as_json)
         status.sandboxes = []  # their failures are in the plan

@@ -1,4 +1,4 @@
-"""A flag for every field of a settings model."""
+"""Gives a service's command a flag for every field of its settings model."""
 
 from collections.abc import Callable
 from pathlib import Path

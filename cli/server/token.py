@@ -1,4 +1,4 @@
-"""`traforetto token`."""
+"""`traforetto token`, which mints a JWT from the services' secret."""
 
 from pathlib import Path
 

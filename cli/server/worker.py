@@ -1,4 +1,4 @@
-"""`traforetto worker`."""
+"""`traforetto worker`, which runs the worker service."""
 
 from pathlib import Path
 

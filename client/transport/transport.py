@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import random
 import time
 from collections.abc import AsyncGenerator, Callable, Mapping
@@ -51,17 +52,22 @@ class ApiCall:
     """Shared with the copies that `replace` makes."""
 
     @classmethod
-    def post(cls, path: str, body: Mapping[str, Any], **options: Any) -> "ApiCall":
+    def post(cls, path: str, body: Mapping[str, Any], *, method: str = "POST", **options: Any) -> "ApiCall":
+        """A call with a JSON body, from which fields that are None are left out."""
         try:
             content = json.dumps({k: v for k, v in body.items() if v is not None}, allow_nan=False).encode()
         except (TypeError, ValueError) as error:
             raise errors.InvalidRequestError(f"an argument cannot be sent: {error}") from None
         headers = {"content-type": "application/json"} | options.pop("headers", {})
-        return cls("POST", path, content=content, headers=headers, **options)
+        return cls(method, path, content=content, headers=headers, **options)
 
     def without_retries(self) -> "ApiCall":
         """A copy that gives up quickly, for cleaning up after an interruption."""
         return replace(self, silence_seconds=5, retry=False)
+
+
+def new_idempotency_key() -> dict[str, str]:
+    return {"idempotency-key": os.urandom(16).hex()}
 
 
 def path_to(collection: str, name: str) -> str:
@@ -94,6 +100,8 @@ class _RetryWindow:
 
 
 class Transport:
+    """Sends calls to the controller, or after `to_sandbox` to one sandbox's worker."""
+
     def __init__(self, client: Client, runtime: Runtime, *, admin: bool = False) -> None:
         self.client = client
         self.runtime = runtime
@@ -125,6 +133,9 @@ class Transport:
             return kind.model_validate_json(await self.fetch(call))
         except ValidationError:
             raise self._not_traforetto() from None
+
+    async def get(self, kind: type[M], path: str, **query: Any) -> M:
+        return await self.model(kind, ApiCall("GET", path, query))
 
     async def json(self, call: ApiCall) -> dict[str, Any]:
         body = await self.fetch(call)
