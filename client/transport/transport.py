@@ -134,7 +134,7 @@ class Transport:
         except ValidationError:
             raise self._not_traforetto() from None
 
-    async def get(self, kind: type[M], path: str, **query: Any) -> M:
+    async def get(self, kind: type[M], path: str, /, **query: Any) -> M:
         return await self.model(kind, ApiCall("GET", path, query))
 
     async def json(self, call: ApiCall) -> dict[str, Any]:
