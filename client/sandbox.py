@@ -127,8 +127,15 @@ class AsyncSandbox:
     @classmethod
     async def connect(cls, sandbox_id: str, *, client: Client | None = None) -> Self:
         """Find a sandbox that exists already. This neither wakes nor renews it."""
+        sandbox_id = sandbox_id.strip()
+        if not sandbox_id.startswith("sbx_"):
+            error = errors.InvalidRequestError(
+                "a sandbox's id begins with sbx_; use the id that the create returned"
+            )
+            error.code, error.status = "invalid_sandbox_id", 400
+            raise error
         transport = Transport(client or default_client(), cls._runtime)
-        return cls(transport, await transport.get(models.Sandbox, path_to("/sandboxes", sandbox_id.strip())))
+        return cls(transport, await transport.get(models.Sandbox, path_to("/sandboxes", sandbox_id)))
 
     @classmethod
     async def list(

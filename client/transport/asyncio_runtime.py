@@ -9,6 +9,7 @@ from ssl import SSLContext
 from typing import Any, cast
 
 from traforetto.client.transport.runtime import IdleConnections, Stream, T, WebSocket
+from traforetto.errors import ConfigurationError
 
 _MAX_UNREAD_CHUNKS = 4
 
@@ -39,6 +40,8 @@ class _AsyncioStream(asyncio.Protocol):
         self._error: Exception | None = None
 
     async def start_tls(self, context: SSLContext, host: str, seconds: float) -> None:
+        if sys.version_info < (3, 11) and self._transport.get_extra_info("sslcontext"):
+            raise ConfigurationError("with an https:// proxy, AsyncSandbox needs Python 3.11 or later")
         loop = asyncio.get_running_loop()
         async with timeout(seconds):
             secured = await loop.start_tls(self._transport, self, context, server_hostname=host)
