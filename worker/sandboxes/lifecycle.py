@@ -279,7 +279,7 @@ class Lifecycle:
             reason = "an old release started this guest; its files stay, and its processes end"
             log.warning("outdated_guest_restarted", sandbox_id=self.sandbox.id, reason=reason)
             await self._finish_stop(keep_capacity=True)
-            await self._boot(event)
+            await self._boot(event, exit_code=self.sandbox.record.exit_code)
         return outdated
 
     async def _stop(self, keep_capacity: bool = False) -> None:
@@ -312,7 +312,8 @@ class Lifecycle:
         await self._stop(keep_capacity=True)
         await self._boot()
 
-    async def _boot(self, event: str | None = None) -> None:
+    async def _boot(self, event: str | None = None, exit_code: int | None = None) -> None:
+        """Boot the guest and start its main process. Pass the `exit_code` of one that must not run again."""
         self.sandbox.execs.forget_orphans()
         async with self._or_fail("start the guest", booting=True):
             if (network := self.sandbox.record.network) != "unrestricted":  # the settings may have changed
@@ -322,9 +323,9 @@ class Lifecycle:
             async with self._guest.network_lock:
                 await self._guest.set_network(self.sandbox.record.network)
             await self._guest.ssh.primary()
-            handle = exit_code = None
+            handle = None
             try:
-                handle = await self.start_main()
+                handle = await self.start_main() if exit_code is None else None
             except ApiError as error:
                 if error.code not in _MAIN_EXIT_CODES:
                     raise

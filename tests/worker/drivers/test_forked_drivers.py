@@ -1,4 +1,3 @@
-import asyncio
 import os
 
 import asyncssh
@@ -28,15 +27,13 @@ class ForkedContract(DriverContract):
                 await connection.run(subsystem="other")
         assert await bench.sh(spec, "wc -c < folder/é") == "3000000"
 
-    async def test_sftp_stuck_on_a_fifo_does_not_hold_up_commands(self, bench):
+    async def test_sftp_refuses_a_fifo_rather_than_wait_on_it(self, bench):
         spec = await bench.started()
         await bench.sh(spec, "mkfifo pipe")
         async with await bench.driver.connect(spec) as connection, connection.start_sftp_client() as sftp:
-            opening = asyncio.ensure_future(sftp.open("pipe", "rb"))
+            with pytest.raises(asyncssh.SFTPFailure, match="named pipes"):
+                await sftp.open("pipe", "rb")
             assert await bench.sh(spec, "echo answered") == "answered"
-            assert not opening.done()
-            await bench.sh(spec, ": > pipe")
-            await opening
 
 
 class TestContainer(ForkedContract):

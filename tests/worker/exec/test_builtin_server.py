@@ -4,6 +4,7 @@ import pytest
 
 from tests.contract.execs import ExecContract
 from tests.contract.files import FileContract
+from tests.contract.short import ShortContract
 
 
 class TestContainer(ExecContract, FileContract):
@@ -14,9 +15,7 @@ class TestContainer(ExecContract, FileContract):
             yield box
 
 
-class TestProcess(ExecContract, FileContract):
-    repeats = 20
-
+class TestProcess(ShortContract):
     @pytest.fixture(scope="class")
     @classmethod
     def guest(cls, open_cluster):

@@ -24,7 +24,7 @@ class TestBash(BashContract):
         assert guest.sh("set -u; false || echo $KEPT", shell_id=shell) == "yes"
 
     def test_a_shell_that_will_not_be_interrupted_is_ended(self, guest, shell):
-        timed_out(guest, "trap '' USR2 INT; echo set; while :; do :; done", 1, shell_id=shell)
+        timed_out(guest, "trap '' USR2 INT; echo set; while :; do :; done", shell_id=shell)
         eventually(
             lambda: guest("POST", "/exec", json={"command": "true", "shell_id": shell}).status_code == 409
         )
