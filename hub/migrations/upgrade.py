@@ -1,5 +1,7 @@
-"""Migrates the hub's database to the current schema."""
+"""Creates the hub's database from the declared tables, or migrates one that exists."""
 
+import os
+from importlib import import_module
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -9,6 +11,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from traforetto.common.api.errors import StartupError
+from traforetto.hub.tables import metadata, revision, secrets, write_check
 
 _LOCK = int.from_bytes(b"traforet")
 
@@ -21,9 +24,23 @@ def upgrade(connection: sa.Connection) -> None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
-    if unknown := set(MigrationContext.configure(connection).get_current_heads()) - known:
+    current = MigrationContext.configure(connection).get_current_revision()
+    if current is None:
+        _create(connection)
+        command.stamp(config, "head")
+    elif current in known:
+        command.upgrade(config, "head")
+    else:
         raise StartupError(
-            f"the database is at revision {max(unknown)}, from a newer hub, and this one knows up to "
+            f"the database is at revision {current}, from a newer hub, and this one knows up to "
             f"{max(known)}; upgrade Traforetto, or use another database"
         )
-    command.upgrade(config, "head")
+
+
+def _create(connection: sa.Connection) -> None:
+    for package in ("accounts", "apps", "e2b", "repositories"):
+        import_module(f"traforetto.hub.{package}.tables")  # which adds its tables to `metadata`
+    metadata.create_all(connection)
+    connection.execute(secrets.insert().values(name="hub", value=os.urandom(32)))
+    connection.execute(revision.insert().values(number=0))
+    connection.execute(write_check.insert().values(checked_at=0))

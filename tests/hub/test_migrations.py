@@ -6,15 +6,23 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 import traforetto.hub.service  # noqa: F401  (it loads every module that has tables)
+from tests.harness.hub import Hub
+from tests.harness.release import LATEST_RELEASE, release_env
 from traforetto.common.api.errors import StartupError
 from traforetto.hub.database import opened_database
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.tables import metadata, secrets
 
 
-async def test_the_migrations_give_exactly_the_declared_tables(store):
+async def test_the_migrations_give_exactly_the_declared_tables(cluster, store):
+    def differences(connection):
+        context = MigrationContext.configure(connection, opts={"compare_server_default": True})
+        return compare_metadata(context, metadata)
+
+    with Hub(cluster, env=release_env(LATEST_RELEASE), **store):
+        pass
     async with opened_database(HubSettings(**store)) as database:
-        assert await database.run(lambda c: compare_metadata(MigrationContext.configure(c), metadata)) == []
+        assert await database.run(differences) == []
 
 
 async def test_a_database_that_was_made_in_the_c_locale_works(postgres):
