@@ -1,11 +1,10 @@
 """One leased guest: its record, its lease, and who is using it."""
 
 import asyncio
-import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any
@@ -98,12 +97,6 @@ class Sandbox:
         saved = None if self.guest.capabilities.builtin_server else self.guest.spec.saved
         env = saved.config.env if saved else {}
         return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
-
-    def make_folder(self) -> None:
-        """Make the output folder early, so that the first exec does not wait for it."""
-        if not self.gone:
-            with suppress(OSError):
-                os.mkdir(self.folder)
 
     def describe(self) -> models.Sandbox:
         return describe(self.record, self._services.worker_url)
