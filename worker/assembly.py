@@ -51,7 +51,7 @@ from traforetto.worker.routes.ports import PortRoutes
 from traforetto.worker.routes.previews import PreviewHosts
 from traforetto.worker.routes.sandboxes import SandboxRoutes
 from traforetto.worker.sandboxes.registry import SandboxRegistry
-from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.sandbox import SandboxServices
 from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.disk import LEAST_FREE_BYTES, LEAST_FREE_INODES
@@ -84,7 +84,22 @@ class WorkerComponents:
         self.supply = GuestSupply(
             settings, settings.state_dir, drivers, store, self.tasks, self._metrics, outbox.changed
         )
-        self.sandboxes = SandboxRegistry(self._sandbox_services(store, outbox), self.supply)
+        output_limits = OutputLimits(settings.exec_output_mib * MIB, settings.sandbox_output_mib * MIB)
+        execs = ExecServices(store, self.tasks, self._metrics, settings.max_concurrent_execs, output_limits)
+        services = SandboxServices(
+            worker_id=self._id,
+            worker_url=url,
+            settings=settings,
+            preview_site=PreviewSite.of_worker(settings.preview_url, url),
+            store=store,
+            supply=self.supply,
+            events=outbox,
+            budgets=self._budgets,
+            tasks=self.tasks,
+            metrics=self._metrics,
+            execs=execs,
+        )
+        self.sandboxes = SandboxRegistry(services)
         self.peers = Peers(settings, url, self.tasks)
         reporter = Reporter(settings, url, store, offers, self.supply, self.sandboxes)
         roster = RosterCopy(store, self.tasks, outbox.changed)
@@ -98,34 +113,11 @@ class WorkerComponents:
         )
 
         capacity, pool = self.supply.capacity, self.supply.pool
-        self._metrics.watch(
-            capacity.total,
-            lambda: capacity.allocated,
-            capacity.disk.totals,
-            pool.counts,
-        )
+        self._metrics.watch(capacity.total, lambda: capacity.allocated, capacity.disk.totals, pool.counts)
         guard = None if self.auth.production else self._guard
         self.routes = self._routes(admission, controller)
         api = build_app(self.routes, self.telemetry, guard, self._metrics.refused, _is_guest_page)
         self.app = PreviewHosts(api, self.sandboxes.previews)
-
-    def _sandbox_services(self, store: WorkerStore, outbox: Outbox) -> SandboxServices:
-        settings = self._settings
-        output_limits = OutputLimits(settings.exec_output_mib * MIB, settings.sandbox_output_mib * MIB)
-        return SandboxServices(
-            worker_id=self._id,
-            worker_url=self._url,
-            settings=settings,
-            preview_site=PreviewSite.of_worker(settings.preview_url, self._url),
-            store=store,
-            events=outbox,
-            budgets=self._budgets,
-            tasks=self.tasks,
-            metrics=self._metrics,
-            execs=ExecServices(
-                store, self.tasks, self._metrics, settings.max_concurrent_execs, output_limits
-            ),
-        )
 
     def _routes(self, admission: Admission, controller: ControllerClient) -> list[BaseRoute]:
         settings, auth, sandboxes, tasks = self._settings, self.auth, self.sandboxes, self.tasks

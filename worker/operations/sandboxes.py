@@ -21,8 +21,8 @@ from traforetto.worker.fleet.admission import Admission, Admitted
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.pool.disk_watch import DiskWatch
 from traforetto.worker.pool.host_resources import host_cores
-from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.registry import SandboxRegistry, created
+from traforetto.worker.sandboxes.lifecycle import Lifecycle, result_of
+from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.states import AWAKE, Action, check_move
 
 # What a boot takes of the cores, which matters less the more there are beside the event loop's.
@@ -68,7 +68,7 @@ class SandboxOperations:
             # With an Idempotency-Key, a client that left can come back for its sandbox.
             if ticket.demand.idempotency is None:
                 await self._unless_client_leaves(outcome, client_left)
-            outcome = await created(outcome)
+            outcome = await result_of(outcome)
             if outcome.sandbox.record.start_type == "cold":
                 call.budget.pacer.add(_BOOT_SECONDS)
         return outcome.sandbox.describe()
@@ -83,7 +83,7 @@ class SandboxOperations:
             parent, request, stored.total_bytes if stored else 0, requested_at
         )
         await self._unless_client_leaves(admitted, client_left)
-        return (await created(admitted)).sandbox.describe()
+        return (await result_of(admitted)).sandbox.describe()
 
     async def get_sandbox(self, call: Call) -> models.Sandbox:
         return self._sandboxes.describe(call.sandbox_id)
@@ -166,5 +166,5 @@ class SandboxOperations:
         if leaving.cancel():
             return
         admitted.cancel()
-        await self._sandboxes.delete((await created(admitted)).sandbox.id)
+        await self._sandboxes.delete((await result_of(admitted)).sandbox.id)
         raise ApiError("client_left", "the client closed the connection")

@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
-from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import ExitStack, asynccontextmanager, suppress
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import structlog
 
@@ -20,14 +20,12 @@ from traforetto.worker.exec.commands.supervisor import CommandHandle
 from traforetto.worker.exec.main_process import NOT_FOUND, NOT_STARTED
 from traforetto.worker.exec.prepare import prepare
 from traforetto.worker.pool.guest import check_policy
-from traforetto.worker.pool.supply import GuestSupply
-from traforetto.worker.sandboxes.activity import watch_activity
-from traforetto.worker.sandboxes.health import watch_health
 from traforetto.worker.sandboxes.sandbox import Sandbox, sandbox_not_found
-from traforetto.worker.sandboxes.services import SandboxServices
 from traforetto.worker.sandboxes.states import ACTIONS, AWAKE, RECOVERY, Action, check_move, wrong_state
+from traforetto.worker.sandboxes.watchers import watch_activity, watch_health
 
 log = structlog.get_logger()
+T = TypeVar("T")
 
 _FLUSH_SECONDS = 60
 _HIBERNATED = "the sandbox was hibernated"
@@ -43,14 +41,12 @@ _MAIN_EXIT_CODES = {
 class Lifecycle:
     """Runs a sandbox's moves, one at a time. Each is stored before the driver acts, so a new worker can finish it."""
 
-    def __init__(self, services: SandboxServices, supply: GuestSupply, sandbox: Sandbox) -> None:
+    def __init__(self, sandbox: Sandbox) -> None:
         self.sandbox = sandbox
-        self._services = services
+        self._services = sandbox.services
         self._guest = sandbox.guest
-        self._capacity = supply.capacity
-        self._guests = supply.guests
-        self._pool = supply.pool
-        self._volumes = supply.volumes
+        self._capacity = sandbox.services.supply.capacity
+        self._guests = sandbox.services.supply.guests
         self._move: tuple[str, asyncio.Task[Any]] | None = None
         self._next_expiry_attempt = 0.0
         self._watchers: list[asyncio.Task[None]] = []
@@ -74,10 +70,11 @@ class Lifecycle:
         """Make a move, after any other. Callers who ask for the one that is under way share it."""
         if self._moving != action and self.sandbox.record.state != "stopping":
             await self._settled(unless=action)
-        if self._moving != action:
+        if self._move is None or self._moving != action:
             check_move(self.sandbox.record.state, action)
-            self._begin(action, getattr(self, f"_{action}")())
-        await self._outcome()
+            await result_of(self._begin(action, getattr(self, f"_{action}")()))
+        else:
+            await result_of(self._move[1])
 
     def begin_preparing(self, command: str | list[str]) -> None:
         """Start the create's `prepare` command as a move, so that every use and every other move waits for it."""
@@ -101,7 +98,7 @@ class Lifecycle:
         record = self.sandbox.record
         for path, mount in record.volumes.items():
             async with self._guests.driver_step("mount a volume"):
-                volume = await self._volumes.get(record.client_id, mount.name)
+                volume = await self._services.supply.volumes.get(record.client_id, mount.name)
                 await self._guests.disk_watch.mount(self._guest, volume, path, mount.read_only)
 
     def check_lease(self) -> None:
@@ -167,9 +164,7 @@ class Lifecycle:
             if record.idle_timeout_seconds is not None:
                 watch = partial(watch_activity, self.sandbox, record.idle_timeout_seconds)
                 self._watchers.append(keep_running("main_activity", watch))
-        self._watchers.append(
-            keep_running("guest_health", partial(watch_health, self._services, self.sandbox, fresh))
-        )
+        self._watchers.append(keep_running("guest_health", partial(watch_health, self.sandbox, fresh)))
 
     async def shut_down(self) -> None:
         """Leave no process of the guest, and keep its files, even if the disk is too full to record it.
@@ -184,13 +179,10 @@ class Lifecycle:
             return
         if sandbox.record.state != "hibernating":
             sandbox.note(state="stopping")
-            self._begin("stop", self._finish_stop())
+            await result_of(self._begin("stop", self._finish_stop()))
         elif (await self._guests.list_of(spec.virtualization)).get(spec.guest_id):
             sandbox.note(kept=["disk"])
-            self._begin("hibernate", self._suspend())
-        else:
-            return
-        await self._outcome()
+            await result_of(self._begin("hibernate", self._suspend()))
 
     def abandon(self) -> asyncio.Task[None] | None:
         """Stop everything for a delete. Returns the move that was cut short, if any."""
@@ -208,16 +200,9 @@ class Lifecycle:
     def _moving(self) -> str | None:
         return self._move[0] if self._move and not self._move[1].done() else None
 
-    def _begin(self, name: str, work: Coroutine[Any, Any, object]) -> None:
+    def _begin(self, name: str, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         self._move = (name, self._services.tasks.spawn(work))
-
-    async def _outcome(self) -> None:
-        assert self._move is not None
-        task = self._move[1]
-        await asyncio.wait([task])
-        if task.cancelled():
-            raise sandbox_not_found()
-        task.result()
+        return self._move[1]
 
     async def _settled(self, unless: str | None = None) -> None:
         while self._move is not None and self._moving not in (None, unless):
@@ -346,24 +331,17 @@ class Lifecycle:
                 )
                 raise ApiError("driver_failed", message)
             capabilities = self._guest.capabilities
-            held_still = capabilities.pauses_to_copy or not capabilities.own_kernel
-            with self._frozen_for_copy() if held_still else nullcontext():
+            with ExitStack() as held_still:
+                if capabilities.pauses_to_copy or not capabilities.own_kernel:
+                    # The keepalive checks and the execs' timeouts pause with the guest.
+                    self.sandbox.execs.timeouts.pause("copy")
+                    held_still.callback(self.sandbox.execs.timeouts.resume, "copy")
+                    held_still.enter_context(self._guest.ssh.paused())
                 async with self._guests.driver_step("copy the guest's disk"):
                     await copy()
 
         await self._settled()
-        self._begin(name, move())
-        await self._outcome()
-
-    @contextmanager
-    def _frozen_for_copy(self) -> Iterator[None]:
-        """Stop the keepalive checks and the execs' timeouts while the block runs."""
-        self.sandbox.execs.timeouts.pause("copy")
-        try:
-            with self._guest.ssh.paused():
-                yield
-        finally:
-            self.sandbox.execs.timeouts.resume("copy")
+        await result_of(self._begin(name, move()))
 
     def _resume(self, event: str | None, **changes: Any) -> None:
         self.sandbox.renew_if_kept()
@@ -422,7 +400,7 @@ class Lifecycle:
                 f"this sandbox's worker has no room for it now: {cause}. Nothing is lost, so try again"
             )
         try:
-            await self._pool.take_capacity(self._guest)
+            await self._services.supply.pool.take_capacity(self._guest)
         except ApiError:
             self._hold(self._capacity.held_by(self._guest.spec.guest_id))
             raise
@@ -453,3 +431,12 @@ class Lifecycle:
         async with self._or_fail("stop the guest"):
             await self._guest.driver.stop(self._guest.spec)
         self._hold(Usage())
+
+
+async def result_of(task: asyncio.Task[T]) -> T:
+    """Wait for a create or a move. It goes on if its waiter is cancelled, but a delete can cut it short."""
+    if not task.done():
+        await asyncio.wait([task])
+    if task.cancelled():
+        raise sandbox_not_found()
+    return task.result()

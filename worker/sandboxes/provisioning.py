@@ -5,24 +5,25 @@ import time
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
-from traforetto.common.api.errors import ApiError
+from pydantic import TypeAdapter, ValidationError
+
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.api.fields import UserName
 from traforetto.common.api.models import CreateRequest
 from traforetto.common.api.storage import SAVED, STEP
 from traforetto.common.protocol.placement import Ticket
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.egress.rules import NetworkPolicy
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.prepare import first_status
 from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.pool.supply import GuestSupply
-from traforetto.worker.sandboxes.image_config import follow_image
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
 from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.sandbox import Sandbox
-from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.sandbox import Sandbox, SandboxServices
 from traforetto.worker.storage.sources import FreshImage, Source
 
 _CLONE_SECONDS = 900
+_USER = TypeAdapter(UserName)
 
 
 @dataclass(frozen=True)
@@ -33,92 +34,109 @@ class ProvisionRequest:
     requested_at: float
 
 
-class Provisioner:
-    def __init__(self, services: SandboxServices, supply: GuestSupply) -> None:
-        self._services = services
-        self._supply = supply
+def draft_record(services: SandboxServices, order: ProvisionRequest) -> SandboxRecord:
+    """The record as it shows while there is no guest yet."""
+    ticket, request, now = order.ticket, order.request, datetime.now(UTC)
+    guests, name = services.supply.guests, ticket.key.virtualization
+    network = request.network or services.settings.default_network or "public"
+    memory_mib = guests.sizing(name).memory_mib(ticket.key.cpu, request.memory_mib)
+    return SandboxRecord(
+        sandbox_id=ticket.sandbox_id,
+        client_id=ticket.demand.client_id,
+        guest=GuestSpec(guest_id="", **ticket.key._asdict(), image_version="", memory_mib=memory_mib),
+        state="provisioning",
+        start_type="cold",
+        created_at=now,
+        started_at=now,
+        expires_at=now + timedelta(seconds=request.ttl_seconds),
+        on_expiry=request.on_expiry,
+        keep_seconds=request.keep_seconds,
+        network=network if guests.drivers[name].capabilities.takes_network_policy else "unrestricted",
+        name=request.name,
+        tags=request.tags,
+        env=request.env,
+        idle_timeout_seconds=request.idle_timeout_seconds,
+        command=request.command,
+        workdir=request.workdir or (_folder_for(request.repo) if request.repo else None),
+        idempotency=ticket.demand.idempotency,
+        body_digest=ticket.demand.body_digest,
+        image_asked=ticket.demand.image_asked,
+        volumes=request.volumes,
+    )
 
-    def draft(self, order: ProvisionRequest) -> SandboxRecord:
-        """The record as it shows while there is no guest yet."""
-        ticket, request, now = order.ticket, order.request, datetime.now(UTC)
-        sizing = self._supply.guests.sizing(ticket.key.virtualization)
-        memory_mib = sizing.memory_mib(ticket.key.cpu, request.memory_mib)
-        return SandboxRecord(
-            sandbox_id=ticket.sandbox_id,
-            client_id=ticket.demand.client_id,
-            guest=GuestSpec(guest_id="", **ticket.key._asdict(), image_version="", memory_mib=memory_mib),
-            state="provisioning",
-            start_type="cold",
-            created_at=now,
-            started_at=now,
-            expires_at=now + timedelta(seconds=request.ttl_seconds),
-            on_expiry=request.on_expiry,
-            keep_seconds=request.keep_seconds,
-            network=self._network_for(order),
-            name=request.name,
-            tags=request.tags,
-            env=request.env,
-            idle_timeout_seconds=request.idle_timeout_seconds,
-            command=request.command,
-            workdir=request.workdir or (_folder_for(request.repo) if request.repo else None),
-            idempotency=ticket.demand.idempotency,
-            body_digest=ticket.demand.body_digest,
-            image_asked=ticket.demand.image_asked,
-            volumes=request.volumes,
-        )
 
-    async def provision(self, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
-        name = draft.guest.virtualization
-        capabilities = self._supply.guests.drivers[name].capabilities
-        if draft.network != "unrestricted":
-            check_policy(draft.network, name, capabilities)
-        claims = await self._supply.volumes.claims(draft.client_id, draft.volumes, capabilities.keeps_volumes)
-        guest, start_type = await self._supply.acquire(replace(order.source, claims=claims), draft.client_id)
-        record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
-        sandbox = Sandbox(self._services, record, guest, order.requested_at)
-        lifecycle = Lifecycle(self._services, self._supply, sandbox)
-        try:
-            self._supply.guests.disk_watch.limit_images_of(guest)  # its client's share holds from now on
-            await lifecycle.mount_volumes()
-            if order.request.image_command or order.request.image_user or guest.spec.saved:
-                async with self._supply.guests.driver_step("read the image"):
-                    await follow_image(sandbox, order.request)
-            await guest.set_network(record.network)
-            await guest.tell_network()
-            if order.request.repo is not None:
-                await _clone(sandbox, order.request.repo, order.request.branch)
-            sandbox.record.main = await lifecycle.start_main()
-            if order.request.prepare is not None:
-                sandbox.record.prepare = first_status(capabilities.isolated)
-            # The lease runs from when the sandbox can be used, however long its boot took.
-            sandbox.record.state = "running"
-            with self._services.store.transaction():
-                sandbox.renew(order.request.ttl_seconds)
-                sandbox.announce("sandbox.created")
-        except BaseException:
-            sandbox.main.leave()
-            sandbox.main.close()
-            self._supply.guests.discard(guest)
-            raise
-        sandbox.touch()
-        lifecycle.watch(fresh=True)
+async def provision(services: SandboxServices, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
+    supply, name = services.supply, draft.guest.virtualization
+    capabilities = supply.guests.drivers[name].capabilities
+    if draft.network != "unrestricted":
+        check_policy(draft.network, name, capabilities)
+    claims = await supply.volumes.claims(draft.client_id, draft.volumes, capabilities.keeps_volumes)
+    guest, start_type = await supply.acquire(replace(order.source, claims=claims), draft.client_id)
+    record = draft.model_copy(update={"guest": guest.spec, "start_type": start_type})
+    sandbox = Sandbox(services, record, guest, order.requested_at)
+    lifecycle = Lifecycle(sandbox)
+    try:
+        supply.guests.disk_watch.limit_images_of(guest)  # its client's share holds from now on
+        await lifecycle.mount_volumes()
+        if order.request.image_command or order.request.image_user or guest.spec.saved:
+            async with supply.guests.driver_step("read the image"):
+                await _follow_image(sandbox, order.request)
+        await guest.set_network(record.network)
+        await guest.tell_network()
+        if order.request.repo is not None:
+            await _clone(sandbox, order.request.repo, order.request.branch)
+        sandbox.record.main = await lifecycle.start_main()
         if order.request.prepare is not None:
-            lifecycle.begin_preparing(order.request.prepare)
-        if not claims and self._could_be_warm(order.source):
-            self._supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
-        self._services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
-        return lifecycle
+            sandbox.record.prepare = first_status(capabilities.isolated)
+        # The lease runs from when the sandbox can be used, however long its boot took.
+        sandbox.record.state = "running"
+        with services.store.transaction():
+            sandbox.renew(order.request.ttl_seconds)
+            sandbox.announce("sandbox.created")
+    except BaseException:
+        sandbox.main.leave()
+        sandbox.main.close()
+        supply.guests.discard(guest)
+        raise
+    sandbox.touch()
+    lifecycle.watch(fresh=True)
+    if order.request.prepare is not None:
+        lifecycle.begin_preparing(order.request.prepare)
+    if not claims and _could_be_warm(supply, order.source):
+        supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
+    services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)
+    return lifecycle
 
-    def _could_be_warm(self, source: Source) -> bool:
-        """Whether a warm guest could serve such a create. Only those count as demand."""
-        if not isinstance(source, FreshImage) or source.key.image.startswith(SAVED + STEP):
-            return False
-        return source.memory_mib is None or self._supply.guests.can_shrink_to(source.key, source.memory_mib)
 
-    def _network_for(self, order: ProvisionRequest) -> NetworkPolicy:
-        if not self._supply.guests.drivers[order.ticket.key.virtualization].capabilities.takes_network_policy:
-            return "unrestricted"
-        return order.request.network or self._services.settings.default_network or "public"
+def _could_be_warm(supply: GuestSupply, source: Source) -> bool:
+    """Whether a warm guest could serve such a create. Only those count as demand."""
+    if not isinstance(source, FreshImage) or source.key.image.startswith(SAVED + STEP):
+        return False
+    return source.memory_mib is None or supply.guests.can_shrink_to(source.key, source.memory_mib)
+
+
+async def _follow_image(sandbox: Sandbox, request: CreateRequest) -> None:
+    """Give a new sandbox the user, the folder and the command that its image names."""
+    record, guest, config = sandbox.record, sandbox.guest, sandbox.guest.image_config()
+    if not guest.driver.capabilities.builtin_server:
+        record.default_workdir = config.workdir
+    if request.image_user and config.user:
+        try:
+            record.user = _USER.validate_python(config.user)
+        except ValidationError:
+            raise ApiError(
+                "invalid_user", f"image_user: {config.user[:100]!r} is not an account's name"
+            ) from None
+        record.default_workdir = config.workdir or "/"  # the usual account's home may be closed to it
+        await scripts.run_script(guest.ssh, "", scripts.START_SECONDS, record.user)
+    if request.image_command:
+        given = ["/bin/sh", "-c", request.command] if isinstance(request.command, str) else request.command
+        record.command = [*config.entrypoint, *(given or config.cmd)]
+        record.workdir = record.workdir or config.workdir or "/"
+        if not record.command or "\0" in "".join(record.command):
+            raise invalid_request(
+                "image_command: the image has no ENTRYPOINT or CMD that can be run; give a command"
+            )
 
 
 def _folder_for(repo: str) -> str:

@@ -4,17 +4,7 @@ from datetime import datetime, timedelta
 
 from pydantic import BaseModel
 
-from traforetto.common.api.models import (
-    DEFAULT_KEEP_SECONDS,
-    DEFAULT_TTL_SECONDS,
-    KeptPart,
-    Mount,
-    OnExpiry,
-    PrepareStatus,
-    SandboxState,
-    Session,
-    StartType,
-)
+from traforetto.common.api import models
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.egress.rules import NetworkPolicy
@@ -42,8 +32,8 @@ class SandboxRecord(BaseModel):
     sandbox_id: str
     client_id: str
     guest: GuestSpec
-    state: SandboxState
-    start_type: StartType
+    state: models.SandboxState
+    start_type: models.StartType
     created_at: datetime
     expires_at: datetime
     started_at: datetime
@@ -56,23 +46,23 @@ class SandboxRecord(BaseModel):
     workdir: str | None = None
     main: CommandHandle | None = None  # where the guest keeps `command`
     exit_code: int | None = None
-    kept: list[KeptPart] | None = None
+    kept: list[models.KeptPart] | None = None
     error: str | None = None
-    prepare: PrepareStatus | None = None
+    prepare: models.PrepareStatus | None = None
     idempotency: str | None = None
     body_digest: str = ""
-    sessions: list[Session] = []
+    sessions: list[models.Session] = []
     previews: list[PreviewRecord] = []
     peers: list[PeerRecord] = []
     shells: dict[str, PersistentInterpreter] = {}
     contexts: dict[str, PersistentInterpreter] = {}
     image_asked: str | None = None  # a saved image as it was named. Its guest has it with its digest.
-    volumes: dict[str, Mount] = {}
+    volumes: dict[str, models.Mount] = {}
     user: str | None = None  # for requests that name none
     default_workdir: str | None = None  # for commands that name none, where the guest's own will not do
-    ttl_seconds: int = DEFAULT_TTL_SECONDS  # of its last lease, and so of the one that a wake gives
-    on_expiry: OnExpiry = "delete"
-    keep_seconds: int = DEFAULT_KEEP_SECONDS
+    ttl_seconds: int = models.DEFAULT_TTL_SECONDS  # of its last lease, and so of the one that a wake gives
+    on_expiry: models.OnExpiry = "delete"
+    keep_seconds: int = models.DEFAULT_KEEP_SECONDS
 
     @property
     def kept_until(self) -> datetime | None:

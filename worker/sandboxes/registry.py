@@ -21,14 +21,17 @@ from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.errors import DriverError
 from traforetto.worker.exec.spool import segments_in
 from traforetto.worker.host.trees import TRANSFERS, TRASH, remove_tree
-from traforetto.worker.pool.supply import GuestSupply
-from traforetto.worker.sandboxes.clock import steady_now
-from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.lifecycle import Lifecycle, result_of
 from traforetto.worker.sandboxes.previews import Previews
-from traforetto.worker.sandboxes.provisioning import Provisioner, ProvisionRequest
+from traforetto.worker.sandboxes.provisioning import ProvisionRequest, draft_record, provision
 from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.sandbox import Sandbox, describe, sandbox_not_found
-from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.sandbox import (
+    Sandbox,
+    SandboxServices,
+    describe,
+    sandbox_not_found,
+    steady_now,
+)
 from traforetto.worker.sandboxes.states import wrong_state
 
 log = structlog.get_logger()
@@ -44,14 +47,13 @@ class _Pending:
 
 
 class SandboxRegistry:
-    def __init__(self, services: SandboxServices, supply: GuestSupply) -> None:
+    def __init__(self, services: SandboxServices) -> None:
         self.previews = Previews(services.preview_site)
         self._services = services
         self._trash = services.output_folder.parent / TRASH
-        self._supply = supply
-        self._capacity = supply.capacity
-        self._guests = supply.guests
-        self._provisioner = Provisioner(services, supply)
+        self._supply = services.supply
+        self._capacity = services.supply.capacity
+        self._guests = services.supply.guests
         self._reports: dict[str, SandboxReport] = {}  # kept, since every heartbeat has them all
         self._live: dict[str, Lifecycle] = {}
         self._pending: dict[str, _Pending] = {}
@@ -78,7 +80,7 @@ class SandboxRegistry:
             sandbox.guest.volumes.update(
                 filter(None, (self._supply.volumes.known(record.client_id, name) for name in writable))
             )
-            self._live[sandbox.id] = lifecycle = Lifecycle(self._services, self._supply, sandbox)
+            self._live[sandbox.id] = lifecycle = Lifecycle(sandbox)
             self._index(record)
             output = segments_in(sandbox.folder).values()
             sandbox.guest.disk.grew(sum(size for segments in output for _, size in segments))
@@ -137,7 +139,7 @@ class SandboxRegistry:
         if record.sandbox_id != ticket.sandbox_id:
             self._services.events.settle(ticket.sandbox_id)
         pending = self._pending.get(record.sandbox_id)
-        return await created(pending.task) if pending else self._live[record.sandbox_id]
+        return await result_of(pending.task) if pending else self._live[record.sandbox_id]
 
     def unusual_memory(self, key: PoolKey, asked_mib: int | None) -> int | None:
         usual_mib = self._guests.sizing(key.virtualization).memory_mib(key.cpu, None)
@@ -151,7 +153,7 @@ class SandboxRegistry:
         usage = self._guests.sizing(key.virtualization).usage(key.cpu, order.request.memory_mib)
         if not capacity.lease(sandbox_id, usage):
             return None
-        draft = self._provisioner.draft(order)
+        draft = draft_record(self._services, order)
         task = self._services.tasks.spawn(
             self._services.budgets.of(draft.client_id).pacer.metered(self._provision, order, draft)
         )
@@ -246,7 +248,7 @@ class SandboxRegistry:
 
     async def _provision(self, order: ProvisionRequest, draft: SandboxRecord) -> Lifecycle:
         try:
-            lifecycle = await self._provisioner.provision(order, draft)
+            lifecycle = await provision(self._services, order, draft)
         except Exception as failure:
             error = as_api_error(failure)
             self._services.metrics.count_sandbox("failed", draft.guest.key)
@@ -305,11 +307,3 @@ class SandboxRegistry:
         del self._reports[record.sandbox_id]
         self._capacity.end_lease(record.sandbox_id)
         self._services.events.settle(record.sandbox_id)
-
-
-async def created(task: asyncio.Task[Lifecycle]) -> Lifecycle:
-    if not task.done():
-        await asyncio.wait([task])
-    if task.cancelled():
-        raise sandbox_not_found()
-    return task.result()

@@ -3,32 +3,72 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import structlog
 
 from traforetto.common.api import models
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
-from traforetto.common.fairness.budgets import Slots
+from traforetto.common.fairness.budgets import Budgets, Slots
+from traforetto.common.tasks import Tasks
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.main_process import MainProcess
-from traforetto.worker.exec.registry import ExecLaunch, ExecRegistry
+from traforetto.worker.exec.registry import ExecLaunch, ExecRegistry, ExecServices
+from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.guest import Guest
-from traforetto.worker.sandboxes.clock import steady_deadline, steady_now
+from traforetto.worker.pool.supply import GuestSupply
+from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.services import SandboxServices
+from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.settings import WorkerSettings
 
 log = structlog.get_logger()
 MAX_SESSIONS = 256
 
 
+def steady_now() -> float:
+    """Seconds on a clock that setting the time does not move. Unlike time.monotonic, it runs during sleep."""
+    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
 def sandbox_not_found() -> ApiError:
     return ApiError("sandbox_not_found", "no such sandbox: it was deleted, or its lease ended")
+
+
+class Events(Protocol):
+    def publish(self, kind: str, data: Mapping[str, object]) -> None:
+        """Queue an event for the operator's webhooks."""
+
+    def settle(self, sandbox_id: str) -> None:
+        """Tell the controller that this id holds no capacity here, and never will again."""
+
+
+@dataclass(frozen=True)
+class SandboxServices:
+    """The worker's settings and shared objects, which every sandbox is given."""
+
+    worker_id: str
+    worker_url: str
+    settings: WorkerSettings
+    preview_site: PreviewSite | None
+    store: WorkerStore
+    supply: GuestSupply
+    events: Events
+    budgets: Budgets
+    tasks: Tasks
+    metrics: WorkerMetrics
+    execs: ExecServices
+
+    @property
+    def output_folder(self) -> Path:
+        return self.settings.state_dir / "output"
 
 
 class Sandbox:
@@ -62,10 +102,10 @@ class Sandbox:
             "open requests and sockets",
             "close some",
         )
-        self._lease_end = steady_deadline(record.expires_at)
+        self._lease_end = steady_now() + (record.expires_at - datetime.now(UTC)).total_seconds()
         self.gone = False
         self.interpreters_lock = asyncio.Lock()  # for opening and closing shells and contexts
-        self._services = services
+        self.services = services
         self._requested_at = requested_at
         self._users = 0
         self._used_at = steady_now()
@@ -87,7 +127,7 @@ class Sandbox:
     @property
     def env(self) -> dict[str, str]:
         network_env = self.guest.env_for(self.record.network)
-        preview_env = self._services.preview_site.guest_env if self._services.preview_site else {}
+        preview_env = self.services.preview_site.guest_env if self.services.preview_site else {}
         own_env = {"TRAFORETTO_SANDBOX_ID": self.id, **self.record.env}
         return {**self._image_env, **network_env, **preview_env, **own_env}
 
@@ -99,7 +139,7 @@ class Sandbox:
         return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
 
     def describe(self) -> models.Sandbox:
-        return describe(self.record, self._services.worker_url)
+        return describe(self.record, self.services.worker_url)
 
     def commit(self, **changes: Any) -> None:
         """Change the record on disk and then in memory: a change that cannot be stored does not happen."""
@@ -107,14 +147,14 @@ class Sandbox:
             raise sandbox_not_found()
         changed = self.record.model_copy(update=changes)
         if changed.state != "provisioning":
-            self._services.store.save_sandbox(changed)
+            self.services.store.save_sandbox(changed)
         self.record = changed
 
     def note(self, event: str | None = None, /, **changes: Any) -> None:
         """Record what has already happened, in memory even if the disk refuses. Its `event` is stored with it."""
         if self.gone:
             return
-        self.record, store = self.record.model_copy(update=changes), self._services.store
+        self.record, store = self.record.model_copy(update=changes), self.services.store
         try:
             with store.transaction():
                 if event is not None:
@@ -125,17 +165,17 @@ class Sandbox:
 
     def fail(self, reason: str) -> None:
         self.note("sandbox.failed", state="error", error=reason, kept=None)
-        self._services.metrics.count_sandbox("failed", self.guest.spec.key)
+        self.services.metrics.count_sandbox("failed", self.guest.spec.key)
         self.execs.fail_running(reason)
         self.main.notify()
 
     def _store_record(self) -> None:
         if not self.gone and self.record.state != "provisioning":
-            self._services.store.save_sandbox(self.record)
+            self.services.store.save_sandbox(self.record)
 
     def announce(self, kind: str, **details: object) -> None:
         sandbox = self.describe().model_dump(mode="json")
-        self._services.events.publish(kind, {**sandbox, "client_id": self.record.client_id, **details})
+        self.services.events.publish(kind, {**sandbox, "client_id": self.record.client_id, **details})
         log.info(kind.replace(".", "_"), sandbox_id=self.id, **details)
 
     @property
@@ -166,7 +206,7 @@ class Sandbox:
         execution = await self.execs.start(launch, self.env)
         if self._requested_at is not None:
             seconds, self._requested_at = time.monotonic() - self._requested_at, None
-            self._services.metrics.first_exec(self.guest.spec, self.record.start_type, seconds)
+            self.services.metrics.first_exec(self.guest.spec, self.record.start_type, seconds)
         return execution
 
     @contextmanager
