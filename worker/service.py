@@ -61,7 +61,7 @@ async def opened_host(
     settings: WorkerSettings, required: Virtualization | None = None
 ) -> AsyncIterator[Host]:
     async with _unprobed_host(settings) as host:
-        offers = await probe_drivers(settings, host.drivers, bool(settings.secrets()), required)
+        offers = await probe_drivers(settings, host.drivers, required)
         yield replace(host, offers=offers)
 
 

@@ -5,13 +5,7 @@ from fnmatch import fnmatchcase
 from traforetto.common.api.errors import ApiError, volume_in_use
 from traforetto.common.api.storage import SAVED, STEP, SandboxImage, SavedImage, SnapshotRequest
 from traforetto.common.http.gate import Call
-from traforetto.common.protocol.inventories import (
-    FoundImages,
-    ImageLookup,
-    SavePermit,
-    VolumeLookup,
-    VolumeReport,
-)
+from traforetto.common.protocol import inventories
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.name_claims import NameClaims
@@ -66,19 +60,19 @@ class StorageOperations:
         version = spec.image.partition("@")[2] if spec.saved else spec.image_version
         return SandboxImage(image=sandbox.record.image_asked or spec.image, version=version, config=config)
 
-    async def show_held_image(self, lookup: ImageLookup) -> FoundImages:
+    async def show_held_image(self, lookup: inventories.ImageLookup) -> inventories.FoundImages:
         return await self._supply.saved.show(lookup)
 
-    async def list_pushed_images(self, lookup: ImageLookup) -> FoundImages:
+    async def list_pushed_images(self, lookup: inventories.ImageLookup) -> inventories.FoundImages:
         sharing = self._supply.saved.sharing
-        return FoundImages(images=await sharing.versions(lookup.client_id) if sharing else [])
+        return inventories.FoundImages(images=await sharing.versions(lookup.client_id) if sharing else [])
 
-    async def delete_held_image(self, lookup: ImageLookup) -> FoundImages:
+    async def delete_held_image(self, lookup: inventories.ImageLookup) -> inventories.FoundImages:
         gone = await self._supply.saved.delete(lookup)
         await self._heartbeats.flush(surely=True)
         return gone
 
-    async def make_volume(self, lookup: VolumeLookup) -> VolumeReport:
+    async def make_volume(self, lookup: inventories.VolumeLookup) -> inventories.VolumeReport:
         async with (
             self._claims.writing(lookup.client_id, lookup.name, lookup.size_mib),
             self._supply.guests.driver_step("make the volume"),
@@ -87,13 +81,13 @@ class StorageOperations:
             volume = await self._supply.volumes.make(lookup.client_id, lookup.name, lookup.size_mib, claim)
         return volume.report()
 
-    async def measure_volume(self, lookup: VolumeLookup) -> VolumeReport:
+    async def measure_volume(self, lookup: inventories.VolumeLookup) -> inventories.VolumeReport:
         async with self._supply.guests.driver_step("measure the volume"):
             volume = await self._supply.volumes.get(lookup.client_id, lookup.name)
             await volume.measure()
         return volume.report()
 
-    async def delete_held_volume(self, lookup: VolumeLookup) -> VolumeReport:
+    async def delete_held_volume(self, lookup: inventories.VolumeLookup) -> inventories.VolumeReport:
         async with self._supply.guests.driver_step("delete the volume"):
             volume = await self._supply.volumes.get(lookup.client_id, lookup.name)
             own = [one for one in self._sandboxes.reports() if one.client_id == lookup.client_id]
@@ -106,7 +100,7 @@ class StorageOperations:
         return volume.report()
 
     async def _save(
-        self, call: Call, lifecycle: Lifecycle, request: SnapshotRequest, permit: SavePermit
+        self, call: Call, lifecycle: Lifecycle, request: SnapshotRequest, permit: inventories.SavePermit
     ) -> SavedImage:
         guest, client_id = lifecycle.sandbox.guest, lifecycle.sandbox.record.client_id
         async with call.budget.background_scan():

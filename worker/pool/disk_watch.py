@@ -243,7 +243,7 @@ class DiskWatch:
         return overrun
 
     def _full_folders(self, guest: Guest) -> FullFolders | None:
-        if not guest.capabilities.limits_writes or not self._may_write_to_folders(guest):
+        if not guest.capabilities.limits_writes:
             return None
         no_share = guest.disk.full
         disk = guest.disk_image is None and (
@@ -255,9 +255,6 @@ class DiskWatch:
             if not volume.record.image and (volume.free_bytes < 0 or (no_share and not volume.store.shared))
         )
         return FullFolders(disk, volumes) if disk or volumes else None
-
-    def _may_write_to_folders(self, guest: Guest) -> bool:
-        return guest.disk_image is None or any(not volume.record.image for volume in guest.volumes)
 
     async def _enforce(self, guest: Guest, *, anew: bool = False) -> None:
         """Refuse writes to the guest's full folders. The guard reads mounts only as it starts, hence `anew`."""

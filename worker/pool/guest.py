@@ -12,11 +12,7 @@ from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.protocol.capacity import Usage
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import (
-    Driver,
-    GuestSpec,
-    Hibernation,
-)
+from traforetto.worker.drivers.base import Driver, GuestSpec, Hibernation
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.egress.gateway import EgressGateway
 from traforetto.worker.egress.proxy import PROXY_ENV, EgressProxy

@@ -1,4 +1,4 @@
-"""Creates, boots and destroys guests, and keeps their stored records and their capacity in step."""
+"""Creates, boots, warms up and destroys guests, and keeps their stored records and their capacity in step."""
 
 import asyncio
 import sqlite3
@@ -15,15 +15,17 @@ from traforetto.common.backoff import backoff_seconds
 from traforetto.common.protocol.capacity import Sizing
 from traforetto.common.protocol.pools import PoolKey, Warmup
 from traforetto.common.tasks import Tasks
+from traforetto.warmup.scripts import STOCK_WARMUP
 from traforetto.worker.drivers.base import Driver, GuestSpec, VolumeClaim
 from traforetto.worker.drivers.steps import driver_step
 from traforetto.worker.egress.proxy import EgressProxy
+from traforetto.worker.egress.rules import NetworkPolicy
+from traforetto.worker.exec import scripts
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.pool.disk_watch import DiskWatch
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.host_resources import sizing_for
-from traforetto.worker.pool.warmup import run_warmup
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import NOBODY
 from traforetto.worker.storage.saved.layers import Layers
@@ -31,6 +33,7 @@ from traforetto.worker.storage.sources import ResolvedImage
 
 log = structlog.get_logger()
 _LEAST_SHRUNK_MIB = 128  # a warm guest may already use much of a smaller size
+_OUTPUT_TAIL_BYTES = 2000
 
 
 class GuestStore(Protocol):
@@ -138,7 +141,7 @@ class Guests:
         with self._metrics.span("warmup", virtualization=guest.spec.virtualization):
             guest.ssh.close()
             if guest.spec.saved is None:  # a saved image is its client's, as a used disk is
-                await run_warmup(guest, warmup)
+                await _run_warmup(guest, warmup)
             # A fresh connection sees what the script changed, such as the user's groups.
             await guest.ssh.primary()
 
@@ -203,3 +206,34 @@ class Guests:
         self._layers.release(guest.spec.layers)
         self.disk_watch.measure_volumes_soon(guest)
         self._capacity.release(guest_id)
+
+
+class WarmupError(ApiError):
+    """Callers learn that the script failed. What it printed is for the operator alone."""
+
+    def __init__(self, what: str, output: str) -> None:
+        super().__init__("warmup_failed", f"the warmup script {what}; GET /workers shows its output")
+        self.for_operator = f"the warmup script {what}: {output}"
+
+
+async def _run_warmup(guest: Guest, warmup: Warmup) -> None:
+    """Run the operator's warmup script in a guest that is fresh from its image."""
+    # The stock script needs no network, so it does not wait for the proxy.
+    network: NetworkPolicy = "none" if warmup.script == STOCK_WARMUP.script else "public"
+    ssh, output = guest.separate_ssh(network), b""
+    try:
+        await guest.set_network(network)
+        channel, _ = await scripts.start_command(ssh, warmup.script, guest.env_for(network))
+        channel.end_input()
+        async with asyncio.timeout(warmup.timeout_seconds):
+            while chunk := await channel.read():
+                output = (output + chunk[1])[-_OUTPUT_TAIL_BYTES:]
+    except TimeoutError:
+        what = f"did not end in {warmup.timeout_seconds:g} s"
+    else:
+        if channel.outcome is not None and channel.outcome.code == 0:
+            return await guest.set_network("none")
+        what = f"exited with {channel.outcome.code}" if channel.outcome else "lost its connection"
+    finally:
+        ssh.close()
+    raise WarmupError(what, output.decode(errors="replace").strip())

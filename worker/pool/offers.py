@@ -16,12 +16,10 @@ log = structlog.get_logger()
 
 
 async def probe_drivers(
-    settings: WorkerSettings,
-    drivers: Mapping[str, Driver],
-    production: bool,
-    required: Virtualization | None,
+    settings: WorkerSettings, drivers: Mapping[str, Driver], required: Virtualization | None
 ) -> dict[str, Offer]:
     """The offer of each usable driver. One that was named has to work, and `process` alone is not enough."""
+    production = bool(settings.secrets())
     named = {*settings.drivers, *([required] if required else [])}
     if settings.uses_kubernetes:
         named.add("kubernetes")

@@ -28,8 +28,7 @@ from traforetto.worker.pool.warm_pool import WarmPool
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import UNLIMITED_INODES, DiskLedger
-from traforetto.worker.storage.image_cache import ImageCache
-from traforetto.worker.storage.images import ImageResolver
+from traforetto.worker.storage.images import ImageCache, ImageResolver
 from traforetto.worker.storage.saved.images import SavedImages
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.saved.records import SavedStore

@@ -23,8 +23,7 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.backoff import Backoff
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.pool.guest import Guest
-from traforetto.worker.pool.guests import Guests
-from traforetto.worker.pool.warmup import WarmupError
+from traforetto.worker.pool.guests import Guests, WarmupError
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import NOBODY
 from traforetto.worker.storage.images import ImageResolver

@@ -21,9 +21,8 @@ _LARGEST_MARGIN_BYTES = 64 * MIB
 _MARGIN_PART = 64  # of a small file system
 _RESERVE_BYTES = 4 * MIB
 _RESERVE_PART = 256  # of a small file system
-_RESERVE_STEP_BYTES = (
-    64 * KIB
-)  # a few pages of the database's log. Whatever is filling the disk takes the rest.
+# A few pages of the database's log. Whatever is filling the disk takes the rest.
+_RESERVE_STEP_BYTES = 64 * KIB
 
 
 class _HeldSpace:

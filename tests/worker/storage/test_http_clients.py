@@ -1,6 +1,6 @@
 from contextlib import closing, suppress
 
-from traforetto.worker.storage.saved.http_clients import HttpClients
+from traforetto.worker.storage.saved.repository import HttpClients
 
 
 def test_requests_under_way_never_share_a_client_and_later_ones_reuse_them():

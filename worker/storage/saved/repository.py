@@ -5,6 +5,7 @@ import json
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,12 @@ from pydantic import BaseModel
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import MIB
-from traforetto.worker.storage.saved.http_clients import HttpClients
 from traforetto.worker.storage.saved.records import Blob
 from traforetto.worker.storage.saved.registry_login import RegistryLogin
 
 MANIFEST_TYPE = "application/vnd.oci.image.manifest.v1+json"
 _ACCEPT = {"accept": MANIFEST_TYPE}
 _DOCUMENT_BYTES = 4 * MIB
-_QUICK = httpx.Timeout(10, connect=5)
 _TRANSFER = httpx.Timeout(300, connect=10)  # a registry may move a whole blob before it answers
 _CLOSED = (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND)
 _ADVICE = {
@@ -28,10 +27,46 @@ _ADVICE = {
     403: "; the worker's login has to pull, push and delete",
     405: "; let the registry delete (storage.delete.enabled)",
 }
+_PROBE_TAG = "_probe"
+_EMPTY_TAR = bytes(1024)
 
 
 def digest_of(content: bytes) -> str:
     return f"sha256:{hashlib.sha256(content).hexdigest()}"
+
+
+class HttpClients:
+    """Lends each thread its own client. A shared pool may close a connection that another thread has just taken."""
+
+    def __init__(self, *, trust_env: bool) -> None:
+        self._trust_env = trust_env
+        self._trust = httpx.create_ssl_context(trust_env=trust_env)  # once, since certificates load slowly
+        self._idle = [self._new_client()]
+
+    @contextmanager
+    def borrow(self) -> Iterator[httpx.Client]:
+        try:
+            client = self._idle.pop()
+        except IndexError:
+            client = self._new_client()
+        try:
+            yield client
+        finally:
+            self._idle.append(client)
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+
+    def _new_client(self) -> httpx.Client:
+        return httpx.Client(
+            follow_redirects=True,
+            timeout=httpx.Timeout(10, connect=5),
+            cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),  # one would be a login of its own
+            headers={"accept-encoding": "identity"},
+            verify=self._trust,
+            trust_env=self._trust_env,
+        )
 
 
 class _Chunks:
@@ -70,13 +105,22 @@ class Repository:
         with self._request("GET", f"manifests/{tag_or_digest}", may_lack=True, headers=_ACCEPT) as response:
             return _read(response) if response.is_success else None
 
-    def has_manifest(self, tag: str) -> bool:
-        return self._succeeds("HEAD", f"manifests/{tag}", may_lack=True, headers=_ACCEPT)
+    def check_private(self) -> None:
+        """Raise if the repository can be read with no login, before a client's files go into it.
 
-    def is_public(self, tag: str) -> bool:
-        """Whether that manifest is served to a caller with no login. Raises if the registry does not say."""
-        stranger = RegistryLogin(self.name, self._url, anonymous=True)
-        return self._succeeds("HEAD", f"manifests/{tag}", headers=_ACCEPT, stranger=stranger)
+        A repository that does not exist looks closed, and Docker Hub makes it public at its first push. So an empty
+        image is pushed first, and that is what is asked for.
+        """
+        path, stranger = f"manifests/{_PROBE_TAG}", RegistryLogin(self.name, self._url, anonymous=True)
+        if not self._succeeds("HEAD", path, may_lack=True, headers=_ACCEPT):
+            self._push_empty_image(_PROBE_TAG)
+        if self._succeeds("HEAD", path, headers=_ACCEPT, stranger=stranger):
+            raise ApiError(
+                "registry_failed",
+                f"the worker's image_registry lets anyone read {self.name} with no login, so nothing was saved. "
+                "An operator has to make its repositories private or, if only the fleet's network reaches the "
+                "registry, set image_registry_closed_by_network",
+            )
 
     def put_manifest(self, tag: str, content: bytes) -> None:
         self._succeeds("PUT", f"manifests/{tag}", headers={"content-type": MANIFEST_TYPE}, content=content)
@@ -116,6 +160,19 @@ class Repository:
                 file.write(chunk)
         self._check(blob, f"sha256:{digest.hexdigest()}")
 
+    def _push_empty_image(self, tag: str) -> None:
+        layer = self.put_document(_EMPTY_TAR)
+        rootfs = {"type": "layers", "diff_ids": [layer.digest]}
+        about = {"architecture": "amd64", "os": "linux", "rootfs": rootfs, "config": {}}
+        config = self.put_document(json.dumps(about).encode())
+        manifest = {
+            "schemaVersion": 2,
+            "mediaType": MANIFEST_TYPE,
+            "config": {"mediaType": "application/vnd.oci.image.config.v1+json", **config.model_dump()},
+            "layers": [{"mediaType": "application/vnd.oci.image.layer.v1.tar", **layer.model_dump()}],
+        }
+        self.put_manifest(tag, json.dumps(manifest).encode())
+
     def _upload(self, blob: Blob, content: bytes | _Chunks) -> Blob:
         with self._request("POST", "blobs/uploads/") as response:
             location = self._url.join(response.headers.get("location", ""))
@@ -144,22 +201,15 @@ class Repository:
         path: str,
         *,
         may_lack: bool = False,
-        headers: dict[str, str] | None = None,
-        content: bytes | _Chunks | None = None,
-        timeout: httpx.Timeout = _QUICK,
         stranger: RegistryLogin | None = None,
+        **options: Any,
     ) -> Iterator[httpx.Response]:
         expected = _CLOSED if stranger else (httpx.codes.NOT_FOUND,) if may_lack else ()
         try:
             with (
                 self._clients.borrow() as client,
                 client.stream(
-                    method,
-                    self._url.join(path),
-                    headers=headers,
-                    content=content,
-                    auth=stranger or self._login,
-                    timeout=timeout,
+                    method, self._url.join(path), auth=stranger or self._login, **options
                 ) as response,
             ):
                 if not response.is_success and response.status_code not in expected:

@@ -24,12 +24,10 @@ from traforetto.worker.host.trees import file_bytes, remove_tree
 from traforetto.worker.settings import HostSettings
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.saved import manifests
-from traforetto.worker.storage.saved.http_clients import HttpClients
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.saved.manifests import VERSION_TAG, RegistryImage
-from traforetto.worker.storage.saved.privacy import check_private
 from traforetto.worker.storage.saved.records import Blob, ImageRecord, SavedStore
-from traforetto.worker.storage.saved.repository import Repository, digest_of
+from traforetto.worker.storage.saved.repository import HttpClients, Repository, digest_of
 
 T = TypeVar("T")
 _WATCH_SECONDS = 0.1
@@ -60,7 +58,7 @@ class RegistrySync:
         """Push the image and set its digest. The name moves last, so a kill leaves the old image or the new."""
         repository, store = self._repository(record.client_id), self._layers.stores[record.virtualization]
         if not self._closed_by_network:
-            await asyncio.to_thread(check_private, repository)
+            await asyncio.to_thread(repository.check_private)
         blobs = []
         if record.base not in (OWN_HOST, IN_LAYERS):
             key = f"pushed {record.virtualization} {record.base}"
