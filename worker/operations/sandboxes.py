@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partialmethod
 from typing import Any
@@ -31,22 +32,14 @@ _BOOT_SECONDS = 0.05 / max(host_cores() - 1, 1)
 ClientLeft = Callable[[], Coroutine[Any, Any, None]]
 
 
+@dataclass(eq=False, repr=False)
 class SandboxOperations:
-    def __init__(
-        self,
-        auth: Authenticator,
-        sandboxes: SandboxRegistry,
-        admission: Admission,
-        heartbeats: Heartbeats,
-        disk_watch: DiskWatch,
-        tasks: Tasks,
-    ) -> None:
-        self._auth = auth
-        self._sandboxes = sandboxes
-        self._admission = admission
-        self._heartbeats = heartbeats
-        self._disk_watch = disk_watch
-        self._tasks = tasks
+    _auth: Authenticator
+    _sandboxes: SandboxRegistry
+    _admission: Admission
+    _heartbeats: Heartbeats
+    _disk_watch: DiskWatch
+    _tasks: Tasks
 
     async def create(
         self,

@@ -1,5 +1,6 @@
 """Operations on storage: snapshots, and the controller's requests about saved images and volumes."""
 
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from traforetto.common.api.errors import ApiError, volume_in_use
@@ -16,22 +17,15 @@ from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.saved.images import Snapshot
 
 
+@dataclass(eq=False, repr=False)
 class StorageOperations:
     """A change waits for a heartbeat, since the caller's next request may rest on it."""
 
-    def __init__(
-        self,
-        settings: WorkerSettings,
-        sandboxes: SandboxRegistry,
-        supply: GuestSupply,
-        claims: NameClaims,
-        heartbeats: Heartbeats,
-    ) -> None:
-        self._settings = settings
-        self._sandboxes = sandboxes
-        self._supply = supply
-        self._claims = claims
-        self._heartbeats = heartbeats
+    _settings: WorkerSettings
+    _sandboxes: SandboxRegistry
+    _supply: GuestSupply
+    _claims: NameClaims
+    _heartbeats: Heartbeats
 
     async def create_snapshot(self, call: Call, request: SnapshotRequest) -> SavedImage:
         lifecycle = self._sandboxes.get(call.sandbox_id)

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 from traforetto.common.api.errors import ApiError
@@ -36,30 +37,24 @@ def check_policy(network: NetworkPolicy, virtualization: str, capabilities: Capa
         )
 
 
+@dataclass(eq=False, repr=False)
 class Guest:
-    def __init__(
-        self,
-        spec: GuestSpec,
-        usage: Usage,
-        driver: Driver,
-        disk: DiskAccount,
-        egress: EgressProxy,
-        keepalive_seconds: float,
-        tasks: Tasks,
-    ) -> None:
-        self.spec = spec
-        self.usage = usage
-        self.driver = driver
-        self.disk = disk
+    spec: GuestSpec
+    usage: Usage
+    driver: Driver
+    disk: DiskAccount
+    _egress: EgressProxy
+    _keepalive_seconds: float
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self.write_limit_lock = asyncio.Lock()
         self.network_lock = asyncio.Lock()
         self.volumes: set[LocalVolume] = set()  # those that it can write to
-        self.capabilities = driver.capabilities
-        self._egress = egress
-        self._keepalive_seconds = keepalive_seconds
-        self.gateway = egress.new_gateway()
+        self.capabilities = self.driver.capabilities
+        self.gateway = self._egress.new_gateway()
         self.ssh = self._ssh_through(self.gateway)
-        self.supervisor = supervisor_for(self.ssh, tasks)
+        self.supervisor = supervisor_for(self.ssh, self._tasks)
 
     @property
     def disk_image(self) -> MountedImage | None:

@@ -4,6 +4,7 @@ import asyncio
 import sqlite3
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass
 from itertools import count
 from typing import Protocol
 
@@ -42,30 +43,21 @@ class GuestStore(Protocol):
     def delete_guest(self, guest_id: str) -> None: ...
 
 
+@dataclass(eq=False, repr=False)
 class Guests:
-    def __init__(
-        self,
-        settings: HostSettings,
-        drivers: Mapping[str, Driver],
-        capacity: Capacity,
-        disk_watch: DiskWatch,
-        layers: Layers,
-        egress: EgressProxy,
-        store: GuestStore,
-        tasks: Tasks,
-        metrics: WorkerMetrics,
-    ) -> None:
-        self.drivers = drivers
-        self.disk_watch = disk_watch
+    _settings: HostSettings
+    drivers: Mapping[str, Driver]
+    _capacity: Capacity
+    disk_watch: DiskWatch
+    _layers: Layers
+    _egress: EgressProxy
+    _store: GuestStore
+    _tasks: Tasks
+    _metrics: WorkerMetrics
+
+    def __post_init__(self) -> None:
         self.known: dict[str, Guest] = {}
         self.dying: dict[str, asyncio.Task[None]] = {}
-        self._settings = settings
-        self._capacity = capacity
-        self._layers = layers
-        self._egress = egress
-        self._store = store
-        self._tasks = tasks
-        self._metrics = metrics
 
     def sizing(self, virtualization: str) -> Sizing:
         return sizing_for(self._settings, self._capacity.total, self.drivers[virtualization].capabilities)

@@ -52,26 +52,19 @@ class _WarmGuest:
     ready: bool = False
 
 
+@dataclass(eq=False, repr=False)
 class WarmPool:
-    def __init__(
-        self,
-        settings: HostSettings,
-        capacity: Capacity,
-        guests: Guests,
-        images: ImageResolver,
-        tasks: Tasks,
-        metrics: WorkerMetrics,
-        on_change: Callable[[], None],
-    ) -> None:
+    _settings: HostSettings
+    _capacity: Capacity
+    _guests: Guests
+    _images: ImageResolver
+    _tasks: Tasks
+    _metrics: WorkerMetrics
+    _on_change: Callable[[], None]
+
+    def __post_init__(self) -> None:
         self.demand = ClientDemand()
         self.reports_all_history = False
-        self._settings = settings
-        self._capacity = capacity
-        self._guests = guests
-        self._images = images
-        self._tasks = tasks
-        self._metrics = metrics
-        self._on_change = on_change
         self._targets: dict[PoolKey, Target] = {}
         self._origins: dict[PoolKey, ResolvedImage] = {}
         self._next_image_check: dict[PoolKey, float] = {}

@@ -90,24 +90,17 @@ class _Lookup:
     pulling: bool = False
 
 
+@dataclass(eq=False, repr=False)
 class ImageResolver:
-    def __init__(
-        self,
-        settings: HostSettings,
-        drivers: Mapping[str, Driver],
-        cache: ImageCache,
-        saved: SavedImages,
-        ledger: DiskLedger,
-        tasks: Tasks,
-        metrics: WorkerMetrics,
-    ) -> None:
-        self._settings = settings
-        self._drivers = drivers
-        self._cache = cache
-        self._saved = saved
-        self._ledger = ledger
-        self._tasks = tasks
-        self._metrics = metrics
+    _settings: HostSettings
+    _drivers: Mapping[str, Driver]
+    _cache: ImageCache
+    _saved: SavedImages
+    _ledger: DiskLedger
+    _tasks: Tasks
+    _metrics: WorkerMetrics
+
+    def __post_init__(self) -> None:
         self._versions: FIFOCache[_Name, str] = FIFOCache(_MAX_NAMES)
         self._lookups: dict[_Name, _Lookup] = {}
         self._pulls: Counter[str] = Counter()

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import structlog
@@ -25,24 +26,20 @@ log = structlog.get_logger()
 _RESCAN_SECONDS = 10
 
 
+@dataclass(eq=False, repr=False)
 class LocalVolume:
-    def __init__(
-        self,
-        record: VolumeRecord,
-        store: VolumeStore,
-        account: DiskAccount | None,
-        on_change: Callable[[str], None],
-    ) -> None:
-        self.record = record
-        self.store = store
-        self.source = store.data_of(record)  # its folder, or its disk image
-        self.size_bytes = record.size_mib * MIB
-        self.account = account  # none where it is outside the state folder
+    record: VolumeRecord
+    store: VolumeStore
+    account: DiskAccount | None  # none where it is outside the state folder
+    _on_change: Callable[[str], None]
+
+    def __post_init__(self) -> None:
+        self.source = self.store.data_of(self.record)  # its folder, or its disk image
+        self.size_bytes = self.record.size_mib * MIB
         self.used_bytes = 0
         self.files = 0
         self.measured_at = -math.inf
         self.growth: tuple[int, int] | None = None  # of the state folder's file system, until it was measured
-        self._on_change = on_change
         self._measuring = asyncio.Lock()
 
     @property

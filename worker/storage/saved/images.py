@@ -6,6 +6,7 @@ import sqlite3
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -44,26 +45,20 @@ class Snapshot(NamedTuple):
     max_layers: int
 
 
+@dataclass(eq=False, repr=False)
 class SavedImages:
-    def __init__(
-        self,
-        layers: Layers,
-        sharing: RegistrySync | None,
-        ledger: DiskLedger,
-        store: SavedStore,
-        on_change: Callable[[str], None],
-    ) -> None:
-        """`on_change` is called with the id of a client whose images have changed."""
-        self.sharing = sharing
-        self._layers = layers
-        self._ledger = ledger
-        self._store = store
-        self._on_change = on_change
+    _layers: Layers
+    sharing: RegistrySync | None
+    _ledger: DiskLedger
+    _store: SavedStore
+    _on_change: Callable[[str], None]  # called with the id of a client whose images have changed
+
+    def __post_init__(self) -> None:
         self._by_client: dict[str, dict[str, ImageRecord]] = {}
         self._by_digest: dict[str, ImageRecord] = {}
         self._being_saved: list[ImageRecord] = []
         self._turns: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
-        for record in store.images():
+        for record in self._store.images():
             self._track(record)
 
     @property

@@ -5,6 +5,7 @@ import json
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
 from typing import Any
@@ -69,12 +70,12 @@ class HttpClients:
         )
 
 
+@dataclass(eq=False, repr=False)
 class _Chunks:
     """A file as a body that can be sent again."""
 
-    def __init__(self, path: Path, given_up: threading.Event) -> None:
-        self._path = path
-        self._given_up = given_up
+    _path: Path
+    _given_up: threading.Event
 
     def __iter__(self) -> Iterator[bytes]:
         with self._path.open("rb") as file:
