@@ -38,7 +38,8 @@ from traforetto.worker.operations.interpreters import InterpreterOperations
 from traforetto.worker.operations.network import NetworkOperations
 from traforetto.worker.operations.sandboxes import SandboxOperations
 from traforetto.worker.operations.storage import StorageOperations
-from traforetto.worker.pool.supply import GuestSupply, file_system_of
+from traforetto.worker.pool.disk_watch import file_system_of
+from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.preview_site import PreviewSite
 from traforetto.worker.routes.exec_body import ExecBodies

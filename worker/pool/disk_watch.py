@@ -5,9 +5,10 @@ file system has grown by enough to matter to it. Writes to one that is over its 
 """
 
 import asyncio
+import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import structlog
@@ -19,7 +20,7 @@ from traforetto.worker.errors import DriverError
 from traforetto.worker.host.disk_image import TIGHT_BYTES, MountedImage
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.storage.ballast import Ballast
-from traforetto.worker.storage.disk import DiskLedger
+from traforetto.worker.storage.disk import UNLIMITED_INODES, DiskLedger
 from traforetto.worker.storage.disk_images import ImageInUse, ImageLimits
 from traforetto.worker.storage.volumes import LocalVolume
 
@@ -43,6 +44,24 @@ class DiskAmount(NamedTuple):
     inodes: int
 
 
+class FileSystem(NamedTuple):
+    used: DiskAmount
+    free_bytes: int
+    free_inodes: int
+
+
+def file_system_of(folder: Path) -> FileSystem:
+    """What the folder's file system has used and free. One that cannot be asked counts as full."""
+    try:
+        stats = os.statvfs(folder)
+    except OSError:
+        return FileSystem(DiskAmount(0, 0), 0, 0)
+    used = DiskAmount((stats.f_blocks - stats.f_bfree) * stats.f_frsize, stats.f_files - stats.f_ffree)
+    return FileSystem(
+        used, stats.f_bavail * stats.f_frsize, stats.f_favail if stats.f_files else UNLIMITED_INODES
+    )
+
+
 @dataclass
 class _Watched:
     walked_at: float | None  # None while a walk is owed
@@ -52,18 +71,16 @@ class _Watched:
 
 
 class DiskWatch:
-    def __init__(
-        self, ledger: DiskLedger, ballast: Ballast, file_system_used: Callable[[], DiskAmount], tasks: Tasks
-    ) -> None:
+    def __init__(self, state_dir: Path, ledger: DiskLedger, tasks: Tasks) -> None:
         self._ledger = ledger
-        self._file_system_used = file_system_used
+        self._state_dir = state_dir
         self._tasks = tasks
-        self._limits = ImageLimits(ledger, ballast, tasks)
+        self._limits = ImageLimits(ledger, Ballast(state_dir, ledger, tasks), tasks)
         self._watched: dict[Guest, _Watched] = {}
         self._volume_images: dict[LocalVolume, MountedImage] = {}  # those that watched guests can write to
         self._measuring: dict[str, asyncio.Task[None]] = {}
         self._turns = asyncio.Semaphore(_CLIENTS_AT_ONCE)
-        self._last_used = file_system_used()
+        self._last_used = file_system_of(state_dir).used
         self._growth = DiskAmount(0, 0)
 
     @property
@@ -122,7 +139,7 @@ class DiskWatch:
 
     def check(self) -> None:
         """Update the images' limits, and start the walks that are due. Each client's run in a task of their own."""
-        used, now = self._file_system_used(), time.monotonic()
+        used, now = file_system_of(self._state_dir).used, time.monotonic()
         steps = zip(self._growth, used, self._last_used, strict=True)
         self._growth = DiskAmount(*(total + max(new - old, 0) for total, new, old in steps))
         self._last_used = used

@@ -1,14 +1,13 @@
 """Wires up the warm pool, storage and egress, and gives a ready guest for a create or a fork."""
 
 import asyncio
-import os
 import sqlite3
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from traforetto.common.api.models import StartType
 from traforetto.common.tasks import Tasks
@@ -20,14 +19,13 @@ from traforetto.worker.errors import DriverError
 from traforetto.worker.host.trees import TRANSFERS
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.capacity import Capacity
-from traforetto.worker.pool.disk_watch import DiskAmount, DiskWatch
+from traforetto.worker.pool.disk_watch import DiskWatch, file_system_of
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.guests import Guests, GuestStore
 from traforetto.worker.pool.host_resources import offered_capacity
 from traforetto.worker.pool.warm_pool import WarmPool
 from traforetto.worker.settings import HostSettings
-from traforetto.worker.storage.ballast import Ballast
-from traforetto.worker.storage.disk import UNLIMITED_INODES, DiskLedger
+from traforetto.worker.storage.disk import DiskLedger
 from traforetto.worker.storage.images import ImageCache, ImageResolver
 from traforetto.worker.storage.saved.images import SavedImages
 from traforetto.worker.storage.saved.layers import Layers
@@ -70,9 +68,7 @@ class GuestSupply:
             lambda: file_system_of(state_dir).free_bytes,
             lambda: file_system_of(state_dir).free_inodes,
         )
-        watch = DiskWatch(
-            disk, Ballast(state_dir, disk, tasks), lambda: file_system_of(state_dir).used, tasks
-        )
+        watch = DiskWatch(state_dir, disk, tasks)
         self._cache = ImageCache(drivers, disk)
         self.capacity = Capacity(offered_capacity(settings), disk, on_change)
         # The clients whose images or volumes have changed, until the controller is told.
@@ -159,21 +155,3 @@ class GuestSupply:
             self.guests.discard(guest, after=copying)
             raise
         return guest
-
-
-class FileSystem(NamedTuple):
-    used: DiskAmount
-    free_bytes: int
-    free_inodes: int
-
-
-def file_system_of(folder: Path) -> FileSystem:
-    """What the folder's file system has used and free. One that cannot be asked counts as full."""
-    try:
-        stats = os.statvfs(folder)
-    except OSError:
-        return FileSystem(DiskAmount(0, 0), 0, 0)
-    used = DiskAmount((stats.f_blocks - stats.f_bfree) * stats.f_frsize, stats.f_files - stats.f_ffree)
-    return FileSystem(
-        used, stats.f_bavail * stats.f_frsize, stats.f_favail if stats.f_files else UNLIMITED_INODES
-    )

@@ -45,15 +45,14 @@ async def try_driver(name: Virtualization, driver: Driver, image: str) -> Trial:
 
     @asynccontextmanager
     async def step(label: str, doing: str, seconds: float = _STEP_SECONDS) -> AsyncIterator[None]:
-        began, error = time.monotonic(), None
+        began = time.monotonic()
         try:
             async with driver_step(doing, seconds):
                 yield
-        except ApiError as failure:
-            error = failure
-        trial.steps.append(TrialStep(label, time.monotonic() - began, error.message if error else None))
-        if error is not None:
-            raise error
+        except ApiError as error:
+            trial.steps.append(TrialStep(label, time.monotonic() - began, error.message))
+            raise
+        trial.steps.append(TrialStep(label, time.monotonic() - began))
 
     with suppress(ApiError):
         async with step("fetch", "fetch the image", _PULL_SECONDS):

@@ -21,7 +21,7 @@ _SHORTEST_INTERVAL_SECONDS = 0.25
 
 
 async def watch_health(sandbox: Sandbox, fresh: bool) -> None:
-    """Reconnect whenever the connection drops, and clear up the commands that it left."""
+    """Reconnect after each drop, and clear up the commands that it left. A long one shows as the state `error`."""
     guest, services = sandbox.guest, sandbox.services
     while True:
         await _reconnect(sandbox, services.settings.keepalive_seconds)
@@ -38,7 +38,7 @@ async def watch_health(sandbox: Sandbox, fresh: bool) -> None:
 
 
 async def _reconnect(sandbox: Sandbox, keepalive_seconds: float) -> None:
-    """Try until connected, in `error` if that takes long. A VM that waits for disk keeps its execs."""
+    """Try until connected. The commands of a VM that waits for disk are not lost, so they wait with it."""
     lost_at, waited_for_disk = time.monotonic(), False
     try:
         for failures in count(1):

@@ -79,25 +79,20 @@ class LocalVolume:
         self.account.note(used.total_bytes, promised_bytes=used.unbacked_bytes)
 
 
+@dataclass(eq=False, repr=False)
 class WorkerVolumes:
-    def __init__(
-        self,
-        own: VolumeStore,
-        shared_folder: Path | None,
-        as_images: bool,
-        ledger: DiskLedger,
-        tasks: Tasks,
-        on_change: Callable[[str], None],
-    ) -> None:
-        """With `as_images`, new volumes in the own store are disk images. `on_change` is given a client's id."""
-        self._as_images = as_images
-        self._ledger = ledger
-        self._tasks = tasks
-        self._on_change = on_change
+    _own: VolumeStore
+    _shared_folder: Path | None
+    _as_images: bool  # whether new volumes in the own store are disk images
+    _ledger: DiskLedger
+    _tasks: Tasks
+    _on_change: Callable[[str], None]  # called with the id of a client whose volumes have changed
+
+    def __post_init__(self) -> None:
         self._known: dict[str, dict[str, LocalVolume]] = {}
         self._changing = asyncio.Lock()
         try:
-            self._stores = [own, *([VolumeStore(shared_folder)] if shared_folder else [])]
+            self._stores = [self._own, *([VolumeStore(self._shared_folder)] if self._shared_folder else [])]
             for store in reversed(self._stores):
                 for record in store.scan():
                     self._track(record, store)
