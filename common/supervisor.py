@@ -47,7 +47,8 @@ async def supervise(
                 raise
             except (Exception, asyncio.CancelledError) as error:
                 # A loop also gets CancelledError when it awaits a task that somebody else has cancelled.
-                if _is_being_cancelled():
+                task = asyncio.current_task()
+                if task is not None and task.cancelling():
                     raise
                 failures = 1 if time.monotonic() >= loop.healthy_from else failures + 1
                 pause = backoff_seconds(failures, FIRST_PAUSE_SECONDS, MAX_PAUSE_SECONDS)
@@ -62,8 +63,3 @@ def failing_loops() -> list[str]:
     """The names of this process's supervised loops that have died lately."""
     now = time.monotonic()
     return sorted({loop.name for loop in _loops.copy() if now < loop.healthy_from})
-
-
-def _is_being_cancelled() -> bool:
-    task = asyncio.current_task()
-    return task is not None and task.cancelling() > 0

@@ -63,9 +63,9 @@ class Tasks:
             log.error("task_failed", task=task.get_name(), exc_info=error)
 
 
-async def first_to_end(*sides: Coroutine[Any, Any, object]) -> None:
+async def first_to_end(*sides: Awaitable[object]) -> None:
     """Run all until one ends, and cancel the rest. Of those that end together, the first given decides."""
-    tasks = [asyncio.create_task(side) for side in sides]
+    tasks = [asyncio.ensure_future(side) for side in sides]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         next(task for task in tasks if task in done).result()

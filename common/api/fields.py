@@ -1,20 +1,12 @@
 """The types of the fields in API requests, such as `Env` and `Command`, each with its own error message."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any
 
 import pybase64
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Discriminator,
-    Field,
-    Tag,
-    ValidatorFunctionWrapHandler,
-    WithJsonSchema,
-    WrapValidator,
-)
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, WrapValidator
 
 from traforetto.common.api import limits
 
@@ -79,7 +71,7 @@ def at_most(count: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def _check_argv(argv: Any, check_each: ValidatorFunctionWrapHandler) -> Any:
+def _check_argv(argv: Any, check_each: Callable[[Any], Any]) -> Any:
     """Check a command that is all text in one step, since 250,000 words one by one would hold up the loop."""
     with suppress(TypeError):
         if argv and "\0" not in "".join(argv):

@@ -18,7 +18,9 @@ def worker_id_for(hostname: str) -> str:
 
 
 def new_sandbox_id(worker_id: str) -> str:
-    return f"sbx_{worker_id}_{_unguessable_ulid()}"
+    # ULIDs of one millisecond count up by one, and in development mode holding an id is access.
+    unguessable = ULID.from_bytes(ULID().bytes[:6] + os.urandom(10))
+    return f"sbx_{worker_id}_{unguessable}"
 
 
 def new_id(prefix: str) -> str:
@@ -33,8 +35,3 @@ def worker_id_in(sandbox_id: str) -> str:
             "sandbox_id must look like sbx_<32 hex digits>_<ULID>; use the id that the create returned",
         )
     return match[1]
-
-
-def _unguessable_ulid() -> ULID:
-    # ULIDs of one millisecond count up by one, and in development mode holding an id is access.
-    return ULID.from_bytes(ULID().bytes[:6] + os.urandom(10))

@@ -15,32 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from traforetto.common.api import limits, loading
-from traforetto.common.api.fields import (
-    SIGNALS,
-    Base64,
-    Cells,
-    CellsOrUnknown,
-    Command,
-    Cpu,
-    Env,
-    GuestPath,
-    HostPattern,
-    Image,
-    KeepSeconds,
-    Matching,
-    MemoryMib,
-    Name,
-    Number,
-    PlainName,
-    Seconds,
-    Signal,
-    Tags,
-    Ttl,
-    UserName,
-    Wait,
-    at_most,
-)
+from traforetto.common.api import fields, limits, loading
 
 Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes", "cloud-hypervisor"]
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
@@ -74,7 +49,7 @@ class RequestModel(BaseModel):
 
 
 class AllowList(RequestModel):
-    allow: Annotated[list[HostPattern], Field(max_length=256), at_most(256)] = Field(
+    allow: Annotated[list[fields.HostPattern], Field(max_length=256), fields.at_most(256)] = Field(
         description="Hosts that the guest may reach."
     )
 
@@ -86,7 +61,7 @@ Network = Annotated[
 
 
 class Mount(RequestModel):
-    name: PlainName
+    name: fields.PlainName
     read_only: bool = False
 
 
@@ -112,9 +87,9 @@ def _mountable(mounts: dict[str, Mount]) -> dict[str, Mount]:
 
 
 Mounts = Annotated[
-    dict[GuestPath, Annotated[Mount, BeforeValidator(_as_mount, json_schema_input_type=str | Mount)]],
+    dict[fields.GuestPath, Annotated[Mount, BeforeValidator(_as_mount, json_schema_input_type=str | Mount)]],
     Field(max_length=limits.MAX_MOUNTS),
-    at_most(limits.MAX_MOUNTS),
+    fields.at_most(limits.MAX_MOUNTS),
     AfterValidator(_mountable),
 ]
 
@@ -125,13 +100,13 @@ DEFAULT_KEEP_SECONDS = 30 * 86400
 
 
 class ForkRequest(RequestModel):
-    ttl_seconds: Ttl = Field(DEFAULT_TTL_SECONDS, description="The length of the lease.")
+    ttl_seconds: fields.Ttl = Field(DEFAULT_TTL_SECONDS, description="The length of the lease.")
     on_expiry: OnExpiry = Field("delete", description="What happens to the sandbox when its lease ends.")
-    keep_seconds: KeepSeconds = Field(
+    keep_seconds: fields.KeepSeconds = Field(
         DEFAULT_KEEP_SECONDS, description="With `on_expiry` of `hibernate`: how long it is kept after that."
     )
-    name: Name | None = Field(None, description="A label for people. It need not be unique.")
-    tags: Tags = Field(default_factory=dict)
+    name: fields.Name | None = Field(None, description="A label for people. It need not be unique.")
+    tags: fields.Tags = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _keep_needs_hibernate(self) -> "ForkRequest":
@@ -141,25 +116,27 @@ class ForkRequest(RequestModel):
 
 
 class CreateRequest(ForkRequest):
-    image: Image | None = None
-    cpu: Cpu = 1
-    memory_mib: MemoryMib | None = Field(
+    image: fields.Image | None = None
+    cpu: fields.Cpu = 1
+    memory_mib: fields.MemoryMib | None = Field(
         None, description="Default: the worker's memory for that many cores. A larger size is never warm."
     )
     virtualization: Virtualization | None = None
-    env: Env = Field(default_factory=dict, description="Set for every exec. Never shown again.")
+    env: fields.Env = Field(default_factory=dict, description="Set for every exec. Never shown again.")
     network: Network | None = None
-    idle_timeout_seconds: Seconds | None = Field(None, description="Hibernate after this long unused.")
-    command: Command | None = Field(None, description="The main process.")
-    workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
-    repo: Annotated[GuestPath, Matching(r"[^-].*", "must be a Git URL")] | None = None
-    branch: Annotated[GuestPath, Matching(r"[^-].*", "must be a branch or tag name")] | None = None
+    idle_timeout_seconds: fields.Seconds | None = Field(None, description="Hibernate after this long unused.")
+    command: fields.Command | None = Field(None, description="The main process.")
+    workdir: fields.GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
+    repo: Annotated[fields.GuestPath, fields.Matching(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[fields.GuestPath, fields.Matching(r"[^-].*", "must be a branch or tag name")] | None = (
+        None
+    )
     volumes: Mounts = Field(default_factory=dict, description="By path: a name, or `NAME:ro` for read-only.")
     image_command: bool = Field(
         False, description="Run the image's ENTRYPOINT and CMD as the main process. `command` replaces CMD."
     )
     image_user: bool = Field(False, description="Act as the image's USER wherever a request names no user.")
-    prepare: Command | None = Field(
+    prepare: fields.Command | None = Field(
         None,
         description="A short command that the create does not wait for, but the sandbox's first use does.",
     )
@@ -226,8 +203,8 @@ class NetworkReport(ResponseModel):
 
 
 class PreviewRequest(RequestModel):
-    port: Annotated[int, Field(ge=1, le=65535), Number]
-    ttl_seconds: Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
+    port: Annotated[int, Field(ge=1, le=65535), fields.Number]
+    ttl_seconds: fields.Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
 
 
 class Preview(ResponseModel):
@@ -242,11 +219,13 @@ class PreviewList(ResponseModel):
 
 
 # A client writes these into a file whose other lines can run commands.
-_PeerAddress = Annotated[str, Matching(r"[0-9.]{7,15}", "must be an IPv4 address")]
+_PeerAddress = Annotated[str, fields.Matching(r"[0-9.]{7,15}", "must be an IPv4 address")]
 WireGuardKey = Annotated[
-    str, Matching(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
+    str, fields.Matching(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
 ]
-Endpoint = Annotated[str, Matching(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")]
+Endpoint = Annotated[
+    str, fields.Matching(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")
+]
 
 
 class PeerRequest(RequestModel):
@@ -254,7 +233,7 @@ class PeerRequest(RequestModel):
 
 
 class Peer(ResponseModel):
-    peer_id: Annotated[str, Matching(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
+    peer_id: Annotated[str, fields.Matching(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
     created_at: datetime
     public_key: WireGuardKey
     address: _PeerAddress = Field(description="The peer's own, inside the tunnel.")
@@ -274,31 +253,33 @@ class SandboxPage(ResponseModel):
 
 
 class ListQuery(RequestModel):
-    tag: list[Annotated[str, Matching(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
+    tag: list[Annotated[str, fields.Matching(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
         default_factory=list, max_length=limits.MAX_TAGS
     )
     limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
-    cursor: Annotated[str, Matching(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
+    cursor: Annotated[
+        str, fields.Matching(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")
+    ] = ""
 
 
 class LeaseQuery(RequestModel):
-    ttl_seconds: Ttl
+    ttl_seconds: fields.Ttl
     on_expiry: OnExpiry | None = Field(None, description="Default: as it is.")
-    keep_seconds: KeepSeconds | None = Field(None, description="Default: as it is.")
+    keep_seconds: fields.KeepSeconds | None = Field(None, description="Default: as it is.")
 
 
 class ExecRequest(RequestModel):
-    command: Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
-    env: Env = Field(default_factory=dict)
-    workdir: GuestPath | None = None
-    user: UserName | None = Field(None, description="Run as this account. In a VM that takes sudo.")
-    stdin: Base64 | None = None
+    command: fields.Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
+    env: fields.Env = Field(default_factory=dict)
+    workdir: fields.GuestPath | None = None
+    user: fields.UserName | None = Field(None, description="Run as this account. In a VM that takes sudo.")
+    stdin: fields.Base64 | None = None
     interactive: bool = Field(False, description="Keep standard input open.")
     tty: bool = False
-    rows: Cells = 24
-    cols: Cells = 80
-    timeout_seconds: Seconds | None = None
-    shell_id: Name | None = Field(None, description="Run it in this shell, with that one's state.")
+    rows: fields.Cells = 24
+    cols: fields.Cells = 80
+    timeout_seconds: fields.Seconds | None = None
+    shell_id: fields.Name | None = Field(None, description="Run it in this shell, with that one's state.")
     if_prepared: bool = Field(
         False, description="Refuse it unless the create's `prepare` is known to have succeeded."
     )
@@ -312,9 +293,9 @@ def _small_env(env: dict[str, str]) -> dict[str, str]:
 
 
 class ShellRequest(RequestModel):
-    env: Annotated[Env, AfterValidator(_small_env)] = Field(default_factory=dict)
-    workdir: GuestPath | None = None
-    user: UserName | None = None
+    env: Annotated[fields.Env, AfterValidator(_small_env)] = Field(default_factory=dict)
+    workdir: fields.GuestPath | None = None
+    user: fields.UserName | None = None
 
 
 class Shell(ResponseModel):
@@ -328,7 +309,7 @@ class ShellList(ResponseModel):
 
 
 class ContextRequest(ShellRequest):
-    language: PlainName = Field("python", description="Any other takes a Jupyter kernel in the image.")
+    language: fields.PlainName = Field("python", description="Any other takes a Jupyter kernel in the image.")
     exist_ok: bool = Field(False, description="Leave one that has the name as it is.")
 
 
@@ -346,27 +327,27 @@ class ContextList(ResponseModel):
 
 class CodeRequest(RequestModel):
     code: str
-    context: PlainName = Field("default", description="One that is not there is started, for Python.")
-    env: Env = Field(default_factory=dict, description="For this run alone, in Python.")
-    timeout_seconds: Seconds | None = None
+    context: fields.PlainName = Field("default", description="One that is not there is started, for Python.")
+    env: fields.Env = Field(default_factory=dict, description="For this run alone, in Python.")
+    timeout_seconds: fields.Seconds | None = None
 
 
 class ExecQuery(RequestModel):
-    wait: Wait | None = None
+    wait: fields.Wait | None = None
 
 
 class SocketQuery(RequestModel):
-    command: Command | None = Field(None, description="Once for `sh -c`; repeated for a list.")
-    env: Env = Field(default_factory=dict)
-    workdir: GuestPath | None = None
-    user: UserName | None = None
+    command: fields.Command | None = Field(None, description="Once for `sh -c`; repeated for a list.")
+    env: fields.Env = Field(default_factory=dict)
+    workdir: fields.GuestPath | None = None
+    user: fields.UserName | None = None
     interactive: bool = False
     stdin: bool = Field(False, description="Another name for `interactive`.")
     tty: bool = Field(False, description="Implies `interactive`.")
-    rows: CellsOrUnknown = 24
-    cols: CellsOrUnknown = 80
-    timeout_seconds: Seconds | None = None
-    session: Name | None = None
+    rows: fields.CellsOrUnknown = 24
+    cols: fields.CellsOrUnknown = 80
+    timeout_seconds: fields.Seconds | None = None
+    session: fields.Name | None = None
     client_closes: bool = Field(False, description="After the last frame, wait for the client to close.")
     wait: float | None = Field(
         None, ge=0, description="For Orchard's clients. A sandbox needs no waiting for."
@@ -396,7 +377,7 @@ class ExecList(ResponseModel):
 
 class FramesQuery(RequestModel):
     cursor: int = Field(0, ge=0)
-    wait: Wait = 0
+    wait: fields.Wait = 0
 
 
 class StdinQuery(RequestModel):
@@ -404,30 +385,34 @@ class StdinQuery(RequestModel):
 
 
 class SignalQuery(RequestModel):
-    signal: Signal = Field("TERM", json_schema_extra={"enum": [*SIGNALS]})
+    signal: fields.Signal = Field("TERM", json_schema_extra={"enum": [*fields.SIGNALS]})
 
 
 class FileQuery(RequestModel):
-    path: GuestPath
-    user: UserName | None = None
+    path: fields.GuestPath
+    user: fields.UserName | None = None
 
 
 class UploadQuery(FileQuery):
-    mode: Annotated[str, Matching(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
+    mode: (
+        Annotated[str, fields.Matching(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None
+    ) = None
 
 
 class DirectoryQuery(FileQuery):
-    path: GuestPath = "."
+    path: fields.GuestPath = "."
     depth: int = Field(1, ge=1, le=1000, description="Links are not followed on the way down.")
 
 
 class MoveQuery(FileQuery):
-    to: GuestPath = Field(description="The new path, whose parents are made. A file there is replaced.")
+    to: fields.GuestPath = Field(
+        description="The new path, whose parents are made. A file there is replaced."
+    )
 
 
 class WatchQuery(FileQuery):
     recursive: bool = False
-    timeout_seconds: Seconds | None = None
+    timeout_seconds: fields.Seconds | None = None
 
 
 class RemoveQuery(FileQuery):
@@ -461,7 +446,7 @@ class Directory(ResponseModel):
 
 
 class SessionRequest(RequestModel):
-    timeout_seconds: Seconds = Field(3600, description="The session closes by itself after this long.")
+    timeout_seconds: fields.Seconds = Field(3600, description="The session closes by itself after this long.")
 
 
 class Session(ResponseModel):
@@ -495,7 +480,7 @@ class TunnelQuery(RequestModel):
 
 
 class TokenRequest(RequestModel):
-    ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
+    ttl_seconds: Annotated[int, Field(ge=1, le=3600), fields.Number] = 300
 
 
 class SandboxToken(ResponseModel):

@@ -4,7 +4,7 @@ import re
 from datetime import datetime
 from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from traforetto.common.api import limits
 from traforetto.common.api.fields import GuestPath, Matching, Number, PlainName, Text, UserName
@@ -55,15 +55,9 @@ class ImageConfig(ResponseModel):
     on_build: list[str] = []
 
 
-def _absolute(path: str) -> str:
-    if not path.startswith("/"):
-        raise ValueError("must start with /")
-    return path
-
-
 class ImageConfigRequest(RequestModel):
     env: dict[Annotated[str, Matching(r"[^=\x00]+", "a name must not be empty, or have '='")], Text] = {}
-    workdir: Annotated[GuestPath, AfterValidator(_absolute)] | None = None
+    workdir: Annotated[GuestPath, Matching(r"/[\s\S]*", "must start with /")] | None = None
     user: UserName | None = None
     entrypoint: list[Text] = []
     cmd: list[Text] = []

@@ -6,14 +6,8 @@ from typing import Literal
 from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.auth.callers import (
-    CLIENT_SCOPES,
-    LOCAL_DEVELOPER,
-    REMOTE_DEVELOPER,
-    Caller,
-    Scope,
-    fleet_member,
-)
+from traforetto.common.auth import callers
+from traforetto.common.auth.callers import Caller, Scope, fleet_member
 from traforetto.common.auth.origins import is_loopback
 from traforetto.common.auth.replay import ReplayGuard
 from traforetto.common.auth.sealing import Handoff, OpenedHandoff
@@ -44,7 +38,7 @@ class Authenticator:
         if not self.production:
             host = connection.client.host if connection.client else ""
             self._rate.admit(host, time.monotonic())
-            return LOCAL_DEVELOPER if is_loopback(host) else REMOTE_DEVELOPER
+            return callers.LOCAL_DEVELOPER if is_loopback(host) else callers.REMOTE_DEVELOPER
         return self._spend(*self._credentials(connection))
 
     def caller_with_token(self, token: str) -> Caller:
@@ -70,7 +64,7 @@ class Authenticator:
             ttl_seconds,
             sandbox_id=sandbox_id,
             reusable=True,
-            scopes=None if maker.scopes >= CLIENT_SCOPES else sorted(maker.scopes),
+            scopes=None if maker.scopes >= callers.CLIENT_SCOPES else sorted(maker.scopes),
         )
 
     def worker_headers(self) -> dict[str, str]:

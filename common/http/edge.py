@@ -4,6 +4,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
@@ -77,32 +78,27 @@ def as_api_error(error: Exception) -> ApiError:
     return ApiError("internal_error", "the service failed; its log has the cause under this request_id")
 
 
+@dataclass(eq=False, repr=False)
 class Edge:
     """Wraps an ASGI app. An API with other conventions, as E2B's has, overrides the public methods.
 
     `guard` is for development mode. A guest's pages have the origin `null`, and do their own CORS.
     """
 
-    def __init__(
-        self,
-        app: ASGIApp,
-        telemetry: Telemetry,
-        guard: OriginGuard | None,
-        on_error: Callable[[ApiError], None] = lambda error: None,
-        is_guest_page: Callable[[str], bool] = lambda path: False,
-    ) -> None:
-        self._app = app
-        self._traced = telemetry.traced(self._serve_and_log)  # so that its log lines carry the trace's ids
-        self._log_fields = telemetry.log_fields
-        self._guard = guard
-        self._on_error = on_error
-        self._is_guest_page = is_guest_page
+    app: ASGIApp
+    telemetry: Telemetry
+    guard: OriginGuard | None
+    on_error: Callable[[ApiError], None] = lambda error: None
+    is_guest_page: Callable[[str], bool] = lambda path: False
+
+    def __post_init__(self) -> None:
+        self._traced = self.telemetry.traced(self._serve_and_log)  # so its log lines carry the trace's ids
         self._unmetered_lines = RateLimit(_UNMETERED_LINES_PER_SECOND)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request_id = scope[_REQUEST_ID_KEY] = new_request_id()
         structlog.contextvars.clear_contextvars()
-        structlog.contextvars.bind_contextvars(request_id=request_id, **self._log_fields)
+        structlog.contextvars.bind_contextvars(request_id=request_id, **self.telemetry.log_fields)
         added: Headers = [(b"x-request-id", request_id.encode())]
 
         async def send_with_headers(message: Message) -> None:
@@ -111,7 +107,7 @@ class Edge:
             await send(message)
 
         headers = dict(scope["headers"])
-        origin, guest_page = headers.get(b"origin"), self._is_guest_page(scope["path"])
+        origin, guest_page = headers.get(b"origin"), self.is_guest_page(scope["path"])
         try:
             head_bytes = sum(len(name) + len(value) for name, value in scope["headers"])
             if head_bytes + len(scope["raw_path"]) + len(scope["query_string"]) > limits.REQUEST_HEAD_BYTES:
@@ -136,13 +132,13 @@ class Edge:
         await self._traced(scope, receive, send_with_headers)
 
     def check_origin(self, scope: Scope, host: bytes, origin: bytes | None) -> None:
-        if self._guard is not None:
-            self._guard.check(scope["scheme"], host, origin)
+        if self.guard is not None:
+            self.guard.check(scope["scheme"], host, origin)
 
     def error_response(self, scope: Scope, failure: Exception) -> tuple[ASGIApp, str | None]:
         """The response to a request that failed, and the code for its log line."""
         error = as_api_error(failure)
-        self._on_error(error)
+        self.on_error(error)
         return (lambda scope, _, send: send_error(scope, send, error, scope[_REQUEST_ID_KEY])), error.code
 
     def is_metered(self, scope: Scope, status: int | None, code: str | None) -> bool:
@@ -161,7 +157,7 @@ class Edge:
             await send(message)
 
         try:
-            await self._app(scope, receive, send_and_note)
+            await self.app(scope, receive, send_and_note)
         except Exception as failure:
             response, code = self.error_response(scope, failure)
             # Past the start of a response, returning breaks the connection: the client sees that it is cut.

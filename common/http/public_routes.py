@@ -1,8 +1,10 @@
 """The routes that need no token: /health, /metrics and /openapi.json."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal
 
+from prometheus_client import generate_latest
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -17,33 +19,22 @@ from traforetto.common.telemetry.instruments import Telemetry
 Status = Literal["ok", "degraded", "down"]
 
 
+@dataclass(eq=False, repr=False)
 class PublicRoutes:
-    def __init__(
-        self,
-        auth: Authenticator,
-        telemetry: Telemetry,
-        components: Callable[[], dict[str, Status]],
-        detail: Callable[[], str | None] = lambda: None,
-    ) -> None:
-        """`components` gives the status of each part of the service. Only a critical one reports "down"."""
-        self._auth = auth
-        self._telemetry = telemetry
-        self._components = components
-        self._detail = detail
+    _auth: Authenticator
+    _telemetry: Telemetry
+    _components: Callable[[], dict[str, Status]]  # each part's status. Only a critical one reports "down".
+    _detail: Callable[[], str | None] = lambda: None
 
     async def get_health(self, request: Request, call: Call) -> Response:
-        components = self._components() | _loop_components()
+        failing: dict[str, Status] = {f"loop.{name}": "degraded" for name in failing_loops()}
+        components = self._components() | {"loops": "degraded" if failing else "ok"} | failing
         worst = max(components.values(), key=("ok", "degraded", "down").index)
         health = Health(status=worst, auth_mode=self._auth.mode, components=components, detail=self._detail())
         return json_response(health, 503 if worst == "down" else 200)
 
     async def get_metrics(self, request: Request, call: Call) -> Response:
-        return self._telemetry.metrics_page()
+        return Response(generate_latest(self._telemetry.registry), media_type="text/plain; version=0.0.4")
 
     async def get_openapi(self, request: Request, call: Call) -> Response:
         return json_response(encoded_document())
-
-
-def _loop_components() -> dict[str, Status]:
-    failing: dict[str, Status] = {f"loop.{name}": "degraded" for name in failing_loops()}
-    return {"loops": "degraded" if failing else "ok", **failing}

@@ -60,12 +60,7 @@ def redirect_to(placement: Placement, auth: Authenticator, authorization: str | 
     if traceparent := current_traceparent():
         query += f"&traceparent={traceparent}"
     if auth.production and authorization:
-        query = auth.handoff.append(
-            authorization.encode("latin-1"),
-            placement.worker_id,
-            "POST",
-            b"/sandboxes",
-            query.encode(),
-            time.time(),
-        ).decode()
+        header, path = authorization.encode("latin-1"), b"/sandboxes"
+        sealed = auth.handoff.append(header, placement.worker_id, "POST", path, query.encode(), time.time())
+        query = sealed.decode()
     return Response(status_code=307, headers={"location": f"{placement.url}/sandboxes?{query}"})

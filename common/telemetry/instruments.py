@@ -12,9 +12,7 @@ from opentelemetry.metrics import CallbackOptions, Observation
 from opentelemetry.sdk.metrics import AlwaysOffExemplarFilter, MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
-from prometheus_client import CollectorRegistry, generate_latest
-from starlette.responses import Response
-from starlette.types import ASGIApp
+from prometheus_client import CollectorRegistry
 
 from traforetto.common.telemetry import otel_variables
 
@@ -52,21 +50,18 @@ class Telemetry:
 
         identity = {"service.name": f"traforetto-{service}", "service.instance.id": worker_id or service}
         resource = Resource.create(identity).merge(OTELResourceDetector().detect())
-        self._tracing = Tracing(resource, otel_variables.sampling())
-        self._registry = CollectorRegistry()
-        readers: list[MetricReader] = [
-            PrometheusMetricReader(
-                disable_target_info=True, scope_info_enabled=False, registry=self._registry
-            )
-        ]
+        self._tracing = Tracing(resource, *otel_variables.sampling())
+        self.traced = self._tracing.traced
+        self.registry = CollectorRegistry()
+        page = PrometheusMetricReader(
+            disable_target_info=True, scope_info_enabled=False, registry=self.registry
+        )
+        readers: list[MetricReader] = [page]
         self._start_exports(readers)
         self._metrics = MeterProvider(readers, resource, AlwaysOffExemplarFilter(), shutdown_on_exit=False)
         self._meter = self._metrics.get_meter("traforetto")
         production = int(auth_mode == "production")
         self.gauge("service.auth.mode", "1 in production mode, else 0", lambda: [(production, {})])
-
-    def traced(self, app: ASGIApp) -> ASGIApp:
-        return self._tracing.traced(app)
 
     def span(self, name: str, **attributes: str | int) -> AbstractContextManager[trace.Span]:
         return self._tracing.span(name, attributes)
@@ -90,15 +85,11 @@ class Telemetry:
         """Register a counter whose totals the caller keeps."""
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
-    def metrics_page(self) -> Response:
-        return Response(generate_latest(self._registry), media_type="text/plain; version=0.0.4")
-
     def close(self) -> None:
         """Export what is left, without waiting out the SDK's retries on a dead collector."""
         deadline = time.monotonic() + _LAST_EXPORT_SECONDS
-        closing = [
-            threading.Thread(target=part.shutdown, daemon=True) for part in (self._tracing, self._metrics)
-        ]
+        providers = (self._tracing.provider, self._metrics)
+        closing = [threading.Thread(target=part.shutdown, daemon=True) for part in providers]
         for thread in closing:
             thread.start()
         for thread in closing:

@@ -4,6 +4,8 @@ import logging
 import re
 import sys
 import time
+from contextlib import suppress
+from functools import partial
 
 import structlog
 from opentelemetry import trace
@@ -37,7 +39,7 @@ def configure_logging(level: str) -> None:
             foreign_pre_chain=[*enrich, _name_library], processors=[strip_meta, as_json]
         )
     )
-    handler.addFilter(_QuietExporters())
+    handler.addFilter(partial(_quiet_exporters, {}))
     # Below this level uvicorn, httpx and asyncssh log URLs and commands, which hold secrets.
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
@@ -45,11 +47,9 @@ def configure_logging(level: str) -> None:
 
 class _StandardError:
     def write(self, line: str) -> None:
-        try:
+        # A full disk or a closed pipe under the log must not fail the request that logged.
+        with suppress(OSError):
             sys.stderr.write(line + "\n")
-        except OSError:
-            # A full disk or a closed pipe under the log must not fail the request that logged.
-            return
 
     debug = info = warning = error = critical = write
 
@@ -64,23 +64,17 @@ def _add_ids(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
     return event
 
 
-class _QuietExporters(logging.Filter):
-    """Limits each exporter to a line now and then, since a dead collector makes it log every retry."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._quiet_until: dict[str, float] = {}
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith(("opentelemetry.", "urllib3.")):
-            return True
-        now = time.monotonic()
-        if now < self._quiet_until.get(record.name, now):
-            return False
-        self._quiet_until[record.name] = now + _EXPORTER_QUIET_SECONDS
-        if record.name == "opentelemetry.util.re":  # it quotes the header, which is a collector's key
-            record.msg, record.args = "an OTEL_*_HEADERS entry is not name=value, and was left out", ()
+def _quiet_exporters(quiet_until: dict[str, float], record: logging.LogRecord) -> bool:
+    """Limit each exporter to a line now and then, since a dead collector makes it log every retry."""
+    if not record.name.startswith(("opentelemetry.", "urllib3.")):
         return True
+    now = time.monotonic()
+    if now < quiet_until.get(record.name, now):
+        return False
+    quiet_until[record.name] = now + _EXPORTER_QUIET_SECONDS
+    if record.name == "opentelemetry.util.re":  # it quotes the header, which is a collector's key
+        record.msg, record.args = "an OTEL_*_HEADERS entry is not name=value, and was left out", ()
+    return True
 
 
 def _add_exception(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:

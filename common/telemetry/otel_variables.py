@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import structlog
 
@@ -25,11 +25,6 @@ _RULES = (
 )
 
 
-class Sampling(NamedTuple):
-    follows_parent: bool
-    ratio: float
-
-
 def drop_unusable_variables() -> None:
     """Remove bad OTEL_* values from the environment. Call it before importing the tracing SDK, which reads some."""
     for name in sorted(name for name in os.environ if name.startswith("OTEL_")):
@@ -41,12 +36,13 @@ def drop_unusable_variables() -> None:
                     log.warning("otel_variable_ignored", variable=name, fix=fix)
 
 
-def sampling() -> Sampling:
+def sampling() -> tuple[bool, float]:
+    """Whether a trace follows its parent's decision, and the ratio at which others are sampled."""
     name = _value("OTEL_TRACES_SAMPLER") or "parentbased_traceidratio"
     ratio = _SAMPLERS[name.removeprefix("parentbased_")]
     if ratio is None:
         ratio = float(_value("OTEL_TRACES_SAMPLER_ARG") or TRACE_RATIO)
-    return Sampling(name.startswith("parentbased_"), ratio)
+    return name.startswith("parentbased_"), ratio
 
 
 def exports(signal: Literal["TRACES", "METRICS"]) -> bool:

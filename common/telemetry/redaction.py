@@ -54,7 +54,7 @@ def _spellings(secrets: set[str]) -> set[str]:
     found = set(pieces)
     for piece in pieces:
         if not (piece.isascii() and piece.isalnum()):
-            data = _encoded(piece)
+            data = piece.encode(errors="replace")
             found |= {repr(piece)[1:-1], ascii(piece)[1:-1], repr(data)[2:-1], html.escape(piece)}
             found |= {json.dumps(piece)[1:-1], json.dumps(piece, ensure_ascii=False)[1:-1]}
             found |= {quote(data), quote(data, safe=""), quote(data, safe="!'()*"), quote_plus(data)}
@@ -70,7 +70,7 @@ def _skeletons(secrets: set[str]) -> set[str]:
     """The skeletons of each secret as it is, in hex, and in base64 at each offset in a longer value."""
     forms = set[str]()
     for secret in secrets:
-        data = _encoded(secret.strip())
+        data = secret.strip().encode(errors="replace")
         forms |= {secret, _blank_escapes(secret), data.hex(), base64.b64encode(data).decode()}
         for offset in range(3):
             whole_groups = data[offset : len(data) - (len(data) - offset) % 3]
@@ -118,7 +118,3 @@ def _occurrences(text: str, wanted: str) -> Iterator[_Span]:
     while (start := text.find(wanted, end)) >= 0:
         end = start + len(wanted)
         yield start, end
-
-
-def _encoded(text: str) -> bytes:
-    return text.encode(errors="replace")

@@ -18,7 +18,6 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.telemetry.otel_variables import Sampling
 
 _NEVER_SAMPLED = ("/health", "/metrics", "/fleet/heartbeat")
 _LOGGED_IDS = ("request_id", "sandbox_id", "exec_id")
@@ -31,18 +30,18 @@ _W3C = TraceContextTextMapPropagator()
 
 
 class Tracing:
-    def __init__(self, resource: Resource, sampling: Sampling) -> None:
-        by_ratio = TraceIdRatioBased(sampling.ratio)
-        self._sampler = ParentBased(by_ratio) if sampling.follows_parent else by_ratio
+    def __init__(self, resource: Resource, follows_parent: bool, ratio: float) -> None:
+        by_ratio = TraceIdRatioBased(ratio)
+        self._sampler = ParentBased(by_ratio) if follows_parent else by_ratio
         self._ids = _ChosenIds()
-        self._provider = TracerProvider(self._sampler, resource, False, id_generator=self._ids)
-        self._tracer = self._provider.get_tracer("traforetto")
+        self.provider = TracerProvider(self._sampler, resource, False, id_generator=self._ids)
+        self._tracer = self.provider.get_tracer("traforetto")
         self._exporting = False
 
     def start_exporting(self) -> None:
         from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
 
-        self._provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
+        self.provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
         self._exporting = True
 
     def span(self, name: str, attributes: Mapping[str, str | int]) -> AbstractContextManager[trace.Span]:
@@ -51,9 +50,6 @@ class Tracing:
             if parent.trace_flags.sampled or not parent.is_valid:
                 return self._recorded(name, attributes)
         return nullcontext(trace.INVALID_SPAN)
-
-    def shutdown(self) -> None:
-        self._provider.shutdown()
 
     @contextmanager
     def _recorded(self, name: str, attributes: Mapping[str, str | int]) -> Iterator[trace.Span]:
@@ -103,7 +99,7 @@ class Tracing:
             _labelling(app),
             excluded_urls=os.environ.get("OTEL_PYTHON_EXCLUDED_URLS"),
             default_span_details=lambda scope: (scope.get("method", ""), {}),
-            tracer_provider=self._provider,
+            tracer_provider=self.provider,
             meter_provider=NoOpMeterProvider(),  # its metrics carry paths as labels
             http_capture_headers_sanitize_fields=f"{_SECRET_HEADERS},{hidden}".replace(",", " ").split(),
             exclude_spans=["receive", "send"],  # or each chunk and frame would have a span

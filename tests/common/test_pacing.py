@@ -2,7 +2,7 @@ import asyncio
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.fairness.budgets import Budgets, ByteBudget
-from traforetto.common.http.serving.intake import AdmissionQueue
+from traforetto.common.http.serving.unmetered import AdmissionQueue
 
 
 async def turns_of(work):

@@ -1,1 +1,1 @@
-"""Ways into a guest's ports: an HTTP and WebSocket proxy, TCP tunnels, and SSH for stock clients."""
+"""Ways into a guest's ports: the proxy's URLs and headers, SSH for stock clients, and WireGuard."""

@@ -1,13 +1,17 @@
-"""Parses a URL under /sandboxes/{id}/ports/ into the port, its grant and the path in the guest."""
+"""The URLs under /sandboxes/{id}/ports/: a port, perhaps a grant for it, and the path in the guest."""
 
 import re
+import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from traforetto.common.api.errors import invalid_request
+from traforetto.common.api.errors import ApiError, invalid_request
+from traforetto.common.auth.sealing import Sealer
 from traforetto.common.http.proxy.upstream import url_safe
 
 TOKEN_PARAMETER = b"traforetto_token"
 _PATH = re.compile(rb"(/sandboxes/\w+/ports/)([1-9][0-9]{0,4})(?:~([\w-]+))?(/.*)?", re.DOTALL)
+_GRANT_LAYOUT = struct.Struct("!d?")
 
 
 class PortAddress(NamedTuple):
@@ -45,3 +49,27 @@ def take_token(query: bytes) -> tuple[bytes, str | None]:
         else:
             kept.append(parameter)
     return b"&".join(kept), token
+
+
+class Grant(NamedTuple):
+    """A sealed URL segment that opens one port of one sandbox for a while, so that its page never sees a token."""
+
+    expires_at: float
+    holder_sends_token: bool  # it follows a redirect that began with a token in a header
+
+
+class Grants:
+    def __init__(self, secrets: Sequence[bytes]) -> None:
+        self._sealer = Sealer(secrets, "port grant 1")
+
+    def seal(self, grant: Grant, sandbox_id: str, port: int) -> bytes:
+        return self._sealer.seal(_GRANT_LAYOUT.pack(*grant), f"{sandbox_id} {port}".encode())
+
+    def open(self, sealed: bytes, sandbox_id: str, port: int, now: float) -> Grant:
+        opened = self._sealer.open(sealed, f"{sandbox_id} {port}".encode())
+        grant = None if opened is None else Grant(*_GRANT_LAYOUT.unpack(opened[0]))
+        if grant is None or grant.expires_at <= now:
+            reason = "is not for this port" if grant is None else "has expired"
+            fix = f"open /ports/{port}/?traforetto_token=... with a new sandbox token"
+            raise ApiError("invalid_grant", f"this link {reason}; {fix}")
+        return grant

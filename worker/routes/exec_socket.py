@@ -3,6 +3,7 @@
 import asyncio
 import sqlite3
 from contextlib import suppress
+from dataclasses import dataclass
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
@@ -46,24 +47,19 @@ class ExecSocketRoute:
                 await websocket.close(1000)
 
 
+@dataclass(eq=False, repr=False)
 class _Attachment:
     """Joins one socket to one exec: output frames go out, and input and control frames come in."""
 
-    def __init__(
-        self,
-        websocket: WebSocket,
-        call: Call,
-        sandbox: Sandbox,
-        execution: Execution,
-        query: models.SocketQuery,
-    ) -> None:
-        self._pacer = call.budget.pacer
-        self._page_bytes = call.buffer_bytes // 2
-        self._websocket = websocket
-        self._sandbox = sandbox
-        self._execution = execution
-        self._named = query.session is not None
-        self._client_closes = query.client_closes
+    _websocket: WebSocket
+    _call: Call
+    _sandbox: Sandbox
+    _execution: Execution
+    _query: models.SocketQuery
+
+    def __post_init__(self) -> None:
+        self._pacer = self._call.budget.pacer
+        self._named = self._query.session is not None
         self._history_from: int | None = None
         self._client_spoke = asyncio.Event()
         self._writing_input = asyncio.Event()
@@ -94,7 +90,7 @@ class _Attachment:
                     history_end = execution.last_watermark
                     execution.move_reader(reader, min(self._history_from, history_end))
                     self._history_from = None
-                page = execution.page(reader.cursor, self._page_bytes, watermarks=self._named)
+                page = execution.page(reader.cursor, self._call.buffer_bytes // 2, watermarks=self._named)
                 await self._send_all(page.frames)
                 execution.move_reader(reader, page.next_cursor)
                 if history_end is not None and page.next_cursor >= history_end:
@@ -109,7 +105,7 @@ class _Attachment:
                         await self._pacer.next_step()
         finally:
             execution.remove_reader(reader)
-        if self._client_closes:
+        if self._query.client_closes:
             # Chromium's WebSocketStream drops the messages that it still holds when a socket closes.
             await asyncio.Future()
 

@@ -6,15 +6,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from traforetto.common.api import models
+from traforetto.common.http import requests
 from traforetto.common.http.gate import Call
-from traforetto.common.http.requests import (
-    body_chunks,
-    digest,
-    idempotency_of,
-    parse_body,
-    read_bytes,
-    read_query,
-)
 from traforetto.common.http.responses import json_response, no_content
 from traforetto.worker.exec.execution import OutputPage
 from traforetto.worker.operations.execs import ExecOperations
@@ -27,25 +20,31 @@ class ExecRoutes:
         self._bodies = bodies
 
     async def start_exec(self, request: Request, call: Call) -> Response:
-        wait = read_query(request, models.ExecQuery).wait
+        wait = requests.read_query(request, models.ExecQuery).wait
         async with AsyncExitStack() as until_started:
             launch = await self._bodies.read(request, call, until_started)
             info, page = await self._operations.start(call, launch, wait, until_started.aclose)
         return _started(info, page)
 
     async def run_code(self, request: Request, call: Call) -> Response:
-        wait, key = read_query(request, models.ExecQuery).wait, idempotency_of(request, "code")
-        body = await read_bytes(request, call)
-        wanted = parse_body(body, models.CodeRequest)
-        return _started(*await self._operations.start_code(call, wanted, wait, key, digest(body)))
+        wait, key = (
+            requests.read_query(request, models.ExecQuery).wait,
+            requests.idempotency_of(request, "code"),
+        )
+        body = await requests.read_bytes(request, call)
+        wanted = requests.parse_body(body, models.CodeRequest)
+        return _started(*await self._operations.start_code(call, wanted, wait, key, requests.digest(body)))
 
     async def read_frames(self, request: Request, call: Call) -> Response:
-        page = await self._operations.frames(call, read_query(request, models.FramesQuery))
+        page = await self._operations.frames(call, requests.read_query(request, models.FramesQuery))
         return json_response(b"{" + _fields(page))
 
     async def write_stdin(self, request: Request, call: Call) -> Response:
-        query, key = read_query(request, models.StdinQuery), idempotency_of(request, "stdin")
-        await self._operations.write(call, query, body_chunks(request), key)
+        query, key = (
+            requests.read_query(request, models.StdinQuery),
+            requests.idempotency_of(request, "stdin"),
+        )
+        await self._operations.write(call, query, requests.body_chunks(request), key)
         return no_content()
 
 

@@ -1,6 +1,8 @@
 """The routes into a guest's ports: the HTTP proxy, TCP tunnels and SSH, and how their callers are identified."""
 
+import asyncio
 import time
+from dataclasses import dataclass
 from functools import partial
 from urllib.parse import urlsplit
 
@@ -17,45 +19,37 @@ from traforetto.common.auth.sealing import HANDOFF_SECONDS, split_last_parameter
 from traforetto.common.auth.tokens import verify_token
 from traforetto.common.http.gate import Call
 from traforetto.common.http.proxy.forward import forward
-from traforetto.common.http.proxy.upstream import ProxyRequest
+from traforetto.common.http.proxy.upstream import ProxyRequest, stall_timeout
 from traforetto.common.http.requests import appended, read_query, refuse_query
 from traforetto.common.http.responses import Headers
+from traforetto.common.http.sockets import accepted_subprotocol, binary_messages, closing_with_reason
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.operations.gate import WorkerGate
 from traforetto.worker.operations.guest import GuestOperations
-from traforetto.worker.ports.address import PortAddress, take_token
-from traforetto.worker.ports.grants import Grant, Grants
-from traforetto.worker.ports.headers import page_headers, port_request, preflight_headers
-from traforetto.worker.ports.preview_headers import preview_request
+from traforetto.worker.ports.address import Grant, Grants, PortAddress, take_token
+from traforetto.worker.ports.headers import page_headers, port_request, preflight_headers, preview_request
 from traforetto.worker.ports.ssh_server import serve_ssh
-from traforetto.worker.ports.tunnel import serve_tunnel
 from traforetto.worker.routes.previews import VISIT_KEY
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.ssh.pipe import dial
+from traforetto.worker.ssh.pool import SshPool
 
 
+@dataclass(eq=False, repr=False)
 class PortRoutes:
-    def __init__(
-        self,
-        settings: WorkerSettings,
-        worker_id: str,
-        url: str,
-        auth: Authenticator,
-        gate: WorkerGate,
-        operations: GuestOperations,
-        previews: Previews,
-        tasks: Tasks,
-    ) -> None:
-        self._settings = settings
-        self._worker_id = worker_id
-        self._mount = urlsplit(url).path.encode()
-        self._auth = auth
-        self._gate = gate
-        self._operations = operations
-        self._previews = previews
-        self._tasks = tasks
-        self._grants = Grants(auth.secrets)
+    _settings: WorkerSettings
+    _worker_id: str
+    _url: str
+    _auth: Authenticator
+    _gate: WorkerGate
+    _operations: GuestOperations
+    _previews: Previews
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
+        self._mount = urlsplit(self._url).path.encode()
+        self._grants = Grants(self._auth.secrets)
 
     async def identify(self, connection: HTTPConnection) -> Caller | Response:
         """Find who calls a port, or respond at once to a preflight or to a URL that is not yet canonical."""
@@ -71,12 +65,8 @@ class PortRoutes:
                 return _empty(200, preflight_headers(connection))
             if token is not None or not address.path:
                 location = self._canonical_location(connection, address, token)
-                headers = [
-                    (b"location", location),
-                    (b"cache-control", b"no-store"),
-                    *page_headers(connection),
-                ]
-                return _empty(307, headers)
+                headers = [(b"location", location), (b"cache-control", b"no-store")]
+                return _empty(307, headers + page_headers(connection))
         caller, sends_token = self._caller(connection, address, token)
         connection.state.proxied = self._proxied(connection, address, sends_token)
         return caller
@@ -101,7 +91,7 @@ class PortRoutes:
     async def open_tunnel(self, websocket: WebSocket, call: Call) -> None:
         port = read_query(websocket, TunnelQuery).port
         async with self._operations.awake(call) as sandbox:
-            await serve_tunnel(websocket, sandbox.guest.ssh, port, self._settings.port_timeout_seconds)
+            await _tunnel(websocket, sandbox.guest.ssh, port, self._settings.port_timeout_seconds)
 
     async def open_ssh(self, websocket: WebSocket, call: Call) -> None:
         refuse_query(websocket)
@@ -175,3 +165,36 @@ def _empty(status: int, headers: Headers) -> Response:
     response = Response(status_code=status)
     response.raw_headers += headers
     return response
+
+
+async def _tunnel(websocket: WebSocket, ssh: SshPool, port: int, timeout_seconds: float) -> None:
+    """Carry one TCP connection to a guest's port. An empty message ends its sender's direction."""
+    client_ended = asyncio.Event()
+
+    async def to_guest() -> None:
+        async for data in binary_messages(websocket):
+            if data:
+                async with stall_timeout(port, timeout_seconds):
+                    await pipe.write(data)
+            else:
+                pipe.end_output()
+                client_ended.set()
+            del data  # it may be large, and the next may be long in coming
+
+    async def from_guest() -> None:
+        while True:
+            data = await pipe.read()
+            async with stall_timeout(port, timeout_seconds):
+                await websocket.send_bytes(data)
+            if not data:
+                return await first_to_end(client_ended.wait(), pipe.until_closed())
+
+    pipe = await dial(ssh, port)
+    try:
+        await websocket.accept(accepted_subprotocol(websocket))
+        async with closing_with_reason(websocket):
+            await first_to_end(from_guest(), to_guest())
+            async with stall_timeout(port, timeout_seconds):
+                await pipe.finish()
+    finally:
+        pipe.abort()

@@ -7,15 +7,8 @@ from starlette.responses import Response
 
 from traforetto.common.api import models
 from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http import requests
 from traforetto.common.http.gate import Call
-from traforetto.common.http.requests import (
-    appended,
-    client_left,
-    digest,
-    parse_body,
-    read_bytes,
-    refuse_query,
-)
 from traforetto.common.http.responses import json_response
 from traforetto.common.protocol.placement import Placement, redirect_to
 from traforetto.worker.operations.sandboxes import SandboxOperations
@@ -27,17 +20,21 @@ class SandboxRoutes:
         self._operations = operations
 
     async def create_sandbox(self, request: Request, call: Call) -> Response:
-        body = await read_bytes(request, call)
-        parse, left = partial(parse_body, body, models.CreateRequest), partial(client_left, request.receive)
-        outcome = await self._operations.create(call, appended(request).ticket, digest(body), parse, left)
+        body = await requests.read_bytes(request, call)
+        parse, left = (
+            partial(requests.parse_body, body, models.CreateRequest),
+            partial(requests.client_left, request.receive),
+        )
+        ticket = requests.appended(request).ticket
+        outcome = await self._operations.create(call, ticket, requests.digest(body), parse, left)
         if isinstance(outcome, Placement):
             authorization = f"Bearer {self._auth.token_of(request)}" if self._auth.production else None
             return redirect_to(outcome, self._auth, authorization)
         return json_response(outcome, 201)
 
     async def fork_sandbox(self, request: Request, call: Call) -> Response:
-        refuse_query(request)
-        wanted = parse_body(await read_bytes(request, call), models.ForkRequest)
+        requests.refuse_query(request)
+        wanted = requests.parse_body(await requests.read_bytes(request, call), models.ForkRequest)
         return json_response(
-            await self._operations.fork(call, wanted, partial(client_left, request.receive)), 201
+            await self._operations.fork(call, wanted, partial(requests.client_left, request.receive)), 201
         )

@@ -10,8 +10,7 @@ from starlette.websockets import WebSocket
 from traforetto.common.fairness.budgets import ClientBudget
 from traforetto.common.fairness.pacing import Pacer
 from traforetto.common.http.proxy.headers import headers_for_client
-from traforetto.common.http.proxy.timeouts import stall_timeout
-from traforetto.common.http.proxy.upstream import Dial, ProxyRequest, Upstream, requesting
+from traforetto.common.http.proxy.upstream import Dial, ProxyRequest, Upstream, requesting, stall_timeout
 from traforetto.common.http.proxy.websocket import forward_socket
 from traforetto.common.http.requests import body_chunks, client_left
 from traforetto.common.tasks import first_to_end

@@ -1,5 +1,6 @@
-"""The proxy's HTTP/1.1 connection to a server in a guest, whose response may be anything."""
+"""The proxy's HTTP/1.1 connection to a server in a guest, whose response may be anything, or may stall."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -28,6 +29,22 @@ class ByteStream(Protocol):
 
 
 Dial = Callable[[], Awaitable[ByteStream]]
+
+
+@asynccontextmanager
+async def stall_timeout(port: int, seconds: float) -> AsyncIterator[Callable[[], None]]:
+    """Raise `port_timeout` after `seconds` without progress. Yields the function that reports progress."""
+
+    def progressed() -> None:
+        if not deadline.expired():
+            deadline.reschedule(asyncio.get_running_loop().time() + seconds)
+
+    try:
+        async with asyncio.timeout(seconds) as deadline:
+            yield progressed
+    except TimeoutError:
+        message = f"traffic with port {port} stalled for {seconds:g} s; check the server in the guest"
+        raise ApiError("port_timeout", message, port=port) from None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Joins a client's WebSocket to one that a server in the guest accepts."""
 
 from contextlib import suppress
+from functools import partial
 
 from starlette.websockets import WebSocket
 from websockets.frames import DATA_OPCODES, EXTERNAL_CLOSE_CODES, CloseCode, Frame, Opcode
@@ -10,16 +11,9 @@ from websockets.utils import accept_key, generate_key
 from traforetto.common.api import limits
 from traforetto.common.auth.authenticator import SUBPROTOCOL, TOKEN_SUBPROTOCOL_PREFIX
 from traforetto.common.fairness.budgets import ClientBudget, MessageAllowance
+from traforetto.common.http.proxy import upstream
 from traforetto.common.http.proxy.headers import headers_for_client
-from traforetto.common.http.proxy.timeouts import stall_timeout
-from traforetto.common.http.proxy.upstream import (
-    ByteStream,
-    Dial,
-    ProxyRequest,
-    Upstream,
-    bad_response,
-    requesting,
-)
+from traforetto.common.http.proxy.upstream import ProxyRequest, Upstream, bad_response, stall_timeout
 from traforetto.common.http.responses import Headers, send_plain
 from traforetto.common.http.serving.connection import connection_of
 from traforetto.common.http.sockets import accepted_subprotocol, closing_with_reason
@@ -30,7 +24,7 @@ _PARSE_BYTES = 16 * limits.KIB  # at a time, since a flood of tiny frames must n
 
 
 async def forward_socket(
-    websocket: WebSocket, proxied: ProxyRequest, dial: Dial, budget: ClientBudget
+    websocket: WebSocket, proxied: ProxyRequest, dial: upstream.Dial, budget: ClientBudget
 ) -> None:
     port, key = proxied.port, generate_key()
     offered = [
@@ -46,7 +40,7 @@ async def forward_socket(
     ]
     if offered:
         headers.append((b"sec-websocket-protocol", ", ".join(offered).encode()))
-    async with requesting(dial, proxied, "GET", headers) as guest:
+    async with upstream.requesting(dial, proxied, "GET", headers) as guest:
         async with stall_timeout(port, proxied.timeout_seconds):
             head = await guest.head()
             passed = proxied.rewrite_response(headers_for_client(head.headers))
@@ -59,7 +53,7 @@ async def forward_socket(
             raise bad_response(port, "sent a faulty WebSocket handshake")
         cookies = [header for header in passed if header[0] == b"set-cookie"]
         await websocket.accept(chosen or accepted_subprotocol(websocket), cookies)
-        relay = _Relay(websocket, guest.stream, port, proxied.timeout_seconds, budget)
+        relay = _Relay(websocket, guest.stream, proxied, budget)
         async with closing_with_reason(websocket):
             await first_to_end(budget.pacer.metered(relay.from_guest, guest.unread), relay.to_guest())
             await relay.close()
@@ -80,19 +74,13 @@ class _Relay:
     """Passes whole messages both ways, within the client's memory budget."""
 
     def __init__(
-        self,
-        websocket: WebSocket,
-        stream: ByteStream,
-        port: int,
-        timeout_seconds: float,
-        budget: ClientBudget,
+        self, websocket: WebSocket, stream: upstream.ByteStream, proxied: ProxyRequest, budget: ClientBudget
     ) -> None:
         self._websocket = websocket
-        self._pacer = budget.pacer
-        self._allowance = MessageAllowance(budget)
+        self._budget = budget
         self._stream = stream
-        self._port = port
-        self._timeout_seconds = timeout_seconds
+        self._port = proxied.port
+        self._stall_timeout = partial(stall_timeout, proxied.port, proxied.timeout_seconds)
         self._guest = Protocol(Side.CLIENT, state=State.OPEN, max_size=limits.WEBSOCKET_FRAME_BYTES)
 
     async def to_guest(self) -> None:
@@ -108,43 +96,41 @@ class _Relay:
             self._guest.send_close(_sendable(message["code"]), message.get("reason") or "")
 
     async def from_guest(self, data: bytes) -> None:
-        try:
-            await self._pass_messages(data)
-        finally:
-            self._allowance.release()
-
-    async def _pass_messages(self, data: bytes) -> None:
         guest, message, is_text, unframed_bytes = self._guest, bytearray(), False, 0
-        while True:
-            guest.receive_data(data)
-            unframed_bytes += len(data)
-            for frame in guest.events_received():
-                unframed_bytes = 0
-                if isinstance(frame, Frame) and frame.opcode in DATA_OPCODES:
-                    is_text = is_text if frame.opcode is Opcode.CONT else frame.opcode is Opcode.TEXT
-                    message += frame.data
-                    if frame.fin:
-                        await self._deliver(message, is_text)
-                        message = bytearray()
-                        self._allowance.release()
-            if guest.close_rcvd is not None:
-                return
-            if guest.parser_exc is not None:
-                raise bad_response(self._port, "sent a faulty or oversized frame")
-            await self._flush()
-            await self._allowance.grow(len(message) + unframed_bytes)
-            await self._pacer.next_step()
-            if not (data := await self._stream.read(_PARSE_BYTES)):
-                raise bad_response(self._port, "broke off")
+        allowance = MessageAllowance(self._budget)
+        try:
+            while True:
+                guest.receive_data(data)
+                unframed_bytes += len(data)
+                for frame in guest.events_received():
+                    unframed_bytes = 0
+                    if isinstance(frame, Frame) and frame.opcode in DATA_OPCODES:
+                        is_text = is_text if frame.opcode is Opcode.CONT else frame.opcode is Opcode.TEXT
+                        message += frame.data
+                        if frame.fin:
+                            await self._deliver(message, is_text)
+                            message = bytearray()
+                            allowance.release()
+                if guest.close_rcvd is not None:
+                    return
+                if guest.parser_exc is not None:
+                    raise bad_response(self._port, "sent a faulty or oversized frame")
+                await self._flush()
+                await allowance.grow(len(message) + unframed_bytes)
+                await self._budget.pacer.next_step()
+                if not (data := await self._stream.read(_PARSE_BYTES)):
+                    raise bad_response(self._port, "broke off")
+        finally:
+            allowance.release()
 
     async def close(self) -> None:
         """Pass on the close of whichever side began it."""
         if (close := self._guest.close_rcvd) is not None:
             with suppress(RuntimeError):
-                async with stall_timeout(self._port, self._timeout_seconds):
+                async with self._stall_timeout():
                     await self._websocket.close(_sendable(close.code), close.reason)
         await self._flush()
-        async with stall_timeout(self._port, self._timeout_seconds):
+        async with self._stall_timeout():
             await self._stream.finish()
 
     async def _deliver(self, message: bytearray, is_text: bool) -> None:
@@ -152,7 +138,7 @@ class _Relay:
             text = message.decode() if is_text else None
         except UnicodeDecodeError:
             raise bad_response(self._port, "sent text that is not UTF-8") from None
-        async with stall_timeout(self._port, self._timeout_seconds):
+        async with self._stall_timeout():
             if text is None:
                 await self._websocket.send_bytes(bytes(message))
             else:
@@ -161,7 +147,7 @@ class _Relay:
 
     async def _flush(self) -> None:
         if data := b"".join(self._guest.data_to_send()):
-            async with stall_timeout(self._port, self._timeout_seconds):
+            async with self._stall_timeout():
                 await self._stream.write(data)
 
 

@@ -13,8 +13,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from traforetto.common.api import limits
 from traforetto.common.fairness.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageAllowance
 from traforetto.common.fairness.pacing import Stopwatch, timed
-from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, MIN_WEIGHT, IdleConnections
-from traforetto.common.http.serving.intake import AdmissionQueue
+from traforetto.common.http.serving import unmetered
+from traforetto.common.http.serving.unmetered import AdmissionQueue, IdleConnections
 from traforetto.common.http.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
 
 _KEY = "traforetto.connection"
@@ -82,7 +82,7 @@ class Connection(asyncio.BufferedProtocol):
         self._budget, self._charging = budget, True
         if not known:
             return
-        self._idle.remove(self)
+        self._idle.remove(self._transport)
         self._allowance, self._received, self._between_requests = MessageAllowance(budget), 0, False
         self._read_bytes = read_bytes
 
@@ -99,8 +99,8 @@ class Connection(asyncio.BufferedProtocol):
         self._read_bytes, self._received = _HEAD_READ_BYTES, 0
         self.request, self._between_requests = None, True
         if not self._lost:
-            self._idle.add(self, KEEP_ALIVE_SECONDS + 1)
-            self._idle.weigh(self, self._transport.get_write_buffer_size())
+            self._idle.add(self._transport, unmetered.KEEP_ALIVE_SECONDS + 1)
+            self._idle.weigh(self._transport, self._transport.get_write_buffer_size())
 
     async def drained(self) -> None:
         await self._writable.wait()
@@ -133,7 +133,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._idle.add(self, limits.HEAD_SECONDS)
+        self._idle.add(self._transport, limits.HEAD_SECONDS)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         size = self._read_bytes
@@ -163,7 +163,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost, self._unread = True, b""
-        self._idle.remove(self)
+        self._idle.remove(self._transport)
         # Ending a request costs as much as beginning one, and a client's hundreds can all go at once.
         if self.request is None or self._intake.admits():
             self._tell_lost(exc)
@@ -178,7 +178,7 @@ class Connection(asyncio.BufferedProtocol):
     def pause_writing(self) -> None:
         self._writable.clear()
         self._inner.pause_writing()
-        self._idle.weigh(self, self._transport.get_write_buffer_size())
+        self._idle.weigh(self._transport, self._transport.get_write_buffer_size())
 
     def resume_writing(self) -> None:
         self._writable.set()
@@ -214,11 +214,11 @@ class Connection(asyncio.BufferedProtocol):
     def _count_as_idle(self) -> None:
         if self._between_requests:
             self._between_requests = False
-            self._idle.add(self, limits.HEAD_SECONDS)
-        if self._received > MIN_WEIGHT:
+            self._idle.add(self._transport, limits.HEAD_SECONDS)
+        if self._received > unmetered.MIN_WEIGHT:
             # More than a head is the body of a refused request, which is thrown away.
             held = min(self._received, 2 * limits.REQUEST_HEAD_BYTES) + self._unfinished_bytes()
-            self._idle.weigh(self, held)
+            self._idle.weigh(self._transport, held)
 
     def _owes_turn(self) -> bool:
         if self._received <= _UNPACED_BYTES or self._has_turn or self._allowance is None:

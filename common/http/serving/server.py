@@ -19,8 +19,7 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import StartupError
 from traforetto.common.http.serving import uvicorn_internals
 from traforetto.common.http.serving.connection import Connection, tracking
-from traforetto.common.http.serving.idle import KEEP_ALIVE_SECONDS, IdleConnections
-from traforetto.common.http.serving.intake import AdmissionQueue
+from traforetto.common.http.serving.unmetered import KEEP_ALIVE_SECONDS, AdmissionQueue, IdleConnections
 from traforetto.common.settings import ServiceSettings
 from traforetto.common.supervisor import supervise
 
@@ -61,7 +60,6 @@ def fleet_client(settings: ServiceSettings, timeout_seconds: float) -> httpx.Asy
 
 @asynccontextmanager
 async def serving(app: ASGIApp, listener: socket.socket, settings: ServiceSettings) -> AsyncIterator[None]:
-    uvicorn_internals.allow_long_socket_urls()
     idle = IdleConnections()
     protocol: Any = partial(Connection, idle, AdmissionQueue())
     config = uvicorn.Config(

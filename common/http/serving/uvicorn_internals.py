@@ -22,10 +22,8 @@ __all__ = ["BoundedHttp", "BoundedWebSocket", "ClientDisconnected", "ServerWitho
 _MAX_PIPELINED = 32
 _MAX_FRAGMENTS = 32768
 
-
-def allow_long_socket_urls() -> None:
-    """Raise the library's limit of 8 KiB on a line, since an exec socket's command and env are in its URL."""
-    websockets.http11.MAX_LINE_LENGTH = 2 * limits.REQUEST_HEAD_BYTES
+# The library's limit on a line is 8 KiB, and an exec socket's command and env are in its URL.
+websockets.http11.MAX_LINE_LENGTH = 2 * limits.REQUEST_HEAD_BYTES
 
 
 class ServerWithoutSignals(uvicorn.Server):

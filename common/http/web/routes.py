@@ -37,23 +37,20 @@ _HEADERS = {
 def site_routes(router: Router, name: str, package: str, *, connect_to: str) -> list[BaseRoute]:
     """Serves `package` and the files beside this one as one folder, `/name`, so `./dom.js` works in both."""
     headers = _HEADERS | {"content-security-policy": "; ".join((*_POLICY, f"connect-src {connect_to}"))}
-    handlers: dict[str, Handler] = {f"/{name}/": partial(redirect, f"../{name}")}
+
+    def bind(path: str, handler: Handler) -> list[BaseRoute]:
+        return router.bind(Operation(f"get_{name}", Scope.PUBLIC, "GET", path, "A file of a page"), handler)
+
+    routes = bind(f"/{name}/", partial(redirect, f"../{name}"))
     own = files(package)
     for prefix, folder in (("", files("traforetto.common.http.web")), ("", own), ("/vendor", own / "vendor")):
         for file in folder.iterdir():
             if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
                 path = f"/{name}" if file.name == "index.html" else f"/{name}{prefix}/{file.name}"
                 content = file.read_bytes()
-                handlers[path] = partial(
-                    _serve, content, headers | {"etag": f'"{digest(content)}"'}, media_type
-                )
-    return [
-        route
-        for path, handler in handlers.items()
-        for route in router.bind(
-            Operation(f"get_{name}", Scope.PUBLIC, "GET", path, "A file of a page"), handler
-        )
-    ]
+                tagged = headers | {"etag": f'"{digest(content)}"'}
+                routes += bind(path, partial(_serve, content, tagged, media_type))
+    return routes
 
 
 async def _serve(

@@ -6,7 +6,7 @@ from tests.harness.api import SECRET, error_of, token
 from tests.harness.tools import need
 from tests.harness.waiting import eventually
 from traforetto.common.api.errors import ApiError
-from traforetto.worker.ports.grants import Grant, Grants
+from traforetto.worker.ports.address import Grant, Grants
 
 PAGE = """<!doctype html><link rel="stylesheet" href="style.css"><p>a page</p><img src="dot.svg">
 <script type="module" src="main.js"></script>"""

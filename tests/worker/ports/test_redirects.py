@@ -1,8 +1,7 @@
 import pytest
 
 from traforetto.worker.ports.address import PortAddress
-from traforetto.worker.ports.cookies import cookie_for_client, cookies_for_guest
-from traforetto.worker.ports.redirects import target_in_guest
+from traforetto.worker.ports.headers import cookie_for_client, cookies_for_guest, target_in_guest
 
 HERE = PortAddress.parse(b"", b"/sandboxes/sbx_a/ports/8000/app/page", b"q=1")
 

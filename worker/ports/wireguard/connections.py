@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from traforetto.common.api.errors import ApiError
-from traforetto.common.http.proxy.timeouts import stall_timeout
+from traforetto.common.http.proxy.upstream import stall_timeout
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.ssh_server import run_ssh
 from traforetto.worker.ports.ssh_transport import SshTransport

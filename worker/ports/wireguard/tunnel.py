@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Coroutine
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import structlog
@@ -25,22 +26,16 @@ _PAUSE_SECONDS = 5
 _PACKET_SECONDS = 0.00002  # what passing one on costs the event loop
 
 
+@dataclass(eq=False, repr=False)
 class Tunnel(asyncio.DatagramProtocol):
-    def __init__(
-        self,
-        lifecycle: Lifecycle,
-        peer: PeerRecord,
-        connections: Counter[str],
-        tasks: Tasks,
-        stall_seconds: float,
-    ) -> None:
-        """`connections` counts each client's open connections, across its tunnels."""
-        self.lifecycle = lifecycle
-        self.peer = peer
-        self._counts = connections
-        self._tasks = tasks
-        self._stall_seconds = stall_seconds
-        self._pacer = lifecycle.sandbox.budget.pacer
+    lifecycle: Lifecycle
+    peer: PeerRecord
+    _counts: Counter[str]  # each client's open connections, across its tunnels
+    _tasks: Tasks
+    _stall_seconds: float
+
+    def __post_init__(self) -> None:
+        self._pacer = self.lifecycle.sandbox.budget.pacer
         self._serving: asyncio.Task[None] | None = None
         self._inward: asyncio.DatagramTransport | None = None
         self._reply: Callable[[bytes], None] = lambda _: None
@@ -101,13 +96,9 @@ class Tunnel(asyncio.DatagramProtocol):
             with closing(inward):
                 self._inward = inward
                 inward.sendto(handshake)
-                await first_to_end(ended.wait(), _until_closed(server))
+                await first_to_end(ended.wait(), server.wait_closed())
         finally:
             self._inward = None
             ended.set()
             server.close()
             await own.close()
-
-
-async def _until_closed(server: wireguard.WireGuardServer) -> None:
-    await server.wait_closed()
