@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from traforetto.common.api import fields, limits, loading
+from traforetto.common.api.fields import GuestPath, Matching, Number, at_most
 
 Virtualization = Literal["vetu", "tart", "qemu", "container", "process", "kubernetes", "cloud-hypervisor"]
 SandboxState = Literal["provisioning", "running", "idle", "hibernating", "stopping", "stopped", "error"]
@@ -49,7 +50,7 @@ class RequestModel(BaseModel):
 
 
 class AllowList(RequestModel):
-    allow: Annotated[list[fields.HostPattern], Field(max_length=256), fields.at_most(256)] = Field(
+    allow: Annotated[list[fields.HostPattern], Field(max_length=256), at_most(256)] = Field(
         description="Hosts that the guest may reach."
     )
 
@@ -87,9 +88,9 @@ def _mountable(mounts: dict[str, Mount]) -> dict[str, Mount]:
 
 
 Mounts = Annotated[
-    dict[fields.GuestPath, Annotated[Mount, BeforeValidator(_as_mount, json_schema_input_type=str | Mount)]],
+    dict[GuestPath, Annotated[Mount, BeforeValidator(_as_mount, json_schema_input_type=str | Mount)]],
     Field(max_length=limits.MAX_MOUNTS),
-    fields.at_most(limits.MAX_MOUNTS),
+    at_most(limits.MAX_MOUNTS),
     AfterValidator(_mountable),
 ]
 
@@ -126,11 +127,9 @@ class CreateRequest(ForkRequest):
     network: Network | None = None
     idle_timeout_seconds: fields.Seconds | None = Field(None, description="Hibernate after this long unused.")
     command: fields.Command | None = Field(None, description="The main process.")
-    workdir: fields.GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
-    repo: Annotated[fields.GuestPath, fields.Matching(r"[^-].*", "must be a Git URL")] | None = None
-    branch: Annotated[fields.GuestPath, fields.Matching(r"[^-].*", "must be a branch or tag name")] | None = (
-        None
-    )
+    workdir: GuestPath | None = Field(None, description="Where `repo` is cloned and `command` runs.")
+    repo: Annotated[GuestPath, Matching(r"[^-].*", "must be a Git URL")] | None = None
+    branch: Annotated[GuestPath, Matching(r"[^-].*", "must be a branch or tag name")] | None = None
     volumes: Mounts = Field(default_factory=dict, description="By path: a name, or `NAME:ro` for read-only.")
     image_command: bool = Field(
         False, description="Run the image's ENTRYPOINT and CMD as the main process. `command` replaces CMD."
@@ -203,7 +202,7 @@ class NetworkReport(ResponseModel):
 
 
 class PreviewRequest(RequestModel):
-    port: Annotated[int, Field(ge=1, le=65535), fields.Number]
+    port: Annotated[int, Field(ge=1, le=65535), Number]
     ttl_seconds: fields.Ttl | None = Field(None, description="Default: for as long as the sandbox lives.")
 
 
@@ -219,13 +218,11 @@ class PreviewList(ResponseModel):
 
 
 # A client writes these into a file whose other lines can run commands.
-_PeerAddress = Annotated[str, fields.Matching(r"[0-9.]{7,15}", "must be an IPv4 address")]
+_PeerAddress = Annotated[str, Matching(r"[0-9.]{7,15}", "must be an IPv4 address")]
 WireGuardKey = Annotated[
-    str, fields.Matching(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
+    str, Matching(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", "must be what `wg pubkey` prints")
 ]
-Endpoint = Annotated[
-    str, fields.Matching(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")
-]
+Endpoint = Annotated[str, Matching(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]+):[0-9]{1,5}", "must be HOST:PORT")]
 
 
 class PeerRequest(RequestModel):
@@ -233,7 +230,7 @@ class PeerRequest(RequestModel):
 
 
 class Peer(ResponseModel):
-    peer_id: Annotated[str, fields.Matching(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
+    peer_id: Annotated[str, Matching(r"peer_[0-9A-Z]{26}", "must be a peer's id")]
     created_at: datetime
     public_key: WireGuardKey
     address: _PeerAddress = Field(description="The peer's own, inside the tunnel.")
@@ -253,13 +250,11 @@ class SandboxPage(ResponseModel):
 
 
 class ListQuery(RequestModel):
-    tag: list[Annotated[str, fields.Matching(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
+    tag: list[Annotated[str, Matching(r"[^:]+:[\s\S]*", "must be name:value")]] = Field(
         default_factory=list, max_length=limits.MAX_TAGS
     )
     limit: int = Field(100, ge=1, le=limits.MAX_LIST_PAGE)
-    cursor: Annotated[
-        str, fields.Matching(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")
-    ] = ""
+    cursor: Annotated[str, Matching(r"([0-9A-Z]{26})?", "must be a next_cursor from an earlier page")] = ""
 
 
 class LeaseQuery(RequestModel):
@@ -271,7 +266,7 @@ class LeaseQuery(RequestModel):
 class ExecRequest(RequestModel):
     command: fields.Command = Field(description="A string for `sh -c`, or a list that is run as it is.")
     env: fields.Env = Field(default_factory=dict)
-    workdir: fields.GuestPath | None = None
+    workdir: GuestPath | None = None
     user: fields.UserName | None = Field(None, description="Run as this account. In a VM that takes sudo.")
     stdin: fields.Base64 | None = None
     interactive: bool = Field(False, description="Keep standard input open.")
@@ -294,7 +289,7 @@ def _small_env(env: dict[str, str]) -> dict[str, str]:
 
 class ShellRequest(RequestModel):
     env: Annotated[fields.Env, AfterValidator(_small_env)] = Field(default_factory=dict)
-    workdir: fields.GuestPath | None = None
+    workdir: GuestPath | None = None
     user: fields.UserName | None = None
 
 
@@ -339,7 +334,7 @@ class ExecQuery(RequestModel):
 class SocketQuery(RequestModel):
     command: fields.Command | None = Field(None, description="Once for `sh -c`; repeated for a list.")
     env: fields.Env = Field(default_factory=dict)
-    workdir: fields.GuestPath | None = None
+    workdir: GuestPath | None = None
     user: fields.UserName | None = None
     interactive: bool = False
     stdin: bool = Field(False, description="Another name for `interactive`.")
@@ -389,25 +384,21 @@ class SignalQuery(RequestModel):
 
 
 class FileQuery(RequestModel):
-    path: fields.GuestPath
+    path: GuestPath
     user: fields.UserName | None = None
 
 
 class UploadQuery(FileQuery):
-    mode: (
-        Annotated[str, fields.Matching(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None
-    ) = None
+    mode: Annotated[str, Matching(r"(0o|0)?[0-7]{1,4}", "must be octal, such as 644 or 755")] | None = None
 
 
 class DirectoryQuery(FileQuery):
-    path: fields.GuestPath = "."
+    path: GuestPath = "."
     depth: int = Field(1, ge=1, le=1000, description="Links are not followed on the way down.")
 
 
 class MoveQuery(FileQuery):
-    to: fields.GuestPath = Field(
-        description="The new path, whose parents are made. A file there is replaced."
-    )
+    to: GuestPath = Field(description="The new path, whose parents are made. A file there is replaced.")
 
 
 class WatchQuery(FileQuery):
@@ -480,7 +471,7 @@ class TunnelQuery(RequestModel):
 
 
 class TokenRequest(RequestModel):
-    ttl_seconds: Annotated[int, Field(ge=1, le=3600), fields.Number] = 300
+    ttl_seconds: Annotated[int, Field(ge=1, le=3600), Number] = 300
 
 
 class SandboxToken(ResponseModel):

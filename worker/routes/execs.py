@@ -27,10 +27,8 @@ class ExecRoutes:
         return _started(info, page)
 
     async def run_code(self, request: Request, call: Call) -> Response:
-        wait, key = (
-            requests.read_query(request, models.ExecQuery).wait,
-            requests.idempotency_of(request, "code"),
-        )
+        wait = requests.read_query(request, models.ExecQuery).wait
+        key = requests.idempotency_of(request, "code")
         body = await requests.read_bytes(request, call)
         wanted = requests.parse_body(body, models.CodeRequest)
         return _started(*await self._operations.start_code(call, wanted, wait, key, requests.digest(body)))
@@ -40,10 +38,8 @@ class ExecRoutes:
         return json_response(b"{" + _fields(page))
 
     async def write_stdin(self, request: Request, call: Call) -> Response:
-        query, key = (
-            requests.read_query(request, models.StdinQuery),
-            requests.idempotency_of(request, "stdin"),
-        )
+        query = requests.read_query(request, models.StdinQuery)
+        key = requests.idempotency_of(request, "stdin")
         await self._operations.write(call, query, requests.body_chunks(request), key)
         return no_content()
 

@@ -21,10 +21,8 @@ class SandboxRoutes:
 
     async def create_sandbox(self, request: Request, call: Call) -> Response:
         body = await requests.read_bytes(request, call)
-        parse, left = (
-            partial(requests.parse_body, body, models.CreateRequest),
-            partial(requests.client_left, request.receive),
-        )
+        parse = partial(requests.parse_body, body, models.CreateRequest)
+        left = partial(requests.client_left, request.receive)
         ticket = requests.appended(request).ticket
         outcome = await self._operations.create(call, ticket, requests.digest(body), parse, left)
         if isinstance(outcome, Placement):
@@ -35,6 +33,5 @@ class SandboxRoutes:
     async def fork_sandbox(self, request: Request, call: Call) -> Response:
         requests.refuse_query(request)
         wanted = requests.parse_body(await requests.read_bytes(request, call), models.ForkRequest)
-        return json_response(
-            await self._operations.fork(call, wanted, partial(requests.client_left, request.receive)), 201
-        )
+        left = partial(requests.client_left, request.receive)
+        return json_response(await self._operations.fork(call, wanted, left), 201)
