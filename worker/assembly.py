@@ -42,12 +42,10 @@ from traforetto.worker.pool.disk_watch import file_system_of
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.ports.wireguard.peers import Peers
 from traforetto.worker.preview_site import PreviewSite
-from traforetto.worker.routes.exec_body import ExecBodies
 from traforetto.worker.routes.exec_socket import ExecSocketRoute
 from traforetto.worker.routes.execs import ExecRoutes
 from traforetto.worker.routes.files import FileRoutes
 from traforetto.worker.routes.fleet import FleetRoutes
-from traforetto.worker.routes.logs import LogRoutes
 from traforetto.worker.routes.ports import PortRoutes
 from traforetto.worker.routes.previews import PreviewHosts
 from traforetto.worker.routes.sandboxes import SandboxRoutes
@@ -132,10 +130,9 @@ class WorkerComponents:
         network = NetworkOperations(sandboxes, self.peers)
         handlers = [
             SandboxRoutes(auth, leases),
-            ExecRoutes(execs, ExecBodies(settings.state_dir, self.supply.capacity.disk)),
+            ExecRoutes(execs, settings.state_dir, self.supply.capacity.disk),
             ExecSocketRoute(guest),
             FileRoutes(guest),
-            LogRoutes(guest),
             ports,
             fleet,
             PublicRoutes(auth, self.telemetry, self._health, lambda: self.heartbeats.version_error),

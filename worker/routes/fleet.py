@@ -1,6 +1,7 @@
 """The routes that only the controller calls: lists of sandboxes, images and volumes, and cleanup."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
 
 from pydantic import BaseModel
@@ -22,23 +23,20 @@ from traforetto.worker.sandboxes.registry import SandboxRegistry
 _BODY_BYTES = 4 * limits.REQUEST_HEAD_BYTES  # a list's query, with its escapes
 
 
+@dataclass(eq=False, repr=False)
 class FleetRoutes:
-    def __init__(
-        self,
-        admission: Admission,
-        heartbeats: Heartbeats,
-        sandboxes: SandboxRegistry,
-        storage: StorageOperations,
-    ) -> None:
-        self.show_held_image = partial(_serve, storage.show_held_image, ImageLookup)
-        self.list_pushed_images = partial(_serve, storage.list_pushed_images, ImageLookup)
-        self.delete_held_image = partial(_serve, storage.delete_held_image, ImageLookup)
-        self.make_volume = partial(_serve, storage.make_volume, VolumeLookup)
-        self.measure_volume = partial(_serve, storage.measure_volume, VolumeLookup)
-        self.delete_held_volume = partial(_serve, storage.delete_held_volume, VolumeLookup)
-        self._admission = admission
-        self._heartbeats = heartbeats
-        self._sandboxes = sandboxes
+    _admission: Admission
+    _heartbeats: Heartbeats
+    _sandboxes: SandboxRegistry
+    _storage: StorageOperations
+
+    def __post_init__(self) -> None:
+        self.show_held_image = partial(_serve, self._storage.show_held_image, ImageLookup)
+        self.list_pushed_images = partial(_serve, self._storage.list_pushed_images, ImageLookup)
+        self.delete_held_image = partial(_serve, self._storage.delete_held_image, ImageLookup)
+        self.make_volume = partial(_serve, self._storage.make_volume, VolumeLookup)
+        self.measure_volume = partial(_serve, self._storage.measure_volume, VolumeLookup)
+        self.delete_held_volume = partial(_serve, self._storage.delete_held_volume, VolumeLookup)
 
     async def identify(self, request: Request) -> Caller:
         """Check that the controller sent the request. Its proof covers the body, so that is read first."""

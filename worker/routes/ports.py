@@ -68,7 +68,13 @@ class PortRoutes:
                 headers = [(b"location", location), (b"cache-control", b"no-store")]
                 return _empty(307, headers + page_headers(connection))
         caller, sends_token = self._caller(connection, address, token)
-        connection.state.proxied = self._proxied(connection, address, sends_token)
+        onward = address
+        if sends_token and address.grant is None and appended(connection).handoff is not None:
+            # With its Authorization dropped, the client could not follow the guest's redirect otherwise.
+            grant = Grant(time.time() + HANDOFF_SECONDS, holder_sends_token=True)
+            onward = self._granted(connection, address, grant)
+        proxied = port_request(connection, address, self._settings, sends_token, onward.prefix)
+        connection.state.proxied = proxied
         return caller
 
     async def proxy_port(self, connection: HTTPConnection, call: Call) -> ASGIApp:
@@ -147,18 +153,9 @@ class PortRoutes:
             address = address._replace(query=query)
         return address.prefix + address.target
 
-    def _proxied(self, connection: HTTPConnection, address: PortAddress, sends_token: bool) -> ProxyRequest:
-        onward = address
-        if sends_token and address.grant is None and appended(connection).handoff is not None:
-            # With its Authorization dropped, the client could not follow the guest's redirect otherwise.
-            grant = Grant(time.time() + HANDOFF_SECONDS, holder_sends_token=True)
-            onward = self._granted(connection, address, grant)
-        return port_request(connection, address, self._settings, sends_token, onward.prefix)
-
     def _granted(self, connection: HTTPConnection, address: PortAddress, grant: Grant) -> PortAddress:
-        return address._replace(
-            grant=self._grants.seal(grant, connection.path_params["sandbox_id"], address.port)
-        )
+        sandbox_id = connection.path_params["sandbox_id"]
+        return address._replace(grant=self._grants.seal(grant, sandbox_id, address.port))
 
 
 def _empty(status: int, headers: Headers) -> Response:
