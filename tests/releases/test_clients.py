@@ -28,15 +28,15 @@ def test_its_client_and_its_commands_work(cluster, release):
 def test_every_route_field_and_setting_that_it_had_is_still_there(release):
     program = """
 import json
-from traforetto.cli.commands.dev import DevSettings
-from traforetto.common.{}openapi.document import build_document
+from traforetto.cli.{}.dev import DevSettings
+from traforetto.common.{} import build_document
 from traforetto.worker.settings import WorkerSettings
 print(json.dumps([build_document(), [*DevSettings.model_fields, *WorkerSettings.model_fields]]))
 """
 
-    def surface(package, env):
+    def surface(env, *packages):
         document, settings = json.loads(
-            subprocess.check_output([sys.executable, "-P", "-c", program.format(package)], env=env)
+            subprocess.check_output([sys.executable, "-P", "-c", program.format(*packages)], env=env)
         )
         found = {("setting", name) for name in settings}
         for path, methods in document["paths"].items():
@@ -47,5 +47,5 @@ print(json.dumps([build_document(), [*DevSettings.model_fields, *WorkerSettings.
             found.update((name, field) for field in schema.get("properties", ()))
         return found
 
-    old = surface("", clean_env(**release_env(release)))
-    assert len(old) > 200 and not old - surface("api.", clean_env())
+    old = surface(clean_env(**release_env(release)), "commands", "openapi.document")
+    assert len(old) > 200 and not old - surface(clean_env(), "server", "api.openapi")
