@@ -13,9 +13,8 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.http.public_routes import Status
 from traforetto.common.telemetry.instruments import Labels, Telemetry
 from traforetto.hub.apps.directory import secret_context
-from traforetto.hub.apps.tables import app_secrets
 from traforetto.hub.context import Hub
-from traforetto.hub.repositories.tables import repositories
+from traforetto.hub.tables import app_secrets, repositories
 from traforetto.hub.vault import RECOVERY_ADVICE
 
 log = structlog.get_logger()

@@ -21,11 +21,10 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.auth.callers import CLIENT_SCOPES
 from traforetto.common.tasks import Tasks
 from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
-from traforetto.hub.accounts.tables import accounts, members
 from traforetto.hub.database import Database
 from traforetto.hub.errors import HubError
 from traforetto.hub.models import Key, KeyRequest, NewKey
-from traforetto.hub.tables import api_keys, count_rows, lock_changes
+from traforetto.hub.tables import accounts, api_keys, count_rows, lock_changes, members
 
 MAX_KEYS_OF_CLIENT = 1000
 _FRESH_SECONDS = 2  # how long another hub's revocation can go unseen

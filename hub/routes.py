@@ -19,11 +19,11 @@ from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import refuse_query
 from traforetto.common.http.responses import json_response
 from traforetto.common.telemetry.instruments import Telemetry
+from traforetto.hub.accounts.permissions import ACCOUNT_SCOPES, HubScope
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HUB_STATUSES, HubError
 from traforetto.hub.models import KeyList, KeyQuery, KeyRequest, KeyToken, NewKey
 from traforetto.hub.operations import TOPICS
-from traforetto.hub.scopes import ACCOUNT_SCOPES, HubScope
 
 log = structlog.get_logger()
 _INTRODUCTION = "The hub's own routes. It also serves E2B's API, which E2B documents."

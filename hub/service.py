@@ -11,6 +11,7 @@ import structlog
 from starlette.types import ASGIApp, Receive, Send
 from starlette.types import Scope as AsgiScope
 
+from traforetto.common.api.operation import Operation
 from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.auth.callers import Scope
 from traforetto.common.auth.origins import OriginGuard
@@ -20,6 +21,7 @@ from traforetto.common.http.gate import Gate
 from traforetto.common.http.public_routes import PublicRoutes
 from traforetto.common.http.routing import Identify, Router
 from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.http.web.routes import redirect, site_routes
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub import tables
@@ -27,6 +29,7 @@ from traforetto.hub.accounts.admin import AccountAdmin, make_first_owner
 from traforetto.hub.accounts.identify import HubAuthenticator
 from traforetto.hub.accounts.own import OwnAccount, SessionRoutes
 from traforetto.hub.accounts.passwords import Passwords
+from traforetto.hub.accounts.permissions import ACCOUNT_SCOPES, HubScope
 from traforetto.hub.accounts.sessions import Sessions
 from traforetto.hub.apps.addresses import Addresses
 from traforetto.hub.apps.admin import AppAdmin
@@ -44,11 +47,9 @@ from traforetto.hub.functions.site import Sites
 from traforetto.hub.health import HealthWatch
 from traforetto.hub.keys import Keys
 from traforetto.hub.operations import OPERATIONS
-from traforetto.hub.pages.routes import page_routes
 from traforetto.hub.repositories.following import RepositoryFollowers
 from traforetto.hub.repositories.routes import RepositoryAdmin, Webhook
 from traforetto.hub.routes import HubRoutes, KeyAdmin
-from traforetto.hub.scopes import ACCOUNT_SCOPES, HubScope
 from traforetto.hub.settings import HubSettings
 from traforetto.hub.vault import open_vault
 
@@ -138,7 +139,10 @@ def _own_app(
     ]
     guard = None if auth.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
     served = router.routes(OPERATIONS, handlers, services)
-    return build_app([*served, *page_routes(router)], telemetry, guard)
+    home = Operation("get_home", Scope.PUBLIC, "GET", "/", "Go to the pages")
+    served += router.bind(home, partial(redirect, "ui"))
+    served += site_routes(router, "ui", "traforetto.hub.pages", connect_to="'self'")
+    return build_app(served, telemetry, guard)
 
 
 def _gateway_first(gateway: E2bGateway, own: ASGIApp) -> ASGIApp:

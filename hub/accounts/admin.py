@@ -12,13 +12,12 @@ from traforetto.common.http.gate import Call
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.passwords import Passwords, hashed
-from traforetto.hub.accounts.tables import accounts, guesses, members, sessions
+from traforetto.hub.accounts.permissions import HubScope
 from traforetto.hub.apps.addresses import remember_hub_host
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.scopes import HubScope
-from traforetto.hub.tables import api_keys, lock_changes
+from traforetto.hub.tables import accounts, api_keys, guesses, lock_changes, members, sessions
 
 log = structlog.get_logger()
 

@@ -13,15 +13,13 @@ from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.auth.callers import Caller, Scope
 from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.gate import Call
-from traforetto.hub.accounts.permissions import KEY_SCOPES, Principal, granted
+from traforetto.hub.accounts.permissions import KEY_SCOPES, HubScope, Principal, granted
 from traforetto.hub.accounts.sessions import Sessions, session_ended
-from traforetto.hub.accounts.tables import accounts, members, sessions
 from traforetto.hub.apps.directory import app_not_found
-from traforetto.hub.apps.tables import apps
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.keys import principal_of_key
-from traforetto.hub.scopes import HubScope
+from traforetto.hub.tables import accounts, apps, members, sessions
 
 _PATH_PART = re.compile(r"[!-~]{1,256}")
 _DENIALS = {

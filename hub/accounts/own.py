@@ -20,12 +20,12 @@ from traforetto.hub.accounts.identify import access_to_app, user_of
 from traforetto.hub.accounts.passwords import Passwords
 from traforetto.hub.accounts.permissions import Principal, granted
 from traforetto.hub.accounts.sessions import Sessions, refuse_other_origins, set_cookie
-from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import remember_hub_host
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.models import KeyList, KeyRequest, NewKey
+from traforetto.hub.tables import sessions
 
 log = structlog.get_logger()
 _LOGIN_BYTES = 16 * KIB

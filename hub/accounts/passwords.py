@@ -13,9 +13,9 @@ from argon2.exceptions import VerificationError
 from starlette.requests import HTTPConnection
 
 from traforetto.common.api.errors import ApiError
-from traforetto.hub.accounts.tables import accounts, guesses
 from traforetto.hub.database import Database
 from traforetto.hub.errors import HubError
+from traforetto.hub.tables import accounts, guesses
 
 TRIES_FROM_ADDRESS = 10
 _TRIES_IN_ALL = 100

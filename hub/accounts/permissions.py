@@ -1,14 +1,31 @@
 """Who may do what. `granted` decides every permission, and the gate holds each operation to it."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Literal
 
 from traforetto.common.auth.callers import CLIENT_SCOPES, Scope
-from traforetto.hub.scopes import HubScope
 
 Role = Literal["owner", "admin", "member"]
 AppRole = Literal["app_admin", "editor", "viewer"]
 
+
+class HubScope(StrEnum):
+    """The scopes of the hub's own routes."""
+
+    TRADE = "keys:trade"  # trading an API key for a token
+    SIGNED_IN = "hub:use"
+    OWN_ACCOUNT = "account:manage"
+    APPS_CREATE = "apps:create"
+    APP_READ = "app:read"
+    APP_INVOKE = "app:invoke"
+    APP_WRITE = "app:write"
+    APP_MANAGE = "app:manage"
+    ACCOUNTS = "accounts:manage"
+    OWNERS = "owners:manage"
+
+
+ACCOUNT_SCOPES = frozenset(HubScope) - {HubScope.TRADE}
 _VIEWER = frozenset({HubScope.APP_READ})
 _EDITOR = _VIEWER | {HubScope.APP_INVOKE, HubScope.APP_WRITE}
 _APP_ADMIN = _EDITOR | {HubScope.APP_MANAGE}

@@ -10,9 +10,9 @@ from starlette.requests import HTTPConnection
 from starlette.responses import Response
 
 from traforetto.common.api.errors import ApiError
-from traforetto.hub.accounts.tables import sessions
 from traforetto.hub.apps.addresses import is_https
 from traforetto.hub.errors import HubError
+from traforetto.hub.tables import sessions
 
 # Over HTTPS a browser lets no other host set one with this prefix, not even an app's under the same domain.
 COOKIES = ("traforetto_session", "__Host-traforetto_session")

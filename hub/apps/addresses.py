@@ -6,7 +6,8 @@ from urllib.parse import urlsplit
 import sqlalchemy as sa
 from starlette.requests import HTTPConnection
 
-from traforetto.hub.apps import hosts, tables
+from traforetto.hub import tables
+from traforetto.hub.apps import hosts
 from traforetto.hub.e2b.identity import PORT_HOST
 from traforetto.hub.errors import HubError
 from traforetto.hub.settings import HubSettings

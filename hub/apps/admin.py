@@ -10,10 +10,10 @@ from pydantic import TypeAdapter, ValidationError
 from traforetto.common.api.errors import ApiError, invalid_request
 from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
+from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
-from traforetto.hub.accounts.permissions import granted
-from traforetto.hub.accounts.tables import members
-from traforetto.hub.apps import hosts, limits, models, tables
+from traforetto.hub.accounts.permissions import HubScope, granted
+from traforetto.hub.apps import hosts, limits, models
 from traforetto.hub.apps.addresses import Addresses, remember_hub_host
 from traforetto.hub.apps.directory import (
     AppDirectory,
@@ -25,8 +25,7 @@ from traforetto.hub.apps.directory import (
 from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.scopes import HubScope
-from traforetto.hub.tables import api_keys, count_rows
+from traforetto.hub.tables import members
 
 log = structlog.get_logger()
 _WORD: TypeAdapter[str] = TypeAdapter(models.Word)
@@ -69,7 +68,7 @@ class AppAdmin:
         def delete(connection: sa.Connection) -> None:
             its_runs = tables.runs.c.function_id.in_(function_ids(app_id))
             connection.execute(tables.runs.delete().where(its_runs))
-            for table in (api_keys, tables.apps):
+            for table in (tables.api_keys, tables.apps):
                 connection.execute(table.delete().filter_by(app_id=app_id))
 
         await self._directory.change(app_id, delete)
@@ -186,7 +185,7 @@ def checked_name(name: str) -> str:
 
 
 def check_quota(connection: sa.Connection, held: sa.ColumnElement[bool], limit: int, what: str) -> None:
-    if count_rows(connection, held) >= limit:
+    if tables.count_rows(connection, held) >= limit:
         raise ApiError("quota_exceeded", f"an app can have {limit:,} {what}; delete some")
 
 

@@ -14,12 +14,12 @@ import sqlalchemy as sa
 from cachetools import LRUCache
 
 from traforetto.common.api.errors import ApiError
-from traforetto.hub.apps import hosts, tables
+from traforetto.hub import tables
+from traforetto.hub.apps import hosts
 from traforetto.hub.apps.models import FunctionSummary
 from traforetto.hub.apps.paths import PathPattern
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.tables import lock_changes, revision
 
 T = TypeVar("T")
 _FRESH_SECONDS = 1
@@ -75,7 +75,7 @@ class AppDirectory:
         """Run `work` as one transaction, beside which no hub changes an app or an account."""
 
         def locked(connection: sa.Connection) -> T:
-            lock_changes(connection)
+            tables.lock_changes(connection)
             bump = tables.apps.update().where(tables.apps.c.app_id == app_id)
             if app_id and not connection.execute(bump.values(revision=tables.apps.c.revision + 1)).rowcount:
                 raise app_not_found()
@@ -122,7 +122,8 @@ class AppDirectory:
         return view
 
     def _read_index(self, connection: sa.Connection) -> _Index:
-        if (number := connection.execute(sa.select(revision.c.number)).scalar_one()) == self._index.revision:
+        number = connection.execute(tables.revision.select()).scalar_one()
+        if number == self._index.revision:
             return self._index
         apps = connection.execute(tables.apps.select()).all()
         return _Index(

@@ -20,8 +20,8 @@ from traforetto.hub.apps import limits, outbox
 from traforetto.hub.apps.admin import function_ids
 from traforetto.hub.apps.directory import app_not_found
 from traforetto.hub.apps.models import Word, at_most_bytes
-from traforetto.hub.apps.tables import apps, kv, triggers
 from traforetto.hub.database import Database
+from traforetto.hub.tables import apps, kv, triggers
 
 _Key = Annotated[str, at_most_bytes(limits.KV_KEY_BYTES)]
 _EXACT = 2**53  # JavaScript counts no further

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 
 from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits
-from traforetto.hub.apps.tables import functions, outbox, triggers
 from traforetto.hub.leases import RowLeases
+from traforetto.hub.tables import functions, outbox, triggers
 
 CLAIM_SECONDS = 10
 _LEASES = RowLeases(outbox.c.event_id, outbox.c.due_at)

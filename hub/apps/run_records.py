@@ -9,7 +9,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits, models
-from traforetto.hub.apps.tables import functions, runs, triggers
+from traforetto.hub.tables import functions, runs, triggers
 
 # A write that timed out may have gone through, and is made again.
 _INSERTS = {

@@ -10,14 +10,14 @@ from cronsim import CronSim, CronSimError
 from traforetto.common.api.errors import invalid_request
 from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
+from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
-from traforetto.hub.apps import limits, models, outbox, tables
+from traforetto.hub.apps import limits, models, outbox
 from traforetto.hub.apps.admin import check_quota, delete_one, function_id_of, function_ids
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.run_records import record_drop
-from traforetto.hub.apps.tables import functions, triggers
 from traforetto.hub.database import Database
-from traforetto.hub.tables import count_rows
+from traforetto.hub.tables import count_rows, functions, triggers
 
 
 class TriggerAdmin:

@@ -12,7 +12,7 @@ from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import E2bError
-from traforetto.hub.e2b.tables import upload_parts, uploads
+from traforetto.hub.tables import upload_parts, uploads
 
 _PART_BYTES = limits.MIB
 _MAX_PARTS = 2048  # of one client

@@ -13,8 +13,7 @@ from pydantic import BaseModel, Field
 from traforetto.hub.context import Hub
 from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.store import TemplateSetup
-from traforetto.hub.e2b.tables import build_logs, builds, tags
-from traforetto.hub.tables import count_rows
+from traforetto.hub.tables import build_logs, builds, count_rows, tags
 
 DEFAULT_TAG = "default"
 SILENT_SECONDS = 60  # after which a build's hub is taken to have died

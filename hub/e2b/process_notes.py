@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.hub.database import Database
-from traforetto.hub.e2b.tables import notes, sandboxes
+from traforetto.hub.tables import notes, sandboxes
 
 _UNSAVED_BYTES = 32 * MIB
 _Key = tuple[str, str]  # a sandbox's id, and the note's name

@@ -8,8 +8,8 @@ from pydantic import BaseModel
 
 from traforetto.hub.database import Database
 from traforetto.hub.e2b.errors import not_running
-from traforetto.hub.e2b.tables import notes, sandboxes
 from traforetto.hub.leases import RowLeases
+from traforetto.hub.tables import notes, sandboxes
 
 # These are on the path of a warm start, and building a statement costs more than running it.
 _INSERT = sandboxes.insert()

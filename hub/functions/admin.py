@@ -12,14 +12,14 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import appended, parse_body, read_bytes, refuse_query
 from traforetto.common.http.responses import json_response
+from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
-from traforetto.hub.apps import limits, models, tables
+from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.admin import check_quota, checked_name, function_id_of, function_ids
 from traforetto.hub.apps.directory import AppDirectory, deployed_in
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.delivery import hold_response
-from traforetto.hub.functions.http import inert_response, request_fields
+from traforetto.hub.functions.http import hold_response, inert_response, request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
 
 log = structlog.get_logger()

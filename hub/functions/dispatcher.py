@@ -10,7 +10,8 @@ import sqlalchemy as sa
 import structlog
 
 from traforetto.common.api.errors import ApiError
-from traforetto.hub.apps import limits, outbox, tables
+from traforetto.hub import tables
+from traforetto.hub.apps import limits, outbox
 from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.kv import prune_expired
 from traforetto.hub.apps.run_records import record_drop

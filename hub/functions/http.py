@@ -1,17 +1,24 @@
-"""Turns an HTTP request into a function's `ctx.request`, and the function's outcome into an HTTP response."""
+"""A function's side of HTTP: its `ctx.request`, the outcome of its run, and the response that is made of that."""
 
+import asyncio
 import json
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 from urllib.parse import parse_qsl
 
+from pydantic import BaseModel, BeforeValidator, Field
+from starlette.requests import Request
 from starlette.responses import Response
 
-from traforetto.common.api.errors import ApiError
+from traforetto.common.api.errors import ApiError, no_capacity
+from traforetto.common.api.fields import Matching, Scalar
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.common.http.gate import Call
 from traforetto.common.http.proxy.headers import HOP_BY_HOP
+from traforetto.common.http.serving.connection import connection_of
 from traforetto.hub.accounts.sessions import COOKIES
-from traforetto.hub.functions.outcomes import MEDIA_TYPES, RunOutcome
 
 _DROPPED = re.compile(
     rf"{HOP_BY_HOP.pattern.decode()}|content-length|date|x-run-id"
@@ -23,6 +30,42 @@ _INERT = [
     (b"content-security-policy", b"sandbox; default-src 'none'"),
     (b"x-content-type-options", b"nosniff"),
 ]
+
+BodyKind = Literal["json", "text", "bytes", "none"]
+MEDIA_TYPES = {
+    "json": "application/json",
+    "text": "text/plain; charset=utf-8",
+    "bytes": "application/octet-stream",
+}
+_HeaderName = Annotated[str, Matching(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}", "must be a header's name")]
+_HeaderValue = Annotated[Scalar, Matching(r"[^\x00-\x08\x0a-\x1f\x7f]*", "must be one line of text")]
+_HeaderValues = Annotated[
+    list[_HeaderValue], BeforeValidator(lambda one: one if isinstance(one, list) else [one])
+]
+
+_SMALL_BYTES = 32 * KIB
+_UNREAD_BYTES = 64 * MIB  # of one app
+_READ_SECONDS = 120
+_COUNTER = "unread responses"
+_TOO_MANY_UNREAD = "the function has run, but its answer was dropped: too many of this app's wait to be read"
+
+
+class FunctionResponse(BaseModel):
+    kind: BodyKind
+    status: int | None = Field(None, ge=200, le=599)  # None for a bare value
+    headers: dict[_HeaderName, _HeaderValues] = Field(default_factory=dict, max_length=100)
+
+
+@dataclass(frozen=True)
+class RunOutcome:
+    run_id: str
+    response: FunctionResponse | ApiError  # an error has no detail, as the public may see it
+    body: bytes = field(default=b"", repr=False)
+    detail: str | None = None
+
+    @property
+    def status_code(self) -> int:
+        return self.response.status or 200
 
 
 def request_fields(
@@ -45,6 +88,19 @@ def request_fields(
         "raw_query": text,
         "headers": headers,
     }
+
+
+def hold_response(call: Call, request: Request, outcome: RunOutcome) -> RunOutcome:
+    """Count a response's memory against its app until it is read. Past the bound, a large one becomes a 503."""
+    size, held = len(outcome.body), call.budget.shared_slots
+    if size > _SMALL_BYTES:
+        if held[_COUNTER] + size > _UNREAD_BYTES:
+            return RunOutcome(outcome.run_id, no_capacity(_TOO_MANY_UNREAD))
+        held[_COUNTER] += size
+        call.callback(held.subtract, {_COUNTER: size})
+        abort = asyncio.get_running_loop().call_later(_READ_SECONDS, connection_of(request.scope).abort)
+        call.callback(abort.cancel)
+    return outcome
 
 
 def public_response(outcome: RunOutcome) -> Response:

@@ -20,9 +20,8 @@ from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.apps.models import RunStatus
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.http import request_fields
+from traforetto.hub.functions.http import MEDIA_TYPES, FunctionResponse, RunOutcome, request_fields
 from traforetto.hub.functions.instance import CapturedOutput, InstanceError, Message
-from traforetto.hub.functions.outcomes import MEDIA_TYPES, FunctionResponse, RunOutcome
 from traforetto.hub.functions.redaction import redacted_text
 from traforetto.hub.functions.runs import Runs
 from traforetto.hub.functions.scaler import Scaler

@@ -12,8 +12,8 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.run_records import insert_runs
-from traforetto.hub.apps.tables import runs
 from traforetto.hub.context import Hub
+from traforetto.hub.tables import runs
 
 log = structlog.get_logger()
 _UNWRITTEN_BYTES = 64 * MIB

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from traforetto import errors
 from traforetto.common.api.errors import ApiError, invalid_request, no_capacity
-from traforetto.hub.apps import tables
+from traforetto.hub import tables
 from traforetto.hub.apps.directory import DeployedFunction, function_not_found
 from traforetto.hub.apps.models import FunctionRequest
 from traforetto.hub.context import Hub

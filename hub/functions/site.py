@@ -20,16 +20,15 @@ from traforetto.common.http.requests import APPENDED_KEY, RedirectParams, read_b
 from traforetto.common.http.responses import new_request_id, send_error
 from traforetto.common.http.routing import OperationRoute
 from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
+from traforetto.hub.accounts.permissions import HubScope
 from traforetto.hub.apps import hosts, limits
 from traforetto.hub.apps.addresses import Addresses
 from traforetto.hub.apps.directory import AppDirectory, AppView, CompiledRoute
 from traforetto.hub.apps.paths import parts_of
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
-from traforetto.hub.functions.delivery import hold_response
-from traforetto.hub.functions.http import public_response, request_fields
+from traforetto.hub.functions.http import hold_response, public_response, request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
-from traforetto.hub.scopes import HubScope
 
 _VISIT = Operation("visit", HubScope.APP_INVOKE, "", "", "")
 _NO_QUERY = RedirectParams.split(b"")

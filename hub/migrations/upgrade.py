@@ -1,7 +1,6 @@
 """Creates the hub's database from the declared tables, or migrates one that exists."""
 
 import os
-from importlib import import_module
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -38,8 +37,6 @@ def upgrade(connection: sa.Connection) -> None:
 
 
 def _create(connection: sa.Connection) -> None:
-    for package in ("accounts", "apps", "e2b", "repositories"):
-        import_module(f"traforetto.hub.{package}.tables")  # which adds its tables to `metadata`
     metadata.create_all(connection)
     connection.execute(secrets.insert().values(name="hub", value=os.urandom(32)))
     connection.execute(revision.insert().values(number=0))

@@ -19,7 +19,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.leases import RowLeases
-from traforetto.hub.repositories.tables import repositories
+from traforetto.hub.tables import repositories
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Reconciler, reconciling
 from traforetto.reconciler.nix import NixSettings

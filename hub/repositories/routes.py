@@ -18,10 +18,10 @@ from traforetto.common.http.requests import limited_chunks
 from traforetto.common.http.responses import no_content
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
+from traforetto.hub.operations import REPOSITORIES
 from traforetto.hub.repositories.following import RepositoryFollowers
 from traforetto.hub.repositories.models import NewRepository, Repository, RepositoryList, RepositoryRequest
-from traforetto.hub.repositories.operations import PATH
-from traforetto.hub.repositories.tables import repositories
+from traforetto.hub.tables import repositories
 from traforetto.reconciler.source import GitSource
 from traforetto.reconciler.status import Status
 
@@ -83,7 +83,9 @@ class RepositoryAdmin:
 
     async def _one(self, statement: sa.Executable) -> sa.Row[Any]:
         if (row := await self._hub.database.first(statement)) is None:
-            raise HubError("repository_not_found", f"no repository has this name; GET {PATH} lists them")
+            raise HubError(
+                "repository_not_found", f"no repository has this name; GET {REPOSITORIES} lists them"
+            )
         return row
 
 
@@ -121,5 +123,5 @@ def _named_in(call: Call) -> sa.ColumnElement[bool]:
 
 def _described(row: sa.Row[Any]) -> Repository:
     status = row.status and Status.model_validate_json(row.status)
-    derived = {"secrets": row.secret_names.split(), "webhook_path": f"{PATH}/{row.name}/webhook"}
+    derived = {"secrets": row.secret_names.split(), "webhook_path": f"{REPOSITORIES}/{row.name}/webhook"}
     return Repository.model_validate(row._asdict() | derived | {"status": status})

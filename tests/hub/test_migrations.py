@@ -5,7 +5,6 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-import traforetto.hub.service  # noqa: F401  (it loads every module that has tables)
 from tests.harness.hub import Hub
 from tests.harness.release import LATEST_RELEASE, release_env
 from traforetto.common.api.errors import StartupError
