@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.public_routes import Status
-from traforetto.common.telemetry.instruments import Labels, Telemetry
+from traforetto.common.telemetry.instruments import Labels
 from traforetto.hub.apps.directory import secret_context
 from traforetto.hub.context import Hub
 from traforetto.hub.tables import app_secrets, repositories
@@ -21,7 +21,7 @@ log = structlog.get_logger()
 
 
 class HealthWatch:
-    def __init__(self, hub: Hub, http: httpx.AsyncClient, telemetry: Telemetry) -> None:
+    def __init__(self, hub: Hub, http: httpx.AsyncClient) -> None:
         self._hub = hub
         self._http = http
         self._controller_fault: str | None = "it has not been asked yet"
@@ -29,7 +29,7 @@ class HealthWatch:
         self._unreadable_count = 0
         for name in ("database", "controller"):
             description = f"1 while the hub can use the {name}, else 0"
-            telemetry.gauge(f"hub.{name}.up", description, partial(self._up, name))
+            hub.telemetry.gauge(f"hub.{name}.up", description, partial(self._up, name))
 
     def components(self) -> dict[str, Status]:
         return {

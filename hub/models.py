@@ -1,6 +1,6 @@
 """The request and response models of the routes for API keys."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from datetime import datetime
 from typing import Annotated
 
@@ -16,19 +16,17 @@ def _printable(text: str) -> str:
     return text
 
 
-def one_of(scopes: Collection[str]) -> Callable[[str], str]:
+def one_of(scopes: Collection[str]) -> AfterValidator:
     def check(name: str) -> str:
         if name not in scopes:
             raise ValueError(f"must be one of {', '.join(sorted(scopes))}")
         return name
 
-    return check
+    return AfterValidator(check)
 
 
 Name = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
-ScopeName = Annotated[
-    str, AfterValidator(one_of(CLIENT_SCOPES)), Field(json_schema_extra={"enum": [*sorted(CLIENT_SCOPES)]})
-]
+ScopeName = Annotated[str, one_of(CLIENT_SCOPES), Field(json_schema_extra={"enum": [*sorted(CLIENT_SCOPES)]})]
 
 
 class KeyOptions(RequestModel):

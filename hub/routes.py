@@ -18,9 +18,8 @@ from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import refuse_query
 from traforetto.common.http.responses import json_response
-from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.accounts.permissions import ACCOUNT_SCOPES, HubScope
-from traforetto.hub.context import Hub
+from traforetto.hub.context import Hub, HubHandlers
 from traforetto.hub.errors import HUB_STATUSES, HubError
 from traforetto.hub.models import KeyList, KeyQuery, KeyRequest, KeyToken, NewKey
 from traforetto.hub.operations import TOPICS
@@ -29,28 +28,25 @@ log = structlog.get_logger()
 _INTRODUCTION = "The hub's own routes. It also serves E2B's API, which E2B documents."
 
 
-class KeyAdmin:
-    def __init__(self, hub: Hub) -> None:
-        self._keys = hub.keys
-
+class KeyAdmin(HubHandlers):
     async def create_key(self, call: Call, wanted: KeyRequest) -> NewKey:
-        made = await self._keys.create(wanted)
+        made = await self._hub.keys.create(wanted)
         log.info("key_created", key_id=made.key_id, client_id=made.client_id, by=call.caller.client_id)
         return made
 
     async def list_keys(self, call: Call, query: KeyQuery) -> KeyList:
-        return KeyList(keys=await self._keys.listed(**query.model_dump(exclude_none=True)))
+        return KeyList(keys=await self._hub.keys.listed(**query.model_dump(exclude_none=True)))
 
     async def revoke_key(self, call: Call) -> None:
-        await self._keys.revoke(call.path["key_id"])
+        await self._hub.keys.revoke(call.path["key_id"])
         log.info("key_revoked", key_id=call.path["key_id"], by=call.caller.client_id)
 
 
 class HubRoutes:
-    def __init__(self, hub: Hub, telemetry: Telemetry) -> None:
+    def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._rate = RateLimit(hub.settings.requests_per_second)
-        self._trades = telemetry.counter("hub.key_trades.total", "API keys traded for tokens")
+        self._trades = hub.telemetry.counter("hub.key_trades.total", "API keys traded for tokens")
 
     async def key_holder(self, request: Request) -> Caller:
         holder = await self._hub.keys.holder(self._key_of(request))

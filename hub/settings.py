@@ -30,9 +30,8 @@ def _postgres_url(url: SecretStr) -> SecretStr:
 
 
 def _domain(text: str) -> str:
-    if not re.fullmatch(
-        r"([a-z0-9_-]+\.)*[a-z][a-z0-9_-]*(:[0-9]{1,5})?", domain := text.strip().lower().lstrip("*.")
-    ):
+    domain = text.strip().lower().lstrip("*.")
+    if not re.fullmatch(r"([a-z0-9_-]+\.)*[a-z][a-z0-9_-]*(:[0-9]{1,5})?", domain):
         raise ValueError("must be like apps.example.org or apps.example.org:8443, with no scheme")
     return domain
 

@@ -48,7 +48,13 @@ class KeyFile:
         self._sealer = Sealer([hub_secret], "vault key file")
 
     def read(self) -> dict[str, bytes]:
-        opened = (self._sealer.open(line, b"") for line in self._lines())
+        try:
+            lines = self._path.read_bytes().split()
+        except FileNotFoundError:
+            return {}
+        except OSError as error:
+            raise StartupError(f"cannot read {self._path}: {error.strerror}") from None
+        opened = (self._sealer.open(line, b"") for line in lines)
         return {name: bytes.fromhex(key) for name, key in (json.loads(one[0]) for one in opened if one)}
 
     def add(self, keys: dict[str, bytes]) -> None:
@@ -64,14 +70,6 @@ class KeyFile:
             fsync_paths(self._path, self._path.parent)
         except OSError as error:
             raise StartupError(f"cannot write {self._path}: {error.strerror}") from None
-
-    def _lines(self) -> list[bytes]:
-        try:
-            return self._path.read_bytes().split()
-        except FileNotFoundError:
-            return []
-        except OSError as error:
-            raise StartupError(f"cannot read {self._path}: {error.strerror}") from None
 
 
 def open_vault(

@@ -11,26 +11,20 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.http.gate import Call
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.identify import user_of
-from traforetto.hub.accounts.passwords import Passwords, hashed
+from traforetto.hub.accounts.passwords import hashed
 from traforetto.hub.accounts.permissions import HubScope
 from traforetto.hub.apps.addresses import remember_hub_host
-from traforetto.hub.apps.directory import AppDirectory
-from traforetto.hub.context import Hub
+from traforetto.hub.context import Hub, HubHandlers
 from traforetto.hub.errors import HubError
 from traforetto.hub.tables import accounts, api_keys, guesses, lock_changes, members, sessions
 
 log = structlog.get_logger()
 
 
-class AccountAdmin:
-    def __init__(self, hub: Hub, directory: AppDirectory, passwords: Passwords) -> None:
-        self._hub = hub
-        self._directory = directory
-        self._passwords = passwords
-
+class AccountAdmin(HubHandlers):
     async def create_account(self, call: Call, wanted: models.AccountRequest) -> models.Account:
         _check_rank(call, wanted.role)
-        row = _new_row(wanted, await self._passwords.hash(wanted.password))
+        row = _new_row(wanted, await self._hub.passwords.hash(wanted.password))
 
         def insert(connection: sa.Connection) -> None:
             if connection.scalar(accounts.select().filter_by(username=wanted.username)):
@@ -39,7 +33,7 @@ class AccountAdmin:
             remember_hub_host(connection, user_of(call).request)
             connection.execute(accounts.insert(), row)
 
-        await self._directory.change(None, insert)
+        await self._hub.directory.change(None, insert)
         log.info("account_created", username=wanted.username, role=wanted.role, by=user_of(call).who.name)
         return models.Account(**row)
 
@@ -49,7 +43,7 @@ class AccountAdmin:
 
     async def change_account(self, call: Call, wanted: models.AccountChange) -> models.Account:
         changes = wanted.model_dump(exclude={"password"}, exclude_none=True)
-        password_hash = wanted.password and await self._passwords.hash(wanted.password)
+        password_hash = wanted.password and await self._hub.passwords.hash(wanted.password)
 
         def change(connection: sa.Connection) -> models.Account:
             account = account_called(connection, call.path["username"])
@@ -63,7 +57,7 @@ class AccountAdmin:
             _keep_an_owner(connection, account)
             return models.Account(**account._asdict() | changes)
 
-        changed = await self._directory.change(None, change)
+        changed = await self._hub.directory.change(None, change)
         self._hub.keys.forget()
         log.info("account_changed", username=changed.username, **changes, by=user_of(call).who.name)
         return changed
@@ -76,7 +70,7 @@ class AccountAdmin:
             connection.execute(accounts.delete().filter_by(account_id=account.account_id))
             _keep_an_owner(connection, account)
 
-        await self._directory.change(None, delete)
+        await self._hub.directory.change(None, delete)
         self._hub.keys.forget()
         log.info("account_deleted", username=call.path["username"], by=user_of(call).who.name)
 
@@ -103,7 +97,7 @@ class AccountAdmin:
             if role is not None:
                 connection.execute(members.insert().values(app_id=app_id, account_id=account_id, role=role))
 
-        await self._directory.change(app_id, replace)
+        await self._hub.directory.change(app_id, replace)
         self._hub.keys.forget()
         who = user_of(call).who.name
         log.info("member_changed", app=call.path["app"], username=call.path["username"], role=role, by=who)

@@ -14,7 +14,7 @@ from traforetto.common.auth.callers import Caller, Scope
 from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.gate import Call
 from traforetto.hub.accounts.permissions import KEY_SCOPES, HubScope, Principal, granted
-from traforetto.hub.accounts.sessions import Sessions, session_ended
+from traforetto.hub.accounts.sessions import session_ended
 from traforetto.hub.apps.directory import app_not_found
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
@@ -42,34 +42,33 @@ def user_of(call: Call) -> SignedInCaller:
 
 
 class HubAuthenticator:
-    def __init__(self, hub: Hub, auth: Authenticator, own_sessions: Sessions) -> None:
+    def __init__(self, hub: Hub, auth: Authenticator) -> None:
         self._hub = hub
         self._auth = auth
-        self._sessions = own_sessions
         self._rate = RateLimit(hub.settings.requests_per_second)
 
     async def __call__(self, request: HTTPConnection) -> Caller:
         credential = request.headers.get("authorization", "").strip().partition(" ")[2].strip()
         has_token = bool(credential) or "x-traforetto-token" in request.headers
-        run, session = self._hub.database.run, None
-        if self._hub.production and credential.startswith("e2b_"):
-            key_id = (await self._hub.keys.holder(credential)).key_id
+        hub, session = self._hub, None
+        if hub.production and credential.startswith("e2b_"):
+            key_id = (await hub.keys.holder(credential)).key_id
             self._rate.admit(key_id, time.monotonic())
-            who = await run(partial(principal_of_key, key_id=key_id))
-        elif self._hub.production and not has_token and (session := self._sessions.digest_in(request)):
+            who = await hub.database.run(partial(principal_of_key, key_id=key_id))
+        elif hub.production and not has_token and (session := hub.sessions.digest_in(request)):
             self._rate.admit(session.hex(), time.monotonic())
-            who = await run(partial(_principal_of_session, session))
+            who = await hub.database.run(partial(_principal_of_session, session))
         else:
             caller = self._auth.caller(request)
             if Scope.OPERATE not in caller.scopes:
                 raise ApiError("forbidden", caller.denial)
-            who = Principal(caller.client_id, "owner", "token" if self._hub.production else "development")
+            who = Principal(caller.client_id, "owner", "token" if hub.production else "development")
         names = request.path_params
         if names.keys() & {"app", "username"} and not all(map(_PATH_PART.fullmatch, names.values())):
             raise HubError("not_found", "nothing has such a name")
         app_id, scopes = "", granted(who)
         if "app" in names:
-            app_id, scopes = await run(partial(access_to_app, names["app"], who))
+            app_id, scopes = await hub.database.run(partial(access_to_app, names["app"], who))
         denial = _DENIALS.get(who.by, "this route is for an account that has signed in")
         client_id = who.account_id or who.name
         return SignedInCaller(

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from traforetto.common.api.fields import Matching
 from traforetto.common.api.models import RequestModel
@@ -18,9 +18,7 @@ Username = Annotated[
 ]
 Password = Annotated[str, Field(max_length=1024)]
 NewPassword = Annotated[Password, Field(min_length=8)]
-KeyScope = Annotated[
-    str, AfterValidator(one_of(KEY_SCOPES)), Field(json_schema_extra={"enum": [*sorted(KEY_SCOPES)]})
-]
+KeyScope = Annotated[str, one_of(KEY_SCOPES), Field(json_schema_extra={"enum": [*sorted(KEY_SCOPES)]})]
 
 
 class Login(RequestModel):

@@ -17,12 +17,10 @@ from traforetto.common.http.responses import json_response, no_content
 from traforetto.hub.accounts import models
 from traforetto.hub.accounts.admin import account_called, set_password
 from traforetto.hub.accounts.identify import access_to_app, user_of
-from traforetto.hub.accounts.passwords import Passwords
 from traforetto.hub.accounts.permissions import Principal, granted
-from traforetto.hub.accounts.sessions import Sessions, refuse_other_origins, set_cookie
+from traforetto.hub.accounts.sessions import refuse_other_origins, set_cookie
 from traforetto.hub.apps.addresses import remember_hub_host
-from traforetto.hub.apps.directory import AppDirectory
-from traforetto.hub.context import Hub
+from traforetto.hub.context import HubHandlers
 from traforetto.hub.errors import HubError
 from traforetto.hub.models import KeyList, KeyRequest, NewKey
 from traforetto.hub.tables import sessions
@@ -31,20 +29,12 @@ log = structlog.get_logger()
 _LOGIN_BYTES = 16 * KIB
 
 
-class SessionRoutes:
-    def __init__(
-        self, hub: Hub, directory: AppDirectory, passwords: Passwords, own_sessions: Sessions
-    ) -> None:
-        self._hub = hub
-        self._directory = directory
-        self._passwords = passwords
-        self._sessions = own_sessions
-
+class SessionRoutes(HubHandlers):
     async def sign_in(self, request: Request, call: Call) -> Response:
         refuse_query(request)
         refuse_other_origins(request)
         login = parse_body(await read_bytes(request, call, _LOGIN_BYTES), models.Login)
-        account = await self._passwords.check(login.username, login.password, request)
+        account = await self._hub.passwords.check(login.username, login.password, request)
         who = Principal(account.username, account.role, "session", account.account_id)
 
         def begin(connection: sa.Connection) -> str:
@@ -52,10 +42,10 @@ class SessionRoutes:
                 raise HubError("invalid_login", "the account has just been changed; sign in again")
             if Scope.OPERATE in granted(who):
                 remember_hub_host(connection, request)
-            return self._sessions.begin(connection, account.account_id)
+            return self._hub.sessions.begin(connection, account.account_id)
 
         response = json_response(_described(who), 201)
-        set_cookie(response, request, await self._directory.change(None, begin))
+        set_cookie(response, request, await self._hub.directory.change(None, begin))
         log.info("signed_in", username=who.name)
         return response
 
@@ -66,26 +56,21 @@ class SessionRoutes:
         return response
 
 
-class OwnAccount:
-    def __init__(self, hub: Hub, directory: AppDirectory, passwords: Passwords) -> None:
-        self._hub = hub
-        self._directory = directory
-        self._passwords = passwords
-
+class OwnAccount(HubHandlers):
     async def get_me(self, call: Call) -> models.Me:
         return _described(user_of(call).who)
 
     async def change_password(self, call: Call, wanted: models.PasswordChange) -> None:
         user = user_of(call)
         try:
-            account = await self._passwords.check(user.who.name, wanted.current_password, user.request)
+            account = await self._hub.passwords.check(user.who.name, wanted.current_password, user.request)
         except ApiError as error:
             if error.status == 401:  # which would say that the session has ended
                 raise ApiError("forbidden", "current_password: is wrong") from None
             raise
-        new = await self._passwords.hash(wanted.password)
+        new = await self._hub.passwords.hash(wanted.password)
         change = partial(set_password, account=account, password_hash=new, keep=user.session)
-        await self._directory.change(None, change)
+        await self._hub.directory.change(None, change)
 
     async def create_own_key(self, call: Call, wanted: models.OwnKeyRequest) -> NewKey:
         user = user_of(call)

@@ -14,16 +14,10 @@ from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.accounts.permissions import HubScope, granted
 from traforetto.hub.apps import hosts, limits, models
-from traforetto.hub.apps.addresses import Addresses, remember_hub_host
-from traforetto.hub.apps.directory import (
-    AppDirectory,
-    app_not_found,
-    function_not_found,
-    routes_of,
-    secret_context,
-)
+from traforetto.hub.apps.addresses import remember_hub_host
+from traforetto.hub.apps.directory import app_not_found, function_not_found, routes_of, secret_context
 from traforetto.hub.apps.paths import PathPattern
-from traforetto.hub.context import Hub
+from traforetto.hub.context import Hub, HubHandlers
 from traforetto.hub.errors import HubError
 from traforetto.hub.tables import members
 
@@ -31,23 +25,18 @@ log = structlog.get_logger()
 _WORD: TypeAdapter[str] = TypeAdapter(models.Word)
 
 
-class AppAdmin:
-    def __init__(self, hub: Hub, directory: AppDirectory, addresses: Addresses) -> None:
-        self._hub = hub
-        self._directory = directory
-        self._addresses = addresses
-
+class AppAdmin(HubHandlers):
     async def create_app(self, call: Call, wanted: models.AppRequest) -> models.App:
         row = {"app_id": new_id("app"), "slug": wanted.slug, "created_at": time.time()}
 
         def insert(connection: sa.Connection) -> None:
             if connection.scalar(tables.apps.select().where(tables.apps.c.slug == wanted.slug)):
                 raise HubError("app_exists", f"slug: there is an app called {wanted.slug!r} already")
-            self._addresses.check_slug(connection, wanted.slug, user_of(call).request)
+            self._hub.addresses.check_slug(connection, wanted.slug, user_of(call).request)
             remember_hub_host(connection, user_of(call).request)
             connection.execute(tables.apps.insert().values(**row, revision=0, kv_keys=0, kv_bytes=0))
 
-        await self._directory.change(None, insert)
+        await self._hub.directory.change(None, insert)
         log.info("app_created", app=wanted.slug, by=user_of(call).who.name)
         return self._shown(call, row)
 
@@ -71,7 +60,7 @@ class AppAdmin:
             for table in (tables.api_keys, tables.apps):
                 connection.execute(table.delete().filter_by(app_id=app_id))
 
-        await self._directory.change(app_id, delete)
+        await self._hub.directory.change(app_id, delete)
         self._hub.keys.forget()
         log.info("app_deleted", app=call.path["app"], by=user_of(call).who.name)
 
@@ -79,12 +68,12 @@ class AppAdmin:
         user, made = user_of(call), models.Host(host_id=new_id("host"), host=wanted.host)
 
         def insert(connection: sa.Connection) -> None:
-            self._addresses.check_claim(connection, call.path["app"], made.host, user.request)
+            self._hub.addresses.check_claim(connection, call.path["app"], made.host, user.request)
             check_quota(connection, tables.hosts.c.app_id == user.app_id, limits.HOSTS, "hosts")
             row = made.model_dump() | {"app_id": user.app_id, "shape": hosts.shape_of(made.host)}
             connection.execute(tables.hosts.insert(), row)
 
-        await self._directory.change(user.app_id, insert)
+        await self._hub.directory.change(user.app_id, insert)
         return made
 
     async def list_hosts(self, call: Call) -> models.HostList:
@@ -92,7 +81,7 @@ class AppAdmin:
 
     async def release_host(self, call: Call) -> None:
         mine = tables.hosts.c.app_id == user_of(call).app_id
-        await delete_one(self._directory, call, tables.hosts.c.host_id, mine, "host with this id")
+        await delete_one(self._hub, call, tables.hosts.c.host_id, mine, "host with this id")
 
     async def add_route(self, call: Call, wanted: models.RouteRequest) -> models.Route:
         app_id, route_id, pattern = user_of(call).app_id, new_id("route"), PathPattern.of(wanted.path)
@@ -109,7 +98,7 @@ class AppAdmin:
             row = {"route_id": route_id, "function_id": function_id, "method": wanted.method}
             connection.execute(tables.routes.insert().values(**row, path=wanted.path.encode()))
 
-        await self._directory.change(app_id, insert)
+        await self._hub.directory.change(app_id, insert)
         return models.Route(route_id=route_id, **wanted.model_dump())
 
     async def list_routes(self, call: Call) -> models.RouteList:
@@ -118,7 +107,7 @@ class AppAdmin:
 
     async def delete_route(self, call: Call) -> None:
         mine = tables.routes.c.function_id.in_(function_ids(user_of(call).app_id))
-        await delete_one(self._directory, call, tables.routes.c.route_id, mine, "route with this id")
+        await delete_one(self._hub, call, tables.routes.c.route_id, mine, "route with this id")
 
     async def set_secret(self, call: Call, wanted: models.SecretRequest) -> models.Secret:
         app_id, name, table = user_of(call).app_id, checked_name(call.path["name"]), tables.app_secrets
@@ -130,7 +119,7 @@ class AppAdmin:
             check_quota(connection, table.c.app_id == app_id, limits.SECRETS, "secrets")
             connection.execute(table.insert().values(**row, sealed=sealed))
 
-        await self._directory.change(app_id, replace)
+        await self._hub.directory.change(app_id, replace)
         return models.Secret.model_validate(row)
 
     async def list_secrets(self, call: Call) -> models.SecretList:
@@ -142,7 +131,7 @@ class AppAdmin:
 
     async def delete_secret(self, call: Call) -> None:
         mine = tables.app_secrets.c.app_id == user_of(call).app_id
-        await delete_one(self._directory, call, tables.app_secrets.c.name, mine, "secret of this name")
+        await delete_one(self._hub, call, tables.app_secrets.c.name, mine, "secret of this name")
 
     async def _rows(self, call: Call, table: sa.Table, order: str) -> list[dict[str, Any]]:
         query = table.select().where(table.c.app_id == user_of(call).app_id).order_by(order)
@@ -152,7 +141,7 @@ class AppAdmin:
         user = user_of(call)
         in_app = granted(user.who, row["app_id"], row.get("role"))
         scopes = [scope for scope in in_app if scope.startswith("app:")]
-        url = self._addresses.url_of(row["slug"], user.request)
+        url = self._hub.addresses.url_of(row["slug"], user.request)
         return models.App.model_validate(row | {"url": url, "scopes": sorted(scopes)})
 
 
@@ -190,10 +179,10 @@ def check_quota(connection: sa.Connection, held: sa.ColumnElement[bool], limit: 
 
 
 async def delete_one(
-    directory: AppDirectory, call: Call, key: sa.Column[Any], mine: sa.ColumnElement[bool], what: str
+    hub: Hub, call: Call, key: sa.Column[Any], mine: sa.ColumnElement[bool], what: str
 ) -> None:
     """Delete the app's row that the path names, in the parameter that is called as the column `key` is."""
     delete = key.table.delete().where(key == call.path[key.name], mine)
     app_id = user_of(call).app_id
-    if not await directory.change(app_id, lambda connection: connection.execute(delete).rowcount):
+    if not await hub.directory.change(app_id, lambda connection: connection.execute(delete).rowcount):
         raise HubError("not_found", f"this app has no {what}")

@@ -18,8 +18,9 @@ from traforetto.hub import tables
 from traforetto.hub.apps import hosts
 from traforetto.hub.apps.models import FunctionSummary
 from traforetto.hub.apps.paths import PathPattern
-from traforetto.hub.context import Hub
+from traforetto.hub.database import Database
 from traforetto.hub.errors import HubError
+from traforetto.hub.vault import Vault
 
 T = TypeVar("T")
 _FRESH_SECONDS = 1
@@ -64,8 +65,9 @@ class _Index:
 
 
 class AppDirectory:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, database: Database, vault: Vault) -> None:
+        self._database = database
+        self._vault = vault
         self._index = _Index()
         self._read_at = self._changed_at = -1e9
         self._reading = asyncio.Lock()
@@ -82,7 +84,7 @@ class AppDirectory:
             return work(connection)
 
         try:
-            return await self._hub.database.run(locked)
+            return await self._database.run(locked)
         finally:
             self._changed_at = time.monotonic()
 
@@ -92,9 +94,9 @@ class AppDirectory:
         if self._read_at >= since:
             return
         async with self._reading:
-            if self._read_at < since and (self._hub.database.reachable or self._index.revision < 0):
+            if self._read_at < since and (self._database.reachable or self._index.revision < 0):
                 began = time.monotonic()
-                self._index = await self._hub.database.run(self._read_index)
+                self._index = await self._database.run(self._read_index)
                 self._read_at = began
 
     def is_hub_host(self, name: str) -> bool:
@@ -117,7 +119,7 @@ class AppDirectory:
         if (view := self._views.get(app_id)) is None or view.revision < wanted:
             async with self._reading:
                 if (view := self._views.get(app_id)) is None or view.revision < wanted:
-                    view = await self._hub.database.run(lambda connection: self._read_app(connection, app_id))
+                    view = await self._database.run(lambda connection: self._read_app(connection, app_id))
                     self._views[app_id] = view
         return view
 
@@ -146,7 +148,7 @@ class AppDirectory:
         secrets, unreadable = {}, []
         for row in connection.execute(tables.app_secrets.select().filter_by(app_id=app_id)):
             try:
-                secrets[row.name] = self._hub.vault.open(row.sealed, secret_context(app_id, row.name))
+                secrets[row.name] = self._vault.open(row.sealed, secret_context(app_id, row.name))
             except ApiError:
                 unreadable.append(row.name)
         functions = deployed_in(connection, app_id)

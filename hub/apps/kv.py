@@ -4,7 +4,6 @@ import asyncio
 import json
 import math
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 from weakref import WeakValueDictionary
@@ -43,9 +42,9 @@ class Cause(NamedTuple):
 
 
 class KvStore:
-    def __init__(self, database: Database, on_events: Callable[[], None]) -> None:
+    def __init__(self, database: Database) -> None:
         self._database = database
-        self._on_events = on_events
+        self.has_events = asyncio.Event()  # set by a write that adds to the outbox
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def apply(self, app_id: str, request: KvRequest, value: bytes, cause: Cause) -> bytes:
@@ -58,7 +57,7 @@ class KvStore:
                 return await self._database.run(partial(_read, app_id, request))
             result, has_events = await self._database.run(partial(_write, app_id, request, value, cause))
         if has_events:
-            self._on_events()
+            self.has_events.set()
         return result
 
 
@@ -132,10 +131,8 @@ def _sum(old: Any, by: float) -> bytes:
 def _add_events(
     connection: sa.Connection, app_id: str, request: KvRequest, value: bytes, cause: Cause
 ) -> bool:
-    following = (triggers.c.collection == request.collection) & triggers.c.function_id.in_(
-        function_ids(app_id)
-    )
-    if not (trigger_ids := connection.scalars(sa.select(triggers.c.trigger_id).where(following)).all()):
+    of_app = sa.select(triggers.c.trigger_id).where(triggers.c.function_id.in_(function_ids(app_id)))
+    if not (trigger_ids := connection.scalars(of_app.filter_by(collection=request.collection)).all()):
         return False
     if outbox.is_full(connection, app_id):
         limit = f"{limits.WAITING_EVENTS:,} events or {limits.WAITING_EVENT_BYTES:,} bytes"

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from traforetto.common.api.ids import new_id
 from traforetto.hub.apps import limits
-from traforetto.hub.leases import RowLeases
+from traforetto.hub.database import RowLeases
 from traforetto.hub.tables import functions, outbox, triggers
 
 CLAIM_SECONDS = 10

@@ -14,17 +14,12 @@ from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models, outbox
 from traforetto.hub.apps.admin import check_quota, delete_one, function_id_of, function_ids
-from traforetto.hub.apps.directory import AppDirectory
-from traforetto.hub.apps.run_records import record_drop
-from traforetto.hub.database import Database
+from traforetto.hub.apps.runs import record_drop
+from traforetto.hub.context import HubHandlers
 from traforetto.hub.tables import count_rows, functions, triggers
 
 
-class TriggerAdmin:
-    def __init__(self, database: Database, directory: AppDirectory) -> None:
-        self._database = database
-        self._directory = directory
-
+class TriggerAdmin(HubHandlers):
     async def add_trigger(self, call: Call, wanted: models.TriggerRequest) -> models.Trigger:
         app_id = user_of(call).app_id
         row = wanted.model_dump(exclude={"function"})
@@ -39,19 +34,19 @@ class TriggerAdmin:
             function_id = function_id_of(connection, app_id, wanted.function)
             connection.execute(triggers.insert().values(**row, function_id=function_id))
 
-        await self._directory.change(app_id, insert)
+        await self._hub.directory.change(app_id, insert)
         return models.Trigger(**row, function=wanted.function, waiting=0)
 
     async def list_triggers(self, call: Call) -> models.TriggerList:
         waiting = sa.select(sa.func.count()).where(tables.outbox.c.trigger_id == triggers.c.trigger_id)
         extra = functions.c.name.label("function"), waiting.scalar_subquery().label("waiting")
         query = sa.select(triggers, *extra).join(functions).where(functions.c.app_id == user_of(call).app_id)
-        rows = await self._database.rows(query.order_by(triggers.c.trigger_id))
+        rows = await self._hub.database.rows(query.order_by(triggers.c.trigger_id))
         return models.TriggerList(triggers=[models.Trigger(**row._asdict()) for row in rows])
 
     async def delete_trigger(self, call: Call) -> None:
         mine = triggers.c.function_id.in_(function_ids(user_of(call).app_id))
-        await delete_one(self._directory, call, triggers.c.trigger_id, mine, "trigger with this id")
+        await delete_one(self._hub, call, triggers.c.trigger_id, mine, "trigger with this id")
 
 
 def next_tick(cron: str, timezone: str, after: float) -> float | None:

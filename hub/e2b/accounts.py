@@ -45,7 +45,7 @@ class AccountMaker:
     def __init__(self, box: AsyncSandbox, as_owner: Callable[[], Awaitable[AsyncSandbox]]) -> None:
         self._known = False
         self._account: UsersAccount | None = None
-        self._box = box
+        self.box = box
         self._as_owner = as_owner
         self._lock = asyncio.Lock()
 
@@ -53,7 +53,7 @@ class AccountMaker:
         async with self._lock:
             if not self._known:
                 try:
-                    self._account = await add_account(self._box)
+                    self._account = await add_account(self.box)
                 except errors.ForbiddenError:  # the key may not run commands of its own
                     self._account = await add_account(await self._as_owner())
                 self._known = True

@@ -1,17 +1,20 @@
 """The request bodies of E2B's API. They gain fields often, so unknown ones are ignored, except in network rules."""
 
-from typing import Annotated, Any
+import ipaddress
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 
 from traforetto.common.api import limits
 from traforetto.common.api.fields import Base64
+from traforetto.hub.e2b.errors import E2bError, unsupported
 
 Timeout = Annotated[int, Field(ge=0, le=limits.MAX_TTL_SECONDS)]
 Retention = Annotated[int, Field(ge=0, le=2**40)]
 MemoryMb = Annotated[int | None, Field(alias="memoryMB")]
 Tags = Annotated[list[str], Field(max_length=64)]
+_EVERYTHING = {"0.0.0.0/0", "::/0"}
 
 
 class Body(BaseModel):
@@ -177,3 +180,35 @@ class Code(Body):
     language: str | None = None
     cwd: str | None = None
     env_vars: dict[str, str] = {}
+
+
+def policy_for(network: Network, internet: bool | None) -> Literal["none"] | list[str] | None:
+    """Translate network rules into the allowed hosts, "none", or None for open. Refuse what cannot be enforced."""
+    for name, value in (network.model_extra or {}).items():
+        if value not in ([], {}, ""):  # false too, as it may be meant to close something
+            raise unsupported(f"network.{name[:80]}")
+    if any(rule.get("transform") for rules in network.rules.values() for rule in rules):
+        raise unsupported("network.rules that change requests, as it does not look into TLS")
+    if not network.expose_localhost_ports:
+        raise unsupported("closing only the ports on localhost; set allowPublicTraffic to false")
+    names = [host for host in network.allow_out if not _is_address(host)]
+    closed = internet is False or "0.0.0.0/0" in network.deny_out
+    if "0.0.0.0/0" in network.allow_out or "*" in names:
+        return None
+    if not closed:
+        if network.deny_out:
+            raise unsupported("denying some addresses; deny 0.0.0.0/0, and allow hosts by name")
+        if names:
+            raise E2bError(400, "network.allowOut names hosts, so denyOut must have 0.0.0.0/0")
+        return None
+    if set(network.allow_out) - set(names) - _EVERYTHING:
+        raise unsupported("addresses in network.allowOut; allow hosts by name")
+    return names or "none"
+
+
+def _is_address(text: str) -> bool:
+    try:
+        ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        return False
+    return True

@@ -9,7 +9,7 @@ import posixpath
 import re
 import time
 from contextlib import aclosing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ import sqlalchemy as sa
 from traforetto import AsyncExec, AsyncImages, AsyncSandbox, Client, errors
 from traforetto.common.api.errors import ApiError
 from traforetto.hub.e2b.accounts import add_account
-from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.bodies import Recipe, Step
 from traforetto.hub.e2b.catalog import SILENT_SECONDS, Build, TemplateCatalog
 from traforetto.hub.e2b.errors import E2bError, as_e2b_error, checked, unsupported
@@ -36,18 +35,15 @@ _MAX_LOG_LINES = 10_000
 _LINE_CHARS = 2000
 
 
+@dataclass(eq=False, repr=False)
 class TemplateBuilder:
-    def __init__(
-        self, catalog: TemplateCatalog, archives: Archives, client: Client, client_id: str, build: Build
-    ) -> None:
-        self._catalog = catalog
-        self._archives = archives
-        self._client = client
-        self._client_id = client_id
-        self._build = build
-        self._step = "base"
-        self._lines = 0
-        self._env: dict[str, str] = {}
+    _catalog: TemplateCatalog
+    _client: Client
+    _client_id: str
+    _build: Build
+    _step: str = "base"
+    _lines: int = 0
+    _env: dict[str, str] = field(default_factory=dict)
 
     async def run(self, recipe: Recipe) -> None:
         try:
@@ -105,12 +101,8 @@ class TemplateBuilder:
                     await AsyncImages(self._client).delete(f"{saved.name}@{saved.digest}")
                     raise
         await self._log(f"Saved as {saved.image}")
-        return {
-            "status": "ready",
-            "image": f"{saved.image}@{saved.digest}",
-            "setup": guest.setup,
-            "env": self._env,
-        }
+        image = f"{saved.image}@{saved.digest}"
+        return {"status": "ready", "image": image, "setup": guest.setup, "env": self._env}
 
     async def _try_start(self, guest: GuestUser) -> None:
         """Run the start and ready commands once, so that a failure fails the build and not each create."""
@@ -123,7 +115,7 @@ class TemplateBuilder:
             started.cancel()
 
     async def _run_step(self, guest: GuestUser, step: Step) -> GuestUser:
-        kind, words, root = step.type.upper(), step.args, replace(guest, name="root")
+        kind, words = step.type.upper(), step.args
         if len(words) < (2 if kind in ("COPY", "ADD", "ENV", "ARG") else 1):
             raise E2bError(400, f"{kind} lacks an argument")
         if kind == "RUN":
@@ -134,7 +126,7 @@ class TemplateBuilder:
                 self._env[name] = await self._expanded(guest, value)
         elif kind == "USER":
             if words[0] not in ("user", "root") and not re.fullmatch(r"[0-9:]+", words[0]):
-                await self._script(root, _ADD_USER, words[0].partition(":")[0])
+                await self._run_as_root(guest, _ADD_USER, words[0].partition(":")[0])
             return replace(guest, name=words[0])
         elif kind == "WORKDIR":
             folder = _absolute(guest, await self._expanded(guest, words[0]))
@@ -149,18 +141,16 @@ class TemplateBuilder:
         return guest
 
     async def _copy(self, guest: GuestUser, step: Step) -> None:
-        if (found := await self._archives.find(self._client_id, step.files_hash or "")) is None:
+        if (found := await self._catalog.archives.find(self._client_id, step.files_hash or "")) is None:
             raise E2bError(400, "the files of this COPY were not uploaded")
         source, target, owner, mode = [*step.args, "", ""][:4]
         # What a pattern matched lies below the folder that it starts in.
         if (wild := re.search(r"[^/]*[*?[{]", source)) is not None:
             source = source[: wild.start()]
         target = _absolute(guest, target) + "/" * target.endswith("/")
-        await guest.box.files.write(_ARCHIVE, self._archives.content(*found))
+        await guest.box.files.write(_ARCHIVE, self._catalog.archives.content(*found))
         owner = owner or guest.user or ("user" if guest.home else "0")
-        await self._script(
-            replace(guest, name="root"), _COPY, _ARCHIVE, posixpath.normpath(source), target, owner, mode
-        )
+        await self._run_as_root(guest, _COPY, _ARCHIVE, posixpath.normpath(source), target, owner, mode)
 
     async def _expanded(self, guest: GuestUser, text: str) -> str:
         """Replace `$NAME` and `${NAME}` with the values in the guest, so that `$PATH` is the image's."""
@@ -174,8 +164,8 @@ class TemplateBuilder:
             values[name] = shown.stdout.removesuffix("\n")
         return _VARIABLE.sub(lambda found: values[found[1] or found[2]], text)
 
-    async def _script(self, guest: GuestUser, script: str, *words: str) -> None:
-        await self._follow(await guest.start(["/bin/sh", "-c", script, "sh", *words], user=guest.user), "it")
+    async def _run_as_root(self, guest: GuestUser, script: str, *words: str) -> None:
+        await self._follow(await guest.start(["/bin/sh", "-c", script, "sh", *words], user="root"), "it")
 
     async def _follow(self, running: AsyncExec, command: str) -> None:
         tail = ""
@@ -189,15 +179,8 @@ class TemplateBuilder:
 
     async def _log(self, *lines: str) -> None:
         kept = lines[: max(_MAX_LOG_LINES - self._lines, 0)]
-        entries = [
-            {
-                "timestamp": iso_time(time.time()),
-                "level": "info",
-                "message": line[:_LINE_CHARS],
-                "step": self._step,
-            }
-            for line in kept
-        ]
+        shared = {"timestamp": iso_time(time.time()), "level": "info", "step": self._step}
+        entries = [shared | {"message": line[:_LINE_CHARS]} for line in kept]
         first, self._lines = self._lines, self._lines + len(entries)
         if entries:
             try:
@@ -212,8 +195,6 @@ def _shown(step: Step) -> list[str]:
 
 
 def _absolute(guest: GuestUser, path: str) -> str:
-    return (
-        guest.path(path)
-        if path.startswith("~")
-        else posixpath.normpath(posixpath.join(guest.workdir or "/", path))
-    )
+    if path.startswith("~"):
+        return guest.path(path)
+    return posixpath.normpath(posixpath.join(guest.workdir or "/", path))

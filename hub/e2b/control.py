@@ -23,7 +23,6 @@ from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.catalog import TemplateCatalog
 from traforetto.hub.e2b.errors import E2bError, as_e2b_error, not_running, unsupported
 from traforetto.hub.e2b.identity import sandbox_id_in
-from traforetto.hub.e2b.network import policy_for
 from traforetto.hub.e2b.sandbox_views import detail, end_of, is_paused, sample, summary
 from traforetto.hub.e2b.sandboxes import PAUSED, adopted_record, lease_for
 from traforetto.hub.e2b.store import E2bSandboxRecord
@@ -93,7 +92,7 @@ class SandboxRoutes:
                 memory_mib=wanted.memory_mb or template.memory_mib,
                 tags=_as_tags(wanted.metadata),
                 env=own_env | template.env | wanted.env_vars,
-                network=policy_for(network or bodies.Network(), wanted.allow_internet_access),
+                network=bodies.policy_for(network or bodies.Network(), wanted.allow_internet_access),
                 volumes={mount.path: mount.name for mount in wanted.volume_mounts},
                 prepare=PREPARE,
                 idempotency_key=request.headers.get("idempotency-key"),
@@ -267,7 +266,7 @@ class SandboxRoutes:
         if wanted.model_fields_set & {"allow_public_traffic", "mask_request_host"}:
             raise unsupported("changing who may reach a sandbox's ports after its create")
         await self._auth.hub.database.require_writable()
-        await box.set_network(policy_for(wanted, wanted.allow_internet_access) or "public")
+        await box.set_network(bodies.policy_for(wanted, wanted.allow_internet_access) or "public")
         await self._store.change(box.id, edit)
         return respond()
 

@@ -16,9 +16,7 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.auth import callers
 from traforetto.common.auth.origins import OriginGuard
 from traforetto.common.http.edge import Edge, dispatch
-from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.context import Hub
-from traforetto.hub.e2b.archives import Archives
 from traforetto.hub.e2b.catalog import TemplateCatalog
 from traforetto.hub.e2b.code import CodeRoutes
 from traforetto.hub.e2b.control import SandboxRoutes
@@ -42,35 +40,33 @@ _SWEEPS_PER_PRUNE = 120
 
 
 class E2bGateway:
-    def __init__(self, hub: Hub, telemetry: Telemetry) -> None:
+    def __init__(self, hub: Hub, others: ASGIApp) -> None:
+        """`others` serves every request that is not E2B's, with its own routing and guards."""
+        self._others = others
         auth, catalog = E2bAuth(hub), TemplateCatalog(hub)
-        self._auth, self._archives = auth, Archives(hub.database)
+        self._auth, self._archives = auth, catalog.archives
         guard = None if hub.production else OriginGuard(hub.settings.host, hub.settings.allowed_origins)
-        parts = (
-            ProcessService(auth),
-            SandboxRoutes(auth, catalog),
-            TransferRoutes(auth),
-            FilesystemService(auth),
-            CodeRoutes(auth),
-        )
-        routes = [route for part in parts for route in part.routes]
-        routes += [*TemplateRoutes(auth, catalog, self._archives).routes, *E2bVolumeRoutes(auth).routes]
-        routes += [
+        routes = [
+            *ProcessService(auth).routes,
+            *SandboxRoutes(auth, catalog).routes,
+            *TransferRoutes(auth).routes,
+            *FilesystemService(auth).routes,
+            *CodeRoutes(auth).routes,
+            *TemplateRoutes(auth, catalog).routes,
+            *E2bVolumeRoutes(auth).routes,
             Route("/health", self._health),
             Route("/secrets{rest:path}", _secrets, methods=["GET", "POST", "DELETE"]),
         ]
-        self._app = _E2bEdge(partial(_with_exit_stack, partial(dispatch, routes)), telemetry, guard)
+        self._app = _E2bEdge(partial(_with_exit_stack, partial(dispatch, routes)), hub.telemetry, guard)
         ports = partial(_with_exit_stack, PortProxy(auth))
-        self._ports = _E2bEdge(ports, telemetry, None, is_guest_page=lambda path: True)
-
-    def takes(self, scope: Scope) -> bool:
-        """Whether a request is E2B's. This is asked ahead of the hub's own routing and guards."""
-        path, named = scope["path"], _sandbox_named(Headers(scope=scope))
-        is_preflight = scope.get("method") == "OPTIONS" and not path.startswith("/api/")
-        return bool(named or _OWN_PATHS.match(path) or path.startswith(_RPC) or is_preflight)
+        self._ports = _E2bEdge(ports, hub.telemetry, None, is_guest_page=lambda path: True)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        sandbox, port = _sandbox_named(Headers(scope=scope)) or ("", 0)
+        path, named = scope["path"], _sandbox_named(Headers(scope=scope))
+        is_preflight = scope.get("method") == "OPTIONS" and not path.startswith("/api/")
+        if not (named or _OWN_PATHS.match(path) or path.startswith(_RPC) or is_preflight):
+            return await self._others(scope, receive, send)
+        sandbox, port = named or ("", 0)
         # A query holds signatures, so the layers that record URLs never get to see one.
         query, scope["query_string"] = scope["query_string"], b""
         scope["state"] |= {"sandbox": sandbox, "port": port, "raw_query": query, "query": QueryParams(query)}

@@ -6,9 +6,8 @@ import re
 from typing import Literal
 
 from traforetto.common.api.ids import SANDBOX_ID_PATTERN
-from traforetto.hub.context import Hub
 from traforetto.hub.e2b.errors import E2bError
-from traforetto.hub.keys import KeyHolder
+from traforetto.hub.keys import KeyHolder, Keys
 
 ID_PATTERN = r"[a-z2-7]{26}[0-7][0-9a-hjkmnp-tv-z]{25}"
 PORT_HOST = re.compile(rf"([0-9]{{1,5}})-({ID_PATTERN})\.")
@@ -32,9 +31,9 @@ def sandbox_id_in(text: str) -> str | None:
 class AccessTokens:
     """Issues and checks tokens for one sandbox, volume or upload. None is stored, and each ends with its key."""
 
-    def __init__(self, hub: Hub) -> None:
-        self._secret = hmac.digest(hub.secret, b"e2b tokens", "sha256")
-        self._keys = hub.keys
+    def __init__(self, secret: bytes, keys: Keys) -> None:
+        self._secret = hmac.digest(secret, b"e2b tokens", "sha256")
+        self._keys = keys
 
     def issue(self, purpose: Purpose, key_id: str, subject: str) -> str:
         signed = f"{purpose}\0{key_id}\0{subject}".encode(errors="replace")

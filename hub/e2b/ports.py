@@ -41,10 +41,9 @@ class PortProxy:
             raise not_running(in_guest=True)
         holder = KeyHolder("", record.client_id, frozenset({callers.Scope.PORTS}))
         if not record.is_public:
+            token = visit.headers.get("e2b-traffic-access-token")
             try:
-                holder = await auth.tokens.holder(
-                    "traffic", visit.headers.get("e2b-traffic-access-token"), sandbox_id
-                )
+                holder = await auth.tokens.holder("traffic", token, sandbox_id)
             except E2bError as error:
                 raise E2bError(403, error.message) from None
         await auth.admit(visit, holder, callers.Scope.PORTS)

@@ -5,7 +5,7 @@ import math
 import time
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 from weakref import WeakValueDictionary
 
 import structlog
@@ -19,15 +19,14 @@ from traforetto.hub.context import Hub
 from traforetto.hub.e2b.accounts import AccountMaker, add_account
 from traforetto.hub.e2b.errors import E2bError, not_running
 from traforetto.hub.e2b.guest import GuestUser
-from traforetto.hub.e2b.process_notes import ProcessNotes
-from traforetto.hub.e2b.store import E2bSandboxRecord, E2bStore
+from traforetto.hub.e2b.store import E2bSandboxRecord, E2bStore, ProcessNotes
 from traforetto.hub.keys import KeyHolder
 
 log = structlog.get_logger()
 # A guest that has failed, as at a reboot of its host, has its files and no processes: to E2B that is a pause.
 PAUSED = ("hibernating", "stopping", "stopped", "error")
 _POLL_SECONDS = 6 * 3600  # between checks that a paused sandbox is still there, and still paused
-_CACHED_HANDLES = 4096
+_CACHED_SANDBOXES = 4096
 _MAX_KEYS = 16
 _RESERVED_TAG = "traforetto.e2b"  # on the sandboxes of release 9416dda
 
@@ -80,20 +79,13 @@ def adopted_record(box: AsyncSandbox, client_id: str) -> E2bSandboxRecord:
     )
 
 
-class _Handle(NamedTuple):
-    """A connected sandbox. It is only a cache: both parts can be had again."""
-
-    box: AsyncSandbox
-    account: AccountMaker
-
-
 class E2bSandboxes:
     def __init__(self, hub: Hub) -> None:
         self.store = E2bStore(hub.database)
         self.notes = ProcessNotes(hub.database)
         self._hub = hub
         self._resuming: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._handles: FIFOCache[tuple[KeyHolder, str], _Handle] = FIFOCache(_CACHED_HANDLES)
+        self._makers: FIFOCache[tuple[KeyHolder, str], AccountMaker] = FIFOCache(_CACHED_SANDBOXES)
 
     async def find(self, holder: KeyHolder, sandbox_id: str | None) -> tuple[AsyncSandbox, E2bSandboxRecord]:
         """Look a sandbox up in the fleet and the database, and adopt one that Traforetto's own API made."""
@@ -107,22 +99,22 @@ class E2bSandboxes:
                 record = await self.store.add(record)
         return box, await self._up_to_date(box, record)
 
-    def remember(self, holder: KeyHolder, box: AsyncSandbox) -> _Handle:
-        """Keep a connected sandbox, which spares its later requests a look-up in the fleet."""
+    def remember(self, holder: KeyHolder, box: AsyncSandbox) -> AccountMaker:
+        """Cache a connected sandbox, which spares its later requests a look-up in the fleet."""
         as_owner = partial(AsyncSandbox.connect, box.id, client=self._hub.fleet.client_of(holder.client_id))
-        return self._handles.setdefault((holder, box.id), _Handle(box, AccountMaker(box, as_owner)))
+        return self._makers.setdefault((holder, box.id), AccountMaker(box, as_owner))
 
     async def guest(self, holder: KeyHolder, sandbox_id: str, user: str | None) -> GuestUser:
         """The running sandbox for a request that reaches into it. Call `with_account` if that needs `user`."""
         record = await self.store.get(sandbox_id)
         if record is None or record.client_id != holder.client_id:
             raise not_running(in_guest=True)
-        if (handle := self._handles.get((holder, sandbox_id))) is None:
+        if (maker := self._makers.get((holder, sandbox_id))) is None:
             client = self._hub.fleet.client_for(holder)
-            handle = self.remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
-        record = await self.running(handle.box, record)
-        account_maker = None if record.adopted else handle.account
-        return GuestUser(handle.box, record.setup, None, user or record.setup.user, account_maker)
+            maker = self.remember(holder, await AsyncSandbox.connect(sandbox_id, client=client))
+        record = await self.running(maker.box, record)
+        account_maker = None if record.adopted else maker
+        return GuestUser(maker.box, record.setup, None, user or record.setup.user, account_maker)
 
     async def running(self, box: AsyncSandbox, record: E2bSandboxRecord) -> E2bSandboxRecord:
         """Raise if it is paused, or resume it under `auto_resume`. The fleet would wake it at any use."""

@@ -1,14 +1,18 @@
-"""Stores what E2B's API shows of a sandbox and the fleet does not know: its timeout, metadata and lifecycle."""
+"""Stores what E2B's API shows of a sandbox and the fleet does not know: its lifecycle, metadata and commands."""
 
+import json
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 from pydantic import BaseModel
 
-from traforetto.hub.database import Database
+from traforetto.common.api.errors import ApiError
+from traforetto.common.api.limits import KIB, MIB
+from traforetto.hub.database import Database, RowLeases
 from traforetto.hub.e2b.errors import not_running
-from traforetto.hub.leases import RowLeases
 from traforetto.hub.tables import notes, sandboxes
 
 # These are on the path of a warm start, and building a statement costs more than running it.
@@ -17,6 +21,8 @@ _GET = sa.select(sandboxes.c.facts).where(sandboxes.c.sandbox_id == sa.bindparam
 _LEASES = RowLeases(sandboxes.c.sandbox_id, sandboxes.c.due_at)
 _CLAIM_SECONDS = 60
 _CLAIMED_AT_ONCE = 32
+_UNSAVED_BYTES = 32 * MIB
+_Key = tuple[str, str]  # a sandbox's id, and the note's name
 
 
 class TemplateSetup(BaseModel):
@@ -106,3 +112,49 @@ class E2bStore:
 def _row(record: E2bSandboxRecord) -> dict[str, Any]:
     columns = record.model_dump(include={"sandbox_id", "client_id", "due_at"})
     return columns | {"facts": record.model_dump_json()}
+
+
+class ProcessNotes:
+    """Notes on a sandbox's commands, watchers and shells.
+
+    Each is running already when its note is written. So a note that the database refuses waits in memory, and its
+    caller still gets the result.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._unsaved: dict[_Key, str] = {}  # as JSON, which is null for a removal
+
+    async def get(self, sandbox_id: str, names: list[str]) -> dict[str, dict[str, Any]]:
+        query = notes.select().where(notes.c.sandbox_id == sandbox_id, notes.c.name.in_(names))
+        unsaved = {name: text for name in names if (text := self._unsaved.get((sandbox_id, name)))}
+        texts = {row.name: row.facts for row in await self._database.rows(query)} | unsaved
+        return {name: note for name, text in texts.items() if (note := json.loads(text)) is not None}
+
+    async def set(self, sandbox_id: str, name: str, note: dict[str, Any] | None) -> None:
+        """Store a note, or remove it if `note` is None."""
+        key, text = (sandbox_id, name), json.dumps(note)
+        if self._database.writable and key not in self._unsaved:
+            with suppress(ApiError):
+                return await self._database.run(partial(_write_note, *key, text))
+        self._unsaved[key] = text
+        # The largest is a command's, which is then listed without its arguments.
+        while KIB * len(self._unsaved) + sum(map(len, self._unsaved.values())) > _UNSAVED_BYTES:
+            del self._unsaved[max(self._unsaved, key=lambda one: len(self._unsaved[one]))]
+        return None
+
+    async def save_unsaved(self) -> None:
+        for key in list(self._unsaved):
+            if (text := self._unsaved.get(key)) is not None:
+                await self._database.run(partial(_write_note, *key, text))
+                if self._unsaved.get(key) == text:
+                    del self._unsaved[key]
+
+
+def _write_note(sandbox_id: str, name: str, text: str, connection: sa.Connection) -> None:
+    # The sandbox's row is the lock.
+    owner = sa.select(sandboxes.c.sandbox_id).where(sandboxes.c.sandbox_id == sandbox_id)
+    if connection.execute(owner.with_for_update()).first():
+        connection.execute(notes.delete().where(notes.c.sandbox_id == sandbox_id, notes.c.name == name))
+        if text != "null":
+            connection.execute(notes.insert(), {"sandbox_id": sandbox_id, "name": name, "facts": text})

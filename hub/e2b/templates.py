@@ -13,23 +13,12 @@ from traforetto import AsyncImages, errors
 from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import body_chunks
 from traforetto.hub.apps.addresses import is_https
-from traforetto.hub.e2b import bodies
-from traforetto.hub.e2b.archives import Archives
+from traforetto.hub.e2b import bodies, web
 from traforetto.hub.e2b.building import TemplateBuilder
 from traforetto.hub.e2b.catalog import Build, Tag, TemplateCatalog, TemplateName, checked_tags
 from traforetto.hub.e2b.errors import E2bError
 from traforetto.hub.e2b.identity import sandbox_id_in
-from traforetto.hub.e2b.web import (
-    ENVD_VERSION,
-    E2bAuth,
-    body_of,
-    iso_time,
-    list_in,
-    number_in,
-    page_of,
-    query_of,
-    respond,
-)
+from traforetto.hub.e2b.web import E2bAuth, body_of, iso_time, list_in, number_in, page_of, query_of, respond
 from traforetto.hub.keys import KeyHolder
 
 _UPLOAD_SECONDS = 6 * 3600
@@ -37,10 +26,9 @@ _TEMPLATE = "/templates/{template:path}"
 
 
 class TemplateRoutes:
-    def __init__(self, auth: E2bAuth, catalog: TemplateCatalog, archives: Archives) -> None:
+    def __init__(self, auth: E2bAuth, catalog: TemplateCatalog) -> None:
         self._auth = auth
         self._catalog = catalog
-        self._archives = archives
         self.routes = [
             Route("/v3/templates", self._request_build, methods=["POST"]),
             Route("/v2/templates", self._list),
@@ -72,7 +60,7 @@ class TemplateRoutes:
         token = self._auth.tokens.issue("upload", holder.key_id, f"{files_hash} {until}")
         scheme = "https" if is_https(request) else "http"
         url = f"{scheme}://{request.url.netloc}/templates/uploads/{files_hash}?until={until}&token={token}"
-        found = await self._archives.find(holder.client_id, files_hash)
+        found = await self._catalog.archives.find(holder.client_id, files_hash)
         return respond({"present": found is not None, "url": url}, 201)
 
     async def _upload(self, request: Request) -> Response:
@@ -81,7 +69,7 @@ class TemplateRoutes:
         if until < time.time():
             raise E2bError(401, "this upload's address has expired")
         await self._auth.admit(request, holder, Scope.IMAGES)
-        await self._archives.store(holder.client_id, files_hash, body_chunks(request))
+        await self._catalog.archives.store(holder.client_id, files_hash, body_chunks(request))
         return respond({})
 
     async def _start_build(self, request: Request) -> Response:
@@ -93,7 +81,7 @@ class TemplateRoutes:
         holder, recipe = await self._holder(request), await body_of(request, bodies.Recipe)
         build_id, client = (await self._build(holder, request)).build_id, self._auth.client(holder)
         build = await self._catalog.change(holder.client_id, build_id, begin)
-        builder = TemplateBuilder(self._catalog, self._archives, client, holder.client_id, build)
+        builder = TemplateBuilder(self._catalog, client, holder.client_id, build)
         self._auth.hub.tasks.spawn(builder.run(recipe))
         return respond({}, 202)
 
@@ -245,7 +233,7 @@ def _template(builds: list[Build], tags: list[Tag], is_default: bool) -> dict[st
     return {
         **{name: shown[name] for name in ("buildID", "cpuCount", "memoryMB")},
         "diskSizeMB": 0,
-        "envdVersion": ENVD_VERSION,
+        "envdVersion": web.ENVD_VERSION,
         "templateID": builds[0].name,
         "aliases": [builds[0].name],
         "names": [builds[0].name],

@@ -15,20 +15,10 @@ from traforetto import AsyncSandbox, AsyncVolumes, errors
 from traforetto.common.api import limits, models
 from traforetto.common.auth.callers import Scope
 from traforetto.common.http.requests import body_chunks
+from traforetto.hub.e2b import web
 from traforetto.hub.e2b.bodies import Named, Ownership
 from traforetto.hub.e2b.building import HELPER_TAG
 from traforetto.hub.e2b.errors import E2bError
-from traforetto.hub.e2b.web import (
-    DOWNLOAD,
-    E2bAuth,
-    bearer_of,
-    body_of,
-    iso_time,
-    number_in,
-    query_of,
-    respond,
-    streamed,
-)
 from traforetto.hub.keys import KeyHolder
 
 _ROOT = "/volume"
@@ -44,7 +34,7 @@ set -e; [ -z "$2" ] || chown "$2" "$1"; [ -z "$3" ] || chgrp "$3" "$1"; [ -z "$4
 
 
 class E2bVolumeRoutes:
-    def __init__(self, auth: E2bAuth) -> None:
+    def __init__(self, auth: web.E2bAuth) -> None:
         self._auth = auth
         self._finding: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
         self.routes = [
@@ -63,42 +53,42 @@ class E2bVolumeRoutes:
 
     async def _create(self, request: Request) -> Response:
         holder, volumes = await self._volumes(request)
-        volume = await volumes.create((await body_of(request, Named)).name)
-        return respond(self._shown(holder, volume.name), 201)
+        volume = await volumes.create((await web.body_of(request, Named)).name)
+        return web.respond(self._shown(holder, volume.name), 201)
 
     async def _list(self, request: Request) -> Response:
         _, volumes = await self._volumes(request)
-        return respond([{"volumeID": one.name, "name": one.name} for one in await volumes.list()])
+        return web.respond([{"volumeID": one.name, "name": one.name} for one in await volumes.list()])
 
     async def _get(self, request: Request) -> Response:
         holder, volumes = await self._volumes(request)
-        return respond(self._shown(holder, (await volumes.get(request.path_params["volume"])).name))
+        return web.respond(self._shown(holder, (await volumes.get(request.path_params["volume"])).name))
 
     async def _destroy(self, request: Request) -> Response:
         (holder, volumes), name = await self._volumes(request), request.path_params["volume"]
         for helper in await self._helpers(holder, name):
             await helper.delete()
         await volumes.delete(name)
-        return respond()
+        return web.respond()
 
     async def _list_directory(self, request: Request) -> Response:
         box, path = await self._inside(request)
-        return respond(await _entries(box, path, number_in(request, "depth") or 1))
+        return web.respond(await _entries(box, path, web.number_in(request, "depth") or 1))
 
     async def _make_directory(self, request: Request) -> Response:
-        (box, path), force = await self._inside(request), query_of(request, "force").lower() == "true"
+        (box, path), force = await self._inside(request), web.query_of(request, "force").lower() == "true"
         if not force:
             await _entries(box, posixpath.dirname(path), 0)
         await _mkdir(box, path, exist_ok=force)
-        return respond(await _owned(box, path, _ownership(request)), 201)
+        return web.respond(await _owned(box, path, _ownership(request)), 201)
 
     async def _read(self, request: Request) -> Response:
         box, path = await self._inside(request)
-        return streamed(request, box.files.stream(path, user=await _root_in(box)), DOWNLOAD)
+        return web.streamed(request, box.files.stream(path, user=await _root_in(box)), web.DOWNLOAD)
 
     async def _write(self, request: Request) -> Response:
         (box, path), wanted = await self._inside(request), _ownership(request)
-        if query_of(request, "force").lower() == "false":
+        if web.query_of(request, "force").lower() == "false":
             with suppress(errors.PathNotFoundError):
                 await box.files.stat(path, user=await _root_in(box))
                 raise E2bError(409, "the file is there already; use force")
@@ -107,20 +97,20 @@ class E2bVolumeRoutes:
         [around] = await _entries(box, parent.path, 0)
         wanted.uid = around["uid"] if wanted.uid is None else wanted.uid
         wanted.gid = around["gid"] if wanted.gid is None else wanted.gid
-        return respond(await _owned(box, path, wanted), 201)
+        return web.respond(await _owned(box, path, wanted), 201)
 
     async def _stat(self, request: Request) -> Response:
-        return respond((await _entries(*await self._inside(request), 0))[0])
+        return web.respond((await _entries(*await self._inside(request), 0))[0])
 
     async def _update(self, request: Request) -> Response:
-        return respond(await _owned(*await self._inside(request), await body_of(request, Ownership)))
+        return web.respond(await _owned(*await self._inside(request), await web.body_of(request, Ownership)))
 
     async def _remove(self, request: Request) -> Response:
         box, path = await self._inside(request)
         if path == _ROOT:
             raise E2bError(400, "a volume's root cannot be removed; destroy the volume")
         await box.files.remove(path, recursive=True, user=await _root_in(box))
-        return respond()
+        return web.respond()
 
     async def _volumes(self, request: Request) -> tuple[KeyHolder, AsyncVolumes]:
         holder = await self._auth.by_key(request, Scope.VOLUMES)
@@ -137,9 +127,9 @@ class E2bVolumeRoutes:
     async def _inside(self, request: Request) -> tuple[AsyncSandbox, str]:
         """The volume's helper sandbox, which is renewed until the request ends, and the request's path in it."""
         name = request.path_params["volume"]
-        holder = await self._auth.tokens.holder("volume", bearer_of(request), name)
+        holder = await self._auth.tokens.holder("volume", web.bearer_of(request), name)
         await self._auth.admit(request, holder, Scope.VOLUMES)
-        path = posixpath.normpath("/" + query_of(request, "path").lstrip("/")).rstrip("/")
+        path = posixpath.normpath("/" + web.query_of(request, "path").lstrip("/")).rstrip("/")
         async with self._finding.setdefault((holder.client_id, name), asyncio.Lock()):
             box = await self._renewed_helper(holder, name)
 
@@ -170,7 +160,7 @@ class E2bVolumeRoutes:
 
 def _ownership(request: Request) -> Ownership:
     wanted = Ownership()
-    wanted.uid, wanted.gid, wanted.mode = (number_in(request, name) for name in ("uid", "gid", "mode"))
+    wanted.uid, wanted.gid, wanted.mode = (web.number_in(request, name) for name in ("uid", "gid", "mode"))
     return wanted
 
 
@@ -215,14 +205,10 @@ async def _entries(box: AsyncSandbox, path: str, depth: int) -> list[dict[str, A
         mode, (size, uid, gid, *times) = int(hex_mode, 16), map(int, decimals)
         inner = whole.removeprefix(_ROOT) or "/"
         entry: dict[str, Any] = {"name": posixpath.basename(inner) or "/", "path": inner, "size": size}
-        entry |= {
-            "type": _KINDS.get(stat.S_IFMT(mode), "unknown"),
-            "mode": stat.S_IMODE(mode),
-            "uid": uid,
-            "gid": gid,
-        }
+        entry["type"] = _KINDS.get(stat.S_IFMT(mode), "unknown")
+        entry |= {"mode": stat.S_IMODE(mode), "uid": uid, "gid": gid}
         for name, seconds in zip(("atime", "mtime", "ctime"), times, strict=True):
-            entry[name] = iso_time(min(max(seconds, 0), 2**37))
+            entry[name] = web.iso_time(min(max(seconds, 0), 2**37))
         if stat.S_ISLNK(mode):
             with suppress(errors.FileError):
                 entry["target"] = (await box.files.stat(whole)).link_target

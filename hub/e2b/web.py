@@ -39,7 +39,7 @@ DOWNLOAD = {"content-type": "application/octet-stream", "x-content-type-options"
 class E2bAuth:
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
-        self.tokens = AccessTokens(hub)
+        self.tokens = AccessTokens(hub.secret, hub.keys)
         self.sandboxes = E2bSandboxes(hub)
         self._gate = Gate(Budgets())
 

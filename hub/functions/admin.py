@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 from functools import partial
 
 import sqlalchemy as sa
-import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -16,32 +15,30 @@ from traforetto.hub import tables
 from traforetto.hub.accounts.identify import user_of
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.admin import check_quota, checked_name, function_id_of, function_ids
-from traforetto.hub.apps.directory import AppDirectory, deployed_in
+from traforetto.hub.apps.directory import deployed_in
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.functions.http import hold_response, inert_response, request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
 
-log = structlog.get_logger()
 _SAVE_BYTES = 7 * limits.SOURCE_BYTES  # JSON can spell one byte as six
 
 
 class FunctionAdmin:
-    def __init__(self, hub: Hub, directory: AppDirectory, invoker: Invoker) -> None:
-        self._database = hub.database
-        self._directory = directory
+    def __init__(self, hub: Hub, invoker: Invoker) -> None:
+        self._hub = hub
         self._invoker = invoker
 
     async def list_functions(self, call: Call) -> models.FunctionList:
-        found = await self._database.run(lambda connection: deployed_in(connection, user_of(call).app_id))
+        found = await self._hub.database.run(partial(deployed_in, app_id=user_of(call).app_id))
         return models.FunctionList(functions=[found[name].current for name in sorted(found)])
 
     async def get_function(self, call: Call, query: models.FunctionQuery) -> models.Function:
-        return await self._database.run(lambda connection: _version(connection, call, query.version))
+        return await self._hub.database.run(lambda connection: _version(connection, call, query.version))
 
     async def list_versions(self, call: Call) -> models.VersionList:
         query = sa.select(tables.versions.c.facts).filter_by(function_id=await self._function_id(call))
-        rows = await self._database.rows(query.order_by(tables.versions.c.version.desc()))
+        rows = await self._hub.database.rows(query.order_by(tables.versions.c.version.desc()))
         versions = [models.FunctionSummary.model_validate_json(row.facts) for row in rows]
         return models.VersionList(versions=versions)
 
@@ -49,7 +46,7 @@ class FunctionAdmin:
         def add(connection: sa.Connection) -> models.Function:
             return _add(call, _version(connection, call, wanted.version), connection)
 
-        return await self._directory.change(user_of(call).app_id, add)
+        return await self._hub.directory.change(user_of(call).app_id, add)
 
     async def delete_function(self, call: Call) -> None:
         def delete(connection: sa.Connection) -> None:
@@ -57,20 +54,20 @@ class FunctionAdmin:
             for table in (tables.functions, tables.runs):
                 connection.execute(table.delete().where(table.c.function_id == function_id))
 
-        await self._directory.change(user_of(call).app_id, delete)
+        await self._hub.directory.change(user_of(call).app_id, delete)
 
     async def list_runs(self, call: Call, query: models.RunQuery) -> models.RunPage:
         return await self._invoker.runs.page(await self._function_id(call), query)
 
     async def _function_id(self, call: Call) -> str:
-        return await self._database.run(lambda connection: _id(connection, call))
+        return await self._hub.database.run(lambda connection: _id(connection, call))
 
 
 class FunctionRoutes:
     """The routes that read their own bodies, which may be larger than other JSON."""
 
-    def __init__(self, directory: AppDirectory, invoker: Invoker) -> None:
-        self._directory = directory
+    def __init__(self, hub: Hub, invoker: Invoker) -> None:
+        self._hub = hub
         self._invoker = invoker
 
     async def save_function(self, request: Request, call: Call) -> Response:
@@ -80,18 +77,16 @@ class FunctionRoutes:
         wanted.source = wanted.source.removeprefix("\ufeff")
         async with call.budget.saves:
             await self._invoker.scaler.check(app_id, name, wanted)
-        return json_response(await self._directory.change(app_id, partial(_add, call, wanted)))
+        return json_response(await self._hub.directory.change(app_id, partial(_add, call, wanted)))
 
     async def invoke_function(self, request: Request, call: Call) -> Response:
-        await self._directory.refresh(now=True)
-        app = await self._directory.view(user_of(call).app_id)
+        await self._hub.directory.refresh(now=True)
+        app = await self._hub.directory.view(user_of(call).app_id)
         function = app.function(call.path["name"])
         # The other headers are the hub's, and hold the caller's credentials.
         headers = [header for header in request.headers.raw if header[0] == b"content-type"]
         fields = request_fields("POST", "/", {}, appended(request).query, headers)
-        fields["params"] = fields[
-            "query"
-        ]  # there is no route, and a function that has one can still be tried
+        fields["params"] = fields["query"]  # there is no route, but a function that has one can be tried
         body = await read_bytes(request, call, limits.BODY_BYTES)
         outcome = await self._invoker.run(Invocation(app, function, "invoke", fields, body))
         await self._invoker.runs.written()

@@ -12,14 +12,12 @@ import structlog
 from traforetto.common.api.errors import ApiError
 from traforetto.hub import tables
 from traforetto.hub.apps import limits, outbox
-from traforetto.hub.apps.directory import AppDirectory
 from traforetto.hub.apps.kv import prune_expired
-from traforetto.hub.apps.run_records import record_drop
+from traforetto.hub.apps.runs import prune_runs, record_drop
 from traforetto.hub.apps.triggers import fire_due
 from traforetto.hub.context import Hub
 from traforetto.hub.functions.http import request_fields
 from traforetto.hub.functions.invoker import Invocation, Invoker
-from traforetto.hub.functions.runs import prune_runs
 
 log = structlog.get_logger()
 RETRY_SECONDS = (1, 4, 15, 60, 300, 1800)
@@ -34,11 +32,10 @@ _NEXT_TIMES = sa.select(
 
 
 class Dispatcher:
-    def __init__(self, hub: Hub, directory: AppDirectory, invoker: Invoker, wake: asyncio.Event) -> None:
+    def __init__(self, hub: Hub, invoker: Invoker) -> None:
         self._hub = hub
-        self._directory = directory
         self._invoker = invoker
-        self._wake = wake
+        self._wake = invoker.kv.has_events
         self._running: dict[str, outbox.TriggerEvent] = {}
         self._renewing = asyncio.Lock()
         self._renewed_at = self._pruned_at = time.monotonic()
@@ -94,8 +91,8 @@ class Dispatcher:
 
     async def _attempt(self, event: outbox.TriggerEvent) -> tuple[int, float | None]:
         """Run an event once. Return its failures so far, and the pause before the next attempt if there is one."""
-        await self._directory.refresh(now=True)
-        app = await self._directory.view(event.app_id)
+        await self._hub.directory.refresh(now=True)
+        app = await self._hub.directory.view(event.app_id)
         function = app.function(event.function)
         ids = {"event_id": event.event_id, "trigger_id": event.trigger_id}
         payload: dict[str, Any] = event.payload | ids | {"attempt": event.failures + 1}

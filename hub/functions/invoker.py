@@ -13,17 +13,16 @@ from traforetto.common.api.errors import ApiError, Code
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.models import RequestModel
 from traforetto.common.api.validation import explain
-from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.hub.apps import limits, models
 from traforetto.hub.apps.directory import AppView, DeployedFunction
 from traforetto.hub.apps.kv import Cause, KvRequest, KvStore
 from traforetto.hub.apps.models import RunStatus
+from traforetto.hub.apps.runs import Runs
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
 from traforetto.hub.functions.http import MEDIA_TYPES, FunctionResponse, RunOutcome, request_fields
 from traforetto.hub.functions.instance import CapturedOutput, InstanceError, Message
 from traforetto.hub.functions.redaction import redacted_text
-from traforetto.hub.functions.runs import Runs
 from traforetto.hub.functions.scaler import Scaler
 from traforetto.hub.vault import RECOVERY_ADVICE
 
@@ -53,10 +52,11 @@ class _InvokeRequest(RequestModel):
 
 
 class Invoker:
-    def __init__(self, hub: Hub, kv: KvStore, telemetry: Telemetry) -> None:
+    def __init__(self, hub: Hub) -> None:
         self.scaler = Scaler(hub)
         self.runs = Runs(hub)
-        self._kv = kv
+        self.kv = KvStore(hub.database)
+        telemetry = hub.telemetry
         self._counted = telemetry.counter("hub.function.runs.total", "Runs of functions, by result")
         self._durations = telemetry.histogram("hub.function.duration_seconds", "From a call to its answer")
         telemetry.gauge(
@@ -113,7 +113,7 @@ class Invoker:
             if isinstance(request, _InvokeRequest):
                 return await self._invoke(call, request, blob)
             assert isinstance(request, KvRequest)
-            return {}, await self._kv.apply(call.app.app_id, request, blob, Cause(call.run_id, call.depth))
+            return {}, await self.kv.apply(call.app.app_id, request, blob, Cause(call.run_id, call.depth))
         except ValidationError as error:
             return {"error": explain(error, kind)}, b""
         except ApiError as error:

@@ -227,9 +227,8 @@ class Scaler:
 
 
 def _source_of(function: DeployedFunction, connection: sa.Connection) -> bytes:
-    versions = tables.versions.c
-    mine = (versions.function_id == function.function_id) & (versions.version == function.current.version)
-    if (source := connection.scalar(sa.select(versions.source).where(mine))) is None:
+    query = sa.select(tables.versions.c.source).filter_by(function_id=function.function_id)
+    if (source := connection.scalar(query.filter_by(version=function.current.version))) is None:
         raise function_not_found(function.current.name)
     return bytes(source)
 

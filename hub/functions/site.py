@@ -22,8 +22,7 @@ from traforetto.common.http.routing import OperationRoute
 from traforetto.common.http.serving.uvicorn_internals import ClientDisconnected
 from traforetto.hub.accounts.permissions import HubScope
 from traforetto.hub.apps import hosts, limits
-from traforetto.hub.apps.addresses import Addresses
-from traforetto.hub.apps.directory import AppDirectory, AppView, CompiledRoute
+from traforetto.hub.apps.directory import AppView, CompiledRoute
 from traforetto.hub.apps.paths import parts_of
 from traforetto.hub.context import Hub
 from traforetto.hub.errors import HubError
@@ -35,12 +34,10 @@ _NO_QUERY = RedirectParams.split(b"")
 
 
 class Sites:
-    def __init__(
-        self, hub: Hub, directory: AppDirectory, addresses: Addresses, invoker: Invoker, others: ASGIApp
-    ) -> None:
+    def __init__(self, hub: Hub, invoker: Invoker, others: ASGIApp) -> None:
         """`others` serves every request that is not for an app."""
-        self._directory = directory
-        self._addresses = addresses
+        self._directory = hub.directory
+        self._addresses = hub.addresses
         self._invoker = invoker
         self._others = others
         self._gate = Gate(Budgets())

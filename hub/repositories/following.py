@@ -17,8 +17,8 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.hub.context import Hub
+from traforetto.hub.database import RowLeases
 from traforetto.hub.errors import HubError
-from traforetto.hub.leases import RowLeases
 from traforetto.hub.tables import repositories
 from traforetto.reconciler.desired import Secrets
 from traforetto.reconciler.loop import Assignment, Reconciler, reconciling

@@ -6,7 +6,7 @@ from tests.harness.waiting import eventually
 BROKEN_IN_LOOPS = [
     "traforetto.hub.e2b.sandboxes:E2bSandboxes.sweep",
     "traforetto.hub.functions.dispatcher:Dispatcher._step",
-    "traforetto.hub.functions.runs:Runs.flush",
+    "traforetto.hub.apps.runs:Runs.flush",
     "traforetto.hub.health:HealthWatch._check_database",
     "traforetto.hub.health:HealthWatch._check_controller",
     "traforetto.hub.repositories.following:RepositoryFollowers._step",
