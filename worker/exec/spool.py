@@ -22,7 +22,6 @@ _STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
 _SEGMENT_BYTES = 4 * MIB
 _MIN_RETAINED_BYTES = 64 * KIB
 _SEGMENT_FRAMES = 16384
-_REMEMBERED_FRAMES = 16  # a short command's output is read at once, and need not be scanned first
 
 
 class OutputDisk(Protocol):
@@ -190,8 +189,6 @@ class Spool:
         if self._writer is not None:
             os.close(self._writer)
             self._writer = None
-            if len(self._written) <= _REMEMBERED_FRAMES:
-                self._scanned = (self._segments[-1].first, self._written)
             self._written = array("I")
 
     def _grow(self, change_bytes: int) -> None:
