@@ -71,9 +71,8 @@ class ExecRunner:
 
         def store_with_handle() -> None:
             record.place, record.deadline = command.handle, deadline_in(timeout)
+            record.oom_kills_before = self._oom_kills()
             store()
-            # Read while the guest is starting the command, when the worker has nothing else to do for it.
-            asyncio.get_running_loop().call_later(0.001, self._note_oom_kills)
 
         async with AsyncExitStack() as stack:
             if (size := size_of(request.command, env)) > _SMALL_COMMAND_BYTES:
@@ -150,9 +149,6 @@ class ExecRunner:
             journal, self._record.input, self._record.tty, self._disk, self._save
         )
         return journal
-
-    def _note_oom_kills(self) -> None:
-        self._record.oom_kills_before = self._oom_kills()
 
     def _save_counts(self) -> None:
         if self._record.tally != (counts := self.execution.spool.counts):
