@@ -4,6 +4,7 @@ import asyncio
 import io
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import IO
 
 from traforetto.common.api import terminals
@@ -18,22 +19,17 @@ _SPARED_BYTES = 1 * MIB  # a client that is short of disk must still be able to 
 _MAX_KEYS = 16
 
 
+@dataclass(eq=False, repr=False)
 class ExecInput:
-    def __init__(
-        self,
-        journal: InputJournal,
-        record: InputRecord,
-        tty: bool,
-        disk: OutputDisk,
-        save: Callable[[], None],
-    ) -> None:
-        self._journal = journal
-        self._record = record
-        self._tty = tty
-        self._disk = disk
-        self._save = save
+    _journal: InputJournal
+    _record: InputRecord
+    _tty: bool
+    _disk: OutputDisk
+    _save: Callable[[], None]
+
+    def __post_init__(self) -> None:
         self._writing = asyncio.Lock()
-        journal.ended = record.ended
+        self._journal.ended = self._record.ended
 
     async def begin(self, first: IO[bytes] | None, *, more: bool) -> None:
         """Take the input that came with the request. Call it before the exec is stored."""

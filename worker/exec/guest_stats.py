@@ -22,10 +22,7 @@ df -Pk / | { read -r _; read -r _ _ used _; echo "disk $used"; }
 
 
 async def read_usage(ssh: SshPool) -> ResourceUsage:
-    return _parse((await scripts.run_script(ssh, _SCRIPT, _ASK_SECONDS)).stdout)
-
-
-def _parse(output: bytes) -> ResourceUsage:
+    output = (await scripts.run_script(ssh, _SCRIPT, _ASK_SECONDS)).stdout
     figures: dict[bytes, int] = {}
     for line in output.splitlines():
         with suppress(ValueError):

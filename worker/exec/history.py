@@ -6,7 +6,7 @@ A finished exec is on disk. Memory has only its id, its name and its files' size
 import time
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -31,27 +31,19 @@ class OutputLimits:
     sandbox_bytes: int
 
 
+@dataclass(eq=False, repr=False)
 class ExecHistory:
-    def __init__(
-        self,
-        sandbox_id: str,
-        directory: Path,
-        ssh: SshPool,
-        store: ExecStore,
-        disk: OutputDisk,
-        limits: OutputLimits,
-    ) -> None:
-        self._sandbox_id = sandbox_id
-        self._directory = directory
-        self._ssh = ssh
-        self._store = store
-        self._disk = disk
-        self._limits = limits
-        self._loaded: _Index | None = _Index()
-        self._used_at = 0.0
-        self._disk_bytes = 0
-        self._trimmed_to = 0
-        self._closed = False
+    _sandbox_id: str
+    _directory: Path
+    _ssh: SshPool
+    _store: ExecStore
+    _disk: OutputDisk
+    _limits: OutputLimits
+    _loaded: "_Index | None" = field(default_factory=lambda: _Index())
+    _used_at: float = 0.0
+    _disk_bytes: int = 0
+    _trimmed_to: int = 0
+    _closed: bool = False
 
     def load(self) -> list[Execution]:
         """Read the stored execs. Return those that were still running, which the caller must resume or `lose`."""

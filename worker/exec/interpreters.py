@@ -33,9 +33,8 @@ _TF_LOADER=$3 python3 -c "$3" "$directory" "$launcher" "$2"
 kill -s KILL "$closer"
 rm -rf "$directory"
 """
-_CONTEXT_INPUT = interpreters.bundle("jupyter_engine", "plain_engine", "context") + interpreters.bundle(
-    "cells"
-)
+_CONTEXT_MODULES = interpreters.bundle("jupyter_engine", "plain_engine", "context")
+_CELLS = interpreters.bundle("cells")
 _CONTEXT_CALL = interpreters.bundle("context_call")
 _WATCH = interpreters.bundle("watch")
 _PYTHON = ["python3", "-I", "-S", "-c", interpreters.LOADER]
@@ -61,7 +60,7 @@ async def open_interpreter(
         words, given, what = [_SHELL, "sh", name, str(mark_of(name))], b"", "shell"
     else:
         words = [_NEEDS_PYTHON + _CONTEXT, "sh", name, wanted.language, interpreters.LOADER]
-        given, what = _CONTEXT_INPUT, "context"
+        given, what = _CONTEXT_MODULES + _CELLS, "context"
     launcher = ["/bin/sh", "-c", '/bin/sh -c "$@"; exit', "sh", *words]
     env = {**base_env, **wanted.env}
     channel, _ = await scripts.start_command(ssh, launcher, env, user=wanted.user, workdir=wanted.workdir)

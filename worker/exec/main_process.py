@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,23 +23,18 @@ _GAP = b"\ntraforetto: some output is missing here, as the worker could not stor
 UNSUPERVISED = CommandHandle(name="")  # the handle of one whose guest could not supervise it
 
 
+@dataclass(eq=False, repr=False)
 class MainProcess:
-    def __init__(
-        self,
-        directory: Path,
-        supervisor: CommandSupervisor,
-        on_output: Callable[[], None],
-        on_exit: Callable[[int], None],
-        disk: OutputDisk,
-    ) -> None:
-        self._spool = Spool(
-            directory, "main", MAX_LOG_BYTES, disk.grew, segments_in(directory).get("main", ())
-        )
-        self._disk = disk
-        self._supervisor = supervisor
-        self._ssh = supervisor.ssh
-        self._on_output = on_output
-        self._on_exit = on_exit
+    _directory: Path
+    _supervisor: CommandSupervisor
+    _on_output: Callable[[], None]
+    _on_exit: Callable[[int], None]
+    _disk: OutputDisk
+
+    def __post_init__(self) -> None:
+        stored = segments_in(self._directory).get("main", ())
+        self._spool = Spool(self._directory, "main", MAX_LOG_BYTES, self._disk.grew, stored)
+        self._ssh = self._supervisor.ssh
         self._command: Command | None = None
         self._left: Command | None = None
         self._grew = asyncio.Event()

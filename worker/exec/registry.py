@@ -27,7 +27,7 @@ from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.history import ExecHistory, OutputLimits, name_of
 from traforetto.worker.exec.oom_kills import OomKills
 from traforetto.worker.exec.record import ExecRecord, ExecStore
-from traforetto.worker.exec.run import ExecRunner, size_of
+from traforetto.worker.exec.run import ExecRunner, ExecStart, size_of
 from traforetto.worker.exec.spool import OutputDisk
 from traforetto.worker.exec.timeout import ExecTimers, seconds_left
 from traforetto.worker.metrics import WorkerMetrics
@@ -62,33 +62,26 @@ class ExecLaunch:
     error: ApiError | None = None  # raised, unless this repeats an exec that has started
 
 
+@dataclass(eq=False, repr=False)
 class ExecRegistry:
-    def __init__(
-        self,
-        services: ExecServices,
-        sandbox_id: str,
-        spec: GuestSpec,
-        supervisor: CommandSupervisor,
-        directory: Path,
-        disk: OutputDisk,
-        oom_kills: Callable[[], int],
-        on_end: Callable[[], None],
-    ) -> None:
-        ssh = supervisor.ssh
+    _services: ExecServices
+    _sandbox_id: str
+    _spec: GuestSpec
+    _supervisor: CommandSupervisor
+    _directory: Path
+    _disk: OutputDisk
+    _count_oom_kills: Callable[[], int]
+    _on_end: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        self._ssh = self._supervisor.ssh
         self.running: set[Execution] = set()
-        self.history = ExecHistory(sandbox_id, directory, ssh, services.store, disk, services.output_limits)
+        store, budgets = self._services.store, self._services.output_limits
+        self.history = ExecHistory(self._sandbox_id, self._directory, self._ssh, store, self._disk, budgets)
         self.timeouts = ExecTimers()
-        self._services = services
-        self._sandbox_id = sandbox_id
-        self._spec = spec
-        self._ssh = ssh
-        self._supervisor = supervisor
-        self._directory = directory
-        self._disk = disk
-        self._oom_kills = OomKills(oom_kills)
-        self._on_end = on_end
-        fix = "wait for one, or signal it"
-        self._slots = Slots(ssh.budget, services.max_running, "too_many_execs", "running execs", fix)
+        self._oom_kills = OomKills(self._count_oom_kills)
+        max_running, fix = self._services.max_running, "wait for one, or signal it"
+        self._slots = Slots(self._ssh.budget, max_running, "too_many_execs", "running execs", fix)
         self._starting: dict[str, asyncio.Task[Execution]] = {}
 
     async def session(self, name: str) -> Execution | None:
@@ -126,10 +119,10 @@ class ExecRegistry:
         execution = self.history.new(record)
         self.running.add(execution)
         stdin, launch.stdin = launch.stdin or (io.BytesIO(request.stdin) if request.stdin else None), None
-        arguments = (execution, request, {**base_env, **request.env}, stdin, launch.condition)
+        start = ExecStart(request, {**base_env, **request.env}, stdin, launch.condition)
         if name is None:
-            return await self._launch(*arguments)
-        return await asyncio.shield(self._begin(execution, self._launch, *arguments))
+            return await self._launch(execution, start)
+        return await asyncio.shield(self._begin(execution, self._launch, start))
 
     def sample_oom_kills(self) -> None:
         if self.running:
@@ -176,7 +169,7 @@ class ExecRegistry:
             if (guest_runs and execution.record.place is not None) or (hibernating and execution.resumable):
                 self._slots.take_anyway()
                 self.running.add(execution)
-                self._begin(execution, self._resume, execution)
+                self._begin(execution, self._resume)
             else:
                 self.history.lose(execution, "the worker restarted, and its guest had not kept this command")
 
@@ -208,10 +201,10 @@ class ExecRegistry:
             await asyncio.wait([self._starting[name]])
 
     def _begin(
-        self, execution: Execution, start: Callable[..., Coroutine[Any, Any, Execution]], *arguments: Any
+        self, execution: Execution, work: Callable[..., Coroutine[Any, Any, Execution]], *arguments: Any
     ) -> asyncio.Task[Execution]:
-        """Run `start` as a task, which whoever asks for the exec by its name meanwhile waits for."""
-        starting = self._services.tasks.spawn(self._ssh.budget.pacer.metered(start, *arguments))
+        """Run `work` on the exec as a task, which whoever asks for the exec by its name meanwhile waits for."""
+        starting = self._services.tasks.spawn(self._ssh.budget.pacer.metered(work, execution, *arguments))
         if name := name_of(execution.record):
             self._starting[name] = starting
             starting.add_done_callback(lambda _: self._starting.pop(name))
@@ -219,30 +212,21 @@ class ExecRegistry:
 
     def _run_of(self, execution: Execution) -> ExecRunner:
         save = partial(self.history.save, execution)
-        return ExecRunner(
-            execution, self._supervisor, self._directory, self._disk, self._oom_kills.count, save
-        )
+        return ExecRunner(execution, self._supervisor, self._directory, self._disk, self._oom_kills, save)
 
-    async def _launch(
-        self,
-        execution: Execution,
-        request: ExecRequest,
-        env: Mapping[str, str],
-        stdin: IO[bytes] | None,
-        condition: str | None,
-    ) -> Execution:
+    async def _launch(self, execution: Execution, start: ExecStart) -> Execution:
         services, began, run = self._services, time.monotonic(), self._run_of(execution)
         try:
             with services.metrics.span("exec.start"):
                 # Stored before it runs: a retry after a crash must find it, and not run it again.
                 store = partial(services.store.save_exec, self._sandbox_id, execution.record)
-                await run.start(request, env, stdin, condition, store)
+                await run.start(start, store)
         except BaseException as error:
             self._not_started(execution, error)
             raise
         self.history.add(execution)
         services.metrics.exec_started(self._spec, time.monotonic() - began)
-        services.tasks.spawn(self._ssh.budget.pacer.metered(self._follow, run, request.timeout_seconds))
+        services.tasks.spawn(self._ssh.budget.pacer.metered(self._follow, run, start.request.timeout_seconds))
         return execution
 
     async def _resume(self, execution: Execution) -> Execution:

@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, closing, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
@@ -16,6 +17,7 @@ from traforetto.worker.exec.commands.input_journal import InputJournal
 from traforetto.worker.exec.commands.supervisor import CommandSupervisor, LaunchSpec
 from traforetto.worker.exec.exec_input import ExecInput
 from traforetto.worker.exec.execution import Execution
+from traforetto.worker.exec.oom_kills import OomKills
 from traforetto.worker.exec.record import InputRecord
 from traforetto.worker.exec.spool import OutputDisk
 from traforetto.worker.exec.timeout import ExecTimer, ExecTimers, deadline_in
@@ -33,45 +35,40 @@ def size_of(command: str | list[str], env: Mapping[str, str]) -> int:
     return sum(map(len, words)) + sum(map(len, env)) + sum(map(len, env.values()))
 
 
-class ExecRunner:
-    def __init__(
-        self,
-        execution: Execution,
-        supervisor: CommandSupervisor,
-        directory: Path,
-        disk: OutputDisk,
-        oom_kills: Callable[[], int],
-        save: Callable[[], None],
-    ) -> None:
-        self.execution = execution
-        self._record = execution.record
-        self._supervisor = supervisor
-        self._directory = directory
-        self._disk = disk
-        self._oom_kills = oom_kills
-        self._save = save
+class ExecStart(NamedTuple):
+    request: ExecRequest
+    env: Mapping[str, str]  # the sandbox's and the request's together
+    stdin: IO[bytes] | None
+    condition: str | None
 
-    async def start(
-        self,
-        request: ExecRequest,
-        env: Mapping[str, str],
-        stdin: IO[bytes] | None,
-        condition: str | None,
-        store: Callable[[], None],
-    ) -> None:
+
+@dataclass(eq=False, repr=False)
+class ExecRunner:
+    execution: Execution
+    _supervisor: CommandSupervisor
+    _directory: Path
+    _disk: OutputDisk
+    _oom_kills: OomKills
+    _save: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        self._record = self.execution.record
+
+    async def start(self, start: ExecStart, store: Callable[[], None]) -> None:
+        request, env, stdin, condition = start
         record, ssh, timeout = self._record, self._supervisor.ssh, request.timeout_seconds
         journal = None
         if stdin is not None or request.interactive or request.tty:
             record.input = InputRecord()
-            journal = self._open_journal()
-            assert self.execution.input is not None
+            journal = InputJournal(self._directory, record.exec.exec_id, self._disk.grew)
+            self.execution.input = ExecInput(journal, record.input, record.tty, self._disk, self._save)
             with closing(stdin) if stdin else nullcontext():
                 await self.execution.input.begin(stdin, more=request.interactive)
         command = self.execution.command = Command(self._supervisor, journal)
 
         def store_with_handle() -> None:
             record.place, record.deadline = command.handle, deadline_in(timeout)
-            record.oom_kills_before = self._oom_kills()
+            record.oom_kills_before = self._oom_kills.count()
             store()
 
         async with AsyncExitStack() as stack:
@@ -99,8 +96,10 @@ class ExecRunner:
 
     def recover(self) -> None:
         record, spool = self._record, self.execution.spool
-        journal = self._open_journal() if record.input is not None else None
-        if journal is not None:
+        journal = None
+        if record.input is not None:
+            journal = InputJournal(self._directory, record.exec.exec_id, self._disk.grew)
+            self.execution.input = ExecInput(journal, record.input, record.tty, self._disk, self._save)
             journal.load()
         if record.place is not None:
             try:
@@ -141,14 +140,6 @@ class ExecRunner:
                 ending.cancel()
             if timeout is not None:
                 timeouts.remove(timeout)
-
-    def _open_journal(self) -> InputJournal:
-        assert self._record.input is not None
-        journal = InputJournal(self._directory, self._record.exec.exec_id, self._disk.grew)
-        self.execution.input = ExecInput(
-            journal, self._record.input, self._record.tty, self._disk, self._save
-        )
-        return journal
 
     def _save_counts(self) -> None:
         if self._record.tally != (counts := self.execution.spool.counts):

@@ -8,14 +8,15 @@ import posixpath
 import re
 from collections.abc import Mapping, Sequence
 from shlex import quote
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from traforetto.common.api import limits
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.worker.agent.server.control import AS_USER, SWITCHED
 from traforetto.worker.agent.server.messages import PlainCommand
-from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, ExitStatus, guest_unreachable
+from traforetto.worker.exec.commands.supervisor import Attachment
+from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, guest_unreachable
 from traforetto.worker.ssh.pool import SshPool
 
 START_SECONDS = 30
@@ -30,15 +31,6 @@ _SHELLS_OWN = re.compile(
     r"BASH\w*|_|COMP_\w+|DIRSTACK|EPOCH\w+|E?UID|FUNCNAME|GROUPS|HISTCMD|IFS|LINENO|OPTERR|OPTIND|PIPESTATUS|"
     r"POSIXLY_CORRECT|PPID|S?RANDOM|SECONDS|SHELLOPTS|SHLVL"
 )
-
-
-class ScriptOutput(Protocol):
-    @property
-    def outcome(self) -> ExitStatus | None: ...
-
-    async def read(self) -> tuple[Stream, bytes] | None: ...
-
-    def unread(self, chunks: list[tuple[Stream, bytes]]) -> None: ...
 
 
 class StartStatus(NamedTuple):
@@ -244,7 +236,7 @@ def _command_line(ssh: SshPool, script: str, user: str | None) -> str:
     )
 
 
-async def read_status(channel: ScriptOutput, user: str | None) -> StartStatus:
+async def read_status(channel: Channel | Attachment, user: str | None) -> StartStatus:
     """Read a script's status word. Output before it comes from the login's start-up files, and is dropped."""
     stdout = stderr = b""
     while len(stdout) + len(stderr) < _PREAMBLE_BYTES and (chunk := await channel.read()):

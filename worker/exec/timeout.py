@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
@@ -22,17 +23,15 @@ def seconds_left(record: ExecRecord) -> float | None:
     return max((record.deadline - datetime.now(UTC)).total_seconds(), _MIN_SECONDS_LEFT)
 
 
+@dataclass(eq=False, repr=False)
 class ExecTimer:
     """One exec's timer. Its record has a deadline while it runs, and the seconds left while it is paused."""
 
-    def __init__(
-        self, record: ExecRecord, seconds: float, save: Callable[[], None], on_expiry: Callable[[], None]
-    ) -> None:
-        self._record = record
-        self._seconds_left = seconds
-        self._save = save
-        self._on_expiry = on_expiry
-        self._timer: asyncio.TimerHandle | None = None
+    _record: ExecRecord
+    _seconds_left: float
+    _save: Callable[[], None]
+    _on_expiry: Callable[[], None]
+    _timer: asyncio.TimerHandle | None = None
 
     def run(self) -> None:
         if self._timer is None:

@@ -7,14 +7,9 @@ from contextlib import suppress
 
 import asyncssh
 
+from traforetto.worker.agent.server import messages
 from traforetto.worker.agent.server.detached import DetachedProcess
-from traforetto.worker.agent.server.messages import (
-    OUTPUT_BYTES,
-    MessageKind,
-    StartMessage,
-    encode,
-    take_messages,
-)
+from traforetto.worker.agent.server.messages import OUTPUT_BYTES, MessageKind, StartMessage
 from traforetto.worker.agent.server.spawner import Spawner
 from traforetto.worker.agent.signal_tree import mark_of
 
@@ -33,7 +28,7 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
 
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
         self._received += data
-        for kind, number, payload in take_messages(self._received, _START_BYTES):
+        for kind, number, payload in messages.take_messages(self._received, _START_BYTES):
             if kind == MessageKind.START:
                 self._start(number, json.loads(payload))
             elif number in self.followed and kind == MessageKind.KILL:
@@ -47,7 +42,7 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
 
     def send(self, kind: MessageKind, number: int, payload: bytes = b"") -> None:
         """Queue a message. All those of one turn of the loop go in one packet."""
-        self._unsent.append(encode(kind, number, payload))
+        self._unsent.append(messages.encode(kind, number, payload))
         if len(self._unsent) == 1:
             asyncio.get_running_loop().call_soon(self._flush)
 

@@ -14,15 +14,9 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.server.control import MAX_HELD_BYTES, PREFIX, SERVER_VERSION
 from traforetto.worker.agent.server.messages import SHARED_PATH, StartMessage
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.direct import DirectAttachment
+from traforetto.worker.exec.commands import supervisor
 from traforetto.worker.exec.commands.shared_channel import SharedChannel
-from traforetto.worker.exec.commands.supervisor import (
-    Attachment,
-    CommandHandle,
-    CommandSupervisor,
-    LaunchSpec,
-    Missing,
-)
+from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
 from traforetto.worker.ssh.channel import Channel
 from traforetto.worker.ssh.pool import Connection, SshPool
 
@@ -37,7 +31,7 @@ def is_current_server(connection: Connection) -> bool:
     return bool(connection.get_extra_info("server_version") == f"SSH-2.0-{SERVER_VERSION}")
 
 
-class _AgentAttachment(DirectAttachment):
+class _AgentAttachment(supervisor.DirectAttachment):
     _acknowledged_bytes = 0
 
     async def read(self) -> tuple[Stream, bytes] | None:
@@ -52,7 +46,7 @@ class _AgentAttachment(DirectAttachment):
             self.channel.send_signal(f"{PREFIX}stored {stdout} {stderr}")
 
 
-class AgentSupervisor(CommandSupervisor):
+class AgentSupervisor(supervisor.CommandSupervisor):
     def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
         super().__init__(ssh, tasks)
         self._done: list[str] = []
@@ -64,9 +58,6 @@ class AgentSupervisor(CommandSupervisor):
         await scripts.keep_shell_waiting(self.ssh)
         async with self.ssh.responding_within(scripts.START_SECONDS):
             await self._open_shared()
-
-    async def supports_terminals(self) -> bool:
-        return True
 
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle:
         self._wanted.add(name)

@@ -6,6 +6,7 @@ An exec and a sandbox's main process are both such commands. The guest's supervi
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
@@ -13,13 +14,13 @@ from traforetto.common.backoff import backoff_seconds
 from traforetto.common.tasks import Tasks
 from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands.agent_supervisor import AgentSupervisor
-from traforetto.worker.exec.commands.direct import DirectAttachment
 from traforetto.worker.exec.commands.input_journal import InputJournal
 from traforetto.worker.exec.commands.shell_supervisor import ShellSupervisor
 from traforetto.worker.exec.commands.supervisor import (
     Attachment,
     CommandHandle,
     CommandSupervisor,
+    DirectAttachment,
     LaunchSpec,
 )
 from traforetto.worker.ssh.channel import ExitStatus, guest_unreachable
@@ -34,23 +35,21 @@ def supervisor_for(ssh: SshPool, tasks: Tasks) -> CommandSupervisor:
     return AgentSupervisor(ssh, tasks) if ssh.capabilities.builtin_server else ShellSupervisor(ssh, tasks)
 
 
+@dataclass(eq=False, repr=False)
 class Command:
-    def __init__(
-        self,
-        supervisor: CommandSupervisor,
-        journal: InputJournal | None = None,
-        handle: CommandHandle | None = None,
-        stored: tuple[int, int] = (0, 0),
-    ) -> None:
-        """Pass `handle` to resume an earlier worker's command. `stored` is how much of each stream is saved already."""
-        self.handle = handle
-        self.pid = handle.pid if handle else None
+    """Pass `handle` to resume an earlier worker's command. `_stored` is how much of each stream is saved already."""
+
+    _supervisor: CommandSupervisor
+    _journal: InputJournal | None = None
+    handle: CommandHandle | None = None
+    _stored: tuple[int, int] = (0, 0)
+
+    def __post_init__(self) -> None:
+        self.pid = self.handle.pid if self.handle else None
         self.outcome: ExitStatus | None = None
-        self.may_have_run = handle is not None
-        self._supervisor = supervisor
-        self._ssh = supervisor.ssh
-        self._journal = journal
-        self._given: dict[Stream, int] = {"stdout": stored[0], "stderr": stored[1]}
+        self.may_have_run = self.handle is not None
+        self._ssh = self._supervisor.ssh
+        self._given: dict[Stream, int] = {"stdout": self._stored[0], "stderr": self._stored[1]}
         self._attachment: Attachment | None = None
         self._feeding: asyncio.Task[None] | None = None
         self._attaching: asyncio.Task[None] | None = None
@@ -58,8 +57,8 @@ class Command:
         self._resizing = asyncio.Lock()
         self._attempts = 1  # to attach since the last output, counting the next
         self._over = self._released = False
-        if handle is not None:
-            supervisor.claim(handle)
+        if self.handle is not None:
+            self._supervisor.claim(self.handle)
 
     async def start(self, name: str, launch: LaunchSpec, store: Callable[[], None]) -> scripts.StartStatus:
         """Start the command, calling `store` before it can run. If the guest accepted it, `pid` is then set."""

@@ -9,14 +9,9 @@ from contextlib import suppress
 import asyncssh
 
 from traforetto.common.api.frames import Stream
+from traforetto.worker.agent.server import messages
 from traforetto.worker.agent.server.child import name_of_signal
-from traforetto.worker.agent.server.messages import (
-    OUTPUT_BYTES,
-    MessageKind,
-    StartMessage,
-    encode,
-    take_messages,
-)
+from traforetto.worker.agent.server.messages import OUTPUT_BYTES, MessageKind, StartMessage
 from traforetto.worker.exec.commands.supervisor import Attachment
 from traforetto.worker.ssh.channel import ExitStatus
 
@@ -35,14 +30,14 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
     def start(self, start: StartMessage) -> "SharedCommand":
         number = next(self._numbers)
         command = self._followed[number] = SharedCommand(self, number)
-        self._send(encode(MessageKind.START, number, json.dumps(start).encode()))
+        self._send(messages.encode(MessageKind.START, number, json.dumps(start).encode()))
         if not self.is_open:
             self._followed.pop(number).stop()
         return command
 
     def send_control(self, kind: MessageKind, number: int) -> None:
         if number in self._followed:
-            self._send(encode(kind, number))
+            self._send(messages.encode(kind, number))
             if kind == MessageKind.LEAVE:
                 del self._followed[number]
 
@@ -57,7 +52,7 @@ class SharedChannel(asyncssh.SSHUNIXSession[bytes]):
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
         self._received += data
         try:
-            for kind, number, payload in take_messages(self._received, OUTPUT_BYTES):
+            for kind, number, payload in messages.take_messages(self._received, OUTPUT_BYTES):
                 if (command := self._followed.get(number)) is None:
                     continue
                 if kind in (MessageKind.STDOUT, MessageKind.STDERR):

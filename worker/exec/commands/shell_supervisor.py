@@ -14,14 +14,9 @@ from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import signal_script
 from traforetto.worker.exec import scripts
+from traforetto.worker.exec.commands import supervisor
 from traforetto.worker.exec.commands.shell_channel import ShellChannel
-from traforetto.worker.exec.commands.supervisor import (
-    Attachment,
-    CommandHandle,
-    CommandSupervisor,
-    LaunchSpec,
-    Missing,
-)
+from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
 from traforetto.worker.ssh.deadlines import TurnQueue
 from traforetto.worker.ssh.pool import SshPool
 
@@ -59,7 +54,7 @@ rm -rf "$directory" || { sleep 1; rm -rf "$directory"; }
 """
 
 
-class ShellSupervisor(CommandSupervisor):
+class ShellSupervisor(supervisor.CommandSupervisor):
     def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
         super().__init__(ssh, tasks)
         self._idle: list[ShellChannel] = []

@@ -15,7 +15,7 @@ from traforetto.common.api.frames import Stream
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.exec.commands.input_journal import InputJournal
-from traforetto.worker.ssh.channel import ExitStatus
+from traforetto.worker.ssh.channel import Channel, ExitStatus
 from traforetto.worker.ssh.pool import SshPool
 
 Missing = Literal["unstarted", "gone"]
@@ -73,6 +73,38 @@ class Attachment(ABC):
         """Kill the command without a new process in the guest, where that can be done. A last resort."""
 
 
+class DirectAttachment(Attachment):
+    """A command on one SSH session. Unless a supervisor holds it, it is lost with that session."""
+
+    def __init__(self, channel: Channel, input_taken: int = 0) -> None:
+        self.channel = channel
+        self._input_taken = input_taken
+
+    async def read(self) -> tuple[Stream, bytes] | None:
+        if (chunk := await self.channel.read()) is None:
+            self.outcome = self.channel.outcome
+        return chunk
+
+    def unread(self, chunks: list[tuple[Stream, bytes]]) -> None:
+        self.channel.unread(chunks)
+
+    async def feed(self, journal: InputJournal) -> None:
+        if await journal.send(self.channel, self._input_taken):
+            self.channel.end_input()
+
+    def go_without_input(self) -> None:
+        self.channel.end_input()
+
+    async def resize(self, rows: int, cols: int) -> None:
+        self.channel.resize(rows, cols)
+
+    def request_kill(self) -> None:
+        self.channel.send_signal("KILL")
+
+    def close(self) -> None:
+        self.channel.close()
+
+
 class CommandSupervisor(ABC):
     def __init__(self, ssh: SshPool, tasks: Tasks) -> None:
         self.ssh = ssh
@@ -83,8 +115,8 @@ class CommandSupervisor(ABC):
     async def warm_up(self) -> None:
         """Open, in a warm guest, what its first command or file transfer would wait for."""
 
-    @abstractmethod
-    async def supports_terminals(self) -> bool: ...
+    async def supports_terminals(self) -> bool:
+        return True
 
     @abstractmethod
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle | None:
