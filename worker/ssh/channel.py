@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import asyncssh
@@ -73,22 +74,18 @@ class ExitStatus(NamedTuple):
     signal: str | None = None
 
 
+@dataclass(eq=False, repr=False)
 class Channel(asyncssh.SSHClientSession[bytes]):
     """A session's output, input and exit status. It buffers about one window, and paces its client."""
 
-    def __init__(
-        self,
-        connection: asyncssh.SSHClientConnection,
-        window_bytes: int,
-        pacer: Callable[[], Pacer],
-        on_closed: Callable[["Channel"], None],
-    ) -> None:
-        self.window_bytes = window_bytes
-        self._pacer = pacer
+    _connection: asyncssh.SSHClientConnection
+    window_bytes: int
+    _pacer: Callable[[], Pacer]
+    _on_closed: Callable[["Channel"], None]
+
+    def __post_init__(self) -> None:
         self._moved_bytes = 0
         self.outcome: ExitStatus | None = None
-        self._connection = connection
-        self._on_closed = on_closed
         self._channel: asyncssh.SSHClientChannel[bytes] | None = None
         self._chunks: deque[tuple[Stream, bytes | bytearray]] = deque()
         self._buffered = 0

@@ -100,9 +100,8 @@ async def dial(ssh: SshPool, port: int) -> Pipe:
                     raise guest_unreachable("the connection to the guest was lost") from None
                 if error.code == asyncssh.OPEN_ADMINISTRATIVELY_PROHIBITED:
                     fix = "its SSH server forbids forwarding; set AllowTcpForwarding in the image"
-                    raise ApiError(
-                        "port_unreachable", f"cannot reach port {port} in the guest: {fix}", port=port
-                    ) from None
+                    message = f"cannot reach port {port} in the guest: {fix}"
+                    raise ApiError("port_unreachable", message, port=port) from None
     message = f"nothing listens on port {port} in the guest; start a server there, on 127.0.0.1 or 0.0.0.0"
     raise ApiError("port_unreachable", message, port=port)
 

@@ -3,9 +3,9 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any
 
 import asyncssh
 
@@ -19,7 +19,6 @@ from traforetto.worker.ssh.channel import PACKET_BYTES, WINDOW_BYTES, Channel, g
 from traforetto.worker.ssh.deadlines import Deadlines
 
 Connection = asyncssh.SSHClientConnection
-S = TypeVar("S", bound=asyncssh.SSHUNIXSession[bytes])
 SSH_FAILURES = (asyncssh.Error, DriverError, OSError)
 
 CONNECT_SECONDS = 30
@@ -28,7 +27,7 @@ _OPENSSH_SESSIONS = 10
 _MISSED_KEEPALIVES = 3
 _MAX_CONNECTIONS = 96
 _MAX_LINGERING = 64
-_SOCKET_WINDOW_BYTES = 128 * 1024
+_TERMINAL_MODES = {asyncssh.PTY_IUTF8: 1}
 
 
 @dataclass(eq=False)
@@ -37,28 +36,25 @@ class _PooledConnection:
     channels: set[object] = field(default_factory=set)
 
 
+@dataclass(eq=False, repr=False)
 class SshPool:
     """One primary connection, and more while OpenSSH's limit on sessions calls for them."""
 
-    def __init__(
-        self,
-        connect: Callable[[], Awaitable[Connection]],
-        capabilities: Capabilities,
-        keepalive_seconds: float,
-        on_primary: Callable[["SshPool", Connection], Awaitable[None]] | None = None,
-    ) -> None:
-        self.capabilities = capabilities
+    _connect: Callable[[], Awaitable[Connection]]
+    capabilities: Capabilities
+    _keepalive_seconds: float
+    _on_primary: Callable[["SshPool", Connection], Awaitable[None]] | None = None
+
+    def __post_init__(self) -> None:
         self.budget = ClientBudget()  # its client's, once the guest is leased
         self.open_pipes: set[object] = set()
         self.awake = asyncio.Event()  # commands that outlast a hibernation wait for this, and do not dial
         self.awake.set()
-        self._on_primary = on_primary
         self._running = asyncio.Event()
         self._running.set()
         self.deadlines = Deadlines()
+        self.responding_within = self.deadlines.within
         self.waiting_shell: Channel | None = None  # a warm guest's, for its first script
-        self._connect = connect
-        self._keepalive_seconds = keepalive_seconds
         self._primary: _PooledConnection | None = None
         self._extra: list[_PooledConnection] = []
         self._lingering: deque[Channel] = deque()
@@ -85,9 +81,6 @@ class SshPool:
         sessions = sum(len(pooled.channels) for pooled in self._all_connections())
         return buffer_share(sessions + len(self.open_pipes), max_bytes)
 
-    def responding_within(self, seconds: float) -> AbstractAsyncContextManager[None]:
-        return self.deadlines.within(seconds)
-
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Stop keepalives and deadlines while the worker holds the guest still, when its silence is no fault."""
@@ -112,13 +105,16 @@ class SshPool:
         window_bytes: int = WINDOW_BYTES,
     ) -> Channel:
         """Open a session. `terminal` is rows and columns. With `subsystem`, the line is a subsystem's name."""
+        options: dict[str, Any] = {"subsystem" if subsystem else "command": command_line}
+        if terminal:
+            options.update(term_type="xterm-256color", term_size=terminal[::-1], term_modes=_TERMINAL_MODES)
         refused: set[_PooledConnection] = set()
         generation = self._generation
         self.budget.pacer.add(_SESSION_SECONDS)
         while True:
             pooled = await self._connection_with_capacity(refused)
             try:
-                return await self._open_session(pooled, command_line, terminal, subsystem, window_bytes)
+                return await self._open_session(pooled, window_bytes, **options)
             except asyncssh.ChannelOpenError as error:
                 if generation != self._generation:  # the guest is stopping, so do not dial again
                     raise guest_unreachable("the connection to the guest was closed") from None
@@ -129,15 +125,6 @@ class SshPool:
                 refused.add(pooled)
             except SSH_FAILURES as error:
                 raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
-
-    async def open_socket(self, session: Callable[[], S], path: str) -> S:
-        """Open a channel to a Unix socket in the guest, on the primary connection."""
-        connection, opened = await self.primary(), session()
-        try:
-            await connection.create_unix_connection(lambda: opened, path, window=_SOCKET_WINDOW_BYTES)
-        except SSH_FAILURES as error:
-            raise guest_unreachable(f"the connection to the guest broke: {str(error)[:200]}") from None
-        return opened
 
     def drop_waiting_shell(self) -> None:
         if self.waiting_shell is not None:
@@ -174,31 +161,13 @@ class SshPool:
                 pooled.connection.set_keepalive(self._keepalive_seconds if running else 0)
         self.deadlines.set_running(running)
 
-    async def _open_session(
-        self,
-        pooled: _PooledConnection,
-        command_line: str,
-        terminal: tuple[int, int] | None,
-        subsystem: bool,
-        window_bytes: int,
-    ) -> Channel:
-        channel = Channel(
-            pooled.connection,
-            self.next_window(window_bytes),
-            lambda: self.budget.pacer,
-            pooled.channels.discard,
-        )
+    async def _open_session(self, pooled: _PooledConnection, max_bytes: int, **options: Any) -> Channel:
+        window = self.next_window(max_bytes)
+        channel = Channel(pooled.connection, window, lambda: self.budget.pacer, pooled.channels.discard)
         pooled.channels.add(channel)
         try:
             await pooled.connection.create_session(
-                lambda: channel,
-                None if subsystem else command_line,
-                subsystem=command_line if subsystem else None,
-                term_type="xterm-256color" if terminal else None,
-                term_size=(terminal[1], terminal[0]) if terminal else (),
-                term_modes={asyncssh.PTY_IUTF8: 1} if terminal else (),
-                window=channel.window_bytes,
-                max_pktsize=PACKET_BYTES,
+                lambda: channel, window=window, max_pktsize=PACKET_BYTES, **options
             )
         except BaseException:
             channel.close()
@@ -225,7 +194,7 @@ class SshPool:
                 return pooled
             if len(self._extra) >= _MAX_CONNECTIONS or len(refused) > _MAX_CONNECTIONS:
                 raise ApiError("too_many_execs", "the guest has too many open sessions", retry_after=1)
-            pooled = await self._dial(None)
+            pooled = await self._dial(is_primary=False)
             self._extra.append(pooled)
             return pooled
 
@@ -233,12 +202,10 @@ class SshPool:
         if self._primary is None or not self.connected:
             async with self._dialing:
                 if self._primary is None or not self.connected:
-                    self._primary = await self._dial(self._on_primary)
+                    self._primary = await self._dial(is_primary=True)
         return self._primary
 
-    async def _dial(
-        self, prepare: Callable[["SshPool", Connection], Awaitable[None]] | None
-    ) -> _PooledConnection:
+    async def _dial(self, *, is_primary: bool) -> _PooledConnection:
         await self._running.wait()
         generation = self._generation
         try:
@@ -246,8 +213,8 @@ class SshPool:
                 connection = await self._connect()
                 try:
                     connection.set_keepalive(self._keepalive_seconds, _MISSED_KEEPALIVES)
-                    if prepare is not None:
-                        await prepare(self, connection)
+                    if is_primary and self._on_primary is not None:
+                        await self._on_primary(self, connection)
                     if generation != self._generation:
                         raise DriverError("it was closed meanwhile")
                 except BaseException:

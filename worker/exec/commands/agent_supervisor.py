@@ -17,11 +17,12 @@ from traforetto.worker.exec import scripts
 from traforetto.worker.exec.commands import supervisor
 from traforetto.worker.exec.commands.shared_channel import SharedChannel
 from traforetto.worker.exec.commands.supervisor import Attachment, CommandHandle, LaunchSpec, Missing
-from traforetto.worker.ssh.channel import Channel
-from traforetto.worker.ssh.pool import Connection, SshPool
+from traforetto.worker.ssh.channel import Channel, guest_unreachable
+from traforetto.worker.ssh.pool import SSH_FAILURES, Connection, SshPool
 
 _RELEASE_AFTER_SECONDS = 1  # unless the next command's start carries the names first
 _MAX_NAMES = 4096
+_WINDOW_BYTES = 128 * 1024
 _SHARED_SCRIPT_CHARACTERS = 16 * 1024
 _SHARED_SECONDS = 0.0002  # what a command's messages cost the loop in the SSH library's callbacks
 
@@ -106,7 +107,12 @@ class AgentSupervisor(supervisor.CommandSupervisor):
     async def _open_shared(self) -> SharedChannel:
         async with self._opening:
             if not self._shared.is_open:
-                self._shared = await self.ssh.open_socket(SharedChannel, SHARED_PATH)
+                connection, shared = await self.ssh.primary(), SharedChannel()
+                try:
+                    await connection.create_unix_connection(lambda: shared, SHARED_PATH, window=_WINDOW_BYTES)
+                except SSH_FAILURES as error:
+                    raise guest_unreachable(f"the connection to the guest broke: {error!s:.200}") from None
+                self._shared = shared
         return self._shared
 
     def _take_done(self) -> list[str]:
