@@ -29,7 +29,7 @@ _PLAIN_NAME = re.compile(r"([a-z0-9_-]{1,63}\.){0,40}[a-z][a-z0-9-]{0,62}\.?")
 
 class _NoSuchName(ProxyError):
     def __init__(self, host: str) -> None:
-        super().__init__(b"502 Bad Gateway", f"cannot resolve {host}")
+        super().__init__(502, f"cannot resolve {host}")
 
 
 class Dialer:
@@ -56,7 +56,7 @@ class Dialer:
                         return await self._upstream.connect(target, request)
                     return OutboundConnection(*await asyncio.open_connection(target, port))
         by = " by the operator's egress_proxy" if self._upstream else ""
-        raise ProxyError(b"502 Bad Gateway", f"cannot connect to {host}:{port}{by}")
+        raise ProxyError(502, f"cannot connect to {host}:{port}{by}")
 
     async def records(self, name: str, kind: int, gateway: EgressGateway, budget: ClientBudget) -> list[str]:
         """The DNS records for a relay's RESOLVE request, in the format of `agent/relay/plan.py`."""
@@ -66,7 +66,7 @@ class Dialer:
                 return await self._in_thread(budget, lambda: _other_records(name, kind))
             allowed = await self._allowed(name, None, gateway, budget)
         except _NoSuchName:
-            raise ProxyError(b"404 Not Found", f"no such name: {name}") from None
+            raise ProxyError(404, f"no such name: {name}") from None
         # The guest has no IPv6, and takes loopback for its own.
         usable = [address for address in allowed if address.version == 4 and not address.is_loopback]
         if gateway.policy != "public" or self._proxy_resolves or not usable:
@@ -106,7 +106,7 @@ def _addresses(host: str) -> tuple[list[Address], set[Address]]:
         found = [ip_address(info[4][0]) for info in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
     except (OSError, ValueError) as error:
         if isinstance(error, OSError) and error.errno == socket.EAI_AGAIN:
-            raise ProxyError(b"502 Bad Gateway", f"cannot resolve {host} for now") from None
+            raise ProxyError(502, f"cannot resolve {host} for now") from None
         raise _NoSuchName(host) from None
     own = {
         ip_address(entry.address.partition("%")[0])
@@ -128,6 +128,6 @@ def _other_records(name: str, kind: int) -> list[str]:
     except dns.resolver.NXDOMAIN:
         raise _NoSuchName(name) from None
     except (dns.exception.DNSException, OSError, ValueError):
-        raise ProxyError(b"502 Bad Gateway", f"cannot resolve {name} for now") from None
+        raise ProxyError(502, f"cannot resolve {name} for now") from None
     records = [(record.to_wire() or b"").hex() for record in answer.rrset or ()]
     return records if sum(map(len, records)) < 2 * _MAX_RECORD_BYTES else []

@@ -9,7 +9,7 @@ import asyncssh
 from cachetools import FIFOCache
 
 from traforetto.common.api.models import Refusal, RefusalReason
-from traforetto.worker.agent.relay import plan
+from traforetto.worker.agent.relay.plan import CONTROL_PORT, OPEN_AT_BOOT
 from traforetto.worker.egress.request import ProxyError
 from traforetto.worker.egress.rules import NetworkPolicy, host_allowed, zones_for
 from traforetto.worker.ssh.pool import Connection
@@ -29,7 +29,7 @@ class EgressGateway:
         self._connections: dict[Callable[[], None], Collection[str]] = {}
         self._resolved: FIFOCache[tuple[str, str], None] = FIFOCache(_MAX_RESOLVED)  # addresses with names
         self._refusals: FIFOCache[tuple[str, int | None, RefusalReason], Refusal] = FIFOCache(_MAX_REFUSALS)
-        self._told = set(plan.OPEN_AT_BOOT)
+        self._told = set(OPEN_AT_BOOT)
         self._telling = asyncio.Lock()
 
     @property
@@ -42,7 +42,7 @@ class EgressGateway:
 
     @property
     def is_as_at_boot(self) -> bool:
-        return self._zones == self._told == set(plan.OPEN_AT_BOOT)
+        return self._zones == self._told == set(OPEN_AT_BOOT)
 
     @property
     def _zones(self) -> set[str]:
@@ -62,10 +62,8 @@ class EgressGateway:
     def refuse(self, host: str, port: int | None, reason: RefusalReason) -> ProxyError:
         self.note_refusal(host, port, reason)
         if reason == "policy":
-            return ProxyError(b"403 Forbidden", f"this sandbox's network policy does not allow {host}")
-        return ProxyError(
-            b"403 Forbidden", f"{host} is not a public address; the operator can set egress_allow"
-        )
+            return ProxyError(403, f"this sandbox's network policy does not allow {host}")
+        return ProxyError(403, f"{host} is not a public address; the operator can set egress_allow")
 
     def note_refusal(self, host: str, port: int | None, reason: RefusalReason) -> None:
         host = host[:_NAME_CHARS]
@@ -101,9 +99,7 @@ class EgressGateway:
             self._told = zones
             with suppress(asyncssh.Error, OSError):
                 async with asyncio.timeout(_TELL_SECONDS):
-                    reader, writer = await connection.open_connection(
-                        "127.0.0.1", plan.CONTROL_PORT, window=1024
-                    )
+                    reader, writer = await connection.open_connection("127.0.0.1", CONTROL_PORT, window=1024)
                     try:
                         writer.write(" ".join(sorted(zones)).encode() + b"\n")
                         await reader.read(1)

@@ -1,5 +1,6 @@
 """Parses the request with which a guest opens a connection to the proxy."""
 
+from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -14,10 +15,10 @@ _MORE_FOLLOWS = (b"content-length", b"transfer-encoding", b"upgrade")
 
 
 class ProxyError(Exception):
-    def __init__(self, status: bytes, reason: str) -> None:
+    def __init__(self, status: int, reason: str) -> None:
         body = f"traforetto: {reason}\n".encode()
-        head = b"HTTP/1.1 %b\r\nconnection: close\r\ncontent-length: %d\r\n\r\n" % (status, len(body))
-        self.response = head + body
+        line = f"HTTP/1.1 {status} {HTTPStatus(status).phrase}"
+        self.response = f"{line}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n".encode() + body
 
 
 class GuestRequest(NamedTuple):
@@ -41,7 +42,7 @@ async def read_request(guest: Pipe) -> GuestRequest:
             raise ValueError
     except (ValueError, h11.RemoteProtocolError):
         reason = "this is an HTTP proxy; send a whole head of up to 64 KiB, with CONNECT or an http:// URL"
-        raise ProxyError(b"400 Bad Request", reason) from None
+        raise ProxyError(400, reason) from None
     early = http.trailing_data[0]
     if bare:
         return GuestRequest(head.method, host, port or 443, None, early)
@@ -50,11 +51,7 @@ async def read_request(guest: Pipe) -> GuestRequest:
         b"%b %b HTTP/%b" % (head.method, path.encode(), version),
         b"Host: " + url.netloc.rpartition("@")[2].encode(),
         b"Connection: close",  # or the next request could be for a host that nobody judged
-        *(
-            b"%b: %b" % (name, value)
-            for name, value in head.headers.raw_items()
-            if _is_passed_on(name.lower())
-        ),
+        *(b"%b: %b" % header for header in head.headers.raw_items() if _is_passed_on(header[0].lower())),
     ]
     is_whole = not any(name in _MORE_FOLLOWS for name, _ in head.headers)
     return GuestRequest(head.method, host, port or 80, b"\r\n".join([*lines, b"", b""]), early, is_whole)

@@ -57,9 +57,7 @@ class UpstreamProxy:
             try:
                 status = int((await reader.readuntil(b"\r\n\r\n"))[9:12])
             except (EOFError, asyncio.LimitOverrunError, ValueError):
-                raise ProxyError(
-                    b"502 Bad Gateway", "the operator's egress_proxy did not answer in HTTP"
-                ) from None
+                raise ProxyError(502, "the operator's egress_proxy did not answer in HTTP") from None
             if status >= 500:
                 raise ConnectionError  # another address may do
             if status // 100 != 2:
@@ -72,4 +70,4 @@ class UpstreamProxy:
 
 class UpstreamError(ProxyError):
     def __init__(self, status: int, host: str) -> None:
-        super().__init__(b"403 Forbidden", f"the operator's egress_proxy answered {status} for {host}")
+        super().__init__(403, f"the operator's egress_proxy answered {status} for {host}")

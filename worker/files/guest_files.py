@@ -8,20 +8,10 @@ import posixpath
 import re
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AsyncExitStack, suppress
-from shlex import quote
 
-from traforetto.common.api import limits
+from traforetto.common.api import limits, models
 from traforetto.common.api.errors import ApiError, Code
-from traforetto.common.api.models import (
-    DirectoryQuery,
-    FileEntry,
-    FileInfo,
-    FileQuery,
-    MoveQuery,
-    RemoveQuery,
-    Upload,
-    UploadQuery,
-)
+from traforetto.common.api.models import DirectoryQuery, FileEntry, FileInfo, FileQuery, Upload, UploadQuery
 from traforetto.worker.exec import scripts
 from traforetto.worker.files.checksum import Checksum
 from traforetto.worker.files.listing import Listing, info_of
@@ -172,14 +162,10 @@ exec rm -rf "$p"
 
 
 async def upload(ssh: SshPool, query: UploadQuery, body: AsyncIterator[bytes], size: int | None) -> Upload:
-    variables = {
-        "name": _temporary_name(),
-        "mode": _mode_of(query),
-        "size": "" if size is None else str(size),
-    }
+    variables = f"name={_temporary_name()} mode={_mode_of(query)} size={'' if size is None else size}\n"
     # The first chunk comes first, so that a body that was lost on the way changes nothing.
     chunk = await anext(body, None)
-    channel, path = await _start(ssh, query, _UPLOAD, variables)
+    channel, path = await _start(ssh, query, variables + _UPLOAD)
     checksum, written = Checksum(channel.window_bytes), 0
     try:
         while chunk is not None:
@@ -193,13 +179,13 @@ async def upload(ssh: SshPool, query: UploadQuery, body: AsyncIterator[bytes], s
         if chunk is not None:
             raise guest_unreachable("the guest stopped taking the file")
         if size is None:
-            channel, _ = await _start(ssh, query, f"{_FIND_TARGET}\nsay ok\ncommit", variables)
+            channel, _ = await _start(ssh, query, f"{variables}{_FIND_TARGET}\nsay ok\ncommit")
             await _succeed(ssh, channel, query, _STALL_SECONDS)
     except BaseException as error:
         channel.close()
         if isinstance(error, Exception):
             with suppress(ApiError):
-                script = _script(query, f'{_FIND_TARGET}\nrm -f "$temporary"', variables)
+                script = _script(query, f'{variables}{_FIND_TARGET}\nrm -f "$temporary"')
                 await scripts.run_script(ssh, script, 5, query.user)
         raise
     return Upload(path=posixpath.normpath(path), size=written, sha256=await checksum.finish())
@@ -222,7 +208,7 @@ async def download(ssh: SshPool, query: FileQuery) -> AsyncGenerator[bytes, None
 
 async def list_directory(ssh: SshPool, query: DirectoryQuery) -> AsyncGenerator[list[FileEntry], None]:
     """Yield a directory's entries in batches, sorted by name, once the guest has listed them all."""
-    channel, _ = await _start(ssh, query, _LIST, {"depth": str(query.depth)})
+    channel, _ = await _start(ssh, query, f"depth={query.depth:d}\n{_LIST}")
     listing, stderr = Listing(), bytearray()
     async with AsyncExitStack() as stack:
         try:
@@ -253,23 +239,23 @@ def _check_stderr(query: DirectoryQuery, stderr: bytearray) -> None:
         raise ApiError("file_error", f"path: {query.path!r} could not be listed whole: {cause}")
 
 
-async def remove(ssh: SshPool, query: RemoveQuery) -> None:
-    channel, _ = await _start(ssh, query, _REMOVE, {"recursive": "yes" if query.recursive else ""})
+async def remove(ssh: SshPool, query: models.RemoveQuery) -> None:
+    channel, _ = await _start(ssh, query, f"recursive={'yes' if query.recursive else ''}\n{_REMOVE}")
     await _succeed(ssh, channel, query, _REMOVE_SECONDS)
 
 
 async def stat(ssh: SshPool, query: FileQuery) -> FileInfo:
-    return await _described(ssh, query, _STAT, {})
+    return await _described(ssh, query, _STAT)
 
 
 async def make_directory(ssh: SshPool, query: UploadQuery) -> FileInfo:
-    return await _described(ssh, query, _MAKE_DIRECTORY, {"mode": _mode_of(query)})
+    return await _described(ssh, query, f"mode={_mode_of(query)}\n{_MAKE_DIRECTORY}")
 
 
-async def move(ssh: SshPool, query: MoveQuery) -> FileInfo:
+async def move(ssh: SshPool, query: models.MoveQuery) -> FileInfo:
     # Between file systems it is a copy, which may take long.
-    script = f"to={scripts.path_word(query.to)}\n{_MOVE}"
-    return await _described(ssh, query, script, {"name": _temporary_name()}, _REMOVE_SECONDS)
+    script = f"to={scripts.path_word(query.to)} name={_temporary_name()}\n{_MOVE}"
+    return await _described(ssh, query, script, _REMOVE_SECONDS)
 
 
 async def readable_directory(ssh: SshPool, query: FileQuery) -> str:
@@ -280,13 +266,9 @@ async def readable_directory(ssh: SshPool, query: FileQuery) -> str:
 
 
 async def _described(
-    ssh: SshPool,
-    query: FileQuery,
-    body: str,
-    variables: dict[str, str],
-    seconds: float = scripts.START_SECONDS,
+    ssh: SshPool, query: FileQuery, body: str, seconds: float = scripts.START_SECONDS
 ) -> FileInfo:
-    channel, _ = await _start(ssh, query, body, variables, seconds)
+    channel, _ = await _start(ssh, query, body, seconds)
     return info_of(await _succeed(ssh, channel, query, _STALL_SECONDS))
 
 
@@ -298,19 +280,14 @@ def _mode_of(query: UploadQuery) -> str:
     return f"{int(query.mode, 8):04o}" if query.mode else ""
 
 
-def _script(query: FileQuery, body: str, variables: dict[str, str]) -> str:
-    settings = "".join(f"{name}={quote(value)}\n" for name, value in variables.items())
-    return f"export LC_ALL=C\n{_NEED}\np={scripts.path_word(query.path)}\n{settings}{body}"
+def _script(query: FileQuery, body: str) -> str:
+    return f"export LC_ALL=C\n{_NEED}\np={scripts.path_word(query.path)}\n{body}"
 
 
 async def _start(
-    ssh: SshPool,
-    query: FileQuery,
-    body: str,
-    variables: dict[str, str] | None = None,
-    seconds: float = scripts.START_SECONDS,
+    ssh: SshPool, query: FileQuery, body: str, seconds: float = scripts.START_SECONDS
 ) -> tuple[Channel, str]:
-    script = _script(query, body, variables or {})
+    script = _script(query, body)
     channel, word, detail = await scripts.start_script(ssh, script, query.user, seconds=seconds)
     if word != "ok":
         channel.close()
@@ -342,9 +319,8 @@ async def _output(ssh: SshPool, channel: Channel, stderr: bytearray | None = Non
 
 def _file_error(path: str, word: str, error_text: str = "") -> ApiError:
     if word == "tool":
-        return ApiError(
-            "file_error", f"path: {path!r} needs the program {error_text[:20]}, which the guest lacks"
-        )
+        message = f"path: {path!r} needs the program {error_text[:20]}, which the guest lacks"
+        return ApiError("file_error", message)
     cause = error_text.strip().rpartition(": ")[2][:200]
     word = next((known for text, known in _STDERR_STATUSES.items() if text in cause), word)
     code, meaning = _ERRORS.get(word, ("file_error", f"was refused by the guest: {cause}"))

@@ -45,7 +45,12 @@ class Listing:
         self._unfinished = b"//".join(parts[whole:])
         if len(self._unfinished) > _MAX_ENTRY_BYTES:
             raise _malformed()
-        self._add_run(parts[:whole])
+        try:
+            run = sorted(map(_row, parts[:whole:2], parts[1:whole:2]))
+        except ValueError:
+            raise _malformed() from None
+        if run:
+            self._runs.append(run)
 
     def batches(self) -> Iterator[list[FileEntry]]:
         if self._unfinished.strip():
@@ -53,14 +58,6 @@ class Listing:
         rows = heapq.merge(*self._runs)
         while batch := [_entry(*row) for row in islice(rows, _BATCH_ENTRIES)]:
             yield batch
-
-    def _add_run(self, parts: list[bytes]) -> None:
-        try:
-            run = sorted(_row(name, metadata) for name, metadata in zip(parts[::2], parts[1::2], strict=True))
-        except ValueError:
-            raise _malformed() from None
-        if run:
-            self._runs.append(run)
 
 
 def info_of(output: bytes) -> FileInfo:
