@@ -10,25 +10,14 @@ import socket
 import sys
 import time
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Union
 
 from traforetto.worker.agent.interpreters.jupyter_engine import JupyterEngine, kernel_for
 from traforetto.worker.agent.interpreters.plain_engine import PlainEngine
 
 _GRACE_SECONDS = 5  # for code whose caller has gone to heed an interrupt
 _MAX_STEP_SECONDS = 0.5  # in a longer one, the guest was frozen
-
-
-class Engine(Protocol):
-    def begin(self, code: str, env: dict[str, str]) -> None: ...
-
-    def events(self, seconds: float) -> list[dict[str, Any]]: ...
-
-    def interrupt(self) -> None: ...
-
-    def alive(self) -> bool: ...
-
-    def close(self) -> None: ...
+Engine = Union[JupyterEngine, PlainEngine]  # noqa: UP007
 
 
 def main() -> None:

@@ -74,17 +74,15 @@ class InotifyWatch:
             watch = self._libc.inotify_add_watch(
                 self._descriptor, os.fsencode(self._top + "/" + (directory[:-1] or ".")), mask
             )
-            if watch < 0 and ctypes.get_errno() == errno.ENOSPC:
-                sys.exit("cannot watch: there are more folders than fs.inotify.max_user_watches allows")
-            # A directory below the top may have gone, or be closed to this user.
-            if watch < 0 and (not directory or ctypes.get_errno() not in _SKIPPED):
+            if watch < 0:
+                if ctypes.get_errno() == errno.ENOSPC:
+                    sys.exit("cannot watch: there are more folders than fs.inotify.max_user_watches allows")
+                if directory and ctypes.get_errno() in _SKIPPED:  # it has gone, or is closed to this user
+                    continue
                 sys.exit(f"cannot watch: {os.strerror(ctypes.get_errno())}")
-            if watch >= 0:
-                self._directories[watch] = directory
+            self._directories[watch] = directory
             try:
-                entries = (
-                    list(os.scandir(f"{self._top}/{directory}")) if watch >= 0 and self._recursive else []
-                )
+                entries = list(os.scandir(f"{self._top}/{directory}")) if self._recursive else []
             except OSError:
                 continue
             for entry in entries:

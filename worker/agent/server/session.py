@@ -16,7 +16,6 @@ from traforetto.worker.agent.server.spawner import Spawner
 class ProcessSession(asyncssh.SSHServerSession[bytes]):
     def __init__(self, spawner: Spawner) -> None:
         self._spawner = spawner
-        self._all_detached = spawner.detached
         self._child: Child | None = None
         self._detached: DetachedProcess | None = None
 
@@ -40,7 +39,7 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if verb == "attach":
             return self._attach(words[0], [*map(int, words[1:3])])
         self._spawner.release(words)
-        self._say("ok", *self._all_detached)
+        self._say("ok", *self._spawner.detached)
         return self.ended(0)
 
     def _spawn(self, command: str, keep: list[str] | None) -> None:
@@ -55,15 +54,15 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         name, script_bytes, timeout_seconds, *done = keep
         self._spawner.release(done)
         self._detached = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
-        self._all_detached[name] = self._detached
+        self._spawner.detached[name] = self._detached
 
     def _attach(self, name: str, offsets: list[int]) -> None:
-        detached = self._all_detached.get(name)
+        detached = self._spawner.detached.get(name)
         if detached is not None and detached.input_bytes < 0:
             detached.child.send_signal(signal.SIGKILL)
             self._spawner.release([name])
         if detached is None or detached.input_bytes < 0 or not detached.holds(offsets):
-            self._say("gone" if name in self._all_detached else "unknown")
+            self._say("gone" if name in self._spawner.detached else "unknown")
             return self.ended(0)
         self._say("ok", str(detached.input_bytes))
         self._detached, self._child = detached, detached.child

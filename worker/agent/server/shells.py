@@ -1,14 +1,9 @@
-"""How the built-in server starts each command's shell: where, with what environment, and under which limits."""
+"""The settings with which the built-in server starts each command's shell: its directory, environment and limits."""
 
-import os
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 from traforetto.worker.agent.server.accounts import GuestAccounts
-from traforetto.worker.agent.signal_tree import marking_script
-
-_PRELUDE = "_tf_limits"
 
 
 @dataclass(frozen=True)
@@ -32,22 +27,3 @@ class ShellConfig:
     limits: CommandLimits | None = None
     accounts: GuestAccounts | None = None  # None where the server cannot change users
     on_start: Callable[[], None] | None = None
-
-    def argv(self, command: str) -> list[str]:
-        prelude = self.limits.as_script() if self.limits else ""
-        return ["/bin/sh", "-c", prelude + command]
-
-    def for_one_shell(
-        self, command: str, env: Mapping[str, str], mark: int
-    ) -> tuple[list[str], dict[str, str]]:
-        """Build the arguments and environment of a shell that limits and marks itself, and runs the command."""
-        limits = self.limits.as_script() if self.limits else ""
-        # On the command's own first line, so that its errors give the right line numbers.
-        prelude = f"{limits}{marking_script(mark)}; unset {_PRELUDE}"
-        argv = ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {command}', "sh"]
-        return argv, {**self.environment, **env, _PRELUDE: prelude}
-
-    def enter_workdir(self) -> None:
-        """Enter the default directory. Each command needs this, as the last may have replaced the directory."""
-        with suppress(OSError):
-            os.chdir(self.workdir)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 from collections.abc import Callable
+from contextlib import suppress
 
 from traforetto.worker.agent.server.accounts import acting_as
 from traforetto.worker.agent.server.child import STDERR, Child, Children, Listener
@@ -10,6 +11,9 @@ from traforetto.worker.agent.server.control import AS_USER, SWITCHED, encode_sta
 from traforetto.worker.agent.server.detached import DetachedProcess
 from traforetto.worker.agent.server.messages import PlainCommand
 from traforetto.worker.agent.server.shells import ShellConfig
+from traforetto.worker.agent.signal_tree import marking_script
+
+_PRELUDE = "_tf_limits"
 
 
 class Spawner:
@@ -17,6 +21,7 @@ class Spawner:
         self.shells = shells
         self.detached: dict[str, DetachedProcess] = {}
         self._children = Children()
+        self._limits = shells.limits.as_script() if shells.limits else ""
 
     def start(
         self,
@@ -26,7 +31,8 @@ class Spawner:
         instead: Callable[[], object] | None = None,
     ) -> Child | None:
         """Start a command line, or tell `listener` why not and return None. `terminal` is its type and size."""
-        argv, environment, account, size = self.shells.argv(command), self.shells.environment, None, None
+        argv = ["/bin/sh", "-c", self._limits + command]
+        environment, account, size = self.shells.environment, None, None
         if (accounts := self.shells.accounts) is not None:
             account = accounts.usual
             if command.startswith(AS_USER):
@@ -38,7 +44,7 @@ class Spawner:
                 account, argv = wanted, [*argv, SWITCHED]
         if terminal is not None:
             environment, size = {**environment, "TERM": terminal[0]}, terminal[1]
-        self.shells.enter_workdir()
+        self._enter_workdir()
         child = Child(listener)
         try:
             with acting_as(account):
@@ -51,10 +57,13 @@ class Spawner:
 
     def start_plain(self, listener: Listener, plain: PlainCommand, mark: int) -> Child | None:
         """Start a command with no script, and print its `ok` for it. None means that a script should try instead."""
-        argv, environment = self.shells.for_one_shell(plain["command"], plain["env"], mark)
+        # The shell limits and marks itself on the command's own first line, so errors give the right line numbers.
+        prelude = f"{self._limits}{marking_script(mark)}; unset {_PRELUDE}"
+        argv = ["/bin/sh", "-c", f'eval "${_PRELUDE}"; {plain["command"]}', "sh"]
+        environment = {**self.shells.environment, **plain["env"], _PRELUDE: prelude}
         if (workdir := plain["workdir"]) is not None:
             environment["PWD"] = workdir  # as `cd` leaves it, with its links unresolved
-        self.shells.enter_workdir()
+        self._enter_workdir()
         child = Child(listener)
         try:
             with acting_as(self.shells.accounts.usual if self.shells.accounts else None):
@@ -66,7 +75,7 @@ class Spawner:
             return None
         finally:
             if workdir is not None:
-                self.shells.enter_workdir()  # or the server would keep a volume busy
+                self._enter_workdir()  # or the server would keep a volume busy
         child.preface = encode_status("ok", str(child.live_pid))
         return self._started(child)
 
@@ -74,6 +83,11 @@ class Spawner:
         for name in names:
             if detached := self.detached.pop(name, None):
                 detached.release()
+
+    def _enter_workdir(self) -> None:
+        """Enter the default directory. Each command needs this, as the last may have replaced the directory."""
+        with suppress(OSError):
+            os.chdir(self.shells.workdir)
 
     def _started(self, child: Child) -> Child:
         if self.shells.on_start is not None:
