@@ -19,10 +19,9 @@ from traforetto.worker.egress.upstream import UpstreamError
 from traforetto.worker.ssh.pipe import Pipe
 from traforetto.worker.ssh.pool import Connection, SshPool
 
+_PROXY_URL = f"http://127.0.0.1:{PROXY_PORT}"
 PROXY_ENV = {
-    **dict.fromkeys(
-        ("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"), f"http://127.0.0.1:{PROXY_PORT}"
-    ),
+    **dict.fromkeys(("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"), _PROXY_URL),
     **dict.fromkeys(("NO_PROXY", "no_proxy"), "localhost,127.0.0.1,::1"),
     "NODE_USE_ENV_PROXY": "1",
 }

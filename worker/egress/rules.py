@@ -28,9 +28,8 @@ def parse_exemption(text: str) -> Exemption:
             raise ValueError
         return ip_network(network, strict=False), None if port is None else int(port)
     except ValueError:
-        raise ValueError(
-            "must be an address range such as 10.1.0.0/16, or with a port, 10.1.2.3:443"
-        ) from None
+        message = "must be an address range such as 10.1.0.0/16, or with a port, 10.1.2.3:443"
+        raise ValueError(message) from None
 
 
 def _checked(text: str) -> str:

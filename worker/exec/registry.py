@@ -76,8 +76,8 @@ class ExecRegistry:
     def __post_init__(self) -> None:
         self._ssh = self._supervisor.ssh
         self.running: set[Execution] = set()
-        store, budgets = self._services.store, self._services.output_limits
-        self.history = ExecHistory(self._sandbox_id, self._directory, self._ssh, store, self._disk, budgets)
+        store, output = self._services.store, self._services.output_limits
+        self.history = ExecHistory(self._sandbox_id, self._directory, self._ssh, store, self._disk, output)
         self.timeouts = ExecTimers()
         self._oom_kills = OomKills(self._count_oom_kills)
         max_running, fix = self._services.max_running, "wait for one, or signal it"

@@ -166,12 +166,10 @@ async def send_script(
 ) -> Channel:
     """Start a script in the waiting shell if that can run it, and else in a new session."""
     line, piped = line_for(ssh, script, user, terminal)
+    shell = ssh.waiting_shell
+    if piped or user or terminal or not (shell and shell.held_open and shell.window_bytes <= window_bytes):
+        ssh.drop_waiting_shell()
     channel, ssh.waiting_shell = ssh.waiting_shell, None
-    if channel is not None and (
-        piped or user or terminal or not channel.held_open or channel.window_bytes > window_bytes
-    ):
-        channel.close()
-        channel = None
     if channel is None:
         channel = await ssh.start(line, terminal, window_bytes=window_bytes)
     else:

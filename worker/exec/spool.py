@@ -80,7 +80,7 @@ class Spool:
         self._keep_bytes = keep_bytes
         self._segments = [_Segment(first, size) for first, size in sorted(stored)]
         self._writer: int | None = None
-        self._written = array("I")
+        self._written = array("I", [0])  # the offsets of the frames in the file that is being written
         self._scanned: tuple[int, array[int]] | None = None
         self.disk_bytes = sum(segment.size for segment in self._segments)
         self.last = last
@@ -109,11 +109,8 @@ class Spool:
                 self._totals[_STREAMS.index(stream)] += len(data)
 
     def append(self, stream: Stream, data: bytes, frame_bytes: int = _SEGMENT_BYTES) -> None:
-        if (
-            self._writer is None
-            or self._written[-1] >= _SEGMENT_BYTES
-            or len(self._written) > _SEGMENT_FRAMES
-        ):
+        is_full = self._written[-1] >= _SEGMENT_BYTES or len(self._written) > _SEGMENT_FRAMES
+        if self._writer is None or is_full:
             self._writer = self._begin_segment()
         number, whole, parts, ends = _STREAMS.index(stream), memoryview(data), [], [self._written[-1]]
         for start in range(0, len(data) or 1, frame_bytes):
@@ -182,14 +179,14 @@ class Spool:
             if needed_after is not None and self._segments[1].first > needed_after + 1:
                 break
             self.drop_oldest()
-        if self._writer is not None and self._written[-1] >= _MIN_RETAINED_BYTES:
+        if self._written[-1] >= _MIN_RETAINED_BYTES:
             self.close()
 
     def close(self) -> None:
         if self._writer is not None:
             os.close(self._writer)
             self._writer = None
-            self._written = array("I")
+            self._written = array("I", [0])
 
     def _grow(self, change_bytes: int) -> None:
         self.disk_bytes += change_bytes
@@ -210,7 +207,6 @@ class Spool:
         segment = _Segment(self.last + 1, 0)
         writer = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
         self._segments.append(segment)
-        self._written = array("I", [0])
         self._scanned = None
         return writer
 

@@ -76,9 +76,8 @@ def acting_as(account: GuestAccount | None) -> Iterator[None]:
 
 
 def _id_in(text: str) -> int | None:
-    return (
-        int(text) if text.isascii() and text.isdigit() and len(text) < 6 and int(text) < GUEST_IDS else None
-    )
+    is_number = text.isascii() and text.isdigit() and len(text) < 6
+    return int(text) if is_number and int(text) < GUEST_IDS else None
 
 
 def _rows(path: str, min_fields: int) -> list[list[str]]:

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import asyncssh
 
@@ -65,20 +65,20 @@ def without_threads() -> None:
 
 async def accept_on(listener: socket.socket, shells: ShellConfig) -> asyncssh.SSHAcceptor:
     spawner = Spawner(shells)
-    options: dict[str, Any] = {
-        "server_factory": lambda: _Server(spawner),
-        "server_version": SERVER_VERSION,
-        "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
-        "config": None,
-        "gss_host": None,
-        "x509_trusted_certs": None,
-        "encoding": None,
-        "line_editor": False,
-        "agent_forwarding": False,
-        "max_sessions": None,
-        "max_pktsize": PACKET_BYTES,
-    }
-    return await asyncssh.listen(sock=listener, **options)
+    return await asyncssh.listen(
+        sock=listener,
+        server_factory=lambda: _Server(spawner),
+        server_version=SERVER_VERSION,
+        server_host_keys=[asyncssh.generate_private_key("ssh-ed25519")],
+        config=None,
+        gss_host=None,
+        x509_trusted_certs=None,
+        encoding=None,
+        line_editor=False,
+        agent_forwarding=False,
+        max_sessions=None,
+        max_pktsize=PACKET_BYTES,
+    )
 
 
 async def serve(listener: socket.socket, shells: ShellConfig, network: Sockets | None) -> None:

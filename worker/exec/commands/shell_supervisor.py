@@ -136,9 +136,8 @@ class ShellSupervisor(supervisor.CommandSupervisor):
             async with self.ssh.responding_within(scripts.START_SECONDS), self._opening.taken():
                 channel = await self.ssh.start("exec /bin/sh -s supervisor", window_bytes=_WINDOW_BYTES)
                 self._opening.note_progress()  # that may have taken a login
-                await channel.write(
-                    f"{scripts.PRELUDE}\n{_SUPERVISE}\ntf_open {name} {_LOGIN_SHELL} {log}\n".encode()
-                )
+                script = f"{scripts.PRELUDE}\n{_SUPERVISE}\ntf_open {name} {_LOGIN_SHELL} {log}\n"
+                await channel.write(script.encode())
                 status = await scripts.read_status(channel, None)
                 directory = status.detail
                 if status.word == "ok" and _is_shell_directory(directory) and _name_of(directory) == name:
