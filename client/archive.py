@@ -26,20 +26,27 @@ def entries_of(folder: Path) -> list[tarfile.TarInfo]:
     while pending:
         prefix = pending.pop()
         for name in sorted(os.listdir(folder / prefix)):
-            entry = tarfile.TarInfo(prefix + name)
-            metadata = (folder / entry.name).lstat()
-            entry.mode, entry.mtime = stat.S_IMODE(metadata.st_mode), int(metadata.st_mtime)
-            if stat.S_ISDIR(metadata.st_mode):
-                entry.type = tarfile.DIRTYPE
-                pending.append(f"{entry.name}/")
-            elif stat.S_ISLNK(metadata.st_mode):
-                entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(folder / entry.name)
-            elif stat.S_ISREG(metadata.st_mode):
-                entry.size = metadata.st_size
-            else:
-                continue
-            entries.append(entry)
+            path = folder / prefix / name
+            if (entry := entry_of(path, prefix + name, path.lstat())) is not None:
+                entries.append(entry)
+                if entry.isdir():
+                    pending.append(f"{entry.name}/")
     return entries
+
+
+def entry_of(path: Path, name: str, metadata: os.stat_result) -> tarfile.TarInfo | None:
+    """The archive entry for a file, a directory or a link. None for a socket or a device."""
+    entry = tarfile.TarInfo(name)
+    entry.mode, entry.mtime = stat.S_IMODE(metadata.st_mode), int(metadata.st_mtime)
+    if stat.S_ISDIR(metadata.st_mode):
+        entry.type = tarfile.DIRTYPE
+    elif stat.S_ISLNK(metadata.st_mode):
+        entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
+    elif stat.S_ISREG(metadata.st_mode):
+        entry.size = metadata.st_size
+    else:
+        return None
+    return entry
 
 
 def file_chunks(path: Path, size: int) -> Iterator[bytes]:

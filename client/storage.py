@@ -77,9 +77,7 @@ class AsyncImages(_Collection):
         path = Path(dockerfile) if dockerfile else next(filter(Path.exists, usual), usual[0])
         given = {key: str(value) for key, value in (build_args or {}).items()}
         steps = Steps(self._transport, self._sandboxes, create_options, cache)
-        builder = Builder(
-            read_dockerfile(path), BuildContext(folder, path), given, steps, runtime, on_output or len
-        )
+        builder = Builder(read_dockerfile(path), BuildContext(folder, path), given, steps, on_output or len)
         try:
             return await builder.build(reference.name, target)
         finally:

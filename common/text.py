@@ -16,11 +16,11 @@ def decode_text(data: bytes) -> str:
         raise ValueError(f"line {line} is not valid {name}; save it as UTF-8") from None
 
 
-def read_text_file(path: Path, what: str) -> str:
+def read_text_file(path: Path, what: str, error_class: type[Exception] = StartupError) -> str:
     try:
         text = decode_text(path.read_bytes())
     except OSError as error:
-        raise StartupError(f"cannot read {what} {path}: {error.strerror}") from None
+        raise error_class(f"cannot read {what} {path}: {error.strerror}") from None
     except ValueError as error:
-        raise StartupError(f"{what} {path}: {error}") from None
+        raise error_class(f"{what} {path}: {error}") from None
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

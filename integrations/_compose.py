@@ -37,13 +37,6 @@ class ComposeService:
     workdir: str | None = None
 
 
-def of_dockerfile(path: str) -> ComposeService:
-    """A service that is built from a Dockerfile. It has no network, as in Inspect's own Compose file for one."""
-    return ComposeService(
-        {"network": "none", "image_user": True}, {"context": Path(path).parent, "dockerfile": Path(path)}
-    )
-
-
 def of_file(path: str, variables: Mapping[str, str]) -> ComposeService:
     folder = Path(path).parent
     known = {**_env_file(folder / ".env"), **os.environ, **variables}
@@ -181,6 +174,5 @@ def _words(command: Any) -> list[str]:
 def _mib(text: str) -> int:
     if (found := re.fullmatch(r"([0-9.]+) ?([kmg]?)i?b?", text.lower())) is None:
         raise ValueError(f"{text!r} is not an amount of memory such as 512m or 2gb")
-    return math.ceil(
-        float(found[1]) * {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30}[found[2]] / (1 << 20)
-    )
+    mib_per_unit = {"": 2**-20, "k": 2**-10, "m": 1, "g": 2**10}
+    return math.ceil(float(found[1]) * mib_per_unit[found[2]])

@@ -19,23 +19,10 @@ from traforetto.common.api.models import Virtualization
 from traforetto.integrations._extras import from_extra
 
 with from_extra("inspect"):
-    from inspect_ai.util import (
-        ComposeConfig,
-        ExecResult,
-        OutputLimitExceededError,
-        SandboxConnection,
-        SandboxEnvironment,
-        SandboxEnvironmentConfigType,
-        SandboxEnvironmentLimits,
-        SandboxTimeoutError,
-        SandboxUnavailableError,
-        SandboxUserUnsupportedError,
-        is_compose_yaml,
-        is_dockerfile,
-        sandboxenv,
-    )
+    from inspect_ai import util
+    from inspect_ai.util import ExecResult, SandboxEnvironment, SandboxEnvironmentConfigType
 
-    from traforetto.integrations import _compose
+    from traforetto.integrations._compose import ComposeService, of_document, of_file
 
 __all__ = ["TraforettoConfig", "TraforettoEnvironment"]
 
@@ -62,7 +49,7 @@ class TraforettoConfig(BaseModel):
     network: Literal["none", "public"] | tuple[str, ...] | None = None
 
 
-@sandboxenv(name="traforetto")
+@util.sandboxenv(name="traforetto")
 class TraforettoEnvironment(SandboxEnvironment):
     def __init__(self, sandbox: AsyncSandbox, user: str | None = None, workdir: str | None = None) -> None:
         super().__init__()
@@ -76,7 +63,7 @@ class TraforettoEnvironment(SandboxEnvironment):
 
     @classmethod
     def config_deserialize(cls, config: dict[str, Any]) -> BaseModel:
-        return ComposeConfig(**config) if "services" in config else TraforettoConfig(**config)
+        return util.ComposeConfig(**config) if "services" in config else TraforettoConfig(**config)
 
     @classmethod
     async def sample_init(
@@ -155,7 +142,7 @@ class TraforettoEnvironment(SandboxEnvironment):
                     env=env,
                     user=user,
                     timeout_seconds=timeout or None,
-                    max_output_bytes=SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE,
+                    max_output_bytes=util.SandboxEnvironmentLimits.MAX_EXEC_OUTPUT_SIZE,
                 )
             except errors.CommandNotFoundError as error:
                 # Some shells do not tell a file that may not be run from one that is not there.
@@ -168,8 +155,8 @@ class TraforettoEnvironment(SandboxEnvironment):
                     raise
                 return ExecResult(False, _CANNOT_RUN, "", str(error))
         if result.timed_out:
-            output = result.stdout + result.stderr
-            raise SandboxTimeoutError(f"the command timed out after {timeout} s", output, reason="command")
+            message = f"the command timed out after {timeout} s"
+            raise util.SandboxTimeoutError(message, result.stdout + result.stderr, reason="command")
         if result.exit_code == _CANNOT_RUN and f" {cmd[0]}: Permission denied" in result.stderr:
             raise PermissionError(result.stderr.strip())
         return ExecResult(result.exit_code == 0, result.exit_code, result.stdout, result.stderr)
@@ -186,15 +173,16 @@ class TraforettoEnvironment(SandboxEnvironment):
 
     async def read_file(self, file: str, text: bool = True, *, user: str | None = None) -> str | bytes:
         with _as_inspect_errors():
-            max_bytes = SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
+            max_bytes = util.SandboxEnvironmentLimits.MAX_READ_FILE_SIZE
             data = await self.sandbox.files.read_bytes(
                 self._path(file), user=user or self._user, max_bytes=max_bytes
             )
         return data.decode() if text else data
 
-    async def connection(self, *, user: str | None = None) -> SandboxConnection:
+    async def connection(self, *, user: str | None = None) -> util.SandboxConnection:
         as_user = f" --user {quote(user)}" if user else ""
-        return SandboxConnection(type="traforetto", command=f"traforetto shell {self.sandbox.id}{as_user}")
+        command = f"traforetto shell {self.sandbox.id}{as_user}"
+        return util.SandboxConnection(type="traforetto", command=command)
 
     def default_polling_interval(self) -> float:
         return 0.2
@@ -203,22 +191,22 @@ class TraforettoEnvironment(SandboxEnvironment):
         return posixpath.join(self._workdir or "", path)
 
 
-def _service_of(
-    config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]
-) -> _compose.ComposeService:
-    if isinstance(config, ComposeConfig):
-        return _compose.of_document(config.model_dump(exclude_none=True, by_alias=True), Path(), os.environ)
+def _service_of(config: SandboxEnvironmentConfigType | None, metadata: dict[str, str]) -> ComposeService:
+    if isinstance(config, util.ComposeConfig):
+        return of_document(config.model_dump(exclude_none=True, by_alias=True), Path(), os.environ)
     if isinstance(config, BaseModel):
-        return _compose.ComposeService(config.model_dump())
-    if config is not None and is_compose_yaml(config):
+        return ComposeService(config.model_dump())
+    if config is not None and util.is_compose_yaml(config):
         variables = {
             f"SAMPLE_METADATA_{name.replace(' ', '_').upper()}": str(value)
             for name, value in metadata.items()
         }
-        return _compose.of_file(config, variables)
-    if config and is_dockerfile(config):
-        return _compose.of_dockerfile(config)
-    return _compose.ComposeService({"image": config})
+        return of_file(config, variables)
+    if config and util.is_dockerfile(config):
+        # It has no network, as in Inspect's own Compose file for a Dockerfile.
+        build = {"context": Path(config).parent, "dockerfile": Path(config)}
+        return ComposeService({"network": "none", "image_user": True}, build)
+    return ComposeService({"image": config})
 
 
 async def _build(arguments: dict[str, Any]) -> str:
@@ -236,12 +224,13 @@ def _as_inspect_errors() -> Iterator[None]:
     try:
         yield
     except (errors.UnavailableError, errors.SandboxNotFoundError, errors.InvalidStateError) as error:
-        raise SandboxUnavailableError(str(error)) from error
+        raise util.SandboxUnavailableError(str(error)) from error
     except errors.PathIsDirectoryError as error:
         raise IsADirectoryError(f"Is a directory: {error}") from error
     except errors.TraforettoError as error:
         if error.code == "invalid_user":
-            raise SandboxUserUnsupportedError(str(error)) from error
+            raise util.SandboxUserUnsupportedError(str(error)) from error
         if error.code == "file_too_large":
-            raise OutputLimitExceededError(SandboxEnvironmentLimits.MAX_READ_FILE_SIZE_STR, None) from error
+            limit = util.SandboxEnvironmentLimits.MAX_READ_FILE_SIZE_STR
+            raise util.OutputLimitExceededError(limit, None) from error
         raise

@@ -4,6 +4,7 @@ import re
 import tarfile
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 
 from traforetto import errors
@@ -12,32 +13,25 @@ from traforetto.client.builder.context import BuildContext
 from traforetto.client.builder.copying import Copy
 from traforetto.client.builder.dockerfile import Dockerfile, Instruction, Stage
 from traforetto.client.builder.guest import BuildSandbox, StepError
-from traforetto.client.builder.stage import StageSettings, declare_arg
+from traforetto.client.builder.stage import DEFAULT_PATH, StageSettings
 from traforetto.client.builder.steps import BuildState, Steps, key_of
-from traforetto.client.transport.runtime import Runtime
-from traforetto.common.api.storage import SavedImage
+from traforetto.common.api.storage import ImageConfig, SavedImage
 
 _MENTIONS_PLATFORM = re.compile(r"(TARGET|BUILD)(PLATFORM|OS|ARCH)|--platform")
 _PROXIES = re.compile(r"(http|https|ftp|no|all)_proxy", re.IGNORECASE)  # need no ARG, and are in no key
 
 
+@dataclass(eq=False, repr=False)
 class Builder:
-    def __init__(
-        self,
-        dockerfile: Dockerfile,
-        context: BuildContext,
-        build_args: Mapping[str, str],
-        steps: Steps,
-        runtime: Runtime,
-        show: Callable[[str], object],
-    ) -> None:
-        self._dockerfile = dockerfile
-        self._context = context
-        self._build_args = build_args
-        self._steps = steps
-        self._runtime = runtime
-        self._show = show
-        self._global_args: dict[str, str] = {}
+    _dockerfile: Dockerfile
+    _context: BuildContext
+    _build_args: Mapping[str, str]
+    _steps: Steps
+    _show: Callable[[str], object]
+
+    def __post_init__(self) -> None:
+        # The settings before the first FROM, which have only arguments.
+        self._global = StageSettings(ImageConfig(), self._dockerfile.escape, self._build_args, {})
         self._platform = ""
         self._built: dict[int, tuple[BuildState, StageSettings]] = {}
 
@@ -52,8 +46,7 @@ class Builder:
             await self._detect_platform()
         for instruction in self._dockerfile.arguments:
             with _errors_at(instruction):
-                for word in instruction.arguments:
-                    declare_arg(word, self._global_args, self._build_args, {}, self._expand_global)
+                self._global.apply(instruction)
         state, settings = await self._stage(last)
         return await self._steps.name(state, name, settings.config)
 
@@ -70,8 +63,8 @@ class Builder:
         return self._built[index]
 
     async def _begin(self, stage: Stage, index: int) -> tuple[BuildState, StageSettings]:
-        image = self._expand_global(stage.start.arguments[0])
-        wanted = self._expand_global(stage.start.flags.get("platform", ""))
+        image = self._global.expand(stage.start.arguments[0])
+        wanted = self._global.expand(stage.start.flags.get("platform", ""))
         if wanted and wanted.split("/")[:2] != self._platform.split("/"):
             raise ValueError(f"the fleet runs {self._platform}, and builds for nothing else")
         earlier = self._stage_named(image, index)
@@ -87,14 +80,15 @@ class Builder:
             (state, config), arguments = await self._steps.start_from(image), {}
         if config.on_build:
             raise ValueError("that image has ONBUILD instructions, which are not supported")
-        escape = self._dockerfile.escape
-        return state, StageSettings(config, escape, self._build_args, self._global_args, arguments)
+        config = config.model_copy(deep=True)
+        config.env.setdefault("PATH", DEFAULT_PATH)
+        return state, replace(self._global, config=config, global_args=self._global.env, arguments=arguments)
 
     async def _execute(
         self, instruction: Instruction, heading: str, state: BuildState, settings: StageSettings, index: int
     ) -> BuildState:
         if instruction.name in ("COPY", "ADD"):
-            with Copy(instruction, settings.expand, settings.workdir, self._steps, self._runtime) as copy:
+            with Copy(instruction, settings, self._steps) as copy:
                 if "from" not in instruction.flags:
                     inputs = copy.cache_inputs(await copy.read_context(self._context))
                     return await self._step(heading, state, inputs, copy.write)
@@ -108,7 +102,8 @@ class Builder:
             return await self._step(heading, state, inputs, partial(self._run, command, settings, offline))
         if folders := settings.apply(instruction):
             owner = user if instruction.name == "WORKDIR" else None
-            return await self._step(heading, state, [folders, owner], partial(_make_folders, folders, owner))
+            work = partial(BuildSandbox.make_folders, paths=folders, user=owner)
+            return await self._step(heading, state, [folders, owner], work)
         self._show(f"{heading}\n")
         return state
 
@@ -135,7 +130,7 @@ class Builder:
         await guest.run(command, proxies | settings.env, settings.workdir, settings.config.user, self._show)
 
     async def _source(self, word: str, settings: StageSettings, index: int) -> BuildState:
-        name = words.expand(word, self._global_args | settings.env, self._dockerfile.escape)
+        name = words.expand(word, self._global.arguments | settings.env, self._dockerfile.escape)
         is_number = name.isascii() and name.isdigit()
         earlier = int(name) if is_number else self._stage_named(name, len(self._dockerfile.stages))
         if earlier is None:
@@ -150,7 +145,7 @@ class Builder:
         architecture = {"x86_64": "amd64", "aarch64": "arm64"}.get(machine, machine)
         self._platform = f"linux/{architecture}"
         for name, value in (("PLATFORM", self._platform), ("OS", "linux"), ("ARCH", architecture)):
-            self._global_args |= {f"TARGET{name}": value, f"BUILD{name}": value}
+            self._global.arguments |= {f"TARGET{name}": value, f"BUILD{name}": value}
 
     def _warn_of_unused_arguments(self) -> None:
         in_stages = (one for stage in self._dockerfile.stages for one in stage.instructions)
@@ -160,9 +155,6 @@ class Builder:
             if not _PROXIES.fullmatch(name):
                 self._show(f"warning: no ARG takes the build argument {name}\n")
 
-    def _expand_global(self, text: str) -> str:
-        return words.expand(text, self._global_args, self._dockerfile.escape)
-
     def _stage_named(self, name: str, before: int) -> int | None:
         names = [stage.name for stage in self._dockerfile.stages[:before]]
         return names.index(name.lower()) if name.lower() in names else None
@@ -170,12 +162,6 @@ class Builder:
     def _heading(self, stage: Stage, number: int, instruction: Instruction) -> str:
         name = f"{stage.name} " if stage.name else ""
         return f"[{name}{number}/{len(stage.instructions) + 1}] {instruction.text}"
-
-
-async def _make_folders(folders: list[str], user: str | None, guest: BuildSandbox) -> None:
-    owner = await guest.owner(user) if user else None
-    for folder in folders:
-        await guest.make_folder(folder, owner)
 
 
 @contextmanager

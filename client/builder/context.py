@@ -4,16 +4,14 @@ Its links are followed as if it were the root, and so never lead out of it.
 """
 
 import os
-import stat
-import tarfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO
 
+from traforetto.client.archive import entry_of
 from traforetto.client.builder.patterns import DockerIgnore, parts_of
 from traforetto.client.builder.sources import CopySource, SourceItem, chunks_of
-from traforetto.common.api.errors import StartupError
 from traforetto.common.text import read_text_file
 from traforetto.errors import BuildError
 
@@ -24,10 +22,7 @@ class BuildContext:
     def __init__(self, folder: Path, dockerfile: Path) -> None:
         self._folder = folder.resolve()
         files = (dockerfile.with_name(f"{dockerfile.name}.dockerignore"), folder / ".dockerignore")
-        try:
-            rules = next((read_text_file(one, "the file") for one in files if one.is_file()), "")
-        except StartupError as error:
-            raise BuildError(str(error)) from None
+        rules = next((read_text_file(one, "the file", BuildError) for one in files if one.is_file()), "")
         self._ignored = DockerIgnore(rules)
 
     def names_in(self, path: str) -> list[str]:
@@ -77,18 +72,10 @@ class BuildContext:
 
 def _item(path: Path, name: str) -> SourceItem | None:
     """The archive entry for a path. Sockets and devices are left out, as Docker leaves them."""
-    status, entry = path.lstat(), tarfile.TarInfo(name)
-    entry.mode, entry.mtime = stat.S_IMODE(status.st_mode), int(status.st_mtime)
-    if stat.S_ISREG(status.st_mode):
-        entry.size = status.st_size
-        return SourceItem(entry, partial(_content, path, status))
-    if stat.S_ISLNK(status.st_mode):
-        entry.type, entry.linkname = tarfile.SYMTYPE, os.readlink(path)
-    elif stat.S_ISDIR(status.st_mode):
-        entry.type = tarfile.DIRTYPE
-    else:
+    status = path.lstat()
+    if (entry := entry_of(path, name, status)) is None:
         return None
-    return SourceItem(entry)
+    return SourceItem(entry, partial(_content, path, status)) if entry.isreg() else SourceItem(entry)
 
 
 def _open(path: Path, status: os.stat_result) -> IO[bytes]:

@@ -6,27 +6,18 @@ import posixpath
 import re
 import tarfile
 import tempfile
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from urllib.parse import unquote, urlsplit
 
 from traforetto.client.archive import BoundedInfo
-from traforetto.client.builder import patterns
+from traforetto.client.builder import patterns, sources
 from traforetto.client.builder.context import BuildContext
 from traforetto.client.builder.dockerfile import Instruction
 from traforetto.client.builder.guest import BuildSandbox
-from traforetto.client.builder.sources import (
-    CopySource,
-    SourceItem,
-    chunks_of,
-    digest_of,
-    from_archive,
-    single_file,
-    unpacked,
-)
+from traforetto.client.builder.sources import CopySource, SourceItem
+from traforetto.client.builder.stage import StageSettings
 from traforetto.client.builder.steps import BuildState, Steps
-from traforetto.client.transport.runtime import Runtime
 
 _GIT = re.compile(r"(git@|git://|ssh://).*|https?://[^#]*\.git(#.*)?")
 
@@ -34,23 +25,16 @@ _GIT = re.compile(r"(git@|git://|ssh://).*|https?://[^#]*\.git(#.*)?")
 class Copy(ExitStack):
     """One COPY or ADD. It holds the files that it has downloaded or opened, until it is closed."""
 
-    def __init__(
-        self,
-        instruction: Instruction,
-        expand: Callable[..., str],
-        workdir: str,
-        steps: Steps,
-        runtime: Runtime,
-    ) -> None:
+    def __init__(self, instruction: Instruction, settings: StageSettings, steps: Steps) -> None:
         super().__init__()
         *self._words, last = instruction.arguments
         self._instruction = instruction
-        self._expand = expand
+        self._expand = settings.expand
         self._steps = steps
-        self._runtime = runtime
-        self._flags = {name: expand(value) for name, value in instruction.flags.items() if name != "from"}
-        self._into_folder = (last := expand(last)).endswith(("/", "/.")) or last == "."
-        self._destination = "/" + "/".join(patterns.parts_of(posixpath.join(workdir, last)))
+        self._offload = steps._transport.runtime.offload
+        self._flags = {name: self._expand(text) for name, text in instruction.flags.items() if name != "from"}
+        self._into_folder = (last := self._expand(last)).endswith(("/", "/.")) or last == "."
+        self._destination = "/" + "/".join(patterns.parts_of(posixpath.join(settings.workdir, last)))
         self._sources: list[CopySource] = []
         if not re.fullmatch(r"0?[0-7]{1,4}", self._flags.get("chmod", "0")):
             raise ValueError("--chmod must be octal, such as 755")
@@ -67,13 +51,15 @@ class Copy(ExitStack):
         """Gather the sources from the context, heredocs and URLs, and return the digest of their content."""
 
         async def names_in(path: str) -> list[str]:
-            return await self._runtime.offload(partial(context.names_in, path))
+            return await self._offload(partial(context.names_in, path))
 
         for word in self._words:
             if (inline := self._instruction.heredoc_at(word)) is not None:
                 (name, text), expanded = inline
                 content = (self._expand(text, heredoc=True) if expanded else text).encode()
-                self._sources.append(single_file(name, len(content), 0o644, partial(tuple, [content])))
+                self._sources.append(
+                    sources.single_file(name, len(content), 0o644, partial(tuple, [content]))
+                )
             elif "://" in (path := self._expand(word)) or _GIT.fullmatch(path):
                 self._sources.append(await self._download(path))
             elif "checksum" in self._flags:
@@ -82,9 +68,9 @@ class Copy(ExitStack):
                 raise ValueError(f"{path!r} lies outside the context")
             else:
                 matches = await patterns.matching(path, names_in)
-                found = [await self._runtime.offload(partial(context.source, match)) for match in matches]
+                found = [await self._offload(partial(context.source, match)) for match in matches]
                 self._add(path, found, "the context, or .dockerignore leaves it out")
-        return await self._runtime.offload(partial(digest_of, self._sources))
+        return await self._offload(partial(sources.digest_of, self._sources))
 
     async def read_image(self, state: BuildState) -> None:
         async with self._steps.guest(state.image) as guest:
@@ -94,15 +80,13 @@ class Copy(ExitStack):
                 self._add(pattern, found, "that stage or image")
 
     async def write(self, guest: BuildSandbox) -> None:
-        sources, folder = self._sources, self._destination
-        if not sources:
+        found, folder = self._sources, self._destination
+        if not found:
             return
         if self._instruction.name == "ADD":
-            sources = [await self._runtime.offload(partial(unpacked, source, self)) for source in sources]
-        items = [
-            SourceItem(copy.copy(item.entry), item.chunks) for source in sources for item in source.items
-        ]
-        is_one_file = len(sources) == 1 and not sources[0].is_folder
+            found = [await self._offload(partial(sources.unpacked, source, self)) for source in found]
+        items = [SourceItem(copy.copy(item.entry), item.chunks) for source in found for item in source.items]
+        is_one_file = len(found) == 1 and not found[0].is_folder
         if is_one_file and not self._into_folder and not await guest.is_folder(folder):
             folder, items[0].entry.name = posixpath.split(folder)
         owner = await guest.owner(self._flags["chown"]) if self._flags.get("chown") else None
@@ -128,7 +112,7 @@ class Copy(ExitStack):
         file.seek(0)
         archive = self.enter_context(tarfile.open(fileobj=file, mode="r:", tarinfo=BoundedInfo))  # noqa: SIM115
         top = archive.next()
-        return await self._runtime.offload(partial(from_archive, archive, top is None or top.isdir()))
+        return await self._offload(partial(sources.from_archive, archive, top is None or top.isdir()))
 
     async def _download(self, url: str) -> CopySource:
         is_file_url = url.startswith(("http://", "https://")) and not _GIT.fullmatch(url)
@@ -143,10 +127,10 @@ class Copy(ExitStack):
         if wanted := self._flags.get("checksum"):
             file.seek(0)
             sha256 = hashlib.sha256()
-            while chunk := await self._runtime.offload(lambda: file.read(1 << 20)):
+            while chunk := await self._offload(lambda: file.read(1 << 20)):
                 sha256.update(chunk)
-            digest = sha256.hexdigest()
-            if wanted.lower() != f"sha256:{digest}":
-                raise ValueError(f"what was downloaded has the checksum sha256:{digest}")
-        name = unquote(urlsplit(url).path).rpartition("/")[2]
-        return single_file("" if name in (".", "..") else name, size, 0o600, partial(chunks_of, file))
+            if wanted.lower() != f"sha256:{sha256.hexdigest()}":
+                raise ValueError(f"what was downloaded has the checksum sha256:{sha256.hexdigest()}")
+        if (name := unquote(urlsplit(url).path).rpartition("/")[2]) in (".", ".."):
+            name = ""
+        return sources.single_file(name, size, 0o600, partial(sources.chunks_of, file))

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from traforetto.common.api import limits
-from traforetto.common.api.errors import StartupError
 from traforetto.common.text import read_text_file
 from traforetto.errors import BuildError, ConfigurationError
 
@@ -71,12 +70,9 @@ class Dockerfile(NamedTuple):
 
 
 def read_dockerfile(path: Path) -> Dockerfile:
-    try:
-        if path.is_file() and path.stat().st_size > _MAX_BYTES:
-            raise StartupError(f"{path} is over {_MAX_BYTES:,} bytes, which no Dockerfile needs")
-        text = read_text_file(path, "the Dockerfile")
-    except StartupError as error:
-        raise BuildError(str(error)) from None
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise BuildError(f"{path} is over {_MAX_BYTES:,} bytes, which no Dockerfile needs")
+    text = read_text_file(path, "the Dockerfile", BuildError)
     found = Dockerfile([], [], _escape_in(text), text)
     for command in _parse(text, path.name):
         instruction = _instruction(command, path.name)

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, suppress
 from shlex import quote
-from typing import IO, NamedTuple
+from typing import IO
 
 from traforetto import errors
 from traforetto.client.archive import tar_of
@@ -15,7 +15,7 @@ from traforetto.client.sandbox import AsyncSandbox
 from traforetto.common.api import limits
 
 _KEPT_OUTPUT_CHARS = 4000
-_TOOL_ENV = {"PATH": DEFAULT_PATH, "LC_ALL": "C"}
+_TOOL_OPTIONS: ExecOptions = {"workdir": "/", "env": {"PATH": DEFAULT_PATH, "LC_ALL": "C"}}
 # Only GNU's tar knows extended attributes.
 _TAR = """unset TAR_OPTIONS; set -f; x=
 case $(tar --version 2>/dev/null) in *GNU*) x='--xattrs --xattrs-include=*' ;; esac; """
@@ -34,16 +34,13 @@ shutil.copyfileobj(response, sys.stdout.buffer)
 if getattr(response, "length", None): sys.exit("the server closed the connection early")' "$1"
 else exec wget -qO- -- "$1"; fi"""
 
+Owner = tuple[int, int]  # uid and gid
+
 
 class StepError(Exception):
     def __init__(self, cause: str, output: str = "") -> None:
         super().__init__(cause)
         self.output = output
-
-
-class Owner(NamedTuple):
-    uid: int
-    gid: int
 
 
 class BuildSandbox:
@@ -89,10 +86,12 @@ class BuildSandbox:
             if row is None and group != "root":
                 raise StepError(f"the image has no group {group!r}")
             gid = row[2] if row else "0"
-        return Owner(int(uid), int(gid))
+        return int(uid), int(gid)
 
-    async def make_folder(self, path: str, owner: Owner | None) -> None:
-        await self._script(_folder_script(path, owner))
+    async def make_folders(self, paths: list[str], user: str | None) -> None:
+        owner = await self.owner(user) if user else None
+        for path in paths:
+            await self._script(_folder_script(path, owner))
 
     async def is_folder(self, path: str) -> bool:
         return bool(await self._script(f"[ ! -d {quote(path)} ] || echo yes"))
@@ -106,9 +105,7 @@ class BuildSandbox:
         )
         links = set((await self._script("\n".join([_folder_script(folder, owner), *link_checks]))).split())
         items = [item for number, item in enumerate(items) if str(number) not in links]
-        tar = await self._start(
-            ["/bin/sh", "-c", _UNPACK, "sh", folder], {"env": _TOOL_ENV}, interactive=True
-        )
+        tar = await self._start(["/bin/sh", "-c", _UNPACK, "sh", folder], {}, interactive=True)
         with suppress(errors.InvalidStateError):  # it has given up, and says why
             await tar._send_input(lambda: self._offloaded(tar_of(items)), eof=True)
         if (result := await tar.wait(max_output_bytes=_KEPT_OUTPUT_CHARS)).exit_code != 0:
@@ -129,7 +126,7 @@ class BuildSandbox:
         await self._capture(_FETCH, url, target, "it could not be downloaded")
 
     async def _capture(self, script: str, argument: str, target: IO[bytes], failure: str) -> bool:
-        running, stderr = await self._start(["/bin/sh", "-c", script, "sh", argument], {"env": _TOOL_ENV}), ""
+        running, stderr = await self._start(["/bin/sh", "-c", script, "sh", argument], {}), ""
         async with aclosing(running.stream()) as outputs:
             async for output in outputs:
                 if output.stream == "stdout":
@@ -141,11 +138,11 @@ class BuildSandbox:
         return code == 0
 
     async def _start(self, argv: list[str], options: ExecOptions, *, interactive: bool = False) -> AsyncExec:
-        """Start a command as root, unless the options name another user."""
+        """Start a command as root and with `_TOOL_OPTIONS`, unless the options say otherwise."""
         user = options.get("user")
         as_root = user is None or not set(user.split(":")) - {"root", "0"}
         try:
-            given: ExecOptions = {"workdir": "/", **options, "user": self._root if as_root else user}
+            given: ExecOptions = {**_TOOL_OPTIONS, **options, "user": self._root if as_root else user}
             return await self.sandbox.exec(argv, interactive=interactive, **given)
         except errors.InvalidRequestError as error:
             if error.code != "invalid_user" or not as_root or self._root is None:
@@ -154,7 +151,7 @@ class BuildSandbox:
         return await self._start(argv, options, interactive=interactive)
 
     async def _script(self, script: str) -> str:
-        running = await self._start(["/bin/sh", "-s"], {"env": _TOOL_ENV}, interactive=True)
+        running = await self._start(["/bin/sh", "-s"], {}, interactive=True)
         with suppress(errors.InvalidStateError):
             await running._send_input(script.encode(errors="surrogateescape"), eof=True)
         if (result := await running.wait(max_output_bytes=16 * limits.MIB)).exit_code != 0:
@@ -182,6 +179,6 @@ def _folder_script(path: str, owner: Owner | None) -> str:
     parts = [part for part in path.split("/") if part]
     lines = ["set -e"]
     for word in (quote("/" + "/".join(parts[:length])) for length in range(1, len(parts) + 1)):
-        give = f" && chown {owner.uid}:{owner.gid} {word}" if owner and any(owner) else ""
+        give = f" && chown {owner[0]}:{owner[1]} {word}" if owner and any(owner) else ""
         lines.append(f"[ -d {word} ] || {{ mkdir -m 755 {word}{give}; }} || exit")
     return "\n".join(lines)

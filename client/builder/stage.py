@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from traforetto.client.builder import words
@@ -23,10 +23,6 @@ class StageSettings:
     global_args: Mapping[str, str]  # before the first FROM
     arguments: dict[str, str] = field(default_factory=dict)
     _has_own_cmd: bool = False
-
-    def __post_init__(self) -> None:
-        self.config = self.config.model_copy(deep=True)
-        self.config.env.setdefault("PATH", DEFAULT_PATH)
 
     @property
     def env(self) -> dict[str, str]:
@@ -55,7 +51,7 @@ class StageSettings:
         config, name, operands = self.config, instruction.name, instruction.arguments
         if name == "ARG":
             for word in operands:
-                declare_arg(word, self.arguments, self.build_args, self.global_args, self.expand)
+                self._declare_arg(word)
         elif name in ("ENV", "LABEL"):
             values = [self.expand(word) for word in operands]
             if not all(values[::2]):
@@ -89,27 +85,20 @@ class StageSettings:
             return folders
         return []
 
+    def _declare_arg(self, word: str) -> None:
+        """Apply one `NAME[=DEFAULT]` of an ARG."""
+        name, has_default, default = word.partition("=")
+        if name in self.build_args:
+            self.arguments[name] = self.build_args[name]
+        elif has_default:
+            self.arguments[name] = self.expand(default)
+        elif name in self.global_args:
+            self.arguments[name] = self.global_args[name]
+
     def _absolute(self, word: str) -> str:
         if not (path := self.expand(word)):
             raise ValueError("the path is empty")
         return "/" + posixpath.normpath(posixpath.join(self.workdir, path)).lstrip("/")
-
-
-def declare_arg(
-    word: str,
-    arguments: dict[str, str],
-    build_args: Mapping[str, str],
-    global_args: Mapping[str, str],
-    expand: Callable[[str], str],
-) -> None:
-    """Apply one `NAME[=DEFAULT]` of an ARG to `arguments`."""
-    name, has_default, default = word.partition("=")
-    if name in build_args:
-        arguments[name] = build_args[name]
-    elif has_default:
-        arguments[name] = expand(default)
-    elif name in global_args:
-        arguments[name] = global_args[name]
 
 
 def _ports_in(text: str) -> list[str]:

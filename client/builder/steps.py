@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from traforetto import errors
@@ -20,16 +21,13 @@ class BuildState(NamedTuple):
     identity: str
 
 
+@dataclass(eq=False, repr=False)
 class Steps:
-    def __init__(
-        self, transport: Transport, kind: type[AsyncSandbox], options: dict[str, Any], use_cache: bool
-    ) -> None:
-        """`options` are for each create."""
-        self._transport = transport
-        self._kind = kind
-        self._options = options
-        self._use_cache = use_cache
-        self._spare: tuple[str | None, AsyncSandbox] | None = None
+    _transport: Transport
+    _kind: type[AsyncSandbox]
+    _options: dict[str, Any]  # for each create
+    _use_cache: bool
+    _spare: tuple[str | None, AsyncSandbox] | None = None
 
     async def start_from(self, image: str) -> tuple[BuildState, ImageConfig]:
         if image.startswith(SAVED):
