@@ -18,14 +18,8 @@ import structlog
 from asyncssh import SSHClientConnection
 
 from traforetto.common.backoff import backoff_seconds
-from traforetto.worker.drivers.base import (
-    Driver,
-    GuestDiskUsage,
-    GuestSpec,
-    Probe,
-    PullPermit,
-    unlimited_pull,
-)
+from traforetto.worker.drivers import base
+from traforetto.worker.drivers.base import Driver, GuestDiskUsage, GuestSpec, Probe
 from traforetto.worker.drivers.private_networks import closed_networks, host_addresses
 from traforetto.worker.drivers.vm.cli import login
 from traforetto.worker.drivers.vm.cli.images import TRANSFER_SECONDS, VM_PREFIX, VmCliImages
@@ -129,7 +123,7 @@ class VmCliDriver(Driver):
             default_image=DEFAULT_IMAGE,
         )
 
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+    async def resolve(self, image: str, permit: base.PullPermit = base.unlimited_pull) -> str:
         return await self._images.resolve(image, permit)
 
     async def stored(self, guest_id: str) -> GuestDiskUsage:
@@ -236,10 +230,14 @@ class VmCliDriver(Driver):
         async def log_in(address: str) -> tuple[str, SSHClientConnection]:
             return address, await login.with_password(address, table, new_socket)
 
-        async def check(address: str) -> bool:
+        async def refuses_password(address: str) -> bool:
             # The new host key comes with the new configuration, so the password is tried against that.
             (await login.with_key(record, new_socket)).abort()
-            return await login.refuses_password(address, table, new_socket)
+            try:
+                (await login.with_password(address, table, new_socket)).abort()
+            except asyncssh.PermissionDenied:
+                return True
+            return False
 
         password = f"the password of {table.ssh_user}; set ssh_user and ssh_password in a [[vm_image]] table"
         address, connection = await self._retry_login(machine, log_in, password)
@@ -247,7 +245,8 @@ class VmCliDriver(Driver):
             record = await login.install_keys(connection, address, table)
         finally:
             connection.abort()
-        if not await self._retry_login(machine, check, "its new key; see the image's sshd_config", address):
+        key = "its new key; see the image's sshd_config"
+        if not await self._retry_login(machine, refuses_password, key, address):
             raise DriverError(
                 "the guest still accepts the image's password; "
                 "remove the Match block that allows it from the image's sshd_config"

@@ -70,15 +70,6 @@ async def install_keys(connection: SSHClientConnection, address: str, table: VmI
     )
 
 
-async def refuses_password(address: str, table: VmImageTable, new_socket: NewSocket) -> bool:
-    """Whether the guest denies the image's password. Any other failure is raised."""
-    try:
-        (await with_password(address, table, new_socket)).abort()
-    except asyncssh.PermissionDenied:
-        return True
-    return False
-
-
 async def as_root(connection: SSHClientConnection, script: str, doing: str) -> None:
     """Run a script as root. It goes by standard input, so that no key shows in the guest's processes or logs."""
     output = b""

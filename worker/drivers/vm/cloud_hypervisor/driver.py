@@ -19,9 +19,9 @@ from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHyperviso
 from traforetto.worker.drivers.vm.settings import CloudHypervisorSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import VmDriver
-from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
+from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, FullDiskWatch
 from traforetto.worker.drivers.vm.shared.tools import kvm_obstacle, run_tool
-from traforetto.worker.errors import DriverError
+from traforetto.worker.errors import DiskShortageError, DriverError
 from traforetto.worker.host.trees import remove_tree
 
 _MIN_VERSION = 53  # the first that looks for a backing file beside the file that names it
@@ -138,10 +138,10 @@ class CloudHypervisorDriver(VmDriver[CloudHypervisorMachine]):
 
     async def _resume_if_held(self, machine: CloudHypervisorMachine) -> bool:
         """Resume a guest that was paused for a full disk, or by a worker that was killed during a copy."""
-        held = machine.is_held_still and machine.folder not in self._being_copied and machine.live
+        held = machine.held_still.exists() and machine.folder not in self._being_copied and machine.live
         if held:
             if self._disk.full:
-                raise paused_for_disk()
+                raise DiskShortageError(PAUSED_FOR_DISK)
             await machine.resume()
         return held
 

@@ -5,8 +5,10 @@ until the disk is short, or until somebody runs the collector on this store.
 """
 
 import hashlib
+import json
 import os
 import shutil
+import struct
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,10 +20,10 @@ from pydantic import BaseModel
 from traforetto.common.api.nix import NixImage, parse_reference
 from traforetto.common.nix_program import NixError
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
-from traforetto.worker.drivers.vm.nix.disk_image import make_raw
 from traforetto.worker.drivers.vm.nix.store import NixStore, size_of
 from traforetto.worker.drivers.vm.settings import VmImageSettings
 from traforetto.worker.drivers.vm.shared.images import ImageSpec, host_architecture
+from traforetto.worker.drivers.vm.shared.tools import run_tool
 from traforetto.worker.errors import DriverError, ImageError
 from traforetto.worker.host.durable import put_in_place
 from traforetto.worker.host.trees import remove_tree
@@ -29,6 +31,10 @@ from traforetto.worker.host.trees import remove_tree
 _RECORD = "nix.json"
 _FILES = "files"
 _GUEST_USER = "admin"
+# Magic, version, the backing file's offset, the method of encryption, and from version 3 incompatible features.
+_QCOW2_HEADER = struct.Struct(">4sIQ16xI36xQ")
+_QCOW2_MAGIC = b"QFI\xfb"
+_EXTERNAL_DATA_FILE = 1 << 2
 
 
 class _Record(BaseModel):
@@ -67,9 +73,8 @@ class NixImages:
 
     async def files_for(self, reference: str, guest: Path) -> Path:
         """The folder that a new guest's disk rests on."""
-        if (
-            self._complete_record(folder := self._folder_of(reference)) is None
-        ):  # it was collected a moment ago
+        folder = self._folder_of(reference)
+        if self._complete_record(folder) is None:  # it was collected a moment ago
             await self.pin(reference)
             await self.hold(reference, guest)
         return folder / _FILES
@@ -121,7 +126,7 @@ class NixImages:
             ImageSpec.model_validate({"version": 1, **spec}).write_to(files)
             os.link(kernel, files / spec["kernel"])
             os.link(initrd, files / spec["initrd"])
-            await make_raw(disk, files / spec["disk"], claim_more)
+            await _make_raw(disk, files / spec["disk"], claim_more)
             (draft / _RECORD).write_text(record.model_dump_json())
             for file in (draft / _RECORD, *files.iterdir()):
                 await put_in_place(file, file)
@@ -149,9 +154,8 @@ class NixImages:
         """Remove all that no cached image, guest or pull needs."""
         self._store.drop_stale_roots()
         for folder in list(self._images.glob("*")):
-            if (record := self._complete_record(folder)) is None or folder != self._folder_of(
-                record.reference
-            ):
+            record = self._complete_record(folder)
+            if record is None or folder != self._folder_of(record.reference):
                 self._discard(folder)
         for folder in set(self._discarded.glob("*")) - self._drafts:
             await remove_tree(folder)
@@ -197,3 +201,31 @@ def _as_driver_error() -> Iterator[None]:
         yield
     except NixError as error:
         raise DriverError(str(error)) from None
+
+
+async def _make_raw(source: Path, target: Path, claim_more: ClaimDisk) -> None:
+    """Link or convert a disk. All but qcow2 is raw: no tool is left to guess, or sees a header that names a file."""
+    with source.open("rb") as file:
+        header = file.read(_QCOW2_HEADER.size).ljust(_QCOW2_HEADER.size, b"\0")
+    magic, version, backing_offset, encryption, features = _QCOW2_HEADER.unpack(header)
+    if magic != _QCOW2_MAGIC:
+        os.link(source, target)
+        return
+    for present, what in (
+        (backing_offset, "names a backing file"),
+        (version > 2 and features & _EXTERNAL_DATA_FILE, "names a data file"),
+        (encryption, "is encrypted"),
+    ):
+        if present:
+            raise ImageError(f"diskImagePath is a qcow2 file that {what}; it must stand alone")
+    try:
+        measured = await run_tool(
+            "qemu-img", "measure", "--output=json", "-f", "qcow2", "-O", "qcow2", source
+        )
+    except DriverError as error:
+        raise ImageError(f"diskImagePath is a damaged qcow2 file: {error}") from None
+    await claim_more(json.loads(measured)["required"])
+    draft = target.with_name(".part")
+    await run_tool("qemu-img", "convert", "-f", "qcow2", "-O", "raw", source, draft)
+    draft.chmod(0o444)
+    await put_in_place(draft, target)

@@ -1,28 +1,74 @@
-"""The worker's own Nix store, which holds Nix images' files and takes only signed closures."""
+"""The worker's own Nix store, which holds Nix images' files and takes only signed closures.
+
+Nix's own checks of signatures pass any content-addressed path, which anybody can make, and any that the store has.
+"""
 
 import asyncio
+import base64
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Annotated
 from urllib.parse import quote, unquote, urlsplit
 from weakref import WeakValueDictionary
 
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from pydantic import BaseModel, Field
 from tenacity import AsyncRetrying, retry_if_exception_message, stop_after_attempt
 
-from traforetto.common.api.nix import store_path_of
+from traforetto.common.api.fields import Matching
+from traforetto.common.api.nix import STORE_PATH, store_path_of
 from traforetto.common.nix_program import NixError, nix, run, without_secrets
 from traforetto.worker.drivers.base import ClaimDisk
-from traforetto.worker.drivers.vm.nix.signatures import PathInfo
 from traforetto.worker.errors import DriverError, ImageError
 
-Closure = dict[str, PathInfo]
 _MAX_LINKS = 40
 _MET_A_COLLECTION = retry_if_exception_message(match=r".*(gc-socket|Broken pipe|reset by peer)")
+_BASE32 = "0123456789abcdfghijklmnpqrsvwxyz"
+
+_StorePath = Annotated[str, Matching(STORE_PATH.pattern, "must be a store path")]
+
+
+class PathInfo(BaseModel):
+    """An entry of `nix path-info --json`."""
+
+    path: _StorePath
+    nar_hash: str = Field(alias="narHash")
+    nar_size: int = Field(alias="narSize")
+    references: list[_StorePath]
+    signatures: list[str] = []
+
+    @property
+    def fingerprint(self) -> bytes:
+        """The text that a signature covers."""
+        references = ",".join(sorted(self.references))
+        return f"1;{self.path};{_in_base32(self.nar_hash)};{self.nar_size};{references}".encode()
+
+    def signed_by(self, keys: Collection[str]) -> bool:
+        for signer, _, signature in (text.partition(":") for text in self.signatures):
+            for name, _, key in (text.partition(":") for text in keys):
+                with suppress(InvalidSignature, ValueError):
+                    if name == signer:
+                        public = Ed25519PublicKey.from_public_bytes(base64.b64decode(key))
+                        public.verify(base64.b64decode(signature), self.fingerprint)
+                        return True
+        return False
+
+
+def _in_base32(nar_hash: str) -> str:
+    if not nar_hash.startswith("sha256-"):
+        return nar_hash
+    number = int.from_bytes(base64.b64decode(nar_hash.removeprefix("sha256-")), "little")
+    return "sha256:" + "".join(_BASE32[number >> 5 * position & 31] for position in reversed(range(52)))
+
+
+Closure = dict[str, PathInfo]
 
 
 class NixStore:

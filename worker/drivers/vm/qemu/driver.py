@@ -10,18 +10,9 @@ from asyncssh import SSHClientConnection
 from traforetto.common.api.nix import is_nix
 from traforetto.worker.drivers.base import CachedImage, GuestSpec, Hibernation, Probe
 from traforetto.worker.drivers.vm.qemu.boot_snapshots import MAX_MEMORY_MIB, BootSnapshots
-from traforetto.worker.drivers.vm.qemu.emulator import (
-    INSTALL,
-    NATIVE,
-    Accelerator,
-    Emulator,
-    Hardware,
-    find_emulator,
-    missing_program,
-)
+from traforetto.worker.drivers.vm.qemu.emulator import INSTALL, NATIVE, Accelerator, Emulator, Hardware
 from traforetto.worker.drivers.vm.qemu.live_copy import copy_live_disk
 from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
-from traforetto.worker.drivers.vm.qemu.memory import SavedMemory
 from traforetto.worker.drivers.vm.settings import QemuSettings
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK, copy_resting_disk
 from traforetto.worker.drivers.vm.shared.driver import BUILD, VmDriver
@@ -47,7 +38,7 @@ class QemuDriver(VmDriver[QemuMachine]):
         self._emulated_images: dict[str, tuple[Accelerator, str | None]] = {}
 
     async def probe(self) -> Probe:
-        if program := missing_program():
+        if program := Emulator.missing_program():
             return Probe(False, f"{program} is not installed", f"{INSTALL} && {BUILD}")
         try:
             if obstacle := self._image_obstacle():
@@ -108,14 +99,14 @@ class QemuDriver(VmDriver[QemuMachine]):
         self._drop_login(spec.guest_id)
         machine = self._machine(spec.guest_id)
         await machine.end()
-        await SavedMemory(machine).discard()
+        await machine.discard_memory()
 
     async def hibernate(self, spec: GuestSpec) -> Hibernation:
         self._drop_login(spec.guest_id)
-        return await SavedMemory(self._machine(spec.guest_id)).save()
+        return await self._machine(spec.guest_id).hibernate()
 
     async def wake(self, spec: GuestSpec) -> None:
-        await SavedMemory(self._machine(spec.guest_id)).restore(await self._find_emulator(), spec)
+        await self._machine(spec.guest_id).wake(await self._find_emulator(), spec)
 
     async def destroy(self, guest_id: str) -> None:
         self._drop_login(guest_id)
@@ -146,7 +137,7 @@ class QemuDriver(VmDriver[QemuMachine]):
             login.abort()
 
     async def _copy_disk(self, source: QemuMachine, target: Path) -> None:
-        if not source.live or SavedMemory(source).exists:
+        if not source.live or source.has_saved_memory:
             await copy_resting_disk(source.folder, target)
             return
         self._being_copied.add(source.folder)
@@ -167,7 +158,7 @@ class QemuDriver(VmDriver[QemuMachine]):
         return self._settings.qemu_boot_snapshots and operators and spec.memory_mib <= MAX_MEMORY_MIB
 
     async def _find_emulator(self) -> Emulator:
-        self._emulator = self._emulator or await find_emulator()
+        self._emulator = self._emulator or await Emulator.find()
         return self._emulator
 
     async def _accelerator(self, image: VmImage) -> tuple[Accelerator, str | None]:

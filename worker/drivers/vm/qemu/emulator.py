@@ -6,7 +6,7 @@ import re
 import shutil
 import sys
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel
 
@@ -60,6 +60,20 @@ class Emulator:
     board: str
     confinement: tuple[str, ...]
 
+    @staticmethod
+    def missing_program() -> str | None:
+        return next((name for name in (_PROGRAM, "qemu-img") if shutil.which(name) is None), None)
+
+    @classmethod
+    async def find(cls) -> Self:
+        usage, boards = await run_tool(_PROGRAM, "-help"), await run_tool(_PROGRAM, "-machine", "help")
+        release = re.search(r"version (\d+)[.\d]*", usage)
+        if release is None or int(release[1]) < 6:
+            raise DriverError(f"{_PROGRAM} is older than version 6")
+        board = re.search(rf"^{_BOARD} .*alias of ([\w.-]+)", boards, re.MULTILINE)
+        program = os.path.abspath(shutil.which(_PROGRAM) or _PROGRAM)
+        return cls(program, release[0].split()[1], board[1] if board else _BOARD, _confinement(usage))
+
     @property
     def sandboxed(self) -> bool:
         return "-sandbox" in self.confinement
@@ -85,20 +99,6 @@ class Emulator:
         except DriverError as error:
             return str(error)
         return None if "Kernel panic" in console else "a trial guest's kernel printed nothing"
-
-
-def missing_program() -> str | None:
-    return next((name for name in (_PROGRAM, "qemu-img") if shutil.which(name) is None), None)
-
-
-async def find_emulator() -> Emulator:
-    usage, boards = await run_tool(_PROGRAM, "-help"), await run_tool(_PROGRAM, "-machine", "help")
-    release = re.search(r"version (\d+)[.\d]*", usage)
-    if release is None or int(release[1]) < 6:
-        raise DriverError(f"{_PROGRAM} is older than version 6")
-    board = re.search(rf"^{_BOARD} .*alias of ([\w.-]+)", boards, re.MULTILINE)
-    program = os.path.abspath(shutil.which(_PROGRAM) or _PROGRAM)
-    return Emulator(program, release[0].split()[1], board[1] if board else _BOARD, _confinement(usage))
 
 
 def _confinement(usage: str) -> tuple[str, ...]:

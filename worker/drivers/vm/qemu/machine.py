@@ -1,4 +1,4 @@
-"""One QEMU guest: its command line, and the three ways to boot it (plain, pausing for a snapshot, or from one)."""
+"""One QEMU guest: its command line, its hibernation, and its boot: plain, pausing for a snapshot, or from one."""
 
 import asyncio
 import base64
@@ -7,23 +7,26 @@ import signal
 import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+import structlog
 from asyncssh import SSHClientConnection
 
-from traforetto.worker.drivers.base import GuestSpec
+from traforetto.worker.drivers.base import GuestSpec, Hibernation
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator, Hardware
-from traforetto.worker.drivers.vm.qemu.live_copy import DISK_NODE
-from traforetto.worker.drivers.vm.qemu.monitor import AWAIT_MEMORY, Monitor, open_monitor
-from traforetto.worker.drivers.vm.shared.booting import CONSOLE_BYTES, BootProgress, watch_boot
+from traforetto.worker.drivers.vm.qemu.live_copy import DISK_NODE, end_copy
+from traforetto.worker.drivers.vm.qemu.monitor import AWAIT_MEMORY, Monitor
 from traforetto.worker.drivers.vm.shared.disks import BASE, DISK
-from traforetto.worker.drivers.vm.shared.full_disk import paused_for_disk
-from traforetto.worker.drivers.vm.shared.machine import GIVEN_TO_GUEST, Vm
-from traforetto.worker.errors import DriverError
+from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK
+from traforetto.worker.drivers.vm.shared.machine import CONSOLE_BYTES, GIVEN_TO_GUEST, BootProgress, Vm
+from traforetto.worker.errors import DiskShortageError, DriverError
+from traforetto.worker.host.durable import put_in_place, remove_for_good, sync_folder
 from traforetto.worker.host.unix_sockets import connect_to
+
+log = structlog.get_logger()
 
 CONSOLE = "console"
 _NO_SHUTDOWN = "-no-shutdown"  # a guest that dies only stops, so that its console can still be read
@@ -52,6 +55,13 @@ class QemuMachine(Vm):
         super().__init__(folder)
         self._port = folder / "port"  # of the host's loopback, forwarded to the guest's SSH server
         self._hardware = folder / "hardware.json"
+        # The memory's file exists only while it matches the disk. So then it is the truth, and a process is not.
+        self._memory = folder / "memory"
+        self._memory_draft = folder / "memory.part"
+
+    @property
+    def has_saved_memory(self) -> bool:
+        return self._memory.exists()
 
     @property
     def hardware(self) -> Hardware:
@@ -60,11 +70,16 @@ class QemuMachine(Vm):
     def choose(self, hardware: Hardware) -> None:
         self._hardware.write_text(hardware.model_dump_json())
 
-    def monitor(self) -> AbstractAsyncContextManager[Monitor]:
-        return open_monitor(self.folder / "qmp")
+    @asynccontextmanager
+    async def monitor(self) -> AsyncIterator[Monitor]:
+        """Connect to the guest's monitor. QEMU serves one connection at a time."""
+        with await connect_to(self.folder / "qmp") as sock:
+            monitor = Monitor(sock)
+            await monitor.execute("qmp_capabilities")
+            yield monitor
 
     async def boot(self, emulator: Emulator, spec: GuestSpec) -> SSHClientConnection:
-        async with self.launching(emulator, spec, _NO_SHUTDOWN) as monitor:
+        async with self._launching(emulator, spec, _NO_SHUTDOWN) as monitor:
             return await self._watch(monitor, partial(_progress, monitor))
 
     async def boot_with_pause(
@@ -85,13 +100,13 @@ class QemuMachine(Vm):
                     await _resume(sock)
             return progress
 
-        async with self.launching(emulator, spec, _NO_SHUTDOWN) as monitor:
+        async with self._launching(emulator, spec, _NO_SHUTDOWN) as monitor:
             with await connect_to(self.folder / _RESUME_SOCKET) as sock:
                 return await self._watch(monitor, look)
 
     async def restore(self, emulator: Emulator, spec: GuestSpec, memory: BinaryIO) -> SSHClientConnection:
         """Go on from the memory that another guest had at its pause."""
-        async with self.launching(emulator, spec, _NO_SHUTDOWN, *AWAIT_MEMORY) as monitor:
+        async with self._launching(emulator, spec, _NO_SHUTDOWN, *AWAIT_MEMORY) as monitor:
             with await connect_to(self.folder / _RESUME_SOCKET) as sock:
                 await monitor.load_memory(memory)
                 await monitor.execute("cont")
@@ -99,7 +114,7 @@ class QemuMachine(Vm):
                 return await self._watch(monitor, partial(_progress, monitor))
 
     @asynccontextmanager
-    async def launching(self, emulator: Emulator, spec: GuestSpec, *extra: str) -> AsyncIterator[Monitor]:
+    async def _launching(self, emulator: Emulator, spec: GuestSpec, *extra: str) -> AsyncIterator[Monitor]:
         """Start QEMU. If the block fails, QEMU is ended and the error has its stderr."""
 
         def command(monitor_fd: int) -> list[str]:
@@ -145,7 +160,7 @@ class QemuMachine(Vm):
             await monitor.execute("cont")
             await asyncio.sleep(_RETRY_SECONDS)
             if (await monitor.execute("query-status"))["status"] == _DISK_FULL:
-                raise paused_for_disk()
+                raise DiskShortageError(PAUSED_FOR_DISK)
         return True
 
     async def end(self) -> None:
@@ -154,6 +169,56 @@ class QemuMachine(Vm):
         self._pid_file.signal(signal.SIGCONT)
         await self._pid_file.wait_gone(_TERM_SECONDS)
         await self.kill()
+
+    async def discard_memory(self) -> None:
+        """Delete the saved memory for good. Back after a power cut, it would be older than the disk, and corrupt it."""
+        await remove_for_good(self._memory)
+        self._memory_draft.unlink(missing_ok=True)
+
+    async def hibernate(self) -> Hibernation:
+        """Write the memory to a file, and end the process."""
+        if self.live and not self.has_saved_memory:
+            async with self.monitor() as monitor:
+                # An earlier worker may have been killed in the middle of a save, a wake or a fork.
+                await monitor.cancel_writing()
+                await monitor.execute("cont")
+                await end_copy(monitor)
+                await self.flush_disk()
+                await monitor.execute("stop")
+                if failure := await self._write_memory(monitor):
+                    # Most likely the host's disk is full. The guest stays paused, and loses nothing.
+                    log.warning("memory_not_saved", guest_id=self.folder.name, reason=failure)
+                    await self.discard_memory()
+                    return Hibernation(keeps_processes=True, holds_memory=True)
+        await self.kill()
+        self._memory_draft.unlink(missing_ok=True)
+        return Hibernation(keeps_processes=self.has_saved_memory, holds_memory=False)
+
+    async def wake(self, emulator: Emulator, spec: GuestSpec) -> None:
+        if self.has_saved_memory:
+            await self.kill()
+            async with self._launching(emulator, spec, *AWAIT_MEMORY) as monitor:
+                with self._memory.open("rb") as file:
+                    await monitor.load_memory(file)
+            await self.discard_memory()
+        if not self.live:
+            raise DriverError("its saved memory is gone; restart it to boot from its disk")
+        async with self.monitor() as monitor:
+            await monitor.execute("cont")
+        await self.set_clock()
+
+    async def _write_memory(self, monitor: Monitor) -> str | None:
+        """Write the memory's file, and return the reason if that fails."""
+        try:
+            self._memory_draft.touch(0o600)
+            with self._memory_draft.open("wb") as draft:
+                if failure := await monitor.write_memory(draft):
+                    return failure
+            await sync_folder(self.folder)  # a wake needs this boot's keys and hardware too
+            await put_in_place(self._memory_draft, self._memory)
+        except OSError as error:
+            return str(error)
+        return None
 
     async def _dial(self) -> socket.socket:
         try:
@@ -173,7 +238,7 @@ class QemuMachine(Vm):
     async def _watch(
         self, monitor: Monitor, look: Callable[[], Awaitable[BootProgress]]
     ) -> SSHClientConnection:
-        login = await watch_boot(self, look)
+        login = await self._watch_boot(look)
         await monitor.execute("set-action", {"shutdown": "poweroff"})
         return login
 

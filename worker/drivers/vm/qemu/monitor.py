@@ -3,14 +3,12 @@
 import asyncio
 import json
 import socket
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 from traforetto.common.api import limits
 from traforetto.worker.errors import DriverError
-from traforetto.worker.host.unix_sockets import connect_to
 
 AWAIT_MEMORY = ("-S", "-incoming", "defer")
 _UNLIMITED_BANDWIDTH = 2**40
@@ -82,15 +80,6 @@ class Monitor:
             self._unread += more
         line, _, self._unread = self._unread.partition(b"\n")
         return line
-
-
-@asynccontextmanager
-async def open_monitor(path: Path) -> AsyncIterator[Monitor]:
-    """Connect to a guest's monitor. QEMU serves one connection at a time."""
-    with await connect_to(path) as sock:
-        monitor = Monitor(sock)
-        await monitor.execute("qmp_capabilities")
-        yield monitor
 
 
 def _has_ended(migration: dict[str, Any]) -> bool:

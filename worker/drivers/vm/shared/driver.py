@@ -4,19 +4,10 @@ from abc import abstractmethod
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from asyncssh import SSHClientConnection
-
 from traforetto.common.api.nix import is_nix
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import (
-    CachedImage,
-    Driver,
-    GuestDiskUsage,
-    GuestSpec,
-    Probe,
-    PullPermit,
-    unlimited_pull,
-)
+from traforetto.worker.drivers import base
+from traforetto.worker.drivers.base import CachedImage, Driver, GuestDiskUsage, GuestSpec, Probe
 from traforetto.worker.drivers.vm.nix.images import NixImages, missing_nix_program
 from traforetto.worker.drivers.vm.settings import VmImageSettings
 from traforetto.worker.drivers.vm.shared.disks import DISK, BaseImages, make_disk_on
@@ -54,7 +45,7 @@ class VmDriver(Driver, Generic[MachineT]):
         self._machine_class = machine
         self.layers = Qcow2Layers(folder / "saved")
 
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+    async def resolve(self, image: str, permit: base.PullPermit = base.unlimited_pull) -> str:
         return await self._bases.pin(image, permit)
 
     async def cached_images(self) -> list[CachedImage]:
@@ -66,9 +57,6 @@ class VmDriver(Driver, Generic[MachineT]):
     async def stored(self, guest_id: str) -> GuestDiskUsage:
         folder = self._machine(guest_id).folder
         return GuestDiskUsage(file_bytes(folder.glob("*")), memory_bytes=file_bytes(folder.glob("memory*")))
-
-    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
-        return await self._machine(spec.guest_id).connect()
 
     async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
         await self._copy_disk(self._machine(parent.guest_id), self._new_machine(child).folder)

@@ -7,15 +7,10 @@ from pathlib import Path
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.errors import DiskShortageError
 
 PAUSED_FOR_DISK = "the VM is paused because the worker's disk is full; it goes on once there is room"
 _LEAST_FREE_BYTES = 256 * MIB
 _CHECK_SECONDS = 0.1
-
-
-def paused_for_disk() -> DiskShortageError:
-    return DiskShortageError(PAUSED_FOR_DISK)
 
 
 class FullDiskWatch:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from traforetto.common.api.errors import StartupError
+from traforetto.common.api.fields import Matching
 from traforetto.common.api.validation import explain
 from traforetto.common.text import read_text_file
 from traforetto.worker.errors import ImageError
@@ -18,17 +18,8 @@ from traforetto.worker.errors import ImageError
 DEFAULT_IMAGE = "debian"
 SPEC_FILE = "image.toml"
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
-
-
-def _file_name(name: str) -> str:
-    if not NAME.fullmatch(name):
-        raise ValueError(
-            "must be the name of a file in the image's folder, of letters, digits, '.', '_' or '-'"
-        )
-    return name
-
-
-_FileName = Annotated[str, AfterValidator(_file_name)]
+_FILE_ADVICE = "must be the name of a file in the image's folder, of letters, digits, '.', '_' or '-'"
+_FileName = Annotated[str, Matching(NAME.pattern, _FILE_ADVICE)]
 
 
 def host_architecture() -> str:
@@ -84,14 +75,13 @@ def find_image(images_dir: Path, name: str) -> VmImage:
 
 def read_spec(folder: Path) -> ImageSpec:
     where = f"{folder.name}/{SPEC_FILE}"
+    text = read_text_file(folder / SPEC_FILE, "the spec", ImageError)
     try:
-        return ImageSpec.model_validate(tomllib.loads(read_text_file(folder / SPEC_FILE, "the spec")))
+        return ImageSpec.model_validate(tomllib.loads(text))
     except ValidationError as error:
         raise ImageError(f"{where}: {explain(error, ImageSpec)}") from None
     except tomllib.TOMLDecodeError as error:
         raise ImageError(f"{where} is not valid TOML: {error}") from None
-    except StartupError as error:
-        raise ImageError(str(error)) from None
 
 
 def read_image(folder: Path) -> VmImage:

@@ -1,4 +1,4 @@
-"""The base class of one QEMU or Cloud Hypervisor VM: its folder, its process, its keys and its SSH login."""
+"""The base class of one QEMU or Cloud Hypervisor VM: its folder, process, keys, boot and SSH login."""
 
 import asyncio
 import os
@@ -7,9 +7,10 @@ import subprocess
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import asyncssh
 import structlog
@@ -32,6 +33,17 @@ _GUEST_SECONDS = 30
 _GUEST_FAILURES = (asyncssh.Error, DriverError, OSError)
 # The time is sent only once sudo is through, so that a slow start does not make it stale.
 _SET_CLOCK = """exec sudo -n /bin/sh -c 'echo waiting; read -r now; exec date -s "@$now" >/dev/null'"""
+CONSOLE_BYTES = 65536
+# Until the guest is set up, its hypervisor holds a connection open for many seconds, so trying early is slow.
+_READY = b"traforetto: ready"
+_BOOT_SECONDS = 240  # below the worker's usual deadline, so that the error can show the console
+_POLL_SECONDS = 0.05
+_CONSOLE_LINES = 40
+
+
+class BootProgress(NamedTuple):
+    printed: bytes  # since the last look
+    stopped: str | None  # how, if it has
 
 
 class KernelPanic(DriverError):
@@ -101,6 +113,33 @@ class Vm(ABC):
         except (*_GUEST_FAILURES, asyncio.IncompleteReadError) as error:
             log.warning("clock_not_set", guest_id=self.folder.name, reason=repr(error)[:200])
 
+    async def _watch_boot(self, look: Callable[[], Awaitable[BootProgress]]) -> asyncssh.SSHClientConnection:
+        """Watch the console until the guest says that it is ready, and then log in."""
+        console, announced = b"", False
+        try:
+            async with asyncio.timeout(_BOOT_SECONDS):
+                while True:
+                    printed, stopped = await look()
+                    announced |= _READY in console + printed
+                    console = (console + printed)[-CONSOLE_BYTES:]
+                    if stopped:
+                        raise _boot_error(f"the guest stopped while it booted ({stopped})", console)
+                    if announced and (connection := await self._try_login(console)):
+                        return connection
+                    await asyncio.sleep(_POLL_SECONDS)
+        except TimeoutError:
+            cause = "'s SSH server did not answer" if announced else f" did not print {_READY.decode()!r}"
+            raise _boot_error(f"in {_BOOT_SECONDS:g} s the guest{cause}", console) from None
+
+    async def _try_login(self, console: bytes) -> asyncssh.SSHClientConnection | None:
+        try:
+            return await self.connect()
+        except (asyncssh.HostKeyNotVerifiable, asyncssh.PermissionDenied) as error:
+            cause = f"the guest's SSH server does not use the keys it was given: {error}"
+            raise _boot_error(cause, console) from None
+        except (asyncssh.Error, OSError):
+            return None
+
     @abstractmethod
     async def _dial(self) -> socket.socket:
         """A connection to the guest's SSH server."""
@@ -138,3 +177,14 @@ class Vm(ABC):
                 if stderr and not explained and isinstance(error, DriverError | ConnectionError):
                     raise DriverError(f"{error}: {stderr}") from None
                 raise
+
+
+def _boot_error(cause: str, console: bytes) -> DriverError:
+    text = console.decode("ascii", errors="replace")
+    lines = ["".join(filter(str.isprintable, line))[:200] for line in text.splitlines() if line.strip()]
+    lines = lines[-_CONSOLE_LINES:]
+    # What follows a panic's first line is a stack trace, which would push out the cause.
+    end = next((number + 1 for number, line in enumerate(lines) if "Kernel panic" in line), None)
+    shown = " | ".join(lines[:end][-4:])
+    message = f"{cause}; its console shows: {shown}" if shown else f"{cause}; its console is empty"
+    return KernelPanic(message) if end else DriverError(message)

@@ -1,10 +1,13 @@
 """The `tart` driver: macOS and Linux VMs from OCI images, which the tart tool runs on a Mac."""
 
 import os
+import stat
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from ipaddress import IPv4Network
 from pathlib import Path
+from shlex import quote
 from typing import TypeVar
 
 import structlog
@@ -16,7 +19,6 @@ from traforetto.worker.drivers.vm.cli.driver import VmCliDriver
 from traforetto.worker.drivers.vm.cli.machine import CliMachine
 from traforetto.worker.drivers.vm.cli.tool import Tool, ToolError, tool_environment
 from traforetto.worker.drivers.vm.settings import VmCliSettings
-from traforetto.worker.drivers.vm.tart import softnet
 from traforetto.worker.errors import DriverError
 
 log = structlog.get_logger()
@@ -24,6 +26,13 @@ T = TypeVar("T")
 
 _SUSPEND_SECONDS = 180
 _NO_HOST_DEVICES = ("--no-audio", "--no-clipboard")  # a guest would get the host's microphone and clipboard
+
+_SOFTNET = "softnet"  # the packet filter that tart puts between a guest and the host
+_GET_SOFTNET = "brew install openai/tools/softnet, or upgrade it"
+# Softnet leaves the host open, unless it is told. `out` spares the connections that the worker makes.
+_HOST = "out @host"
+_HOST_DNS = ("out proto udp @host port 53", "out proto tcp @host port 53")
+_ALLOW, _BLOCK = "--net-softnet-allow", "--net-softnet-block"
 
 
 class _ListedVm(BaseModel):
@@ -52,7 +61,30 @@ class TartDriver(VmCliDriver):
         super().__init__(tool, settings.tart_run_flags, settings, folder, instance_id)
 
     async def isolation_obstacle(self) -> Probe | None:
-        return await softnet.softnet_obstacle(self.tool) if self.filters_network else None
+        if not self.filters_network:
+            return None
+        if (program := self.tool.find_helper(_SOFTNET)) is None:
+            return Probe(False, "softnet is not on PATH", _GET_SOFTNET)
+        softnet = Tool(_SOFTNET, Path(program), self.tool.command_seconds)
+        # With the last flag it only checks its arguments. That is how it asks sudo about itself.
+        trial = (
+            *("--vm-fd=0", "--vm-mac-address=02:00:00:00:00:01"),
+            *(f"--allow={','.join(_HOST_DNS)}", f"--block={_HOST}", "--sudo-escalation-probing"),
+        )
+        try:
+            await softnet.run(*trial)
+        except ToolError as error:
+            return Probe(False, f"this softnet is too old to close the host's ports: {error}", _GET_SOFTNET)
+        status = os.stat(program)
+        if os.geteuid() == 0 or (status.st_uid == 0 and status.st_mode & stat.S_ISUID):
+            return None
+        try:
+            await softnet.run(*trial, prefix=[self.tool.find_helper("sudo") or "sudo", "-n"])
+        except (ToolError, FileNotFoundError):
+            real = quote(os.path.realpath(program))
+            fix = f"sudo chown root {real} && sudo chmod u+s {real}"
+            return Probe(False, "softnet cannot become root", fix)
+        return None
 
     def obstacle(self, program: str | None) -> Probe | None:
         if program is not None:
@@ -91,8 +123,8 @@ class TartDriver(VmCliDriver):
         folders = [tool_environment().get("PATH", os.defpath)]
         if self.filters_network:
             allowed = self.settings.vm_allowed_networks
-            flags += softnet.softnet_flags(self.closed_networks(), allowed, self.run_flags)
-            if program := self.tool.find_helper(softnet.NAME):
+            flags += _softnet_flags(self.closed_networks(), allowed, self.run_flags)
+            if program := self.tool.find_helper(_SOFTNET):
                 folders.insert(0, os.path.dirname(program))
         else:
             flags += self.run_flags
@@ -132,3 +164,21 @@ class TartDriver(VmCliDriver):
             raise DriverError(
                 f"cannot read what `tart {words[0]}` said; upgrade tart: {output[:200]!r}"
             ) from None
+
+
+def _softnet_flags(
+    closed: Sequence[IPv4Network], allowed: Sequence[IPv4Network], run_flags: Sequence[str]
+) -> list[str]:
+    """Flags for `tart run`. It heeds only the last of each, so the rules in the operator's `run_flags` join ours."""
+    rules = {
+        _ALLOW: [*_HOST_DNS, *(f"out {network}" for network in allowed)],
+        _BLOCK: [_HOST, *(f"out {network}" for network in closed)],
+    }
+    others, words = [], iter(run_flags)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag in rules:
+            rules[flag].append(value if equals else next(words, ""))
+        elif flag != "--net-softnet":
+            others.append(word)
+    return [*others, "--net-softnet", *(f"{flag}={','.join(each)}" for flag, each in rules.items())]

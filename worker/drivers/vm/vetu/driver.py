@@ -18,11 +18,11 @@ from traforetto.worker.drivers.vm.cli.login import NewSocket
 from traforetto.worker.drivers.vm.cli.machine import CliMachine
 from traforetto.worker.drivers.vm.cli.tool import ToolError, home_of
 from traforetto.worker.drivers.vm.settings import VmCliSettings
-from traforetto.worker.drivers.vm.shared.full_disk import FullDiskWatch, paused_for_disk
+from traforetto.worker.drivers.vm.shared.full_disk import PAUSED_FOR_DISK, FullDiskWatch
 from traforetto.worker.drivers.vm.shared.tools import kvm_obstacle
-from traforetto.worker.drivers.vm.vetu.hypervisor import hypervisor_obstacle, search_path_for
 from traforetto.worker.drivers.vm.vetu.namespace import INSTALL, Namespaces
 from traforetto.worker.drivers.vm.vetu.tool import VetuTool
+from traforetto.worker.errors import DiskShortageError
 
 _CAPABILITIES = {"cap_net_bind_service": 10, "cap_net_admin": 12, "cap_net_raw": 13}
 _ALLOW_NAMESPACES = (
@@ -60,7 +60,7 @@ class VetuDriver(VmCliDriver):
         return obstacle
 
     async def isolation_obstacle(self) -> Probe | None:
-        obstacle = await hypervisor_obstacle(self.tool)
+        obstacle = await self.tool.hypervisor_obstacle()
         if obstacle or not self.filters_network:
             return obstacle
         if program := self.namespaces.missing_program():
@@ -80,7 +80,7 @@ class VetuDriver(VmCliDriver):
         if self.filters_network:
             machine.namespace_pid.touch()
             line = [*self.namespaces.create_prefix(self.closed_networks(), machine.namespace_pid), *line]
-        search_path = search_path_for(self.tool, machine.folder / "bin")
+        search_path = self.tool.search_path_for(machine.folder / "bin")
         await self.tool.launch(lambda: machine.launch(line, search_path))
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
@@ -106,7 +106,7 @@ class VetuDriver(VmCliDriver):
         if not machine.paused:
             return False
         if self._disk.full:
-            raise paused_for_disk()
+            raise DiskShortageError(PAUSED_FOR_DISK)
         machine.set_paused(False)
         return True
 

@@ -94,7 +94,7 @@ async def test_an_ordinary_users_worker_makes_and_enters_the_namespace_by_a_user
     assert (await driver.probe()).usable
     machine = driver.machine("g_plain")
     machine.folder.mkdir(parents=True)
-    creating = driver.namespaces.creating(driver.closed_networks(), machine.namespace_pid)
+    creating = driver.namespaces.create_prefix(driver.closed_networks(), machine.namespace_pid)
     machine.launch([*creating, "sh", "-c", "ip rule; echo up; exec sleep 600"])
     try:
         eventually(lambda: machine.console_tail().endswith("up"))

@@ -14,7 +14,7 @@ from tests.harness.tools import files_under
 from tests.harness.waiting import eventually
 from traforetto.worker.drivers.base import Hibernation, SavedOrigin
 from traforetto.worker.drivers.catalog import DriverSettings
-from traforetto.worker.drivers.vm.cloud_hypervisor import config, driver, sockets
+from traforetto.worker.drivers.vm.cloud_hypervisor import config, driver
 from traforetto.worker.drivers.vm.cloud_hypervisor.machine import CloudHypervisorMachine
 from traforetto.worker.drivers.vm.shared import disks, full_disk
 from traforetto.worker.drivers.vm.shared.images import read_image
@@ -117,7 +117,7 @@ async def test_a_step_before_the_launch_that_fails_leaves_nothing(bench, program
 async def test_an_image_that_cannot_boot_is_explained_and_leaves_nothing(
     bench, monkeypatch, changes, complaint
 ):
-    monkeypatch.setattr(sockets, "_VSOCK_SECONDS", 0.5)
+    monkeypatch.setattr("traforetto.worker.drivers.vm.cloud_hypervisor.machine._VSOCK_SECONDS", 0.5)
     (change_image(bench, **changes) / "empty").touch()
     with pytest.raises(DriverError, match=complaint):
         await bench.started()
@@ -216,12 +216,14 @@ async def test_the_deepest_saved_image_is_one_that_it_opens(bench, monkeypatch):
     ],
 )
 async def test_the_stand_in_refuses_a_config_that_is_wrong(bench, monkeypatch, change, complaint):
+    right = config.vm_config
+
     def wrong(*arguments):
-        change(asked := config.vm_config(*arguments))
+        change(asked := right(*arguments))
         return asked
 
     monkeypatch.setattr(config, "has_landlock", lambda: True)
-    monkeypatch.setattr("traforetto.worker.drivers.vm.cloud_hypervisor.machine.vm_config", wrong)
+    monkeypatch.setattr(config, "vm_config", wrong)
     with pytest.raises(DriverError, match=complaint):
         await bench.started()
 

@@ -10,9 +10,9 @@ import pytest
 from tests.contract.driver import Bench
 from traforetto.worker.drivers.catalog import DriverSettings
 from traforetto.worker.drivers.vm.qemu import boot_snapshots
+from traforetto.worker.drivers.vm.qemu.boot_snapshots import checked_disk, seal
 from traforetto.worker.drivers.vm.qemu.emulator import Emulator, Hardware
 from traforetto.worker.drivers.vm.qemu.machine import QemuMachine
-from traforetto.worker.drivers.vm.qemu.snapshot_file import checked_disk, seal
 from traforetto.worker.drivers.vm.shared.disks import BASE, make_disk_on
 from traforetto.worker.errors import DriverError
 
