@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple
 
 from cachetools import FIFOCache
@@ -43,10 +43,7 @@ class ClientInventory:
     """One client's saved images and volumes, merged across the fleet."""
 
     def __init__(
-        self,
-        held: dict[str, StorageInventory],
-        overrides: Mapping[str, Overrides],
-        deleted: Callable[[str], bool],
+        self, held: dict[str, StorageInventory], overrides: Mapping[str, Overrides], deleted: Container[str]
     ) -> None:
         """`held` and `overrides` are by worker id."""
         self.images: dict[str, HeldImage] = {}  # by digest
@@ -57,12 +54,12 @@ class ClientInventory:
         by_store: dict[tuple[str, str], HeldVolume] = {}
         for worker_id, inventory in held.items():
             for image in inventory.images:
-                if not deleted(image.digest) and not overrides[worker_id].deletes(image):
+                if image.digest not in deleted and not overrides[worker_id].deletes(image):
                     superseded = overrides[worker_id].supersedes(image)
                     self._add_image(
                         worker_id, image.model_copy(update={"latest": False}) if superseded else image
                     )
-            for volume in (one for one in inventory.volumes if not deleted(one.volume_id)):
+            for volume in (one for one in inventory.volumes if one.volume_id not in deleted):
                 key = volume.store, volume.name
                 by_store[key] = _merged(by_store.get(key), worker_id, volume)
         self._name_volumes(by_store.values(), overrides)
@@ -117,7 +114,7 @@ class Catalog:
         self._clients_on: dict[str, set[str]] = {}
         self._merged_by_client: dict[str, ClientInventory] = {}
         self._unchecked: defaultdict[str, set[str]] = defaultdict(set)  # clients, by the worker to be told
-        self._tombstones = FIFOCache[str, None](_MAX_TOMBSTONES)
+        self.deleted = FIFOCache[str, None](_MAX_TOMBSTONES)  # images' digests and volumes' ids
         self._instances: dict[str, str] = {}  # by worker
         self._overrides: dict[tuple[str, str], Overrides] = {}  # by client and instance
 
@@ -128,7 +125,7 @@ class Catalog:
         if client_id not in self._merged_by_client:
             held = self._held[client_id]
             overrides = {one: self.overrides(client_id, self._instances[one]) for one in held}
-            self._merged_by_client[client_id] = ClientInventory(held, overrides, self.is_deleted)
+            self._merged_by_client[client_id] = ClientInventory(held, overrides, self.deleted)
         return self._merged_by_client[client_id]
 
     def clients_on(self, worker_id: str) -> Iterable[str]:
@@ -168,11 +165,8 @@ class Catalog:
 
     def note_deleted(self, client_id: str, ids: Iterable[str]) -> None:
         """Hide deleted images' digests or volumes' ids, which other workers may go on reporting for a while."""
-        self._tombstones.update(dict.fromkeys(ids))
+        self.deleted.update(dict.fromkeys(ids))
         self._changed(client_id)
-
-    def is_deleted(self, digest_or_id: str) -> bool:
-        return digest_or_id in self._tombstones
 
     def stale_images_on(self, worker_id: str) -> tuple[list[str], list[str]]:
         """The worker's superseded images and its deleted ones. Each is returned until it reports the change."""
@@ -182,7 +176,7 @@ class Catalog:
             newest, count_before = self.of(client_id).newest, len(superseded) + len(deleted)
             overrides = self.overrides(client_id, self._instances[worker_id])
             for image in self._held[client_id][worker_id].images:
-                if self.is_deleted(image.digest) or overrides.deletes(image):
+                if image.digest in self.deleted or overrides.deletes(image):
                     deleted.append(image.digest)
                 elif overrides.supersedes(image) or (image.latest and newest[image.name].stamp > image.stamp):
                     superseded.append(image.digest)
@@ -198,9 +192,8 @@ class Catalog:
         image = inventory.find(reference) if reference.digest else inventory.newest.get(reference.name)
         if image is None or not (reference.digest or image.latest or image.pulled):
             return None
-        return PoolKey(image.virtualization, str(image.reference), key.cpu), inventory.images[
-            image.digest
-        ].workers
+        key = PoolKey(image.virtualization, str(image.reference), key.cpu)
+        return key, inventory.images[image.digest].workers
 
     def _changed(self, client_id: str) -> None:
         self._merged_by_client.pop(client_id, None)
@@ -208,4 +201,4 @@ class Catalog:
             self._unchecked[worker_id].add(client_id)
 
 
-_NOTHING = ClientInventory({}, {}, lambda _: False)
+_NOTHING = ClientInventory({}, {}, ())

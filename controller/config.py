@@ -20,7 +20,6 @@ class LiveConfig:
         self._stamp = self._read_stamp()
         self.settings = load()
         self.revision = 0
-        self.broken = False
         self._apply(self.settings)
 
     def refresh(self) -> None:
@@ -43,6 +42,11 @@ class LiveConfig:
 
     def quota_for(self, client_id: str) -> QuotaTable | None:
         return self._quotas.get(client_id) or self._quotas.get("*")
+
+    def max_storage_mib(self, client_id: str) -> int | None:
+        self.refresh()
+        quota = self.quota_for(client_id)
+        return quota.max_storage_mib if quota else None
 
     def _apply(self, settings: ControllerSettings) -> None:
         self.pools = settings.pools()

@@ -35,7 +35,7 @@ class Fleet:
         self.catalog = Catalog()
         self.targets = Targets(config, registry, self.catalog)
         self.deleting_volumes: set[str] = set()  # by their ids
-        self._config = config
+        self.config = config
         self._placer = Placer()
         self.accounts = ClientUsage()
         self.members = Members(registry, self.catalog, self.accounts)
@@ -74,7 +74,7 @@ class Fleet:
         self.registry.check_versions()
         if (earlier := self.accounts.sandbox_with_key(request.idempotency)) is not None:
             return self._place_again(earlier, request, now)
-        quota = self._config.quota_for(request.client_id)
+        quota = self.config.quota_for(request.client_id)
         if now < self.registry.settled_at and (quota or request.idempotency or not self.registry.workers):
             # A worker that has yet to register may hold this client's sandboxes, or the one that this key made.
             raise self.registry.still_starting()
@@ -125,7 +125,8 @@ class Fleet:
         """Whether every worker has either reported its images and volumes, or is known to be away."""
         if now < self.registry.settled_at or self.members.are_joining():
             return False
-        self.members.settle(now)
+        if not self.members.settled:  # the wait for an earlier controller's workers has just ended
+            self.members.review(now)
         return True
 
     async def wait_if_new(self) -> None:
@@ -160,7 +161,7 @@ class Fleet:
     def set_draining(self, worker: WorkerEntry, draining: bool) -> None:
         worker.draining = draining
         self._placer.reindex(worker)
-        self.targets.mark_stale()
+        self.targets.stale = True
 
     def sweep(self, now: float) -> list[WorkerEntry]:
         """Drop lapsed reservations and long-silent workers, and return those workers."""
@@ -178,7 +179,7 @@ class Fleet:
                 worker.draining = previous.draining
             self._forget(previous, now)
         self.registry.workers[worker.worker_id] = worker
-        self.targets.mark_stale()
+        self.targets.stale = True
         return worker
 
     def _forget(self, worker: WorkerEntry, now: float) -> None:
@@ -227,16 +228,12 @@ class Fleet:
                 f"no {request.virtualization} worker has room for cpu={request.cpu}{disks}. "
                 f"{causes}Try again, or delete a sandbox"
             )
+        workers = self.registry.workers
         if locality is not ANYWHERE:
-            workers = self.registry.workers
-            raise unsatisfiable(
-                request,
-                [one for name, one in workers.items() if self._placer.set_of([name]) & locality.among],
-            )
+            near = [one for name, one in workers.items() if self._placer.set_of([name]) & locality.among]
+            raise unsatisfiable(request, near)
         # Workers of one kind differ only in their memory.
-        raise unsatisfiable(
-            request, self.registry.workers.values() if serving else self._placer.one_of_each_kind()
-        )
+        raise unsatisfiable(request, workers.values() if serving else self._placer.one_of_each_kind())
 
     def _locality_of(self, request: PlacementRequest, now: float) -> StorageLocality:
         inventory, locality = self.catalog.of(request.client_id), ANYWHERE
@@ -328,7 +325,7 @@ class Fleet:
             idempotency=request.idempotency,
             volumes=[real_names.get(name, name) for name in request.volumes],
         )
-        expires_at = now + self._config.settings.reservation_seconds
+        expires_at = now + self.config.settings.reservation_seconds
         reservation = Reservation(sandbox, key, worker.usage_of(request), expires_at)
         worker.reserve(reservation)
         self.accounts.add(sandbox)
@@ -338,9 +335,9 @@ class Fleet:
     def _ticket(
         self, worker: WorkerEntry, sandbox_id: str, key: PoolKey, request: PlacementRequest, now: float
     ) -> Ticket:
-        warmup = self._config.warmup_for(key)
+        warmup = self.config.warmup_for(key)
         # The ticket dies well before its reservation, so that a heartbeat has time to report its use.
-        life = self._config.settings.reservation_seconds * 2 / 3
+        life = self.config.settings.reservation_seconds * 2 / 3
         return Ticket(
             sandbox_id=sandbox_id,
             demand=request,

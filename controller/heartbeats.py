@@ -1,6 +1,7 @@
 """The route that ingests a worker's heartbeat, and replies with its warm targets and whatever else it must know."""
 
 import time
+from dataclasses import dataclass
 from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -16,7 +17,6 @@ from traforetto.common.http.gate import Call
 from traforetto.common.http.requests import read_bytes
 from traforetto.common.http.responses import json_response
 from traforetto.common.protocol.heartbeats import PROTOCOL_VERSION, Heartbeat, HeartbeatReply, Versioned
-from traforetto.controller.config import LiveConfig
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
 from traforetto.controller.webhooks import Webhooks
@@ -25,12 +25,11 @@ M = TypeVar("M", bound=BaseModel)
 _MAX_REPORT_BYTES = 64 * limits.MIB
 
 
+@dataclass(eq=False, repr=False)
 class HeartbeatRoutes:
-    def __init__(self, config: LiveConfig, auth: Authenticator, fleet: Fleet, webhooks: Webhooks) -> None:
-        self._config = config
-        self._auth = auth
-        self._fleet = fleet
-        self._webhooks = webhooks
+    _auth: Authenticator
+    _fleet: Fleet
+    _webhooks: Webhooks
 
     async def ingest_heartbeat(self, request: Request, call: Call) -> Response:
         body = await read_bytes(request, None, _MAX_REPORT_BYTES)
@@ -47,13 +46,13 @@ class HeartbeatRoutes:
                 f"the controller is in {self._auth.mode} mode and this worker is in {report.auth_mode} mode; "
                 "give both the same JWT secret, or neither",
             )
-        self._config.refresh()
+        self._fleet.config.refresh()
         worker = self._fleet.heartbeat(report, now)
         self._webhooks.publish(report.instance_id, report.events)
         return json_response(self._reply_to(worker, now))
 
     def _reply_to(self, worker: WorkerEntry, now: float) -> HeartbeatReply:
-        fleet, settings = self._fleet, self._config.settings
+        fleet, settings = self._fleet, self._fleet.config.settings
         superseded, deleted = fleet.catalog.stale_images_on(worker.worker_id)
         return HeartbeatReply(
             protocol=PROTOCOL_VERSION,
@@ -61,7 +60,7 @@ class HeartbeatRoutes:
             heartbeat_seconds=settings.heartbeat_seconds,
             draining=worker.draining,
             targets=fleet.targets.of(worker, now),
-            warmups=self._config.warmups,
+            warmups=fleet.config.warmups,
             console_origins=settings.allowed_origins,
             delivered_events=self._webhooks.take_delivered(worker.report.instance_id),
             wants_all_inventories=worker.worker_id in fleet.catalog.incomplete,

@@ -3,9 +3,11 @@
 import json
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import structlog
+from pydantic import BaseModel
 
 from traforetto.common.protocol.heartbeats import SandboxReport
 from traforetto.common.protocol.roster import RosterRow
@@ -84,19 +86,18 @@ class Members:
         lost = [store for store in stores if store and not self._is_reachable(store)]
         return [member for store in lost for member in self.away_from(store)]
 
-    def set_names(self, instance_id: str, client_id: str, names: HeldNames) -> None:
-        self.roster.put(
-            json.dumps(["names", instance_id, client_id]), names.model_dump(exclude_defaults=True)
-        )
+    @contextmanager
+    def editing_names(self, worker: WorkerEntry, client_id: str) -> Iterator[HeldNames]:
+        """Yield a copy of the client's names on a worker, and put it in the roster after the block."""
+        names = self.names_of(client_id).get(worker.report.instance_id, HeldNames()).model_copy(deep=True)
+        yield names
+        self._put(["names", worker.report.instance_id, client_id], names)
 
     def set_overrides(self, instance_id: str, client_id: str, overrides: Overrides) -> None:
-        key = json.dumps(["overrides", instance_id, client_id])
-        self.roster.put(key, overrides.model_dump(exclude_defaults=True))
+        self._put(["overrides", instance_id, client_id], overrides)
 
     def set_member(self, instance_id: str, member: Member | None) -> None:
-        value = member.model_dump(mode="json", exclude_defaults=True) if member else {}
-        is_guess = member is not None and member.state == "unknown"
-        self.roster.put(json.dumps(["member", instance_id]), value, is_guess=is_guess)
+        self._put(["member", instance_id], member, is_guess=member is not None and member.state == "unknown")
 
     def ingest(self, worker: WorkerEntry, now: float) -> None:
         """Update the roster from a worker's report. Call it after the catalog has that, and before the accounts do."""
@@ -129,11 +130,6 @@ class Members:
             for one in workers.values()
         )
 
-    def settle(self, now: float) -> None:
-        """Review the members if that has not been done since the wait for an earlier controller's workers ended."""
-        if not self.settled:
-            self.review(now)
-
     def review(self, now: float) -> None:
         """Note who has fallen silent or has not come back, and drop those that are no longer of interest."""
         missing = {}
@@ -158,12 +154,19 @@ class Members:
                 if worker is not None:
                     self._stop_counting(instance_id)  # another state directory has taken its place
                 elif instance_id not in self._counted:
-                    self._count(instance_id, member.sandboxes or [])
+                    # Its sandboxes count for quotas and idempotency keys, as if this controller saw it leave.
+                    self._counted[instance_id] = member.sandboxes or []
+                    for sandbox in self._counted[instance_id]:
+                        self._accounts.add(sandbox)
             else:
                 self._stop_counting(instance_id)
                 if member.state == "away" and self.settled and not self.is_needed(instance_id):
                     self.set_member(instance_id, None)
         self._registry.missing = missing
+
+    def _put(self, key: list[str], row: BaseModel | None, *, is_guess: bool = False) -> None:
+        value = row.model_dump(mode="json", exclude_defaults=True) if row else {}
+        self.roster.put(json.dumps(key), value, is_guess=is_guess)
 
     def _away(self) -> list[Member]:
         return [member for one, member in self.all.items() if self.is_away(one)]
@@ -200,16 +203,10 @@ class Members:
         for client_id in clients:
             inventory = self._catalog.inventory(client_id, worker.worker_id)
             names = self.names_of(client_id).get(instance_id, HeldNames())
-            self.set_names(instance_id, client_id, names.updated(inventory, member.stores.shared_store))
+            self._put(["names", instance_id, client_id], names.updated(inventory, member.stores.shared_store))
             self.set_overrides(
                 instance_id, client_id, self._catalog.overrides(client_id, instance_id).updated(inventory)
             )
-
-    def _count(self, instance_id: str, sandboxes: list[SandboxReport]) -> None:
-        """Count an absent member's sandboxes for quotas and idempotency keys, as if this controller saw it leave."""
-        self._counted[instance_id] = sandboxes
-        for sandbox in sandboxes:
-            self._accounts.add(sandbox)
 
     def _stop_counting(self, instance_id: str) -> None:
         for sandbox in self._counted.pop(instance_id, ()):

@@ -5,6 +5,7 @@ It refuses requests that the absent worker could contradict, and notes in the ro
 
 import shlex
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.storage import Reference
@@ -15,11 +16,11 @@ from traforetto.controller.registry import WorkerRegistry
 from traforetto.controller.roster_rows import HeldNames, Member, Overrides
 
 
+@dataclass(eq=False, repr=False)
 class NameGuard:
-    def __init__(self, registry: WorkerRegistry, catalog: Catalog, members: Members) -> None:
-        self._registry = registry
-        self._catalog = catalog
-        self._members = members
+    _registry: WorkerRegistry
+    _catalog: Catalog
+    _members: Members
 
     def away(self, hostnames: Iterable[str], what: str) -> ApiError:
         """The error for a request that needs these absent workers. `what` completes "it ..."."""
@@ -105,7 +106,8 @@ class NameGuard:
         found = False
         for instance_id, names in self._members.names_of(client_id).items():
             overrides = self._overrides(client_id, instance_id)
-            if self._is_retired(instance_id) and name in names.volumes and name not in overrides.displaced:
+            retired = not self._members.is_present(instance_id) and not self._members.is_away(instance_id)
+            if retired and name in names.volumes and name not in overrides.displaced:
                 overrides.displaced.append(name)
                 self._members.set_overrides(instance_id, client_id, overrides)
                 found = True
@@ -150,9 +152,6 @@ class NameGuard:
     def _overrides(self, client_id: str, instance_id: str) -> Overrides:
         return self._catalog.overrides(client_id, instance_id).model_copy(deep=True)
 
-    def _is_retired(self, instance_id: str) -> bool:
-        return not self._members.is_present(instance_id) and not self._members.is_away(instance_id)
-
     def _away(self, client_id: str) -> Iterator[tuple[str, Member, HeldNames]]:
         for instance_id, names in self._members.names_of(client_id).items():
             if self._members.is_away(instance_id):
@@ -163,12 +162,10 @@ class NameGuard:
             names for one, names in self._members.names_of(client_id).items() if self._members.is_present(one)
         ]
 
-    def _unlisted(self, client_id: str) -> list[tuple[Member, HeldNames]]:
-        return [
-            (member, names)
-            for instance_id, member, names in self._away(client_id)
-            if not self._members.is_in_catalog(instance_id)
-        ]
+    def _unlisted(self, client_id: str) -> Iterator[tuple[Member, HeldNames]]:
+        for instance_id, member, names in self._away(client_id):
+            if not self._members.is_in_catalog(instance_id):
+                yield member, names
 
     def _may_have_any_volume(self) -> list[Member]:
         """Absent members whose volumes are not known. A present worker that shares their directory would see them."""

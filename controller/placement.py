@@ -10,7 +10,7 @@ from traforetto.common.api.nix import is_nix
 from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.controller.registry import WorkerEntry
-from traforetto.warmup.worker_sets import WorkerSet, first_of
+from traforetto.warmup.worker_sets import WorkerSet, first_of, members
 
 Choice = tuple[WorkerEntry, PoolKey]
 _Label = tuple[object, ...]
@@ -157,11 +157,8 @@ class Placer:
 
     def large_enough(self, request: PlacementRequest, locality: StorageLocality) -> Iterator[WorkerEntry]:
         """The workers that could serve the request if they were empty."""
-        serving = self._serving(request) & locality.among
-        while serving:
-            serving ^= 1 << (index := first_of(serving))
-            if self._workers[index].has_the_memory(request):
-                yield self._workers[index]
+        serving = (self._workers[index] for index in members(self._serving(request) & locality.among))
+        return (worker for worker in serving if worker.has_the_memory(request))
 
     def _serving(self, request: PlacementRequest) -> WorkerSet:
         return sum(

@@ -18,7 +18,7 @@ class Redirector:
     def __init__(
         self, app: ASGIApp, registry: WorkerRegistry, auth: Authenticator, guard: OriginGuard | None
     ) -> None:
-        self.responses: Counter[int] = Counter()
+        self.responses = Counter({307: 0})
         self._app = app
         self._registry = registry
         self._handoff = auth.handoff if auth.production else None

@@ -114,14 +114,13 @@ class WorkerEntry:
         self._reserved_keys[reservation.key] += 1
         self._reserved = self._reserved.plus(reservation.usage)
 
-    def release(self, sandbox_id: str) -> Reservation | None:
+    def release(self, sandbox_id: str) -> None:
         reservation = self.reservations.pop(sandbox_id, None)
         if reservation is not None:
             self._reserved_keys[reservation.key] -= 1
             if not self._reserved_keys[reservation.key]:
                 del self._reserved_keys[reservation.key]
             self._reserved = self._reserved.minus(reservation.usage)
-        return reservation
 
 
 class WorkerRegistry:

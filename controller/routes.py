@@ -1,6 +1,7 @@
-"""The controller's routes for creating, listing and cleaning up sandboxes, workers' own requests, and its health."""
+"""The controller's routes for creating and listing sandboxes, workers' own requests, and its health."""
 
 import time
+from dataclasses import dataclass
 
 import structlog
 from starlette.requests import Request
@@ -10,60 +11,44 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import CreateRequest, ListQuery
 from traforetto.common.api.storage import SAVED, Reference
 from traforetto.common.auth.authenticator import Authenticator
+from traforetto.common.http import requests
 from traforetto.common.http.gate import Call
 from traforetto.common.http.public_routes import Status
-from traforetto.common.http.requests import (
-    digest,
-    idempotency_of,
-    parse_body,
-    read_bytes,
-    read_query,
-    refuse_query,
-)
 from traforetto.common.http.responses import json_response
 from traforetto.common.protocol.inventories import SavePermit, SaveRequest
 from traforetto.common.protocol.placement import TICKET_CONTEXT, Placement, PlacementRequest, redirect_to
-from traforetto.common.telemetry.instruments import Telemetry
-from traforetto.controller.config import LiveConfig
+from traforetto.common.telemetry.instruments import Labels, Telemetry
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.images import ImageRoutes
-from traforetto.controller.metrics import ControllerMetrics
-from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.volumes import VolumeRoutes
 
-log = structlog.get_logger()
 
-
+@dataclass(eq=False, repr=False)
 class ControllerRoutes:
-    def __init__(
-        self,
-        config: LiveConfig,
-        auth: Authenticator,
-        fleet: Fleet,
-        fan_out: FanOut,
-        images: ImageRoutes,
-        volumes: VolumeRoutes,
-        quorum: RosterQuorum,
-        telemetry: Telemetry,
-        metrics: ControllerMetrics,
-    ) -> None:
-        self._config = config
-        self._auth = auth
-        self._fleet = fleet
-        self._fan_out = fan_out
-        self._images = images
-        self._volumes = volumes
-        self._quorum = quorum
-        self._telemetry = telemetry
-        self._metrics = metrics
+    _auth: Authenticator
+    _fleet: Fleet
+    _fan_out: FanOut
+    _images: ImageRoutes
+    _volumes: VolumeRoutes
+    _telemetry: Telemetry
+
+    def __post_init__(self) -> None:
+        telemetry = self._telemetry
+        self._placement_seconds = telemetry.histogram(
+            "controller.placement.duration_seconds", "Time to choose a worker"
+        )
+        self._no_capacity = telemetry.counter(
+            "controller.no_capacity.total", "Creates refused for want of room"
+        )
+        telemetry.gauge("controller.worker.up", "1 while a known worker reports, else 0", self._liveness)
 
     async def create_sandbox(self, request: Request, call: Call) -> Response:
         caller = call.caller
-        refuse_query(request)
-        body = await read_bytes(request, call)
-        wanted = parse_body(body, CreateRequest)
-        settings = self._config.settings
+        requests.refuse_query(request)
+        body = await requests.read_bytes(request, call)
+        wanted = requests.parse_body(body, CreateRequest)
+        settings = self._fleet.config.settings
         virtualization = wanted.virtualization or settings.default_virtualization
         default_image = settings.default_image if virtualization == settings.default_virtualization else None
         placement = PlacementRequest(
@@ -73,8 +58,8 @@ class ControllerRoutes:
             cpu=wanted.cpu,
             memory_mib=wanted.memory_mib,
             needs_network_policy=wanted.network is not None,
-            idempotency=idempotency_of(request, caller.client_id),
-            body_digest=digest(body),
+            idempotency=requests.idempotency_of(request, caller.client_id),
+            body_digest=requests.digest(body),
             volumes=sorted({mount.name for mount in wanted.volumes.values()}),
         )
         if placement.idempotency:
@@ -88,13 +73,13 @@ class ControllerRoutes:
 
     async def place_for_worker(self, request: Request, call: Call) -> Response:
         """Place a create again for a worker that turned out full, or place a fork."""
-        placement = parse_body(await read_bytes(request, None), PlacementRequest)
+        placement = requests.parse_body(await requests.read_bytes(request, None), PlacementRequest)
         with self._telemetry.span("placement", virtualization=placement.virtualization, cpu=placement.cpu):
             return json_response(self._place(placement))
 
     async def permit_save(self, request: Request, call: Call) -> Response:
         """Let a worker write an image or a volume. It retries on `worker_unavailable`, so this waits only briefly."""
-        wanted = parse_body(await read_bytes(request, None), SaveRequest)
+        wanted = requests.parse_body(await requests.read_bytes(request, None), SaveRequest)
         worker, now = self._fleet.registry.workers.get(wanted.worker_id), time.monotonic()
         if not self._fleet.knows_all(now):
             raise self._fleet.registry.still_starting()
@@ -106,22 +91,18 @@ class ControllerRoutes:
             self._volumes.claim_name(worker, wanted, wanted.volume_mib)
             permit = SavePermit(stamp=0)
         if not Reference(wanted.name).is_step:
-            await self._quorum.confirm(
-                max(1.5 * self._config.settings.heartbeat_seconds, 3), worker.worker_id
+            await self._fan_out.confirm_roster(
+                max(1.5 * self._fleet.config.settings.heartbeat_seconds, 3), worker.worker_id
             )
         return json_response(permit)
 
     async def list_sandboxes(self, request: Request, call: Call) -> Response:
-        query, caller = read_query(request, ListQuery), call.caller
+        query, caller = requests.read_query(request, ListQuery), call.caller
         await self._fleet.wait_if_new()
         if time.monotonic() < self._fleet.registry.settled_at:
             raise self._fleet.registry.still_starting()
         await call.enter_async_context(call.budget.scans)  # until its response has been read
         return json_response(await self._fan_out.sandboxes(None if caller.admin else caller.client_id, query))
-
-    async def clean_up(self, request: Request, call: Call) -> Response:
-        refuse_query(request)
-        return json_response(await self._fan_out.cleanup())
 
     def health(self) -> dict[str, Status]:
         registry, now = self._fleet.registry, time.monotonic()
@@ -129,13 +110,18 @@ class ControllerRoutes:
         complete = all(reporting) and not self._fleet.members.missing() and not registry.incompatible
         return {
             "api": "ok",
-            "config": "degraded" if self._config.broken else "ok",
+            "config": "degraded" if self._fleet.config.broken else "ok",
             "workers": "ok" if reporting and complete else "degraded",
         }
 
     def health_detail(self) -> str | None:
         error = self._fleet.registry.version_error()
         return error.message if error else None
+
+    def _liveness(self) -> list[tuple[float, Labels]]:
+        registry, now = self._fleet.registry, time.monotonic()
+        workers = list(registry.workers.values())
+        return [(int(registry.available(one, now)), {"worker_id": one.worker_id}) for one in workers]
 
     async def _pin_saved_image(
         self, call: Call, placement: PlacementRequest, virtualization_asked: str | None
@@ -154,7 +140,7 @@ class ControllerRoutes:
         placement.virtualization, placement.image_pushed = image.virtualization, image.pushed_to is not None
 
     def _place(self, placement: PlacementRequest) -> Placement:
-        self._config.refresh()
+        self._fleet.config.refresh()
         started_at = time.monotonic()
         result = "placed"
         try:
@@ -162,10 +148,10 @@ class ControllerRoutes:
         except ApiError as error:
             result = error.code
             if error.code == "no_capacity":
-                self._metrics.no_capacity.add({})
+                self._no_capacity.add({})
             raise
         finally:
-            self._metrics.placement_seconds.record(time.monotonic() - started_at, {"result": result})
+            self._placement_seconds.record(time.monotonic() - started_at, {"result": result})
         structlog.contextvars.bind_contextvars(worker_id=worker.worker_id, sandbox_id=ticket.sandbox_id)
         sealed = worker.sealer.seal(ticket.model_dump_json(exclude_defaults=True).encode(), TICKET_CONTEXT)
         return Placement(worker_id=worker.worker_id, url=worker.report.url, sealed_ticket=sealed.decode())

@@ -19,25 +19,26 @@ from traforetto.common.http.gate import Gate
 from traforetto.common.http.public_routes import PublicRoutes
 from traforetto.common.http.routing import Router
 from traforetto.common.http.serving.server import fleet_client, raise_open_file_limit, serving, url_of
+from traforetto.common.http.web.routes import site_routes
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 from traforetto.common.tasks import Tasks
 from traforetto.common.telemetry.instruments import Telemetry
 from traforetto.controller.config import LiveConfig
-from traforetto.controller.console.routes import console_routes
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.heartbeats import HeartbeatRoutes
 from traforetto.controller.images import ImageRoutes
-from traforetto.controller.metrics import ControllerMetrics
 from traforetto.controller.redirect import Redirector
 from traforetto.controller.registry import WorkerRegistry
-from traforetto.controller.roster_quorum import RosterQuorum
 from traforetto.controller.routes import ControllerRoutes
 from traforetto.controller.volumes import VolumeRoutes
 from traforetto.controller.webhooks import Webhooks
 from traforetto.controller.workers import WorkerRoutes
 
 log = structlog.get_logger()
+
+# Workers join while a console's page is open, and their addresses are not for callers without a token.
+_ANY_ADDRESS = "http: https: ws: wss:"
 
 
 @asynccontextmanager
@@ -55,7 +56,6 @@ async def running_controller(
         settings.heartbeat_seconds, settings.forget_worker_seconds, auth.secrets, time.monotonic() + grace
     )
     fleet = Fleet(config, registry)
-    metrics = ControllerMetrics(telemetry, registry)
     guard = None if auth.production else OriginGuard(settings.host, settings.allowed_origins)
 
     async with AsyncExitStack() as stack:
@@ -64,24 +64,22 @@ async def running_controller(
         to_receivers = await stack.enter_async_context(httpx.AsyncClient(timeout=None))
         stack.push_async_callback(tasks.close)
         webhooks = Webhooks(settings.webhook, to_receivers, tasks)
-        fan_out = FanOut(registry, to_workers)
-        quorum = RosterQuorum(fleet, fan_out, tasks)
-        images = ImageRoutes(config, fleet, fan_out, quorum, tasks)
-        volumes = VolumeRoutes(config, fleet, fan_out, quorum)
-        routes = ControllerRoutes(config, auth, fleet, fan_out, images, volumes, quorum, telemetry, metrics)
+        fan_out = FanOut(fleet, to_workers, tasks)
+        images = ImageRoutes(fleet, fan_out, tasks)
+        volumes = VolumeRoutes(fleet, fan_out)
+        routes = ControllerRoutes(auth, fleet, fan_out, images, volumes, telemetry)
         router = Router(auth, Gate(Budgets()), {})
-        handlers = [
-            routes,
-            HeartbeatRoutes(config, auth, fleet, webhooks),
-            WorkerRoutes(fleet, quorum),
-            PublicRoutes(auth, telemetry, routes.health, routes.health_detail),
-        ]
-        table = [
-            *router.routes(operations_of("controller"), handlers, [images, volumes]),
-            *console_routes(router),
-        ]
+        public = PublicRoutes(auth, telemetry, routes.health, routes.health_detail)
+        handlers = [routes, HeartbeatRoutes(auth, fleet, webhooks), public]
+        services = [images, volumes, WorkerRoutes(fleet, fan_out)]
+        table = router.routes(operations_of("controller"), handlers, services)
+        table += site_routes(router, "console", "traforetto.controller.console", connect_to=_ANY_ADDRESS)
         app = Redirector(build_app(table, telemetry, guard), registry, auth, guard)
-        metrics.watch_redirects(app.responses)
+        telemetry.tally(
+            "controller.redirects.total",
+            "Answers to requests that name a sandbox",
+            lambda: [(count, {"status_code": status}) for status, count in list(app.responses.items())],
+        )
         await stack.enter_async_context(serving(app, listener, settings))
         tasks.keep_running("forget_workers", partial(_sweep, fleet, settings.heartbeat_seconds))
         url = url_of(settings, settings.host, listener.getsockname()[1])

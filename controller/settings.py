@@ -1,8 +1,8 @@
 """The controller's settings, with the [[pool]], [[quota]] and [[webhook]] tables of its config file."""
 
-from typing import Annotated
+from typing import Literal, get_args
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import Field, SecretStr, model_validator
 
 from traforetto.common.api.fields import Cpu, Image, Text
 from traforetto.common.api.models import Virtualization
@@ -11,20 +11,14 @@ from traforetto.common.settings import TABLE, ServiceSettings, Settings, UserPat
 from traforetto.warmup.plan import Policy
 from traforetto.warmup.scripts import STOCK_WARMUP
 
-EVENT_TYPES = (
+EventType = Literal[
     "sandbox.created",
     "sandbox.deleted",
     "sandbox.failed",
     "sandbox.hibernated",
     "sandbox.woken",
     "sandboxes.cleanup",
-)
-
-
-def _known_event(name: str) -> str:
-    if name not in EVENT_TYPES:
-        raise ValueError(f"must be one of {', '.join(EVENT_TYPES)}")
-    return name
+]
 
 
 class PoolTable(Settings):
@@ -51,7 +45,7 @@ class WebhookTable(Settings):
     url: str = Field(pattern=r"^https?://[^\s/]+\S*$")
     secret: SecretStr | None = None
     secret_file: UserPath | None = None
-    events: list[Annotated[str, AfterValidator(_known_event)]] = list(EVENT_TYPES)
+    events: list[EventType] = list(get_args(EventType))
 
 
 class ControllerSettings(ServiceSettings):

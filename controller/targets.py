@@ -1,23 +1,28 @@
 """Works out how many warm guests each worker should keep, again whenever demand, leases or the config change."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from operator import add
 
 from traforetto.common.api.storage import SAVED
 from traforetto.common.protocol.heartbeats import Heartbeat
 from traforetto.common.protocol.pools import PoolKey, Target
 from traforetto.controller.catalog import Catalog
 from traforetto.controller.config import LiveConfig
-from traforetto.controller.demand import forecast_demand
 from traforetto.controller.registry import WorkerEntry, WorkerRegistry
 from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal
+from traforetto.warmup.history import forecast
 from traforetto.warmup.packing import WorkerCapacity
-from traforetto.warmup.plan import KEEP_SECONDS, WarmPlan
+from traforetto.warmup.plan import KEEP_SECONDS, DemandForecast, WarmPlan
 
 # Allocation looks at the whole fleet, so a larger fleet waits longer between runs.
 _PAUSE_SECONDS_PER_WORKER = 0.002
 _QUIET_PAUSE_SECONDS_PER_WORKER = 0.01  # while its leases, its workers and its keys stay the same
+_NEGLIGIBLE = 1e-12
+_Stream = tuple[str, PoolKey]  # one client's creates of one key
 
 
 class Targets:
@@ -29,21 +34,18 @@ class Targets:
         self._plan: WarmPlan | None = None
         self._planned: dict[str, int] = {}  # each worker's index in the plan
         self._targets: dict[str, list[Target]] = {}  # by worker, as worked out so far from the plan
-        self._stale = True
+        self.stale = True
         self._computed_at = self._counted_at = float("-inf")
         self._config_revision = 0
-
-    def mark_stale(self) -> None:
-        self._stale = True
 
     def ingest(self, before: Heartbeat, report: Heartbeat) -> None:
         """Mark the targets stale if a worker's new report differs from its last in what they depend on."""
         if report.settled or report.inventories or _inputs_of(before) != _inputs_of(report):
-            self.mark_stale()
+            self.stale = True
 
     def forget(self, worker: WorkerEntry) -> None:
         self._planned.pop(worker.worker_id, None)
-        self.mark_stale()
+        self.stale = True
 
     def of(self, worker: WorkerEntry, now: float) -> list[Target]:
         if self._is_due(now):
@@ -68,7 +70,7 @@ class Targets:
         period = self._config.settings.heartbeat_seconds
         if age < others * _PAUSE_SECONDS_PER_WORKER:
             return False
-        if self._stale or self._config_revision != self._config.revision:
+        if self.stale or self._config_revision != self._config.revision:
             return True
         if age >= max(period, others * _QUIET_PAUSE_SECONDS_PER_WORKER):
             return True
@@ -107,14 +109,14 @@ class Targets:
                 saved_on.setdefault(worker_id, set()).add(found[0])
             return found[0]
 
-        forecast = forecast_demand([one.report for one in self._registry.workers.values()], key_to_warm)
+        demand = _forecast_demand([one.report for one in self._registry.workers.values()], key_to_warm)
         workers = self._in_service(now)
         floors = {key: table.min_count for key, table in self._config.pools.items() if table.min_count}
         capacities = [self._capacity_of(worker, saved_on.get(worker.worker_id, set())) for worker in workers]
-        self._plan = WarmPlan(self._config.settings.allocation, capacities, forecast, floors, self._quota_of)
+        self._plan = WarmPlan(self._config.settings.allocation, capacities, demand, floors, self._quota_of)
         self._planned = {worker.worker_id: index for index, worker in enumerate(workers)}
         self.demand = self._plan.demand
-        self._stale = False
+        self.stale = False
         self._targets.clear()
         self._computed_at = self._counted_at = now
         self._config_revision = self._config.revision
@@ -146,4 +148,35 @@ def _inputs_of(report: Heartbeat) -> object:
         report.shutting_down,
         report.disk.full,
         {(pool.key, pool.failing) for pool in report.pools if pool.demand_by_client or pool.failing},
+    )
+
+
+def _forecast_demand(
+    reports: Collection[Heartbeat], key_to_warm: Callable[[str, PoolKey], PoolKey | None]
+) -> DemandForecast:
+    """Sum the demand that workers report. They keep its history, so it outlasts a controller."""
+    recent: defaultdict[_Stream, float] = defaultdict(float)
+    histories: defaultdict[_Stream, list[float]] = defaultdict(lambda: [0.0] * 4)
+    boots: defaultdict[PoolKey, list[float]] = defaultdict(list)
+    for report in reports:
+        for pool in report.pools:
+            if pool.boot_seconds:
+                boots[pool.key].append(pool.boot_seconds)
+            for client_id, counts in pool.history.items():
+                stream = client_id, pool.key
+                histories[stream] = list(map(add, histories[stream], counts))
+            for client_id, weight in pool.demand_by_client.items():
+                recent[client_id, pool.key] += weight
+    rates = forecast(histories, max((report.history_seconds for report in reports), default=0))
+
+    def by_client(amounts: dict[_Stream, float]) -> dict[str, dict[PoolKey, float]]:
+        found: dict[str, dict[PoolKey, float]] = {}
+        for (client_id, named), amount in amounts.items():
+            if amount > _NEGLIGIBLE and (key := key_to_warm(client_id, named)) is not None:
+                own = found.setdefault(client_id, {})
+                own[key] = own.get(key, 0) + amount
+        return found
+
+    return DemandForecast(
+        by_client(recent), by_client(rates), {key: sum(one) / len(one) for key, one in boots.items()}
     )

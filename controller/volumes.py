@@ -11,22 +11,17 @@ from traforetto.common.http.gate import Call
 from traforetto.common.protocol import inventories
 from traforetto.common.protocol.inventories import SaveRequest, VolumeLookup, VolumeReport
 from traforetto.controller.catalog import ClientInventory, HeldVolume
-from traforetto.controller.config import LiveConfig
 from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.roster_quorum import RosterQuorum
-from traforetto.controller.roster_rows import HeldNames
 
 _ASK_SECONDS = 100
 
 
 class VolumeRoutes:
-    def __init__(self, config: LiveConfig, fleet: Fleet, fan_out: FanOut, quorum: RosterQuorum) -> None:
-        self._config = config
+    def __init__(self, fleet: Fleet, fan_out: FanOut) -> None:
         self._fleet = fleet
         self._fan_out = fan_out
-        self._quorum = quorum
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def create_volume(self, call: Call, request: VolumeRequest) -> Volume:
@@ -48,9 +43,8 @@ class VolumeRoutes:
             raise volume_exists(name)
         self._fleet.guard.displace_volume(client_id, name)
         if not members.all[instance_id].stores.shared_store:
-            names = members.names_of(client_id).get(instance_id, HeldNames())
-            volumes = names.volumes | {name: size_mib}
-            members.set_names(instance_id, client_id, names.model_copy(update={"volumes": volumes}))
+            with members.editing_names(worker, client_id) as names:
+                names.volumes[name] = size_mib
 
     async def list_volumes(self, call: Call) -> VolumeList:
         client_id, volumes = call.caller.client_id, (await self._inventory_of(call)).volumes
@@ -76,7 +70,7 @@ class VolumeRoutes:
             inventory = await self._inventory_of(call)
             guard.check_volume(client_id, name)
             if guard.displace_volume(client_id, name):
-                await self._quorum.confirm(_ASK_SECONDS)
+                await self._fan_out.confirm_roster(_ASK_SECONDS)
                 if name not in inventory.volumes and name not in inventory.conflicts:
                     return
             volume = self._fleet.find_volume(client_id, name)
@@ -118,17 +112,12 @@ class VolumeRoutes:
         away_count, away_bytes = self._fleet.guard.unlisted_usage(client_id)
         if len(inventory.volumes) + away_count >= limits.MAX_VOLUMES:
             raise ApiError("too_many_volumes", f"this client has {limits.MAX_VOLUMES} volumes; delete one")
-        self._config.refresh()
-        quota = self._config.quota_for(client_id)
+        max_mib = self._fleet.config.max_storage_mib(client_id)
         held_mib = inventory.volume_mib + (sum(inventory.image_bytes.values()) + away_bytes) // limits.MIB
-        if (
-            quota
-            and quota.max_storage_mib is not None
-            and held_mib + request.size_mib > quota.max_storage_mib
-        ):
+        if max_mib is not None and held_mib + request.size_mib > max_mib:
             raise ApiError(
                 "quota_exceeded",
-                f"this client's images and volumes take {held_mib:,} of its {quota.max_storage_mib:,} MiB, and this "
+                f"this client's images and volumes take {held_mib:,} of its {max_mib:,} MiB, and this "
                 f"one is of {request.size_mib:,}; give a smaller size_mib, or delete some",
             )
 

@@ -1,52 +1,50 @@
-"""The operator's routes for workers: listing, draining and retiring them."""
+"""The operator's routes for workers: listing, draining, retiring and cleaning them up."""
 
 import time
+from dataclasses import dataclass
 
 import structlog
-from starlette.requests import Request
-from starlette.responses import Response
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import worker_id_for
-from traforetto.common.api.models import WarmPool, Worker, WorkerList
+from traforetto.common.api.models import Cleanup, WarmPool, Worker, WorkerList
 from traforetto.common.api.storage import SAVED
 from traforetto.common.http.gate import Call
-from traforetto.common.http.requests import refuse_query
-from traforetto.common.http.responses import json_response, no_content
+from traforetto.controller.fan_out import FanOut
 from traforetto.controller.fleet import Fleet
 from traforetto.controller.registry import WorkerEntry
-from traforetto.controller.roster_quorum import RosterQuorum
 
 log = structlog.get_logger()
 
 _CONFIRM_SECONDS = 30
 
 
+@dataclass(eq=False, repr=False)
 class WorkerRoutes:
-    def __init__(self, fleet: Fleet, quorum: RosterQuorum) -> None:
-        self._fleet = fleet
-        self._quorum = quorum
+    _fleet: Fleet
+    _fan_out: FanOut
 
-    async def list_workers(self, request: Request, call: Call) -> Response:
-        refuse_query(request)
+    async def list_workers(self, call: Call) -> WorkerList:
         self._fleet.sweep(time.monotonic())
         registered, members = self._fleet.registry.workers.values(), self._fleet.members
         workers = [self._describe(worker) for worker in registered]
         listed = {worker.report.instance_id for worker in registered}
         workers += [self._describe_missing(one) for one in members.missing() if one not in listed]
-        return json_response(WorkerList(workers=sorted(workers, key=lambda worker: worker.hostname)))
+        return WorkerList(workers=sorted(workers, key=lambda worker: worker.hostname))
 
-    async def drain_worker(self, request: Request, call: Call) -> Response:
-        refuse_query(request)
+    async def drain_worker(self, call: Call, *, draining: bool = True) -> Worker:
         if (worker := self._fleet.registry.workers.get(self._worker_id(call))) is None:
             raise _unknown_worker()
-        self._fleet.set_draining(worker, request.method == "POST")
-        return json_response(self._describe(worker))
+        self._fleet.set_draining(worker, draining)
+        return self._describe(worker)
 
-    resume_worker = drain_worker
+    async def resume_worker(self, call: Call) -> Worker:
+        return await self.drain_worker(call, draining=False)
 
-    async def retire_worker(self, request: Request, call: Call) -> Response:
-        refuse_query(request)
+    async def clean_up(self, call: Call) -> Cleanup:
+        return await self._fan_out.cleanup()
+
+    async def retire_worker(self, call: Call) -> None:
         await self._fleet.wait_until_known()
         worker_id = self._worker_id(call)
         was_registered = worker_id in self._fleet.registry.workers
@@ -58,8 +56,7 @@ class WorkerRoutes:
         if not retired and not was_registered:
             raise _unknown_worker()
         log.warning("worker_retired", worker_id=worker_id)
-        await self._quorum.confirm(_CONFIRM_SECONDS)
-        return no_content()
+        await self._fan_out.confirm_roster(_CONFIRM_SECONDS)
 
     def _worker_id(self, call: Call) -> str:
         """The id of the worker that the path names, by its id or by its hostname."""
