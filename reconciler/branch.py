@@ -9,8 +9,7 @@ from contextlib import suppress
 
 from traforetto.reconciler.builds import BuildPending
 from traforetto.reconciler.desired import Commits, DesiredState
-from traforetto.reconciler.errors import ReconcileError
-from traforetto.reconciler.git import Clone
+from traforetto.reconciler.git import Clone, ReconcileError
 from traforetto.reconciler.plan import Replica
 
 _MAX_COMMITS_BACK = 100

@@ -12,14 +12,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from traforetto import AsyncImages, Client, errors
+from traforetto import AsyncImages, errors
 from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import SAVED
 from traforetto.common.backoff import backoff_seconds
 from traforetto.common.tasks import Tasks
 from traforetto.reconciler.config import FILE, SandboxTable
-from traforetto.reconciler.errors import ReconcileError
-from traforetto.reconciler.git import Clone, TreeEntry
+from traforetto.reconciler.git import Clone, ReconcileError, TreeEntry
 from traforetto.reconciler.nix import NixSettings, build_flake
 
 Fields = dict[str, Any]
@@ -44,27 +43,21 @@ class DockerfileBuild:
     machine: Fields
 
 
+@dataclass(eq=False, repr=False)
 class Builds:
-    def __init__(
-        self,
-        clone: Clone,
-        client: Client,
-        owner: str,
-        nix: NixSettings,
-        report: Callable[[str], object],
-        on_end: Callable[[], object],
-        *,
-        publish: bool,
-    ) -> None:
-        """Without `publish`, nothing is made in the fleet or in Nix's cache."""
-        self._clone = clone
-        self._images = AsyncImages(client)
-        self._prefix = f"{SAVED}git-{owner}-"
-        self._nix = nix if publish else NixSettings()
-        self._report = report
-        self._on_end = on_end
-        self._publish = publish
-        self._tasks = Tasks()
+    """One owner's builds. Without `_publish`, nothing is made in the fleet or in Nix's cache."""
+
+    _clone: Clone
+    _images: AsyncImages
+    _owner: str
+    _nix: NixSettings
+    _tasks: Tasks
+    _report: Callable[[str], object]
+    _on_end: Callable[[], object]
+    _publish: bool
+
+    def __post_init__(self) -> None:
+        self._prefix = f"{SAVED}git-{self._owner}-"
         self._one_at_a_time = asyncio.Lock()
         self._started: dict[str, asyncio.Task[None]] = {}
         self._results: dict[str, Fields | str] = {}
@@ -108,8 +101,10 @@ class Builds:
             raise ReconcileError(
                 "a flake needs a cache that workers fetch from; set nix_cache and nix_key_file"
             )
-        build = partial(build_flake, self._nix, self._clone.git_dir, commit, flake)
-        return self._result(f"{commit} {flake}", build)
+        nix = self._nix if self._publish else NixSettings()
+        return self._result(
+            f"{commit} {flake}", partial(build_flake, nix, self._clone.git_dir, commit, flake)
+        )
 
     def drop_unused(self) -> None:
         """Cancel the builds that nobody has asked for since the last call, as when a commit mends one that hangs."""
@@ -128,9 +123,6 @@ class Builds:
             for image in {version.image for version in await self._images.list()}.difference(kept):
                 if image.startswith(self._prefix):
                     await self._images.delete(image)
-
-    async def close(self) -> None:
-        await self._tasks.close()
 
     def _drop(self, key: str) -> None:
         self._started.pop(key).cancel()

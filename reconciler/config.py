@@ -100,7 +100,6 @@ class LocatedTable(NamedTuple):
 class ConfigError(ValueError):
     def __init__(self, location: str, cause: str) -> None:
         super().__init__(f"{location}: {cause}")
-        self.location, self.cause = location, cause
 
 
 def parse(data: bytes) -> list[LocatedTable]:

@@ -6,14 +6,19 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 from traforetto.common.api.limits import KIB
-from traforetto.reconciler import config
-from traforetto.reconciler.builds import BuildPending, Builds, DockerfileBuild
-from traforetto.reconciler.config import FILE, LocatedTable, SandboxTable, Secret
-from traforetto.reconciler.errors import ReconcileError
-from traforetto.reconciler.git import Clone
+from traforetto.reconciler.builds import BuildPending, Builds, DockerfileBuild, Fields
+from traforetto.reconciler.config import (
+    FILE,
+    MAX_BYTES,
+    ConfigError,
+    LocatedTable,
+    SandboxTable,
+    Secret,
+    parse,
+)
+from traforetto.reconciler.git import Clone, ReconcileError
 from traforetto.reconciler.plan import ReplicaGoal
 
 _RECHECK_SECONDS = 60
@@ -24,7 +29,7 @@ class DesiredTable:
     table: SandboxTable
     goal: ReplicaGoal
     location: str
-    options: dict[str, Any] = field(repr=False)  # of a create, with the secrets' values
+    options: Fields = field(repr=False)  # of a create, with the secrets' values
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class Commits:
         for located, env in zip(parsed.tables, envs, strict=True):
             table = located.table
             try:
-                fields = self._built(commit, located, parsed.recipes) | table.create_fields()
+                fields = self._built(commit, located, parsed) | table.create_fields()
             except BuildPending:
                 building = True
                 continue
@@ -101,48 +106,43 @@ class Commits:
         try:
             entry = await self._clone.entry(commit, FILE)
             if entry is None:
-                raise ReconcileError.at(
-                    commit, FILE, "there is no such file; to remove everything, commit it empty"
-                )
-            if not entry.is_file or entry.size > config.MAX_BYTES:
-                cause = f"must be a file of at most {config.MAX_BYTES // KIB} KiB, and no link"
-                raise ReconcileError.at(commit, FILE, cause)
-            parsed = _ParsedCommit(config.parse(await self._clone.read(entry)), {})
+                raise ConfigError(FILE, "there is no such file; to remove everything, commit it empty")
+            if not entry.is_file or entry.size > MAX_BYTES:
+                raise ConfigError(FILE, f"must be a file of at most {MAX_BYTES // KIB} KiB, and no link")
+            parsed = _ParsedCommit(parse(await self._clone.read(entry)), {})
             for located in parsed.tables:
                 if located.table.dockerfile is not None:
                     with _errors_at(commit, located, "dockerfile"):
                         parsed.recipes[located.table.name] = await self._builds.recipe(commit, located.table)
-        except config.ConfigError as error:
-            return str(ReconcileError.at(commit, error.location, error.cause))
+        except ConfigError as error:
+            return f"commit {commit[:12]}: {error}"
         except ReconcileError as error:
             return str(error)
         return parsed
 
-    def _built(
-        self, commit: str, located: LocatedTable, recipes: Mapping[str, DockerfileBuild]
-    ) -> dict[str, Any]:
+    def _built(self, commit: str, located: LocatedTable, parsed: _ParsedCommit) -> Fields:
         table = located.table
         if table.flake is not None:
             with _errors_at(commit, located, "flake"):
                 return self._builds.from_flake(commit, table.flake)
         if table.dockerfile is not None:
             with _errors_at(commit, located, "dockerfile"):
-                return self._builds.from_dockerfile(table.name, recipes[table.name])
+                return self._builds.from_dockerfile(table.name, parsed.recipes[table.name])
         return {}
 
-    def _env(self, commit: str, located: LocatedTable) -> dict[str, Any]:
+    def _env(self, commit: str, located: LocatedTable) -> Fields:
         if self._secrets is None:
             return {}
         env = {}
         for name, value in located.table.env.items():
             if isinstance(value, Secret) and value.secret not in self._secrets.values:
                 cause = f"env.{name}: there is no secret {value.secret}; {self._secrets.advice}"
-                raise ReconcileError.at(commit, located.location_of("env", name), cause)
+                raise ReconcileError(f"commit {commit[:12]}: {located.location_of('env', name)}: {cause}")
             env[name] = self._secrets.values[value.secret] if isinstance(value, Secret) else value
         return {"env": env}
 
 
-def spec_of(table: SandboxTable, fields: Mapping[str, Any]) -> str:
+def spec_of(table: SandboxTable, fields: Fields) -> str:
     """The digest of a table, a tag of its replicas. If a release changed it, all of them would be replaced.
 
     It covers no secret's value, which could be guessed from it, and no default, which a release could add.
@@ -157,4 +157,4 @@ def _errors_at(commit: str, located: LocatedTable, key: str) -> Iterator[None]:
     try:
         yield
     except ReconcileError as error:
-        raise ReconcileError.at(commit, located.location_of(key), error) from None
+        raise ReconcileError(f"commit {commit[:12]}: {located.location_of(key)}: {error}") from None

@@ -1,12 +1,59 @@
-"""The reconciler's observed state: the sandboxes that carry its owner tag, as the last list showed them."""
+"""The reconciler's observed state: the sandboxes that carry its owner tag, as the last list showed them.
 
+Their tags are all the state that it stores.
+"""
+
+import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from traforetto import AsyncSandbox, Client, errors
+from traforetto.common.api import models
+from traforetto.common.api.ids import OWNER_TAG_PREFIX
 from traforetto.reconciler.plan import Health, Replica
-from traforetto.reconciler.tags import OWNER, ReplicaTags
+
+OWNER = f"{OWNER_TAG_PREFIX}owner"
+REPLICA = f"{OWNER_TAG_PREFIX}replica"
+SPEC = f"{OWNER_TAG_PREFIX}spec"
+COMMIT = f"{OWNER_TAG_PREFIX}commit"
+TTL = f"{OWNER_TAG_PREFIX}ttl"
+_SHAPES = {
+    REPLICA: r"[^/]+/[0-9]{1,9}",
+    SPEC: r"[0-9a-f]+",
+    COMMIT: r"[0-9a-f]{40,64}",
+    TTL: r"[1-9][0-9]{0,8}",
+}
+
+
+class ReplicaTags(NamedTuple):
+    owner: str
+    name: str
+    slot: int
+    spec: str
+    commit: str
+    ttl_seconds: int
+
+    def as_dict(self) -> dict[str, str]:
+        return {
+            OWNER: self.owner,
+            REPLICA: f"{self.name}/{self.slot}",
+            SPEC: self.spec,
+            COMMIT: self.commit,
+            TTL: str(self.ttl_seconds),
+        }
+
+    @classmethod
+    def parse(cls, sandbox: models.Sandbox, owner: str) -> "ReplicaTags | None":
+        """Read a sandbox's tags. None for a stranger, also one that has copied the tags but not the name."""
+        tags = sandbox.tags
+        if not all(re.fullmatch(shape, tags.get(tag, "")) for tag, shape in _SHAPES.items()):
+            return None
+        name, slot = tags[REPLICA].split("/")
+        if (tags.get(OWNER), sandbox.name) != (owner, name):
+            return None
+        return cls(owner, name, int(slot), tags[SPEC], tags[COMMIT], int(tags[TTL]))
 
 
 @dataclass
@@ -50,8 +97,8 @@ class OwnedSandbox:
 
 class ObservedFleet:
     def __init__(self, client: Client, owner: str) -> None:
-        self._client = client
-        self._owner = owner
+        self.client = client
+        self.owner = owner
         self.owned: dict[str, OwnedSandbox] = {}
         self.error: str | None = None
         """Why the last list was not whole. Sandboxes that it lacks are then kept, for their leases."""
@@ -63,7 +110,7 @@ class ObservedFleet:
         unreachable: set[str] = set()
         try:
             found = await AsyncSandbox.list(
-                tags={OWNER: self._owner}, client=self._client, on_unreachable=unreachable.update
+                tags={OWNER: self.owner}, client=self.client, on_unreachable=unreachable.update
             )
         except errors.ConfigurationError:
             raise
@@ -72,7 +119,7 @@ class ObservedFleet:
             return
         listed = {}
         for sandbox in found:
-            if tags := ReplicaTags.parse(sandbox.info, self._owner):
+            if tags := ReplicaTags.parse(sandbox.info, self.owner):
                 last = self.owned.get(sandbox.id)
                 same = last is not None and last.sandbox.info.expires_at == sandbox.info.expires_at
                 listed[sandbox.id] = OwnedSandbox(

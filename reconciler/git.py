@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from traforetto.common.api.limits import MIB
 from traforetto.common.subprocesses import OutputTooLargeError, environment_without_secrets, run_subprocess
-from traforetto.reconciler.errors import ReconcileError
 from traforetto.reconciler.source import GitSource
 
 MAX_FILES = 100_000
@@ -37,6 +36,10 @@ _SETTINGS = {
 # A process's arguments are public, so a login goes by way of the environment.
 _LOGIN_HELPER = """!f() { printf 'username=%s\\npassword=%s\\n' "$CLONE_USER" "$CLONE_PASSWORD"; }; f"""
 _GIT_VARIABLES_KEPT = ("GIT_SSH", "GIT_SSL_", "GIT_CONFIG_", "GIT_ASKPASS", "GIT_EXEC_PATH", "GIT_PROXY_")
+
+
+class ReconcileError(Exception):
+    """A fetch failed or a commit is broken, in words for the repository's owner. The reconciler goes on."""
 
 
 class TreeEntry(NamedTuple):
@@ -123,12 +126,22 @@ class Clone:
             settings += [("credential.helper", ""), (f"credential.{site}.helper", _LOGIN_HELPER)]
             login = dict(zip(("CLONE_USER", "CLONE_PASSWORD"), self.source.login, strict=True))
         flags = [word for name, value in settings for word in ("-c", f"{name}={value}")]
+        script = f'umask 022; ulimit -f {_MAX_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
+        argv = ["/bin/sh", "-c", script, "sh", *flags, *arguments]
+        env = _environment(self.git_dir) | login | dict(variables or {})
         try:
-            return await _run(
-                [*flags, *arguments], _environment(self.git_dir) | login | dict(variables or {})
-            )
+            done = await run_subprocess(argv, env=env, cwd="/", timeout=_SECONDS, max_bytes=_MAX_OUTPUT_BYTES)
+        except TimeoutError:
+            raise ReconcileError(f"git took over {_SECONDS} s") from None
+        except OutputTooLargeError:
+            raise ReconcileError(f"its list of files is over {_MAX_OUTPUT_BYTES // MIB} MiB") from None
         except OSError as error:
             raise ReconcileError(f"cannot run git: {error.strerror}") from None
+        if (code := done.returncode) != 0:
+            lines = done.stderr[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
+            cause = "; ".join(line.removeprefix("fatal: ") for line in lines) or f"git exited with {code}"
+            raise ReconcileError("git is not installed" if code == 127 else cause)
+        return done.stdout
 
 
 @contextmanager
@@ -163,24 +176,6 @@ def _environment(git_dir: Path) -> dict[str, str]:
         "GIT_TERMINAL_PROMPT": "0",
         "LC_ALL": "C",
     }
-
-
-async def _run(arguments: list[str], variables: dict[str, str]) -> bytes:
-    script = f'umask 022; ulimit -f {_MAX_FETCH_BYTES // 512} 2>/dev/null; exec git "$@"'
-    argv = ["/bin/sh", "-c", script, "sh", *arguments]
-    try:
-        done = await run_subprocess(
-            argv, env=variables, cwd="/", timeout=_SECONDS, max_bytes=_MAX_OUTPUT_BYTES
-        )
-    except TimeoutError:
-        raise ReconcileError(f"git took over {_SECONDS} s") from None
-    except OutputTooLargeError:
-        raise ReconcileError(f"its list of files is over {_MAX_OUTPUT_BYTES // MIB} MiB") from None
-    if (code := done.returncode) != 0:
-        lines = done.stderr[:1000].decode(errors="replace").strip().partition("\n\n")[0].splitlines()
-        cause = "; ".join(line.removeprefix("fatal: ") for line in lines)
-        raise ReconcileError("git is not installed" if code == 127 else cause or f"git exited with {code}")
-    return done.stdout
 
 
 def _entries(listing: bytes) -> dict[bytes, TreeEntry]:

@@ -21,7 +21,7 @@ class Leases:
     def __init__(self, fleet: ObservedFleet, report: Callable[[str], object]) -> None:
         self._fleet = fleet
         self._report = report
-        self._tasks = Tasks()
+        self.renewals = Tasks()
         self._slots: dict[str, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_AT_ONCE))
         self._not_before: dict[str, float] = {}
 
@@ -32,10 +32,7 @@ class Leases:
 
     async def renew_due(self) -> None:
         self._start_due()
-        await self._tasks.drain()
-
-    async def close(self) -> None:
-        await self._tasks.close()
+        await self.renewals.drain()
 
     def _start_due(self) -> None:
         now = time.monotonic()
@@ -43,7 +40,7 @@ class Leases:
         for owned in self._fleet:
             if owned.sandbox.id not in self._not_before and owned.is_due_for_renewal:
                 self._not_before[owned.sandbox.id] = float("inf")
-                self._tasks.spawn(self._renew(owned))
+                self.renewals.spawn(self._renew(owned))
 
     async def _renew(self, owned: OwnedSandbox) -> None:
         sandbox, tags = owned.sandbox, owned.tags

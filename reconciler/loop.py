@@ -8,7 +8,7 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import Literal
 
-from traforetto import Client
+from traforetto import AsyncImages, Client
 from traforetto.common.tasks import Tasks
 from traforetto.reconciler.branch import Branch
 from traforetto.reconciler.builds import Builds
@@ -18,6 +18,7 @@ from traforetto.reconciler.fleet import ObservedFleet
 from traforetto.reconciler.git import Clone, cloned
 from traforetto.reconciler.leases import Leases
 from traforetto.reconciler.nix import NixSettings
+from traforetto.reconciler.pauses import Pauses
 from traforetto.reconciler.plan import PlanStep, Replica, plan_to_completion
 from traforetto.reconciler.source import GitSource, redacted
 from traforetto.reconciler.status import Status, tally
@@ -49,16 +50,14 @@ class Reconciler:
         self._job = job
         self._mode = mode
         self._nudged = asyncio.Event()
-        nudge, looking = self._nudged.set, mode == "look"
-        self._builds = Builds(clone, job.client, job.owner, job.nix, self._report, nudge, publish=not looking)
-        self._branch = Branch(clone, Commits(clone, self._builds, None if looking else job.secrets))
-        self._fleet = ObservedFleet(job.client, job.owner)
-        first_pause = math.inf if mode == "once" else 1
-        self._executor = PlanExecutor(
-            job.client, job.owner, self._report, nudge, self._builds.invalidate, first_pause
-        )
-        self._leases = Leases(self._fleet, self._report)
         self._tasks = Tasks()
+        nudge, publish, images = self._nudged.set, mode != "look", AsyncImages(job.client)
+        self._builds = Builds(clone, images, job.owner, job.nix, self._tasks, self._report, nudge, publish)
+        self._branch = Branch(clone, Commits(clone, self._builds, job.secrets if publish else None))
+        self._fleet = ObservedFleet(job.client, job.owner)
+        pauses = Pauses(math.inf if mode == "once" else 1)
+        self._executor = PlanExecutor(self._fleet, self._builds, pauses, self._tasks, self._report, nudge)
+        self._leases = Leases(self._fleet, self._report)
         self._fetching: asyncio.Task[None] | None = None
         self._renewing: asyncio.Task[None] | None = None
         self._fetched_at = -math.inf
@@ -111,7 +110,7 @@ class Reconciler:
 
     async def aclose(self) -> None:
         await self._tasks.close()
-        await asyncio.gather(self._leases.close(), self._executor.close(), self._builds.close())
+        await self._leases.renewals.close()
 
     async def _pass(self) -> tuple[Status, bool]:
         fleet, branch, executor = self._fleet, self._branch, self._executor
@@ -124,9 +123,10 @@ class Reconciler:
         fetching = self._fetching is not None and not self._fetching.done()
         await branch.choose(replicas)
         desired, held = branch.desired, await branch.names_ahead(replicas)
-        self._announce()
-        replicas = executor.assess(fleet, desired)
-        steps = executor.apply(fleet, desired, replicas, held) if desired else []
+        if desired is not None and desired.commit != (self._last and self._last.commit):
+            self._report(f"commit {desired.commit[:12]} is in effect")
+        replicas = executor.assess(desired)
+        steps = executor.apply(desired, replicas, held) if desired else []
         self._changing = bool(steps) or executor.busy
         self._starting = starting = any(replica.health == "starting" for replica in replicas)
         unknown = branch.building or (fetching and (branch.head is None or bool(held)))
@@ -159,11 +159,6 @@ class Reconciler:
         return min(
             to_fetch, self._executor.pauses.next_end(now), _UNSETTLED_SECONDS if self._starting else math.inf
         )
-
-    def _announce(self) -> None:
-        desired = self._branch.desired
-        if desired is not None and desired.commit != (self._last and self._last.commit):
-            self._report(f"commit {desired.commit[:12]} is in effect")
 
     def _report_status(self, replicas: list[Replica], settled: bool) -> Status:
         status = self._status(replicas, self._executor.errors(self._branch.desired, replicas), settled)

@@ -23,12 +23,8 @@ _PINNED = (
 )
 # What Nix remembers of a cache may be out of date by weeks, and it would then skip the upload.
 _NO_CACHED_LOOKUPS = (
-    "--option",
-    "narinfo-cache-positive-ttl",
-    "0",
-    "--option",
-    "narinfo-cache-negative-ttl",
-    "0",
+    *("--option", "narinfo-cache-positive-ttl", "0"),
+    *("--option", "narinfo-cache-negative-ttl", "0"),
 )
 
 FlakeOutput = Annotated[
@@ -51,12 +47,6 @@ class NixSettings(Settings):
             raise ValueError("nix_cache needs nix_key_file, since workers refuse unsigned paths")
         return self
 
-    def signing_cache(self) -> str | None:
-        if self.nix_cache is None:
-            return None
-        separator = "&" if "?" in self.nix_cache else "?"
-        return f"{self.nix_cache}{separator}secret-key={quote(str(self.nix_key_file))}"
-
 
 async def build_flake(settings: NixSettings, repository: Path, commit: str, flake: str) -> dict[str, Any]:
     """Build a flake of a local repository, and return the fields of a create. The caller sets the deadline."""
@@ -70,9 +60,11 @@ async def build_flake(settings: NixSettings, repository: Path, commit: str, flak
             closure = (await nix("path-info", "--recursive", output)).decode().split()
             if strays := set(file.store_paths) - set(closure):
                 raise NixError(f"it names {min(strays)}, and does not depend on it")
-            if cache := settings.signing_cache():
+            if cache := settings.nix_cache:
                 doing = "copy it to nix_cache"
-                await nix("copy", *_NO_CACHED_LOOKUPS, "--to", cache, output)
+                separator = "&" if "?" in cache else "?"
+                signing = f"{cache}{separator}secret-key={quote(str(settings.nix_key_file))}"
+                await nix("copy", *_NO_CACHED_LOOKUPS, "--to", signing, output)
     except (NixError, ValueError, OSError) as error:
         raise NixError(f"{flake}: cannot {doing}: {error}") from None
     return file.create_fields()

@@ -11,11 +11,12 @@ import pytest
 
 from tests.harness.gitops import Repository, table
 from tests.harness.web import web_server
-from traforetto import Client
+from traforetto import AsyncImages, Client
+from traforetto.common.tasks import Tasks
 from traforetto.reconciler import git
 from traforetto.reconciler.builds import Builds
 from traforetto.reconciler.desired import Commits
-from traforetto.reconciler.errors import ReconcileError
+from traforetto.reconciler.git import ReconcileError
 from traforetto.reconciler.nix import NixSettings
 from traforetto.reconciler.source import GitSource
 
@@ -32,7 +33,9 @@ def clone(repository):
 
 
 async def desired_at_tip(clone):
-    builds = Builds(clone, Client(), "owner", NixSettings(), print, print, publish=False)
+    builds = Builds(
+        clone, AsyncImages(Client()), "owner", NixSettings(), Tasks(), print, print, _publish=False
+    )
     return await Commits(clone, builds, None).desired(await clone.fetch())
 
 
