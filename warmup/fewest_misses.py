@@ -12,7 +12,7 @@ from itertools import islice
 
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.marginal_value import MarginalValue
-from traforetto.warmup.packing import WorkerCapacity, places_in, serving, spare_cores
+from traforetto.warmup.packing import WorkerCapacity, places_in, serving
 from traforetto.warmup.worker_sets import WorkerSet, first_of, members
 
 # A guest that is owed outweighs any that is only useful, whose worth is about 1 at most.
@@ -37,7 +37,7 @@ def fewest_misses(
 ) -> list[dict[PoolKey, int]]:
     """Return each worker's targets. `max_counts` has every key that may have guests, with how many."""
     homes = serving(capacities, max_counts)
-    sizes = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
+    sizes = [capacity.cores for capacity in capacities]
     fitting = {
         cpu: sum(1 << index for index, cores in enumerate(sizes) if cores >= cpu)
         for cpu in {key.cpu for key in max_counts}
@@ -78,8 +78,8 @@ class _PlannedGuests:
         self.counts = dict.fromkeys(homes, 0)
         self._homes, self._value = homes, value
         self._holders: dict[PoolKey, WorkerSet] = dict.fromkeys(homes, 0)
-        self._cores = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
-        self._slots = [max(capacity.free.live, 0) for capacity in capacities]
+        self._cores = [capacity.cores for capacity in capacities]
+        self._slots = [capacity.slots for capacity in capacities]
         self._vacant_cores = sum(self._cores)
         self._average = 1 / places_in(capacities)
         self._turn = 0
@@ -100,10 +100,8 @@ class _PlannedGuests:
         gain = self._value(key, self.counts[key] + 1)
         if vacant := self._fitting[key.cpu] & self._homes[key]:
             in_headroom = self._vacant_cores - key.cpu < _HEADROOM_CORES
-            if (
-                in_headroom
-                and gain / key.cpu < _LEAST_WORTH_IN_HEADROOM + _WORTH_THE_HEADROOM * self._average
-            ):
+            least_worth = _LEAST_WORTH_IN_HEADROOM + _WORTH_THE_HEADROOM * self._average
+            if in_headroom and gain / key.cpu < least_worth:
                 return set()
             # Workers take turns, so that a key's guests and their boots are spread out.
             vacant = vacant & ~self._holders[key] or vacant

@@ -19,23 +19,21 @@ class WorkerCapacity:
     current: Mapping[PoolKey, int]  # its warm guests now: keeping them costs no boot
     failing: Collection[PoolKey] = ()
 
+    @property
+    def slots(self) -> int:
+        return max(self.free.live, 0)
 
-def spare_cores(free: Usage, total: Usage) -> int:
-    """The cores that warm guests can use. Memory goes with cores, so too little of it counts as fewer cores."""
-    mib_per_cpu = usage_of(1, total).memory_mib
-    cores = min(free.cpu, free.memory_mib // mib_per_cpu) if mib_per_cpu else free.cpu
-    return max(cores, 0) if free.live > 0 else 0
+    @property
+    def cores(self) -> int:
+        """The cores that warm guests can use. Memory goes with cores, so too little of it counts as fewer cores."""
+        free, mib_per_cpu = self.free, usage_of(1, self.total).memory_mib
+        cores = min(free.cpu, free.memory_mib // mib_per_cpu) if mib_per_cpu else free.cpu
+        return max(cores, 0) if free.live > 0 else 0
 
 
 def places_in(capacities: Iterable[WorkerCapacity]) -> int:
     """How many guests of one core these workers can hold, and at least 1."""
-    return (
-        sum(
-            min(spare_cores(capacity.free, capacity.total), max(capacity.free.live, 0))
-            for capacity in capacities
-        )
-        or 1
-    )
+    return sum(min(capacity.cores, capacity.slots) for capacity in capacities) or 1
 
 
 class Packing:
@@ -44,8 +42,8 @@ class Packing:
     def __init__(self, capacities: Sequence[WorkerCapacity], keys: Iterable[PoolKey]) -> None:
         self.targets: list[dict[PoolKey, int]] = [{} for _ in capacities]
         self.given = dict.fromkeys(keys, 0)
-        self._cores = [spare_cores(capacity.free, capacity.total) for capacity in capacities]
-        self._slots = [max(capacity.free.live, 0) for capacity in capacities]
+        self._cores = [capacity.cores for capacity in capacities]
+        self._slots = [capacity.slots for capacity in capacities]
         self._serving = serving(capacities, self.given)
         self._held: dict[PoolKey, dict[int, int]] = {key: {} for key in self.given}
         self._held_cores = [0] * len(capacities)

@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.demand import SECONDS_COUNTED
-from traforetto.warmup.fairness import FairDemand, Quota, fair_demand
+from traforetto.warmup.fairness import Quota, fair_demand
 from traforetto.warmup.fewest_misses import fewest_misses
 from traforetto.warmup.goals import Goal
 from traforetto.warmup.marginal_value import MarginalValue
@@ -44,18 +44,17 @@ class WarmPlan:
         fair = fair_demand(forecast.demand, quota_of)
         self.demand = fair.weights
         # Quotas weigh against demand, so a rate is scaled to the demand that it would come to.
-        expected = fair_demand(
-            {
-                client_id: {key: rate * SECONDS_COUNTED for key, rate in rates.items()}
-                for client_id, rates in forecast.rates.items()
-            },
-            quota_of,
-        )
+        scaled = {
+            client_id: {key: rate * SECONDS_COUNTED for key, rate in rates.items()}
+            for client_id, rates in forecast.rates.items()
+        }
+        expected = fair_demand(scaled, quota_of)
         self._capacities = capacities
         self._worth = MarginalValue(expected.weights, _summed(forecast.rates.values()), forecast.boot_seconds)
         self._held = _summed(capacity.current for capacity in capacities)
         fair = expected if policy == "fewest_misses" else fair
-        self._max_counts = _max_counts(fair, floors)
+        ceilings = {key: floors.get(key, 0) + fair.ceilings.get(key, math.inf) for key in fair.weights}
+        self._max_counts = {**floors, **ceilings}  # the most guests that each key could have any use for
         if policy == "fewest_misses":
             self._targets = fewest_misses(capacities, self._worth, self._max_counts, floors, fair.wishes)
         else:
@@ -98,11 +97,6 @@ class WarmPlan:
                     own[key] = here + more
                     lacking[key] -= more
         return urgent
-
-
-def _max_counts(fair: FairDemand, floors: Mapping[PoolKey, int]) -> dict[PoolKey, float]:
-    """The most guests that each key could have any use for."""
-    return {**floors, **{key: floors.get(key, 0) + fair.ceilings.get(key, math.inf) for key in fair.weights}}
 
 
 def _summed(parts: Iterable[Mapping[PoolKey, _Number]]) -> defaultdict[PoolKey, _Number]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from dataclasses import dataclass
 
 from pydantic import ValidationError
 
@@ -11,13 +12,8 @@ from traforetto.common.api.ids import OWNER_TAG_PREFIX
 from traforetto.common.api.models import CreateRequest, ForkRequest
 from traforetto.common.auth.replay import ReplayGuard
 from traforetto.common.auth.sealing import Sealer
-from traforetto.common.protocol.placement import (
-    PLACE_PATH,
-    TICKET_CONTEXT,
-    Placement,
-    PlacementRequest,
-    Ticket,
-)
+from traforetto.common.protocol import placement
+from traforetto.common.protocol.placement import Placement, PlacementRequest, Ticket
 from traforetto.common.protocol.pools import Warmup
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
@@ -32,27 +28,18 @@ _PROOF_SECONDS = 60
 Admitted = asyncio.Task[Lifecycle]
 
 
+@dataclass(eq=False, repr=False)
 class Admission:
-    def __init__(
-        self,
-        worker_id: str,
-        sealer: Sealer,
-        used_tickets: ReplayGuard,
-        controller: ControllerClient,
-        heartbeats: Heartbeats,
-        outbox: Outbox,
-        sandboxes: SandboxRegistry,
-    ) -> None:
-        self._worker_id = worker_id
-        self._sealer = sealer
-        self._used_tickets = used_tickets
-        self._controller = controller
-        self._heartbeats = heartbeats
-        self._outbox = outbox
-        self._sandboxes = sandboxes
+    _worker_id: str
+    _sealer: Sealer
+    _used_tickets: ReplayGuard
+    _controller: ControllerClient
+    _heartbeats: Heartbeats
+    _outbox: Outbox
+    _sandboxes: SandboxRegistry
 
     def open_ticket(self, sealed: bytes | None) -> Ticket:
-        opened = self._sealer.open(sealed or b"", TICKET_CONTEXT)
+        opened = self._sealer.open(sealed or b"", placement.TICKET_CONTEXT)
         try:
             return Ticket.model_validate_json(opened[0] if opened else b"")
         except ValidationError:
@@ -93,13 +80,13 @@ class Admission:
             finally:
                 self._settle_unless_admitted(ticket)
             try:
-                placement = await self._place(demand)
+                placed = await self._place(demand)
             except ApiError as error:
                 # The controller knows that no worker has capacity, but not why this worker had none.
                 raise (local_error if local_error and error.code == "no_capacity" else error) from None
-            if placement.worker_id != self._worker_id:
-                return placement
-            ticket = self.open_ticket(placement.sealed_ticket.encode())
+            if placed.worker_id != self._worker_id:
+                return placed
+            ticket = self.open_ticket(placed.sealed_ticket.encode())
 
     async def fork(
         self, parent: Lifecycle, request: ForkRequest, disk_bytes: int, requested_at: float
@@ -149,7 +136,7 @@ class Admission:
             raise no_capacity("the fleet kept changing under this create; try again")
         await self._heartbeats.flush(surely=True)
         self._heartbeats.check_version()
-        return await self._controller.post(PLACE_PATH, demand, Placement)
+        return await self._controller.post(placement.PLACE_PATH, demand, Placement)
 
     def _settle_unless_admitted(self, ticket: Ticket) -> None:
         if not self._sandboxes.has(ticket.sandbox_id):

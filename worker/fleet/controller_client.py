@@ -1,6 +1,7 @@
 """The worker's HTTP client for the controller: heartbeats, placements and permits to save."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import httpx
@@ -8,25 +9,19 @@ from pydantic import BaseModel
 
 from traforetto.common.api.errors import ApiError
 from traforetto.common.auth.authenticator import Authenticator
-from traforetto.common.protocol.heartbeats import (
-    HEARTBEAT_PATH,
-    PROTOCOL_VERSION,
-    Heartbeat,
-    HeartbeatReply,
-    Versioned,
-    version_mismatch,
-)
+from traforetto.common.protocol import heartbeats
+from traforetto.common.protocol.heartbeats import Heartbeat, HeartbeatReply, Versioned, version_mismatch
 from traforetto.common.protocol.responses import content_of
 
 M = TypeVar("M", bound=BaseModel)
 _PEER = "this worker's controller"
 
 
+@dataclass(eq=False, repr=False)
 class ControllerClient:
-    def __init__(self, url: str, auth: Authenticator, http: httpx.AsyncClient) -> None:
-        self.url = url
-        self._auth = auth
-        self._http = http
+    url: str
+    _auth: Authenticator
+    _http: httpx.AsyncClient
 
     async def post(self, path: str, body: BaseModel, model: type[M]) -> M:
         return await self._post(path, body, model.model_validate_json)
@@ -34,7 +29,7 @@ class ControllerClient:
     async def send_heartbeat(self, report: Heartbeat) -> HeartbeatReply:
         """Send a report and return the reply. Raises `version_mismatch` for a controller of another release."""
         try:
-            return await self._post(HEARTBEAT_PATH, report, _parse_reply)
+            return await self._post(heartbeats.HEARTBEAT_PATH, report, _parse_reply)
         except ApiError as error:
             if error.code == "invalid_request":  # the report is valid by this release's own model
                 raise version_mismatch(_PEER) from error
@@ -55,6 +50,6 @@ class ControllerClient:
 
 
 def _parse_reply(content: bytes) -> HeartbeatReply:
-    if Versioned.model_validate_json(content).protocol != PROTOCOL_VERSION:
+    if Versioned.model_validate_json(content).protocol != heartbeats.PROTOCOL_VERSION:
         raise version_mismatch(_PEER)
     return HeartbeatReply.model_validate_json(content)

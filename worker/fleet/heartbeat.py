@@ -6,6 +6,7 @@ import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import structlog
 
@@ -25,32 +26,25 @@ _FLUSH_SECONDS = 0.5
 _RESEND_SECONDS = 300  # a little over the controller's own round of tries
 
 
+@dataclass(eq=False, repr=False)
 class Heartbeats:
-    def __init__(
-        self,
-        controller: ControllerClient,
-        reporter: Reporter,
-        roster: RosterCopy,
-        outbox: Outbox,
-        store: WorkerStore,
-        period_seconds: float,
-        on_reply: Callable[[HeartbeatReply], None],
-    ) -> None:
-        self.boot_id = reporter.boot_id
-        self.inventories = reporter.inventories
+    _controller: ControllerClient
+    _reporter: Reporter
+    _roster: RosterCopy
+    _outbox: Outbox
+    _store: WorkerStore
+    _period_seconds: float
+    _on_reply: Callable[[HeartbeatReply], None]
+
+    def __post_init__(self) -> None:
+        self.boot_id = self._reporter.boot_id
+        self.inventories = self._reporter.inventories
         self.reply: HeartbeatReply | None = None
         self.connected = False
         self.version_error: str | None = None  # set while the controller is of another release
         self.registered = asyncio.Event()
-        self.draining = store.metadata("draining", "no") == "yes"
-        self._first_epoch = store.metadata("first_epoch", "")
-        self._controller = controller
-        self._reporter = reporter
-        self._roster = roster
-        self._outbox = outbox
-        self._store = store
-        self._period_seconds = period_seconds
-        self._on_reply = on_reply
+        self.draining = self._store.metadata("draining", "no") == "yes"
+        self._first_epoch = self._store.metadata("first_epoch", "")
         self._urgent = asyncio.Event()
         self._next_report = asyncio.Event()
         self._event_bytes = BYTES_PER_REPORT
@@ -167,7 +161,7 @@ class Heartbeats:
         self.connected = False
         if error.code == "version_mismatch":
             self.version_error, self.reply = error.message, None  # with no reply, no ticket is redeemed
-            self._roster.mark_behind()
+            self._roster.kept_up = False  # a controller is running without this worker
         if error.status < 500 and not self.registered.is_set():
             raise StartupError(f"the controller refused this worker: {error.message}")
         if error.message != self._last_error:

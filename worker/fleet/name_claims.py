@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 
 from tenacity import retry, retry_if_exception, stop_after_delay, wait_fixed
 
@@ -14,11 +15,11 @@ _PATIENCE_SECONDS = 30  # for a controller that has just started, or a worker th
 _RETRY_SECONDS = 0.2
 
 
+@dataclass(eq=False, repr=False)
 class NameClaims:
-    def __init__(self, worker_id: str, controller: ControllerClient, heartbeats: Heartbeats) -> None:
-        self._worker_id = worker_id
-        self._controller = controller
-        self._heartbeats = heartbeats
+    _worker_id: str
+    _controller: ControllerClient
+    _heartbeats: Heartbeats
 
     @asynccontextmanager
     async def writing(

@@ -1,39 +1,36 @@
 """Builds the heartbeat that describes this worker: its capacity, drivers, warm pools, sandboxes and storage."""
 
+import asyncio
+import sqlite3
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import count
 
 from traforetto.common.api.ids import new_id
-from traforetto.common.protocol.heartbeats import PROTOCOL_VERSION, Heartbeat, Offer
-from traforetto.common.protocol.inventories import Stores
+from traforetto.common.protocol.heartbeats import PROTOCOL_VERSION, Heartbeat, HeartbeatReply, Offer
+from traforetto.common.protocol.inventories import SaveRequest, StorageInventory, Stores
 from traforetto.common.protocol.roster import RosterReport
-from traforetto.worker.fleet.inventory import InventoryReporter
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
 
 
+@dataclass(eq=False, repr=False)
 class Reporter:
-    def __init__(
-        self,
-        settings: WorkerSettings,
-        url: str,
-        store: WorkerStore,
-        offers: Mapping[str, Offer],
-        supply: GuestSupply,
-        sandboxes: SandboxRegistry,
-    ) -> None:
+    _settings: WorkerSettings
+    _url: str
+    _store: WorkerStore
+    _offers: Mapping[str, Offer]
+    _supply: GuestSupply
+    _sandboxes: SandboxRegistry
+
+    def __post_init__(self) -> None:
         self.boot_id = new_id("boot")
-        self.inventories = InventoryReporter(supply)
-        self._settings = settings
-        self._url = url
-        self._store = store
-        self._offers = offers
-        self._supply = supply
-        self._sandboxes = sandboxes
-        self._production = bool(settings.secrets())
+        self.inventories = InventoryReporter(self._supply)
+        self._production = bool(self._settings.secrets())
         self._sequence = count(1)
 
     def report(self, roster: RosterReport) -> Heartbeat:
@@ -71,3 +68,58 @@ class Reporter:
         return self._offers[name].model_copy(
             update={"cached_images": cached, "mib_per_cpu": mib_per_cpu, "memory_overcommit": overcommit}
         )
+
+
+class InventoryReporter:
+    """Lists each client's saved images and volumes. Only changed ones are sent, to bound a heartbeat's size."""
+
+    def __init__(self, supply: GuestSupply) -> None:
+        self._supply = supply
+        self.reports_all = True
+        self._unconfirmed: set[str] = set()
+        self._writes: list[SaveRequest] = []
+
+    @contextmanager
+    def writing(self, request: SaveRequest) -> Iterator[None]:
+        """Report this name as being written here, while the block runs."""
+        self._writes.append(request)
+        self._supply.changed_inventories.add(request.client_id)
+        try:
+            yield
+        finally:
+            self._writes.remove(request)
+            self._supply.changed_inventories.add(request.client_id)
+
+    def to_report(self) -> dict[str, StorageInventory]:
+        """The inventories that the controller lacks, by client."""
+        saved, volumes, changed = self._supply.saved, self._supply.volumes, self._supply.changed_inventories
+        self._unconfirmed |= changed
+        changed.clear()
+        clients = self._unconfirmed
+        if self.reports_all:
+            clients = {*saved.clients, *volumes.clients, *(one.client_id for one in self._writes)}
+        return {
+            client: StorageInventory(
+                images=saved.reports(client),
+                image_bytes=saved.quota_bytes(client),
+                volumes=volumes.reports(client),
+                saving=[one.name for one in self._writes if one.client_id == client and not one.volume_mib],
+                making=[one.name for one in self._writes if one.client_id == client and one.volume_mib],
+            )
+            for client in clients
+        }
+
+    async def refresh(self, seconds: float) -> None:
+        """Rescan the shared volumes before a full report, since another worker may have changed them and left."""
+        if self._supply.volumes.store.shared:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self._supply.volumes.rescan()
+
+    def apply(self, reply: HeartbeatReply) -> bool:
+        """Apply a reply's changes to saved images. Returns whether the controller needs a full report at once."""
+        self._unconfirmed.clear()
+        self.reports_all = reply.wants_all_inventories
+        with suppress(sqlite3.Error):  # the next reply repeats them
+            self._supply.saved.apply_changes(reply.superseded_images, reply.deleted_images)
+        return self.reports_all

@@ -27,7 +27,7 @@ class RosterCopy:
         self._sends_rows = True
         self._store_is_behind = False
         self._flushing: asyncio.Task[None] | None = None
-        self._kept_up = False
+        self.kept_up = False
         self._last_attempt = time.monotonic()
 
     def report(self, period_seconds: float) -> RosterReport:
@@ -37,22 +37,18 @@ class RosterCopy:
         """
         now = time.monotonic()
         if now - self._last_attempt >= (MISSED_HEARTBEATS - 1) * period_seconds:
-            self._kept_up = False
+            self.kept_up = False
         self._last_attempt = now
         return RosterReport(
             digest=f"{self._digest:x}",
             durable_digest=f"{self._durable_digest:x}",
-            kept_up=self._kept_up,
+            kept_up=self.kept_up,
             rows=list(self._rows.values()) if self._sends_rows else None,
         )
 
-    def mark_behind(self) -> None:
-        """Note that a controller is running without this worker, so that this copy may lack changes."""
-        self._kept_up = False
-
     def apply(self, reply: RosterReply) -> None:
         self._sends_rows = reply.wants_rows
-        self._kept_up |= reply.complete
+        self.kept_up |= reply.complete
         if reply.replaces:
             self._rows, self._digest = {}, 0
         for row in reply.rows:
