@@ -57,9 +57,11 @@ class ImageRoutes:
         found = self._catalog.of(client_id).find(reference)
         if result is not None and found and found.pulled:
             found = None  # a cached copy may have been deleted while its worker was away
-        pushed, stamp = result and result.image, found.stamp if found else 0
+        pushed = result and result.image
+        stamp = found.stamp if found else 0
         if pushed and pushed.stamp > stamp and pushed.digest not in self._catalog.deleted:
-            found, stamp = pushed, pushed.stamp
+            found = pushed
+            stamp = pushed.stamp
         if found is None or reference.digest is None:
             with_registry = result is not None and result.from_registry
             self._guard.check_image(client_id, reference.name, stamp, with_registry=with_registry)

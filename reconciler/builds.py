@@ -102,9 +102,8 @@ class Builds:
                 "a flake needs a cache that workers fetch from; set nix_cache and nix_key_file"
             )
         nix = self._nix if self._publish else NixSettings()
-        return self._result(
-            f"{commit} {flake}", partial(build_flake, nix, self._clone.git_dir, commit, flake)
-        )
+        build = partial(build_flake, nix, self._clone.git_dir, commit, flake)
+        return self._result(f"{commit} {flake}", build)
 
     def drop_unused(self) -> None:
         """Cancel the builds that nobody has asked for since the last call, as when a commit mends one that hangs."""

@@ -51,7 +51,8 @@ class Reconciler:
         self._mode = mode
         self._nudged = asyncio.Event()
         self._tasks = Tasks()
-        nudge, publish, images = self._nudged.set, mode != "look", AsyncImages(job.client)
+        nudge, publish = self._nudged.set, mode != "look"
+        images = AsyncImages(job.client)
         self._builds = Builds(clone, images, job.owner, job.nix, self._tasks, self._report, nudge, publish)
         self._branch = Branch(clone, Commits(clone, self._builds, job.secrets if publish else None))
         self._fleet = ObservedFleet(job.client, job.owner)

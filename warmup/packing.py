@@ -26,7 +26,8 @@ class WorkerCapacity:
     @property
     def cores(self) -> int:
         """The cores that warm guests can use. Memory goes with cores, so too little of it counts as fewer cores."""
-        free, mib_per_cpu = self.free, usage_of(1, self.total).memory_mib
+        free = self.free
+        mib_per_cpu = usage_of(1, self.total).memory_mib
         cores = min(free.cpu, free.memory_mib // mib_per_cpu) if mib_per_cpu else free.cpu
         return max(cores, 0) if free.live > 0 else 0
 
