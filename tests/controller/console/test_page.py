@@ -208,7 +208,7 @@ def test_the_page_needs_no_token_and_can_neither_be_framed_nor_run_foreign_scrip
     assert policy["default-src"] == policy["frame-ancestors"] == "'none'"
     assert policy["script-src"] == policy["style-src"] == "'self'"
     assert fleet.api("GET", "/console", headers={"if-none-match": page.headers["etag"]}).status_code == 304
-    assert fleet.api("GET", "/console/routes.py").status_code == 404
+    assert fleet.api("GET", "/console/__init__.py").status_code == 404
 
 
 def test_a_preview_and_the_network_policy(create, visit, fleet):
