@@ -61,7 +61,7 @@ class UpstreamProxy:
             if status >= 500:
                 raise ConnectionError  # another address may do
             if status // 100 != 2:
-                raise UpstreamError(status, request.host)
+                raise UpstreamError(403, f"the operator's egress_proxy answered {status} for {request.host}")
         except BaseException:
             writer.close()
             raise
@@ -69,5 +69,4 @@ class UpstreamProxy:
 
 
 class UpstreamError(ProxyError):
-    def __init__(self, status: int, host: str) -> None:
-        super().__init__(403, f"the operator's egress_proxy answered {status} for {host}")
+    """The operator's proxy refused the connection."""

@@ -13,9 +13,9 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.api.models import Exec
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.exec.commands.command import Command
-from traforetto.worker.exec.commands.signals import signal_tree
 from traforetto.worker.exec.exec_input import ExecInput
 from traforetto.worker.exec.record import ExecRecord
+from traforetto.worker.exec.scripts import signal_tree
 from traforetto.worker.exec.spool import OutputDisk, Spool
 from traforetto.worker.ssh.pool import SshPool
 

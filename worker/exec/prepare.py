@@ -8,7 +8,6 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.api.models import PrepareStatus
 from traforetto.worker.agent.signal_tree import mark_of, marking_script
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.signals import signal_tree
 from traforetto.worker.ssh.pool import SshPool
 
 _SECONDS = 30
@@ -30,7 +29,7 @@ async def prepare(ssh: SshPool, command: str | Sequence[str], env: Mapping[str, 
         code = await _exit_code_of(ssh, f"{marking_script(mark)}\n{script}")
     except ApiError as error:
         with suppress(ApiError):
-            await signal_tree(ssh, None, "KILL", mark)
+            await scripts.signal_tree(ssh, None, "KILL", mark)
         return PrepareStatus(state="failed", error=f"it did not finish: {error.message}")
     if code == 0:
         return PrepareStatus(state="succeeded", exit_code=0)

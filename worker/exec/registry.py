@@ -21,13 +21,13 @@ from traforetto.common.fairness.budgets import Slots
 from traforetto.common.tasks import Tasks
 from traforetto.worker.agent.signal_tree import mark_of
 from traforetto.worker.drivers.base import GuestSpec
-from traforetto.worker.exec.commands.signals import signal_tree
 from traforetto.worker.exec.commands.supervisor import CommandSupervisor
 from traforetto.worker.exec.execution import Execution
 from traforetto.worker.exec.history import ExecHistory, OutputLimits, name_of
 from traforetto.worker.exec.oom_kills import OomKills
 from traforetto.worker.exec.record import ExecRecord, ExecStore
 from traforetto.worker.exec.run import ExecRunner, ExecStart, size_of
+from traforetto.worker.exec.scripts import signal_tree
 from traforetto.worker.exec.spool import OutputDisk
 from traforetto.worker.exec.timeout import ExecTimers, seconds_left
 from traforetto.worker.metrics import WorkerMetrics

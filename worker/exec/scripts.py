@@ -15,11 +15,13 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.frames import Stream
 from traforetto.worker.agent.server.control import AS_USER, SWITCHED
 from traforetto.worker.agent.server.messages import PlainCommand
+from traforetto.worker.agent.signal_tree import signal_script
 from traforetto.worker.exec.commands.supervisor import Attachment
 from traforetto.worker.ssh.channel import WINDOW_BYTES, Channel, guest_unreachable
 from traforetto.worker.ssh.pool import SshPool
 
 START_SECONDS = 30
+_SIGNAL_SECONDS = 10
 MOST_PRIVILEGED = "(root)"  # as a user: root where that takes no sudo, and else the usual one
 _ENV = "$([ -x /usr/bin/env ] && echo /usr/bin/env || echo /bin/env)"  # plain busybox has no /usr
 _MARK = b"\0traforetto "
@@ -37,12 +39,6 @@ class StartStatus(NamedTuple):
     word: str
     detail: str
     stdout_bytes: int  # up to its end
-
-
-class StartedScript(NamedTuple):
-    channel: Channel
-    word: str
-    detail: str
 
 
 class ScriptResult(NamedTuple):
@@ -106,7 +102,7 @@ def number_in(text: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
 
 
-def session_in(status: StartStatus | StartedScript) -> int | None:
+def session_in(status: StartStatus) -> int | None:
     """Return the session's id in an `ok` status. The guest chose it, and below 2 `kill` would hit every process."""
     number = number_in(status.detail) if status.word == "ok" else None
     return number if number is not None and 1 < number < 2**31 else None
@@ -129,11 +125,11 @@ async def start_command(
     workdir: str | None = None,
 ) -> tuple[Channel, int]:
     """Start an unsupervised command, which ends with its channel. Return that, and its session's id."""
-    started = await start_script(ssh, command_script(command, env, workdir), user, terminal)
-    if (session := session_in(started)) is None:
-        started.channel.close()
-        raise start_error(started.word, command, workdir)
-    return started.channel, session
+    channel, status = await start_script(ssh, command_script(command, env, workdir), user, terminal)
+    if (session := session_in(status)) is None:
+        channel.close()
+        raise start_error(status.word, command, workdir)
+    return channel, session
 
 
 async def keep_shell_waiting(ssh: SshPool) -> None:
@@ -149,12 +145,11 @@ async def start_script(
     terminal: tuple[int, int] | None = None,
     seconds: float = START_SECONDS,
     window_bytes: int = WINDOW_BYTES,
-) -> StartedScript:
+) -> tuple[Channel, StartStatus]:
     async with ssh.responding_within(seconds):
         channel = await send_script(ssh, script, user, terminal, window_bytes)
         with channel.closed_on_error():
-            status = await read_status(channel, user)
-    return StartedScript(channel, status.word, status.detail)
+            return channel, await read_status(channel, user)
 
 
 async def send_script(
@@ -212,8 +207,13 @@ async def finish(ssh: SshPool, channel: Channel, keep_bytes: int = 64 * limits.K
 
 async def run_script(ssh: SshPool, script: str, seconds: float, user: str | None = None) -> ScriptResult:
     async with ssh.responding_within(seconds):
-        started = await start_script(ssh, f"say ok\n{script}", user, seconds=seconds)
-        return await finish(ssh, started.channel)
+        channel, _ = await start_script(ssh, f"say ok\n{script}", user, seconds=seconds)
+        return await finish(ssh, channel)
+
+
+async def signal_tree(ssh: SshPool, leader: int | None, name: str, mark: int | None = None) -> None:
+    """Signal a command and all that it started. OpenSSH ignores signal requests for root, so a script does it."""
+    await run_script(ssh, signal_script(leader, name, mark), _SIGNAL_SECONDS, MOST_PRIVILEGED)
 
 
 def _command_line(ssh: SshPool, script: str, user: str | None) -> str:

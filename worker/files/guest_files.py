@@ -287,12 +287,11 @@ def _script(query: FileQuery, body: str) -> str:
 async def _start(
     ssh: SshPool, query: FileQuery, body: str, seconds: float = scripts.START_SECONDS
 ) -> tuple[Channel, str]:
-    script = _script(query, body)
-    channel, word, detail = await scripts.start_script(ssh, script, query.user, seconds=seconds)
-    if word != "ok":
+    channel, status = await scripts.start_script(ssh, _script(query, body), query.user, seconds=seconds)
+    if status.word != "ok":
         channel.close()
-        raise _file_error(query.path, word, detail)
-    return channel, detail
+        raise _file_error(query.path, status.word, status.detail)
+    return channel, status.detail
 
 
 async def _succeed(ssh: SshPool, channel: Channel, query: FileQuery, seconds: float) -> bytes:

@@ -13,7 +13,6 @@ from asyncssh.channel import SSHChannel
 from traforetto.common.api.errors import ApiError
 from traforetto.common.tasks import first_to_end
 from traforetto.worker.exec import scripts
-from traforetto.worker.exec.commands.signals import signal_tree
 from traforetto.worker.ports.ssh_transport import SshTransport
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.ssh.channel import Channel, guest_unreachable
@@ -111,7 +110,7 @@ class SshSession(Pipe, asyncssh.SSHServerSession[bytes]):
     async def _signal(self, name: str) -> None:
         if self._leader is not None and self._ssh.connected:
             with suppress(ApiError):
-                await signal_tree(self._ssh, self._leader, name)
+                await scripts.signal_tree(self._ssh, self._leader, name)
 
     def connection_made(self, chan: SSHChannel[bytes]) -> None:
         super().connection_made(chan)

@@ -149,10 +149,10 @@ async def _clone(sandbox: Sandbox, repo: str, branch: str | None) -> None:
     # The folder is one more word, which is worked out before `env` can change HOME.
     script = scripts.command_script(words, {"GIT_TERMINAL_PROMPT": "0", **sandbox.env}, None)
     script = f'set -- "$$" {scripts.path_word(sandbox.record.workdir or ".")}\n{script} "$2"'
-    channel, word, _ = await scripts.start_script(sandbox.guest.ssh, script, sandbox.record.user)
-    if word != "ok":
+    channel, status = await scripts.start_script(sandbox.guest.ssh, script, sandbox.record.user)
+    if status.word != "ok":
         channel.close()
-        raise scripts.start_error(word, words, None)
+        raise scripts.start_error(status.word, words, None)
     async with sandbox.guest.ssh.responding_within(_CLONE_SECONDS):
         finished = await scripts.finish(sandbox.guest.ssh, channel)
     if finished.code != 0:

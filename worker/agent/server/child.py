@@ -30,10 +30,12 @@ class Listener(Protocol):
     def ended(self, code: int) -> None:
         """Called after all that the command wrote. A negative code is a signal."""
 
-    def pause_input(self) -> None: ...
+    def pause_input(self) -> None:
+        return None
 
     def resume_input(self) -> None:
         """Ask for more input. What was held back may be given before this returns."""
+        return None
 
 
 class Children:

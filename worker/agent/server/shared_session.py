@@ -8,6 +8,7 @@ from contextlib import suppress
 import asyncssh
 
 from traforetto.worker.agent.server import messages
+from traforetto.worker.agent.server.child import Listener
 from traforetto.worker.agent.server.detached import DetachedProcess
 from traforetto.worker.agent.server.messages import OUTPUT_BYTES, MessageKind, StartMessage
 from traforetto.worker.agent.server.spawner import Spawner
@@ -64,7 +65,7 @@ class SharedSession(asyncssh.SSHUNIXSession[bytes]):
         spawner.release(start["done"])
 
 
-class _Follower:
+class _Follower(Listener):
     """Relays one command's output and exit to the shared channel."""
 
     def __init__(self, session: SharedSession, number: int) -> None:
@@ -93,9 +94,3 @@ class _Follower:
         self._session.followed.pop(self._number, None)
         if self.detached is not None and self.detached.session is self:
             self.detached.detach()
-
-    def pause_input(self) -> None:
-        """Do nothing, as the command has no input."""
-
-    def resume_input(self) -> None:
-        """Do nothing, as the command has no input."""

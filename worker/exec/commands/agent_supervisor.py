@@ -84,11 +84,11 @@ class AgentSupervisor(supervisor.CommandSupervisor):
         return shared.start(start)
 
     async def attach(self, handle: CommandHandle, stdout: int, stderr: int) -> Attachment | Missing:
-        channel, word, detail = await self._request(f"attach {handle.name} {stdout} {stderr}")
-        if word == "ok" and (taken := scripts.number_in(detail)) is not None:
+        channel, status = await self._request(f"attach {handle.name} {stdout} {stderr}")
+        if status.word == "ok" and (taken := scripts.number_in(status.detail)) is not None:
             return _AgentAttachment(channel, taken)
         channel.close()
-        return "unstarted" if word == "unknown" and handle.pid is None else "gone"
+        return "unstarted" if status.word == "unknown" and handle.pid is None else "gone"
 
     def release(self, handle: CommandHandle, attachment: Attachment | None) -> None:
         if attachment is not None:
@@ -128,14 +128,13 @@ class AgentSupervisor(supervisor.CommandSupervisor):
         """Release the finished commands, and return the names of the others. A sweep makes up for a failure."""
         done = self._take_done()
         with suppress(ApiError):
-            channel, _, names = await self._request(" ".join(["release", *done]))
+            channel, status = await self._request(" ".join(["release", *done]))
             channel.close()
-            return names.split()
+            return status.detail.split()
         return []
 
-    async def _request(self, request: str) -> tuple[Channel, str, str]:
+    async def _request(self, request: str) -> tuple[Channel, scripts.StartStatus]:
         async with self.ssh.responding_within(scripts.START_SECONDS):
             channel = await self.ssh.start(PREFIX + request)
             with channel.closed_on_error():
-                status = await scripts.read_status(channel, None)
-        return channel, status.word, status.detail
+                return channel, await scripts.read_status(channel, None)

@@ -123,7 +123,7 @@ class ShellChannel(Attachment):
         while True:
             total = journal.size if journal.ended else ""
             script = f"directory={quote(self.directory)} total={total}\n{_FEED}"
-            channel = (await scripts.start_script(self._ssh, script)).channel
+            channel, _ = await scripts.start_script(self._ssh, script)
             try:
                 taken = scripts.number_in((await scripts.read_status(channel, None)).detail)
                 if taken is None or not await journal.send(channel, taken):

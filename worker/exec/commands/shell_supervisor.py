@@ -104,10 +104,10 @@ class ShellSupervisor(supervisor.CommandSupervisor):
             if earlier.ended_by_guest and not earlier.runs:  # a follower, which found no more
                 return "gone"
         script = f"directory={quote(handle.lane)} name={handle.name} out={stdout:d} err={stderr:d}\n{_FOLLOW}"
-        channel, word, _ = await scripts.start_script(self.ssh, script, window_bytes=_WINDOW_BYTES)
-        if word != "ok":
+        channel, status = await scripts.start_script(self.ssh, script, window_bytes=_WINDOW_BYTES)
+        if status.word != "ok":
             channel.close()
-            return "unstarted" if word == "unstarted" and handle.pid is None else "gone"
+            return "unstarted" if status.word == "unstarted" and handle.pid is None else "gone"
         shell = self._reserved[handle.name] = ShellChannel(self.ssh, channel, handle.lane, (stdout, stderr))
         shell.expect(handle.name)
         return shell
