@@ -21,7 +21,7 @@ import asyncssh
 from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
 from traforetto.worker.agent.server.shells import ShellConfig
-from traforetto.worker.drivers.container.first_process import enter, shared_memory, volume_mount
+from traforetto.worker.drivers.container.first_process import enter, shared_memory, size_view, volume_mount
 from traforetto.worker.host import syscalls
 from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders
@@ -37,7 +37,8 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     syscalls.adopt_orphans()
-    enter.preload()
+    if sys.platform == "linux":
+        size_view.host_cpu_info()  # slow to read on a large host, so every guest inherits it
     # Frozen objects are never written to by the collector, so guests keep sharing their pages.
     gc.collect()
     gc.freeze()

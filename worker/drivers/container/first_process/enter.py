@@ -11,15 +11,13 @@ import struct
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 from traforetto.worker.agent.relay import netlink, plan
 from traforetto.worker.agent.relay.sockets import Sockets
 from traforetto.worker.agent.server.shells import CommandLimits
 from traforetto.worker.drivers.container import ids
-from traforetto.worker.drivers.container.first_process import mounts, seccomp, size_view
+from traforetto.worker.drivers.container.first_process import mounts, seccomp
 from traforetto.worker.drivers.container.first_process.isolation import Isolation
 from traforetto.worker.drivers.container.first_process.shared_memory import limit_system_v
 from traforetto.worker.drivers.container.first_process.size_view import SizeView
@@ -36,7 +34,6 @@ SPARE_PROCESSES = 64  # for the commands that end or inspect the others
 ROOT_CAPABILITIES = sum(1 << number for number in (0, 1, 3, 4, 5, 6, 7, 8, 10, 18, 31))
 # Nobody may trace a process that has a capability which they lack. This one, wake_alarm, does nothing here.
 _SERVER_CAPABILITIES = ROOT_CAPABILITIES | 1 << 35
-_redirect_rules = cache(netlink.rules_for)
 
 
 class ContainerSetup(NamedTuple):
@@ -44,16 +41,6 @@ class ContainerSetup(NamedTuple):
     view: SizeView
     sockets: Sockets | None
     network_failure: str | None
-
-
-def preload() -> None:
-    """Do the work that is the same for every guest once, in the zygote."""
-    counts_processes_by_namespace()
-    if sys.platform == "linux":
-        _redirect_rules()
-        size_view.host_cpu_info()
-    for fakes_chown, fixes_cores in product((False, True), repeat=2) if seccomp.supported() else ():
-        seccomp.program(os.uname().machine, fakes_chown, fixes_cores)
 
 
 def prepare_zygote() -> None:
@@ -89,7 +76,6 @@ def enter(isolation: Isolation, report_pid: Callable[[int], None]) -> ContainerS
     return ContainerSetup(limits, view, sockets, network_failure)
 
 
-@cache
 def counts_processes_by_namespace() -> bool:
     """Whether RLIMIT_NPROC limits one guest. Before Linux 5.14 it counted all guests' processes together."""
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 14)
@@ -187,7 +173,7 @@ def _raise_network() -> tuple[Sockets | None, str | None]:
     linux.write("/proc/sys/net/ipv4/ip_unprivileged_port_start", "0")
     try:
         sockets = Sockets()
-        netlink.redirect(_redirect_rules())
+        netlink.redirect(netlink.rules_for())
         netlink.route_all_to_loopback()
     except OSError as error:
         return None, error.strerror

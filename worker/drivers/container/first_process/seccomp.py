@@ -4,7 +4,6 @@ import errno
 import os
 import socket
 import struct
-from functools import cache
 
 from traforetto.worker.host.syscalls import CLONE_NEWUSER
 
@@ -88,7 +87,6 @@ def supported() -> bool:
     return os.uname().machine in ARCHITECTURES and struct.calcsize("P") == 8
 
 
-@cache
 def program(machine: str, fakes_chown: bool, fixes_cores: bool = False) -> bytes:
     """The main filter, in classic BPF. A jump counts the steps that it skips."""
     column = list(ARCHITECTURES).index(machine)
