@@ -66,7 +66,6 @@ class MountedImage:
         self.path = path
         self._mount, device = new_mount(path)
         self._settings = Path("/sys/fs/ext4", device)
-        self._reserved_blocks: int | None = None
         self._release = weakref.finalize(self, unmount_in_background, self._mount)
         self._release.atexit = False
 
@@ -103,9 +102,7 @@ class MountedImage:
         status = os.fstatvfs(self._mount)
         wanted = 0 if max_bytes is None else status.f_blocks - max_bytes // _BLOCK
         reserved = max(min(wanted, status.f_bfree), 0)
-        if reserved != self._reserved_blocks:
-            (self._settings / "reserved_clusters").write_text(str(reserved))
-            self._reserved_blocks = reserved
+        (self._settings / "reserved_clusters").write_text(str(reserved))
 
     def flush(self) -> None:
         """Bring all that was written to the host's device."""

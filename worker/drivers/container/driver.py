@@ -27,8 +27,7 @@ from traforetto.worker.drivers.base import (
     unlimited_pull,
 )
 from traforetto.worker.drivers.container import disks, ids, probing
-from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup
-from traforetto.worker.drivers.container.cgroups.cores import CoreAllocator
+from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup, CoreAllocator
 from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.first_process.enter import SPARE_PROCESSES
@@ -183,7 +182,7 @@ class ContainerDriver(ForkedGuests):
         await pid_file.kill()
         await cgroup.remove()
         self._cgroups.pop(guest_id, None)
-        self._cores.take_back(guest_id)
+        self._cores.given.pop(guest_id, None)
 
     async def close(self) -> None:
         await self._disks.close()
@@ -352,4 +351,4 @@ class ContainerDriver(ForkedGuests):
         for guest_id in await self.list():
             with suppress(ProcessLookupError):
                 if (pid := self.pid_file(guest_id).live_pid()) is not None:
-                    self._cores.note(guest_id, list(os.sched_getaffinity(pid)))
+                    self._cores.given[guest_id] = list(os.sched_getaffinity(pid))

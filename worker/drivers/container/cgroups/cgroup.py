@@ -1,9 +1,10 @@
-"""One container's cgroup, in version 1 or 2: its limits, its freezer and its counters."""
+"""One container's cgroup, in version 1 or 2: its limits, its freezer and its counters. Also its cores."""
 
 import errno
 import json
 import os
 import signal
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -144,6 +145,25 @@ class Cgroup:
             with suppress(OSError), open(path, "rb", buffering=0) as file:  # it may have just been stopped
                 return file.read(_FILE_BYTES).decode()
         return ""
+
+
+class CoreAllocator:
+    """Chooses which of the host's cores each guest runs on. Programs count cores by affinity, not by a quota."""
+
+    def __init__(self) -> None:
+        self.given: dict[str, list[int]] = {}  # by guest
+        self._turn = int.from_bytes(os.urandom(2))  # so that workers on one host do not all begin alike
+
+    def give(self, guest_id: str, count: int) -> list[int]:
+        """Give a guest the cores with the fewest guests, taking turns among equals."""
+        cores = sorted(os.sched_getaffinity(0))
+        start = self._turn % len(cores)
+        self._turn += count
+        guests_on = Counter(core for given in self.given.values() for core in given)
+        self.given[guest_id] = sorted(
+            sorted(cores[start:] + cores[:start], key=guests_on.__getitem__)[:count]
+        )
+        return self.given[guest_id]
 
 
 def _pids_in(folder: CgroupDirectory) -> set[int]:

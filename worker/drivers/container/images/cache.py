@@ -153,8 +153,6 @@ class ContainerImages:
 
     async def _host(self) -> str:
         version = host_image.version() + self.owners.suffix
-        if os.path.exists(f"{self.folder}/{version}"):
-            return version
         async with self._building.setdefault(version, asyncio.Lock()):
             if not (self.folder / version).exists():
                 async with self._scratch() as scratch:
