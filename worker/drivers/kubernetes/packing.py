@@ -16,7 +16,7 @@ from traforetto.worker.errors import DiskShortageError, DriverError
 from traforetto.worker.host.durable import put_in_place
 
 _SPARED_BYTES = 512 * MIB
-_STEP_BYTES = 1 * MIB
+_STEP_BYTES = MIB // 4
 _SECONDS = 240
 # The folders themselves are root's, and tar would fail to set their times. GNU's says 1 for a file that changed.
 _PACK = """cd / || exit
@@ -56,7 +56,7 @@ async def _drafting(target: Path) -> AsyncIterator[Path]:
 async def unpack(streams: PodStreams, source: Path) -> None:
     async def send() -> None:
         with source.open("rb") as file:
-            while data := await asyncio.to_thread(file.read, _STEP_BYTES // 4):
+            while data := await asyncio.to_thread(file.read, _STEP_BYTES):
                 await process.write(data)
         await process.end_input()
         await asyncio.Event().wait()
@@ -85,23 +85,20 @@ def _script_for(spec: GuestSpec) -> str:
 
 
 async def _store(process: PodProcess, path: Path, max_bytes: int) -> None:
-    buffer, stderr = bytearray(), b""
+    stderr = b""
     free_bytes = shutil.disk_usage(path.parent).free - _SPARED_BYTES
     with path.open("wb") as file:
         while chunk := await process.read():
-            if chunk[0] != STDOUT:
-                stderr = (stderr + chunk[1])[-300:]
-                continue
-            buffer += chunk[1]
-            if file.tell() + len(buffer) > max_bytes:
+            stream, data = chunk
+            if stream != STDOUT:
+                stderr = (stderr + data)[-300:]
+            elif file.tell() + len(data) > max_bytes:
                 raise DriverError(f"its files are over {max_bytes // MIB:,} MiB when packed")
-            if file.tell() + len(buffer) > free_bytes:
+            elif file.tell() + len(data) > free_bytes:
                 raise DiskShortageError("the worker's disk has no room for its files")
-            if len(buffer) >= _STEP_BYTES:
-                await asyncio.to_thread(file.write, buffer)
-                buffer.clear()
-        _check(process, "pack", stderr)
-        file.write(buffer)
+            else:
+                await asyncio.to_thread(file.write, data)
+    _check(process, "pack", stderr)
 
 
 def _check(process: PodProcess, doing: str, stderr: bytes) -> None:

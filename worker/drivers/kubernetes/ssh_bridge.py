@@ -4,7 +4,6 @@ import asyncio
 import signal
 import socket
 from contextlib import closing, suppress
-from functools import cache
 from typing import Any
 
 import asyncssh
@@ -44,7 +43,7 @@ class SshBridge:
     async def _serve(self, end: socket.socket) -> None:
         options: dict[str, Any] = {
             "server_factory": lambda: _Server(self),
-            "server_host_keys": [_host_key()],
+            "server_host_keys": [asyncssh.generate_private_key("ssh-ed25519")],
             "config": None,
             "gss_host": None,
             "x509_trusted_certs": None,
@@ -57,11 +56,6 @@ class SshBridge:
         }
         with suppress(asyncssh.Error, OSError):  # the client's end says so
             await asyncssh.run_server(end, **options)
-
-
-@cache
-def _host_key() -> asyncssh.SSHKey:
-    return asyncssh.generate_private_key("ssh-ed25519")
 
 
 class _Server(asyncssh.SSHServer):
