@@ -1,8 +1,11 @@
 """Pid files, by which a worker finds a guest's process again after a restart, even if pids have been reused."""
 
+import asyncio
 import os
 import signal
 import sys
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -11,7 +14,6 @@ import psutil
 
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.freeing import unlink_in_background
-from traforetto.worker.host.polling import poll_until
 
 
 class PidFile:
@@ -42,6 +44,17 @@ class PidFile:
         self.signal(signal.SIGKILL)
         if not await self.wait_gone(20):
             raise DriverError(f"process {self.live_pid()} is still there 20 s after it was killed")
+
+
+async def poll_until(done: Callable[[], bool], seconds: float) -> bool:
+    """Wait for a change that the kernel sends no event for. Returns False if not `done()` after `seconds`."""
+    deadline, pause = time.monotonic() + seconds, 0.001
+    while not done():
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(pause)
+        pause = min(pause * 1.5, 0.1)
+    return True
 
 
 def _same_start(one: str, other: str) -> bool:

@@ -32,8 +32,8 @@ from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirect
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.first_process.enter import SPARE_PROCESSES
 from traforetto.worker.drivers.container.first_process.isolation import Isolation
+from traforetto.worker.drivers.container.first_process.mounts import VolumeMount
 from traforetto.worker.drivers.container.first_process.shared_memory import ShrinkRequest
-from traforetto.worker.drivers.container.first_process.volume_mount import VolumeMount
 from traforetto.worker.drivers.container.images.cache import ContainerImages, ImageMetadata
 from traforetto.worker.drivers.container.images.saved_layers import OverlayLayers
 from traforetto.worker.drivers.container.programs.runner import run_own

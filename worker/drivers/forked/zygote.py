@@ -21,7 +21,7 @@ import asyncssh
 from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
 from traforetto.worker.agent.server.shells import ShellConfig
-from traforetto.worker.drivers.container.first_process import enter, shared_memory, size_view, volume_mount
+from traforetto.worker.drivers.container.first_process import enter, mounts, shared_memory, size_view
 from traforetto.worker.host import syscalls
 from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders
@@ -67,7 +67,7 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
         if "volume" in plan:
             sys.path.clear()
-            report(result=volume_mount.mount_volume(plan["volume"]))
+            report(result=mounts.mount_volume(plan["volume"]))
             os._exit(0)
         if "shrunk" in plan:
             shared_memory.lower_limits(plan["shrunk"])

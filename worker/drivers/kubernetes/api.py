@@ -20,6 +20,7 @@ from msgspec import DecodeError, ValidationError, json
 from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
+from traforetto.worker.drivers.base import Probe
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.errors import DriverError
@@ -29,6 +30,14 @@ _KINDS: dict[str, Any] = {
 }
 _RESPONSE_SECONDS = 10
 _PROBE_AFTER_SECONDS = 30
+_RIGHTS = {
+    "pods": ("create", "delete", "list", "watch"),
+    # A WebSocket is a `get`, and since Kubernetes 1.35 a `create` as well.
+    "pods/exec": ("create", "get"),
+    "pods/portforward": ("create", "get"),
+    "persistentvolumeclaims": ("create", "delete"),
+}
+_ROLE_FIX = "see that the namespace exists, and bind the Role of deploy/kubernetes/pods/sandboxes.yaml there"
 
 
 class KubernetesApi:
@@ -99,6 +108,29 @@ class KubernetesApi:
         }
         review = await self.create({"kind": "SelfSubjectAccessReview", "spec": {"resourceAttributes": asked}})
         return bool(review["status"].get("allowed"))
+
+    async def obstacle(self, sample_pod: Document, network_policies: bool | None) -> Probe | None:
+        """Check that the worker's account may run guests in its namespace, and that a pod would be admitted."""
+        wanted = [(verb, resource) for resource, verbs in _RIGHTS.items() for verb in verbs]
+        if network_policies:
+            wanted.append(("patch", "pods"))
+        if network_policies is not False:
+            wanted += [("create", "networkpolicies"), ("patch", "networkpolicies")]
+        allowed = await asyncio.gather(*(self.may(*right) for right in wanted))
+        lacking = ", ".join(" ".join(right) for right, ok in zip(wanted, allowed, strict=True) if not ok)
+        if lacking:
+            return Probe(
+                False, f"in the namespace {self._namespace}, its account may not: {lacking}", _ROLE_FIX
+            )
+        try:
+            await self.create(sample_pod, dry_run=True)
+        except KubernetesError as error:
+            if error.status == 404:
+                fix = f"kubectl create namespace {self._namespace}"
+                return Probe(False, f"the cluster has no namespace {self._namespace}", fix)
+            if "exceeded quota" not in str(error):  # a full quota is only temporary
+                return Probe(False, f"no pod would be admitted: {error}", "check kubernetes_pod_template")
+        return None
 
     async def stream(self, pod: str, what: str, query: Mapping[str, Any], protocol: str) -> ClientConnection:
         """Open a WebSocket to a pod. lightkube's own exec holds all output until the end, and it forwards no port."""

@@ -25,7 +25,6 @@ from traforetto.worker.drivers.base import (
     unlimited_pull,
 )
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
-from traforetto.worker.drivers.kubernetes.checks import obstacle
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.drivers.kubernetes.packing import copy_packed, pack, unpack
@@ -33,7 +32,6 @@ from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.kubernetes.ssh_bridge import SshBridge
 from traforetto.worker.drivers.kubernetes.streams import PodStreams
-from traforetto.worker.drivers.kubernetes.usage import consumption_of
 from traforetto.worker.drivers.references import remote_of
 from traforetto.worker.errors import DriverError, ImageError
 from traforetto.worker.host.durable import remove_for_good, sync_folder
@@ -92,7 +90,7 @@ class KubernetesDriver(Driver):
                 size = {"cpu": 1, "memory_mib": 512, "image_version": await self.resolve(image)}
                 sample = GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
                 sample_pod = self._pod_for(sample, _new_name("probe"))
-                if found := await obstacle(self._api, self._settings, sample_pod):
+                if found := await self._api.obstacle(sample_pod, policies):
                     return found
                 for policy in manifests.network_policies() if policies is not False else ():
                     await self._api.apply(policy)
@@ -205,7 +203,7 @@ class KubernetesDriver(Driver):
         record = self._record_of(spec.guest_id)
         if record.pod is None or self._why_not_running(record):
             return ResourceUsage()
-        return await consumption_of(PodStreams(self._api, record.pod))
+        return await PodStreams(self._api, record.pod).usage()
 
     async def stored(self, guest_id: str) -> GuestDiskUsage:
         return GuestDiskUsage(file_bytes([self._packed(guest_id)]))

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from websockets import ConnectionClosed
 from websockets.asyncio.client import ClientConnection
 
+from traforetto.common.api.limits import KIB
+from traforetto.worker.drivers.base import ResourceUsage
 from traforetto.worker.drivers.kubernetes.ending import DelimitedStream, marking_line, new_mark
-from traforetto.worker.drivers.kubernetes.manifests import CONTAINER
+from traforetto.worker.drivers.kubernetes.manifests import CONTAINER, WRITABLE
 from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:
@@ -30,6 +32,11 @@ _READ_SCRIPT = "tf_nl='\n'; IFS= read -r tf_line && eval \"$tf_line\""
 _LISTENERS = """for table in /proc/net/tcp /proc/net/tcp6; do
     [ ! -r $table ] || while read -r _ at _ state _; do [ "$state" != 0A ] || echo "${at#*:}"; done <$table
 done"""
+_USAGE = f"""cd /sys/fs/cgroup
+show() {{ [ ! -r "$2" ] || {{ read -r first second <"$2"; echo "$1 ${{second:-$first}}"; }}; }}
+show microseconds cpu.stat; show nanoseconds cpuacct/cpuacct.usage
+show memory memory.current; show memory memory/memory.usage_in_bytes
+du -skx {" ".join(WRITABLE.values())} 2>/dev/null | while read -r kib _; do echo "disk $kib"; done"""
 
 
 class Terminal(NamedTuple):
@@ -186,6 +193,19 @@ class PodStreams:
             with suppress(ValueError):
                 found.add(int(line[:4], 16))
         return found
+
+    async def usage(self) -> ResourceUsage:
+        """Measure the pod's CPU, memory and disk use, with a script that reads its cgroup from inside."""
+        sums: dict[bytes, int] = {}
+        with suppress(DriverError):
+            for line in (await self.run(_USAGE)).splitlines()[:16]:
+                with suppress(ValueError):
+                    name, value = line.split()
+                    sums[name] = sums.get(name, 0) + int(value[:18])
+        nanoseconds = sums.get(b"nanoseconds") or 1000 * sums.get(b"microseconds", 0)
+        return ResourceUsage(
+            nanoseconds / 1e9 or None, sums.get(b"memory"), KIB * sums.get(b"disk", 0) or None
+        )
 
     async def dial(self, port: int) -> PodPort:
         return PodPort(await self._api.stream(self._pod, "portforward", {"ports": port}, _PORT_PROTOCOL))

@@ -14,7 +14,7 @@ from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host.freeing import unlink_in_background
-from traforetto.worker.host.polling import poll_until
+from traforetto.worker.host.pid_file import poll_until
 
 _PERIOD_MICROSECONDS = 100_000
 _SETTLE_SECONDS = 20

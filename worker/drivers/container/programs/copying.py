@@ -1,13 +1,16 @@
 """Copies a guest's files with their owners, modes, attributes, hard links and holes, for forks and saved images.
 
-Each name is opened relative to its open folder, and never through a link.
+Each name is opened relative to its open folder, and never through a link. The programs that copy start by `run_as_owner`.
 """
 
 import errno
 import os
 import stat
+import sys
+import tarfile
 from collections.abc import Callable
 
+from traforetto.worker.host.as_owner import become_owner
 from traforetto.worker.host.descriptors import data_ranges, opened
 
 _MAX_DEPTH = 400
@@ -88,3 +91,15 @@ def _copy_node(name: str, status: os.stat_result, source: int, target: int) -> N
         os.mknod(name, status.st_mode, 0, dir_fd=target)
     os.chown(name, status.st_uid, status.st_gid, dir_fd=target, follow_symlinks=False)
     os.utime(name, ns=(status.st_atime_ns, status.st_mtime_ns), dir_fd=target, follow_symlinks=False)
+
+
+def run_as_owner(main: Callable[..., None]) -> None:
+    """Call `main` with the command line and rights over all guests' files. An error becomes one line on stderr."""
+    try:
+        if os.geteuid() != 0:
+            become_owner()
+        main(*sys.argv[1:])
+    except OSError as error:
+        sys.exit(error.strerror or str(error))
+    except (ValueError, tarfile.TarError) as error:
+        sys.exit(str(error))

@@ -8,8 +8,7 @@ import os
 import stat
 from contextlib import suppress
 
-from traforetto.worker.drivers.container.programs.copying import FOLDER, READING
-from traforetto.worker.drivers.container.programs.entry import run_as_owner
+from traforetto.worker.drivers.container.programs.copying import FOLDER, READING, run_as_owner
 from traforetto.worker.host.descriptors import data_ranges, opened
 
 _PIECE_BYTES = 1024 * 1024

@@ -11,8 +11,13 @@ from itertools import chain
 
 from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.programs import attributes
-from traforetto.worker.drivers.container.programs.copying import FOLDER, READING, is_whiteout, send_range
-from traforetto.worker.drivers.container.programs.entry import run_as_owner
+from traforetto.worker.drivers.container.programs.copying import (
+    FOLDER,
+    READING,
+    is_whiteout,
+    run_as_owner,
+    send_range,
+)
 from traforetto.worker.drivers.container.programs.unpack import OPAQUE, WHITEOUT, RootFileSystem
 from traforetto.worker.host.descriptors import data_ranges, opened
 

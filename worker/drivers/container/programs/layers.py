@@ -6,8 +6,13 @@ from contextlib import suppress
 from itertools import islice
 
 from traforetto.worker.drivers.container.programs.attributes import is_own
-from traforetto.worker.drivers.container.programs.copying import FOLDER, READING, Copier, new_folder
-from traforetto.worker.drivers.container.programs.entry import run_as_owner
+from traforetto.worker.drivers.container.programs.copying import (
+    FOLDER,
+    READING,
+    Copier,
+    new_folder,
+    run_as_owner,
+)
 from traforetto.worker.host.descriptors import opened
 
 _MAX_FLUSHED = 500  # past this many, one by one is slower than the whole file system

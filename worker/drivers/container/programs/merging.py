@@ -13,8 +13,13 @@ from typing import NamedTuple, TypedDict
 
 from traforetto.worker.drivers.container.ids import Scheme
 from traforetto.worker.drivers.container.programs import attributes
-from traforetto.worker.drivers.container.programs.copying import FOLDER, Copier, is_whiteout, new_folder
-from traforetto.worker.drivers.container.programs.entry import run_as_owner
+from traforetto.worker.drivers.container.programs.copying import (
+    FOLDER,
+    Copier,
+    is_whiteout,
+    new_folder,
+    run_as_owner,
+)
 from traforetto.worker.host import syscalls
 
 
