@@ -5,19 +5,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Protocol
+from typing import Literal, Protocol
 
 from asyncssh import SSHClientConnection
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel
 
 from traforetto.common.api.models import Virtualization
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.capabilities import Capabilities
-
-if TYPE_CHECKING:
-    from traforetto.worker.host.disk_image import MountedImage
-
+from traforetto.worker.host.disk_image import MountedImage
 
 ClaimDisk = Callable[[int], Awaitable[None]]
 """Reports how many bytes a pull has taken so far. Frees space for them, or raises DiskShortageError."""
@@ -33,20 +30,16 @@ async def unlimited_pull() -> AsyncIterator[ClaimDisk]:
     yield claim
 
 
-class SavedOrigin(BaseModel):
+class SavedOrigin(BaseModel, frozen=True):
     """What a guest keeps of its saved image, which may be deleted under it."""
-
-    model_config = ConfigDict(frozen=True)
 
     layers: tuple[str, ...]  # the lowest first
     config: ImageConfig
     base_image: str
 
 
-class VolumeClaim(BaseModel):
+class VolumeClaim(BaseModel, frozen=True):
     """A volume that the driver keeps, and that a guest has to start with."""
-
-    model_config = ConfigDict(frozen=True)
 
     volume_id: str
     size_mib: int
@@ -54,10 +47,8 @@ class VolumeClaim(BaseModel):
     read_only: bool
 
 
-class GuestSpec(BaseModel):
+class GuestSpec(BaseModel, frozen=True):
     """Describes one guest. It is stored before the guest starts, so that a later worker can find it again."""
-
-    model_config = ConfigDict(frozen=True)
 
     version: Literal[1] = 1
     guest_id: str
@@ -281,7 +272,7 @@ class Driver(ABC):
     # limits_writes
     disk_limit_bytes: int
 
-    def disk_image(self, guest_id: str) -> "MountedImage | None":
+    def disk_image(self, guest_id: str) -> MountedImage | None:
         """The file system of a running guest that has its own. After an adoption, `stored` has to open it."""
         return None
 

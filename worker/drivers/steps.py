@@ -7,13 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from traforetto.common.api.errors import ApiError
-from traforetto.worker.errors import (
-    DiskShortageError,
-    DriverError,
-    ImageError,
-    MountPathError,
-    UnsatisfiableError,
-)
+from traforetto.worker import errors
 
 
 @asynccontextmanager
@@ -22,17 +16,17 @@ async def driver_step(doing: str, seconds: float) -> AsyncIterator[None]:
     try:
         async with asyncio.timeout(seconds):
             yield
-    except ImageError as error:
+    except errors.ImageError as error:
         raise ApiError("image_unavailable", f"image: {error}") from None
-    except UnsatisfiableError as error:
+    except errors.UnsatisfiableError as error:
         raise ApiError("unsatisfiable", str(error)) from None
-    except MountPathError as error:
+    except errors.MountPathError as error:
         raise ApiError("invalid_request", f"volumes: {error}") from None
-    except DiskShortageError as error:
+    except errors.DiskShortageError as error:
         raise ApiError("disk_full", f"cannot {doing}: {error}") from None
     except TimeoutError:
         raise ApiError("driver_timeout", f"the driver did not {doing} in {seconds:g} s") from None
-    except (DriverError, OSError) as error:
+    except (errors.DriverError, OSError) as error:
         if os.strerror(errno.ENOSPC) in str(error):
             raise ApiError("disk_full", f"cannot {doing}: the worker's disk is full") from None
         raise ApiError("driver_failed", f"the driver could not {doing}: {error}") from None

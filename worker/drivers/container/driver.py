@@ -15,17 +15,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import (
-    CachedImage,
-    FullFolders,
-    GuestDiskUsage,
-    GuestSpec,
-    Hibernation,
-    Probe,
-    PullPermit,
-    ResourceUsage,
-    unlimited_pull,
-)
+from traforetto.worker.drivers import base
 from traforetto.worker.drivers.container import disks, ids, probing
 from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup, CoreAllocator
 from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
@@ -33,7 +23,6 @@ from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.first_process.enter import SPARE_PROCESSES
 from traforetto.worker.drivers.container.first_process.isolation import Isolation
 from traforetto.worker.drivers.container.first_process.mounts import VolumeMount
-from traforetto.worker.drivers.container.first_process.shared_memory import ShrinkRequest
 from traforetto.worker.drivers.container.images.cache import ContainerImages, ImageMetadata
 from traforetto.worker.drivers.container.images.saved_layers import OverlayLayers
 from traforetto.worker.drivers.container.programs.runner import run_own
@@ -80,7 +69,7 @@ class ContainerDriver(ForkedGuests):
         self._being_copied: set[str] = set()
         self._collecting: asyncio.Task[None] | None = None
 
-    async def probe(self) -> Probe:
+    async def probe(self) -> base.Probe:
         if (obstacle := probing.obstacle(self.folder)) is not None:
             return obstacle
         disks_failure = await self._disks.prepare(self._settings.container_disk_images)
@@ -92,18 +81,23 @@ class ContainerDriver(ForkedGuests):
         self.capabilities = replace(self.capabilities, can_shrink=limits_memory)
         if self._collecting is None:
             self._collecting = self._tasks.keep_running("container_images", self._images.keep_collecting)
-        await self._find_cores_in_use()
+        for guest_id in await self.list():  # note the cores of those that an earlier worker started
+            with suppress(ProcessLookupError):
+                if (pid := self.pid_file(guest_id).live_pid()) is not None:
+                    self._cores.given[guest_id] = list(os.sched_getaffinity(pid))
         warnings = list(probe.warnings)
         if self._network_failure is not None:
-            warnings.append(probing.network_warning(self._network_failure))
+            warnings.append(probing.NETWORK_WARNING.format(self._network_failure))
         if disks_failure is not None:
-            warnings.append(probing.soft_disk_warning(self._settings.container_disk_mib, disks_failure))
+            warnings.append(
+                probing.SOFT_DISK_WARNING.format(self._settings.container_disk_mib, disks_failure)
+            )
         return replace(probe, warnings=tuple(warnings))
 
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+    async def resolve(self, image: str, permit: base.PullPermit = base.unlimited_pull) -> str:
         return await self._images.resolve(image, permit)
 
-    async def start(self, spec: GuestSpec) -> None:
+    async def start(self, spec: base.GuestSpec) -> None:
         folder, image = self.folder_of(spec.guest_id), self._images.metadata(spec.image_version)
         if self.pid_file(spec.guest_id).live_pid() is not None:
             await self.stop(spec)
@@ -151,12 +145,12 @@ class ContainerDriver(ForkedGuests):
         if own_disk is not None:
             own_disk.limit(self.disk_limit_bytes)  # only now, as an overlay needs a little space to mount
 
-    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+    async def connect(self, spec: base.GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
             await self.wake(spec)  # an earlier worker died during a copy
         return await super().connect(spec)
 
-    async def stop(self, spec: GuestSpec) -> None:
+    async def stop(self, spec: base.GuestSpec) -> None:
         mounts = self._disks.hold_mounts(self.pid_file(spec.guest_id).live_pid())
         try:
             await super().stop(spec)
@@ -189,7 +183,7 @@ class ContainerDriver(ForkedGuests):
         await self._tasks.close()
         await super().close()
 
-    async def hibernate(self, spec: GuestSpec) -> Hibernation:
+    async def hibernate(self, spec: base.GuestSpec) -> base.Hibernation:
         if spec.guest_id not in self._being_copied:
             await self.refuse_writes(spec.guest_id, None)
         cgroup = self._cgroup(spec.guest_id)
@@ -200,16 +194,16 @@ class ContainerDriver(ForkedGuests):
             held_bytes = cgroup.unreclaimable_bytes()
         else:
             _, held_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return Hibernation(keeps_processes=True, holds_memory=True, held_bytes=held_bytes)
+        return base.Hibernation(keeps_processes=True, holds_memory=True, held_bytes=held_bytes)
 
-    async def wake(self, spec: GuestSpec) -> None:
+    async def wake(self, spec: base.GuestSpec) -> None:
         if (cgroup := self._cgroup(spec.guest_id)).has("freezer"):
             cgroup.thaw()
         else:
             await super().wake(spec)
         (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
 
-    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+    async def fork(self, parent: base.GuestSpec, child: base.GuestSpec) -> None:
         scheme = self._images.metadata(child.image_version).scheme
         if self._disks.image_of(parent.guest_id) is not None:
             # The parent holds more than the limit if that has been lowered since.
@@ -220,15 +214,15 @@ class ContainerDriver(ForkedGuests):
             await run_own("layers", "copy", disk, top / "disk")
         await self._disks.flush_and_release(child.guest_id, None)
 
-    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
+    async def save(self, spec: base.GuestSpec, layer_id: str, rests_on: int) -> None:
         async with self._paused_disk(spec) as disk:
             await self.layers.copy(spec, disk, layer_id, rests_on)
 
-    def image_config(self, spec: GuestSpec) -> ImageConfig:
+    def image_config(self, spec: base.GuestSpec) -> ImageConfig:
         image = self._images.metadata(spec.image_version)
         return image.config or ImageConfig(env=image.environment, workdir=image.workdir)
 
-    async def mount(self, spec: GuestSpec, source: Path, path: str, read_only: bool) -> None:
+    async def mount(self, spec: base.GuestSpec, source: Path, path: str, read_only: bool) -> None:
         image = self._images.metadata(spec.image_version)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is None:
             raise DriverError("its server has ended")
@@ -244,7 +238,7 @@ class ContainerDriver(ForkedGuests):
         if (in_the_way := await self._zygote.run({"volume": plan})) is not None:
             raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {in_the_way}")
 
-    async def shrink(self, spec: GuestSpec) -> bool:
+    async def shrink(self, spec: base.GuestSpec) -> bool:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.memory_bytes() > spec.memory_mib * MIB // 2:
             return False
@@ -254,48 +248,48 @@ class ContainerDriver(ForkedGuests):
         self._tasks.spawn(self._lower_shared_memory(spec), detached=True)
         return True
 
-    async def _lower_shared_memory(self, spec: GuestSpec) -> None:
+    async def _lower_shared_memory(self, spec: base.GuestSpec) -> None:
         """Lower a shrunk guest's shared memory. That only guards it from itself, so its first command goes ahead."""
         await asyncio.sleep(_FIRST_COMMAND_SECONDS)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is not None:
             with suppress(DriverError, OSError):  # it is being deleted
-                await self._zygote.run({"shrunk": ShrinkRequest(pid=pid, memory_mib=spec.memory_mib)})
+                await self._zygote.run({"shrunk": {"pid": pid, "memory_mib": spec.memory_mib}})
 
-    async def measure(self, spec: GuestSpec) -> ResourceUsage:
+    async def measure(self, spec: base.GuestSpec) -> base.ResourceUsage:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.has("cpuacct") and cgroup.has("memory"):
             cpu_seconds, memory_bytes = cgroup.cpu_seconds(), cgroup.memory_bytes()
         else:
             cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return ResourceUsage(cpu_seconds, memory_bytes)
+        return base.ResourceUsage(cpu_seconds, memory_bytes)
 
-    async def stored(self, guest_id: str) -> GuestDiskUsage:
+    async def stored(self, guest_id: str) -> base.GuestDiskUsage:
         server = self.pid_file(guest_id).live_pid()
         if server is not None:
             await self._disks.mount(guest_id)  # an earlier worker may have started it
         async with self._disks.borrowed(guest_id) as image:
             if image is not None:
                 used = image.usage()
-                return GuestDiskUsage(used.total_bytes, files=used.files, in_one_file=True)
+                return base.GuestDiskUsage(used.total_bytes, files=used.files, in_one_file=True)
         pids = await asyncio.to_thread(self._command_pids, guest_id, server)
         return await self._disks.folder_usage(guest_id, pids, server)
 
     def disk_image(self, guest_id: str) -> MountedImage | None:
         return self._disks.mounted.get(guest_id)
 
-    async def refuse_writes(self, guest_id: str, full: FullFolders | None) -> None:
+    async def refuse_writes(self, guest_id: str, full: base.FullFolders | None) -> None:
         await self._disks.guard(guest_id, self.pid_file(guest_id).live_pid() if full else None, full)
 
     def report_overrun(self, guest_id: str) -> None:
         self._disks.report_overrun(guest_id)
 
-    async def cached_images(self) -> list[CachedImage]:
+    async def cached_images(self) -> list[base.CachedImage]:
         return await self._images.cached()
 
     async def evict_image(self, version: str) -> None:
         await self._images.evict(version)
 
-    def oom_kills(self, spec: GuestSpec) -> int:
+    def oom_kills(self, spec: base.GuestSpec) -> int:
         return self._cgroup(spec.guest_id).oom_kills()
 
     def _cgroup(self, guest_id: str) -> Cgroup:
@@ -304,7 +298,7 @@ class ContainerDriver(ForkedGuests):
         return self._cgroups[guest_id]
 
     @asynccontextmanager
-    async def _paused_disk(self, spec: GuestSpec) -> AsyncIterator[Path]:
+    async def _paused_disk(self, spec: base.GuestSpec) -> AsyncIterator[Path]:
         """Pause a guest if it is running, and yield its disk to be copied."""
         folder, running = self.folder_of(spec.guest_id), self._is_running(spec.guest_id)
         self._being_copied.add(spec.guest_id)
@@ -346,9 +340,3 @@ class ContainerDriver(ForkedGuests):
         if (pids := Cgroup(self.folder_of(guest_id) / "cgroup.json").pids()) is None:
             pids = {process.pid for process in self.processes(guest_id)}
         return list(pids - {server})
-
-    async def _find_cores_in_use(self) -> None:
-        for guest_id in await self.list():
-            with suppress(ProcessLookupError):
-                if (pid := self.pid_file(guest_id).live_pid()) is not None:
-                    self._cores.given[guest_id] = list(os.sched_getaffinity(pid))

@@ -40,6 +40,15 @@ _CGROUP_FOR_A_USER = (
     "under cgroup version 2, install dbus-user-session and start this user's systemd, with "
     'sudo loginctl enable-linger "$USER"; or run the worker as root'
 )
+_GET_CGROUPS = _CGROUP_FOR_ROOT if os.geteuid() == 0 else _CGROUP_FOR_A_USER
+NETWORK_WARNING = (
+    "only programs that heed HTTP_PROXY have a network, since nftables refused a redirect ({}): "
+    "sudo modprobe -a nft_chain_nat nft_redir"
+)
+SOFT_DISK_WARNING = (
+    "the disk budget of {:,} MiB a container is soft, and a quick writer overshoots it ({}): "
+    "keep the state folder on a file system of its own"
+)
 
 
 def obstacle(folder: Path) -> Probe | None:
@@ -69,9 +78,15 @@ async def choose_isolation(
         warnings.append(f"a trial container did not start in a cgroup: {failure}")
     failure = failures.get((bool(parents), candidates[0].scheme))
     warnings += _about_accounts(owners.scheme, settings.container_uid, failure)
-    warnings += _shortfalls(parents, owners.scheme)
+    unlimited = _unlimited(parents, owners.scheme)
+    if unlimited:
+        warnings.append(f"nothing limits a container's {' or '.join(unlimited)}: {_GET_CGROUPS}")
+    if not seccomp.supported():
+        warnings.append("containers have no seccomp filter: there is one only for x86_64 and aarch64")
+    if shutil.which("skopeo") is None:
+        warnings.append(skopeo.MISSING)
     detail = "Linux namespaces on a copy-on-write root"
-    missing = tuple(_missing_isolation(settings, parents, owners.scheme))
+    missing = tuple(_missing_isolation(settings, unlimited, owners.scheme))
     return Probe(True, detail, warnings=tuple(warnings), default_image="host", missing_walls=missing)
 
 
@@ -115,28 +130,14 @@ def _about_accounts(scheme: Scheme, container_uid: int | None, failure: str | No
     return [f"{_ONE_ACCOUNT}: {fix}" + (f" (a trial with more failed: {failure})" if failure else "")]
 
 
-def network_warning(failure: str) -> str:
-    return (
-        f"only programs that heed HTTP_PROXY have a network, since nftables refused a redirect ({failure}): "
-        "sudo modprobe -a nft_chain_nat nft_redir"
-    )
-
-
-def soft_disk_warning(disk_mib: int, failure: str) -> str:
-    return (
-        f"the disk budget of {disk_mib:,} MiB a container is soft, and a quick writer overshoots it ({failure}): "
-        "keep the state folder on a file system of its own"
-    )
-
-
 def _missing_isolation(
-    settings: ContainerSettings, parents: list[CgroupDirectory], scheme: Scheme
+    settings: ContainerSettings, unlimited: list[str], scheme: Scheme
 ) -> list[MissingIsolation]:
     """What guests would lack here that a production worker needs, unless its operator has allowed it."""
     found = []
-    unlimited = [word for word in _unlimited(parents, scheme) if word != "processes"]
+    unlimited = [word for word in unlimited if word != "processes"]
     if unlimited and not settings.container_allow_unlimited:
-        fix = f"{_how_to_get_cgroups()}; or, for code that you trust, set container_allow_unlimited"
+        fix = f"{_GET_CGROUPS}; or, for code that you trust, set container_allow_unlimited"
         found.append(MissingIsolation(f"nothing limits a container's {' or '.join(unlimited)}", fix))
     if scheme == "single" and os.geteuid() != 0 and not settings.container_allow_worker_account:
         problem = "containers run as the worker's own user, and may read private files that it has under /usr"
@@ -153,21 +154,6 @@ def _unlimited(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
         controllers.add("cpu")  # a guest with no quota cannot leave its cores
     limits = {"memory": "memory", "cpu": "CPU", "pids": "processes"}
     return [word for name, word in limits.items() if name not in controllers]
-
-
-def _how_to_get_cgroups() -> str:
-    return _CGROUP_FOR_ROOT if os.geteuid() == 0 else _CGROUP_FOR_A_USER
-
-
-def _shortfalls(parents: list[CgroupDirectory], scheme: Scheme) -> list[str]:
-    found = []
-    if unlimited := _unlimited(parents, scheme):
-        found.append(f"nothing limits a container's {' or '.join(unlimited)}: {_how_to_get_cgroups()}")
-    if not seccomp.supported():
-        found.append("containers have no seccomp filter: there is one only for x86_64 and aarch64")
-    if shutil.which("skopeo") is None:
-        found.append(skopeo.MISSING)
-    return found
 
 
 def _fix_for(failure: str) -> str:

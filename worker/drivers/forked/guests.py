@@ -34,24 +34,21 @@ class Zygote:
         self._starting = asyncio.Lock()
         self._running: tuple[asyncio.subprocess.Process, socket.socket] | None = None
 
-    async def fork(self, listener: socket.socket, plan: dict[str, Any], pid_file: PidFile) -> dict[str, Any]:
-        """Start a guest's server and record its pid. Returns what it reported about its start."""
-        async with self._child(plan, {"pid", "ready"}, listener) as (report, writer):
-            pid_file.write(report["pid"])
-            writer.write(b"!")
-            return report
-
     async def run(self, plan: dict[str, Any]) -> Any:
         """Have a fork do one job in a running container, and return its result."""
-        async with self._child(plan, {"result"}) as (report, _):
+        async with self.fork(plan, {"result"}) as (report, _):
             return report["result"]
 
     @asynccontextmanager
-    async def _child(
+    async def fork(
         self, plan: dict[str, Any], awaited: set[str], listener: socket.socket | None = None
     ) -> AsyncIterator[tuple[dict[str, Any], asyncio.StreamWriter]]:
         """Fork the zygote, send the child its plan, and yield once it has reported all the `awaited` fields."""
-        requests = await self._requests()
+        async with self._starting:
+            if self._running is None or self._running[0].returncode is not None:
+                await self.close()
+                self._running = await self._start()
+            _, requests = self._running
         ours, theirs = socket.socketpair()
         with theirs:
             socket.send_fds(requests, [b"!"], [theirs.fileno(), (listener or theirs).fileno()])
@@ -77,13 +74,6 @@ class Zygote:
             with suppress(ProcessLookupError):
                 process.kill()
             await process.communicate()
-
-    async def _requests(self) -> socket.socket:
-        async with self._starting:
-            if self._running is None or self._running[0].returncode is not None:
-                await self.close()
-                self._running = await self._start()
-            return self._running[1]
 
     async def _start(self) -> tuple[asyncio.subprocess.Process, socket.socket]:
         ours, theirs = socket.socketpair()
@@ -131,8 +121,12 @@ class ForkedGuests(Driver):
         return PidFile(self.folder_of(guest_id) / "pid")
 
     async def launch(self, spec: GuestSpec, plan: dict[str, Any]) -> dict[str, Any]:
+        """Start a guest's server and record its pid. Returns what it reported about its start."""
         with listen_at(self.folder_of(spec.guest_id) / "ssh") as listener:
-            return await self._zygote.fork(listener, plan, self.pid_file(spec.guest_id))
+            async with self._zygote.fork(plan, {"pid", "ready"}, listener) as (report, writer):
+                self.pid_file(spec.guest_id).write(report["pid"])
+                writer.write(b"!")
+                return report
 
     async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         sock = await connect_to(self.folder_of(spec.guest_id) / "ssh")

@@ -70,7 +70,7 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             report(result=mounts.mount_volume(plan["volume"]))
             os._exit(0)
         if "shrunk" in plan:
-            shared_memory.lower_limits(plan["shrunk"])
+            shared_memory.lower_limits(**plan["shrunk"])
             report(result=None)
             os._exit(0)
         limits = accounts = on_start = network = network_failure = None

@@ -63,7 +63,8 @@ class KubernetesApi:
 
     async def create(self, document: Document, dry_run: bool = False) -> Document:
         with self._as_driver_errors():
-            return _plain(await self._client.create(_typed(document), dry_run=dry_run))
+            created: Document = (await self._client.create(_typed(document), dry_run=dry_run)).to_dict()
+        return created
 
     async def apply(self, document: Document) -> None:
         with self._as_driver_errors():
@@ -86,7 +87,7 @@ class KubernetesApi:
         """List pods, and return them with the resource version to watch from."""
         with self._as_driver_errors():
             listed = self._client.list(Pod, labels=dict(labels), chunk_size=200)
-            return [_plain(pod) async for pod in listed], listed.resourceVersion
+            return [pod.to_dict() async for pod in listed], listed.resourceVersion
 
     async def changes(
         self, labels: dict[str, str], version: str
@@ -95,7 +96,7 @@ class KubernetesApi:
         with self._as_driver_errors():
             async with aclosing(events):
                 async for kind, pod in events:
-                    yield kind, _plain(pod)
+                    yield kind, pod.to_dict()
 
     async def may(self, verb: str, resource: str) -> bool:
         name, _, part = resource.partition("/")
@@ -201,7 +202,7 @@ async def read_template(path: Path) -> Document:
         if not isinstance(template, dict) or template.get("kind", "Pod") != "Pod":
             raise ValueError("it is not a Pod")
         whole = template | {"kind": "Pod", "spec": {"containers": [], **template.get("spec", {})}}
-        if unknown := next(_unknown_fields(whole, _plain(_typed(whole))), None):
+        if unknown := next(_unknown_fields(whole, _typed(whole).to_dict()), None):
             raise ValueError(f"a Pod has no field {unknown}")
     except (OSError, ValueError, TypeError, yaml.YAMLError, DriverError) as error:
         raise DriverError(f"kubernetes_pod_template {path}: {error}") from None
@@ -226,8 +227,3 @@ def _typed(document: Document) -> Any:
         return _KINDS[document["kind"]].from_dict(document)
     except ValidationError as error:
         raise DriverError(str(error)) from None
-
-
-def _plain(resource: Any) -> Document:
-    document: Document = resource.to_dict()
-    return document

@@ -15,15 +15,7 @@ from pydantic import BaseModel
 from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
-from traforetto.worker.drivers.base import (
-    Driver,
-    GuestDiskUsage,
-    GuestSpec,
-    Probe,
-    PullPermit,
-    ResourceUsage,
-    unlimited_pull,
-)
+from traforetto.worker.drivers import base
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
@@ -55,7 +47,7 @@ class PodRecord(BaseModel):
     restarts: int = 0  # of its container, when it began to run
 
 
-class KubernetesDriver(Driver):
+class KubernetesDriver(base.Driver):
     def __init__(self, settings: KubernetesSettings, folder: Path, instance_id: str) -> None:
         self.capabilities = Capabilities(
             own_kernel=False,
@@ -75,20 +67,22 @@ class KubernetesDriver(Driver):
         self._end_reasons: dict[str, str] = {}
         self._networks: dict[str, str] = {}
 
-    async def probe(self) -> Probe:
+    async def probe(self) -> base.Probe:
         if (namespace := self._settings.kubernetes_namespace) is None:
-            return Probe(False, "it is off", "set kubernetes_namespace")
+            return base.Probe(False, "it is off", "set kubernetes_namespace")
         try:
             from traforetto.worker.drivers.kubernetes.api import read_template
         except ImportError:
-            return Probe(False, "lightkube is not installed", "install the extra: traforetto[kubernetes]")
+            return base.Probe(
+                False, "lightkube is not installed", "install the extra: traforetto[kubernetes]"
+            )
         image, policies = self._settings.kubernetes_image, self._settings.kubernetes_network_policies
         try:
             async with asyncio.timeout(_PROBE_SECONDS):
                 if (path := self._settings.kubernetes_pod_template) is not None:
                     self._template = await read_template(path)
                 size = {"cpu": 1, "memory_mib": 512, "image_version": await self.resolve(image)}
-                sample = GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
+                sample = base.GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
                 sample_pod = self._pod_for(sample, _new_name("probe"))
                 if found := await self._api.obstacle(sample_pod, policies):
                     return found
@@ -96,14 +90,16 @@ class KubernetesDriver(Driver):
                     await self._api.apply(policy)
                 await self._watch.known()
         except TimeoutError:
-            return Probe(False, f"the cluster's API server did not answer in {_PROBE_SECONDS} s")
+            return base.Probe(False, f"the cluster's API server did not answer in {_PROBE_SECONDS} s")
         except DriverError as error:
-            return Probe(False, str(error))
+            return base.Probe(False, str(error))
         open_network = "guests reach all that the cluster's pods can; see kubernetes_network_policies"
         if policies is None:
             open_network = f"unless the cluster enforces NetworkPolicy, {open_network}"
         warnings = () if self.capabilities.can_set_network else (open_network,)
-        return Probe(True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image)
+        return base.Probe(
+            True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image
+        )
 
     def is_up(self) -> bool:
         return self._watch.outage is None
@@ -113,13 +109,13 @@ class KubernetesDriver(Driver):
         pods = {guest_id: self._pod_of(self._records[guest_id]) for guest_id in starting}
         return {guest_id for guest_id, pod in pods.items() if pod and verdicts.lacks_room(pod)}
 
-    async def resolve(self, image: str, permit: PullPermit = unlimited_pull) -> str:
+    async def resolve(self, image: str, permit: base.PullPermit = base.unlimited_pull) -> str:
         """Check the reference. The node pulls the image, so a tag means what that node has."""
         if image == "host" or image.startswith("archive:"):
             raise ImageError(f"{image!r} is for the container driver; name one such as python:3.12-slim")
         return str(remote_of(image, self._settings.kubernetes_registries, "kubernetes_registries"))
 
-    async def start(self, spec: GuestSpec) -> None:
+    async def start(self, spec: base.GuestSpec) -> None:
         await self._watch.known()
         record = self._record_of(spec.guest_id)
         pod = self._pod_of(record)
@@ -136,7 +132,7 @@ class KubernetesDriver(Driver):
         # If it came back after a power cut, the next stop would keep it in place of the pod's newer files.
         await remove_for_good(self._packed(spec.guest_id))
 
-    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
+    async def connect(self, spec: base.GuestSpec) -> SSHClientConnection:
         await self._watch.known()
         record = self._record_of(spec.guest_id)
         if reason := self._why_not_running(record):
@@ -146,7 +142,7 @@ class KubernetesDriver(Driver):
             self._bridges[record.pod] = SshBridge(PodStreams(self._api, record.pod), self._watch, self._tasks)
         return await self._bridges[record.pod].connect()
 
-    async def stop(self, spec: GuestSpec) -> None:
+    async def stop(self, spec: base.GuestSpec) -> None:
         """Pack the pod's files and delete it. If they cannot be packed, it is kept with nothing running in it."""
         record = self._record_of(spec.guest_id)
         if record.pod is None or record.phase == "stopped":
@@ -171,7 +167,7 @@ class KubernetesDriver(Driver):
         self._store(spec.guest_id, PodRecord(phase="stopped"))
         return await self._sync(spec.guest_id)
 
-    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
+    async def fork(self, parent: base.GuestSpec, child: base.GuestSpec) -> None:
         self._store(child.guest_id, PodRecord(phase="stopped"))
         source, target = self._packed(parent.guest_id), self._packed(child.guest_id)
         if source.exists():
@@ -185,7 +181,7 @@ class KubernetesDriver(Driver):
         self._records.pop(guest_id, None)
         await remove_tree(self._folder / guest_id)
 
-    async def set_network(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
+    async def set_network(self, spec: base.GuestSpec, network: Literal["none", "public"]) -> None:
         pod = self._pod_of(self._record_of(spec.guest_id))
         if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
             return
@@ -198,15 +194,15 @@ class KubernetesDriver(Driver):
     async def drop_claim(self, volume_id: str) -> None:
         await self._api.delete("PersistentVolumeClaim", manifests.claim_name(volume_id))
 
-    async def measure(self, spec: GuestSpec) -> ResourceUsage:
+    async def measure(self, spec: base.GuestSpec) -> base.ResourceUsage:
         """Measure a pod from inside. Its kills for memory are not counted: only the node knows of those."""
         record = self._record_of(spec.guest_id)
         if record.pod is None or self._why_not_running(record):
-            return ResourceUsage()
+            return base.ResourceUsage()
         return await PodStreams(self._api, record.pod).usage()
 
-    async def stored(self, guest_id: str) -> GuestDiskUsage:
-        return GuestDiskUsage(file_bytes([self._packed(guest_id)]))
+    async def stored(self, guest_id: str) -> base.GuestDiskUsage:
+        return base.GuestDiskUsage(file_bytes([self._packed(guest_id)]))
 
     async def list(self) -> dict[str, bool]:
         if self._records:
@@ -264,7 +260,7 @@ class KubernetesDriver(Driver):
     def _packed(self, guest_id: str) -> Path:
         return self._folder / guest_id / "files.tar"
 
-    def _pod_for(self, spec: GuestSpec, name: str) -> Document:
+    def _pod_for(self, spec: base.GuestSpec, name: str) -> Document:
         return manifests.pod_for(spec, name, self._instance_id, self._settings, self._template)
 
     def _pod_of(self, record: PodRecord) -> Document | None:
@@ -303,7 +299,7 @@ class KubernetesDriver(Driver):
         self._end_reasons.pop(name, None)
         self._networks.pop(name, None)
 
-    async def _start_new_pod(self, spec: GuestSpec) -> str:
+    async def _start_new_pod(self, spec: base.GuestSpec) -> str:
         self._store(spec.guest_id, PodRecord(pod=(name := _new_name(spec.guest_id))))
         for claim in spec.claims:
             try:

@@ -11,7 +11,6 @@ import struct
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
 from traforetto.worker.agent.relay import netlink, plan
 from traforetto.worker.agent.relay.sockets import Sockets
@@ -36,13 +35,6 @@ ROOT_CAPABILITIES = sum(1 << number for number in (0, 1, 3, 4, 5, 6, 7, 8, 10, 1
 _SERVER_CAPABILITIES = ROOT_CAPABILITIES | 1 << 35
 
 
-class ContainerSetup(NamedTuple):
-    limits: CommandLimits
-    view: SizeView
-    sockets: Sockets | None
-    network_failure: str | None
-
-
 def prepare_zygote() -> None:
     """Give an ordinary user's zygote its subordinate ids, rights over its guests, and a read-only interpreter."""
     if os.geteuid() != 0:
@@ -54,7 +46,9 @@ def prepare_zygote() -> None:
             linux.bind_read_only(interpreter, interpreter)
 
 
-def enter(isolation: Isolation, report_pid: Callable[[int], None]) -> ContainerSetup:
+def enter(
+    isolation: Isolation, report_pid: Callable[[int], None]
+) -> tuple[CommandLimits, SizeView, Sockets | None, str | None]:
     """Make the container. This returns in a child, its first process. The caller reports that pid, and exits."""
     for entrance in isolation["cgroup_entrances"]:
         linux.write(entrance, "0")
@@ -73,7 +67,7 @@ def enter(isolation: Isolation, report_pid: Callable[[int], None]) -> ContainerS
         with suppress(OSError):
             linux.write("/etc/resolv.conf", plan.RESOLV_CONF)
     _seal(isolation)
-    return ContainerSetup(limits, view, sockets, network_failure)
+    return limits, view, sockets, network_failure
 
 
 def counts_processes_by_namespace() -> bool:

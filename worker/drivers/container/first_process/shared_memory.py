@@ -3,16 +3,10 @@
 import os
 import resource
 from contextlib import suppress
-from typing import TypedDict
 
 from traforetto.worker.host import syscalls as linux
 
 _MIB = 1024 * 1024
-
-
-class ShrinkRequest(TypedDict):
-    pid: int
-    memory_mib: int
 
 
 def tmpfs_options(memory_mib: int) -> str:
@@ -25,21 +19,19 @@ def limit_system_v(memory_mib: int) -> None:
         linux.write("/proc/sys/kernel/shmall", str(memory_mib * _MIB // 4 // resource.getpagesize()))
 
 
-def lower_limits(plan: ShrinkRequest) -> None:
+def lower_limits(pid: int, memory_mib: int) -> None:
     """Lower the limits of a running container. This runs in a fork of the zygote, which then ends."""
-    users, mounts, ipc = (
-        os.open(f"/proc/{plan['pid']}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt", "ipc")
-    )
+    users, mounts, ipc = (os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt", "ipc"))
     if os.path.samestat(os.fstat(ipc), os.stat("/proc/self/ns/ipc")):
         return  # the guest has gone, and its number is another process's
     with suppress(OSError):  # only a root can join it from here
         linux.join_namespace(ipc)
-        limit_system_v(plan["memory_mib"])
+        limit_system_v(memory_mib)
     linux.join_namespace(users)
     with suppress(OSError):
         linux.join_namespace(ipc)
         os.setresuid(0, 0, 0)
-        limit_system_v(plan["memory_mib"])
+        limit_system_v(memory_mib)
     linux.join_namespace(mounts)
     flags = linux.MS_REMOUNT | linux.MS_NOSUID | linux.MS_NODEV
-    linux.mount("tmpfs", "/dev", "tmpfs", flags, tmpfs_options(plan["memory_mib"]))
+    linux.mount("tmpfs", "/dev", "tmpfs", flags, tmpfs_options(memory_mib))

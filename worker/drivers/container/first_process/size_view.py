@@ -158,12 +158,8 @@ def _cpuinfo(cores: list[int]) -> str:
     parts = []
     for index, core in enumerate(cores):
         part = host_cpu_info().processors.get(core, f"processor\t: {core}")
-        for name, value in (
-            ("physical id", 0),
-            ("core id", index),
-            ("siblings", len(cores)),
-            ("cpu cores", len(cores)),
-        ):
+        topology = {"physical id": 0, "core id": index, "siblings": len(cores), "cpu cores": len(cores)}
+        for name, value in topology.items():
             before, found, after = part.partition(f"\n{name}\t: ")
             part = f"{before}{found}{value}{after.lstrip('0123456789')}" if found else part
         parts.append(f"{part}\n\n")

@@ -52,14 +52,11 @@ ImageSource = RemoteReference | Archive
 
 
 def source_of(image: str, settings: ContainerSettings) -> ImageSource:
-    if image.startswith("archive:"):
-        return _archive(image.removeprefix("archive:"), settings.container_archive_dir)
-    return remote_of(image, settings.container_registries, "container_registries", has_host=True)
-
-
-def _archive(name: str, folder: Path | None) -> Archive:
+    if not image.startswith("archive:"):
+        return remote_of(image, settings.container_registries, "container_registries", has_host=True)
+    name = image.removeprefix("archive:")
     if not _ARCHIVE_NAME.fullmatch(name):
         raise ImageError(f"archive: takes a file's plain name, such as archive:tools.tar, and not {name!r}")
-    if folder is None:
+    if settings.container_archive_dir is None:
         raise ImageError(f"archive:{name} needs the worker's setting container_archive_dir")
-    return Archive(folder / name)
+    return Archive(settings.container_archive_dir / name)

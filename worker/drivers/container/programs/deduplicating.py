@@ -30,7 +30,7 @@ class _Linker:
                     with opened(name, FOLDER, new) as one, opened(name, FOLDER, earlier) as other:
                         self.folder(one, other)
                 elif self._may_link(status, before) and _same_file(name, new, earlier):
-                    self._link(name, new, earlier, status, before)
+                    self._link(name, new, earlier, before.st_ino, status.st_blocks)
         os.utime(new, ns=(times.st_atime_ns, times.st_mtime_ns))
 
     def _may_link(self, status: os.stat_result, before: os.stat_result) -> bool:
@@ -44,16 +44,14 @@ class _Linker:
             and before.st_ino not in self._linked
         )
 
-    def _link(
-        self, name: str, new: int, earlier: int, status: os.stat_result, before: os.stat_result
-    ) -> None:
+    def _link(self, name: str, new: int, earlier: int, inode: int, blocks: int) -> None:
         try:
             os.link(name, "link", src_dir_fd=earlier, dst_dir_fd=self._scratch, follow_symlinks=False)
         except OSError:
             return  # as when it has all the links that a file may have, so the copy stays
         os.rename("link", name, src_dir_fd=self._scratch, dst_dir_fd=new)
-        self._linked.add(before.st_ino)
-        self.freed_bytes += status.st_blocks * 512
+        self._linked.add(inode)
+        self.freed_bytes += blocks * 512
 
 
 def _same_file(name: str, new: int, earlier: int) -> bool:
