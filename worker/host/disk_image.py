@@ -41,13 +41,6 @@ _MOUNT_OPTIONS = ("discard", "noinit_itable", "errors=remount-ro")
 _JOURNAL_EXTENT = (1024 + 0x10C + 16, struct.Struct("<HHI"))  # in the superblock: its length and first block
 
 
-class _Template(NamedTuple):
-    """A new file system: its file's size, and the few blocks that are not zeros."""
-
-    size_bytes: int
-    blocks: list[tuple[int, bytes]]
-
-
 class DiskUsage(NamedTuple):
     used_bytes: int
     free_bytes: int  # under its present limit
@@ -143,11 +136,12 @@ def create(path: Path, size_bytes: int) -> None:
     # A journal takes real room, so a small host gets small ones.
     host = shutil.disk_usage(path.parent)
     journal_mib = min(max(min(size_bytes, host.total) // (256 * _MIB), 4), 32)
-    template, draft = _template(min(size_bytes, _MAX_BYTES), journal_mib), path.with_suffix(".new")
+    file_bytes, blocks = _template(min(size_bytes, _MAX_BYTES), journal_mib)
+    draft = path.with_suffix(".new")
     try:
         with opened(draft, os.O_RDWR | os.O_CREAT | os.O_TRUNC) as file:
-            os.ftruncate(file, template.size_bytes)
-            for position, block in template.blocks:
+            os.ftruncate(file, file_bytes)
+            for position, block in blocks:
                 os.pwrite(file, block, position)
             if host.free < TIGHT_BYTES:
                 _allocate_journal(file)
@@ -191,7 +185,8 @@ def _reporting_full_host(path: Path) -> Iterator[None]:
 
 
 @lru_cache(maxsize=16)
-def _template(size_bytes: int, journal_mib: int) -> _Template:
+def _template(size_bytes: int, journal_mib: int) -> tuple[int, list[tuple[int, bytes]]]:
+    """A new file system: its file's size, and the few blocks that are not zeros, each with its position."""
     if (program := shutil.which("mke2fs", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin")) is None:
         raise OSError("mke2fs is missing; install e2fsprogs")
     # The margin is for the tables, and for the blocks that ext4 keeps to itself.
@@ -214,4 +209,4 @@ def _template(size_bytes: int, journal_mib: int) -> _Template:
             for start, length in data_ranges(file.fileno())
             for position in range(start, start + length, _BLOCK)
         )
-        return _Template(total, [(position, block) for position, block in blocks if any(block)])
+        return total, [(position, block) for position, block in blocks if any(block)]

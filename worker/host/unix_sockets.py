@@ -15,15 +15,10 @@ _LONGEST_PATH_BYTES = 100  # sun_path holds 104 on macOS and 108 on Linux
 
 def listen_at(path: Path) -> socket.socket:
     path.unlink(missing_ok=True)
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        with _short_name(path) as name:
-            listener.bind(name)
+    with socket.socket(socket.AF_UNIX) as listener, _short_name(path) as name:
+        listener.bind(name)
         listener.listen(128)
-    except BaseException:
-        listener.close()
-        raise
-    return listener
+        return listener.dup()
 
 
 async def connect_to(path: Path) -> socket.socket:

@@ -16,6 +16,7 @@ from traforetto.common.api.storage import ImageConfig
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers import base
+from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.container import disks, ids, probing
 from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup, CoreAllocator
 from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
@@ -89,15 +90,14 @@ class ContainerDriver(ForkedGuests):
         if self._network_failure is not None:
             warnings.append(probing.NETWORK_WARNING.format(self._network_failure))
         if disks_failure is not None:
-            warnings.append(
-                probing.SOFT_DISK_WARNING.format(self._settings.container_disk_mib, disks_failure)
-            )
+            disk_mib = self._settings.container_disk_mib
+            warnings.append(probing.SOFT_DISK_WARNING.format(disk_mib, disks_failure))
         return replace(probe, warnings=tuple(warnings))
 
     async def resolve(self, image: str, permit: base.PullPermit = base.unlimited_pull) -> str:
         return await self._images.resolve(image, permit)
 
-    async def start(self, spec: base.GuestSpec) -> None:
+    async def start(self, spec: GuestSpec) -> None:
         folder, image = self.folder_of(spec.guest_id), self._images.metadata(spec.image_version)
         if self.pid_file(spec.guest_id).live_pid() is not None:
             await self.stop(spec)
@@ -145,12 +145,12 @@ class ContainerDriver(ForkedGuests):
         if own_disk is not None:
             own_disk.limit(self.disk_limit_bytes)  # only now, as an overlay needs a little space to mount
 
-    async def connect(self, spec: base.GuestSpec) -> SSHClientConnection:
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         if spec.guest_id not in self._being_copied and (self.folder_of(spec.guest_id) / _PAUSED).exists():
             await self.wake(spec)  # an earlier worker died during a copy
         return await super().connect(spec)
 
-    async def stop(self, spec: base.GuestSpec) -> None:
+    async def stop(self, spec: GuestSpec) -> None:
         mounts = self._disks.hold_mounts(self.pid_file(spec.guest_id).live_pid())
         try:
             await super().stop(spec)
@@ -183,27 +183,26 @@ class ContainerDriver(ForkedGuests):
         await self._tasks.close()
         await super().close()
 
-    async def hibernate(self, spec: base.GuestSpec) -> base.Hibernation:
+    async def hibernate(self, spec: GuestSpec) -> base.Hibernation:
         if spec.guest_id not in self._being_copied:
             await self.refuse_writes(spec.guest_id, None)
         cgroup = self._cgroup(spec.guest_id)
         if not cgroup.has("freezer") or self.pid_file(spec.guest_id).live_pid() is None:
             return await super().hibernate(spec)
         await cgroup.freeze()
-        if cgroup.has("memory"):
-            held_bytes = cgroup.unreclaimable_bytes()
-        else:
-            _, held_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return base.Hibernation(keeps_processes=True, holds_memory=True, held_bytes=held_bytes)
+        held = (
+            cgroup.unreclaimable_bytes() if cgroup.has("memory") else (await self.measure(spec)).memory_bytes
+        )
+        return base.Hibernation(keeps_processes=True, holds_memory=True, held_bytes=held)
 
-    async def wake(self, spec: base.GuestSpec) -> None:
+    async def wake(self, spec: GuestSpec) -> None:
         if (cgroup := self._cgroup(spec.guest_id)).has("freezer"):
             cgroup.thaw()
         else:
             await super().wake(spec)
         (self.folder_of(spec.guest_id) / _PAUSED).unlink(missing_ok=True)
 
-    async def fork(self, parent: base.GuestSpec, child: base.GuestSpec) -> None:
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
         scheme = self._images.metadata(child.image_version).scheme
         if self._disks.image_of(parent.guest_id) is not None:
             # The parent holds more than the limit if that has been lowered since.
@@ -214,15 +213,15 @@ class ContainerDriver(ForkedGuests):
             await run_own("layers", "copy", disk, top / "disk")
         await self._disks.flush_and_release(child.guest_id, None)
 
-    async def save(self, spec: base.GuestSpec, layer_id: str, rests_on: int) -> None:
+    async def save(self, spec: GuestSpec, layer_id: str, rests_on: int) -> None:
         async with self._paused_disk(spec) as disk:
             await self.layers.copy(spec, disk, layer_id, rests_on)
 
-    def image_config(self, spec: base.GuestSpec) -> ImageConfig:
+    def image_config(self, spec: GuestSpec) -> ImageConfig:
         image = self._images.metadata(spec.image_version)
         return image.config or ImageConfig(env=image.environment, workdir=image.workdir)
 
-    async def mount(self, spec: base.GuestSpec, source: Path, path: str, read_only: bool) -> None:
+    async def mount(self, spec: GuestSpec, source: Path, path: str, read_only: bool) -> None:
         image = self._images.metadata(spec.image_version)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is None:
             raise DriverError("its server has ended")
@@ -238,7 +237,7 @@ class ContainerDriver(ForkedGuests):
         if (in_the_way := await self._zygote.run({"volume": plan})) is not None:
             raise MountPathError(f"nothing can be mounted at {path[:200]!r}: {in_the_way}")
 
-    async def shrink(self, spec: base.GuestSpec) -> bool:
+    async def shrink(self, spec: GuestSpec) -> bool:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.memory_bytes() > spec.memory_mib * MIB // 2:
             return False
@@ -248,20 +247,18 @@ class ContainerDriver(ForkedGuests):
         self._tasks.spawn(self._lower_shared_memory(spec), detached=True)
         return True
 
-    async def _lower_shared_memory(self, spec: base.GuestSpec) -> None:
+    async def _lower_shared_memory(self, spec: GuestSpec) -> None:
         """Lower a shrunk guest's shared memory. That only guards it from itself, so its first command goes ahead."""
         await asyncio.sleep(_FIRST_COMMAND_SECONDS)
         if (pid := self.pid_file(spec.guest_id).live_pid()) is not None:
             with suppress(DriverError, OSError):  # it is being deleted
                 await self._zygote.run({"shrunk": {"pid": pid, "memory_mib": spec.memory_mib}})
 
-    async def measure(self, spec: base.GuestSpec) -> base.ResourceUsage:
+    async def measure(self, spec: GuestSpec) -> base.ResourceUsage:
         cgroup = self._cgroup(spec.guest_id)
         if cgroup.has("cpuacct") and cgroup.has("memory"):
-            cpu_seconds, memory_bytes = cgroup.cpu_seconds(), cgroup.memory_bytes()
-        else:
-            cpu_seconds, memory_bytes = await asyncio.to_thread(self.sum_processes, spec.guest_id)
-        return base.ResourceUsage(cpu_seconds, memory_bytes)
+            return base.ResourceUsage(cgroup.cpu_seconds(), cgroup.memory_bytes())
+        return await super().measure(spec)
 
     async def stored(self, guest_id: str) -> base.GuestDiskUsage:
         server = self.pid_file(guest_id).live_pid()
@@ -289,7 +286,7 @@ class ContainerDriver(ForkedGuests):
     async def evict_image(self, version: str) -> None:
         await self._images.evict(version)
 
-    def oom_kills(self, spec: base.GuestSpec) -> int:
+    def oom_kills(self, spec: GuestSpec) -> int:
         return self._cgroup(spec.guest_id).oom_kills()
 
     def _cgroup(self, guest_id: str) -> Cgroup:
@@ -298,7 +295,7 @@ class ContainerDriver(ForkedGuests):
         return self._cgroups[guest_id]
 
     @asynccontextmanager
-    async def _paused_disk(self, spec: base.GuestSpec) -> AsyncIterator[Path]:
+    async def _paused_disk(self, spec: GuestSpec) -> AsyncIterator[Path]:
         """Pause a guest if it is running, and yield its disk to be copied."""
         folder, running = self.folder_of(spec.guest_id), self._is_running(spec.guest_id)
         self._being_copied.add(spec.guest_id)

@@ -155,15 +155,15 @@ class ForkedGuests(Driver):
                 process.send_signal(signal.SIGCONT)
 
     async def measure(self, spec: GuestSpec) -> ResourceUsage:
-        return ResourceUsage(*await asyncio.to_thread(self.sum_processes, spec.guest_id))
+        return await asyncio.to_thread(self._sum_processes, spec.guest_id)
 
-    def sum_processes(self, guest_id: str) -> tuple[float, int]:
+    def _sum_processes(self, guest_id: str) -> ResourceUsage:
         cpu_seconds, memory_bytes = 0.0, 0
         for process in self.processes(guest_id):
             with suppress(psutil.Error):
                 cpu_seconds += sum(process.cpu_times()[:4])
                 memory_bytes += process.memory_info().rss
-        return cpu_seconds, memory_bytes
+        return ResourceUsage(cpu_seconds, memory_bytes)
 
     def processes(self, guest_id: str) -> list[psutil.Process]:
         """The server and then its descendants, parents first. It adopts orphans, so these are all."""

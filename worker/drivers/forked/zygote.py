@@ -16,8 +16,6 @@ import sys
 import tempfile
 from typing import Any, NoReturn
 
-import asyncssh
-
 from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
 from traforetto.worker.agent.server.shells import ShellConfig
@@ -25,7 +23,7 @@ from traforetto.worker.drivers.container.first_process import enter, mounts, sha
 from traforetto.worker.host import syscalls
 from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders
-from traforetto.worker.ssh.connect import name_the_local_user
+from traforetto.worker.ssh.connect import name_the_local_user, open_ssh
 
 
 def main() -> None:
@@ -105,16 +103,8 @@ async def _rehearse() -> None:
         sock = socket.socket(socket.AF_UNIX)
         async with await accept_on(listener, ShellConfig({"PATH": os.defpath}, "/")):
             sock.connect(f"{folder}/ssh")
-            async with asyncssh.run_client(
-                sock,
-                config=None,
-                username="guest",
-                known_hosts=None,
-                client_keys=None,
-                agent_path=None,
-                gss_host=None,
-            ) as connection:
-                await connection.run("read line; echo $line", input="hello\n")
+            async with await open_ssh(sock, "guest", known_hosts=None) as connection:
+                await connection.run("read line; echo $line", input=b"hello\n")
     "127.0.0.1".encode("idna")
 
 

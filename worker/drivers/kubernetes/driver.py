@@ -16,6 +16,7 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.tasks import Tasks
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers import base
+from traforetto.worker.drivers.base import GuestSpec, Probe
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
@@ -67,22 +68,20 @@ class KubernetesDriver(base.Driver):
         self._end_reasons: dict[str, str] = {}
         self._networks: dict[str, str] = {}
 
-    async def probe(self) -> base.Probe:
+    async def probe(self) -> Probe:
         if (namespace := self._settings.kubernetes_namespace) is None:
-            return base.Probe(False, "it is off", "set kubernetes_namespace")
+            return Probe(False, "it is off", "set kubernetes_namespace")
         try:
             from traforetto.worker.drivers.kubernetes.api import read_template
         except ImportError:
-            return base.Probe(
-                False, "lightkube is not installed", "install the extra: traforetto[kubernetes]"
-            )
+            return Probe(False, "lightkube is not installed", "install the extra: traforetto[kubernetes]")
         image, policies = self._settings.kubernetes_image, self._settings.kubernetes_network_policies
         try:
             async with asyncio.timeout(_PROBE_SECONDS):
                 if (path := self._settings.kubernetes_pod_template) is not None:
                     self._template = await read_template(path)
                 size = {"cpu": 1, "memory_mib": 512, "image_version": await self.resolve(image)}
-                sample = base.GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
+                sample = GuestSpec(guest_id="probe", virtualization="kubernetes", image=image, **size)
                 sample_pod = self._pod_for(sample, _new_name("probe"))
                 if found := await self._api.obstacle(sample_pod, policies):
                     return found
@@ -90,16 +89,14 @@ class KubernetesDriver(base.Driver):
                     await self._api.apply(policy)
                 await self._watch.known()
         except TimeoutError:
-            return base.Probe(False, f"the cluster's API server did not answer in {_PROBE_SECONDS} s")
+            return Probe(False, f"the cluster's API server did not answer in {_PROBE_SECONDS} s")
         except DriverError as error:
-            return base.Probe(False, str(error))
+            return Probe(False, str(error))
         open_network = "guests reach all that the cluster's pods can; see kubernetes_network_policies"
         if policies is None:
             open_network = f"unless the cluster enforces NetworkPolicy, {open_network}"
         warnings = () if self.capabilities.can_set_network else (open_network,)
-        return base.Probe(
-            True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image
-        )
+        return Probe(True, f"pods in the namespace {namespace} at {self._api.server}", None, warnings, image)
 
     def is_up(self) -> bool:
         return self._watch.outage is None
@@ -115,7 +112,7 @@ class KubernetesDriver(base.Driver):
             raise ImageError(f"{image!r} is for the container driver; name one such as python:3.12-slim")
         return str(remote_of(image, self._settings.kubernetes_registries, "kubernetes_registries"))
 
-    async def start(self, spec: base.GuestSpec) -> None:
+    async def start(self, spec: GuestSpec) -> None:
         await self._watch.known()
         record = self._record_of(spec.guest_id)
         pod = self._pod_of(record)
@@ -127,12 +124,11 @@ class KubernetesDriver(base.Driver):
         if restarts is None:
             raise DriverError(self._end_reasons.get(name, verdicts.DELETED))
         self._end_reasons.pop(name, None)
-        self._store(spec.guest_id, PodRecord(pod=name, phase="running", restarts=restarts))
-        await self._sync(spec.guest_id)
+        await self._commit(spec.guest_id, PodRecord(pod=name, phase="running", restarts=restarts))
         # If it came back after a power cut, the next stop would keep it in place of the pod's newer files.
         await remove_for_good(self._packed(spec.guest_id))
 
-    async def connect(self, spec: base.GuestSpec) -> SSHClientConnection:
+    async def connect(self, spec: GuestSpec) -> SSHClientConnection:
         await self._watch.known()
         record = self._record_of(spec.guest_id)
         if reason := self._why_not_running(record):
@@ -142,7 +138,7 @@ class KubernetesDriver(base.Driver):
             self._bridges[record.pod] = SshBridge(PodStreams(self._api, record.pod), self._watch, self._tasks)
         return await self._bridges[record.pod].connect()
 
-    async def stop(self, spec: base.GuestSpec) -> None:
+    async def stop(self, spec: GuestSpec) -> None:
         """Pack the pod's files and delete it. If they cannot be packed, it is kept with nothing running in it."""
         record = self._record_of(spec.guest_id)
         if record.pod is None or record.phase == "stopped":
@@ -161,13 +157,11 @@ class KubernetesDriver(base.Driver):
                     await pack(streams, spec, self._packed(spec.guest_id), self._max_packed_bytes)
                 except (DriverError, OSError) as error:
                     log.warning("pod_kept", guest_id=spec.guest_id, reason=str(error))
-                    self._store(spec.guest_id, record.model_copy(update={"phase": "stopped"}))
-                    return await self._sync(spec.guest_id)
+                    return await self._commit(spec.guest_id, record.model_copy(update={"phase": "stopped"}))
         await self._remove_pod(record.pod)
-        self._store(spec.guest_id, PodRecord(phase="stopped"))
-        return await self._sync(spec.guest_id)
+        return await self._commit(spec.guest_id, PodRecord(phase="stopped"))
 
-    async def fork(self, parent: base.GuestSpec, child: base.GuestSpec) -> None:
+    async def fork(self, parent: GuestSpec, child: GuestSpec) -> None:
         self._store(child.guest_id, PodRecord(phase="stopped"))
         source, target = self._packed(parent.guest_id), self._packed(child.guest_id)
         if source.exists():
@@ -181,7 +175,7 @@ class KubernetesDriver(base.Driver):
         self._records.pop(guest_id, None)
         await remove_tree(self._folder / guest_id)
 
-    async def set_network(self, spec: base.GuestSpec, network: Literal["none", "public"]) -> None:
+    async def set_network(self, spec: GuestSpec, network: Literal["none", "public"]) -> None:
         pod = self._pod_of(self._record_of(spec.guest_id))
         if pod is None or self._networks.get(name := pod["metadata"]["name"]) == network:
             return
@@ -194,7 +188,7 @@ class KubernetesDriver(base.Driver):
     async def drop_claim(self, volume_id: str) -> None:
         await self._api.delete("PersistentVolumeClaim", manifests.claim_name(volume_id))
 
-    async def measure(self, spec: base.GuestSpec) -> base.ResourceUsage:
+    async def measure(self, spec: GuestSpec) -> base.ResourceUsage:
         """Measure a pod from inside. Its kills for memory are not counted: only the node knows of those."""
         record = self._record_of(spec.guest_id)
         if record.pod is None or self._why_not_running(record):
@@ -253,14 +247,15 @@ class KubernetesDriver(base.Driver):
         (folder / "pod.new").rename(folder / "pod.json")
         self._records[guest_id] = record
 
-    async def _sync(self, guest_id: str) -> None:
-        """Bring a guest's record to the device. A pod that no record names is removed, with its files."""
+    async def _commit(self, guest_id: str, record: PodRecord) -> None:
+        """Store a record, and bring it to the device. A pod that no record names is removed, with its files."""
+        self._store(guest_id, record)
         await sync_folder(self._folder / guest_id, parents=3)
 
     def _packed(self, guest_id: str) -> Path:
         return self._folder / guest_id / "files.tar"
 
-    def _pod_for(self, spec: base.GuestSpec, name: str) -> Document:
+    def _pod_for(self, spec: GuestSpec, name: str) -> Document:
         return manifests.pod_for(spec, name, self._instance_id, self._settings, self._template)
 
     def _pod_of(self, record: PodRecord) -> Document | None:
@@ -299,7 +294,7 @@ class KubernetesDriver(base.Driver):
         self._end_reasons.pop(name, None)
         self._networks.pop(name, None)
 
-    async def _start_new_pod(self, spec: base.GuestSpec) -> str:
+    async def _start_new_pod(self, spec: GuestSpec) -> str:
         self._store(spec.guest_id, PodRecord(pod=(name := _new_name(spec.guest_id))))
         for claim in spec.claims:
             try:

@@ -1,6 +1,6 @@
 """Copies a guest's files with their owners, modes, attributes, hard links and holes, for forks and saved images.
 
-Each name is opened relative to its open folder, and never through a link. The programs that copy start by `run_as_owner`.
+Each name is opened relative to its open folder, and never through a link. Such programs start by `run_as_owner`.
 """
 
 import errno
