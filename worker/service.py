@@ -22,7 +22,7 @@ from traforetto.common.supervisor import supervise
 from traforetto.worker.assembly import WorkerComponents
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
-from traforetto.worker.host.heap import reuse_freed_buffers
+from traforetto.worker.host.syscalls import reuse_freed_buffers
 from traforetto.worker.pool.offers import probe_drivers
 from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings

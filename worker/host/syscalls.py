@@ -1,7 +1,8 @@
-"""The Linux system calls for namespaces, mounts and capabilities, which Python does not wrap. For containers."""
+"""Calls into the C library that Python does not wrap: for containers' namespaces, mounts and rights, and the heap."""
 
 import ctypes
 import os
+import platform
 import struct
 import sys
 from collections.abc import Iterator
@@ -50,6 +51,8 @@ _MOVE_MOUNT_EMPTY_PATHS = 0x44
 _MOUNT_ATTR_RDONLY = 1
 _MOUNT_ATTR_NODEV = 4
 _MOUNT_ATTR_IDMAP = 0x100000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_KEPT_HEAP_BYTES = 4 * 1024 * 1024
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -219,3 +222,10 @@ def keep_capabilities(own: int, obtainable: int) -> None:
                 prctl(PR_CAPBSET_DROP, capability)
     header, low, high = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), own & 0xFFFFFFFF, own >> 32
     checked(_libc.capset(header, (ctypes.c_uint32 * 6)(low, low, 0, high, high, 0)), "dropping capabilities")
+
+
+def reuse_freed_buffers() -> None:
+    """Have glibc keep freed memory, or each packet's copies cost page faults: over half of a download's time."""
+    if platform.libc_ver()[0] == "glibc":
+        _libc.mallopt(_M_MMAP_THRESHOLD, _KEPT_HEAP_BYTES)
+        _libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_HEAP_BYTES)

@@ -22,8 +22,7 @@ from traforetto.worker.drivers.container.cgroups.cgroup import Cgroup, CoreAlloc
 from traforetto.worker.drivers.container.cgroups.hierarchies import CgroupDirectory
 from traforetto.worker.drivers.container.disks import GuestDisks
 from traforetto.worker.drivers.container.first_process.enter import SPARE_PROCESSES
-from traforetto.worker.drivers.container.first_process.isolation import Isolation
-from traforetto.worker.drivers.container.first_process.mounts import VolumeMount
+from traforetto.worker.drivers.container.first_process.mounts import Isolation, VolumeMount
 from traforetto.worker.drivers.container.images.cache import ContainerImages, ImageMetadata
 from traforetto.worker.drivers.container.images.saved_layers import OverlayLayers
 from traforetto.worker.drivers.container.programs.runner import run_own

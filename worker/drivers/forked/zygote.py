@@ -21,7 +21,6 @@ from traforetto.worker.agent.server.server import accept_on, serve, without_thre
 from traforetto.worker.agent.server.shells import ShellConfig
 from traforetto.worker.drivers.container.first_process import enter, mounts, shared_memory, size_view
 from traforetto.worker.host import syscalls
-from traforetto.worker.host.heap import reuse_freed_buffers
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders
 from traforetto.worker.ssh.connect import name_the_local_user, open_ssh
 
@@ -30,7 +29,7 @@ def main() -> None:
     requests = socket.socket(fileno=int(sys.argv[1]))
     name_the_local_user()
     bound_forwarders()
-    reuse_freed_buffers()
+    syscalls.reuse_freed_buffers()
     asyncio.run(_rehearse())
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)

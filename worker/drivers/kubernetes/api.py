@@ -21,8 +21,8 @@ from websockets import InvalidStatus, Subprotocol, WebSocketException
 from websockets.asyncio.client import ClientConnection, connect
 
 from traforetto.worker.drivers.base import Probe
-from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
+from traforetto.worker.drivers.kubernetes.verdicts import KubernetesError
 from traforetto.worker.errors import DriverError
 
 _KINDS: dict[str, Any] = {

@@ -18,7 +18,6 @@ from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.drivers import base
 from traforetto.worker.drivers.base import GuestSpec, Probe
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
-from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
 from traforetto.worker.drivers.kubernetes.packing import copy_packed, pack, unpack
 from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
@@ -299,7 +298,7 @@ class KubernetesDriver(base.Driver):
         for claim in spec.claims:
             try:
                 await self._api.create(manifests.claim_for(claim, self._settings))
-            except KubernetesError as error:
+            except verdicts.KubernetesError as error:
                 if error.status != 409:
                     raise
         await self._api.create(self._pod_for(spec, name))

@@ -9,8 +9,8 @@ import structlog
 
 from traforetto.common.backoff import backoff_seconds
 from traforetto.common.tasks import first_to_end
-from traforetto.worker.drivers.kubernetes.errors import KubernetesError
 from traforetto.worker.drivers.kubernetes.manifests import Document
+from traforetto.worker.drivers.kubernetes.verdicts import KubernetesError
 from traforetto.worker.errors import DriverError
 
 if TYPE_CHECKING:

@@ -13,7 +13,6 @@ from websockets.asyncio.client import ClientConnection
 
 from traforetto.common.api.limits import KIB
 from traforetto.worker.drivers.base import ResourceUsage
-from traforetto.worker.drivers.kubernetes.ending import DelimitedStream, marking_line, new_mark
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER, WRITABLE
 from traforetto.worker.errors import DriverError
 
@@ -26,6 +25,8 @@ _EXEC_PROTOCOL = "v5.channel.k8s.io"  # the first that can end a process's input
 _PORT_PROTOCOL = "v4.channel.k8s.io"
 _START_SECONDS = 30
 _HOLD_SECONDS = 0.25
+_STAY_SECONDS = 5
+_CODE_DIGITS = 3
 _KEPT_BYTES = 64 * 1024
 # An exec's arguments are in its URL, and so in the cluster's audit log. The script comes as a line of input.
 _READ_SCRIPT = "tf_nl='\n'; IFS= read -r tf_line && eval \"$tf_line\""
@@ -43,6 +44,59 @@ class Terminal(NamedTuple):
     kind: str
     rows: int
     cols: int
+
+
+def new_mark() -> bytes:
+    return b"\xfd" + os.urandom(12).hex().encode()
+
+
+def marking_line(script: str, mark: bytes) -> str:
+    """Wrap a script so that it leads a session, prints its pid first, and ends with the mark. `tf_nl` is a newline."""
+    word = "'" + f"echo $$\n{script}".replace("'", "'\\''").replace("\n", "'\"$tf_nl\"'") + "'"
+    say = f"printf '\\375{mark[1:].decode()}%0{_CODE_DIGITS}d' $tf_code"
+    return (
+        f'set -- /bin/sh -c {word}; command -v setsid >/dev/null || exec "$@"; '
+        '{ (exec setsid "$@" 2>&3 3>&-); tf_code=$?; } 3>&2 2>/dev/null; '
+        f"{say}; {say} >&2; exec >/dev/null 2>&1; cat; exec sleep {_STAY_SECONDS}\n"
+    )
+
+
+class DelimitedStream:
+    """Passes on one output stream of a script, up to the mark that says where it ends, and with what exit code.
+
+    The exec API gives a status only once background children have closed the output too, and a node may drop the
+    last output of a process that has exited. So a parent marks the end in each stream, and stays a while.
+    """
+
+    def __init__(self, mark: bytes) -> None:
+        self.ended = False
+        self.code: int | None = None  # stays None if part of the mark was taken for output
+        self._mark = mark
+        self._held = b""  # may be the start of the mark
+        self._passed = 0  # of that
+
+    @property
+    def holds_back(self) -> bool:
+        return not self.ended and self._passed < len(self._held) < len(self._mark)
+
+    def take(self, data: bytes) -> bytes:
+        if self.ended:
+            return b""
+        held, mark = self._held + data, self._mark
+        if (start := held.find(mark)) < 0:
+            start = held.rfind(mark[:1], -len(mark))
+            start = start if start >= 0 and mark.startswith(held[start:]) else len(held)
+        output = held[self._passed : start]
+        self._held, self._passed = held[start:], max(self._passed - start, 0)
+        if len(digits := self._held[len(mark) :][:_CODE_DIGITS]) == _CODE_DIGITS:
+            self.ended = True
+            self.code = int(digits) & 255 if digits.isdigit() and not self._passed else None
+        return output
+
+    def release(self) -> bytes:
+        """Give up the bytes held back. Binary output can end as the mark begins, and its reader may be waiting."""
+        output, self._passed = self._held[self._passed :], len(self._held)
+        return output
 
 
 class PodProcess:

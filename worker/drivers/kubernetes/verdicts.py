@@ -1,4 +1,4 @@
-"""Reads a pod's status: whether it runs, and if not, why, in words for the guest's client."""
+"""Puts the cluster's verdicts in words for a guest's client: whether a pod runs, why not, and why a request failed."""
 
 from traforetto.worker.drivers.kubernetes.manifests import CONTAINER, Document
 from traforetto.worker.errors import DriverError, ImageError
@@ -6,6 +6,14 @@ from traforetto.worker.errors import DriverError, ImageError
 DELETED = "its pod was deleted from outside, with its files"
 _NO_IMAGE = ("ErrImagePull", "ImagePullBackOff", "ErrImageNeverPull", "InvalidImageName")
 _NO_START = ("CreateContainerConfigError", "CreateContainerError", "RunContainerError", "CrashLoopBackOff")
+
+
+class KubernetesError(DriverError):
+    """A request that the API server refused. It is apart from `api.py`, which needs lightkube."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(f"the cluster refused ({status}): {message[:1000]}")
+        self.status = status
 
 
 def restarts_of(pod: Document) -> int:

@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from traforetto.worker.drivers.container.images.sources import source_of
+from traforetto.worker.drivers.container.images.skopeo import source_of
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.errors import ImageError
 

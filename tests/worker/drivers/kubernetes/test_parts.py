@@ -10,9 +10,8 @@ from tests.harness.syncs import Syncs
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.drivers.kubernetes import manifests, verdicts
 from traforetto.worker.drivers.kubernetes.driver import KubernetesDriver
-from traforetto.worker.drivers.kubernetes.ending import DelimitedStream, new_mark
 from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
-from traforetto.worker.drivers.kubernetes.streams import PodProcess
+from traforetto.worker.drivers.kubernetes.streams import DelimitedStream, PodProcess, new_mark
 from traforetto.worker.egress.rules import address_allowed
 
 MARK = new_mark()

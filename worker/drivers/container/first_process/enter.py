@@ -17,7 +17,7 @@ from traforetto.worker.agent.relay.sockets import Sockets
 from traforetto.worker.agent.server.shells import CommandLimits
 from traforetto.worker.drivers.container import ids
 from traforetto.worker.drivers.container.first_process import mounts, seccomp
-from traforetto.worker.drivers.container.first_process.isolation import Isolation
+from traforetto.worker.drivers.container.first_process.mounts import Isolation
 from traforetto.worker.drivers.container.first_process.shared_memory import limit_system_v
 from traforetto.worker.drivers.container.first_process.size_view import SizeView
 from traforetto.worker.host import syscalls as linux

@@ -9,7 +9,6 @@ from typing import TypedDict
 
 from traforetto.worker.drivers.container import ids
 from traforetto.worker.drivers.container.first_process import host_view
-from traforetto.worker.drivers.container.first_process.isolation import Isolation
 from traforetto.worker.drivers.container.first_process.shared_memory import tmpfs_options
 from traforetto.worker.host import disk_image
 from traforetto.worker.host import syscalls as linux
@@ -18,6 +17,31 @@ from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOS
 
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _TTY_GROUP = 5
+
+
+class Isolation(TypedDict):
+    """The plan for a new container, which the driver sends to a fork of the zygote.
+
+    Paths are relative to the driver's folder. The guest's user may not be able to walk down to that
+    folder, and an overlay's options have no way to hold every character of a path.
+    """
+
+    base: str
+    guest: str  # has `disk`, `work` and `root`
+    disk_image: str | None  # to be mounted there first
+    image: str
+    layers: list[str]  # of a saved image, the topmost first
+    shares: list[str]  # top-level folders of the host that lie under the image
+    fresh: bool  # its disk has never been mounted
+    scheme: ids.Scheme
+    host_id: int | None  # whom a root worker's guest is on the host, if it has a single account
+    guest_id: int
+    cgroup_entrances: list[str]
+    cgroups: list[tuple[str, int, list[str]]]  # each folder, its version and its controllers
+    cores: list[int]
+    memory_mib: int
+    processes: int
+    disk_mib: int
 
 
 class VolumeMount(TypedDict):

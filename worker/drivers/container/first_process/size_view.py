@@ -8,8 +8,7 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-from traforetto.worker.drivers.container.first_process.isolation import Isolation
-from traforetto.worker.drivers.container.first_process.mounts import mount_point
+from traforetto.worker.drivers.container.first_process.mounts import Isolation, mount_point
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOSUID, MS_RDONLY
 

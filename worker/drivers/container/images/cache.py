@@ -20,7 +20,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import CachedImage, ClaimDisk, PullPermit, unlimited_pull
 from traforetto.worker.drivers.container.ids import Owners, Scheme
 from traforetto.worker.drivers.container.images import skopeo
-from traforetto.worker.drivers.container.images.sources import Archive, ImageSource, source_of
+from traforetto.worker.drivers.container.images.skopeo import Archive, ImageSource, source_of
 from traforetto.worker.drivers.container.programs import host_image, unpack
 from traforetto.worker.drivers.container.programs.runner import own_program, run_own, run_program
 from traforetto.worker.drivers.container.settings import ContainerSettings
