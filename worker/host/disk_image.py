@@ -104,11 +104,6 @@ class MountedImage:
         with opened(".", dir_fd=self._mount) as top, _reporting_full_host(self.path):
             linux.sync_file_system(top)
 
-    def allocate_journal(self) -> None:
-        """Take the journal's blocks from the host now, so that it can be written when the host is full."""
-        with opened(self.path, os.O_RDWR) as file:
-            _allocate_journal(file)
-
     def close(self) -> None:
         """Release this handle. Releasing the last one unmounts the image, and waits for its writes."""
         if self._release.detach():
@@ -143,8 +138,8 @@ def create(path: Path, size_bytes: int) -> None:
             os.ftruncate(file, file_bytes)
             for position, block in blocks:
                 os.pwrite(file, block, position)
-            if host.free < TIGHT_BYTES:
-                _allocate_journal(file)
+        if host.free < TIGHT_BYTES:
+            allocate_journal(draft)
         draft.rename(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -164,13 +159,14 @@ def why_unavailable(folder: Path) -> str | None:
     return None
 
 
-def _allocate_journal(file: int) -> None:
+def allocate_journal(path: Path) -> None:
+    """Take the blocks of an image's journal from the host now, so that it can be written when the host is full."""
     position, layout = _JOURNAL_EXTENT
-    length, high, low = layout.unpack(os.pread(file, layout.size, position))
-    host = os.fstatvfs(file)
-    if length * _BLOCK > spare_part(host.f_bavail * host.f_frsize):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    os.posix_fallocate(file, (high << 32 | low) * _BLOCK, length * _BLOCK)
+    with opened(path, os.O_RDWR) as file:
+        length, high, low = layout.unpack(os.pread(file, layout.size, position))
+        if length * _BLOCK > spare_part(shutil.disk_usage(path).free):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        os.posix_fallocate(file, (high << 32 | low) * _BLOCK, length * _BLOCK)
 
 
 @contextmanager

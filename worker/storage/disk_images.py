@@ -13,7 +13,13 @@ from weakref import WeakKeyDictionary
 
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.tasks import Tasks
-from traforetto.worker.host.disk_image import TIGHT_BYTES, DiskUsage, MountedImage, spare_part
+from traforetto.worker.host.disk_image import (
+    TIGHT_BYTES,
+    DiskUsage,
+    MountedImage,
+    allocate_journal,
+    spare_part,
+)
 from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 
@@ -80,7 +86,7 @@ class ImageLimits:
                 if image.dirty_bytes() + _FLUSHING_BYTES < shutil.disk_usage(image.path.parent).free:
                     image.flush()
                 if _SAFE_FREE_BYTES < self._ledger.host_free_bytes < TIGHT_BYTES:
-                    image.allocate_journal()
+                    allocate_journal(image.path)
 
         if image not in self._flushing:
             self._flushing[image] = self._tasks.spawn(asyncio.to_thread(flush), detached=True)

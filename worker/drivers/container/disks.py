@@ -19,7 +19,7 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import FullFolders, GuestDiskUsage, GuestSpec
 from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.images.cache import make_passable
-from traforetto.worker.drivers.container.programs.runner import own_program, run_program
+from traforetto.worker.drivers.container.programs.runner import own_program, run_own, run_program
 from traforetto.worker.drivers.container.programs.unnamed import unnamed_bytes
 from traforetto.worker.errors import DriverError
 from traforetto.worker.host import disk_image
@@ -139,9 +139,7 @@ class GuestDisks:
             finally:
                 await asyncio.to_thread(image.close)  # one that turned read-only recovers at its next mount
         elif (disk := self._folder_of(guest_id) / "disk").exists():
-            flushed = await run_program(*own_program("layers"), "flush", disk)
-            if flushed.code != 0:
-                raise DriverError(f"its files may not have reached the disk: {flushed.error}")
+            await run_own("layers", "flush", disk, failure="its files may not have reached the disk")
 
     async def discard(self, guest_id: str, mounts: int | None) -> None:
         """Unmount a destroyed guest's disk. The caller waits for the device only if the host is short of space."""

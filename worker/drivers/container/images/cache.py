@@ -157,10 +157,8 @@ class ContainerImages:
             if not (self.folder / version).exists():
                 async with self._scratch() as scratch:
                     (scratch / "image").mkdir()
-                    try:
-                        await run_own("host_image", scratch / "image/root", *self.owners.words)
-                    except DriverError as error:
-                        raise DriverError(f"the image host cannot be built: {error}") from None
+                    failure = "the image host cannot be built"
+                    await run_own("host_image", scratch / "image/root", *self.owners.words, failure=failure)
                     config = ImageConfig(env=host_image.FOR_ANY_USER)
                     await self._publish(scratch / "image", ImageMetadata.of(config, on_host=True), version)
         return version

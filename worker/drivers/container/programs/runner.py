@@ -19,11 +19,11 @@ def own_program(module: str) -> tuple[str, ...]:
     return sys.executable, "-P", "-m", f"{__package__}.{module}"
 
 
-async def run_own(module: str, *arguments: str | Path) -> bytes:
-    """Run one of this folder's programs, and return what it printed. Raises if it fails."""
+async def run_own(module: str, *arguments: str | Path, failure: str | None = None) -> bytes:
+    """Run one of this folder's programs, and return what it printed. An error begins with `failure`."""
     result = await run_program(*own_program(module), *arguments)
     if result.code != 0:
-        raise DriverError(result.error)
+        raise DriverError(f"{failure}: {result.error}" if failure else result.error)
     return result.stdout
 
 
