@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 from traforetto.worker.agent.server.accounts import GuestAccounts
 from traforetto.worker.agent.server.server import accept_on, serve, without_threads
 from traforetto.worker.agent.server.shells import ShellConfig
-from traforetto.worker.drivers.container.first_process import enter, mounts, shared_memory, size_view
+from traforetto.worker.drivers.container.first_process import enter, mounts, size_view
 from traforetto.worker.host import syscalls
 from traforetto.worker.ssh.asyncssh_internals import bound_forwarders
 from traforetto.worker.ssh.connect import name_the_local_user, open_ssh
@@ -67,7 +67,7 @@ def _become_guest(control: socket.socket, listener: socket.socket) -> NoReturn:
             report(result=mounts.mount_volume(plan["volume"]))
             os._exit(0)
         if "shrunk" in plan:
-            shared_memory.lower_limits(**plan["shrunk"])
+            mounts.lower_shared_memory(**plan["shrunk"])
             report(result=None)
             os._exit(0)
         limits = accounts = on_start = network = network_failure = None

@@ -18,7 +18,6 @@ from traforetto.worker.agent.server.shells import CommandLimits
 from traforetto.worker.drivers.container import ids
 from traforetto.worker.drivers.container.first_process import mounts, seccomp
 from traforetto.worker.drivers.container.first_process.mounts import Isolation
-from traforetto.worker.drivers.container.first_process.shared_memory import limit_system_v
 from traforetto.worker.drivers.container.first_process.size_view import SizeView
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.as_owner import FIRST_SUBORDINATE, GUEST_IDS, become_owner
@@ -103,7 +102,7 @@ def _single_account(isolation: Isolation, report_pid: Callable[[int], None]) -> 
         _become(host_id)
         linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or it could not write its own uid_map
     linux.unshare_as(0, 0, linux.CLONE_NEWIPC)
-    limit_system_v(isolation["memory_mib"])
+    mounts.limit_system_v(isolation["memory_mib"])
     linux.unshare_as(
         isolation["guest_id"], isolation["guest_id"], _KINDS | linux.CLONE_NEWNS | linux.CLONE_NEWPID
     )
@@ -149,7 +148,7 @@ def _range_of_ids(isolation: Isolation, report_pid: Callable[[int], None]) -> It
         if not inner.recv(1):
             os._exit(0)
         linux.unshare(_KINDS | linux.CLONE_NEWIPC)
-        limit_system_v(isolation["memory_mib"])
+        mounts.limit_system_v(isolation["memory_mib"])
         yield
         if not inner.recv(1):
             os._exit(0)

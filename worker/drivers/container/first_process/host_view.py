@@ -12,10 +12,14 @@ import stat
 from contextlib import suppress
 
 from traforetto.worker.drivers.container.ids import UNUSED_UID
-from traforetto.worker.drivers.container.programs.host_files import is_public
 from traforetto.worker.host import syscalls as linux
 
 _EMPTY = "empty"  # an overlay with no upper layer needs two lower ones
+
+
+def is_public(status: os.stat_result) -> bool:
+    needed = stat.S_IROTH | (stat.S_IXOTH if stat.S_ISDIR(status.st_mode) else 0)
+    return status.st_mode & needed == needed
 
 
 def can_cover(folder: str) -> bool:

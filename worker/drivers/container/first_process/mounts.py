@@ -1,7 +1,8 @@
-"""Mounts a container's file systems: its disk image, the overlays of its root, /dev, /proc and its volumes."""
+"""Mounts a container's file systems: its disk, root, /dev, /proc and volumes. It also limits its shared memory."""
 
 import errno
 import os
+import resource
 import stat
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +10,6 @@ from typing import TypedDict
 
 from traforetto.worker.drivers.container import ids
 from traforetto.worker.drivers.container.first_process import host_view
-from traforetto.worker.drivers.container.first_process.shared_memory import tmpfs_options
 from traforetto.worker.host import disk_image
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.as_owner import FIRST_SUBORDINATE
@@ -17,6 +17,7 @@ from traforetto.worker.host.syscalls import MS_BIND, MS_NODEV, MS_NOEXEC, MS_NOS
 
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 _TTY_GROUP = 5
+_MIB = 1024 * 1024
 
 
 class Isolation(TypedDict):
@@ -206,7 +207,7 @@ def _mount_layers(isolation: Isolation, options: str) -> None:
 
 
 def _mount_devices(dev: str, isolation: Isolation) -> None:
-    options = f"mode=755,{tmpfs_options(isolation['memory_mib'])}"
+    options = f"mode=755,{_tmpfs_options(isolation['memory_mib'])}"
     linux.mount("tmpfs", dev, "tmpfs", MS_NOSUID | MS_NODEV, options)
     for name in _DEVICES:
         os.close(os.open(f"{dev}/{name}", os.O_CREAT | os.O_WRONLY))
@@ -222,3 +223,32 @@ def _mount_devices(dev: str, isolation: Isolation) -> None:
     os.symlink("/proc/self/fd", f"{dev}/fd")
     for number, name in enumerate(("stdin", "stdout", "stderr")):
         os.symlink(f"/proc/self/fd/{number}", f"{dev}/{name}")
+
+
+def _tmpfs_options(memory_mib: int) -> str:
+    """The limits of /dev/shm. No kill frees that or System V memory, so they must never take all a guest has."""
+    return f"size={memory_mib * 512}k,nr_inodes={memory_mib * 32}"
+
+
+def limit_system_v(memory_mib: int) -> None:
+    """Limit the shared memory of the caller's IPC namespace. Only a root may."""
+    with suppress(OSError):  # before Linux 5.19, only the host's root
+        linux.write("/proc/sys/kernel/shmall", str(memory_mib * _MIB // 4 // resource.getpagesize()))
+
+
+def lower_shared_memory(pid: int, memory_mib: int) -> None:
+    """Lower the limits on a running container's shared memory. This runs in a fork of the zygote, which then ends."""
+    users, mounts, ipc = (os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY) for kind in ("user", "mnt", "ipc"))
+    if os.path.samestat(os.fstat(ipc), os.stat("/proc/self/ns/ipc")):
+        return  # the guest has gone, and its number is another process's
+    with suppress(OSError):  # only a root can join it from here
+        linux.join_namespace(ipc)
+        limit_system_v(memory_mib)
+    linux.join_namespace(users)
+    with suppress(OSError):
+        linux.join_namespace(ipc)
+        os.setresuid(0, 0, 0)
+        limit_system_v(memory_mib)
+    linux.join_namespace(mounts)
+    flags = linux.MS_REMOUNT | MS_NOSUID | MS_NODEV
+    linux.mount("tmpfs", "/dev", "tmpfs", flags, _tmpfs_options(memory_mib))

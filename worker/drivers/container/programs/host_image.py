@@ -3,11 +3,13 @@
 As a program, it builds that: `ROOT SCHEME [OWNER]`.
 """
 
+import glob
 import hashlib
 import os
 import shutil
 import stat
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +17,6 @@ from pathlib import Path
 from traforetto.worker.agent.relay.plan import RESOLV_CONF
 from traforetto.worker.drivers.container.first_process import host_view
 from traforetto.worker.drivers.container.ids import NOBODY, UNUSED_UID, Owners
-from traforetto.worker.drivers.container.programs import host_files
 from traforetto.worker.host.as_owner import become_owner
 
 GUEST_UID = 1000
@@ -31,6 +32,24 @@ ENVIRONMENT = {
 }
 
 FOR_ANY_USER = {name: ENVIRONMENT[name] for name in ("PATH", "LANG")}
+
+# What packages put under /etc for their programs to work. None of these is a usual place for a secret, as the
+# settings of Git, pip, npm, Maven, apt, SSH and servers are.
+_PUBLIC_UNDER_ETC = """
+    alternatives ld.so.cache ld.so.conf ld.so.conf.d ssl/openssl.cnf ssl/certs/ca-certificates.crt
+    ssl/certs/ca-bundle.crt ssl/certs/java ssl/cert.pem ca-certificates.conf ca-certificates/extracted
+    pki/tls/openssl.cnf pki/tls/cert.pem pki/tls/certs/ca-bundle.crt pki/ca-trust/extracted pki/java crypto-policies
+    services protocols rpc netconfig gai.conf mime.types magic localtime timezone locale.alias papersize
+    debian_version lsb-release redhat-release fedora-release shells skel login.defs adduser.conf deluser.conf
+    default/useradd terminfo inputrc vim nanorc emacs manpath.config man_db.conf groff gdb
+    java java-* maven/m2.conf maven/logging python3* perl R mono/config php/*/mods-available php/*/cli/conf.d
+    chromium/master_preferences chromium/chromium.conf chromium.d firefox-esr fonts gtk-* glvnd vulkan OpenCL
+    ImageMagick-* ghostscript texmf libreoffice xml sgml postgresql-common/user_clusters dpkg/origins
+"""
+_NEVER = ("management",)  # Java's JMX passwords
+# Folders whose files come from packages, which anyone can download. Walking them all would take many seconds.
+_PACKAGED = ("bin", "sbin", "games", "include", "lib", "lib32", "lib64", "libx32", "libexec", "share")
+_INSTALLED = ("site-packages", "dist-packages", "node_modules", "include", "man")
 
 _SUDO_GID = 27
 _SUDO = Path(__file__).with_name("sudo.sh")
@@ -98,7 +117,7 @@ def version() -> str:
 
 @lru_cache(maxsize=1)
 def _version_of(times: tuple[int, ...]) -> str:
-    recipe = [Path(path).read_bytes() for path in (__file__, host_files.__file__, _SUDO)]
+    recipe = [Path(path).read_bytes() for path in (__file__, _SUDO)]
     return "host-" + hashlib.sha256(repr((recipe, ENVIRONMENT, shares(), times)).encode()).hexdigest()[:16]
 
 
@@ -106,7 +125,7 @@ def build(root: Path, owners: Owners) -> None:
     os.umask(0o022)
     for folder in (*_EMPTY_FOLDERS, *shares(), *(f"usr/local/{name}" for name in _INSTALL_FOLDERS)):
         (root / folder).mkdir(parents=True, exist_ok=True)
-    for path, status in host_files.public_etc():
+    for path, status in _public_etc():
         if stat.S_ISDIR(status.st_mode):
             _path_in(root, path).mkdir(exist_ok=True)
         elif stat.S_ISLNK(status.st_mode) or stat.S_ISREG(status.st_mode):
@@ -131,9 +150,46 @@ def build(root: Path, owners: Owners) -> None:
                 _hide_private_files(root, f"/{share}")
 
 
+def _public_etc() -> Iterator[tuple[str, os.stat_result]]:
+    """The folders, files and links to copy from /etc: listed ones that every user may read, each after its folder."""
+    paths = [path for pattern in _PUBLIC_UNDER_ETC.split() for path in glob.glob(f"/etc/{pattern}")]
+    with suppress(OSError):
+        paths += [entry.path for entry in os.scandir("/etc/ssl/certs") if entry.is_symlink()]
+    paths = [path for path in dict.fromkeys(paths) if _has_open_folders(path)]
+    for path in paths:
+        with suppress(OSError):
+            status = os.lstat(path)
+            if host_view.is_public(status) and os.path.basename(path) not in _NEVER:
+                yield path, status
+                if stat.S_ISDIR(status.st_mode):
+                    paths += [f"{path}/{name}" for name in os.listdir(path)]
+
+
+def _private_files(top: str) -> Iterator[str]:
+    """What this user may read there and others may not. Of a folder of packages, only the top is searched."""
+    folders = [(top, top == "/usr")]
+    for folder, descend in folders:
+        with suppress(OSError), os.scandir(folder) as entries:
+            for entry in entries:
+                is_folder = entry.is_dir(follow_symlinks=False)
+                if not host_view.is_public(entry.stat(follow_symlinks=False)):
+                    if os.access(entry.path, os.R_OK) or (is_folder and os.access(entry.path, os.X_OK)):
+                        yield entry.path
+                elif is_folder and descend:
+                    packaged = entry.name in (_PACKAGED if folder == "/usr" else _INSTALLED)
+                    folders.append((entry.path, not packaged))
+
+
+def _has_open_folders(path: str) -> bool:
+    while (path := os.path.dirname(path)) != "/etc":
+        if not os.stat(path).st_mode & stat.S_IXOTH:
+            return False
+    return True
+
+
 def _hide_private_files(root: Path, folder: str) -> None:
     """Search for private files and hide them, where guests are a real account and can have no `host_view`."""
-    for path in host_files.private_files(folder):
+    for path in _private_files(folder):
         if not os.path.lexists(hidden := _path_in(root, path)):
             os.mknod(hidden, stat.S_IFCHR)  # an overlay's mark for a deleted file
         elif hidden.is_dir():
