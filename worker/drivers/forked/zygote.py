@@ -35,7 +35,7 @@ def main() -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     syscalls.adopt_orphans()
     if sys.platform == "linux":
-        size_view.host_cpu_info()  # slow to read on a large host, so every guest inherits it
+        size_view.host_processors()  # slow to read on a large host, so every guest inherits it
     # Frozen objects are never written to by the collector, so guests keep sharing their pages.
     gc.collect()
     gc.freeze()

@@ -61,6 +61,7 @@ class KubernetesDriver(base.Driver):
         self._settings = settings
         self._folder = folder / "guests"
         self._instance_id = instance_id
+        self._max_packed_bytes = int(settings.kubernetes_disk_mib * MIB * _TAR_HEADROOM)
         self._template: Document = {}
         self._tasks = Tasks()
         self._bridges: dict[str, SshBridge] = {}  # these three by the names of pods
@@ -232,10 +233,6 @@ class KubernetesDriver(base.Driver):
                 text = (self._folder / guest_id / "pod.json").read_bytes() or b"{}"
                 found[guest_id] = PodRecord.model_validate_json(text)
         return found
-
-    @property
-    def _max_packed_bytes(self) -> int:
-        return int(self._settings.kubernetes_disk_mib * MIB * _TAR_HEADROOM)
 
     def _record_of(self, guest_id: str) -> PodRecord:
         return self._records.get(guest_id) or PodRecord()

@@ -31,10 +31,16 @@ tar -cf - "$@" || {{ [ $? = 1 ] && tar --version 2>&1 | grep -q GNU; }}"""
 
 
 async def pack(streams: PodStreams, spec: GuestSpec, target: Path, max_bytes: int) -> None:
+    free_bytes = shutil.disk_usage(target.parent).free - _SPARED_BYTES
     async with _drafting(target) as draft:
-        with closing(await streams.start(_script_for(spec))) as process:
+        with closing(await streams.start(_script_for(spec))) as process, draft.open("wb") as file:
             async with deadline(_SECONDS, "its files were not packed"):
-                await _store(process, draft, max_bytes)
+                async for data in _output_of(process, "pack"):
+                    if file.tell() + len(data) > max_bytes:
+                        raise DriverError(f"its files are over {max_bytes // MIB:,} MiB when packed")
+                    if file.tell() + len(data) > free_bytes:
+                        raise DiskShortageError("the worker's disk has no room for its files")
+                    await asyncio.to_thread(file.write, data)
 
 
 async def copy_packed(source: Path, target: Path) -> None:
@@ -62,10 +68,8 @@ async def unpack(streams: PodStreams, source: Path) -> None:
         await asyncio.Event().wait()
 
     async def wait() -> None:
-        stderr = b""
-        while chunk := await process.read():
-            stderr = (stderr + chunk[1])[-300:]
-        _check(process, "unpack", stderr)
+        async for _ in _output_of(process, "unpack"):
+            pass
 
     if source.stat().st_size:
         with closing(await streams.start("cd / && exec tar -xpf -")) as process:
@@ -84,24 +88,14 @@ def _script_for(spec: GuestSpec) -> str:
     )
 
 
-async def _store(process: PodProcess, path: Path, max_bytes: int) -> None:
+async def _output_of(tar: PodProcess, doing: str) -> AsyncIterator[bytes]:
+    """Yield tar's stdout until it ends. Raises if it has failed."""
     stderr = b""
-    free_bytes = shutil.disk_usage(path.parent).free - _SPARED_BYTES
-    with path.open("wb") as file:
-        while chunk := await process.read():
-            stream, data = chunk
-            if stream != STDOUT:
-                stderr = (stderr + data)[-300:]
-            elif file.tell() + len(data) > max_bytes:
-                raise DriverError(f"its files are over {max_bytes // MIB:,} MiB when packed")
-            elif file.tell() + len(data) > free_bytes:
-                raise DiskShortageError("the worker's disk has no room for its files")
-            else:
-                await asyncio.to_thread(file.write, data)
-    _check(process, "pack", stderr)
-
-
-def _check(process: PodProcess, doing: str, stderr: bytes) -> None:
-    if process.code != 0:
+    while chunk := await tar.read():
+        if chunk[0] == STDOUT:
+            yield chunk[1]
+        else:
+            stderr = (stderr + chunk[1])[-300:]
+    if tar.code != 0:
         cause = stderr.decode(errors="replace").strip() or "the connection to the pod was lost"
         raise DriverError(f"tar could not {doing} its files: {cause}")

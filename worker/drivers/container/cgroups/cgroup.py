@@ -5,7 +5,6 @@ import json
 import os
 import signal
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -72,7 +71,8 @@ class Cgroup:
 
     async def freeze(self) -> None:
         try:
-            await _until(self._try_freezing, "its processes did not freeze")
+            if not await poll_until(self._try_freezing, _SETTLE_SECONDS):
+                raise DriverError(f"its processes did not freeze in {_SETTLE_SECONDS} s")
         except BaseException:
             self.thaw()
             raise
@@ -112,7 +112,8 @@ class Cgroup:
 
     async def remove(self) -> None:
         """Remove it, and kill whatever still runs in it, such as a server whose start was cut short."""
-        await _until(self._try_removing, "its cgroup did not empty")
+        if not await poll_until(self._try_removing, _SETTLE_SECONDS):
+            raise DriverError(f"its cgroup did not empty in {_SETTLE_SECONDS} s")
         unlink_in_background(self._record)
 
     def _try_removing(self) -> bool:
@@ -173,8 +174,3 @@ def _pids_in(folder: CgroupDirectory) -> set[int]:
 
 def _field(table: str, name: str) -> int:
     return next((int(line.split()[1]) for line in table.splitlines() if line.startswith(f"{name} ")), 0)
-
-
-async def _until(done: Callable[[], bool], failure: str) -> None:
-    if not await poll_until(done, _SETTLE_SECONDS):
-        raise DriverError(f"{failure} in {_SETTLE_SECONDS} s")

@@ -6,7 +6,6 @@ import re
 import time
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
 
 from traforetto.worker.drivers.container.first_process.mounts import Isolation, mount_point
 from traforetto.worker.host import syscalls as linux
@@ -27,19 +26,12 @@ _ALWAYS_ZERO = (
 )
 
 
-class HostCpuInfo(NamedTuple):
-    processors: dict[int, str]  # each one's part of /proc/cpuinfo
-    possible: str
-
-
 @cache
-def host_cpu_info() -> HostCpuInfo:
+def host_processors() -> dict[int, str]:
+    """Each of the host's processors, with its part of /proc/cpuinfo."""
     with open("/proc/cpuinfo", "rb") as file:
         parts = file.read().decode(errors="replace").split("\n\n")
-    processors = {int(found[1]): part for part in parts if (found := re.match(r"processor\s*: (\d+)", part))}
-    with suppress(OSError), open("/sys/devices/system/cpu/possible", "rb") as file:
-        return HostCpuInfo(processors, file.read().decode().strip())
-    return HostCpuInfo(processors, f"0-{max(processors, default=0)}")
+    return {int(found[1]): part for part in parts if (found := re.match(r"processor\s*: (\d+)", part))}
 
 
 class SizeView:
@@ -156,7 +148,7 @@ def _cpuinfo(cores: list[int]) -> str:
     """The text of /proc/cpuinfo, for one socket whose cores share no threads."""
     parts = []
     for index, core in enumerate(cores):
-        part = host_cpu_info().processors.get(core, f"processor\t: {core}")
+        part = host_processors().get(core, f"processor\t: {core}")
         topology = {"physical id": 0, "core id": index, "siblings": len(cores), "cpu cores": len(cores)}
         for name, value in topology.items():
             before, found, after = part.partition(f"\n{name}\t: ")
@@ -173,7 +165,9 @@ def _describe_cores(top: str, cores: list[int]) -> None:
         )
 
     listed = ",".join(map(str, cores))
-    files = {"online": listed, "present": listed, "possible": host_cpu_info().possible}
+    files = {"online": listed, "present": listed, "possible": f"0-{max(host_processors(), default=0)}"}
+    with suppress(OSError), open("/sys/devices/system/cpu/possible", "rb") as file:
+        files["possible"] = file.read().decode().strip()
     for index, core in enumerate(cores):
         os.mkdir(f"{top}/cpu{core}")
         os.mkdir(f"{top}/cpu{core}/topology")
