@@ -1,5 +1,6 @@
-"""A TCP connection into or out of a guest, carried on an SSH channel. The port proxies and egress use it."""
+"""TCP streams into or out of a guest, carried on SSH channels: for its ports, its egress and the bridge to a pod."""
 
+import asyncio
 from typing import Any
 
 import asyncssh
@@ -8,12 +9,59 @@ from asyncssh.channel import SSHChannel
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.worker.ssh.channel import PACKET_BYTES, UNPACED_BYTES, guest_unreachable, until_sendable
-from traforetto.worker.ssh.paced_session import PacedSession
 from traforetto.worker.ssh.pool import CONNECT_SECONDS, SSH_FAILURES, SshPool
 
 LOOPBACK = ("127.0.0.1", "::1")
 _WINDOW_BYTES = 1 * MIB
 _READ_BYTES = 256 * KIB
+
+
+class PacedSession(asyncssh.SSHTCPSession[bytes]):
+    """Buffers a channel's input, and holds back a fast sender in either direction.
+
+    asyncssh's own streams reopen the window on every read, so a slow reader makes them grow without end.
+    """
+
+    _channel: SSHChannel[bytes]
+
+    def __init__(self, window_bytes: int) -> None:
+        self.window_bytes = window_bytes
+        self._input = bytearray()
+        self._input_ended = False
+        self._resuming = False
+        self._changed = asyncio.Event()
+        self._writable = asyncio.Event()
+
+    def _resume_input(self) -> None:
+        """Take all that asyncssh holds. It reopens the window on resuming, so pausing sooner would pile data up."""
+        self._resuming = True
+        self._channel.resume_reading()
+        self._resuming = False
+
+    def connection_made(self, chan: SSHChannel[bytes]) -> None:
+        self._channel = chan
+        self._writable.set()
+
+    def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
+        self._input += data
+        if len(self._input) > self.window_bytes // 4 and not self._resuming:
+            self._channel.pause_reading()
+        self._changed.set()
+
+    def eof_received(self) -> bool:
+        self._input_ended = True
+        self._changed.set()
+        return True
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.eof_received()
+        self._writable.set()
 
 
 class Pipe(PacedSession):

@@ -13,7 +13,7 @@ from traforetto.worker.drivers.kubernetes.pod_watch import PodWatch
 from traforetto.worker.drivers.kubernetes.streams import STDERR, PodPort, PodProcess, PodStreams, Terminal
 from traforetto.worker.errors import DriverError
 from traforetto.worker.ssh.connect import enlarge_send_buffer, open_ssh
-from traforetto.worker.ssh.paced_session import PacedSession
+from traforetto.worker.ssh.pipe import PacedSession
 
 _WINDOW_BYTES = 256 * 1024
 _ABANDONED_SECONDS = 2
