@@ -27,7 +27,6 @@ from traforetto.worker.fleet.admission import Admission
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
 from traforetto.worker.fleet.name_claims import NameClaims
-from traforetto.worker.fleet.outbox import Outbox
 from traforetto.worker.fleet.report import Reporter
 from traforetto.worker.fleet.roster import RosterCopy
 from traforetto.worker.metrics import WorkerMetrics
@@ -49,10 +48,11 @@ from traforetto.worker.routes.fleet import FleetRoutes
 from traforetto.worker.routes.ports import PortRoutes
 from traforetto.worker.routes.previews import PreviewHosts
 from traforetto.worker.routes.sandboxes import SandboxRoutes
+from traforetto.worker.sandboxes.outbox import Outbox
 from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.sandboxes.sandbox import SandboxServices
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import LEAST_FREE_BYTES, LEAST_FREE_INODES
 
 _LOW_FREE_BYTES = 1024 * MIB

@@ -24,8 +24,8 @@ from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
 from traforetto.worker.host.syscalls import reuse_freed_buffers
 from traforetto.worker.pool.offers import probe_drivers
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
 
 log = structlog.get_logger()
 

@@ -18,7 +18,7 @@ from traforetto.common.http.serving.server import raise_open_file_limit
 from traforetto.common.protocol.placement import PlacementRequest
 from traforetto.common.tasks import Tasks
 from traforetto.worker.fleet.roster import RosterCopy
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.storage.database import WorkerStore
 
 _ROUNDS = 5
 _PLACEMENTS = 500

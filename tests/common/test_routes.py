@@ -14,8 +14,8 @@ from traforetto.controller import service as controller_service
 from traforetto.controller.config import LiveConfig
 from traforetto.controller.settings import ControllerSettings
 from traforetto.worker.assembly import WorkerComponents
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
 
 PUBLIC = ["GET /health", "GET /metrics", "GET /openapi.json"]
 CONTROLLER = {

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from traforetto.common.settings import load_settings
 from traforetto.worker.drivers.catalog import build_drivers
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
 
 
 async def main():

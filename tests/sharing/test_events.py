@@ -10,9 +10,9 @@ from traforetto.common.api.limits import MIB
 from traforetto.common.protocol.heartbeats import Offer, SandboxReport
 from traforetto.common.protocol.pools import PoolKey, PoolReport
 from traforetto.warmup.demand import MAX_KEYS
-from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
 from traforetto.worker.pool.capacity import LEAST_RECORD_BYTES, RESTING_BYTES
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.sandboxes.outbox import BYTES_PER_REPORT, SETTLED_PER_REPORT, Outbox
+from traforetto.worker.storage.database import WorkerStore
 
 LARGEST_TAGS = {f"{number:\x01>128}": "\x01" * 512 for number in range(64)}
 

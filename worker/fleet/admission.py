@@ -17,8 +17,8 @@ from traforetto.common.protocol.placement import Placement, PlacementRequest, Ti
 from traforetto.common.protocol.pools import Warmup
 from traforetto.worker.fleet.controller_client import ControllerClient
 from traforetto.worker.fleet.heartbeat import Heartbeats
-from traforetto.worker.fleet.outbox import Outbox
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
+from traforetto.worker.sandboxes.outbox import Outbox
 from traforetto.worker.sandboxes.provisioning import ProvisionRequest
 from traforetto.worker.sandboxes.registry import SandboxRegistry
 from traforetto.worker.storage.sources import FreshImage, UsedDisk

@@ -14,10 +14,10 @@ from traforetto.common.api.errors import ApiError, StartupError
 from traforetto.common.protocol.heartbeats import HeartbeatReply
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS
 from traforetto.worker.fleet.controller_client import ControllerClient
-from traforetto.worker.fleet.outbox import BYTES_PER_REPORT, Outbox, PendingEvent
 from traforetto.worker.fleet.report import Reporter
 from traforetto.worker.fleet.roster import RosterCopy
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.sandboxes.outbox import BYTES_PER_REPORT, Outbox, PendingEvent
+from traforetto.worker.storage.database import WorkerStore
 
 log = structlog.get_logger()
 

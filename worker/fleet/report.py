@@ -14,8 +14,8 @@ from traforetto.common.protocol.inventories import SaveRequest, StorageInventory
 from traforetto.common.protocol.roster import RosterReport
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.registry import SandboxRegistry
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
 
 
 @dataclass(eq=False, repr=False)

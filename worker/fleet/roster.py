@@ -11,7 +11,7 @@ import structlog
 
 from traforetto.common.protocol.roster import MISSED_HEARTBEATS, RosterReply, RosterReport, RosterRow
 from traforetto.common.tasks import Tasks
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.storage.database import WorkerStore
 
 log = structlog.get_logger()
 

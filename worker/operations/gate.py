@@ -9,8 +9,8 @@ from traforetto.common.auth.callers import Caller
 from traforetto.common.fairness.budgets import Budgets
 from traforetto.common.fairness.shares import buffer_share
 from traforetto.common.http.gate import Call, Gate
-from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.registry import SandboxRegistry
+from traforetto.worker.storage.sandbox_records import SandboxRecord
 
 
 class WorkerGate(Gate):

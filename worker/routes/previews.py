@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from traforetto.common.api.errors import ApiError
 from traforetto.common.http.responses import Headers, new_request_id, send_error
 from traforetto.worker.sandboxes.previews import Previews
-from traforetto.worker.sandboxes.records import PreviewRecord
+from traforetto.worker.storage.sandbox_records import PreviewRecord
 
 VISIT_KEY = "traforetto.preview"
 _NAMING_THE_HOST = (b"host", b"origin", b"referer", b"x-forwarded-host", b"forwarded")

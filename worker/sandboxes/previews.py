@@ -12,8 +12,8 @@ from traforetto.common.api import models
 from traforetto.common.api.errors import ApiError
 from traforetto.common.api.ids import new_id
 from traforetto.worker.preview_site import SECRET_CHARS, PreviewSite
-from traforetto.worker.sandboxes.records import PreviewRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
+from traforetto.worker.storage.sandbox_records import PreviewRecord
 
 MAX_PREVIEWS = 32
 

@@ -18,8 +18,8 @@ from traforetto.worker.exec.prepare import first_status
 from traforetto.worker.pool.guest import check_policy
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox, SandboxServices
+from traforetto.worker.storage.sandbox_records import SandboxRecord
 from traforetto.worker.storage.sources import FreshImage, Source
 
 _CLONE_SECONDS = 900

@@ -24,7 +24,6 @@ from traforetto.worker.host.trees import TRANSFERS, TRASH, remove_tree
 from traforetto.worker.sandboxes.lifecycle import Lifecycle, result_of
 from traforetto.worker.sandboxes.previews import Previews
 from traforetto.worker.sandboxes.provisioning import ProvisionRequest, draft_record, provision
-from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.sandboxes.sandbox import (
     Sandbox,
     SandboxServices,
@@ -33,6 +32,7 @@ from traforetto.worker.sandboxes.sandbox import (
     steady_now,
 )
 from traforetto.worker.sandboxes.states import wrong_state
+from traforetto.worker.storage.sandbox_records import SandboxRecord
 
 log = structlog.get_logger()
 

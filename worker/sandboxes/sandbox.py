@@ -25,9 +25,9 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.preview_site import PreviewSite
-from traforetto.worker.sandboxes.records import SandboxRecord
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.database import WorkerStore
+from traforetto.worker.storage.sandbox_records import SandboxRecord
 
 log = structlog.get_logger()
 MAX_SESSIONS = 256

@@ -13,8 +13,8 @@ from traforetto.common.api.models import Exec
 from traforetto.worker.capabilities import Capabilities
 from traforetto.worker.exec.history import MAX_FINISHED_EXECS, ExecHistory, OutputLimits
 from traforetto.worker.exec.record import ExecRecord
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.ssh.pool import SshPool
+from traforetto.worker.storage.database import WorkerStore
 
 
 class RoomyDisk:

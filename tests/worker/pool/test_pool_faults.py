@@ -16,8 +16,8 @@ from traforetto.worker.drivers.process import ProcessDriver
 from traforetto.worker.errors import DriverError
 from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.supply import GuestSupply
-from traforetto.worker.sandboxes.store import WorkerStore
 from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.sources import FreshImage
 
 GOOD, OTHER, BROKEN = (PoolKey("process", image, 1) for image in ("good", "other", "broken"))

@@ -9,7 +9,7 @@ import pytest
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
 from traforetto.common.api.errors import StartupError
-from traforetto.worker.sandboxes.store import MIGRATIONS, WorkerStore
+from traforetto.worker.storage.database import MIGRATIONS, WorkerStore
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM], ids=["killed", "stopped"])

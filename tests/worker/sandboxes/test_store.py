@@ -1,7 +1,7 @@
 import sqlite3
 from contextlib import closing
 
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.storage.database import WorkerStore
 
 
 async def test_the_last_write_that_was_refused_is_made_at_a_later_flush(tmp_path):

@@ -16,9 +16,9 @@ from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.ssh_server import run_ssh
 from traforetto.worker.ports.ssh_transport import SshTransport
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.records import PeerRecord
 from traforetto.worker.ssh.pipe import dial
 from traforetto.worker.ssh.pool import SshPool
+from traforetto.worker.storage.sandbox_records import PeerRecord
 
 if TYPE_CHECKING:
     from mitmproxy_rs import Stream

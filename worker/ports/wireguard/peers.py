@@ -19,9 +19,9 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.tasks import Tasks
 from traforetto.worker.ports.wireguard.switch import Switch
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.records import PeerRecord
 from traforetto.worker.sandboxes.sandbox import Sandbox
 from traforetto.worker.settings import WorkerSettings
+from traforetto.worker.storage.sandbox_records import PeerRecord
 
 if TYPE_CHECKING:
     from traforetto.worker.ports.wireguard.tunnel import Tunnel

@@ -14,7 +14,7 @@ from mitmproxy_rs import Stream, wireguard
 from traforetto.common.tasks import Tasks, first_to_end
 from traforetto.worker.ports.wireguard.connections import drain, serve_connection
 from traforetto.worker.sandboxes.lifecycle import Lifecycle
-from traforetto.worker.sandboxes.records import PeerRecord
+from traforetto.worker.storage.sandbox_records import PeerRecord
 
 log = structlog.get_logger()
 # The library logs each bad packet, and so would let a stranger fill the log.

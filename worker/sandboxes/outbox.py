@@ -14,7 +14,7 @@ from cachetools import FIFOCache
 from traforetto.common.api.ids import new_id
 from traforetto.common.api.limits import KIB, MIB
 from traforetto.common.protocol.heartbeats import Event
-from traforetto.worker.sandboxes.store import WorkerStore
+from traforetto.worker.storage.database import WorkerStore
 
 log = structlog.get_logger()
 

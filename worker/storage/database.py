@@ -23,8 +23,8 @@ from traforetto.common.disk_full import is_disk_full
 from traforetto.common.protocol.roster import RosterRow
 from traforetto.worker.drivers.base import GuestSpec
 from traforetto.worker.exec.record import ExecRecord
-from traforetto.worker.sandboxes.records import SandboxRecord
 from traforetto.worker.storage.ballast import DiskReserve
+from traforetto.worker.storage.sandbox_records import SandboxRecord
 from traforetto.worker.storage.saved.records import ImageRecord, LayerRecord
 
 log = structlog.get_logger()
