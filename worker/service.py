@@ -161,7 +161,7 @@ async def _keep_flushing(store: WorkerStore) -> None:
 def _claim_hostname(store: WorkerStore, settings: WorkerSettings) -> None:
     stored = store.metadata("hostname", settings.hostname)
     if worker_id_for(stored) != worker_id_for(settings.hostname):
-        if store.sandboxes():
+        if store.sandboxes.all():
             raise StartupError(
                 f"{settings.state_dir} holds sandboxes whose ids name the worker {stored!r}; "
                 f"start it with --hostname {stored}"

@@ -17,7 +17,7 @@ async def main():
     settings = load_settings(WorkerSettings, flags, config and Path(config))
     store = WorkerStore(settings.state_dir)
     drivers = build_drivers(settings, settings.state_dir, store.instance_id)
-    for spec in store.guests():
+    for spec in store.guests.all():
         await drivers[spec.virtualization].destroy(spec.guest_id)
     for driver in drivers.values():
         await driver.close()

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from itertools import count
-from typing import Protocol
 
 import structlog
 
@@ -28,6 +27,7 @@ from traforetto.worker.pool.disk_watch import DiskWatch
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.host_resources import sizing_for
 from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import NOBODY
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.sources import ResolvedImage
@@ -35,12 +35,6 @@ from traforetto.worker.storage.sources import ResolvedImage
 log = structlog.get_logger()
 _LEAST_SHRUNK_MIB = 128  # a warm guest may already use much of a smaller size
 _OUTPUT_TAIL_BYTES = 2000
-
-
-class GuestStore(Protocol):
-    def save_guest(self, spec: GuestSpec) -> None: ...
-
-    def delete_guest(self, guest_id: str) -> None: ...
 
 
 @dataclass(eq=False, repr=False)
@@ -51,7 +45,7 @@ class Guests:
     disk_watch: DiskWatch
     _layers: Layers
     _egress: EgressProxy
-    _store: GuestStore
+    _store: WorkerStore
     _tasks: Tasks
     _metrics: WorkerMetrics
 
@@ -117,7 +111,7 @@ class Guests:
         return shrunk
 
     def record(self, guest: Guest) -> None:
-        self._store.save_guest(guest.spec)
+        self._store.guests.save(guest.spec)
 
     async def boot_fresh(self, guest: Guest, warmup: Warmup) -> None:
         """Boot a guest from its image. It must already hold its capacity, and the caller discards it on failure."""
@@ -191,7 +185,7 @@ class Guests:
                 log.error("guest_not_destroyed", guest_id=guest_id, reason=error.message, retry_seconds=pause)
                 await asyncio.sleep(pause)
         with suppress(sqlite3.Error):  # a record that is left is cleared at the next start
-            self._store.delete_guest(guest_id)
+            self._store.guests.delete(guest_id)
         self.known.pop(guest_id, None)
         del self.dying[guest_id]
         guest.disk.close()

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Protocol
 
 from traforetto.common.api.models import StartType
 from traforetto.common.tasks import Tasks
@@ -21,15 +20,15 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.capacity import Capacity
 from traforetto.worker.pool.disk_watch import DiskWatch, file_system_of
 from traforetto.worker.pool.guest import Guest
-from traforetto.worker.pool.guests import Guests, GuestStore
+from traforetto.worker.pool.guests import Guests
 from traforetto.worker.pool.host_resources import offered_capacity
 from traforetto.worker.pool.warm_pool import WarmPool
 from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import DiskLedger
 from traforetto.worker.storage.images import ImageCache, ImageResolver
 from traforetto.worker.storage.saved.images import SavedImages
 from traforetto.worker.storage.saved.layers import Layers
-from traforetto.worker.storage.saved.records import SavedStore
 from traforetto.worker.storage.saved.sharing import RegistrySync
 from traforetto.worker.storage.sources import FreshImage, ResolvedImage, Source, UsedDisk
 from traforetto.worker.storage.volume_store import VolumeStore
@@ -41,17 +40,13 @@ _CHECKS_BETWEEN_TRIMS = 4
 _DESTROY_ON_EXIT_SECONDS = 60
 
 
-class SupplyStore(GuestStore, SavedStore, Protocol):
-    instance_id: str
-
-
 class GuestSupply:
     def __init__(
         self,
         settings: HostSettings,
         state_dir: Path,
         drivers: Mapping[str, Driver],
-        store: SupplyStore,
+        store: WorkerStore,
         tasks: Tasks,
         metrics: WorkerMetrics,
         on_change: Callable[[], None],

@@ -54,6 +54,7 @@ class Outbox:
         self.fresh.set()
 
     def settle(self, sandbox_id: str) -> None:
+        """Tell the controller that this id holds no capacity here, and never will again."""
         self._settled[sandbox_id] = None
         self.changed()
 

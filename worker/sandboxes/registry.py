@@ -62,13 +62,13 @@ class SandboxRegistry:
     async def adopt(self) -> None:
         """Take over the stored sandboxes, and remove every other guest that an earlier run left."""
         store, live_guests = self._services.store, {}
-        records = {record.guest.guest_id: record for record in store.sandboxes()}
+        records = {record.guest.guest_id: record for record in store.sandboxes.all()}
         for name in {record.guest.virtualization for record in records.values()}:
             try:
                 live_guests[name] = await self._guests.list_of(name)
             except ApiError as error:
                 log.error("guests_not_listed", virtualization=name, reason=error.message)
-        for spec in store.guests():
+        for spec in store.guests.all():
             if spec.guest_id not in records:
                 guest = self._guests.track(spec)
                 self._capacity.hold(spec.guest_id, guest.usage)

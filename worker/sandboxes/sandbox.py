@@ -3,13 +3,13 @@
 import asyncio
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import structlog
 
@@ -25,6 +25,7 @@ from traforetto.worker.metrics import WorkerMetrics
 from traforetto.worker.pool.guest import Guest
 from traforetto.worker.pool.supply import GuestSupply
 from traforetto.worker.preview_site import PreviewSite
+from traforetto.worker.sandboxes.outbox import Outbox
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.sandbox_records import SandboxRecord
@@ -42,14 +43,6 @@ def sandbox_not_found() -> ApiError:
     return ApiError("sandbox_not_found", "no such sandbox: it was deleted, or its lease ended")
 
 
-class Events(Protocol):
-    def publish(self, kind: str, data: Mapping[str, object]) -> None:
-        """Queue an event for the operator's webhooks."""
-
-    def settle(self, sandbox_id: str) -> None:
-        """Tell the controller that this id holds no capacity here, and never will again."""
-
-
 @dataclass(frozen=True)
 class SandboxServices:
     """The worker's settings and shared objects, which every sandbox is given."""
@@ -60,7 +53,7 @@ class SandboxServices:
     preview_site: PreviewSite | None
     store: WorkerStore
     supply: GuestSupply
-    events: Events
+    events: Outbox
     budgets: Budgets
     tasks: Tasks
     metrics: WorkerMetrics

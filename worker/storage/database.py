@@ -12,8 +12,9 @@ import secrets
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import structlog
 from pydantic import BaseModel
@@ -55,6 +56,27 @@ MIGRATIONS: Sequence[str] = (
 )
 
 
+@dataclass(frozen=True)
+class Table(Generic[M]):
+    """A table of one model's records, as JSON. `key` names its first column, and the field that this holds."""
+
+    db: sqlite3.Connection
+    name: str
+    key: str
+    model: type[M]
+
+    def save(self, record: M) -> None:
+        row = (getattr(record, self.key), record.model_dump_json())
+        self.db.execute(f"REPLACE INTO {self.name} VALUES (?, ?)", row)
+
+    def delete(self, key: str) -> None:
+        self.db.execute(f"DELETE FROM {self.name} WHERE {self.key} = ?", (key,))
+
+    def all(self) -> list[M]:
+        rows = self.db.execute(f"SELECT record FROM {self.name}")
+        return [self.model.model_validate_json(row) for (row,) in rows]
+
+
 class WorkerStore:
     def __init__(self, state_dir: Path, migrations: Sequence[str] = MIGRATIONS) -> None:
         self._path = state_dir / "worker.db"
@@ -84,6 +106,11 @@ class WorkerStore:
             if isinstance(error, sqlite3.Error | OSError):
                 raise StartupError(f"cannot open {self._path}: {error}") from None
             raise
+        self.guests = Table(self._db, "guests", "guest_id", GuestSpec)
+        self.sandboxes = Table(self._db, "sandboxes", "sandbox_id", SandboxRecord)
+        self.images = Table(self._db, "images", "digest", ImageRecord)
+        self.layers = Table(self._db, "layers", "layer_id", LayerRecord)
+        self._roster = Table(self._db, "roster", "key", RosterRow)
 
     def _open(self, migrations: Sequence[str]) -> sqlite3.Connection:
         if self._path.exists():
@@ -157,32 +184,14 @@ class WorkerStore:
     def set_metadata(self, name: str, value: str) -> None:
         self._db.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
-    def _save(self, table: str, key: str, record: BaseModel) -> None:
-        self._db.execute(f"REPLACE INTO {table} VALUES (?, ?)", (key, record.model_dump_json()))
-
-    def _load(self, table: str, model: type[M]) -> list[M]:
-        return [model.model_validate_json(row) for (row,) in self._db.execute(f"SELECT record FROM {table}")]
-
-    def save_guest(self, spec: GuestSpec) -> None:
-        self._save("guests", spec.guest_id, spec)
-
-    def delete_guest(self, guest_id: str) -> None:
-        self._db.execute("DELETE FROM guests WHERE guest_id = ?", (guest_id,))
-
-    def guests(self) -> list[GuestSpec]:
-        return self._load("guests", GuestSpec)
-
     def save_sandbox(self, record: SandboxRecord) -> None:
-        self._save("sandboxes", record.sandbox_id, record)
+        self.sandboxes.save(record)
         self.flush_is_due.set()  # after a power cut, a guest with no record is swept away with all that it had synced
 
     def delete_sandbox(self, sandbox_id: str) -> None:
         with self.transaction():
-            self._db.execute("DELETE FROM sandboxes WHERE sandbox_id = ?", (sandbox_id,))
+            self.sandboxes.delete(sandbox_id)
             self._db.execute("DELETE FROM execs WHERE sandbox_id = ?", (sandbox_id,))
-
-    def sandboxes(self) -> list[SandboxRecord]:
-        return self._load("sandboxes", SandboxRecord)
 
     def save_exec(self, sandbox_id: str, record: ExecRecord) -> None:
         row = (sandbox_id, record.exec.exec_id, record.model_dump_json())
@@ -205,32 +214,17 @@ class WorkerStore:
     def save_images(self, records: list[ImageRecord]) -> None:
         with self.transaction():
             for record in records:
-                self._save("images", record.digest, record)
-
-    def delete_image(self, digest: str) -> None:
-        self._db.execute("DELETE FROM images WHERE digest = ?", (digest,))
-
-    def images(self) -> list[ImageRecord]:
-        return self._load("images", ImageRecord)
-
-    def save_layer(self, record: LayerRecord) -> None:
-        self._save("layers", record.layer_id, record)
-
-    def delete_layer(self, layer_id: str) -> None:
-        self._db.execute("DELETE FROM layers WHERE layer_id = ?", (layer_id,))
-
-    def layers(self) -> list[LayerRecord]:
-        return self._load("layers", LayerRecord)
+                self.images.save(record)
 
     def save_roster(self, rows: Iterable[RosterRow], *, replace: bool) -> None:
         with self.transaction():
             if replace:
                 self._db.execute("DELETE FROM roster")
             for row in rows:
-                self._save("roster", row.key, row)
+                self._roster.save(row)
 
     def roster(self) -> list[RosterRow]:
-        return self._load("roster", RosterRow)
+        return self._roster.all()
 
     def save_event(self, event_id: str, record: str) -> None:
         def insert() -> None:

@@ -132,6 +132,6 @@ def test_records_of_format_1_still_open(tmp_path):
         db.execute("INSERT INTO sandboxes VALUES ('s', ?)", (sandbox,))
         db.execute("INSERT INTO execs VALUES ('s', 'e', ?)", (execution,))
     with closing(WorkerStore(tmp_path)) as store:
-        (record,), (ran,) = store.sandboxes(), store.execs("s")
-        assert store.guests() == [record.guest]
+        (record,), (ran,) = store.sandboxes.all(), store.execs("s")
+        assert store.guests.all() == [record.guest]
     assert (record.env, record.network.allow, ran.exec.exit_code, ran.frames) == ({"K": "v"}, ["a.org"], 3, 2)

@@ -18,9 +18,10 @@ from traforetto.common.api.storage import STEP, ImageConfig, Reference, Snapshot
 from traforetto.common.protocol.inventories import FoundImages, ImageLookup, ImageReport, SavePermit
 from traforetto.worker.drivers.base import GuestSpec, PullPermit, SavedOrigin
 from traforetto.worker.errors import ImageError
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import NOBODY, DiskLedger
 from traforetto.worker.storage.saved.layers import Layers
-from traforetto.worker.storage.saved.records import ImageRecord, SavedStore
+from traforetto.worker.storage.saved.records import ImageRecord
 from traforetto.worker.storage.saved.repository import digest_of
 from traforetto.worker.storage.saved.sharing import RegistrySync
 from traforetto.worker.storage.sources import ResolvedImage
@@ -50,7 +51,7 @@ class SavedImages:
     _layers: Layers
     sharing: RegistrySync | None
     _ledger: DiskLedger
-    _store: SavedStore
+    _store: WorkerStore
     _on_change: Callable[[str], None]  # called with the id of a client whose images have changed
 
     def __post_init__(self) -> None:
@@ -58,7 +59,7 @@ class SavedImages:
         self._by_digest: dict[str, ImageRecord] = {}
         self._being_saved: list[ImageRecord] = []
         self._turns: WeakValueDictionary[tuple[str, str], asyncio.Lock] = WeakValueDictionary()
-        for record in self._store.images():
+        for record in self._store.images.all():
             self._track(record)
 
     @property
@@ -235,7 +236,7 @@ class SavedImages:
         self._layers.hold(record.layers)
 
     def _remove(self, record: ImageRecord) -> None:
-        self._store.delete_image(record.digest)
+        self._store.images.delete(record.digest)
         del self._by_digest[record.digest], self._by_client[record.client_id][record.digest]
         if not self._by_client[record.client_id]:
             del self._by_client[record.client_id]

@@ -11,15 +11,16 @@ import structlog
 from traforetto.common.tasks import Tasks
 from traforetto.worker.drivers.base import Driver, LayerStore
 from traforetto.worker.errors import DriverError
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
-from traforetto.worker.storage.saved.records import Blob, LayerRecord, SavedStore
+from traforetto.worker.storage.saved.records import Blob, LayerRecord
 
 log = structlog.get_logger()
 
 
 class Layers:
     def __init__(
-        self, drivers: Mapping[str, Driver], ledger: DiskLedger, store: SavedStore, tasks: Tasks
+        self, drivers: Mapping[str, Driver], ledger: DiskLedger, store: WorkerStore, tasks: Tasks
     ) -> None:
         self.stores: dict[str, LayerStore] = {
             name: driver.layers for name, driver in drivers.items() if driver.capabilities.can_save
@@ -30,7 +31,7 @@ class Layers:
         self._tasks = tasks
         self._accounts: dict[str, DiskAccount] = {}
         self._holders: Counter[str] = Counter()
-        stored = {record.layer_id: record for record in store.layers()}
+        stored = {record.layer_id: record for record in store.layers.all()}
         for record in stored.values():
             if record.shares_with not in stored:
                 record.shares_with, record.shared_bytes = None, 0
@@ -109,12 +110,12 @@ class Layers:
         if record.own_bytes > expected_bytes:
             account.claim(record.own_bytes)
         account.measured(record.own_bytes, record.inodes)
-        self._store.save_layer(record)
+        self._store.layers.save(record)
         return record
 
     def note_blob(self, record: LayerRecord, blob: Blob) -> None:
         record.blob = blob
-        self._store.save_layer(record)
+        self._store.layers.save(record)
 
     async def sweep(self) -> None:
         """Remove the layers that nothing holds. Call it after adopting what an earlier worker left."""
@@ -133,7 +134,7 @@ class Layers:
                 record.shared_bytes = max(record.shared_bytes - gone.own_bytes, 0)
                 self._accounts[record.layer_id].measured(record.own_bytes, record.inodes)
                 with suppress(sqlite3.Error):  # a delete has to work on a full disk
-                    self._store.save_layer(record)
+                    self._store.layers.save(record)
 
     def _track(self, record: LayerRecord) -> DiskAccount:
         """Register the layer, and open its account, which keeps the image below it from eviction."""
@@ -143,7 +144,7 @@ class Layers:
 
     async def _drop(self, virtualization: str, layer_id: str) -> None:
         with suppress(sqlite3.Error):  # a record that is left is cleared at the next start
-            self._store.delete_layer(layer_id)
+            self._store.layers.delete(layer_id)
         try:
             await self.stores[virtualization].drop(layer_id)
         except (DriverError, OSError) as error:

@@ -1,7 +1,5 @@
 """What the worker stores of saved images. A change to these shapes needs a default, or a migration in the store."""
 
-from typing import Protocol
-
 from pydantic import BaseModel, Field
 
 from traforetto.common.api.storage import ImageConfig, SavedImage
@@ -51,24 +49,3 @@ class ImageRecord(ImageReport):
     def details(self) -> SavedImage:
         version = self.describe(self.latest).model_dump()
         return SavedImage(**version, base=self.base_image, config=self.config, build_key=self.build_key)
-
-
-class SavedStore(Protocol):
-    def save_images(self, records: list[ImageRecord]) -> None:
-        """All or none."""
-
-    def delete_image(self, digest: str) -> None: ...
-
-    def images(self) -> list[ImageRecord]: ...
-
-    def save_layer(self, record: LayerRecord) -> None: ...
-
-    def delete_layer(self, layer_id: str) -> None: ...
-
-    def layers(self) -> list[LayerRecord]: ...
-
-    def metadata(self, name: str, default: str) -> str: ...
-
-    def set_metadata(self, name: str, value: str) -> None: ...
-
-    async def flush(self) -> None: ...

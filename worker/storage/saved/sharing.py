@@ -22,11 +22,12 @@ from traforetto.worker.drivers.oci_config import from_oci
 from traforetto.worker.errors import ImageError
 from traforetto.worker.host.trees import file_bytes, remove_tree
 from traforetto.worker.settings import HostSettings
+from traforetto.worker.storage.database import WorkerStore
 from traforetto.worker.storage.disk import DiskAccount, DiskLedger
 from traforetto.worker.storage.saved import manifests
 from traforetto.worker.storage.saved.layers import Layers
 from traforetto.worker.storage.saved.manifests import VERSION_TAG, RegistryImage
-from traforetto.worker.storage.saved.records import Blob, ImageRecord, SavedStore
+from traforetto.worker.storage.saved.records import Blob, ImageRecord
 from traforetto.worker.storage.saved.repository import HttpClients, Repository, digest_of
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ _REMEMBERED = 4096
 
 class RegistrySync:
     def __init__(
-        self, settings: HostSettings, scratch: Path, layers: Layers, ledger: DiskLedger, store: SavedStore
+        self, settings: HostSettings, scratch: Path, layers: Layers, ledger: DiskLedger, store: WorkerStore
     ) -> None:
         assert settings.image_registry is not None
         self._closed_by_network = settings.image_registry_closed_by_network
