@@ -9,6 +9,7 @@ from typing import NamedTuple
 from traforetto.worker.host import syscalls as linux
 from traforetto.worker.host.as_owner import GUEST_IDS
 
+_TABLES = ("/etc/passwd", "/etc/group")
 _TABLE_BYTES = 4 * 1024 * 1024
 _MAX_GROUPS = 1024
 
@@ -28,29 +29,37 @@ class GuestAccount(NamedTuple):
 class GuestAccounts:
     def __init__(self, usual_uid: int) -> None:
         self._usual_uid = usual_uid
+        self._usual: tuple[object, GuestAccount] | None = None
 
     @property
     def usual(self) -> GuestAccount:
         """The guest's default account, with the groups that it has now."""
-        account = self.named(str(self._usual_uid))
-        assert account is not None
-        return account
+        stamp = []
+        for path in _TABLES:
+            with suppress(OSError):
+                metadata = os.stat(path)
+                stamp.append((metadata.st_ino, metadata.st_mtime_ns, metadata.st_size))
+        if self._usual is None or self._usual[0] != stamp:
+            account = self.named(str(self._usual_uid))
+            assert account is not None
+            self._usual = stamp, account
+        return self._usual[1]
 
     def named(self, wanted: str) -> GuestAccount | None:
         """Find an account by name or number, perhaps with `:GROUP`. A number, and `root`, need no entry."""
         user, _, group = wanted.partition(":")
         if (account := self._user(user)) is None or not group:
             return account
-        gids = (_id_in(row[2]) for row in _rows("/etc/group", 3) if row[0] == group)
+        gids = (_id_in(row[2]) for row in _rows(_TABLES[1], 3) if row[0] == group)
         gid = next(gids, 0 if group == "root" else _id_in(group))
         return None if gid is None else account._replace(gid=gid, groups=[gid])
 
     def _user(self, wanted: str) -> GuestAccount | None:
         number = 0 if wanted == "root" else _id_in(wanted)
-        for name, _, uid_text, gid_text, _, home, *_ in _rows("/etc/passwd", 6):
+        for name, _, uid_text, gid_text, _, home, *_ in _rows(_TABLES[0], 6):
             uid, gid = _id_in(uid_text), _id_in(gid_text)
             if uid is not None and gid is not None and (name == wanted or uid == number):
-                joined = (_id_in(row[2]) for row in _rows("/etc/group", 4) if name in row[3].split(","))
+                joined = (_id_in(row[2]) for row in _rows(_TABLES[1], 4) if name in row[3].split(","))
                 groups = {gid, *(group for group in joined if group is not None)}
                 return GuestAccount(name, uid, gid, sorted(groups)[:_MAX_GROUPS], home)
         if number is None:
