@@ -14,33 +14,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-# These boot emulated VMs, drive a browser, install packages, fuzz, or run another project's suite.
-SLOW = (
-    "tests/chaos/",
-    "tests/common/test_openapi.py::test_generated",
-    "tests/controller/console/",
-    "tests/deploy/test_install.py",
-    "tests/deploy/test_rotation.py",
-    "tests/worker/drivers/vm/cloud_hypervisor/",
-    "tests/worker/drivers/kubernetes/test_pods.py",
-    "tests/worker/drivers/vm/qemu/",
-    "tests/worker/drivers/vm/cli/test_survival.py",
-    "tests/worker/drivers/vm/cli/test_through_the_api.py",
-    "tests/hub/e2b/",
-    "tests/hub/test_pages.py",
-    "tests/integrations/test_inspect",
-    "tests/integrations/test_langchain_suite.py",
-    "tests/machine/test_debian.py",
-    "tests/machine/test_host_image.py",
-    "tests/machine/test_vite.py",
-    "tests/machine/test_wireguard.py",
-    "tests/manual/test_fresh_clone.py",
-    "tests/nix/test_vms.py",
-    "tests/reconciler/test_chaos.py",
-    "tests/reconciler/test_scale.py",
-    "tests/storage/test_beside_buildah.py",
-    "tests/storage/test_registry.py",
-)
 # These take too long for every run, even with --all.
 ON_REQUEST = (
     "tests/deploy/test_compose.py",
@@ -50,7 +23,7 @@ ON_REQUEST = (
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="also run the slow tests")
+    parser.addoption("--all", action="store_true", help="also run the tests that are not marked quick")
     parser.addoption("--chaos-kills", type=int, default=20, help="how many kills the chaos run makes")
     parser.addoption("--chaos-seed", type=int, default=1, help="the chaos run's seed")
     parser.addoption("--require-tools", action="store_true", help="fail where a missing tool would skip")
@@ -76,9 +49,13 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     """Tests that are asked for by their path run in any case."""
     if config.args == config.getini("testpaths"):
-        left_out = ON_REQUEST if config.getoption("--all") else ON_REQUEST + SLOW
-        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(left_out)])
-        items[:] = [item for item in items if not item.nodeid.startswith(left_out)]
+        wanted = [item for item in items if _is_wanted(item, config.getoption("--all"))]
+        config.hook.pytest_deselected(items=list(set(items) - set(wanted)))
+        items[:] = wanted
+
+
+def _is_wanted(item, everything):
+    return not item.nodeid.startswith(ON_REQUEST) if everything else item.get_closest_marker("quick")
 
 
 @pytest.fixture

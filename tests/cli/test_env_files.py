@@ -3,6 +3,9 @@ import pytest
 from traforetto.cli.env_files import read_env_file
 from traforetto.common.api.errors import StartupError
 
+pytestmark = pytest.mark.quick
+
+
 TEXT = """# a comment
 PLAIN=café $HOME a=b
 export QUOTED = "two

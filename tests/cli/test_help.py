@@ -4,9 +4,12 @@ import sys
 from importlib import import_module
 
 import click
+import pytest
 
 from traforetto.cli import commands, server
 from traforetto.cli.main import traforetto
+
+pytestmark = pytest.mark.quick
 
 
 def test_every_command_is_listed_with_its_own_first_sentence():

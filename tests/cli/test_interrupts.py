@@ -6,6 +6,9 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.quick
+
+
 COMMAND = """
 import sys, time
 from traforetto.cli.interrupts import exit_on_signals

@@ -10,6 +10,8 @@ from tests.harness.sdk import Cli, client_of, variables_for
 from tests.harness.waiting import eventually
 from traforetto import Sandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def cli(cluster):

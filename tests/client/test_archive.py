@@ -9,6 +9,8 @@ import pytest
 from traforetto import errors
 from traforetto.client.archive import unpack
 
+pytestmark = pytest.mark.quick
+
 
 def entry(name, kind=tarfile.REGTYPE, link="", mode=0o644, data=b""):
     info = tarfile.TarInfo(name)

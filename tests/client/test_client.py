@@ -11,6 +11,8 @@ from tests.harness.cluster import clean_env, free_port
 from tests.harness.sdk import variables_for
 from traforetto import AsyncSandbox, Client, Sandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 def python(code, **variables):
     done = subprocess.run(

@@ -11,6 +11,8 @@ import pytest
 from tests.harness.waiting import eventually
 from traforetto import AsyncSandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 def text_until(stream, wanted):
     seen = ""

@@ -15,6 +15,9 @@ from traforetto.client.transport.runtime import finish
 from traforetto.client.transport.tls_and_proxy import tls_context
 from traforetto.errors import ConfigurationError
 
+pytestmark = pytest.mark.quick
+
+
 OK = b"HTTP/1.1 200 OK\r\n"
 
 

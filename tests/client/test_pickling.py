@@ -7,6 +7,8 @@ import pytest
 
 from traforetto import AsyncSandbox, Sandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_sandbox_its_execs_results_and_errors_cross_to_another_process(client):
     with (

@@ -6,6 +6,8 @@ from tests.harness.api import SECRET
 from tests.harness.waiting import eventually
 from traforetto import AsyncPipe, AsyncSandbox, Client, errors
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 async def sandbox(cluster):

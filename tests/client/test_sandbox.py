@@ -10,6 +10,8 @@ from tests.harness.sdk import client_of
 from tests.harness.waiting import eventually
 from traforetto import AsyncSandbox, Client, Sandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 def test_leaving_the_block_deletes_the_sandbox_even_after_an_error(client):
     with pytest.raises(ZeroDivisionError), Sandbox.create(client=client, env={"A": "b"}, cpu=2) as box:

@@ -8,6 +8,9 @@ from websockets.sync.client import connect
 
 from tests.harness.api import SECRET, bearer, error_of, token
 
+pytestmark = pytest.mark.quick
+
+
 CLAIMS = ["client_id", "iss", "aud", "exp", "iat", "jti"]
 
 

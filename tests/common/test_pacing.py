@@ -1,8 +1,12 @@
 import asyncio
 
+import pytest
+
 from traforetto.common.api.limits import MIB
 from traforetto.common.fairness.budgets import Budgets, ByteBudget
 from traforetto.common.http.serving.unmetered import AdmissionQueue
+
+pytestmark = pytest.mark.quick
 
 
 async def turns_of(work):

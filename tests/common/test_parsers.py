@@ -25,6 +25,9 @@ from traforetto.common.fairness.rate_limit import RateLimit
 from traforetto.common.http.requests import RedirectParams, parse_body
 from traforetto.common.settings import ServiceSettings
 
+pytestmark = pytest.mark.quick
+
+
 KEYS = [SECRET.encode()]
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),

@@ -9,6 +9,8 @@ import pytest
 
 from traforetto.common.telemetry.redaction import without_secrets
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("spell", [str, repr, json.dumps])
 def test_a_secret_is_hidden_however_it_was_quoted(spell):

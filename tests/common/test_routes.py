@@ -17,6 +17,9 @@ from traforetto.worker.assembly import WorkerComponents
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.database import WorkerStore
 
+pytestmark = pytest.mark.quick
+
+
 PUBLIC = ["GET /health", "GET /metrics", "GET /openapi.json"]
 CONTROLLER = {
     "public": [*PUBLIC, "GET /console"],

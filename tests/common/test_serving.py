@@ -18,6 +18,9 @@ from traforetto.common.http.serving.connection import _InnerTransport, connectio
 from traforetto.common.http.serving.server import listen, serving
 from traforetto.common.settings import ServiceSettings
 
+pytestmark = pytest.mark.quick
+
+
 HEAD, LARGE = b"HTTP/1.1 200 OK\r\n\r\n", bytes(100_000)
 
 

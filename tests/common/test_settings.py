@@ -5,6 +5,9 @@ from traforetto.common.settings import load_settings
 from traforetto.controller.settings import ControllerSettings
 from traforetto.worker.settings import WorkerSettings
 
+pytestmark = pytest.mark.quick
+
+
 SECRET = "sécret-" + "0" * 32
 CONFIG = 'port = 9000\n[[pool]]\nimage = "host"\nwarmup_script = """\necho é\ntrue\n"""\n'
 SAVED_AS = {

@@ -2,10 +2,15 @@
 
 from pathlib import Path
 
+import pytest
+
 from traforetto.common.settings import ServiceSettings, is_table
 from traforetto.controller.settings import ControllerSettings
 from traforetto.hub.settings import HubSettings
 from traforetto.worker.settings import WorkerSettings
+
+pytestmark = pytest.mark.quick
+
 
 PAGE = Path(__file__).parents[2] / "docs/settings.md"
 SECTIONS = {

@@ -10,6 +10,8 @@ import uvloop
 
 from traforetto.common.subprocesses import OutputTooLargeError, kill_group, run_subprocess
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(params=[asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
 def run(request):

@@ -11,6 +11,9 @@ from traforetto.common.auth.authenticator import Authenticator
 from traforetto.common.protocol.heartbeats import HEARTBEAT_PATH
 from traforetto.common.settings import ServiceSettings
 
+pytestmark = pytest.mark.quick
+
+
 SETTINGS = ServiceSettings(jwt_secret=SECRET)
 
 

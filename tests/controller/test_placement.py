@@ -12,6 +12,8 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.protocol.capacity import Usage
 from traforetto.common.protocol.placement import PlacementRequest
 
+pytestmark = pytest.mark.quick
+
 
 def demand(**changes):
     return PlacementRequest(**{"client_id": "alice", **HOST._asdict()} | changes)

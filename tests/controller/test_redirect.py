@@ -9,6 +9,9 @@ import pytest
 from tests.harness.api import bearer, error_of
 from tests.harness.waiting import eventually
 
+pytestmark = pytest.mark.quick
+
+
 UNKNOWN = f"sbx_{'0' * 32}_01ARZ3NDEKTSV4RRFFQ69G5FAV"
 UPGRADE = {
     "Connection": "Upgrade",

@@ -1,6 +1,11 @@
+import pytest
+
 from tests.controller.reports import HOST, Reporter, fleet_with, pool
 from traforetto.common.protocol.capacity import Usage
 from traforetto.warmup.scripts import STOCK_WARMUP
+
+pytestmark = pytest.mark.quick
+
 
 OTHER = HOST._replace(image="other")
 

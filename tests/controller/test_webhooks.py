@@ -6,6 +6,7 @@ from contextlib import closing
 from http.server import BaseHTTPRequestHandler
 
 import httpx
+import pytest
 
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
@@ -13,6 +14,9 @@ from traforetto.common.protocol.heartbeats import Event
 from traforetto.common.tasks import Tasks
 from traforetto.controller import webhooks
 from traforetto.controller.settings import WebhookTable
+
+pytestmark = pytest.mark.quick
+
 
 SECRET = "the-receivers-secret-0123456789-0123456789"
 

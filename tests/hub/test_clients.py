@@ -12,6 +12,8 @@ from tests.harness.sdk import Cli
 from traforetto import AsyncSandbox, Client, Sandbox, errors
 from traforetto.client.transport import key_tokens
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def clock(monkeypatch):

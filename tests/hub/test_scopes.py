@@ -9,6 +9,9 @@ from traforetto.hub.fleet import FleetClients
 from traforetto.hub.keys import KeyHolder
 from traforetto.hub.settings import HubSettings
 
+pytestmark = pytest.mark.quick
+
+
 FORBIDDEN = (403, "forbidden")
 
 

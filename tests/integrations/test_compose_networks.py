@@ -4,6 +4,9 @@ import pytest
 
 from traforetto.integrations._compose import of_file
 
+pytestmark = pytest.mark.quick
+
+
 PLAIN = "services: {a: {image: host}}\n"
 
 

@@ -8,6 +8,8 @@ from tests.harness.sdk import variables_for
 from tests.harness.waiting import eventually
 from traforetto import Sandbox, errors
 
+pytestmark = pytest.mark.quick
+
 
 def connected(**variables):
     return Client(

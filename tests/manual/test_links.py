@@ -4,6 +4,8 @@ import pytest
 
 from tests.manual.pages import PAGES, ROOT, anchors_of, links_of
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("page", PAGES)
 def test_each_link_leads_to_a_file_and_to_its_heading(page):

@@ -11,6 +11,9 @@ from traforetto.common.api.models import CreateRequest
 from traforetto.common.api.nix import is_nix, parse_file, parse_reference, short_name
 from traforetto.common.api.storage import without_digest
 
+pytestmark = pytest.mark.quick
+
+
 A, B, C, D = (letter * 32 for letter in "abcd")
 TOPLEVEL = f"/nix/store/{A}-nixos-system-web-25.05.20250601.0123abc"
 FILE = {

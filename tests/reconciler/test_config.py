@@ -6,6 +6,9 @@ from traforetto.common.api.models import CreateRequest
 from traforetto.reconciler.config import MAX_BYTES, ConfigError, parse
 from traforetto.reconciler.desired import spec_of
 
+pytestmark = pytest.mark.quick
+
+
 CONFIG = '''# Café
 [[sandbox]]
 name = "web"

@@ -3,11 +3,15 @@
 from collections import Counter
 from itertools import count
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from traforetto.reconciler.pauses import Pauses
 from traforetto.reconciler.plan import PlanStep, Replica, ReplicaGoal, plan, plan_to_completion
+
+pytestmark = pytest.mark.quick
+
 
 NAMES, SPECS = st.sampled_from("ab"), st.sampled_from("xyz")
 GOALS = st.dictionaries(NAMES, st.builds(ReplicaGoal, SPECS, st.integers(0, 4)))

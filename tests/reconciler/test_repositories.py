@@ -20,6 +20,8 @@ from traforetto.reconciler.git import ReconcileError
 from traforetto.reconciler.nix import NixSettings
 from traforetto.reconciler.source import GitSource
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def repository(tmp_path):

@@ -1,8 +1,12 @@
 """An admin may act on any sandbox, but adds nothing to another client's names."""
 
+import pytest
+
 from tests.harness.api import error_of
 from tests.storage.test_snapshots import output_of, saved_mark
 from tests.storage.trees import save
+
+pytestmark = pytest.mark.quick
 
 
 def test_an_admin_can_neither_save_nor_fork_into_another_clients_names(fleet):

@@ -8,6 +8,9 @@ from traforetto.common.api.ids import new_id
 from traforetto.common.telemetry.label_lint import MAX_IMAGE_FAMILIES, problems_in
 from traforetto.worker.metrics import ImageFamilies
 
+pytestmark = pytest.mark.quick
+
+
 SANDBOX_ID = f"sbx_{'0' * 32}_{'0' * 26}"
 
 

@@ -2,7 +2,12 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from tests.harness.api import token
+
+pytestmark = pytest.mark.quick
+
 
 PROGRAM = """
 import logging, sys, pydantic, structlog

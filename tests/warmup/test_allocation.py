@@ -12,6 +12,9 @@ from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.allocation import allocate
 from traforetto.warmup.packing import WorkerCapacity
 
+pytestmark = pytest.mark.quick
+
+
 DRIVERS = ("container", "qemu", "vetu")
 ANY_DRIVERS = [{"container"}, {"qemu"}, {"container", "qemu"}, {"qemu", "vetu"}, set(DRIVERS)]
 NESTED_DRIVERS = [set(DRIVERS[:count]) for count in (1, 2, 3)]

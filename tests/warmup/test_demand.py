@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.demand import BUCKET_SECONDS, MAX_KEYS, ClientDemand
 
+pytestmark = pytest.mark.quick
+
+
 KEY = PoolKey("container", "host", 1)
 MINUTE = 60
 moments = st.integers(0, 10**8)

@@ -6,6 +6,9 @@ from traforetto.common.protocol.pools import PoolKey
 from traforetto.warmup.demand import HISTORY_SECONDS, ClientDemand
 from traforetto.warmup.history import RateHistory, forecast
 
+pytestmark = pytest.mark.quick
+
+
 HOUR = 3600
 KEY = PoolKey("container", "host", 1)
 

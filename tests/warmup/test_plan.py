@@ -12,6 +12,9 @@ from traforetto.warmup.fairness import Quota
 from traforetto.warmup.goals import Goal, Goals
 from traforetto.warmup.plan import DemandForecast, WarmPlan
 
+pytestmark = pytest.mark.quick
+
+
 A, B, C = map(key, "abc")
 thorough = settings(max_examples=100)
 

@@ -8,6 +8,9 @@ from benchmarks.simulator.demand import creates_of
 from benchmarks.simulator.policies import compare
 from benchmarks.simulator.traces import read_trace
 
+pytestmark = pytest.mark.quick
+
+
 BY_MINUTE = "function,m0,m1,m2\r\na,3,0,2\r\nb,0,1,4\r\n"
 
 

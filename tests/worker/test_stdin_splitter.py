@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from traforetto.common.api.errors import ApiError
 from traforetto.worker.routes.stdin_splitter import StdinSplitter
 
+pytestmark = pytest.mark.quick
+
+
 TRICKY = st.lists(
     st.sampled_from(["\\", '"', '"stdin":"', "{", "]", ",", "é", "\U00020000", "\n", "x" * 100])
 ).map("".join)

@@ -8,6 +8,8 @@ from tests.harness.api import SECRET
 from tests.harness.apps import App, new_account, signed_in
 from tests.harness.cluster import TRAFORETTO, clean_env
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def deploy(hub, tmp_path):

@@ -8,6 +8,9 @@ from tests.harness.apps import App
 from traforetto.hub.functions.http import request_fields
 from traforetto.hub.functions.redaction import redacted_text
 
+pytestmark = pytest.mark.quick
+
+
 SECRETS = {
     "PEM": "-----BEGIN KEY-----\n"
     + "Zq9Xv7Kp3Lm5" * 5

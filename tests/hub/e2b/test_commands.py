@@ -11,6 +11,8 @@ from e2b import (
 
 from tests.harness.waiting import eventually
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_command_has_its_user_folder_and_variables(sandbox):
     run = sandbox.commands.run

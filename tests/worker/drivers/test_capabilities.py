@@ -3,6 +3,9 @@ import pytest
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import DriverSettings, build_drivers
 
+pytestmark = pytest.mark.quick
+
+
 METHODS_BY_FLAG = {
     "can_hibernate": ["hibernate", "wake"],
     "can_fork": ["fork"],

@@ -5,6 +5,8 @@ import pytest
 
 from tests.contract.driver import DriverContract
 
+pytestmark = pytest.mark.quick
+
 
 class ForkedContract(DriverContract):
     async def test_sftp_moves_and_lists_files_and_ends_with_status_0(self, bench):

@@ -6,6 +6,8 @@ from tests.contract.execs import ExecContract
 from tests.contract.files import FileContract
 from tests.contract.short import ShortContract
 
+pytestmark = pytest.mark.quick
+
 
 class TestContainer(ExecContract, FileContract):
     @pytest.fixture(scope="class")

@@ -16,6 +16,9 @@ from traforetto.worker.exec.scripts import START_SECONDS
 from traforetto.worker.ssh.connect import open_ssh
 from traforetto.worker.ssh.pool import SshPool
 
+pytestmark = pytest.mark.quick
+
+
 OPENSSH = SimpleNamespace(builtin_server=False, buffers_output=False)
 
 

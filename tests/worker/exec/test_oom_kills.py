@@ -8,6 +8,9 @@ import pytest
 from tests.contract.survival import started
 from traforetto.worker.exec.oom_kills import OomKills
 
+pytestmark = pytest.mark.quick
+
+
 HOG = "python3 -c 'b\"x\" * 300_000_000'"
 
 

@@ -9,6 +9,9 @@ from tests.harness.api import error_of
 from traforetto.worker.agent.server.messages import HEADER, OUTPUT_BYTES, MessageKind, StartMessage, encode
 from traforetto.worker.exec.commands.shared_channel import SharedChannel
 
+pytestmark = pytest.mark.quick
+
+
 OWN_CHANNEL = {"stdin": base64.b64encode(b"\n").decode()}
 
 

@@ -5,7 +5,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import pytest
+
 from traforetto.worker.agent import interpreters
+
+pytestmark = pytest.mark.quick
 
 
 def sh(script, *words):

@@ -1,4 +1,8 @@
+import pytest
+
 from traforetto.worker.exec.spool import Spool, segments_in
+
+pytestmark = pytest.mark.quick
 
 
 def test_frames_past_the_recorded_last_one_are_never_read(tmp_path):

@@ -12,6 +12,9 @@ from tests.harness.waiting import eventually
 from traforetto.worker.exec.commands.shell_supervisor import _FOLLOW, _SUPERVISE
 from traforetto.worker.exec.scripts import PRELUDE
 
+pytestmark = pytest.mark.quick
+
+
 NAME = "0" * 16
 
 

@@ -9,6 +9,8 @@ from traforetto.common.tasks import Tasks
 from traforetto.worker.exec.commands.command import Command
 from traforetto.worker.exec.commands.supervisor import CommandHandle
 
+pytestmark = pytest.mark.quick
+
 
 class Attachment:
     outcome, outgrew = None, False

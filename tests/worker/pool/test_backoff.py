@@ -1,5 +1,10 @@
+import pytest
+
 from traforetto.common.protocol.pools import PoolKey
 from traforetto.worker.pool.backoff import Backoff
+
+pytestmark = pytest.mark.quick
+
 
 KEY = PoolKey("container", "host", 1)
 

@@ -11,6 +11,9 @@ from tests.harness.api import error_of
 from tests.harness.cluster import Cluster
 from tests.harness.waiting import eventually
 
+pytestmark = pytest.mark.quick
+
+
 CORES, MAX_WARM, CONCURRENT_BOOTS = 4, 3, 2
 
 

@@ -12,6 +12,9 @@ from tests.harness.tools import missing, need
 from tests.harness.waiting import eventually
 from tests.worker.ports.sites import has
 
+pytestmark = pytest.mark.quick
+
+
 BLOCK = bytes(range(256)) * 4096
 
 

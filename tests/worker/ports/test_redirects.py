@@ -3,6 +3,9 @@ import pytest
 from traforetto.worker.ports.address import PortAddress
 from traforetto.worker.ports.headers import cookie_for_client, cookies_for_guest, target_in_guest
 
+pytestmark = pytest.mark.quick
+
+
 HERE = PortAddress.parse(b"", b"/sandboxes/sbx_a/ports/8000/app/page", b"q=1")
 
 

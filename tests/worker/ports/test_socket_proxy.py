@@ -8,6 +8,8 @@ from tests.harness.api import bearer, token
 from tests.harness.waiting import eventually
 from tests.worker.ports.sites import has, open_socket
 
+pytestmark = pytest.mark.quick
+
 
 def test_messages_pass_both_ways_through_the_controller(any_site):
     with open_socket(any_site, "/ports/8001/a%2Fb?x=%2f") as socket:

@@ -8,6 +8,8 @@ from tests.harness.api import bearer
 from tests.harness.waiting import eventually
 from tests.worker.ports.sites import has, open_socket
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_guest_answers_after_the_client_has_ended_its_direction(site):
     block = os.urandom(1 << 20)

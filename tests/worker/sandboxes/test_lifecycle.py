@@ -9,6 +9,9 @@ from traforetto.common.api.errors import ApiError
 from traforetto.common.api.models import SandboxState
 from traforetto.worker.sandboxes.states import RECOVERY, check_move
 
+pytestmark = pytest.mark.quick
+
+
 # fmt: off
 ACTIONS =           ("hibernate",   "wake",    "stop",    "start",   "restart")
 EXPECTED = {

@@ -2,8 +2,12 @@
 
 import json
 
+import pytest
+
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
+
+pytestmark = pytest.mark.quick
 
 
 def log_of(box):

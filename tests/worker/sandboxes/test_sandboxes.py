@@ -11,6 +11,8 @@ from tests.contract.execs import frames_until_closed, unique
 from tests.harness.api import error_of
 from tests.harness.waiting import eventually
 
+pytestmark = pytest.mark.quick
+
 
 def seconds_left(sandbox):
     return (datetime.fromisoformat(sandbox["expires_at"]) - datetime.now(UTC)).total_seconds()

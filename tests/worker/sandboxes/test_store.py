@@ -1,7 +1,11 @@
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 from traforetto.worker.storage.database import WorkerStore
+
+pytestmark = pytest.mark.quick
 
 
 async def test_the_last_write_that_was_refused_is_made_at_a_later_flush(tmp_path):

@@ -16,6 +16,8 @@ from traforetto.worker.ssh.asyncssh_internals import round_trip
 from traforetto.worker.ssh.channel import Channel
 from traforetto.worker.ssh.connect import open_ssh
 
+pytestmark = pytest.mark.quick
+
 
 async def test_a_connection_that_is_reset_before_its_handshake_is_an_ordinary_failure():
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -14,6 +14,8 @@ from traforetto.worker.storage.ballast import Ballast
 from traforetto.worker.storage.disk import DiskLedger
 from traforetto.worker.storage.disk_images import ImageInUse, ImageLimits
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def host(tmp_path):

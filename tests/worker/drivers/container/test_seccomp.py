@@ -10,6 +10,9 @@ import pytest
 from tests.harness.tools import missing
 from traforetto.worker.drivers.container.first_process import seccomp
 
+pytestmark = pytest.mark.quick
+
+
 ALLOW, KILL, ERRNO = 0x7FFF0000, 0x80000000, 0x50000
 HEADERS = {"x86_64": "x86_64-linux-gnu/asm/unistd_64.h", "aarch64": "asm-generic/unistd.h"}
 TABLES = ("FORBIDDEN", "ABSENT", "CHANGING_OWNERS", "CHANGING_CORES", "MAKING_NAMESPACES", "MAKING_SOCKETS")

@@ -5,6 +5,9 @@ from traforetto.worker.drivers.container.images.skopeo import source_of
 from traforetto.worker.drivers.container.settings import ContainerSettings
 from traforetto.worker.errors import ImageError
 
+pytestmark = pytest.mark.quick
+
+
 DIGEST = "sha256:" + "a" * 64
 SETTINGS = ContainerSettings(
     container_registries="docker.io, https://Secure.example/, http://plain.example:5000"

@@ -8,6 +8,8 @@ from tests.worker.drivers.container.image_building import entry, link, tar_of
 from traforetto.worker.drivers.container.ids import Owners
 from traforetto.worker.drivers.container.programs.unpack import RootFileSystem
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def outside(tmp_path):

@@ -14,6 +14,9 @@ from traforetto.worker.drivers.kubernetes.settings import KubernetesSettings
 from traforetto.worker.drivers.kubernetes.streams import DelimitedStream, PodProcess, new_mark
 from traforetto.worker.egress.rules import address_allowed
 
+pytestmark = pytest.mark.quick
+
+
 MARK = new_mark()
 
 

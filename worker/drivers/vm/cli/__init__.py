@@ -1,1 +1,1 @@
-"""Virtual machines run by the vetu and tart command lines."""
+"""What the `vetu` and `tart` drivers share: VMs that a command-line tool pulls, clones and runs."""
