@@ -23,7 +23,7 @@ from traforetto.worker.assembly import WorkerComponents
 from traforetto.worker.drivers.base import Driver
 from traforetto.worker.drivers.catalog import build_drivers
 from traforetto.worker.host.syscalls import reuse_freed_buffers
-from traforetto.worker.pool.offers import probe_drivers
+from traforetto.worker.pool.host_resources import probe_drivers
 from traforetto.worker.settings import WorkerSettings
 from traforetto.worker.storage.database import WorkerStore
 

@@ -28,8 +28,9 @@ class ExecOperations:
         self, call: Call, launch: ExecLaunch, wait: float | None, on_started: Callable[[], Awaitable[None]]
     ) -> tuple[models.Exec, OutputPage | None]:
         async with self._sandboxes.get(call.sandbox_id).use() as sandbox:
-            if launch.request is not None and launch.request.if_prepared and not sandbox.prepared:
-                status = sandbox.record.prepare
+            status = sandbox.record.prepare
+            prepared = status is not None and status.state == "succeeded"
+            if launch.request is not None and launch.request.if_prepared and not prepared:
                 cause = status.error if status else "the create had none"
                 message = f"if_prepared: `prepare` has not succeeded: {cause}"
                 launch.error = ApiError("not_prepared", message)

@@ -107,9 +107,6 @@ class Guest:
         held_mib = self.usage.memory_mib if kept.held_bytes is None else math.ceil(kept.held_bytes / MIB)
         return Usage(memory_mib=min(held_mib, self.usage.memory_mib))
 
-    def oom_kills(self) -> int:
-        return self.driver.oom_kills(self.spec)
-
     def _ssh_through(self, gateway: EgressGateway | None) -> SshPool:
         attach = None
         if gateway and self.capabilities.proxies_network:

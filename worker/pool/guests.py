@@ -103,15 +103,12 @@ class Guests:
                     guest.spec = spec
                     guest.usage = self.sizing(spec.virtualization).usage(spec.cpu, memory_mib)
                     self._capacity.hold(spec.guest_id, guest.usage)
-                    self.record(guest)
+                    self._store.guests.save(spec)
                     shrunk = True
         finally:
             if not shrunk:
                 self.discard(guest)
         return shrunk
-
-    def record(self, guest: Guest) -> None:
-        self._store.guests.save(guest.spec)
 
     async def boot_fresh(self, guest: Guest, warmup: Warmup) -> None:
         """Boot a guest from its image. It must already hold its capacity, and the caller discards it on failure."""
@@ -164,7 +161,7 @@ class Guests:
     async def _start(self, guest: Guest, *, empty: bool) -> None:
         spec = guest.spec
         with self._metrics.span("provisioning", virtualization=spec.virtualization, cpu=spec.cpu):
-            self.record(guest)
+            self._store.guests.save(spec)
             async with self.driver_step("start the guest"):
                 await guest.driver.start(spec)
         self.disk_watch.watch(guest, empty=empty)

@@ -52,6 +52,7 @@ class GuestSupply:
         on_change: Callable[[], None],
     ) -> None:
         """`on_change` is called for all that the controller should soon know."""
+        self._store = store
         self._tasks = tasks
         self._on_change = on_change
         upstream = None
@@ -141,7 +142,7 @@ class GuestSupply:
             original = self.guests.known.get(parent.guest_id)
             guest.disk.reserve(source.size_bytes, original.disk.inodes if original else 0)
             await self.pool.take_capacity(guest)
-            self.guests.record(guest)
+            self._store.guests.save(guest.spec)
             # A copy that was cut short could leave the parent paused, so it is left to finish.
             copying = self._tasks.spawn(source.copy_to(guest.spec))
             await asyncio.shield(copying)

@@ -1,1 +1,1 @@
-"""Sandboxes, which are guests leased to clients: their records, their states, and how they begin and end."""
+"""Sandboxes, which are guests leased to clients: their states, their events, and how they begin and end."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -64,42 +64,38 @@ class SandboxServices:
         return self.settings.state_dir / "output"
 
 
+@dataclass(eq=False, repr=False)
 class Sandbox:
-    def __init__(
-        self,
-        services: SandboxServices,
-        record: SandboxRecord,
-        guest: Guest,
-        requested_at: float | None = None,
-    ) -> None:
-        self.id = record.sandbox_id
-        self.record = record
-        self.guest = guest
-        self.budget = services.budgets.of(record.client_id)
-        guest.lease_to(self.budget, record.network)
-        self.folder = services.output_folder / self.id
+    services: SandboxServices
+    record: SandboxRecord
+    guest: Guest
+    _requested_at: float | None = None
+
+    def __post_init__(self) -> None:
+        self.id = self.record.sandbox_id
+        self.budget = self.services.budgets.of(self.record.client_id)
+        self.guest.lease_to(self.budget, self.record.network)
+        self.folder = self.services.output_folder / self.id
         self.execs = ExecRegistry(
-            services.execs,
+            self.services.execs,
             self.id,
-            guest.spec,
-            guest.supervisor,
+            self.guest.spec,
+            self.guest.supervisor,
             self.folder,
-            guest.disk,
-            guest.oom_kills,
+            self.guest.disk,
+            partial(self.guest.driver.oom_kills, self.guest.spec),
             self.touch,
         )
         self.streams = Slots(
             self.budget,
-            services.settings.max_concurrent_streams,
+            self.services.settings.max_concurrent_streams,
             "too_many_streams",
             "open requests and sockets",
             "close some",
         )
-        self._lease_end = steady_now() + (record.expires_at - datetime.now(UTC)).total_seconds()
+        self._lease_end = steady_now() + (self.record.expires_at - datetime.now(UTC)).total_seconds()
         self.gone = False
         self.interpreters_lock = asyncio.Lock()  # for opening and closing shells and contexts
-        self.services = services
-        self._requested_at = requested_at
         self._users = 0
         self._used_at = steady_now()
 
@@ -112,10 +108,6 @@ class Sandbox:
             lambda code: self.note(exit_code=code),
             self.guest.disk,
         )
-
-    @property
-    def prepared(self) -> bool:
-        return self.record.prepare is not None and self.record.prepare.state == "succeeded"
 
     @property
     def env(self) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""What a worker keeps on disk: images, saved layers and volumes, and each client's share of the space."""
+"""What a worker keeps on disk: its database, images, saved layers and volumes, and each client's share of it."""
