@@ -260,9 +260,8 @@ class Cluster:
         for worker in self.workers:
             if worker.process and worker.guest_folders():
                 sweeper = [sys.executable, "-P", Path(__file__).with_name("destroy_guests.py")]
-                subprocess.run(
-                    [*sweeper, json.dumps(worker.settings, default=str)], env=worker.env, check=True
-                )
+                env = worker.env | {"PYTHONPATH": ""}  # the checkout's, also after a release's worker
+                subprocess.run([*sweeper, json.dumps(worker.settings, default=str)], env=env, check=True)
         faults = [
             line
             for service in services

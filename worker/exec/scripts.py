@@ -6,7 +6,7 @@ A script also sets `env` and `workdir`, because OpenSSH ignores requests for tho
 
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from shlex import quote
 from typing import NamedTuple
 
@@ -158,18 +158,25 @@ async def send_script(
     user: str | None,
     terminal: tuple[int, int] | None,
     window_bytes: int = WINDOW_BYTES,
+    request: Callable[[int], str] | None = None,
 ) -> Channel:
-    """Start a script in the waiting shell if that can run it, and else in a new session."""
+    """Start a script in the waiting shell if that can run it, and else in a new session.
+
+    `request` gives a request for the built-in server, from how many bytes of the session's input are scripts.
+    """
     line, piped = line_for(ssh, script, user, terminal)
     shell = ssh.waiting_shell
     if piped or user or terminal or not (shell and shell.held_open and shell.window_bytes <= window_bytes):
         ssh.drop_waiting_shell()
     channel, ssh.waiting_shell = ssh.waiting_shell, None
     if channel is None:
+        line = f"{request(len(piped))}\n{line}" if request else line
         channel = await ssh.start(line, terminal, window_bytes=window_bytes)
     else:
         # In braces, the shell reads all of it before it runs any.
         piped = f"{{ {PRELUDE}\n{script}\n}}; exit\n".encode()
+        if request:
+            channel.send_signal(request(channel.written_bytes + len(piped)))
     with channel.closed_on_error():
         await channel.write(piped)
     return channel

@@ -86,6 +86,7 @@ class Channel(asyncssh.SSHClientSession[bytes]):
     def __post_init__(self) -> None:
         self._moved_bytes = 0
         self.outcome: ExitStatus | None = None
+        self.written_bytes = 0
         self._channel: asyncssh.SSHClientChannel[bytes] | None = None
         self._chunks: deque[tuple[Stream, bytes | bytearray]] = deque()
         self._buffered = 0
@@ -144,7 +145,8 @@ class Channel(asyncssh.SSHClientSession[bytes]):
             if self._channel is None or self.outcome:
                 return False
             try:
-                self._channel.write(data[start : start + step])
+                self._channel.write(piece := data[start : start + step])
+                self.written_bytes += len(piece)
             except BrokenPipeError:
                 return False
         return True

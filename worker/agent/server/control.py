@@ -4,7 +4,7 @@ A request is `PREFIX` and a line: the first of an SSH exec request, or the name 
 
 | Request | As | Does |
 |---|---|---|
-| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | exec | Supervises the command that follows, and releases the done |
+| `keep NAME SCRIPT_BYTES TIMEOUT [DONE...]` | both | Supervises the session's command, and releases the done |
 | `stored STDOUT STDERR` | signal | Frees its output up to these offsets |
 | `attach NAME STDOUT STDERR` | exec | Prints `ok` and the input taken, and goes on from these offsets |
 | `release [DONE...]` | exec | Releases these, and prints `ok` and the names of all others |

@@ -49,12 +49,15 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         self._child = self._spawner.start(
             self, command, terminal, sftp if self._channel.get_subsystem() else None
         )
-        if self._child is None or keep is None:
-            return
-        name, script_bytes, timeout_seconds, *done = keep
+        if self._child is not None and keep is not None:
+            self._keep(self._child, keep)
+
+    def _keep(self, child: Child, words: list[str]) -> None:
+        name, script_bytes, timeout_seconds, *done = words
         self._spawner.release(done)
-        self._detached = DetachedProcess(name, self._child, self, int(script_bytes), float(timeout_seconds))
-        self._spawner.detached[name] = self._detached
+        if child.live_pid:
+            self._detached = DetachedProcess(name, child, self, int(script_bytes), float(timeout_seconds))
+            self._spawner.detached[name] = self._detached
 
     def _attach(self, name: str, offsets: list[int]) -> None:
         detached = self._spawner.detached.get(name)
@@ -127,7 +130,9 @@ class ProcessSession(asyncssh.SSHServerSession[bytes]):
         if (child := self._own_child) is None:
             return
         verb, *words = signal_name.removeprefix(PREFIX).split() or [""]
-        if verb == "stored" and self._detached is not None:
+        if verb == "keep":
+            self._keep(child, words)
+        elif verb == "stored" and self._detached is not None:
             self._detached.stored([*map(int, words)])
         elif isinstance(number := getattr(signal, f"SIG{signal_name}", None), signal.Signals):
             child.send_signal(number)

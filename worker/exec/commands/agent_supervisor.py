@@ -2,6 +2,7 @@
 
 A command starts on the guest's shared channel, since a session costs two more round trips. It gets a session of its
 own if it has input, a terminal or a long script, or once it has written more than the shared channel carries.
+A warm guest's first command takes the session whose shell is already waiting, which saves a sixth of a warm start.
 """
 
 import asyncio
@@ -57,8 +58,6 @@ class AgentSupervisor(supervisor.CommandSupervisor):
 
     async def warm_up(self) -> None:
         await scripts.keep_shell_waiting(self.ssh)
-        async with self.ssh.responding_within(scripts.START_SECONDS):
-            await self._open_shared()
 
     async def reserve(self, name: str, launch: LaunchSpec) -> CommandHandle:
         self._wanted.add(name)
@@ -70,11 +69,17 @@ class AgentSupervisor(supervisor.CommandSupervisor):
     async def launch(self, handle: CommandHandle, launch: LaunchSpec) -> Attachment:
         line, piped = scripts.line_for(self.ssh, launch.script, launch.user, launch.terminal)
         timeout = launch.timeout_seconds or 0
-        if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS or piped:
-            request = f"{PREFIX}keep {handle.name} {len(piped)} {timeout} {' '.join(self._take_done())}"
-            channel = await self.ssh.start(f"{request}\n{line}", launch.terminal)
-            with channel.closed_on_error():
-                await channel.write(piped)
+        needs_session = (
+            launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS
+        )
+        if needs_session or piped or (self.ssh.waiting_shell and launch.user is None):
+
+            def keep(script_bytes: int) -> str:
+                return f"{PREFIX}keep {handle.name} {script_bytes} {timeout} {' '.join(self._take_done())}"
+
+            channel = await scripts.send_script(
+                self.ssh, launch.script, launch.user, launch.terminal, request=keep
+            )
             return _AgentAttachment(channel)
         shared = await self._open_shared()
         self.ssh.budget.pacer.add(_SHARED_SECONDS)
