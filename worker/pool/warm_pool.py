@@ -37,6 +37,7 @@ _NEWEST_BOOT_WEIGHT = 0.2
 _LIVENESS_SECONDS = 2
 _LONGEST_REASON_CHARS = 2100
 _WORTH_A_RETRY = ("driver_failed", "warmup_failed")
+_CHECK_FRESH_SECONDS = 0.05
 _QUICK_FAILURE_SECONDS = 10
 _IMAGE_CHECK_SECONDS = 2
 _RECHECK_SECONDS = 0.5
@@ -50,6 +51,7 @@ class _WarmGuest:
     readying: asyncio.Task[None]
     supervisor: asyncio.Task[None] = field(init=False)
     ready: bool = False
+    check: tuple[float, asyncio.Task[bool]] | None = None  # of its liveness, and when that began
 
 
 @dataclass(eq=False, repr=False)
@@ -96,6 +98,7 @@ class WarmPool:
     async def acquire(self, source: FreshImage, client_id: str) -> tuple[Guest, StartType]:
         """A warm guest, or else a newly booted one, for a sandbox that already has its lease."""
         key, warmup = source.key, source.warmup
+        await self._check_ahead(key)
         try:
             origin = await self._images.resolve(key, client_id)
         except ApiError as error:
@@ -104,7 +107,7 @@ class WarmPool:
         self._drop_outdated(key, warmup, origin)
         while source.is_usual and (warm := self._take(key)):
             try:
-                if warm.ready and await warm.guest.ssh.responds(_LIVENESS_SECONDS):
+                if warm.ready and await self._liveness(warm):
                     return warm.guest, "warm"
                 if not warm.ready:
                     await warm.readying
@@ -251,6 +254,17 @@ class WarmPool:
         usage = self._guests.sizing(key.virtualization).usage(key.cpu, None)
         return self._capacity.can_spare(usage, reduce(Usage.plus, warm, Usage()))
 
+    async def _check_ahead(self, key: PoolKey) -> None:
+        """Start the liveness check of the next guest in line, so that it overlaps the image's look-up."""
+        if warm := next((warm for warm in self._warm.get(key, ()) if warm.ready), None):
+            self._liveness(warm)
+            await asyncio.sleep(0)  # which sends the question
+
+    def _liveness(self, warm: _WarmGuest) -> asyncio.Task[bool]:
+        if warm.check is None or time.monotonic() - warm.check[0] > _CHECK_FRESH_SECONDS:
+            warm.check = time.monotonic(), self._tasks.spawn(warm.guest.ssh.responds(_LIVENESS_SECONDS))
+        return warm.check[1]
+
     async def _check_image(self, target: Target) -> None:
         try:
             origin = await self._images.resolve(target.key, NOBODY)
@@ -323,7 +337,7 @@ class WarmPool:
             self._mark(warm, ready=False)
 
     def _mark(self, warm: _WarmGuest, *, ready: bool) -> None:
-        warm.ready = ready
+        warm.ready, warm.check = ready, None
         self._on_change()
         self._converge()
 
