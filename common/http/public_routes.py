@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from prometheus_client import generate_latest
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -34,7 +33,7 @@ class PublicRoutes:
         return json_response(health, 503 if worst == "down" else 200)
 
     async def get_metrics(self, request: Request, call: Call) -> Response:
-        return Response(generate_latest(self._telemetry.registry), media_type="text/plain; version=0.0.4")
+        return Response(self._telemetry.prometheus_page(), media_type="text/plain; version=0.0.4")
 
     async def get_openapi(self, request: Request, call: Call) -> Response:
         return json_response(encoded_document())

@@ -1,5 +1,7 @@
 """`Telemetry`, which holds one service's metrics and traces. Nothing is global, since `dev` runs two in a process."""
 
+import asyncio
+import contextvars
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -12,7 +14,7 @@ from opentelemetry.metrics import CallbackOptions, Observation
 from opentelemetry.sdk.metrics import AlwaysOffExemplarFilter, MeterProvider
 from opentelemetry.sdk.metrics.export import MetricReader, PeriodicExportingMetricReader
 from opentelemetry.sdk.resources import OTELResourceDetector, Resource
-from prometheus_client import CollectorRegistry
+from prometheus_client import CollectorRegistry, generate_latest
 
 from traforetto.common.telemetry import otel_variables
 
@@ -26,6 +28,7 @@ SECONDS_BUCKETS = (
     1, 2.5, 5, 10, 20, 30, 45, 60, 90, 120, 300, 900, 3600,
 )  # fmt: skip
 _LAST_EXPORT_SECONDS = 2
+_BATCH_SECONDS = 0.25
 
 
 class Counter:
@@ -37,6 +40,24 @@ class Counter:
 
     def add(self, labels: Labels, amount: int = 1) -> None:
         self._counter.add(amount, {**self._labels, **labels})
+
+
+class Histogram:
+    """Hands its values to the SDK in batches, which keeps the SDK's work off the path of a create and an exec."""
+
+    def __init__(self, histogram: metrics.Histogram) -> None:
+        self._histogram = histogram
+        self._batch: list[tuple[float, Labels]] = []
+
+    def record(self, value: float, labels: Labels) -> None:
+        if not self._batch:
+            asyncio.get_running_loop().call_later(_BATCH_SECONDS, self.flush, context=contextvars.Context())
+        self._batch.append((value, labels))
+
+    def flush(self) -> None:
+        batch, self._batch = self._batch, []
+        for value, labels in batch:
+            self._histogram.record(value, labels)
 
 
 class Telemetry:
@@ -52,9 +73,10 @@ class Telemetry:
         resource = Resource.create(identity).merge(OTELResourceDetector().detect())
         self._tracing = Tracing(resource, *otel_variables.sampling())
         self.traced = self._tracing.traced
-        self.registry = CollectorRegistry()
+        self._histograms: list[Histogram] = []
+        self._registry = CollectorRegistry()
         page = PrometheusMetricReader(
-            disable_target_info=True, scope_info_enabled=False, registry=self.registry
+            disable_target_info=True, scope_info_enabled=False, registry=self._registry
         )
         readers: list[MetricReader] = [page]
         self._start_exports(readers)
@@ -72,10 +94,12 @@ class Telemetry:
         counter.add({}, 0)
         return counter
 
-    def histogram(self, name: str, description: str) -> metrics.Histogram:
-        return self._meter.create_histogram(
+    def histogram(self, name: str, description: str) -> Histogram:
+        histogram = self._meter.create_histogram(
             name, description=description, explicit_bucket_boundaries_advisory=SECONDS_BUCKETS
         )
+        self._histograms.append(Histogram(histogram))
+        return self._histograms[-1]
 
     def gauge(self, name: str, description: str, read: Readings) -> None:
         """Register a gauge. The exporter's thread calls `read` too, so it must copy what it walks."""
@@ -85,8 +109,13 @@ class Telemetry:
         """Register a counter whose totals the caller keeps."""
         self._meter.create_observable_counter(name, [self._observer(read)], description=description)
 
+    def prometheus_page(self) -> bytes:
+        self._flush()
+        return generate_latest(self._registry)
+
     def close(self) -> None:
         """Export what is left, without waiting out the SDK's retries on a dead collector."""
+        self._flush()
         deadline = time.monotonic() + _LAST_EXPORT_SECONDS
         providers = (self._tracing.provider, self._metrics)
         closing = [threading.Thread(target=part.shutdown, daemon=True) for part in providers]
@@ -94,6 +123,10 @@ class Telemetry:
             thread.start()
         for thread in closing:
             thread.join(max(deadline - time.monotonic(), 0))
+
+    def _flush(self) -> None:
+        for histogram in self._histograms:
+            histogram.flush()
 
     def _start_exports(self, readers: list[MetricReader]) -> None:
         try:
