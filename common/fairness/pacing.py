@@ -39,8 +39,22 @@ _collector = _Collector()
 gc.callbacks.append(_collector.note)
 
 
-def processor_seconds() -> float:
+def _processor_seconds() -> float:
     return time.thread_time() - _collector.seconds
+
+
+class Stopwatch:
+    """Times one step. Processor time takes a system call, so it is read only while clients share the loop."""
+
+    shared_until = 0.0
+
+    def __init__(self) -> None:
+        now = time.monotonic()
+        self._clock = _processor_seconds if now < self.shared_until else time.monotonic
+        self._began = now if self._clock is time.monotonic else self._clock()
+
+    def seconds(self) -> float:
+        return self._clock() - self._began
 
 
 class Activity:
@@ -52,6 +66,7 @@ class Activity:
     def note(self, client_id: str) -> None:
         if client_id != self._last[0]:
             self._before = self._last
+            Stopwatch.shared_until = time.monotonic() + _ACTIVE_SECONDS
         self._last = (client_id, time.monotonic())
 
     def others_than(self, client_id: str) -> bool:
@@ -93,11 +108,11 @@ class Pacer:
     @contextmanager
     def long_step(self) -> Iterator[None]:
         """Charge for work that cannot be split. All others wait it out, so it costs several times its length."""
-        began = processor_seconds()
+        watch = Stopwatch()
         try:
             yield
         finally:
-            self.add(_LONG_STEP_SURCHARGE * (processor_seconds() - began))
+            self.add(_LONG_STEP_SURCHARGE * watch.seconds())
 
     async def metered(
         self, work: Callable[P, Coroutine[Any, Any, T]], *args: P.args, **kwargs: P.kwargs
@@ -119,7 +134,7 @@ def timed(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Gener
     step: Callable[[Any], Any] = work.send
     given = None
     while True:
-        began = processor_seconds()
+        watch = Stopwatch()
         try:
             awaited = step(given)
         except StopIteration as done:
@@ -127,7 +142,7 @@ def timed(work: Coroutine[Any, Any, T], spent: Callable[[float], None]) -> Gener
             return result
         finally:
             given = None
-            spent(processor_seconds() - began)
+            spent(watch.seconds())
         try:
             step, given = work.send, (yield awaited)
         except BaseException as error:

@@ -32,14 +32,18 @@ _BATCH_SECONDS = 0.25
 
 
 class Counter:
-    """An OpenTelemetry counter that adds the service's own labels to each series."""
+    """Plain totals that the SDK reads when it collects, since its own counters are slow beside a warm start."""
 
-    def __init__(self, counter: metrics.Counter, labels: Labels) -> None:
-        self._counter = counter
-        self._labels = labels
+    def __init__(self) -> None:
+        # It starts with a series at 0, so that the first event shows as a rise of the sum.
+        self._totals: dict[frozenset[tuple[str, str | int]], int] = {frozenset(): 0}
 
     def add(self, labels: Labels, amount: int = 1) -> None:
-        self._counter.add(amount, {**self._labels, **labels})
+        series = frozenset(labels.items())
+        self._totals[series] = self._totals.get(series, 0) + amount
+
+    def readings(self) -> list[tuple[float, Labels]]:
+        return [(total, dict(series)) for series, total in dict(self._totals).items()]
 
 
 class Histogram:
@@ -89,9 +93,8 @@ class Telemetry:
         return self._tracing.span(name, attributes)
 
     def counter(self, name: str, description: str) -> Counter:
-        """Make a counter. It starts with a series at 0, so that the first event shows as a rise of the sum."""
-        counter = Counter(self._meter.create_counter(name, description=description), self.labels)
-        counter.add({}, 0)
+        counter = Counter()
+        self.tally(name, description, counter.readings)
         return counter
 
     def histogram(self, name: str, description: str) -> Histogram:

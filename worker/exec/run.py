@@ -68,8 +68,12 @@ class ExecRunner:
 
         def store_with_handle() -> None:
             record.place, record.deadline = command.handle, deadline_in(timeout)
-            record.oom_kills_before = self._oom_kills.count()
             store()
+            # Read while the guest is starting the command, when the worker has nothing else to do for it.
+            asyncio.get_running_loop().call_later(0.001, note_oom_kills)
+
+        def note_oom_kills() -> None:
+            record.oom_kills_before = self._oom_kills.count()
 
         async with AsyncExitStack() as stack:
             if (size := size_of(request.command, env)) > _SMALL_COMMAND_BYTES:

@@ -1,5 +1,6 @@
 """Turns a create or a fork that the controller has placed here into a sandbox that is ready for use."""
 
+import asyncio
 import re
 import time
 from dataclasses import dataclass, replace
@@ -102,6 +103,8 @@ async def provision(services: SandboxServices, order: ProvisionRequest, draft: S
     lifecycle.watch(fresh=True)
     if order.request.prepare is not None:
         lifecycle.begin_preparing(order.request.prepare)
+    # Once the response is out, and before the first command can have come.
+    asyncio.get_running_loop().call_later(0.001, sandbox.make_folder)
     if not claims and _could_be_warm(supply, order.source):
         supply.pool.demand.record(record.client_id, record.demand_key, time.monotonic())
     services.metrics.sandbox_ready(guest.spec, start_type, time.monotonic() - order.requested_at)

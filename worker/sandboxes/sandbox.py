@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, partial
@@ -122,6 +122,12 @@ class Sandbox:
         saved = None if self.guest.capabilities.builtin_server else self.guest.spec.saved
         env = saved.config.env if saved else {}
         return {name: value for name, value in env.items() if name.isascii() and name.isidentifier()}
+
+    def make_folder(self) -> None:
+        """Make the output folder early, so that the first exec does not wait for it."""
+        if not self.gone:
+            with suppress(OSError):
+                self.folder.mkdir()
 
     def describe(self) -> models.Sandbox:
         return describe(self.record, self.services.worker_url)

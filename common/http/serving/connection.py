@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from traforetto.common.api import limits
 from traforetto.common.fairness.budgets import SMALL_MESSAGE_BYTES, ClientBudget, MessageAllowance
-from traforetto.common.fairness.pacing import processor_seconds, timed
+from traforetto.common.fairness.pacing import Stopwatch, timed
 from traforetto.common.http.serving import unmetered
 from traforetto.common.http.serving.unmetered import AdmissionQueue, IdleConnections
 from traforetto.common.http.serving.uvicorn_internals import BoundedHttp, BoundedWebSocket
@@ -196,14 +196,14 @@ class Connection(asyncio.BufferedProtocol):
         self._update_reading()
 
     def _pass_on(self) -> None:
-        began, data, self._unread = processor_seconds(), self._unread, b""
+        watch, data, self._unread = Stopwatch(), self._unread, b""
         if not data or self._transport.is_closing():
             return
         if self._inner is _NO_PROTOCOL:
             self._inner = BoundedHttp(app_state={_KEY: self}, **self._uvicorn_args)
             self._inner.connection_made(cast(asyncio.Transport, _InnerTransport(self._transport, self)))
         self._inner.data_received(data)
-        self.spent(processor_seconds() - began)
+        self.spent(watch.seconds())
         budget, allowance = self._budget, self._allowance
         if not budget or not allowance or self._waiting is not None:
             return
