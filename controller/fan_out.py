@@ -1,6 +1,6 @@
-"""The controller's requests to workers: lists and cleanups go to all at once, and storage requests to one.
+"""The controller's requests to workers: to all, to list or delete sandboxes, or to one, about an image or a volume.
 
-A write of an image's or a volume's name also waits here, until a few workers have stored the roster that records it.
+Before a worker saves an image or makes a volume, the controller also has up to 8 workers store that name in the roster.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""The runtime of `Sandbox`, which waits on the caller's thread. All threads share the connections."""
+"""The blocking sockets, locks and sleeps of `Sandbox`. All threads share the connections.
+
+The SDK's logic is written once, as coroutines. The `async` methods here block and never yield, so the logic runs to
+its end on the caller's thread, with no event loop.
+"""
 
 import atexit
 import os

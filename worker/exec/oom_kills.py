@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-_VICTIM_SECONDS = 2  # for the victim's end to reach the worker
+_VICTIM_SECONDS = 2  # how long after a kill the worker may learn that its victim has ended
 
 
 class OomKills:
@@ -12,7 +12,7 @@ class OomKills:
 
     def __init__(self, count: Callable[[], int]) -> None:
         self.count = count
-        self._settled = 0  # so many are given away, or too old
+        self._settled = 0  # how many kills are already blamed on an exec, or too old to be
         self._seen: deque[tuple[float, int]] = deque()
 
     def reset(self) -> None:
@@ -21,7 +21,7 @@ class OomKills:
         self._seen.clear()
 
     def sample(self) -> None:
-        """Write off kills that ended no exec, and so had another victim. Call it often while execs run."""
+        """Forget old kills that ended no exec, as they hit some other process. Call it often while execs run."""
         now = time.monotonic()
         while self._seen and now - self._seen[0][0] > _VICTIM_SECONDS:
             self._settled = max(self._settled, self._seen.popleft()[1])

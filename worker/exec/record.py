@@ -12,12 +12,12 @@ from traforetto.worker.exec.spool import OutputCounts
 
 
 class InputRecord(BaseModel):
-    """How much each of the last few keyed writes added to an exec's input, which itself is in a journal."""
+    """What lets a write to an exec's stdin be retried. The input itself is on disk, in an `InputJournal`."""
 
     ended: bool = False
-    written: dict[str, int] = {}  # without what the latest writer has added since `writer_from`
-    writer: str | None = None
-    writer_from: int = 0
+    written: dict[str, int] = {}  # bytes, by the Idempotency-Key of each of the last few writes
+    writer: str | None = None  # the key of the latest write
+    writer_from: int = 0  # the offset in the input after which its bytes are not yet in `written`
 
 
 class ExecRecord(BaseModel):
@@ -26,7 +26,7 @@ class ExecRecord(BaseModel):
     frames: int = 0
     interactive: bool = False
     tty: bool = False
-    supervised: bool = False  # if the exec fails, its processes still have to be killed
+    supervised: bool = False  # it outlives its connection, so it has to be killed if the exec fails
     session: str | None = None
     idempotency: str | None = None
     body_digest: str = ""  # of a session, its command's

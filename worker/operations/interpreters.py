@@ -1,4 +1,4 @@
-"""A sandbox's persistent interpreters, which are its shells and code contexts: opening, using and closing them."""
+"""Opens, uses and closes a sandbox's persistent interpreters: its shells, and the contexts that `run_code` uses."""
 
 from contextlib import suppress
 from datetime import UTC, datetime

@@ -1,4 +1,7 @@
-"""The warm pool: boots guests ahead of demand, up to the controller's targets, and evicts them for leases."""
+"""The warm pool: boots guests ahead of demand and hands them to creates, or destroys them to free capacity.
+
+A pool key is a driver, an image and a number of cores. The controller's target says how many of a key to keep.
+"""
 
 import asyncio
 import math

@@ -1,7 +1,7 @@
 """The interface of a supervisor: the part of a guest that keeps a command running while the worker is away.
 
-There are two. The built-in SSH server is its own (agent_supervisor.py), and under OpenSSH a shell does the
-job (shell_supervisor.py).
+There are two. Our built-in SSH server supervises commands itself (agent_supervisor.py), and under OpenSSH a shell
+script does the job (shell_supervisor.py).
 """
 
 # ruff: noqa: B027
@@ -23,11 +23,11 @@ Missing = Literal["unstarted", "gone"]
 
 
 class CommandHandle(BaseModel):
-    """What finds a command again in its guest. It is stored before the start, so a change needs a default."""
+    """What finds a command again in its guest. Workers store it, so a new field needs a default."""
 
     name: str
     lane: str | None = None  # under OpenSSH, the directory of its supervising shell
-    stdout: int = 0  # where its output begins
+    stdout: int = 0  # the offset in the supervisor's stream at which the command's own output begins
     stderr: int = 0
     pid: int | None = None  # known once the guest has reported its start
 

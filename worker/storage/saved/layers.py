@@ -1,4 +1,8 @@
-"""The layers of saved images. Each lasts for as long as an image, a guest or a step in progress holds it."""
+"""The layers of saved images. Each lasts for as long as an image, a guest or a step in progress holds it.
+
+A layer is what one snapshot changed. It is on the device before its image is recorded, and a new worker removes
+one that nothing holds, so a kill leaves the old image or the new one.
+"""
 
 import secrets
 import sqlite3

@@ -1,4 +1,7 @@
-"""A client for one repository of an OCI registry. Its calls block, and so belong in a thread."""
+"""A client for one repository of an OCI registry. Its calls block, and so belong in a thread.
+
+skopeo is not used here, since it moves whole images and would fetch layers that the worker has already.
+"""
 
 import hashlib
 import json

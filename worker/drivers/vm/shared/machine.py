@@ -24,10 +24,10 @@ from traforetto.worker.ssh.connect import open_ssh
 
 log = structlog.get_logger()
 
-# The hypervisor reads these from the guest's folder and shows them to the guest, so they are on no command line.
+# The hypervisor reads these from the guest's folder and passes them in at boot, so they are on no command line.
 GIVEN_TO_GUEST = ("host_key", "authorized_keys")
-# The hypervisor starts only once its pid is on record, so a worker that is killed leaves none that nobody knows of.
-_GATE = ("/bin/sh", "-c", 'read -r _ && exec "$@" </dev/null', "sh")
+# The hypervisor starts only once its pid is on record, so that the next worker finds it if this one is killed.
+_WAIT_THEN_EXEC = ("/bin/sh", "-c", 'read -r _ && exec "$@" </dev/null', "sh")
 _PIPE_BYTES = 65536
 _GUEST_SECONDS = 30
 _GUEST_FAILURES = (asyncssh.Error, DriverError, OSError)
@@ -152,7 +152,7 @@ class Vm(ABC):
         """
         with listen_at(control) as listener:
             process = subprocess.Popen(
-                [*_GATE, *command(listener.fileno())],
+                [*_WAIT_THEN_EXEC, *command(listener.fileno())],
                 cwd=self.folder,
                 env={},
                 bufsize=0,
