@@ -178,7 +178,7 @@ async def test_a_guest_waits_out_a_full_host_disk_and_shuts_itself_down_when_del
         for move in (bench.driver.connect, bench.driver.resume_if_space, bench.driver.hibernate):
             with pytest.raises(DiskShortageError, match="paused because the worker's disk is full"):
                 await move(spec)
-    await asyncio.to_thread(eventually, lambda: not machine_of(bench, spec).is_held_still)
+    await asyncio.to_thread(eventually, lambda: not machine_of(bench, spec).held_still.exists())
     assert await bench.sh(spec, "cat /dev/shm/note") == "held"
 
     await bench.driver.destroy(spec.guest_id)
