@@ -38,8 +38,6 @@ def test_sandboxes_in_each_state_open_whole(make_cluster, release):
     upgrade(cluster)
 
     for state, (box, exec_id, before) in stored.items():
-        if release != LATEST_RELEASE:
-            del before["started_at"]  # its guest is too old to go on, and boots again
         eventually(lambda: before.items() <= box.ok("GET").items())  # noqa: B023
         assert box.finish(exec_id).stdout == numbers(300_000)
         assert box("GET", "/logs?tail=2").text.startswith("data: 19999\n\ndata: 20000\n\nevent: exit")
