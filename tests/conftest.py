@@ -1,5 +1,6 @@
 import os
 import signal
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
@@ -51,7 +52,11 @@ def pytest_collection_modifyitems(config, items):
     if config.args == config.getini("testpaths"):
         wanted = [item for item in items if _is_wanted(item, config.getoption("--all"))]
         config.hook.pytest_deselected(items=list(set(items) - set(wanted)))
-        items[:] = wanted
+        # Files are handed out in this order. The quick ones go last, so that no process idles at the end.
+        counts = Counter(item.path for item in wanted)
+        items[:] = sorted(
+            wanted, key=lambda item: (bool(item.get_closest_marker("quick")), -counts[item.path])
+        )
 
 
 def _is_wanted(item, everything):

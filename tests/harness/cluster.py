@@ -1,5 +1,6 @@
 """Controllers and workers as real processes on loopback."""
 
+import asyncio
 import ctypes
 import json
 import os
@@ -9,12 +10,14 @@ import socket
 import stat
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import httpx
 
 from tests.harness.api import SECRET, Api
+from tests.harness.destroy_guests import destroy_guests
 from tests.harness.waiting import eventually
 from traforetto.common.api.ids import worker_id_for
 from traforetto.worker.host.pid_file import PidFile
@@ -112,6 +115,16 @@ class Service:
 
     def guest_folders(self):
         return sorted(self.state_dir.glob("*/guests/*"))
+
+    def destroy_guests(self):
+        """Of a worker that has stopped, with the checkout's code."""
+        flags = json.dumps(self.settings, default=str)
+        if self.settings.get("drivers") == "container":  # a new Python would cost half a second for each test
+            with ThreadPoolExecutor(1) as thread:  # the test may have an event loop running
+                thread.submit(asyncio.run, destroy_guests(flags, self.env)).result()
+        else:  # the other drivers find their tools by the environment
+            program = [sys.executable, "-P", Path(__file__).with_name("destroy_guests.py"), flags]
+            subprocess.run(program, env=self.env | {"PYTHONPATH": ""}, check=True)
 
     def kill_guest(self, pid=None):
         """Its only guest, unless `pid` names one."""
@@ -259,9 +272,7 @@ class Cluster:
             service.stop(signal.SIGCONT)
         for worker in self.workers:
             if worker.process and worker.guest_folders():
-                sweeper = [sys.executable, "-P", Path(__file__).with_name("destroy_guests.py")]
-                env = worker.env | {"PYTHONPATH": ""}  # the checkout's, also after a release's worker
-                subprocess.run([*sweeper, json.dumps(worker.settings, default=str)], env=env, check=True)
+                worker.destroy_guests()
         faults = [
             line
             for service in services
