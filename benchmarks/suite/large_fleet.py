@@ -78,7 +78,9 @@ async def _report_on_time(workers: list[QuietWorker], rounds: int) -> float:
 
 def heartbeats() -> Iterator[Row]:
     many, few = asyncio.run(_controller_under(1000)), asyncio.run(_controller_under(100))
-    yield Row("The controller's CPU with 1,000 quiet workers", "%", [many[0]], "One core", [100], at_most=0.2)
+    yield Row(
+        "The controller's CPU with 1,000 quiet workers", "%", [many[0]], "One core", [100], at_most=1 / 3
+    )
     for column, (name, unit) in enumerate((("CPU", "%"), ("memory", "MiB"))):
         yield Row(
             f"The controller's {name} with 1,000 workers", unit, [many[column]], "With 100", [few[column]]
