@@ -25,7 +25,7 @@ class _Loop:
     healthy_from: float = -math.inf
 
 
-# One set for the whole process, so that a driver's loops show without a path to their service's routes.
+# One set for the whole process, so that `/health` also sees loops that a driver started on its own.
 _loops: set[_Loop] = set()
 
 

@@ -1,4 +1,4 @@
-"""The controller's routes for creating and listing sandboxes, workers' own requests, and its health."""
+"""The controller's routes that create and list sandboxes, serve workers' placements and saves, and give its health."""
 
 import time
 from dataclasses import dataclass

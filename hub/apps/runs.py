@@ -1,4 +1,4 @@
-"""The records of functions' runs and of triggers' dropped work: queued, written in batches, and read by pages."""
+"""The history of functions' runs, and of trigger events that were given up: written in batches, and listed."""
 
 import asyncio
 import time
@@ -20,7 +20,7 @@ from traforetto.hub.tables import functions, runs, triggers
 
 log = structlog.get_logger()
 _UNWRITTEN_BYTES = 64 * MIB
-_MAX_WAIT_SECONDS = 1  # of a caller, with a database that is slow
+_MAX_WAIT_SECONDS = 1  # that a caller waits for its run to be written, when the database is slow
 _RETRY_SECONDS = 1
 
 _Batch = dict[str, deque[models.Run]]

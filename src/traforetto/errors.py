@@ -1,4 +1,4 @@
-"""The exceptions that the client raises. A response's code picks a class from a fixed table, and never names one."""
+"""The exceptions that the client raises. A fixed table maps each error code of a response to one of them."""
 
 import json
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ class TraforettoError(Exception):
 
 
 class ConfigurationError(TraforettoError):
-    """The client's own settings are wrong, or an embedded cluster cannot start."""
+    """The client's own settings are wrong, or `local()` cannot start the services."""
 
 
 class UnavailableError(TraforettoError, ConnectionError):

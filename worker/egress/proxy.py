@@ -25,7 +25,7 @@ PROXY_ENV = {
     **dict.fromkeys(("NO_PROXY", "no_proxy"), "localhost,127.0.0.1,::1"),
     "NODE_USE_ENV_PROXY": "1",
 }
-# Twice what its relay keeps open. That may replace them all at once, and the old ones take a moment to end here.
+# Twice what a guest's relay keeps open, since old connections take a moment to end while it opens new ones.
 _CONNECTIONS_PER_GUEST = 2 * (MAX_CONNECTIONS + MAX_LOOK_UPS)
 _HEAD_SECONDS = 30
 _HALF_CLOSED_SECONDS = 300

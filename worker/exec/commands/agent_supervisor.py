@@ -2,7 +2,7 @@
 
 A command starts on the guest's shared channel, since a session costs two more round trips. It gets a session of its
 own if it has input, a terminal or a long script, or once it has written more than the shared channel carries.
-A warm guest's first command takes the session whose shell is already waiting, which saves about a fifteenth of a warm start.
+A warm guest's first command takes the session whose shell is already waiting, which makes a warm start faster.
 """
 
 import asyncio

@@ -1,1 +1,1 @@
-"""Code that runs in a fork of the zygote: to become a container's first process, or to change a running one."""
+"""Sets up a container's namespaces and mounts, in a process that `drivers/forked/zygote.py` has just forked."""

@@ -27,7 +27,7 @@ _KINDS = linux.CLONE_NEWNET | linux.CLONE_NEWUTS | linux.CLONE_NEWCGROUP
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
 _MIB = 1024 * 1024
-SPARE_PROCESSES = 64  # for the commands that end or inspect the others
+SPARE_PROCESSES = 64  # beyond the guest's limit, so that the worker can still signal or inspect its commands
 # chown, dac_override, fowner, fsetid, kill, setgid, setuid, setpcap, net_bind_service, sys_chroot and setfcap
 ROOT_CAPABILITIES = sum(1 << number for number in (0, 1, 3, 4, 5, 6, 7, 8, 10, 18, 31))
 # Nobody may trace a process that has a capability which they lack. This one, wake_alarm, does nothing here.

@@ -1,4 +1,4 @@
-"""The configuration of a Cloud Hypervisor guest. Paths are relative to its folder, so a socket's is short."""
+"""The configuration of a Cloud Hypervisor guest. Paths are relative, since a Unix socket's must be short."""
 
 import ctypes
 import io
@@ -13,7 +13,7 @@ from traforetto.worker.drivers.vm.shared.disks import BASE, DISK
 from traforetto.worker.drivers.vm.shared.images import ImageSpec
 from traforetto.worker.drivers.vm.shared.machine import GIVEN_TO_GUEST
 
-SOCKETS = "sockets"  # a folder of their own, since the process must be free to make files there
+SOCKETS = "sockets"  # the one folder in which Landlock lets Cloud Hypervisor make files
 CONSOLE = f"{SOCKETS}/console"
 VSOCK = f"{SOCKETS}/vsock"
 KEY_DISK = "keys.tar"
