@@ -67,12 +67,9 @@ class AgentSupervisor(supervisor.CommandSupervisor):
         self._wanted.add(handle.name)
 
     async def launch(self, handle: CommandHandle, launch: LaunchSpec) -> Attachment:
-        line, piped = scripts.line_for(self.ssh, launch.script, launch.user, launch.terminal)
         timeout = launch.timeout_seconds or 0
-        needs_session = (
-            launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS
-        )
-        if needs_session or piped or (self.ssh.waiting_shell and launch.user is None):
+        line = self._shared_line(launch)
+        if line is None:
 
             def keep(script_bytes: int) -> str:
                 return f"{PREFIX}keep {handle.name} {script_bytes} {timeout} {' '.join(self._take_done())}"
@@ -108,6 +105,15 @@ class AgentSupervisor(supervisor.CommandSupervisor):
         self._done += [name for name in names if name not in self._wanted and len(name) < 64]
         if self._done:
             await self._release_now()
+
+    def _shared_line(self, launch: LaunchSpec) -> str | None:
+        """The command's line for the shared channel, or None if it takes a session."""
+        if launch.takes_input or launch.terminal or len(launch.script) > _SHARED_SCRIPT_CHARACTERS:
+            return None
+        if self.ssh.waiting_shell and launch.user is None:
+            return None
+        line, piped = scripts.line_for(self.ssh, launch.script, launch.user, None)
+        return None if piped else line
 
     async def _open_shared(self) -> SharedChannel:
         async with self._opening:
