@@ -1,13 +1,10 @@
 """The rate at which the controller redirects."""
 
 import re
-import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-
-import click
 
 from benchmarks.suite.results import Row
 from benchmarks.suite.rig import deployed
@@ -28,8 +25,6 @@ def _rate(url: str) -> float:
 
 
 def redirects() -> Iterator[Row]:
-    if shutil.which("wrk") is None:
-        raise click.ClickException("the redirects part needs wrk: install the package wrk")
     port = free_port()
     bare_server = [
         *(sys.executable, "-m", "uvicorn", "bare_redirect:app", f"--app-dir={Path(__file__).parent}"),

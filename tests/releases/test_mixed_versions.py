@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler
 import pytest
 
 from tests.harness.api import error_of
-from tests.harness.release import release_env
+from tests.harness.release import on_release, release_env
 from tests.harness.waiting import eventually
 from tests.harness.web import web_server
 from traforetto.common.protocol.heartbeats import HEARTBEAT_PATH, PROTOCOL_VERSION
@@ -19,7 +19,7 @@ MISMATCH = (503, "version_mismatch")
 def restart(service, *, upgrade):
     service.stop(signal.SIGTERM)
     if upgrade:
-        service.env = {name: value for name, value in service.env.items() if name != "PYTHONPATH"}
+        on_release(service, None)
     service.start()
 
 
